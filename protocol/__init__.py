@@ -1,0 +1,1 @@
+"""Weights, schedules, values, messages and errors. Private; no I/O and no clock."""

@@ -1,0 +1,108 @@
+"""Every error that ringavg raises. Each says whose fault it was and carries its facts."""
+
+from typing import ClassVar
+
+
+class RingError(Exception):
+    """The base of all errors. A fact that does not apply is `None`, or an empty `agents`.
+
+    Attributes:
+        agent: The agent at fault; the first of `agents`.
+        agents: Every agent involved.
+        number: The number of the average.
+        round: The round that could not be finished.
+        field: What differed or was refused, such as "shape", "tag" or "weight".
+        topic: The MQTT topic on which nothing arrived.
+    """
+
+    _code: ClassVar[str] = "ring"
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        agents: tuple[int, ...] = (),
+        number: int | None = None,
+        round: int | None = None,
+        field: str | None = None,
+        topic: str | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.agents = agents
+        self.agent = agents[0] if agents else None
+        self.number = number
+        self.round = round
+        self.field = field
+        self.topic = topic
+
+
+class InputError(RingError, ValueError):
+    """A value, a setting or a call of this process cannot be used."""
+
+    _code = "input"
+
+
+class AverageError(RingError):
+    """One average failed, at every agent. The ring serves the next call."""
+
+    _code = "average"
+
+
+class MismatchError(AverageError):
+    """Two agents differ in shape, keys, operation, exactness or tag."""
+
+    _code = "mismatch"
+
+
+class WithdrawnError(AverageError):
+    """An agent's input was refused, or its call was cancelled."""
+
+    _code = "withdrawn"
+
+
+class UndefinedError(AverageError):
+    """There is no finite result: every weight is zero, or the result overflows."""
+
+    _code = "undefined"
+
+
+class AgentLostError(RingError):
+    """An agent has been silent for longer than the timeout."""
+
+    _code = "agent-lost"
+
+
+class AgentLeftError(AgentLostError):
+    """An agent has left a ring that still needs it."""
+
+    _code = "agent-left"
+
+
+class CoordinatorLostError(RingError):
+    """The coordinator has been silent for longer than the timeout."""
+
+    _code = "coordinator-lost"
+
+
+class JoinTimeoutError(RingError):
+    """The ring did not form within the join timeout."""
+
+    _code = "join-timeout"
+
+
+class StalledError(RingError):
+    """Every agent is alive, but a link carries nothing."""
+
+    _code = "stalled"
+
+
+class RefusedError(RingError):
+    """This process's id is taken, the ring has a coordinator, or protocol versions differ."""
+
+    _code = "refused"
+
+
+class BrokerError(RingError):
+    """The broker is unreachable or untrusted, or it refuses this client."""
+
+    _code = "broker"

@@ -1,0 +1,1 @@
+"""The MQTT connection, its settings and the embedded broker. Private."""
