@@ -1,0 +1,116 @@
+"""Which columns are averaged, which one weighs, and which are left out."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from .cells import is_broken, is_missing, is_mistyped, is_number, plain_floats
+from .model import Cell, Reading, Table, fold, listed, quote
+
+ROW_LABELS = ("agent", "id")
+_DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)")
+_INDEX_NAME = re.compile(r"(unnamed: 0|#)?")
+
+
+def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | None]:
+    """Return the indices of the columns to average, and that of the weights."""
+    options = reading.options
+    weight = None
+    if options.weight_column is not None:
+        weight = _find(options.weight_column, "--weight-column", table, reading)
+    if options.columns:
+        chosen = sorted({_find(name, "--column", table, reading) for name in options.columns})
+    else:
+        chosen = _number_columns(table, weight, reading)
+    if table.names:
+        names = Counter(table.names[i] for i in chosen if table.names[i])
+        for name, count in names.items():
+            if count > 1:
+                raise _doubled(name, [i for i in chosen if table.names[i] == name], reading)
+    return chosen, weight
+
+
+def _doubled(name: str, indices: list[int], reading: Reading) -> Exception:
+    return reading.error(
+        f"columns {listed(str(i + 1) for i in indices)} are all named {quote(name)}; rename them, "
+        f"or pick one by position, as in --column {indices[0] + 1}"
+    )
+
+
+def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
+    names = table.names or []
+    found = [i for i, name in enumerate(names) if name == wanted.strip()]
+    found = found or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
+    if len(found) > 1:
+        raise _doubled(wanted, found, reading)
+    if found:
+        return found[0]
+    width = len(table.columns)
+    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= width:
+        return int(wanted) - 1
+    if names:
+        choice = "choose from " + listed(quote(name) for name in names if name)
+    else:
+        choice = f"there is no header, so give a position from 1 to {width}"
+    raise reading.error(f"{flag} {quote(wanted)} matches no column; {choice}")
+
+
+def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[int]:
+    chosen: list[int] = []
+    left_out: list[str] = []
+    for index, cells in enumerate(table.columns):
+        if index == weight:
+            continue
+        reason = _why_not_numbers(cells) or _why_only_labels(table, index)
+        if not reason:
+            chosen.append(index)
+        elif reason != "empty" or (table.names and table.names[index]):
+            left_out.append(f"{table.label(index)} ({reason})")
+    if not chosen:
+        raise _no_numbers(table, left_out, reading)
+    if left_out:
+        reading.note(
+            f"left out column{'s' * (len(left_out) > 1)} {listed(left_out)}; "
+            f"averaging {listed(map(table.label, chosen))}"
+        )
+    return chosen
+
+
+def _why_only_labels(table: Table, index: int) -> str | None:
+    if table.names is None:
+        return None
+    name = fold(table.names[index])
+    if name in ROW_LABELS or (index == 0 and _INDEX_NAME.fullmatch(name)):
+        return "row labels"
+    return "dates" if _DATE_NAME.fullmatch(name) else None
+
+
+def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
+    """A few bad cells must not pass a number column off as text, nor a few numbers the reverse."""
+    if plain_floats(cells[:1000]) is not None:
+        return None
+    # An even spread stands for a long column; its numbers are checked one by one later.
+    present = [cell for cell in cells if not is_missing(cell)]
+    present = present[:: len(present) // 5000 + 1]
+    if not present:
+        return "empty"
+    numbers = sum(is_number(cell) or is_broken(cell) for cell in present)
+    if not numbers:
+        return "text"
+    near = sum(is_number(cell) or is_broken(cell) or is_mistyped(cell) for cell in present)
+    return None if 2 * near >= len(present) else "mostly text"
+
+
+def _no_numbers(table: Table, left_out: list[str], reading: Reading) -> Exception:
+    for index, cells in enumerate(table.columns):
+        if isinstance(cells[0], str) and is_mistyped(cells[0]):
+            return reading.error(
+                f"{quote(cells[0])} is not a number, and no column holds any; remove units and "
+                "symbols, or pass --delimiter",
+                table.lines[0],
+                table.label(index),
+            )
+    found = f", only {listed(left_out)}" if left_out else ""
+    return reading.error(
+        f"has no number column to average{found}; pick one with --column, or pass --delimiter"
+    )

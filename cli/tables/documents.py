@@ -1,0 +1,210 @@
+"""JSON and JSON Lines: as a table, or as one agent's value in the shape it was written."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .cells import is_number, narrow
+from .columns import ROW_LABELS
+from .model import Cell, Reading, Table, fold, listed, quote, tabulate
+
+MAX_DEPTH = 32
+
+_COMMENT = re.compile(r"^[ \t]*(//|```).*", re.M)
+_OPENING = re.compile(r'\s*(\{\s*["\'}]|\[\s*([-\[\]{"\']|null|NaN|$|[\d.]+\s*[\],eE]))')
+_SPACE = re.compile(r"\s*")
+
+
+def is_json(text: str, reading: Reading) -> bool:
+    """A bracket alone does not make JSON: "[kW]" is a header, and "[10:00]" a time."""
+    head = _COMMENT.sub("", text[:10_000]).lstrip()
+    named = reading.name.lower().endswith((".json", ".jsonl", ".ndjson"))
+    return head.startswith(("[", "{")) and (named or bool(_OPENING.match(head)))
+
+
+def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
+    """Return each JSON value in the text, and the line on which it starts."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        record = dict(pairs)
+        if len(record) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise KeyError(key)
+        return record
+
+    if "//" in text or "```" in text:
+        text = _COMMENT.sub("", text)
+    reading.check_size(1, text.count(","))
+    decoder = json.JSONDecoder(object_pairs_hook=unique)
+    documents: list[Any] = []
+    lines: list[int] = []
+    line, start, end = 1, 0, 0
+    while (blank := _SPACE.match(text, end)) and blank.end() < len(text):
+        line += text.count("\n", start, blank.end())
+        start = blank.end()
+        try:
+            document, end = decoder.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            comma = text[: error.pos].rstrip().endswith(",") and text[error.pos :][:1] in "]}"
+            cause = "a comma follows the last item" if comma else error.msg.removesuffix(" at")
+            raise reading.error(
+                f"is not valid JSON ({cause}); correct it", error.lineno, str(error.colno)
+            ) from None
+        except KeyError as error:
+            twice = quote(error.args[0])
+            raise reading.error(f"an object has the key {twice} twice; rename one", line) from None
+        except RecursionError:
+            raise _too_deep(reading) from None
+        except ValueError:
+            raise reading.error("a number is too large for float64; correct it", line) from None
+        documents.append(document)
+        lines.append(line)
+        reading.check_size(len(lines))
+    return documents, lines
+
+
+def _too_deep(reading: Reading) -> Exception:
+    return reading.error(f"is nested more than {MAX_DEPTH} levels deep; flatten it")
+
+
+def plain_value(document: Any, depth: int = 0) -> Any | None:
+    """The document, if it is only finite numbers in even lists or in objects; otherwise None."""
+    if isinstance(document, int | float) and not isinstance(document, bool):
+        number = narrow(document)
+        return number if math.isfinite(number) else None
+    if depth >= MAX_DEPTH or not document:
+        return None
+    if isinstance(document, list) and not isinstance(document[0], dict):
+        items = [plain_value(item, depth + 1) for item in document]
+        return items if None not in items and len(set(map(_shape, items))) == 1 else None
+    if isinstance(document, dict) and not any(fold(key) in ROW_LABELS for key in document):
+        fields = {key: plain_value(item, depth + 1) for key, item in document.items()}
+        return None if None in fields.values() else fields
+    return None
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    if isinstance(value, list):
+        return (len(value), *_shape(value[0]))
+    return (-1,) if isinstance(value, dict) else ()
+
+
+def json_table(documents: list[Any], lines: list[int], reading: Reading, *, many: bool) -> Table:
+    """Make a table of the documents. With `many`, an object of numbers is one row for each key."""
+    if len(documents) > 1:
+        return _from_items(documents, lines, reading)
+    document = documents[0]
+    reading.unit = "item"
+    if isinstance(document, list):
+        return _from_items(document, range(1, len(document) + 1), reading)
+    return _from_object(document, reading, many)
+
+
+def _from_object(document: dict[str, Any], reading: Reading, many: bool) -> Table:
+    lists = {key: item for key, item in document.items() if isinstance(item, list)}
+    nested = [key for key, item in lists.items() if item and isinstance(item[0], dict | list)]
+    items = list(document.values())
+    if len(nested) == 1:
+        rows = lists[nested[0]]
+        if len(document) > 1:
+            reading.note(f"read the rows under {quote(nested[0])}, and no other key")
+        if isinstance(rows[0], list) and "columns" in lists and nested[0] != "columns":
+            return _from_items([lists["columns"], *rows], range(len(rows) + 1), reading)
+        return _from_items(rows, range(1, len(rows) + 1), reading)
+    if lists:
+        if others := [quote(key) for key in document if key not in lists]:
+            reading.note(f"read the lists as columns, and left out {listed(others)}")
+        count = max(map(len, lists.values()))
+        records = [{k: v[n] for k, v in lists.items() if n < len(v)} for n in range(count)]
+    elif items and all(isinstance(item, dict) for item in items):
+        inner = list(dict.fromkeys(key for item in items for key in item))
+        # pandas writes each column as an object by row number.
+        if all(key.isdecimal() for key in inner):
+            reading.check_size(len(inner), len(items))
+            records = [{name: item.get(key) for name, item in document.items()} for key in inner]
+        else:
+            reading.note(f"read each of {listed(map(quote, document))} as one row")
+            records = items
+    elif many and _is_value_by_agent(document, reading):
+        reading.note(f"read each of {listed(map(quote, document))} as one row")
+        records = items
+    else:
+        records = [document]
+    return _from_items(records, range(1, len(records) + 1), reading)
+
+
+def _is_value_by_agent(document: dict[str, Any], reading: Reading) -> bool:
+    if reading.wanted() or reading.name.lower().endswith((".jsonl", ".ndjson")):
+        return False
+    return len(document) > 1 and all(
+        fold(key) not in ROW_LABELS and (item is None or is_number(_cell(item)))
+        for key, item in document.items()
+    )
+
+
+def _from_items(items: list[Any], lines: Sequence[int], reading: Reading) -> Table:
+    reading.check_size(len(items))
+    kind = next((type(item) for item in items if isinstance(item, dict | list)), None)
+    if kind is None:
+        return Table(None, [list(map(_cell, items))], lines)
+    for item, line in zip(items, lines, strict=True):
+        if item is not None and not isinstance(item, kind):
+            what = "an object" if kind is dict else "a list"
+            raise reading.error(f"is not {what} like the others; give all the same form", line)
+        if isinstance(item, list) and any(isinstance(cell, dict | list) for cell in item):
+            raise reading.error("has more than two dimensions; give one flat list a row", line)
+    if kind is dict:
+        return _from_records(
+            [dict(_flatten(item or {}, reading)) for item in items], lines, reading
+        )
+    rows = [tuple(map(_cell, item or ())) for item in items]
+    if lines[0] == 0 or (items[0] and all(_is_name(cell) for cell in items[0])):
+        return tabulate([str(cell).strip() for cell in rows[0]], rows[1:], lines[1:], reading)
+    return tabulate(None, rows, lines, reading)
+
+
+def _from_records(records: list[dict[str, Cell]], lines: Sequence[int], reading: Reading) -> Table:
+    spellings: dict[str, list[str]] = {}
+    for key in dict.fromkeys(key for record in records for key in record):
+        spellings.setdefault(fold(key), []).append(key)
+    reading.check_size(len(records), len(spellings))
+    names: list[str] = []
+    columns: list[Sequence[Cell]] = []
+    for keys in spellings.values():
+        # "t" and "T" in one record are two columns; "kw" here and "kW" there are one.
+        if len(keys) == 1 or any(len(record.keys() & keys) > 1 for record in records):
+            names += keys
+            columns += [[record.get(key, "") for record in records] for key in keys]
+        else:
+            names.append(keys[0])
+            columns.append([next((r[k] for k in keys if k in r), "") for r in records])
+    return Table([name.strip() for name in names], columns, lines)
+
+
+def _flatten(
+    record: dict[str, Any], reading: Reading, prefix: str = "", depth: int = 0
+) -> Iterator[tuple[str, Cell]]:
+    if depth >= MAX_DEPTH:
+        raise _too_deep(reading)
+    for key, item in record.items():
+        if isinstance(item, list):
+            item = {str(n): inner for n, inner in enumerate(item)}
+        if isinstance(item, dict):
+            yield from _flatten(item, reading, f"{prefix}{key}.", depth + 1)
+        else:
+            yield prefix + key, _cell(item)
+
+
+def _is_name(item: Any) -> bool:
+    return isinstance(item, str) and not is_number(item)
+
+
+def _cell(item: Any) -> Cell:
+    if item is None:
+        return ""
+    if isinstance(item, bool):
+        return str(item).lower()
+    return item if isinstance(item, str | int | float) else "{...}"

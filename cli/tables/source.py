@@ -1,0 +1,99 @@
+"""From a path or standard input to bytes, and from bytes to text."""
+
+import codecs
+import re
+import sys
+from pathlib import Path
+
+from .model import MAX_BYTES, Reading, quote
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FOREIGN = (
+    ((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"), "is compressed; unpack it first"),
+    ((b"\xd0\xcf\x11\xe0",), "is an .xls or a locked workbook; save it as plain .xlsx or CSV"),
+    ((b"PAR1\x15",), "is a Parquet file; save it as CSV"),
+    ((b"%PDF-",), "is a PDF; save the table as CSV"),
+    ((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"), "is a pickle; save it as CSV or .npy"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]+")
+_SAMPLE = 4096
+
+
+def read_bytes(source: str, reading: Reading) -> bytes:
+    """Read once and never seek, so that pipes work, and stop at the limit, so that they end."""
+    try:
+        if source != "-":
+            with Path(source).open("rb") as file:
+                data = file.read(MAX_BYTES + 1)
+        elif sys.stdin is None:
+            raise reading.error("is closed; pipe a table in, or name a file")
+        else:
+            data = sys.stdin.buffer.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise reading.error("no such file; check the path") from None
+    except IsADirectoryError:
+        raise reading.error("is a folder; name a file in it") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise reading.error(f"cannot be read ({cause}); check the path and its rights") from None
+    if len(data) > MAX_BYTES:
+        raise reading.error(f"over the limit of {MAX_BYTES >> 20} MiB; split the file")
+    return data
+
+
+def decode(data: bytes, reading: Reading) -> str:
+    """Return text with no byte-order marks, whose lines all end in a line feed."""
+    for signatures, verdict in _FOREIGN:
+        if data.startswith(signatures):
+            raise reading.error(verdict)
+    encoding = reading.options.encoding or _marked_encoding(data)
+    text = _decode_as(data, encoding, reading) if encoding else _decode_unmarked(data, reading)
+    sample = text[:_SAMPLE]
+    if len(_CONTROL.findall(sample)) > 1 + len(sample) // 25 or set(sample) == {"\0"}:
+        raise reading.error(
+            "is not text, xlsx or .npy; save it as CSV, or name its encoding with --encoding"
+        )
+    # Joined files carry marks in the middle, and DOS tools end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Digits in UTF-16 have a zero in every other byte, which gives it away without a mark.
+    sample = data[:_SAMPLE]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_as(data: bytes, encoding: str, reading: Reading) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise reading.error(
+            f"is not valid {encoding}; name the file's encoding with --encoding",
+            data.count(b"\n", 0, error.start) + 1,
+        ) from None
+    except (LookupError, ValueError):
+        raise reading.error(
+            f"--encoding {quote(encoding)} is unknown; try utf-8, utf-16, cp1252 or shift_jis"
+        ) from None
+
+
+def _decode_unmarked(data: bytes, reading: Reading) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, so a wrong guess can spoil only names.
+        reading.note("not UTF-8, so read as cp1252; if names look wrong, pass --encoding")
+        return data.decode("cp1252", errors="replace")

@@ -1,0 +1,97 @@
+"""Total rows, which would otherwise be averaged as one more agent."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from .cells import guess, plain_floats
+from .model import Cell, Reading, Table, quote
+
+_WORDS = (
+    "(?:grand |sub[- ]?)?total[es]?|sum|summe|gesamt|gesamtergebnis|insgesamt|somme|suma|totaal"
+    "|average|avg|mean|mittelwert|moyenne|итого|всего|合计|总计|合計|합계"
+)
+_STATISTICS = "min|max|minimum|maximum|median|count|std|stdev|sd|all|overall"
+_LABEL = re.compile(rf"\W*(?:{_WORDS})\W*", re.I)
+_STATISTIC = re.compile(rf"\W*(?:{_WORDS}|{_STATISTICS})\W*", re.I)
+_MENTION = re.compile(rf"\b(?:{_WORDS})\b", re.I)
+
+
+def without_totals(table: Table, reading: Reading) -> Table:
+    """Leave out the rows that sum up others, and point out those that only may."""
+    labels = _labelled_rows(table)
+    count = len(table.lines)
+    totals = _closing_rows(table, labels) if labels else set()
+    doubtful = sorted(set(labels) - totals)
+    # A word on most rows is a category, not a summary.
+    if doubtful and 2 * len(doubtful) <= count:
+        columns = [[guess(cell) or 0.0 for cell in column] for column in table.columns]
+        others = [n for n in range(count) if n not in labels]
+        grand = [sum(column[n] for n in others) for column in columns]
+        for previous, row in zip([-1, *doubtful], doubtful, strict=False):
+            group = [sum(column[previous + 1 : row]) for column in columns]
+            if _adds_up(columns, row, group) or _adds_up(columns, row, grand):
+                totals.add(row)
+        kept = [n for n in doubtful if n not in totals and _LABEL.fullmatch(labels[n])]
+        if kept:
+            reading.note(
+                f"kept {reading.places([table.lines[n] for n in kept])} "
+                f"({quote(labels[kept[0]])}) as data; delete it if it is a summary"
+            )
+    if not totals:
+        _note_bare_total(table, reading)
+        return table
+    places = reading.places([table.lines[n] for n in sorted(totals)])
+    reading.note(f"left out {places} as a summary of other rows: {quote(labels[max(labels)])}")
+    rows = [n for n in range(count) if n not in totals]
+    return Table(
+        table.names,
+        [[column[n] for n in rows] for column in table.columns],
+        [table.lines[n] for n in rows],
+    )
+
+
+def _labelled_rows(table: Table) -> dict[int, str]:
+    labels: dict[int, str] = {}
+    for column in table.columns:
+        words = {cell for cell in column if isinstance(cell, str) and not cell[-1:].isdigit()}
+        if found := {word for word in words if _MENTION.search(word)}:
+            labels.update((n, str(cell)) for n, cell in enumerate(column) if cell in found)
+    return labels
+
+
+def _closing_rows(table: Table, labels: dict[int, str]) -> set[int]:
+    """The last rows, if each bears a summary's name that no data row shares."""
+    start = len(table.lines)
+    for column in table.columns:
+        end = len(column)
+        while end and _STATISTIC.fullmatch(str(column[end - 1])):
+            end -= 1
+        closing = set(column[end:])
+        named = any(n >= end for n in labels)
+        if end and named and len(closing) == len(column) - end and closing.isdisjoint(column[:end]):
+            start = min(start, end)
+    return set(range(start, len(table.lines)))
+
+
+def _adds_up(columns: Sequence[Sequence[float]], row: int, sums: Sequence[float]) -> bool:
+    pairs = [(column[row], total) for column, total in zip(columns, sums, strict=True)]
+    matches = [math.isclose(cell, total, rel_tol=1e-4) for cell, total in pairs if cell]
+    return bool(matches) and 2 * sum(matches) >= len(matches)
+
+
+def _note_bare_total(table: Table, reading: Reading) -> None:
+    """An unlabelled last row that equals the sum may be chance, so it stays, with a note."""
+
+    def is_total(column: Sequence[Cell]) -> bool:
+        values = plain_floats(column) or [guess(cell) or 0.0 for cell in column]
+        return bool(values[-1]) and math.isclose(sum(values[:-1]), values[-1], rel_tol=1e-9)
+
+    numeric = [column for column in table.columns if column and guess(column[-1]) is not None]
+    # Among three values, as in 1, 2, 3, chance is the likelier cause.
+    enough = len(table.lines) > 3 or (len(table.lines) == 3 and len(numeric) > 1)
+    if enough and numeric and all(map(is_total, numeric)):
+        reading.note(
+            f"{reading.places([table.lines[-1]])} equals the sum of the rows above and is kept "
+            "as data; delete it if it is a total"
+        )

@@ -1,0 +1,116 @@
+"""The chosen columns as numbers: the decimal mark is settled, and each bad cell is named."""
+
+import math
+from collections.abc import Sequence
+
+from .cells import is_broken, is_missing, parse, plain_floats
+from .model import Cell, Number, Reading, Table, quote
+
+Values = Sequence[Number | None]
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def read_columns(table: Table, indices: list[int], reading: Reading) -> list[Values]:
+    """Read the columns at `indices`. A missing cell is None, if the user allows any."""
+    proofs = {index: _proof(table.columns[index]) for index in indices}
+    proven = {mark for mark in proofs.values() if mark}
+    # Columns that were not picked still show how the file writes its numbers.
+    for index, cells in enumerate(table.columns):
+        if index not in proofs and (mark := _proof(cells[:100])):
+            proven.add(mark)
+    shared = proven.pop() if len(proven) == 1 else None
+    return [
+        _read(table, index, _decimal(table, index, proofs[index] or shared, reading), reading)
+        for index in indices
+    ]
+
+
+def _proof(cells: Sequence[Cell]) -> str | None:
+    """The decimal mark of the first cell that can be read with only one of the two."""
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def _decimal(table: Table, index: int, proven: str | None, reading: Reading) -> str:
+    if reading.options.decimal:
+        return reading.options.decimal
+    cells = table.columns[index]
+    if proven:
+        grouping = "," if proven == "." else "."
+        if (row := _first_with(grouping, cells, proven)) is not None:
+            _note_reading(table, index, row, proven, reading)
+        elif proven == "," and len(table.columns) == 1:
+            _note_reading(table, index, _first_with(",", cells, ",") or 0, ",", reading)
+        return proven
+    # Semicolons are what spreadsheets write where the comma is the decimal mark.
+    european = reading.delimiter == ";"
+    row = _first_with("." if european else ",", cells, ".")
+    if row is not None:
+        cell = cells[row]
+        raise reading.error(
+            f"{quote(cell)} may be {parse(cell, '.'):.15g} or {parse(cell, ',') or 0:.15g}; pass "
+            "--decimal . for the first or --decimal , for the second",
+            table.lines[row],
+            table.label(index),
+        )
+    if european and (row := _first_with(",", cells, ",")) is not None:
+        _note_reading(table, index, row, ",", reading)
+        return ","
+    return "."
+
+
+def _first_with(mark: str, cells: Sequence[Cell], decimal: str) -> int | None:
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and mark in cell and parse(cell, decimal) is not None:
+            return row
+    return None
+
+
+def _note_reading(table: Table, index: int, row: int, decimal: str, reading: Reading) -> None:
+    cell = table.columns[index][row]
+    reading.note(
+        f"column {table.label(index)} is read with a decimal {_MARK_NAMES[decimal]}, so "
+        f"{quote(cell)} is {parse(cell, decimal) or 0:.15g}; --decimal overrides this"
+    )
+
+
+def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
+    cells = table.columns[index]
+    if decimal == "." and (plain := plain_floats(cells)) is not None:
+        return plain
+    values: list[Number | None] = []
+    for cell, line in zip(cells, table.lines, strict=True):
+        value = parse(cell, decimal)
+        if value is None or not math.isfinite(value):
+            if not (reading.options.skip_missing and is_missing(cell)):
+                complaint = _complaint(cell, decimal, first=not values and reading.unit != "item")
+                raise reading.error(complaint, line, table.label(index))
+            value = None
+        values.append(value)
+    return values
+
+
+def _complaint(cell: Cell, decimal: str, *, first: bool) -> str:
+    text = str(cell).strip()
+    if is_missing(cell):
+        found = f" ({quote(cell)})" if text else ""
+        return f"the value is missing{found}; fill it in, or pass --skip-missing"
+    if text.startswith("="):
+        return (
+            f"the formula {quote(cell)} has no saved result; open the file in a spreadsheet "
+            "program and save it again"
+        )
+    if parse(cell, decimal) is not None or is_broken(cell):
+        return f"{quote(cell)} is not a finite float64 number; correct the cell"
+    if parse(cell, "," if decimal == "." else ".") is not None:
+        return (
+            f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; use one "
+            "decimal mark throughout, and name it with --decimal"
+        )
+    header = ", or pass it to --column if it is the column's name" if first else ""
+    return f"{quote(cell)} is not a number; correct the cell{header or ', or pick other columns with --column'}"
