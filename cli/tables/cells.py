@@ -97,6 +97,12 @@ def is_number(cell: Cell) -> bool:
     return guess(cell) is not None
 
 
+def counts_rows(cells: Sequence[Cell]) -> bool:
+    """Whether cells run 0, 1, 2 or 1, 2, 3, as an index does."""
+    start = guess(cells[0])
+    return start in (0, 1) and all(guess(c) == n for n, c in enumerate(cells, int(start or 0)))
+
+
 def is_missing(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return cell != cell

@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .cells import is_broken, is_missing, is_mistyped, is_number, plain_floats
+from .cells import counts_rows, is_broken, is_missing, is_mistyped, is_number, plain_floats
 from .model import Cell, Reading, Table, fold, listed, quote
 
 ROW_LABELS = ("agent", "id")
+_MOSTLY_TEXT = "mostly text"
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)")
 _INDEX_NAME = re.compile(r"(unnamed: 0|#)?")
 
@@ -57,15 +58,21 @@ def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
 
 def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[int]:
     chosen: list[int] = []
+    mixed: list[int] = []
     left_out: list[str] = []
     for index, cells in enumerate(table.columns):
         if index == weight:
             continue
         reason = _why_not_numbers(cells) or _why_only_labels(table, index)
+        if reason == _MOSTLY_TEXT:
+            mixed.append(index)
         if not reason:
             chosen.append(index)
         elif reason != "empty" or (table.names and table.names[index]):
             left_out.append(f"{table.label(index)} ({reason})")
+    if not chosen and mixed:
+        # Reading these names the first bad cell, which helps more than "no number column".
+        return mixed
     if not chosen:
         raise _no_numbers(table, left_out, reading)
     if left_out:
@@ -73,6 +80,9 @@ def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[
             f"left out column{'s' * (len(left_out) > 1)} {listed(left_out)}; "
             f"averaging {listed(map(table.label, chosen))}"
         )
+    first = table.columns[0]
+    if not table.names and chosen[0] == 0 < chosen[-1] and len(first) > 2 and counts_rows(first):
+        reading.note("column 1 counts the rows but is averaged; pick others with --column 2")
     return chosen
 
 
@@ -90,20 +100,20 @@ def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
     if plain_floats(cells[:1000]) is not None:
         return None
     # An even spread stands for a long column; its numbers are checked one by one later.
-    present = [cell for cell in cells if not is_missing(cell)]
+    absent = {cell for cell in set(cells) if is_missing(cell)}
+    present = [cell for cell in cells if cell not in absent]
     present = present[:: len(present) // 5000 + 1]
     if not present:
         return "empty"
     numbers = sum(is_number(cell) or is_broken(cell) for cell in present)
     if not numbers:
         return "text"
-    near = sum(is_number(cell) or is_broken(cell) or is_mistyped(cell) for cell in present)
-    return None if 2 * near >= len(present) else "mostly text"
+    return None if 2 * numbers >= len(present) else _MOSTLY_TEXT
 
 
 def _no_numbers(table: Table, left_out: list[str], reading: Reading) -> Exception:
     for index, cells in enumerate(table.columns):
-        if isinstance(cells[0], str) and is_mistyped(cells[0]):
+        if not is_number(cells[0]) and is_mistyped(cells[0]):
             return reading.error(
                 f"{quote(cells[0])} is not a number, and no column holds any; remove units and "
                 "symbols, or pass --delimiter",

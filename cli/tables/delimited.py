@@ -66,24 +66,37 @@ def _detect(sample: list[str], reading: Reading) -> str:
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [_split(line, delimiter) for line in sample]
-        clean = [row for row in rows if not any(c.endswith((",", ";")) for c in row[:-1])]
+        clean = [row for row in rows if not any(c.endswith((",", ";", "|")) for c in row[:-1])]
         numeric = sum(any(map(is_number, row)) for row in clean)
-        return numeric, 0 if delimiter == " " else sum(len(row) > 1 for row in clean)
+        # Spaces also free the numbers in titles and in names like "Room 1", so they count less.
+        if delimiter == " ":
+            return (numeric + 1) // 2, -1
+        return numeric, sum(len(row) > 1 for row in clean)
 
     best = max("\t;|, ", key=score)
     if best not in ";|" and not any("\t" in line.strip() for line in sample):
-        for mark in ", ":
+        for mark in "," if best == "," else ", ":
             if verdict := _inside_numbers(sample, mark, reading):
                 return verdict
-    if best == "," and all(map(_has_spaced_numbers, sample[1:] or sample)):
-        return " "
-    return best
+    return " " if best == "," and _has_spaced_numbers(sample, reading) else best
 
 
-def _has_spaced_numbers(line: str) -> bool:
-    """Whether a line is like "1,5 2,5", whose commas belong to its numbers."""
-    words = line.split()
-    return len(words) > 1 and all(is_number(word) and word[-1] != "," for word in words)
+def _has_spaced_numbers(sample: list[str], reading: Reading) -> bool:
+    """Whether lines are like "1,5 2,5", whose commas belong to their numbers."""
+    rows = [line.split() for line in sample]
+    body = [word for row in rows[1:] or rows for word in row]
+    if min(map(len, rows)) < 2 or any(
+        "," in w and (w[-1] == "," or not is_number(w)) for w in body
+    ):
+        return False
+    if reading.options.decimal == "," or all(map(is_number, body)):
+        return True
+    if "," not in sample[0] and len(set(map(len, rows))) == 1:
+        raise reading.error(
+            f"{quote(sample[-1])} may split at its space or at its comma; pass --delimiter space "
+            "or --delimiter ,"
+        )
+    return False
 
 
 def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | None:
@@ -96,6 +109,8 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
         return None
     body = [sample[n].strip() for n in whole]
     widths = {line.count(mark) + 1 for line in body}
+    if widths == {1} and mark == " ":
+        return "\t"
     if widths == {1} or (mark == "," and any(line.endswith(",") for line in body)):
         return None
     if len(whole) < len(numeric) and guess(sample[whole[0] - 1].replace(mark, "")) is not None:
@@ -103,6 +118,8 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
     above = sample[whole[0] - 1] if whole[0] else ""
     names = len(_split(above, mark))
     if names >= max(widths) and (", " not in above if mark == "," else widths == {names}):
+        if mark == " ":
+            reading.note(f"read {quote(body[0])} as columns; for one number, pass --delimiter tab")
         return mark
     if decimal or names == 1 or (len(widths) > 1 and (not names or mark == " ")):
         return "\t"
@@ -125,11 +142,10 @@ def _restore_header(lines: list[str], comments: dict[int, str], delimiter: str) 
         return
     header = comments[first - 1].lstrip("# ")
     names, cells = _split(header, delimiter), _split(lines[first], delimiter)
-    if len(names) == len(cells) > 1 and any(map(is_number, cells)):
-        words = not any(is_number(name) or ":" in name for name in names)
-        if words:
-            lines[first - 1] = header
-            del comments[first - 1]
+    words = not any(is_number(name) or ":" in name for name in names)
+    if words and len(names) == len(cells) > 1 and any(map(is_number, cells)):
+        lines[first - 1] = header
+        del comments[first - 1]
 
 
 def _read_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]]:

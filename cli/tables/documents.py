@@ -14,7 +14,7 @@ from .model import Cell, Reading, Table, fold, listed, quote, tabulate
 MAX_DEPTH = 32
 
 _COMMENT = re.compile(r"^[ \t]*(//|```).*", re.M)
-_OPENING = re.compile(r'\s*(\{\s*["\'}]|\[\s*([-\[\]{"\']|null|NaN|$|[\d.]+\s*[\],eE]))')
+_OPENING = re.compile(r'\s*(\{\s*["\'}]|\[\s*([-\[\]{"\']|null|true|false|NaN|$|[\d.]+\s*[\],eE]))')
 _SPACE = re.compile(r"\s*")
 
 

@@ -9,10 +9,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .cells import guess, is_broken, is_missing, is_mistyped, is_number
+from .cells import counts_rows, guess, is_broken, is_missing, is_mistyped, is_number
 from .model import Cell, Reading, Row, fold
 
 _SAMPLE_ROWS = 200
+_YEAR = re.compile(r"(19|20)\d\d")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?:?|\S*[%\u00b0\u00b2\u00b3$\u20ac\u00a3]\S*|[^\W\d]{1,4}/\w{1,4}"
     r"|[kMGmcn\u00b5\u03bch]?(W|Wh|V|VA|[vV][aA][rR]|A|Ah|Hz|Pa|J|N|g|m|s|l|L|B|bar|mol|[oO]hm)"
@@ -25,7 +26,9 @@ def width(row: Row) -> int:
     return next((n for n in range(len(row), 0, -1) if str(row[n - 1]).strip()), 0)
 
 
-def find_header(rows: list[Row], lines: list[int], reading: Reading) -> tuple[int | None, int]:
+def find_header(
+    rows: list[Row], lines: list[int], reading: Reading, *, row_names: bool
+) -> tuple[int | None, int]:
     """Return the index of the header, if there is one, and that of the first data row."""
     sample = rows[:_SAMPLE_ROWS]
     numeric = [n for n, row in enumerate(sample) if any(map(is_number, row))]
@@ -37,9 +40,13 @@ def find_header(rows: list[Row], lines: list[int], reading: Reading) -> tuple[in
     counts = Counter(i for row in body[:20] for i, cell in enumerate(row) if is_number(cell))
     spots = sorted(i for i, count in counts.items() if 2 * count >= max(counts.values()))
 
-    header = _asked_for(sample[: first + 1], reading)
+    header = _asked_for(sample[:first], reading)
     if header is None:
         header = _choose(sample[:first], lines, spots)
+    if header is None and _asked_for([sample[first]], reading) is not None:
+        header = first
+    if header is None and row_names and first and _names_one_column(sample[first - 1], body):
+        header = first - 1
     if header is None and _is_numbered_header(body):
         reading.note(f"took the numbers on {reading.places([lines[first]])} for column names")
         header = first
@@ -54,10 +61,10 @@ def find_header(rows: list[Row], lines: list[int], reading: Reading) -> tuple[in
 
 
 def _asked_for(rows: list[Row], reading: Reading) -> int | None:
-    """The last row that holds every name given to --column and --weight-column."""
+    """The widest row that holds every name given to --column and --weight-column."""
     wanted = reading.wanted()
     found = [n for n, row in enumerate(rows) if wanted <= {fold(str(cell)) for cell in row}]
-    return found[-1] if wanted and found else None
+    return max(found, key=lambda n: width(rows[n])) if wanted and found else None
 
 
 def _after_details(rows: list[Row], numeric: list[int]) -> int:
@@ -73,7 +80,9 @@ def _after_details(rows: list[Row], numeric: list[int]) -> int:
 
 def _is_detail(row: Row, table_width: int) -> bool:
     key = str(row[0]).strip()
-    return not is_number(key) and (width(row) < table_width or key.endswith((":", "=")))
+    if is_number(key):
+        return width(row) == 1 < table_width and bool(_YEAR.fullmatch(key))
+    return width(row) < table_width or key.endswith((":", "="))
 
 
 def _over(row: Row, spots: Sequence[int]) -> list[Cell]:
@@ -99,10 +108,12 @@ def _is_title(row: Row) -> bool:
 def _is_units(row: Row, spots: list[int]) -> bool:
     cells = [str(cell).strip() for cell in _over(row, spots)]
     filled = [cell for cell in cells if not is_missing(cell)]
-    if not filled or any(is_mistyped(cell) or is_broken(cell) for cell in filled):
+    if any(is_mistyped(cell) or is_broken(cell) for cell in filled):
         return False
     labels = [str(cell).strip() for i, cell in enumerate(row) if i not in spots]
-    unlabelled = bool(labels) and not any(labels)
+    unlabelled = bool(labels) and set(labels) <= {"", "-"}
+    if not filled:
+        return unlabelled and set(cells) == {"-"}
     return unlabelled or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
@@ -114,9 +125,7 @@ def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
 
     candidates = [n for n, row in enumerate(above) if names_columns(row)]
     if not candidates:
-        # Over row names, a single name sits one place to the left of its column.
-        alone = above and spots == [1] and len(above[-1]) == 1 and not _is_title(above[-1])
-        return len(above) - 1 if alone else None
+        return None
     header = candidates.pop()
     while candidates:
         earlier, row = above[candidates[-1]], above[header]
@@ -127,12 +136,21 @@ def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
         ):
             break
         complete = all(names[1:]) and len(set(names)) == len(names)
-        title = len(names) <= 2 and _is_title(earlier)
+        detail = len(names) <= 2 and (_is_title(earlier) or names[-1][:1].isdigit())
+        title = detail or (not names[0] and row[0] != "")
         dirty = any(map(is_number, " ".join(map(str, _over(row, spots))).split()))
         if not complete or (title and not dirty and not _is_units(row, spots)):
             break
         header = candidates.pop()
     return header
+
+
+def _names_one_column(row: Row, body: list[Row]) -> bool:
+    """Whether a lone word is the header of one column that has row names to its left."""
+    if len(row) > 1 or _is_title(row) or any(len(data) != 2 for data in body):
+        return False
+    firsts = [data[0] for data in body]
+    return counts_rows(firsts) or not any(map(is_number, firsts))
 
 
 def _is_numbered_header(body: list[Row]) -> bool:
@@ -144,7 +162,7 @@ def _is_numbered_header(body: list[Row]) -> bool:
         return all(is_number(row[0]) for row in rest)
 
     def is_year(cell: Cell) -> bool:
-        return bool(re.fullmatch(r"(19|20)\d\d", str(cell).strip()))
+        return bool(_YEAR.fullmatch(str(cell).strip()))
 
     return (
         len(first) > 1

@@ -2,7 +2,7 @@
 
 import re
 
-from .cells import guess, is_number
+from .cells import counts_rows, is_missing, is_mistyped, is_number
 from .header import find_header, width
 from .model import Reading, Row, Table, counted, quote, tabulate
 
@@ -15,9 +15,12 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
         raise reading.error("is empty; give at least one number")
     if len(rows) == 1 and _is_list(rows[0]) and not reading.options.columns:
         cells = rows[0][: width(rows[0])]
-        return Table(None, [cells], lines * len(cells))
+        reading.unit = f"{reading.unit} {lines[0]}, item"
+        return Table(None, [cells], range(1, len(cells) + 1))
 
-    header, start = find_header(rows, lines, reading)
+    # Unquoted decimal commas also make rows one cell too long, so commas need R's quotes.
+    row_names = quoted or reading.delimiter not in (",", None)
+    header, start = find_header(rows, lines, reading, row_names=row_names)
     above = start if header is None else header
     if above:
         reading.note(f"skipped {reading.places(lines[:above])} above the table: {_show(rows[0])}")
@@ -38,7 +41,7 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
     names = [" ".join(str(cell).replace("\0", "").split()) for cell in head]
     if body and sum(map(bool, names)) == 1:
         reading.note(f"took {_show(head)} on {reading.places([lines[header]])} for the header")
-    if _has_row_names(names, body, reading, quoted):
+    if row_names and body and _has_row_names(names, body, quoted):
         names.insert(0, "")
     _refuse_long_rows(len(names), body, places, reading)
     return tabulate(names, body, places, reading)
@@ -49,7 +52,8 @@ def _show(row: Row) -> str:
 
 
 def _is_list(row: Row) -> bool:
-    return 2 * sum(map(is_number, row[:100])) >= len(row[:100]) and is_number(row[0])
+    opening = is_number(row[0]) or is_mistyped(row[0]) or is_missing(row[0])
+    return opening and 2 * sum(map(is_number, row[:100])) >= width(row[:100])
 
 
 def _without_footnotes(
@@ -66,26 +70,18 @@ def _without_footnotes(
 
 
 def _note_doubtful_first_row(rows: list[Row], lines: list[int], reading: Reading) -> None:
-    first = rows[0][: width(rows[0])]
+    first = tuple(cell for cell in rows[0] if cell != "")
     counting = [str(cell) for cell in first] == [str(n) for n in range(len(first))]
     if len(first) > 1 and (counting or not all(map(is_number, first))):
         reading.note(f"found no header, so {reading.places(lines[:1])} is data: {_show(first)}")
 
 
-def _has_row_names(names: list[str], rows: list[Row], reading: Reading, quoted: bool) -> bool:
+def _has_row_names(names: list[str], rows: list[Row], quoted: bool) -> bool:
     """Whether every row opens with a name that has no header cell, as R writes them."""
-    # Unquoted decimal commas also make rows one cell too long, so commas need R's quotes.
-    if not rows or (reading.delimiter == "," and not quoted):
-        return False
     if any(len(row) != len(names) + 1 for row in rows) or max(map(width, rows)) == len(names):
         return False
     firsts = [row[0] for row in rows]
-    if quoted or not any(map(is_number, firsts)):
-        return True
-    return [guess(cell) for cell in firsts] in (
-        list(range(len(rows))),
-        list(range(1, len(rows) + 1)),
-    )
+    return quoted or counts_rows(firsts) or not any(map(is_number, firsts))
 
 
 def _refuse_long_rows(limit: int, rows: list[Row], lines: list[int], reading: Reading) -> None:

@@ -25,7 +25,7 @@ def without_totals(table: Table, reading: Reading) -> Table:
     doubtful = sorted(set(labels) - totals)
     # A word on most rows is a category, not a summary.
     if doubtful and 2 * len(doubtful) <= count:
-        columns = [[guess(cell) or 0.0 for cell in column] for column in table.columns]
+        columns = list(map(_roughly, table.columns))
         others = [n for n in range(count) if n not in labels]
         grand = [sum(column[n] for n in others) for column in columns]
         for previous, row in zip([-1, *doubtful], doubtful, strict=False):
@@ -54,6 +54,9 @@ def without_totals(table: Table, reading: Reading) -> Table:
 def _labelled_rows(table: Table) -> dict[int, str]:
     labels: dict[int, str] = {}
     for column in table.columns:
+        # A label amid a long run of numbers is refused later, as any bad cell is.
+        if plain_floats([*column[:100], *column[-100:]]) is not None:
+            continue
         words = {cell for cell in column if isinstance(cell, str) and not cell[-1:].isdigit()}
         if found := {word for word in words if _MENTION.search(word)}:
             labels.update((n, str(cell)) for n, cell in enumerate(column) if cell in found)
@@ -74,6 +77,10 @@ def _closing_rows(table: Table, labels: dict[int, str]) -> set[int]:
     return set(range(start, len(table.lines)))
 
 
+def _roughly(column: Sequence[Cell]) -> list[float]:
+    return plain_floats(column) or [float(guess(cell) or 0) for cell in column]
+
+
 def _adds_up(columns: Sequence[Sequence[float]], row: int, sums: Sequence[float]) -> bool:
     pairs = [(column[row], total) for column, total in zip(columns, sums, strict=True)]
     matches = [math.isclose(cell, total, rel_tol=1e-4) for cell, total in pairs if cell]
@@ -84,12 +91,13 @@ def _note_bare_total(table: Table, reading: Reading) -> None:
     """An unlabelled last row that equals the sum may be chance, so it stays, with a note."""
 
     def is_total(column: Sequence[Cell]) -> bool:
-        values = plain_floats(column) or [guess(cell) or 0.0 for cell in column]
+        values = _roughly(column)
         return bool(values[-1]) and math.isclose(sum(values[:-1]), values[-1], rel_tol=1e-9)
 
     numeric = [column for column in table.columns if column and guess(column[-1]) is not None]
     # Among three values, as in 1, 2, 3, chance is the likelier cause.
-    enough = len(table.lines) > 3 or (len(table.lines) == 3 and len(numeric) > 1)
+    unnamed = any(column[-1] == "" != column[0] for column in table.columns)
+    enough = len(table.lines) > (2 if unnamed or len(numeric) > 1 else 3)
     if enough and numeric and all(map(is_total, numeric)):
         reading.note(
             f"{reading.places([table.lines[-1]])} equals the sum of the rows above and is kept "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from .cells import is_broken, is_missing, parse, plain_floats
+from .cells import is_broken, is_missing, is_number, parse, plain_floats
 from .model import Cell, Number, Reading, Table, quote
 
 Values = Sequence[Number | None]
@@ -17,7 +17,8 @@ def read_columns(table: Table, indices: list[int], reading: Reading) -> list[Val
     proven = {mark for mark in proofs.values() if mark}
     # Columns that were not picked still show how the file writes its numbers.
     for index, cells in enumerate(table.columns):
-        if index not in proofs and (mark := _proof(cells[:100])):
+        head = [cell for cell in cells[:100] if not is_missing(cell)]
+        if index not in proofs and all(map(is_number, head)) and (mark := _proof(head)):
             proven.add(mark)
     shared = proven.pop() if len(proven) == 1 else None
     return [
@@ -88,14 +89,25 @@ def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
         value = parse(cell, decimal)
         if value is None or not math.isfinite(value):
             if not (reading.options.skip_missing and is_missing(cell)):
-                complaint = _complaint(cell, decimal, first=not values and reading.unit != "item")
-                raise reading.error(complaint, line, table.label(index))
+                way_out = _way_out(table, reading, first=not values)
+                raise reading.error(_complaint(cell, decimal, way_out), line, table.label(index))
             value = None
         values.append(value)
+    if (row := _first_with("(", cells, decimal)) is not None:
+        reading.note(
+            f"column {table.label(index)} has brackets for negatives, so {quote(cells[row])} on "
+            f"{reading.places([table.lines[row]])} is {values[row]:.15g}"
+        )
     return values
 
 
-def _complaint(cell: Cell, decimal: str, *, first: bool) -> str:
+def _way_out(table: Table, reading: Reading, *, first: bool) -> str:
+    if first and "item" not in reading.unit:
+        return ", or pass it to --column if it is a name"
+    return ", or pick other columns with --column" if len(table.columns) > 1 else ""
+
+
+def _complaint(cell: Cell, decimal: str, way_out: str) -> str:
     text = str(cell).strip()
     if is_missing(cell):
         found = f" ({quote(cell)})" if text else ""
@@ -112,5 +124,4 @@ def _complaint(cell: Cell, decimal: str, *, first: bool) -> str:
             f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; use one "
             "decimal mark throughout, and name it with --decimal"
         )
-    header = ", or pass it to --column if it is the column's name" if first else ""
-    return f"{quote(cell)} is not a number; correct the cell{header or ', or pick other columns with --column'}"
+    return f"{quote(cell)} is not a number; correct the cell{way_out}"
