@@ -1,0 +1,186 @@
+"""One agent's checked input to one average, and how its last estimate becomes a result."""
+
+import math
+import numbers
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arithmetic import Estimate, Exact, Floats, arithmetic_for
+from .errors import InputError, UndefinedError
+from .specs import Operation, Spec, digest
+from .text import printable
+from .values import Part, put_together, take_apart
+
+MAX_NUMBERS = 2**25
+MAX_EXACT_NUMBERS = 1_000_000
+MAX_TAG_LENGTH = 200
+
+# Below this, a product with a small weight has lost digits that the division would expose.
+_SMALLEST_PRODUCT = 1e-300
+_SMALL_WEIGHT = 1e-6
+
+
+class Contribution:
+    """Holds a copy of the input, from which the average can start over at any time.
+
+    `weight` is one number or, for tables with gaps, one for each number of the value.
+    """
+
+    def __init__(
+        self,
+        value: object,
+        operation: Operation = "average",
+        weight: object = None,
+        exact: bool = False,
+        tag: str | int | None = None,
+    ) -> None:
+        self._form, parts = take_apart(value)
+        self._lanes: dict[str, slice] = {}
+        self.count = 0
+        for leaf, array in parts:
+            self._lanes[leaf.path] = slice(self.count, self.count + array.size)
+            self.count += array.size
+        _check_count(self.count, exact)
+        self._narrow = [self._lanes[leaf.path] for leaf, _ in parts if leaf.dtype.itemsize < 8]
+        weights = _weight_parts(weight, parts)
+        self.arithmetic = arithmetic_for(operation, exact)
+        self.start = (_exact_start if exact else _rounded_start)(parts, weights, self.count)
+        self.spec = Spec(
+            operation,
+            bool(exact),
+            _checked_tag(tag),
+            len(self.start.lanes) - self.count,
+            tuple([(leaf.path, leaf.shape) for leaf, _ in parts]),
+        )
+        self.digest = digest(self.spec)
+
+    def finish(self, estimate: Estimate, size: int) -> tuple[Any, Floats]:
+        """The result in the input's form, and flat. Raises UndefinedError if there is none."""
+        times = size if self.spec.operation == "sum" else 1
+        flat = self.arithmetic.ratio(estimate, self.count, times, self._narrow)
+        if not _all_finite(flat):
+            raise UndefinedError("the result overflows float64; scale the inputs down")
+        return self.dress(flat), flat
+
+    def dress(self, flat: Floats) -> Any:
+        return put_together(self._form, flat, self._lanes)
+
+
+def _all_finite(lanes: Floats) -> bool:
+    if len(lanes) < 8:  # Several times faster than numpy on one number, the commonest case.
+        return all(map(math.isfinite, lanes.tolist()))
+    return bool(np.isfinite(lanes).all())
+
+
+def _check_count(count: int, exact: bool) -> None:
+    limit = MAX_EXACT_NUMBERS if exact else MAX_NUMBERS
+    if count == 0:
+        raise InputError("the value holds no numbers; give at least one", field="value")
+    if count > limit:
+        raise InputError(
+            f"the value holds {count:,} numbers, and the limit{' in exact mode' * exact} is "
+            f"{limit:,}; average it in parts",
+            field="value",
+        )
+
+
+def _checked_tag(tag: object) -> str | None:
+    if tag is None:
+        return None
+    text = str(tag) if isinstance(tag, str | numbers.Integral) else None
+    if text is None or len(text) > MAX_TAG_LENGTH or not text.isprintable():
+        raise InputError(
+            f"a tag is an integer, or printable text of at most {MAX_TAG_LENGTH} characters",
+            field="tag",
+        )
+    return text
+
+
+def _weight_parts(weight: object, parts: list[Part]) -> list[Part] | None:
+    if weight is None:
+        return None
+    problem = "the weight must be one finite number, zero or more"
+    try:
+        weights = take_apart(weight)[1]
+        flat = _copy(weights, sum(array.size for _, array in weights), 0)
+    except InputError:
+        raise InputError(problem, field="weight") from None
+    layout = [leaf[:2] for leaf, _ in weights]
+    if layout not in ([("", ())], [leaf[:2] for leaf, _ in parts]) or (flat < 0).any():
+        raise InputError(problem, field="weight")
+    return weights
+
+
+def _copy(parts: list[Part], count: int, room: int) -> Floats:
+    """All the numbers as float64, followed by `room` ones. Refuses any that is not finite."""
+    lanes = np.empty(count + room)
+    lanes[count:] = 1.0
+    at = 0
+    for leaf, array in parts:
+        target = lanes[at : at + array.size]
+        at += array.size
+        try:
+            if array.dtype.itemsize <= 8 and array.dtype.kind != "O":
+                target.reshape(leaf.shape)[...] = array
+            else:
+                with np.errstate(over="ignore"):
+                    target.reshape(leaf.shape)[...] = array
+        except (OverflowError, ValueError):
+            target[...] = math.inf
+        if not _all_finite(target):
+            kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
+            raise InputError(
+                f"the value{printable(leaf.path, 200)} holds {kind}; give finite numbers",
+                field="value",
+            )
+    return lanes
+
+
+def _rounded_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
+    if weights is None:
+        return Estimate(_copy(parts, count, 1))
+    factors = _copy(weights, sum(array.size for _, array in weights), 0)
+    lanes = _copy(parts, count, len(factors))
+    lanes[count:] = factors
+    peak = float(max(lanes[:count].max(), -lanes[:count].min()))
+    with np.errstate(all="ignore"):
+        lanes[:count] *= factors
+    least = float(factors[factors > 0].min(initial=1.0))
+    underflows = least < _SMALL_WEIGHT and least * min(peak or 1.0, 1.0) < _SMALLEST_PRODUCT
+    if underflows or not _all_finite(lanes):
+        raise InputError(
+            "value times weight is outside the range of float64; scale the weights, or use "
+            "exact mode",
+            field="weight",
+        )
+    return Estimate(lanes)
+
+
+def _exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
+    _copy(parts, count, 0)
+    values = [ratio for _, array in parts for ratio in _ratios(array)]
+    factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]
+    each = factors if len(factors) == count else factors * count
+    lanes = [(a * c, b * d) for (a, b), (c, d) in zip(values, each, strict=True)] + factors
+    return Exact.start([pair if pair[1].bit_count() == 1 else _dyadic(*pair) for pair in lanes])
+
+
+def _ratios(array: NDArray[Any]) -> list[tuple[int, int]]:
+    exact_types = float | Fraction | Decimal | np.floating
+    return [
+        x.as_integer_ratio() if isinstance(x, exact_types) else (int(x), 1)
+        for x in array.ravel().tolist()
+    ]
+
+
+def _dyadic(top: int, bottom: int) -> tuple[int, int]:
+    top, bottom = Fraction(top, bottom).as_integer_ratio()
+    if bottom.bit_count() != 1:
+        raise InputError(
+            "exact mode carries floats and integers; convert other numbers first", field="value"
+        )
+    return top, bottom

@@ -1,0 +1,249 @@
+"""Every message of the protocol; docs/protocol.md says who sends which, and when.
+
+Control messages state where their sender stands rather than what just happened, so any one of
+them may be lost or repeated. A `stamp` is the sender's own clock in microseconds, strictly rising.
+An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
+"""
+
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
+
+from . import errors
+from .errors import RingError
+from .schedules import MAX_AGENTS, BarrierMode, ScheduleName
+from .specs import Operation, Spec
+from .text import id_ranges, printable
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 128_000
+CHUNK_BYTES = 120_000
+# How many chunks may be on their way over one link.
+WINDOW = 8
+
+_MAX_TEXT = 1_500
+
+
+def _ascending(packed: str) -> str:
+    last = 0
+    for run in id_ranges(packed):
+        if not last < run.start < run.stop <= MAX_AGENTS + 1:
+            raise ValueError("not ascending ids")
+        last = run.stop - 1
+    return packed
+
+
+Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
+Color = Literal[1, 2, 3]
+Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(printable)]
+Ids = Annotated[
+    str,
+    Field(pattern=r"^([0-9]{1,5}(-[0-9]{1,5})?(,[0-9]{1,5}(-[0-9]{1,5})?)*)?$"),
+    AfterValidator(_ascending),
+]
+
+_ERRORS = {
+    kind._code: kind
+    for kind in vars(errors).values()
+    if isinstance(kind, type) and issubclass(kind, RingError)
+}
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+class Fault(_Model):
+    """An error on its way between processes."""
+
+    code: Text
+    message: Text
+    agents: Annotated[tuple[Count, ...], Field(max_length=MAX_AGENTS)] = ()
+    number: Count | None = None
+    round: Count | None = None
+    field: Text | None = None
+    topic: Text | None = None
+
+    @classmethod
+    def of(cls, error: RingError) -> Self:
+        return cls(
+            code=error._code,
+            message=printable(printable(str(error)), _MAX_TEXT),
+            agents=error.agents,
+            number=error.number,
+            round=error.round,
+            field=error.field,
+            topic=error.topic,
+        )
+
+    def error(self) -> RingError:
+        facts = self.model_dump(exclude={"code", "message"})
+        return _ERRORS.get(self.code, RingError)(self.message, **facts)
+
+
+class Summary(_Model):
+    """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
+
+    value: JsonValue
+    rounds: Count
+    seconds: float
+    large: bool = False
+    operation: Operation = "average"
+    tag: Text | None = None
+
+
+class Verdict(_Model):
+    """The one outcome of an average: committed, or failed with `fault`."""
+
+    epoch: Token
+    number: Count
+    members: Ids
+    fault: Fault | None = None
+
+
+class Past(_Model):
+    """What an agent tells a coordinator that did not open its epoch."""
+
+    term: Count
+    members: Ids
+    verdict: Verdict | None = None
+    summary: Summary | None = None
+
+
+class Status(_Model):
+    """The ring as a whole, for agents that wait to get in and for `ringavg status`."""
+
+    size: AgentId
+    beat_s: Annotated[float, Field(gt=0)]
+    phase: Literal["joining", "idle", "input", "exchanging"]
+    joined: Ids = ""
+    waiting_for: Ids = ""
+    silent: Ids = ""
+    round: Count = 0
+    rounds: Count = 0
+
+
+class Report(_Model):
+    """Agent to coordinator. One message serves to join, to reach a barrier and to leave."""
+
+    incarnation: Token
+    stamp: Count
+    coordinator: Token | None = None
+    echo: Count = 0
+    joins: Count = 0
+    ask: bool = False
+    epoch: Token | None = None
+    number: Count = 0
+    entered: bool = False
+    round: Count = 0
+    waiting_for: AgentId | None = None
+    chunks: Count = 0
+    unanswered: Count = 0
+    final: bool = False
+    fault: Fault | None = None
+    summary: Summary | None = None
+    past: Past | None = None
+    leaving: bool = False
+    reason: Text | None = None
+
+    def stands_at(self, verdict: Verdict | None) -> bool:
+        """Whether `verdict` is the one that this agent is waiting for."""
+        return (
+            verdict is not None
+            and self.final
+            and (self.epoch, self.number) == (verdict.epoch, verdict.number)
+        )
+
+
+class State(_Model):
+    """Coordinator to all, or to the incarnation `to`: heartbeat, barrier release and verdict."""
+
+    coordinator: Token
+    stamp: Count
+    to: Token | None = None
+    echo: Count = 0
+    ask: bool = False
+    epoch: Token | None = None
+    number: Count = 0
+    released: Count = 0
+    fault: Fault | None = None
+    verdict: Verdict | None = None
+    status: Status | None = None
+    closed: bool = False
+
+
+class Welcome(_Model):
+    """Coordinator to one agent: its place in a new epoch."""
+
+    coordinator: Token
+    to: Token
+    joins: Count
+    epoch: Token
+    term: Count
+    number: Count
+    members: Ids
+    size: AgentId
+    place: AgentId
+    pre: AgentId
+    post: AgentId
+    schedule: ScheduleName
+    colors: tuple[Color, Color]
+    barrier: BarrierMode
+    chunk_bytes: Annotated[int, Field(ge=1, le=CHUNK_BYTES)]
+    beat_s: Annotated[float, Field(gt=0)]
+    verdict: Verdict | None = None
+
+
+class Dismiss(_Model):
+    """Coordinator to one agent: it may go, or with `fault` it must."""
+
+    coordinator: Token
+    to: Token
+    fault: Fault | None = None
+    verdict: Verdict | None = None
+
+
+class Claim(_Model):
+    """Between coordinators. One that is answered by a higher rank gives way."""
+
+    coordinator: Token
+    term: Count
+    started: float
+    to: Token | None = None
+
+
+class Want(_Model):
+    """To a neighbour: send these chunks. With none, the whole estimate has arrived."""
+
+    epoch: Token
+    number: Count
+    step: Count
+    chunks: Annotated[list[Count], Field(max_length=WINDOW)]
+    again: bool = False
+
+
+class Describe(_Model):
+    """To a neighbour whose digest differs: what this agent is averaging."""
+
+    epoch: Token
+    number: Count
+    spec: Spec
+
+
+class Chunk(NamedTuple):
+    """To a neighbour: part of an estimate. `again` marks the answer to a timed-out wait."""
+
+    epoch: str
+    number: int
+    step: int
+    digest: bytes
+    total_bytes: int
+    position: int
+    again: bool
+    data: bytes | memoryview
+
+
+Control = Report | State | Welcome | Dismiss | Claim | Want | Describe
+Message = Control | Chunk

@@ -1,0 +1,71 @@
+"""Messages as bytes: JSON for control, a binary frame for estimates. Nothing is unpickled."""
+
+import struct
+from typing import get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from .messages import MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Count, Message, Token
+
+_MAGIC = b"RA"
+_HEADER = struct.Struct("<2sB?8sQI8sII")
+
+_KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
+_OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
+_BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
+_KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
+
+
+class Envelope(BaseModel):
+    """The fields that every version of the protocol keeps, so that a refusal is understood."""
+
+    model_config = ConfigDict(strict=True)
+
+    v: Count
+    kind: str = ""
+    incarnation: Token | None = None
+    to: Token | None = None
+
+
+class Rejected(Exception):
+    """These bytes are no message. `foreign` is set if they are one of another version."""
+
+    def __init__(self, foreign: Envelope | None = None) -> None:
+        self.foreign = foreign
+
+
+def encode(message: Message) -> bytes:
+    if isinstance(message, Chunk):
+        epoch, number, step, digest, total_bytes, position, again, data = message
+        fields = (again, bytes.fromhex(epoch), number, step, digest, total_bytes, position)
+        return _HEADER.pack(_MAGIC, VERSION, *fields) + data
+    body = message.__pydantic_serializer__.to_json(message, exclude_defaults=True)
+    return _OPENINGS[type(message)] + body[1:]
+
+
+def decode(payload: bytes) -> Message:
+    """A message or Rejected, whatever the bytes. Allocates nothing on a declared size's word."""
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Rejected
+    if payload.startswith(_MAGIC):
+        return _decode_chunk(payload)
+    try:
+        # Our own opening names the kind, which saves parsing twice; any other order is as good.
+        kind = _BY_OPENING.get(payload[: payload.find(b",", _KIND_STARTS) + 1])
+        if kind is None:
+            envelope = Envelope.model_validate_json(payload)
+            if envelope.v != VERSION:
+                raise Rejected(envelope)
+            kind = _KINDS[envelope.kind]
+        message: Control = kind.__pydantic_validator__.validate_json(payload)
+    except (ValidationError, KeyError):
+        raise Rejected from None
+    return message
+
+
+def _decode_chunk(payload: bytes) -> Chunk:
+    if len(payload) <= _HEADER.size or payload[2] != VERSION:
+        raise Rejected
+    _, _, again, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
+    data = memoryview(payload)[_HEADER.size :]
+    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, again, data)
