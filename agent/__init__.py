@@ -1,0 +1,37 @@
+"""Take part in a ring. The names in `__all__` are public; the modules are not."""
+
+from ..protocol.errors import (
+    AgentLeftError,
+    AgentLostError,
+    AverageError,
+    BrokerError,
+    CoordinatorLostError,
+    InputError,
+    JoinTimeoutError,
+    MismatchError,
+    RefusedError,
+    RingError,
+    StalledError,
+    UndefinedError,
+    WithdrawnError,
+)
+from .api import Agent
+from .blocking import BlockingAgent
+
+__all__ = [
+    "Agent",
+    "AgentLeftError",
+    "AgentLostError",
+    "AverageError",
+    "BlockingAgent",
+    "BrokerError",
+    "CoordinatorLostError",
+    "InputError",
+    "JoinTimeoutError",
+    "MismatchError",
+    "RefusedError",
+    "RingError",
+    "StalledError",
+    "UndefinedError",
+    "WithdrawnError",
+]

@@ -1,0 +1,125 @@
+"""Carries estimates to and from the neighbours, in chunks, over links that may lose anything.
+
+The receiver drives: a sender offers the first window unasked, and everything more, or again, is
+asked for. A slow receiver is therefore never flooded, and a lost chunk costs only itself.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocol.arithmetic import Bytes
+from ..protocol.messages import WINDOW, Chunk, Message, Want
+
+Send = Callable[[int, Message], None]
+
+# One neighbour can be two exchanges ahead and the other one; the rest is room for stale chunks.
+MAX_EARLY = 4 * WINDOW
+
+
+class Key(NamedTuple):
+    """Which exchange a chunk belongs to."""
+
+    peer: int
+    epoch: str
+    number: int
+    step: int
+
+
+def key_of(peer: int, message: Chunk | Want) -> Key:
+    return Key(peer, message.epoch, message.number, message.step)
+
+
+class Links:
+    def __init__(self, send: Send) -> None:
+        self.send = send
+        # An estimate is kept until the neighbour is known to have it: two a link at most.
+        self.kept: dict[Key, tuple[bytes, Bytes, int]] = {}
+        self.early: dict[tuple[Key, int], Chunk] = {}
+
+    def offer(self, key: Key, digest: bytes, data: Bytes, chunk_bytes: int) -> None:
+        self.kept[key] = (digest, data, chunk_bytes)
+        self._send_chunks(key, range(WINDOW), again=False)
+
+    def serve(self, peer: int, want: Want) -> None:
+        key = key_of(peer, want)
+        if not want.chunks:
+            self.kept.pop(key, None)
+        elif key in self.kept:
+            self._send_chunks(key, want.chunks, want.again)
+
+    def _send_chunks(self, key: Key, positions: Iterable[int], again: bool) -> None:
+        digest, data, size = self.kept[key]
+        for position in positions:
+            if position * size >= len(data):
+                return
+            part = data[position * size : (position + 1) * size]
+            self.send(key.peer, Chunk(*key[1:], digest, len(data), position, again, part))
+
+    def forget_before(self, key: Key) -> None:
+        """A neighbour that has begun this exchange has all of the earlier ones."""
+        for old in [k for k in self.kept if k.peer == key.peer and k.step < key.step]:
+            del self.kept[old]
+
+    def hold(self, key: Key, chunk: Chunk) -> None:
+        """Keep a chunk that may be early. A stale one is never asked for, and ages out."""
+        self.early[key, chunk.position] = chunk
+        if len(self.early) > MAX_EARLY:
+            del self.early[next(iter(self.early))]
+
+    def take_early(self, key: Key) -> list[Chunk]:
+        return [self.early.pop(slot) for slot in list(self.early) if slot[0] == key]
+
+
+class Intake:
+    """One estimate on its way in."""
+
+    def __init__(self, key: Key, chunk_bytes: int, max_bytes: int, send: Send) -> None:
+        self.key = key
+        self.count = 0
+        # Requests sent since the neighbour last said anything at all.
+        self.unanswered = 0
+        self._chunk_bytes = chunk_bytes
+        self._max_bytes = max_bytes
+        self._send = send
+        self._buffer: memoryview | None = None
+        self._have: set[int] = set()
+        self._asked = WINDOW
+
+    def add(self, chunk: Chunk) -> Bytes | None:
+        """The whole estimate, once this chunk completes it."""
+        total, start = chunk.total_bytes, chunk.position * self._chunk_bytes
+        if total > self._max_bytes or len(chunk.data) != min(self._chunk_bytes, total - start):
+            return None
+        if total <= self._chunk_bytes:
+            return chunk.data
+        if self._buffer is None:
+            self._buffer = np.empty(total, np.uint8).data
+        if total != len(self._buffer) or chunk.position in self._have:
+            return None
+        self._buffer[start : start + len(chunk.data)] = chunk.data
+        self._have.add(chunk.position)
+        self.count += 1
+        chunks = -(-total // self._chunk_bytes)
+        if self.count == chunks:
+            self._want([])
+            return self._buffer
+        # Only now is it certain that chunks were lost, not merely slow.
+        if chunk.again and (missing := self._missing(chunks)):
+            self._want(missing)
+        if self._asked < chunks and self._asked - self.count <= WINDOW // 2:
+            first, self._asked = self._asked, min(chunks, self.count + WINDOW)
+            self._want(list(range(first, self._asked)))
+        return None
+
+    def ask_again(self) -> None:
+        self.unanswered += 1
+        self._want(self._missing(self._asked)[:1], again=True)
+
+    def _missing(self, chunks: int) -> list[int]:
+        return [at for at in range(min(chunks, self._asked)) if at not in self._have][:WINDOW]
+
+    def _want(self, chunks: list[int], again: bool = False) -> None:
+        peer, epoch, number, step = self.key
+        self._send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks, again=again))

@@ -1,0 +1,104 @@
+"""A committed average, as the coordinator hands it on."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..protocol.messages import CHUNK_BYTES, Summary
+from ..protocol.text import pack_ids
+
+
+@dataclass(frozen=True)
+class Result:
+    """One committed average.
+
+    Attributes:
+        number: Counts the ring's averages from 1, failed ones included.
+        average: The first agent's result: a number, a list or a dict.
+        members: The ids of the agents whose inputs it covers.
+        agents: Each member's own result, by id. After a change of coordinator, `None` stands
+            for a member that was not there to report it.
+        rounds: The rounds it took.
+        seconds: The time it took the agent that entered last.
+        operation: "average", "sum", "min" or "max".
+        tag: The tag of the call, if it had one.
+        summarised: True if the results were too large to collect. Each is then a dict of
+            "count", "min", "max" and "mean".
+    """
+
+    number: int
+    average: Any
+    members: tuple[int, ...]
+    agents: Mapping[int, Any]
+    rounds: int
+    seconds: float
+    operation: str = "average"
+    tag: str | None = None
+    summarised: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many agents it covers."""
+        return len(self.members)
+
+    @property
+    def spread(self) -> float:
+        """The largest difference between two agents' results: rounding, and 0 in exact mode."""
+        results = [result for result in self.agents.values() if result is not None]
+        rows = ([r] if type(r) is float else _numbers(r) for r in results)
+        return float(max((max(x) - min(x) for x in zip(*rows, strict=False)), default=0))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints and the result topic carries."""
+        fields = {
+            "number": self.number,
+            "average": self.average,
+            "size": self.size,
+            "rounds": self.rounds,
+            "spread": self.spread,
+            "seconds": self.seconds,
+            "agents": [{"id": agent, "result": self.agents[agent]} for agent in self.members],
+        }
+        if self.operation != "average":
+            fields["operation"] = self.operation
+        if self.tag is not None:
+            fields["tag"] = self.tag
+        if self.summarised:
+            fields["summarised"] = True
+        return fields
+
+
+def _numbers(value: Any) -> Iterator[float]:
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, list):
+        for part in value:
+            yield from _numbers(part)
+    elif isinstance(value, int | float) and abs(value) < 2**1024:
+        yield value
+
+
+def collect(number: int, members: tuple[int, ...], summaries: Mapping[int, Summary]) -> Result:
+    first = summaries[min(summaries)]
+    return Result(
+        number=number,
+        average=first.value,
+        members=members,
+        agents={a: summaries[a].value if a in summaries else None for a in members},
+        rounds=first.rounds,
+        seconds=min(summary.seconds for summary in summaries.values()),
+        operation=first.operation,
+        tag=first.tag,
+        summarised=first.large,
+    )
+
+
+def published(result: Result) -> bytes:
+    """The result as one message. Some brokers disconnect a client that sends a larger one."""
+    fields = result.as_dict()
+    text = json.dumps(fields)
+    if len(text) > CHUNK_BYTES:
+        del fields["agents"]
+        text = json.dumps(fields | {"members": pack_ids(result.members)})
+    return text.encode()

@@ -1,0 +1,44 @@
+"""How a coordinator is to run its ring."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+from ..protocol.errors import InputError
+from ..protocol.machine import beat_interval
+from ..protocol.messages import CHUNK_BYTES
+from ..protocol.schedules import MAX_AGENTS, BarrierMode, Schedule, checked_schedule
+
+
+class Rules:
+    def __init__(
+        self,
+        size: int,
+        *,
+        timeout_s: float,
+        join_timeout_s: float,
+        schedule: str = "paper",
+        coloring: Sequence[int] | None = None,
+        barrier: str = "round",
+        min_agents: int | None = None,
+        forever: bool = False,
+        chunk_bytes: int = CHUNK_BYTES,
+    ) -> None:
+        self._whole = checked_schedule(size, schedule, coloring)
+        if size > MAX_AGENTS:
+            raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
+        if barrier not in get_args(BarrierMode):
+            raise InputError(f"there is no barrier {barrier!r}; use 'round' or 'final'")
+        self.needed = size if min_agents is None else min_agents
+        if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
+            raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
+        self.size = size
+        self.barrier: BarrierMode = "round" if barrier == "round" else "final"
+        self.forever = forever
+        self.timeout_s = timeout_s
+        self.join_timeout_s = join_timeout_s
+        self.beat_s = beat_interval(timeout_s)
+        self.chunk_bytes = chunk_bytes
+
+    def schedule(self, members: int) -> Schedule:
+        """A given colouring fits the whole ring only; a smaller one takes the default."""
+        return self._whole if members == self.size else Schedule(members, self._whole.name)

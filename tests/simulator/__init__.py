@@ -1,0 +1,1 @@
+"""A deterministic simulator for the production state machines. See `python -m simulator -h`."""

@@ -1,0 +1,152 @@
+"""How to reach a ring: from keywords first, then from RINGAVG_* variables, then defaults."""
+
+import math
+import os
+import ssl
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+from ..protocol.topics import DEFAULT_RING, Topics
+from .urls import parse_url
+
+DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
+DEFAULT_TIMEOUT_S = 30.0
+DEFAULT_JOIN_TIMEOUT_S = 300.0
+MIN_TIMEOUT_S = 0.1
+
+
+class Options(TypedDict, total=False):
+    """The connection keywords of `Agent`, `BlockingAgent` and `Coordinator`."""
+
+    broker: str | None
+    ring: str | None
+    timeout: float | None
+    join_timeout: float | None
+    username: str | None
+    password: str | None
+    password_file: str | os.PathLike[str] | None
+    ca_file: str | os.PathLike[str] | None
+    cert_file: str | os.PathLike[str] | None
+    key_file: str | os.PathLike[str] | None
+
+
+def variable(keyword: str) -> str:
+    return f"RINGAVG_{keyword.upper()}"
+
+
+def from_environment(keyword: str) -> str | None:
+    return os.environ.get(variable(keyword)) or None
+
+
+def whole_number(given: object, keyword: str) -> int | None:
+    """An id or a size, from the caller or else from the environment."""
+    value: Any = from_environment(keyword) if given is None else given
+    if value is None:
+        return None
+    try:
+        return int(value) if isinstance(value, str) else int(value.__index__())
+    except (ValueError, AttributeError):
+        shown = printable(repr(value), 60)
+        raise InputError(f"the {keyword} must be a whole number, not {shown}") from None
+
+
+class Settings:
+    def __init__(self, **options: Unpack[Options]) -> None:
+        if unknown := options.keys() - Options.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+        found = {key: from_environment(key) for key in Options.__annotations__} | given
+        self.url = parse_url(given.get("broker", found["broker"] or DEFAULT_BROKER))
+        self.topics = Topics(given.get("ring", found["ring"] or DEFAULT_RING))
+        timeout_s = _seconds(found["timeout"], "timeout")
+        join_timeout_s = _seconds(found["join_timeout"], "join timeout")
+        self.timeout_s = timeout_s or DEFAULT_TIMEOUT_S
+        self.join_timeout_s = join_timeout_s or DEFAULT_JOIN_TIMEOUT_S
+        # A mistyped address should not take five minutes to show, unless the user asks to wait.
+        self.connect_timeout_s = join_timeout_s or self.timeout_s
+        self.username: str | None = given.get("username") or self.url.username or found["username"]
+        self.password = _password(given) or self.url.password or _password(found)
+        if self.password and not self.username:
+            raise InputError("a password needs a user name; give --username", field="username")
+        if not f"{self.username}".isprintable() or not _is_utf8(self.password or ""):
+            raise InputError("the user name and the password must be UTF-8 text", field="username")
+        self._files: dict[str, Any] = {
+            key: found[key] for key in ("ca_file", "cert_file", "key_file") if found[key]
+        }
+        if self._files and not self.url.uses_tls:
+            raise InputError(
+                f"certificates were given, but {self.url} is not encrypted; use mqtts:// or wss://",
+                field="broker",
+            )
+        self.tls = _tls_context(**self._files) if self.url.uses_tls else None
+
+    def environment(self) -> dict[str, str]:
+        """The variables from which a child process gets these same settings."""
+        values = {
+            "broker": self.url.with_query(),
+            "ring": self.topics.ring,
+            "timeout": self.timeout_s,
+            "join_timeout": self.join_timeout_s,
+            "username": self.username,
+            "password": self.password,
+        } | {key: Path(path).absolute() for key, path in self._files.items()}
+        return {variable(key): str(values.get(key) or "") for key in Options.__annotations__}
+
+
+def _seconds(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    try:
+        seconds = float(value)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not MIN_TIMEOUT_S <= seconds < math.inf:
+        raise InputError(
+            f"the {name} must be a finite number of seconds, at least {MIN_TIMEOUT_S}, "
+            f"not {printable(str(value), 60)}",
+            field=name.replace(" ", "_"),
+        )
+    return seconds
+
+
+def _is_utf8(text: str) -> bool:
+    return not any("\ud800" <= character <= "\udfff" for character in text)
+
+
+def _password(source: dict[str, Any]) -> str | None:
+    if source.get("password") or not (path := source.get("password_file")):
+        return source.get("password")
+    try:
+        with Path(path).open(encoding="utf-8-sig") as file:
+            password = file.readline(65_535).rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or "it is not UTF-8 text"
+    else:
+        if password:
+            return password
+        cause = "its first line is empty"
+    message = f"cannot read a password from {printable(str(path))}: {cause}"
+    raise InputError(message, field="password_file")
+
+
+def _tls_context(
+    ca_file: Any = None, cert_file: Any = None, key_file: Any = None
+) -> ssl.SSLContext:
+    """Verifies the broker's certificate and host name. There is no way to turn that off."""
+    if key_file and not cert_file:
+        raise InputError("--key-file needs --cert-file", field="cert_file")
+    field, paths, wanted = "ca_file", [ca_file], "a PEM certificate"
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+        if cert_file:
+            field, paths = "cert_file", [cert_file, key_file]
+            wanted = "a PEM certificate with its own unencrypted key"
+            # An empty passphrase keeps OpenSSL from prompting for one on the terminal.
+            context.load_cert_chain(cert_file, key_file, password=lambda: b"")
+    except OSError as error:
+        cause = f"it is not {wanted}" if isinstance(error, ssl.SSLError) else error.strerror
+        names = printable(" with ".join(str(path) for path in paths if path))
+        raise InputError(f"cannot use {names}: {cause}", field=field) from None
+    return context
