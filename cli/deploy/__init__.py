@@ -1,0 +1,4 @@
+"""`ringavg deploy`."""
+import typer
+
+command = typer.Typer()

@@ -1,0 +1,140 @@
+"""The flags that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, cast
+
+from typer import Argument, Option
+
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+from ..transport.settings import Options
+
+
+def text_flag(metavar: str, help: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+@dataclass(frozen=True)
+class ConnectionFlags:
+    broker: Annotated[
+        str | None,
+        text_flag(
+            "URL",
+            "mqtt://, mqtts://, ws:// or wss://. Default: mqtt://127.0.0.1:1883, or an embedded "
+            "broker for run and launch.",
+        ),
+    ] = None
+    ring: Annotated[str | None, text_flag("NAME", "Keeps rings on one broker apart.")] = None
+    timeout: Annotated[
+        float | None, text_flag("S", "The longest silence or standstill. Default: 30.")
+    ] = None
+    join_timeout: Annotated[
+        float | None, text_flag("S", "The longest wait for the ring to form. Default: 300.")
+    ] = None
+    username: Annotated[str | None, text_flag("NAME", "The user name at the broker.")] = None
+    password_file: Annotated[
+        Path | None, text_flag("FILE", "Holds the password; or set RINGAVG_PASSWORD.")
+    ] = None
+    ca_file: Annotated[Path | None, text_flag("FILE", "A private CA to trust.")] = None
+    cert_file: Annotated[Path | None, text_flag("FILE", "A client certificate.")] = None
+    key_file: Annotated[Path | None, text_flag("FILE", "The client certificate's key.")] = None
+
+    def options(self) -> Options:
+        return cast(Options, dataclasses.asdict(self))
+
+
+@dataclass(frozen=True)
+class ScheduleFlags:
+    schedule: Annotated[
+        Literal["paper", "fastest"], Option(help="fastest takes fewer rounds on an odd ring.")
+    ] = "paper"
+    coloring: Annotated[
+        str | None,
+        text_flag("1,2,...", "For paper on an odd ring: each link's colour, from (1, 2) on."),
+    ] = None
+
+    def colors(self) -> list[int] | None:
+        try:
+            return None if self.coloring is None else [int(c) for c in self.coloring.split(",")]
+        except ValueError:
+            raise InputError(
+                f"bad colouring '{printable(self.coloring or '', 60)}': write --coloring like 1,2,3"
+            ) from None
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    file: Annotated[
+        str | None,
+        text_flag(
+            "FILE", "A list, CSV, TSV, JSON, JSON Lines, xlsx or .npy; - for stdin.", "--file"
+        ),
+    ] = None
+    column: Annotated[
+        list[str] | None, text_flag("NAME", "Average only this column; may be repeated.")
+    ] = None
+    weight_column: Annotated[str | None, text_flag("NAME", "Weigh rows by this column.")] = None
+    agents: Annotated[int | None, text_flag("M", "Deal the rows among M agents.")] = None
+    skip_missing: Annotated[
+        bool, Option("--skip-missing", help="Leave out missing cells, and count them.")
+    ] = False
+    delimiter: Annotated[str | None, text_flag("CHAR", "What separates the cells.")] = None
+    decimal: Annotated[str | None, text_flag("CHAR", "The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, text_flag("NAME", "The file's text encoding.")] = None
+
+    def check(self) -> None:
+        for name, value in vars(self).items():
+            if self.file is None and value is not None and value is not False and value != []:
+                raise InputError(f"--{name.replace('_', '-')} applies to a file; give --file too")
+
+
+@dataclass(frozen=True)
+class RecordFlags:
+    trace: Annotated[
+        Path | None, text_flag("FILE.jsonl", "Write every estimate after every round.")
+    ] = None
+    plot: Annotated[Path | None, text_flag("FILE.png|svg", "Draw the ring converging.")] = None
+
+
+Values = Annotated[
+    list[str] | None, Argument(metavar="[VALUE]...", help="One per agent.", show_default=False)
+]
+Barrier = Annotated[
+    Literal["round", "final"], Option(help="Hold everyone after each round, or only at the end.")
+]
+Exact = Annotated[
+    bool, Option("--exact", help="The same bits everywhere: the true mean, rounded once.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
+
+# Lets a negative value through as an argument.
+TAKES_VALUES = {"ignore_unknown_options": True}
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each dataclass parameter of `command` as the flags that it groups."""
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
+    }
+    flat = [p for p in parameters if p.name not in groups]
+    for group in groups.values():
+        flat += inspect.signature(group).parameters.values()
+
+    @functools.wraps(command)
+    def gather(**flags: Any) -> None:
+        grouped = {
+            name: group(**{f.name: flags.pop(f.name) for f in dataclasses.fields(group)})
+            for name, group in groups.items()
+        }
+        command(**flags, **grouped)
+
+    flat = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in flat]
+    vars(gather)["__signature__"] = inspect.Signature(flat)
+    gather.__annotations__ = {p.name: p.annotation for p in flat}
+    return gather

@@ -1,0 +1,57 @@
+"""Results on standard output, for people and for programs."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ..coordinator import Result
+from ..protocol.text import name_agents, printable
+
+_MAX_SHOWN = 200
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "  ".join(f"{printable(key)} = {_shown(part)}" for key, part in value.items())
+    return printable(json.dumps(value, ensure_ascii=False))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def print_line(result: Result, ring_size: int, as_json: bool) -> None:
+    """One line for each average, as a coordinator prints them."""
+    if as_json:
+        print(json.dumps(result.as_dict()), flush=True)
+        return
+    who = _count(result.size, "agent") if result.size == ring_size else name_agents(result.members)
+    what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
+    summary = "summarised as " if result.summarised else ""
+    rounds = _count(result.rounds, "round")
+    print(f"{what}: {summary}{_shown(result.average)}  ({who}, {rounds})", flush=True)
+
+
+def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:
+    """The one average of `run` or `simulate`, with each agent's result."""
+    if as_json:
+        fields = result.as_dict()
+        if pids:
+            fields["agents"] = [{"id": 0, "pid": pids[a["id"]]} | a for a in fields["agents"]]
+        print(json.dumps(fields), flush=True)
+        return
+    lines = [
+        f"average  {_shown(result.average)}",
+        f"rounds   {result.rounds}",
+        f"spread   {result.spread:.3g}",
+        "",
+        "agent  " + ("    pid  " if pids else "") + "result",
+    ]
+    # A ring of real processes is listed whole; a simulated one can be far too long to read.
+    listed = result.members if pids or result.size <= _MAX_SHOWN else result.members[:10]
+    for agent in listed:
+        pid = f"{pids[agent]:>7}  " if pids else ""
+        lines.append(f"{agent:>5}  {pid}{_shown(result.agents[agent])}")
+    if len(listed) < result.size:
+        lines.append(f"  ...  and {result.size - len(listed):,} more; --json lists them all")
+    print("\n".join(lines), flush=True)

@@ -1,0 +1,152 @@
+"""`ringavg run`: a whole ring of real processes on this machine."""
+
+import asyncio
+import dataclasses
+import logging
+from multiprocessing.connection import wait
+from typing import Any
+
+from ..agent import Agent
+from ..coordinator import Coordinator, Result
+from ..protocol.arithmetic import Estimate
+from ..protocol.contribution import Contribution
+from ..protocol.schedules import checked_schedule
+from ..protocol.text import unpack_ids
+from ..protocol.values import plain
+from ..transport.settings import Options
+from .children import Child, Children
+from .history import History, ratios
+from .inputs import ring_inputs
+from .local import MAX_PROCESSES, local_options
+from .options import (
+    TAKES_VALUES,
+    Barrier,
+    ConnectionFlags,
+    Exact,
+    FileFlags,
+    Json,
+    RecordFlags,
+    ScheduleFlags,
+    Values,
+    with_flags,
+)
+from .output import print_whole
+from .progress import Update, progress
+from .signals import run_until_signal
+from .tables import Input
+
+CONTEXT = TAKES_VALUES
+
+_SHOW_EVERY_S = 0.05
+
+
+@with_flags
+def command(
+    values: Values = None,
+    exact: Exact = False,
+    barrier: Barrier = "round",
+    json: Json = False,
+    *,
+    plan: ScheduleFlags,
+    files: FileFlags,
+    record: RecordFlags,
+    connection: ConnectionFlags,
+) -> None:
+    """Average values on a ring of real processes, here.
+
+    Starts a broker, the coordinator and one agent process for each value.
+
+    \b
+    Examples:
+      ringavg run 1 2 3 4 5 6
+      ringavg run --file meters.csv --column kw --exact
+    """
+    cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
+    inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
+    schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
+    contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+    history = History.wanted_by(record, files, schedule, contributions)
+    with Children() as children:
+        options, brokers = local_options(connection, children)
+        coordinator = Coordinator(
+            len(inputs), schedule=plan.schedule, coloring=plan.colors(), barrier=barrier, **options
+        )
+        work = (options, exact, history is not None)
+        agents = [
+            children.start(f"agent {agent}", _be_agent, agent, own, *work)
+            for agent, own in enumerate(inputs, 1)
+        ]
+        with progress() as update:
+            result, answers = run_until_signal(_conduct(coordinator, agents, brokers, update))
+    pids = {agent: child.process.pid for agent, child in enumerate(agents, 1)}
+    # The coordinator has only summaries of large results, so take each from its own process.
+    results = {agent: answer["result"] for agent, answer in enumerate(answers, 1)}
+    whole = dataclasses.replace(result, average=results[1], agents=results, summarised=False)
+    print_whole(whole, json, pids)
+    if history:
+        for agent, answer in enumerate(answers, 1):
+            history.set_agent(agent, answer["estimates"])
+        history.save(pids)
+
+
+async def _be_agent(id: int, own: Input, options: Options, exact: bool, traced: bool) -> Any:
+    logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
+    agent = Agent(id, **options)
+    estimates: list[Any] = []
+    if traced:
+        count = Contribution(own.value).count
+
+        def observe(round: int, seats: list[Estimate]) -> None:
+            estimates[round:] = [[ratios(seat.lanes, count).tolist() for seat in seats]]
+
+        agent._observer = observe
+    async with agent:
+        result = await agent.average(own.value, weight=own.weight, exact=exact)
+    return {"result": plain(result), "estimates": estimates}
+
+
+async def _conduct(
+    coordinator: Coordinator, agents: list[Child], brokers: list[Child], update: Update
+) -> tuple[Result, list[Any]]:
+    logging.getLogger("ringavg").setLevel(logging.WARNING)
+    async with coordinator:
+        answers = asyncio.create_task(_collect(agents, brokers))
+        results = asyncio.create_task(_results(coordinator))
+        try:
+            while not (answers.done() and results.done()):
+                _show(coordinator, len(agents), update)
+                pending = [task for task in (results, answers) if not task.done()]
+                for task in (await asyncio.wait(pending, timeout=_SHOW_EVERY_S))[0]:
+                    task.result()
+            return results.result()[0], answers.result()
+        finally:
+            for task in (answers, results):
+                task.cancel()
+            await asyncio.gather(answers, results, return_exceptions=True)
+
+
+def _show(coordinator: Coordinator, size: int, update: Update) -> None:
+    machine = coordinator._running().machine
+    if (barrier := machine.ring.barrier) is None:
+        if not machine.ring.ended:
+            update("agents joined", len(unpack_ids(machine.status.joined)), size)
+    elif barrier.number > 1:
+        update("round", barrier.rounds, barrier.rounds)
+    else:
+        is_held = barrier.mode == "round"
+        update("round", barrier.released if is_held else machine.status.round, barrier.rounds)
+
+
+async def _results(coordinator: Coordinator) -> list[Result]:
+    return [result async for result in coordinator.results()]
+
+
+async def _collect(agents: list[Child], brokers: list[Child]) -> list[Any]:
+    """Every agent's answer. Raises as soon as any child fails or dies."""
+    waiting = {child.pipe: child for child in brokers + agents}
+    answers: dict[str, Any] = {}
+    while len(answers) < len(agents):
+        ready = await asyncio.to_thread(wait, list(waiting), 0.1)
+        for child in [child for pipe, child in waiting.items() if pipe in ready]:
+            answers[child.name] = waiting.pop(child.pipe).answer()
+    return [answers[child.name] for child in agents]

@@ -1,0 +1,37 @@
+"""Values as they are typed: on the command line, or one a line on standard input."""
+
+import json
+import math
+import re
+from typing import Any
+
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
+
+
+def parse_number(text: str) -> float | int:
+    word = text.strip().replace("\N{MINUS SIGN}", "-")
+    shown = printable(text, 60)
+    if not _NUMBER.fullmatch(word):
+        raise InputError(f"the value is not a number: '{shown}'; write it like -2.5 or 1e6")
+    number = float(word)
+    if not math.isfinite(number):
+        raise InputError(f"the value is not finite: '{shown}'; NaN and infinity have no average")
+    # Exact mode carries a long integer whole.
+    return int(word) if abs(number) >= 2**53 and word.lstrip("+-").isdigit() else number
+
+
+def parse_value(text: str) -> Any:
+    """A number, numbers separated by spaces, or a JSON list or object."""
+    if text.lstrip().startswith(("[", "{")):
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError):
+            shown = printable(text, 60)
+            raise InputError(
+                f"the value is not valid JSON: '{shown}'; check its brackets"
+            ) from None
+    words = text.split()
+    return [parse_number(word) for word in words] if len(words) > 1 else parse_number(text)
