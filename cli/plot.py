@@ -1,6 +1,7 @@
 """The picture of one average: the ring, the estimates, and the error beside ordinary gossip."""
 
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..protocol.arithmetic import Floats
+from ..protocol.arithmetic import Estimate, Floats
 from ..protocol.schedules import Schedule
 from ..protocol.simulation import gossip_by_round
 from ..protocol.text import printable
@@ -31,8 +32,8 @@ def draw(history: History, path: Path) -> None:
     # Matplotlib's axes overflow well before floats do.
     unit = 1e100 if np.nanmax(abs(estimates)) > 1e200 else 1.0
     estimates = estimates / unit
-    mean = float(np.median(estimates[-1]))
     starts = [own.start for own in history.contributions]
+    mean = _true_mean(starts, sample.count) / unit
     gossip = [ratios(seats, sample.count)[:, 0] for seats in gossip_by_round(schedule, starts)]
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     ring, lines, errors = figure.subplots(1, 3, width_ratios=(1, 1.3, 1.3))
@@ -51,6 +52,16 @@ def draw(history: History, path: Path) -> None:
         figure.savefig(path, dpi=110)
 
 
+def _true_mean(starts: list[Estimate], count: int) -> float:
+    """Worked out apart from the ring, so that the error drawn is a real one."""
+
+    def total(lane: int) -> Fraction:
+        terms = (Fraction(start.lanes[lane]) * Fraction(2) ** start.exponent for start in starts)
+        return sum(terms, Fraction())
+
+    return float(total(0) / total(count))
+
+
 def _draw_ring(axes: Axes, schedule: Schedule) -> None:
     size = schedule.size
     angles = np.pi / 2 - 2 * np.pi * np.arange(size + 1) / size
@@ -66,7 +77,7 @@ def _draw_ring(axes: Axes, schedule: Schedule) -> None:
     axes.add_collection(LineCollection(segments, colors=colors, linewidths=4))
     is_small = size <= _MAX_LABELLED
     if is_small:
-        axes.scatter(*points[:-1].T, s=420, c="white", edgecolors="black", zorder=3)
+        axes.scatter(points[:-1, 0], points[:-1, 1], s=420, c="white", edgecolors="black", zorder=3)
     for place in range(0, size, 1 if is_small else -(-size // 10)):
         x, y = points[place] * (1 if is_small else 1.15)
         axes.text(x, y, str(place + 1), ha="center", va="center_baseline", zorder=4)

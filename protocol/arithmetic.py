@@ -196,7 +196,8 @@ class Extreme(Arithmetic):
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         # Adding zero also settles whether -0.0 or 0.0 won, which depends on the order of meeting.
-        return estimate.lanes[:count] + 0.0
+        result: Floats = estimate.lanes[:count] + 0.0
+        return result
 
 
 def arithmetic_for(operation: str, exact: bool) -> Arithmetic:
