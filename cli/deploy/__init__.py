@@ -1,4 +1,22 @@
-"""`ringavg deploy`."""
+"""`ringavg deploy`. What it writes outlives this release, so it uses only public settings."""
+
 import typer
 
-command = typer.Typer()
+from ..options import TAKES_VALUES
+from . import compose, hosts, kubernetes
+
+command = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="""Write the files that run a ring in containers or on separate hosts.
+
+    \b
+    Examples:
+      ringavg deploy compose --size 7 --out ring
+      ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
+      ringavg deploy kubernetes --size 50 --out ring
+    """,
+)
+command.command("compose", context_settings=TAKES_VALUES)(compose.command)
+command.command("hosts", context_settings=TAKES_VALUES)(hosts.command)
+command.command("kubernetes", context_settings=TAKES_VALUES)(kubernetes.command)

@@ -1,0 +1,117 @@
+"""`ringavg deploy hosts`: a secured broker, and a folder for each host with only its secrets."""
+
+import dataclasses
+import secrets
+import socket
+from typing import Annotated
+
+from ...protocol.errors import InputError
+from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
+from ...transport.urls import BrokerUrl
+from ..options import FileFlags, Values, text_flag, with_flags
+from . import mosquitto, systemd
+from .folder import Files, Secret, write_folder
+from .plan import DeployFlags, Plan, logger, make_plan, public_url
+from .source import source_files
+
+_MAX_HOSTS = 10_000
+
+
+@with_flags
+def command(
+    values: Values = None,
+    broker: Annotated[
+        str | None,
+        text_flag("URL", "mqtts://HUB or wss://HUB, as every host names it. Default: this host."),
+    ] = None,
+    min_agents: Annotated[
+        int | None, text_flag("K", "Go on without lost agents while at least K remain.")
+    ] = None,
+    *,
+    flags: DeployFlags,
+    files: FileFlags,
+) -> None:
+    """Write a secured ring for separate hosts, with systemd units.
+
+    Every run makes a new CA and new passwords.
+
+    \b
+    Example:
+      ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
+    """
+    url = _hub(f"mqtts://{socket.gethostname()}" if broker is None else broker)
+    plan = make_plan(values, files, flags, _MAX_HOSTS, "use --agents M, or several rings")
+    coordinator = ["coordinator", "--forever"]
+    if min_agents is not None:
+        if not 1 <= min_agents <= plan.size:
+            raise InputError(
+                f"--min-agents must be from 1 to the size, {plan.size}, not {min_agents}"
+            )
+        coordinator += ["--min-agents", str(min_agents)]
+    written = {
+        f"{folder}/{name}": content
+        for folder, held in _folders(plan, url, coordinator).items()
+        for name, content in held.items()
+    }
+    write_folder(flags.out, {**written, **source_files(), ".gitignore": "*\n"}, flags.force)
+    logger.info("every host must reach the broker as %s", url)
+    logger.info("from %s, copy source and its own folder to each; run its install.sh", flags.out)
+
+
+def _hub(text: str) -> BrokerUrl:
+    url = public_url(text, "each host gets a login of its own")
+    if not url.uses_tls:
+        raise InputError(f"{url} would carry the passwords in the clear; use mqtts:// or wss://")
+    if "%" in url.host or url.host in ("0.0.0.0", "::"):
+        raise InputError(f"other hosts cannot reach {url}; give the hub's own name or address")
+    # A name that ends in a dot matches no certificate.
+    return dataclasses.replace(url, host=url.host.rstrip("."))
+
+
+def _folders(plan: Plan, url: BrokerUrl, coordinator: list[str]) -> dict[str, Files]:
+    from .certificates import issue
+
+    certificates = issue(url.host)
+    users = ["coordinator", "viewer", *(member.name for member in plan.members)]
+    passwords = {user: secrets.token_hex(24) for user in users}
+
+    def login(user: str, **own: object) -> Files:
+        settings = {
+            "broker": url,
+            "ring": plan.topics.ring,
+            "size": plan.size,
+            # Set, it also makes a host wait this long for a hub that starts later.
+            "join_timeout": f"{DEFAULT_JOIN_TIMEOUT_S:g}",
+            "username": user,
+            "password_file": "password",
+            "ca_file": "ca.pem",
+        }
+        return {
+            # It holds the agent's value, which is nobody else's business either.
+            "ringavg.env": Secret(systemd.environment_file(settings | own)),
+            "password": Secret(f"{passwords[user]}\n"),
+            "ca.pem": certificates.ca,
+        }
+
+    folders: dict[str, Files] = {
+        "broker": {
+            "mosquitto.conf": mosquitto.configuration(url),
+            "passwords": mosquitto.password_file(passwords),
+            "access.acl": mosquitto.access_list(plan),
+            "ca.pem": certificates.ca,
+            "server.pem": certificates.server,
+            "server.key": certificates.server_key,
+            **systemd.broker_service(url.port),
+        },
+        "coordinator": {
+            **login("coordinator"),
+            **systemd.member_service("coordinator", coordinator, "always"),
+        },
+        "viewer": login("viewer"),
+    }
+    for member in plan.members:
+        folders[member.name] = {
+            **login(member.name, id=member.id, value=member.value),
+            **systemd.member_service(member.name, member.arguments, "on-failure"),
+        }
+    return folders

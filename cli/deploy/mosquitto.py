@@ -1,0 +1,69 @@
+"""The secured broker's configuration, password file and access list."""
+
+import base64
+import hashlib
+import secrets
+from collections.abc import Mapping
+
+from ...protocol.topics import ALL, COORDINATOR
+from ...transport.urls import BrokerUrl
+from .folder import Secret
+from .plan import Plan
+
+# Mosquitto's own default. The passwords are random and long, so more would only slow a login.
+_ITERATIONS = 101
+
+
+def configuration(url: BrokerUrl) -> str:
+    # Any other address may belong to a router or a proxy rather than to the hub itself.
+    interface = f" {url.host}" if url.host in ("127.0.0.1", "::1") else ""
+    return f"""\
+# Start it in this folder, as the owner of these files:  mosquitto -c mosquitto.conf
+
+# Started by root, Mosquitto would become another user before it reads its private files.
+# This line does nothing otherwise, and the systemd unit does not start it as root.
+user root
+
+allow_anonymous false
+password_file passwords
+acl_file access.acl
+# Otherwise every round waits for a delayed acknowledgement.
+set_tcp_nodelay true
+
+listener {url.port}{interface}
+protocol {"websockets" if url.uses_websockets else "mqtt"}
+cafile ca.pem
+certfile server.pem
+keyfile server.key
+"""
+
+
+def password_file(passwords: Mapping[str, str]) -> Secret:
+    """In the form that mosquitto_passwd writes, which need not be installed here."""
+    lines = []
+    for user, password in passwords.items():
+        salt = secrets.token_bytes(12)
+        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ITERATIONS)
+        encoded = "$".join(base64.b64encode(part).decode() for part in (salt, digest))
+        lines.append(f"{user}:$7${_ITERATIONS}${encoded}\n")
+    return Secret("".join(lines))
+
+
+def access_list(plan: Plan) -> Secret:
+    """Plain `topic` lines, in which Mosquitto expands nothing that a ring's name may hold."""
+    topics = plan.topics
+
+    def rights(address: int) -> list[str]:
+        reads = [f"read {topic}" for topic in topics.heard_by(address)]
+        # Any agent may become a neighbour when the ring goes on without another.
+        return [f"write {topics.between(address, '+')}", *reads]
+
+    users = {
+        "coordinator": [*rights(COORDINATOR), f"write {topics.result}"],
+        "viewer": [f"read {topics.between(COORDINATOR, ALL)}", f"read {topics.result}"],
+    } | {member.name: rights(member.id) for member in plan.members}
+    blocks = [
+        f"user {user}\n" + "".join(f"topic {rule}\n" for rule in rules)
+        for user, rules in users.items()
+    ]
+    return Secret("\n".join(blocks))

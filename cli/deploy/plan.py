@@ -1,0 +1,109 @@
+"""The ring that is to be deployed: its name, and each agent's input as `ringavg agent` takes it."""
+
+import json
+import logging
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ...protocol.contribution import Contribution
+from ...protocol.errors import InputError
+from ...protocol.topics import DEFAULT_RING, Topics
+from ...transport.urls import BrokerUrl, parse_url
+from ..inputs import ring_inputs
+from ..options import FileFlags, text_flag
+from ..tables import Input
+
+logger = logging.getLogger("ringavg")
+
+# Linux starts no process that has a variable of over 128 KiB.
+_MAX_VALUE_BYTES = 100_000
+
+
+@dataclass(frozen=True)
+class DeployFlags:
+    out: Annotated[Path, text_flag("DIR", "The folder to write.")]
+    size: Annotated[
+        int | None, text_flag("M", "The number of agents. With no values, each takes its id.")
+    ] = None
+    ring: Annotated[str, Option(metavar="NAME", help="The ring's name.")] = DEFAULT_RING
+    force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False
+
+
+@dataclass(frozen=True)
+class Member:
+    """The value is one line of ASCII JSON, and the weight a number."""
+
+    id: int
+    value: str
+    weight: str | None
+
+    @property
+    def name(self) -> str:
+        return f"agent-{self.id}"
+
+    @property
+    def arguments(self) -> list[str]:
+        return ["agent"] if self.weight is None else ["agent", "--weight", self.weight]
+
+
+@dataclass(frozen=True)
+class Plan:
+    topics: Topics
+    members: list[Member]
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+
+def make_plan(
+    values: list[str] | None, files: FileFlags, flags: DeployFlags, limit: int, cure: str
+) -> Plan:
+    """`cure` says what to do about more agents than `limit`."""
+    topics, size = Topics(flags.ring), flags.size
+    if size is not None and size < 1:
+        raise InputError(f"a ring cannot have {size} agents; give a --size of at least 1")
+    if size is not None and size > limit:
+        raise InputError(f"{size:,} agents are more than the limit of {limit:,}; {cure}")
+    if values or files.file is not None:
+        inputs = ring_inputs(values, files, limit, cure)
+    elif size is None:
+        raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
+    else:
+        files.check()
+        logger.info("no values were given, so each agent's value is its id")
+        inputs = [Input(id) for id in range(1, size + 1)]
+    if size not in (None, len(inputs)):
+        cure = f"deal the rows with --agents {size}" if files.file else "give one for each agent"
+        raise InputError(
+            f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
+        )
+    return Plan(topics, [_member(id, own) for id, own in enumerate(inputs, 1)])
+
+
+def _member(id: int, own: Input) -> Member:
+    Contribution(own.value, "average", own.weight)  # What an agent would refuse is refused now.
+    if not isinstance(own.weight, int | float | Fraction | None):
+        raise InputError(
+            f"missing cells give agent {id} a weight for each column, and a deployed agent takes "
+            "only one; choose one --column, or fill the gaps"
+        )
+    value = json.dumps(own.value, default=float).removesuffix(".0")
+    if len(value) > _MAX_VALUE_BYTES:
+        raise InputError(
+            f"the value of agent {id} is over {_MAX_VALUE_BYTES:,} bytes, too long for a variable; "
+            "deploy with --size alone, and give each agent its own --file"
+        )
+    return Member(id, value, None if own.weight is None else repr(float(own.weight)))
+
+
+def public_url(text: str, cure: str) -> BrokerUrl:
+    """A broker's URL that is safe to write into files that anyone may read."""
+    url = parse_url(text)
+    if url.username or url.password or url.query:
+        raise InputError(f"--broker must hold no user, password or query here; {cure}")
+    return url

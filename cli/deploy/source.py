@@ -1,0 +1,70 @@
+"""An installable copy of the running ringavg, so that a deployment needs no checkout or index."""
+
+import re
+from importlib.metadata import PackageNotFoundError, distribution, requires, version
+from json import dumps
+from pathlib import Path
+
+from .folder import Files
+from .images import DOCKERFILE
+
+_ROOT = Path(__file__).parents[2]
+# Named one by one: in an editable install the root is the checkout, with all else that it holds.
+_PACKAGES = ("agent", "cli", "coordinator", "protocol", "transport")
+
+
+def source_files() -> Files:
+    code = {
+        f"ringavg/{path.relative_to(_ROOT).as_posix()}": path.read_text(encoding="utf-8")
+        for package in _PACKAGES
+        for pattern in ("*.py", "py.typed")
+        for path in sorted((_ROOT / package).rglob(pattern))
+    }
+    packages = sorted({name.rpartition("/")[0].replace("/", ".") for name in code})
+    files = code | {
+        "pyproject.toml": _project(packages),
+        "constraints.txt": _installed_versions(),
+        "Dockerfile": DOCKERFILE,
+    }
+    if licence := distribution("ringavg").read_text("licenses/LICENSE"):
+        files["LICENSE"] = licence
+    return {f"source/{name}": text for name, text in files.items()}
+
+
+def _needs(name: str) -> list[str]:
+    return [need for need in requires(name) or () if not re.search(r"\bextra\s*==", need)]
+
+
+def _project(packages: list[str]) -> str:
+    own = distribution("ringavg")
+    return f"""\
+[build-system]
+requires = ["setuptools>=77"]
+build-backend = "setuptools.build_meta"
+
+[project]
+name = "ringavg"
+version = {dumps(own.version)}
+requires-python = {dumps(own.metadata["Requires-Python"])}
+dependencies = {dumps(_needs("ringavg"), indent=4)}
+scripts = {{ ringavg = "ringavg.cli.main:main" }}
+
+[tool.setuptools]
+packages = {dumps(packages, indent=4)}
+package-data = {{ "*" = ["py.typed"] }}
+"""
+
+
+def _installed_versions() -> str:
+    pins: dict[str, str] = {}
+    waiting = _needs("ringavg")
+    while waiting:
+        name = re.sub(r"[_.]", "-", re.split(r"[^\w.-]", waiting.pop())[0].lower())
+        if name not in pins:
+            try:
+                pins[name] = version(name)
+            except PackageNotFoundError:  # It is for another platform.
+                continue
+            waiting += _needs(name)
+    lines = [f"{name}=={pinned}\n" for name, pinned in sorted(pins.items())]
+    return "# The versions that ringavg ran with when it wrote this folder.\n" + "".join(lines)

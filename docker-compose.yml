@@ -1,0 +1,62 @@
+# A ring of 6:  docker compose up --exit-code-from coordinator
+# VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
+
+x-member: &member
+  image: ringavg:checkout
+  pull_policy: never
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  # The coordinator's service builds the image that all of them use.
+  depends_on: [coordinator]
+
+x-ring: &ring
+  RINGAVG_BROKER: mqtt://broker:1883
+  RINGAVG_RING: "default"
+  RINGAVG_SIZE: "6"
+  RINGAVG_TIMEOUT: "${RINGAVG_TIMEOUT:-}"
+  RINGAVG_JOIN_TIMEOUT: "${RINGAVG_JOIN_TIMEOUT:-}"
+
+services:
+  broker:
+    image: eclipse-mosquitto:2
+    command: ["mosquitto", "-c", "/etc/ringavg/mosquitto.conf"]
+    volumes: ["./deploy/mosquitto.conf:/etc/ringavg/mosquitto.conf:ro,z"]
+
+  coordinator:
+    <<: *member
+    build: {context: ., dockerfile: deploy/Dockerfile}
+    pull_policy: build
+    depends_on: [broker]
+    command: ["coordinator"]
+    environment: *ring
+
+  agent-1:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "1", RINGAVG_VALUE: "${VALUE_1:-1}"}
+
+  agent-2:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "2", RINGAVG_VALUE: "${VALUE_2:-2}"}
+
+  agent-3:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "3", RINGAVG_VALUE: "${VALUE_3:-3}"}
+
+  agent-4:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "4", RINGAVG_VALUE: "${VALUE_4:-4}"}
+
+  agent-5:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "5", RINGAVG_VALUE: "${VALUE_5:-5}"}
+
+  agent-6:
+    <<: *member
+    command: ["agent"]
+    environment: {<<: *ring, RINGAVG_ID: "6", RINGAVG_VALUE: "${VALUE_6:-6}"}
