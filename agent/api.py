@@ -180,8 +180,8 @@ class Agent:
             raise InputError("the agent is not connected; call it inside its `with` block")
         if self._call:
             raise InputError(
-                f"agent {self._id} is already in a call; wait for that one, or put both values in "
-                "one mapping"
+                f"agent {self._id} is already in a call, so this one does not count; wait for "
+                "that one, or put both values in one mapping"
             )
         return self._driver
 

@@ -112,7 +112,7 @@ class Attempt:
             spec = shortened(self._contribution.spec)
             self._links.send(peer, Describe(epoch=epoch, number=number, spec=spec))
         else:
-            self.intake.ask_again()
+            self.intake.probe()
 
     def compare(self, peer: int, described: Describe) -> None:
         if not self.finished and peer != self._agent:

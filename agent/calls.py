@@ -4,7 +4,18 @@ from typing import Any, NamedTuple
 
 from ..protocol.contribution import Contribution
 from ..protocol.errors import RingError, WithdrawnError
-from ..protocol.messages import Chunk, Describe, Fault, Message, Summary, Verdict, Want, Welcome
+from ..protocol.messages import (
+    Chunk,
+    Describe,
+    Fault,
+    Message,
+    Probe,
+    Sent,
+    Summary,
+    Verdict,
+    Want,
+    Welcome,
+)
 from .attempt import Attempt, Observer
 from .links import Links, key_of
 
@@ -100,8 +111,11 @@ class Calls:
             reached = (self.number, intake.key.step if intake else 0)
             if message.epoch != epoch or (message.number, message.step) >= reached:
                 self._links.hold(key, message)
-        elif isinstance(message, Want):
+        elif isinstance(message, Want | Probe):
             self._links.serve(peer, message)
+        elif isinstance(message, Sent):
+            if intake and key_of(peer, message) == intake.key:
+                intake.ask_for_lost(message)
         elif (
             isinstance(message, Describe)
             and attempt

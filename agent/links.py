@@ -1,7 +1,8 @@
 """Carries estimates to and from the neighbours, in chunks, over links that may lose anything.
 
 The receiver drives: a sender offers the first window unasked, and everything more, or again, is
-asked for. A slow receiver is therefore never flooded, and a lost chunk costs only itself.
+asked for. A slow receiver is therefore never flooded, and a lost chunk costs only itself. An
+overdue chunk is first probed for, since sending it twice would make a slow link slower still.
 """
 
 from collections.abc import Callable, Iterable
@@ -10,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..protocol.arithmetic import Bytes
-from ..protocol.messages import WINDOW, Chunk, Message, Want
+from ..protocol.messages import WINDOW, Chunk, Message, Probe, Sent, Want
 
 Send = Callable[[int, Message], None]
 
 # One neighbour can be two exchanges ahead and the other one; the rest is room for stale chunks.
 MAX_EARLY = 4 * WINDOW
+# An estimate this small answers a probe itself, which saves a round trip.
+_SMALL_BYTES = 1_000
 
 
 class Key(NamedTuple):
@@ -27,7 +30,7 @@ class Key(NamedTuple):
     step: int
 
 
-def key_of(peer: int, message: Chunk | Want) -> Key:
+def key_of(peer: int, message: Chunk | Want | Probe | Sent) -> Key:
     return Key(peer, message.epoch, message.number, message.step)
 
 
@@ -40,22 +43,29 @@ class Links:
 
     def offer(self, key: Key, digest: bytes, data: Bytes, chunk_bytes: int) -> None:
         self.kept[key] = (digest, data, chunk_bytes)
-        self._send_chunks(key, range(WINDOW), again=False)
+        self._send_chunks(key, range(WINDOW))
 
-    def serve(self, peer: int, want: Want) -> None:
-        key = key_of(peer, want)
-        if not want.chunks:
-            self.kept.pop(key, None)
-        elif key in self.kept:
-            self._send_chunks(key, want.chunks, want.again)
+    def serve(self, peer: int, request: Want | Probe) -> None:
+        key = key_of(peer, request)
+        if key not in self.kept:
+            return
+        _, data, chunk_bytes = self.kept[key]
+        if isinstance(request, Want):
+            self._send_chunks(key, request.chunks)
+            if not request.chunks:
+                del self.kept[key]
+        elif len(data) <= min(_SMALL_BYTES, chunk_bytes):
+            self._send_chunks(key, [0])
+        else:
+            self.send(peer, Sent(**request.model_dump()))
 
-    def _send_chunks(self, key: Key, positions: Iterable[int], again: bool) -> None:
+    def _send_chunks(self, key: Key, positions: Iterable[int]) -> None:
         digest, data, size = self.kept[key]
         for position in positions:
             if position * size >= len(data):
                 return
             part = data[position * size : (position + 1) * size]
-            self.send(key.peer, Chunk(*key[1:], digest, len(data), position, again, part))
+            self.send(key.peer, Chunk(*key[1:], digest, len(data), position, part))
 
     def forget_before(self, key: Key) -> None:
         """A neighbour that has begun this exchange has all of the earlier ones."""
@@ -86,6 +96,7 @@ class Intake:
         self._buffer: memoryview | None = None
         self._have: set[int] = set()
         self._asked = WINDOW
+        self._wants = 0
 
     def add(self, chunk: Chunk) -> Bytes | None:
         """The whole estimate, once this chunk completes it."""
@@ -105,21 +116,22 @@ class Intake:
         if self.count == chunks:
             self._want([])
             return self._buffer
-        # Only now is it certain that chunks were lost, not merely slow.
-        if chunk.again and (missing := self._missing(chunks)):
-            self._want(missing)
         if self._asked < chunks and self._asked - self.count <= WINDOW // 2:
             first, self._asked = self._asked, min(chunks, self.count + WINDOW)
             self._want(list(range(first, self._asked)))
         return None
 
-    def ask_again(self) -> None:
+    def probe(self) -> None:
         self.unanswered += 1
-        self._want(self._missing(self._asked)[:1], again=True)
-
-    def _missing(self, chunks: int) -> list[int]:
-        return [at for at in range(min(chunks, self._asked)) if at not in self._have][:WINDOW]
-
-    def _want(self, chunks: list[int], again: bool = False) -> None:
         peer, epoch, number, step = self.key
-        self._send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks, again=again))
+        self._send(peer, Probe(epoch=epoch, number=number, step=step, serial=self._wants))
+
+    def ask_for_lost(self, sent: Sent) -> None:
+        """Chunks that were asked for after the probe may still be on their way."""
+        if sent.serial == self._wants:
+            self._want([at for at in range(self._asked) if at not in self._have][:WINDOW])
+
+    def _want(self, chunks: list[int]) -> None:
+        self._wants += 1
+        peer, epoch, number, step = self.key
+        self._send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))

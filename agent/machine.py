@@ -87,6 +87,8 @@ class AgentMachine(Machine):
         if self.gone:
             return
         ask = bool(self.leader.contest.undecided(now))
+        # A busy agent reports at barriers only; one that is idle or held up says where it stands.
+        is_resting = not self.calls.entered or now >= self._retry_at
         if now >= self._retry_at:
             self._retry_s = min(2 * self._retry_s, self._beat_s)
             self._retry_at = now + self._retry_s
@@ -97,7 +99,7 @@ class AgentMachine(Machine):
                 ask = True
         if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
             self._report(ask or now - self.leader.heard_at > 2 * self._beat_s)
-        elif not self.calls.entered and self._reported != self._standing():
+        elif is_resting and self._reported != self._standing():
             self._report()
 
     @property

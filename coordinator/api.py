@@ -11,12 +11,13 @@ from ..protocol.errors import InputError
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, whole_number
 from .machine import CoordinatorMachine
-from .result import Result
+from .result import Result, count_numbers
 from .rules import Rules
 
 logger = logging.getLogger("ringavg")
 
 MAX_UNREAD_RESULTS = 10_000
+MAX_UNREAD_NUMBERS = 2_000_000
 
 
 class Coordinator:
@@ -60,7 +61,9 @@ class Coordinator:
             forever=forever,
         )
         self._driver: Driver[CoordinatorMachine] | None = None
-        self._unread: deque[Result] = deque(maxlen=MAX_UNREAD_RESULTS)
+        self._unread: deque[Result] = deque()
+        self._unread_numbers = 0
+        self._has_dropped = False
         self._changed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
@@ -91,15 +94,16 @@ class Coordinator:
     async def results(self) -> AsyncIterator[Result]:
         """Each committed average in turn, until every agent has left.
 
-        A failed average is logged and skipped; a failed ring raises its `RingError`. The latest
-        10,000 results wait here to be read.
+        A failed average is logged and skipped; a failed ring raises its `RingError`. Results wait
+        here to be read: the latest 10,000, or fewer if they hold over two million numbers.
         """
         driver = self._running()
-        if len(self._unread) == MAX_UNREAD_RESULTS:
-            logger.warning("results before average %d went unread", self._unread[0].number)
         while True:
             while self._unread:
-                yield self._unread.popleft()
+                if self._has_dropped:
+                    self._has_dropped = False
+                    logger.warning("results before average %d went unread", self._unread[0].number)
+                yield self._take_oldest()
             if driver.error:
                 raise driver.error
             if driver.machine.ring.ended or driver.is_broken:
@@ -119,6 +123,20 @@ class Coordinator:
         driver = self._running()
         machine = driver.machine
         if machine.results or machine.ring.ended or driver.is_broken:
-            self._unread.extend(machine.results)
+            for result in machine.results:
+                self._keep(result)
             machine.results.clear()
             self._changed.set()
+
+    def _keep(self, result: Result) -> None:
+        self._unread.append(result)
+        self._unread_numbers += count_numbers(result)
+        while len(self._unread) > 1 and (
+            len(self._unread) > MAX_UNREAD_RESULTS or self._unread_numbers > MAX_UNREAD_NUMBERS
+        ):
+            self._has_dropped = True
+            self._take_oldest()
+
+    def _take_oldest(self) -> Result:
+        self._unread_numbers -= count_numbers(self._unread[0])
+        return self._unread.popleft()

@@ -88,8 +88,7 @@ class Diagnosis:
         reasons = {agent: roster.entries[agent].report.reason for agent in sorted(roster.leavers)}
         if hasty := [agent for agent, reason in reasons.items() if reason]:
             gone, cause = hasty[:1], f"left, since {reasons[hasty[0]]}"
-        elif lost or not reasons:
-            gone = lost or roster.absent()
+        elif gone := lost or ([] if reasons and barrier else roster.absent()):
             topic = self._topics.between(gone[0], COORDINATOR)
             return AgentLostError(
                 f"{where}: {name_agents(gone)} {'has' if len(gone) == 1 else 'have'} been silent "

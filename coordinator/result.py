@@ -79,6 +79,10 @@ def _numbers(value: Any) -> Iterator[float]:
         yield value
 
 
+def count_numbers(result: Result) -> int:
+    return result.size * sum(1 for _ in _numbers(result.average))
+
+
 def collect(number: int, members: tuple[int, ...], summaries: Mapping[int, Summary]) -> Result:
     first = summaries[min(summaries)]
     return Result(

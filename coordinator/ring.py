@@ -10,7 +10,7 @@ from ..protocol.text import name_agents, unpack_ids
 from ..protocol.topics import Topics
 from .barrier import Barrier
 from .diagnosis import Diagnosis
-from .recovery import presumed_verdict, summaries_for
+from .recovery import is_regathered, presumed_verdict, summaries_for
 from .result import Result, collect
 from .roster import Roster
 from .rules import Rules
@@ -46,6 +46,7 @@ class Ring:
         self.ended = False
         self.error: RingError | None = None
         self._recovering_since: float | None = None
+        self._enough_since: float | None = None
         self._unpublished: Verdict | None = None
 
     def review(self, now: float) -> None:
@@ -72,84 +73,117 @@ class Ring:
 
     def _form(self, silent: list[int], now: float) -> None:
         roster, rules = self.roster, self._rules
-        self._learn(now)
-        if self._recovering_since is None:
-            for agent in roster.leavers:
-                entry = roster.entries[agent]
-                is_stale = now - (entry.left_at or 0) > rules.timeout_s
-                if is_stale or (rules.forever and not entry.report.reason):
-                    silent.append(agent)
-        self._drop(silent)
+        if self._learn() and self._recovering_since is None:
+            self._recovering_since = now
+        self._drop(silent + self._stale_leavers(now))
         is_enough = len(roster.entries) - len(roster.leavers) >= rules.needed
-        if len(roster.entries) < rules.size:
-            if self._recovering_since is not None:
-                if now - self._recovering_since <= rules.timeout_s:
-                    return None
-            elif not rules.forever and now - self._started_at > rules.join_timeout_s:
-                if not is_enough:
-                    return self.end(self.diagnosis.never_formed())
-            elif not is_enough or now - roster.last_arrival_at <= rules.timeout_s:
-                return None
-        self._recover()
-        return self._open() if is_enough else self._fall_short([])
+        if not is_enough:
+            self._enough_since = None
+        elif self._enough_since is None:
+            self._enough_since = now
+        if len(roster.entries) < rules.size and self._waits_for_absent(now):
+            return
+        if is_enough:
+            self._recover()
+            self._open()
+        elif self._recovering_since is None and len(roster.entries) < rules.size:
+            self.end(self.diagnosis.never_formed())
+        else:
+            self._recover()
+            # Survivors that have just been given their verdict get a moment to leave with it.
+            since = self._recovering_since or now
+            is_overdue = roster.live() and now > since + rules.timeout_s + LINGER_S
+            self._fall_short(roster.absent() if is_overdue else [])
+
+    def _stale_leavers(self, now: float) -> list[int]:
+        """One that left before the ring formed fails it only if the rest come soon after."""
+        if self._recovering_since is not None:
+            return []
+        stale = []
+        for agent in self.roster.leavers:
+            entry = self.roster.entries[agent]
+            patience_s = self._rules.timeout_s
+            if self._rules.forever:
+                patience_s = LINGER_S if entry.report.reason else 0
+            if now - (entry.left_at or 0) >= patience_s:
+                stale.append(agent)
+        return stale
+
+    def _waits_for_absent(self, now: float) -> bool:
+        roster, rules = self.roster, self._rules
+        if self._recovering_since is not None:
+            # Absent agents that are too few for a ring cannot have committed anything on their own.
+            if rules.size - len(roster.entries) < rules.needed and is_regathered(roster.reports()):
+                return False
+            return now - self._recovering_since <= rules.timeout_s
+        if not rules.forever and now - self._started_at > rules.join_timeout_s:
+            return False
+        return self._enough_since is None or now - self._enough_since <= rules.timeout_s
 
     def _keep_going(self, barrier: Barrier, lost: list[int]) -> None:
         roster = self.roster
-        live = {agent: e for agent, e in roster.live().items() if agent not in lost}
+        live = {agent: entry for agent, entry in roster.live().items() if agent not in lost}
         if len(live) < self._rules.needed:
-            return self._fall_short(lost)
+            self._fall_short(lost)
+            return
         for agent in lost:
             self._notices.append(f"agent {agent} has been silent for {self._rules.timeout_s:g} s")
-        self._drop(lost)
+        self._drop(lost + [agent for agent in roster.leavers if not roster.entries[agent].welcome])
         members = [agent for agent, entry in live.items() if entry.welcome]
         is_whole = len(members) == len(barrier.members)
         wanting = [agent for agent in members if roster.wants_average(agent)]
-        if len(members) < len(live):
+        self.has_newcomers = len(members) < len(live)
+        if self.has_newcomers:
             # A returning agent does not make the others start over once all are under way.
-            self.has_newcomers = True
             must_open = not is_whole or len(wanting) < len(members)
         else:
             must_open = not is_whole and bool(wanting or lost or self._left_in_haste())
         if must_open:
-            self._learn(None)
+            self._learn()
             self._recover()
             self._open()
-        return None
 
     def _left_in_haste(self) -> bool:
         return any(self.roster.entries[agent].report.reason for agent in self.roster.leavers)
 
     def _fall_short(self, lost: list[int]) -> None:
         """Too few agents remain. That is an error unless they are simply finishing."""
-        roster = self.roster
-        live = roster.live()
-        if self._rules.forever and (self.barrier or self._recovering_since is not None):
-            live = {agent: entry for agent, entry in live.items() if entry.report.epoch}
-        if lost or self._left_in_haste() or any(map(roster.wants_average, live)):
+        staying = self._still_counting()
+        if lost or self._left_in_haste() or any(map(self.roster.wants_average, staying)):
             self.end(self.diagnosis.missing(lost, self.barrier, self.number))
-        elif not live:
-            self._drop(list(roster.leavers))
+        elif not staying:
+            self._drop(list(self.roster.leavers))
             self._wind_up(None)
 
-    def _learn(self, now: float | None) -> None:
-        """Take over what agents know from an earlier coordinator."""
-        for entry in self.roster.entries.values():
-            if past := entry.report.past:
-                if self._recovering_since is None:
-                    self._recovering_since = now
-                if past.verdict and past.verdict.number >= self.number:
-                    self._adopt(past.verdict)
+    def _still_counting(self) -> list[int]:
+        """The live agents that count on those who left; a next batch can wait for its own."""
+        live = self.roster.live()
+        if not self._rules.forever:
+            return list(live)
+        if self.barrier is None:
+            is_recovering = self._recovering_since is not None
+            return [agent for agent, e in live.items() if e.report.past or not is_recovering]
+        has_served = self.verdict is not None and self.verdict.epoch == self.barrier.epoch
+        return [agent for agent, entry in live.items() if entry.welcome and has_served]
+
+    def _learn(self) -> bool:
+        """Take over what agents know from an earlier coordinator; true if there was one."""
+        pasts = [report.past for report in self.roster.reports().values() if report.past]
+        for past in pasts:
+            if past.verdict and past.verdict.number >= self.number:
+                self._adopt(past.verdict)
+        return bool(pasts)
 
     def _adopt(self, verdict: Verdict) -> None:
         self._record(verdict)
         self._unpublished = verdict
 
     def _recover(self) -> None:
-        reports = {agent: entry.report for agent, entry in self.roster.entries.items()}
+        reports = self.roster.reports()
         for report in reports.values():
             if report.past:
                 self.number = max(self.number, report.number)
-        if verdict := presumed_verdict(reports.values(), self.number):
+        if verdict := presumed_verdict(reports.values(), self.number, self.term):
             self._adopt(verdict)
         if verdict := self._unpublished:
             self._unpublished = None
@@ -241,7 +275,7 @@ class Ring:
         self._wind_up(error)
 
     def _wind_up(self, error: RingError | None) -> None:
-        self.barrier, self._recovering_since = None, None
+        self.barrier, self._recovering_since, self._enough_since = None, None, None
         self.ended, self.error = not self._rules.forever, error
         if error and not self.ended:
             self._notices.append(str(error))

@@ -24,11 +24,13 @@ class Roster:
         self.dismissals: dict[int, Dismiss] = {}
         # Each id's latest verdict: one that was cut off at the last barrier still gets its result.
         self.verdicts: dict[int, Verdict] = {}
-        self.last_arrival_at = 0.0
         self._vacated: dict[int, int] = {}
 
     def live(self) -> dict[int, Entry]:
         return {agent: e for agent, e in self.entries.items() if agent not in self.leavers}
+
+    def reports(self) -> dict[int, Report]:
+        return {agent: entry.report for agent, entry in self.entries.items()}
 
     def absent(self) -> list[int]:
         return [agent for agent in range(1, self.size + 1) if agent not in self.entries]
@@ -44,7 +46,6 @@ class Roster:
     def admit(self, agent: int, report: Report, now: float) -> Entry:
         entry = self.entries[agent] = Entry(report, now)
         self.leavers.discard(agent)
-        self.last_arrival_at = now
         return entry
 
     def mark_left(self, agent: int, now: float, stamp: int) -> None:

@@ -27,6 +27,7 @@ _WIRE_FLOAT = np.dtype("<f8")
 _EXACT_HEADER = struct.Struct("<iI")
 # A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
 _MAX_INTEGER_BYTES = 560
+MIN_EXPONENT = -2200
 
 
 class Estimate(NamedTuple):
@@ -149,7 +150,7 @@ class Exact(Arithmetic):
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         start = _EXACT_HEADER.size
         exponent, width = _EXACT_HEADER.unpack_from(data) if len(data) >= start else (0, 0)
-        if not width or len(data) != start + width * lanes or not -2200 <= exponent <= 0:
+        if not width or len(data) != start + width * lanes or not MIN_EXPONENT <= exponent <= 0:
             raise ValueError("wrong length or exponent")
         values = [
             int.from_bytes(data[at : at + width], "little", signed=True)

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from decimal import Decimal
+import operator
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Estimate, Exact, Floats, arithmetic_for
+from .arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, arithmetic_for
 from .errors import InputError, UndefinedError
 from .specs import Operation, Spec, digest
 from .text import printable
@@ -146,11 +146,12 @@ def _rounded_start(parts: list[Part], weights: list[Part] | None, count: int) ->
     factors = _copy(weights, sum(array.size for _, array in weights), 0)
     lanes = _copy(parts, count, len(factors))
     lanes[count:] = factors
-    peak = float(max(lanes[:count].max(), -lanes[:count].min()))
+    least = float(factors[factors > 0].min(initial=1.0))
+    underflows = least < _SMALL_WEIGHT and (
+        abs(lanes[:count]).min(initial=1.0, where=lanes[:count] != 0) < _SMALLEST_PRODUCT / least
+    )
     with np.errstate(all="ignore"):
         lanes[:count] *= factors
-    least = float(factors[factors > 0].min(initial=1.0))
-    underflows = least < _SMALL_WEIGHT and least * min(peak or 1.0, 1.0) < _SMALLEST_PRODUCT
     if underflows or not _all_finite(lanes):
         raise InputError(
             "value times weight is outside the range of float64; scale the weights, or use "
@@ -166,21 +167,20 @@ def _exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> E
     factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]
     each = factors if len(factors) == count else factors * count
     lanes = [(a * c, b * d) for (a, b), (c, d) in zip(values, each, strict=True)] + factors
-    return Exact.start([pair if pair[1].bit_count() == 1 else _dyadic(*pair) for pair in lanes])
+    lanes = [pair if pair[1].bit_count() == 1 else _reduced(*pair) for pair in lanes]
+    if any(bottom.bit_count() != 1 or bottom >> -MIN_EXPONENT for _, bottom in lanes):
+        raise InputError(
+            "exact mode carries float64 and integers; convert other numbers first", field="value"
+        )
+    return Exact.start(lanes)
 
 
 def _ratios(array: NDArray[Any]) -> list[tuple[int, int]]:
-    exact_types = float | Fraction | Decimal | np.floating
     return [
-        x.as_integer_ratio() if isinstance(x, exact_types) else (int(x), 1)
+        x.as_integer_ratio() if hasattr(x, "as_integer_ratio") else (operator.index(x), 1)
         for x in array.ravel().tolist()
     ]
 
 
-def _dyadic(top: int, bottom: int) -> tuple[int, int]:
-    top, bottom = Fraction(top, bottom).as_integer_ratio()
-    if bottom.bit_count() != 1:
-        raise InputError(
-            "exact mode carries floats and integers; convert other numbers first", field="value"
-        )
-    return top, bottom
+def _reduced(top: int, bottom: int) -> tuple[int, int]:
+    return Fraction(top, bottom).as_integer_ratio()

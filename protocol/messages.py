@@ -214,14 +214,28 @@ class Claim(_Model):
     to: Token | None = None
 
 
-class Want(_Model):
-    """To a neighbour: send these chunks. With none, the whole estimate has arrived."""
-
+class _OfExchange(_Model):
     epoch: Token
     number: Count
     step: Count
+
+
+class Want(_OfExchange):
+    """To a neighbour: send these chunks. With none, the whole estimate has arrived."""
+
     chunks: Annotated[list[Count], Field(max_length=WINDOW)]
-    again: bool = False
+
+
+class Probe(_OfExchange):
+    """To a neighbour whose chunks are overdue: have you sent them?"""
+
+    serial: Count
+
+
+class Sent(_OfExchange):
+    """The answer to a probe. It travels behind the chunks, so what it overtakes is lost."""
+
+    serial: Count
 
 
 class Describe(_Model):
@@ -233,7 +247,7 @@ class Describe(_Model):
 
 
 class Chunk(NamedTuple):
-    """To a neighbour: part of an estimate. `again` marks the answer to a timed-out wait."""
+    """To a neighbour: part of an estimate."""
 
     epoch: str
     number: int
@@ -241,9 +255,8 @@ class Chunk(NamedTuple):
     digest: bytes
     total_bytes: int
     position: int
-    again: bool
     data: bytes | memoryview
 
 
-Control = Report | State | Welcome | Dismiss | Claim | Want | Describe
+Control = Report | State | Welcome | Dismiss | Claim | Want | Probe | Sent | Describe
 Message = Control | Chunk

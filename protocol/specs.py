@@ -70,4 +70,4 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
             return "shape", f"shape {left}{at}", f"shape {right}{at}"
     if ours.weights != theirs.weights:
         return "weight", f"{ours.weights} weight(s)", f"{theirs.weights}"
-    return "key", "other keys or shapes", f"beyond the first {len(paths)}, which agree"
+    return "key", "some keys and shapes", f"others, beyond the first {len(paths)}"

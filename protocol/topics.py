@@ -1,5 +1,7 @@
 """The topics of one ring. A message's sender is whoever its topic names."""
 
+from functools import lru_cache
+
 from .errors import InputError
 from .text import printable
 
@@ -10,6 +12,7 @@ ALL = -1
 DEFAULT_RING = "default"
 MAX_RING_LENGTH = 64
 
+_CACHED = 512
 _NAMES = {COORDINATOR: "coordinator", ALL: "all"}
 
 
@@ -25,8 +28,11 @@ class Topics:
         self.ring = ring
         self.result = f"ringavg/{ring}/result"
         self._prefix = f"ringavg/{ring}/from/"
+        # Both are asked for with every message, and nearly always for the same few neighbours.
+        self.between = lru_cache(_CACHED)(self._between)
+        self.sender = lru_cache(_CACHED)(self._sender)
 
-    def between(self, sender: int | str, receiver: int | str) -> str:
+    def _between(self, sender: int | str, receiver: int | str) -> str:
         """The topic from one address to another; either may be the wildcard "+"."""
         return f"{self._prefix}{_name(sender)}/to/{_name(receiver)}"
 
@@ -35,7 +41,7 @@ class Topics:
         own = self.between("+", address)
         return [own] if address == COORDINATOR else [own, self.between(COORDINATOR, ALL)]
 
-    def sender(self, topic: str, receiver: int) -> int | None:
+    def _sender(self, topic: str, receiver: int) -> int | None:
         """Who sent on `topic`, or None unless it is meant for `receiver` on this ring."""
         if not topic.startswith(self._prefix):
             return None

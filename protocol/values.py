@@ -42,11 +42,10 @@ def take_apart(value: object) -> tuple[Form, list[Part]]:
 
 
 def _walk(value: Any, path: str, depth: int, parts: list[Part]) -> Form:
-    if depth > _MAX_DEPTH:
-        raise InputError(f"the value is nested more than {_MAX_DEPTH} deep; flatten it")
+    _check_depth(depth)
     if isinstance(value, Mapping):
         return {k: _walk(v, f"{path}[{_key(k)}]", depth + 1, parts) for k, v in value.items()}
-    if isinstance(value, list | tuple) and any(map(_is_array_or_mapping, set(map(type, value)))):
+    if isinstance(value, list | tuple) and _holds_parts(value, depth):
         forms = [_walk(v, f"{path}[{i}]", depth + 1, parts) for i, v in enumerate(value)]
         return tuple(forms) if isinstance(value, tuple) else forms
     array = _as_array(value, path)
@@ -55,6 +54,22 @@ def _walk(value: Any, path: str, depth: int, parts: list[Part]) -> Form:
     leaf = Leaf(path, array.shape, dtype, _dresser(value, dtype))
     parts.append((leaf, array))
     return leaf
+
+
+def _check_depth(depth: int) -> None:
+    if depth > _MAX_DEPTH:
+        raise InputError(f"the value is nested more than {_MAX_DEPTH} deep; flatten it")
+
+
+def _holds_parts(items: list[Any] | tuple[Any, ...], depth: int) -> bool:
+    """Whether a list has arrays or mappings anywhere in it, and so is not itself one array."""
+    _check_depth(depth)
+    kinds = set(map(type, items))
+    if any(map(_is_array_or_mapping, kinds)):
+        return True
+    return any(issubclass(kind, list | tuple) for kind in kinds) and any(
+        _holds_parts(item, depth + 1) for item in items if isinstance(item, list | tuple)
+    )
 
 
 def _is_array_or_mapping(kind: type) -> bool:

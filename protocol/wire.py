@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from .messages import MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Count, Message, Token
 
 _MAGIC = b"RA"
-_HEADER = struct.Struct("<2sB?8sQI8sII")
+_HEADER = struct.Struct("<2sBx8sQI8sII")
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
@@ -36,8 +36,8 @@ class Rejected(Exception):
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
-        epoch, number, step, digest, total_bytes, position, again, data = message
-        fields = (again, bytes.fromhex(epoch), number, step, digest, total_bytes, position)
+        epoch, number, step, digest, total_bytes, position, data = message
+        fields = (bytes.fromhex(epoch), number, step, digest, total_bytes, position)
         return _HEADER.pack(_MAGIC, VERSION, *fields) + data
     body = message.__pydantic_serializer__.to_json(message, exclude_defaults=True)
     return _OPENINGS[type(message)] + body[1:]
@@ -66,6 +66,6 @@ def decode(payload: bytes) -> Message:
 def _decode_chunk(payload: bytes) -> Chunk:
     if len(payload) <= _HEADER.size or payload[2] != VERSION:
         raise Rejected
-    _, _, again, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
+    _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
     data = memoryview(payload)[_HEADER.size :]
-    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, again, data)
+    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, data)
