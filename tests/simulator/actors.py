@@ -46,6 +46,7 @@ class AgentProcess(Process):
     def _go_on(self, now):
         self.due = False
         calls, scenario, chance = self.machine.calls, self.scenario, self.world.random.random
+        scenario.checks.misuses += bool(scenario.misuse)
         if self.leaving:
             return
         if calls.withdrawn and not scenario.is_stormy:

@@ -45,9 +45,11 @@ class Checks:
     def __init__(self, kind, rules):
         self.kind = kind
         self.rules = rules
+        self.misuses = 0
         self.inputs = {}
         self.verdicts = {}
         self.answers = {}
+        self.counted = {}
         self.results = {}
 
     def contributed(self, epoch, number, agent, call):
@@ -62,9 +64,13 @@ class Checks:
         require(agent in members, f"agent {agent} returned an average that leaves it out")
         require(len(members) >= self.rules.needed, f"too few members: {verdict!r}")
         if verdict.fault:
+            require(self.misuses, f"an average failed for no reason: {verdict!r}")
             return
         inputs = self.inputs.get((verdict.epoch, verdict.number), {})
         require(set(inputs) == set(members), f"inputs of {sorted(inputs)} for {verdict!r}")
+        for call in inputs.values():
+            counted = self.counted.setdefault(id(call), verdict.number)
+            require(counted == verdict.number, f"one call is in averages {counted} and {verdict!r}")
         if verdict.number not in self.answers:
             self.answers[verdict.number] = list(expected(self.kind, list(inputs.values())))
         self._compare(verdict.number, outcome.result)

@@ -29,7 +29,7 @@ class Faults:
         world.repeat = random.choice([0, 0.05, 0.3])
         world.delay, world.max_delay_s = random.choice([(0, 0), (0.05, 3.0), (0.3, 0.1)])
         strikes = [self.restart_broker, self.restart_agent, self.restart_coordinator, self.freeze]
-        strikes += [self.litter, self.cut_off, self.ambush_commit, self.restart_agent]
+        strikes += [self.litter, self.cut_off, self.ambush_commit, self.ambush_exchange]
         length_s = random.uniform(0.5, 3)
         for _ in range(random.randint(0, 6)):
             world.after(random.uniform(0, length_s), random.choice(strikes))
@@ -107,6 +107,18 @@ class Faults:
             self._restart(COORDINATOR)
             if told and self.random.random() < 0.5:
                 self.world.after(0.002, self._restart, told[0].address)
+
+        self.world.on_publish = watch
+
+    def ambush_exchange(self):
+        """Kill an agent as it sends an estimate, which lingers and comes again and again."""
+
+        def watch(topic, payload, sender):
+            if payload.startswith(b"RA") and sender.address not in (self.witness, *self.busy):
+                self.world.on_publish = None
+                self.world.after(0, self._restart, sender.address)
+                for _ in range(60):
+                    self.world.after(self.random.uniform(1, 2), self.world.publish, topic, payload)
 
         self.world.on_publish = watch
 

@@ -12,7 +12,7 @@ from .checks import Checks, Kind, require
 from .faults import Faults
 from .world import World
 
-TIMEOUT_S = 20.0
+TIMEOUT_S = 16.0
 
 
 def proper_coloring(random, size):
@@ -74,7 +74,9 @@ class Scenario:
             self.world.after(self.random.uniform(0, 0.3), self.start, address)
         self.faults.storm()
         self.serve(2, "after the storm")
-        endings = [self._finish] * 6 + [self._lose_agent, self._interrupt] * 2
+        endings = [self._finish] * 12 + [self._interrupt] * 4 + [self._lose_agent] * 2
+        if self.rules.needed < self.rules.size:
+            endings += [self._suspend_agent] * 3
         self.random.choice([*endings, self._lose_link, self._lose_coordinator])()
 
     def _await(self, condition, limit_s, what):
@@ -85,7 +87,7 @@ class Scenario:
 
     def serve(self, count, when):
         """Every live agent returns `count` more results that cover all live agents."""
-        agents = [agent for agent in self.agents.values() if agent.alive]
+        agents = [agent for agent in self.agents.values() if agent.alive and not agent.frozen]
         starts = [len(agent.returned) for agent in agents]
 
         def is_served():
@@ -95,7 +97,7 @@ class Scenario:
             verdicts = [agent.returned[-1].verdict for agent in agents]
             return all(not v.fault and v.members == verdicts[0].members for v in verdicts)
 
-        self._await(lambda: is_served() and is_whole(), 15 + count, f"the ring works {when}")
+        self._await(lambda: is_served() and is_whole(), 5 + count, f"the ring works {when}")
 
     def _finish(self):
         self.last_number = max(agent.machine.calls.number for agent in self.agents.values()) + 1
@@ -125,6 +127,22 @@ class Scenario:
         victim = self.random.choice(list(self.agents.values()))
         victim.kill()
         self._go_without(victim, errors.AgentLostError, TIMEOUT_S + 1.5)
+
+    def _suspend_agent(self):
+        """An agent sleeps through being left out, and maybe through a change of coordinator."""
+        victim = self.random.choice(list(self.agents.values()))
+        victim.frozen = True
+        self.world.cut_off.add(victim)
+        self.world.run(lambda: False, self.world.now + TIMEOUT_S + 1)
+        self.serve(2, "without the sleeper")
+        if self.rules.needed > 1 and self.random.random() < 0.5:
+            self.coordinator.kill()
+            self.start(COORDINATOR)
+            self.serve(2, "without the sleeper, under a new coordinator")
+        self.world.cut_off.remove(victim)
+        victim.thaw()
+        self.serve(2, "with the sleeper back")
+        self._finish()
 
     def _interrupt(self):
         victim = self.random.choice(list(self.agents.values()))

@@ -1,0 +1,99 @@
+"""`ringavg simulate`, traces and plots."""
+
+import json
+from xml.etree import ElementTree
+
+import matplotlib.image
+import pytest
+
+from support import nist
+
+VALUES = (0.1, -7e5, 3.3, 1e-4, 9.9, 12, 5)
+
+
+def read_trace(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+@pytest.mark.parametrize(
+    "flags", ["8", "--coloring 1,2,3,2,1,2,3", "--schedule fastest", "--schedule fastest --exact"]
+)
+async def test_simulate_has_the_same_bits_as_run(ringavg, tmp_path, flags):
+    outputs = {}
+    for command in ("run", "simulate"):
+        trace = tmp_path / f"{command}.jsonl"
+        done = await ringavg(command, *VALUES, *flags.split(), "--json", "--trace", trace).exits()
+        outputs[command] = done.lines[0], read_trace(trace)
+    (real, real_trace), (simulated, simulated_trace) = outputs.values()
+    untraced = (await ringavg("simulate", *VALUES, *flags.split(), "--json").exits()).lines[0]
+    pids = {agent["id"]: agent.pop("pid") for agent in real["agents"]}
+    assert real | {"seconds": 0} == simulated | {"seconds": 0} == untraced | {"seconds": 0}
+    assert all(line.pop("pid") == pids[line["agent"]] for line in real_trace[1:])
+    assert real_trace[1:] == simulated_trace[1:]
+
+
+async def test_the_trace_format(ringavg, tmp_path):
+    await ringavg("run", 1, 4, 9, 16, "--trace", tmp_path / "t.jsonl").exits()
+    header, *lines = read_trace(tmp_path / "t.jsonl")
+    assert header == {
+        "format": "ringavg-trace",
+        "version": 1,
+        "source": "run",
+        "size": 4,
+        "schedule": "paper",
+        "rounds": 2,
+    }
+    rounds = [[1, 4, 9, 16], [2.5, 2.5, 12.5, 12.5], [7.5] * 4]
+    expected = [(r, a, [x]) for r, row in enumerate(rounds) for a, x in enumerate(row, 1)]
+    assert [(line["round"], line["agent"], line["estimates"]) for line in lines] == expected
+
+
+@pytest.mark.parametrize(("schedule", "rounds"), [("paper", 1500), ("fastest", 502)])
+async def test_nist_numacc4(ringavg, schedule, rounds):
+    flags = ("--file", nist("NumAcc4.txt"), "--schedule", schedule, "--json")
+    (result,) = (await ringavg("simulate", *flags).exits()).lines
+    assert result["rounds"] == rounds
+    assert [a["result"] for a in result["agents"]] == pytest.approx([10000000.2] * 1001, rel=1e-14)
+
+
+async def test_ten_thousand_agents_from_standard_input(ringavg):
+    process = ringavg("simulate", "--file", "-", "--json")
+    process.feed(*range(10_000))
+    process.end_input()
+    (result,) = (await process.exits()).lines
+    assert (result["rounds"], result["average"]) == (5000, pytest.approx(4999.5, rel=1e-13))
+
+
+@pytest.mark.parametrize(
+    "values", ["5", "1 1", "1 4 9 16 25 36", "1.7e308 -1.7e308 5e-324 --exact"]
+)
+async def test_a_plot_is_drawn_quietly(ringavg, tmp_path, values):
+    done = await ringavg("simulate", *values.split(), "--plot", tmp_path / "p.png").exits()
+    assert "Warning" not in done.err
+    assert matplotlib.image.imread(tmp_path / "p.png")[..., :3].std() > 0.05
+
+
+async def test_a_column_name_stays_text_in_a_plot(ringavg, tmp_path):
+    (tmp_path / "t.csv").write_text("$\\frac{<b>$,z,n\n1,2,0\n3,4,1\n5,6,3\n")
+    flags = ("--file", tmp_path / "t.csv", "--weight-column", "n", "--schedule", "fastest")
+    await ringavg("run", *flags, "--plot", tmp_path / "p.svg", "--trace", tmp_path / "t").exits()
+    assert ElementTree.parse(tmp_path / "p.svg").getroot().tag.endswith("svg")
+    assert "ordinary gossip" in (tmp_path / "p.svg").read_text()
+    assert read_trace(tmp_path / "t")[1]["estimates"] == [{"$\\frac{<b>$": None, "z": None}]
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags", "names"),
+    [
+        (100_001, [], ["100,000", "--agents"]),
+        (50_000, ["--exact"], ["--exact", "limit"]),
+        (5_000, ["--trace", "t.jsonl"], ["10,000,000"]),
+        (2, ["--plot", "p.gif"], [".png or .svg"]),
+        (2, ["--trace", "absent/t.jsonl"], ["absent/t.jsonl"]),
+        (2, ["--trace", "in.txt"], ["already uses"]),
+    ],
+)
+async def test_refusals_come_before_the_work(ringavg, tmp_path, rows, flags, names):
+    (tmp_path / "in.txt").write_text("1.5\n" * rows)
+    process = await ringavg("simulate", "--file", "in.txt", *flags, cwd=tmp_path).fails(2, *names)
+    assert process.out == "" and (tmp_path / "in.txt").read_text() == "1.5\n" * rows

@@ -1,0 +1,68 @@
+"""The package as users get it, away from the checkout."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+import venv
+
+import pytest
+
+from support import ROOT, program
+
+PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
+# Dependencies are borrowed from the tests' own environment, so that no network is needed.
+OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
+
+
+@pytest.fixture
+def source(tmp_path):
+    unwanted = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "tests")
+    return shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+
+
+def wheel_of(source):
+    subprocess.run([*PIP, "wheel", *OFFLINE, "-w", source.parent, source], check=True)
+    return next(source.parent.glob("ringavg-*.whl"))
+
+
+def git_url_of(source):
+    git = [program("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "Test"]):
+        subprocess.run(git + words, check=True)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("package", [wheel_of, git_url_of])
+async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, source, package):
+    home = tmp_path / "venv"
+    venv.create(home)
+    (site,) = home.glob("lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    python, command = home / "bin" / "python", home / "bin" / "ringavg"
+    install = [python, *PIP[1:], "install", *OFFLINE, "--ignore-installed", package(source)]
+    subprocess.run(install, check=True)
+    shutil.rmtree(source)
+    work = tmp_path / "work"
+    work.mkdir()
+    (work / "coordinator.py").write_text("raise SystemExit('the wrong coordinator')")
+    (work / "agent.py").write_text(
+        "import ringavg.agent\n"
+        "with ringavg.agent.BlockingAgent() as agent:\n"
+        "    print(agent.average(agent.id), ringavg.agent.__file__)\n"
+    )
+
+    def installed(*arguments):
+        return ringavg.start(command, *arguments, cwd=work).exits()
+
+    assert (await installed("run", 1, 2, "--json")).lines[0]["average"] == 1.5
+    launched = await installed("launch", "-n", 2, "--", python, "agent.py")
+    assert launched.out.count(f"1.5 {site}") == 2
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert (await installed("--version")).out == f"ringavg {version}\n"
+    assert {path.name for path in site.iterdir() if path.is_dir()} == {
+        "ringavg",
+        f"ringavg-{version}.dist-info",
+    }
+    assert (site / "ringavg" / "agent" / "py.typed").exists()

@@ -1,0 +1,123 @@
+"""Any bytes give a message or a clean rejection, and no declared size is believed."""
+
+import json
+import tracemalloc
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ringavg.agent.links import Intake, Key
+from ringavg.protocol.arithmetic import Exact
+from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message
+from ringavg.protocol.topics import COORDINATOR, Topics
+from ringavg.protocol.wire import Rejected, decode, encode
+from support.inmemory import MemoryRing
+
+EPOCH = "0123456789abcdef"
+
+
+def traffic():
+    ring = MemoryRing(3, life="a", chunk_bytes=8)
+    ring.reduce([{"a": [1, 2]}] * 3)
+    with pytest.raises(Exception, match="shape"):
+        ring.reduce([[1], [1, 2], [1]])
+    return [(topic, payload) for topic, payload in ring.sent if "/from/" in topic]
+
+
+TRAFFIC = traffic()
+PAYLOADS = [payload for _, payload in TRAFFIC]
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.just("1-99999"),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
+    max_leaves=5,
+)
+
+
+@st.composite
+def damaged(draw):
+    """A real message, with some bytes or one field replaced, and its topic."""
+    topic, payload = draw(st.sampled_from(TRAFFIC))
+    if payload.startswith(b"{") and draw(st.booleans()):
+        fields = json.loads(payload)
+        fields[draw(st.sampled_from(sorted(fields)))] = draw(JSON)
+        return topic, json.dumps(fields).encode()
+    at, length = draw(st.integers(0, len(payload))), draw(st.integers(0, 8))
+    return topic, payload[:at] + draw(st.binary(max_size=8)) + payload[at + length :]
+
+
+@settings(max_examples=1000)
+@given(st.binary() | st.binary().map(b"RA\x01".__add__) | damaged().map(lambda pair: pair[1]))
+def test_any_bytes_give_a_message_or_a_rejection(payload):
+    try:
+        message = decode(payload)
+    except Rejected:
+        return
+    assert isinstance(message, Message)
+    assert decode(encode(message)) == message
+
+
+@settings(max_examples=200)
+@given(st.lists(damaged(), max_size=5))
+def test_damaged_messages_from_an_earlier_ring_do_no_harm(messages):
+    ring = MemoryRing(3)
+    for topic, payload in messages:
+        for machine in (ring.coordinator, *ring.agents):
+            machine.receive(topic, payload, 0)
+    assert ring.reduce([1, 2, 6], exact=True) == [3] * 3
+
+
+def test_real_messages_survive_the_round_trip_in_any_key_order():
+    for payload in PAYLOADS:
+        assert encode(decode(payload)) == payload
+        if payload.startswith(b"{"):
+            assert decode(json.dumps(json.loads(payload), sort_keys=True).encode()) == decode(
+                payload
+            )
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [b"", b"[" * 100_000, b'{"v":1,"kind":"eval"}', PAYLOADS[0] + b" " * MAX_MESSAGE_BYTES],
+)
+def test_rejections(payload):
+    with pytest.raises(Rejected):
+        decode(payload)
+
+
+def test_another_version_is_recognised():
+    with pytest.raises(Rejected) as rejected:
+        decode(b'{"v":7,"kind":"unheard-of"}')
+    assert rejected.value.foreign.v == 7
+
+
+@given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=1, max_size=64))
+def test_no_declared_size_is_allocated(total_bytes, position, data):
+    payload = encode(Chunk(EPOCH, 1, 1, bytes(8), total_bytes, position % 3, data))
+    intake = Intake(Key(1, EPOCH, 1, 1), len(data), 10_000, lambda *_: None)
+    tracemalloc.start()
+    try:
+        intake.add(decode(payload))
+        with pytest.raises(ValueError, match="wrong length"):
+            Exact().decode(bytes(4) + (total_bytes | 256).to_bytes(4, "little") + data, 2)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 100_000
+
+
+@pytest.mark.parametrize(
+    ("topic", "sender"),
+    [
+        ("ringavg/lab/from/2/to/3", 2),
+        ("ringavg/lab/from/coordinator/to/all", COORDINATOR),
+        ("ringavg/lab/from/2/to/all", None),
+        ("ringavg/lab/from/2/to/33", None),
+        ("ringavg/lab/from/0/to/3", None),
+        ("ringavg/lab/from/02/to/3", None),
+        ("ringavg/lab/from/\N{ARABIC-INDIC DIGIT TWO}/to/3", None),
+        ("ringavg/lab2/from/2/to/3", None),
+    ],
+)
+def test_the_sender_is_read_from_the_topic(topic, sender):
+    assert Topics("lab").sender(topic, 3) == sender
