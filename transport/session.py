@@ -34,6 +34,37 @@ class Unreachable(Exception):
     """A failure that may pass, unlike a BrokerError."""
 
 
+class _FrameWriter:
+    """Stands in for paho's way of writing to a WebSocket, which cannot carry large arrays.
+
+    That one masks byte by byte in Python, and drops a packet that the socket takes only in part,
+    which garbles the packets after it.
+    """
+
+    def __init__(self, tcp: socket.socket) -> None:
+        self._tcp = tcp
+        self._unsent = bytearray()
+
+    def __call__(self, packet: bytes) -> int:
+        """After a BlockingIOError, paho offers the same packet again."""
+        if not self._unsent:
+            self._unsent += _binary_frame(packet)
+        while self._unsent:
+            del self._unsent[: self._tcp.send(self._unsent)]
+        return len(packet)
+
+
+def _binary_frame(payload: bytes) -> bytes:
+    """RFC 6455, section 5.2: final, binary and masked."""
+    size, key = len(payload), secrets.token_bytes(4)
+    if size < 126:
+        length = bytes([0x80 | size])
+    else:
+        length = b"\xfe" + size.to_bytes(2) if size < 2**16 else b"\xff" + size.to_bytes(8)
+    masked = int.from_bytes(payload) ^ int.from_bytes((key * (size // 4 + 1))[:size])
+    return b"\x82" + length + key + masked.to_bytes(size)
+
+
 class Session(aiomqtt.Client):
     def __init__(self, settings: Settings, receive: Receiver) -> None:
         url = settings.url
@@ -113,6 +144,8 @@ class Session(aiomqtt.Client):
             )
         if type(cause) is ssl.SSLError and "EOF" not in str(cause):
             return self._tls_refusal(str(cause))
+        if isinstance(cause, paho.WebsocketConnectionError):
+            return Unreachable("it took up no WebSocket; check the URL's scheme, port and path")
         if isinstance(cause, ssl.SSLError | ConnectionResetError):
             return self._explain_hangup()
         return Unreachable(printable(getattr(cause, "strerror", None) or str(error)))
@@ -138,6 +171,8 @@ class Session(aiomqtt.Client):
         self._fileno = stream.fileno()
         self._pending: Callable[[], int] = getattr(stream, "pending", int)
         self._tcp = tcp = getattr(stream, "_socket", stream)
+        if self._settings.url.uses_websockets:
+            stream.send = _FrameWriter(tcp)
         with contextlib.suppress(OSError):
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._loop.add_reader(self._fileno, self._read)

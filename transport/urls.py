@@ -44,11 +44,23 @@ def parse_url(text: str) -> BrokerUrl:
         cause = str(error)
     except (ValueError, AttributeError):
         cause = "its host or port cannot be read"
-    shown = re.sub(r"\?.*", "", re.sub(r"^(\w+://)?.*@", r"\1***@", str(text), flags=re.S))
+    shown = _without_secrets(str(text))
     raise InputError(
         f"bad broker URL '{printable(shown, 100)}': {cause}; write it like mqtt://host:1883",
         field="broker",
     )
+
+
+def _without_secrets(text: str) -> str:
+    """In a malformed URL, hide whatever may have been meant as a password or a token."""
+    scheme = match[0] if (match := re.match(r"\s*\w+://", text)) else ""
+    login, at, rest = text.removeprefix(scheme).rpartition("@")
+    if "?" in login:
+        return f"{scheme}***"
+    rest = rest.partition("?")[0]
+    # What stands where the port should may be a password whose host was forgotten.
+    rest = re.sub(r"^([^:\[]*):(?!-?\d{0,5}(/|$)).*", r"\1:***", rest, flags=re.S)
+    return f"{scheme}{'***@' if at else ''}{rest}"
 
 
 class _Unusable(Exception):
