@@ -22,7 +22,7 @@ def command(
     values: Values = None,
     broker: Annotated[
         str | None,
-        text_flag("URL", "mqtts://HUB or wss://HUB, as every host names it. Default: this host."),
+        text_flag("URL", "mqtts://HUB[:PORT], as every host names it. Default: this host."),
     ] = None,
     min_agents: Annotated[
         int | None, text_flag("K", "Go on without lost agents while at least K remain.")
@@ -60,8 +60,8 @@ def command(
 
 def _hub(text: str) -> BrokerUrl:
     url = public_url(text, "each host gets a login of its own")
-    if not url.uses_tls:
-        raise InputError(f"{url} would carry the passwords in the clear; use mqtts:// or wss://")
+    if url.scheme != "mqtts":
+        raise InputError(f"the hub's broker speaks only MQTT over TLS, not {url}; use mqtts://")
     if "%" in url.host or url.host in ("0.0.0.0", "::"):
         raise InputError(f"other hosts cannot reach {url}; give the hub's own name or address")
     # A name that ends in a dot matches no certificate.

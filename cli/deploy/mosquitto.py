@@ -16,7 +16,7 @@ _ITERATIONS = 101
 
 def configuration(url: BrokerUrl) -> str:
     # Any other address may belong to a router or a proxy rather than to the hub itself.
-    interface = f" {url.host}" if url.host in ("127.0.0.1", "::1") else ""
+    interface = f" {url.host}" if url.host in ("localhost", "127.0.0.1", "::1") else ""
     return f"""\
 # Start it in this folder, as the owner of these files:  mosquitto -c mosquitto.conf
 
@@ -31,7 +31,6 @@ acl_file access.acl
 set_tcp_nodelay true
 
 listener {url.port}{interface}
-protocol {"websockets" if url.uses_websockets else "mqtt"}
 cafile ca.pem
 certfile server.pem
 keyfile server.key

@@ -1,0 +1,72 @@
+"""Runs what `ringavg deploy` wrote, the way systemd or Compose would."""
+
+import os
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+from support import lacking, program, until
+from support.processes import RINGAVG
+
+# Each character here means something to a shell, systemd, Compose, Kubernetes, YAML or Mosquitto.
+AWKWARD = " a \"b\" 'c' $HOME ${x} $(y) $$ `z` %u %c \\n: é😀\\"
+
+
+def in_folder(processes, folder, *command, prefix=()):
+    """Start a command with the settings of one host's folder."""
+    script = 'if [ -e ringavg.env ]; then set -a; . ./ringavg.env; fi; exec "$@"'
+    return processes.start(*prefix, "sh", "-c", script, "sh", *command, cwd=folder)
+
+
+def start_unit(processes, folder, prefix=()):
+    (unit,) = folder.glob("*.service")
+    (line,) = [line for line in unit.read_text().splitlines() if line.startswith("ExecStart=")]
+    path, *arguments = shlex.split(line.removeprefix("ExecStart="))
+    here = RINGAVG if path.endswith("/ringavg") else program("mosquitto")
+    return in_folder(processes, folder, here, *arguments, prefix=prefix)
+
+
+def need_namespaces():
+    probe = [program("unshare"), "--net", "--mount", "true"]
+    if os.geteuid() or subprocess.run(probe, capture_output=True).returncode:
+        lacking("root, to make namespaces")
+
+
+class Host:
+    """A network namespace with no name, which therefore ends with its last process."""
+
+    def __init__(self, processes):
+        self.pid = processes.start("unshare", "--net", "sleep", "infinity").pid
+        self.prefix = [program("nsenter"), f"--net=/proc/{self.pid}/ns/net"]
+
+    async def ready(self):
+        ours = Path("/proc/self/ns/net").readlink()
+        await until(lambda: Path(f"/proc/{self.pid}/ns/net").readlink() != ours)
+        return self
+
+    def _run(self, *command, text=None):
+        done = subprocess.run([*self.prefix, *command], input=text, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def ip(self, *commands):
+        self._run(program("ip"), "-batch", "-", text="\n".join(commands))
+
+    def drop(self, condition):
+        """From now on, lose the arriving packets that match, and no others."""
+        chain = f"chain in {{ type filter hook input priority 0; {condition} counter drop; }}"
+        rules = f"table inet faults\ndelete table inet faults\ntable inet faults {{\n{chain}\n}}\n"
+        self._run(program("nft"), "-f", "-", text=rules)
+
+    def has_dropped(self):
+        return "packets 0 " not in self._run(program("nft"), "list", "table", "inet", "faults")
+
+
+def compose_command():
+    """Compose v2 or else 1.29, once it is known that an engine answers."""
+    if subprocess.run([program("docker"), "info"], capture_output=True).returncode:
+        lacking("a running Docker engine")
+    if subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0:
+        return ["docker", "compose"]
+    return [shutil.which("docker-compose") or lacking("Docker Compose")]

@@ -1,0 +1,125 @@
+"""Compose projects on a real engine."""
+
+import contextlib
+import json
+import secrets
+import subprocess
+
+import docker
+import pytest
+from deployed import AWKWARD, compose_command
+
+from support import ROOT, until
+
+# The first build may have to fetch its images and packages.
+pytestmark = pytest.mark.timeout(900)
+
+
+class Project:
+    def __init__(self, engine, command):
+        self.engine, self.name = engine, f"ringavg-test-{secrets.token_hex(4)}"
+        self._command = [*command, "--project-name", self.name]
+        self.folder = None
+
+    def __call__(self, *arguments):
+        command = [*self._command, *arguments]
+        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
+
+    def must(self, *arguments):
+        done = self(*arguments)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done
+
+    def containers(self):
+        label = f"com.docker.compose.project={self.name}"
+        found = self.engine.containers.list(all=True, filters={"label": label})
+        return {one.labels["com.docker.compose.service"]: one for one in found}
+
+    def results(self):
+        agents = [one for name, one in self.containers().items() if name.startswith("agent")]
+        return [json.loads(agent.logs(stderr=False)) for agent in agents]
+
+
+@pytest.fixture
+def compose():
+    command = compose_command()
+    with contextlib.closing(docker.from_env()) as engine:
+        project = Project(engine, command)
+        yield project
+        if project.folder:
+            project.must("down", "--timeout", "0", "--volumes")
+            assert not project.containers()
+
+
+UP = ["up", "--build", "--exit-code-from", "coordinator"]
+
+
+def test_the_root_project_runs_six_agents(compose):
+    compose.folder = ROOT
+    shown = compose.must(*UP).stdout
+    assert compose.results() == pytest.approx([3.5] * 6)
+    assert "(6 agents, 3 rounds)" in shown
+    members = compose.containers()
+    assert not members.pop("broker").attrs["HostConfig"]["PortBindings"]
+    assert members.keys() == {"coordinator", *(f"agent-{id}" for id in range(1, 7))}
+    assert len({member.image.id for member in members.values()}) == 1
+    for member in members.values():
+        assert member.attrs["State"]["ExitCode"] == 0
+        assert member.attrs["Config"]["User"] == "10001:10001"
+
+
+def test_a_bad_value_in_the_environment_fails_the_project(compose, monkeypatch):
+    compose.folder = ROOT
+    monkeypatch.setenv("VALUE_2", "warm")
+    assert compose(*UP).returncode != 0
+    members = compose.containers()
+    assert members["agent-2"].attrs["State"]["ExitCode"] == 2
+    assert b"not a number: 'warm'" in members["agent-2"].logs()
+    assert members["coordinator"].attrs["State"]["ExitCode"] != 0
+
+
+HOLD = """
+services:
+  broker:
+    command: [mosquitto, -c, /hold/mosquitto.conf]
+    volumes: ["./hold:/hold:ro"]
+"""
+
+
+async def test_a_container_killed_in_mid_average_comes_back(compose, ringavg, tmp_path):
+    out, table = tmp_path / "ring", tmp_path / "table.json"
+    table.write_text(json.dumps([{AWKWARD.strip(): n, "b": 1} for n in range(1, 10)]))
+    arguments = ["--size", 7, "--file", table, "--agents", 7, "--ring", AWKWARD, "--out", out]
+    await ringavg("deploy", "compose", *arguments).exits()
+    # The broker withholds what agent 3 says to agent 4, so the average cannot get past them.
+    hold, everything = out / "hold", "topic readwrite #\n"
+    hold.mkdir()
+    usual = (out / "deploy" / "mosquitto.conf").read_text()
+    (hold / "mosquitto.conf").write_text(f"{usual}acl_file /hold/acl\n")
+    (hold / "acl").write_text(f"topic deny ringavg/+/from/3/to/4\n{everything}")
+    (out / "docker-compose.override.yml").write_text(HOLD)
+    compose.folder = out
+    compose.must("up", "--build", "--detach")
+    members = compose.containers()
+
+    def status():
+        code, text = members["coordinator"].exec_run(["ringavg", "status", "--json"], stderr=False)
+        seen = json.loads(text) if code == 0 else {}
+        return seen.get("phase") == "exchanging" and seen
+
+    assert (await until(status, "the average to begin"))["ring"] == AWKWARD
+    members["agent-3"].kill()
+    assert members["agent-3"].wait()["StatusCode"] == 137
+    (hold / "acl").write_text(everything)
+    members.pop("broker").kill("SIGHUP")
+    members["agent-3"].start()
+    assert [member.wait(timeout=60)["StatusCode"] for member in members.values()] == [0] * 8
+    assert compose.results() == [pytest.approx({AWKWARD.strip(): 5, "b": 1})] * 7
+    assert b"agent 3 has restarted" in members["coordinator"].logs()
+
+    # In the image there is no checkout, only the installed package.
+    script = "cd /tmp && ringavg deploy compose --size 1 --out ring && find ring/source -type f"
+    image = members["coordinator"].image
+    listed = compose.engine.containers.run(image, ["-c", script], entrypoint="sh", remove=True)
+    files = [path for path in (out / "source").rglob("*") if path.is_file()]
+    assert set(listed.decode().split()) == {str(path.relative_to(tmp_path)) for path in files}

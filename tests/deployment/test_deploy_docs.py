@@ -1,0 +1,96 @@
+"""The commands of the three deployment pages, as far as one machine can run them."""
+
+import os
+import re
+import secrets
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+from deployed import compose_command, need_namespaces
+from secured import PASSWORD, Secured
+
+from support import ROOT, program
+from support.processes import RINGAVG
+
+PATH = os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"], "/usr/sbin"])
+
+
+def blocks(page):
+    return re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)
+
+
+def run(script, folder, prefix=(), **variables):
+    done = subprocess.run(
+        [*prefix, "bash", "-ec", script],
+        cwd=folder,
+        env=os.environ | {"PATH": PATH} | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_walk_through_for_hosts(tmp_path):
+    need_namespaces()
+    for name in ("mosquitto", "systemd-analyze", "ip", "setpriv", "useradd"):
+        program(name)
+    write, hub, agents, read, live, status = blocks("hosts.md")
+    steps = [
+        f". {shlex.quote(str(Path(__file__).with_name('stand_ins.sh')))}",
+        *(write, hub, agents),
+        "logged ringavg-coordinator 'average 1'",
+        read,
+        "until ! pgrep -f 'bin/ringavg agen[t]$' >/dev/null; do sleep 0.05; done",
+        live,
+        "logged ringavg-coordinator 'average 2'",
+        status,
+        "systemd-analyze verify /etc/systemd/system/ringavg-*.service > complaints 2>&1",
+        "setpriv --reuid ringavg --regid ringavg --clear-groups ls /etc/ringavg/broker || echo no",
+    ]
+    alone = ["unshare", "--mount", "--net", "--pid", "--mount-proc", "--kill-child"]
+    shown = run("\n".join(steps), tmp_path, alone)
+    (promised,) = re.findall(r"`(average 1: .*?)`", (ROOT / "docs" / "hosts.md").read_text())
+    assert promised in shown
+    assert "joined       5 of 5" in shown
+    assert shown.endswith("\nno\n")
+    assert "ringavg" not in (tmp_path / "complaints").read_text()
+
+
+@pytest.mark.timeout(900)
+def test_the_compose_commands(tmp_path):
+    compose = shlex.join(compose_command())
+    shim = f'docker() {{ shift; command {compose} "$@"; }}\ntrap "docker compose down" EXIT\n'
+    project = {"COMPOSE_PROJECT_NAME": f"ringavg-test-{secrets.token_hex(4)}"}
+    in_checkout, generated = blocks("containers.md")[:2]
+    for script, folder, average, size in (
+        (in_checkout, ROOT, 12.5, 6),
+        (generated, tmp_path, 13, 3),
+    ):
+        shown = run(shim + script, folder, **project)
+        results = re.findall(r"agent-\d\S* +\|\S* ([\d.]+)$", shown, re.M)
+        assert list(map(float, results)) == pytest.approx([average] * size)
+
+
+def test_the_kubernetes_commands(tmp_path):
+    shims = """
+    docker() { [ "$1" != build ] || test -f "$4/Dockerfile"; }
+    kubectl() {
+      case $1 in
+        apply) test -f "$3" ;;
+        logs) grep -q "name: ${3#job/}$" cluster/ringavg.yaml ;;
+      esac
+    }
+    """
+    run(shims + "".join(blocks("containers.md")[2:]), tmp_path)
+    assert "registry.example/ringavg:1" in (tmp_path / "cluster" / "ringavg.yaml").read_text()
+    assert "name: mqtt-login" in (tmp_path / "mq" / "ringavg.yaml").read_text()
+
+
+async def test_the_secured_run(ringavg, tmp_path):
+    broker = await Secured(ringavg, tmp_path).start("mqtts")
+    (tmp_path / "password").write_text(f"{PASSWORD}\n")
+    (command,) = blocks("security.md")
+    assert "average  2.0" in run(command.replace("8883", str(broker.port)), tmp_path)

@@ -1,0 +1,131 @@
+"""What the three commands write, and what they refuse to."""
+
+import os
+import stat
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from ringavg.cli.deploy import command
+from ringavg.protocol.errors import InputError
+from support import ROOT
+
+TARGETS = ["compose", "hosts", "kubernetes"]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def deploy(words, out="ring"):
+    done = CliRunner().invoke(command, [*words.split(), "--out", out], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+
+
+def contents(folder="."):
+    return {str(path): path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+
+
+def test_the_root_files_are_what_deploy_compose_writes():
+    deploy("compose --size 6")
+    expected = (
+        Path("ring/docker-compose.yml")
+        .read_text()
+        .replace(f"ringavg:{version('ringavg')}", "ringavg:checkout")
+        .replace("{context: source}", "{context: ., dockerfile: deploy/Dockerfile}")
+    )
+    assert (ROOT / "docker-compose.yml").read_text() == expected
+    for own, written in (("Dockerfile", "source"), ("mosquitto.conf", "deploy")):
+        assert (ROOT / "deploy" / own).read_text() == Path("ring", written, own).read_text()
+
+
+@pytest.mark.parametrize("words", [[], *([target] for target in TARGETS)])
+def test_help_has_an_example(words):
+    shown = CliRunner().invoke(command, [*words, "--help"]).output
+    assert " ".join(["ringavg deploy", *words]) in shown.partition("Example")[2]
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_files_are_overwritten_only_with_force(target):
+    deploy(f"{target} --size 2")
+    Path("ring/notes.txt").write_text("mine")
+    before = contents()
+    with pytest.raises(InputError, match="--force"):
+        deploy(f"{target} --size 3")
+    assert contents() == before
+    deploy(f"{target} --size 3 --force")
+    assert contents() != before
+    assert Path("ring/notes.txt").read_text() == "mine"
+    assert not list(Path("ring").glob(".ringavg-*"))
+
+
+def test_a_failure_part_way_leaves_everything_as_it_was():
+    deploy("hosts --size 2")
+    Path("ring/agent-4").write_text("a file where a folder must go")
+    before = contents()
+    with pytest.raises(InputError, match="cannot write to ring"):
+        deploy("hosts --size 4 --force")
+    assert contents() == before
+
+
+def test_each_secret_is_private_and_in_one_folder_only():
+    mask = os.umask(0)
+    try:
+        deploy("hosts --size 3 --broker mqtts://hub")
+    finally:
+        os.umask(mask)
+    files = {name: text for name, text in contents("ring").items() if text}
+    passwords = [name for name in files if name.endswith("/password")]
+    assert len(passwords) == 5
+    for name in passwords:
+        assert [other for other in files if files[name].strip() in files[other]] == [name]
+    keys = [name for name in files if b"PRIVATE KEY-----" in files[name]]
+    assert keys == ["ring/broker/server.key"]
+    for name in [*passwords, *keys, "ring/broker/passwords", "ring/agent-1/ringavg.env"]:
+        assert stat.S_IMODE(Path(name).stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("compose", "no size"),
+        ("compose --size 0", "at least 1"),
+        ("compose --size 1001", "deploy kubernetes"),
+        ("compose --size 3 1 2", "--size is 3"),
+        ("compose 1 nan", "not finite"),
+        ("compose 1 --sise 2", "no option --sise"),
+        ("compose --size 2 --column a", "--file"),
+        ("compose --size 2 --ring a/b", "bad ring name"),
+        ("compose --file gaps.csv --skip-missing --agents 2", "weight for each column"),
+        ("compose --file wide.csv", "too long for a variable"),
+        ("hosts --size 2 --broker mqtt://hub", "use mqtts://"),
+        ("hosts --size 2 --broker mqtts://0.0.0.0", "cannot reach"),
+        ("hosts --size 2 --broker mqtts://me:s3cret@hub", "no user, password"),
+        ("hosts --size 2 --min-agents 3", "from 1 to the size"),
+        ("kubernetes --size 2 --broker wss://mq/mqtt?token=s3cret", "--login-secret"),
+        ("kubernetes --size 2 --login-secret login", "give --broker"),
+        ("kubernetes --size 2 --broker mqtt://mq --tls-secret client", "not encrypted"),
+        ("kubernetes --size 2 --broker mqtts://mq --login-secret Login", "bad --login-secret"),
+        ("kubernetes --size 2 --broker mqtts://mq --ca-file gaps.csv", "not a PEM certificate"),
+        ("kubernetes --size 2 --image $(IMAGE)", "bad --image"),
+        ("kubernetes --file long.txt", "too large for kubectl"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(words, cause):
+    Path("gaps.csv").write_text("a,b\n1,2\n3,\n5,6\n7,8\n")
+    names = [f"column-{n:090}" for n in range(1100)]
+    Path("wide.csv").write_text(f"{','.join(names)}\n{','.join('1' * len(names))}\n")
+    Path("long.txt").write_text("-1.2345678901234567e-100\n" * 10_000)
+    with pytest.raises(InputError, match=cause) as caught:
+        deploy(words)
+    assert "s3cret" not in str(caught.value)
+    assert not Path("ring").exists()
+
+
+async def test_a_refusal_is_one_line_and_exit_2(ringavg, tmp_path):
+    (tmp_path / "file").touch()
+    refused = ringavg("deploy", "compose", -1, 2, "--out", tmp_path / "file" / "ring")
+    await refused.fails(2, "cannot write", "--out")

@@ -1,0 +1,113 @@
+"""The output of `deploy hosts`, run unchanged."""
+
+import asyncio
+import contextlib
+import json
+import ssl
+
+import aiomqtt
+import pytest
+from deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
+
+from support import until
+from support.brokers import free_port
+from support.processes import RINGAVG
+
+
+async def start_broker(ringavg, out, *arguments, prefix=()):
+    await ringavg("deploy", "hosts", "--out", out, *arguments).exits()
+    await start_unit(ringavg, out / "broker", prefix).says(" running")
+
+
+async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_path):
+    need_namespaces()
+    hub, *hosts = [await Host(ringavg).ready() for _ in range(7)]
+    hub.ip("link add lan type bridge", "address add 10.77.0.100/24 dev lan", "link set lan up")
+    for number, host in enumerate(hosts, 1):
+        hub.ip(f"link add to{number} up master lan type veth peer name eth0 netns {host.pid}")
+        host.ip(f"address add 10.77.0.{number}/24 dev eth0", "link set eth0 up")
+    names = [f"c{column}" for column in range(200)]
+    rows = [names, *([id * column for column in range(200)] for id in (1, 2, 3, 4, 15))]
+    table, out = tmp_path / "table.csv", tmp_path / "ring"
+    table.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    arguments = ["--size", 5, "--file", table, "--broker", "mqtts://10.77.0.100"]
+    await start_broker(ringavg, out, *arguments, prefix=hub.prefix)
+
+    # Only an estimate fills a whole packet, so agent 3 gets as far as its first exchange.
+    hub.drop("ip saddr 10.77.0.3 meta length > 1400")
+    coordinator = start_unit(ringavg, out / "coordinator", hosts[5].prefix)
+    agents = [start_unit(ringavg, out / f"agent-{i}", hosts[i - 1].prefix) for i in range(1, 6)]
+    await until(hub.has_dropped, "agent 3's first exchange")
+    hub.drop("ip saddr 10.77.0.3")
+    hosts[2].drop("")
+    await agents[2].says("lost the broker")
+    viewer = in_folder(ringavg, out / "viewer", RINGAVG, "status", "--json", prefix=hosts[5].prefix)
+    (status,) = (await viewer.exits()).lines
+    assert (status["number"], status["joined"]) == (1, [1, 2, 3, 4, 5])
+    assert 3 in status["silent"]
+    assert [agent.out for agent in agents] == [""] * 5
+
+    for host in (hub, *hosts):
+        host.drop("numgen random mod 10 == 0")
+    for agent in agents:
+        await agent.exits(0)
+        assert agent.lines == [pytest.approx({f"c{n}": 5 * n for n in range(200)})]
+    await coordinator.says("(5 agents, 6 rounds)")
+    assert hub.has_dropped()
+
+
+@pytest.mark.parametrize("host", ["localhost", "[::1]"])
+async def test_awkward_names_and_weights_reach_the_agents(ringavg, tmp_path, host):
+    rows = [{AWKWARD.strip(): value, "b": 1, "w": weight} for value, weight in ((1, 1), (5, 3))]
+    table, out = tmp_path / "table.json", tmp_path / "ring"
+    table.write_text(json.dumps(rows))
+    inputs = ["--file", table, "--weight-column", "w", "--min-agents", 2]
+    url = f"mqtts://{host}:{free_port()}"
+    await start_broker(ringavg, out, *inputs, "--ring", AWKWARD, "--broker", url)
+    start_unit(ringavg, out / "coordinator")
+    for agent in [start_unit(ringavg, out / f"agent-{id}") for id in (1, 2)]:
+        assert (await agent.exits()).lines == [{AWKWARD.strip(): 4, "b": 1}]
+    status = await in_folder(ringavg, out / "viewer", RINGAVG, "status", "--json").exits()
+    assert status.lines[0]["ring"] == AWKWARD
+
+
+async def test_each_login_can_do_only_its_own_part(ringavg, tmp_path):
+    out, port = tmp_path / "ring", free_port()
+    await start_broker(ringavg, out, "--size", 4, "--broker", f"mqtts://127.0.0.1:{port}")
+    tls = ssl.create_default_context(cafile=out / "viewer" / "ca.pem")
+    tls.verify_flags |= ssl.VERIFY_X509_STRICT
+    with pytest.raises(aiomqtt.MqttCodeError, match="Not authorized"):
+        async with aiomqtt.Client("127.0.0.1", port, tls_context=tls):
+            pass
+
+    users = ["agent-2", "agent-3", "agent-4", "viewer", "coordinator"]
+    members = ["2", "3", "4", "coordinator"]
+    topics = [f"from/{a}/to/{b}" for a in members for b in (*members, "all")] + ["result"]
+    heard = {user: set() for user in users}
+    async with contextlib.AsyncExitStack() as stack, asyncio.timeout(60):
+        clients = {}
+        for user in users:
+            login = {"username": user, "password": (out / user / "password").read_text().strip()}
+            client = aiomqtt.Client("127.0.0.1", port, tls_context=tls, **login)
+            clients[user] = await stack.enter_async_context(client)
+            await client.subscribe("#")
+        for user, client in clients.items():
+            for topic in topics:
+                await client.publish(f"ringavg/default/{topic}", user, qos=1)
+        for user, client in clients.items():
+            # Its answer comes after every message that the broker had for this client.
+            await client.unsubscribe("#")
+            while len(client.messages):
+                message = await anext(client.messages)
+                topic = message.topic.value.removeprefix("ringavg/default/")
+                heard[user].add((message.payload.decode(), topic))
+
+    def honestly_to(receiver):
+        senders = {member: f"agent-{member}" for member in "234"} | {"coordinator": "coordinator"}
+        return {(user, f"from/{member}/to/{receiver}") for member, user in senders.items()}
+
+    to_all = ("coordinator", "from/coordinator/to/all")
+    assert heard == {f"agent-{id}": {*honestly_to(id), to_all} for id in (2, 3, 4)} | {
+        "coordinator": honestly_to("coordinator"),
+        "viewer": {to_all, ("coordinator", "result")},
+    }

@@ -1,0 +1,131 @@
+"""The manifests: against the schemas, and run as a kubelet would run them, but as processes."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+from deployed import AWKWARD
+from secured import PASSWORD, USER, Secured
+
+from support import program
+from support.brokers import Broker, free_port
+from support.processes import RINGAVG
+
+EXISTING = ["--login-secret", "login", "--tls-secret", "client"]
+
+
+async def manifests(ringavg, tmp_path, *arguments):
+    await ringavg("deploy", "kubernetes", "--out", tmp_path / "ring", *arguments).exits()
+    objects = list(yaml.safe_load_all((tmp_path / "ring" / "ringavg.yaml").read_text()))
+    for made in objects:
+        assert re.fullmatch(r"[a-z]([a-z0-9-]{0,55}[a-z0-9])?", made["metadata"]["name"])
+        for version in ("1.25", "1.37"):
+            kubernetes_validate.validate(made, version, strict=True)
+    return {(made["kind"], made["metadata"]["name"].rpartition("-")[2]): made for made in objects}
+
+
+class Kubelet:
+    """Mounts become folders under `root`, and `moved` rewrites what must differ on this machine."""
+
+    def __init__(self, processes, root, objects, secrets=None, moved=None):
+        self._processes, self._root, self._objects = processes, root, objects
+        self._moved = {"/etc/ringavg": f"{root}/etc/ringavg"} | (moved or {})
+        maps = [made for made in objects.values() if made["kind"] == "ConfigMap"]
+        self._data = {made["metadata"]["name"]: made["data"] for made in maps} | (secrets or {})
+
+    def _move(self, text):
+        for old, new in self._moved.items():
+            text = text.replace(old, new)
+        return text
+
+    def prepare(self, kind, part):
+        pod = self._objects[kind, part]["spec"]["template"]["spec"]
+        (container,) = pod["containers"]
+        volumes = {volume["name"]: volume for volume in pod["volumes"]}
+        for mount in container["volumeMounts"]:
+            volume, folder = volumes[mount["name"]], Path(self._move(mount["mountPath"]))
+            source = volume.get("configMap", {}).get("name") or volume["secret"]["secretName"]
+            folder.mkdir(parents=True, exist_ok=True)
+            for name, text in self._data[source].items():
+                (folder / name).write_text(self._move(text))
+        env = {"PATH": os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"]])}
+        for source in container.get("envFrom", ()):
+            env |= {k: self._move(v) for k, v in self._data[source["configMapRef"]["name"]].items()}
+        for variable in container.get("env", ()):
+            reference = variable["valueFrom"]["secretKeyRef"]
+            env[variable["name"]] = self._data[reference["name"]][reference["key"]]
+
+        def expand(match):
+            return env.get(match[1], match[0]) if match[1] else "$"
+
+        words = [re.sub(r"\$\$|\$\(([^)]*)\)", expand, word) for word in container["command"]]
+        return list(map(self._move, words)), env
+
+    async def results(self):
+        command, env = self.prepare("Job", "coordinator")
+        coordinator = self._processes.start(*command, env=env)
+        command, env = self.prepare("Job", "agent")
+        job = self._objects["Job", "agent"]["spec"]
+        assert (job["completionMode"], job["parallelism"]) == ("Indexed", job["completions"])
+        agents = [
+            self._processes.start(*command, env=env | {"JOB_COMPLETION_INDEX": str(index)})
+            for index in range(job["completions"])
+        ]
+        results = [(await agent.exits()).lines[0] for agent in agents]
+        await coordinator.exits()
+        return results
+
+
+async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
+    objects = await manifests(ringavg, tmp_path, "--size", 4)
+    service, port = objects["Service", "broker"], free_port()
+    pod = objects["Deployment", "broker"]["spec"]["template"]
+    assert service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
+    (policy,) = objects["NetworkPolicy", "broker"]["spec"]["ingress"][0]["from"]
+    for part in ("agent", "coordinator"):
+        labels = objects["Job", part]["spec"]["template"]["metadata"]["labels"]
+        assert policy["podSelector"]["matchLabels"].items() <= labels.items()
+    served = service["spec"]["ports"][0]["port"]
+    moved = {
+        f"//{service['metadata']['name']}:{served}": f"//127.0.0.1:{port}",
+        f"listener {served}": f"listener {port} 127.0.0.1",
+    }
+    kubelet = Kubelet(ringavg, tmp_path, objects, moved=moved)
+    (name, *arguments), _ = kubelet.prepare("Deployment", "broker")
+    await Broker(ringavg, [program(name), *arguments], port).start()
+    assert await kubelet.results() == [2.5] * 4
+
+
+async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
+    broker = await Secured(ringavg, tmp_path).start("mqtts+cert")
+    rows = [{AWKWARD.strip(): value, "b": 1} for value in (1, 2, 9)]
+    table, bundle = tmp_path / "table.json", tmp_path / "bundle.pem"
+    table.write_text(json.dumps(rows))
+    bundle.write_text((tmp_path / "ca.key").read_text() + (tmp_path / "ca.pem").read_text())
+    inputs = ["--file", table, "--agents", 2, "--ring", AWKWARD]
+    objects = await manifests(
+        ringavg, tmp_path, *inputs, "--broker", broker.url, "--ca-file", bundle, *EXISTING
+    )
+    assert {kind for kind, _ in objects} == {"ConfigMap", "Job"}
+    assert objects["ConfigMap", "settings"]["data"]["RINGAVG_RING"] == AWKWARD
+    assert "PRIVATE KEY" not in json.dumps(list(objects.values()))
+    client = {"tls.crt": "client.pem", "tls.key": "client.key"}
+    secrets = {
+        "login": {"username": USER, "password": PASSWORD},
+        "client": {key: (tmp_path / name).read_text() for key, name in client.items()},
+    }
+    results = await Kubelet(ringavg, tmp_path, objects, secrets).results()
+    assert results == [pytest.approx({AWKWARD.strip(): 4, "b": 1})] * 2
+
+
+async def test_pods_are_limited_and_not_root(ringavg, tmp_path):
+    objects = await manifests(ringavg, tmp_path, "--size", 500, "--ring", "1e3")
+    assert 'RINGAVG_RING: "1e3"' in (tmp_path / "ring" / "ringavg.yaml").read_text()
+    for key in (("Deployment", "broker"), ("Job", "coordinator"), ("Job", "agent")):
+        pod = objects[key]["spec"]["template"]["spec"]
+        assert pod["securityContext"]["runAsNonRoot"] and pod["securityContext"]["runAsUser"] > 0
+        assert pod["containers"][0]["resources"]["limits"].keys() == {"cpu", "memory"}
