@@ -6,7 +6,7 @@ from types import TracebackType
 from typing import Any, Self, Unpack
 
 from ..protocol.contribution import Contribution
-from ..protocol.errors import InputError, RingError
+from ..protocol.errors import AverageError, InputError, RingError
 from ..protocol.schedules import MAX_AGENTS
 from ..protocol.specs import Operation
 from ..protocol.text import id_ranges, unpack_ids
@@ -217,7 +217,8 @@ class Agent:
 
 def _reason(error: BaseException | None) -> str | None:
     """What the others are told. Never the exception's text, which may hold private data."""
-    if error is None or (isinstance(error, SystemExit) and not error.code):
+    # A failed average is no news to them.
+    if isinstance(error, AverageError | None) or (isinstance(error, SystemExit) and not error.code):
         return None
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         return "it was interrupted"

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Option
 
 from ..coordinator import Coordinator
 from ..protocol.errors import InputError
@@ -59,7 +59,7 @@ def command(
             raise
     verdict = coordinator._driver and coordinator._driver.machine.ring.verdict
     if verdict and verdict.fault and not forever:
-        raise Exit(1)
+        raise verdict.fault.error()
 
 
 async def _serve(coordinator: Coordinator, size: int, as_json: bool) -> None:

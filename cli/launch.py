@@ -26,6 +26,7 @@ CONTEXT = {"allow_interspersed_args": False}
 # How long a copy has to end by itself, and then again after SIGTERM.
 _GRACE_S = 2.0
 _POLL_S = 0.1
+_QUIET_S = 15.0
 
 
 @with_flags
@@ -80,6 +81,9 @@ async def _launch(
     keeper: IO[bytes],
 ) -> int:
     copies: dict[int, Copy] = {}
+    # That the ring waits for copies which are still starting is no news.
+    logger.setLevel(logging.WARNING)
+    speak_up = asyncio.get_running_loop().call_later(_QUIET_S, logger.setLevel, logging.INFO)
     async with coordinator:
         reader = asyncio.create_task(_discard_results(coordinator))
         try:
@@ -90,6 +94,7 @@ async def _launch(
             return await _watch(coordinator, brokers, copies, reader)
         finally:
             reader.cancel()
+            speak_up.cancel()
             logger.setLevel(logging.ERROR)
             await _stop(list(copies.values()))
 

@@ -92,6 +92,12 @@ async def test_an_agents_file_and_weight(ringavg, embedded, tmp_path):
     assert (await agent.exits()).lines[0]["average"] == {"kw": 1, "volts": 233}
 
 
+async def test_a_mismatch_is_every_commands_error(ringavg, embedded):
+    ring = ProcessRing(ringavg, embedded.url)
+    for process in (ring.coordinator(2), ring.agent(1, 1), ring.agent(2, 1, "--exact")):
+        await process.fails(1, "agent 1 has exact=False, but agent 2 has exact=True")
+
+
 async def test_stdin_prints_each_result_at_once_and_a_bad_line_keeps_its_turn(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
     coordinator, (first, second) = ring.coordinator(2), ring.agents(None, None)

@@ -1,0 +1,45 @@
+"""Run the benchmarks from the project's root: `python -m benchmarks [PART ...]`. Linux only."""
+
+import argparse
+import os
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from . import compare, layers, model, recovery, resources
+from .report import print_targets
+from .rig import MOSQUITTO
+
+
+def main() -> int:
+    parts: dict[str, Callable[[], None]] = {
+        "compare": lambda: compare.compare(options.turns, options.plot),
+        "pairs": lambda: compare.pairs(options.turns),
+        "start-up": lambda: compare.start_up(options.turns),
+        "layers": lambda: layers.profile(options.turns),
+        "exact": lambda: resources.exactness(options.turns),
+        "memory": resources.memory,
+        "idle": resources.idle,
+        "resends": resources.resends,
+        "simulate": resources.simulation,
+        "recovery": lambda: recovery.recovery(options.turns),
+        "model": lambda: model.model(options.turns),
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--turns", type=int, default=7, help="turns for each contender")
+    parser.add_argument("--plot", type=Path, help="draw the comparison into this file")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(parts)}")
+    if not MOSQUITTO:
+        parser.error("Mosquitto is not installed")
+    print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
+    for name in options.parts or parts:
+        parts[name]()
+    return 0 if print_targets() else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,111 @@
+"""ringavg beside the bare loops and its peers, and the speed targets."""
+
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from .report import heading, ratios, row, spread, target
+from .rig import RINGAVG, Job, interleaved, is_installed, mosquitto
+
+CASES = [(size, length) for length in (1, 1000) for size in (8, 9, 32, 33, 64)]
+CASES += [(8, 1_000_000), (9, 1_000_000)]
+COLUMNS = {
+    "ringavg, round": ("ringavg", "round"),
+    "aiomqtt, round": ("aiomqtt", "round"),
+    "sockets, round": ("sockets", "round"),
+    "ringavg, final": ("ringavg", "final"),
+    "aiomqtt, final": ("aiomqtt", "final"),
+    "sockets, final": ("sockets", "final"),
+    "MPI": ("mpi", "final"),
+    "gloo": ("gloo", "final"),
+    "disropt": ("disropt", "final"),
+}
+
+Times = dict[str, list[float]]
+
+
+def compare(turns: int, plot: Path | None) -> None:
+    heading("agents", "numbers", *COLUMNS)
+    table: dict[tuple[int, int], Times] = {}
+    with mosquitto() as (port, _):
+        for size, length in CASES:
+            jobs = {
+                name: Job(contender, size, port, length, barrier)
+                for name, (contender, barrier) in COLUMNS.items()
+                # Consensus takes thousands of iterations on larger rings, and so minutes a turn.
+                if is_installed(contender)
+                and (contender != "disropt" or (size < 10 and length <= 1000))
+            }
+            times = dict(zip(jobs, interleaved(list(jobs.values()), turns), strict=True))
+            table[size, length] = times
+            row(
+                [
+                    size,
+                    f"{length:,}",
+                    *(spread(times[c], 1e3) if c in times else "" for c in COLUMNS),
+                ]
+            )
+    for (size, length), times in table.items():
+        if (size, length) in ((8, 1), (64, 1), (8, 1_000_000)):
+            for barrier in ("round", "final"):
+                ours, bare = times[f"ringavg, {barrier}"], times[f"aiomqtt, {barrier}"]
+                case = f"{size} agents, {length:,} number(s), `{barrier}`: over the aiomqtt loop"
+                target(case, ratios(ours, bare), most=1.2)
+    ours = table[8, 1]["ringavg, final"]
+    if theirs := table[8, 1].get("disropt"):
+        target("8 agents, `final`: times faster than disropt", ratios(theirs, ours), least=12)
+    if theirs := table[8, 1].get("gloo"):
+        target("8 agents, `final`: over gloo (an aim)", ratios(ours, theirs), most=1)
+    if plot:
+        _draw(table, plot)
+
+
+def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    cases = {(8, 1): "8 agents, one number", (64, 1): "64 agents, one number"}
+    cases[8, 1_000_000] = "8 agents, a million numbers"
+    for axes, (case, title) in zip(figure.subplots(1, 3, sharey=True), cases.items(), strict=True):
+        for place, name in enumerate(COLUMNS):
+            if times := [1e3 * seconds for seconds in table[case].get(name, ())]:
+                color = "#D55E00" if name.startswith("ringavg") else "#555555"
+                axes.plot([min(times), max(times)], [-place] * 2, color=color)
+                axes.plot(statistics.median(times), -place, "o", color=color)
+        axes.set_yticks([-place for place in range(len(COLUMNS))], list(COLUMNS))
+        axes.set(title=title, xscale="log", xlabel="ms for one average (median and range)")
+        axes.grid(axis="both", alpha=0.3)
+    figure.savefig(path, dpi=110)
+
+
+def pairs(turns: int) -> None:
+    """Targets that set ringavg against itself."""
+    with mosquitto() as (port, _), mosquitto(nodelay=False) as (stock, _):
+        ring = Job("ringavg", 8, port)
+        for barrier in ("round", "final"):
+            tuned = ring._replace(barrier=barrier)
+            times = interleaved([tuned._replace(port=stock), tuned], turns)
+            target(f"stock Mosquitto over a tuned one, `{barrier}`", ratios(*times), most=1.5)
+        odd = ring._replace(size=33)
+        times = interleaved([odd, odd._replace(schedule="fastest")], turns)
+        target("33 agents: times faster with `fastest`", ratios(*times), least=1.5)
+        times = interleaved([ring._replace(length=10**n) for n in (6, 5)], turns)
+        target("a million numbers over 100,000", ratios(*times), most=12)
+        times = interleaved([ring._replace(size=size) for size in (256, 64)], turns)
+        per_message = [ratio / (256 / 64) ** 2 for ratio in ratios(*times)]
+        target("time per message, 256 agents over 64", per_message, most=2)
+
+
+def start_up(turns: int) -> None:
+    def timed(*command: str) -> float:
+        began = time.perf_counter()
+        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        if command[0] == RINGAVG and not printed.startswith("average  4.5\n"):
+            raise SystemExit(f"wrong answer: {printed}")
+        return time.perf_counter() - began
+
+    imports = (sys.executable, "-c", "import numpy, pydantic, aiomqtt")
+    found = [timed(RINGAVG, "run", *"12345678") / timed(*imports) for _ in range(turns)]
+    target("`ringavg run` with 8 values, over importing its libraries", found, most=6)

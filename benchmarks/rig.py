@@ -1,0 +1,157 @@
+"""Starts brokers and contenders as real processes on loopback, and times them in turn."""
+
+import contextlib
+import importlib.util
+import json
+import os
+import secrets
+import shutil
+import signal
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+RINGAVG = str(Path(sys.executable).with_name("ringavg"))
+MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+
+_PATIENCE_S = 600
+_MPIRUN = (
+    "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca pml ob1 --mca btl tcp,self "
+    "--mca btl_tcp_if_include lo --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n"
+)
+_NEEDS = {"mpi": ["mpi4py"], "gloo": ["torch"], "disropt": ["mpi4py", "disropt"]}
+
+
+class Job(NamedTuple):
+    contender: str
+    size: int
+    port: int
+    length: int = 1
+    barrier: str = "round"
+    schedule: str = "paper"
+    exact: bool = False
+    agents_port: int = 0
+    ring: str = ""
+    control: str = ""
+
+
+class Reading(NamedTuple):
+    seconds: float
+    idle_bytes: int
+    resident_bytes: int
+    peak_bytes: int
+
+
+def is_installed(contender: str) -> bool:
+    return all(map(importlib.util.find_spec, _NEEDS.get(contender, [])))
+
+
+def cpu_seconds(pid: int) -> float:
+    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
+@contextlib.contextmanager
+def started(*command: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
+    """A process that is killed, with all that it started, when the block ends."""
+    words = [str(word) for word in command]
+    with subprocess.Popen(words, text=True, start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            # mpirun keeps its ranks in groups of their own, and ends them if asked politely.
+            for number in (signal.SIGTERM, signal.SIGKILL)[words[0] != "mpirun" :]:
+                with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                    os.killpg(process.pid, number)
+                    process.wait(10)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def await_port(port: int) -> None:
+    for _ in range(1000):
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return
+        time.sleep(0.01)
+    raise SystemExit(f"nothing came to listen on port {port}")
+
+
+@contextlib.contextmanager
+def mosquitto(nodelay: bool = True, port: int = 0) -> Iterator[tuple[int, int]]:
+    """Its port and its pid."""
+    port = port or free_port()
+    with tempfile.NamedTemporaryFile("w", suffix=".conf") as config:
+        tuning = "set_tcp_nodelay true\n" * nodelay
+        config.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n{tuning}")
+        config.flush()
+        with started(MOSQUITTO, "-c", config.name) as process:
+            await_port(port)
+            yield port, process.pid
+
+
+class Team(contextlib.ExitStack):
+    """One contender's processes, idle between orders."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self.job = job
+        self.pids: dict[int, int] = {}
+        self._lines: list[Any] = []
+
+    def __enter__(self) -> "Team":
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _start(self) -> None:
+        folder = self.enter_context(tempfile.TemporaryDirectory())
+        job = self.job = self.job._replace(ring=secrets.token_hex(4), control=f"{folder}/control")
+        listener = self.enter_context(socket.create_server(job.control, family=socket.AF_UNIX))
+        listener.listen(1024)
+        listener.settimeout(_PATIENCE_S)
+        launcher = [*_MPIRUN.split(), job.size] if job.contender in ("mpi", "disropt") else []
+        worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))
+        environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+        streams = self.enter_context(contextlib.ExitStack())
+        self.enter_context(started(*launcher, *worker, env=environment, stdin=subprocess.DEVNULL))
+        while len(self.pids) < job.size + (job.contender not in _NEEDS):
+            connection = streams.enter_context(listener.accept()[0])
+            connection.settimeout(_PATIENCE_S)
+            line = streams.enter_context(connection.makefile("rw"))
+            agent, self.pids[agent] = json.loads(line.readline())
+            if agent:
+                self._lines.append(line)
+
+    def read(self, count: int) -> list[Reading]:
+        """Average `count` times, after once more to get in step."""
+        for line in self._lines:
+            print(count, file=line, flush=True)
+        return [Reading(*json.loads(line.readline())) for line in self._lines]
+
+    def time(self, count: int) -> float:
+        return statistics.median(reading.seconds for reading in self.read(count))
+
+
+def interleaved(jobs: Sequence[Job], turns: int, turn_s: float = 0.4) -> list[list[float]]:
+    """Seconds for an average, for each job and turn. The contenders take turns, all alive."""
+    with contextlib.ExitStack() as stack:
+        teams = [stack.enter_context(Team(job)) for job in jobs]
+        counts = [max(1, min(500, round(turn_s / team.time(1)))) for team in teams]
+        times: list[list[float]] = [[] for _ in jobs]
+        for turn in range(turns):
+            for offset in range(len(teams)):
+                index = (turn + offset) % len(teams)
+                times[index].append(teams[index].time(counts[index]))
+        return times

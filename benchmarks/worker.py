@@ -1,0 +1,158 @@
+"""The processes of one contender. Each waits for orders, averages, and checks every answer."""
+
+import asyncio
+import functools
+import itertools
+import json
+import os
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ringavg.agent import Agent
+from ringavg.coordinator import Coordinator
+from ringavg.transport.driver import new_event_loop
+
+from .bare import LINKS, BareRing
+from .rig import Job
+
+Average = Callable[[Any], Awaitable[Any]]
+
+
+async def ringavg(job: Job, agent: int) -> Average:
+    options: Any = {"ring": job.ring, "timeout": 120}
+    if agent:
+        url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
+        member = await Agent(agent, broker=url, **options).__aenter__()
+        return functools.partial(member.average, exact=job.exact)
+    options |= {"barrier": job.barrier, "schedule": job.schedule}
+    async with Coordinator(job.size, broker=f"mqtt://127.0.0.1:{job.port}", **options) as hub:
+        await _connect(job, 0)
+        async for _ in hub.results():
+            pass
+    sys.exit()
+
+
+async def bare(job: Job, agent: int) -> Average:
+    ring, numbers = BareRing(job.ring, job.size, job.barrier), itertools.count()
+    link = LINKS[job.contender]()
+    await link.open(job.port, ring.filters(agent))
+    if agent == 0:
+        await _connect(job, 0)
+        for number in numbers:
+            await link.run(ring.coordinate(number))
+    return lambda value: link.run(ring.average(agent, next(numbers), value))
+
+
+async def mpi(job: Job, agent: int) -> Average:
+    from mpi4py import MPI
+
+    async def average(value: Any) -> Any:
+        total = np.empty(job.length)
+        MPI.COMM_WORLD.Allreduce(np.atleast_1d(value), total)
+        return total / job.size
+
+    return average
+
+
+async def gloo(job: Job, agent: int) -> Average:
+    import torch
+    import torch.distributed
+
+    store = f"file://{job.control}.store"
+    torch.distributed.init_process_group("gloo", store, rank=agent - 1, world_size=job.size)
+
+    async def average(value: Any) -> Any:
+        total = torch.tensor(np.atleast_1d(value))
+        torch.distributed.all_reduce(total)
+        return total.numpy() / job.size
+
+    return average
+
+
+async def disropt(job: Job, agent: int) -> Average:
+    """Metropolis weights, for exactly as many iterations as these inputs need to reach 1e-9."""
+    from disropt.agents import Agent as Peer
+    from disropt.algorithms import Consensus
+
+    estimates, iterations = np.arange(1, job.size + 1) / job.size, 0
+    while np.abs(estimates - estimates.mean()).max() > 0.99e-9:
+        estimates = (np.roll(estimates, 1) + estimates + np.roll(estimates, -1)) / 3
+        iterations += 1
+    neighbours = sorted([(agent - 2) % job.size, agent % job.size])
+    weights = [(rank in (*neighbours, agent - 1)) / 3 for rank in range(job.size)]
+    peer = Peer(in_neighbors=neighbours, out_neighbors=neighbours, in_weights=weights)
+
+    async def average(value: Any) -> Any:
+        consensus = Consensus(peer, np.atleast_1d(value))
+        consensus.run(iterations=iterations)
+        return consensus.get_result()
+
+    return average
+
+
+_JOINERS = {"ringavg": ringavg, "mpi": mpi, "gloo": gloo, "disropt": disropt}
+_open_streams = []
+
+
+async def _connect(job: Job, agent: int) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    orders, answers = await asyncio.open_unix_connection(job.control)
+    answers.write(json.dumps([agent, os.getpid()]).encode() + b"\n")
+    await answers.drain()
+    _open_streams.append(answers)
+    return orders, answers
+
+
+def _memory() -> dict[str, int]:
+    lines = (line.split() for line in Path("/proc/self/status").read_text().splitlines())
+    return {words[0][:-1]: 1024 * int(words[1]) for words in lines if words[0][:2] == "Vm"}
+
+
+async def serve(job: Job, agent: int) -> None:
+    average = await _JOINERS.get(job.contender, bare)(job, agent)
+    pattern: Any = 1.0 if job.length == 1 else np.cos(np.arange(job.length))
+    own, mean = pattern * (agent / job.size), pattern * ((job.size + 1) / 2 / job.size)
+    del pattern
+    tolerance = 1e-9 if job.contender == "disropt" else 1e-11
+    # The expected answer is ours, not the agent's; the agent's own array counts against it.
+    idle_bytes = _memory()["VmRSS"] - 8 * job.length
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    orders, answers = await _connect(job, agent)
+    while order := await orders.readline():
+        count = int(order)
+        await average(own)  # Brings everyone to the same moment.
+        began = time.perf_counter()
+        for turn in range(count):
+            shift = -1 if turn % 2 else 1  # So that a stale answer is a wrong one.
+            own += shift
+            mean += shift
+            result = await average(own)
+            result -= mean
+            error = abs(result) if type(result) is float else max(result.max(), -result.min())
+            if not error <= tolerance:
+                sys.exit(f"{job.contender} is off by {error}")
+            del result
+        seconds, memory = (time.perf_counter() - began) / count, _memory()
+        figures = [seconds, idle_bytes, memory["VmRSS"], memory["VmHWM"]]
+        answers.write(json.dumps(figures).encode() + b"\n")
+
+
+def main() -> None:
+    job = Job(**json.loads(sys.argv[1]))
+    if job.contender in ("mpi", "disropt"):
+        agent = int(os.environ["OMPI_COMM_WORLD_RANK"]) + 1
+    else:
+        if job.contender == "gloo":
+            import torch  # noqa: F401  Once, rather than in every fork.
+        first = 1 if job.contender == "gloo" else 0
+        agent = next((agent for agent in range(first + 1, job.size + 1) if not os.fork()), first)
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        runner.run(serve(job, agent))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""An agent written from docs/protocol.md alone, with none of ringavg's code, joins a real ring."""
+
+import hashlib
+import json
+import struct
+import time
+
+import aiomqtt
+import pytest
+
+from support.rings import ProcessRing, all_print
+
+HEADER = struct.Struct("<4s8sQI8sII")
+DIGEST = hashlib.sha256(b'["average",false,null,1,[["",[]]]]').digest()[:8]
+
+
+async def foreign_agent(client, id, value):
+    me = {"v": 1, "kind": "report", "incarnation": "0123456789abcdef"}
+    heard, chunks = [], {}
+
+    async def report(**fields):
+        me.update(fields, stamp=time.monotonic_ns() // 1000)
+        await client.publish(f"ringavg/default/from/{id}/to/coordinator", json.dumps(me))
+
+    async def until(find):
+        while not (found := find()):
+            payload = (await anext(client.messages)).payload
+            if payload.startswith(b"RA"):
+                chunks[HEADER.unpack_from(payload)[3]] = struct.unpack_from("<2d", payload, 40)
+            else:
+                heard.append(json.loads(payload))
+        return found
+
+    def message(test):
+        return until(lambda: next(filter(test, heard), None))
+
+    await client.subscribe(f"ringavg/default/from/+/to/{id}")
+    await client.subscribe("ringavg/default/from/coordinator/to/all")
+    await message(lambda m: m["kind"] == "state")
+    await report(ask=True)
+    state = await message(lambda m: m.get("to") == me["incarnation"])
+    await report(ask=False, coordinator=state["coordinator"], echo=state["stamp"], joins=1)
+    welcome = await message(lambda m: m["kind"] == "welcome")
+    estimate, steps = (value, 1.0), welcome["size"] // 2
+    for step in range(1, steps + 1):
+        if step > 1:
+            await report(epoch=welcome["epoch"], number=1, entered=True, round=step - 1)
+            await message(lambda m, k=step: m.get("released", 0) >= k)
+        partner = welcome["pre" if (welcome["place"] + step) % 2 else "post"]
+        header = HEADER.pack(b"RA\1\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 16, 0)
+        topic = f"ringavg/default/from/{id}/to/{partner}"
+        await client.publish(topic, header + struct.pack("<2d", *estimate))
+        theirs = await until(lambda k=step: chunks.get(k))
+        a = step / (step + 1) if step < steps else 0.5
+        estimate = [(1 - a) * x + a * y for x, y in zip(estimate, theirs, strict=True)]
+    result = estimate[0] / estimate[1]
+    await report(round=steps, final=True, summary={"value": result, "rounds": steps, "seconds": 0})
+    await message(lambda m: m.get("verdict"))
+    await report(number=2, entered=False, final=False, summary=None, leaving=True)
+    await message(lambda m: m["kind"] == "dismiss" or m.get("closed"))
+    return result
+
+
+async def test_the_documented_protocol_is_enough(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    processes = [ring.coordinator(6), *ring.agents(1, 4, 9, 16, 25)]
+    async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
+        assert await foreign_agent(client, 6, 35.0) == pytest.approx(15)
+    await all_print(processes, 15)
