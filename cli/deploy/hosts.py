@@ -51,9 +51,9 @@ def command(
     written = {
         f"{folder}/{name}": content
         for folder, held in _folders(plan, url, coordinator).items()
-        for name, content in held.items()
+        for name, content in {**held, ".gitignore": "# This folder holds secrets.\n*\n"}.items()
     }
-    write_folder(flags.out, {**written, **source_files(), ".gitignore": "*\n"}, flags.force)
+    write_folder(flags.out, {**written, **source_files()}, flags.force)
     logger.info("every host must reach the broker as %s", url)
     logger.info("from %s, copy source and its own folder to each; run its install.sh", flags.out)
 

@@ -1,5 +1,6 @@
 # Lets one machine play every host of docs/hosts.md. Source it in private mount, network and
 # process namespaces: it covers /etc and /opt, so that the installers really run and nothing stays.
+[ $$ = 1 ] || { echo "this needs namespaces of its own" >&2; return 1; }
 work=$PWD
 real=$(command -v ringavg)
 mkdir -p layers logs homes

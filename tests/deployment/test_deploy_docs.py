@@ -35,7 +35,7 @@ def run(script, folder, prefix=(), **variables):
 
 def test_the_walk_through_for_hosts(tmp_path):
     need_namespaces()
-    for name in ("mosquitto", "systemd-analyze", "ip", "setpriv", "useradd"):
+    for name in ("mosquitto", "systemd-analyze", "ip", "pgrep", "setpriv", "useradd"):
         program(name)
     write, hub, agents, read, live, status = blocks("hosts.md")
     steps = [
