@@ -79,6 +79,8 @@ class Session(aiomqtt.Client):
             tls_context=settings.tls,
             transport="websockets" if url.uses_websockets else "tcp",
             websocket_path=(url.path or "/mqtt") + (f"?{url.query}" if url.query else ""),
+            # paho would leave the brackets off an IPv6 address.
+            websocket_headers={"Host": f"[{url.host}]:{url.port}"} if ":" in url.host else None,
         )
         self._settings = settings
         self._receive = receive
