@@ -28,7 +28,7 @@ def main() -> int:
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
-    parser.add_argument("--turns", type=int, default=7, help="turns for each contender")
+    parser.add_argument("--turns", type=int, default=9, help="turns for each contender")
     parser.add_argument("--plot", type=Path, help="draw the comparison into this file")
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():

@@ -144,7 +144,7 @@ class Team(contextlib.ExitStack):
         return statistics.median(reading.seconds for reading in self.read(count))
 
 
-def interleaved(jobs: Sequence[Job], turns: int, turn_s: float = 0.4) -> list[list[float]]:
+def interleaved(jobs: Sequence[Job], turns: int, turn_s: float = 0.2) -> list[list[float]]:
     """Seconds for an average, for each job and turn. The contenders take turns, all alive."""
     with contextlib.ExitStack() as stack:
         teams = [stack.enter_context(Team(job)) for job in jobs]

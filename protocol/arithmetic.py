@@ -10,7 +10,7 @@ import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from .weights import denominator, divisor
 
 Floats = NDArray[np.float64]
 Bytes = bytes | memoryview
+_Lanes = TypeVar("_Lanes", float, Floats)
 
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
 _BLOCK = 32_768
@@ -83,6 +84,9 @@ class Rounded(Arithmetic):
         return Estimate(other)
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        if len(estimate.lanes) == 2 and estimate.lanes[1]:
+            top, weight = estimate.lanes.tolist()
+            return np.array([top / weight * times])
         with np.errstate(all="ignore"):
             result: Floats = estimate.lanes[:count] / _weights(estimate, count)
             if times != 1:
@@ -92,6 +96,10 @@ class Rounded(Arithmetic):
 
 def _blend(own: Floats, other: Floats, parts: int) -> Floats:
     """The rule as a correction to `other`, which keeps the digits of values that lie close."""
+    if own.shape == (2,):  # One number and its weight: Python has the same bits sooner than numpy.
+        lanes = [_correct(x, y, parts) for x, y in zip(own.tolist(), other.tolist(), strict=True)]
+        if math.isfinite(lanes[0] + lanes[1]):
+            return np.array(lanes)
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
             return _correct(own, other, parts)
@@ -101,7 +109,7 @@ def _blend(own: Floats, other: Floats, parts: int) -> Floats:
             return np.where(np.isfinite(mixed), mixed, 2 * _correct(own / 2, other / 2, parts))
 
 
-def _correct(own: Floats, other: Floats, parts: int) -> Floats:
+def _correct(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
     if parts == 2:  # Symmetric, so that both seats of a pair end with the same bits.
         mixed = own + other
         mixed /= 2

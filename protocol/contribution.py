@@ -13,7 +13,7 @@ from .arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, arithmetic_for
 from .errors import InputError, UndefinedError
 from .specs import Operation, Spec, digest
 from .text import printable
-from .values import Part, put_together, take_apart
+from .values import NUMBER, Part, put_together, take_apart
 
 MAX_NUMBERS = 2**25
 MAX_EXACT_NUMBERS = 1_000_000
@@ -142,6 +142,8 @@ def _copy(parts: list[Part], count: int, room: int) -> Floats:
 
 def _rounded_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
     if weights is None:
+        if parts[0][0] is NUMBER and math.isfinite(parts[0][1]):
+            return Estimate(np.array([parts[0][1].item(), 1.0]))
         return Estimate(_copy(parts, count, 1))
     factors = _copy(weights, sum(array.size for _, array in weights), 0)
     lanes = _copy(parts, count, len(factors))

@@ -28,13 +28,13 @@ Form = Leaf | dict[Any, "Form"] | list["Form"] | tuple["Form", ...]
 Part = tuple[Leaf, NDArray[Any]]
 
 _FLOAT64 = np.dtype(np.float64)
-_NUMBER = Leaf("", (), _FLOAT64, float)
+NUMBER = Leaf("", (), _FLOAT64, float)
 
 
 def take_apart(value: object) -> tuple[Form, list[Part]]:
     """The value's form, and its arrays in an order that the order of keys does not affect."""
     if type(value) is float:
-        return _NUMBER, [(_NUMBER, np.array(value))]
+        return NUMBER, [(NUMBER, np.array(value))]
     parts: list[Part] = []
     form = _walk(value, "", 0, parts)
     parts.sort(key=lambda part: part[0].path)
@@ -125,7 +125,7 @@ def _dresser(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
 
 
 def put_together(form: Form, flat: NDArray[np.float64], lanes: Mapping[str, slice]) -> Any:
-    if form is _NUMBER:
+    if form is NUMBER:
         return float(flat[0])
     if isinstance(form, Leaf):
         array: NDArray[Any] = flat[lanes[form.path]].reshape(form.shape)

@@ -19,6 +19,7 @@ import paho.mqtt.client as paho
 from ..protocol.errors import BrokerError
 from ..protocol.text import printable
 from .settings import Settings
+from .streams import FrameWriter, ReadAhead
 
 Receiver = Callable[[str, bytes], None]
 
@@ -32,37 +33,6 @@ _BUSY = ("Server unavailable", "Server busy")
 
 class Unreachable(Exception):
     """A failure that may pass, unlike a BrokerError."""
-
-
-class _FrameWriter:
-    """Stands in for paho's way of writing to a WebSocket, which cannot carry large arrays.
-
-    That one masks byte by byte in Python, and drops a packet that the socket takes only in part,
-    which garbles the packets after it.
-    """
-
-    def __init__(self, tcp: socket.socket) -> None:
-        self._tcp = tcp
-        self._unsent = bytearray()
-
-    def __call__(self, packet: bytes) -> int:
-        """After a BlockingIOError, paho offers the same packet again."""
-        if not self._unsent:
-            self._unsent += _binary_frame(packet)
-        while self._unsent:
-            del self._unsent[: self._tcp.send(self._unsent)]
-        return len(packet)
-
-
-def _binary_frame(payload: bytes) -> bytes:
-    """RFC 6455, section 5.2: final, binary and masked."""
-    size, key = len(payload), secrets.token_bytes(4)
-    if size < 126:
-        length = bytes([0x80 | size])
-    else:
-        length = b"\xfe" + size.to_bytes(2) if size < 2**16 else b"\xff" + size.to_bytes(8)
-    masked = int.from_bytes(payload) ^ int.from_bytes((key * (size // 4 + 1))[:size])
-    return b"\x82" + length + key + masked.to_bytes(size)
 
 
 class Session(aiomqtt.Client):
@@ -86,7 +56,7 @@ class Session(aiomqtt.Client):
         self._receive = receive
         self._inbox: list[paho.MQTTMessage] = []
         self._last_complaint = ""
-        self._tcp: socket.socket | None = None
+        self._owes_ack = False
         self.lost = asyncio.Event()
         client = self._client
         client.connect_timeout = _CONNECT_S
@@ -174,7 +144,8 @@ class Session(aiomqtt.Client):
         self._pending: Callable[[], int] = getattr(stream, "pending", int)
         self._tcp = tcp = getattr(stream, "_socket", stream)
         if self._settings.url.uses_websockets:
-            stream.send = _FrameWriter(tcp)
+            stream.send = FrameWriter(tcp)
+        self._ahead = vars(client)["_sock_recv"] = ReadAhead(client._sock_recv)
         with contextlib.suppress(OSError):
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._loop.add_reader(self._fileno, self._read)
@@ -182,25 +153,27 @@ class Session(aiomqtt.Client):
 
     def _read(self) -> None:
         try:
-            # TLS may hold decrypted bytes for which the socket will not wake us.
-            while self._client.loop_read() == paho.MQTT_ERR_SUCCESS and self._pending():
+            # The socket will not wake us for bytes that were read ahead, or that TLS holds.
+            while not self._client.loop_read() and (self._ahead.unread or self._pending()):
                 pass
         except Exception:  # paho lets assorted errors out when a stream breaks off.
             self.lost.set()
         self._hand_over()
 
     def _hand_over(self) -> None:
-        if _QUICKACK and self._tcp and not self.lost.is_set():
-            # A stock Mosquitto holds back its next small packet until we acknowledge this one.
-            with contextlib.suppress(OSError):
-                self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        self._owes_ack = True
         inbox, self._inbox = self._inbox, []
         for message in inbox:
             if not message.retain:
                 self._receive(message.topic, bytes(message.payload))
+        if self._owes_ack and _QUICKACK and not self.lost.is_set():
+            # A stock Mosquitto holds back its next small packet until we acknowledge this one.
+            # An answer does that by itself; without one, Linux would wait 40 ms.
+            with contextlib.suppress(OSError):
+                self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
 
     def send(self, messages: list[tuple[str, bytes]]) -> None:
-        client = self._client
+        client, self._owes_ack = self._client, False
         for topic, payload in messages:
             client.publish(topic, payload)
         if client.want_write() and client.socket():

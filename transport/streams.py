@@ -1,0 +1,51 @@
+"""Stand-ins for the two ways in which paho touches its socket, where those cost too much."""
+
+import secrets
+import socket
+from collections.abc import Callable
+
+_READ_AHEAD_BYTES = 4096
+
+
+class ReadAhead:
+    """paho reads a packet's type, length and body with a system call each. This makes it one."""
+
+    def __init__(self, receive: Callable[[int], bytes]) -> None:
+        self._receive = receive
+        self.unread = b""
+
+    def __call__(self, size: int) -> bytes:
+        data = self.unread or self._receive(max(size, _READ_AHEAD_BYTES))
+        self.unread = data[size:]
+        return data[:size]
+
+
+class FrameWriter:
+    """Stands in for paho's way of writing to a WebSocket, which cannot carry large arrays.
+
+    That one masks byte by byte in Python, and drops a packet that the socket takes only in part,
+    which garbles the packets after it.
+    """
+
+    def __init__(self, tcp: socket.socket) -> None:
+        self._tcp = tcp
+        self._unsent = bytearray()
+
+    def __call__(self, packet: bytes) -> int:
+        """After a BlockingIOError, paho offers the same packet again."""
+        if not self._unsent:
+            self._unsent += _binary_frame(packet)
+        while self._unsent:
+            del self._unsent[: self._tcp.send(self._unsent)]
+        return len(packet)
+
+
+def _binary_frame(payload: bytes) -> bytes:
+    """RFC 6455, section 5.2: final, binary and masked."""
+    size, key = len(payload), secrets.token_bytes(4)
+    if size < 126:
+        length = bytes([0x80 | size])
+    else:
+        length = b"\xfe" + size.to_bytes(2) if size < 2**16 else b"\xff" + size.to_bytes(8)
+    masked = int.from_bytes(payload) ^ int.from_bytes((key * (size // 4 + 1))[:size])
+    return b"\x82" + length + key + masked.to_bytes(size)
