@@ -37,7 +37,7 @@ Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
 Color = Literal[1, 2, 3]
-Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(printable)]
+Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(lambda text: printable(text))]
 Ids = Annotated[
     str,
     Field(pattern=r"^([0-9]{1,5}(-[0-9]{1,5})?(,[0-9]{1,5}(-[0-9]{1,5})?)*)?$"),
