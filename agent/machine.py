@@ -6,7 +6,7 @@ another coordinator it stops where it stands, so what it tells the new one stays
 
 from ..protocol.contribution import Contribution
 from ..protocol.errors import RefusedError, RingError
-from ..protocol.machine import LINGER_S, Machine, beat_interval, first_retry
+from ..protocol.machine import LINGER_S, Machine, beat_interval, first_retry, tick_interval
 from ..protocol.messages import Dismiss, Message, Past, Report, State, Welcome
 from ..protocol.text import printable
 from ..protocol.topics import COORDINATOR, Topics
@@ -43,7 +43,7 @@ class AgentMachine(Machine):
         self._reported_at = now
         self._reported: object = None
         self._retry_s = self._retry_at = 0.0
-        self._pace(1, beat_interval(timeout_s))
+        self._pace(1, timeout_s)
 
     def submit(self, contribution: Contribution, now: float) -> None:
         self.now = now
@@ -90,13 +90,16 @@ class AgentMachine(Machine):
         # A busy agent reports at barriers only; one that is idle or held up says where it stands.
         is_resting = not self.calls.entered or now >= self._retry_at
         if now >= self._retry_at:
+            # Once a wait is as long as a beat, the heartbeats in both directions do the asking.
+            is_early = self._retry_s < self._beat_s
             self._retry_s = min(2 * self._retry_s, self._beat_s)
             self._retry_at = now + self._retry_s
             attempt = self.calls.running
             if self._is_working and attempt and attempt.intake:
                 attempt.ask_again()
-            elif self.calls.entered or self._outside_since is not None or self.is_leaving:
-                ask = True
+            else:
+                is_inside = self._outside_since is None and not self.is_leaving
+                ask |= not is_inside or (self.calls.entered and is_early)
         if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
             self._report(ask or now - self.leader.heard_at > 2 * self._beat_s)
         elif is_resting and self._reported != self._standing():
@@ -119,9 +122,9 @@ class AgentMachine(Machine):
         return self._is_welcomed and not self.is_leaving
 
     def _pace(self, size: int, beat_s: float) -> None:
-        self._beat_s = min(beat_s, beat_interval(self._timeout_s))
+        self._beat_s = min(beat_s, beat_interval(self._timeout_s, size))
         self._first_retry_s = first_retry(size, self._beat_s)
-        self.tick_s = self._first_retry_s / 2
+        self.tick_s = tick_interval(size, self._beat_s)
         self._wait_afresh()
 
     def _wait_afresh(self) -> None:

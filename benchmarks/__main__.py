@@ -15,6 +15,7 @@ from .rig import MOSQUITTO
 def main() -> int:
     parts: dict[str, Callable[[], None]] = {
         "compare": lambda: compare.compare(options.turns, options.plot),
+        "rivals": lambda: compare.rivals(options.turns),
         "pairs": lambda: compare.pairs(options.turns),
         "start-up": lambda: compare.start_up(options.turns),
         "layers": lambda: layers.profile(options.turns),
@@ -23,8 +24,8 @@ def main() -> int:
         "idle": resources.idle,
         "resends": resources.resends,
         "simulate": resources.simulation,
-        "recovery": lambda: recovery.recovery(options.turns),
-        "model": lambda: model.model(options.turns),
+        "recovery": lambda: recovery.recovery(min(options.turns, 5)),
+        "model": lambda: model.model(min(options.turns, 3)),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")

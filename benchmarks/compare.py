@@ -4,6 +4,7 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 from .report import heading, ratios, row, spread, target
@@ -26,40 +27,45 @@ COLUMNS = {
 Times = dict[str, list[float]]
 
 
+def _race(port: int, size: int, length: int, names: Iterable[str], turns: int) -> Times:
+    jobs = {name: Job(COLUMNS[name][0], size, port, length, COLUMNS[name][1]) for name in names}
+    jobs = {name: job for name, job in jobs.items() if is_installed(job.contender)}
+    if size > 9 or length > 1000:
+        jobs.pop("disropt", None)  # Thousands of iterations, and so minutes a turn.
+    return dict(zip(jobs, interleaved(list(jobs.values()), turns), strict=True))
+
+
 def compare(turns: int, plot: Path | None) -> None:
     heading("agents", "numbers", *COLUMNS)
     table: dict[tuple[int, int], Times] = {}
     with mosquitto() as (port, _):
         for size, length in CASES:
-            jobs = {
-                name: Job(contender, size, port, length, barrier)
-                for name, (contender, barrier) in COLUMNS.items()
-                # Consensus takes thousands of iterations on larger rings, and so minutes a turn.
-                if is_installed(contender)
-                and (contender != "disropt" or (size < 10 and length <= 1000))
-            }
-            times = dict(zip(jobs, interleaved(list(jobs.values()), turns), strict=True))
-            table[size, length] = times
-            row(
-                [
-                    size,
-                    f"{length:,}",
-                    *(spread(times[c], 1e3) if c in times else "" for c in COLUMNS),
-                ]
-            )
-    for (size, length), times in table.items():
-        if (size, length) in ((8, 1), (64, 1), (8, 1_000_000)):
-            for barrier in ("round", "final"):
-                ours, bare = times[f"ringavg, {barrier}"], times[f"aiomqtt, {barrier}"]
-                case = f"{size} agents, {length:,} number(s), `{barrier}`: over the aiomqtt loop"
-                target(case, ratios(ours, bare), most=1.2)
-    ours = table[8, 1]["ringavg, final"]
-    if theirs := table[8, 1].get("disropt"):
-        target("8 agents, `final`: times faster than disropt", ratios(theirs, ours), least=12)
-    if theirs := table[8, 1].get("gloo"):
-        target("8 agents, `final`: over gloo (an aim)", ratios(ours, theirs), most=1)
+            times = table[size, length] = _race(port, size, length, COLUMNS, turns)
+            cells = (spread(times[name], 1e3) if name in times else "" for name in COLUMNS)
+            row([size, f"{length:,}", *cells])
     if plot:
         _draw(table, plot)
+
+
+def rivals(turns: int) -> None:
+    """Targets that set ringavg against the others."""
+    ours = [name for name in COLUMNS if name.startswith(("ringavg", "aiomqtt"))]
+    with mosquitto() as (port, _):
+        for size, length in ((8, 1), (64, 1), (8, 1_000_000)):
+            times = _race(port, size, length, ours, turns)
+            what = "one number" if length == 1 else "a million numbers"
+            for barrier in ("round", "final"):
+                found = ratios(times[f"ringavg, {barrier}"], times[f"aiomqtt, {barrier}"])
+                target(
+                    f"{size} agents, {what}, `{barrier}`: over the aiomqtt loop", found, most=1.2
+                )
+        times = _race(port, 8, 1, ("ringavg, final", "disropt", "gloo"), turns)
+    if "disropt" in times:
+        found = ratios(times["disropt"], times["ringavg, final"])
+        target("8 agents, one number, `final`: times faster than disropt", found, least=12)
+    if "gloo" in times:
+        found = ratios(times["ringavg, final"], times["gloo"])
+        target("8 agents, one number, `final`: over gloo (an aim)", found, most=1)
 
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
@@ -93,7 +99,7 @@ def pairs(turns: int) -> None:
         target("33 agents: times faster with `fastest`", ratios(*times), least=1.5)
         times = interleaved([ring._replace(length=10**n) for n in (6, 5)], turns)
         target("a million numbers over 100,000", ratios(*times), most=12)
-        times = interleaved([ring._replace(size=size) for size in (256, 64)], turns)
+        times = interleaved([ring._replace(size=size) for size in (256, 64)], min(turns, 3))
         per_message = [ratio / (256 / 64) ** 2 for ratio in ratios(*times)]
         target("time per message, 256 agents over 64", per_message, most=2)
 

@@ -1,7 +1,6 @@
 """A progress bar on a terminal, and an occasional line anywhere else."""
 
 import contextlib
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,8 +15,7 @@ _DRAW_EVERY_S = 0.1
 def progress() -> Iterator[Update]:
     """Gives a function to call, as often as is convenient, with what, how far and of how many."""
     if not sys.stderr.isatty():
-        log = logging.getLogger("ringavg").info
-        yield _throttled(lambda *now: log("%s %d of %d", *now), _LINE_EVERY_S, _LINE_EVERY_S)
+        yield _throttled(_print_line, _LINE_EVERY_S, _LINE_EVERY_S)
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress
@@ -31,6 +29,10 @@ def progress() -> Iterator[Update]:
             bar.update(task, description=what, completed=done, total=total, refresh=True)
 
         yield _throttled(draw, 0, _DRAW_EVERY_S)
+
+
+def _print_line(what: str, done: int, total: int) -> None:
+    print(f"ringavg: {what} {done:,} of {total:,}", file=sys.stderr)
 
 
 def _throttled(show: Update, first_s: float, every_s: float) -> Update:

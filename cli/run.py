@@ -1,8 +1,10 @@
 """`ringavg run`: a whole ring of real processes on this machine."""
 
 import asyncio
+import contextlib
 import dataclasses
 import logging
+import os
 from multiprocessing.connection import wait
 from typing import Any
 
@@ -38,6 +40,7 @@ from .tables import Input
 CONTEXT = TAKES_VALUES
 
 _SHOW_EVERY_S = 0.05
+_CROWD = 128
 
 
 @with_flags
@@ -76,6 +79,8 @@ def command(
             children.start(f"agent {agent}", _be_agent, agent, own, *work)
             for agent, own in enumerate(inputs, 1)
         ]
+        if len(agents) > _CROWD:
+            _give_way(agents)
         with progress() as update:
             result, answers = run_until_signal(_conduct(coordinator, agents, brokers, update))
     pids = {agent: child.process.pid for agent, child in enumerate(agents, 1)}
@@ -87,6 +92,14 @@ def command(
         for agent, answer in enumerate(answers, 1):
             history.set_agent(agent, answer["estimates"])
         history.save(pids)
+
+
+def _give_way(agents: list[Child]) -> None:
+    """A crowd of equals would starve the broker and the coordinator, for which they all wait."""
+    with contextlib.suppress(AttributeError, OSError):
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) + 10
+        for agent in agents:
+            os.setpriority(os.PRIO_PROCESS, agent.process.pid, niceness)
 
 
 async def _be_agent(id: int, own: Input, options: Options, exact: bool, traced: bool) -> Any:

@@ -1,7 +1,7 @@
 """The coordinator's state machine: answers reports, beats, and watches the clock."""
 
 from ..protocol.errors import InputError, RefusedError, RingError
-from ..protocol.machine import LINGER_S, Machine, Ruling, first_retry
+from ..protocol.machine import LINGER_S, Machine, Ruling, tick_interval
 from ..protocol.messages import Claim, Dismiss, Fault, Message, Report, State, Status
 from ..protocol.topics import ALL, COORDINATOR, Topics
 from ..protocol.wire import Envelope
@@ -26,7 +26,7 @@ class CoordinatorMachine(Machine):
         self.rules = rules
         self.ring = Ring(rules, incarnation, topics, now, self.send, self.stamp, self.notices)
         self.results: list[Result] = []
-        self.tick_s = first_retry(rules.size, rules.beat_s) / 2
+        self.tick_s = tick_interval(rules.size, rules.beat_s)
         self.status: Status = self.ring.diagnosis.status(None, now)
         self._started = started
         self._beat_at = now

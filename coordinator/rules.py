@@ -36,7 +36,7 @@ class Rules:
         self.forever = forever
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s
-        self.beat_s = beat_interval(timeout_s)
+        self.beat_s = beat_interval(timeout_s, size)
         self.chunk_bytes = chunk_bytes
 
     def schedule(self, members: int) -> Schedule:

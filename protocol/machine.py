@@ -14,16 +14,25 @@ GRACE_S = 1.0
 LINGER_S = 2.0
 
 _MAX_CHALLENGERS = 4
+_MAX_BEAT_S = 3.0
+_MAX_TICK_S = 0.5
 
 
-def beat_interval(timeout_s: float) -> float:
-    """Ten heartbeats fit in a timeout, so that loss alone does not look like silence."""
-    return min(1.0, timeout_s / 10)
+def beat_interval(timeout_s: float, size: int) -> float:
+    """Ten heartbeats fit in a timeout, so that loss alone does not look like silence.
+
+    They are rarer in a large ring, where they alone could keep a slow broker busy.
+    """
+    return min(timeout_s / 10, max(1.0, size / 128), _MAX_BEAT_S)
 
 
 def first_retry(size: int, beat_s: float) -> float:
     """Longer in a larger ring, whose healthy rounds take longer: haste would add to the load."""
     return min(beat_s, 0.1 + 0.004 * size)
+
+
+def tick_interval(size: int, beat_s: float) -> float:
+    return min(first_retry(size, beat_s) / 2, _MAX_TICK_S)
 
 
 class Machine(ABC):
