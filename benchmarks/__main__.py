@@ -21,6 +21,7 @@ def main() -> int:
         "layers": lambda: layers.profile(options.turns),
         "exact": lambda: resources.exactness(options.turns),
         "memory": resources.memory,
+        "crowd": resources.crowd,
         "idle": resources.idle,
         "resends": resources.resends,
         "simulate": resources.simulation,

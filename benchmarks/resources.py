@@ -25,12 +25,15 @@ def memory() -> None:
                 peak = max(reading.peak_bytes - reading.idle_bytes for reading in team.read(2))
             case = f"peak memory above idle in arrays of 8 MB, {size} agents, `{barrier}`"
             target(case, [peak / 8e6], most=8)
-        with CommandRing(256, port) as ring:
-            ring.feed()
-            ring.collect()
-            pages = (Path(f"/proc/{p.pid}/statm").read_text() for p in ring.processes.values())
-            largest = max(int(text.split()[1]) for text in pages) * os.sysconf("SC_PAGE_SIZE")
-        target("256 `ringavg agent` processes: MB for the largest", [largest / 1e6], most=60)
+
+
+def crowd() -> None:
+    with mosquitto() as (port, _), CommandRing(256, port) as ring:
+        ring.feed()
+        ring.collect()
+        pages = (Path(f"/proc/{p.pid}/statm").read_text() for p in ring.processes.values())
+        largest = max(int(text.split()[1]) for text in pages) * os.sysconf("SC_PAGE_SIZE")
+    target("256 `ringavg agent` processes: MB for the largest", [largest / 1e6], most=60)
 
 
 def idle() -> None:

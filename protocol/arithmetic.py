@@ -47,6 +47,13 @@ class Arithmetic(ABC):
         """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
         return self.mix(own, self.decode(received, len(own.lanes)), step, steps)
 
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Step an agent's own two seats. Both halves read the estimates from before the step.
+
+        After step 1 both are fresh from `absorb`, and their buffers may be reused.
+        """
+        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+
     def spare(self, start: Estimate) -> Estimate:
         return Estimate(np.zeros_like(start.lanes), start.exponent)
 
@@ -76,12 +83,23 @@ class Rounded(Arithmetic):
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
         other = self.decode(received, len(own.lanes)).lanes
-        if len(other) <= _BLOCK or not other.flags.writeable:
+        if not _is_worth_reusing(other):
             return self.mix(own, Estimate(other), step, steps)
-        for at in range(0, len(other), _BLOCK):
-            block = slice(at, at + _BLOCK)
+        for block in _blocks(other):
             other[block] = _blend(own.lanes[block], other[block], divisor(step, steps))
         return Estimate(other)
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        if first is second:
+            return [first, second]
+        if step == 1 or not _is_worth_reusing(first.lanes):
+            return super().meet(first, second, step, steps)
+        for block in _blocks(first.lanes):
+            parts = Estimate(first.lanes[block]), Estimate(second.lanes[block])
+            first.lanes[block], second.lanes[block] = (
+                part.lanes for part in super().meet(*parts, step, steps)
+            )
+        return [first, second]
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         if len(estimate.lanes) == 2 and estimate.lanes[1]:
@@ -92,6 +110,14 @@ class Rounded(Arithmetic):
             if times != 1:
                 result *= times
         return result
+
+
+def _is_worth_reusing(lanes: Floats) -> bool:
+    return len(lanes) > _BLOCK and lanes.flags.writeable
+
+
+def _blocks(lanes: Floats) -> list[slice]:
+    return [slice(at, at + _BLOCK) for at in range(0, len(lanes), _BLOCK)]
 
 
 def _blend(own: Floats, other: Floats, parts: int) -> Floats:

@@ -1,6 +1,6 @@
 """The one or two estimates that an agent holds during an average."""
 
-from .arithmetic import Bytes, Estimate
+from .arithmetic import Bytes
 from .contribution import Contribution
 from .schedules import Move, Schedule
 
@@ -24,21 +24,15 @@ class Seats:
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not an estimate."""
         seat = -move.with_post
-        self._set(
-            seat,
-            move.step,
-            self._arithmetic.absorb(self.estimates[seat], received, move.step, self._steps),
+        self.estimates[seat] = self._arithmetic.absorb(
+            self.estimates[seat], received, move.step, self._steps
         )
+        self._done[seat] = move.step
         self._step_inside()
 
     def _step_inside(self) -> None:
         done = self._done[0]
-        if self._done != [done, done] or done % 2 or done == self._steps:
-            return
-        first, second = self.estimates  # Both halves read the estimates from before the step.
-        self._set(0, done + 1, self._arithmetic.mix(first, second, done + 1, self._steps))
-        self._set(1, done + 1, self._arithmetic.mix(second, first, done + 1, self._steps))
-
-    def _set(self, seat: int, step: int, estimate: Estimate) -> None:
-        self.estimates[seat] = estimate
-        self._done[seat] = step
+        if self._done == [done, done] and done % 2 == 0 and done < self._steps:
+            first, second = self.estimates
+            self.estimates = self._arithmetic.meet(first, second, done + 1, self._steps)
+            self._done = [done + 1, done + 1]

@@ -106,6 +106,15 @@ def test_arrays_of_any_layout(array, exact):
     assert np.array_equal(array, before)
 
 
+@pytest.mark.parametrize("schedule", ["paper", "fastest"])
+@pytest.mark.parametrize("size", [3, 4, 7])
+def test_large_arrays_are_mixed_in_place_with_the_same_bits(size, schedule):
+    rows = np.random.default_rng(size).normal(size=(size, 70_000))
+    results = np.array(reduce(list(rows), schedule=schedule))
+    np.testing.assert_allclose(results, [rows.mean(axis=0)] * size, rtol=0, atol=1e-14)
+    assert np.array_equal(results[:, -9:], reduce(list(rows[:, -9:]), schedule=schedule))
+
+
 def test_integers_neither_truncate_nor_wrap():
     assert reduce([np.uint8([255]), np.uint8([254])])[0].tolist() == [254.5]
     assert reduce([np.int64([2**63 - 1])] * 2, "sum")[0].tolist() == [2.0**64]
