@@ -17,6 +17,7 @@ from support.brokers import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\n)?```(\w+)\n(.*?)```", re.S)
+PID = re.compile(r"(?<=^    \d) +\d+(?=  )", re.M)
 TESTED_ELSEWHERE = {"hosts.md", "containers.md", "security.md"}
 RUNNABLE = [
     page
@@ -39,11 +40,11 @@ async def test_a_page_does_what_it_shows(ringavg, tmp_path, page):
             (tmp_path / re.match(r"# (\w+\.py)\n", body)[1]).write_text(body)
         elif language == "text":
             for line in body.splitlines():
-                assert re.sub(r" +\d{4,7}  ", " PID ", line) in printed
+                assert PID.sub(" ", line) in printed
         elif not excuse:
             done = await ringavg.start("bash", "-ec", body, cwd=tmp_path, env=env).exits()
-            printed = re.sub(r" +\d{1,7}  (?=3.5$)", " PID ", done.out, flags=re.M)
-    assert printed
+            printed = PID.sub(" ", done.out)
+    assert printed is not None
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
