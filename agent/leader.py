@@ -6,6 +6,9 @@ from ..protocol.messages import VERSION, State, Status
 from ..protocol.text import name_agents, unpack_ids
 from ..protocol.topics import COORDINATOR, Topics
 
+# Longer than any heartbeat.
+_PATIENCE_S = 5.0
+
 
 class Leader:
     """An agent follows only a coordinator that has answered it, so replays cannot lead it."""
@@ -18,6 +21,7 @@ class Leader:
         self.joins = 0
         self.echo = 0
         self.heard_at = now
+        self._told_of: float | None = None
         self.status: Status | None = None
         self.contest = Contest()
         self.stranger_heard = False
@@ -43,6 +47,13 @@ class Leader:
             self.status = state.status or self.status
             if state.to or is_member:
                 self.heard_at = now
+
+    def unheard(self, now: float) -> str | None:
+        """A line for the log, once in each long spell with no word from a coordinator."""
+        if now - self.heard_at < _PATIENCE_S or self._told_of == self.heard_at:
+            return None
+        self._told_of = self.heard_at
+        return f"waiting for the coordinator of ring {self._topics.ring!r}"
 
     def lost(self, timeout_s: float, number: int, round: int | None) -> RingError:
         topic = self._topics.between(COORDINATOR, self._agent)

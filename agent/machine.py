@@ -86,6 +86,8 @@ class AgentMachine(Machine):
         self._check_deadlines()
         if self.gone:
             return
+        if notice := self.leader.unheard(now):
+            self.notices.append(notice)
         ask = bool(self.leader.contest.undecided(now))
         # A busy agent reports at barriers only; one that is idle or held up says where it stands.
         is_resting = not self.calls.entered or now >= self._retry_at

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from collections.abc import Callable, Coroutine
 from json import dumps
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from ..protocol.contribution import Contribution
 from ..protocol.text import name_agents
 from ..protocol.values import plain
 from ..transport.settings import from_environment, whole_number
-from .lines import Lines
+from .lines import Latest, Lines
 from .options import ConnectionFlags, Exact, FileFlags, Json, text_flag, with_flags
 from .signals import Interrupted, run_until_signal
 from .values import parse_value
@@ -95,11 +96,17 @@ class _Job:
             self.is_done = True
 
     async def stream(self, every_s: float | None) -> None:
+        lines = Lines()
+        if every_s is None:
+            return await self._while_on_ring(lambda: self._each(lines))
+        latest = Latest(lines, self._checked)
+        # The ring waits for every member's input, so a silent sensor must not be a member.
+        await latest.first()
+        return await self._while_on_ring(lambda: self._repeat(latest, every_s))
+
+    async def _while_on_ring(self, begin: Callable[[], Coroutine[Any, Any, None]]) -> None:
         async with self._agent as agent:
-            lines = Lines()
-            work = asyncio.create_task(
-                self._latest(lines, every_s) if every_s else self._each(lines)
-            )
+            work = asyncio.create_task(begin())
             # The ring may fail while this agent only waits for a line.
             failure = asyncio.create_task(agent._failure())
             try:
@@ -125,36 +132,16 @@ class _Job:
             else:
                 await self._try_average(value)
 
-    async def _latest(self, lines: Lines, every_s: float) -> None:
-        latest: Any = None
-        is_fresh = False
-        has_news = asyncio.Event()
-
-        async def read() -> None:
-            nonlocal latest, is_fresh
-            async for number, line in lines:
-                try:
-                    latest, is_fresh = self._checked(line), True
-                    has_news.set()
-                except InputError as error:
-                    logger.warning("line %d was skipped: %s", number, error)
-            has_news.set()
-
+    async def _repeat(self, latest: Latest, every_s: float) -> None:
         loop = asyncio.get_running_loop()
-        reader = asyncio.create_task(read())
-        try:
-            await has_news.wait()
-            due = loop.time()
-            while is_fresh or not reader.done():
-                is_fresh = False
-                await self._try_average(latest)
-                # After a long wait for the ring, start a new period rather than catch up.
-                due = due + every_s if loop.time() < due + every_s else loop.time() + every_s
-                await asyncio.wait((reader,), timeout=due - loop.time())
-                if is_fresh:
-                    await asyncio.sleep(due - loop.time())
-        finally:
-            reader.cancel()
+        due = loop.time()
+        while latest.is_fresh or not latest.reader.done():
+            await self._try_average(latest.take())
+            # After a long wait for the ring, start a new period rather than catch up.
+            due = due + every_s if loop.time() < due + every_s else loop.time() + every_s
+            await asyncio.wait((latest.reader,), timeout=due - loop.time())
+            if latest.is_fresh:
+                await asyncio.sleep(due - loop.time())
 
     def _checked(self, line: str | None) -> Any:
         if line is None:

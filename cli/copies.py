@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -49,6 +48,7 @@ class Copy(asyncio.SubprocessProtocol):
         self._guard = guard
         self._partial = {1: b"", 2: b""}
         self._group = 0
+        self.is_unheard = False
         loop = asyncio.get_running_loop()
         self.exited: asyncio.Future[int] = loop.create_future()
         self.drained: asyncio.Future[None] = loop.create_future()
@@ -64,7 +64,8 @@ class Copy(asyncio.SubprocessProtocol):
             )
         except OSError as error:
             name = printable(command[0], 100)
-            raise InputError(f"cannot run '{name}': {error.strerror}; check the command") from None
+            cure = f"write: -- python {name}" if name.endswith(".py") else "check the command"
+            raise InputError(f"cannot run '{name}': {error.strerror}; {cure}") from None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport: asyncio.SubprocessTransport = transport  # type: ignore[assignment]
@@ -80,8 +81,8 @@ class Copy(asyncio.SubprocessProtocol):
         try:
             stream.write(b"".join(self._label + line + b"\n" for line in lines))
             stream.flush()
-        except BrokenPipeError:  # As it would be if it wrote there itself.
-            self.signal(signal.SIGTERM)
+        except BrokenPipeError:
+            self.is_unheard = True
 
     def pipe_connection_lost(self, fd: int, exc: Exception | None) -> None:
         if self._partial.get(fd):

@@ -1,6 +1,7 @@
 """The agents' inputs, from arguments or from a file."""
 
 import logging
+from pathlib import Path
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
@@ -28,6 +29,8 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
     for word in values or ():
         if word.startswith("--"):
             raise InputError(f"there is no option {printable(word, 60)}; see --help")
+    if values and len(values) == 1 and Path(values[0]).suffix[1:].isalpha():
+        raise InputError(f"'{printable(values[0], 60)}' is not a number; for a file, use --file")
     flags.check()
     if flags.file is not None:
         if values:

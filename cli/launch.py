@@ -117,6 +117,8 @@ async def _watch(
         if _failed(copies):
             break
         await asyncio.wait(running, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED)
+        if any(copy.is_unheard for copy in copies.values()):
+            raise BrokenPipeError
         if reader.done():
             reader.result()
         for broker in brokers:

@@ -1,10 +1,12 @@
 """Results on standard output, for people and for programs."""
 
 import json
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 from ..coordinator import Result
+from ..coordinator.result import has_lost_digits
 from ..protocol.text import name_agents, printable
 
 _MAX_SHOWN = 200
@@ -34,6 +36,12 @@ def print_line(result: Result, ring_size: int, as_json: bool) -> None:
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:
     """The one average of `run` or `simulate`, with each agent's result."""
+    if has_lost_digits(result):
+        print(
+            f"ringavg: the values nearly cancel, so rounding shows: agents differ by "
+            f"{result.spread:.3g}; --exact gives the true mean",
+            file=sys.stderr,
+        )
     if as_json:
         fields = result.as_dict()
         if pids:

@@ -87,11 +87,13 @@ def command(
     # The coordinator has only summaries of large results, so take each from its own process.
     results = {agent: answer["result"] for agent, answer in enumerate(answers, 1)}
     whole = dataclasses.replace(result, average=results[1], agents=results, summarised=False)
-    print_whole(whole, json, pids)
-    if history:
-        for agent, answer in enumerate(answers, 1):
-            history.set_agent(agent, answer["estimates"])
-        history.save(pids)
+    try:
+        print_whole(whole, json, pids)
+    finally:  # Even if the reader of our output has gone.
+        if history:
+            for agent, answer in enumerate(answers, 1):
+                history.set_agent(agent, answer["estimates"])
+            history.save(pids)
 
 
 def _give_way(agents: list[Child]) -> None:

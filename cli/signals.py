@@ -1,13 +1,12 @@
 """Ctrl-C and SIGTERM, which both end a command in good order."""
 
-import asyncio
 import signal
 from collections.abc import Coroutine
 from typing import Any, NoReturn, TypeVar
 
 T = TypeVar("T")
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupted(BaseException):
@@ -24,6 +23,8 @@ def run_until_signal(work: Coroutine[Any, Any, T], *, is_last: bool = False) -> 
 
     With `is_last`, later signals are ignored, so that a finished job keeps its exit code.
     """
+    import asyncio
+
     from ..transport.driver import new_event_loop
 
     caught: list[int] = []
@@ -35,12 +36,12 @@ def run_until_signal(work: Coroutine[Any, Any, T], *, is_last: bool = False) -> 
             caught.append(number)
             loop.call_soon_threadsafe(task.cancel)
 
-        for number in _SIGNALS:
+        for number in SIGNALS:
             signal.signal(number, cancel)
         try:
             return loop.run_until_complete(task)
         except asyncio.CancelledError:
             raise Interrupted(caught[0]) from None
         finally:
-            for number in _SIGNALS:
+            for number in SIGNALS:
                 signal.signal(number, signal.SIG_IGN if is_last or caught else raise_interrupted)

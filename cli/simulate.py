@@ -73,9 +73,11 @@ def command(
         )
     }
     seconds = float(f"{time.perf_counter() - began:.6f}")
-    print_whole(Result(1, results[1], tuple(results), results, schedule.rounds, seconds), json)
-    if history:
-        history.save()
+    try:
+        print_whole(Result(1, results[1], tuple(results), results, schedule.rounds, seconds), json)
+    finally:  # Even if the reader of our output has gone.
+        if history:
+            history.save()
 
 
 def _check_work(schedule: Schedule, sample: Contribution, exact: bool) -> None:

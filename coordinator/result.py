@@ -79,6 +79,12 @@ def _numbers(value: Any) -> Iterator[float]:
         yield value
 
 
+def has_lost_digits(result: Result) -> bool:
+    """Whether the agents agree on fewer than about nine digits of some number."""
+    columns = zip(*map(_numbers, result.agents.values()), strict=False)
+    return any(max(column) - min(column) > 1e-9 * abs(column[0]) for column in columns)
+
+
 def count_numbers(result: Result) -> int:
     return result.size * sum(1 for _ in _numbers(result.average))
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from support import ROOT
-from support.processes import all_gone
+from support.processes import RINGAVG, all_gone
 
 OPENING = "import os, sys, subprocess, time\nfrom ringavg.agent import BlockingAgent\n"
 
@@ -69,6 +69,11 @@ async def test_a_stopped_launch_leaves_not_even_grandchildren(ringavg, how, code
     process.signal(how)
     await process.exits(code)
     await all_gone(family)
+
+
+async def test_a_closed_pipe_ends_the_launch_and_blames_no_agent(ringavg):
+    done = await ringavg.start("sh", "-c", f"{RINGAVG} launch -n 1 -- yes | head -1").exits()
+    assert (done.out, done.err) == ("[1] y\n", "")
 
 
 async def test_a_missing_program_is_named(ringavg):

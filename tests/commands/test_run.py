@@ -52,6 +52,16 @@ async def test_nist_certified_means(ringavg, name, size, rounds, certified):
     assert [a["result"] for a in result["agents"]] == pytest.approx([certified] * size, rel=1e-13)
 
 
+async def test_rounding_that_shows_is_pointed_out(ringavg):
+    assert "--exact" in (await ringavg("run", 1e16, 1, -1e16).exits()).err
+    assert (await ringavg("run", 1e16, 1, -1e16, "--exact").exits()).err == ""
+
+
+async def test_a_trace_is_written_though_nobody_reads_the_result(ringavg, tmp_path):
+    await ringavg.start("sh", "-c", f"{RINGAVG} run 1 2 --trace t | true", cwd=tmp_path).exits()
+    assert len((tmp_path / "t").read_text().splitlines()) == 5
+
+
 async def test_a_table_dealt_among_agents_keeps_its_exact_mean(ringavg, tmp_path):
     (tmp_path / "t.csv").write_text("site,kw,volts\nA,1e16,1\nB,1,\nC,-1e16,2\nD,0,3\nE,1,6\n")
     flags = ("--file", tmp_path / "t.csv", "--agents", 2, "--skip-missing", "--exact", "--json")
@@ -119,6 +129,7 @@ async def test_a_killed_run_takes_its_embedded_broker_along(ringavg):
         ("run 1 1e999", ["1e999"]),
         ("run 1 \x1b[2Jtwo", ["\\x1b[2Jtwo", "not a number"]),
         ("run", ["no values"]),
+        ("run meters.csv", ["meters.csv", "--file"]),
         ("run 1 2 --jsno", ["--jsno"]),
         ("run 1 2 --column kw", ["--column", "--file"]),
         ("run --file absent.csv", ["absent.csv"]),

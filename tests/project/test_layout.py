@@ -61,7 +61,7 @@ def test_the_protocol_and_the_machines_do_no_io():
 
 
 def test_an_agent_imports_nothing_that_it_does_not_use():
-    code = "import sys, ringavg.cli.main, ringavg.cli.agent; print(*sys.modules)"
+    code = "import sys, ringavg.cli.main, ringavg.cli.app, ringavg.cli.agent; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split())
     unused = {"amqtt", "rich", "matplotlib", "openpyxl", "yaml", "cryptography"}
     assert "ringavg.agent" in loaded

@@ -127,6 +127,19 @@ async def test_every_contributes_the_latest_line(ringavg, embedded):
     assert "line 2 was skipped" in second.err
 
 
+async def test_a_sensor_with_no_reading_yet_does_not_hold_the_ring_up(ringavg, embedded):
+    ring = ProcessRing(ringavg, embedded.url)
+    silent = ring.agent(2, None, "--every", 0.05)
+    await silent.says("waiting for a first line")
+    working = ring.agent(1, None, "--every", 0.05)
+    working.feed(2)
+    await working.says("waiting for the coordinator of ring 'default'")
+    ring.coordinator(2, "--min-agents", 1, "--timeout", 2)
+    await working.says('"members": [1]')
+    silent.feed(4)
+    await until(lambda: working.lines[-1]["average"] == 3, "both readings")
+
+
 async def test_forever_outlives_its_agents_and_publishes(ringavg, each_broker):
     ring = ProcessRing(ringavg, each_broker.url)
     coordinator = ring.coordinator(2, "--forever")

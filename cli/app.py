@@ -1,0 +1,82 @@
+"""Picks the command, and turns errors into one line and an exit code."""
+
+import importlib
+import logging
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from ..protocol.errors import InputError, RingError
+
+_COMMANDS = (
+    "run",
+    "agent",
+    "coordinator",
+    "broker",
+    "launch",
+    "simulate",
+    "schedule",
+    "status",
+    "deploy",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"ringavg {version('ringavg')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Exact averages across devices on a ring, in a fixed number of rounds.
+
+    \b
+    Example:
+      ringavg run 1 2 3 4 5 6
+    """
+
+
+def _build(first_word: str) -> typer.Typer:
+    """Load only the command that was asked for: an agent imports nothing it does not use."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    names = [] if first_word == "--version" else _COMMANDS
+    for name in [first_word] if first_word in _COMMANDS else names:
+        module: Any = importlib.import_module(f"{__package__}.{name}")
+        if isinstance(module.command, typer.Typer):
+            app.add_typer(module.command, name=name)
+        else:
+            app.command(name, context_settings=getattr(module, "CONTEXT", {}))(module.command)
+    return app
+
+
+def _set_up_output() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("ringavg: %(message)s"))
+    logger = logging.getLogger("ringavg")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+
+
+def run_command(words: list[str]) -> None:
+    _set_up_output()
+    try:
+        _build("".join(words[:1]))(words, prog_name="ringavg")
+    except RingError as error:
+        print(f"ringavg: error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
