@@ -8,10 +8,10 @@ import pytest
 
 from ringavg.cli.tables import TableOptions, read_inputs
 from ringavg.protocol.errors import InputError
+from support import nist
 
 FORMS = Path(__file__).parent / "forms"
 EXPECTED = json.loads((FORMS / "expected.json").read_text())
-NIST = Path(__file__).resolve().parents[3] / "shared" / "data" / "nist"
 CLEAN = "site,kw\nZürich,1.5\nBern,-2000.25\n"
 KW = [1.5, -2000.25]
 
@@ -54,7 +54,6 @@ def test_saved_forms_have_their_stated_outcome(name):
     assert average == case["average"]
 
 
-@pytest.mark.skipif(not NIST.is_dir(), reason="NIST's reference data sets are not in the checkout")
 @pytest.mark.parametrize(
     ("name", "count", "mean"),
     [
@@ -65,7 +64,7 @@ def test_saved_forms_have_their_stated_outcome(name):
     ],
 )
 def test_nist_lists_give_their_certified_means(name, count, mean):
-    (whole,), notes = read_path(NIST / f"{name}.txt", agents=1)
+    (whole,), notes = read_path(nist(f"{name}.txt"), agents=1)
     assert (whole.weight, notes) == (count, [])
     assert float(whole.value) == pytest.approx(mean, rel=1e-15)
 
