@@ -141,6 +141,8 @@ class Faults:
         """A second live process for a taken place is refused, and opens no new epoch."""
         scenario = self.scenario
         scenario.serve(1, "before an intruder comes")
+        # That result may have been a dead coordinator's last word, with its successor yet to lead.
+        self.world.run(lambda: scenario.coordinator.machine.ring.barrier, self.world.now + 3)
         epoch = scenario.coordinator.machine.ring.barrier.epoch
         address = self.random.choice([COORDINATOR, self._any_agent()])
         intruder = AgentProcess(scenario, address) if address else CoordinatorProcess(scenario)
