@@ -83,8 +83,10 @@ class Process:
         return psutil.Process(self.pid).children(recursive=True)
 
     def kill(self):
-        if self.is_running:
-            os.killpg(self.pid, signal.SIGKILL)
+        # Its group may outlive it, as when a shell fails after starting a broker.
+        if self.is_running or not psutil.pid_exists(self.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self.pid, signal.SIGKILL)
         self.popen.wait()
         self.end_input()
 
