@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from support import brokers
+from support import brokers, installs
 from support.processes import Processes
 from support.wiretap import Wiretap
 
@@ -44,3 +44,8 @@ def each_broker(request):
 async def wiretap(mosquitto):
     async with Wiretap(mosquitto) as tap:
         yield tap
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    return installs.install_released(tmp_path_factory.mktemp("released"))

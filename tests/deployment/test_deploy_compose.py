@@ -7,9 +7,9 @@ import subprocess
 
 import docker
 import pytest
-from deployed import AWKWARD, compose_command
 
 from support import ROOT, until
+from support.deployed import AWKWARD, compose_command
 
 # The first build may have to fetch its images and packages.
 pytestmark = pytest.mark.timeout(900)

@@ -8,10 +8,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from deployed import compose_command, need_namespaces
 from secured import PASSWORD, Secured
 
 from support import ROOT, program
+from support.deployed import compose_command, need_namespaces
 from support.processes import RINGAVG
 
 PATH = os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"], "/usr/sbin"])

@@ -7,10 +7,10 @@ import ssl
 
 import aiomqtt
 import pytest
-from deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
 
 from support import until
 from support.brokers import free_port
+from support.deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
 from support.processes import RINGAVG
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import kubernetes_validate
 import pytest
 import yaml
-from deployed import AWKWARD
 from secured import PASSWORD, USER, Secured
 
 from support import program
 from support.brokers import Broker, free_port
+from support.deployed import AWKWARD
 from support.processes import RINGAVG
 
 EXISTING = ["--login-secret", "login", "--tls-secret", "client"]

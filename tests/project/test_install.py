@@ -3,17 +3,12 @@
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tomllib
-import venv
 
 import pytest
 
 from support import ROOT, program
-
-PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
-# Dependencies are borrowed from the tests' own environment, so that no network is needed.
-OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index")
+from support.installs import OFFLINE, PIP, install
 
 
 @pytest.fixture
@@ -23,7 +18,9 @@ def source(tmp_path):
 
 
 def wheel_of(source):
-    subprocess.run([*PIP, "wheel", *OFFLINE, "-w", source.parent, source], check=True)
+    subprocess.run(
+        [sys.executable, *PIP, "wheel", *OFFLINE, "-w", source.parent, source], check=True
+    )
     return next(source.parent.glob("ringavg-*.whl"))
 
 
@@ -36,13 +33,7 @@ def git_url_of(source):
 
 @pytest.mark.parametrize("package", [wheel_of, git_url_of])
 async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, source, package):
-    home = tmp_path / "venv"
-    venv.create(home)
-    (site,) = home.glob("lib/*/site-packages")
-    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    python, command = home / "bin" / "python", home / "bin" / "ringavg"
-    install = [python, *PIP[1:], "install", *OFFLINE, "--ignore-installed", package(source)]
-    subprocess.run(install, check=True)
+    python, command, site = install(package(source), tmp_path / "venv")
     shutil.rmtree(source)
     work = tmp_path / "work"
     work.mkdir()

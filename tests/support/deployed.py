@@ -6,8 +6,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from support import lacking, program, until
-from support.processes import RINGAVG
+from . import lacking, program, until
+from .processes import RINGAVG
 
 # Each character here means something to a shell, systemd, Compose, Kubernetes, YAML or Mosquitto.
 AWKWARD = " a \"b\" 'c' $HOME ${x} $(y) $$ `z` %u %c \\n: é😀\\"

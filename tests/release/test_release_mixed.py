@@ -1,0 +1,100 @@
+"""Released processes and today's share a ring, in either role and through restarts."""
+
+import functools
+import json
+
+import pytest
+
+from ringavg.protocol.messages import Chunk
+from support import until
+from support.rings import ProcessRing, all_print
+
+ERAS = ("released", "today")
+
+
+@pytest.fixture
+def rings(ringavg, released, wiretap):
+    starters = (functools.partial(ringavg.start, released.command), ringavg)
+    return {era: ProcessRing(start, wiretap.url) for era, start in zip(ERAS, starters, strict=True)}
+
+
+def mixed_agents(rings, *values, flags=()):
+    """Odd ids are today's, and even ids are released."""
+    return [rings[ERAS[id % 2]].agent(id, value, *flags) for id, value in enumerate(values, 1)]
+
+
+@pytest.mark.parametrize("era", ERAS)
+@pytest.mark.parametrize(
+    ("size", "rules", "flags"),
+    [
+        (4, (), ()),
+        (3, ("--coloring", "2,1,3"), ("--exact", "--weight", 2)),
+        (5, ("--schedule", "fastest", "--barrier", "final"), ()),
+    ],
+)
+async def test_a_mixed_ring_averages_and_fails_as_one(rings, era, size, rules, flags):
+    coordinator = rings[era].coordinator(size, *rules)
+    agents = mixed_agents(rings, *[None] * size, flags=flags)
+    for id, agent in enumerate(agents, 1):
+        large = json.dumps({"w": [id] * 40_000, "b": -id})
+        agent.feed(id, "oops" if id == 1 else 0, "oops" if id == 2 else 0, [0] * id, large)
+        agent.end_input()
+    mean = (size + 1) / 2
+    for id, agent in enumerate(agents, 1):
+        await agent.exits(2 if id < 3 else 1)
+        first, last = agent.lines
+        assert (first["number"], first["average"]) == (1, pytest.approx(mean))
+        assert (last["number"], last["average"]["b"]) == (5, pytest.approx(-mean))
+        assert last["average"]["w"] == pytest.approx([mean] * 40_000)
+    assert all(text in agents[2].err for text in ("agent 1 withdrew", "agent 2 withdrew", "shape"))
+    assert [line["number"] for line in (await coordinator.exits()).lines] == [1, 5]
+
+
+@pytest.mark.parametrize("first", ERAS)
+@pytest.mark.parametrize("witness_dies", [False, True])
+async def test_the_other_coordinator_finishes_a_half_delivered_commit(
+    rings, wiretap, first, witness_dies
+):
+    wiretap.lose(lambda seen: getattr(seen.message, "verdict", None) and seen.receiver != "1")
+    coordinator, agents = rings[first].coordinator(4), mixed_agents(rings, 1, 4, 9, 18)
+    await until(lambda: agents[0].lines, "agent 1's result")
+    coordinator.kill()
+    if witness_dies:
+        agents.pop(0).kill()
+    wiretap.heal()
+    successor = rings[ERAS[first == "released"]].coordinator(4, "--timeout", 3)
+    await all_print([successor, *agents], 8)
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_a_fleet_is_upgraded_in_mid_average(rings, wiretap, era):
+    wiretap.lose(lambda seen: isinstance(seen.message, Chunk) and seen.message.step == 2)
+    coordinator, agents = rings[era].coordinator(4), mixed_agents(rings, 1, 4, 9, 18)
+    await until(lambda: len({seen.sender for seen in wiretap.lost}) == 4, "round 2 everywhere")
+    agents[1].kill()
+    agents[1] = rings["today"].agent(2, 104)
+    await coordinator.says("agent 2 has restarted")
+    wiretap.heal()
+    await all_print([*agents, coordinator], 33)
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_a_mixed_ring_goes_on_without_an_agent(rings, era):
+    coordinator = rings[era].coordinator(4, "--min-agents", 3, "--timeout", 3)
+    agents = mixed_agents(rings, *[None] * 4)
+    for agent in agents:
+        agent.feed(4)
+    await until(lambda: all(agent.lines for agent in agents), "the first result")
+    agents.pop().kill()
+    for agent, value in zip(agents, (1, 2, 6), strict=True):
+        agent.feed(value)
+        agent.end_input()
+    await all_print([*agents, coordinator], 4, 3)
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_status_reads_the_other_versions_ring(rings, era):
+    coordinator = rings[era].coordinator(2)
+    rings[era].agent(2, 1)
+    await coordinator.says("waiting for agent 1 to join")
+    assert (await rings[ERAS[era == "released"]].status())["waiting_for"] == [1]
