@@ -3,6 +3,7 @@
 from ..protocol.errors import (
     AgentLeftError,
     AgentLostError,
+    AlreadyCountedError,
     AverageError,
     BrokerError,
     CoordinatorLostError,
@@ -22,6 +23,7 @@ __all__ = [
     "Agent",
     "AgentLeftError",
     "AgentLostError",
+    "AlreadyCountedError",
     "AverageError",
     "BlockingAgent",
     "BrokerError",

@@ -7,21 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol.arithmetic import Estimate, Floats
-from ..protocol.contribution import Contribution
+from ..algorithm.arithmetic import Estimate, Floats
+from ..algorithm.plan import Move, Plan
 from ..protocol.errors import RingError, UndefinedError
-from ..protocol.messages import Chunk, Describe, Summary, Welcome
-from ..protocol.schedules import Move, Schedule
-from ..protocol.seats import Seats
+from ..protocol.messages import Chunk, Describe, Message, Sent, Summary, Welcome
 from ..protocol.specs import mismatch, shortened
-from ..protocol.values import plain
-from .links import Intake, Key, Links
+from ..protocol.text import id_ranges
+from ..values.contribution import Contribution
+from ..values.forms import plain
+from .links import Incoming, Key, Links, key_of
 
-# Called with the number of rounds done, from 0, and the agent's estimates at that point.
-Observer = Callable[[int, list[Estimate]], None]
+# Called with the number of rounds done, from 0, the agent's estimates, and their count of numbers.
+Observer = Callable[[int, list[Estimate], int], None]
 
 _MAX_WHOLE_NUMBERS = 256
 _MAX_WHOLE_BYTES = 30_000
+
+
+class Epoch:
+    """An agent's place among one set of members, and the plan that they follow."""
+
+    def __init__(self, welcome: Welcome, plan: Plan) -> None:
+        self.welcome = welcome
+        self.plan = plan
+        self._runs = id_ranges(welcome.members)
+
+    def id_at(self, place: int) -> int:
+        for run in self._runs:
+            if place <= len(run):
+                break
+            place -= len(run)
+        return run[place - 1]
 
 
 class Attempt:
@@ -29,95 +45,104 @@ class Attempt:
 
     def __init__(
         self,
-        agent: int,
-        contribution: Contribution,
-        welcome: Welcome,
+        epoch: Epoch,
         number: int,
+        contribution: Contribution,
         links: Links,
         observer: Observer | None,
     ) -> None:
-        self._agent = agent
-        self._contribution = contribution
-        self._welcome = welcome
+        self._epoch = epoch
+        self._welcome = welcome = epoch.welcome
         self._number = number
+        self._contribution = contribution
         self._links = links
         self._observer = observer
-        place = welcome.place
-        colors = {place - 1 or welcome.size: welcome.colors[0], place: welcome.colors[1]}
-        self._schedule = Schedule(welcome.size, welcome.schedule, colors)
-        self._seats = Seats(contribution, self._schedule, place)
-        self._move = Move(True, 0)
+        self._seats = epoch.plan.seats(welcome.place, contribution.start, contribution.arithmetic)
         self._differs = False
         self._flat: Floats = contribution.start.lanes
-        self.released = 1 if welcome.barrier == "round" else self._schedule.rounds
+        self.released = 1 if welcome.barrier == "round" else epoch.plan.rounds
         self.done = 0
-        self.intake: Intake | None = None
+        # The partner's estimate, while an exchange is open.
+        self.incoming: Incoming | None = None
         self.finished = False
         self.result: Any = None
         self.error: RingError | None = None
         self._observe()
 
     def advance(self) -> None:
-        """Go on until a neighbour or the barrier has to be waited for."""
-        rounds = self._schedule.rounds
-        while self.intake is None and self.done < min(self.released, rounds):
-            if move := self._schedule.move(self._welcome.place, self.done + 1):
+        """Go on until a partner or the barrier has to be waited for."""
+        plan = self._epoch.plan
+        while self.incoming is None and self.done < min(self.released, plan.rounds):
+            if self.error:
+                return
+            if move := plan.move(self._welcome.place, self.done + 1):
                 self._open(move)
             else:
                 self._end_round()
-        if self.done == rounds and not self.finished and not self.error:
+        if self.done == plan.rounds and not self.finished and not self.error:
             self._finish()
 
     def _open(self, move: Move) -> None:
-        welcome, contribution, links = self._welcome, self._contribution, self._links
-        peer = welcome.post if move.with_post else welcome.pre
-        key = Key(peer, welcome.epoch, self._number, move.step)
-        self._move = move
-        links.offer(key, contribution.digest, self._seats.offer(move), welcome.chunk_bytes)
-        self.intake = self._new_intake(key)
+        welcome, links, self._move = self._welcome, self._links, move
+        key = Key(self._epoch.id_at(move.partner), welcome.epoch, self._number, move.step)
+        links.offer(key, self._contribution.digest, self._seats.offer(move), welcome.chunk_bytes)
+        self._expect(key)
         for chunk in links.take_early(key):
-            self.take(chunk)
+            if self.incoming:
+                self._take_chunk(self.incoming, chunk)
 
-    def _new_intake(self, key: Key) -> Intake:
-        contribution = self._contribution
-        max_bytes = contribution.arithmetic.max_bytes(len(contribution.start.lanes))
-        return Intake(key, self._welcome.chunk_bytes, max_bytes, self._links.send)
+    def _expect(self, key: Key) -> None:
+        max_bytes = self._seats.max_bytes(self._move)
+        self.incoming = Incoming(key, self._welcome.chunk_bytes, max_bytes, self._links.send)
 
-    def take(self, chunk: Chunk) -> None:
-        """Take a chunk of the exchange that `intake` waits for."""
-        if self.intake is None:
-            return
-        key = self.intake.key
+    def take(self, peer: int, message: Message) -> bool:
+        """Whether this message from another agent has moved the attempt on."""
+        if incoming := self.incoming:
+            if incoming.key.peer == peer:
+                incoming.unanswered = 0
+            if isinstance(message, Chunk) and key_of(peer, message) == incoming.key:
+                self._take_chunk(incoming, message)
+                return True
+            if isinstance(message, Sent) and key_of(peer, message) == incoming.key:
+                incoming.ask_for_lost(message)
+        if isinstance(message, Describe):
+            return self._compare(peer, message)
+        return False
+
+    def _take_chunk(self, incoming: Incoming, chunk: Chunk) -> None:
         if chunk.digest != self._contribution.digest:
             if not self._differs:
                 self._differs = True
                 self.ask_again()
             return
-        self._links.forget_before(key)
-        if (received := self.intake.add(chunk)) is None:
+        self._links.forget_before(incoming.key)
+        if (received := incoming.add(chunk)) is None:
             return
         try:
             self._seats.absorb(self._move, received)
         except ValueError:
-            self.intake = self._new_intake(key)
+            self._expect(incoming.key)
             return
-        self.intake, self._differs = None, False
+        self.incoming, self._differs = None, False
         self._end_round()
 
     def ask_again(self) -> None:
-        if self.intake is None:
+        if self.incoming is None:
             return
         if self._differs:
-            peer, epoch, number, _ = self.intake.key
+            peer, epoch, number, _ = self.incoming.key
             spec = shortened(self._contribution.spec)
             self._links.send(peer, Describe(epoch=epoch, number=number, spec=spec))
         else:
-            self.intake.probe()
+            self.incoming.probe()
 
-    def compare(self, peer: int, described: Describe) -> None:
-        if not self.finished and peer != self._agent:
-            sides = {self._agent: shortened(self._contribution.spec), peer: described.spec}
+    def _compare(self, peer: int, described: Describe) -> bool:
+        agent = self._epoch.id_at(self._welcome.place)
+        is_for_this = (described.epoch, described.number) == (self._welcome.epoch, self._number)
+        if is_for_this and peer != agent:
+            sides = {agent: shortened(self._contribution.spec), peer: described.spec}
             self.error = mismatch(sides, self._number)
+        return is_for_this
 
     def _end_round(self) -> None:
         self.done += 1
@@ -125,7 +150,7 @@ class Attempt:
 
     def _observe(self) -> None:
         if self._observer:
-            self._observer(self.done, self._seats.estimates)
+            self._observer(self.done, self._seats.estimates, self._contribution.count)
 
     def _finish(self) -> None:
         estimates = self._seats.estimates

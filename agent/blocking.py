@@ -1,49 +1,28 @@
 """The agent for code that does not use asyncio."""
 
 import asyncio
+import concurrent.futures
 import threading
 from collections.abc import Coroutine
 from types import TracebackType
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 from ..protocol.errors import InputError
 from ..transport.driver import new_event_loop
-from ..transport.settings import Options
-from .api import Agent
+from .member import Member, Request
 
 
-class BlockingAgent:
+class BlockingAgent(Member):
     """An `Agent` with the same arguments and calls, for use in `with`, and with no `await`.
 
-    It runs on a thread of its own. So it stays on the ring however long the caller computes, and
-    it works where an event loop already runs, as in a notebook.
+    It runs on a thread of its own. So it stays on the ring while the caller computes, and it works
+    where an event loop already runs, as in a notebook.
     """
 
-    def __init__(self, id: int | None = None, **options: Unpack[Options]) -> None:
-        self._agent = Agent(id, **options)
-        self._running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
-
-    @property
-    def id(self) -> int:
-        """See `Agent.id`."""
-        return self._agent.id
-
-    @property
-    def number(self) -> int:
-        """See `Agent.number`."""
-        return self._agent.number
-
-    @property
-    def members(self) -> tuple[int, ...]:
-        """See `Agent.members`."""
-        return self._agent.members
-
-    @property
-    def size(self) -> int:
-        """See `Agent.size`."""
-        return self._agent.size
+    _running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
 
     def __enter__(self) -> Self:
+        self._check_process()
         if self._running:
             raise InputError("this agent is already connected; make one BlockingAgent for each id")
         loop = new_event_loop()
@@ -51,7 +30,7 @@ class BlockingAgent:
         self._running = (loop, thread)
         thread.start()
         try:
-            self._wait(self._agent.__aenter__())
+            self._wait(self._connect(), loop)
         except BaseException:
             self._stop()
             raise
@@ -63,11 +42,11 @@ class BlockingAgent:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        try:
-            if self._running:
-                self._wait(self._agent.__aexit__(kind, error, traceback))
-        finally:
-            self._stop()
+        if self._running and not self._is_forked:
+            try:
+                self._wait(self._leave(error), self._running[0])
+            finally:
+                self._stop()
 
     def average(
         self,
@@ -76,31 +55,63 @@ class BlockingAgent:
         weight: float | None = None,
         exact: bool = False,
         tag: str | int | None = None,
+        timeout: float | None = None,
     ) -> Any:
         """See `Agent.average`."""
-        return self._wait(self._agent.average(value, weight=weight, exact=exact, tag=tag))
+        return self._run(self._request(value, "average", weight, exact, tag, timeout))
 
-    def sum(self, value: Any, *, exact: bool = False, tag: str | int | None = None) -> Any:
+    def sum(
+        self,
+        value: Any,
+        *,
+        exact: bool = False,
+        tag: str | int | None = None,
+        timeout: float | None = None,
+    ) -> Any:
         """See `Agent.sum`."""
-        return self._wait(self._agent.sum(value, exact=exact, tag=tag))
+        return self._run(self._request(value, "sum", None, exact, tag, timeout))
 
-    def min(self, value: Any, *, tag: str | int | None = None) -> Any:
+    def min(self, value: Any, *, tag: str | int | None = None, timeout: float | None = None) -> Any:
         """See `Agent.min`."""
-        return self._wait(self._agent.min(value, tag=tag))
+        return self._run(self._request(value, "min", None, False, tag, timeout))
 
-    def max(self, value: Any, *, tag: str | int | None = None) -> Any:
+    def max(self, value: Any, *, tag: str | int | None = None, timeout: float | None = None) -> Any:
         """See `Agent.max`."""
-        return self._wait(self._agent.max(value, tag=tag))
+        return self._run(self._request(value, "max", None, False, tag, timeout))
 
-    def _wait(self, call: Coroutine[Any, Any, Any]) -> Any:
+    def skip(self, reason: str) -> None:
+        """See `Agent.skip`."""
+
+        async def on_loop() -> None:
+            self._skip(reason)
+
+        loop = self._loop()
+        self._wait(on_loop(), loop)
+
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        self._check_process()
         if self._running is None:
-            call.close()
             raise InputError("the agent is not connected; call it inside its `with` block")
-        future = asyncio.run_coroutine_threadsafe(call, self._running[0])
+        return self._running[0]
+
+    def _run(self, request: Request) -> Any:
+        loop, done = self._loop(), concurrent.futures.Future[None]()
         try:
-            return future.result()
+            loop.call_soon_threadsafe(self._begin, request, done)
+            done.result()
+            return self._finish(request)
+        except BaseException as error:
+            # Ctrl-C, or what a signal handler raised, ends only the wait. The ring must hear too.
+            if not request.has_raised(error) and not loop.is_closed():
+                loop.call_soon_threadsafe(self._cancel, request)
+            raise
+
+    def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:
+        future = asyncio.run_coroutine_threadsafe(work, loop)
+        try:
+            future.result()
         finally:
-            future.cancel()  # Ctrl-C ends only the wait; the ring must hear of it too.
+            future.cancel()
 
     def _stop(self) -> None:
         if self._running:

@@ -1,144 +1,166 @@
-"""The calls that an agent has made and the ring has not yet settled."""
+"""Which of a program's calls belongs to which average.
 
+Every call takes one turn, even one that is refused, cancelled or timed out, so that the agents stay
+in step. The one exception is the repeat of a cancelled call that was committed all the same: the
+others have moved on, and a second turn would meet their next step.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..protocol.contribution import Contribution
-from ..protocol.errors import RingError, WithdrawnError
-from ..protocol.messages import (
-    Chunk,
-    Describe,
-    Fault,
-    Message,
-    Probe,
-    Sent,
-    Summary,
-    Verdict,
-    Want,
-    Welcome,
-)
-from .attempt import Attempt, Observer
-from .links import Links, key_of
+from ..protocol.errors import AlreadyCountedError, RingError
+from ..protocol.machine import Log
+from ..protocol.messages import Fault, Verdict
+from ..values.contribution import Contribution
+
+# Past this many, withdrawn calls share one entry even if their faults differ.
+MAX_QUEUED = 64
 
 
 class Outcome(NamedTuple):
-    verdict: Verdict
-    result: Any
+    """How a call ended. `verdict` is set if its input is in a committed average."""
+
+    error: RingError | None = None
+    verdict: Verdict | None = None
+    result: Any = None
+    newcomers: tuple[int, ...] = ()
+
+    @property
+    def is_counted(self) -> bool:
+        return self.error is None or isinstance(self.error, AlreadyCountedError)
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    contribution: Contribution | None
+    outcome: Outcome | None = None
+    # Set once the call is withdrawn: what its average fails with, unless it is too late for that.
+    fault: Fault | None = None
+    # The epochs in which its input was sent, and in which it may therefore yet be committed.
+    epochs: set[str] = field(default_factory=set)
+    # The cancelled call that this one repeats, while that one has no verdict.
+    original: "Call | None" = None
+    has_expired: bool = False
+    # Withdrawn calls that follow each other share one entry.
+    turns: int = 1
+
+    @property
+    def may_be_counted(self) -> bool:
+        return bool((self.original or self).epochs)
 
 
 class Calls:
-    """Every call takes one number, even one that was refused or cancelled, so agents stay in step.
+    """The first in `queue` has its turn now. Only the last can be `awaited`; the rest withdrew."""
 
-    A withdrawn call has already returned to its caller, and fails its average when its turn comes.
-    Behind those stands at most one call that is waited for.
-    """
-
-    def __init__(self, agent: int, links: Links, observer: Observer | None) -> None:
-        self._agent = agent
-        self._links = links
-        self._observer = observer
-        self.waiting: Contribution | None = None
-        self.withdrawn = 0
-        self.reason = ""
-        self.outcome: Outcome | None = None
-        self.verdict: Verdict | None = None
-        self.last_summary: Summary | None = None
-        self.begin(0)
-
-    def begin(self, number: int) -> None:
-        """Forget all but the inputs, and stand at the start of average `number`."""
-        self.number = number
-        self.attempt: Attempt | None = None
-        self.summary: Summary | None = None
-        self.own_fault: Fault | None = None
-        self.ring_fault: Fault | None = None
-        self._links.kept.clear()
-        self._began_at = 0.0
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self.queue: deque[Call] = deque()
+        self.awaited: Call | None = None
+        # The latest call, if it was cancelled and has been or may be committed.
+        self._cancelled: Call | None = None
+        self._counted_digest: bytes | None = None
+        self._reuses_tags = False
+        self._has_warned = False
 
     @property
-    def entered(self) -> bool:
-        return self.withdrawn > 0 or self.waiting is not None
+    def has_withdrawn(self) -> bool:
+        return len(self.queue) > (self.awaited is not None)
 
-    @property
-    def final(self) -> bool:
-        """Whether the agent stands at the last barrier, with a result or the ring's fault."""
-        return self.entered and (self.summary is not None or self.ring_fault is not None)
+    def submit(self, call: Call) -> None:
+        original, self._cancelled, self.awaited = self._cancelled, None, call
+        if original and self._is_repeat(call, original):
+            if original.outcome:
+                return self._answer_repeat(call, original.outcome)
+            call.original = self._cancelled = original
+        elif original and original.outcome:
+            self._log_unseen(original.outcome)
+        elif (new := call.contribution) and new.spec.tag is not None:
+            self._reuses_tags |= new.digest == self._counted_digest
+        return self.queue.append(call)
 
-    @property
-    def running(self) -> Attempt | None:
-        return None if self.summary or self.own_fault or self.ring_fault else self.attempt
+    def _is_repeat(self, call: Call, original: Call) -> bool:
+        new, old = call.contribution, original.contribution
+        if new is None or old is None or new.digest != old.digest:
+            return False
+        return self._is_named_by_tag(call) or new.has_numbers_of(old)
 
-    def withdraw(self, reason: str) -> None:
-        self.waiting = None
-        self.withdrawn += 1
-        self.reason = reason
+    def _is_named_by_tag(self, call: Call) -> bool:
+        """A program that gives one tag to two averages in a row does not count steps with tags."""
+        return not self._reuses_tags and bool(call.contribution and call.contribution.spec.tag)
 
-    def work(self, welcome: Welcome, now: float) -> None:
-        # A finished agent keeps standing even if its call is cancelled: others may have returned.
-        if self.summary or self.own_fault or self.ring_fault:
-            return
-        if self.withdrawn:
-            message = f"average {self.number}: agent {self._agent} withdrew, since {self.reason}"
-            self._fail(WithdrawnError(message, agents=(self._agent,), number=self.number))
-            return
-        if self.attempt is None:
-            if self.waiting is None:
-                return
-            self._began_at = now
-            self.attempt = Attempt(
-                self._agent, self.waiting, welcome, self.number, self._links, self._observer
+    def _answer_repeat(self, call: Call, outcome: Outcome) -> None:
+        if outcome.verdict and not outcome.error and not self._is_named_by_tag(call):
+            error = AlreadyCountedError(
+                f"average {outcome.verdict.number} was committed with this same input after its "
+                "call was cancelled, so this call takes no turn; take the error's `result`, or "
+                "give each step its own tag and a repeat will return it",
+                number=outcome.verdict.number,
             )
-        if not self.attempt.error:
-            self.attempt.advance()
-        if self.attempt.error:
-            self._fail(self.attempt.error)
-        elif self.attempt.finished:
-            self.summary = self.attempt.summary(now - self._began_at)
+            error.result = outcome.result
+            outcome = outcome._replace(error=error)
+        call.outcome, self.awaited = outcome, None
 
-    def _fail(self, error: RingError) -> None:
-        self.own_fault = Fault.of(error)
+    def _log_unseen(self, outcome: Outcome) -> None:
+        if outcome.verdict:
+            self._log(
+                f"average {outcome.verdict.number} was committed after its call was cancelled; "
+                "the next call differs, so it is taken as the next step",
+                "INFO" if self._has_warned else "WARNING",
+            )
+            self._has_warned = True
 
-    def take(self, peer: int, message: Message, epoch: str | None) -> bool:
-        """Whether this message from a neighbour moved the exchange in hand."""
-        attempt = self.running
-        intake = attempt and attempt.intake
-        if intake and intake.key.peer == peer:
-            intake.unanswered = 0
-        if isinstance(message, Chunk):
-            key = key_of(peer, message)
-            if attempt and intake and intake.key == key:
-                attempt.take(message)
-                return True
-            reached = (self.number, intake.key.step if intake else 0)
-            if message.epoch != epoch or (message.number, message.step) >= reached:
-                self._links.hold(key, message)
-        elif isinstance(message, Want | Probe):
-            self._links.serve(peer, message)
-        elif isinstance(message, Sent):
-            if intake and key_of(peer, message) == intake.key:
-                intake.ask_for_lost(message)
-        elif (
-            isinstance(message, Describe)
-            and attempt
-            and (message.epoch, message.number) == (epoch, self.number)
-        ):
-            attempt.compare(peer, message)
-            return True
-        return False
+    def cancel(self, call: Call, fault: Fault) -> None:
+        """The caller will never see this call's outcome, even if there is one already."""
+        if call is self.awaited:
+            self._cancelled = call if call.epochs else self._cancelled
+            self.withdraw(call, fault)
+        elif call.outcome and call.outcome.is_counted:
+            self._cancelled = call
 
-    def settle(self, verdict: Verdict | None, epoch: str | None) -> bool:
-        """Whether `verdict` ended the call in hand. Any other is only remembered, to pass on."""
-        if verdict is None:
-            return False
-        is_ours = self.final and (verdict.epoch, verdict.number) == (epoch, self.number)
-        if not is_ours or not (verdict.fault or self.summary):
-            if self.verdict is None or verdict.number > self.verdict.number:
-                self.verdict, self.last_summary = verdict, None
-            return False
-        self.verdict, self.last_summary = verdict, self.summary
-        if self.withdrawn:
-            self.withdrawn -= 1
+    def withdraw(self, call: Call, fault: Fault) -> None:
+        """Stop waiting for the awaited call. It keeps its turn, which then fails with `fault`."""
+        call.fault, self.awaited = fault, None
+        if call.epochs:
+            return
+        call.contribution = None
+        before = self.queue[-2] if len(self.queue) > 2 else None
+        if before and before.original is call.original:
+            is_alike = before.fault and before.fault.at(None) == fault.at(None)
+            if is_alike or len(self.queue) > MAX_QUEUED:
+                before.turns += self.queue.pop().turns
+
+    def end_turn(self, outcome: Outcome) -> None:
+        """The average that the first call belongs to has been decided."""
+        call = self.queue[0]
+        call.turns -= 1
+        if not call.turns:
+            self.queue.popleft()
+        call.epochs.clear()
+        if outcome.is_counted and call.contribution:
+            self._counted_digest = call.contribution.digest
+        if call is self.awaited:
+            call.outcome, self.awaited = outcome, None
+        elif outcome.is_counted:
+            self._count_unseen(call, outcome)
         else:
-            result = self.attempt.result if self.attempt and not verdict.fault else None
-            self.outcome, self.waiting = Outcome(verdict, result), None
-        self.begin(self.number + 1)
-        return True
+            self._cancelled = None if call is self._cancelled else self._cancelled
+            for repeat in self.queue:
+                repeat.original = None
+
+    def _count_unseen(self, call: Call, outcome: Outcome) -> None:
+        call.outcome = outcome
+        if call is not self._cancelled:
+            self._log_unseen(outcome)
+        while self.queue and self.queue[0].original is call:
+            if (repeat := self.queue.popleft()) is self.awaited:
+                self._cancelled = None
+                self._answer_repeat(repeat, outcome)
+
+    def skip(self, averages: int) -> None:
+        """The ring has decided these without this agent. They use up its withdrawn turns."""
+        while averages > 0 and self.queue and (fault := self.queue[0].fault):
+            self.end_turn(Outcome(fault.error()))
+            averages -= 1
+        if self.queue:
+            self.queue[0].epochs.clear()

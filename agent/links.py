@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..protocol.arithmetic import Bytes
+from ..algorithm.arithmetic import Bytes
 from ..protocol.messages import WINDOW, Chunk, Message, Probe, Sent, Want
 
 Send = Callable[[int, Message], None]
@@ -45,7 +45,19 @@ class Links:
         self.kept[key] = (digest, data, chunk_bytes)
         self._send_chunks(key, range(WINDOW))
 
-    def serve(self, peer: int, request: Want | Probe) -> None:
+    def take(self, peer: int, message: Message, epoch: str | None, at: tuple[int, int]) -> None:
+        """Deal with what the open exchange has no use for. `at` is its number and step."""
+        if isinstance(message, Want | Probe):
+            self._serve(peer, message)
+        elif isinstance(message, Chunk) and (
+            message.epoch != epoch or (message.number, message.step) >= at
+        ):
+            # It may be early. A stale one is never asked for, and newer ones push it out.
+            self.early[key_of(peer, message), message.position] = message
+            if len(self.early) > MAX_EARLY:
+                del self.early[next(iter(self.early))]
+
+    def _serve(self, peer: int, request: Want | Probe) -> None:
         key = key_of(peer, request)
         if key not in self.kept:
             return
@@ -72,17 +84,11 @@ class Links:
         for old in [k for k in self.kept if k.peer == key.peer and k.step < key.step]:
             del self.kept[old]
 
-    def hold(self, key: Key, chunk: Chunk) -> None:
-        """Keep a chunk that may be early. A stale one is never asked for, and ages out."""
-        self.early[key, chunk.position] = chunk
-        if len(self.early) > MAX_EARLY:
-            del self.early[next(iter(self.early))]
-
     def take_early(self, key: Key) -> list[Chunk]:
         return [self.early.pop(slot) for slot in list(self.early) if slot[0] == key]
 
 
-class Intake:
+class Incoming:
     """One estimate on its way in."""
 
     def __init__(self, key: Key, chunk_bytes: int, max_bytes: int, send: Send) -> None:
@@ -127,7 +133,7 @@ class Intake:
         self._send(peer, Probe(epoch=epoch, number=number, step=step, serial=self._wants))
 
     def ask_for_lost(self, sent: Sent) -> None:
-        """Chunks that were asked for after the probe may still be on their way."""
+        """Ask for what did not arrive, unless chunks asked for since the probe are on their way."""
         if sent.serial == self._wants:
             self._want([at for at in range(self._asked) if at not in self._have][:WINDOW])
 

@@ -1,20 +1,36 @@
 """The agent's state machine: joining, reporting, asking again, and leaving.
 
-An agent works only in an epoch that the coordinator it now follows has opened. On turning to
-another coordinator it stops where it stands, so what it tells the new one stays true.
+`phases` has its transitions. An agent works only as a MEMBER. When it turns to another coordinator
+or promises a new term, it stops where it stands, so what it then reports stays true.
 """
 
-from ..protocol.contribution import Contribution
+import math
+
+from ..protocol.addresses import COORDINATOR, Routes
 from ..protocol.errors import RefusedError, RingError
-from ..protocol.machine import LINGER_S, Machine, beat_interval, first_retry, tick_interval
-from ..protocol.messages import Dismiss, Message, Past, Report, State, Welcome
+from ..protocol.machine import Machine, Phases
+from ..protocol.messages import (
+    REVISION,
+    Dismiss,
+    Fault,
+    Message,
+    Report,
+    State,
+    Welcome,
+)
+from ..protocol.pacing import LINGER_S, WaitLog, beat_interval, first_retry, tick_interval
 from ..protocol.text import printable
-from ..protocol.topics import COORDINATOR, Topics
 from ..protocol.wire import Envelope
 from .attempt import Observer
-from .calls import Calls
-from .leader import Leader, other_version
+from .calls import Call
+from .following import Following, other_version
 from .links import Links
+from .phases import TRANSITIONS, Event, Phase
+from .promises import Promises
+from .standing import Standing
+
+# A wait is logged once it has lasted this long, which is no less than any heartbeat.
+_PATIENCE_S = 3.0
 
 
 class AgentMachine(Machine):
@@ -22,266 +38,321 @@ class AgentMachine(Machine):
         self,
         agent: int,
         incarnation: str,
-        topics: Topics,
+        routes: Routes,
         timeout_s: float,
         join_timeout_s: float,
         now: float,
         observer: Observer | None = None,
     ) -> None:
-        super().__init__(agent, incarnation, topics, now)
+        super().__init__(agent, incarnation, routes, now)
         self._timeout_s = timeout_s
         self._join_timeout_s = join_timeout_s
+        self.phase = Phases(TRANSITIONS, self)
         self.links = Links(self.send)
-        self.calls = Calls(agent, self.links, observer)
-        self.leader = Leader(agent, topics, now)
-        self.welcome: Welcome | None = None
-        self.gone = False
-        self._outside_since: float | None = now
-        self._leave_by: float | None = None
-        self._left_stamp = 0
-        self._reason: str | None = None
+        self.standing = Standing(agent, self.links, observer, self.log)
+        self.following = Following(agent, routes, now)
+        self._promises = Promises()
+        self._wait_log = WaitLog(self, timeout_s)
+        self._epoch: str | None = None
+        # When to give up joining or, while LEAVING, when to go. A MEMBER has no such deadline.
+        self._deadline = now + join_timeout_s
+        # When this process last woke from a pause long enough for the ring to go on without it.
+        self._woke_at: float | None = None
+        self._withdrew_since = ""
+        self._leaving_since: str | None = None
+        self._leaving_stamp = 0
         self._reported_at = now
         self._reported: object = None
-        self._retry_s = self._retry_at = 0.0
-        self._pace(1, timeout_s)
-
-    def submit(self, contribution: Contribution, now: float) -> None:
-        self.now = now
-        self.calls.waiting = contribution
-        self._work()
-
-    def withdraw(self, reason: str, now: float) -> None:
-        """Give up the call in hand, or count a refused one."""
-        self.now = now
-        self.calls.withdraw(reason)
-        self._work()
-
-    def leave(self, reason: str | None, now: float) -> None:
-        """Leave in good order, or at once for a `reason`. `gone` is set when it is safe to go."""
-        self.now = now
-        if self.gone:
-            return
-        if reason is None and self.calls.withdrawn:
-            reason = self.calls.reason
-        self._reason = reason and printable(printable(reason), 500)
-        # A coordinator that died half-way through a commit has a successor that needs this agent.
-        is_witness = reason is None and self.calls.verdict is not None
-        if self.leader.incarnation:
-            self._leave_by = now + (self._timeout_s if is_witness else LINGER_S)
-        else:
-            self._leave_by = now + LINGER_S / 2
-            self.gone = self.welcome is not None  # Its coordinator has closed.
-        self._left_stamp = self.stamp()
-        self._report(ask=True)
-        self._wait_afresh()
-
-    def connected(self, now: float) -> None:
-        self.now = now
-        if not self.gone:
-            self._report(ask=True)
-            self._wait_afresh()
-
-    def tick(self, now: float) -> None:
-        self.now = now
-        self._check_deadlines()
-        if self.gone:
-            return
-        if notice := self.leader.unheard(now):
-            self.notices.append(notice)
-        ask = bool(self.leader.contest.undecided(now))
-        # A busy agent reports at barriers only; one that is idle or held up says where it stands.
-        is_resting = not self.calls.entered or now >= self._retry_at
-        if now >= self._retry_at:
-            # Once a wait is as long as a beat, the heartbeats in both directions do the asking.
-            is_early = self._retry_s < self._beat_s
-            self._retry_s = min(2 * self._retry_s, self._beat_s)
-            self._retry_at = now + self._retry_s
-            attempt = self.calls.running
-            if self._is_working and attempt and attempt.intake:
-                attempt.ask_again()
-            else:
-                is_inside = self._outside_since is None and not self.is_leaving
-                ask |= not is_inside or (self.calls.entered and is_early)
-        if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
-            self._report(ask or now - self.leader.heard_at > 2 * self._beat_s)
-        elif is_resting and self._reported != self._standing():
-            self._report()
+        self._set_pace(1, timeout_s)
 
     @property
     def is_leaving(self) -> bool:
-        return self._leave_by is not None
+        return self.phase.current in (Phase.LEAVING, Phase.GONE)
 
     @property
-    def _epoch(self) -> str | None:
-        return self.welcome.epoch if self.welcome else None
+    def is_gone(self) -> bool:
+        return self.phase.current is Phase.GONE
 
     @property
-    def _is_welcomed(self) -> bool:
-        return self.welcome is not None and self.welcome.joins == self.leader.joins
+    def has_withdrawn(self) -> bool:
+        return self.standing.calls.has_withdrawn
 
-    @property
-    def _is_working(self) -> bool:
-        return self._is_welcomed and not self.is_leaving
+    def submit(self, call: Call, now: float) -> None:
+        """Make a call. It is over when its `outcome` is set, or this machine's `error`."""
+        self.now = now
+        self.standing.calls.submit(call)
+        self._work()
 
-    def _pace(self, size: int, beat_s: float) -> None:
+    def cancel(self, call: Call, reason: str, now: float) -> None:
+        self.now, self._withdrew_since = now, reason
+        self.standing.calls.cancel(call, Fault.withdrawn(self.address, reason))
+        self._work()
+
+    def skip(self, reason: str, now: float) -> None:
+        """Take a turn with no input, which fails that average for all."""
+        self.standing.calls.submit(call := Call(None))
+        self.cancel(call, reason, now)
+
+    def expire(self, call: Call, now: float) -> None:
+        """The call's timeout has run out."""
+        self.now = now
+        if call is self.standing.calls.awaited:
+            self._withdrew_since = "its call timed out"
+            self.standing.expire(call, self.following.yet_to_join)
+            self._work()
+
+    def leave(self, reason: str | None, now: float) -> None:
+        """Leave in good order, or at once for a `reason`. The agent may go once it is GONE."""
+        self.now = now
+        if self.is_gone:
+            return
+        if reason is None and self.has_withdrawn:
+            reason = self._withdrew_since
+        self._leaving_since = reason and printable(printable(reason), 500)
+        self._leaving_stamp = self.stamp()
+        self._fire(Event.LEAVE)
+        self._report(ask=True)
+        self._restart_retries()
+        if self.following.coordinator:
+            # If the coordinator died half-way through a commit, its successor needs this agent.
+            is_witness = reason is None and self.standing.history.latest is not None
+            self._deadline = now + (self._timeout_s if is_witness else LINGER_S)
+        elif self._epoch:  # Its coordinator has closed.
+            self._fire(Event.RELEASE)
+        else:
+            self._deadline = now + LINGER_S / 2
+
+    def connected(self, now: float) -> None:
+        self.now = now
+        if not self.is_gone:
+            self._report(ask=True)
+            self._restart_retries()
+
+    def tick(self, paused_s: float, now: float) -> None:
+        self.now = now
+        if paused_s > self._timeout_s:
+            self._woke_at = now
+        self._check_deadlines()
+        if self.is_gone:
+            return
+        self._log_wait()
+        # A busy agent reports at barriers only; one that is idle or held up says where it stands.
+        is_resting = not self.standing.entered or now >= self._retry_at
+        ask = self._retry() if now >= self._retry_at else False
+        ask |= bool(self.following.takeover.undecided(now))
+        if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
+            self._report(ask or now - self.following.heard_at > 2 * self._beat_s)
+        elif is_resting and self._reported != self._position():
+            self._report()
+
+    def _fire(self, event: Event) -> None:
+        was_member = self.phase.current is Phase.MEMBER
+        self.phase.fire(event)
+        if self.phase.current is Phase.MEMBER:
+            self._deadline = math.inf
+        elif was_member:
+            self._deadline = self.now + self._join_timeout_s
+            self._restart_retries()
+
+    def _set_pace(self, size: int, beat_s: float) -> None:
         self._beat_s = min(beat_s, beat_interval(self._timeout_s, size))
         self._first_retry_s = first_retry(size, self._beat_s)
         self.tick_s = tick_interval(size, self._beat_s)
-        self._wait_afresh()
+        self._restart_retries()
 
-    def _wait_afresh(self) -> None:
+    def _restart_retries(self) -> None:
         self._retry_s = self._first_retry_s
         self._retry_at = self.now + self._retry_s
 
-    def _check_deadlines(self) -> None:
-        if self._leave_by is not None:
-            self.gone = self.gone or self.now >= self._leave_by
-        elif self.welcome and self.now - self.leader.heard_at > self._timeout_s:
-            attempt = self.calls.attempt
-            round = attempt.done + (attempt.intake is not None) if attempt else None
-            self._give_up(self.leader.lost(self._timeout_s, self.calls.number, round))
-        elif (since := self._outside_since) is not None and self.now > since + self._join_timeout_s:
-            self._give_up(self.leader.never_formed(self._join_timeout_s))
+    def _retry(self) -> bool:
+        """Ask a neighbour again for what is overdue, or say whether to ask the coordinator."""
+        # Once a wait is as long as a beat, the heartbeats in both directions do the asking.
+        is_early = self._retry_s < self._beat_s
+        self._retry_s = min(2 * self._retry_s, self._beat_s)
+        self._retry_at = self.now + self._retry_s
+        if self.phase.current is not Phase.MEMBER:
+            return True
+        if (attempt := self.standing.running) and attempt.incoming:
+            attempt.ask_again()
+            return False
+        return self.standing.entered and is_early
 
-    def _give_up(self, error: RingError) -> None:
-        if not self.gone:
-            self.leave(f"it gave up: {error}", self.now)
-            self.error, self.gone = error, True
+    def _check_deadlines(self) -> None:
+        if self.is_leaving:
+            if self.now >= self._deadline and not self.is_gone:
+                self._fire(Event.RELEASE)
+        elif self._epoch and self.now - self.following.heard_at > self._timeout_s:
+            attempt = self.standing.attempt
+            round = attempt.done + (attempt.incoming is not None) if attempt else None
+            self._fail(self.following.lost(self._timeout_s, self.standing.number, round))
+        elif self.now > self._deadline:
+            self._fail(self.following.never_formed(self._join_timeout_s))
+
+    def _fail(self, error: RingError, reason: str | None = None) -> None:
+        self.error = error
+        self.leave(reason or f"it gave up: {error}", self.now)
+        if not self.is_gone:
+            self._fire(Event.RELEASE)
+
+    def _log_wait(self) -> None:
+        following, line = self.following, None
+        if self.now - following.heard_at > 2 * self._beat_s:
+            line = f"waiting for the coordinator of ring {self.routes.ring!r}"
+        elif following.status and self.standing.calls.awaited:
+            line = following.status.holdup(following.status_number)
+        self._wait_log.update(line, _PATIENCE_S)
 
     def _on_message(self, sender: int, message: Message) -> None:
-        if self.gone:
+        if self.is_gone:
             return
         if sender != COORDINATOR:
-            if self.calls.take(sender, message, self._epoch):
-                self._work()
+            self._on_neighbour(sender, message)
         elif isinstance(message, State):
             if message.to in (None, self.incarnation):
                 self._on_state(message)
         elif isinstance(message, Welcome | Dismiss):
-            if (message.to, message.coordinator) != (self.incarnation, self.leader.incarnation):
+            if (message.to, message.coordinator) != (self.incarnation, self.following.coordinator):
                 return
             if isinstance(message, Welcome):
                 self._on_welcome(message)
             else:
                 self._on_dismiss(message)
 
+    def _on_neighbour(self, sender: int, message: Message) -> None:
+        attempt = self.standing.running
+        if attempt and attempt.take(sender, message):
+            self._work()
+        else:
+            step = attempt.incoming.key.step if attempt and attempt.incoming else 0
+            self.links.take(sender, message, self._epoch, (self.standing.number, step))
+
     def _on_foreign(self, sender: int, envelope: Envelope) -> None:
-        if sender == COORDINATOR and self.leader.incarnation is None and not self.gone:
-            self.leader.foreign_version = envelope.v
+        if sender == COORDINATOR and self.phase.current is Phase.SEARCHING:
+            self.following.foreign_version = envelope.v
             if envelope.to == self.incarnation:
-                self.error, self.gone = RefusedError(other_version(envelope.v)), True
+                self._fail(RefusedError(other_version(envelope.v)))
 
     def _on_state(self, state: State) -> None:
-        leader = self.leader
-        is_new = state.coordinator != leader.incarnation
-        if is_new and not leader.consider(state, self.stamp()):
-            if not state.closed and self.now - self._reported_at >= self.tick_s:
-                self._report(ask=True)
+        following, standing, promises = self.following, self.standing, self._promises
+        is_new = state.coordinator != following.coordinator
+        if is_new and not self._turn_to(state):
             return
-        is_member = self._is_welcomed and state.epoch == self._epoch
-        is_latest = state.stamp > leader.echo
-        leader.hear(state, is_member, self.now)
-        moved = self.calls.settle(state.verdict, self._epoch)
-        if is_member and state.number == self.calls.number:
-            moved |= self._obey(state)
-        if is_latest and is_member:
-            self._outside_since = None
-        elif is_latest and self._outside_since is None:
-            self._outside_since = self.now
-            self._wait_afresh()
-        if state.status and self.welcome is None and is_new:
-            self._pace(state.status.size, state.status.beat_s)
-        if self._leave_by is not None and state.echo > self._left_stamp and not is_new:
-            self._leave_by = min(self._leave_by, self.now + 2 * LINGER_S)
+        is_member = promises.is_welcomed and state.epoch == self._epoch
+        is_latest = state.stamp > following.echo
+        following.hear(state, is_member, self.now)
+        has_moved = standing.settle(state.verdict)
         if state.closed:
-            self.gone = self.is_leaving
-            leader.incarnation = None
-            leader.joins += 1
-        elif is_new or state.ask:
+            following.turn_to(None)
+            promises.forget_coordinator()
+            self._fire(Event.CLOSE)
+            return
+        must_answer = is_new or state.ask
+        if promises.promise(state):
+            self._fire(Event.PROMISE)
+            must_answer = True
+        must_answer |= promises.store(state)
+        if is_member and state.number == standing.number:
+            has_moved |= standing.obey(state)
+        if is_latest:
+            has_moved |= self._note_membership(is_member)
+        if self.is_leaving and state.echo > self._leaving_stamp and not is_new:
+            self._deadline = min(self._deadline, self.now + 2 * LINGER_S)
+        if must_answer:
             self._report(ask=is_new)
-        if moved:
+        if has_moved:
             self._work()
 
-    def _obey(self, state: State) -> bool:
-        calls = self.calls
-        if state.fault and not calls.ring_fault:
-            calls.ring_fault = state.fault
+    def _turn_to(self, state: State) -> bool:
+        """Whether the agent now follows the other coordinator that sent `state`."""
+        if not self.following.should_turn_to(state, self.stamp()):
+            if not state.closed and self.now - self._reported_at >= self.tick_s:
+                self._report(ask=True)
+            return False
+        self.following.turn_to(state.coordinator)
+        self._promises.forget_coordinator()
+        self._fire(Event.FOLLOW)
+        if state.status and self._epoch is None:
+            self._set_pace(state.status.size, state.status.beat_s)
+        return True
+
+    def _note_membership(self, is_member: bool) -> bool:
+        """True if an agent that seemed left out may work again."""
+        if is_member and self._woke_at is not None and self.now - self._woke_at > self._timeout_s:
+            self._woke_at = None
+        if is_member and self.phase.current is Phase.LEFT_OUT:
+            self._fire(Event.OWN_EPOCH)
             return True
-        if calls.attempt and state.released > calls.attempt.released:
-            calls.attempt.released = state.released
-            return True
+        if not is_member and self.phase.current is Phase.MEMBER:
+            self._fire(Event.OTHER_EPOCH)
         return False
 
     def _on_welcome(self, welcome: Welcome) -> None:
-        is_newer = not self._is_welcomed or (self.welcome and welcome.term > self.welcome.term)
-        if welcome.joins != self.leader.joins or not is_newer:
+        if welcome.joins != self.following.joins or not self._promises.accept(welcome):
             return
-        self.calls.settle(welcome.verdict, self._epoch)
-        self.welcome, self._outside_since, self.leader.heard_at = welcome, None, self.now
-        self.calls.begin(welcome.number)
-        self._pace(welcome.size, welcome.beat_s)
+        self._epoch, self._woke_at = welcome.epoch, None
+        self.following.heard_at, self.following.status = self.now, None
+        self.standing.enter(welcome)
+        self._fire(Event.WELCOME)
+        self._set_pace(welcome.size, welcome.beat_s)
         self._work()
 
     def _on_dismiss(self, dismiss: Dismiss) -> None:
-        self.calls.settle(dismiss.verdict, self._epoch)
+        self.standing.settle(dismiss.verdict)
         if dismiss.fault:
-            self.error = dismiss.fault.error()
-            self.leave("it was dismissed", self.now)
-        self.gone = self.is_leaving
+            self._fail(dismiss.fault.error(), "it was dismissed")
+        elif self.is_leaving:
+            self._fire(Event.RELEASE)
 
     def _work(self) -> None:
         """Do what can be done, and report on reaching a barrier."""
-        if self.gone:
-            return
-        self._wait_afresh()
-        if self.welcome is None or not self._is_working:
-            return
-        calls = self.calls
-        calls.work(self.welcome, self.now)
-        attempt = calls.running
-        at_barrier = calls.entered and not (attempt and attempt.intake)
-        if at_barrier and self._reported != self._standing():
-            self._report()
+        standing = self.standing
+        self._restart_retries()
+        if self.phase.current is Phase.MEMBER:
+            standing.work(self.now)
+        standing.end_late_call()
+        if self.phase.current is Phase.MEMBER and standing.entered:
+            attempt = standing.running
+            if not (attempt and attempt.incoming) and self._reported != self._position():
+                self._report()
 
-    def _standing(self) -> object:
-        calls = self.calls
-        done = calls.attempt.done if calls.attempt else 0
-        faults = (calls.own_fault is None, calls.ring_fault is None)
-        return self._epoch, calls.number, calls.entered, done, faults
+    def _position(self) -> object:
+        """Changes whenever the coordinator should be told."""
+        standing = self.standing
+        done = standing.attempt.done if standing.attempt else 0
+        faults = (standing.own_fault is None, standing.ring_fault is None, standing.has_expired)
+        return self._epoch, standing.number, standing.entered, done, faults
 
     def _report(self, ask: bool = False) -> None:
-        calls, leader, welcome = self.calls, self.leader, self.welcome
-        intake = calls.running and calls.running.intake
-        past = None
-        if welcome and not self._is_welcomed:
-            past = Past(
-                term=welcome.term,
-                members=welcome.members,
-                verdict=calls.verdict,
-                summary=calls.last_summary,
-            )
-        self._reported_at, self._reported = self.now, self._standing()
-        self.send(
-            COORDINATOR,
-            Report(
-                incarnation=self.incarnation,
-                stamp=self.stamp(),
-                coordinator=leader.incarnation,
-                echo=leader.echo,
-                joins=leader.joins,
-                ask=ask,
-                epoch=self._epoch,
-                number=calls.number,
-                entered=calls.entered,
-                round=calls.attempt.done if calls.attempt else 0,
-                waiting_for=intake.key.peer if intake else None,
-                chunks=intake.count if intake else 0,
-                unanswered=intake.unanswered if intake else 0,
-                final=calls.final,
-                fault=calls.ring_fault or calls.own_fault,
-                summary=None if calls.ring_fault else calls.summary,
-                past=past,
-                leaving=self.is_leaving,
-                reason=self._reason,
-            ),
+        standing, following = self.standing, self.following
+        running = standing.running
+        incoming = running and running.incoming
+        past = memory = None
+        if not self._promises.is_welcomed:
+            past = standing.past()
+            memory = self._promises.memory(standing.history.spans(), self._woke_at is not None)
+        self._reported_at, self._reported = self.now, self._position()
+        report = Report(
+            incarnation=self.incarnation,
+            stamp=self.stamp(),
+            revision=REVISION,
+            coordinator=following.coordinator,
+            echo=following.echo,
+            joins=following.joins,
+            ask=ask,
+            epoch=self._epoch,
+            number=standing.number,
+            entered=standing.entered,
+            round=standing.attempt.done if standing.attempt else 0,
+            waiting_for=incoming.key.peer if incoming else None,
+            chunks=incoming.count if incoming else 0,
+            unanswered=incoming.unanswered if incoming else 0,
+            final=standing.final,
+            expired=standing.has_expired,
+            fault=standing.ring_fault or standing.own_fault,
+            summary=None if standing.ring_fault else standing.summary,
+            past=past,
+            memory=memory,
+            leaving=self.is_leaving,
+            reason=self._leaving_since,
         )
+        self.send(COORDINATOR, report)

@@ -15,10 +15,10 @@ from typing import Any
 import aiomqtt
 import numpy as np
 
+from ringavg.algorithm.ring import RingPlan
+from ringavg.algorithm.rule import divisor
 from ringavg.protocol.messages import CHUNK_BYTES
-from ringavg.protocol.schedules import Schedule
-from ringavg.protocol.weights import divisor
-from ringavg.transport.connection import Connection
+from ringavg.transport.mqtt.connection import Connection
 from ringavg.transport.settings import Settings
 
 Program = Generator[tuple[str, bytes] | bytes, bytes, Any]
@@ -33,7 +33,7 @@ class BareRing:
 
     def __init__(self, name: str, size: int, barrier: str) -> None:
         self._prefix = f"ringavg/{name}/from/"
-        self._schedule = Schedule(size)
+        self._schedule = RingPlan(size)
         rounds = self._schedule.rounds
         self._barriers = range(1 if barrier == "round" else rounds, rounds + 1)
 
@@ -47,8 +47,8 @@ class BareRing:
         seats = [np.atleast_1d(value)] * schedule.seats_at(agent)
         for round in range(1, schedule.rounds + 1):
             if move := schedule.move(agent, round):
-                peer = schedule.post(agent) if move.with_post else schedule.pre(agent)
-                own = seats[-move.with_post]
+                peer = move.partner
+                own = seats[move.seat]
                 data = own.tobytes()
                 starts = range(0, len(data), CHUNK_BYTES)
                 for at in starts:
@@ -58,7 +58,7 @@ class BareRing:
                 for at in starts:
                     parts.append((yield _KEY.pack(peer, number, move.step, at))[_HEADER_BYTES:])
                 other = np.frombuffer(b"".join(parts))
-                seats[-move.with_post] = other + (own - other) / divisor(move.step, schedule.steps)
+                seats[move.seat] = other + (own - other) / divisor(move.step, schedule.steps)
             if schedule.doubled and round % 3 == 0:
                 part = (seats[0] - seats[1]) / divisor(2 * round // 3 + 1, schedule.steps)
                 seats = [seats[1] + part, seats[0] - part]

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..protocol.errors import InputError, RingError
+from .outlets import STDERR, STDOUT, LogHandler
 
 _COMMANDS = (
     "run",
@@ -24,9 +25,9 @@ _COMMANDS = (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from .. import __version__
 
-        print(f"ringavg {version('ringavg')}")
+        print(f"ringavg {__version__}")
         raise typer.Exit
 
 
@@ -55,7 +56,8 @@ def _build(first_word: str) -> typer.Typer:
     app.callback()(_root)
     names = [] if first_word == "--version" else _COMMANDS
     for name in [first_word] if first_word in _COMMANDS else names:
-        module: Any = importlib.import_module(f"{__package__}.{name}")
+        path = ".deploy" if name == "deploy" else f".commands.{name}"
+        module: Any = importlib.import_module(path, __package__)
         if isinstance(module.command, typer.Typer):
             app.add_typer(module.command, name=name)
         else:
@@ -64,10 +66,8 @@ def _build(first_word: str) -> typer.Typer:
 
 
 def _set_up_output() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("ringavg: %(message)s"))
     logger = logging.getLogger("ringavg")
-    logger.addHandler(handler)
+    logger.addHandler(LogHandler())
     logger.setLevel(logging.INFO)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
@@ -78,5 +78,9 @@ def run_command(words: list[str]) -> None:
     try:
         _build("".join(words[:1]))(words, prog_name="ringavg")
     except RingError as error:
-        print(f"ringavg: error: {error}", file=sys.stderr)
+        STDERR.print(f"ringavg: error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        if not STDOUT.close():
+            STDERR.print("ringavg: the last of the output was lost, as nobody read it")
+        STDERR.close()

@@ -22,16 +22,14 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def print_line(result: Result, ring_size: int, as_json: bool) -> None:
+def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     """One line for each average, as a coordinator prints them."""
     if as_json:
-        print(json.dumps(result.as_dict()), flush=True)
-        return
+        return json.dumps(result.as_dict())
     who = _count(result.size, "agent") if result.size == ring_size else name_agents(result.members)
     what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
     summary = "summarised as " if result.summarised else ""
-    rounds = _count(result.rounds, "round")
-    print(f"{what}: {summary}{_shown(result.average)}  ({who}, {rounds})", flush=True)
+    return f"{what}: {summary}{_shown(result.average)}  ({who}, {_count(result.rounds, 'round')})"
 
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..protocol.arithmetic import Estimate, Floats
-from ..protocol.schedules import Schedule
-from ..protocol.simulation import gossip_by_round
+from ..algorithm.arithmetic import Estimate, Floats, answers
+from ..algorithm.ring import RingPlan
+from ..algorithm.simulation import gossip_by_round
 from ..protocol.text import printable
-from .history import History, ratios
+from .history import History
 
 # Told apart by the colour-blind too.
 _COLORS = ("#0072B2", "#E69F00", "#009E73")
@@ -34,7 +34,7 @@ def draw(history: History, path: Path) -> None:
     estimates = estimates / unit
     starts = [own.start for own in history.contributions]
     mean = _true_mean(starts, sample.count) / unit
-    gossip = [ratios(seats, sample.count)[:, 0] for seats in gossip_by_round(schedule, starts)]
+    gossip = [answers(seats, sample.count)[:, 0] for seats in gossip_by_round(schedule, starts)]
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     ring, lines, errors = figure.subplots(1, 3, width_ratios=(1, 1.3, 1.3))
     _draw_ring(ring, schedule)
@@ -62,7 +62,7 @@ def _true_mean(starts: list[Estimate], count: int) -> float:
     return float(total(0) / total(count))
 
 
-def _draw_ring(axes: Axes, schedule: Schedule) -> None:
+def _draw_ring(axes: Axes, schedule: RingPlan) -> None:
     size = schedule.size
     angles = np.pi / 2 - 2 * np.pi * np.arange(size + 1) / size
     points = np.column_stack([np.cos(angles), np.sin(angles)])

@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any
 
-from ..protocol.errors import InputError
+from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
@@ -15,10 +15,12 @@ def parse_number(text: str) -> float | int:
     word = text.strip().replace("\N{MINUS SIGN}", "-")
     shown = printable(text, 60)
     if not _NUMBER.fullmatch(word):
-        raise InputError(f"the value is not a number: '{shown}'; write it like -2.5 or 1e6")
+        raise BadValueError("the value is not a number", f": '{shown}'; write it like -2.5 or 1e6")
     number = float(word)
     if not math.isfinite(number):
-        raise InputError(f"the value is not finite: '{shown}'; NaN and infinity have no average")
+        raise BadValueError(
+            "the value is not finite", f": '{shown}'; NaN and infinity have no average"
+        )
     # Exact mode carries a long integer whole.
     return int(word) if abs(number) >= 2**53 and word.lstrip("+-").isdigit() else number
 
@@ -30,8 +32,8 @@ def parse_value(text: str) -> Any:
             return json.loads(text)
         except (ValueError, RecursionError):
             shown = printable(text, 60)
-            raise InputError(
-                f"the value is not valid JSON: '{shown}'; check its brackets"
+            raise BadValueError(
+                "the value is not valid JSON", f": '{shown}'; check its brackets"
             ) from None
     words = text.split()
     return [parse_number(word) for word in words] if len(words) > 1 else parse_number(text)

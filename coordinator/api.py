@@ -11,6 +11,7 @@ from ..protocol.errors import InputError
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, whole_number
 from .machine import CoordinatorMachine
+from .progress import Progress, progress_of
 from .result import Result, count_numbers
 from .rules import Rules
 
@@ -60,36 +61,37 @@ class Coordinator:
             min_agents=min_agents,
             forever=forever,
         )
-        self._driver: Driver[CoordinatorMachine] | None = None
-        self._unread: deque[Result] = deque()
+        self._driver = Driver(settings, self._build, self._react)
+        self._was_entered = False
+        # Each result, with how many numbers it holds.
+        self._unread: deque[tuple[Result, int]] = deque()
         self._unread_numbers = 0
         self._has_dropped = False
         self._changed = asyncio.Event()
 
-    async def __aenter__(self) -> Self:
-        if self._driver and not self._driver.is_broken:
-            raise InputError("this coordinator is already running")
-        self._changed = asyncio.Event()
-        self._driver = Driver(self._settings, self._build, self._react)
-        try:
-            await self._driver.start()
-        except BaseException:
-            self._driver = None
-            raise
-        return self
-
     def _build(self, incarnation: str, now: float) -> CoordinatorMachine:
         return CoordinatorMachine(self._rules, incarnation, self._settings.topics, now, time.time())
 
+    async def __aenter__(self) -> Self:
+        await self._driver.start("this coordinator is already running")
+        self._was_entered, self._changed = True, asyncio.Event()
+        return self
+
     async def __aexit__(self, *exception: object) -> None:
-        driver = self._running()
+        driver = self._driver
         try:
-            while driver.machine.ring.ended and not (driver.machine.drained or driver.is_broken):
+            while (
+                driver.is_running and driver.machine.ring.has_ended and not driver.machine.is_done
+            ):
                 await self._next_change()
         finally:
             driver.act(driver.machine.close)
             self._changed.set()
             await driver.stop()
+
+    def progress(self) -> Progress:
+        """Where the ring stands now, or stood when this coordinator stopped."""
+        return progress_of(self._driver.machine, self._driver.error)
 
     async def results(self) -> AsyncIterator[Result]:
         """Each committed average in turn, until every agent has left.
@@ -97,40 +99,38 @@ class Coordinator:
         A failed average is logged and skipped; a failed ring raises its `RingError`. Results wait
         here to be read: the latest 10,000, or fewer if they hold over two million numbers.
         """
-        driver = self._running()
+        driver = self._driver
+        if not self._was_entered:
+            raise InputError("the coordinator is not running; use it inside `async with`")
         while True:
             while self._unread:
+                result = self._take_oldest()
                 if self._has_dropped:
                     self._has_dropped = False
-                    logger.warning("results before average %d went unread", self._unread[0].number)
-                yield self._take_oldest()
+                    logger.warning("results before average %d went unread", result.number)
+                yield result
             if driver.error:
                 raise driver.error
-            if driver.machine.ring.ended or driver.is_broken:
+            if driver.machine.ring.has_ended or not driver.is_running:
                 return
             await self._next_change()
-
-    def _running(self) -> Driver[CoordinatorMachine]:
-        if self._driver is None:
-            raise InputError("the coordinator is not running; use it inside `async with`")
-        return self._driver
 
     async def _next_change(self) -> None:
         self._changed.clear()
         await self._changed.wait()
 
     def _react(self) -> None:
-        driver = self._running()
-        machine = driver.machine
-        if machine.results or machine.ring.ended or driver.is_broken:
-            for result in machine.results:
+        ring = self._driver.machine.ring
+        if ring.results or ring.has_ended or not self._driver.is_running:
+            for result in ring.results:
                 self._keep(result)
-            machine.results.clear()
+            ring.results.clear()
             self._changed.set()
 
     def _keep(self, result: Result) -> None:
-        self._unread.append(result)
-        self._unread_numbers += count_numbers(result)
+        numbers = count_numbers(result)
+        self._unread.append((result, numbers))
+        self._unread_numbers += numbers
         while len(self._unread) > 1 and (
             len(self._unread) > MAX_UNREAD_RESULTS or self._unread_numbers > MAX_UNREAD_NUMBERS
         ):
@@ -138,5 +138,6 @@ class Coordinator:
             self._take_oldest()
 
     def _take_oldest(self) -> Result:
-        self._unread_numbers -= count_numbers(self._unread[0])
-        return self._unread.popleft()
+        result, numbers = self._unread.popleft()
+        self._unread_numbers -= numbers
+        return result

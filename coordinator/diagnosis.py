@@ -1,10 +1,17 @@
-"""Says who holds the ring up and why: as a status, as a line for the log, or as an error."""
+"""Says who holds the ring up and why: as a status, or as an error."""
 
-from ..protocol.errors import AgentLeftError, AgentLostError, JoinTimeoutError, StalledError
+from ..protocol.addresses import COORDINATOR, Routes
+from ..protocol.errors import (
+    AgentLeftError,
+    AgentLostError,
+    JoinTimeoutError,
+    RefusedError,
+    StalledError,
+)
 from ..protocol.messages import VERSION, Report, Status
-from ..protocol.text import name_agents, pack_ids, unpack_ids
-from ..protocol.topics import COORDINATOR, Topics
+from ..protocol.text import name_agents, pack_ids
 from .barrier import Barrier
+from .deadlines import Restarts
 from .roster import Roster
 from .rules import Rules
 
@@ -13,10 +20,10 @@ SUSPECT_BEATS = 3
 
 
 class Diagnosis:
-    def __init__(self, roster: Roster, rules: Rules, topics: Topics) -> None:
+    def __init__(self, roster: Roster, rules: Rules, routes: Routes) -> None:
         self._roster = roster
         self._rules = rules
-        self._topics = topics
+        self._routes = routes
         self.foreign_versions: dict[int, int] = {}
 
     def _reports(self, barrier: Barrier) -> dict[int, Report]:
@@ -46,16 +53,20 @@ class Diagnosis:
             return status
         reports = self._reports(barrier)
         status.round, status.rounds = self._round(barrier) or 0, barrier.rounds
-        if not reports:
-            status.phase = "idle"
-        elif len(reports) < len(barrier.members):
-            status.phase = "input"
-            status.waiting_for = pack_ids(a for a in barrier.members if a not in reports)
+        if reports:
+            is_entered = len(reports) == len(barrier.members)
+            status.phase = "exchanging" if is_entered else "input"
+            status.waiting_for = pack_ids(self.awaited(barrier, silent if is_entered else []))
         else:
-            status.phase = "exchanging"
-            behind = [a for a in barrier.pending if reports[a].round < status.round]
-            status.waiting_for = pack_ids(silent or behind or barrier.pending)
+            status.phase = "idle"
         return status
+
+    def awaited(self, barrier: Barrier, silent: list[int]) -> list[int]:
+        """Those that are `silent` or have not entered, or else those that are furthest behind."""
+        reports, round = self._reports(barrier), self._round(barrier) or 0
+        if missing := {*silent, *(agent for agent in barrier.members if agent not in reports)}:
+            return sorted(missing)
+        return sorted([a for a in barrier.pending if reports[a].round < round] or barrier.pending)
 
     def progress(self, barrier: Barrier) -> object:
         """Changes whenever any member gets any further."""
@@ -66,7 +77,7 @@ class Diagnosis:
     def never_formed(self) -> JoinTimeoutError:
         absent = self._roster.absent()
         message = (
-            f"ring {self._topics.ring!r} did not form within {self._rules.join_timeout_s:g} s: "
+            f"ring {self._routes.ring!r} did not form within {self._rules.join_timeout_s:g} s: "
             f"{name_agents(absent)} never joined"
         )
         if foreign := [agent for agent in absent if agent in self.foreign_versions]:
@@ -79,29 +90,38 @@ class Diagnosis:
             f"coordinator version {VERSION}; install the same release everywhere"
         )
 
-    def missing(self, lost: list[int], barrier: Barrier | None, number: int) -> AgentLostError:
-        """The error for a ring that is short of agents, which are `lost` or have left."""
+    def other_job(self, agent: int) -> RefusedError:
+        return RefusedError(
+            f"agent {agent} was away while its job ended, and ring {self._routes.ring!r} has "
+            "begun another; start the agent again if it should take part",
+            agents=(agent,),
+        )
+
+    def missing(
+        self, lost: list[int], looping: dict[int, Restarts], barrier: Barrier | None, number: int
+    ) -> AgentLostError:
+        """The error for a ring that is short of agents: `lost`, `looping`, or those that left."""
         roster, rules = self._roster, self._rules
-        round = self._round(barrier)
+        kind: type[AgentLostError] = AgentLostError
+        round, topic = self._round(barrier), None
+        if gone := roster.aborted()[:1]:
+            kind, cause = AgentLeftError, f"left, since {roster.entries[gone[0]].report.reason}"
+        elif gone := list(looping)[:1]:
+            times, first_at, last_at = looping[gone[0]]
+            cause = (
+                f"has restarted {times} times in {last_at - first_at:.0f} s without finishing it"
+            )
+        elif gone := lost:
+            topic = self._routes.between(gone[0], COORDINATOR)
+            have = "has" if len(gone) == 1 else "have"
+            cause = f"{have} been silent for {rules.timeout_s:g} s (nothing on {topic})"
+        else:
+            kind, cause = AgentLeftError, "left without taking part in it"
+            gone = sorted(roster.leavers)
         where = f"average {number}" + (f", round {round}" if round else "")
         short = f"; fewer than {rules.needed} agents remain" if rules.needed < rules.size else ""
-        reasons = {agent: roster.entries[agent].report.reason for agent in sorted(roster.leavers)}
-        if hasty := [agent for agent, reason in reasons.items() if reason]:
-            gone, cause = hasty[:1], f"left, since {reasons[hasty[0]]}"
-        elif gone := lost or ([] if reasons and barrier else roster.absent()):
-            topic = self._topics.between(gone[0], COORDINATOR)
-            return AgentLostError(
-                f"{where}: {name_agents(gone)} {'has' if len(gone) == 1 else 'have'} been silent "
-                f"for {rules.timeout_s:g} s (nothing on {topic}){short}",
-                agents=tuple(gone),
-                number=number,
-                round=round,
-                topic=topic,
-            )
-        else:
-            gone, cause = list(reasons), "left without taking part in it"
         message = f"{where}: {name_agents(gone)} {cause}{short}"
-        return AgentLeftError(message, agents=tuple(gone), number=number, round=round)
+        return kind(message, agents=tuple(gone), number=number, round=round, topic=topic)
 
     def stalled(self, barrier: Barrier) -> StalledError:
         """Whoever waits in the earliest round, and hears the least, has the dead link."""
@@ -111,7 +131,7 @@ class Diagnosis:
             if report.waiting_for
         ]
         receiver, sender = min(waits)[3:] if waits else (min(barrier.pending), COORDINATOR)
-        topic = self._topics.between(sender, receiver)
+        topic = self._routes.between(sender, receiver)
         round = self._round(barrier)
         return StalledError(
             f"average {barrier.number}, round {round}: every agent is alive, but nothing has "
@@ -122,15 +142,3 @@ class Diagnosis:
             round=round,
             topic=topic,
         )
-
-
-def holdup(status: Status, number: int) -> str | None:
-    """A line on whom the ring waits for, if that is worth telling."""
-    if status.silent:
-        return f"average {number}: no word from {name_agents(unpack_ids(status.silent))}"
-    if not status.waiting_for or status.phase == "exchanging":
-        return None
-    names = name_agents(unpack_ids(status.waiting_for))
-    if status.phase == "joining":
-        return f"waiting for {names} to join"
-    return f"average {number}: waiting for the input of {names}"

@@ -1,281 +1,330 @@
-"""The coordinator's decisions: when to open an epoch, give a verdict, or end the ring."""
+"""Moves the coordinator through its phases: who is in the ring, and when it starts over or ends.
 
-import hashlib
-from collections.abc import Callable
+`deadlines` says when to stop waiting, and `ledger` and `barrier` what may be committed.
+"""
 
-from ..protocol.errors import RingError
-from ..protocol.machine import LINGER_S
-from ..protocol.messages import Dismiss, Fault, Message, Summary, Verdict, Welcome
+from ..protocol.addresses import ALL, RESULTS
+from ..protocol.errors import RefusedError, RingError
+from ..protocol.machine import Machine, Phases
+from ..protocol.messages import Dismiss, Fault, State, Summary, Verdict
+from ..protocol.pacing import LINGER_S
 from ..protocol.text import name_agents, unpack_ids
-from ..protocol.topics import Topics
 from .barrier import Barrier
+from .deadlines import Deadlines
 from .diagnosis import Diagnosis
-from .recovery import is_regathered, presumed_verdict, summaries_for
-from .result import Result, collect
+from .ledger import Ledger, summaries_for
+from .phases import TRANSITIONS, Event, Phase
+from .result import Result, collect, published
 from .roster import Roster
 from .rules import Rules
+from .welcomes import welcomes
 
 
 class Ring:
     """`review` looks only at how things stand, so it may be called at any time, and often."""
 
-    def __init__(
-        self,
-        rules: Rules,
-        incarnation: str,
-        topics: Topics,
-        now: float,
-        send: Callable[[int, Message], None],
-        stamp: Callable[[], int],
-        notices: list[str],
-    ) -> None:
+    def __init__(self, rules: Rules, machine: Machine) -> None:
         self._rules = rules
-        self._incarnation = incarnation
-        self._send = send
-        self._stamp = stamp
-        self._notices = notices
-        self._started_at = now
+        self._machine = machine
+        self.phase = Phases(TRANSITIONS, machine)
         self.roster = Roster(rules.size)
-        self.diagnosis = Diagnosis(self.roster, rules, topics)
+        self.ledger = Ledger(machine.incarnation, rules)
+        self.deadlines = Deadlines(rules, self.roster, machine.now)
+        self.diagnosis = Diagnosis(self.roster, rules, machine.routes)
+        # Set while RUNNING, and only then.
         self.barrier: Barrier | None = None
-        self.term = 0
-        self.number = 1
-        self.verdict: Verdict | None = None
         self.results: list[Result] = []
-        self.has_newcomers = False
-        self.ended = False
+        # What ended the latest job, if it failed.
         self.error: RingError | None = None
-        self._recovering_since: float | None = None
-        self._enough_since: float | None = None
-        self._unpublished: Verdict | None = None
+        # Whether some agent waits to be let in at the next average.
+        self.has_newcomers = False
+        # While ENDING: the agents that have yet to answer, and until when they may.
+        self.untold: set[int] = set()
+        self._ending_until = 0.0
+        # While PREPARING or PROPOSING: the agents whose answer is still to come.
+        self._yet_to_agree: set[int] = set()
+        # The term and members of the newest epoch known.
+        self._newest: tuple[int, str] = (0, "")
+        self._published_number = 0
 
-    def review(self, now: float) -> None:
-        if self.ended:
+    @property
+    def has_ended(self) -> bool:
+        return self.phase.current in (Phase.ENDING, Phase.ENDED)
+
+    @property
+    def is_agreeing(self) -> bool:
+        return self.phase.current in (Phase.PREPARING, Phase.PROPOSING)
+
+    def calling(self) -> list[int]:
+        """The agents that have entered an average for which there is no verdict yet."""
+        reports = ((agent, entry.report) for agent, entry in self.roster.live().items())
+        return [agent for agent, r in reports if r.entered and not self.ledger.is_decided(r)]
+
+    def is_last_to_agree(self, agent: int) -> bool:
+        if agent in self._yet_to_agree and self.ledger.agrees(self.roster.entries[agent].report):
+            self._yet_to_agree.remove(agent)
+            return not self._yet_to_agree
+        return False
+
+    def state(self, **fields: object) -> State:
+        machine, ledger = self._machine, self.ledger
+        fields.update(coordinator=machine.incarnation, stamp=machine.stamp(), number=ledger.number)
+        if barrier := self.barrier:
+            fields.update(epoch=barrier.epoch, released=barrier.released)
+            if barrier.fault:
+                fields.update(fault=barrier.fault, unconfirmed=barrier.is_unconfirmed)
+        elif self.is_agreeing:
+            fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
+        return State.model_validate(fields)
+
+    def broadcast(self, **fields: object) -> None:
+        verdict = self.ledger.history.latest if self.ledger.is_job_fixed else None
+        self._machine.send(ALL, self.state(verdict=verdict, **fields))
+
+    def review(self) -> None:
+        if self.phase.current is Phase.GATHERING:
+            self._gather()
+        elif self.barrier:
+            self._watch_members(self.barrier)
+        while self.is_agreeing and self._agree():
+            pass
+        if not self.has_ended:
+            self._release_leavers()
+        elif self.phase.current is Phase.ENDING and (
+            not self.untold or self._machine.now > self._ending_until
+        ):
+            self.phase.fire(Event.TOLD)
+
+    def _available(self, lost: list[int]) -> list[int]:
+        """The agents that can be members."""
+        unfit = {*lost, *self.deadlines.crash_looping(self._machine.now)}
+        return sorted(agent for agent in self.roster.live() if agent not in unfit)
+
+    def _gather(self) -> None:
+        """Wait for agents; then go on with those present, or end the ring for want of them."""
+        roster, deadlines, now = self.roster, self.deadlines, self._machine.now
+        self._drop(deadlines.lost(now) + deadlines.stale_leavers(now))
+        self._learn()
+        present = self._available([])
+        is_enough = len(present) >= self._rules.needed
+        awaited = [agent for agent in unpack_ids(self._newest[1]) if agent not in roster.entries]
+        if deadlines.waits_for_absent(is_enough, not awaited, now):
             return
-        lost = self.roster.silent(now - self._rules.timeout_s)
-        if self.barrier:
-            self._keep_going(self.barrier, lost)
-        else:
-            self._form(lost, now)
-        if leavers := [a for a in self.roster.leavers if not self._is_dismissed(a)]:
-            # One that leaves first must not take down, by its exit, one that has not printed yet.
-            is_settled = not self.roster.awaits_verdict() and self.barrier is not None
-            for agent in leavers:
-                entry = self.roster.entries[agent]
-                if is_settled or entry.report.reason or now - (entry.left_at or 0) > LINGER_S:
-                    self.dismiss(agent)
-
-    def is_at_rest(self) -> bool:
-        """Whether there has been an average, and no other is wanted."""
-        return self.verdict is not None and not any(
-            map(self.roster.wants_average, self.roster.live())
-        )
-
-    def _form(self, silent: list[int], now: float) -> None:
-        roster, rules = self.roster, self._rules
-        if self._learn() and self._recovering_since is None:
-            self._recovering_since = now
-        self._drop(silent + self._stale_leavers(now))
-        is_enough = len(roster.entries) - len(roster.leavers) >= rules.needed
-        if not is_enough:
-            self._enough_since = None
-        elif self._enough_since is None:
-            self._enough_since = now
-        if len(roster.entries) < rules.size and self._waits_for_absent(now):
+        if self._fix_job():
             return
-        if is_enough:
-            self._recover()
-            self._open()
-        elif self._recovering_since is None and len(roster.entries) < rules.size:
+        is_regathering = deadlines.regathering_since is not None
+        if is_enough or self.ledger.in_doubt(roster.reports(), present):
+            self._prepare(Event.ENOUGH)
+        elif len(present) < len(roster.entries) or (is_regathering and awaited):
+            is_overdue = bool(roster.live()) and deadlines.is_regathering_overdue(now)
+            self._fall_short(awaited if is_regathering else [], are_lost=is_overdue)
+        elif deadlines.is_join_overdue(now):
             self.end(self.diagnosis.never_formed())
-        else:
-            self._recover()
-            # Survivors that have just been given their verdict get a moment to leave with it.
-            since = self._recovering_since or now
-            is_overdue = roster.live() and now > since + rules.timeout_s + LINGER_S
-            self._fall_short(roster.absent() if is_overdue else [])
 
-    def _stale_leavers(self, now: float) -> list[int]:
-        """One that left before the ring formed fails it only if the rest come soon after."""
-        if self._recovering_since is not None:
-            return []
-        stale = []
-        for agent in self.roster.leavers:
-            entry = self.roster.entries[agent]
-            patience_s = self._rules.timeout_s
-            if self._rules.forever:
-                patience_s = LINGER_S if entry.report.reason else 0
-            if now - (entry.left_at or 0) >= patience_s:
-                stale.append(agent)
-        return stale
+    def _learn(self) -> None:
+        ledger, reports = self.ledger, self.roster.reports().values()
+        job = ledger.earlier_job
+        ledger.learn(reports)
+        if ledger.earlier_job != job:
+            self._newest, self.deadlines.regathering_since = (0, ""), None
+        for report in filter(ledger.belongs, reports):
+            if report.past and ledger.is_from_another_coordinator(report):
+                self._newest = max(self._newest, (report.past.term, report.past.members))
+                if self.deadlines.regathering_since is None:
+                    self.deadlines.regathering_since = self._machine.now
 
-    def _waits_for_absent(self, now: float) -> bool:
-        roster, rules = self.roster, self._rules
-        if self._recovering_since is not None:
-            # Absent agents that are too few for a ring cannot have committed anything on their own.
-            if rules.size - len(roster.entries) < rules.needed and is_regathered(roster.reports()):
-                return False
-            return now - self._recovering_since <= rules.timeout_s
-        if not rules.forever and now - self._started_at > rules.join_timeout_s:
+    def _fix_job(self) -> bool:
+        """From now on the job is this one. True if agents of another had to be sent away."""
+        self.ledger.is_job_fixed = True
+        self._publish_learned()
+        others = [a for a, r in self.roster.reports().items() if not self.ledger.belongs(r)]
+        for agent in others:
+            self._machine.log(f"refused a process: {self.diagnosis.other_job(agent)}")
+            self.dismiss(agent, Fault.of(self.diagnosis.other_job(agent)))
+        self._drop(others)
+        return bool(others)
+
+    def _prepare(self, event: Event) -> None:
+        self._close_epoch()
+        self.ledger.begin_term(self.roster.reports().values())
+        self.phase.fire(event)
+        self.broadcast()
+
+    def _agree(self) -> bool:
+        """Take the next of the steps that `ledger` lists, if it can be taken."""
+        ledger, roster = self.ledger, self.roster
+        self._learn()
+        lost = self.deadlines.lost(self._machine.now)
+        voters = {agent: roster.entries[agent].report for agent in self._available(lost)}
+        in_doubt = ledger.in_doubt(roster.reports(), voters)
+        if len(voters) < self._rules.needed and not in_doubt:
+            if len(voters) < len(roster.entries):
+                self._fall_short(lost, are_lost=True)
+            if self.is_agreeing:
+                self.phase.fire(Event.TOO_FEW)
+        elif lost:
+            self._drop_lost(lost)
+        elif ledger.is_outbid(roster.reports().values()):
+            self._prepare(Event.OUTBID)
+        elif not ledger.is_agreed(voters.values()):
+            self._yet_to_agree = {a for a, report in voters.items() if not ledger.agrees(report)}
             return False
-        return self._enough_since is None or now - self._enough_since <= rules.timeout_s
+        elif ledger.proposal:
+            ledger.adopt_proposal()
+            self._publish_learned()
+            self._prepare(Event.STORED)
+        elif in_doubt:
+            ledger.proposal = in_doubt
+            self.phase.fire(Event.IN_DOUBT)
+            self.broadcast()
+        else:
+            self._open(list(voters))
+        return True
 
-    def _keep_going(self, barrier: Barrier, lost: list[int]) -> None:
+    def _open(self, members: list[int]) -> None:
+        ledger, machine = self.ledger, self._machine
+        self._publish_learned()
+        self._drop(list(self.roster.leavers))
+        if absent := sorted(set(range(1, self._rules.size + 1)).difference(members)):
+            machine.log(f"average {ledger.number} goes on without {name_agents(absent)}")
+        elif ledger.opened_term and self.deadlines.regathering_since is not None:
+            machine.log(f"average {ledger.number} starts afresh with all agents")
+        self.barrier = Barrier(ledger.open_epoch(), members, self._rules, ledger.number)
+        self._newest = (ledger.term, self.barrier.packed_members)
+        self.has_newcomers, self.deadlines.regathering_since = False, None
+        self.phase.fire(Event.OPEN)
+        reports = {agent: self.roster.entries[agent].report for agent in members}
+        for agent, welcome in welcomes(self.barrier, reports, ledger, self._rules):
+            self.roster.entries[agent].welcome = welcome
+            machine.send(agent, welcome)
+
+    def _close_epoch(self) -> None:
+        if self.barrier:
+            self.barrier, self.deadlines.regathering_since = None, self._machine.now
+            for entry in self.roster.entries.values():
+                entry.welcome = None
+
+    def _watch_members(self, barrier: Barrier) -> None:
+        """Close the epoch if a member is missing and the ring is wanted, or to let an agent in."""
         roster = self.roster
-        live = {agent: entry for agent, entry in roster.live().items() if agent not in lost}
-        if len(live) < self._rules.needed:
-            self._fall_short(lost)
+        lost = self.deadlines.lost(self._machine.now)
+        available = self._available(lost)
+        if len(available) < self._rules.needed:
+            self._fall_short(lost, are_lost=True)
             return
-        for agent in lost:
-            self._notices.append(f"agent {agent} has been silent for {self._rules.timeout_s:g} s")
-        self._drop(lost + [agent for agent in roster.leavers if not roster.entries[agent].welcome])
-        members = [agent for agent, entry in live.items() if entry.welcome]
+        self._drop_lost(lost)
+        self._drop([agent for agent in roster.leavers if not roster.entries[agent].welcome])
+        members = {agent for agent in available if roster.entries[agent].welcome}
         is_whole = len(members) == len(barrier.members)
-        wanting = [agent for agent in members if roster.wants_average(agent)]
-        self.has_newcomers = len(members) < len(live)
+        self.has_newcomers = len(members) < len(available)
         if self.has_newcomers:
             # A returning agent does not make the others start over once all are under way.
-            must_open = not is_whole or len(wanting) < len(members)
+            must_close = not is_whole or not members.issubset(self.calling())
         else:
-            must_open = not is_whole and bool(wanting or lost or self._left_in_haste())
-        if must_open:
-            self._learn()
-            self._recover()
-            self._open()
+            must_close = not is_whole and bool(lost or roster.aborted() or self.calling())
+        if must_close:
+            self._prepare(Event.MEMBERS_CHANGE)
 
-    def _left_in_haste(self) -> bool:
-        return any(self.roster.entries[agent].report.reason for agent in self.roster.leavers)
-
-    def _fall_short(self, lost: list[int]) -> None:
+    def _fall_short(self, absent: list[int], are_lost: bool) -> None:
         """Too few agents remain. That is an error unless they are simply finishing."""
-        staying = self._still_counting()
-        if lost or self._left_in_haste() or any(map(self.roster.wants_average, staying)):
-            self.end(self.diagnosis.missing(lost, self.barrier, self.number))
+        roster, now = self.roster, self._machine.now
+        staying = set(roster.live())
+        if self._rules.forever:
+            # The first agents of the next job can wait for the rest of theirs.
+            served = self.ledger.history.last_verdicts
+            epochs = ((agent, roster.entries[agent].report.epoch) for agent in staying)
+            staying = {agent for agent, epoch in epochs if epoch in served or (epoch and absent)}
+        looping = {a: self.deadlines.restarts[a] for a in self.deadlines.crash_looping(now)}
+        if (absent and are_lost) or looping or roster.aborted() or staying & {*self.calling()}:
+            self.end(self.diagnosis.missing(absent, looping, self.barrier, self.ledger.number))
         elif not staying:
-            self._drop(list(self.roster.leavers))
-            self._wind_up(None)
-
-    def _still_counting(self) -> list[int]:
-        """The live agents that count on those who left; a next batch can wait for its own."""
-        live = self.roster.live()
-        if not self._rules.forever:
-            return list(live)
-        if self.barrier is None:
-            is_recovering = self._recovering_since is not None
-            return [agent for agent, e in live.items() if e.report.past or not is_recovering]
-        has_served = self.verdict is not None and self.verdict.epoch == self.barrier.epoch
-        return [agent for agent, entry in live.items() if entry.welcome and has_served]
-
-    def _learn(self) -> bool:
-        """Take over what agents know from an earlier coordinator; true if there was one."""
-        pasts = [report.past for report in self.roster.reports().values() if report.past]
-        for past in pasts:
-            if past.verdict and past.verdict.number >= self.number:
-                self._adopt(past.verdict)
-        return bool(pasts)
-
-    def _adopt(self, verdict: Verdict) -> None:
-        self._record(verdict)
-        self._unpublished = verdict
-
-    def _recover(self) -> None:
-        reports = self.roster.reports()
-        for report in reports.values():
-            if report.past:
-                self.number = max(self.number, report.number)
-        if verdict := presumed_verdict(reports.values(), self.number, self.term):
-            self._adopt(verdict)
-        if verdict := self._unpublished:
-            self._unpublished = None
-            self._publish(verdict, summaries_for(verdict, reports))
+            self._drop(list(roster.leavers))
+            self._end_job(None)
 
     def commit(self, verdict: Verdict, barrier: Barrier) -> None:
-        self._record(verdict)
-        self._publish(verdict, barrier.summaries)
-        barrier.begin(self.number)
+        """Give the verdict that the barrier has reached, and begin the next average."""
+        self.ledger.record(verdict)
+        summaries = barrier.summaries
+        barrier.begin(self.ledger.number)
+        self.broadcast()
+        self._publish(verdict, summaries)
+        for agent in [agent for agent in self.deadlines.restarts if agent in barrier.members]:
+            del self.deadlines.restarts[agent]
 
-    def _record(self, verdict: Verdict) -> None:
-        self.verdict, self.number = verdict, verdict.number + 1
-        self.roster.verdicts.update(dict.fromkeys(unpack_ids(verdict.members), verdict))
+    def _publish_learned(self) -> None:
+        """An earlier coordinator may have died before it published its last verdict."""
+        verdict = self.ledger.history.latest
+        if verdict and verdict.number > self._published_number:
+            self._publish(verdict, summaries_for(verdict, self.roster.reports()))
 
     def _publish(self, verdict: Verdict, summaries: dict[int, Summary]) -> None:
+        self._published_number = verdict.number
         if verdict.fault:
-            self._notices.append(verdict.fault.message)
+            self._machine.log(verdict.fault.message)
         elif summaries:
             self.results.append(collect(verdict.number, unpack_ids(verdict.members), summaries))
+            self._machine.outbox.append((RESULTS, published(self.results[-1])))
 
-    def verdict_for(self, agent: int) -> Verdict | None:
-        """The verdict that this agent is owed, or else the latest, which it will pass on."""
-        own, entry = self.roster.verdicts.get(agent), self.roster.entries.get(agent)
-        return own if entry and entry.report.stands_at(own) else self.verdict
-
-    def _open(self) -> None:
-        roster, rules = self.roster, self._rules
-        self._drop(list(roster.leavers))
-        members = sorted(roster.entries)
-        pasts = (entry.report.past for entry in roster.entries.values())
-        self.term = max([self.term, *(past.term for past in pasts if past)]) + 1
-        epoch = hashlib.sha256(f"{self._incarnation}{self.term}".encode()).hexdigest()[:16]
-        schedule = rules.schedule(len(members))
-        if absent := roster.absent():
-            self._notices.append(f"average {self.number} goes on without {name_agents(absent)}")
-        elif self.barrier:
-            self._notices.append(f"average {self.number} starts afresh with all agents")
-        self.barrier = Barrier(epoch, members, schedule.rounds, rules.barrier, self.number)
-        self.has_newcomers, self._recovering_since = False, None
-        for place, agent in enumerate(members, 1):
-            entry = roster.entries[agent]
-            entry.welcome = Welcome.model_validate(
-                {
-                    "coordinator": self._incarnation,
-                    "to": entry.report.incarnation,
-                    "joins": entry.report.joins,
-                    "epoch": epoch,
-                    "term": self.term,
-                    "number": self.number,
-                    "members": self.barrier.packed_members,
-                    "size": len(members),
-                    "place": place,
-                    "pre": members[schedule.pre(place) - 1],
-                    "post": members[schedule.post(place) - 1],
-                    "schedule": schedule.name,
-                    "colors": (schedule.color(schedule.pre(place)), schedule.color(place)),
-                    "barrier": rules.barrier,
-                    "chunk_bytes": rules.chunk_bytes,
-                    "beat_s": rules.beat_s,
-                    "verdict": self.verdict_for(agent),
-                }
-            )
-            self._send(agent, entry.welcome)
+    def _release_leavers(self) -> None:
+        """Compose stops all containers when one exits, so hold a leaver until all have a result."""
+        roster = self.roster
+        if held := [agent for agent in roster.leavers if not self._is_dismissed(agent)]:
+            reports = (entry.report for entry in roster.live().values())
+            is_settled = self.barrier and not any(map(self.ledger.is_decided, reports))
+            for agent in held:
+                is_overdue = self._machine.now - roster.leavers[agent] > LINGER_S
+                if is_settled or is_overdue or roster.entries[agent].report.reason:
+                    self.dismiss(agent)
 
     def _is_dismissed(self, agent: int) -> bool:
         incarnation = self.roster.entries[agent].report.incarnation
         return self.roster.dismissal(agent, incarnation) is not None
 
     def dismiss(self, agent: int, fault: Fault | None = None) -> None:
+        report = self.roster.entries[agent].report
         dismiss = self.roster.dismissals[agent] = Dismiss(
-            coordinator=self._incarnation,
-            to=self.roster.entries[agent].report.incarnation,
+            coordinator=self._machine.incarnation,
+            to=report.incarnation,
             fault=fault,
-            verdict=self.verdict_for(agent),
+            verdict=self.ledger.verdict_for(report),
         )
-        self._send(agent, dismiss)
+        self._machine.send(agent, dismiss)
+
+    def _drop_lost(self, agents: list[int]) -> None:
+        for agent in agents:
+            self._machine.log(f"agent {agent} has been silent for {self._rules.timeout_s:g} s")
+        self._drop(agents)
 
     def _drop(self, agents: list[int]) -> None:
         for agent in agents:
             if agent in self.roster.leavers and not self._is_dismissed(agent):
                 self.dismiss(agent)
-            self.roster.drop(agent, self._stamp())
+            self.roster.drop(agent, self._machine.stamp())
 
     def end(self, error: RingError) -> None:
-        fault = Fault.of(error)
-        for agent in self.roster.live():
-            self.dismiss(agent, fault)
+        """Fail the job, and tell every agent why."""
+        self.untold = set(self.roster.live())
+        for agent in self.untold:
+            self.dismiss(agent, Fault.of(error))
         self._drop(list(self.roster.entries))
-        self._wind_up(error)
+        self._end_job(error)
 
-    def _wind_up(self, error: RingError | None) -> None:
-        self.barrier, self._recovering_since, self._enough_since = None, None, None
-        self.ended, self.error = not self._rules.forever, error
-        if error and not self.ended:
-            self._notices.append(str(error))
+    def _end_job(self, error: RingError | None) -> None:
+        self._close_epoch()
+        self.deadlines.reset()
+        self.error = error
+        if self._rules.forever:
+            self.phase.fire(Event.NEXT_JOB)
+            if error:
+                self._machine.log(str(error))
+        else:
+            self.phase.fire(Event.END)
+            self._machine.error, self._ending_until = error, self._machine.now + LINGER_S
+
+    def give_way(self) -> None:
+        self._close_epoch()
+        self.phase.fire(Event.GIVE_WAY)
+        self._machine.error = RefusedError(
+            f"ring {self._machine.routes.ring!r} already has a coordinator; stop that one, or "
+            "choose another --ring"
+        )

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import get_args
 
+from ..algorithm.ring import RingPlan
+from ..algorithm.schedules import checked_schedule
+from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
-from ..protocol.machine import beat_interval
 from ..protocol.messages import CHUNK_BYTES
-from ..protocol.schedules import MAX_AGENTS, BarrierMode, Schedule, checked_schedule
+from ..protocol.pacing import beat_interval
+from ..protocol.specs import BarrierMode
 
 
 class Rules:
@@ -32,6 +35,8 @@ class Rules:
         if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
         self.size = size
+        # How many agents it takes to settle an average that an earlier coordinator left open.
+        self.quorum = min(self.needed, size // 2 + 1)
         self.barrier: BarrierMode = "round" if barrier == "round" else "final"
         self.forever = forever
         self.timeout_s = timeout_s
@@ -39,6 +44,6 @@ class Rules:
         self.beat_s = beat_interval(timeout_s, size)
         self.chunk_bytes = chunk_bytes
 
-    def schedule(self, members: int) -> Schedule:
+    def plan(self, members: int) -> RingPlan:
         """A given colouring fits the whole ring only; a smaller one takes the default."""
-        return self._whole if members == self.size else Schedule(members, self._whole.name)
+        return self._whole if members == self.size else RingPlan(members, self._whole.name)

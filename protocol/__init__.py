@@ -1,1 +1,1 @@
-"""Weights, schedules, values, messages and errors. Private; no I/O and no clock."""
+"""Messages, their wire format, and errors. Private; no I/O and no clock."""

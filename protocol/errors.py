@@ -1,6 +1,6 @@
 """Every error that ringavg raises. Each says whose fault it was and carries its facts."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 
 class RingError(Exception):
@@ -42,6 +42,25 @@ class InputError(RingError, ValueError):
     _code = "input"
 
 
+class BadValueError(InputError):
+    """A refused input. The other agents are told `problem`; `detail` may quote the input."""
+
+    def __init__(self, problem: str, detail: str = "", field: str | None = "value") -> None:
+        super().__init__(problem + detail, field=field)
+        self.problem = problem
+
+
+class AlreadyCountedError(RingError):
+    """This call's input is in the committed average `number`. The ring serves the next call.
+
+    Attributes:
+        result: That average's result, or `None` if it never reached this agent.
+    """
+
+    _code = "already-counted"
+    result: Any = None
+
+
 class AverageError(RingError):
     """One average failed, at every agent. The ring serves the next call."""
 
@@ -55,7 +74,7 @@ class MismatchError(AverageError):
 
 
 class WithdrawnError(AverageError):
-    """An agent's input was refused, or its call was cancelled."""
+    """An agent's input was refused, or its call was cancelled or timed out."""
 
     _code = "withdrawn"
 

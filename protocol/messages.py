@@ -10,18 +10,21 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
 
 from . import errors
-from .errors import RingError
-from .schedules import MAX_AGENTS, BarrierMode, ScheduleName
-from .specs import Operation, Spec
-from .text import id_ranges, printable
+from .addresses import MAX_AGENTS
+from .errors import RingError, WithdrawnError
+from .specs import BarrierMode, Operation, ScheduleName, Spec
+from .text import id_ranges, name_agents, printable, unpack_ids
 
 VERSION = 1
+# Counts the additions to this version. An agent says which it knows, and is asked for no others.
+REVISION = 1
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
 WINDOW = 8
 
 _MAX_TEXT = 1_500
+_MAX_NAMED = 100
 
 
 def _ascending(packed: str) -> str:
@@ -47,7 +50,7 @@ Ids = Annotated[
 _ERRORS = {
     kind._code: kind
     for kind in vars(errors).values()
-    if isinstance(kind, type) and issubclass(kind, RingError)
+    if isinstance(kind, type) and issubclass(kind, RingError) and "_code" in vars(kind)
 }
 
 
@@ -78,6 +81,26 @@ class Fault(_Model):
             topic=error.topic,
         )
 
+    @classmethod
+    def withdrawn(cls, agent: int, reason: str) -> Self:
+        return cls.of(WithdrawnError(f"agent {agent} withdrew, since {reason}", agents=(agent,)))
+
+    @classmethod
+    def timed_out(cls, awaited: tuple[int, ...]) -> Self:
+        """It does not say whose timeout ran out, so that all who time out have the same error."""
+        message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
+        return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
+
+    @property
+    def is_timeout(self) -> bool:
+        return (self.code, self.field) == (WithdrawnError._code, "timeout")
+
+    def at(self, number: int | None) -> Self:
+        """The same fault, as that of average `number`."""
+        text = self.message.removeprefix(f"average {self.number}: ")
+        message = printable(f"average {number}: {text}", _MAX_TEXT) if number else text
+        return self.model_copy(update={"message": message, "number": number})
+
     def error(self) -> RingError:
         facts = self.model_dump(exclude={"code", "message"})
         return _ERRORS.get(self.code, RingError)(self.message, **facts)
@@ -103,8 +126,33 @@ class Verdict(_Model):
     fault: Fault | None = None
 
 
+class Span(_Model):
+    """The averages that one epoch decided: from number `first` to the verdict `last`."""
+
+    first: Count
+    last: Verdict
+
+
+class Proposal(_Model):
+    """A verdict that a coordinator means to give on behalf of an earlier one."""
+
+    term: Count
+    verdict: Verdict
+
+
+class Memory(_Model):
+    """What an agent between epochs has promised, and what it keeps for the ring."""
+
+    job: Token | None = None
+    highest: Count = 0
+    promised: Count = 0
+    proposal: Proposal | None = None
+    history: list[Span] = []
+    slept: bool = False
+
+
 class Past(_Model):
-    """What an agent tells a coordinator that did not open its epoch."""
+    """The epoch in which an agent has stopped working, and the newest verdict that it knows."""
 
     term: Count
     members: Ids
@@ -124,12 +172,24 @@ class Status(_Model):
     round: Count = 0
     rounds: Count = 0
 
+    def holdup(self, number: int) -> str | None:
+        """A line for the log on whom the ring waits for, unless it is simply at work."""
+        if self.silent:
+            return f"average {number}: no word from {name_agents(unpack_ids(self.silent))}"
+        if not self.waiting_for or self.phase == "exchanging":
+            return None
+        names = name_agents(unpack_ids(self.waiting_for))
+        if self.phase == "joining":
+            return f"waiting for {names} to join"
+        return f"average {number}: waiting for the input of {names}"
+
 
 class Report(_Model):
     """Agent to coordinator. One message serves to join, to reach a barrier and to leave."""
 
     incarnation: Token
     stamp: Count
+    revision: Count = 0
     coordinator: Token | None = None
     echo: Count = 0
     joins: Count = 0
@@ -142,9 +202,11 @@ class Report(_Model):
     chunks: Count = 0
     unanswered: Count = 0
     final: bool = False
+    expired: bool = False
     fault: Fault | None = None
     summary: Summary | None = None
     past: Past | None = None
+    memory: Memory | None = None
     leaving: bool = False
     reason: Text | None = None
 
@@ -169,6 +231,10 @@ class State(_Model):
     number: Count = 0
     released: Count = 0
     fault: Fault | None = None
+    unconfirmed: bool = False
+    term: Count = 0
+    proposal: Verdict | None = None
+    job: Token | None = None
     verdict: Verdict | None = None
     status: Status | None = None
     closed: bool = False
@@ -194,6 +260,9 @@ class Welcome(_Model):
     chunk_bytes: Annotated[int, Field(ge=1, le=CHUNK_BYTES)]
     beat_s: Annotated[float, Field(gt=0)]
     verdict: Verdict | None = None
+    job: Token | None = None
+    history: list[Span] = []
+    newcomers: Ids = ""
 
 
 class Dismiss(_Model):
@@ -233,7 +302,7 @@ class Probe(_OfExchange):
 
 
 class Sent(_OfExchange):
-    """The answer to a probe. It travels behind the chunks, so what it overtakes is lost."""
+    """The answer to a probe. It is sent after the chunks, so any not yet received are lost."""
 
     serial: Count
 

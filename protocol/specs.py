@@ -1,4 +1,4 @@
-"""What is being averaged. Neighbours compare digests, and specs only once those differ."""
+"""What is being averaged, and how. Neighbours compare digests, and specs only once those differ."""
 
 import hashlib
 import json
@@ -9,6 +9,8 @@ from .errors import MismatchError
 from .text import printable
 
 Operation = Literal["average", "sum", "min", "max"]
+ScheduleName = Literal["paper", "fastest"]
+BarrierMode = Literal["round", "final"]
 
 _MAX_SHOWN_BYTES = 60_000
 

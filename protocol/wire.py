@@ -1,5 +1,8 @@
 """Messages as bytes: JSON for control, a binary frame for estimates. Nothing is unpickled."""
 
+import functools
+import json
+import operator
 import struct
 from typing import get_args
 
@@ -44,7 +47,7 @@ def encode(message: Message) -> bytes:
 
 
 def decode(payload: bytes) -> Message:
-    """A message or Rejected, whatever the bytes. Allocates nothing on a declared size's word."""
+    """Gives a message or raises Rejected, whatever the bytes."""
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Rejected
     if payload.startswith(_MAGIC):
@@ -57,9 +60,23 @@ def decode(payload: bytes) -> Message:
             if envelope.v != VERSION:
                 raise Rejected(envelope)
             kind = _KINDS[envelope.kind]
-        message: Control = kind.__pydantic_validator__.validate_json(payload)
-    except (ValidationError, KeyError):
+        return _validated(kind, payload)
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise Rejected from None
+
+
+def _validated(kind: type[Control], payload: bytes) -> Control:
+    """Any field that is 0 may be left out, even one that we ourselves always write."""
+    try:
+        message: Control = kind.__pydantic_validator__.validate_json(payload)
+    except ValidationError as error:
+        if any(problem["type"] != "missing" for problem in error.errors()):
+            raise
+        fields = json.loads(payload)
+        for problem in error.errors():
+            *path, name = problem["loc"]
+            functools.reduce(operator.getitem, path, fields)[name] = 0
+        return kind.model_validate_json(json.dumps(fields))
     return message
 
 

@@ -1,1 +1,1 @@
-"""The MQTT connection, its settings and the embedded broker. Private."""
+"""The driver that runs a state machine, and the carriers of its messages. Private."""

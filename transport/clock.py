@@ -1,23 +1,40 @@
 """The time that a state machine sees."""
 
 import time
+from collections.abc import Callable
 
-MAX_PAUSE_S = 1.0
+_MAX_STEP_S = 1.0
+
+
+def _uptime() -> float:
+    """Like `time.monotonic`, but on Linux it goes on while the host is suspended."""
+    clock = getattr(time, "CLOCK_BOOTTIME", None)
+    return time.monotonic() if clock is None else time.clock_gettime(clock)
 
 
 class Clock:
-    """Monotonic, but it skips a long pause of this very process.
+    """Advances only a little between two ticks, however long this very process was paused.
 
     One that was frozen, or whose event loop was blocked, has not been listening, and must not
     conclude on waking that the others were silent.
     """
 
-    def __init__(self) -> None:
-        self._read_at = self._skipped_s = time.monotonic()
+    def __init__(self, timeout_s: float, source: Callable[[], float] = _uptime) -> None:
+        self._source = source
+        self._max_step_s = min(_MAX_STEP_S, timeout_s / 4)
+        self._ticked_at = source()
+        self._time_at_tick = 0.0
 
     def __call__(self) -> float:
-        now = time.monotonic()
-        if now - self._read_at > MAX_PAUSE_S:
-            self._skipped_s += now - self._read_at - MAX_PAUSE_S
-        self._read_at = now
-        return now - self._skipped_s
+        return self._time_at_tick + min(self._source() - self._ticked_at, self._max_step_s)
+
+    def paused_s(self) -> float:
+        """The time since the last tick if that is more than the clock has advanced, or else 0."""
+        elapsed_s = self._source() - self._ticked_at
+        return elapsed_s if elapsed_s > self._max_step_s else 0.0
+
+    def tick(self) -> float:
+        """Returns `paused_s`, and starts it again."""
+        paused_s = self.paused_s()
+        self._time_at_tick, self._ticked_at = self(), self._source()
+        return paused_s

@@ -1,16 +1,26 @@
-"""Runs a state machine on asyncio. The only place where one meets MQTT and the clock."""
+"""Runs a state machine on asyncio. The only place where one meets a carrier and the clock."""
 
 import asyncio
+import functools
 import logging
 import secrets
 import sys
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from ..protocol.errors import AgentLostError, CoordinatorLostError, JoinTimeoutError, RingError
+from ..protocol.errors import (
+    AgentLeftError,
+    AgentLostError,
+    CoordinatorLostError,
+    InputError,
+    JoinTimeoutError,
+    RingError,
+)
 from ..protocol.machine import Machine
+from ..protocol.pacing import LINGER_S
+from .carrier import Carrier, Listener
 from .clock import Clock
-from .connection import Connection
+from .mqtt.carrier import BrokerCarrier
 from .settings import Settings
 
 logger = logging.getLogger("ringavg")
@@ -27,43 +37,72 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 
 class Driver(Generic[M]):
-    """`build` gets a fresh incarnation and the time. `react` is called after every event."""
+    """Each `start` gives `build` a new incarnation and the time. `react` follows every event."""
 
     def __init__(
         self, settings: Settings, build: Callable[[str, float], M], react: Callable[[], None]
     ) -> None:
         self._settings = settings
+        self._build = build
         self._react = react
-        self._clock = Clock()
-        self.machine = machine = build(secrets.token_hex(8), self._clock())
+        # Whether the machine is being driven. If not, nothing is worth waiting for.
+        self.is_running = False
+        self._carrier: Carrier | None = None
+        self._reset()
+
+    def _reset(self) -> None:
+        self._clock = Clock(self._settings.timeout_s)
+        self.machine = self._build(secrets.token_hex(8), self._clock())
         self.error: RingError | None = None
-        # Set when the machine can no longer be driven, so that nothing is worth waiting for.
-        self.is_broken = False
         self._timer: asyncio.TimerHandle | None = None
-        self._connection = Connection(
-            settings,
-            settings.topics.heard_by(machine.address),
-            lambda topic, payload: self.act(machine.receive, topic, payload),
-            lambda: self.act(machine.connected),
+        # The length of this process's latest long pause, and the machine's time at its end.
+        self._pause = (0.0, 0.0)
+
+    @property
+    def is_started(self) -> bool:
+        return self._carrier is not None
+
+    async def start(self, refusal: str) -> None:
+        """Raises InputError, with the text `refusal`, if it is started already."""
+        if self.is_started:
+            raise InputError(refusal)
+        self._reset()
+        machine = self.machine
+        listener = Listener(
+            functools.partial(self.act, machine.receive),
+            functools.partial(self.act, machine.connected),
             self._break,
         )
-
-    async def start(self) -> None:
-        await self._connection.open(self._settings.connect_timeout_s)
+        self._carrier = BrokerCarrier(self._settings, machine.address, listener)
+        self.is_running = True
+        try:
+            await self._carrier.open()
+        except BaseException:
+            self._carrier, self.is_running = None, False
+            raise
+        self._clock.tick()  # Waiting for the carrier was no pause.
         self._tick()
 
     async def stop(self) -> None:
-        self.is_broken = True
+        carrier, self._carrier, self.is_running = self._carrier, None, False
         if self._timer:
             self._timer.cancel()
-        await self._connection.close()
+        if carrier:
+            await carrier.close()
 
     def _tick(self) -> None:
-        self.act(self.machine.tick)
+        paused_s = self._clock.tick()
+        if paused_s > min(self._recent_pause_s(), self._settings.timeout_s):
+            self._pause = (paused_s, self._clock())
+        self.act(self.machine.tick, paused_s)
         self._timer = asyncio.get_running_loop().call_later(self.machine.tick_s, self._tick)
 
+    def _recent_pause_s(self) -> float:
+        paused_s, ended_at = self._pause
+        return paused_s if self._clock() - ended_at < self._settings.timeout_s + LINGER_S else 0.0
+
     def act(self, event: Callable[..., None], *arguments: object) -> None:
-        if self.is_broken:
+        if not (self.is_running and self._carrier):
             return None
         machine = self.machine
         try:
@@ -73,23 +112,36 @@ class Driver(Generic[M]):
             error.__cause__ = cause
             return self._break(error)
         if machine.outbox:
-            self._connection.send(machine.outbox)
+            self._carrier.send(machine.outbox)
             machine.outbox.clear()
-        while machine.notices:
-            logger.info("%s", machine.notices.pop(0))
+        while machine.logged:
+            level, line = machine.logged.pop(0)
+            logger.log(getattr(logging, level), "%s", line)
         if machine.error and not self.error:
-            self.error = self._blame(machine.error)
+            self.error = self._true_cause(machine.error, self._carrier)
         return self._react()
 
-    def _blame(self, error: RingError) -> RingError:
-        """Silence is nobody's fault but the broker's while the broker is away."""
-        if not self._connection.is_up:
-            if isinstance(error, JoinTimeoutError):
-                return self._connection.unreachable(self._settings.join_timeout_s)
-            if isinstance(error, AgentLostError | CoordinatorLostError):
-                return self._connection.unreachable(self._settings.timeout_s)
-        return error
+    def _true_cause(self, error: RingError, carrier: Carrier) -> RingError:
+        """A silence is not the other side's fault if this process or its carrier was away."""
+        timeout_s, agent = self._settings.timeout_s, self.machine.address
+        if isinstance(error, JoinTimeoutError):
+            return carrier.outage(self._settings.join_timeout_s) or error
+        if not isinstance(error, AgentLostError | CoordinatorLostError):
+            return error
+        paused_s = max(self._clock.paused_s(), self._recent_pause_s())
+        is_named = agent in error.agents and not isinstance(error, AgentLeftError)
+        if agent and paused_s > (0 if is_named else timeout_s):
+            return AgentLostError(
+                f"average {error.number}: the process of agent {agent} was blocked or frozen for "
+                f"{paused_s:.1f} s, and the ring has ended meanwhile; use BlockingAgent, compute "
+                "in a thread, or raise the timeout",
+                agents=error.agents if is_named else (agent,),
+                number=error.number,
+                round=error.round,
+                topic=error.topic,
+            )
+        return carrier.outage(timeout_s) or error
 
     def _break(self, error: RingError) -> None:
-        self.error, self.is_broken = self.error or error, True
+        self.error, self.is_running = self.error or error, False
         self._react()

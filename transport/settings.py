@@ -8,8 +8,8 @@ from typing import Any, TypedDict, Unpack
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..protocol.topics import DEFAULT_RING, Topics
-from .urls import parse_url
+from .mqtt.topics import DEFAULT_RING, Topics
+from .mqtt.urls import parse_url
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 DEFAULT_TIMEOUT_S = 30.0

@@ -6,8 +6,8 @@ import socket
 from typing import Annotated
 
 from ...protocol.errors import InputError
+from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
-from ...transport.urls import BrokerUrl
 from ..options import FileFlags, Values, text_flag, with_flags
 from . import mosquitto, systemd
 from .folder import Files, Secret, write_folder

@@ -4,7 +4,7 @@ A wheel does not hold the checkout's deploy/ folder, so its two files are repeat
 keeps them equal.
 """
 
-from importlib.metadata import version
+from ... import __version__
 
 BROKER_IMAGE = "eclipse-mosquitto:2"
 # Not under /mosquitto, which the image tries to chown as it starts.
@@ -51,4 +51,4 @@ CMD ["--help"]
 
 
 def own_image() -> str:
-    return f"ringavg:{version('ringavg')}"
+    return f"ringavg:{__version__}"

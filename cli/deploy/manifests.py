@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ...protocol.topics import DEFAULT_RING
+from ...transport.mqtt.topics import DEFAULT_RING
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
 from .images import BROKER_COMMAND, BROKER_IMAGE, MOSQUITTO_CONF
 from .plan import Plan

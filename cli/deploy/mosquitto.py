@@ -5,8 +5,8 @@ import hashlib
 import secrets
 from collections.abc import Mapping
 
-from ...protocol.topics import ALL, COORDINATOR
-from ...transport.urls import BrokerUrl
+from ...protocol.addresses import ALL, COORDINATOR
+from ...transport.mqtt.urls import BrokerUrl
 from .folder import Secret
 from .plan import Plan
 

@@ -9,10 +9,10 @@ from typing import Annotated
 
 from typer import Option
 
-from ...protocol.contribution import Contribution
 from ...protocol.errors import InputError
-from ...protocol.topics import DEFAULT_RING, Topics
-from ...transport.urls import BrokerUrl, parse_url
+from ...transport.mqtt.topics import DEFAULT_RING, Topics
+from ...transport.mqtt.urls import BrokerUrl, parse_url
+from ...values.contribution import Contribution
 from ..inputs import ring_inputs
 from ..options import FileFlags, text_flag
 from ..tables import Input

@@ -5,20 +5,22 @@ from importlib.metadata import PackageNotFoundError, distribution, requires, ver
 from json import dumps
 from pathlib import Path
 
+from ... import __version__
 from .folder import Files
 from .images import DOCKERFILE
 
 _ROOT = Path(__file__).parents[2]
 # Named one by one: in an editable install the root is the checkout, with all else that it holds.
-_PACKAGES = ("agent", "cli", "coordinator", "protocol", "transport")
+_PACKAGES = ("agent", "algorithm", "cli", "coordinator", "protocol", "transport", "values")
+_ROOT_FILES = ("__init__.py", "__main__.py", "py.typed")
 
 
 def source_files() -> Files:
+    paths = [_ROOT / name for name in _ROOT_FILES]
+    paths += sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
     code = {
         f"ringavg/{path.relative_to(_ROOT).as_posix()}": path.read_text(encoding="utf-8")
-        for package in _PACKAGES
-        for pattern in ("*.py", "py.typed")
-        for path in sorted((_ROOT / package).rglob(pattern))
+        for path in paths
     }
     packages = sorted({name.rpartition("/")[0].replace("/", ".") for name in code})
     files = code | {
@@ -44,7 +46,7 @@ build-backend = "setuptools.build_meta"
 
 [project]
 name = "ringavg"
-version = {dumps(own.version)}
+version = {dumps(__version__)}
 requires-python = {dumps(own.metadata["Requires-Python"])}
 dependencies = {dumps(_needs("ringavg"), indent=4)}
 scripts = {{ ringavg = "ringavg.cli.main:main" }}

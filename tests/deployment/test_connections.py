@@ -13,7 +13,7 @@ from secured import PASSWORD, USER, Secured
 
 from ringavg.agent import Agent, BrokerError
 from ringavg.coordinator import Coordinator
-from ringavg.transport.connection import Connection
+from ringavg.transport.mqtt.connection import Connection
 from ringavg.transport.settings import Settings
 from support import until
 from support.brokers import free_port

@@ -52,8 +52,13 @@ async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, s
     assert launched.out.count(f"1.5 {site}") == 2
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert (await installed("--version")).out == f"ringavg {version}\n"
+    module = await ringavg.start(python, "-m", "ringavg", "run", 1, 4, "--json", cwd=work).exits()
+    assert module.lines[0]["average"] == 2.5
+    code = "import ringavg; print(ringavg.__version__, ringavg.Coordinator.__name__)"
+    named = await ringavg.start(python, "-c", code, cwd=work).exits()
+    assert named.out == f"{version} Coordinator\n"
     assert {path.name for path in site.iterdir() if path.is_dir()} == {
         "ringavg",
         f"ringavg-{version}.dist-info",
     }
-    assert (site / "ringavg" / "agent" / "py.typed").exists()
+    assert (site / "ringavg" / "py.typed").exists()

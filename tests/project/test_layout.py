@@ -1,21 +1,27 @@
 """Imports run one way, and the protocol and the state machines do no I/O."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 
 import pytest
 
+import ringavg
+from ringavg import agent, coordinator
 from support import ROOT
 
 MAY_IMPORT = {
     "protocol": set(),
+    "algorithm": {"protocol"},
+    "values": {"protocol", "algorithm"},
     "transport": {"protocol"},
-    "agent": {"protocol", "transport"},
-    "coordinator": {"protocol", "transport"},
-    "cli": {"protocol", "transport", "agent", "coordinator"},
+    "agent": {"protocol", "algorithm", "values", "transport"},
+    "coordinator": {"protocol", "algorithm", "transport"},
+    "cli": {"protocol", "algorithm", "values", "transport", "agent", "coordinator", "__version__"},
 }
-DRIVERS = {"__init__", "api", "blocking"}
+DRIVERS = {"__init__", "api", "blocking", "eager", "member"}
 PURE_LIBRARIES = {
     *("abc", "collections", "dataclasses", "decimal", "enum", "fractions", "functools", "hashlib"),
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
@@ -24,7 +30,7 @@ SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rg
 PURE = [
     path
     for path in SOURCES
-    if path.parent.name == "protocol"
+    if path.parent.name in ("protocol", "algorithm", "values")
     or (path.parent.name in ("agent", "coordinator") and path.stem not in DRIVERS)
 ]
 
@@ -60,8 +66,52 @@ def test_the_protocol_and_the_machines_do_no_io():
         assert not names & {"open", "print", "input", "eval", "__import__"}, path
 
 
+def test_plans_know_no_messages_and_carriers_no_machines():
+    def used_by(paths):
+        return {name[2] for path in paths for name in imports(path) if name[1:2] == ("protocol",)}
+
+    assert used_by((ROOT / "algorithm").glob("*.py")) == {"errors", "specs"}
+    assert used_by((ROOT / "transport" / "mqtt").glob("*.py")) == {"addresses", "errors", "text"}
+
+
+def test_what_may_be_committed_reads_no_clock():
+    for name in ("coordinator/ledger.py", "coordinator/barrier.py", "agent/promises.py"):
+        nodes = ast.walk(ast.parse((ROOT / name).read_text()))
+        words = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes}
+        assert not [word for word in words if word == "now" or word.endswith(("_s", "_since"))]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in SOURCES}
+    graph = {
+        module: {
+            name[1:end] for name in imports(path) for end in (-1, None) if name[0] == "ringavg"
+        }
+        for module, path in modules.items()
+    }
+    assert ("cli", "history") in graph["cli", "plot"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_commands_use_no_private_member_of_another_object():
+    for path in (ROOT / "cli").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z_]*[a-z]", node.attr):
+                is_own = ast.unparse(node.value) in ("self", "cls")
+                assert is_own or node.attr in ("_exit", "_replace", "_asdict"), (path, node.attr)
+
+
+def test_the_package_gives_every_public_name_and_loads_none_early():
+    code = "import sys, ringavg; print(*sys.modules)"
+    assert "numpy" not in subprocess.check_output([sys.executable, "-P", "-c", code], text=True)
+    homes = {name: home for home in (agent, coordinator) for name in home.__all__}
+    assert ringavg.__all__ == sorted(homes)
+    assert all(getattr(ringavg, name) is getattr(home, name) for name, home in homes.items())
+
+
 def test_an_agent_imports_nothing_that_it_does_not_use():
-    code = "import sys, ringavg.cli.main, ringavg.cli.app, ringavg.cli.agent; print(*sys.modules)"
+    modules = "ringavg.cli.main, ringavg.cli.app, ringavg.cli.commands.agent"
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split())
     unused = {"amqtt", "rich", "matplotlib", "openpyxl", "yaml", "cryptography"}
     assert "ringavg.agent" in loaded

@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 
@@ -19,7 +20,7 @@ def parameters(function):
 
 def member(kind, name):
     found = getattr(kind, name)
-    if not callable(found) or inspect.ismethoddescriptor(found):
+    if not callable(found) or isinstance(found, types.MethodDescriptorType):
         return "attribute"
     return {"awaited": inspect.iscoroutinefunction(found), "parameters": parameters(found)}
 

@@ -15,7 +15,7 @@ def attempt(seed):
         scenario.play()
     except Exception as error:
         return f"seed {seed}: {type(error).__name__}: {error}", 0, 0
-    return None, len(scenario.checks.verdicts), scenario.faults.strikes
+    return None, sum(len(job.verdicts) for job in scenario.jobs), scenario.faults.strikes
 
 
 def main():

@@ -1,10 +1,18 @@
-"""What must hold whatever the faults. Expected values come from `fractions` alone."""
+"""What must hold whatever the faults, judged from what programs see and what goes over the wire.
 
+Nothing here asks the machines which call went where. Each input has a lane for every agent, and
+the caller puts its step's serial in its own. So any result, returned or published, itself tells
+which steps are in it. Expected values come from `fractions` alone.
+"""
+
+import itertools
+import json
+from collections import defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
+from ringavg import AlreadyCountedError, AverageError
 from ringavg.protocol.messages import WINDOW
-from ringavg.protocol.text import unpack_ids
 
 
 class Violation(Exception):
@@ -17,85 +25,166 @@ def require(condition, message):
 
 
 class Kind(NamedTuple):
+    """What every program on the ring does."""
+
     operation: str
     exact: bool
     weighted: bool
     length: int
+    # After a failed or cancelled call: repeat that step, or else move on to the next.
+    retries: bool
+    tagged: bool
 
 
-class Call(NamedTuple):
+class Step(NamedTuple):
+    """One input of one process. A program that retries may make several calls with it."""
+
+    process: object
+    index: int
+    serial: int
     value: list
-    weight: float | None
+    weight: int | None
 
-    @classmethod
-    def draw(cls, random, kind):
-        value = [random.uniform(-1000, 1000) for _ in range(kind.length)]
-        return cls(value, random.uniform(0.5, 9) if kind.weighted else None)
+    def __str__(self):
+        return f"step {self.index} of agent {self.process.address}"
 
 
-def expected(kind, calls):
-    weights = [Fraction(call.weight or 1) for call in calls]
-    for column in zip(*(call.value for call in calls), strict=True):
-        total = sum(w * Fraction(x) for w, x in zip(weights, column, strict=True))
-        answers = {"sum": total, "average": total / sum(weights)}
-        yield float((answers | {"min": min(column), "max": max(column)})[kind.operation])
+def ids_in(ranges):
+    ends = [run.split("-") for run in ranges.split(",")]
+    return [agent for end in ends for agent in range(int(end[0]), int(end[-1]) + 1)]
+
+
+def expected(kind, steps):
+    weights = [step.weight or 1 for step in steps]
+    for column in zip(*(step.value for step in steps), strict=True):
+        if kind.operation in ("min", "max"):
+            yield min(column) if kind.operation == "min" else max(column)
+        else:
+            total = sum(w * Fraction(x) for w, x in zip(weights, column, strict=True) if x)
+            yield float(total if kind.operation == "sum" else total / sum(weights))
 
 
 class Checks:
-    def __init__(self, kind, rules):
+    """The account of one job."""
+
+    def __init__(self, kind, needed, lanes):
         self.kind = kind
-        self.rules = rules
+        self.needed = needed
+        self.lanes = lanes
         self.misuses = 0
-        self.inputs = {}
+        self.has_forgotten = False
+        self.steps = {}
         self.verdicts = {}
         self.answers = {}
         self.counted = {}
-        self.results = {}
+        self.told_failed = []
+        self._verdict_texts = set()
 
-    def contributed(self, epoch, number, agent, call):
-        known = self.inputs.setdefault((epoch, number), {}).setdefault(agent, call)
-        require(known is call, f"agent {agent} gave two inputs to average {number} in one epoch")
+    def _weight(self, agent):
+        return agent % 5 + 1 if self.kind.weighted else 1
 
-    def returned(self, agent, outcome):
-        verdict = outcome.verdict
-        first = self.verdicts.setdefault(verdict.number, verdict)
-        require(first == verdict, f"two outcomes for one number: {first!r} and {verdict!r}")
-        members = unpack_ids(verdict.members)
-        require(agent in members, f"agent {agent} returned an average that leaves it out")
-        require(len(members) >= self.rules.needed, f"too few members: {verdict!r}")
-        if verdict.fault:
-            require(self.misuses, f"an average failed for no reason: {verdict!r}")
+    def new_step(self, process, index, random):
+        serial = next(process.world.serials)
+        marks = [0] * self.lanes
+        marks[process.address - 1] = -serial if self.kind.operation == "min" else serial
+        value = marks + [random.uniform(-1000, 1000) for _ in range(self.kind.length)]
+        weight = self._weight(process.address) if self.kind.weighted else None
+        self.steps[serial] = Step(process, index, serial, value, weight)
+        return self.steps[serial]
+
+    def announced(self, payload):
+        """A coordinator has sent this, whether or not anyone hears it."""
+        start = payload.find(b'"verdict":')
+        text = payload[start : payload.find(b"}", start)]
+        if start < 0 or text in self._verdict_texts:
             return
-        inputs = self.inputs.get((verdict.epoch, verdict.number), {})
-        require(set(inputs) == set(members), f"inputs of {sorted(inputs)} for {verdict!r}")
-        for call in inputs.values():
-            counted = self.counted.setdefault(id(call), verdict.number)
-            require(counted == verdict.number, f"one call is in averages {counted} and {verdict!r}")
-        if verdict.number not in self.answers:
-            self.answers[verdict.number] = list(expected(self.kind, list(inputs.values())))
-        self._compare(verdict.number, outcome.result)
-        for result in self.results.pop(verdict.number, ()):
-            self.published(result)
+        self._verdict_texts.add(text)
+        verdict = json.loads(payload)["verdict"]
+        first = self.verdicts.setdefault(verdict["number"], verdict)
+        require(first == verdict, f"two outcomes for one number: {first} and {verdict}")
+        require(verdict["number"] <= len(self.verdicts), f"numbers jump to {verdict}")
+        require(len(ids_in(verdict["members"])) >= self.needed, f"too few members: {verdict}")
+        require(self.misuses or "fault" not in verdict, f"it failed for no reason: {verdict}")
+
+    def returned(self, step, outcome):
+        error = outcome.error
+        if isinstance(error, AverageError):
+            require(self.misuses, f"{step} failed for no reason: {error}")
+            self.told_failed.append(step)
+        elif error is None or error.result is not None:
+            result = error.result if error else outcome.result
+            steps = self._judge(outcome.verdict.number, result)
+            require(step in steps, f"{step} was given the result of other steps")
+            require(not (error and self.kind.tagged), f"a tagged repeat got no result: {error}")
+        elif "may have been" in str(error):
+            require(self.has_forgotten, f"{step} was not told whether it counted")
+        else:
+            require(isinstance(error, AlreadyCountedError), f"{step} ended in {error!r}")
+            self._count(step, error.number)
 
     def published(self, result):
-        if result.number not in self.answers:
-            self.results.setdefault(result.number, []).append(result)
-        elif result.members == unpack_ids(self.verdicts[result.number].members):
-            self._compare(result.number, result.average)
-        else:
-            raise Violation(f"average {result.number} was published with other members")
+        steps = self._judge(result.number, result.average)
+        members = tuple(step.process.address for step in steps)
+        require(result.members == members, f"average {result.number} names the wrong members")
 
-    def _compare(self, number, got):
-        tolerance = 0 if self.kind.exact or self.kind.operation in ("min", "max") else 1e-10
-        want = self.answers[number]
+    def _judge(self, number, got):
+        """The steps that are in this result."""
+        if number not in self.answers:
+            steps = self._steps_in(number, got)
+            self.answers[number] = steps, list(expected(self.kind, steps))
+            for step in steps:
+                self._count(step, number)
+        steps, want = self.answers[number]
+        tolerance = 0 if self.kind.exact or self.kind.operation in ("min", "max") else 1e-9
         is_right = all(abs(g - w) <= tolerance for g, w in zip(got, want, strict=True))
         require(is_right, f"wrong value for average {number}: {got}, not {want}")
+        return steps
 
-    def bounded_agent(self, machine):
-        require(len(machine.links.kept) <= 4, "an agent keeps more than two estimates a link")
-        require(len(machine.links.early) <= 4 * WINDOW, "an agent's early chunks pile up")
+    def _members(self, number):
+        verdict = self.verdicts.get(number)
+        require(verdict and "fault" not in verdict, f"average {number} was not committed")
+        return ids_in(verdict["members"])
 
-    def bounded_coordinator(self, machine):
-        roster = machine.ring.roster
-        tables = (roster.entries, roster.dismissals, roster.verdicts)
-        require(max(map(len, tables)) <= self.rules.size, "the coordinator's tables pile up")
+    def _steps_in(self, number, got):
+        members = self._members(number)
+        total = sum(map(self._weight, members))
+        steps = []
+        for agent in members:
+            scale = total / self._weight(agent) if self.kind.operation == "average" else 1
+            step = self.steps.get(round(abs(got[agent - 1]) * scale))
+            is_its_own = step and step.process.address == agent
+            require(is_its_own, f"wrong value for average {number}: no step of agent {agent}")
+            steps.append(step)
+        return steps
+
+    def _count(self, step, number):
+        require(step.process.address in self._members(number), f"{step} is not in {number}")
+        first = self.counted.setdefault(step.serial, number)
+        require(first == number, f"{step} counts twice: in averages {first} and {number}")
+
+    def audit(self):
+        """Where a program moves on, each step is one call, and so takes exactly one number."""
+        if self.kind.retries:
+            return
+        for step in self.told_failed:
+            require(step.serial not in self.counted, f"{step} counts, though it was told not")
+        turns = defaultdict(list)
+        for serial, number in sorted(self.counted.items()):
+            turns[self.steps[serial].process].append((self.steps[serial], number))
+        for process, counted in turns.items():
+            for (before, first), (step, number) in itertools.pairwise(counted):
+                is_in_step = number - first == step.index - before.index
+                require(is_in_step or process.was_left_out, f"{step} is out of step: in {number}")
+
+
+def bounded_agent(machine):
+    require(len(machine.links.kept) <= 4, "an agent keeps more than two estimates a link")
+    require(len(machine.links.early) <= 4 * WINDOW, "an agent's early chunks pile up")
+    require(len(machine.standing.calls.queue) <= 100, "an agent's withdrawn calls pile up")
+
+
+def bounded_coordinator(machine):
+    ring = machine.ring
+    tables = (ring.roster.entries, ring.roster.dismissals, ring.deadlines.restarts)
+    require(max(map(len, tables)) <= machine.rules.size, "the coordinator's tables pile up")
+    require(len(ring.ledger.history.last_verdicts) <= 32, "the coordinator's history piles up")

@@ -1,7 +1,7 @@
 """The storm: every fault that a ring promises to outlast, struck at random and at bad moments."""
 
+from ringavg.protocol.addresses import ALL, COORDINATOR
 from ringavg.protocol.errors import RefusedError
-from ringavg.protocol.topics import COORDINATOR
 
 from .actors import AgentProcess, CoordinatorProcess
 from .checks import require
@@ -15,6 +15,7 @@ class Faults:
         self.world = scenario.world
         self.random = scenario.random
         self.busy = set()
+        self.sleepers = []
         self.pending = 0
         self.strikes = 0
         # Nothing is on disk, so some process must live to tell what was committed.
@@ -22,24 +23,27 @@ class Faults:
 
     def storm(self):
         world, random, scenario = self.world, self.random, self.scenario
-        world.run(lambda: False, 0.3)
-        scenario.is_stormy = True
-        scenario.misuse = random.choice([0, 0, 0.05])
+        world.wait(0.3)
+        scenario.misuse = random.choice([0, 0, 0.05, 0.3])
         world.loss = random.choice([0, 0, 0.02, 0.1, 0.25])
         world.repeat = random.choice([0, 0.05, 0.3])
         world.delay, world.max_delay_s = random.choice([(0, 0), (0.05, 3.0), (0.3, 0.1)])
-        strikes = [self.restart_broker, self.restart_agent, self.restart_coordinator, self.freeze]
-        strikes += [self.litter, self.cut_off, self.ambush_commit, self.ambush_exchange]
+        strikes = [self.restart_broker, self.restart_coordinator, self.litter, self.ambush_commit]
         length_s = random.uniform(0.5, 3)
+        if scenario.has_long_outages:
+            self.witness, length_s = None, 4 * scenario.rules.timeout_s
+            strikes += [self.sleep, self.ambush_last_estimate]
+            world.after(random.random(), self.ambush_last_estimate)
+        else:
+            strikes += [self.restart_agent, self.freeze, self.cut_off, self.ambush_exchange]
         for _ in range(random.randint(0, 6)):
             world.after(random.uniform(0, length_s), random.choice(strikes))
-        world.run(lambda: False, world.now + length_s)
+        world.wait(length_s)
         world.on_publish = None
         world.run(lambda: not self.pending, world.now + 60)
+        for sleeper in list(self.sleepers):
+            self.wake(sleeper)
         world.loss = world.repeat = world.delay = scenario.misuse = 0
-        scenario.is_stormy = False
-        if random.random() < 0.25:
-            self.intrude()
 
     def _strike(self, target, what, begin, end, longest_s):
         if target in self.busy:
@@ -68,9 +72,15 @@ class Faults:
         self._strike("broker", "kill", self.world.kill_broker, self.world.start_broker, 3)
 
     def _restart(self, address, stop=None):
+        # A restarted agent would have the wrong tags. Beside sleepers, it might be the one that
+        # kept a verdict.
+        scenario = self.scenario
+        if address and (scenario.kind.tagged or scenario.has_long_outages):
+            return
         if address != self.witness:
+            scenario.checks.has_forgotten |= address != COORDINATOR
             stop = stop or self._process(address).kill
-            self._strike(address, "kill", stop, lambda: self.scenario.start(address), 2)
+            self._strike(address, "kill", stop, lambda: scenario.start(address), 2)
 
     def restart_agent(self):
         self._restart(self._any_agent())
@@ -91,51 +101,89 @@ class Faults:
             process.address, "cut", lambda: cut.add(process), lambda: cut.remove(process), 5
         )
 
-    def ambush_commit(self):
-        """Kill the coordinator as a commit goes out to some agents only; maybe one of those too."""
+    def put_to_sleep(self, agent):
+        self.world.say(f"*** sleep {agent.address}")
+        self.strikes += 1
+        self.sleepers.append(agent)
+        agent.was_left_out = True
+        agent.sleep()
 
-        def watch(topic, payload, sender):
-            if not topic.endswith("/all") or b'"verdict"' not in payload or b'"status"' in payload:
+    def wake(self, agent):
+        if agent in self.sleepers:
+            self.world.say(f"*** wake {agent.address}")
+            self.sleepers.remove(agent)
+            agent.wake()
+
+    def sleep(self, agent=None):
+        """An agent sleeps until the storm ends, or until another needs its place to sleep."""
+        agent, rules = agent or self._process(self._any_agent()), self.scenario.rules
+        if agent not in self.sleepers:
+            if len(self.sleepers) == rules.size - rules.needed:
+                self.wake(self.sleepers[0])
+            self.put_to_sleep(agent)
+
+    def ambush_commit(self):
+        """Kill the coordinator as a new verdict goes out to some agents; maybe one of those too."""
+        known = len(self.scenario.checks.verdicts)
+
+        def watch(receiver, payload, source):
+            if receiver != ALL or len(self.scenario.checks.verdicts) == known:
                 return
             self.world.on_publish = None
             if COORDINATOR in self.busy or self.witness == COORDINATOR:
                 return
-            told = [a for a in self.scenario.agents.values() if self.random.random() < 0.5]
+            awake = [agent for agent in self.scenario.agents.values() if agent not in self.sleepers]
+            told = [agent for agent in awake if self.random.random() < 0.5]
             for agent in told:
-                self.world.after(0.001, agent.step, agent.machine.receive, topic, payload)
-            self.world.cut_off.add(sender)
+                self.world.after(0.001, agent.step, agent.machine.receive, COORDINATOR, payload)
+            self.world.cut_off.add(source)
             self._restart(COORDINATOR)
-            if told and self.random.random() < 0.5:
+            if told and self.scenario.has_long_outages:
+                self.world.after(0.002, self.sleep, told[0])
+            elif told and self.random.random() < 0.5:
                 self.world.after(0.002, self._restart, told[0].address)
+
+        self.world.on_publish = watch
+
+    def ambush_last_estimate(self):
+        """An agent falls asleep in its last exchange, and the coordinator dies soon after."""
+
+        def watch(receiver, payload, source):
+            attempt = source.address and source.machine.standing.attempt
+            if attempt and attempt.incoming and self.random.random() < 0.5:
+                rounds = source.machine.standing.epoch.plan.rounds
+                if attempt.done == rounds - 1:
+                    self.world.on_publish = None
+                    self.world.after(0, self.sleep, source)
+                    self.world.after(0.1, self._restart, COORDINATOR)
+                    if self.random.random() < 0.7:
+                        self.world.after(0.2, self.ambush_commit)
 
         self.world.on_publish = watch
 
     def ambush_exchange(self):
         """Kill an agent as it sends an estimate, which lingers and comes again and again."""
 
-        def watch(topic, payload, sender):
-            if payload.startswith(b"RA") and sender.address not in (self.witness, *self.busy):
+        def watch(receiver, payload, source):
+            if payload.startswith(b"RA") and source.address not in (self.witness, *self.busy):
                 self.world.on_publish = None
-                self.world.after(0, self._restart, sender.address)
+                self.world.after(0, self._restart, source.address)
+                message = (source.address, receiver, payload)
                 for _ in range(60):
-                    self.world.after(self.random.uniform(1, 2), self.world.publish, topic, payload)
+                    self.world.after(self.random.uniform(1, 2), self.world.publish, *message)
 
         self.world.on_publish = watch
 
     def litter(self):
-        """Junk, other versions, other rings, and replays of this ring's own past."""
-        world, random, topics = self.world, self.random, self.scenario.topics
+        """Junk, other versions, and replays of this ring's own past."""
+        world, random = self.world, self.random
         for _ in range(30):
-            sender, receiver = random.randint(0, 17), random.randint(-1, self.scenario.rules.size)
-            topic, old = random.choice(world.recording or [("", b"")])
-            junk = [random.randbytes(random.randint(0, 60)), old[: len(old) // 2], _FOREIGN]
-            messages = [
-                (topics.between(sender, receiver), random.choice([*junk, bytes(200_000)])),
-                (topic.replace("/lab/", "/lab2/"), old),
-                (topic, old),
-                (topic, old),
-            ]
-            world.after(random.random(), world.publish, *random.choice(messages))
+            link = random.randint(0, 17), random.randint(0, self.scenario.rules.size)
+            old = random.choice(world.recording or [(0, 0, b"")])
+            half = old[2][: len(old[2]) // 2]
+            junk = [random.randbytes(random.randint(0, 60)), half, _FOREIGN, bytes(200_000)]
+            message = random.choice([(*link, random.choice(junk)), old, old])
+            world.after(random.random(), world.publish, *message)
 
     def intrude(self):
         """A second live process for a taken place is refused, and opens no new epoch."""

@@ -2,29 +2,38 @@
 
 import heapq
 import itertools
+import json
 
-from ringavg.protocol.topics import COORDINATOR
-from ringavg.transport.clock import MAX_PAUSE_S
+from ringavg.protocol.addresses import ALL
+from ringavg.transport.clock import Clock
+
+
+def without_zeros(payload):
+    """A control message as another implementation may write it."""
+
+    def strip(fields):
+        return {key: value for key, value in fields.items() if value != 0}
+
+    return json.dumps(json.loads(payload, object_hook=strip)).encode()
 
 
 class Process:
     """Stands in for the asyncio driver: feeds one machine, and carries off what it sends."""
 
-    def __init__(self, world, address):
+    def __init__(self, world, address, timeout_s):
         self.world = world
         self.address = address
         self.alive = True
         self.frozen = False
         self.backlog = []
+        self.log = []
         self.machine = None
+        self._clock = Clock(timeout_s, lambda: world.now)
         # Hosts share no clock.
-        self.offset = world.random.uniform(0, 1000)
-        self.read_at = world.now
+        self._offset = world.random.uniform(0, 1000)
 
     def clock(self):
-        self.offset -= max(0.0, self.world.now - self.read_at - MAX_PAUSE_S)
-        self.read_at = self.world.now
-        return self.world.now + self.offset
+        return self._clock() + self._offset
 
     def start(self, machine):
         self.machine = machine
@@ -33,7 +42,7 @@ class Process:
         self.world.after(machine.tick_s, self.step, self._tick)
 
     def _tick(self, now):
-        self.machine.tick(now)
+        self.machine.tick(self._clock.tick(), now)
         self.world.after(self.machine.tick_s, self.step, self._tick)
 
     def step(self, action, *arguments):
@@ -47,13 +56,13 @@ class Process:
         self.flush()
 
     def flush(self):
-        for topic, payload in self.machine.outbox:
-            self.world.publish(topic, payload, self)
+        for _, line in self.machine.logged:
+            self.log.append(line)
+            self.world.say(f"log of {self.address}: {line}")
+        self.machine.logged.clear()
+        for receiver, payload in self.machine.outbox:
+            self.world.publish(self.address, receiver, payload, self)
         self.machine.outbox.clear()
-        if self.world.verbose:
-            for notice in self.machine.notices:
-                self.world.say(f"log of {self.address}: {notice}")
-        self.machine.notices.clear()
 
     def react(self):
         raise NotImplementedError
@@ -62,6 +71,16 @@ class Process:
         if self.alive:
             self.alive = False
             self.world.processes[self.address].remove(self)
+
+    def sleep(self):
+        self.frozen = True
+        self.world.cut_off.add(self)
+
+    def wake(self):
+        """Its connection has not survived the sleep."""
+        self.world.cut_off.remove(self)
+        self.backlog = [step for step in self.backlog if step[0] != self.machine.receive]
+        self.thaw()
 
     def thaw(self):
         self.frozen, backlog, self.backlog = False, self.backlog, []
@@ -79,11 +98,13 @@ class World:
         self.max_delay_s = 0.0
         self.broker_up = True
         self.broker_life = 0
-        self.dead_topics = set()
+        self.omits_zeros = False
+        self.dead_links = set()
         self.cut_off = set()
         self.sent = 0
         self.recording = []
         self.on_publish = None
+        self.serials = itertools.count(1)
         self._queue = []
         self._order = itertools.count()
 
@@ -107,36 +128,40 @@ class World:
             action(*arguments)
         return True
 
-    def publish(self, topic, payload, sender=None):
+    def wait(self, seconds):
+        self.run(lambda: False, self.now + seconds)
+
+    def publish(self, sender, receiver, payload, source=None):
+        """`source` is the process that sends it, or None for junk and replays."""
+        if self.omits_zeros and source and sender > 0 < receiver and payload.startswith(b"{"):
+            payload = without_zeros(payload)
         if self.verbose:
-            self.say(f"{topic} {payload[:400]}")
+            self.say(f"{sender} to {receiver}: {payload[:900]}")
         self.sent += 1
-        if self.on_publish and sender:
-            self.on_publish(topic, payload, sender)
+        if self.on_publish and source:
+            self.on_publish(receiver, payload, source)
         if self.sent % 7 == 0 and len(self.recording) < 200:
-            self.recording.append((topic, payload))
-        if not self.broker_up or topic in self.dead_topics or sender in self.cut_off:
+            self.recording.append((sender, receiver, payload))
+        if not self.broker_up or (sender, receiver) in self.dead_links or source in self.cut_off:
             return
         chance = self.random.random
-        for process in self._subscribers(topic.rpartition("/")[2]):
+        for process in self._subscribers(receiver):
             if process in self.cut_off or chance() < self.loss:
                 continue
             for _ in range(1 + (chance() < self.repeat)):
                 latency = 0.0005 + 0.002 * chance()
                 if chance() < self.delay:
                     latency += self.max_delay_s * chance() ** 2
-                self.after(latency, self._deliver, self.broker_life, process, topic, payload)
+                self.after(latency, self._deliver, self.broker_life, process, sender, payload)
 
     def _subscribers(self, receiver):
-        if receiver == "all":
+        if receiver == ALL:
             return [p for address, group in self.processes.items() if address for p in group]
-        if receiver == "coordinator":
-            return self.processes.get(COORDINATOR, ())
-        return self.processes.get(int(receiver), ()) if receiver.isdigit() else ()
+        return self.processes.get(receiver, ())
 
-    def _deliver(self, broker_life, process, topic, payload):
+    def _deliver(self, broker_life, process, sender, payload):
         if broker_life == self.broker_life:
-            process.step(process.machine.receive, topic, payload)
+            process.step(process.machine.receive, sender, payload)
 
     def kill_broker(self):
         self.broker_up = False

@@ -2,11 +2,13 @@
 
 from collections import defaultdict, deque
 
+from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
 from ringavg.coordinator.machine import CoordinatorMachine
 from ringavg.coordinator.rules import Rules
-from ringavg.protocol.contribution import Contribution
-from ringavg.protocol.topics import Topics
+from ringavg.protocol.addresses import ALL, COORDINATOR, RESULTS
+from ringavg.transport.mqtt.topics import Topics
+from ringavg.values.contribution import Contribution
 
 
 class MemoryRing:
@@ -25,31 +27,31 @@ class MemoryRing:
         self._settle()
 
     def _observer(self, agent):
-        return lambda round, seats: self.seats[round].update({agent: list(seats)})
+        return lambda round, seats, _: self.seats[round].update({agent: list(seats)})
 
     def _settle(self):
         busy = deque([self.coordinator, *self.agents])
-        named = {"all": self.agents, "coordinator": [self.coordinator], "result": []}
+        named = {ALL: self.agents, COORDINATOR: [self.coordinator], RESULTS: []}
         while busy:
             sender = busy.popleft()
             outbox, sender.outbox[:] = list(sender.outbox), []
-            self.sent += outbox
-            for topic, payload in outbox:
-                to = topic.rpartition("/")[2]
-                for receiver in named[to] if to in named else [self.agents[int(to) - 1]]:
-                    receiver.receive(topic, payload, 0)
+            for to, payload in outbox:
+                self.sent.append((sender.address, to, payload))
+                for receiver in named[to] if to in named else [self.agents[to - 1]]:
+                    receiver.receive(sender.address, payload, 0)
                     busy.append(receiver)
 
     def reduce(self, values, operation="average", weights=None, exact=False):
         """Each agent's result; raises the ring's fault if there is one."""
-        weights = weights or [None] * len(values)
-        for agent, value, weight in zip(self.agents, values, weights, strict=True):
-            agent.submit(Contribution(value, operation, weight, exact), 0)
+        inputs = zip(values, weights or [None] * len(values), strict=True)
+        calls = [Call(Contribution(value, operation, weight, exact)) for value, weight in inputs]
+        for agent, call in zip(self.agents, calls, strict=True):
+            agent.submit(call, 0)
         self._settle()
-        outcomes = [agent.calls.outcome for agent in self.agents]
-        assert all(outcome.verdict == outcomes[0].verdict for outcome in outcomes)
-        if fault := outcomes[0].verdict.fault:
-            raise fault.error()
+        outcomes = [call.outcome for call in calls]
+        assert len({(repr(outcome.error), repr(outcome.verdict)) for outcome in outcomes}) == 1
+        if outcomes[0].error:
+            raise outcomes[0].error
         return [outcome.result for outcome in outcomes]
 
 

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ringavg.protocol.arithmetic import Exact
-from ringavg.protocol.contribution import Contribution
+from ringavg.algorithm.arithmetic import Exact, Rounded
+from ringavg.algorithm.ring import RingPlan
+from ringavg.algorithm.rule import denominator, divisor
+from ringavg.algorithm.schedules import checked_schedule
+from ringavg.algorithm.simulation import by_round, by_step
 from ringavg.protocol.messages import Chunk
-from ringavg.protocol.schedules import Schedule, checked_schedule
-from ringavg.protocol.simulation import by_round, by_step
-from ringavg.protocol.weights import denominator, divisor
 from ringavg.protocol.wire import decode
+from ringavg.values.contribution import Contribution
 from support.inmemory import MemoryRing, reduce
 
 # Exact rounds and estimates of ten small rings, computed apart from this code.
@@ -67,7 +68,7 @@ def test_every_proper_colouring_gives_the_same_bits():
 
 @pytest.mark.parametrize("name", ["paper", "fastest"])
 def test_the_gossip_constraint_holds(name):
-    for schedule in (Schedule(size, name) for size in range(1, 102)):
+    for schedule in (RingPlan(size, name) for size in range(1, 102)):
         for round in range(1, schedule.rounds + 1):
             busy = [place for exchange in schedule.exchanges(round) for place in exchange[:2]]
             assert len(busy) == len(set(busy)) > 0
@@ -75,15 +76,16 @@ def test_the_gossip_constraint_holds(name):
 
 @golden
 def test_golden_rounds(case):
-    schedule = Schedule(case["size"], case["schedule"])
+    schedule = RingPlan(case["size"], case["schedule"])
     rounds = [schedule.exchanges(round) for round in range(1, schedule.rounds + 1)]
     assert json.loads(json.dumps(rounds)) == case["rounds"]
 
 
 @golden
 def test_golden_seats_after_every_step(case):
-    schedule = Schedule(case["size"], case["schedule"])
-    steps = by_step(schedule, [Contribution(value, exact=True) for value in case["values"]])
+    schedule = RingPlan(case["size"], case["schedule"])
+    starts = [Contribution(value, exact=True).start for value in case["values"]]
+    steps = by_step(schedule, starts, Exact())
     next(steps)
     for seats, step in zip(steps, case["steps"], strict=True):
         scale = denominator(step["k"], schedule.steps)
@@ -97,11 +99,10 @@ def test_agents_send_the_golden_seats(case):
     ring = MemoryRing(size, schedule=name)
     assert ring.reduce(case["values"], exact=True) == [float(Fraction(case["average"]))] * size
     seats = [case["values"]] + [step["seats"] for step in case["steps"]]
-    chunks = [(topic, decode(payload)) for topic, payload in ring.sent if payload[:2] == b"RA"]
+    chunks = [(*link, decode(payload)) for *link, payload in ring.sent if payload[:2] == b"RA"]
     assert len(chunks) == 2 * sum(map(len, case["rounds"]))
-    for topic, chunk in chunks:
+    for sender, receiver, chunk in chunks:
         assert isinstance(chunk, Chunk)
-        sender, receiver = map(int, topic.split("/")[3::2])
         to_post = receiver == sender % size + 1
         if size % 2 and name == "paper":
             seat = 2 * (sender - 1) + to_post
@@ -118,7 +119,8 @@ def test_the_simulation_has_the_agents_bits_after_every_round(size, name):
     values = list(np.random.default_rng(size).normal(size=(size, 3)))
     ring = MemoryRing(size, schedule=name)
     ring.reduce(values)
-    rounds = list(by_round(Schedule(size, name), [Contribution(value) for value in values]))
+    starts = [Contribution(value).start for value in values]
+    rounds = list(by_round(RingPlan(size, name), starts, Rounded()))
     assert len(rounds) == len(ring.seats)
     for round, seats in enumerate(rounds):
         held = [seat.lanes for _, own in sorted(ring.seats[round].items()) for seat in own]

@@ -1,6 +1,7 @@
 """A quick set of seeds, and proof that the simulator's checks can fail."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,9 +31,9 @@ def test_a_seed_always_tells_the_same_story():
 
 MUTATIONS = {
     "the epoch check": (
-        "agent/calls.py",
-        "intake.key == key:",
-        "intake.key == key._replace(epoch=intake.key.epoch):",
+        "agent/attempt.py",
+        "Chunk) and key_of(peer, message) == incoming.key:",
+        "Chunk) and key_of(peer, message._replace(epoch=incoming.key.epoch)) == incoming.key:",
         "wrong value",
     ),
     "the duplicate filter": (
@@ -43,10 +44,82 @@ MUTATIONS = {
     ),
     "the resend": ("agent/machine.py", "attempt.ask_again()", "pass", "no progress"),
     "the commit on recovery": (
-        "coordinator/recovery.py",
-        "    if not pasts:",
-        "    if True:",
+        "coordinator/ledger.py",
+        "    if one.epoch and stands",
+        "    if False and stands",
         "two outcomes",
+    ),
+    "a turn for refused calls": (
+        "agent/machine.py",
+        "self.standing.calls.submit(call := Call(None))",
+        "call = Call(None)",
+        "out of step",
+    ),
+    "knowing the repeat of a cancelled call": (
+        "agent/calls.py",
+        "if original and self._is_repeat(call, original):",
+        "if False:",
+        "counts twice",
+    ),
+    "telling an agent that its call counted in its absence": (
+        "agent/standing.py",
+        "if verdict is None or verdict.number != self.number or",
+        "if verdict is None or verdict.number != self.number or not self.final or",
+        "counts twice",
+    ),
+    "the stored proposal": (
+        "coordinator/ledger.py",
+        "if proposal and proposal.verdict.number == self.number and",
+        "if False and",
+        "two outcomes",
+    ),
+    "telling jobs apart": (
+        "coordinator/ledger.py",
+        "return report.memory.job == self.job",
+        "return True",
+        "numbers jump|two outcomes",
+    ),
+    "doubting a sleeper's job": (
+        "agent/machine.py",
+        "self._woke_at is not None)",
+        "False)",
+        "numbers jump|two outcomes",
+    ),
+    "counting restarts": (
+        "coordinator/machine.py",
+        "self.ring.deadlines.note_restart(agent, self.now)",
+        "pass",
+        "crash loop|all end in",
+    ),
+    "the agent's log of its wait": (
+        "agent/machine.py",
+        "line = following.status.holdup(following.status_number)",
+        "pass",
+        "waits in silence",
+    ),
+    "a timeout that needs no verdict": (
+        "agent/machine.py",
+        "standing.end_late_call()",
+        "pass",
+        "outlasts its timeout",
+    ),
+    "waiting for the agent of a larger ring": (
+        "coordinator/ring.py",
+        "(is_regathering and awaited):",
+        "is_regathering:",
+        "did not wait|with one more agent",
+    ),
+    "reading a missing field as 0": (
+        "protocol/wire.py",
+        'problem["type"] != "missing"',
+        "True",
+        "no progress",
+    ),
+    "a clock that skips its own pause": (
+        "transport/clock.py",
+        "min(_MAX_STEP_S, timeout_s / 4)",
+        "1e9",
+        "no progress",
     ),
 }
 
@@ -54,15 +127,17 @@ MUTATIONS = {
 @pytest.mark.parametrize("part", MUTATIONS)
 def test_the_simulator_fails_without(part, tmp_path):
     path, old, new, complaint = MUTATIONS[part]
-    for package in ("agent", "coordinator", "protocol", "transport"):
+    for package in ("agent", "algorithm", "coordinator", "protocol", "transport", "values"):
         shutil.copytree(ROOT / package, tmp_path / "ringavg" / package)
-    (tmp_path / "ringavg" / "__init__.py").touch()
+    shutil.copy(ROOT / "__init__.py", tmp_path / "ringavg")
     source = tmp_path / "ringavg" / path
     assert source.read_text().count(old) == 1
     source.write_text(source.read_text().replace(old, new))
     search = (
+        "import re\n"
         "from simulator.__main__ import attempt\n"
-        f"print(next(f for f, *_ in map(attempt, range(2000)) if f and {complaint!r} in f))"
+        "failures = (failure for failure, *_ in map(attempt, range(2000)) if failure)\n"
+        f"print(next(failure for failure in failures if re.search({complaint!r}, failure)))"
     )
     done = subprocess.run(
         [sys.executable, "-c", search],
@@ -70,4 +145,5 @@ def test_the_simulator_fails_without(part, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert complaint in done.stdout, done.stderr
+    assert re.search(complaint, done.stdout), done.stderr
+    print(done.stdout)

@@ -1,69 +1,18 @@
 """Races that random seeds rarely reach, each told once on the simulator's network and clock."""
 
-from random import Random
-
 import pytest
 
 from ringavg.agent import AgentLeftError, AgentLostError
-from ringavg.agent.machine import AgentMachine
-from ringavg.coordinator.machine import CoordinatorMachine
-from ringavg.coordinator.rules import Rules
-from ringavg.protocol.contribution import Contribution
-from ringavg.protocol.topics import COORDINATOR, Topics
-from simulator.world import Process, World
-
-TOPICS = Topics("lab")
-
-
-class Member(Process):
-    def __init__(self, story, address):
-        super().__init__(story, address)
-        self.results = []
-        token, now = story.token(), self.clock()
-        if address == COORDINATOR:
-            self.start(CoordinatorMachine(story.rules, token, TOPICS, now, story.now))
-        else:
-            self.start(AgentMachine(address, token, TOPICS, 30, 300, now))
-
-    def react(self):
-        if self.address and (outcome := self.machine.calls.outcome):
-            self.results.append((outcome.verdict.number, outcome.result))
-            self.machine.calls.outcome = None
-
-    def call(self, value):
-        self.step(self.machine.submit, Contribution(value, exact=True))
-        return self
-
-    def leave(self, reason=None):
-        self.step(self.machine.leave, reason)
-
-
-class Story(World):
-    def __init__(self, size, **rules):
-        super().__init__(Random(0))
-        self.rules = Rules(size, timeout_s=30, join_timeout_s=300, **rules)
-        self.coordinator = Member(self, COORDINATOR)
-
-    def agents(self, *ids):
-        return [Member(self, id) for id in ids]
-
-    def calling(self, *ids):
-        return [agent.call(agent.address) for agent in self.agents(*ids)]
-
-    def wait(self, seconds):
-        self.run(lambda: False, self.now + seconds)
-
-    def restart_coordinator(self):
-        self.coordinator.kill()
-        self.coordinator = Member(self, COORDINATOR)
+from ringavg.protocol.addresses import ALL, COORDINATOR
+from simulator.story import Member, Story
 
 
 def test_a_verdict_is_not_presumed_from_an_epoch_that_was_started_over():
     story = Story(4, min_agents=2, barrier="final")
-    story.dead_topics |= {TOPICS.between(4, 1), TOPICS.between(1, 4)}
+    story.dead_links |= {(4, 1), (1, 4)}
     one, two, three, four = story.calling(1, 2, 3, 4)
     story.wait(2)
-    assert three.machine.calls.final and not one.machine.calls.final
+    assert three.machine.standing.final and not one.machine.standing.final
     three.frozen = True
     story.restart_coordinator()
     story.wait(33)
@@ -72,28 +21,25 @@ def test_a_verdict_is_not_presumed_from_an_epoch_that_was_started_over():
     four.kill()
     four = story.agents(4)[0].call(10)
     story.wait(3)
-    story.dead_topics.clear()
+    story.dead_links.clear()
     story.wait(2)
     assert [agent.results for agent in (one, two, three, four)] == [[(1, 4)]] * 4
 
 
 def test_an_agent_cut_off_at_the_last_barrier_gets_its_result_when_it_returns():
     story = Story(3, min_agents=2)
-    story.dead_topics.add(TOPICS.between(COORDINATOR, "all"))
+    story.dead_links.add((COORDINATOR, ALL))
     one, two, three = story.agents(1, 2, 3)
     story.wait(1)
     for agent in (one, two, three):
         agent.call(agent.address)
-    story.run(lambda: three.machine.calls.final, story.now + 5)
-    story.cut_off.add(three)
-    three.frozen = True
+    story.run(lambda: three.machine.standing.final, story.now + 5)
+    three.sleep()
     story.wait(35)
     one.call(0)
     two.call(1)
     story.wait(2)
-    three.backlog = [step for step in three.backlog if step[0] != three.machine.receive]
-    story.cut_off.clear()
-    three.thaw()
+    three.wake()
     story.wait(2)
     assert (one.results, three.results) == ([(1, 2), (2, 0.5)], [(1, 2)])
 
@@ -111,18 +57,18 @@ def test_a_reduced_ring_resumes_promptly_under_a_new_coordinator():
 
 def test_a_newcomer_that_was_interrupted_does_not_spoil_a_later_finish():
     story = Story(3, min_agents=2)
-    story.dead_topics.add(TOPICS.between(1, 2))
+    story.dead_links.add((1, 2))
     agents = story.calling(1, 2)
     story.wait(33)
     (newcomer,) = story.calling(3)
     story.wait(1)
     newcomer.leave("it was interrupted")
-    story.dead_topics.clear()
+    story.dead_links.clear()
     for agent in agents:
         story.wait(3)
         agent.leave()
     story.wait(3)
-    assert story.coordinator.machine.drained and story.coordinator.machine.error is None
+    assert story.coordinator.machine.is_done and story.coordinator.machine.error is None
     assert [(agent.results, agent.machine.error) for agent in agents] == [([(1, 1.5)], None)] * 2
 
 
@@ -190,7 +136,7 @@ def test_an_agent_that_leaves_in_good_order_fails_only_the_next_average():
 def test_a_frozen_coordinator_gives_way_to_its_successor(barrier):
     story = Story(3, barrier=barrier)
     agents = story.calling(1, 2, 3)
-    story.run(lambda: agents[0].machine.calls.final, 5)
+    story.run(lambda: agents[0].machine.standing.final, 5)
     old = story.coordinator
     old.frozen = True
     new = Member(story, COORDINATOR)

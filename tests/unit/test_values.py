@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ringavg.agent import InputError, MismatchError, UndefinedError
-from ringavg.protocol.contribution import Contribution
+from ringavg.values.contribution import Contribution
 from support.inmemory import reduce
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)

@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.agent.links import Intake, Key
-from ringavg.protocol.arithmetic import Exact
+from ringavg.agent.links import Incoming, Key
+from ringavg.algorithm.arithmetic import Exact
+from ringavg.protocol.addresses import COORDINATOR, RESULTS
 from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message
-from ringavg.protocol.topics import COORDINATOR, Topics
 from ringavg.protocol.wire import Rejected, decode, encode
+from ringavg.transport.mqtt.topics import Topics
+from simulator.world import without_zeros
 from support.inmemory import MemoryRing
 
 EPOCH = "0123456789abcdef"
@@ -22,7 +24,7 @@ def traffic():
     ring.reduce([{"a": [1, 2]}] * 3)
     with pytest.raises(Exception, match="shape"):
         ring.reduce([[1], [1, 2], [1]])
-    return [(topic, payload) for topic, payload in ring.sent if "/from/" in topic]
+    return [(sender, payload) for sender, to, payload in ring.sent if to != RESULTS]
 
 
 TRAFFIC = traffic()
@@ -36,14 +38,14 @@ JSON = st.recursive(
 
 @st.composite
 def damaged(draw):
-    """A real message, with some bytes or one field replaced, and its topic."""
-    topic, payload = draw(st.sampled_from(TRAFFIC))
+    """A real message, with some bytes or one field replaced, and its sender."""
+    sender, payload = draw(st.sampled_from(TRAFFIC))
     if payload.startswith(b"{") and draw(st.booleans()):
         fields = json.loads(payload)
         fields[draw(st.sampled_from(sorted(fields)))] = draw(JSON)
-        return topic, json.dumps(fields).encode()
+        return sender, json.dumps(fields).encode()
     at, length = draw(st.integers(0, len(payload))), draw(st.integers(0, 8))
-    return topic, payload[:at] + draw(st.binary(max_size=8)) + payload[at + length :]
+    return sender, payload[:at] + draw(st.binary(max_size=8)) + payload[at + length :]
 
 
 @settings(max_examples=1000)
@@ -61,9 +63,9 @@ def test_any_bytes_give_a_message_or_a_rejection(payload):
 @given(st.lists(damaged(), max_size=5))
 def test_damaged_messages_from_an_earlier_ring_do_no_harm(messages):
     ring = MemoryRing(3)
-    for topic, payload in messages:
+    for sender, payload in messages:
         for machine in (ring.coordinator, *ring.agents):
-            machine.receive(topic, payload, 0)
+            machine.receive(sender, payload, 0)
     assert ring.reduce([1, 2, 6], exact=True) == [3] * 3
 
 
@@ -78,11 +80,33 @@ def test_real_messages_survive_the_round_trip_in_any_key_order():
 
 @pytest.mark.parametrize(
     "payload",
-    [b"", b"[" * 100_000, b'{"v":1,"kind":"eval"}', PAYLOADS[0] + b" " * MAX_MESSAGE_BYTES],
+    [
+        b"",
+        b"[" * 100_000,
+        b'{"v":1,"kind":"eval"}',
+        b'{"v":1,"kind":"welcome"}',
+        PAYLOADS[0] + b" " * MAX_MESSAGE_BYTES,
+    ],
 )
 def test_rejections(payload):
     with pytest.raises(Rejected):
         decode(payload)
+
+
+@pytest.mark.parametrize(
+    "whole",
+    [
+        {"kind": "probe", "epoch": EPOCH, "number": 1, "step": 1, "serial": 0},
+        {"kind": "sent", "epoch": EPOCH, "number": 1, "step": 1, "serial": 0},
+        {"kind": "claim", "coordinator": EPOCH, "term": 0, "started": 0},
+        {"kind": "report", "incarnation": EPOCH, "stamp": 0}
+        | {"summary": {"value": 0, "rounds": 0, "seconds": 0}},
+    ],
+)
+def test_a_field_that_is_zero_may_be_left_out_but_we_write_it(whole):
+    payload = json.dumps({"v": 1} | whole).encode()
+    assert b"0," not in without_zeros(payload).replace(EPOCH.encode(), b"")
+    assert json.loads(encode(decode(without_zeros(payload)))) == json.loads(payload)
 
 
 def test_another_version_is_recognised():
@@ -94,10 +118,10 @@ def test_another_version_is_recognised():
 @given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=1, max_size=64))
 def test_no_declared_size_is_allocated(total_bytes, position, data):
     payload = encode(Chunk(EPOCH, 1, 1, bytes(8), total_bytes, position % 3, data))
-    intake = Intake(Key(1, EPOCH, 1, 1), len(data), 10_000, lambda *_: None)
+    incoming = Incoming(Key(1, EPOCH, 1, 1), len(data), 10_000, lambda *_: None)
     tracemalloc.start()
     try:
-        intake.add(decode(payload))
+        incoming.add(decode(payload))
         with pytest.raises(ValueError, match="wrong length"):
             Exact().decode(bytes(4) + (total_bytes | 256).to_bytes(4, "little") + data, 2)
         peak = tracemalloc.get_traced_memory()[1]

@@ -1,0 +1,169 @@
+"""Where an agent stands in the average at hand, and what a verdict means for its call."""
+
+from ..algorithm.ring import RingPlan
+from ..protocol.errors import AlreadyCountedError, RingError
+from ..protocol.history import History
+from ..protocol.machine import Log
+from ..protocol.messages import Fault, Past, State, Summary, Verdict, Welcome
+from ..protocol.text import unpack_ids
+from .attempt import Attempt, Epoch, Observer
+from .calls import Call, Calls, Outcome
+from .links import Links
+
+
+class Standing:
+    """A result reaches the caller only through `settle`, and only with a verdict."""
+
+    def __init__(self, agent: int, links: Links, observer: Observer | None, log: Log) -> None:
+        self._agent = agent
+        self._links = links
+        self._observer = observer
+        self.calls = Calls(log)
+        self.epoch: Epoch | None = None
+        self.history = History()
+        # This agent's result for `history.latest`, which a new coordinator may have to publish.
+        self.last_summary: Summary | None = None
+        self._newcomers: tuple[int, ...] = ()
+        self._begin(0)
+
+    def _begin(self, number: int) -> None:
+        self.number = number
+        self.attempt: Attempt | None = None
+        self.summary: Summary | None = None
+        self.own_fault: Fault | None = None
+        self.ring_fault: Fault | None = None
+        self._links.kept.clear()
+        self._began_at = 0.0
+
+    @property
+    def entered(self) -> bool:
+        return bool(self.calls.queue)
+
+    @property
+    def final(self) -> bool:
+        """Whether the agent stands at the last barrier, with a result or the ring's fault."""
+        return self.entered and (self.summary is not None or self.ring_fault is not None)
+
+    @property
+    def running(self) -> Attempt | None:
+        return None if self.summary or self.own_fault or self.ring_fault else self.attempt
+
+    @property
+    def has_expired(self) -> bool:
+        """Whether a caller whose time is up waits to learn if the average at hand will count."""
+        return self.calls.awaited is not None and self.calls.awaited.has_expired
+
+    def past(self) -> Past | None:
+        if self.epoch is None:
+            return None
+        welcome, verdict = self.epoch.welcome, self.history.latest
+        return Past(
+            term=welcome.term, members=welcome.members, verdict=verdict, summary=self.last_summary
+        )
+
+    def work(self, now: float) -> None:
+        # An agent that has finished cannot withdraw, since the others may have returned the result.
+        if self.summary or self.own_fault or self.ring_fault or not (self.epoch and self.entered):
+            return
+        call = self.calls.queue[0]
+        if call.fault:
+            self.own_fault = call.fault.at(self.number)
+            return
+        if self.attempt is None:
+            assert call.contribution
+            self._began_at = now
+            call.epochs.add(self.epoch.welcome.epoch)
+            self.attempt = Attempt(
+                self.epoch, self.number, call.contribution, self._links, self._observer
+            )
+        self.attempt.advance()
+        if self.attempt.error:
+            self.own_fault = Fault.of(self.attempt.error)
+        elif self.attempt.finished:
+            self.summary = self.attempt.summary(now - self._began_at)
+
+    def obey(self, state: State) -> bool:
+        """Take in a state of this epoch and number; true if that lets anything move."""
+        if state.fault:
+            is_news, self.ring_fault = self.ring_fault is None, state.fault
+            if self.entered and not state.unconfirmed and self.calls.queue[0].epochs:
+                self.calls.queue[0].epochs.clear()
+                return True
+            return is_news
+        if self.attempt and state.released > self.attempt.released:
+            self.attempt.released = state.released
+            return True
+        return False
+
+    def expire(self, call: Call, joining: tuple[int, ...]) -> None:
+        """The awaited call's time is up. `joining` are the agents that the ring still lacks."""
+        fault = self.ring_fault
+        agents = fault.agents if fault and fault.is_timeout else joining
+        number = self.number and self.number + sum(c.turns for c in self.calls.queue) - 1
+        call.has_expired, call.fault = True, Fault.timed_out(agents).at(number or None)
+
+    def end_late_call(self) -> None:
+        """Answer a call whose time is up with no verdict, once its input can no longer count."""
+        call = self.calls.awaited
+        if call is None or call.may_be_counted:
+            return
+        fault = self.ring_fault if call is self.calls.queue[0] else None
+        if not (fault and (fault.is_timeout or call.has_expired)):
+            fault = call.fault
+        if fault:
+            call.outcome = Outcome(fault.error())
+            self.calls.withdraw(call, fault)
+
+    def settle(self, verdict: Verdict | None) -> bool:
+        """Whether `verdict` ended the turn in hand."""
+        if verdict is None or verdict.number != self.number or not (self.epoch and self.entered):
+            return False
+        is_own_epoch = verdict.epoch == self.epoch.welcome.epoch
+        if not is_own_epoch and verdict.epoch not in self.calls.queue[0].epochs:
+            return False
+        self.last_summary = self.summary if is_own_epoch else None
+        if verdict.fault:
+            outcome = Outcome(verdict.fault.error())
+        elif self.last_summary and self.attempt:
+            outcome = Outcome(None, verdict, self.attempt.result, self._newcomers)
+            self._newcomers = ()
+        else:
+            outcome = Outcome(self._missed_result("was committed"), verdict)
+        self.history.record(verdict)
+        self.calls.end_turn(outcome)
+        self._begin(self.number + 1)
+        return True
+
+    def _missed_result(self, how: str) -> RingError:
+        return AlreadyCountedError(
+            f"average {self.number} {how} with the input of agent {self._agent} while that agent "
+            "was cut off, and its result is out of reach; do not repeat the call",
+            agents=(self._agent,),
+            number=self.number,
+        )
+
+    def enter(self, welcome: Welcome) -> None:
+        """Account for what was decided since this agent last heard, and start in a new epoch."""
+        history = History(welcome.history)
+        if welcome.verdict:
+            history.record(welcome.verdict)
+        if self.number and welcome.number > self.number:
+            self._catch_up(welcome, history)
+        if history.latest != self.history.latest:
+            self.last_summary = None
+        colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
+        colors[welcome.place] = welcome.colors[1]
+        self.epoch = Epoch(welcome, RingPlan(welcome.size, welcome.schedule, colors))
+        self.history = history
+        self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
+        self._begin(welcome.number)
+
+    def _catch_up(self, welcome: Welcome, history: History) -> None:
+        missed, verdict = welcome.number - self.number, history.find(self.number)
+        if self.settle(verdict):
+            missed -= 1
+        # A coordinator that names no job keeps no history, so a gap in it means nothing.
+        elif verdict is None and welcome.job and self.entered and self.calls.queue[0].epochs:
+            self.calls.end_turn(Outcome(self._missed_result("may have been committed")))
+            missed -= 1
+        self.calls.skip(missed)

@@ -1,0 +1,248 @@
+"""The update rule in float64, on exact integers, and as minimum and maximum.
+
+An estimate is a row of lanes: each number times its weight, then the weight. All lanes follow
+the same rule, and the result is their ratio. That one division yields the weighted mean, undoes
+the dilution by a spare seat (weight 0), and cancels the denominator of exact estimates.
+"""
+
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.errors import UndefinedError
+from .rule import denominator, divisor
+
+Floats = NDArray[np.float64]
+Bytes = bytes | memoryview
+_Lanes = TypeVar("_Lanes", float, Floats)
+
+# Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
+_BLOCK = 32_768
+_WIRE_FLOAT = np.dtype("<f8")
+_EXACT_HEADER = struct.Struct("<iI")
+# A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
+_MAX_INTEGER_BYTES = 560
+MIN_EXPONENT = -2200
+
+
+class Estimate(NamedTuple):
+    """What a seat holds. Exact lanes are Python integers, in units of 2**exponent."""
+
+    lanes: NDArray[Any]
+    exponent: int = 0
+
+
+class Arithmetic(ABC):
+    @abstractmethod
+    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        """The seat's estimate after `step`. Neither argument changes."""
+
+    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
+        """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
+        return self.mix(own, self.decode(received, len(own.lanes)), step, steps)
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Step an agent's own two seats. Both halves read the estimates from before the step.
+
+        After step 1 both are fresh from `absorb`, and their buffers may be reused.
+        """
+        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+
+    def spare(self, start: Estimate) -> Estimate:
+        return Estimate(np.zeros_like(start.lanes), start.exponent)
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        return estimate.lanes.astype(_WIRE_FLOAT, copy=False).data.cast("B")
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        """Raises ValueError unless `data` holds exactly `lanes` lanes."""
+        if len(data) != 8 * lanes:
+            raise ValueError("wrong length")
+        return Estimate(np.frombuffer(data, _WIRE_FLOAT))
+
+    def max_bytes(self, lanes: int) -> int:
+        return 8 * lanes
+
+    @abstractmethod
+    def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        """`times` the first `count` lanes over their weights, in a new array.
+
+        The caller rounds the lanes in `narrow` once more, to a shorter float.
+        """
+
+
+class Rounded(Arithmetic):
+    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        return Estimate(_blend(own.lanes, other.lanes, divisor(step, steps)))
+
+    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
+        other = self.decode(received, len(own.lanes)).lanes
+        if not _is_worth_reusing(other):
+            return self.mix(own, Estimate(other), step, steps)
+        for block in _blocks(other):
+            other[block] = _blend(own.lanes[block], other[block], divisor(step, steps))
+        return Estimate(other)
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        if first is second:
+            return [first, second]
+        if step == 1 or not _is_worth_reusing(first.lanes):
+            return super().meet(first, second, step, steps)
+        for block in _blocks(first.lanes):
+            parts = Estimate(first.lanes[block]), Estimate(second.lanes[block])
+            first.lanes[block], second.lanes[block] = (
+                part.lanes for part in super().meet(*parts, step, steps)
+            )
+        return [first, second]
+
+    def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        if len(estimate.lanes) == 2 and estimate.lanes[1]:
+            top, weight = estimate.lanes.tolist()
+            return np.array([top / weight * times])
+        with np.errstate(all="ignore"):
+            result: Floats = estimate.lanes[:count] / _weights(estimate, count)
+            if times != 1:
+                result *= times
+        return result
+
+
+def _is_worth_reusing(lanes: Floats) -> bool:
+    return len(lanes) > _BLOCK and lanes.flags.writeable
+
+
+def _blocks(lanes: Floats) -> list[slice]:
+    return [slice(at, at + _BLOCK) for at in range(0, len(lanes), _BLOCK)]
+
+
+def _blend(own: Floats, other: Floats, parts: int) -> Floats:
+    """The rule as a correction to `other`, which keeps the digits of values that lie close."""
+    if own.shape == (2,):  # One number and its weight: Python has the same bits sooner than numpy.
+        lanes = [_correct(x, y, parts) for x, y in zip(own.tolist(), other.tolist(), strict=True)]
+        if math.isfinite(lanes[0] + lanes[1]):
+            return np.array(lanes)
+    try:
+        with np.errstate(over="raise", under="ignore", invalid="ignore"):
+            return _correct(own, other, parts)
+    except FloatingPointError:
+        with np.errstate(all="ignore"):
+            mixed = _correct(own, other, parts)
+            return np.where(np.isfinite(mixed), mixed, 2 * _correct(own / 2, other / 2, parts))
+
+
+def _correct(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
+    if parts == 2:  # Symmetric, so that both seats of a pair end with the same bits.
+        mixed = own + other
+        mixed /= 2
+    else:
+        mixed = own - other
+        mixed /= parts
+        mixed += other
+    return mixed
+
+
+def _weights(estimate: Estimate, count: int) -> NDArray[Any]:
+    weights = estimate.lanes[count:]
+    if np.count_nonzero(weights) < len(weights):
+        raise UndefinedError("every weight is zero; give some agent a positive one", field="weight")
+    return weights
+
+
+class Exact(Arithmetic):
+    """Lanes hold the true estimate times `rule.denominator`, so nothing is ever rounded."""
+
+    @staticmethod
+    def start(ratios: Sequence[tuple[int, int]]) -> Estimate:
+        """Scale numbers, given as (numerator, a power of two), to integers."""
+        shift = max(power.bit_length() for _, power in ratios)
+        lanes = [numerator << (shift - power.bit_length()) for numerator, power in ratios]
+        return Estimate(np.array(lanes, dtype=object), 1 - shift)
+
+    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        exponent = min(own.exponent, other.exponent)
+        parts = divisor(step, steps)
+        mixed = self.rescale(own, exponent) + (parts - 1) * self.rescale(other, exponent)
+        surplus = parts * denominator(step - 1, steps) // denominator(step, steps)
+        return Estimate(mixed // surplus if surplus > 1 else mixed, exponent)
+
+    @staticmethod
+    def rescale(estimate: Estimate, exponent: int) -> NDArray[Any]:
+        shift = estimate.exponent - exponent
+        return estimate.lanes << shift if shift else estimate.lanes
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        lanes = estimate.lanes.tolist()
+        width = max(map(int.bit_length, lanes)) // 8 + 1
+        body = [lane.to_bytes(width, "little", signed=True) for lane in lanes]
+        return b"".join([_EXACT_HEADER.pack(estimate.exponent, width), *body])
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        start = _EXACT_HEADER.size
+        exponent, width = _EXACT_HEADER.unpack_from(data) if len(data) >= start else (0, 0)
+        if not width or len(data) != start + width * lanes or not MIN_EXPONENT <= exponent <= 0:
+            raise ValueError("wrong length or exponent")
+        values = [
+            int.from_bytes(data[at : at + width], "little", signed=True)
+            for at in range(start, len(data), width)
+        ]
+        return Estimate(np.array(values, dtype=object), exponent)
+
+    def max_bytes(self, lanes: int) -> int:
+        return _EXACT_HEADER.size + _MAX_INTEGER_BYTES * lanes
+
+    def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        tops = estimate.lanes[:count] * times
+        bottoms = np.broadcast_to(_weights(estimate, count), count)
+        try:
+            # Python rounds the quotient of two integers correctly, subnormal ones included.
+            result: Floats = (tops / bottoms).astype(np.float64)
+        except OverflowError:
+            return np.full(count, math.inf)
+        for lanes in narrow:
+            result[lanes] = list(map(_round_to_odd, tops[lanes], bottoms[lanes]))
+        return result
+
+
+def _round_to_odd(top: int, bottom: int) -> float:
+    """Round so that a second rounding, to a shorter float, equals rounding just once."""
+    nearest = top / bottom
+    excess = Fraction(top, bottom) - Fraction(nearest)
+    if excess == 0 or struct.pack("<d", nearest)[0] & 1:
+        return nearest
+    return math.nextafter(nearest, math.inf if excess > 0 else -math.inf)
+
+
+class Extreme(Arithmetic):
+    """The same pairings carry every value to every seat, so they also find an extreme."""
+
+    def __init__(self, choose: np.ufunc) -> None:
+        self._choose = choose
+
+    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        return Estimate(self._choose(own.lanes, other.lanes))
+
+    def spare(self, start: Estimate) -> Estimate:
+        return start
+
+    def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        # Adding zero also settles whether -0.0 or 0.0 won, which depends on the order of meeting.
+        result: Floats = estimate.lanes[:count] + 0.0
+        return result
+
+
+def answers(lanes: NDArray[Any], count: int) -> Floats:
+    """What seats would answer if asked now: NaN for one that no weight has reached yet."""
+    tops, weights = lanes[..., :count], lanes[..., count:]
+    found: Floats = (tops / np.where(weights == 0, 1, weights)).astype(np.float64)
+    return np.where(weights == 0, math.nan, found)
+
+
+def arithmetic_for(operation: str, exact: bool) -> Arithmetic:
+    if operation in ("min", "max"):
+        return Extreme(np.minimum if operation == "min" else np.maximum)
+    return Exact() if exact else Rounded()

@@ -1,0 +1,90 @@
+"""A whole ring in one process: the agents' own arithmetic, on all seats at once."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arithmetic import Arithmetic, Estimate, Exact
+from .ring import RingPlan
+
+# No two seats are ever further apart than this many steps at the end of a round.
+_MAX_LAG = 4
+
+
+def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+    """A row of lanes for each seat, in ring order."""
+    seats = [start for start in starts for _ in range(1 + schedule.doubled)]
+    if schedule.has_spare:
+        seats.append(arithmetic.spare(seats[-1]))
+    exponent = min(seat.exponent for seat in seats)
+    return Estimate(np.stack([Exact.rescale(seat, exponent) for seat in seats]), exponent)
+
+
+def by_step(
+    schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic
+) -> Iterator[NDArray[Any]]:
+    """Every seat's lanes at the start, and after each step, in one array that is reused."""
+    steps = schedule.steps
+    seats = np.asfortranarray(first_seats(schedule, starts, arithmetic).lanes)
+    yield seats
+    for step in range(1, steps + 1):
+        # Odd steps pair seats 1 and 2, 3 and 4, and so on; even steps pair 2 and 3, 4 and 5.
+        shift = 1 - step % 2
+        odd, even = Estimate(_rolled(seats[0::2], -shift)), Estimate(seats[1::2])
+        mixed = arithmetic.mix(odd, even, step, steps), arithmetic.mix(even, odd, step, steps)
+        seats[0::2], seats[1::2] = _rolled(mixed[0].lanes, shift), mixed[1].lanes
+        yield seats
+
+
+def _rolled(seats: NDArray[Any], shift: int) -> NDArray[Any]:
+    return np.roll(seats, shift, axis=0) if shift else seats
+
+
+def by_round(
+    schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic
+) -> Iterator[NDArray[Any]]:
+    """Every seat's lanes as the agents hold them at the start, and after each round."""
+    counts = np.array([schedule.seats_at(place) for place in range(1, schedule.size + 1)])
+    facing_post = np.cumsum(counts) - 1
+    facing_pre = facing_post - counts + 1
+    first, second = facing_pre[counts == 2], facing_post[counts == 2]
+    done = np.zeros(counts.sum(), int)
+    stepper = enumerate(by_step(schedule, starts, arithmetic))
+    recent: deque[tuple[int, NDArray[Any]]] = deque(maxlen=_MAX_LAG)
+    for round in range(schedule.rounds + 1):
+        if round and (exchanges := schedule.exchanges(round)):
+            places, posts, steps = np.array(exchanges).T
+            done[facing_post[places - 1]] = done[facing_pre[posts - 1]] = steps
+        is_due = (done[first] == done[second]) & (done[first] % 2 == 0)
+        is_due &= done[first] < schedule.steps
+        done[first] += is_due
+        done[second] += is_due
+        while not recent or recent[-1][0] < done.max():
+            step, seats = next(stepper)
+            recent.append((step, seats.copy()))
+        window = np.stack([seats for _, seats in recent])
+        yield window[done - recent[0][0], np.arange(len(done))]
+
+
+def gossip_by_round(schedule: RingPlan, starts: list[Estimate]) -> Iterator[NDArray[Any]]:
+    """Ordinary gossip, for comparison: pairs take their midpoint, for twice as many rounds."""
+    pairing = schedule if schedule.doubled else RingPlan(schedule.size)
+    cycle = [pairing.exchanges(round) for round in range(1, 4 if pairing.doubled else 3)]
+    links = [np.array(exchanges, int).reshape(-1, 3).T[:2] - 1 for exchanges in cycle]
+    lanes = np.stack([_as_floats(start) for start in starts])
+    yield lanes
+    for round in range(2 * schedule.rounds):
+        here, there = links[round % len(links)]
+        lanes[here] = lanes[there] = lanes[here] / 2 + lanes[there] / 2
+        yield lanes
+
+
+def _as_floats(estimate: Estimate) -> NDArray[Any]:
+    if estimate.lanes.dtype != object:
+        return estimate.lanes
+    unit, largest = 1 << -estimate.exponent, int(np.finfo(float).max)
+    bounded = np.clip(estimate.lanes, -largest * unit, largest * unit)
+    return np.asarray(bounded / unit, dtype=np.float64)

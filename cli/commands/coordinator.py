@@ -1,0 +1,75 @@
+"""`ringavg coordinator`: holds one ring's barrier, and prints its results."""
+
+from typing import Annotated
+
+from typer import Option
+
+from ...coordinator import Coordinator
+from ...protocol.errors import InputError, RingError
+from ...transport.settings import whole_number
+from ..options import Barrier, ConnectionFlags, Json, ScheduleFlags, text_flag, with_flags
+from ..outlets import STDOUT
+from ..output import result_line
+from ..signals import Interrupted, run_until_signal
+
+
+@with_flags
+def command(
+    size: Annotated[int | None, text_flag("M", "The number of agents; or RINGAVG_SIZE.")] = None,
+    min_agents: Annotated[
+        int | None, text_flag("K", "Go on without lost agents while at least K remain.")
+    ] = None,
+    forever: Annotated[
+        bool, Option("--forever", help="Outlive the agents, and wait for new ones.")
+    ] = False,
+    barrier: Barrier = "round",
+    json: Json = False,
+    *,
+    plan: ScheduleFlags,
+    connection: ConnectionFlags,
+) -> None:
+    """Gather a ring's agents and hold its barrier.
+
+    Prints each result, and ends when all agents have left.
+
+    \b
+    Examples:
+      ringavg coordinator --size 3
+      ringavg coordinator --size 5 --min-agents 3 --forever --broker mqtt://hub
+    """
+    size = whole_number(size, "size")
+    if size is None:
+        raise InputError("the ring has no size; give --size M")
+    coordinator = Coordinator(
+        size,
+        schedule=plan.schedule,
+        coloring=plan.colors(),
+        barrier=barrier,
+        min_agents=min_agents,
+        forever=forever,
+        **connection.options(),
+    )
+    try:
+        run_until_signal(_serve(coordinator, size, json), is_last=True)
+    except Interrupted:
+        # Compose stops every container as soon as the first agent is done, or has failed.
+        progress = coordinator.progress()
+        if progress.error and not forever:
+            raise progress.error from None
+        if not forever and (progress.number == 1 or progress.calling):
+            raise
+    if not forever and (failure := coordinator.progress().failure):
+        raise failure
+
+
+async def _serve(coordinator: Coordinator, size: int, as_json: bool) -> None:
+    try:
+        async with coordinator:
+            async for result in coordinator.results():
+                STDOUT.print(result_line(result, size, as_json))
+                # Meanwhile the ring goes on, and the coordinator keeps its latest results.
+                await STDOUT.drain(room_only=True)
+    except RingError:
+        await STDOUT.drain()
+        raise
+    await STDOUT.drain()

@@ -1,0 +1,159 @@
+"""`ringavg launch`: M copies of the user's program on one ring, in the manner of mpirun."""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+from typing import IO, Annotated
+
+from typer import Argument, Exit
+
+from ...coordinator import Coordinator
+from ...protocol.errors import InputError, RingError
+from ...protocol.text import name_agents
+from ...transport.settings import Settings, variable
+from ..options import Barrier, ConnectionFlags, ScheduleFlags, text_flag, with_flags
+from ..outlets import STDERR, STDOUT
+from ..processes.children import Child, Children, describe_exit
+from ..processes.copies import Copy, guard
+from ..processes.local import MAX_PROCESSES, local_options
+from ..signals import run_until_signal
+
+logger = logging.getLogger("ringavg")
+
+CONTEXT = {"allow_interspersed_args": False}
+
+# How long a copy has to end by itself, and then again after SIGTERM.
+_GRACE_S = 2.0
+_POLL_S = 0.1
+_QUIET_S = 15.0
+
+
+@with_flags
+def command(
+    program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
+    size: Annotated[int, text_flag("M", "The number of copies.", "-n", "--size")],
+    barrier: Barrier = "round",
+    *,
+    plan: ScheduleFlags,
+    connection: ConnectionFlags,
+) -> None:
+    """Run copies of your program as one ring.
+
+    In each copy, Agent() finds its id and its ring by itself. A copy that fails stops the rest,
+    and sets the exit code.
+
+    \b
+    Example:
+      ringavg launch -n 4 -- python app.py
+    """
+    if sys.platform == "win32":
+        raise InputError("launch needs POSIX process groups; use it under WSL")
+    if not 1 <= size <= MAX_PROCESSES:
+        raise InputError(
+            f"-n must be from 1 to {MAX_PROCESSES}, not {size}; for a larger ring see "
+            "`ringavg deploy`"
+        )
+    with Children() as children:
+        options, brokers = local_options(connection, children)
+        coordinator = Coordinator(
+            size,
+            schedule=plan.schedule,
+            coloring=plan.colors(),
+            barrier=barrier,
+            forever=True,  # A program may join and leave several times.
+            **options,
+        )
+        environment = {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment()}
+        environment[variable("size")] = str(size)
+        with guard() as keeper:
+            work = _launch(coordinator, brokers, program, environment, size, keeper)
+            code = run_until_signal(work, is_last=True)
+    raise Exit(code)
+
+
+async def _launch(
+    coordinator: Coordinator,
+    brokers: list[Child],
+    program: list[str],
+    environment: dict[str, str],
+    size: int,
+    keeper: IO[bytes],
+) -> int:
+    copies: dict[int, Copy] = {}
+    # That the ring waits for copies which are still starting is no news.
+    logger.setLevel(logging.WARNING)
+    speak_up = asyncio.get_running_loop().call_later(_QUIET_S, logger.setLevel, logging.INFO)
+    async with coordinator:
+        reader = asyncio.create_task(_discard_results(coordinator))
+        try:
+            for agent in range(1, size + 1):
+                copy = Copy(f"[{agent:>{len(str(size))}}] ", keeper)
+                await copy.start(program, environment | {variable("id"): str(agent)})
+                copies[agent] = copy
+            code = await _watch(coordinator, brokers, copies, reader)
+        finally:
+            reader.cancel()
+            speak_up.cancel()
+            logger.setLevel(logging.ERROR)
+            await _stop(list(copies.values()))
+    await asyncio.gather(STDOUT.drain(), STDERR.drain())
+    return code
+
+
+async def _discard_results(coordinator: Coordinator) -> None:
+    async for _ in coordinator.results():
+        pass
+
+
+async def _watch(
+    coordinator: Coordinator,
+    brokers: list[Child],
+    copies: dict[int, Copy],
+    reader: asyncio.Task[None],
+) -> int:
+    loop = asyncio.get_running_loop()
+    was_fine_at = loop.time()
+    while running := [copy.exited for copy in copies.values() if not copy.exited.done()]:
+        if _failed(copies):
+            break
+        await asyncio.wait(running, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED)
+        if any(copy.is_unheard for copy in copies.values()):
+            raise BrokenPipeError
+        if reader.done():
+            reader.result()
+        for broker in brokers:
+            if broker.pipe.poll():
+                broker.answer()
+        progress = coordinator.progress()
+        ended = [a for a, copy in copies.items() if copy.exited.done() and a not in progress.joined]
+        if progress.is_formed or not ended or not progress.calling:
+            was_fine_at = loop.time()
+        elif loop.time() - was_fine_at > _GRACE_S:
+            raise RingError(f"the ring cannot form: {name_agents(ended)} already exited")
+    if not (failed := _failed(copies)):
+        return 0
+    # The copy at fault tells the others before it exits, so one of them may be out first.
+    error = coordinator.progress().error
+    culprit = error and error.agent
+    if culprit in copies and culprit not in failed:
+        await asyncio.wait([copies[culprit].exited], timeout=_GRACE_S)
+    agent = culprit if culprit in _failed(copies) else failed[0]
+    code = copies[agent].exited.result()
+    logger.error("agent %d %s; stopping the rest", agent, describe_exit(code))
+    return code if code > 0 else 128 - code
+
+
+def _failed(copies: dict[int, Copy]) -> list[int]:
+    return [agent for agent, copy in copies.items() if copy.exited.done() and copy.exited.result()]
+
+
+async def _stop(copies: list[Copy]) -> None:
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        for copy in copies:
+            copy.signal(number)
+        if copies:
+            await asyncio.wait([copy.drained for copy in copies], timeout=_GRACE_S)
+    for copy in copies:
+        copy.close()

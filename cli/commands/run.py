@@ -1,0 +1,159 @@
+"""`ringavg run`: a whole ring of real processes on this machine."""
+
+import asyncio
+import contextlib
+import dataclasses
+import logging
+import os
+from multiprocessing.connection import wait
+from typing import Any
+
+from ...agent import Agent
+from ...algorithm.arithmetic import Floats
+from ...algorithm.schedules import checked_schedule
+from ...coordinator import Coordinator, Result
+from ...transport.settings import Options
+from ...values.contribution import Contribution
+from ...values.forms import plain
+from .. import records
+from ..history import History
+from ..inputs import ring_inputs
+from ..options import (
+    TAKES_VALUES,
+    Barrier,
+    ConnectionFlags,
+    Exact,
+    FileFlags,
+    Json,
+    RecordFlags,
+    ScheduleFlags,
+    Values,
+    with_flags,
+)
+from ..output import print_whole
+from ..processes.children import Child, Children
+from ..processes.local import MAX_PROCESSES, local_options
+from ..progress import Update, progress
+from ..signals import run_until_signal
+from ..tables import Input
+
+CONTEXT = TAKES_VALUES
+
+_SHOW_EVERY_S = 0.05
+_CROWD = 128
+
+
+@with_flags
+def command(
+    values: Values = None,
+    exact: Exact = False,
+    barrier: Barrier = "round",
+    json: Json = False,
+    *,
+    plan: ScheduleFlags,
+    files: FileFlags,
+    record: RecordFlags,
+    connection: ConnectionFlags,
+) -> None:
+    """Average values on a ring of real processes, here.
+
+    Starts a broker, the coordinator and one agent process for each value.
+
+    \b
+    Examples:
+      ringavg run 1 2 3 4 5 6
+      ringavg run --file meters.csv --column kw --exact
+    """
+    cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
+    inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
+    schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
+    contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+    history = History(schedule, contributions) if records.are_wanted(record, files) else None
+    with Children() as children:
+        options, brokers = local_options(connection, children)
+        coordinator = Coordinator(
+            len(inputs), schedule=plan.schedule, coloring=plan.colors(), barrier=barrier, **options
+        )
+        work = (options, exact, history is not None)
+        agents = [
+            children.start(f"agent {agent}", _be_agent, agent, own, *work)
+            for agent, own in enumerate(inputs, 1)
+        ]
+        if len(agents) > _CROWD:
+            _lower_priority(agents)
+        with progress() as update:
+            result, answers = run_until_signal(_supervise(coordinator, agents, brokers, update))
+    pids = {agent: child.process.pid for agent, child in enumerate(agents, 1)}
+    # The coordinator has only summaries of large results, so take each from its own process.
+    results = {agent: answer["result"] for agent, answer in enumerate(answers, 1)}
+    whole = dataclasses.replace(result, average=results[1], agents=results, summarised=False)
+    try:
+        print_whole(whole, json, pids)
+    finally:  # Even if the reader of our output has gone.
+        if history:
+            for agent, answer in enumerate(answers, 1):
+                history.set_agent(agent, answer["estimates"])
+            records.save(history, record, pids)
+
+
+def _lower_priority(agents: list[Child]) -> None:
+    """Lower the agents' priority, or they starve the broker and the coordinator of CPU time."""
+    with contextlib.suppress(AttributeError, OSError):
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) + 10
+        for agent in agents:
+            os.setpriority(os.PRIO_PROCESS, agent.process.pid, niceness)
+
+
+async def _be_agent(id: int, own: Input, options: Options, exact: bool, traced: bool) -> Any:
+    logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
+    estimates: list[Any] = []
+
+    def record(round: int, seats: list[Floats]) -> None:
+        estimates[round:] = [[seat.tolist() for seat in seats]]
+
+    async with Agent(id, on_round=record if traced else None, **options) as agent:
+        result = await agent.average(own.value, weight=own.weight, exact=exact)
+    return {"result": plain(result), "estimates": estimates}
+
+
+async def _supervise(
+    coordinator: Coordinator, agents: list[Child], brokers: list[Child], update: Update
+) -> tuple[Result, list[Any]]:
+    logging.getLogger("ringavg").setLevel(logging.WARNING)
+    async with coordinator:
+        answers = asyncio.create_task(_collect(agents, brokers))
+        results = asyncio.create_task(_results(coordinator))
+        try:
+            while not (answers.done() and results.done()):
+                _show(coordinator, len(agents), update)
+                pending = [task for task in (results, answers) if not task.done()]
+                for task in (await asyncio.wait(pending, timeout=_SHOW_EVERY_S))[0]:
+                    task.result()
+            return results.result()[0], answers.result()
+        finally:
+            for task in (answers, results):
+                task.cancel()
+            await asyncio.gather(answers, results, return_exceptions=True)
+
+
+def _show(coordinator: Coordinator, size: int, update: Update) -> None:
+    now = coordinator.progress()
+    if now.is_formed:
+        update("round", now.rounds if now.number > 1 else now.round, now.rounds)
+    elif now.number == 1:
+        update("agents joined", len(now.joined), size)
+
+
+async def _results(coordinator: Coordinator) -> list[Result]:
+    return [result async for result in coordinator.results()]
+
+
+async def _collect(agents: list[Child], brokers: list[Child]) -> list[Any]:
+    """Every agent's answer. Raises as soon as any child fails or dies."""
+    waiting = {child.pipe: child for child in brokers + agents}
+    answers: dict[str, Any] = {}
+    while len(answers) < len(agents):
+        ready = await asyncio.to_thread(wait, list(waiting), 0.1)
+        for child in [child for pipe, child in waiting.items() if pipe in ready]:
+            answers[child.name] = waiting.pop(child.pipe).answer()
+    return [answers[child.name] for child in agents]

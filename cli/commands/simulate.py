@@ -1,0 +1,93 @@
+"""`ringavg simulate`: the same arithmetic as a real ring, with no network."""
+
+import time
+
+from ...algorithm.arithmetic import Estimate, answers
+from ...algorithm.ring import RingPlan
+from ...algorithm.schedules import checked_schedule
+from ...algorithm.simulation import by_round, by_step
+from ...coordinator import Result
+from ...protocol.errors import InputError
+from ...values.contribution import Contribution
+from ...values.forms import plain
+from .. import records
+from ..history import History
+from ..inputs import ring_inputs
+from ..options import (
+    TAKES_VALUES,
+    Exact,
+    FileFlags,
+    Json,
+    RecordFlags,
+    ScheduleFlags,
+    Values,
+    with_flags,
+)
+from ..output import print_whole
+from ..progress import progress
+
+CONTEXT = TAKES_VALUES
+MAX_SIMULATED = 100_000
+# Seats times steps times lanes: a few minutes' work either way.
+MAX_UPDATES = 50_000_000_000
+MAX_EXACT_UPDATES = 1_000_000_000
+
+_CURE = "deal the rows among fewer agents with --agents M"
+
+
+@with_flags
+def command(
+    values: Values = None,
+    exact: Exact = False,
+    json: Json = False,
+    *,
+    plan: ScheduleFlags,
+    files: FileFlags,
+    record: RecordFlags,
+) -> None:
+    """Do a ring's arithmetic with no network.
+
+    Gives the same numbers as `run`, for up to 100,000 agents.
+
+    \b
+    Examples:
+      ringavg simulate 1 4 9 16 25 36 49 --plot ring.png
+      ringavg simulate --file meters.csv --schedule fastest
+    """
+    inputs = ring_inputs(values, files, MAX_SIMULATED, _CURE)
+    schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
+    _check_work(schedule, Contribution(inputs[0].value, weight=inputs[0].weight), exact)
+    contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+    history = History(schedule, contributions) if records.are_wanted(record, files) else None
+    starts, arithmetic = [own.start for own in contributions], contributions[0].arithmetic
+    began = time.perf_counter()
+    with progress() as update:
+        if history:
+            for round, seats in enumerate(by_round(schedule, starts, arithmetic)):
+                history.estimates[round] = answers(seats, contributions[0].count)
+                update("round", round, schedule.rounds)
+        else:
+            for step, seats in enumerate(by_step(schedule, starts, arithmetic)):  # noqa: B007
+                update("round", schedule.rounds * step // (schedule.steps or 1), schedule.rounds)
+    results = {
+        agent: plain(own.finish(Estimate(seat), schedule.size)[0])
+        for agent, (own, seat) in enumerate(
+            zip(contributions, seats[:: 1 + schedule.doubled], strict=False), 1
+        )
+    }
+    seconds = float(f"{time.perf_counter() - began:.6f}")
+    try:
+        print_whole(Result(1, results[1], tuple(results), results, schedule.rounds, seconds), json)
+    finally:  # Even if the reader of our output has gone.
+        if history:
+            records.save(history, record)
+
+
+def _check_work(schedule: RingPlan, sample: Contribution, exact: bool) -> None:
+    updates = 2 * schedule.steps**2 * len(sample.start.lanes)
+    limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
+    if updates > limit:
+        raise InputError(
+            f"this ring takes {updates:,} updates, and the limit{' with --exact' * exact} is "
+            f"{limit:,}; {_CURE}, or pick fewer columns with --column"
+        )

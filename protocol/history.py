@@ -1,0 +1,52 @@
+"""Which epoch decided which averages, so that a returning agent learns whether its call counted.
+
+Nothing is on disk. The coordinator hands its history to every member, and a successor collects it.
+"""
+
+from collections.abc import Iterable
+
+from .messages import Span, Verdict
+
+MAX_SPANS = 32
+_MAX_BYTES = 30_000
+
+
+class History:
+    """An epoch decides a run of numbers, so its first number and its last verdict say it all."""
+
+    def __init__(self, spans: Iterable[Span] = ()) -> None:
+        self._firsts: dict[str, int] = {}
+        self.last_verdicts: dict[str, Verdict] = {}
+        self.latest: Verdict | None = None
+        self.merge(spans)
+
+    def merge(self, spans: Iterable[Span]) -> None:
+        for span in spans:
+            self.record(span.last, span.first)
+
+    def record(self, verdict: Verdict, first: int | None = None) -> None:
+        epoch, number = verdict.epoch, verdict.number
+        self._firsts[epoch] = min(first or number, self._firsts.get(epoch, number))
+        if number >= self.last_verdicts.get(epoch, verdict).number:
+            self.last_verdicts[epoch] = verdict
+        if self.latest is None or number > self.latest.number:
+            self.latest = verdict
+        if len(self._firsts) > MAX_SPANS:
+            oldest = min(self._firsts, key=self._firsts.__getitem__)
+            del self._firsts[oldest], self.last_verdicts[oldest]
+
+    def find(self, number: int) -> Verdict | None:
+        """The last verdict of the epoch that decided `number`, if that is still known."""
+        lasts = self.last_verdicts.values()
+        return next((v for v in lasts if self._firsts[v.epoch] <= number <= v.number), None)
+
+    def spans(self, since: int = 0) -> list[Span]:
+        """The newest spans that reach number `since`, as many as fit in a message."""
+        spans: list[Span] = []
+        size = 0
+        for last in sorted(self.last_verdicts.values(), key=lambda verdict: -verdict.number):
+            size += len(last.model_dump_json().encode())
+            if last.number < since or size > _MAX_BYTES:
+                break
+            spans.append(Span(first=self._firsts[last.epoch], last=last))
+        return spans

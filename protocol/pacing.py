@@ -1,0 +1,46 @@
+"""How often the state machines speak. No interval here decides what is committed."""
+
+from .machine import Machine
+
+# How long a process that is done stays for the sake of the others.
+LINGER_S = 2.0
+
+_MAX_BEAT_S = 3.0
+_MAX_TICK_S = 0.5
+
+
+def beat_interval(timeout_s: float, size: int) -> float:
+    """Ten heartbeats fit in a timeout, so that loss alone does not look like silence.
+
+    They are rarer in a large ring, where they alone could keep a slow broker busy.
+    """
+    return min(timeout_s / 10, max(1.0, size / 128), _MAX_BEAT_S)
+
+
+def first_retry(size: int, beat_s: float) -> float:
+    """Longer in a larger ring, whose rounds take longer: early retries would add to the load."""
+    return min(beat_s, 0.1 + 0.004 * size)
+
+
+def tick_interval(size: int, beat_s: float) -> float:
+    return min(first_retry(size, beat_s) / 2, _MAX_TICK_S)
+
+
+class WaitLog:
+    """Logs what a machine waits for once the wait has lasted, and ever more rarely as a warning."""
+
+    def __init__(self, machine: Machine, timeout_s: float) -> None:
+        self._machine = machine
+        self._timeout_s = timeout_s
+        self._line: str | None = None
+        self._due_at = 0.0
+        self._times = 0
+
+    def update(self, line: str | None, patience_s: float) -> None:
+        now = self._machine.now
+        if line != self._line:
+            self._line, self._due_at, self._times = line, now + patience_s, 0
+        if line and now >= self._due_at:
+            self._machine.log(line, "WARNING" if self._times else "INFO")
+            self._due_at = now + self._timeout_s * 2**self._times
+            self._times += 1

@@ -1,0 +1,1 @@
+"""The broker as a carrier, and the embedded broker."""

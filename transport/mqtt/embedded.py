@@ -1,0 +1,98 @@
+"""The embedded broker: amqtt, on a socket that the caller has already opened."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from ...protocol.errors import BrokerError, InputError
+from ...protocol.text import printable
+from .urls import BrokerUrl
+
+
+def listen(host: str, port: int) -> tuple[socket.socket, BrokerUrl]:
+    """Clients may connect as soon as this returns; port 0 takes a free one."""
+    if not 0 <= port <= 65_535:
+        raise InputError(f"the port must be from 0 to 65535, not {port}", field="port")
+    host = host.strip("[]")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
+    except (OSError, UnicodeError):
+        message = f"'{printable(host, 100)}' is not an address of this machine; check --host"
+        raise InputError(message, field="host") from None
+    try:
+        listener = socket.create_server(address, family=family, backlog=1024)
+    except OSError as error:
+        raise BrokerError(
+            f"cannot listen on {host} port {port}: {os.strerror(error.errno or 0)}; choose "
+            "another --host or --port"
+        ) from None
+    return listener, BrokerUrl("mqtt", host, listener.getsockname()[1])
+
+
+async def serve(listener: socket.socket) -> None:
+    """Serve anonymous clients until cancelled."""
+    from amqtt.broker import Broker
+
+    # amqtt logs a traceback for every client that drops its connection.
+    for name in ("amqtt", "transitions", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "external"}},
+            "plugins": {
+                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
+            },
+        }
+    )
+    _speed_up(broker)
+    await broker.start()
+    accept = partial(broker.stream_connected, listener_name="default")
+    server = await asyncio.start_server(accept, sock=listener, backlog=1024)
+    try:
+        await asyncio.Future()
+    finally:
+        server.close()
+
+
+def _speed_up(broker: Any) -> None:
+    """amqtt tries every filter on every message, so a round would cost the square of the ring.
+
+    Show it only the filters that can match: those that end in the topic's last level or in a
+    wildcard. It still does the matching itself.
+    """
+    broker._subscriptions = filters = _Filters()
+    broker._broadcast_queue = _Outgoing(filters)
+
+
+class _Filters(dict[str, Any]):
+    def __init__(self) -> None:
+        self.topic = ""
+        self._by_ending: dict[str, set[str]] = {}
+
+    def __setitem__(self, pattern: str, sessions: Any) -> None:
+        super().__setitem__(pattern, sessions)
+        self._by_ending.setdefault(pattern.rpartition("/")[2], set()).add(pattern)
+
+    def __delitem__(self, pattern: str) -> None:
+        super().__delitem__(pattern)
+        self._by_ending[pattern.rpartition("/")[2]].discard(pattern)
+
+    def items(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
+        for ending in (self.topic.rpartition("/")[2], "+", "#"):
+            yield from [(pattern, self[pattern]) for pattern in self._by_ending.get(ending, ())]
+
+
+class _Outgoing(asyncio.Queue[dict[str, Any]]):
+    def __init__(self, filters: _Filters) -> None:
+        super().__init__()
+        self._filters = filters
+
+    def get_nowait(self) -> dict[str, Any]:
+        message = super().get_nowait()
+        self._filters.topic = message["topic"]
+        return message

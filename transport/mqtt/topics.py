@@ -1,0 +1,58 @@
+"""The topics of one ring. A message's sender is whoever its topic names."""
+
+from functools import lru_cache
+
+from ...protocol.addresses import ALL, COORDINATOR, RESULTS
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+
+DEFAULT_RING = "default"
+MAX_RING_LENGTH = 64
+
+_CACHED = 512
+_NAMES = {COORDINATOR: "coordinator", ALL: "all"}
+
+
+class Topics:
+    def __init__(self, ring: str) -> None:
+        usable = isinstance(ring, str) and 0 < len(ring) <= MAX_RING_LENGTH and ring.isprintable()
+        if not usable or set(ring) & set("/+#"):
+            raise InputError(
+                f"bad ring name {printable(repr(ring), 80)}: use 1 to {MAX_RING_LENGTH} printable "
+                "characters, without /, + or #",
+                field="ring",
+            )
+        self.ring = ring
+        self.result = f"ringavg/{ring}/result"
+        self._prefix = f"ringavg/{ring}/from/"
+        # Both are asked for with every message, and nearly always for the same few neighbours.
+        self._between = lru_cache(_CACHED)(self._topic)
+        self.sender = lru_cache(_CACHED)(self._sender)
+
+    def between(self, sender: int | str, receiver: int | str) -> str:
+        """The topic from one address to another; either may be the wildcard "+"."""
+        return self._between(sender, receiver)
+
+    def _topic(self, sender: int | str, receiver: int | str) -> str:
+        if receiver == RESULTS:
+            return self.result
+        return f"{self._prefix}{_name(sender)}/to/{_name(receiver)}"
+
+    def heard_by(self, address: int) -> list[str]:
+        """What an agent, or the coordinator, subscribes to."""
+        own = self.between("+", address)
+        return [own] if address == COORDINATOR else [own, self.between(COORDINATOR, ALL)]
+
+    def _sender(self, topic: str, receiver: int) -> int | None:
+        """Who sent on `topic`, or None unless it is meant for `receiver` on this ring."""
+        if not topic.startswith(self._prefix):
+            return None
+        sender, _, to = topic[len(self._prefix) :].partition("/to/")
+        if sender == "coordinator":
+            return COORDINATOR if to in ("all", _name(receiver)) else None
+        is_id = sender.isascii() and sender.isdigit() and len(sender) < 8 and sender[0] != "0"
+        return int(sender) if is_id and to == _name(receiver) else None
+
+
+def _name(address: int | str) -> str:
+    return address if isinstance(address, str) else _NAMES.get(address) or str(address)

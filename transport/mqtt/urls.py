@@ -1,0 +1,90 @@
+"""Broker URLs. No error and no printed form shows a password or a query string."""
+
+import re
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%[\w.-]+)?")
+
+
+@dataclass(frozen=True)
+class BrokerUrl:
+    scheme: str
+    host: str
+    port: int
+    path: str = ""
+    query: str = field(default="", repr=False)
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.scheme in ("mqtts", "wss")
+
+    @property
+    def uses_websockets(self) -> bool:
+        return self.scheme in ("ws", "wss")
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}{self.path}"
+
+    def with_query(self) -> str:
+        return f"{self}?{self.query}" if self.query else str(self)
+
+
+def parse_url(text: str) -> BrokerUrl:
+    try:
+        return _parse(text)
+    except _Unusable as error:
+        cause = str(error)
+    except (ValueError, AttributeError):
+        cause = "its host or port cannot be read"
+    shown = _without_secrets(str(text))
+    raise InputError(
+        f"bad broker URL '{printable(shown, 100)}': {cause}; write it like mqtt://host:1883",
+        field="broker",
+    )
+
+
+def _without_secrets(text: str) -> str:
+    """In a malformed URL, hide whatever may have been meant as a password or a token."""
+    scheme = match[0] if (match := re.match(r"\s*\w+://", text)) else ""
+    login, at, rest = text.removeprefix(scheme).rpartition("@")
+    if "?" in login:
+        return f"{scheme}***"
+    rest = rest.partition("?")[0]
+    # What stands where the port should may be a password whose host was forgotten.
+    rest = re.sub(r"^([^:\[]*):(?!-?\d{0,5}(/|$)).*", r"\1:***", rest, flags=re.S)
+    return f"{scheme}{'***@' if at else ''}{rest}"
+
+
+class _Unusable(Exception):
+    pass
+
+
+def _parse(text: str) -> BrokerUrl:
+    parts = urlsplit(text.strip())
+    if parts.scheme not in _PORTS:
+        raise _Unusable("it must start with mqtt://, mqtts://, ws:// or wss://")
+    if not text.strip().isprintable() or "@" in parts.path + parts.query or parts.fragment:
+        raise _Unusable("special characters must be percent-encoded")
+    if not parts.hostname or not _HOST.fullmatch(parts.hostname) or parts.port == 0:
+        raise ValueError
+    parts.hostname.encode("idna")
+    is_web = parts.scheme in ("ws", "wss")
+    if not is_web and (parts.path not in ("", "/") or parts.query):
+        raise _Unusable("only ws:// and wss:// take a path")
+    return BrokerUrl(
+        parts.scheme,
+        parts.hostname,
+        parts.port or _PORTS[parts.scheme],
+        parts.path if is_web else "",
+        parts.query,
+        parts.username and unquote(parts.username),
+        parts.password and unquote(parts.password),
+    )

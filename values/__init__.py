@@ -1,0 +1,1 @@
+"""Users' values, taken apart into numbers and put together again. Private."""
