@@ -63,7 +63,8 @@ class Agent(Member):
             tag: A label for this step, such as an iteration count. The average fails if tags
                 differ, and the repeat of a cancelled call is known by its tag.
             timeout: Seconds after which to fail the average, unless it is too late for that:
-                all agents get the result, or all get the same `WithdrawnError`.
+                all agents get the result, or all get the same `WithdrawnError`. To keep that, a
+                call whose input has gone out waits on while the coordinator is away or regroups.
         """
         return self._run(self._request(value, "average", weight, exact, tag, timeout))
 

@@ -70,6 +70,7 @@ class Calls:
     def submit(self, call: Call) -> None:
         original, self._cancelled, self.awaited = self._cancelled, None, call
         if original and self._is_repeat(call, original):
+            self._warn_if_changed(call, original)
             if original.outcome:
                 return self._answer_repeat(call, original.outcome)
             call.original = self._cancelled = original
@@ -84,6 +85,18 @@ class Calls:
         if new is None or old is None or new.digest != old.digest:
             return False
         return self._is_named_by_tag(call) or new.has_numbers_of(old)
+
+    def _warn_if_changed(self, call: Call, original: Call) -> None:
+        new, old = call.contribution, original.contribution
+        if new and old and not new.has_numbers_of(old):
+            self._warn(
+                f"a call with other numbers has the tag {new.spec.tag!r} of the cancelled one "
+                "before it, and is taken as its repeat; give each step its own tag"
+            )
+
+    def _warn(self, line: str) -> None:
+        self._log(line, "INFO" if self._has_warned else "WARNING")
+        self._has_warned = True
 
     def _is_named_by_tag(self, call: Call) -> bool:
         """A program that gives one tag to two averages in a row does not count steps with tags."""
@@ -103,12 +116,10 @@ class Calls:
 
     def _log_unseen(self, outcome: Outcome) -> None:
         if outcome.verdict:
-            self._log(
+            self._warn(
                 f"average {outcome.verdict.number} was committed after its call was cancelled; "
-                "the next call differs, so it is taken as the next step",
-                "INFO" if self._has_warned else "WARNING",
+                "the next call differs, so it is taken as the next step"
             )
-            self._has_warned = True
 
     def cancel(self, call: Call, fault: Fault) -> None:
         """The caller will never see this call's outcome, even if there is one already."""
@@ -157,7 +168,7 @@ class Calls:
                 self._cancelled = None
                 self._answer_repeat(repeat, outcome)
 
-    def skip(self, averages: int) -> None:
+    def spend_turns(self, averages: int) -> None:
         """The ring has decided these without this agent. They use up its withdrawn turns."""
         while averages > 0 and self.queue and (fault := self.queue[0].fault):
             self.end_turn(Outcome(fault.error()))

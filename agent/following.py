@@ -25,7 +25,7 @@ class Following:
         self.has_heard_another = False
         self.foreign_version: int | None = None
 
-    def should_turn_to(self, state: State, stamp: int) -> bool:
+    def consider(self, state: State, stamp: int) -> bool:
         """Whether to follow the other coordinator that sent `state`."""
         self.has_heard_another = True
         if state.to is None or state.closed:

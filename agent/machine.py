@@ -18,7 +18,14 @@ from ..protocol.messages import (
     State,
     Welcome,
 )
-from ..protocol.pacing import LINGER_S, WaitLog, beat_interval, first_retry, tick_interval
+from ..protocol.pacing import (
+    LINGER_S,
+    MIN_BEATS_IN_TIMEOUT,
+    WaitLog,
+    beat_interval,
+    first_retry,
+    tick_interval,
+)
 from ..protocol.text import printable
 from ..protocol.wire import Envelope
 from .attempt import Observer
@@ -56,7 +63,7 @@ class AgentMachine(Machine):
         self._epoch: str | None = None
         # When to give up joining or, while LEAVING, when to go. A MEMBER has no such deadline.
         self._deadline = now + join_timeout_s
-        # When this process last woke from a pause long enough for the ring to go on without it.
+        # When this process last woke from a pause in which the ring may have gone on without it.
         self._woke_at: float | None = None
         self._withdrew_since = ""
         self._leaving_since: str | None = None
@@ -130,7 +137,7 @@ class AgentMachine(Machine):
 
     def tick(self, paused_s: float, now: float) -> None:
         self.now = now
-        if paused_s > self._timeout_s:
+        if paused_s > MIN_BEATS_IN_TIMEOUT * self._beat_s:
             self._woke_at = now
         self._check_deadlines()
         if self.is_gone:
@@ -151,7 +158,8 @@ class AgentMachine(Machine):
         if self.phase.current is Phase.MEMBER:
             self._deadline = math.inf
         elif was_member:
-            self._deadline = self.now + self._join_timeout_s
+            # The coordinator may first have to wait a whole timeout for a silent agent.
+            self._deadline = self.now + self._timeout_s + self._join_timeout_s
             self._restart_retries()
 
     def _set_pace(self, size: int, beat_s: float) -> None:
@@ -264,7 +272,7 @@ class AgentMachine(Machine):
 
     def _turn_to(self, state: State) -> bool:
         """Whether the agent now follows the other coordinator that sent `state`."""
-        if not self.following.should_turn_to(state, self.stamp()):
+        if not self.following.consider(state, self.stamp()):
             if not state.closed and self.now - self._reported_at >= self.tick_s:
                 self._report(ask=True)
             return False

@@ -146,7 +146,7 @@ class Member:
     def _check_is_free(self) -> None:
         driver = self._driver
         if driver.is_started and driver.error:
-            raise driver.error.with_traceback(None)
+            raise driver.machine.standing.take_missed_timeout() or driver.error.with_traceback(None)
         if self._pid is None or driver.machine.is_leaving:
             raise InputError("the agent is not connected; call it inside its `with` block")
         if (opened := self._open) and opened[1].cancelled():

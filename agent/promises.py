@@ -33,13 +33,15 @@ class Promises:
         """Whether the state proposes a verdict, in the promised term, that is new to this agent."""
         if state.proposal is None or state.term != self._term:
             return False
+        if self._job not in (None, state.job):
+            return False
         before, self._proposal = self._proposal, Proposal(term=state.term, verdict=state.proposal)
         self._job = state.job
         return self._proposal != before
 
     def accept(self, welcome: Welcome) -> bool:
         """Whether to enter the epoch of this welcome from the coordinator that it follows."""
-        if welcome.term < self._term + self.is_welcomed:
+        if welcome.term < self._term or (welcome.term == self._term and self.is_welcomed):
             return False
         self._term, self._highest = welcome.term, max(self._highest, welcome.term)
         self._job, self._proposal, self.is_welcomed = welcome.job, None, True

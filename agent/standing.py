@@ -114,6 +114,11 @@ class Standing:
             call.outcome = Outcome(fault.error())
             self.calls.withdraw(call, fault)
 
+    def take_missed_timeout(self) -> RingError | None:
+        """The timeout that the others had, if the ring ended before this agent made that call."""
+        fault, self.ring_fault = self.ring_fault, None
+        return fault.error() if fault and fault.is_timeout and not self.entered else None
+
     def settle(self, verdict: Verdict | None) -> bool:
         """Whether `verdict` ended the turn in hand."""
         if verdict is None or verdict.number != self.number or not (self.epoch and self.entered):
@@ -160,10 +165,13 @@ class Standing:
 
     def _catch_up(self, welcome: Welcome, history: History) -> None:
         missed, verdict = welcome.number - self.number, history.find(self.number)
+        if verdict and verdict.number > self.number:
+            # That epoch went further, so its barrier decided this average as each member stood.
+            verdict = verdict.model_copy(update={"number": self.number, "fault": self.ring_fault})
         if self.settle(verdict):
             missed -= 1
         # A coordinator that names no job keeps no history, so a gap in it means nothing.
         elif verdict is None and welcome.job and self.entered and self.calls.queue[0].epochs:
             self.calls.end_turn(Outcome(self._missed_result("may have been committed")))
             missed -= 1
-        self.calls.skip(missed)
+        self.calls.spend_turns(missed)

@@ -10,6 +10,10 @@ from .signals import SIGNALS, Interrupted, raise_interrupted
 def main() -> None:
     for number in SIGNALS:
         signal.signal(number, raise_interrupted)
+    # A closed standard stream would otherwise hand its number to a socket.
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(fd, True)
+    os.close(fd)
     try:
         from .app import run_command
 

@@ -66,12 +66,14 @@ class Deadlines:
         since = self.regathering_since
         return since is not None and now > since + self._rules.timeout_s + LINGER_S
 
-    def waits_for_absent(self, is_enough: bool, are_members_back: bool, now: float) -> bool:
-        rules, absent = self._rules, self._rules.size - len(self._roster.entries)
+    def note_count(self, is_enough: bool, now: float) -> None:
         if not is_enough:
             self._enough_since = None
         elif self._enough_since is None:
             self._enough_since = now
+
+    def waits_for_absent(self, are_members_back: bool, now: float) -> bool:
+        rules, absent = self._rules, self._rules.size - len(self._roster.entries)
         if not absent:
             return False
         if self.regathering_since is not None:

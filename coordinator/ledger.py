@@ -10,6 +10,9 @@ coordinator can die having told just one of them, so before any new epoch it doe
 3. A verdict in doubt is proposed, and given only once the quorum has stored it.
 
 If `--min-agents` is a majority, any two quorums share an agent, so step 2 misses nothing.
+
+A call that has timed out may fail before the verdict. It does so only when its fault is confirmed:
+so many members stand at it that every quorum has one of them, and step 2 can presume no commit.
 """
 
 import hashlib
@@ -26,8 +29,8 @@ class Ledger:
         self._incarnation = incarnation
         self._rules = rules
         # A job is one count of averages from 1. This is the one resumed, or None for a new one.
-        self.earlier_job: str | None = None
-        self.is_job_fixed = False
+        self.resumed_job: str | None = None
+        self.is_job_chosen = False
         self.history = History()
         # The first number with no verdict.
         self.number = 1
@@ -38,7 +41,7 @@ class Ledger:
 
     @property
     def job(self) -> str:
-        return self.earlier_job or self._incarnation
+        return self.resumed_job or self._incarnation
 
     def _epoch_of(self, term: int) -> str:
         return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
@@ -50,12 +53,12 @@ class Ledger:
         """Whether this agent's past, if it has one, is the past of this job."""
         if report.memory and report.memory.job:
             return report.memory.job == self.job
-        return self.earlier_job is not None or not self.is_from_another_coordinator(report)
+        return self.resumed_job is not None or not self.is_from_another_coordinator(report)
 
     def learn(self, reports: Collection[Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
-        if not self.is_job_fixed and (job := self._job_to_resume(reports)) != self.earlier_job:
-            self.earlier_job, self.history, self.number = job, History(), 1
+        if not self.is_job_chosen and (job := self._job_to_resume(reports)) != self.resumed_job:
+            self.resumed_job, self.history, self.number = job, History(), 1
         for report in filter(self.belongs, reports):
             if memory := report.memory:
                 self.history.merge(memory.history)
@@ -69,7 +72,8 @@ class Ledger:
     def _job_to_resume(self, reports: Collection[Report]) -> str | None:
         """Agents that slept through the timeout may come from a job that has ended meanwhile.
 
-        So their job is resumed only if a ring can be made with them and not without.
+        So their job is resumed only if a ring can be made with them and not without. A past
+        from version 0.1 names no job, and is counted under None. If all are such, we name the job.
         """
         awake, slept = Counter[str | None](), Counter[str | None]()
         for report in reports:
@@ -80,7 +84,7 @@ class Ledger:
         named = [job for job in awake + slept if job]
         best = max(named, key=lambda job: (awake[job], slept[job], job), default=None)
         count = slept[None] + (slept[best] if best else 0)
-        if awake[best] or awake[None] or count >= needed or fresh < needed <= fresh + count:
+        if awake[best] or awake[None] or fresh < needed <= fresh + count:
             return best or self._incarnation
         return None
 
@@ -98,7 +102,7 @@ class Ledger:
         own = self.history.last_verdicts.get(report.epoch or "")
         if own and own.number == report.number:
             return own
-        return self.history.latest if self.is_job_fixed else None
+        return self.history.latest if self.is_job_chosen else None
 
     def is_decided(self, report: Report) -> bool:
         """Whether the average at which this agent stands has a verdict from its own epoch."""

@@ -93,8 +93,12 @@ class CoordinatorMachine(Machine):
             return
         unheard = [agent for agent in self.ring.roster.silent(since) if agent in barrier.members]
         if not unheard or self.now > since + _ROLL_CALL_TICKS * self.tick_s:
-            awaited = self.ring.diagnosis.awaited(barrier, unheard)
-            if barrier.fail(Fault.timed_out(tuple(awaited)).at(number)):
+            entries, awaited = (
+                self.ring.roster.entries,
+                self.ring.diagnosis.awaited(barrier, unheard),
+            )
+            others = tuple(a for a in awaited if not (a in entries and entries[a].report.expired))
+            if barrier.fail(Fault.timed_out(others).at(number)):
                 self.ring.broadcast()
 
     def _watch_progress(self, barrier: Barrier) -> None:
@@ -169,7 +173,7 @@ class CoordinatorMachine(Machine):
         if agent > self.rules.size:
             message = f"agent {agent} is outside this ring; use an id from 1 to {self.rules.size}"
             return InputError(message, agents=(agent,), field="id")
-        if self.ring.ledger.is_job_fixed and not self.ring.ledger.belongs(report):
+        if self.ring.ledger.is_job_chosen and not self.ring.ledger.belongs(report):
             return self.ring.diagnosis.other_job(agent)
         return None
 
@@ -208,7 +212,7 @@ class CoordinatorMachine(Machine):
             roster.mark_left(agent, self.now, self.stamp())
             is_urgent = bool(report.reason) or len(roster.leavers) == len(roster.entries)
         if (barrier := ring.barrier) is None:
-            is_urgent |= ring.is_last_to_agree(agent)
+            is_urgent |= ring.note_answer(agent)
         elif entry.welcome and barrier.concerns(report):
             is_urgent |= self._arrive(barrier, agent, report) and ring.has_newcomers
         elif entry.welcome and report.epoch != barrier.epoch:

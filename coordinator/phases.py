@@ -25,13 +25,13 @@ class Event(Enum):
     STORED = "all have stored the proposal"
     OPEN = "all have promised"
     MEMBERS_CHANGE = "the members change"
-    NEXT_JOB = "the job is over, and it runs for ever"
-    END = "the job is over"
+    START_OVER = "the agents are gone, and it runs for ever"
+    END = "the agents have finished or failed"
     TOLD = "the agents have been told"
     GIVE_WAY = "another coordinator outranks it"
 
 
-_ALWAYS = {Event.NEXT_JOB: Phase.GATHERING, Event.END: Phase.ENDING, Event.GIVE_WAY: Phase.ENDED}
+_ALWAYS = {Event.START_OVER: Phase.GATHERING, Event.END: Phase.ENDING, Event.GIVE_WAY: Phase.ENDED}
 _AGREEING = _ALWAYS | {Event.TOO_FEW: Phase.GATHERING, Event.OUTBID: Phase.PREPARING}
 
 TRANSITIONS: dict[Phase, dict[Event, Phase]] = {

@@ -18,7 +18,7 @@ class Progress:
         round: The round that it has reached, or 0.
         rounds: The rounds that it takes, or 0 if the ring is not formed.
         failure: The error of the average before, if that one failed.
-        error: What ended the ring, or with `forever` its latest job, if that failed.
+        error: What ended the ring, or with `forever` its latest set of agents, if that failed.
     """
 
     joined: tuple[int, ...]

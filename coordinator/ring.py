@@ -34,7 +34,7 @@ class Ring:
         # Set while RUNNING, and only then.
         self.barrier: Barrier | None = None
         self.results: list[Result] = []
-        # What ended the latest job, if it failed.
+        # What ended the ring, or under `forever` its latest set of agents.
         self.error: RingError | None = None
         # Whether some agent waits to be let in at the next average.
         self.has_newcomers = False
@@ -60,7 +60,8 @@ class Ring:
         reports = ((agent, entry.report) for agent, entry in self.roster.live().items())
         return [agent for agent, r in reports if r.entered and not self.ledger.is_decided(r)]
 
-    def is_last_to_agree(self, agent: int) -> bool:
+    def note_answer(self, agent: int) -> bool:
+        """True if this agent's latest report is the last agreement that was missing."""
         if agent in self._yet_to_agree and self.ledger.agrees(self.roster.entries[agent].report):
             self._yet_to_agree.remove(agent)
             return not self._yet_to_agree
@@ -78,7 +79,7 @@ class Ring:
         return State.model_validate(fields)
 
     def broadcast(self, **fields: object) -> None:
-        verdict = self.ledger.history.latest if self.ledger.is_job_fixed else None
+        verdict = self.ledger.history.latest if self.ledger.is_job_chosen else None
         self._machine.send(ALL, self.state(verdict=verdict, **fields))
 
     def review(self) -> None:
@@ -108,9 +109,8 @@ class Ring:
         present = self._available([])
         is_enough = len(present) >= self._rules.needed
         awaited = [agent for agent in unpack_ids(self._newest[1]) if agent not in roster.entries]
-        if deadlines.waits_for_absent(is_enough, not awaited, now):
-            return
-        if self._fix_job():
+        deadlines.note_count(is_enough, now)
+        if deadlines.waits_for_absent(not awaited, now) or self._choose_job():
             return
         is_regathering = deadlines.regathering_since is not None
         if is_enough or self.ledger.in_doubt(roster.reports(), present):
@@ -123,9 +123,9 @@ class Ring:
 
     def _learn(self) -> None:
         ledger, reports = self.ledger, self.roster.reports().values()
-        job = ledger.earlier_job
+        job = ledger.resumed_job
         ledger.learn(reports)
-        if ledger.earlier_job != job:
+        if ledger.resumed_job != job:
             self._newest, self.deadlines.regathering_since = (0, ""), None
         for report in filter(ledger.belongs, reports):
             if report.past and ledger.is_from_another_coordinator(report):
@@ -133,9 +133,9 @@ class Ring:
                 if self.deadlines.regathering_since is None:
                     self.deadlines.regathering_since = self._machine.now
 
-    def _fix_job(self) -> bool:
+    def _choose_job(self) -> bool:
         """From now on the job is this one. True if agents of another had to be sent away."""
-        self.ledger.is_job_fixed = True
+        self.ledger.is_job_chosen = True
         self._publish_learned()
         others = [a for a, r in self.roster.reports().items() if not self.ledger.belongs(r)]
         for agent in others:
@@ -230,7 +230,7 @@ class Ring:
         roster, now = self.roster, self._machine.now
         staying = set(roster.live())
         if self._rules.forever:
-            # The first agents of the next job can wait for the rest of theirs.
+            # The first of the next set of agents can wait for the rest of theirs.
             served = self.ledger.history.last_verdicts
             epochs = ((agent, roster.entries[agent].report.epoch) for agent in staying)
             staying = {agent for agent, epoch in epochs if epoch in served or (epoch and absent)}
@@ -239,7 +239,7 @@ class Ring:
             self.end(self.diagnosis.missing(absent, looping, self.barrier, self.ledger.number))
         elif not staying:
             self._drop(list(roster.leavers))
-            self._end_job(None)
+            self._wind_up(None)
 
     def commit(self, verdict: Verdict, barrier: Barrier) -> None:
         """Give the verdict that the barrier has reached, and begin the next average."""
@@ -302,19 +302,19 @@ class Ring:
             self.roster.drop(agent, self._machine.stamp())
 
     def end(self, error: RingError) -> None:
-        """Fail the job, and tell every agent why."""
+        """Fail the ring, and tell every agent why."""
         self.untold = set(self.roster.live())
         for agent in self.untold:
             self.dismiss(agent, Fault.of(error))
         self._drop(list(self.roster.entries))
-        self._end_job(error)
+        self._wind_up(error)
 
-    def _end_job(self, error: RingError | None) -> None:
+    def _wind_up(self, error: RingError | None) -> None:
         self._close_epoch()
         self.deadlines.reset()
         self.error = error
         if self._rules.forever:
-            self.phase.fire(Event.NEXT_JOB)
+            self.phase.fire(Event.START_OVER)
             if error:
                 self._machine.log(str(error))
         else:

@@ -12,7 +12,7 @@ _MAX_BYTES = 30_000
 
 
 class History:
-    """An epoch decides a run of numbers, so its first number and its last verdict say it all."""
+    """An epoch decides a run of numbers. Only its first number and its last verdict are kept."""
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self._firsts: dict[str, int] = {}

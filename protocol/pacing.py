@@ -4,17 +4,16 @@ from .machine import Machine
 
 # How long a process that is done stays for the sake of the others.
 LINGER_S = 2.0
+# So that loss alone does not look like silence.
+MIN_BEATS_IN_TIMEOUT = 10
 
 _MAX_BEAT_S = 3.0
 _MAX_TICK_S = 0.5
 
 
 def beat_interval(timeout_s: float, size: int) -> float:
-    """Ten heartbeats fit in a timeout, so that loss alone does not look like silence.
-
-    They are rarer in a large ring, where they alone could keep a slow broker busy.
-    """
-    return min(timeout_s / 10, max(1.0, size / 128), _MAX_BEAT_S)
+    """Heartbeats are rarer in a large ring, where they alone could keep a slow broker busy."""
+    return min(timeout_s / MIN_BEATS_IN_TIMEOUT, max(1.0, size / 128), _MAX_BEAT_S)
 
 
 def first_retry(size: int, beat_s: float) -> float:

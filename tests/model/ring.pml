@@ -9,6 +9,7 @@
  * - An agent sends its input as it enters an average, and may finish once all members have sent.
  * - A quorum promises a term in one step. A promise by fewer only stops them, as sleep does.
  * - Each program repeats its step until that step has been counted.
+ * There is one job, and a restarted agent's calls have nothing to do with those before.
  */
 
 #ifndef N
@@ -158,7 +159,15 @@ end:
         if
         :: A.epoch && ITS.number > A.number ->
             OWNER_LEARNS(RELEASED || RESTARTS || ITS.history[A.number]);
-            verdict = (SETTLES(ITS.history[A.number]) -> ITS.history[A.number] : 0);
+            verdict = ITS.history[A.number];
+            /* The code keeps only an epoch's last verdict, and works out an earlier one. */
+            if
+            :: !RELEASED && A.number + 1 < AVERAGES &&
+                    EPOCH_OF(ITS.history[A.number + 1]) == A.epoch ->
+                verdict = VERDICT(A.epoch, A.has_fault);
+                ONE_OUTCOME(verdict == outcome[A.number])
+            :: else -> verdict = (SETTLES(verdict) -> verdict : 0)
+            fi;
             end_turn()
         :: else
         fi;

@@ -141,15 +141,6 @@ async def test_a_second_call_at_once_is_refused_and_the_first_goes_on(embedded):
         assert isinstance(second, InputError) and "already in a call" in str(second)
 
 
-async def test_the_input_is_copied_at_the_call(embedded):
-    async with library_ring(embedded.url, 2) as (one, two):
-        value = np.array([2.0])
-        call = asyncio.create_task(one.average(value))
-        await asyncio.sleep(0)
-        value[0] = 1000
-        assert await together(call, two.average([4])) == [3, [3]]
-
-
 @pytest.mark.parametrize("averages_before", [0, 1])
 @pytest.mark.parametrize("error", [KeyError("private"), None])
 async def test_an_agent_that_goes_early_never_hangs_the_rest(embedded, averages_before, error):

@@ -146,18 +146,19 @@ class Faults:
         self.world.on_publish = watch
 
     def ambush_last_estimate(self):
-        """An agent falls asleep in its last exchange, and the coordinator dies soon after."""
+        """An agent falls asleep in or after its last exchange, and then the coordinator dies."""
 
         def watch(receiver, payload, source):
             attempt = source.address and source.machine.standing.attempt
-            if attempt and attempt.incoming and self.random.random() < 0.5:
+            if attempt and self.random.random() < 0.5:
                 rounds = source.machine.standing.epoch.plan.rounds
-                if attempt.done == rounds - 1:
+                if attempt.done >= rounds - 1:
                     self.world.on_publish = None
                     self.world.after(0, self.sleep, source)
-                    self.world.after(0.1, self._restart, COORDINATOR)
+                    delay_s = self.random.choice([0.1, 0.1, 4])
+                    self.world.after(delay_s, self._restart, COORDINATOR)
                     if self.random.random() < 0.7:
-                        self.world.after(0.2, self.ambush_commit)
+                        self.world.after(delay_s + 0.1, self.ambush_commit)
 
         self.world.on_publish = watch
 

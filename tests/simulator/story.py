@@ -26,7 +26,7 @@ class Member(Process):
         if address == COORDINATOR:
             self.start(CoordinatorMachine(story.rules, token, TOPICS, now, story.now))
         else:
-            self.start(AgentMachine(address, token, TOPICS, 30, 300, now))
+            self.start(AgentMachine(address, token, TOPICS, 30, story.join_timeout_s, now))
 
     def react(self):
         if self.open_call and (outcome := self.open_call.outcome):
@@ -50,8 +50,9 @@ class Member(Process):
 
 
 class Story(World):
-    def __init__(self, size, **rules):
+    def __init__(self, size, join_timeout_s=300, **rules):
         super().__init__(Random(0))
+        self.join_timeout_s = join_timeout_s
         self.rules = Rules(size, timeout_s=30, join_timeout_s=300, **rules)
         self.coordinator = Member(self, COORDINATOR)
 

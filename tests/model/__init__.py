@@ -1,0 +1,1 @@
+"""A Spin model of the protocol. See `python -m model -h`."""

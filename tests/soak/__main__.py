@@ -1,0 +1,29 @@
+"""Run a long soak: `cd tests && python -m soak --minutes 30`."""
+
+import argparse
+import asyncio
+import contextlib
+import shutil
+import tempfile
+from pathlib import Path
+
+from support.processes import Processes
+
+from .run import Soak
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m soak", description=__doc__)
+    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--seed", type=int, default=0, help="chooses the faults")
+    options = parser.parse_args()
+    folder = Path(tempfile.mkdtemp())
+    print(f"each process's output is under {folder}, and is kept if the soak fails", flush=True)
+    with contextlib.closing(Processes(folder)) as processes:
+        totals = asyncio.run(Soak(processes, folder, options.seed).run(60 * options.minutes))
+    shutil.rmtree(folder)
+    print("\n".join(f"{count:>8,}  {what}" for what, count in sorted(totals.items())))
+
+
+if __name__ == "__main__":
+    main()

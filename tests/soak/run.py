@@ -1,0 +1,95 @@
+"""Strikes a ring of five, of which three are needed, with up to two faults at a time."""
+
+import asyncio
+import itertools
+import json
+import random
+import signal
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+from support import brokers, until
+
+from .audit import audit
+
+SIZE, NEEDED, TIMEOUT_S = 5, 3, 5
+MEMBER = Path(__file__).with_name("member.py")
+
+
+class Soak:
+    def __init__(self, processes, folder, seed):
+        self._processes = processes
+        self._random = random.Random(seed)
+        self._broker = brokers.mosquitto(processes, folder, "log_dest none")
+        self._lives = itertools.count(1)
+        self._running = {}
+        self._agents, self._coordinators = [], []
+        self.totals = Counter()
+
+    async def _start(self, target):
+        if target == "broker":
+            process = (await self._broker.start()).process
+        elif target == "coordinator":
+            rules = ("--size", SIZE, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
+            barrier = ("--barrier", self._random.choice(["round", "final"]))
+            words = ("coordinator", *rules, *barrier, "--json", "--broker", self._broker.url)
+            self._coordinators.append(process := self._processes(*words))
+        else:
+            command = (sys.executable, MEMBER, target, SIZE, next(self._lives))
+            process = self._processes.start(*command, env={"RINGAVG_BROKER": self._broker.url})
+            self._agents.append(process)
+        self._running[target] = process
+
+    async def _strike(self, target):
+        """The pauses here are the faults themselves."""
+        chance, process = self._random, self._running[target]
+        kind = "agent" if isinstance(target, int) else target
+        await asyncio.sleep(chance.uniform(0, 1))
+        # Only agents stay away for longer than the timeout; otherwise the ring would rightly end.
+        outage_s = chance.uniform(0, 2 * TIMEOUT_S if kind == "agent" else 1.5)
+        if chance.random() < 0.5:
+            self.totals[f"{kind} kills"] += 1
+            process.kill()
+            await asyncio.sleep(outage_s * chance.random())
+            await self._start(target)
+        else:
+            self.totals[f"{kind} freezes"] += 1
+            process.signal(signal.SIGSTOP)
+            await asyncio.sleep(outage_s)
+            process.signal(signal.SIGCONT)
+
+    async def _heal(self):
+        """Wait for a new average that has every agent in it, as a service manager would."""
+        coordinator = self._running["coordinator"]
+        seen = coordinator.out.rfind("\n") + 1
+
+        async def is_whole():
+            for target, process in self._running.items():
+                if not process.is_running:
+                    assert "ringavg.protocol.errors." in process.err.splitlines()[-1], process.err
+                    assert "internal error" not in process.err, process.err
+                    self.totals["agents ended by a named error"] += 1
+                    await self._start(target)
+            lines = coordinator.out[seen:].split("\n")[:-1]
+            return any(json.loads(line)["size"] == SIZE for line in lines)
+
+        await until(is_whole, "the whole ring to work again")
+
+    async def run(self, seconds):
+        agents = list(range(1, SIZE + 1))
+        for target in ("broker", "coordinator", *agents):
+            await self._start(target)
+        await self._heal()
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            targets = self._random.sample(
+                [*agents, "broker", "coordinator"], 2, counts=[2] * 6 + [6]
+            )
+            await asyncio.gather(*map(self._strike, dict.fromkeys(targets)))
+            await self._heal()
+        for process in self._running.values():
+            process.kill()
+        published = [line for process in self._coordinators for line in process.lines]
+        return dict(self.totals) | audit([process.lines for process in self._agents], published)
