@@ -1,5 +1,6 @@
 """One agent's way through the rounds of one average, within one epoch."""
 
+import functools
 import json
 import math
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from .links import Incoming, Key, Links, key_of
 # Called with the number of rounds done, from 0, the agent's estimates, and their count of numbers.
 Observer = Callable[[int, list[Estimate], int], None]
 
+_CACHED_MOVES = 256
 _MAX_WHOLE_NUMBERS = 256
 _MAX_WHOLE_BYTES = 30_000
 
@@ -31,6 +33,13 @@ class Epoch:
         self.welcome = welcome
         self.plan = plan
         self._runs = id_ranges(welcome.members)
+        # Every average of the epoch asks for the same moves.
+        self.move = functools.lru_cache(_CACHED_MOVES)(self._move)
+
+    def _move(self, round: int) -> tuple[Move, int] | None:
+        """This agent's move in a round, with its partner's id."""
+        move = self.plan.move(self.welcome.place, round)
+        return move and (move, self.id_at(move.partner))
 
     def id_at(self, place: int) -> int:
         for run in self._runs:
@@ -75,16 +84,16 @@ class Attempt:
         while self.incoming is None and self.done < min(self.released, plan.rounds):
             if self.error:
                 return
-            if move := plan.move(self._welcome.place, self.done + 1):
-                self._open(move)
+            if exchange := self._epoch.move(self.done + 1):
+                self._open(*exchange)
             else:
                 self._end_round()
         if self.done == plan.rounds and not self.finished and not self.error:
             self._finish()
 
-    def _open(self, move: Move) -> None:
+    def _open(self, move: Move, peer: int) -> None:
         welcome, links, self._move = self._welcome, self._links, move
-        key = Key(self._epoch.id_at(move.partner), welcome.epoch, self._number, move.step)
+        key = Key(peer, welcome.epoch, self._number, move.step)
         links.offer(key, self._contribution.digest, self._seats.offer(move), welcome.chunk_bytes)
         self._expect(key)
         for chunk in links.take_early(key):
@@ -97,10 +106,9 @@ class Attempt:
 
     def take(self, peer: int, message: Message) -> bool:
         """Whether this message from another agent has moved the attempt on."""
-        if incoming := self.incoming:
-            if incoming.key.peer == peer:
-                incoming.unanswered = 0
-            if isinstance(message, Chunk) and key_of(peer, message) == incoming.key:
+        if (incoming := self.incoming) and incoming.key.peer == peer:
+            incoming.unanswered = 0
+            if isinstance(message, Chunk) and message[:3] == incoming.key[1:]:
                 self._take_chunk(incoming, message)
                 return True
             if isinstance(message, Sent) and key_of(peer, message) == incoming.key:

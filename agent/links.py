@@ -43,7 +43,7 @@ class Links:
 
     def offer(self, key: Key, digest: bytes, data: Bytes, chunk_bytes: int) -> None:
         self.kept[key] = (digest, data, chunk_bytes)
-        self._send_chunks(key, range(WINDOW))
+        self._send_chunks(key, range(min(WINDOW, -(-len(data) // chunk_bytes))))
 
     def take(self, peer: int, message: Message, epoch: str | None, at: tuple[int, int]) -> None:
         """Deal with what the open exchange has no use for. `at` is its number and step."""
@@ -85,6 +85,8 @@ class Links:
             del self.kept[old]
 
     def take_early(self, key: Key) -> list[Chunk]:
+        if not self.early:
+            return []
         return [self.early.pop(slot) for slot in list(self.early) if slot[0] == key]
 
 

@@ -34,7 +34,7 @@ from .following import Following, other_version
 from .links import Links
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
-from .standing import Standing
+from .standing import Fields, Standing
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
 _PATIENCE_S = 3.0
@@ -69,7 +69,7 @@ class AgentMachine(Machine):
         self._leaving_since: str | None = None
         self._leaving_stamp = 0
         self._reported_at = now
-        self._reported: object = None
+        self._reported: Fields = {}
         self._set_pace(1, timeout_s)
 
     @property
@@ -149,7 +149,7 @@ class AgentMachine(Machine):
         ask |= bool(self.following.takeover.undecided(now))
         if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
             self._report(ask or now - self.following.heard_at > 2 * self._beat_s)
-        elif is_resting and self._reported != self._position():
+        elif is_resting and self._reported != self.standing.position():
             self._report()
 
     def _fire(self, event: Event) -> None:
@@ -211,7 +211,7 @@ class AgentMachine(Machine):
         self._wait_log.update(line, _PATIENCE_S)
 
     def _on_message(self, sender: int, message: Message) -> None:
-        if self.is_gone:
+        if self.phase.current is Phase.GONE:
             return
         if sender != COORDINATOR:
             self._on_neighbour(sender, message)
@@ -248,22 +248,20 @@ class AgentMachine(Machine):
         is_member = promises.is_welcomed and state.epoch == self._epoch
         is_latest = state.stamp > following.echo
         following.hear(state, is_member, self.now)
-        has_moved = standing.settle(state.verdict)
+        has_moved = state.verdict is not None and standing.settle(state.verdict)
         if state.closed:
             following.turn_to(None)
             promises.forget_coordinator()
             self._fire(Event.CLOSE)
             return
         must_answer = is_new or state.ask
-        if promises.promise(state):
-            self._fire(Event.PROMISE)
-            must_answer = True
-        must_answer |= promises.store(state)
+        if state.term:
+            must_answer |= self._agree(state)
         if is_member and state.number == standing.number:
             has_moved |= standing.obey(state)
         if is_latest:
             has_moved |= self._note_membership(is_member)
-        if self.is_leaving and state.echo > self._leaving_stamp and not is_new:
+        if state.echo > self._leaving_stamp and self.is_leaving and not is_new:
             self._deadline = min(self._deadline, self.now + 2 * LINGER_S)
         if must_answer:
             self._report(ask=is_new)
@@ -283,16 +281,20 @@ class AgentMachine(Machine):
             self._set_pace(state.status.size, state.status.beat_s)
         return True
 
+    def _agree(self, state: State) -> bool:
+        """Promise the state's term and store its proposal; true if either is new."""
+        if has_promised := self._promises.promise(state):
+            self._fire(Event.PROMISE)
+        return self._promises.store(state) or has_promised
+
     def _note_membership(self, is_member: bool) -> bool:
         """True if an agent that seemed left out may work again."""
         if is_member and self._woke_at is not None and self.now - self._woke_at > self._timeout_s:
             self._woke_at = None
-        if is_member and self.phase.current is Phase.LEFT_OUT:
-            self._fire(Event.OWN_EPOCH)
-            return True
-        if not is_member and self.phase.current is Phase.MEMBER:
-            self._fire(Event.OTHER_EPOCH)
-        return False
+        if self.phase.current is not (Phase.LEFT_OUT if is_member else Phase.MEMBER):
+            return False
+        self._fire(Event.OWN_EPOCH if is_member else Event.OTHER_EPOCH)
+        return is_member
 
     def _on_welcome(self, welcome: Welcome) -> None:
         if welcome.joins != self.following.joins or not self._promises.accept(welcome):
@@ -313,54 +315,32 @@ class AgentMachine(Machine):
 
     def _work(self) -> None:
         """Do what can be done, and report on reaching a barrier."""
-        standing = self.standing
+        standing, is_member = self.standing, self.phase.current is Phase.MEMBER
         self._restart_retries()
-        if self.phase.current is Phase.MEMBER:
-            standing.work(self.now)
-        standing.end_late_call()
-        if self.phase.current is Phase.MEMBER and standing.entered:
-            attempt = standing.running
-            if not (attempt and attempt.incoming) and self._reported != self._position():
-                self._report()
+        is_at_barrier = is_member and standing.work(self.now)
+        if standing.ring_fault or standing.has_expired:
+            standing.end_late_call()
+        if is_at_barrier and self._reported != (position := standing.position()):
+            self._report(position=position)
 
-    def _position(self) -> object:
-        """Changes whenever the coordinator should be told."""
-        standing = self.standing
-        done = standing.attempt.done if standing.attempt else 0
-        faults = (standing.own_fault is None, standing.ring_fault is None, standing.has_expired)
-        return self._epoch, standing.number, standing.entered, done, faults
-
-    def _report(self, ask: bool = False) -> None:
-        standing, following = self.standing, self.following
-        running = standing.running
-        incoming = running and running.incoming
-        past = memory = None
+    def _report(self, ask: bool = False, position: Fields | None = None) -> None:
+        following, standing = self.following, self.standing
+        self._reported_at, self._reported = self.now, position or standing.position()
+        fields = self._reported | {
+            "incarnation": self.incarnation,
+            "stamp": self.stamp(),
+            "revision": REVISION,
+            "coordinator": following.coordinator,
+            "echo": following.echo,
+            "joins": following.joins,
+            "ask": ask,
+        }
+        if (attempt := standing.running) and (incoming := attempt.incoming):
+            fields["waiting_for"] = incoming.key.peer
+            fields.update(chunks=incoming.count, unanswered=incoming.unanswered)
         if not self._promises.is_welcomed:
-            past = standing.past()
             memory = self._promises.memory(standing.history.spans(), self._woke_at is not None)
-        self._reported_at, self._reported = self.now, self._position()
-        report = Report(
-            incarnation=self.incarnation,
-            stamp=self.stamp(),
-            revision=REVISION,
-            coordinator=following.coordinator,
-            echo=following.echo,
-            joins=following.joins,
-            ask=ask,
-            epoch=self._epoch,
-            number=standing.number,
-            entered=standing.entered,
-            round=standing.attempt.done if standing.attempt else 0,
-            waiting_for=incoming.key.peer if incoming else None,
-            chunks=incoming.count if incoming else 0,
-            unanswered=incoming.unanswered if incoming else 0,
-            final=standing.final,
-            expired=standing.has_expired,
-            fault=standing.ring_fault or standing.own_fault,
-            summary=None if standing.ring_fault else standing.summary,
-            past=past,
-            memory=memory,
-            leaving=self.is_leaving,
-            reason=self._leaving_since,
-        )
-        self.send(COORDINATOR, report)
+            fields.update(past=standing.past(), memory=memory)
+        if self.phase.current is Phase.LEAVING:
+            fields.update(leaving=True, reason=self._leaving_since)
+        self.send(COORDINATOR, Report.__pydantic_validator__.validate_python(fields))

@@ -1,5 +1,7 @@
 """Where an agent stands in the average at hand, and what a verdict means for its call."""
 
+from typing import Any
+
 from ..algorithm.ring import RingPlan
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.history import History
@@ -9,6 +11,8 @@ from ..protocol.text import unpack_ids
 from .attempt import Attempt, Epoch, Observer
 from .calls import Call, Calls, Outcome
 from .links import Links
+
+Fields = dict[str, Any]
 
 
 class Standing:
@@ -61,26 +65,45 @@ class Standing:
             term=welcome.term, members=welcome.members, verdict=verdict, summary=self.last_summary
         )
 
-    def work(self, now: float) -> None:
+    def position(self) -> Fields:
+        """The fields of a report that the coordinator should hear of whenever they change."""
+        fields: Fields = {
+            "epoch": self.epoch and self.epoch.welcome.epoch,
+            "number": self.number,
+            "entered": bool(self.calls.queue),
+            "round": self.attempt.done if self.attempt else 0,
+        }
+        if self.summary or self.own_fault or self.ring_fault:
+            fields.update(final=self.final, expired=self.has_expired)
+            fields["fault"] = self.ring_fault or self.own_fault
+            fields["summary"] = None if self.ring_fault else self.summary
+        return fields
+
+    def work(self, now: float) -> bool:
+        """Go as far as possible; true if the agent then waits for the coordinator."""
+        if not (self.epoch and self.calls.queue):
+            return False
         # An agent that has finished cannot withdraw, since the others may have returned the result.
-        if self.summary or self.own_fault or self.ring_fault or not (self.epoch and self.entered):
-            return
-        call = self.calls.queue[0]
+        if self.summary or self.own_fault or self.ring_fault:
+            return True
+        call, attempt = self.calls.queue[0], self.attempt
         if call.fault:
             self.own_fault = call.fault.at(self.number)
-            return
-        if self.attempt is None:
+            return True
+        if attempt is None:
             assert call.contribution
             self._began_at = now
             call.epochs.add(self.epoch.welcome.epoch)
-            self.attempt = Attempt(
+            self.attempt = attempt = Attempt(
                 self.epoch, self.number, call.contribution, self._links, self._observer
             )
-        self.attempt.advance()
-        if self.attempt.error:
-            self.own_fault = Fault.of(self.attempt.error)
-        elif self.attempt.finished:
-            self.summary = self.attempt.summary(now - self._began_at)
+        attempt.advance()
+        if attempt.error:
+            self.own_fault = Fault.of(attempt.error)
+            return True
+        if attempt.finished:
+            self.summary = attempt.summary(now - self._began_at)
+        return attempt.incoming is None
 
     def obey(self, state: State) -> bool:
         """Take in a state of this epoch and number; true if that lets anything move."""

@@ -17,6 +17,7 @@ def main() -> int:
         "compare": lambda: compare.compare(options.turns, options.plot),
         "rivals": lambda: compare.rivals(options.turns),
         "pairs": lambda: compare.pairs(options.turns),
+        "release": lambda: compare.release(options.turns),
         "start-up": lambda: compare.start_up(options.turns),
         "layers": lambda: layers.profile(options.turns),
         "exact": lambda: resources.exactness(options.turns),

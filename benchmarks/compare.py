@@ -12,6 +12,7 @@ from .rig import RINGAVG, Job, interleaved, is_installed, mosquitto
 
 CASES = [(size, length) for length in (1, 1000) for size in (8, 9, 32, 33, 64)]
 CASES += [(8, 1_000_000), (9, 1_000_000)]
+RELEASE_CASES = [(8, 1, "round"), (8, 1, "final"), (64, 1, "round"), (8, 1_000_000, "round")]
 COLUMNS = {
     "ringavg, round": ("ringavg", "round"),
     "aiomqtt, round": ("aiomqtt", "round"),
@@ -102,6 +103,20 @@ def pairs(turns: int) -> None:
         times = interleaved([ring._replace(size=size) for size in (256, 64)], min(turns, 3))
         per_message = [ratio / (256 / 64) ** 2 for ratio in ratios(*times)]
         target("time per message, 256 agents over 64", per_message, most=2)
+
+
+def release(turns: int) -> None:
+    """Today's ringavg against the released one."""
+    with mosquitto() as (port, _):
+        for size, length, barrier in RELEASE_CASES:
+            job = Job("ringavg", size, port, length, barrier)
+            # The two are close, and many short turns show a small difference best.
+            short_turns = turns * (20 if size * length < 64 else 3)
+            times = interleaved([job, job._replace(contender="released")], short_turns, 0.03)
+            what = "one number" if length == 1 else "a million numbers"
+            target(
+                f"{size} agents, {what}, `{barrier}`: over version 0.1", ratios(*times), most=1.1
+            )
 
 
 def start_up(turns: int) -> None:

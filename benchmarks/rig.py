@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 RINGAVG = str(Path(sys.executable).with_name("ringavg"))
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
+RELEASED_COMMIT = "4cd035a"
+
 _PATIENCE_S = 600
 _MPIRUN = (
     "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca pml ob1 --mca btl tcp,self "
@@ -98,6 +100,15 @@ def mosquitto(nodelay: bool = True, port: int = 0) -> Iterator[tuple[int, int]]:
             yield port, process.pid
 
 
+def _unpack_released(folder: Path) -> str:
+    """A path on which `import ringavg` finds the released version."""
+    (package := folder / "ringavg").mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASED_COMMIT])
+    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+    (package / "__init__.py").touch()
+    return str(folder)
+
+
 class Team(contextlib.ExitStack):
     """One contender's processes, idle between orders."""
 
@@ -124,6 +135,8 @@ class Team(contextlib.ExitStack):
         launcher = [*_MPIRUN.split(), job.size] if job.contender in ("mpi", "disropt") else []
         worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))
         environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+        if job.contender == "released":
+            environment["PYTHONPATH"] = _unpack_released(Path(folder))
         streams = self.enter_context(contextlib.ExitStack())
         self.enter_context(started(*launcher, *worker, env=environment, stdin=subprocess.DEVNULL))
         while len(self.pids) < job.size + (job.contender not in _NEEDS):

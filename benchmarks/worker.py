@@ -17,13 +17,14 @@ from ringavg.agent import Agent
 from ringavg.coordinator import Coordinator
 from ringavg.transport.driver import new_event_loop
 
-from .bare import LINKS, BareRing
 from .rig import Job
 
 Average = Callable[[Any], Awaitable[Any]]
 
 
 async def ringavg(job: Job, agent: int) -> Average:
+    if hasattr(Agent, "skip") == (job.contender == "released"):
+        sys.exit(f"{job.contender} has imported the other version")
     options: Any = {"ring": job.ring, "timeout": 120}
     if agent:
         url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
@@ -38,6 +39,8 @@ async def ringavg(job: Job, agent: int) -> Average:
 
 
 async def bare(job: Job, agent: int) -> Average:
+    from .bare import LINKS, BareRing  # Not at the top: the released version lacks what it needs.
+
     ring, numbers = BareRing(job.ring, job.size, job.barrier), itertools.count()
     link = LINKS[job.contender]()
     await link.open(job.port, ring.filters(agent))
@@ -95,7 +98,7 @@ async def disropt(job: Job, agent: int) -> Average:
     return average
 
 
-_JOINERS = {"ringavg": ringavg, "mpi": mpi, "gloo": gloo, "disropt": disropt}
+_JOINERS = {"ringavg": ringavg, "released": ringavg, "mpi": mpi, "gloo": gloo, "disropt": disropt}
 _open_streams = []
 
 

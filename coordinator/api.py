@@ -121,7 +121,7 @@ class Coordinator:
 
     def _react(self) -> None:
         ring = self._driver.machine.ring
-        if ring.results or ring.has_ended or not self._driver.is_running:
+        if ring.results or not (ring.barrier and self._driver.is_running):
             for result in ring.results:
                 self._keep(result)
             ring.results.clear()

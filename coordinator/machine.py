@@ -153,7 +153,7 @@ class CoordinatorMachine(Machine):
                 ring.untold.discard(agent)
             if not report.reason:
                 self.send(agent, dismiss)
-        elif ring.has_ended:
+        elif not ring.barrier and ring.has_ended:
             pass
         elif report.coordinator != self.incarnation:
             self._answer(agent, report)
@@ -173,7 +173,8 @@ class CoordinatorMachine(Machine):
         if agent > self.rules.size:
             message = f"agent {agent} is outside this ring; use an id from 1 to {self.rules.size}"
             return InputError(message, agents=(agent,), field="id")
-        if self.ring.ledger.is_job_chosen and not self.ring.ledger.belongs(report):
+        ledger = self.ring.ledger
+        if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
             return self.ring.diagnosis.other_job(agent)
         return None
 

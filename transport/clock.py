@@ -1,15 +1,14 @@
 """The time that a state machine sees."""
 
+import functools
 import time
 from collections.abc import Callable
 
 _MAX_STEP_S = 1.0
-
-
-def _uptime() -> float:
-    """Like `time.monotonic`, but on Linux it goes on while the host is suspended."""
-    clock = getattr(time, "CLOCK_BOOTTIME", None)
-    return time.monotonic() if clock is None else time.clock_gettime(clock)
+# On Linux, the second goes on while the host is suspended.
+_uptime: Callable[[], float] = time.monotonic
+if hasattr(time, "CLOCK_BOOTTIME"):
+    _uptime = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 
 
 class Clock:

@@ -40,6 +40,9 @@ class Faults:
             world.after(random.uniform(0, length_s), random.choice(strikes))
         world.wait(length_s)
         world.on_publish = None
+        if scenario.has_long_outages:  # One ambush may have set the time for another.
+            world.wait(5)
+            world.on_publish = None
         world.run(lambda: not self.pending, world.now + 60)
         for sleeper in list(self.sleepers):
             self.wake(sleeper)

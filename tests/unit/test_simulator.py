@@ -32,8 +32,8 @@ def test_a_seed_always_tells_the_same_story():
 MUTATIONS = {
     "the epoch check": (
         "agent/attempt.py",
-        "Chunk) and key_of(peer, message) == incoming.key:",
-        "Chunk) and key_of(peer, message._replace(epoch=incoming.key.epoch)) == incoming.key:",
+        "message[:3] == incoming.key[1:]",
+        "message[1:3] == incoming.key[2:]",
         "wrong value",
     ),
     "the duplicate filter": (

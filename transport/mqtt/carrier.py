@@ -1,15 +1,21 @@
 """Carries a member's messages through the broker, on one topic for each sender and receiver."""
 
+from functools import lru_cache, partial
+
 from ...protocol.errors import RingError
 from ..carrier import Carrier, Listener
 from ..settings import Settings
 from .connection import Connection
 
+_CACHED = 512
+
 
 class BrokerCarrier(Carrier):
     def __init__(self, settings: Settings, address: int, listener: Listener) -> None:
         self._settings = settings
-        self._address = address
+        # Both are asked for with every message, and nearly always for the same few members.
+        self._topic_to = lru_cache(_CACHED)(partial(settings.topics.between, address))
+        self._sender_of = lru_cache(_CACHED)(partial(settings.topics.sender, receiver=address))
         self._listener = listener
         filters = settings.topics.heard_by(address)
         self._connection = Connection(
@@ -20,12 +26,11 @@ class BrokerCarrier(Carrier):
         await self._connection.open(self._settings.connect_timeout_s)
 
     def _receive(self, topic: str, payload: bytes) -> None:
-        if (sender := self._settings.topics.sender(topic, self._address)) is not None:
+        if (sender := self._sender_of(topic)) is not None:
             self._listener.on_message(sender, payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:
-        topic, address = self._settings.topics.between, self._address
-        self._connection.send([(topic(address, to), payload) for to, payload in messages])
+        self._connection.send([(self._topic_to(to), payload) for to, payload in messages])
 
     def outage(self, waited_s: float) -> RingError | None:
         return None if self._connection.is_up else self._connection.unreachable(waited_s)

@@ -146,6 +146,8 @@ class Session(aiomqtt.Client):
         if self._settings.url.uses_websockets:
             stream.send = FrameWriter(tcp)
         self._ahead = vars(client)["_sock_recv"] = ReadAhead(client._sock_recv)
+        # paho would match each topic against its callbacks, of which there are none.
+        vars(client)["_handle_on_message"] = self._inbox.append
         with contextlib.suppress(OSError):
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._loop.add_reader(self._fileno, self._read)
@@ -162,7 +164,8 @@ class Session(aiomqtt.Client):
 
     def _hand_over(self) -> None:
         self._owes_ack = True
-        inbox, self._inbox = self._inbox, []
+        inbox = self._inbox.copy()
+        self._inbox.clear()
         for message in inbox:
             if not message.retain:
                 self._receive(message.topic, bytes(message.payload))

@@ -1,7 +1,5 @@
 """The topics of one ring. A message's sender is whoever its topic names."""
 
-from functools import lru_cache
-
 from ...protocol.addresses import ALL, COORDINATOR, RESULTS
 from ...protocol.errors import InputError
 from ...protocol.text import printable
@@ -9,7 +7,6 @@ from ...protocol.text import printable
 DEFAULT_RING = "default"
 MAX_RING_LENGTH = 64
 
-_CACHED = 512
 _NAMES = {COORDINATOR: "coordinator", ALL: "all"}
 
 
@@ -25,15 +22,9 @@ class Topics:
         self.ring = ring
         self.result = f"ringavg/{ring}/result"
         self._prefix = f"ringavg/{ring}/from/"
-        # Both are asked for with every message, and nearly always for the same few neighbours.
-        self._between = lru_cache(_CACHED)(self._topic)
-        self.sender = lru_cache(_CACHED)(self._sender)
 
     def between(self, sender: int | str, receiver: int | str) -> str:
         """The topic from one address to another; either may be the wildcard "+"."""
-        return self._between(sender, receiver)
-
-    def _topic(self, sender: int | str, receiver: int | str) -> str:
         if receiver == RESULTS:
             return self.result
         return f"{self._prefix}{_name(sender)}/to/{_name(receiver)}"
@@ -43,7 +34,7 @@ class Topics:
         own = self.between("+", address)
         return [own] if address == COORDINATOR else [own, self.between(COORDINATOR, ALL)]
 
-    def _sender(self, topic: str, receiver: int) -> int | None:
+    def sender(self, topic: str, receiver: int) -> int | None:
         """Who sent on `topic`, or None unless it is meant for `receiver` on this ring."""
         if not topic.startswith(self._prefix):
             return None
