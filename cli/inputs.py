@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from .options import FileFlags
+from .file_flags import FileFlags
 from .tables import Input, TableOptions, read_inputs, read_value
 from .values import parse_number
 

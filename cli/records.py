@@ -11,8 +11,9 @@ from typing import Any
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..values.forms import plain
+from .file_flags import FileFlags
 from .history import History
-from .options import FileFlags, RecordFlags
+from .options import RecordFlags
 
 TRACE_VERSION = 1
 

@@ -15,8 +15,9 @@ from ...protocol.text import name_agents
 from ...transport.settings import from_environment, whole_number
 from ...values.contribution import Contribution
 from ...values.forms import plain
+from ..file_flags import FileFlags
 from ..lines import Latest, Lines
-from ..options import ConnectionFlags, Exact, FileFlags, Json, text_flag, with_flags
+from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
 from ..outlets import STDOUT
 from ..signals import Interrupted, run_until_signal
 from ..values import parse_value

@@ -16,6 +16,7 @@ from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from .. import records
+from ..file_flags import FileFlags
 from ..history import History
 from ..inputs import ring_inputs
 from ..options import (
@@ -23,7 +24,6 @@ from ..options import (
     Barrier,
     ConnectionFlags,
     Exact,
-    FileFlags,
     Json,
     RecordFlags,
     ScheduleFlags,

@@ -11,18 +11,10 @@ from ...protocol.errors import InputError
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from .. import records
+from ..file_flags import FileFlags
 from ..history import History
 from ..inputs import ring_inputs
-from ..options import (
-    TAKES_VALUES,
-    Exact,
-    FileFlags,
-    Json,
-    RecordFlags,
-    ScheduleFlags,
-    Values,
-    with_flags,
-)
+from ..options import TAKES_VALUES, Exact, Json, RecordFlags, ScheduleFlags, Values, with_flags
 from ..output import print_whole
 from ..progress import progress
 

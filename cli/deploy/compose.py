@@ -3,7 +3,8 @@
 import math
 from json import dumps
 
-from ..options import FileFlags, Values, with_flags
+from ..file_flags import FileFlags
+from ..options import Values, with_flags
 from .folder import write_folder
 from .images import BROKER_COMMAND, BROKER_IMAGE, MOSQUITTO_CONF, own_image
 from .plan import DeployFlags, Member, Plan, logger, make_plan

@@ -8,7 +8,8 @@ from typing import Annotated
 from ...protocol.errors import InputError
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
-from ..options import FileFlags, Values, text_flag, with_flags
+from ..file_flags import FileFlags
+from ..options import Values, text_flag, with_flags
 from . import mosquitto, systemd
 from .folder import Files, Secret, write_folder
 from .plan import DeployFlags, Plan, logger, make_plan, public_url

@@ -7,7 +7,8 @@ from typing import Annotated
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ..options import FileFlags, Values, text_flag, with_flags
+from ..file_flags import FileFlags
+from ..options import Values, text_flag, with_flags
 from .folder import write_folder
 from .images import own_image
 from .manifests import Cluster, Manifests, Object

@@ -13,8 +13,9 @@ from ...protocol.errors import InputError
 from ...transport.mqtt.topics import DEFAULT_RING, Topics
 from ...transport.mqtt.urls import BrokerUrl, parse_url
 from ...values.contribution import Contribution
+from ..file_flags import FileFlags
 from ..inputs import ring_inputs
-from ..options import FileFlags, text_flag
+from ..options import text_flag
 from ..tables import Input
 
 logger = logging.getLogger("ringavg")
