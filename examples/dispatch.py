@@ -13,7 +13,7 @@ import sys
 
 import numpy as np
 
-from ringavg.agent import BlockingAgent
+from ringavg import BlockingAgent
 
 
 def own_data(name: str, agent: int, size: int) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ ringavg launch -n 4 -- python examples/least_squares.py
 import numpy as np
 from numpy.typing import NDArray
 
-from ringavg.agent import BlockingAgent
+from ringavg import BlockingAgent
 
 PENALTY = 30.0
 

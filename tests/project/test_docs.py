@@ -23,7 +23,7 @@ RUNNABLE = [
     page
     for page in PAGES
     if page.name not in TESTED_ELSEWHERE
-    and any(not excuse for excuse, _, _ in BLOCK.findall(page.read_text()))
+    and any(kind == "sh" and not excuse for excuse, kind, _ in BLOCK.findall(page.read_text()))
 ]
 
 
