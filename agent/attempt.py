@@ -170,6 +170,9 @@ class Attempt:
             self.error = UndefinedError(message, number=self._number, field=error.field)
         estimates.clear()
 
+    def has_rounded_an_extreme(self) -> bool:
+        return self._contribution.has_rounded_an_extreme(self._flat)
+
     def summary(self, seconds: float) -> Summary:
         flat, spec = self._flat, self._contribution.spec
         value = plain(self.result) if len(flat) <= _MAX_WHOLE_NUMBERS else None

@@ -8,6 +8,7 @@ from ..protocol.history import History
 from ..protocol.machine import Log
 from ..protocol.messages import Fault, Past, State, Summary, Verdict, Welcome
 from ..protocol.text import unpack_ids
+from ..values.contribution import Contribution
 from .attempt import Attempt, Epoch, Observer
 from .calls import Call, Calls, Outcome
 from .links import Links
@@ -22,6 +23,8 @@ class Standing:
         self._agent = agent
         self._links = links
         self._observer = observer
+        self._log = log
+        self._warned: set[str] = set()
         self.calls = Calls(log)
         self.epoch: Epoch | None = None
         self.history = History()
@@ -95,15 +98,39 @@ class Standing:
             self._began_at = now
             call.epochs.add(self.epoch.welcome.epoch)
             self.attempt = attempt = Attempt(
-                self.epoch, self.number, call.contribution, self._links, self._observer
+                self.epoch,
+                self.number,
+                self._sendable(call.contribution),
+                self._links,
+                self._observer,
             )
         attempt.advance()
         if attempt.error:
             self.own_fault = Fault.of(attempt.error)
             return True
         if attempt.finished:
+            if attempt.has_rounded_an_extreme():
+                self._warn_once(
+                    "a minimum or maximum of integers past 2**53 is rounded to float64, and may "
+                    "be a value that no agent gave; subtract a common offset first"
+                )
             self.summary = attempt.summary(now - self._began_at)
         return attempt.incoming is None
+
+    def _sendable(self, contribution: Contribution) -> Contribution:
+        if self.epoch and self.epoch.welcome.revision:
+            return contribution
+        if contribution.has_labels:
+            self._warn_once(
+                "labels and units are not checked, and arrays are matched by position, while any "
+                "process of the ring runs version 0.1; upgrade them all"
+            )
+        return contribution.for_revision_0()
+
+    def _warn_once(self, line: str) -> None:
+        if line not in self._warned:
+            self._warned.add(line)
+            self._log(line, "WARNING")
 
     def obey(self, state: State) -> bool:
         """Take in a state of this epoch and number; true if that lets anything move."""

@@ -19,6 +19,7 @@ from ..protocol.errors import UndefinedError
 from .rule import denominator, divisor
 
 Floats = NDArray[np.float64]
+Exponents = NDArray[np.uint8]
 Bytes = bytes | memoryview
 _Lanes = TypeVar("_Lanes", float, Floats)
 
@@ -36,6 +37,8 @@ class Estimate(NamedTuple):
 
     lanes: NDArray[Any]
     exponent: int = 0
+    # In float64, if some input was a negative integer; see `whole`.
+    negatives: Exponents | None = None
 
 
 class Arithmetic(ABC):
@@ -58,16 +61,20 @@ class Arithmetic(ABC):
         return Estimate(np.zeros_like(start.lanes), start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
-        return estimate.lanes.astype(_WIRE_FLOAT, copy=False).data.cast("B")
+        data = estimate.lanes.astype(_WIRE_FLOAT, copy=False).data.cast("B")
+        return data if estimate.negatives is None else b"".join([data, estimate.negatives.data])
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         """Raises ValueError unless `data` holds exactly `lanes` lanes."""
-        if len(data) != 8 * lanes:
+        if len(data) == 8 * lanes:
+            return Estimate(np.frombuffer(data, _WIRE_FLOAT))
+        if len(data) != 9 * lanes:
             raise ValueError("wrong length")
-        return Estimate(np.frombuffer(data, _WIRE_FLOAT))
+        negatives = np.frombuffer(data, np.uint8, offset=8 * lanes).copy()
+        return Estimate(np.frombuffer(data, _WIRE_FLOAT, lanes), 0, negatives)
 
     def max_bytes(self, lanes: int) -> int:
-        return 8 * lanes
+        return 9 * lanes
 
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
@@ -79,15 +86,16 @@ class Arithmetic(ABC):
 
 class Rounded(Arithmetic):
     def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        return Estimate(_blend(own.lanes, other.lanes, divisor(step, steps)))
+        lanes = _blend(own.lanes, other.lanes, divisor(step, steps))
+        return Estimate(lanes, 0, _negatives(own, other))
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
-        other = self.decode(received, len(own.lanes)).lanes
-        if not _is_worth_reusing(other):
-            return self.mix(own, Estimate(other), step, steps)
-        for block in _blocks(other):
-            other[block] = _blend(own.lanes[block], other[block], divisor(step, steps))
-        return Estimate(other)
+        other = self.decode(received, len(own.lanes))
+        if not _is_worth_reusing(lanes := other.lanes):
+            return self.mix(own, other, step, steps)
+        for block in _blocks(lanes):
+            lanes[block] = _blend(own.lanes[block], lanes[block], divisor(step, steps))
+        return Estimate(lanes, 0, _negatives(own, other))
 
     def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
         if first is second:
@@ -99,7 +107,8 @@ class Rounded(Arithmetic):
             first.lanes[block], second.lanes[block] = (
                 part.lanes for part in super().meet(*parts, step, steps)
             )
-        return [first, second]
+        negatives = _negatives(first, second)
+        return [Estimate(first.lanes, 0, negatives), Estimate(second.lanes, 0, negatives)]
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         if len(estimate.lanes) == 2 and estimate.lanes[1]:
@@ -110,6 +119,12 @@ class Rounded(Arithmetic):
             if times != 1:
                 result *= times
         return result
+
+
+def _negatives(own: Estimate, other: Estimate) -> Exponents | None:
+    if own.negatives is None or other.negatives is None:
+        return other.negatives if own.negatives is None else own.negatives
+    return np.maximum(own.negatives, other.negatives)
 
 
 def _is_worth_reusing(lanes: Floats) -> bool:

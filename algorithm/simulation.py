@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Arithmetic, Estimate, Exact
+from .arithmetic import Arithmetic, Estimate, Exact, Exponents
 from .ring import RingPlan
 
 # No two seats are ever further apart than this many steps at the end of a round.
@@ -37,6 +37,12 @@ def by_step(
         mixed = arithmetic.mix(odd, even, step, steps), arithmetic.mix(even, odd, step, steps)
         seats[0::2], seats[1::2] = _rolled(mixed[0].lanes, shift), mixed[1].lanes
         yield seats
+
+
+def negatives_of(starts: list[Estimate]) -> Exponents | None:
+    """What every seat's `Estimate.negatives` is at the end."""
+    found = [start.negatives for start in starts if start.negatives is not None]
+    return np.max(found, axis=0) if found else None
 
 
 def _rolled(seats: NDArray[Any], shift: int) -> NDArray[Any]:

@@ -21,8 +21,13 @@ def parse_number(text: str) -> float | int:
         raise BadValueError(
             "the value is not finite", f": '{shown}'; NaN and infinity have no average"
         )
-    # Exact mode carries a long integer whole.
-    return int(word) if abs(number) >= 2**53 and word.lstrip("+-").isdigit() else number
+    # An integer stays one, so that whole results stay whole, and exact mode has all its digits.
+    digits = word.lstrip("+-")
+    return (
+        int(math.copysign(1, number)) * int(digits.lstrip("0") or "0")
+        if digits.isdigit()
+        else number
+    )
 
 
 def parse_value(text: str) -> Any:

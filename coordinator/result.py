@@ -46,7 +46,8 @@ class Result:
     def spread(self) -> float:
         """The largest difference between two agents' results: rounding, and 0 in exact mode."""
         results = [result for result in self.agents.values() if result is not None]
-        rows = ([r] if type(r) is float else _numbers(r) for r in results)
+        # Sorted, since agents with labelled values each have their own order.
+        rows = ([r] if type(r) is float else sorted(_numbers(r)) for r in results)
         return float(max((max(x) - min(x) for x in zip(*rows, strict=False)), default=0))
 
     def as_dict(self) -> dict[str, Any]:

@@ -27,6 +27,7 @@ def welcomes(
         "chunk_bytes": rules.chunk_bytes,
         "beat_s": rules.beat_s,
         "job": ledger.job,
+        "revision": min(report.revision for report in reports.values()),
         "history": ledger.history.spans(oldest - 1),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
     }

@@ -263,6 +263,8 @@ class Welcome(_Model):
     job: Token | None = None
     history: list[Span] = []
     newcomers: Ids = ""
+    # The lowest revision among the members.
+    revision: Count = 0
 
 
 class Dismiss(_Model):

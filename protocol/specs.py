@@ -12,7 +12,11 @@ Operation = Literal["average", "sum", "min", "max"]
 ScheduleName = Literal["paper", "fastest"]
 BarrierMode = Literal["round", "final"]
 
+# In a spec, this mark ends an array's path if a JSON object of its labels follows.
+LABELS_FOLLOW = "\t"
+
 _MAX_SHOWN_BYTES = 60_000
+_MAX_NAMED = 6
 
 
 class Spec(NamedTuple):
@@ -59,17 +63,69 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
         left, right = getattr(ours, field), getattr(theirs, field)
         if left != right:
             return field, f"{field}={left!r}", f"{field}={right!r}"
-    shapes = dict(ours.shapes), dict(theirs.shapes)
-    paths = sorted(shapes[0].keys() | shapes[1].keys(), key=lambda path: (not path, path))
+    sides = _leaves(ours), _leaves(theirs)
+    paths = sorted(sides[0].keys() | sides[1].keys(), key=lambda path: (not path, path))
     for path in paths:
-        left, right = (side.get(path) for side in shapes)
-        name = printable(path, 200)
+        left, right = (side.get(path) for side in sides)
         if left is None or right is None:
-            has, lacks = f"key {name}", f"no key {name}"
-            return ("key", lacks, has) if left is None else ("key", has, lacks)
-        if left != right:
-            at = f" at {name}" if name else ""
-            return "shape", f"shape {left}{at}", f"shape {right}{at}"
+            return "key", _lone_keys(*sides), _lone_keys(*sides[::-1])
+        at = f" at {printable(path, 200)}" if path else ""
+        for name in sorted(left.labels.keys() | right.labels.keys(), key=_dimensions_first):
+            one, other = left.labels.get(name), right.labels.get(name)
+            if one != other:
+                field = "unit" if name == "unit" else "labels"
+                return field, _labels(name, one, other) + at, _labels(name, other, one) + at
+        if left.shape != right.shape:
+            return "shape", f"shape {left.shape}{at}", f"shape {right.shape}{at}"
     if ours.weights != theirs.weights:
         return "weight", f"{ours.weights} weight(s)", f"{theirs.weights}"
     return "key", "some keys and shapes", f"others, beyond the first {len(paths)}"
+
+
+class _Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    labels: dict[str, list[str]]
+
+
+def _leaves(spec: Spec) -> dict[str, _Leaf]:
+    leaves = {}
+    for described, shape in spec.shapes:
+        path, _, text = described.partition(LABELS_FOLLOW)
+        try:
+            labels = {
+                name: list(map(str, found)) for name, found in json.loads(text or "{}").items()
+            }
+        except (ValueError, TypeError, AttributeError, RecursionError):
+            labels = {"labels": [text]}
+        leaves[path] = _Leaf(shape, labels)
+    return leaves
+
+
+def _dimensions_first(name: str) -> tuple[bool, str]:
+    return name != "dimensions", name
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+    return ", ".join(printable(name, 80) for name in names[:_MAX_NAMED]) + more
+
+
+def _lone_keys(own: dict[str, _Leaf], other: dict[str, _Leaf]) -> str:
+    """The keys that only this side has, or else those that it lacks."""
+    lone = sorted(own.keys() - other.keys())
+    if lone == [""]:
+        return "one array or number, with no keys"
+    keys = lone or sorted(other.keys() - own.keys())
+    return f"{'no ' * (not lone)}key{'s' * (len(keys) > 1)} {_some(keys)}"
+
+
+def _labels(name: str, own: list[str] | None, other: list[str] | None) -> str:
+    """The labels that only this side has, or else those that it lacks."""
+    if own is None:
+        return f"no {name}" if name != "labels" else "no labels, only positions"
+    others, owns = set(other or ()), set(own)
+    if lone := [label for label in own if label not in others]:
+        return f"{name} {_some(lone)}"
+    if lacking := [label for label in other or () if label not in owns]:
+        return f"{name} without {_some(lacking)}"
+    return f"{name} in the order {_some(own)}"

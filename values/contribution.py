@@ -1,5 +1,6 @@
 """One agent's checked input to one average, and how its last estimate becomes a result."""
 
+import copy
 import math
 import numbers
 import operator
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, arithmetic_for
+from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, Rounded, arithmetic_for
+from ..algorithm.whole import Integers, make_whole, negative_exponents
 from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.specs import Operation, Spec, digest
+from ..protocol.specs import LABELS_FOLLOW, Operation, Spec, digest
 from ..protocol.text import printable
-from .forms import NUMBER, Part, put_together, take_apart
+from .forms import Pieces, put_together
+from .leaves import NUMBER, Leaf, Part
 
 MAX_NUMBERS = 2**25
 MAX_EXACT_NUMBERS = 1_000_000
@@ -37,26 +40,53 @@ class Contribution:
         weight: object = None,
         exact: bool = False,
         tag: str | int | None = None,
+        by_label: bool = True,
     ) -> None:
-        self._form, parts = take_apart(value)
+        pieces = Pieces(value, by_label)
+        self._form, parts = pieces.form, pieces.parts
         self._lanes: dict[str, slice] = {}
+        self._narrow: list[slice] = []
+        self._integers: Integers = []
         self.count = 0
         for leaf, array in parts:
-            self._lanes[leaf.path] = slice(self.count, self.count + array.size)
+            lanes = self._lanes[leaf.path] = slice(self.count, self.count + array.size)
             self.count += array.size
+            if leaf.dtype.itemsize < 8:
+                self._narrow.append(lanes)
+            if leaf.integers is not False:
+                self._integers.append((lanes, leaf.integers))
+        if not parts or (isinstance(value, list | tuple) and not value):
+            raise BadValueError("the value holds no numbers", "; give at least one")
         _check_count(self.count, exact)
-        self._narrow = [self._lanes[leaf.path] for leaf, _ in parts if leaf.dtype.itemsize < 8]
-        weights = _weight_parts(weight, parts)
+        weights = _weight_parts(weight, parts, by_label)
         self.arithmetic = arithmetic_for(operation, exact)
-        self.start = (_exact_start if exact else _rounded_start)(parts, weights, self.count)
+        self._is_rounded = isinstance(self.arithmetic, Rounded)
+        if exact:
+            self.start = _exact_start(parts, weights, self.count)
+        else:
+            integers = self._integers if self._is_rounded else []
+            self.start = _rounded_start(parts, weights, self.count, integers)
         self.spec = Spec(
             operation,
             bool(exact),
             _checked_tag(tag),
             len(self.start.lanes) - self.count,
-            tuple([(leaf.path, leaf.shape) for leaf, _ in parts]),
+            tuple([(_described(leaf), leaf.shape) for leaf, _ in parts]),
         )
         self.digest = digest(self.spec)
+        self._by_position: Contribution | None = None
+        if pieces.has_labels:
+            self._by_position = Contribution(value, operation, weight, exact, tag, by_label=False)
+
+    @property
+    def has_labels(self) -> bool:
+        return self._by_position is not None
+
+    def for_revision_0(self) -> "Contribution":
+        """The same input as version 0.1 would send it: by position, and with no `negatives`."""
+        plain = copy.copy(self._by_position or self)
+        plain.start = plain.start._replace(negatives=None)
+        return plain
 
     def has_numbers_of(self, other: "Contribution") -> bool:
         ours, theirs = self.start, other.start
@@ -68,10 +98,26 @@ class Contribution:
         flat = self.arithmetic.ratio(estimate, self.count, times, self._narrow)
         if not _all_finite(flat):
             raise UndefinedError("the result overflows float64; scale the inputs down")
+        if self._integers and self._is_rounded:
+            make_whole(flat, self._integers, estimate.negatives, size, times)
         return self.restore(flat), flat
+
+    def has_rounded_an_extreme(self, flat: Floats) -> bool:
+        """Whether a minimum or maximum of integers may be a value that nobody gave."""
+        if self.spec.operation not in ("min", "max"):
+            return False
+        return any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in self._integers)
 
     def restore(self, flat: Floats) -> Any:
         return put_together(self._form, flat, self._lanes)
+
+
+def _described(leaf: Leaf) -> str:
+    return (
+        leaf.path + LABELS_FOLLOW + leaf.labels.text
+        if leaf.labels and leaf.labels.text
+        else leaf.path
+    )
 
 
 def _all_finite(lanes: Floats) -> bool:
@@ -82,8 +128,6 @@ def _all_finite(lanes: Floats) -> bool:
 
 def _check_count(count: int, exact: bool) -> None:
     limit = MAX_EXACT_NUMBERS if exact else MAX_NUMBERS
-    if count == 0:
-        raise BadValueError("the value holds no numbers", "; give at least one")
     if count > limit:
         raise BadValueError(
             f"the value holds {count:,} numbers, and the limit{' in exact mode' * exact} is "
@@ -104,17 +148,19 @@ def _checked_tag(tag: object) -> str | None:
     return text
 
 
-def _weight_parts(weight: object, parts: list[Part]) -> list[Part] | None:
+def _weight_parts(weight: object, parts: list[Part], by_label: bool) -> list[Part] | None:
     if weight is None:
         return None
     problem = "the weight must be one finite number, zero or more"
     try:
-        weights = take_apart(weight)[1]
+        weights = Pieces(weight, by_label).parts
         flat = _copy(weights, sum(array.size for _, array in weights), 0)
     except BadValueError:
         raise BadValueError(problem, field="weight") from None
-    layout = [leaf[:2] for leaf, _ in weights]
-    if layout not in ([("", ())], [leaf[:2] for leaf, _ in parts]) or (flat < 0).any():
+    ours, theirs = ([(_described(leaf), leaf.shape) for leaf, _ in p] for p in (weights, parts))
+    if len(weights) == 1 and weights[0][0].labels and ours != theirs:
+        raise BadValueError("the weight has labels or a unit", "; give a plain number", "weight")
+    if ours not in ([("", ())], theirs) or (flat < 0).any():
         raise BadValueError(problem, field="weight")
     return weights
 
@@ -143,14 +189,18 @@ def _copy(parts: list[Part], count: int, room: int) -> Floats:
     return lanes
 
 
-def _rounded_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
+def _rounded_start(
+    parts: list[Part], weights: list[Part] | None, count: int, integers: Integers
+) -> Estimate:
     if weights is None:
         if parts[0][0] is NUMBER and math.isfinite(parts[0][1]):
             return Estimate(np.array([parts[0][1].item(), 1.0]))
-        return Estimate(_copy(parts, count, 1))
+        lanes = _copy(parts, count, 1)
+        return Estimate(lanes, 0, negative_exponents(lanes, integers))
     factors = _copy(weights, sum(array.size for _, array in weights), 0)
     lanes = _copy(parts, count, len(factors))
     lanes[count:] = factors
+    negatives = negative_exponents(lanes, integers)
     least = float(factors[factors > 0].min(initial=1.0))
     underflows = least < _SMALL_WEIGHT and (
         abs(lanes[:count]).min(initial=1.0, where=lanes[:count] != 0) < _SMALLEST_PRODUCT / least
@@ -163,7 +213,7 @@ def _rounded_start(parts: list[Part], weights: list[Part] | None, count: int) ->
             "; scale the weights, or use exact mode",
             field="weight",
         )
-    return Estimate(lanes)
+    return Estimate(lanes, 0, negatives)
 
 
 def _exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:

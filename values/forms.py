@@ -1,59 +1,76 @@
 """Take a caller's value apart into arrays, and put a result together in the same form."""
 
+import functools
 import numbers
 import reprlib
-from collections.abc import Callable, Mapping
-from decimal import Decimal
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.text import printable
+from ..protocol.errors import BadValueError
+from .leaves import NUMBER, Leaf, Part, as_numbers, part_of
 
 _MAX_DEPTH = 16
 
 
-class Leaf(NamedTuple):
-    """One number or array of a value. It holds no data, only how to give the result its type."""
+class Group(NamedTuple):
+    """A mapping, a record or a list. `build` makes its result from those of its `items`."""
 
-    path: str
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    restore: Callable[[NDArray[Any]], Any]
+    items: list["Form"]
+    build: Callable[[list[Any]], Any]
 
 
-Form = Leaf | dict[Any, "Form"] | list["Form"] | tuple["Form", ...]
-Part = tuple[Leaf, NDArray[Any]]
-
-_FLOAT64 = np.dtype(np.float64)
-NUMBER = Leaf("", (), _FLOAT64, float)
+Form = Leaf | Group
 
 
-def take_apart(value: object) -> tuple[Form, list[Part]]:
-    """The value's form, and its arrays in an order that the order of keys does not affect."""
-    if type(value) is float:
-        return NUMBER, [(NUMBER, np.array(value))]
-    parts: list[Part] = []
-    form = _walk(value, "", 0, parts)
-    parts.sort(key=lambda part: part[0].path)
-    return form, parts
+class Pieces:
+    """A value's form, and its arrays in an order that the order of keys does not affect.
 
+    Without `by_label`, it is taken apart as version 0.1 does, which goes by position alone.
+    """
 
-def _walk(value: Any, path: str, depth: int, parts: list[Part]) -> Form:
-    _check_depth(depth)
-    if isinstance(value, Mapping):
-        return {k: _walk(v, f"{path}[{_key(k)}]", depth + 1, parts) for k, v in value.items()}
-    if isinstance(value, list | tuple) and _holds_parts(value, depth):
-        forms = [_walk(v, f"{path}[{i}]", depth + 1, parts) for i, v in enumerate(value)]
-        return tuple(forms) if isinstance(value, tuple) else forms
-    array = _as_array(value, path)
-    is_narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
-    dtype = array.dtype.newbyteorder("=") if is_narrow else _FLOAT64
-    leaf = Leaf(path, array.shape, dtype, _restorer(value, dtype))
-    parts.append((leaf, array))
-    return leaf
+    def __init__(self, value: object, by_label: bool = True) -> None:
+        self._by_label = by_label
+        self.has_labels = False
+        self.parts: list[Part] = []
+        if type(value) is float:
+            self.form: Form = NUMBER
+            self.parts.append((NUMBER, np.array(value)))
+        else:
+            self.form = self._walk(value, "", 0)
+            self.parts.sort(key=lambda part: part[0].path)
+
+    def _walk(self, value: Any, path: str, depth: int, is_row: bool = False) -> Form:
+        """A row lies within lists of plain numbers, and comes back as a list or a float."""
+        _check_depth(depth)
+
+        def walk(keys: Iterable[object], items: Iterable[Any], is_row: bool = False) -> list[Form]:
+            paths = (f"{path}[{_key(key)}]" for key in keys)
+            return [self._walk(*at, depth + 1, is_row) for at in zip(items, paths, strict=True)]
+
+        if isinstance(value, Mapping):
+            keys = list(value)
+            return Group(walk(keys, value.values()), lambda got: dict(zip(keys, got, strict=True)))
+        if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
+            build = functools.partial(_records, names, value.shape, isinstance(value, np.void))
+            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build)
+        if isinstance(value, list | tuple):
+            kinds = _kinds_within(value, depth)
+            has_arrays = any(map(_is_array_or_mapping, kinds))
+            has_names = self._by_label and any(map(_is_namedtuple, {type(value), *kinds}))
+            if has_arrays or has_names:
+                self.has_labels |= has_names
+                is_named = has_names and _is_namedtuple(type(value))
+                fields = type(value)._fields if is_named else range(len(value))  # type: ignore
+                kind = tuple if isinstance(value, tuple) and not is_row else list
+                return Group(walk(fields, value, not has_arrays), kind)
+        leaf, array = part_of(value, path, self._by_label)
+        leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
+        self.has_labels |= leaf.labels is not None
+        self.parts.append((leaf, array))
+        return leaf
 
 
 def _check_depth(depth: int) -> None:
@@ -61,20 +78,27 @@ def _check_depth(depth: int) -> None:
         raise BadValueError(f"the value is nested more than {_MAX_DEPTH} deep", "; flatten it")
 
 
-def _holds_parts(items: list[Any] | tuple[Any, ...], depth: int) -> bool:
-    """Whether a list has arrays or mappings anywhere in it, and so is not itself one array."""
+def _kinds_within(items: list[Any] | tuple[Any, ...], depth: int) -> set[type]:
+    """The types in a list and in its lists, as far as needed to tell whether it is one array."""
     _check_depth(depth)
     kinds = set(map(type, items))
-    if any(map(_is_array_or_mapping, kinds)):
-        return True
-    return any(issubclass(kind, list | tuple) for kind in kinds) and any(
-        _holds_parts(item, depth + 1) for item in items if isinstance(item, list | tuple)
-    )
+    if any(issubclass(kind, list | tuple) for kind in kinds):
+        for item in items:
+            if any(map(_is_array_or_mapping, kinds)):
+                break
+            if isinstance(item, list | tuple):
+                kinds |= _kinds_within(item, depth + 1)
+    return kinds
 
 
+@functools.lru_cache(maxsize=64)
 def _is_array_or_mapping(kind: type) -> bool:
     is_array = hasattr(kind, "__array__") and not issubclass(kind, np.generic)
-    return is_array or issubclass(kind, Mapping)
+    return is_array or issubclass(kind, Mapping | np.void)
+
+
+def _is_namedtuple(kind: type) -> bool:
+    return issubclass(kind, tuple) and hasattr(kind, "_fields")
 
 
 def _key(key: object) -> str:
@@ -89,56 +113,22 @@ def _key(key: object) -> str:
     )
 
 
-def _as_array(value: Any, path: str) -> NDArray[Any]:
-    where = f"the value{printable(path, 200)}"
-    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
-        raise BadValueError(f"{where} has masked entries", "; fill them first")
-    try:
-        array = np.asarray(value.detach() if hasattr(value, "detach") else value)
-    except (ValueError, TypeError, RuntimeError) as error:
-        cause = printable(str(error), 200)
-        raise BadValueError(f"{where} is not a regular array", f": {cause}") from None
-    if isinstance(value, list | tuple) and array.dtype == _FLOAT64 and (abs(array) >= 2**53).any():
-        # numpy has rounded any long integer that stood beside a float; exact mode needs it whole.
-        return np.array(value, dtype=object)
-    if array.dtype.kind in "fiub":
-        return array
-    if array.dtype.kind == "O" and all(isinstance(x, numbers.Real | Decimal) for x in array.flat):
-        return array
-    raise BadValueError(
-        f"{where} is not made of real numbers",
-        f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings",
-    )
-
-
-def _restorer(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
-    if isinstance(value, np.ndarray):
-        return np.asarray
-    if isinstance(value, list):
-        return np.ndarray.tolist
-    if isinstance(value, tuple):
-        return lambda array: tuple(array.tolist())
-    if isinstance(value, numbers.Number | np.generic):
-        return float if dtype == _FLOAT64 else dtype.type
-    # A tensor turns an array back into a tensor with this part of the array protocol.
-    wrap: Callable[[NDArray[Any]], Any] = getattr(value, "__array_wrap__", np.asarray)
-    return wrap
+def _records(
+    names: tuple[str, ...], shape: tuple[int, ...], is_one: bool, fields: list[NDArray[Any]]
+) -> Any:
+    named = list(zip(names, fields, strict=True))
+    records = np.empty(shape, [(name, f.dtype, f.shape[len(shape) :]) for name, f in named])
+    for name, field in named:
+        records[name] = field
+    return records[()] if is_one else records
 
 
 def put_together(form: Form, flat: NDArray[np.float64], lanes: Mapping[str, slice]) -> Any:
     if form is NUMBER:
         return float(flat[0])
     if isinstance(form, Leaf):
-        array: NDArray[Any] = flat[lanes[form.path]].reshape(form.shape)
-        if form.dtype != _FLOAT64:
-            with np.errstate(all="ignore"):
-                array = array.astype(form.dtype)
-            if not np.isfinite(array).all():
-                raise UndefinedError(f"the result overflows {form.dtype}; give float64 inputs")
-        return form.restore(array)
-    if isinstance(form, dict):
-        return {key: put_together(part, flat, lanes) for key, part in form.items()}
-    return type(form)(put_together(part, flat, lanes) for part in form)
+        return form.restore(flat[lanes[form.path]])
+    return form.build([put_together(item, flat, lanes) for item in form.items])
 
 
 def plain(result: Any) -> Any:
@@ -149,7 +139,10 @@ def plain(result: Any) -> Any:
         return {_encodable(str(key)): plain(part) for key, part in result.items()}
     if isinstance(result, list | tuple):
         return [plain(part) for part in result]
-    return np.asarray(result, dtype=np.float64).tolist()
+    array = as_numbers(result)
+    if array.dtype.names:
+        return plain({name: array[name] for name in array.dtype.names})
+    return array.astype(np.float64, copy=False).tolist() if array.size else []
 
 
 def _encodable(text: str) -> str:

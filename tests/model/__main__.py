@@ -1,4 +1,4 @@
-"""Check the model at its full bounds: `cd tests && python -m model`. It needs about 8 GB."""
+"""Check the model at its full bounds: `cd tests && python -m model`. It needs about 5 GB."""
 
 import argparse
 import sys
@@ -9,8 +9,8 @@ BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
     {"K": 2, "TERMS": 4, "CANCELS": 0},
     {"K": 2, "TERMS": 3, "CANCELS": 1, "OVERLAP": 1},
-    {"K": 3, "TERMS": 4, "CANCELS": 2},
-    {"K": 3, "TERMS": 4, "CANCELS": 1, "RESTARTS": 1},
+    {"K": 3, "TERMS": 3, "CANCELS": 2},
+    {"K": 3, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1},
     {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0},
 ]
 

@@ -23,11 +23,11 @@ def search(**constants):
             return subprocess.check_output(command, cwd=folder, text=True)
 
         run("spin", *(f"-D{name}={value}" for name, value in constants.items()), "-a", MODEL)
-        run("gcc", "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-DMEMLIM=16000", "-o", "pan", "pan.c")
+        run("gcc", "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-DMEMLIM=8000", "-o", "pan", "pan.c")
         report = run("./pan", "-w25")
     is_violated = "assertion violated" in report and "invalid array index" not in report
     is_whole = "errors: 0" in report and not re.search("not completed|too small", report)
     if is_violated == is_whole:
-        raise RuntimeError(f"the search did not finish:\n{report}")
+        raise RuntimeError(f"the search did not finish:\n{report[-2000:]}")
     states = re.search(r"(\S+) states, stored", report)[1]
     return Search(is_whole, int(float(states)))

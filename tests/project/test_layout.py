@@ -23,7 +23,17 @@ MAY_IMPORT = {
 }
 DRIVERS = {"__init__", "api", "blocking", "eager", "member"}
 PURE_LIBRARIES = {
-    *("abc", "collections", "dataclasses", "decimal", "enum", "fractions", "functools", "hashlib"),
+    *(
+        "abc",
+        "copy",
+        "collections",
+        "dataclasses",
+        "decimal",
+        "enum",
+        "fractions",
+        "functools",
+        "hashlib",
+    ),
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import sys
 
 import pytest
 
@@ -98,3 +99,24 @@ async def test_status_reads_the_other_versions_ring(rings, era):
     rings[era].agent(2, 1)
     await coordinator.says("waiting for agent 1 to join")
     assert (await rings[ERAS[era == "released"]].status())["waiting_for"] == [1]
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_labelled_values_and_negative_integers_still_cross_a_mixed_ring(
+    ringavg, released, rings, wiretap, era
+):
+    source = """
+import collections, json, pandas, ringavg.agent
+with ringavg.agent.BlockingAgent() as agent:
+    pair = collections.namedtuple("Pair", "t h")(agent.id, -4 * agent.id)
+    series = pandas.Series(pair._asdict())
+    print(json.dumps([agent.sum(pair), agent.sum(series).tolist(), agent.sum(-agent.id)]))
+"""
+    rings[era].coordinator(2)
+    old, new = (
+        ringavg.start(python, "-c", source, env={"RINGAVG_BROKER": wiretap.url, "RINGAVG_ID": id})
+        for id, python in (("1", released.python), ("2", sys.executable))
+    )
+    for process in (old, new):
+        assert (await process.exits()).lines == [[[3, -12], [3, -12], -3]]
+    assert new.err.count("matched by position") == 1

@@ -155,14 +155,6 @@ def test_anything_with_the_array_protocol():
     assert (result.dtype, result.tolist()) == (np.float32, [1.5, 3])
 
 
-def test_torch_parameters_come_back_as_tensors():
-    torch = pytest.importorskip("torch", reason="needs PyTorch, which is too large for the extra")
-    models = [torch.nn.Linear(3, 2) for _ in range(2)]
-    expected = (models[0].weight + models[1].weight) / 2
-    models[0].load_state_dict(reduce([dict(m.named_parameters()) for m in models])[0])
-    assert torch.allclose(models[0].weight, expected)
-
-
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

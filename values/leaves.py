@@ -1,0 +1,141 @@
+"""One number or array of a value: its numbers, and how a result takes its type again."""
+
+import numbers
+import reprlib
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.errors import BadValueError, UndefinedError
+from ..protocol.text import printable
+from .labels import Labels, labels_of
+
+_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+
+
+class Leaf(NamedTuple):
+    """It holds no data. `shape` and `integers` are in the order that all agents share."""
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    wrap: Callable[[NDArray[Any]], Any]
+    # Which of its numbers are of an integer type: all, none, or a flat mask.
+    integers: bool | NDArray[np.bool_] = False
+    labels: Labels | None = None
+    # Its numbers are held as float32, since numpy has no such type of its own.
+    is_bfloat16: bool = False
+
+    def restore(self, lanes: NDArray[np.float64]) -> Any:
+        array: NDArray[Any] = lanes.reshape(self.shape)
+        if self.dtype != _FLOAT64:
+            with np.errstate(all="ignore"):
+                array = (_round_to_bfloat16(array) if self.is_bfloat16 else array).astype(
+                    self.dtype
+                )
+            if not np.isfinite(array).all():
+                name = "bfloat16" if self.is_bfloat16 else self.dtype
+                raise UndefinedError(f"the result overflows {name}; give float64 inputs")
+        return self.wrap(self.labels.undo(array) if self.labels else array)
+
+
+Part = tuple[Leaf, NDArray[Any]]
+
+NUMBER = Leaf("", (), _FLOAT64, float)
+
+
+def part_of(value: Any, path: str, by_label: bool) -> Part:
+    is_bfloat16 = _is_bfloat16(value)
+    array = _as_array(value, path)
+    is_narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    dtype = array.dtype.newbyteorder("=") if is_narrow else _FLOAT64
+    integers = _integers(value, array)
+    if labels := labels_of(value, array.ndim) if by_label else None:
+        array = labels.arrange(array)
+    if not isinstance(integers, bool):
+        integers = (labels.arrange(integers) if labels else integers).ravel()
+    wrap = _bfloat16_wrapper(value) if is_bfloat16 else _wrapper(value, dtype)
+    return Leaf(path, array.shape, dtype, wrap, integers, labels, is_bfloat16), array
+
+
+def _is_bfloat16(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    # numpy's own types are ruled out first, since they are slow to print.
+    return getattr(dtype, "kind", "V") == "V" and str(dtype).endswith("bfloat16")
+
+
+def as_numbers(value: Any) -> NDArray[Any]:
+    if hasattr(value, "detach") and not hasattr(value, "iloc"):
+        value = value.detach().float() if _is_bfloat16(value) else value.detach()
+    array = np.asarray(value)
+    return array.astype(_FLOAT32) if _is_bfloat16(array) else array
+
+
+def _as_array(value: Any, path: str) -> NDArray[Any]:
+    where = f"the value{printable(path, 200)}"
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise BadValueError(f"{where} has masked entries", "; fill them first")
+    try:
+        array = as_numbers(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        cause = printable(str(error), 200)
+        raise BadValueError(f"{where} is not a regular array", f": {cause}") from None
+    if isinstance(value, list | tuple) and array.dtype == _FLOAT64 and (abs(array) >= 2**53).any():
+        # numpy has rounded any long integer that stood beside a float; exact mode needs it whole.
+        return np.array(value, dtype=object)
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind == "O" and all(isinstance(x, numbers.Real | Decimal) for x in array.flat):
+        return array
+    raise BadValueError(
+        f"{where} is not made of real numbers",
+        f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings",
+    )
+
+
+def _integers(value: Any, array: NDArray[Any]) -> bool | NDArray[np.bool_]:
+    """A list or a table may have integers beside floats, which its array no longer shows."""
+    if array.dtype.kind in "iub":
+        return True
+    if hasattr(type(value), "iloc") and array.ndim == 2:
+        return np.broadcast_to([dtype.kind in "iub" for dtype in value.dtypes], array.shape)
+    if array.dtype.kind != "O" and not isinstance(value, list | tuple):
+        return False
+    items = np.array(value, dtype=object).ravel()
+    whole = {
+        kind for kind in set(map(type, items)) if issubclass(kind, numbers.Integral | np.bool_)
+    }
+    return bool(whole) and np.array([type(item) in whole for item in items]).reshape(array.shape)
+
+
+def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
+    if isinstance(value, np.ndarray):
+        return np.asarray
+    if isinstance(value, list):
+        return np.ndarray.tolist
+    if isinstance(value, tuple):
+        return lambda array: tuple(array.tolist())
+    if isinstance(value, numbers.Number | np.generic):
+        return float if dtype == _FLOAT64 else dtype.type
+    # A tensor turns an array back into a tensor with this part of the array protocol.
+    wrap: Callable[[NDArray[Any]], Any] = getattr(value, "__array_wrap__", np.asarray)
+    return wrap
+
+
+def _bfloat16_wrapper(value: Any) -> Callable[[NDArray[Any]], Any]:
+    dtype = value.dtype
+    if isinstance(value, np.generic):
+        return lambda array: dtype.type(float(array))
+    wrap = _wrapper(value, _FLOAT32)
+    if isinstance(dtype, np.dtype):
+        return lambda array: wrap(array.astype(dtype))
+    return lambda array: wrap(array).to(dtype)
+
+
+def _round_to_bfloat16(array: NDArray[Any]) -> NDArray[Any]:
+    """To 8 significant bits in one rounding. Going by way of float32 would round twice."""
+    last_bit = np.maximum(np.frexp(array)[1], -125) - 8
+    return np.asarray(np.ldexp(np.rint(np.ldexp(array, -last_bit)), last_bit))
