@@ -1,20 +1,31 @@
-"""The flags that say how to read an input file."""
+"""The flags that say how to read an input file, and their variables."""
 
-from dataclasses import dataclass
-from typing import Annotated
+import contextlib
+import json
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
 
 from typer import Option
 
 from ..protocol.errors import InputError
+from ..protocol.text import printable
+from ..transport.settings import from_environment, variable
 from .options import text_flag
+
+_SWITCHES = dict.fromkeys(("1", "true", "yes", "on"), True)
+_SWITCHES |= dict.fromkeys(("0", "false", "no", "off"), False)
 
 
 @dataclass(frozen=True)
 class FileFlags:
     file: Annotated[
         str | None,
-        text_flag(
-            "FILE", "A list, CSV, TSV, JSON, JSON Lines, xlsx or .npy; - for stdin.", "--file"
+        Option(
+            "--file",
+            metavar="FILE",
+            help="A list, CSV, TSV, JSON, JSON Lines, xlsx or .npy; - for stdin.",
+            envvar=variable("file"),
+            show_default=False,
         ),
     ] = None
     column: Annotated[
@@ -25,11 +36,46 @@ class FileFlags:
     skip_missing: Annotated[
         bool, Option("--skip-missing", help="Leave out missing cells, and count them.")
     ] = False
+    missing: Annotated[
+        list[str] | None, text_flag("TEXT", "This too is a missing cell; may be repeated.")
+    ] = None
+    header_line: Annotated[
+        int | None, text_flag("N", "The line that names the columns; 0 for none.")
+    ] = None
+    sheet: Annotated[str | None, text_flag("NAME", "The worksheet of an xlsx file.")] = None
     delimiter: Annotated[str | None, text_flag("CHAR", "What separates the cells.")] = None
     decimal: Annotated[str | None, text_flag("CHAR", "The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, text_flag("NAME", "The file's text encoding.")] = None
 
     def check(self) -> None:
         for name, value in vars(self).items():
-            if self.file is None and value is not None and value is not False and value != []:
+            if self.file is None and _is_given(value):
                 raise InputError(f"--{name.replace('_', '-')} applies to a file; give --file too")
+
+    def or_variables(self, *, has_other_input: bool = False) -> Self:
+        """Fill each flag that was left out from its variable. With no file, all are ignored."""
+        if self.file is None or (has_other_input and self.file == from_environment("file")):
+            return replace(self, file=None)
+        texts = {n: from_environment(n) for n, value in vars(self).items() if not _is_given(value)}
+        return replace(self, **{name: _parsed(name, text) for name, text in texts.items() if text})
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and value is not False and value != []
+
+
+def _parsed(name: str, text: str) -> Any:
+    if name in ("column", "missing"):
+        # Names hold spaces and numbers hold commas, so only a JSON list gives several.
+        with contextlib.suppress(ValueError, RecursionError):
+            items = json.loads(text, parse_int=str, parse_float=str)
+            if isinstance(items, list) and all(isinstance(item, str) for item in items):
+                return items
+        return [text]
+    try:
+        if name == "skip_missing":
+            return _SWITCHES[text.strip().lower()]
+        return int(text) if name in ("agents", "header_line") else text
+    except (KeyError, ValueError):
+        kind = "1 or 0" if name == "skip_missing" else "a whole number"
+        raise InputError(f"{variable(name)} must be {kind}, not '{printable(text, 60)}'") from None

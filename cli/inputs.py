@@ -1,7 +1,10 @@
 """The agents' inputs, from arguments or from a file."""
 
+import contextlib
 import logging
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
@@ -10,6 +13,8 @@ from .tables import Input, TableOptions, read_inputs, read_value
 from .values import parse_number
 
 logger = logging.getLogger("ringavg")
+
+_Found = TypeVar("_Found")
 
 
 def _table_options(flags: FileFlags) -> TableOptions:
@@ -21,6 +26,9 @@ def _table_options(flags: FileFlags) -> TableOptions:
         delimiter=flags.delimiter,
         decimal=flags.decimal,
         encoding=flags.encoding,
+        missing=tuple(flags.missing or ()),
+        header_line=flags.header_line,
+        sheet=flags.sheet,
     )
 
 
@@ -31,14 +39,13 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
             raise InputError(f"there is no option {printable(word, 60)}; see --help")
     if values and len(values) == 1 and Path(values[0]).suffix[1:].isalpha():
         raise InputError(f"'{printable(values[0], 60)}' is not a number; for a file, use --file")
+    flags = flags.or_variables(has_other_input=bool(values))
     flags.check()
-    if flags.file is not None:
+    if (file := flags.file) is not None:
         if values:
             raise InputError("give either values or --file, not both")
         options = _table_options(flags)
-        inputs, notes = read_inputs(flags.file, options, max_agents=limit, too_many=cure)
-        _tell(notes)
-        return inputs
+        return _read(file, lambda: read_inputs(file, options, max_agents=limit, too_many=cure))
     if not values:
         raise InputError("no values were given; give one for each agent, like 1 2 3, or --file")
     if len(values) > limit:
@@ -48,11 +55,16 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
 
 def own_input(file: str, flags: FileFlags) -> Input:
     """A file as one agent's value."""
-    found, notes = read_value(file, _table_options(flags))
-    _tell(notes)
-    return found
+    options = _table_options(flags.or_variables())
+    return _read(file, lambda: read_value(file, options))
 
 
-def _tell(notes: list[str]) -> None:
-    for note in notes:
-        logger.info("%s", note)
+def _read(file: str, read: Callable[[], tuple[_Found, list[str]]]) -> _Found:
+    # The error is raised outside the handler, which holds on to all that was read.
+    with contextlib.suppress(MemoryError):
+        found, notes = read()
+        for note in notes:
+            logger.info("%s", note)
+        return found
+    name = "standard input" if file == "-" else printable(file)
+    raise InputError(f"{name}: there is too little memory to read it; split the table")

@@ -9,7 +9,10 @@ from ..coordinator import Result
 from ..coordinator.result import has_lost_digits
 from ..protocol.text import name_agents, printable
 
-_MAX_SHOWN = 200
+# The average is printed first, so what follows it must fit on a screen of 24 lines.
+_MAX_LISTED = 16
+_LISTED_OF_MANY = 10
+_MAX_RESULT_CHARS = 200
 
 
 def _shown(value: Any) -> str:
@@ -53,11 +56,11 @@ def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = 
         "",
         "agent  " + ("    pid  " if pids else "") + "result",
     ]
-    # A ring of real processes is listed whole; a simulated one can be far too long to read.
-    listed = result.members if pids or result.size <= _MAX_SHOWN else result.members[:10]
+    listed = result.members if result.size <= _MAX_LISTED else result.members[:_LISTED_OF_MANY]
     for agent in listed:
         pid = f"{pids[agent]:>7}  " if pids else ""
-        lines.append(f"{agent:>5}  {pid}{_shown(result.agents[agent])}")
+        shown = printable(_shown(result.agents[agent]), _MAX_RESULT_CHARS)
+        lines.append(f"{agent:>5}  {pid}{shown}")
     if len(listed) < result.size:
         lines.append(f"  ...  and {result.size - len(listed):,} more; --json lists them all")
     print("\n".join(lines), flush=True)

@@ -1,5 +1,7 @@
 """`ringavg simulate`: the same arithmetic as a real ring, with no network."""
 
+import contextlib
+import logging
 import time
 
 from ...algorithm.arithmetic import Estimate, answers
@@ -17,14 +19,20 @@ from ..inputs import ring_inputs
 from ..options import TAKES_VALUES, Exact, Json, RecordFlags, ScheduleFlags, Values, with_flags
 from ..output import print_whole
 from ..progress import progress
+from ..tables import Input
+
+logger = logging.getLogger("ringavg")
 
 CONTEXT = TAKES_VALUES
 MAX_SIMULATED = 100_000
 # Seats times steps times lanes: a few minutes' work either way.
 MAX_UPDATES = 50_000_000_000
 MAX_EXACT_UPDATES = 1_000_000_000
+# This share of either limit is several seconds' work.
+_SLOW_SHARE = 1 / 250
 
-_CURE = "deal the rows among fewer agents with --agents M"
+_FILE_CURE = "--agents 10 deals the rows among ten agents, and gives the same average sooner"
+_VALUES_CURE = f"with the values in a --file, {_FILE_CURE}"
 
 
 @with_flags
@@ -46,10 +54,42 @@ def command(
       ringavg simulate 1 4 9 16 25 36 49 --plot ring.png
       ringavg simulate --file meters.csv --schedule fastest
     """
-    inputs = ring_inputs(values, files, MAX_SIMULATED, _CURE)
+    cure = _VALUES_CURE if values else _FILE_CURE
+    # The error is raised outside the handler, which holds on to the whole ring.
+    with contextlib.suppress(MemoryError):
+        schedule, contributions = _ring(
+            ring_inputs(values, files, MAX_SIMULATED, cure), plan, exact, cure
+        )
+        return _simulate(schedule, contributions, json, files, record)
+    raise InputError(f"there is too little memory to simulate this ring; {cure}")
+
+
+def _ring(
+    inputs: list[Input], plan: ScheduleFlags, exact: bool, cure: str
+) -> tuple[RingPlan, list[Contribution]]:
+    """The work grows with the square of the ring, so say before it starts if it will be long."""
     schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
-    _check_work(schedule, Contribution(inputs[0].value, weight=inputs[0].weight), exact)
-    contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+    lanes = len(Contribution(inputs[0].value, weight=inputs[0].weight).start.lanes)
+    updates = 2 * schedule.steps**2 * lanes
+    limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
+    if updates > limit:
+        raise InputError(
+            f"this ring takes {updates:,} updates, and the limit{' with --exact' * exact} is "
+            f"{limit:,}; {cure}"
+        )
+    if updates > limit * _SLOW_SHARE and len(inputs) > 10:
+        size, rounds = f"{len(inputs):,}", f"{schedule.rounds:,}"
+        logger.info("%s agents need %s rounds, which may take minutes; %s", size, rounds, cure)
+    return schedule, [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+
+
+def _simulate(
+    schedule: RingPlan,
+    contributions: list[Contribution],
+    json: bool,
+    files: FileFlags,
+    record: RecordFlags,
+) -> None:
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
     starts, arithmetic = [own.start for own in contributions], contributions[0].arithmetic
     began = time.perf_counter()
@@ -73,13 +113,3 @@ def command(
     finally:  # Even if the reader of our output has gone.
         if history:
             records.save(history, record)
-
-
-def _check_work(schedule: RingPlan, sample: Contribution, exact: bool) -> None:
-    updates = 2 * schedule.steps**2 * len(sample.start.lanes)
-    limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
-    if updates > limit:
-        raise InputError(
-            f"this ring takes {updates:,} updates, and the limit{' with --exact' * exact} is "
-            f"{limit:,}; {_CURE}, or pick fewer columns with --column"
-        )

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .cells import guess, packed
+from .marks import note_marks
 from .model import Cell, Reading, Table
 
 
@@ -32,9 +34,12 @@ def load_array(data: bytes, reading: Reading) -> NDArray[Any]:
     return array
 
 
-def array_value(array: NDArray[Any]) -> Any | None:
-    """The array as nested lists, unless it has named fields."""
-    return None if array.dtype.names else _python(array)
+def array_value(array: NDArray[Any], reading: Reading) -> Any | None:
+    """The array as one agent's value, unless it has named fields or a cell that is not finite."""
+    if array.dtype.names or not np.isfinite(value := _widened(array, reading)).all():
+        return None
+    note_marks(value.ravel().data, value.ravel().data, "the array", reading)
+    return value if value.ndim else value.item()
 
 
 def array_table(array: NDArray[Any], reading: Reading) -> Table:
@@ -42,22 +47,28 @@ def array_table(array: NDArray[Any], reading: Reading) -> Table:
     names = array.dtype.names
     fields = [array[name] for name in names or ()]
     if array.ndim > 2 or any(field.ndim > 1 or field.dtype.names for field in fields):
-        if not names and not np.isfinite(array).all():
-            place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-            raise reading.error(f"the value at index {place} is not finite; correct it")
+        if not names and not (is_finite := np.isfinite(_widened(array, reading))).all():
+            place = tuple(np.argwhere(~is_finite)[0].tolist())
+            raise reading.error(f"the value at index {place} is missing or infinite; correct it")
         raise reading.error(
             f"has shape {array.shape}, which is not a table; reshape it to one row for each agent"
         )
     reading.check_size(len(array))
-    columns: list[Sequence[Cell]]
-    if names:
-        columns = [_python(f) if f.dtype.kind in "iuf" else list(map(str, f)) for f in fields]
-    else:
-        columns = _python(array.reshape(len(array), -1).T)
+    columns: list[Sequence[Cell]] = [
+        packed(_widened(f, reading).tolist()) if f.dtype.kind in "iuf" else list(map(str, f))
+        for f in fields or array.reshape(len(array), -1).T
+    ]
     return Table(list(names) if names else None, columns, range(1, len(array) + 1))
 
 
-def _python(array: NDArray[Any]) -> Any:
-    # Long doubles stay numpy scalars in tolist(); one beyond float64 is reported as infinite.
+def _widened(array: NDArray[Any], reading: Reading) -> NDArray[Any]:
+    """As float64, unless whole numbers would lose digits. What --missing names becomes NaN."""
+    # A long double beyond float64 becomes infinite, and is reported as that.
     with np.errstate(over="ignore"):
-        return (array.astype(float) if array.dtype.kind == "f" else array).tolist()
+        wide = array.astype(float)
+        if array.dtype.kind != "f" and np.abs(wide).max() >= 2**53:
+            return array.astype(array.dtype.newbyteorder("="))
+        for mark in {guess(text) for text in reading.options.missing} - {None}:
+            # Compared in the array's own precision, in which -999.9 was stored.
+            wide[array == (array.dtype.type(mark) if array.dtype.kind == "f" else mark)] = np.nan
+    return wide

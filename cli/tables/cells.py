@@ -3,13 +3,15 @@
 import math
 import re
 import unicodedata
+from array import array
 from collections.abc import Sequence
+from functools import lru_cache
 
-from .model import Cell, Number
+from .model import SHARED_CELLS, Cell, Number
 
 _WHOLE_FLOATS = 2**53
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>"}
-_MISSING |= {"nan", "-nan", "null", "none", "missing", "\\n"}
+_MISSING |= {"nan", "-nan", "null", "none", "missing", "\\n", "n/e", "unavailable", "unknown"}
 _MINUSES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\0": None, "\u200b": None})
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-. ]")
 _DATE = re.compile(r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}|\d\d?:\d\d")
@@ -22,7 +24,9 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return re.compile(
         rf"(?P<sign>[-+]?)(?=[{decimal}]?\d)(?P<whole>\d*|{thousands}{lakhs})"
-        rf"(?:[{decimal}](?P<part>\d*))?(?P<power>[eE][-+]?\d+)?",
+        rf"(?:[{decimal}](?P<part>\d*))?"
+        # Fortran's D needs a sign or a decimal mark, because "1D2" may be a label.
+        r"(?:(?:[eE]|[dD](?(part)|(?=[-+])))(?P<power>[-+]?\d+))?",
         re.ASCII,
     )
 
@@ -31,6 +35,7 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _UNGROUP = str.maketrans("", "", ".,' ")
 
 
+@lru_cache(SHARED_CELLS)
 def parse(cell: Cell, decimal: str) -> Number | None:
     """Read a cell under one decimal mark. A number beyond float64 is infinite."""
     if not isinstance(cell, str):
@@ -39,9 +44,8 @@ def parse(cell: Cell, decimal: str) -> Number | None:
     if not match:
         return None
     sign, whole, _, part, power = match.groups("")
-    if not whole.isdigit():
-        whole = whole.translate(_UNGROUP)
-    value = float(f"{sign}{whole}.{part}{power}")
+    whole = whole if whole.isdigit() else whole.translate(_UNGROUP)
+    value = float(f"{sign}{whole}.{part}e{power or 0}")
     if _WHOLE_FLOATS <= abs(value) < math.inf and not power and not part.strip("0"):
         return narrow(int(sign + whole.lstrip("0")))
     return value
@@ -72,7 +76,7 @@ def _tidy(text: str) -> str:
     return text
 
 
-def plain_floats(cells: Sequence[Cell]) -> list[float] | None:
+def plain_floats(cells: Sequence[Cell]) -> Sequence[float] | None:
     """Read a whole column at C speed, if it holds nothing that needs a second look."""
     if _NOT_PLAIN.search("".join([cell for cell in cells if isinstance(cell, str)])):
         return None
@@ -82,19 +86,27 @@ def plain_floats(cells: Sequence[Cell]) -> list[float] | None:
         return None
     if math.isnan(sum(values)) or max(map(abs, values), default=0) >= _WHOLE_FLOATS:
         return None
-    return values
+    return array("d", values)
 
 
-def guess(cell: Cell, decimal: str | None = None) -> Number | None:
-    """Read a cell before the file's decimal mark is known."""
-    if decimal:
-        return parse(cell, decimal)
-    value = parse(cell, ".")
-    return parse(cell, ",") if value is None else value
+def packed(values: list[Number]) -> Sequence[Number]:
+    """Hold numbers in 8 bytes each, unless a whole number would lose digits."""
+    is_long = any(type(value) is int and abs(value) > _WHOLE_FLOATS for value in values)
+    return values if is_long else array("d", values)
+
+
+def guess(cell: Cell, decimal: str = ".") -> Number | None:
+    """Read a cell under either decimal mark, and by choice under `decimal`."""
+    value = parse(cell, decimal)
+    return parse(cell, "," if decimal == "." else ".") if value is None else value
 
 
 def is_number(cell: Cell) -> bool:
     return guess(cell) is not None
+
+
+def has_number(cells: Sequence[Cell]) -> bool:
+    return any(map(is_number, cells))
 
 
 def counts_rows(cells: Sequence[Cell]) -> bool:
@@ -111,6 +123,12 @@ def is_missing(cell: Cell) -> bool:
     return text.lower() in _MISSING and text != "Na"
 
 
+def marked_missing(cells: Sequence[Cell], texts: Sequence[str], mark: str) -> Sequence[Cell]:
+    """Put `mark` in place of each cell that reads as one of `texts`, in any letter case."""
+    words = {text.strip().lower() for text in texts}
+    return [mark if str(c).strip().lower() in words else c for c in cells] if words else cells
+
+
 def is_broken(cell: Cell) -> bool:
     """Whether a number was meant but none computed: infinity, #DIV/0! or a bare formula."""
     return isinstance(cell, str) and bool(_BROKEN.fullmatch(cell.strip()))
@@ -119,8 +137,5 @@ def is_broken(cell: Cell) -> bool:
 def is_mistyped(cell: Cell) -> bool:
     """Whether text that is no number looks more like one, as "2O" does, than like a name."""
     text = str(cell).strip()
-    return (
-        bool(_NEAR_NUMBER.match(text))
-        and not _DATE.match(text)
-        and sum(map(str.isalpha, text)) <= 3
-    )
+    is_near = _NEAR_NUMBER.match(text) and not _DATE.match(text)
+    return bool(is_near) and sum(map(str.isalpha, text)) <= 3

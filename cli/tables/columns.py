@@ -3,14 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse
 
 from .cells import counts_rows, is_broken, is_missing, is_mistyped, is_number, plain_floats
-from .model import Cell, Reading, Table, fold, listed, quote
+from .model import Cell, Reading, Table, bare, fold, listed, quote
 
 ROW_LABELS = ("agent", "id")
 _MOSTLY_TEXT = "mostly text"
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)")
 _INDEX_NAME = re.compile(r"(unnamed: 0|#)?")
+_JOINED = re.compile(r"\w([^\w\s.+'\"/()-]|\s)\s*-?\d")
 
 
 def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | None]:
@@ -23,36 +25,34 @@ def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | Non
         chosen = sorted({_find(name, "--column", table, reading) for name in options.columns})
     else:
         chosen = _number_columns(table, weight, reading)
-    if table.names:
-        names = Counter(table.names[i] for i in chosen if table.names[i])
-        for name, count in names.items():
-            if count > 1:
-                raise _doubled(name, [i for i in chosen if table.names[i] == name], reading)
+    names = table.names or [""] * len(table.columns)
+    for name, count in Counter(names[i] for i in chosen if names[i]).items():
+        if count > 1:
+            raise _doubled(name, [i for i in chosen if names[i] == name], "--column", reading)
     return chosen, weight
 
 
-def _doubled(name: str, indices: list[int], reading: Reading) -> Exception:
+def _doubled(name: str, indices: list[int], flag: str, reading: Reading) -> Exception:
     return reading.error(
         f"columns {listed(str(i + 1) for i in indices)} are all named {quote(name)}; rename them, "
-        f"or pick one by position, as in --column {indices[0] + 1}"
+        f"or pick one by position, as in {flag} {indices[0] + 1}"
     )
 
 
 def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
     names = table.names or []
-    found = [i for i, name in enumerate(names) if name == wanted.strip()]
-    found = found or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
-    if len(found) > 1:
-        raise _doubled(wanted, found, reading)
-    if found:
-        return found[0]
+    for form in (str.strip, fold, bare):
+        found = [i for i, name in enumerate(names) if form(name) == form(wanted)]
+        if len(found) > 1:
+            raise _doubled(wanted, found, flag, reading)
+        if found:
+            return found[0]
     width = len(table.columns)
     if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= width:
         return int(wanted) - 1
+    choice = f"there is no header, so give a position from 1 to {width}"
     if names:
         choice = "choose from " + listed(quote(name) for name in names if name)
-    else:
-        choice = f"there is no header, so give a position from 1 to {width}"
     raise reading.error(f"{flag} {quote(wanted)} matches no column; {choice}")
 
 
@@ -100,8 +100,7 @@ def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
     if plain_floats(cells[:1000]) is not None:
         return None
     # An even spread stands for a long column; its numbers are checked one by one later.
-    absent = {cell for cell in set(cells) if is_missing(cell)}
-    present = [cell for cell in cells if cell not in absent]
+    present = list(filterfalse(is_missing, cells))
     present = present[:: len(present) // 5000 + 1]
     if not present:
         return "empty"
@@ -112,15 +111,20 @@ def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
 
 
 def _no_numbers(table: Table, left_out: list[str], reading: Reading) -> Exception:
+    cure = delimiter_cure(table, reading)
     for index, cells in enumerate(table.columns):
-        if not is_number(cells[0]) and is_mistyped(cells[0]):
-            return reading.error(
-                f"{quote(cells[0])} is not a number, and no column holds any; remove units and "
-                "symbols, or pass --delimiter",
-                table.lines[0],
-                table.label(index),
-            )
+        if is_number(cells[0]):
+            cure = cure or f", or pick one with --column {index + 1}"
+        elif is_mistyped(cells[0]):
+            cause = f"{quote(cells[0])} is not a number, and no column holds any; remove units"
+            return reading.error(f"{cause} and symbols{cure}", table.lines[0], table.label(index))
     found = f", only {listed(left_out)}" if left_out else ""
-    return reading.error(
-        f"has no number column to average{found}; pick one with --column, or pass --delimiter"
-    )
+    return reading.error(f"has no number column to average{found}; add one{cure}")
+
+
+def delimiter_cure(table: Table, reading: Reading) -> str:
+    """Offer the mark that stands before a number, if the last line of a text stayed whole."""
+    last = [*(table.names or ()), *(cells[-1] for cells in table.columns if cells)][-1:]
+    joined = reading.delimiter and len(table.columns) == 1 and _JOINED.search(str(last[0]))
+    mark = {" ": "space", "\t": "tab"}.get(joined[1], f"'{joined[1]}'") if joined else None
+    return f", or pass --delimiter {mark} if that separates the cells" if mark else ""

@@ -3,36 +3,61 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import chain, islice
 
-from .cells import guess, is_number
-from .model import Reading, Row, quote
+from .cells import has_number, is_number, parse
+from .model import MAX_CELLS, NEAR_TOP_ROWS, SAMPLE_ROWS, SHARED_CELLS, Reading, Row, bare, quote
 
-_SAMPLE_LINES = 200
 _SAMPLE_CHARS = 2000
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _COMMENT = re.compile(r"\s*(#+\s|#$|##+[^#]|//|```|[|+][-+|:= ]*--[-+|:= ]*$|-{3,}[-+| ]+-$)")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
+_QUOTED = re.compile(r'"[^"]*"')
+_DELIMITERS = "\t;|, "
 _END = "\ufeff"
 
 
-def split_rows(text: str, reading: Reading) -> tuple[list[Row], list[int]]:
-    """Return the rows that are not blank, and the line on which each starts."""
-    reading.check_size(text.count("\n") - 1)
-    lines = text.split("\n")
-    delimiter = _given_delimiter(reading)
+def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]]:
+    """Return the rows that are not blank, and the line on which each starts. Empties `lines`."""
+    delimiter, header = _given_delimiter(reading), reading.options.header_line
     if declared := _DECLARED.fullmatch(lines[0]):
         delimiter, lines[0] = delimiter or declared[1], ""
+    if header and header <= len(lines):
+        line = lines[header - 1]
+        lines[:header] = [""] * (header - 1) + [
+            line.lstrip("#/ ") if _COMMENT.match(line) else line
+        ]
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     for n in comments:
         lines[n] = ""
-    filled = (line[:_SAMPLE_CHARS] for line in lines if line.strip())
-    reading.delimiter = delimiter or _detect(list(islice(filled, _SAMPLE_LINES)), reading)
-    _restore_header(lines, comments, reading.delimiter)
+    reading.delimiter = delimiter = delimiter or _detect(_sample(lines, reading), reading)
+    if header is None:
+        _restore_header(lines, comments, delimiter, reading.wanted())
     if comments:
         reading.note(f"skipped comments on {reading.places([n + 1 for n in comments])}")
-    reading.check_size(1, text.count(reading.delimiter) if reading.delimiter != " " else 1)
+    if sum(map(len, lines)) + len(lines) > MAX_CELLS:
+        unquoted = (_QUOTED.sub("x", line) if '"' in line else line for line in lines if line)
+        counts = (len(s.split()) if delimiter == " " else s.count(delimiter) + 1 for s in unquoted)
+        # The header's cells do not count.
+        reading.check_size(1, sum(islice(counts, len(lines) > 2, None)))
     return _read_rows(lines, reading)
+
+
+def _sample(lines: list[str], reading: Reading) -> list[str]:
+    """The lines that decide the delimiter: from the header on, if a preamble can be told."""
+    top = list(islice((line[:_SAMPLE_CHARS] for line in lines if line.strip()), NEAR_TOP_ROWS))
+    wanted = reading.wanted()
+    start = next((n for n, line in enumerate(top) if wanted and _holds(line, wanted)), 0)
+    top = top[start : start + SAMPLE_ROWS]
+    # Bare numbers suit every delimiter, so the marks in a preamble above them would decide.
+    end = max((n for n, line in enumerate(top) if not is_number(line)), default=0)
+    is_list = len(top) - end > 2 and not any(has_number(_split(top[end], d)) for d in _DELIMITERS)
+    return top[end:] if is_list and not any(map(is_number, top[:end])) else top
+
+
+def _holds(line: str, wanted: set[str]) -> bool:
+    return any(wanted <= set(map(bare, _split(line, delimiter))) for delimiter in _DELIMITERS)
 
 
 def _given_delimiter(reading: Reading) -> str | None:
@@ -67,13 +92,13 @@ def _detect(sample: list[str], reading: Reading) -> str:
     def score(delimiter: str) -> tuple[int, int]:
         rows = [_split(line, delimiter) for line in sample]
         clean = [row for row in rows if not any(c.endswith((",", ";", "|")) for c in row[:-1])]
-        numeric = sum(any(map(is_number, row)) for row in clean)
+        numeric = sum(map(has_number, clean))
         # Spaces also free the numbers in titles and in names like "Room 1", so they count less.
         if delimiter == " ":
             return (numeric + 1) // 2, -1
         return numeric, sum(len(row) > 1 for row in clean)
 
-    best = max("\t;|, ", key=score)
+    best = max(_DELIMITERS, key=score)
     if best not in ";|" and not any("\t" in line.strip() for line in sample):
         for mark in "," if best == "," else ", ":
             if verdict := _inside_numbers(sample, mark, reading):
@@ -102,8 +127,9 @@ def _has_spaced_numbers(sample: list[str], reading: Reading) -> bool:
 def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | None:
     """Settle lines like "1,250", which are both one number and two; None if there are none."""
     decimal = reading.options.decimal
-    numeric = [n for n, line in enumerate(sample) if any(map(is_number, _split(line, mark)))]
-    whole = [n for n in numeric if guess(sample[n], decimal) is not None]
+    numeric = [n for n, line in enumerate(sample) if has_number(_split(line, mark))]
+    marks = decimal or ".,"
+    whole = [n for n in numeric if any(parse(sample[n], d) is not None for d in marks)]
     # Titles may hold numbers, but every line from the first whole number on must be one.
     if not whole or whole != numeric[-len(whole) :] or len(whole) < len(numeric) / 2:
         return None
@@ -113,7 +139,7 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
         return "\t"
     if widths == {1} or (mark == "," and any(line.endswith(",") for line in body)):
         return None
-    if len(whole) < len(numeric) and guess(sample[whole[0] - 1].replace(mark, "")) is not None:
+    if len(whole) < len(numeric) and is_number(sample[whole[0] - 1].replace(mark, "")):
         return None
     above = sample[whole[0] - 1] if whole[0] else ""
     names = len(_split(above, mark))
@@ -127,32 +153,34 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
     if len(sample) == 1 and not padded and (mark == " " or min(widths) > 2):
         return mark
     example = next(line for line in body if mark in line)
-    flag = "--delimiter ," if mark == "," else "--delimiter space"
-    one = "--decimal , for a decimal comma or " if mark == "," else ""
-    raise reading.error(
-        f"{quote(example)} may be one number or several; pass {flag} for columns, "
-        f"{one}--decimal . for thousands"
-    )
+    fitting = [d for d in ".," if all(parse(line, d) is not None for line in body)]
+    ways = [f"--delimiter {'space' if mark == ' ' else mark} for columns"]
+    ways += [f"--decimal {d} to read it as {parse(example, d):.15g}" for d in fitting]
+    raise reading.error(f"{quote(example)} may be one number or several; pass {', or '.join(ways)}")
 
 
-def _restore_header(lines: list[str], comments: dict[int, str], delimiter: str) -> None:
+def _restore_header(
+    lines: list[str], comments: dict[int, str], delimiter: str, wanted: set[str]
+) -> None:
     """Take back a header that was written as a comment, as numpy and gnuplot users do."""
     first = next((n for n, line in enumerate(lines) if line.strip()), 0)
-    if not comments.get(first - 1, "").startswith("#"):
-        return
-    header = comments[first - 1].lstrip("# ")
-    names, cells = _split(header, delimiter), _split(lines[first], delimiter)
-    words = not any(is_number(name) or ":" in name for name in names)
-    if words and len(names) == len(cells) > 1 and any(map(is_number, cells)):
-        lines[first - 1] = header
-        del comments[first - 1]
+    cells = _split(lines[first], delimiter)
+    for n in range(first - 1, max(first - NEAR_TOP_ROWS, 0) - 1, -1) if has_number(cells) else ():
+        header = comments.get(n, "").lstrip("#/ ")
+        names = _split(header, delimiter)
+        is_next = n == first - 1 and comments.get(n, "").startswith("#") and len(names) > 1
+        words = is_next and not any(is_number(name) or ":" in name for name in names)
+        if len(names) == len(cells) and (words or (wanted and _holds(header, wanted))):
+            lines[n] = header
+            del comments[n]
+            return
 
 
 def _read_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]]:
     rows: list[Row] = []
     starts: list[int] = []
     joined: list[int] = []
-    start = 1
+    start, shared = 1, lru_cache(SHARED_CELLS)(str)
     # csv accepts a quote that is never closed; a last line of our own shows if one swallowed it.
     ended = (line + "\n" for line in chain(lines, [_END]))
     reader = _reader(ended, reading.delimiter or "\t")
@@ -165,15 +193,14 @@ def _read_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]
                 joined.append(start)
             # A lone "" is how CSV writers tell a missing value from a blank line.
             if "".join(cells).strip() or lines[start - 1] == '""':
-                rows.append(tuple(cells))
+                rows.append(tuple(map(shared, cells)))
                 starts.append(start)
             start = end + 1
     except csv.Error:
-        raise reading.error(
-            "a cell is too long; close its quote, or name the delimiter with --delimiter", start
-        ) from None
+        raise reading.error("a cell is too long; close its quote, or split it", start) from None
     if start <= len(lines):
         raise reading.error("a quote is opened and never closed; close or remove it", start)
     if joined:
         reading.note(f"a quoted cell runs on into the next line on {reading.places(joined)}")
+    lines.clear()
     return rows, starts

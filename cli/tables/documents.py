@@ -3,13 +3,15 @@
 import json
 import math
 import re
+import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
-from .cells import is_number, narrow
+from .cells import is_number, parse
 from .columns import ROW_LABELS
-from .model import Cell, Reading, Table, fold, listed, quote, tabulate
+from .model import SHARED_CELLS, Cell, Number, Reading, Table, fold, listed, quote, tabulate
 
 MAX_DEPTH = 32
 
@@ -29,16 +31,18 @@ def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
     """Return each JSON value in the text, and the line on which it starts."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        record = dict(pairs)
+        record = {sys.intern(key): item for key, item in pairs}
         if len(record) < len(pairs):
-            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            raise KeyError(key)
+            raise KeyError(Counter(key for key, _ in pairs).most_common(1)[0][0])
         return record
 
     if "//" in text or "```" in text:
         text = _COMMENT.sub("", text)
-    reading.check_size(1, text.count(","))
-    decoder = json.JSONDecoder(object_pairs_hook=unique)
+    # In JSON Lines, a line end stands where a list has a comma.
+    ends = text.count("}\n{") + text.count("]\n[")
+    reading.check_size(1, text.count(",") + ends)
+    floats, ints = lru_cache(SHARED_CELLS)(float), lru_cache(SHARED_CELLS)(int)
+    decoder = json.JSONDecoder(object_pairs_hook=unique, parse_float=floats, parse_int=ints)
     documents: list[Any] = []
     lines: list[int] = []
     line, start, end = 1, 0, 0
@@ -70,18 +74,21 @@ def _too_deep(reading: Reading) -> Exception:
     return reading.error(f"is nested more than {MAX_DEPTH} levels deep; flatten it")
 
 
-def plain_value(document: Any, depth: int = 0) -> Any | None:
-    """The document, if it is only finite numbers in even lists or in objects; otherwise None."""
+def plain_value(document: Any, numbers: list[Number], depth: int = 0) -> Any | None:
+    """The document, if it is only finite numbers in even lists or in objects; otherwise None.
+
+    Its numbers are added to `numbers`.
+    """
     if isinstance(document, int | float) and not isinstance(document, bool):
-        number = narrow(document)
-        return number if math.isfinite(number) else None
+        numbers.append(parse(document, ".") or 0.0)
+        return numbers[-1] if math.isfinite(numbers[-1]) else None
     if depth >= MAX_DEPTH or not document:
         return None
     if isinstance(document, list) and not isinstance(document[0], dict):
-        items = [plain_value(item, depth + 1) for item in document]
+        items = [plain_value(item, numbers, depth + 1) for item in document]
         return items if None not in items and len(set(map(_shape, items))) == 1 else None
     if isinstance(document, dict) and not any(fold(key) in ROW_LABELS for key in document):
-        fields = {key: plain_value(item, depth + 1) for key, item in document.items()}
+        fields = {key: plain_value(item, numbers, depth + 1) for key, item in document.items()}
         return None if None in fields.values() else fields
     return None
 
@@ -95,15 +102,10 @@ def _shape(value: Any) -> tuple[int, ...]:
 def json_table(documents: list[Any], lines: list[int], reading: Reading, *, many: bool) -> Table:
     """Make a table of the documents. With `many`, an object of numbers is one row for each key."""
     if len(documents) > 1:
-        return _from_items(documents, lines, reading)
-    document = documents[0]
+        return _from_items(documents, reading, lines)
     reading.unit = "item"
-    if isinstance(document, list):
-        return _from_items(document, range(1, len(document) + 1), reading)
-    return _from_object(document, reading, many)
-
-
-def _from_object(document: dict[str, Any], reading: Reading, many: bool) -> Table:
+    if isinstance(document := documents[0], list):
+        return _from_items(document, reading)
     lists = {key: item for key, item in document.items() if isinstance(item, list)}
     nested = [key for key, item in lists.items() if item and isinstance(item[0], dict | list)]
     items = list(document.values())
@@ -112,28 +114,24 @@ def _from_object(document: dict[str, Any], reading: Reading, many: bool) -> Tabl
         if len(document) > 1:
             reading.note(f"read the rows under {quote(nested[0])}, and no other key")
         if isinstance(rows[0], list) and "columns" in lists and nested[0] != "columns":
-            return _from_items([lists["columns"], *rows], range(len(rows) + 1), reading)
-        return _from_items(rows, range(1, len(rows) + 1), reading)
+            return _from_items([lists["columns"], *rows], reading, range(len(rows) + 1))
+        return _from_items(rows, reading)
     if lists:
         if others := [quote(key) for key in document if key not in lists]:
             reading.note(f"read the lists as columns, and left out {listed(others)}")
         count = max(map(len, lists.values()))
-        records = [{k: v[n] for k, v in lists.items() if n < len(v)} for n in range(count)]
-    elif items and all(isinstance(item, dict) for item in items):
-        inner = list(dict.fromkeys(key for item in items for key in item))
-        # pandas writes each column as an object by row number.
-        if all(key.isdecimal() for key in inner):
-            reading.check_size(len(inner), len(items))
-            records = [{name: item.get(key) for name, item in document.items()} for key in inner]
-        else:
-            reading.note(f"read each of {listed(map(quote, document))} as one row")
-            records = items
-    elif many and _is_value_by_agent(document, reading):
+        records = ({k: v[n] for k, v in lists.items() if n < len(v)} for n in range(count))
+        return _from_records(records, range(1, count + 1), reading)
+    is_objects = bool(items) and all(isinstance(item, dict) for item in items)
+    # pandas writes each column as an object by row number.
+    if is_objects and all(key.isdecimal() for item in items for key in item):
+        inner = dict.fromkeys(key for item in items for key in item)
+        records = ({name: item.get(key) for name, item in document.items()} for key in inner)
+        return _from_records(records, range(1, len(inner) + 1), reading)
+    if is_objects or (many and _is_value_by_agent(document, reading)):
         reading.note(f"read each of {listed(map(quote, document))} as one row")
-        records = items
-    else:
-        records = [document]
-    return _from_items(records, range(1, len(records) + 1), reading)
+        return _from_items(items, reading)
+    return _from_items([document], reading)
 
 
 def _is_value_by_agent(document: dict[str, Any], reading: Reading) -> bool:
@@ -145,7 +143,8 @@ def _is_value_by_agent(document: dict[str, Any], reading: Reading) -> bool:
     )
 
 
-def _from_items(items: list[Any], lines: Sequence[int], reading: Reading) -> Table:
+def _from_items(items: list[Any], reading: Reading, lines: Sequence[int] = ()) -> Table:
+    lines = lines or range(1, len(items) + 1)
     reading.check_size(len(items))
     kind = next((type(item) for item in items if isinstance(item, dict | list)), None)
     if kind is None:
@@ -157,31 +156,34 @@ def _from_items(items: list[Any], lines: Sequence[int], reading: Reading) -> Tab
         if isinstance(item, list) and any(isinstance(cell, dict | list) for cell in item):
             raise reading.error("has more than two dimensions; give one flat list a row", line)
     if kind is dict:
-        return _from_records(
-            [dict(_flatten(item or {}, reading)) for item in items], lines, reading
-        )
+        return _from_records(items, lines, reading)
     rows = [tuple(map(_cell, item or ())) for item in items]
-    if lines[0] == 0 or (items[0] and all(_is_name(cell) for cell in items[0])):
+    if lines[0] == 0 or (items[0] and all(type(c) is str and not is_number(c) for c in items[0])):
         return tabulate([str(cell).strip() for cell in rows[0]], rows[1:], lines[1:], reading)
     return tabulate(None, rows, lines, reading)
 
 
-def _from_records(records: list[dict[str, Cell]], lines: Sequence[int], reading: Reading) -> Table:
-    spellings: dict[str, list[str]] = {}
-    for key in dict.fromkeys(key for record in records for key in record):
-        spellings.setdefault(fold(key), []).append(key)
-    reading.check_size(len(records), len(spellings))
-    names: list[str] = []
-    columns: list[Sequence[Cell]] = []
-    for keys in spellings.values():
-        # "t" and "T" in one record are two columns; "kw" here and "kW" there are one.
-        if len(keys) == 1 or any(len(record.keys() & keys) > 1 for record in records):
-            names += keys
-            columns += [[record.get(key, "") for record in records] for key in keys]
-        else:
-            names.append(keys[0])
-            columns.append([next((r[k] for k in keys if k in r), "") for r in records])
-    return Table([name.strip() for name in names], columns, lines)
+def _from_records(records: Iterable[Any], lines: Sequence[int], reading: Reading) -> Table:
+    columns: dict[str, list[Cell]] = {}
+    spellings: dict[str, dict[str, None]] = {}
+    apart: set[str] = set()
+    for n, record in enumerate(records):
+        cells = dict(_flatten(record or {}, reading))
+        for key, cell in cells.items():
+            if key not in columns:
+                reading.check_size(len(lines), len(spellings) + (fold(key) not in spellings))
+                columns[key] = [""] * len(lines)
+                spellings.setdefault(fold(key), {})[key] = None
+            columns[key][n] = cell
+        if len(columns) > len(spellings):
+            apart.update(name for name, count in Counter(map(fold, cells)).items() if count > 1)
+    # "t" and "T" in one record are two columns; "kw" here and "kW" there are one.
+    for first, *others in (keys for name, keys in spellings.items() if name not in apart):
+        for other in map(columns.pop, others):
+            columns[first] = [
+                b if a == "" else a for a, b in zip(columns[first], other, strict=True)
+            ]
+    return Table([name.strip() for name in columns], list(columns.values()), lines)
 
 
 def _flatten(
@@ -196,10 +198,6 @@ def _flatten(
             yield from _flatten(item, reading, f"{prefix}{key}.", depth + 1)
         else:
             yield prefix + key, _cell(item)
-
-
-def _is_name(item: Any) -> bool:
-    return isinstance(item, str) and not is_number(item)
 
 
 def _cell(item: Any) -> Cell:

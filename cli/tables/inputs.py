@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
+from math import isnan
 from typing import Any
 
-from .columns import choose_columns
+from .cells import marked_missing, packed
+from .columns import choose_columns, delimiter_cure
 from .dealing import weighted_mean
-from .model import Input, Number, Reading, Table, counted
+from .model import Input, Reading, Table, counted
 from .summaries import without_totals
 from .values import Values, read_columns
 
@@ -16,8 +19,8 @@ class Numbers:
     """Numbers by column. `weights` has no column, one for whole rows, or one for each column."""
 
     names: list[str] | None
-    columns: list[Sequence[Number]]
-    weights: list[Sequence[Number]]
+    columns: list[Values]
+    weights: list[Values]
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -51,7 +54,7 @@ class Numbers:
             return self.by_row()[0]
         return Input(self._lists(self.columns), self._lists(self.weights) if self.weights else None)
 
-    def _lists(self, columns: list[Sequence[Number]]) -> Any:
+    def _lists(self, columns: list[Values]) -> Any:
         if self.names is None and len(columns) > 1:
             return [list(row) for row in zip(*columns, strict=True)]
         return self._shape([list(column) for column in columns])
@@ -62,7 +65,7 @@ class Numbers:
         return list(row) if self.names is None else dict(zip(self.names, row, strict=True))
 
 
-def read_numbers(table: Table, reading: Reading, *, keep_places: bool = False) -> Numbers:
+def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:
     """Read a table's numbers.
 
     With `keep_places`, a row with nothing left stays, with weight 0: taking it out of an agent's
@@ -70,20 +73,20 @@ def read_numbers(table: Table, reading: Reading, *, keep_places: bool = False) -
     """
     if not table.lines or not table.columns:
         found = "a header but no rows" if table.names else "no rows"
-        raise reading.error(f"has {found} of numbers; add some, or check --delimiter")
+        raise reading.error(f"has {found} of numbers; add some{delimiter_cure(table, reading)}")
+    table.columns[:] = [marked_missing(c, reading.options.missing, "") for c in table.columns]
     table = without_totals(table, reading)
     chosen, weight = choose_columns(table, reading)
     columns = read_columns(table, chosen if weight is None else [*chosen, weight], reading)
-    row_weights = None
-    if weight is not None:
-        row_weights = columns.pop()
-        _refuse_negative(row_weights, table, weight, reading)
-    names = None
-    if table.names is not None:
-        names = [table.names[i] or f"column {i + 1}" for i in chosen]
-    numbers = _without_missing(names, columns, row_weights, table, reading, keep_places)
-    for index, weights in zip(chosen, numbers.weights, strict=False):
-        if not any(weights):
+    weights = [] if weight is None else [columns.pop()]
+    for share, line in zip(*weights, table.lines, strict=True) if weights else ():
+        if share < 0:
+            cause = f"the weight {share:g} is negative; use 0 or more"
+            raise reading.error(cause, line, table.label(weight or 0))
+    names = table.names and [table.names[i] or f"column {i + 1}" for i in chosen]
+    numbers = _without_missing(Numbers(names, columns, weights), table, reading, keep_places)
+    for index, shares in zip(chosen, numbers.weights, strict=False):
+        if not any(shares):
             raise reading.error(
                 "every value is missing or has weight 0, so there is no average; give at least "
                 "one a positive weight",
@@ -92,43 +95,26 @@ def read_numbers(table: Table, reading: Reading, *, keep_places: bool = False) -
     return numbers
 
 
-def _refuse_negative(weights: Values, table: Table, index: int, reading: Reading) -> None:
-    for weight, line in zip(weights, table.lines, strict=True):
-        if weight is not None and weight < 0:
-            raise reading.error(
-                f"the weight {weight:g} is negative; use 0 or more", line, table.label(index)
-            )
+def _without_missing(read: Numbers, table: Table, reading: Reading, keep_places: bool) -> Numbers:
+    """Drop the rows with nothing left, and give any other missing cell value 0 and weight 0."""
+    missing = sum(sum(map(isnan, column)) for column in read.columns + read.weights)
+    if not missing:
+        return read
+    base = read.weights[0] if read.weights else [1.0] * len(read)
+    kept = [not (isnan(w) or all(isnan(c[n]) for c in read.columns)) for n, w in enumerate(base)]
+    if not any(kept):
+        raise reading.error("every row is missing its values or its weight; fill some in")
+    text = f"left out {counted(missing, 'missing cell')}"
+    if keep_places:
+        kept = [True] * len(kept)
+    elif empty := [line for line, is_kept in zip(table.lines, kept, strict=True) if not is_kept]:
+        text += f", and {counted(len(empty), 'row')} with nothing left ({reading.places(empty)})"
+    reading.note(text)
 
+    def filled(values: Values, gaps: Values) -> Values:
+        pairs = compress(zip(values, gaps, strict=True), kept)
+        return packed([0.0 if isnan(gap) or isnan(value) else value for value, gap in pairs])
 
-def _without_missing(
-    names: list[str] | None,
-    columns: list[Values],
-    row_weights: Values | None,
-    table: Table,
-    reading: Reading,
-    keep_places: bool,
-) -> Numbers:
-    def filled(column: Values, rows: Sequence[int]) -> Sequence[Number]:
-        return [0.0 if (value := column[n]) is None else value for n in rows]
-
-    rows: Sequence[int] = range(len(table.lines))
-    given = [] if row_weights is None else [row_weights]
-    if missing := sum(column.count(None) for column in columns + given):
-        empty = {n for n in rows if columns[0][n] is None and all(c[n] is None for c in columns)}
-        empty.update(n for column in given for n in rows if column[n] is None)
-        if len(empty) == len(rows):
-            raise reading.error("every row is missing its values or its weight; fill some in")
-        text = f"left out {counted(missing, 'missing cell')}"
-        if empty and not keep_places:
-            rows = [n for n in rows if n not in empty]
-            places = reading.places([table.lines[n] for n in sorted(empty)])
-            text += f", and {counted(len(empty), 'row')} with nothing left ({places})"
-        reading.note(text)
-    weights = [filled(column, rows) for column in given]
-    if missing and any(column[n] is None for column in columns for n in rows):
-        base = weights[0] if weights else [1.0] * len(rows)
-        weights = [
-            [0.0 if column[n] is None else weight for n, weight in zip(rows, base, strict=True)]
-            for column in columns
-        ]
-    return Numbers(names, [filled(column, rows) for column in columns], weights)
+    has_gaps = any(any(map(isnan, compress(column, kept))) for column in read.columns)
+    weights = [filled(base, gaps) for gaps in (read.columns if has_gaps else read.weights)]
+    return Numbers(read.names, [filled(column, column) for column in read.columns], weights)

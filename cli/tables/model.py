@@ -12,6 +12,10 @@ from ...protocol.text import printable
 MAX_BYTES = 100 * 2**20
 MAX_ROWS = 2_000_000
 MAX_CELLS = 20_000_000
+SAMPLE_ROWS = 200
+NEAR_TOP_ROWS = 1000
+# Equal cells share one object. Only short cells can be many, and short cells often repeat.
+SHARED_CELLS = 2**17
 
 Number = int | float
 Cell = str | Number
@@ -29,6 +33,9 @@ class TableOptions:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    missing: tuple[str, ...] = ()
+    header_line: int | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,23 +48,30 @@ class Input:
 
 @dataclass
 class Reading:
-    """One file being read: its name, the user's options and the notes so far."""
+    """One file being read: its name, the user's options and the notes so far.
+
+    `other_header` is a line that may be the real header. Every later error offers it as a cure.
+    """
 
     name: str
     options: TableOptions
     unit: str = "line"
     delimiter: str | None = None
+    other_header: int | None = None
     notes: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         self.notes.append(printable(f"{self.name}: {text}"))
 
+    def skipped(self, lines: Sequence[int], where: str, row: Row) -> None:
+        if lines:
+            self.note(f"skipped {self.places(lines)} {where}: {show(row)}")
+
     def error(self, text: str, line: int | None = None, column: str | None = None) -> InputError:
-        place = self.name
-        if line is not None:
-            place += f", {self.unit} {line}"
-        if column is not None:
-            place += f", column {column}"
+        place = self.name if line is None else f"{self.name}, {self.unit} {line}"
+        place += "" if column is None else f", column {column}"
+        if header := self.other_header:
+            text += f"; if {self.unit} {header} is the header, pass --header-line {header}"
         return InputError(printable(f"{place}: {text}"))
 
     def places(self, lines: Sequence[int]) -> str:
@@ -67,7 +81,7 @@ class Reading:
     def wanted(self) -> set[str]:
         """The folded names that flags ask for, without those that may be positions."""
         names = (*self.options.columns, self.options.weight_column or "")
-        return {fold(name) for name in names if name and not name.isdecimal()}
+        return {bare(name) for name in names if name and not name.isdecimal()}
 
     def check_size(self, rows: int, width: int = 1) -> None:
         if rows > MAX_ROWS or rows * width > MAX_CELLS:
@@ -97,9 +111,7 @@ def tabulate(
     reading.check_size(len(rows), width)
     columns: list[Sequence[Cell]] = list(zip_longest(*rows, fillvalue=""))
     columns += [("",) * len(rows)] * (width - len(columns))
-    if names is not None:
-        names = names + [""] * (width - len(names))
-    return Table(names, columns, lines)
+    return Table(None if names is None else names + [""] * (width - len(names)), columns, lines)
 
 
 def fold(name: str) -> str:
@@ -107,8 +119,17 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def bare(name: Cell) -> str:
+    """A folded name without the comment mark that may open a header line."""
+    return fold(str(name)).lstrip("#%!;/ ") or str(name)
+
+
 def quote(cell: Cell) -> str:
     return f'"{printable(str(cell).strip(), 40)}"'
+
+
+def show(row: Row) -> str:
+    return quote(", ".join(str(cell).strip() for cell in row[:50] if str(cell).strip()))
 
 
 def listed(items: Iterable[str]) -> str:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from .cells import guess, plain_floats
+from .cells import guess, packed, plain_floats
 from .model import Cell, Reading, Table, quote
 
 _WORDS = (
@@ -44,11 +44,8 @@ def without_totals(table: Table, reading: Reading) -> Table:
     places = reading.places([table.lines[n] for n in sorted(totals)])
     reading.note(f"left out {places} as a summary of other rows: {quote(labels[max(labels)])}")
     rows = [n for n in range(count) if n not in totals]
-    return Table(
-        table.names,
-        [[column[n] for n in rows] for column in table.columns],
-        [table.lines[n] for n in rows],
-    )
+    cells: list[Sequence[Cell]] = [[column[n] for n in rows] for column in table.columns]
+    return Table(table.names, cells, [table.lines[n] for n in rows])
 
 
 def _labelled_rows(table: Table) -> dict[int, str]:
@@ -77,8 +74,8 @@ def _closing_rows(table: Table, labels: dict[int, str]) -> set[int]:
     return set(range(start, len(table.lines)))
 
 
-def _roughly(column: Sequence[Cell]) -> list[float]:
-    return plain_floats(column) or [float(guess(cell) or 0) for cell in column]
+def _roughly(column: Sequence[Cell]) -> Sequence[float]:
+    return plain_floats(column) or packed([float(guess(cell) or 0) for cell in column])
 
 
 def _adds_up(columns: Sequence[Sequence[float]], row: int, sums: Sequence[float]) -> bool:

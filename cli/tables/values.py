@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 
-from .cells import is_broken, is_missing, is_number, parse, plain_floats
+from .cells import guess, is_broken, is_missing, is_number, packed, parse, plain_floats
+from .marks import missing_flags, note_marks
 from .model import Cell, Number, Reading, Table, quote
 
-Values = Sequence[Number | None]
+Values = Sequence[Number]
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 def read_columns(table: Table, indices: list[int], reading: Reading) -> list[Values]:
-    """Read the columns at `indices`. A missing cell is None, if the user allows any."""
+    """Read the columns at `indices`. A missing cell is NaN, if the user allows any."""
     proofs = {index: _proof(table.columns[index]) for index in indices}
     proven = {mark for mark in proofs.values() if mark}
     # Columns that were not picked still show how the file writes its numbers.
@@ -81,35 +82,32 @@ def _note_reading(table: Table, index: int, row: int, decimal: str, reading: Rea
 
 
 def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
-    cells = table.columns[index]
-    if decimal == "." and (plain := plain_floats(cells)) is not None:
+    cells, label = table.columns[index], table.label(index)
+    marks = {guess(text, decimal) for text in reading.options.missing} - {None}
+    if decimal == "." and (plain := plain_floats(cells)) and marks.isdisjoint(plain):
+        note_marks(plain, cells, f"column {label}", reading)
         return plain
-    values: list[Number | None] = []
+    values: list[Number] = []
     for cell, line in zip(cells, table.lines, strict=True):
         value = parse(cell, decimal)
-        if value is None or not math.isfinite(value):
-            if not (reading.options.skip_missing and is_missing(cell)):
-                way_out = _way_out(table, reading, first=not values)
-                raise reading.error(_complaint(cell, decimal, way_out), line, table.label(index))
-            value = None
+        if value is None or value in marks or not math.isfinite(value):
+            is_absent = value in marks or is_missing(cell)
+            if not (is_absent and reading.options.skip_missing):
+                raise reading.error(_complaint(cell, decimal, is_absent, reading), line, label)
+            value = math.nan
         values.append(value)
+    note_marks(values, cells, f"column {label}", reading)
     if (row := _first_with("(", cells, decimal)) is not None:
         reading.note(
-            f"column {table.label(index)} has brackets for negatives, so {quote(cells[row])} on "
+            f"column {label} has brackets for negatives, so {quote(cells[row])} on "
             f"{reading.places([table.lines[row]])} is {values[row]:.15g}"
         )
-    return values
+    return packed(values)
 
 
-def _way_out(table: Table, reading: Reading, *, first: bool) -> str:
-    if first and "item" not in reading.unit:
-        return ", or pass it to --column if it is a name"
-    return ", or pick other columns with --column" if len(table.columns) > 1 else ""
-
-
-def _complaint(cell: Cell, decimal: str, way_out: str) -> str:
+def _complaint(cell: Cell, decimal: str, is_absent: bool, reading: Reading) -> str:
     text = str(cell).strip()
-    if is_missing(cell):
+    if is_absent:
         found = f" ({quote(cell)})" if text else ""
         return f"the value is missing{found}; fill it in, or pass --skip-missing"
     if text.startswith("="):
@@ -117,11 +115,15 @@ def _complaint(cell: Cell, decimal: str, way_out: str) -> str:
             f"the formula {quote(cell)} has no saved result; open the file in a spreadsheet "
             "program and save it again"
         )
+    cause = "a number"
     if parse(cell, decimal) is not None or is_broken(cell):
-        return f"{quote(cell)} is not a finite float64 number; correct the cell"
-    if parse(cell, "," if decimal == "." else ".") is not None:
+        cause = "a finite float64 number"
+    elif is_number(cell):
         return (
             f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; use one "
             "decimal mark throughout, and name it with --decimal"
         )
-    return f"{quote(cell)} is not a number; correct the cell{way_out}"
+    # A cell that a message cannot show whole cannot be copied from it.
+    can_skip = quote(cell)[1:-1] == text and not reading.other_header
+    skip = f", or leave it out with {missing_flags(cell)}" if can_skip else ""
+    return f"{quote(cell)} is not {cause}; correct the cell{skip}"

@@ -10,9 +10,9 @@ from typing import Any
 import openpyxl
 
 from ...protocol.errors import InputError
-from .cells import is_number
+from .cells import has_number
 from .layout import arrange
-from .model import MAX_BYTES, Cell, Reading, Row, Table, fold, listed, quote
+from .model import MAX_BYTES, NEAR_TOP_ROWS, Cell, Reading, Row, Table, bare, fold, listed, quote
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
@@ -26,7 +26,7 @@ def workbook_table(data: bytes, reading: Reading) -> Table:
             # openpyxl warns of styles and extensions, which do not touch the values.
             warnings.simplefilter("ignore")
             rows, lines = _read(data, reading)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         # A damaged workbook fails with whatever the zip, XML or cell parser happens to raise.
@@ -48,26 +48,31 @@ def _read(data: bytes, reading: Reading) -> _Sheet:
         stale = any(b'fullCalcOnLoad="1"' in archive.read(p) for p in parts if "workbook." in p)
 
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-        sheet = _choose([s for s in book.worksheets if s.sheet_state == "visible"], reading)
+        sheet = _choose(book.worksheets, reading)
         unsaved = _unsaved_formulas(data, sheet, stale) if formulas else {}
         return _rows(sheet, reading, unsaved)
 
 
 def _choose(sheets: list[Any], reading: Reading) -> Any:
-    """Take the first sheet with the columns asked for, or else with a table of numbers."""
+    """Take the sheet named, or the first with the columns asked for, or with a table of numbers."""
 
     def promise(sheet: Any) -> tuple[bool, int]:
-        rows, _ = _rows(sheet, reading, {}, last=200)
-        named = reading.wanted() <= {fold(str(cell)) for row in rows for cell in row}
-        return named, min(2, sum(any(map(is_number, row)) for row in rows))
+        rows, _ = _rows(sheet, reading, {}, last=NEAR_TOP_ROWS)
+        named = reading.wanted() <= {bare(cell) for row in rows for cell in row}
+        return named, min(2, sum(map(has_number, rows)))
 
-    if len(sheets) == 1:
-        return sheets[0]
-    chosen = max(sheets, key=promise)
-    others = listed(quote(sheet.title) for sheet in sheets if sheet is not chosen)
-    reading.note(
-        f"read sheet {quote(chosen.title)} and not {others}; to read another, put it first"
-    )
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    if (name := reading.options.sheet) is not None:
+        chosen = next((sheet for sheet in sheets if fold(sheet.title) == fold(name)), None)
+        if chosen is None:
+            titles = listed(quote(sheet.title) for sheet in sheets)
+            raise reading.error(f"--sheet {quote(name)} matches no sheet; choose from {titles}")
+    elif len(visible) == 1:
+        return visible[0]
+    else:
+        chosen = max(visible, key=promise)
+        others = listed(quote(sheet.title) for sheet in visible if sheet is not chosen)
+        reading.note(f"read sheet {quote(chosen.title)} and not {others}; --sheet picks another")
     reading.name += f", sheet {quote(chosen.title)}"
     return chosen
 
@@ -102,7 +107,7 @@ def _rows(
         widest = max(widest, len(values))
         reading.check_size(line, widest)
         row = tuple(unsaved.get((line, i)) or _cell(value) for i, value in enumerate(values, 1))
-        if any(cell != "" for cell in row):
+        if line >= (reading.options.header_line or 0) and any(cell != "" for cell in row):
             rows.append(row)
             lines.append(line)
     margin = min((next(i for i, cell in enumerate(row) if cell != "") for row in rows), default=0)
