@@ -14,17 +14,33 @@ from .values import parse_number
 
 logger = logging.getLogger("ringavg")
 
+_DECIMALS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
 _Found = TypeVar("_Found")
 
 
 def _table_options(flags: FileFlags) -> TableOptions:
+    """Refuse what is wrong in the flags themselves, before a file or a pipe is waited for."""
+    if flags.agents is not None and flags.agents < 1:
+        raise InputError(f"--agents {flags.agents} is too few; give 1 or more")
+    if (flags.header_line or 0) < 0:
+        raise InputError("--header-line counts from 1; give 0 if there is no header")
+    if flags.decimal is not None and flags.decimal.lower() not in _DECIMALS:
+        raise InputError(f'--decimal "{printable(flags.decimal, 40)}" is unknown; give . or ,')
+    mark = flags.delimiter and _DELIMITERS.get(flags.delimiter.lower(), flags.delimiter)
+    if mark is not None and (len(mark) != 1 or mark in '"\r\n\0.-' or mark.isalnum()):
+        raise InputError(
+            f'--delimiter "{printable(mark, 40)}" cannot separate numbers; give one mark such as '
+            "';', or the word tab or space"
+        )
     return TableOptions(
         columns=tuple(flags.column or ()),
         weight_column=flags.weight_column,
         agents=flags.agents,
         skip_missing=flags.skip_missing,
-        delimiter=flags.delimiter,
-        decimal=flags.decimal,
+        delimiter=mark,
+        decimal=flags.decimal and _DECIMALS[flags.decimal.lower()],
         encoding=flags.encoding,
         missing=tuple(flags.missing or ()),
         header_line=flags.header_line,

@@ -16,16 +16,13 @@ from .model import Cell, Reading, Table
 def load_array(data: bytes, reading: Reading) -> NDArray[Any]:
     reading.unit = "row"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             array: NDArray[Any] = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception as error:
         # A damaged header fails with whatever numpy's tokenizer or allocator happens to raise.
-        if "allow_pickle" in str(error):
-            raise reading.error(
-                "holds pickled objects, which are never loaded; save it with dtype=float"
-            ) from None
-        raise reading.error("is a damaged or cut-off .npy file; save it again") from None
+        pickled = "holds pickled objects, which are never loaded; save it with dtype=float"
+        damaged = "is a damaged or cut-off .npy file; save it again"
+        raise reading.error(pickled if "allow_pickle" in str(error) else damaged) from None
     if array.dtype.names is None and array.dtype.kind not in "iuf":
         raise reading.error(f"holds {array.dtype.name}, not real numbers; save it with dtype=float")
     if not array.size:
@@ -50,9 +47,7 @@ def array_table(array: NDArray[Any], reading: Reading) -> Table:
         if not names and not (is_finite := np.isfinite(_widened(array, reading))).all():
             place = tuple(np.argwhere(~is_finite)[0].tolist())
             raise reading.error(f"the value at index {place} is missing or infinite; correct it")
-        raise reading.error(
-            f"has shape {array.shape}, which is not a table; reshape it to one row for each agent"
-        )
+        raise reading.error(f"has shape {array.shape}; reshape it to one flat row for each agent")
     reading.check_size(len(array))
     columns: list[Sequence[Cell]] = [
         packed(_widened(f, reading).tolist()) if f.dtype.kind in "iuf" else list(map(str, f))

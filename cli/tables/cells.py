@@ -39,19 +39,18 @@ _UNGROUP = str.maketrans("", "", ".,' ")
 def parse(cell: Cell, decimal: str) -> Number | None:
     """Read a cell under one decimal mark. A number beyond float64 is infinite."""
     if not isinstance(cell, str):
-        return narrow(cell)
-    match = _GRAMMARS[decimal].fullmatch(_tidy(cell))
-    if not match:
+        return _narrow(cell)
+    if not (match := _GRAMMARS[decimal].fullmatch(_tidy(cell))):
         return None
     sign, whole, _, part, power = match.groups("")
     whole = whole if whole.isdigit() else whole.translate(_UNGROUP)
     value = float(f"{sign}{whole}.{part}e{power or 0}")
     if _WHOLE_FLOATS <= abs(value) < math.inf and not power and not part.strip("0"):
-        return narrow(int(sign + whole.lstrip("0")))
+        return _narrow(int(sign + whole.lstrip("0")))
     return value
 
 
-def narrow(number: Number) -> Number:
+def _narrow(number: Number) -> Number:
     """Make a float of every number, except a whole one that would lose digits."""
     try:
         value = float(number)
@@ -67,13 +66,9 @@ def _tidy(text: str) -> str:
             return text
         text = unicodedata.normalize("NFKC", text).translate(_MINUSES)
     text = text.strip()
-    if text[-1:] == ")" and text[0] == "(":
-        return "-" + text[1:-1]
-    if text[-1:] == "-":
-        return "-" + text[:-1]
-    if text[-1:] == "'" and text[0] == "'":
-        return text[1:-1]
-    return text
+    if text[:1] + text[-1:] in ("()", "''"):
+        return "-" * (text[0] == "(") + text[1:-1]
+    return "-" + text[:-1] if text.endswith("-") else text
 
 
 def plain_floats(cells: Sequence[Cell]) -> Sequence[float] | None:
@@ -84,9 +79,8 @@ def plain_floats(cells: Sequence[Cell]) -> Sequence[float] | None:
         values = list(map(float, cells))
     except (ValueError, OverflowError):
         return None
-    if math.isnan(sum(values)) or max(map(abs, values), default=0) >= _WHOLE_FLOATS:
-        return None
-    return array("d", values)
+    is_plain = not math.isnan(sum(values)) and max(map(abs, values), default=0) < _WHOLE_FLOATS
+    return array("d", values) if is_plain else None
 
 
 def packed(values: list[Number]) -> Sequence[Number]:
@@ -116,11 +110,8 @@ def counts_rows(cells: Sequence[Cell]) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
-    if not isinstance(cell, str):
-        return cell != cell
-    text = cell.strip()
-    # "Na" is sodium.
-    return text.lower() in _MISSING and text != "Na"
+    # "Na" is sodium. As text, a float that is not a number reads "nan".
+    return (text := str(cell).strip()).lower() in _MISSING and text != "Na"
 
 
 def marked_missing(cells: Sequence[Cell], texts: Sequence[str], mark: str) -> Sequence[Cell]:

@@ -18,25 +18,19 @@ _JOINED = re.compile(r"\w([^\w\s.+'\"/()-]|\s)\s*-?\d")
 def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | None]:
     """Return the indices of the columns to average, and that of the weights."""
     options = reading.options
-    weight = None
-    if options.weight_column is not None:
-        weight = _find(options.weight_column, "--weight-column", table, reading)
-    if options.columns:
-        chosen = sorted({_find(name, "--column", table, reading) for name in options.columns})
-    else:
-        chosen = _number_columns(table, weight, reading)
-    names = table.names or [""] * len(table.columns)
-    for name, count in Counter(names[i] for i in chosen if names[i]).items():
+    wanted = options.weight_column
+    weight = None if wanted is None else _find(wanted, "--weight-column", table, reading)
+    chosen = sorted({_find(name, "--column", table, reading) for name in options.columns})
+    chosen = chosen or _number_columns(table, weight, reading)
+    for name, count in Counter(filter(None, map(table.name, chosen))).items():
         if count > 1:
-            raise _doubled(name, [i for i in chosen if names[i] == name], "--column", reading)
+            raise _doubled(name, [i for i in chosen if table.name(i) == name], "--column", reading)
     return chosen, weight
 
 
 def _doubled(name: str, indices: list[int], flag: str, reading: Reading) -> Exception:
-    return reading.error(
-        f"columns {listed(str(i + 1) for i in indices)} are all named {quote(name)}; rename them, "
-        f"or pick one by position, as in {flag} {indices[0] + 1}"
-    )
+    cause = f"columns {listed(str(i + 1) for i in indices)} are all named {quote(name)}"
+    return reading.error(f"{cause}; rename them, or pick one, as in {flag} {indices[0] + 1}")
 
 
 def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
@@ -57,29 +51,19 @@ def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
 
 
 def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[int]:
-    chosen: list[int] = []
-    mixed: list[int] = []
-    left_out: list[str] = []
-    for index, cells in enumerate(table.columns):
-        if index == weight:
-            continue
-        reason = _why_not_numbers(cells) or _why_only_labels(table, index)
-        if reason == _MOSTLY_TEXT:
-            mixed.append(index)
-        if not reason:
-            chosen.append(index)
-        elif reason != "empty" or (table.names and table.names[index]):
-            left_out.append(f"{table.label(index)} ({reason})")
-    if not chosen and mixed:
-        # Reading these names the first bad cell, which helps more than "no number column".
+    others = (i for i in range(len(table.columns)) if i != weight)
+    reasons = {i: _why_not_numbers(table.columns[i]) or _why_only_labels(table, i) for i in others}
+    chosen = [i for i, reason in reasons.items() if not reason]
+    told = (i for i, why in reasons.items() if why and (why != "empty" or table.name(i)))
+    left_out = [f"{table.label(i)} ({reasons[i]})" for i in told]
+    # Reading these names the first bad cell, which helps more than "no number column".
+    if not chosen and (mixed := [i for i, reason in reasons.items() if reason == _MOSTLY_TEXT]):
         return mixed
     if not chosen:
         raise _no_numbers(table, left_out, reading)
     if left_out:
-        reading.note(
-            f"left out column{'s' * (len(left_out) > 1)} {listed(left_out)}; "
-            f"averaging {listed(map(table.label, chosen))}"
-        )
+        columns = f"column{'s' * (len(left_out) > 1)} {listed(left_out)}"
+        reading.note(f"left out {columns}; averaging {listed(map(table.label, chosen))}")
     first = table.columns[0]
     if not table.names and chosen[0] == 0 < chosen[-1] and len(first) > 2 and counts_rows(first):
         reading.note("column 1 counts the rows but is averaged; pick others with --column 2")
@@ -87,10 +71,8 @@ def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[
 
 
 def _why_only_labels(table: Table, index: int) -> str | None:
-    if table.names is None:
-        return None
-    name = fold(table.names[index])
-    if name in ROW_LABELS or (index == 0 and _INDEX_NAME.fullmatch(name)):
+    name = fold(table.name(index))
+    if name in ROW_LABELS or (table.names and index == 0 and _INDEX_NAME.fullmatch(name)):
         return "row labels"
     return "dates" if _DATE_NAME.fullmatch(name) else None
 
@@ -102,11 +84,9 @@ def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
     # An even spread stands for a long column; its numbers are checked one by one later.
     present = list(filterfalse(is_missing, cells))
     present = present[:: len(present) // 5000 + 1]
-    if not present:
-        return "empty"
     numbers = sum(is_number(cell) or is_broken(cell) for cell in present)
     if not numbers:
-        return "text"
+        return "text" if present else "empty"
     return None if 2 * numbers >= len(present) else _MOSTLY_TEXT
 
 

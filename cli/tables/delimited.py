@@ -2,15 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 from itertools import chain, islice
+from typing import Any
 
 from .cells import has_number, is_number, parse
 from .model import MAX_CELLS, NEAR_TOP_ROWS, SAMPLE_ROWS, SHARED_CELLS, Reading, Row, bare, quote
 
 _SAMPLE_CHARS = 2000
-_SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _COMMENT = re.compile(r"\s*(#+\s|#$|##+[^#]|//|```|[|+][-+|:= ]*--[-+|:= ]*$|-{3,}[-+| ]+-$)")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _QUOTED = re.compile(r'"[^"]*"')
@@ -20,20 +20,17 @@ _END = "\ufeff"
 
 def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]]:
     """Return the rows that are not blank, and the line on which each starts. Empties `lines`."""
-    delimiter, header = _given_delimiter(reading), reading.options.header_line
+    delimiter, header = reading.options.delimiter, reading.options.header_line
     if declared := _DECLARED.fullmatch(lines[0]):
         delimiter, lines[0] = delimiter or declared[1], ""
     if header and header <= len(lines):
-        line = lines[header - 1]
-        lines[:header] = [""] * (header - 1) + [
-            line.lstrip("#/ ") if _COMMENT.match(line) else line
-        ]
+        lines[:header] = [""] * (header - 1) + [re.sub(r"^\s*(#+\s|//)", "", lines[header - 1])]
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     for n in comments:
         lines[n] = ""
     reading.delimiter = delimiter = delimiter or _detect(_sample(lines, reading), reading)
     if header is None:
-        _restore_header(lines, comments, delimiter, reading.wanted())
+        _restore_header(lines, comments, reading)
     if comments:
         reading.note(f"skipped comments on {reading.places([n + 1 for n in comments])}")
     if sum(map(len, lines)) + len(lines) > MAX_CELLS:
@@ -48,32 +45,20 @@ def _sample(lines: list[str], reading: Reading) -> list[str]:
     """The lines that decide the delimiter: from the header on, if a preamble can be told."""
     top = list(islice((line[:_SAMPLE_CHARS] for line in lines if line.strip()), NEAR_TOP_ROWS))
     wanted = reading.wanted()
-    start = next((n for n, line in enumerate(top) if wanted and _holds(line, wanted)), 0)
+    start = next((n for n, line in enumerate(top[:-1]) if wanted and _holds(line, wanted)), 0)
     top = top[start : start + SAMPLE_ROWS]
-    # Bare numbers suit every delimiter, so the marks in a preamble above them would decide.
-    end = max((n for n, line in enumerate(top) if not is_number(line)), default=0)
-    is_list = len(top) - end > 2 and not any(has_number(_split(top[end], d)) for d in _DELIMITERS)
-    return top[end:] if is_list and not any(map(is_number, top[:end])) else top
+    # Bare numbers suit every delimiter, so numbers in a preamble above them would decide.
+    words = [n for n, line in enumerate(top) if not is_number(line)]
+    frees = [any(has_number(_split(top[n], d)) for d in _DELIMITERS[:-1]) for n in words]
+    is_list = any(frees) and not frees[-1] and len(words) - 1 == words[-1] < len(top) - 2
+    return top[words[-1] :] if is_list else top
 
 
 def _holds(line: str, wanted: set[str]) -> bool:
     return any(wanted <= set(map(bare, _split(line, delimiter))) for delimiter in _DELIMITERS)
 
 
-def _given_delimiter(reading: Reading) -> str | None:
-    given = reading.options.delimiter
-    if given is None:
-        return None
-    delimiter = _SPELLED.get(given.lower(), given)
-    if len(delimiter) != 1 or delimiter in '"\r\n\0.-' or delimiter.isalnum():
-        raise reading.error(
-            f"--delimiter {quote(given)} cannot separate numbers; give one mark such as ';', "
-            "or the word tab or space"
-        )
-    return delimiter
-
-
-def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -110,17 +95,14 @@ def _has_spaced_numbers(sample: list[str], reading: Reading) -> bool:
     """Whether lines are like "1,5 2,5", whose commas belong to their numbers."""
     rows = [line.split() for line in sample]
     body = [word for row in rows[1:] or rows for word in row]
-    if min(map(len, rows)) < 2 or any(
-        "," in w and (w[-1] == "," or not is_number(w)) for w in body
-    ):
+    has_loose_comma = any("," in w and (w[-1] == "," or not is_number(w)) for w in body)
+    if min(map(len, rows)) < 2 or has_loose_comma:
         return False
     if reading.options.decimal == "," or all(map(is_number, body)):
         return True
     if "," not in sample[0] and len(set(map(len, rows))) == 1:
-        raise reading.error(
-            f"{quote(sample[-1])} may split at its space or at its comma; pass --delimiter space "
-            "or --delimiter ,"
-        )
+        cure = "pass --delimiter space or --delimiter ,"
+        raise reading.error(f"{quote(sample[-1])} may split at its space or at its comma; {cure}")
     return False
 
 
@@ -128,8 +110,7 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
     """Settle lines like "1,250", which are both one number and two; None if there are none."""
     decimal = reading.options.decimal
     numeric = [n for n, line in enumerate(sample) if has_number(_split(line, mark))]
-    marks = decimal or ".,"
-    whole = [n for n in numeric if any(parse(sample[n], d) is not None for d in marks)]
+    whole = [n for n in numeric if any(parse(sample[n], d) is not None for d in decimal or ".,")]
     # Titles may hold numbers, but every line from the first whole number on must be one.
     if not whole or whole != numeric[-len(whole) :] or len(whole) < len(numeric) / 2:
         return None
@@ -153,22 +134,20 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
     if len(sample) == 1 and not padded and (mark == " " or min(widths) > 2):
         return mark
     example = next(line for line in body if mark in line)
-    fitting = [d for d in ".," if all(parse(line, d) is not None for line in body)]
+    fitting = {parse(example, d): d for d in ",." if all(parse(s, d) is not None for s in body)}
     ways = [f"--delimiter {'space' if mark == ' ' else mark} for columns"]
-    ways += [f"--decimal {d} to read it as {parse(example, d):.15g}" for d in fitting]
+    ways += [f"--decimal {d} to read it as {value:.15g}" for value, d in fitting.items()]
     raise reading.error(f"{quote(example)} may be one number or several; pass {', or '.join(ways)}")
 
 
-def _restore_header(
-    lines: list[str], comments: dict[int, str], delimiter: str, wanted: set[str]
-) -> None:
+def _restore_header(lines: list[str], comments: dict[int, str], reading: Reading) -> None:
     """Take back a header that was written as a comment, as numpy and gnuplot users do."""
     first = next((n for n, line in enumerate(lines) if line.strip()), 0)
+    delimiter, wanted = reading.delimiter or "\t", reading.wanted()
     cells = _split(lines[first], delimiter)
-    for n in range(first - 1, max(first - NEAR_TOP_ROWS, 0) - 1, -1) if has_number(cells) else ():
-        header = comments.get(n, "").lstrip("#/ ")
-        names = _split(header, delimiter)
-        is_next = n == first - 1 and comments.get(n, "").startswith("#") and len(names) > 1
+    for n in [n for n in comments if n < first and has_number(cells)][:-NEAR_TOP_ROWS:-1]:
+        names = _split(header := comments[n].lstrip("#/ "), delimiter)
+        is_next = n == first - 1 and comments[n].startswith("#") and len(names) > 1
         words = is_next and not any(is_number(name) or ":" in name for name in names)
         if len(names) == len(cells) and (words or (wanted and _holds(header, wanted))):
             lines[n] = header
@@ -182,12 +161,10 @@ def _read_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]
     joined: list[int] = []
     start, shared = 1, lru_cache(SHARED_CELLS)(str)
     # csv accepts a quote that is never closed; a last line of our own shows if one swallowed it.
-    ended = (line + "\n" for line in chain(lines, [_END]))
-    reader = _reader(ended, reading.delimiter or "\t")
+    reader = _reader((line + "\n" for line in chain(lines, [_END])), reading.delimiter or "\t")
     try:
         for cells in reader:
-            end: int = reader.line_num  # type: ignore[attr-defined]
-            if end > len(lines):
+            if (end := reader.line_num) > len(lines):
                 break
             if end > start:
                 joined.append(start)

@@ -15,6 +15,7 @@ from .model import SHARED_CELLS, Cell, Number, Reading, Table, fold, listed, quo
 
 MAX_DEPTH = 32
 
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep; flatten it"
 _COMMENT = re.compile(r"^[ \t]*(//|```).*", re.M)
 _OPENING = re.compile(r'\s*(\{\s*["\'}]|\[\s*([-\[\]{"\']|null|true|false|NaN|$|[\d.]+\s*[\],eE]))')
 _SPACE = re.compile(r"\s*")
@@ -36,11 +37,9 @@ def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
             raise KeyError(Counter(key for key, _ in pairs).most_common(1)[0][0])
         return record
 
-    if "//" in text or "```" in text:
-        text = _COMMENT.sub("", text)
+    text = _COMMENT.sub("", text) if "//" in text or "```" in text else text
     # In JSON Lines, a line end stands where a list has a comma.
-    ends = text.count("}\n{") + text.count("]\n[")
-    reading.check_size(1, text.count(",") + ends)
+    reading.check_size(1, text.count(",") + text.count("}\n{") + text.count("]\n["))
     floats, ints = lru_cache(SHARED_CELLS)(float), lru_cache(SHARED_CELLS)(int)
     decoder = json.JSONDecoder(object_pairs_hook=unique, parse_float=floats, parse_int=ints)
     documents: list[Any] = []
@@ -54,14 +53,13 @@ def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
         except json.JSONDecodeError as error:
             comma = text[: error.pos].rstrip().endswith(",") and text[error.pos :][:1] in "]}"
             cause = "a comma follows the last item" if comma else error.msg.removesuffix(" at")
-            raise reading.error(
-                f"is not valid JSON ({cause}); correct it", error.lineno, str(error.colno)
-            ) from None
+            complaint = f"is not valid JSON ({cause}); correct it"
+            raise reading.error(complaint, error.lineno, str(error.colno)) from None
         except KeyError as error:
             twice = quote(error.args[0])
             raise reading.error(f"an object has the key {twice} twice; rename one", line) from None
         except RecursionError:
-            raise _too_deep(reading) from None
+            raise reading.error(_TOO_DEEP) from None
         except ValueError:
             raise reading.error("a number is too large for float64; correct it", line) from None
         documents.append(document)
@@ -70,15 +68,8 @@ def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
     return documents, lines
 
 
-def _too_deep(reading: Reading) -> Exception:
-    return reading.error(f"is nested more than {MAX_DEPTH} levels deep; flatten it")
-
-
 def plain_value(document: Any, numbers: list[Number], depth: int = 0) -> Any | None:
-    """The document, if it is only finite numbers in even lists or in objects; otherwise None.
-
-    Its numbers are added to `numbers`.
-    """
+    """The document, if it is finite numbers in even lists or objects. They go to `numbers` too."""
     if isinstance(document, int | float) and not isinstance(document, bool):
         numbers.append(parse(document, ".") or 0.0)
         return numbers[-1] if math.isfinite(numbers[-1]) else None
@@ -180,9 +171,8 @@ def _from_records(records: Iterable[Any], lines: Sequence[int], reading: Reading
     # "t" and "T" in one record are two columns; "kw" here and "kW" there are one.
     for first, *others in (keys for name, keys in spellings.items() if name not in apart):
         for other in map(columns.pop, others):
-            columns[first] = [
-                b if a == "" else a for a, b in zip(columns[first], other, strict=True)
-            ]
+            pairs = zip(columns[first], other, strict=True)
+            columns[first] = [b if a == "" else a for a, b in pairs]
     return Table([name.strip() for name in columns], list(columns.values()), lines)
 
 
@@ -190,7 +180,7 @@ def _flatten(
     record: dict[str, Any], reading: Reading, prefix: str = "", depth: int = 0
 ) -> Iterator[tuple[str, Cell]]:
     if depth >= MAX_DEPTH:
-        raise _too_deep(reading)
+        raise reading.error(_TOO_DEEP)
     for key, item in record.items():
         if isinstance(item, list):
             item = {str(n): inner for n, inner in enumerate(item)}
@@ -201,8 +191,6 @@ def _flatten(
 
 
 def _cell(item: Any) -> Cell:
-    if item is None:
-        return ""
-    if isinstance(item, bool):
-        return str(item).lower()
+    if item is None or isinstance(item, bool):
+        return "" if item is None else str(item).lower()
     return item if isinstance(item, str | int | float) else "{...}"

@@ -9,9 +9,10 @@ gap or a near miss makes a data row with a bad cell, which must reach the user a
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice, takewhile
 
 from .cells import counts_rows, guess, has_number, is_broken, is_missing, is_mistyped, is_number
-from .model import NEAR_TOP_ROWS, SAMPLE_ROWS, Cell, Reading, Row, bare
+from .model import SAMPLE_ROWS, Cell, Reading, Row, bare
 
 _YEAR = re.compile(r"(19|20)\d\d")
 _UNIT = re.compile(
@@ -30,72 +31,89 @@ def find_header(
     rows: list[Row], lines: list[int], reading: Reading, *, row_names: bool
 ) -> tuple[int | None, int]:
     """Return the index of the header, if there is one, and that of the first data row."""
-    sample = rows[:SAMPLE_ROWS]
-    numeric = [n for n, row in enumerate(sample) if has_number(row)]
-    first = _after_details(sample, numeric) if numeric else len(sample)
-    header = 0 if reading.options.header_line else _asked_for(rows, first, reading.wanted())
-    if header is None:
-        body = [sample[n] for n in numeric if n >= first]
-        spots = _number_spots(body)
-        header = _choose(sample[:first], lines, spots) if body else 0
-        if header is None and row_names and first and _names_one_column(sample[first - 1], body):
-            header = first - 1
-        if header is None and _is_numbered_header(body):
-            reading.note(f"took the numbers on {reading.places([lines[first]])} for column names")
-            header = first
-        while header is None and first and _is_data(sample[first - 1], spots):
-            first -= 1
-        start = first if header is None else _after_units(rows, header)
-        if numeric and (other := _other_header(sample, header, start, numeric[-1])) is not None:
-            reading.other_header = lines[other]
-        return header, start
-    return header, _after_units(rows, header)
+    if (given := reading.options.header_line) is not None:
+        return (0, _after_units(rows, 0)) if given else (None, 0)
+    numeric = [n for n, row in enumerate(rows[:SAMPLE_ROWS]) if has_number(row)]
+    first = _after_details(rows, numeric) if numeric else len(rows)
+    if (header := _asked_for(rows, first, reading.wanted())) is not None or not numeric:
+        return header or 0, _after_units(rows, header or 0)
+    body = [rows[n] for n in numeric if n >= first]
+    spots = _number_spots(body)
+    header = _choose(rows[:first], lines, spots)
+    # A lone word may be the header of one column that has row names to its left.
+    is_lone = row_names and first and len(rows[first - 1]) == 1 and not _is_title(rows[first - 1])
+    if header is None and is_lone and has_row_names(body, 1):
+        header = first - 1
+    if header is None and _is_numbered_header(body[0], body[1:]):
+        reading.note(f"took the numbers on {reading.places([lines[first]])} for column names")
+        header = first
+    while header is None and first and _is_data(rows[first - 1], spots):
+        first -= 1
+    start = first if header is None else _after_units(rows, header)
+    reading.other_header = _other_header(rows[: numeric[-1] + 1], lines, header, start)
+    # A number given to --column that can be no position may be a name, but it may also be data.
+    widest = max(map(len, rows))
+    codes = {c for c in reading.options.columns if c.isdecimal() and float(c) > widest}
+    if (other := _asked_for(rows, first, codes)) not in (None, header):
+        reading.other_header = lines[other or 0]
+    return header, start
+
+
+def has_row_names(rows: list[Row], names: int, *, quoted: bool = False) -> bool:
+    """Whether every row opens with a name that has no header cell, as R writes them."""
+    if any(len(row) != names + 1 for row in rows) or max(map(width, rows), default=names) == names:
+        return False
+    firsts = [row[0] for row in rows]
+    return quoted or counts_rows(firsts) or not has_number(firsts)
 
 
 def _number_spots(rows: list[Row]) -> list[int]:
-    body = list(filter(has_number, rows))[:20]
+    body = islice(filter(has_number, rows), 20)
     counts = Counter(i for row in body for i, cell in enumerate(row) if is_number(cell))
     most = max(counts.values(), default=0)
     return sorted(i for i, count in counts.items() if 2 * count >= most)
 
 
 def _after_units(rows: list[Row], header: int) -> int:
-    start = header + 1
-    if rows[start:] and not has_number(rows[start]):
-        spots = _number_spots(rows[start : start + SAMPLE_ROWS])
-        while spots and not has_number(rows[start]) and _is_units(rows[start], spots):
-            start += 1
-    return start
+    """Different words over all the number columns are units; one, like "offline", is a bad cell."""
+    wordy = list(takewhile(lambda row: not has_number(row), rows[header + 1 :]))
+    spots = _number_spots(rows[header + 1 :]) if wordy else []
+    for n, row in enumerate(wordy, header + 1):
+        cells = set(_over(row, spots))
+        are_words = not any(is_missing(c) or is_mistyped(c) or is_broken(c) for c in cells)
+        if not (spots and ((are_words and len(cells) > 1) or _is_units(row, spots))):
+            return n
+    return header + 1 + len(wordy)
 
 
 def _asked_for(rows: list[Row], first: int, wanted: set[str]) -> int | None:
-    """The widest row with the most wanted names. Among the data, they need numbers below them."""
+    """The widest row with the most wanted names. A data row's label is no name."""
 
     def count(n: int) -> int:
         spots = {bare(cell): i for i, cell in enumerate(rows[n]) if bare(cell) in wanted}
         below = (_over(row, list(spots.values())) for row in rows[n + 1 : n + SAMPLE_ROWS])
-        return len(spots) if spots and (n <= first or any(map(has_number, below))) else 0
+        is_label = spots and n >= first and has_number(rows[n]) and not any(map(has_number, below))
+        return 0 if is_label else len(spots)
 
-    for end in (first, min(len(rows), NEAR_TOP_ROWS)) if wanted else ():
+    for end in (first, len(rows)) if wanted else ():
         best = max(range(end), key=lambda n: (count(n), width(rows[n])), default=None)
         if best is not None and count(best) >= (len(wanted) if end == first else 1):
             return best
     return None
 
 
-def _other_header(rows: list[Row], header: int | None, start: int, last: int) -> int | None:
-    """The widest row of words that was taken for data, if it could name the rows below it."""
-
-    def is_names(row: Row) -> bool:
-        names = [cell for cell in row if cell != ""]
-        is_words = not any(is_number(name) or is_missing(name) for name in names)
-        return is_words and len(set(names)) == len(names) and width(row) >= width(rows[last])
-
+def _other_header(rows: list[Row], lines: list[int], header: int | None, start: int) -> int | None:
+    """The line of the widest row of names that was taken for data."""
     # One word in the only number column, below a header or in a list, is a bad cell.
-    if sum(map(is_number, rows[last])) < 2 and (header is not None or width(rows[last]) == 1):
-        last = start + (header is None)
-    found = [n for n in range(start, last) if is_names(rows[n]) and rows[n] != rows[header or last]]
-    return max(found, key=lambda n: width(rows[n]), default=None)
+    is_lone = sum(map(is_number, rows[-1])) < 2 and (header is not None or len(rows[-1]) == 1)
+    found = []
+    for n, row in enumerate(rows[start : start + (header is None) if is_lone else -1], start):
+        names = [cell for cell in row if cell != ""]
+        are_names = len(set(names)) == len(names) and not any(map(is_missing, names))
+        if are_names and not has_number(row) and row not in rows[:start]:
+            found.append(n)
+    best = max(found, key=lambda n: width(rows[n]), default=0)
+    return lines[best] if found and width(rows[best]) >= width(rows[-1]) else None
 
 
 def _after_details(rows: list[Row], numeric: list[int]) -> int:
@@ -113,7 +131,7 @@ def _is_detail(row: Row, table_width: int) -> bool:
     key = str(row[0]).strip()
     if is_number(key):
         return width(row) == 1 < table_width and bool(_YEAR.fullmatch(key))
-    return width(row) < table_width or key.endswith((":", "=")) or key in ("%", "!")
+    return width(row) < table_width or key.endswith((":", "="))
 
 
 def _over(row: Row, spots: Sequence[int]) -> list[Cell]:
@@ -143,29 +161,21 @@ def _is_units(row: Row, spots: list[int]) -> bool:
     unlabelled = bool(labels) and set(labels) <= {"", "-"}
     if not filled:
         return unlabelled and set(cells) == {"-"}
-    # One word repeated is a reading that failed, such as "offline"; several words are units.
-    is_varied = len(set(filled)) > 1 and len(filled) == len(cells)
-    known = sum(bool(_UNIT.fullmatch(cell)) for cell in filled)
-    return unlabelled or is_varied or 2 * known >= len(filled)
+    return unlabelled or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
 def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
     def names_columns(row: Row) -> bool:
-        if width(row) == 1 and len(spots) > 1:
-            return False
-        return any(str(cell).strip() for cell in _over(row, spots)) and not _is_data(row, spots)
+        is_filled = any(str(cell).strip() for cell in _over(row, spots))
+        return is_filled and not (width(row) == 1 < len(spots) or _is_data(row, spots))
 
     candidates = [n for n, row in enumerate(above) if names_columns(row)]
-    if not candidates:
-        return None
-    header = candidates.pop()
-    while candidates:
+    header = candidates.pop() if candidates else None
+    while candidates and header is not None:
         earlier, row = above[candidates[-1]], above[header]
         names = [str(cell).strip() for cell in earlier[: width(earlier)]]
-        if (
-            len(names) < width(row)
-            or lines[header] - lines[candidates[-1]] > header - candidates[-1]
-        ):
+        is_apart = lines[header] - lines[candidates[-1]] > header - candidates[-1]
+        if is_apart or len(names) < width(row):
             break
         complete = all(names[1:]) and len(set(names)) == len(names)
         detail = len(names) <= 2 and (_is_title(earlier) or names[-1][:1].isdigit())
@@ -177,30 +187,15 @@ def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
     return header
 
 
-def _names_one_column(row: Row, body: list[Row]) -> bool:
-    """Whether a lone word is the header of one column that has row names to its left."""
-    if len(row) > 1 or _is_title(row) or any(len(data) != 2 for data in body):
-        return False
-    firsts = [data[0] for data in body]
-    return counts_rows(firsts) or not has_number(firsts)
-
-
-def _is_numbered_header(body: list[Row]) -> bool:
+def _is_numbered_header(first: Row, rest: list[Row]) -> bool:
     """Whether the first row is years, or pandas' 0, 1, 2 beside the blank corner of its index."""
-    first, rest = body[0], body[1:]
+
+    def has_years(row: Row) -> bool:
+        return all(_YEAR.fullmatch(str(cell).strip()) for cell in _over(row, spots))
+
     spots = [i for i, cell in enumerate(first) if is_number(cell)]
     values = [guess(first[i]) for i in spots]
     if rest and first[0] == "" and values == list(range(len(first) - 1)):
         return all(is_number(row[0]) for row in rest)
-
-    def is_year(cell: Cell) -> bool:
-        return bool(_YEAR.fullmatch(str(cell).strip()))
-
-    return (
-        len(first) > 1
-        and bool(rest)
-        and len(set(values)) == len(values)
-        and (len(spots) > 1 or spots != [0])
-        and all(is_year(first[i]) for i in spots)
-        and not any(all(map(is_year, _over(row, spots))) for row in rest)
-    )
+    is_varied = spots != [0] and len(set(values)) == len(values)
+    return bool(rest) and is_varied and has_years(first) and not any(map(has_years, rest))

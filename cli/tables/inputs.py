@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, zip_longest
 from math import isnan
 from typing import Any
 
@@ -27,24 +27,17 @@ class Numbers:
 
     def by_row(self) -> list[Input]:
         values = map(self._shape, zip(*self.columns, strict=True))
-        if not self.weights:
-            return [Input(value) for value in values]
         weights = map(self._shape, zip(*self.weights, strict=True))
-        return [Input(*pair) for pair in zip(values, weights, strict=True)]
+        return [Input(*pair) for pair in zip_longest(values, weights)]
 
     def dealt(self, agents: int) -> list[Input]:
         """Deal the rows like cards, and reduce each hand to its exact mean and total weight."""
         each = len(self.weights) > 1
         inputs = []
-        for agent in range(agents):
-            hands = [column[agent::agents] for column in self.weights]
-            means, totals = zip(
-                *(
-                    weighted_mean(column[agent::agents], hands[i * each] if hands else None)
-                    for i, column in enumerate(self.columns)
-                ),
-                strict=True,
-            )
+        for hand in (slice(agent, None, agents) for agent in range(agents)):
+            shares: Sequence[Values | None] = [column[hand] for column in self.weights] or [None]
+            parts = (weighted_mean(c[hand], shares[i * each]) for i, c in enumerate(self.columns))
+            means, totals = zip(*parts, strict=True)
             inputs.append(Input(self._shape(means), self._shape(totals) if each else totals[0]))
         return inputs
 
@@ -66,11 +59,7 @@ class Numbers:
 
 
 def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:
-    """Read a table's numbers.
-
-    With `keep_places`, a row with nothing left stays, with weight 0: taking it out of an agent's
-    list would shift the rest against the other agents' lists.
-    """
+    """With `keep_places`, an empty row stays with weight 0, so that agents' lists stay aligned."""
     if not table.lines or not table.columns:
         found = "a header but no rows" if table.names else "no rows"
         raise reading.error(f"has {found} of numbers; add some{delimiter_cure(table, reading)}")
@@ -83,15 +72,13 @@ def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:
         if share < 0:
             cause = f"the weight {share:g} is negative; use 0 or more"
             raise reading.error(cause, line, table.label(weight or 0))
-    names = table.names and [table.names[i] or f"column {i + 1}" for i in chosen]
+    names = table.names and [table.name(i) or f"column {i + 1}" for i in chosen]
     numbers = _without_missing(Numbers(names, columns, weights), table, reading, keep_places)
     for index, shares in zip(chosen, numbers.weights, strict=False):
         if not any(shares):
-            raise reading.error(
-                "every value is missing or has weight 0, so there is no average; give at least "
-                "one a positive weight",
-                column=table.label(index if weight is None or len(numbers.weights) > 1 else weight),
-            )
+            label = table.label(index if weight is None or len(numbers.weights) > 1 else weight)
+            cause = "every value is missing or has weight 0, so there is no average"
+            raise reading.error(f"{cause}; give at least one a positive weight", column=label)
     return numbers
 
 

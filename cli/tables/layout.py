@@ -2,8 +2,8 @@
 
 import re
 
-from .cells import counts_rows, has_number, is_missing, is_mistyped, is_number, marked_missing
-from .header import find_header, width
+from .cells import has_number, is_missing, is_mistyped, is_number, marked_missing
+from .header import find_header, has_row_names, width
 from .model import NEAR_TOP_ROWS, Reading, Row, Table, counted, show, tabulate
 
 _FOOTNOTE = re.compile(r"[^\W\d][\w ]*: .*|\(\d+ rows?\b.*|\*.*|(\S+ ){3,}\S+")
@@ -12,11 +12,11 @@ _NOT_A_NAME = re.compile(r"[#%!;/*]+|[(\[].*[)\]]")
 
 def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool = False) -> Table:
     """Find the table among the rows. `quoted` says that the last row opens with a quote."""
+    given = reading.options.header_line
+    if given and given not in lines[:1]:
+        raise reading.error("is blank or past the end; name the header's with --header-line", given)
     if not rows:
         raise reading.error("is empty; give at least one number")
-    given = reading.options.header_line
-    if given and lines[0] != given:
-        raise reading.error(f"is empty, so it is no header; the next is {lines[0]}", given)
     words = [text for text in reading.options.missing if not is_number(text)]
     top = [tuple(marked_missing(row, words, "NA")) for row in rows[:NEAR_TOP_ROWS]]
     if len(rows) == 1 and _is_list(top[0]) and not (reading.options.columns or given):
@@ -26,10 +26,8 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
 
     # Unquoted decimal commas also make rows one cell too long, so commas need R's quotes.
     row_names = quoted or reading.delimiter not in (",", None)
-    header, start = None, 0
-    if given != 0:
-        header, start = find_header(top, lines, reading, row_names=row_names)
-    reading.skipped(lines[: start if header is None else header], "above the table", rows[0])
+    header, start = find_header(top, lines, reading, row_names=row_names)
+    reading.skipped(lines[: start if header is None else header], "above the table", rows)
     body, places = _without_footnotes(rows[start:], lines[start:], reading)
     if header is None:
         first = tuple(cell for cell in body[0] if cell != "")
@@ -39,16 +37,15 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
         return tabulate(None, body, places, reading)
 
     head = rows[header]
-    reading.skipped(lines[header + 1 : start], "as units", rows[min(header + 1, start - 1)])
-    if head in body:
-        again = [line for row, line in zip(body, places, strict=True) if row == head]
+    reading.skipped(lines[header + 1 : start], "as units", rows[header + 1 : start])
+    if again := [line for row, line in zip(body, places, strict=True) if row == head]:
         reading.note(f"skipped the header repeated on {reading.places(again)}")
         places = [line for row, line in zip(body, places, strict=True) if row != head]
         body = [row for row in body if row != head]
     names = [" ".join(str(cell).replace("\0", "").split()) for cell in head]
     if body and given is None and sum(map(bool, names)) == 1:
         reading.note(f"took {show(head)} on {reading.places([lines[header]])} for the header")
-    if row_names and body and _has_row_names(names, body, quoted):
+    if row_names and has_row_names(body, len(names), quoted=quoted):
         names.insert(0, "")
     widest = max(map(len, body), default=len(names))
     if reading.delimiter == " " and len(names) > widest:
@@ -68,10 +65,7 @@ def _fitted(names: list[str], count: int, line: int, reading: Reading) -> list[s
     """Spaces part a comment mark or a unit from its name, which would shift the names after it."""
     if len(words := [name for name in names if not _NOT_A_NAME.fullmatch(name)]) == count:
         return words
-    reading.note(
-        f"line {line} has {len(names)} names for {counted(count, 'column')}, so they may be "
-        "shifted; put quotes around a name that holds a space"
-    )
+    reading.note(f"line {line} has more names than columns; quote any name that holds a space")
     return names
 
 
@@ -83,25 +77,18 @@ def _is_list(row: Row) -> bool:
 def _without_footnotes(
     rows: list[Row], lines: list[int], reading: Reading
 ) -> tuple[list[Row], list[int]]:
-    """A last row is a footnote if it shows two of three signs: prose, no numbers, too few cells."""
-    end = len(rows)
+    """Drop a lone cell of prose, or after a blank line two of: prose, no number, too few cells."""
+    end, prose_labels = len(rows), rows and _FOOTNOTE.fullmatch(str(rows[0][0]).strip())
     while end > 1:
         row = rows[end - 1]
-        is_prose, is_short = _FOOTNOTE.fullmatch(str(row[0]).strip()), len(row) < len(rows[0])
-        # With no blank line above it, it must also be a lone cell.
+        is_prose = bool(_FOOTNOTE.fullmatch(str(row[0]).strip()))
+        signs = (is_prose and not prose_labels) + (not has_number(row)) + (len(row) < len(rows[0]))
         is_apart = lines[end - 1] - lines[0] >= end and lines[1] - lines[0] == 1
-        signs = bool(is_prose) + is_short + (not has_number(row))
-        if not ((is_prose and width(row) == 1 < width(rows[0])) or (is_apart and signs >= 2)):
+        if not ((is_apart and signs >= 2) or (is_prose and width(row) == 1 < width(rows[0]))):
+            if is_apart and is_prose and not prose_labels:
+                place = reading.places([lines[end - 1]])
+                reading.note(f"kept {place} ({show(row)}) as data; delete it if it is a footnote")
             break
         end -= 1
-    if end < len(rows):
-        reading.skipped(lines[end:], "below the table", rows[end])
+    reading.skipped(lines[end:], "below the table", rows[end:])
     return rows[:end], lines[:end]
-
-
-def _has_row_names(names: list[str], rows: list[Row], quoted: bool) -> bool:
-    """Whether every row opens with a name that has no header cell, as R writes them."""
-    if any(len(row) != len(names) + 1 for row in rows) or max(map(width, rows)) == len(names):
-        return False
-    firsts = [row[0] for row in rows]
-    return quoted or counts_rows(firsts) or not has_number(firsts)

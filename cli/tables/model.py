@@ -24,7 +24,7 @@ Row = tuple[Cell, ...]
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The flags that go with `--file`."""
+    """The flags that go with `--file`, already checked."""
 
     columns: tuple[str, ...] = ()
     weight_column: str | None = None
@@ -48,10 +48,7 @@ class Input:
 
 @dataclass
 class Reading:
-    """One file being read: its name, the user's options and the notes so far.
-
-    `other_header` is a line that may be the real header. Every later error offers it as a cure.
-    """
+    """One file being read. Errors offer `other_header`, a line that may be the real header."""
 
     name: str
     options: TableOptions
@@ -63,9 +60,9 @@ class Reading:
     def note(self, text: str) -> None:
         self.notes.append(printable(f"{self.name}: {text}"))
 
-    def skipped(self, lines: Sequence[int], where: str, row: Row) -> None:
+    def skipped(self, lines: Sequence[int], where: str, rows: Sequence[Row]) -> None:
         if lines:
-            self.note(f"skipped {self.places(lines)} {where}: {show(row)}")
+            self.note(f"skipped {self.places(lines)} {where}: {show(rows[0])}")
 
     def error(self, text: str, line: int | None = None, column: str | None = None) -> InputError:
         place = self.name if line is None else f"{self.name}, {self.unit} {line}"
@@ -85,9 +82,8 @@ class Reading:
 
     def check_size(self, rows: int, width: int = 1) -> None:
         if rows > MAX_ROWS or rows * width > MAX_CELLS:
-            raise self.error(
-                f"over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split the table"
-            )
+            limits = f"{MAX_ROWS:,} rows or {MAX_CELLS:,} cells"
+            raise self.error(f"over the limit of {limits}; split the table")
 
 
 @dataclass(frozen=True)
@@ -98,9 +94,12 @@ class Table:
     columns: list[Sequence[Cell]]
     lines: Sequence[int]
 
+    def name(self, index: int) -> str:
+        return self.names[index] if self.names else ""
+
     def label(self, index: int) -> str:
         """A column's quoted name, or else its position."""
-        return quote(self.names[index]) if self.names and self.names[index] else str(index + 1)
+        return quote(self.name(index)) if self.name(index) else str(index + 1)
 
 
 def tabulate(

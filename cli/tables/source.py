@@ -1,19 +1,14 @@
 """From a path or standard input to bytes, and from bytes to text."""
 
-import codecs
 import re
 import sys
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from pathlib import Path
 
 from .model import MAX_BYTES, Reading, quote
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
 _FOREIGN = (
     ((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"), "is compressed; unpack it first"),
     ((b"\xd0\xcf\x11\xe0",), "is an .xls or a locked workbook; save it as plain .xlsx or CSV"),
@@ -52,21 +47,18 @@ def decode(data: bytes, reading: Reading) -> str:
     for signatures, verdict in _FOREIGN:
         if data.startswith(signatures):
             raise reading.error(verdict)
-    encoding = reading.options.encoding or _marked_encoding(data)
-    text = _decode_as(data, encoding, reading) if encoding else _decode_unmarked(data, reading)
+    text = _decode_as(data, reading.options.encoding or _marked_encoding(data), reading)
     sample = text[:_SAMPLE]
     if len(_CONTROL.findall(sample)) > 1 + len(sample) // 25 or set(sample) == {"\0"}:
-        raise reading.error(
-            "is not text, xlsx or .npy; save it as CSV, or name its encoding with --encoding"
-        )
+        raise reading.error("is not text, xlsx or .npy; save it as CSV, or name its --encoding")
     # Joined files carry marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     # Digits in UTF-16 have a zero in every other byte, which gives it away without a mark.
     sample = data[:_SAMPLE]
@@ -76,24 +68,16 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_as(data: bytes, encoding: str, reading: Reading) -> str:
+def _decode_as(data: bytes, encoding: str | None, reading: Reading) -> str:
     try:
-        return data.decode(encoding)
+        return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        raise reading.error(
-            f"is not valid {encoding}; name the file's encoding with --encoding",
-            data.count(b"\n", 0, error.start) + 1,
-        ) from None
+        if encoding:
+            cause = f"is not valid {encoding}; name the file's encoding with --encoding"
+            raise reading.error(cause, data.count(b"\n", 0, error.start) + 1) from None
     except (LookupError, ValueError):
-        raise reading.error(
-            f"--encoding {quote(encoding)} is unknown; try utf-8, utf-16, cp1252 or shift_jis"
-        ) from None
-
-
-def _decode_unmarked(data: bytes, reading: Reading) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess can spoil only names.
-        reading.note("not UTF-8, so read as cp1252; if names look wrong, pass --encoding")
-        return data.decode("cp1252", errors="replace")
+        cure = "try utf-8, utf-16, cp1252 or shift_jis"
+        raise reading.error(f"--encoding {quote(encoding or '')} is unknown; {cure}") from None
+    # Digits are the same in every code page, so a wrong guess can spoil only names.
+    reading.note("not UTF-8, so read as cp1252; if names look wrong, pass --encoding")
+    return data.decode("cp1252", errors="replace")

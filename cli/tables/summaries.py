@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from itertools import compress
 
 from .cells import guess, packed, plain_floats
 from .model import Cell, Reading, Table, quote
@@ -26,26 +27,23 @@ def without_totals(table: Table, reading: Reading) -> Table:
     # A word on most rows is a category, not a summary.
     if doubtful and 2 * len(doubtful) <= count:
         columns = list(map(_roughly, table.columns))
-        others = [n for n in range(count) if n not in labels]
-        grand = [sum(column[n] for n in others) for column in columns]
+        grand = [sum(x for n, x in enumerate(column) if n not in labels) for column in columns]
         for previous, row in zip([-1, *doubtful], doubtful, strict=False):
             group = [sum(column[previous + 1 : row]) for column in columns]
             if _adds_up(columns, row, group) or _adds_up(columns, row, grand):
                 totals.add(row)
-        kept = [n for n in doubtful if n not in totals and _LABEL.fullmatch(labels[n])]
-        if kept:
-            reading.note(
-                f"kept {reading.places([table.lines[n] for n in kept])} "
-                f"({quote(labels[kept[0]])}) as data; delete it if it is a summary"
-            )
+        if kept := [n for n in doubtful if n not in totals and _LABEL.fullmatch(labels[n])]:
+            rows = f"{reading.places([table.lines[n] for n in kept])} ({quote(labels[kept[0]])})"
+            reading.note(f"kept {rows} as data; delete it if it is a summary")
     if not totals:
         _note_bare_total(table, reading)
         return table
     places = reading.places([table.lines[n] for n in sorted(totals)])
     reading.note(f"left out {places} as a summary of other rows: {quote(labels[max(labels)])}")
-    rows = [n for n in range(count) if n not in totals]
-    cells: list[Sequence[Cell]] = [[column[n] for n in rows] for column in table.columns]
-    return Table(table.names, cells, [table.lines[n] for n in rows])
+    kept_rows = [n not in totals for n in range(count)]
+    for index, column in enumerate(table.columns):
+        table.columns[index] = list(compress(column, kept_rows))
+    return Table(table.names, table.columns, list(compress(table.lines, kept_rows)))
 
 
 def _labelled_rows(table: Table) -> dict[int, str]:
@@ -96,7 +94,5 @@ def _note_bare_total(table: Table, reading: Reading) -> None:
     unnamed = any(column[-1] == "" != column[0] for column in table.columns)
     enough = len(table.lines) > (2 if unnamed or len(numeric) > 1 else 3)
     if enough and numeric and all(map(is_total, numeric)):
-        reading.note(
-            f"{reading.places([table.lines[-1]])} equals the sum of the rows above and is kept "
-            "as data; delete it if it is a total"
-        )
+        fact = f"{reading.places([table.lines[-1]])} equals the sum of the rows above"
+        reading.note(f"{fact} and is kept as data; delete it if it is a total")

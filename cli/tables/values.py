@@ -15,70 +15,46 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 def read_columns(table: Table, indices: list[int], reading: Reading) -> list[Values]:
     """Read the columns at `indices`. A missing cell is NaN, if the user allows any."""
     proofs = {index: _proof(table.columns[index]) for index in indices}
-    proven = {mark for mark in proofs.values() if mark}
+    proven = set(proofs.values())
     # Columns that were not picked still show how the file writes its numbers.
-    for index, cells in enumerate(table.columns):
-        head = [cell for cell in cells[:100] if not is_missing(cell)]
-        if index not in proofs and all(map(is_number, head)) and (mark := _proof(head)):
-            proven.add(mark)
-    shared = proven.pop() if len(proven) == 1 else None
-    return [
-        _read(table, index, _decimal(table, index, proofs[index] or shared, reading), reading)
-        for index in indices
-    ]
+    heads = (cells[:100] for index, cells in enumerate(table.columns) if index not in proofs)
+    proven |= {_proof(head) for head in heads if all(is_number(c) or is_missing(c) for c in head)}
+    shared = next((mark for mark in ".," if proven - {None} == {mark}), None)
+    given = reading.options.decimal
+    marks = (given or _decimal(table, i, proofs[i] or shared, reading) for i in indices)
+    return [_read(table, i, mark, reading) for i, mark in zip(indices, marks, strict=True)]
 
 
 def _proof(cells: Sequence[Cell]) -> str | None:
     """The decimal mark of the first cell that can be read with only one of the two."""
-    for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark in ".," if parse(cell, mark) is not None]
-            if len(marks) == 1:
-                return marks[0]
-    return None
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    fitting = ([mark for mark in ".," if parse(cell, mark) is not None] for cell in marked)
+    return next((marks[0] for marks in fitting if len(marks) == 1), None)
 
 
 def _decimal(table: Table, index: int, proven: str | None, reading: Reading) -> str:
-    if reading.options.decimal:
-        return reading.options.decimal
-    cells = table.columns[index]
-    if proven:
-        grouping = "," if proven == "." else "."
-        if (row := _first_with(grouping, cells, proven)) is not None:
-            _note_reading(table, index, row, proven, reading)
-        elif proven == "," and len(table.columns) == 1:
-            _note_reading(table, index, _first_with(",", cells, ",") or 0, ",", reading)
-        return proven
+    cells, label = table.columns[index], table.label(index)
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    european = reading.delimiter == ";"
-    row = _first_with("." if european else ",", cells, ".")
+    decimal = proven or ("," if reading.delimiter == ";" else ".")
+    row = _first_with("," if decimal == "." else ".", cells, proven or ".")
+    if row is not None and not proven:
+        first, second = (f"{parse(cells[row], mark) or 0:.15g}" for mark in ".,")
+        cure = "pass --decimal . for the first or --decimal , for the second"
+        cause = f"{quote(cells[row])} may be {first} or {second}"
+        raise reading.error(f"{cause}; {cure}", table.lines[row], label)
+    if row is None and decimal == "," and (not proven or len(table.columns) == 1):
+        row = _first_with(",", cells, ",")
     if row is not None:
-        cell = cells[row]
-        raise reading.error(
-            f"{quote(cell)} may be {parse(cell, '.'):.15g} or {parse(cell, ',') or 0:.15g}; pass "
-            "--decimal . for the first or --decimal , for the second",
-            table.lines[row],
-            table.label(index),
+        reading.note(
+            f"column {label} is read with a decimal {_MARK_NAMES[decimal]}, so {quote(cells[row])} "
+            f"is {parse(cells[row], decimal) or 0:.15g}; --decimal overrides this"
         )
-    if european and (row := _first_with(",", cells, ",")) is not None:
-        _note_reading(table, index, row, ",", reading)
-        return ","
-    return "."
+    return decimal if proven or row is not None else "."
 
 
 def _first_with(mark: str, cells: Sequence[Cell], decimal: str) -> int | None:
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str) and mark in cell and parse(cell, decimal) is not None:
-            return row
-    return None
-
-
-def _note_reading(table: Table, index: int, row: int, decimal: str, reading: Reading) -> None:
-    cell = table.columns[index][row]
-    reading.note(
-        f"column {table.label(index)} is read with a decimal {_MARK_NAMES[decimal]}, so "
-        f"{quote(cell)} is {parse(cell, decimal) or 0:.15g}; --decimal overrides this"
-    )
+    rows = (row for row, cell in enumerate(cells) if isinstance(cell, str) and mark in cell)
+    return next((row for row in rows if parse(cells[row], decimal) is not None), None)
 
 
 def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
@@ -98,10 +74,8 @@ def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
         values.append(value)
     note_marks(values, cells, f"column {label}", reading)
     if (row := _first_with("(", cells, decimal)) is not None:
-        reading.note(
-            f"column {label} has brackets for negatives, so {quote(cells[row])} on "
-            f"{reading.places([table.lines[row]])} is {values[row]:.15g}"
-        )
+        example = f"{quote(cells[row])} on {reading.places([table.lines[row]])}"
+        reading.note(f"brackets mean a negative number, so {example} is {values[row]:.15g}")
     return packed(values)
 
 
@@ -111,18 +85,11 @@ def _complaint(cell: Cell, decimal: str, is_absent: bool, reading: Reading) -> s
         found = f" ({quote(cell)})" if text else ""
         return f"the value is missing{found}; fill it in, or pass --skip-missing"
     if text.startswith("="):
-        return (
-            f"the formula {quote(cell)} has no saved result; open the file in a spreadsheet "
-            "program and save it again"
-        )
-    cause = "a number"
-    if parse(cell, decimal) is not None or is_broken(cell):
-        cause = "a finite float64 number"
-    elif is_number(cell):
-        return (
-            f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; use one "
-            "decimal mark throughout, and name it with --decimal"
-        )
+        return f"the formula {quote(cell)} has no saved result; save it from a spreadsheet program"
+    if parse(cell, decimal) is None and is_number(cell):
+        cure = "use one decimal mark throughout, and name it with --decimal"
+        return f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; {cure}"
+    cause = "a finite float64 number" if is_number(cell) or is_broken(cell) else "a number"
     # A cell that a message cannot show whole cannot be copied from it.
     can_skip = quote(cell)[1:-1] == text and not reading.other_header
     skip = f", or leave it out with {missing_flags(cell)}" if can_skip else ""

@@ -15,25 +15,22 @@ from .layout import arrange
 from .model import MAX_BYTES, NEAR_TOP_ROWS, Cell, Reading, Row, Table, bare, fold, listed, quote
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-
 _Sheet = tuple[list[Row], list[int]]
+_Formulas = dict[tuple[int, int], str]
 
 
 def workbook_table(data: bytes, reading: Reading) -> Table:
     reading.unit = "row"
     try:
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions, which do not touch the values.
-            warnings.simplefilter("ignore")
+        # openpyxl warns of styles and extensions, which do not touch the values.
+        with warnings.catch_warnings(action="ignore"):
             rows, lines = _read(data, reading)
     except (InputError, MemoryError):
         raise
     except Exception as error:
         # A damaged workbook fails with whatever the zip, XML or cell parser happens to raise.
-        raise reading.error(
-            f"is not a readable xlsx workbook ({type(error).__name__}); save it again as .xlsx "
-            "or CSV"
-        ) from None
+        cause = f"is not a readable xlsx workbook ({type(error).__name__})"
+        raise reading.error(f"{cause}; save it again as .xlsx or CSV") from None
     return arrange(rows, lines, reading)
 
 
@@ -61,23 +58,22 @@ def _choose(sheets: list[Any], reading: Reading) -> Any:
         named = reading.wanted() <= {bare(cell) for row in rows for cell in row}
         return named, min(2, sum(map(has_number, rows)))
 
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    if (name := reading.options.sheet) is not None:
-        chosen = next((sheet for sheet in sheets if fold(sheet.title) == fold(name)), None)
-        if chosen is None:
-            titles = listed(quote(sheet.title) for sheet in sheets)
-            raise reading.error(f"--sheet {quote(name)} matches no sheet; choose from {titles}")
-    elif len(visible) == 1:
-        return visible[0]
-    else:
-        chosen = max(visible, key=promise)
-        others = listed(quote(sheet.title) for sheet in visible if sheet is not chosen)
-        reading.note(f"read sheet {quote(chosen.title)} and not {others}; --sheet picks another")
+    name = reading.options.sheet
+    named = (s for s in sheets if fold(s.title) == fold(name or ""))
+    found = [s for s in sheets if s.sheet_state == "visible"] if name is None else list(named)
+    if name is not None and not found:
+        titles = listed(quote(sheet.title) for sheet in sheets)
+        raise reading.error(f"--sheet {quote(name)} matches no sheet; choose from {titles}")
+    if len(found) == 1:
+        return found[0]
+    chosen = max(found, key=promise)
+    others = listed(quote(sheet.title) for sheet in found if sheet is not chosen)
+    reading.note(f"read sheet {quote(chosen.title)} and not {others}; --sheet picks another")
     reading.name += f", sheet {quote(chosen.title)}"
     return chosen
 
 
-def _unsaved_formulas(data: bytes, sheet: Any, stale: bool) -> dict[tuple[int, int], str]:
+def _unsaved_formulas(data: bytes, sheet: Any, stale: bool) -> _Formulas:
     """Find formulas that no spreadsheet has computed, which would pass for gaps or zeros."""
     found: dict[tuple[int, int], tuple[str, Any]] = {}
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as book:
@@ -95,23 +91,19 @@ def _unsaved_formulas(data: bytes, sheet: Any, stale: bool) -> dict[tuple[int, i
     return {place: text for place, (text, value) in found.items() if zeros or value is None}
 
 
-def _rows(
-    sheet: Any, reading: Reading, unsaved: dict[tuple[int, int], str], last: int | None = None
-) -> _Sheet:
+def _rows(sheet: Any, reading: Reading, unsaved: _Formulas, last: int | None = None) -> _Sheet:
     # The stored dimensions are often wrong, and openpyxl would cut the table to fit them.
     sheet.reset_dimensions()
-    rows: list[Row] = []
-    lines: list[int] = []
+    rows: dict[int, Row] = {}
     widest = 1
     for line, values in enumerate(sheet.iter_rows(max_row=last, values_only=True), 1):
         widest = max(widest, len(values))
         reading.check_size(line, widest)
         row = tuple(unsaved.get((line, i)) or _cell(value) for i, value in enumerate(values, 1))
         if line >= (reading.options.header_line or 0) and any(cell != "" for cell in row):
-            rows.append(row)
-            lines.append(line)
-    margin = min((next(i for i, cell in enumerate(row) if cell != "") for row in rows), default=0)
-    return [row[margin:] + ("",) * (widest - len(row)) for row in rows], lines
+            rows[line] = row
+    margin = min((i for row in rows.values() for i, c in enumerate(row) if c != ""), default=0)
+    return [row[margin:] + ("",) * (widest - len(row)) for row in rows.values()], list(rows)
 
 
 def _cell(value: object) -> Cell:

@@ -97,3 +97,25 @@ async def test_refusals_come_before_the_work(ringavg, tmp_path, rows, flags, nam
     (tmp_path / "in.txt").write_text("1.5\n" * rows)
     process = await ringavg("simulate", "--file", "in.txt", *flags, cwd=tmp_path).fails(2, *names)
     assert process.out == "" and (tmp_path / "in.txt").read_text() == "1.5\n" * rows
+
+
+async def test_a_long_simulation_first_offers_a_short_one(ringavg, tmp_path):
+    (tmp_path / "in.txt").write_text("".join(f"{n}\n" for n in range(61_001)))
+    slow = ringavg("simulate", "--file", "in.txt", cwd=tmp_path)
+    await slow.says("--agents 10")
+    assert slow.out == "" and slow.err.startswith("ringavg: 61,001 agents need")
+    slow.kill()
+    quick = await ringavg("simulate", "--file", "in.txt", "--agents", 10, cwd=tmp_path).exits()
+    assert float(quick.out.split()[1]) == pytest.approx(30_500, rel=1e-14)
+    assert quick.err == ""
+
+
+@pytest.mark.parametrize(("size", "listed"), [(16, 16), (17, 10), (100, 10)])
+async def test_the_average_stays_on_a_screen_of_24_lines(ringavg, size, listed):
+    lines = (await ringavg("simulate", *range(size), "--exact").exits()).out.splitlines()
+    assert lines[0].split() == ["average", str((size - 1) / 2)]
+    assert [line.split()[0] for line in lines[5 : 5 + listed]] == [
+        str(n + 1) for n in range(listed)
+    ]
+    rest = [f"  ...  and {size - listed} more; --json lists them all"] if listed < size else []
+    assert lines[5 + listed :] == rest
