@@ -62,7 +62,9 @@ def parse_documents(text: str, reading: Reading) -> tuple[list[Any], list[int]]:
             raise reading.error(_TOO_DEEP) from None
         except ValueError:
             raise reading.error("a number is too large for float64; correct it", line) from None
-        documents.append(document)
+        # From the second on, these are rows, and a flat row takes far less memory.
+        is_row = documents and isinstance(document, dict)
+        documents.append(dict(_flatten(document, reading)) if is_row else document)
         lines.append(line)
         reading.check_size(len(lines))
     return documents, lines
@@ -187,7 +189,7 @@ def _flatten(
         if isinstance(item, dict):
             yield from _flatten(item, reading, f"{prefix}{key}.", depth + 1)
         else:
-            yield prefix + key, _cell(item)
+            yield sys.intern(prefix + key), _cell(item)
 
 
 def _cell(item: Any) -> Cell:

@@ -75,12 +75,12 @@ def _number_spots(rows: list[Row]) -> list[int]:
 
 
 def _after_units(rows: list[Row], header: int) -> int:
-    """Different words over all the number columns are units; one, like "offline", is a bad cell."""
+    """Different words over the number columns are units; one, like "offline", is a bad cell."""
     wordy = list(takewhile(lambda row: not has_number(row), rows[header + 1 :]))
     spots = _number_spots(rows[header + 1 :]) if wordy else []
     for n, row in enumerate(wordy, header + 1):
-        cells = set(_over(row, spots))
-        are_words = not any(is_missing(c) or is_mistyped(c) or is_broken(c) for c in cells)
+        cells = {cell for cell in _over(row, spots) if not is_missing(cell)}
+        are_words = not any(is_mistyped(cell) or is_broken(cell) for cell in cells)
         if not (spots and ((are_words and len(cells) > 1) or _is_units(row, spots))):
             return n
     return header + 1 + len(wordy)

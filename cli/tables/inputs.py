@@ -1,7 +1,8 @@
 """A table's numbers and weights, shaped into the inputs of agents."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import compress, zip_longest
 from math import isnan
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from .cells import marked_missing, packed
 from .columns import choose_columns, delimiter_cure
 from .dealing import weighted_mean
-from .model import Input, Reading, Table, counted
+from .model import SHARED_CELLS, Input, Number, Reading, Table, counted
 from .summaries import without_totals
 from .values import Values, read_columns
 
@@ -26,8 +27,8 @@ class Numbers:
         return len(self.columns[0])
 
     def by_row(self) -> list[Input]:
-        values = map(self._shape, zip(*self.columns, strict=True))
-        weights = map(self._shape, zip(*self.weights, strict=True))
+        values = map(self._shape, zip(*_unpacked(self.columns), strict=True))
+        weights = map(self._shape, zip(*_unpacked(self.weights), strict=True))
         return [Input(*pair) for pair in zip_longest(values, weights)]
 
     def dealt(self, agents: int) -> list[Input]:
@@ -49,13 +50,18 @@ class Numbers:
 
     def _lists(self, columns: list[Values]) -> Any:
         if self.names is None and len(columns) > 1:
-            return [list(row) for row in zip(*columns, strict=True)]
-        return self._shape([list(column) for column in columns])
+            return [list(row) for row in zip(*_unpacked(columns), strict=True)]
+        return self._shape([list(column) for column in _unpacked(columns)])
 
     def _shape(self, row: Sequence[Any]) -> Any:
         if len(row) == 1:
             return row[0]
         return list(row) if self.names is None else dict(zip(self.names, row, strict=True))
+
+
+def _unpacked(columns: list[Values]) -> list[Iterator[Number]]:
+    shared: Callable[[Number], Number] = lru_cache(SHARED_CELLS, typed=True)(lambda number: number)
+    return [map(shared, column) for column in columns]
 
 
 def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:

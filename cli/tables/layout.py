@@ -83,7 +83,7 @@ def _without_footnotes(
         row = rows[end - 1]
         is_prose = bool(_FOOTNOTE.fullmatch(str(row[0]).strip()))
         signs = (is_prose and not prose_labels) + (not has_number(row)) + (len(row) < len(rows[0]))
-        is_apart = lines[end - 1] - lines[0] >= end and lines[1] - lines[0] == 1
+        is_apart = lines[end - 1] - lines[0] >= end
         if not ((is_apart and signs >= 2) or (is_prose and width(row) == 1 < width(rows[0]))):
             if is_apart and is_prose and not prose_labels:
                 place = reading.places([lines[end - 1]])

@@ -97,6 +97,8 @@ SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
         ("Time (s) Load (kW)\n4 1\n6 3", "--column load", 2),
         ("t,a,b\nclock,turns,bars\n1:00,1,2\n2:00,3,4", "--column b", 3),
         ("t,a,b\nx,1,2\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
+        ("t,a,b\nx,1,2\n\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
+        ("t,n,a,b\nis,,Avg,Min\n1:00,0,1,2\n2:00,1,3,4", "--column a", 2),
         ("kw\n1\n3\n\nSource: the meter", "", 2),
         ("s,k\nA,1\nB,2\n\nHall of the east,6", "", 3),
         ("1.5d0\n25D-1", "", 2),
