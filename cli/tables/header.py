@@ -50,11 +50,12 @@ def find_header(
     while header is None and first and _is_data(rows[first - 1], spots):
         first -= 1
     start = first if header is None else _after_units(rows, header)
-    reading.other_header = _other_header(rows[: numeric[-1] + 1], lines, header, start)
+    if not reading.wanted():  # No other line holds those names.
+        reading.other_header = _other_header(rows[: numeric[-1] + 1], lines, header, start)
     # A number given to --column that can be no position may be a name, but it may also be data.
     widest = max(map(len, rows))
     codes = {c for c in reading.options.columns if c.isdecimal() and float(c) > widest}
-    if (other := _asked_for(rows, first, codes)) not in (None, header):
+    if (other := _asked_for(rows, first, codes)) not in (None, header) and (other or 0) <= first:
         reading.other_header = lines[other or 0]
     return header, start
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from .cells import guess, is_broken, is_missing, is_number, packed, parse, plain_floats
+from .cells import guess, has_number, is_broken, is_missing, is_number, packed, parse, plain_floats
 from .marks import missing_flags, note_marks
 from .model import Cell, Number, Reading, Table, quote
 
@@ -69,7 +69,8 @@ def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
         if value is None or value in marks or not math.isfinite(value):
             is_absent = value in marks or is_missing(cell)
             if not (is_absent and reading.options.skip_missing):
-                raise reading.error(_complaint(cell, decimal, is_absent, reading), line, label)
+                can_skip = has_number(cells) and not reading.other_header
+                raise reading.error(_complaint(cell, decimal, is_absent, can_skip), line, label)
             value = math.nan
         values.append(value)
     note_marks(values, cells, f"column {label}", reading)
@@ -79,11 +80,11 @@ def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
     return packed(values)
 
 
-def _complaint(cell: Cell, decimal: str, is_absent: bool, reading: Reading) -> str:
+def _complaint(cell: Cell, decimal: str, is_absent: bool, can_skip: bool) -> str:
     text = str(cell).strip()
     if is_absent:
         found = f" ({quote(cell)})" if text else ""
-        return f"the value is missing{found}; fill it in, or pass --skip-missing"
+        return f"the value is missing{found}; fill it in" + ", or pass --skip-missing" * can_skip
     if text.startswith("="):
         return f"the formula {quote(cell)} has no saved result; save it from a spreadsheet program"
     if parse(cell, decimal) is None and is_number(cell):
@@ -91,6 +92,6 @@ def _complaint(cell: Cell, decimal: str, is_absent: bool, reading: Reading) -> s
         return f"{quote(cell)} is not a number with a decimal {_MARK_NAMES[decimal]}; {cure}"
     cause = "a finite float64 number" if is_number(cell) or is_broken(cell) else "a number"
     # A cell that a message cannot show whole cannot be copied from it.
-    can_skip = quote(cell)[1:-1] == text and not reading.other_header
+    can_skip = can_skip and quote(cell)[1:-1] == text
     skip = f", or leave it out with {missing_flags(cell)}" if can_skip else ""
     return f"{quote(cell)} is not {cause}; correct the cell{skip}"

@@ -186,6 +186,9 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
         ("s,k\nA,$5", "", []),
         ("id,t\n1,1,5\n2,2,5", "", []),
         ("s,k\nA,B", "", []),
+        ("s,k,v\nA,NA,1", "--column k", []),
+        ("kw\n7\n2\n5", "--column 2", []),
+        (EXPORTS / "two-headers.csv", "--column Wind", []),
         ("s,k\n", "", []),
     ],
 )
