@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, layers, model, recovery, resources
+from . import compare, files, layers, model, recovery, resources
 from .report import print_targets
 from .rig import MOSQUITTO
 
@@ -26,6 +26,7 @@ def main() -> int:
         "idle": resources.idle,
         "resends": resources.resends,
         "simulate": resources.simulation,
+        "files": files.files,
         "recovery": lambda: recovery.recovery(min(options.turns, 5)),
         "model": lambda: model.model(min(options.turns, 3)),
     }

@@ -4,7 +4,9 @@ import contextlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
@@ -61,7 +63,8 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
         if values:
             raise InputError("give either values or --file, not both")
         options = _table_options(flags)
-        return _read(file, lambda: read_inputs(file, options, max_agents=limit, too_many=cure))
+        inputs = _read(file, lambda: read_inputs(file, options, max_agents=limit, too_many=cure))
+        return [Input(_with_integers(own.value), own.weight) for own in inputs]
     if not values:
         raise InputError("no values were given; give one for each agent, like 1 2 3, or --file")
     if len(values) > limit:
@@ -72,7 +75,22 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
 def own_input(file: str, flags: FileFlags) -> Input:
     """A file as one agent's value."""
     options = _table_options(flags.or_variables())
-    return _read(file, lambda: read_value(file, options))
+    own = _read(file, lambda: read_value(file, options))
+    return Input(_with_integers(own.value), own.weight)
+
+
+def _with_integers(value: Any) -> Any:
+    """A file's numbers are read as floats. Give whole ones the type whose results stay whole."""
+    if isinstance(value, dict):
+        return {key: _with_integers(part) for key, part in value.items()}
+    if isinstance(value, list):
+        value[:] = map(_with_integers, value)
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        if abs(value).max() < 2**53 and (value == value.round()).all():
+            return value.astype(np.int64)
+    elif isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return value
 
 
 def _read(file: str, read: Callable[[], tuple[_Found, list[str]]]) -> _Found:

@@ -7,7 +7,7 @@ import time
 from ...algorithm.arithmetic import Estimate, answers
 from ...algorithm.ring import RingPlan
 from ...algorithm.schedules import checked_schedule
-from ...algorithm.simulation import by_round, by_step
+from ...algorithm.simulation import by_round, by_step, negatives_of
 from ...coordinator import Result
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
@@ -101,8 +101,9 @@ def _simulate(
         else:
             for step, seats in enumerate(by_step(schedule, starts, arithmetic)):  # noqa: B007
                 update("round", schedule.rounds * step // (schedule.steps or 1), schedule.rounds)
+    negatives = negatives_of(starts)
     results = {
-        agent: plain(own.finish(Estimate(seat), schedule.size)[0])
+        agent: plain(own.finish(Estimate(seat, 0, negatives), schedule.size)[0])
         for agent, (own, seat) in enumerate(
             zip(contributions, seats[:: 1 + schedule.doubled], strict=False), 1
         )

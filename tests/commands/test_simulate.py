@@ -119,3 +119,13 @@ async def test_the_average_stays_on_a_screen_of_24_lines(ringavg, size, listed):
     ]
     rest = [f"  ...  and {size - listed} more; --json lists them all"] if listed < size else []
     assert lines[5 + listed :] == rest
+
+
+@pytest.mark.parametrize("command", ["simulate", "run"])
+async def test_whole_numbers_stay_whole_from_arguments_and_files(ringavg, tmp_path, command):
+    values = [7_000_001, -7_000_003, 0, 5, 12]
+    (table := tmp_path / "counts.csv").write_text("n,x\n" + "".join(f"{v},0.1\n" for v in values))
+    (given,) = (await ringavg(command, *values, "--json").exits()).lines
+    (read,) = (await ringavg(command, "--file", table, "--json").exits()).lines
+    assert [agent["result"] for agent in given["agents"]] == [3] * 5
+    assert [agent["result"]["n"] for agent in read["agents"]] == [3] * 5

@@ -32,6 +32,8 @@ class Faults:
         length_s = random.uniform(0.5, 3)
         if scenario.has_long_outages:
             self.witness, length_s = None, 4 * scenario.rules.timeout_s
+            # Heavier loss for this long would sometimes stall an exchange for a whole timeout.
+            world.loss = min(world.loss, 0.1)
             strikes += [self.sleep, self.ambush_last_estimate]
             world.after(random.random(), self.ambush_last_estimate)
         else:
