@@ -20,7 +20,7 @@ x-ring: &ring
 services:
   broker:
     image: eclipse-mosquitto:2
-    command: ["mosquitto", "-c", "/etc/ringavg/mosquitto.conf"]
+    command: ["sh", "-c", "ulimit -n `ulimit -Hn`; exec mosquitto -c /etc/ringavg/mosquitto.conf"]
     volumes: ["./deploy/mosquitto.conf:/etc/ringavg/mosquitto.conf:ro,z"]
 
   coordinator:

@@ -24,8 +24,9 @@ class Agent(Member):
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
             array of what it would answer then: NaN while no weight has reached it.
         **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,
-            `password_file`, `ca_file`, `cert_file` and `key_file`. Each defaults to its variable,
-            such as `RINGAVG_BROKER`, and then to the default of the flag of the same name.
+            `password_file`, `ca_file`, `cert_file`, `key_file`, `client_id` and `alpn`. Each
+            defaults to its variable, such as `RINGAVG_BROKER`, and then to the default of the flag
+            of the same name.
     """
 
     async def __aenter__(self) -> Self:

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..algorithm.arithmetic import Estimate, Floats
 from ..algorithm.plan import Move, Plan
+from ..protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ..protocol.errors import RingError, UndefinedError
 from ..protocol.messages import Chunk, Describe, Message, Sent, Summary, Welcome
-from ..protocol.specs import mismatch, shortened
+from ..protocol.specs import Spec, mismatch, shortened
 from ..protocol.text import id_ranges
 from ..values.contribution import Contribution
 from ..values.forms import plain
@@ -94,7 +95,7 @@ class Attempt:
     def _open(self, move: Move, peer: int) -> None:
         welcome, links, self._move = self._welcome, self._links, move
         key = Key(peer, welcome.epoch, self._number, move.step)
-        links.offer(key, self._contribution.digest, self._seats.offer(move), welcome.chunk_bytes)
+        links.offer(key, self._contribution.digest, self._seats.offer(move), welcome)
         self._expect(key)
         for chunk in links.take_early(key):
             if self.incoming:
@@ -102,7 +103,7 @@ class Attempt:
 
     def _expect(self, key: Key) -> None:
         max_bytes = self._seats.max_bytes(self._move)
-        self.incoming = Incoming(key, self._welcome.chunk_bytes, max_bytes, self._links.send)
+        self.incoming = Incoming(key, self._welcome, max_bytes, self._links)
 
     def take(self, peer: int, message: Message) -> bool:
         """Whether this message from another agent has moved the attempt on."""
@@ -139,16 +140,18 @@ class Attempt:
             return
         if self._differs:
             peer, epoch, number, _ = self.incoming.key
-            spec = shortened(self._contribution.spec)
-            self._links.send(peer, Describe(epoch=epoch, number=number, spec=spec))
+            self._links.send(peer, Describe(epoch=epoch, number=number, spec=self._shown_spec()))
         else:
             self.incoming.probe()
+
+    def _shown_spec(self) -> Spec:
+        return fitted_spec(shortened(self._contribution.spec), self._welcome.part_bytes)
 
     def _compare(self, peer: int, described: Describe) -> bool:
         agent = self._epoch.id_at(self._welcome.place)
         is_for_this = (described.epoch, described.number) == (self._welcome.epoch, self._number)
         if is_for_this and peer != agent:
-            sides = {agent: shortened(self._contribution.spec), peer: described.spec}
+            sides = {agent: self._shown_spec(), peer: described.spec}
             self.error = mismatch(sides, self._number)
         return is_for_this
 
@@ -179,13 +182,17 @@ class Attempt:
         large = value is None or (
             not isinstance(value, float) and len(json.dumps(value)) > _MAX_WHOLE_BYTES
         )
+        tag = spec.tag
+        if part_bytes := self._welcome.part_bytes:
+            tag = fitted_tag(tag, part_bytes)
+            large = large or not fits_summary(value, tag, part_bytes)
         return Summary(
             value=_figures(flat) if large else value,
             large=large,
             rounds=self.done,
             seconds=round(seconds, 6),
             operation=spec.operation,
-            tag=spec.tag,
+            tag=tag,
         )
 
 

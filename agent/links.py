@@ -1,6 +1,6 @@
 """Carries estimates to and from the neighbours, in chunks, over links that may lose anything.
 
-The receiver drives: a sender offers the first window unasked, and everything more, or again, is
+The receiver drives: a sender offers the first chunks unasked, and everything more, or again, is
 asked for. A slow receiver is therefore never flooded, and a lost chunk costs only itself. An
 overdue chunk is first probed for, since sending it twice would make a slow link slower still.
 """
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algorithm.arithmetic import Bytes
-from ..protocol.messages import WINDOW, Chunk, Message, Probe, Sent, Want
+from ..protocol.messages import WINDOW, Chunk, Message, Probe, Sent, Want, Welcome
+from .window import Window
 
 Send = Callable[[int, Message], None]
 
@@ -35,15 +36,16 @@ def key_of(peer: int, message: Chunk | Want | Probe | Sent) -> Key:
 
 
 class Links:
-    def __init__(self, send: Send) -> None:
+    def __init__(self, send: Send, window: Window) -> None:
         self.send = send
+        self.window = window
         # An estimate is kept until the neighbour is known to have it: two a link at most.
         self.kept: dict[Key, tuple[bytes, Bytes, int]] = {}
         self.early: dict[tuple[Key, int], Chunk] = {}
 
-    def offer(self, key: Key, digest: bytes, data: Bytes, chunk_bytes: int) -> None:
-        self.kept[key] = (digest, data, chunk_bytes)
-        self._send_chunks(key, range(min(WINDOW, -(-len(data) // chunk_bytes))))
+    def offer(self, key: Key, digest: bytes, data: Bytes, welcome: Welcome) -> None:
+        self.kept[key] = (digest, data, welcome.chunk_bytes)
+        self._send_chunks(key, range(welcome.unasked))
 
     def take(self, peer: int, message: Message, epoch: str | None, at: tuple[int, int]) -> None:
         """Deal with what the open exchange has no use for. `at` is its number and step."""
@@ -93,17 +95,17 @@ class Links:
 class Incoming:
     """One estimate on its way in."""
 
-    def __init__(self, key: Key, chunk_bytes: int, max_bytes: int, send: Send) -> None:
+    def __init__(self, key: Key, welcome: Welcome, max_bytes: int, links: Links) -> None:
         self.key = key
         self.count = 0
         # Requests sent since the neighbour last said anything at all.
         self.unanswered = 0
-        self._chunk_bytes = chunk_bytes
+        self._chunk_bytes = welcome.chunk_bytes
         self._max_bytes = max_bytes
-        self._send = send
+        self._links = links
         self._buffer: memoryview | None = None
         self._have: set[int] = set()
-        self._asked = WINDOW
+        self._asked = welcome.unasked
         self._wants = 0
 
     def add(self, chunk: Chunk) -> Bytes | None:
@@ -121,18 +123,19 @@ class Incoming:
         self._have.add(chunk.position)
         self.count += 1
         chunks = -(-total // self._chunk_bytes)
+        window = self._links.window.after_chunk(self.key.peer)
         if self.count == chunks:
             self._want([])
             return self._buffer
-        if self._asked < chunks and self._asked - self.count <= WINDOW // 2:
-            first, self._asked = self._asked, min(chunks, self.count + WINDOW)
+        if self._asked < chunks and self._asked - self.count <= window // 2:
+            first, self._asked = self._asked, min(chunks, self.count + window)
             self._want(list(range(first, self._asked)))
         return None
 
     def probe(self) -> None:
         self.unanswered += 1
         peer, epoch, number, step = self.key
-        self._send(peer, Probe(epoch=epoch, number=number, step=step, serial=self._wants))
+        self._links.send(peer, Probe(epoch=epoch, number=number, step=step, serial=self._wants))
 
     def ask_for_lost(self, sent: Sent) -> None:
         """Ask for what did not arrive, unless chunks asked for since the probe are on their way."""
@@ -142,4 +145,4 @@ class Incoming:
     def _want(self, chunks: list[int]) -> None:
         self._wants += 1
         peer, epoch, number, step = self.key
-        self._send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))
+        self._links.send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))

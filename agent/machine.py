@@ -7,6 +7,7 @@ or promises a new term, it stops where it stands, so what it then reports stays 
 import math
 
 from ..protocol.addresses import COORDINATOR, Routes
+from ..protocol.budget import fitted_text
 from ..protocol.errors import RefusedError, RingError
 from ..protocol.machine import Machine, Phases
 from ..protocol.messages import (
@@ -22,6 +23,7 @@ from ..protocol.pacing import (
     LINGER_S,
     MIN_BEATS_IN_TIMEOUT,
     WaitLog,
+    backlog_interval,
     beat_interval,
     first_retry,
     tick_interval,
@@ -35,6 +37,7 @@ from .links import Links
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
 from .standing import Fields, Standing
+from .window import Window
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
 _PATIENCE_S = 3.0
@@ -55,7 +58,7 @@ class AgentMachine(Machine):
         self._timeout_s = timeout_s
         self._join_timeout_s = join_timeout_s
         self.phase = Phases(TRANSITIONS, self)
-        self.links = Links(self.send)
+        self.links = Links(self.send, Window(lambda: self.now))
         self.standing = Standing(agent, self.links, observer, self.log)
         self.following = Following(agent, routes, now)
         self._promises = Promises()
@@ -166,6 +169,7 @@ class AgentMachine(Machine):
         self._beat_s = min(beat_s, beat_interval(self._timeout_s, size))
         self._first_retry_s = first_retry(size, self._beat_s)
         self.tick_s = tick_interval(size, self._beat_s)
+        self.links.window.span_s = backlog_interval(self._timeout_s, self._beat_s)
         self._restart_retries()
 
     def _restart_retries(self) -> None:
@@ -339,8 +343,10 @@ class AgentMachine(Machine):
             fields["waiting_for"] = incoming.key.peer
             fields.update(chunks=incoming.count, unanswered=incoming.unanswered)
         if not self._promises.is_welcomed:
-            memory = self._promises.memory(standing.history.spans(), self._woke_at is not None)
+            spans = standing.history.spans(part_bytes=standing.part_bytes)
+            memory = self._promises.memory(spans, self._woke_at is not None)
             fields.update(past=standing.past(), memory=memory)
         if self.phase.current is Phase.LEAVING:
-            fields.update(leaving=True, reason=self._leaving_since)
+            reason = self._leaving_since and fitted_text(self._leaving_since, standing.part_bytes)
+            fields.update(leaving=True, reason=reason)
         self.send(COORDINATOR, Report.__pydantic_validator__.validate_python(fields))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..algorithm.ring import RingPlan
+from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.history import History
 from ..protocol.machine import Log
@@ -45,6 +46,11 @@ class Standing:
     @property
     def entered(self) -> bool:
         return bool(self.calls.queue)
+
+    @property
+    def part_bytes(self) -> int:
+        """The latest welcome's limit on one part of a message. It holds between epochs too."""
+        return self.epoch.welcome.part_bytes if self.epoch else 0
 
     @property
     def final(self) -> bool:
@@ -91,7 +97,7 @@ class Standing:
             return True
         call, attempt = self.calls.queue[0], self.attempt
         if call.fault:
-            self.own_fault = call.fault.at(self.number)
+            self.own_fault = fitted_fault(call.fault.at(self.number), self.part_bytes)
             return True
         if attempt is None:
             assert call.contribution
@@ -106,7 +112,7 @@ class Standing:
             )
         attempt.advance()
         if attempt.error:
-            self.own_fault = Fault.of(attempt.error)
+            self.own_fault = fitted_fault(Fault.of(attempt.error), self.part_bytes)
             return True
         if attempt.finished:
             if attempt.has_rounded_an_extreme():

@@ -25,8 +25,8 @@ class ConnectionFlags:
         str | None,
         text_flag(
             "URL",
-            "mqtt://, mqtts://, ws:// or wss://. Default: mqtt://127.0.0.1:1883, or an embedded "
-            "broker for run and launch.",
+            "mqtt://, mqtts://, ws:// or wss://; for the nodes of one cluster, URL,URL,... "
+            "Default: mqtt://127.0.0.1:1883, or an embedded broker for run and launch.",
         ),
     ] = None
     ring: Annotated[str | None, text_flag("NAME", "Keeps rings on one broker apart.")] = None
@@ -43,6 +43,11 @@ class ConnectionFlags:
     ca_file: Annotated[Path | None, text_flag("FILE", "A private CA to trust.")] = None
     cert_file: Annotated[Path | None, text_flag("FILE", "A client certificate.")] = None
     key_file: Annotated[Path | None, text_flag("FILE", "The client certificate's key.")] = None
+    client_id: Annotated[
+        str | None,
+        text_flag("ID", "The MQTT client id; run and launch add -1, -2, ... and -coordinator."),
+    ] = None
+    alpn: Annotated[str | None, text_flag("NAME", "The protocol to ask for in TLS.")] = None
 
     def options(self) -> Options:
         return cast(Options, dataclasses.asdict(self))
@@ -80,6 +85,9 @@ Values = Annotated[
 ]
 Barrier = Annotated[
     Literal["round", "final"], Option(help="Hold everyone after each round, or only at the end.")
+]
+MaxMessageBytes = Annotated[
+    int | None, text_flag("N", "Keep every MQTT packet of the ring within N bytes.")
 ]
 Exact = Annotated[
     bool, Option("--exact", help="The same bits everywhere: the true mean, rounded once.")

@@ -33,6 +33,8 @@ class Coordinator:
         barrier: "round" holds everyone after each round; "final" only at the end.
         min_agents: Go on without lost agents while this many remain. By default all are needed.
         forever: When the agents have left, or the ring has failed, wait for new ones.
+        max_message_bytes: Keep every MQTT packet of the ring within this size. By default,
+            `RINGAVG_MAX_MESSAGE_BYTES`.
         **options: The connection keywords of `Agent`.
     """
 
@@ -45,6 +47,7 @@ class Coordinator:
         barrier: Literal["round", "final"] = "round",
         min_agents: int | None = None,
         forever: bool = False,
+        max_message_bytes: int | None = None,
         **options: Unpack[Options],
     ) -> None:
         agents = whole_number(size, "size")
@@ -60,6 +63,8 @@ class Coordinator:
             barrier=barrier,
             min_agents=min_agents,
             forever=forever,
+            max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
+            envelope_bytes=settings.topics.envelope_bytes,
         )
         self._driver = Driver(settings, self._build, self._react)
         self._was_entered = False

@@ -97,6 +97,13 @@ class Diagnosis:
             agents=(agent,),
         )
 
+    def cannot_limit_messages(self, agent: int) -> RefusedError:
+        return RefusedError(
+            f"agent {agent} is of a release that cannot keep to --max-message-bytes; upgrade it, "
+            "or start the coordinator without that flag",
+            agents=(agent,),
+        )
+
     def missing(
         self, lost: list[int], looping: dict[int, Restarts], barrier: Barrier | None, number: int
     ) -> AgentLostError:
@@ -136,7 +143,7 @@ class Diagnosis:
         return StalledError(
             f"average {barrier.number}, round {round}: every agent is alive, but nothing has "
             f"arrived on {topic} for {self._rules.timeout_s:g} s; check the broker's access list "
-            "and its limit on message size",
+            "and its limit on message size, which --max-message-bytes must not exceed",
             agents=(sender, receiver) if sender else (receiver,),
             number=barrier.number,
             round=round,

@@ -4,9 +4,10 @@
 """
 
 from ..protocol.addresses import ALL, COORDINATOR, Routes
+from ..protocol.budget import fitted_fault
 from ..protocol.errors import InputError, RefusedError, RingError
 from ..protocol.machine import Machine
-from ..protocol.messages import Claim, Dismiss, Fault, Message, Report, Status
+from ..protocol.messages import PACED_REVISION, Claim, Dismiss, Fault, Message, Report, Status
 from ..protocol.pacing import WaitLog, tick_interval
 from ..protocol.takeover import Decision
 from ..protocol.wire import Envelope
@@ -98,7 +99,8 @@ class CoordinatorMachine(Machine):
                 self.ring.diagnosis.awaited(barrier, unheard),
             )
             others = tuple(a for a in awaited if not (a in entries and entries[a].report.expired))
-            if barrier.fail(Fault.timed_out(others).at(number)):
+            fault = fitted_fault(Fault.timed_out(others).at(number), self.rules.budget.part_bytes)
+            if barrier.fail(fault):
                 self.ring.broadcast()
 
     def _watch_progress(self, barrier: Barrier) -> None:
@@ -173,6 +175,8 @@ class CoordinatorMachine(Machine):
         if agent > self.rules.size:
             message = f"agent {agent} is outside this ring; use an id from 1 to {self.rules.size}"
             return InputError(message, agents=(agent,), field="id")
+        if report.revision < PACED_REVISION and self.rules.budget.part_bytes:
+            return self.ring.diagnosis.cannot_limit_messages(agent)
         ledger = self.ring.ledger
         if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
             return self.ring.diagnosis.other_job(agent)

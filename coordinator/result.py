@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..protocol.messages import CHUNK_BYTES, Summary
+from ..protocol.messages import Summary
 from ..protocol.text import pack_ids
 
 
@@ -105,11 +105,11 @@ def collect(number: int, members: tuple[int, ...], summaries: Mapping[int, Summa
     )
 
 
-def published(result: Result) -> bytes:
+def published(result: Result, max_bytes: int) -> bytes:
     """The result as one message. Some brokers disconnect a client that sends a larger one."""
     fields = result.as_dict()
     text = json.dumps(fields)
-    if len(text) > CHUNK_BYTES:
+    if len(text) > max_bytes:
         del fields["agents"]
         text = json.dumps(fields | {"members": pack_ids(result.members)})
     return text.encode()

@@ -263,7 +263,8 @@ class Ring:
             self._machine.log(verdict.fault.message)
         elif summaries:
             self.results.append(collect(verdict.number, unpack_ids(verdict.members), summaries))
-            self._machine.outbox.append((RESULTS, published(self.results[-1])))
+            message = published(self.results[-1], self._rules.budget.message_bytes)
+            self._machine.outbox.append((RESULTS, message))
 
     def _release_leavers(self) -> None:
         """Compose stops all containers when one exits, so hold a leaver until all have a result."""

@@ -6,6 +6,7 @@ from typing import get_args
 from ..algorithm.ring import RingPlan
 from ..algorithm.schedules import checked_schedule
 from ..protocol.addresses import MAX_AGENTS
+from ..protocol.budget import budget_for
 from ..protocol.errors import InputError
 from ..protocol.messages import CHUNK_BYTES
 from ..protocol.pacing import beat_interval
@@ -25,6 +26,8 @@ class Rules:
         min_agents: int | None = None,
         forever: bool = False,
         chunk_bytes: int = CHUNK_BYTES,
+        max_message_bytes: int | None = None,
+        envelope_bytes: int = 0,
     ) -> None:
         self._whole = checked_schedule(size, schedule, coloring)
         if size > MAX_AGENTS:
@@ -42,7 +45,8 @@ class Rules:
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s
         self.beat_s = beat_interval(timeout_s, size)
-        self.chunk_bytes = chunk_bytes
+        self.budget = budget_for(max_message_bytes, size, envelope_bytes)
+        self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
 
     def plan(self, members: int) -> RingPlan:
         """A given colouring fits the whole ring only; a smaller one takes the default."""

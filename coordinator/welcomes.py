@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..protocol.messages import Report, Welcome
+from ..protocol.messages import PACED_REVISION, Report, Welcome
 from ..protocol.text import pack_ids
 from .barrier import Barrier
 from .ledger import Ledger
@@ -28,9 +28,12 @@ def welcomes(
         "beat_s": rules.beat_s,
         "job": ledger.job,
         "revision": min(report.revision for report in reports.values()),
-        "history": ledger.history.spans(oldest - 1),
+        "history": ledger.history.spans(oldest - 1, rules.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
+        "part_bytes": rules.budget.part_bytes,
     }
+    if all(report.revision >= PACED_REVISION for report in reports.values()):
+        shared["unasked"] = 1
     for place, agent in enumerate(members, 1):
         report = reports[agent]
         own = {

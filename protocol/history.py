@@ -5,10 +5,13 @@ Nothing is on disk. The coordinator hands its history to every member, and a suc
 
 from collections.abc import Iterable
 
+from .budget import HISTORY_PARTS
 from .messages import Span, Verdict
 
 MAX_SPANS = 32
 _MAX_BYTES = 30_000
+# What a span takes besides its verdict.
+_SPAN_BYTES = 40
 
 
 class History:
@@ -40,13 +43,13 @@ class History:
         lasts = self.last_verdicts.values()
         return next((v for v in lasts if self._firsts[v.epoch] <= number <= v.number), None)
 
-    def spans(self, since: int = 0) -> list[Span]:
+    def spans(self, since: int = 0, part_bytes: int = 0) -> list[Span]:
         """The newest spans that reach number `since`, as many as fit in a message."""
         spans: list[Span] = []
-        size = 0
+        size, max_bytes = 0, min(_MAX_BYTES, HISTORY_PARTS * part_bytes or _MAX_BYTES)
         for last in sorted(self.last_verdicts.values(), key=lambda verdict: -verdict.number):
-            size += len(last.model_dump_json().encode())
-            if last.number < since or size > _MAX_BYTES:
+            size += _SPAN_BYTES + len(last.model_dump_json().encode())
+            if last.number < since or size > max_bytes:
                 break
             spans.append(Span(first=self._firsts[last.epoch], last=last))
         return spans

@@ -17,7 +17,9 @@ from .text import id_ranges, name_agents, printable, unpack_ids
 
 VERSION = 1
 # Counts the additions to this version. An agent says which it knows, and is asked for no others.
-REVISION = 1
+REVISION = 2
+# The first in which an agent obeys a welcome's `unasked` and `part_bytes`.
+PACED_REVISION = 2
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
@@ -265,6 +267,10 @@ class Welcome(_Model):
     newcomers: Ids = ""
     # The lowest revision among the members.
     revision: Count = 0
+    # How many chunks of an estimate are sent before the neighbour asks for any.
+    unasked: Annotated[int, Field(ge=1, le=WINDOW)] = WINDOW
+    # The most that one growing part of a message may take, or 0; see `budget`.
+    part_bytes: Count = 0
 
 
 class Dismiss(_Model):

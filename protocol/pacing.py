@@ -21,6 +21,14 @@ def first_retry(size: int, beat_s: float) -> float:
     return min(beat_s, 0.1 + 0.004 * size)
 
 
+def backlog_interval(timeout_s: float, beat_s: float) -> float:
+    """How long the chunks on a link may hold up the heartbeats behind them.
+
+    An agent knows the coordinator's timeout only as at least `MIN_BEATS_IN_TIMEOUT` beats.
+    """
+    return min(timeout_s / 4, MIN_BEATS_IN_TIMEOUT / 2 * beat_s)
+
+
 def tick_interval(size: int, beat_s: float) -> float:
     return min(first_retry(size, beat_s) / 2, _MAX_TICK_S)
 

@@ -9,12 +9,14 @@ from typing import Any, TypedDict, Unpack
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from .mqtt.topics import DEFAULT_RING, Topics
-from .mqtt.urls import parse_url
+from .mqtt.urls import BrokerUrl, parse_urls
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 DEFAULT_TIMEOUT_S = 30.0
 DEFAULT_JOIN_TIMEOUT_S = 300.0
 MIN_TIMEOUT_S = 0.1
+
+_MAX_NAME_LENGTH = 255
 
 
 class Options(TypedDict, total=False):
@@ -30,6 +32,8 @@ class Options(TypedDict, total=False):
     ca_file: str | os.PathLike[str] | None
     cert_file: str | os.PathLike[str] | None
     key_file: str | os.PathLike[str] | None
+    client_id: str | None
+    alpn: str | None
 
 
 def variable(keyword: str) -> str:
@@ -41,15 +45,15 @@ def from_environment(keyword: str) -> str | None:
 
 
 def whole_number(given: object, keyword: str) -> int | None:
-    """An id or a size, from the caller or else from the environment."""
+    """An id, a size or a limit, from the caller or else from the environment."""
     value: Any = from_environment(keyword) if given is None else given
     if value is None:
         return None
     try:
         return int(value) if isinstance(value, str) else int(value.__index__())
     except (ValueError, AttributeError):
-        shown = printable(repr(value), 60)
-        raise InputError(f"the {keyword} must be a whole number, not {shown}") from None
+        name, shown = keyword.replace("_", " "), printable(repr(value), 60)
+        raise InputError(f"the {name} must be a whole number, not {shown}") from None
 
 
 class Settings:
@@ -58,7 +62,8 @@ class Settings:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
         found = {key: from_environment(key) for key in Options.__annotations__} | given
-        self.url = parse_url(given.get("broker", found["broker"] or DEFAULT_BROKER))
+        self.urls = parse_urls(given.get("broker", found["broker"] or DEFAULT_BROKER))
+        url = next((url for url in self.urls if url.username or url.password), self.urls[0])
         self.topics = Topics(given.get("ring", found["ring"] or DEFAULT_RING))
         timeout_s = _seconds(found["timeout"], "timeout")
         join_timeout_s = _seconds(found["join_timeout"], "join timeout")
@@ -66,8 +71,8 @@ class Settings:
         self.join_timeout_s = join_timeout_s or DEFAULT_JOIN_TIMEOUT_S
         # A mistyped address should not take five minutes to show, unless the user asks to wait.
         self.connect_timeout_s = join_timeout_s or self.timeout_s
-        self.username: str | None = given.get("username") or self.url.username or found["username"]
-        self.password = _password(given) or self.url.password or _password(found)
+        self.username: str | None = given.get("username") or url.username or found["username"]
+        self.password = _password(given) or url.password or _password(found)
         if self.password and not self.username:
             raise InputError("a password needs a user name; give --username", field="username")
         if not f"{self.username}".isprintable() or not _is_utf8(self.password or ""):
@@ -75,24 +80,64 @@ class Settings:
         self._files: dict[str, Any] = {
             key: found[key] for key in ("ca_file", "cert_file", "key_file") if found[key]
         }
-        if self._files and not self.url.uses_tls:
+        if self._files and not url.uses_tls:
             raise InputError(
-                f"certificates were given, but {self.url} is not encrypted; use mqtts:// or wss://",
+                f"certificates were given, but {url} is not encrypted; use mqtts:// or wss://",
                 field="broker",
             )
-        self.tls = _tls_context(**self._files) if self.url.uses_tls else None
+        self.client_id = checked_client_id(found["client_id"])
+        self._alpn = checked_alpn(found["alpn"], url)
+        self.tls = _tls_context(**self._files) if url.uses_tls else None
+        if self.tls and self._alpn:
+            self.tls.set_alpn_protocols([self._alpn])
 
     def environment(self) -> dict[str, str]:
         """The variables from which a child process gets these same settings."""
         values = {
-            "broker": self.url.with_query(),
+            "broker": ",".join(url.with_query() for url in self.urls),
             "ring": self.topics.ring,
             "timeout": self.timeout_s,
             "join_timeout": self.join_timeout_s,
             "username": self.username,
             "password": self.password,
+            "client_id": self.client_id,
+            "alpn": self._alpn,
         } | {key: Path(path).absolute() for key, path in self._files.items()}
         return {variable(key): str(values.get(key) or "") for key in Options.__annotations__}
+
+
+def checked_client_id(given: object) -> str | None:
+    if given is None:
+        return None
+    if isinstance(given, str) and given.isprintable() and 0 < len(given) <= _MAX_NAME_LENGTH:
+        return given
+    raise InputError(
+        f"bad client id {printable(repr(given), 60)}: give --client-id 1 to {_MAX_NAME_LENGTH} "
+        "printable characters",
+        field="client_id",
+    )
+
+
+def client_id_of(member: int | str, shared: str) -> str:
+    """Where one --client-id serves a whole ring: a broker lets only one client have each id."""
+    return f"{shared}-{member}"
+
+
+def checked_alpn(given: object, url: BrokerUrl) -> str | None:
+    if given is None:
+        return None
+    is_text = isinstance(given, str) and given.isascii() and given.isprintable()
+    if not (is_text and 0 < len(str(given)) <= _MAX_NAME_LENGTH):
+        raise InputError(
+            f"bad protocol name {printable(repr(given), 60)}: write --alpn like x-amzn-mqtt-ca",
+            field="alpn",
+        )
+    if not url.uses_tls:
+        raise InputError(
+            f"--alpn is part of TLS, but {url} is not encrypted; use mqtts:// or wss://",
+            field="broker",
+        )
+    return str(given)
 
 
 def _seconds(value: Any, name: str) -> float | None:
@@ -140,6 +185,8 @@ def _tls_context(
     field, paths, wanted = "ca_file", [ca_file], "a PEM certificate"
     try:
         context = ssl.create_default_context(cafile=ca_file)
+        # Python 3.13 turns this on, and then refuses CAs that Mosquitto's own clients accept.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if cert_file:
             field, paths = "cert_file", [cert_file, key_file]
             wanted = "a PEM certificate with its own unencrypted key"

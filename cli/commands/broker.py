@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from ...transport.mqtt import embedded
+from ..processes.limits import allow_many_files
 from ..signals import Interrupted, run_until_signal
 
 logger = logging.getLogger("ringavg")
@@ -25,6 +26,7 @@ def command(
     Example:
       ringavg broker --port 1883
     """
+    allow_many_files()
     listener, url = embedded.listen(host, port)
     logger.info("the broker listens on %s", url)
     if not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:

@@ -7,7 +7,15 @@ from typer import Option
 from ...coordinator import Coordinator
 from ...protocol.errors import InputError, RingError
 from ...transport.settings import whole_number
-from ..options import Barrier, ConnectionFlags, Json, ScheduleFlags, text_flag, with_flags
+from ..options import (
+    Barrier,
+    ConnectionFlags,
+    Json,
+    MaxMessageBytes,
+    ScheduleFlags,
+    text_flag,
+    with_flags,
+)
 from ..outlets import STDOUT
 from ..output import result_line
 from ..signals import Interrupted, run_until_signal
@@ -23,6 +31,7 @@ def command(
         bool, Option("--forever", help="Outlive the agents, and wait for new ones.")
     ] = False,
     barrier: Barrier = "round",
+    max_message_bytes: MaxMessageBytes = None,
     json: Json = False,
     *,
     plan: ScheduleFlags,
@@ -47,6 +56,7 @@ def command(
         barrier=barrier,
         min_agents=min_agents,
         forever=forever,
+        max_message_bytes=max_message_bytes,
         **connection.options(),
     )
     try:

@@ -12,12 +12,19 @@ from typer import Argument, Exit
 from ...coordinator import Coordinator
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
-from ...transport.settings import Settings, variable
-from ..options import Barrier, ConnectionFlags, ScheduleFlags, text_flag, with_flags
+from ...transport.settings import Settings, client_id_of, variable
+from ..options import (
+    Barrier,
+    ConnectionFlags,
+    MaxMessageBytes,
+    ScheduleFlags,
+    text_flag,
+    with_flags,
+)
 from ..outlets import STDERR, STDOUT
 from ..processes.children import Child, Children, describe_exit
 from ..processes.copies import Copy, guard
-from ..processes.local import MAX_PROCESSES, local_options
+from ..processes.local import MAX_PROCESSES, local_options, options_of
 from ..signals import run_until_signal
 
 logger = logging.getLogger("ringavg")
@@ -35,6 +42,7 @@ def command(
     program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
     size: Annotated[int, text_flag("M", "The number of copies.", "-n", "--size")],
     barrier: Barrier = "round",
+    max_message_bytes: MaxMessageBytes = None,
     *,
     plan: ScheduleFlags,
     connection: ConnectionFlags,
@@ -63,7 +71,8 @@ def command(
             coloring=plan.colors(),
             barrier=barrier,
             forever=True,  # A program may join and leave several times.
-            **options,
+            max_message_bytes=max_message_bytes,
+            **options_of("coordinator", options),
         )
         environment = {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment()}
         environment[variable("size")] = str(size)
@@ -90,7 +99,7 @@ async def _launch(
         try:
             for agent in range(1, size + 1):
                 copy = Copy(f"[{agent:>{len(str(size))}}] ", keeper)
-                await copy.start(program, environment | {variable("id"): str(agent)})
+                await copy.start(program, _environment_of(agent, environment))
                 copies[agent] = copy
             code = await _watch(coordinator, brokers, copies, reader)
         finally:
@@ -100,6 +109,13 @@ async def _launch(
             await _stop(list(copies.values()))
     await asyncio.gather(STDOUT.drain(), STDERR.drain())
     return code
+
+
+def _environment_of(agent: int, shared: dict[str, str]) -> dict[str, str]:
+    own = {variable("id"): str(agent)}
+    if client_id := shared[variable("client_id")]:
+        own[variable("client_id")] = client_id_of(agent, client_id)
+    return shared | own
 
 
 async def _discard_results(coordinator: Coordinator) -> None:

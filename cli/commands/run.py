@@ -25,6 +25,7 @@ from ..options import (
     ConnectionFlags,
     Exact,
     Json,
+    MaxMessageBytes,
     RecordFlags,
     ScheduleFlags,
     Values,
@@ -32,7 +33,7 @@ from ..options import (
 )
 from ..output import print_whole
 from ..processes.children import Child, Children
-from ..processes.local import MAX_PROCESSES, local_options
+from ..processes.local import MAX_PROCESSES, local_options, options_of
 from ..progress import Update, progress
 from ..signals import run_until_signal
 from ..tables import Input
@@ -48,6 +49,7 @@ def command(
     values: Values = None,
     exact: Exact = False,
     barrier: Barrier = "round",
+    max_message_bytes: MaxMessageBytes = None,
     json: Json = False,
     *,
     plan: ScheduleFlags,
@@ -72,7 +74,12 @@ def command(
     with Children() as children:
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(
-            len(inputs), schedule=plan.schedule, coloring=plan.colors(), barrier=barrier, **options
+            len(inputs),
+            schedule=plan.schedule,
+            coloring=plan.colors(),
+            barrier=barrier,
+            max_message_bytes=max_message_bytes,
+            **options_of("coordinator", options),
         )
         work = (options, exact, history is not None)
         agents = [
@@ -111,7 +118,7 @@ async def _be_agent(id: int, own: Input, options: Options, exact: bool, traced: 
     def record(round: int, seats: list[Floats]) -> None:
         estimates[round:] = [[seat.tolist() for seat in seats]]
 
-    async with Agent(id, on_round=record if traced else None, **options) as agent:
+    async with Agent(id, on_round=record if traced else None, **options_of(id, options)) as agent:
         result = await agent.average(own.value, weight=own.weight, exact=exact)
     return {"result": plain(result), "estimates": estimates}
 

@@ -64,7 +64,8 @@ async def _listen(settings: Settings, patience_s: float) -> tuple[int, Status]:
             if rejected.foreign:
                 versions.add(rejected.foreign.v)
             return
-        if source == topic and isinstance(message, State) and message.status:
+        is_ours = settings.topics.sender(source, ALL) == COORDINATOR
+        if is_ours and isinstance(message, State) and message.status:
             heard.put_nowait((message.number, message.status))
 
     connection = Connection(settings, [topic], on_message)

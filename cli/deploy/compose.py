@@ -6,12 +6,14 @@ from json import dumps
 from ..file_flags import FileFlags
 from ..options import Values, with_flags
 from .folder import write_folder
-from .images import BROKER_COMMAND, BROKER_IMAGE, MOSQUITTO_CONF, own_image
+from .images import BROKER_COMMAND, BROKER_CONF_PATH, BROKER_IMAGE, MOSQUITTO_CONF, own_image
 from .plan import DeployFlags, Member, Plan, logger, make_plan
 from .source import source_files
 
 # A Linux bridge has 1,023 ports.
 _MAX_CONTAINERS = 1000
+# All containers share the kernel's ARP table, of 1,024 entries by default. Each agent takes two.
+_MAX_WITH_DEFAULT_ARP_TABLE = 500
 
 
 @with_flags
@@ -28,6 +30,13 @@ def command(values: Values = None, *, flags: DeployFlags, files: FileFlags) -> N
     project = {"docker-compose.yml": _compose_file(plan), "deploy/mosquitto.conf": MOSQUITTO_CONF}
     write_folder(flags.out, {**project, **source_files()}, flags.force)
     logger.info("in %s, run: docker compose up --exit-code-from coordinator", flags.out)
+    if plan.size > _MAX_WITH_DEFAULT_ARP_TABLE:
+        logger.warning(
+            "%d agents overflow the kernel's default ARP table, and then cannot reach the broker; "
+            "first run on the Docker host: sysctl -w net.ipv4.neigh.default.gc_thresh2=4096 "
+            "net.ipv4.neigh.default.gc_thresh3=8192",
+            plan.size,
+        )
 
 
 def _quoted(text: str) -> str:
@@ -65,14 +74,14 @@ services:
   broker:
     image: {BROKER_IMAGE}
     command: {dumps(BROKER_COMMAND)}
-    volumes: ["./deploy/mosquitto.conf:{BROKER_COMMAND[-1]}:ro,z"]
+    volumes: ["./deploy/mosquitto.conf:{BROKER_CONF_PATH}:ro,z"]
 
   coordinator:
     <<: *member
     build: {{context: source}}
     pull_policy: build
     depends_on: [broker]
-    command: ["coordinator"]
+    command: {dumps(plan.coordinator_arguments)}
     environment: *ring
 """ + "".join(map(_service, plan.members))
 

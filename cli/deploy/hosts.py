@@ -12,7 +12,7 @@ from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
 from . import mosquitto, systemd
 from .folder import Files, Secret, write_folder
-from .plan import DeployFlags, Plan, logger, make_plan, public_url
+from .plan import DeployFlags, Plan, logger, make_plan, public_urls
 from .source import source_files
 
 _MAX_HOSTS = 10_000
@@ -42,7 +42,7 @@ def command(
     """
     url = _hub(f"mqtts://{socket.gethostname()}" if broker is None else broker)
     plan = make_plan(values, files, flags, _MAX_HOSTS, "use --agents M, or several rings")
-    coordinator = ["coordinator", "--forever"]
+    coordinator = [*plan.coordinator_arguments, "--forever"]
     if min_agents is not None:
         if not 1 <= min_agents <= plan.size:
             raise InputError(
@@ -60,7 +60,9 @@ def command(
 
 
 def _hub(text: str) -> BrokerUrl:
-    url = public_url(text, "each host gets a login of its own")
+    url, *others = public_urls(text, "each host gets a login of its own")
+    if others:
+        raise InputError("deploy hosts sets up one broker, not a cluster; give --broker one URL")
     if url.scheme != "mqtts":
         raise InputError(f"the hub's broker speaks only MQTT over TLS, not {url}; use mqtts://")
     if "%" in url.host or url.host in ("0.0.0.0", "::"):

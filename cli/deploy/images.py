@@ -8,7 +8,10 @@ from ... import __version__
 
 BROKER_IMAGE = "eclipse-mosquitto:2"
 # Not under /mosquitto, which the image tries to chown as it starts.
-BROKER_COMMAND = ["mosquitto", "-c", "/etc/ringavg/mosquitto.conf"]
+BROKER_CONF_PATH = "/etc/ringavg/mosquitto.conf"
+# Each agent takes an open file, and containerd 2 allows 1,024 unless the process asks for more.
+# Kubernetes has no setting for that. Backticks, since both it and Compose would expand a $.
+BROKER_COMMAND = ["sh", "-c", f"ulimit -n `ulimit -Hn`; exec mosquitto -c {BROKER_CONF_PATH}"]
 
 MOSQUITTO_CONF = """\
 # Anonymous and unencrypted: only for a network that nothing but the ring can reach.

@@ -7,12 +7,13 @@ from typing import Annotated
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
+from ...transport.settings import checked_alpn, checked_client_id
 from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
 from .folder import write_folder
 from .images import own_image
 from .manifests import Cluster, Manifests, Object
-from .plan import DeployFlags, logger, make_plan, public_url
+from .plan import DeployFlags, logger, make_plan, public_urls
 from .source import source_files
 
 _MAX_PODS = 10_000
@@ -29,7 +30,8 @@ def command(
         str | None, text_flag("NAME", "The image built from DIR/source. Default: ringavg:VERSION.")
     ] = None,
     broker: Annotated[
-        str | None, text_flag("URL", "An existing broker. Default: the ring gets its own.")
+        str | None,
+        text_flag("URL", "An existing broker, or URL,URL,... Default: the ring gets its own."),
     ] = None,
     ca_file: Annotated[Path | None, text_flag("FILE", "That broker's private CA.")] = None,
     login_secret: Annotated[
@@ -38,6 +40,10 @@ def command(
     tls_secret: Annotated[
         str | None, text_flag("NAME", "A Secret with a client's tls.crt and tls.key.")
     ] = None,
+    client_id: Annotated[
+        str | None, text_flag("ID", "Client ids are ID-1, ID-2, ... and ID-coordinator.")
+    ] = None,
+    alpn: Annotated[str | None, text_flag("NAME", "The protocol to ask it for in TLS.")] = None,
     *,
     flags: DeployFlags,
     files: FileFlags,
@@ -49,16 +55,25 @@ def command(
       ringavg deploy kubernetes --size 50 --out ring
       ringavg deploy kubernetes --size 50 --broker mqtts://mq --login-secret mq --out ring
     """
-    url = None if broker is None else public_url(broker, "name a Secret with --login-secret")
-    if url is None and (ca_file or login_secret or tls_secret):
-        raise InputError("a CA or a Secret is for an existing broker; give --broker too")
+    urls = () if broker is None else public_urls(broker, "name a Secret with --login-secret")
+    url = urls[0] if urls else None
+    if url is None and (ca_file or login_secret or tls_secret or alpn):
+        raise InputError("a CA, a Secret or --alpn is for an existing broker; give --broker too")
     if url and not url.uses_tls and (ca_file or tls_secret):
         raise InputError(f"certificates were given, but {url} is not encrypted; use mqtts://")
     _check_name("--image", image, _IMAGE, "registry.example/ringavg:1")
     _check_name("--login-secret", login_secret, _NAME, "mqtt-login")
     _check_name("--tls-secret", tls_secret, _NAME, "mqtt-client")
     ca = _certificates(ca_file) if ca_file else None
-    cluster = Cluster(image or own_image(), str(url) if url else None, ca, login_secret, tls_secret)
+    cluster = Cluster(
+        image or own_image(),
+        ",".join(map(str, urls)) or None,
+        ca,
+        login_secret,
+        tls_secret,
+        checked_client_id(client_id),
+        checked_alpn(alpn, url) if url else None,
+    )
     plan = make_plan(values, files, flags, _MAX_PODS, "use --agents M, or several rings")
     objects = Manifests(plan, cluster).objects()
     for made in objects:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...transport.mqtt.topics import DEFAULT_RING
-from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
+from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S, client_id_of
 from .images import BROKER_COMMAND, BROKER_IMAGE, MOSQUITTO_CONF
 from .plan import Plan
 
@@ -20,7 +20,9 @@ _RETRIES = 3
 _AGENT_SCRIPT = """\
 export RINGAVG_ID=$((JOB_COMPLETION_INDEX + 1))
 export RINGAVG_VALUE="$(sed -n "${RINGAVG_ID}p" /etc/ringavg/values)"
-exec ringavg agent"""
+"""
+# The settings hold the coordinator's client id.
+_CLIENT_ID = 'export RINGAVG_CLIENT_ID="${RINGAVG_CLIENT_ID%coordinator}$RINGAVG_ID"\n'
 _WEIGHT = ' --weight "$(sed -n "${RINGAVG_ID}p" /etc/ringavg/weights)"'
 
 
@@ -33,6 +35,8 @@ class Cluster:
     ca: str | None
     login_secret: str | None
     tls_secret: str | None
+    client_id: str | None
+    alpn: str | None
 
 
 def object_name(ring: str) -> str:
@@ -54,7 +58,7 @@ class Manifests:
     def objects(self) -> list[Object]:
         members = self._plan.members
         inputs = {"values": "".join(f"{member.value}\n" for member in members)}
-        script = _AGENT_SCRIPT
+        script = _AGENT_SCRIPT + _CLIENT_ID * bool(self._cluster.client_id) + "exec ringavg agent"
         if any(member.weight for member in members):
             inputs["weights"] = "".join(f"{member.weight or 1}\n" for member in members)
             script += _WEIGHT
@@ -62,7 +66,7 @@ class Manifests:
         agents |= {"parallelism": len(members), "backoffLimit": _RETRIES * len(members)}
         # Kubernetes turns $$ back into $, and would look up $(...) itself.
         agents["template"] = self._member("agent", ["sh", "-c", script.replace("$", "$$")])
-        coordinator = self._member("coordinator", ["ringavg", "coordinator"])
+        coordinator = self._member("coordinator", ["ringavg", *self._plan.coordinator_arguments])
         ca = self._cluster.ca
         return [
             *([] if self._cluster.broker else self._broker()),
@@ -87,6 +91,10 @@ class Manifests:
         if cluster.tls_secret:
             settings["RINGAVG_CERT_FILE"] = "/etc/ringavg-tls/tls.crt"
             settings["RINGAVG_KEY_FILE"] = "/etc/ringavg-tls/tls.key"
+        if cluster.client_id:
+            settings["RINGAVG_CLIENT_ID"] = client_id_of("coordinator", cluster.client_id)
+        if cluster.alpn:
+            settings["RINGAVG_ALPN"] = cluster.alpn
         return settings
 
     def _labels(self, part: str | None = None) -> dict[str, str]:
@@ -123,7 +131,8 @@ class Manifests:
             volumes["ringavg-ca"] = self._config_map("ca")
         if secret := cluster.tls_secret:
             volumes["ringavg-tls"] = {"secret": {"secretName": secret, "defaultMode": 0o440}}
-        return self._pod(part, container, volumes, 10001, "OnFailure")
+        # With OnFailure, a Job that gives up deletes its pods, and their logs with them.
+        return self._pod(part, container, volumes, 10001, "Never")
 
     def _broker(self) -> list[Object]:
         container = {
@@ -160,6 +169,7 @@ class Manifests:
         container = {
             "name": part,
             **own,
+            "terminationMessagePolicy": "FallbackToLogsOnError",
             "resources": {
                 "requests": {"cpu": "50m", "memory": "96Mi"},
                 "limits": {"cpu": "1", "memory": memory},

@@ -9,13 +9,14 @@ from typing import Annotated
 
 from typer import Option
 
+from ...protocol.budget import budget_for
 from ...protocol.errors import InputError
 from ...transport.mqtt.topics import DEFAULT_RING, Topics
-from ...transport.mqtt.urls import BrokerUrl, parse_url
+from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ...values.contribution import Contribution
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
-from ..options import text_flag
+from ..options import MaxMessageBytes, text_flag
 from ..tables import Input
 
 logger = logging.getLogger("ringavg")
@@ -31,6 +32,7 @@ class DeployFlags:
         int | None, text_flag("M", "The number of agents. With no values, each takes its id.")
     ] = None
     ring: Annotated[str, Option(metavar="NAME", help="The ring's name.")] = DEFAULT_RING
+    max_message_bytes: MaxMessageBytes = None
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False
 
 
@@ -55,10 +57,16 @@ class Member:
 class Plan:
     topics: Topics
     members: list[Member]
+    max_message_bytes: int | None
 
     @property
     def size(self) -> int:
         return len(self.members)
+
+    @property
+    def coordinator_arguments(self) -> list[str]:
+        limit = self.max_message_bytes
+        return ["coordinator", *([] if limit is None else ["--max-message-bytes", str(limit)])]
 
 
 def make_plan(
@@ -83,7 +91,9 @@ def make_plan(
         raise InputError(
             f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
         )
-    return Plan(topics, [_member(id, own) for id, own in enumerate(inputs, 1)])
+    budget_for(flags.max_message_bytes, len(inputs), topics.envelope_bytes)
+    members = [_member(id, own) for id, own in enumerate(inputs, 1)]
+    return Plan(topics, members, flags.max_message_bytes)
 
 
 def _member(id: int, own: Input) -> Member:
@@ -102,9 +112,9 @@ def _member(id: int, own: Input) -> Member:
     return Member(id, value, None if own.weight is None else repr(float(own.weight)))
 
 
-def public_url(text: str, cure: str) -> BrokerUrl:
-    """A broker's URL that is safe to write into files that anyone may read."""
-    url = parse_url(text)
-    if url.username or url.password or url.query:
+def public_urls(text: str, cure: str) -> tuple[BrokerUrl, ...]:
+    """A broker's URLs, if they are safe to write into files that anyone may read."""
+    urls = parse_urls(text)
+    if any(url.username or url.password or url.query for url in urls):
         raise InputError(f"--broker must hold no user, password or query here; {cure}")
-    return url
+    return urls

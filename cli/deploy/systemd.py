@@ -14,6 +14,15 @@ if ! /opt/ringavg/bin/pip install -c ../source/constraints.txt ../source; then
   echo "WARNING: the versions in constraints.txt could not be installed; taking the newest." >&2
   /opt/ringavg/bin/pip install ../source
 fi
+imports() { /opt/ringavg/bin/python -I -c 'import ringavg.agent, ringavg.coordinator, uvloop'; }
+# numpy for 32-bit Raspberry Pi OS comes without the OpenBLAS that it needs.
+if imports 2>&1 | grep -q libopenblas; then
+  apt-get install -y libopenblas0-pthread || echo "could not install libopenblas0-pthread" >&2
+fi
+if ! imports; then
+  echo "ringavg cannot be imported; install what is missing above, and run this again" >&2
+  exit 1
+fi
 """
 
 

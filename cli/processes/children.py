@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 from ...protocol.errors import RingError
 from ...protocol.messages import Fault
 from ...transport.driver import new_event_loop
+from .limits import allow_many_files
 
 Work = Callable[..., Coroutine[Any, Any, Any]]
 
@@ -52,7 +53,7 @@ class Children:
         self._children: list[Child] = []
         # Nothing is ever written: the children read the end of this pipe when we are gone.
         self._lifeline = _CONTEXT.Pipe(duplex=False)
-        _allow_many_files()
+        allow_many_files()
         gc.freeze()  # Otherwise each child's first collection copies the pages that they share.
         return self
 
@@ -76,16 +77,6 @@ class Children:
             child.process.kill()
         for child in self._children:
             child.process.join()
-
-
-def _allow_many_files() -> None:
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with contextlib.suppress(ValueError, OSError):
-            wanted = max(soft, 8192 if hard == resource.RLIM_INFINITY else min(8192, hard))
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _live(

@@ -1,5 +1,6 @@
 """Brokers on loopback with a listener of any kind, set up without `ringavg deploy`."""
 
+import ssl
 import subprocess
 
 from support import program, until
@@ -21,6 +22,13 @@ def make_certificates(folder):
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     make("server", *signed, "-addext", "subjectAltName=IP:127.0.0.1,IP:::1")
     make("client", *signed)
+
+
+def server_context(folder, *protocols):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(folder / "server.pem", folder / "server.key")
+    context.set_alpn_protocols(protocols)
+    return context
 
 
 class Secured:

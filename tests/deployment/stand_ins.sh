@@ -17,9 +17,16 @@ rm -rf /opt/ringavg
 mkdir -p /opt/ringavg/bin
 ln -s "$real" /opt/ringavg/bin/ringavg
 printf '#!/bin/sh\nfor last; do :; done\ntest -f "$last/pyproject.toml"\n' > /opt/ringavg/bin/pip
-chmod +x /opt/ringavg/bin/pip
+# As on 32-bit Raspberry Pi OS, numpy cannot be imported until OpenBLAS is installed.
+cat > /opt/ringavg/bin/python <<END
+#!/bin/sh
+grep -qs libopenblas0 "$work/installed" && exec "$(dirname "$real")/python" "\$@"
+echo "ImportError: libopenblas.so.0: cannot open shared object file" >&2
+exit 1
+END
+chmod +x /opt/ringavg/bin/pip /opt/ringavg/bin/python
 
-apt-get() { :; }
+apt-get() { echo "$@" >> "$work/installed"; }
 python3() { :; }
 sudo() { "$@"; }
 sh() { bash "$@"; }

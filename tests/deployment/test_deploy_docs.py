@@ -15,6 +15,8 @@ from support.deployed import compose_command, need_namespaces
 from support.processes import RINGAVG
 
 PATH = os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"], "/usr/sbin"])
+ALONE = ["unshare", "--mount", "--net", "--pid", "--mount-proc", "--kill-child"]
+STAND_INS = f". {shlex.quote(str(Path(__file__).with_name('stand_ins.sh')))}"
 
 
 def blocks(page):
@@ -39,7 +41,7 @@ def test_the_walk_through_for_hosts(tmp_path):
         program(name)
     write, hub, agents, read, live, status = blocks("hosts.md")
     steps = [
-        f". {shlex.quote(str(Path(__file__).with_name('stand_ins.sh')))}",
+        STAND_INS,
         *(write, hub, agents),
         "logged ringavg-coordinator 'average 1'",
         read,
@@ -50,13 +52,26 @@ def test_the_walk_through_for_hosts(tmp_path):
         "systemd-analyze verify /etc/systemd/system/ringavg-*.service > complaints 2>&1",
         "setpriv --reuid ringavg --regid ringavg --clear-groups ls /etc/ringavg/broker || echo no",
     ]
-    alone = ["unshare", "--mount", "--net", "--pid", "--mount-proc", "--kill-child"]
-    shown = run("\n".join(steps), tmp_path, alone)
+    shown = run("\n".join(steps), tmp_path, ALONE)
     (promised,) = re.findall(r"`(average 1: .*?)`", (ROOT / "docs" / "hosts.md").read_text())
     assert promised in shown
     assert "joined       5 of 5" in shown
     assert shown.endswith("\nno\n")
     assert "ringavg" not in (tmp_path / "complaints").read_text()
+
+
+def test_the_installer_starts_no_service_that_cannot_be_imported(tmp_path):
+    need_namespaces()
+    steps = [
+        STAND_INS,
+        "ringavg deploy hosts 1 --broker mqtts://hub.local --out ring",
+        "apt-get() { return 100; }",
+        "sh ring/agent-1/install.sh 2>&1 || echo failed",
+        "ls /etc/systemd/system",
+    ]
+    shown = run("\n".join(steps), tmp_path, ALONE)
+    assert all(text in shown for text in ("libopenblas.so.0", "cannot be imported", "\nfailed\n"))
+    assert "ringavg-agent-1" not in shown
 
 
 @pytest.mark.timeout(900)

@@ -62,6 +62,24 @@ def test_files_are_overwritten_only_with_force(target):
     assert not list(Path("ring").glob(".ringavg-*"))
 
 
+def test_a_compose_project_that_would_fill_the_arp_table_gets_a_warning(caplog):
+    deploy("compose --size 500")
+    assert "gc_thresh3" not in caplog.text
+    deploy("compose --size 501 --force")
+    assert "sysctl -w net.ipv4.neigh.default.gc_thresh" in caplog.text
+
+
+def test_the_limit_on_messages_reaches_the_coordinator():
+    deploy("compose --size 2 --max-message-bytes 5000")
+    assert (
+        '["coordinator", "--max-message-bytes", "5000"]'
+        in Path("ring/docker-compose.yml").read_text()
+    )
+    deploy("hosts --size 2 --max-message-bytes 5000", "hosts")
+    unit = Path("hosts/coordinator/ringavg-coordinator.service").read_text()
+    assert "coordinator --max-message-bytes 5000 --forever" in unit
+
+
 def test_a_failure_part_way_leaves_everything_as_it_was():
     deploy("hosts --size 2")
     Path("ring/agent-4").write_text("a file where a folder must go")
@@ -110,6 +128,11 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("kubernetes --size 2 --broker mqtt://mq --tls-secret client", "not encrypted"),
         ("kubernetes --size 2 --broker mqtts://mq --login-secret Login", "bad --login-secret"),
         ("kubernetes --size 2 --broker mqtts://mq --ca-file gaps.csv", "not a PEM certificate"),
+        ("compose --size 2 --max-message-bytes 100", "too small"),
+        ("hosts --size 2 --broker mqtts://a,mqtts://b", "one URL"),
+        ("kubernetes --size 2 --broker mqtt://a,mqtt://me:s3cret@b", "--login-secret"),
+        ("kubernetes --size 2 --alpn mqtt", "give --broker"),
+        ("kubernetes --size 2 --broker mqtt://mq --alpn mqtt", "not encrypted"),
         ("kubernetes --size 2 --image $(IMAGE)", "bad --image"),
         ("kubernetes --file long.txt", "too large for kubectl"),
     ],

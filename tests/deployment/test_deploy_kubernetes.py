@@ -1,21 +1,40 @@
 """The manifests: against the schemas, and run as a kubelet would run them, but as processes."""
 
+import contextlib
 import json
 import os
 import re
+import socket
 from pathlib import Path
 
 import kubernetes_validate
 import pytest
 import yaml
-from secured import PASSWORD, USER, Secured
+from secured import PASSWORD, USER, Secured, make_certificates, server_context
 
 from support import program
 from support.brokers import Broker, free_port
 from support.deployed import AWKWARD
 from support.processes import RINGAVG
+from support.relays import Relay
 
 EXISTING = ["--login-secret", "login", "--tls-secret", "client"]
+
+
+def few_files():
+    """Starts a command with a soft limit far below the hard one, as containerd 2 does."""
+    return [program("prlimit"), "--nofile=64:1024"]
+
+
+@contextlib.contextmanager
+def crowd(port):
+    """More idle clients than `few_files` allows."""
+    with contextlib.ExitStack() as stack:
+        for number in range(100):
+            client = stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=10))
+            client.sendall(b"\x10\x0f\0\4MQTT\4\2\0\0\0\3%03d" % number)
+            assert client.recv(4, socket.MSG_WAITALL) == b"\x20\2\0\0", f"client {number}"
+        yield
 
 
 async def manifests(ringavg, tmp_path, *arguments):
@@ -95,9 +114,41 @@ async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
         f"listener {served}": f"listener {port} 127.0.0.1",
     }
     kubelet = Kubelet(ringavg, tmp_path, objects, moved=moved)
-    (name, *arguments), _ = kubelet.prepare("Deployment", "broker")
-    await Broker(ringavg, [program(name), *arguments], port).start()
-    assert await kubelet.results() == [2.5] * 4
+    command, _ = kubelet.prepare("Deployment", "broker")
+    path = f"PATH={Path(program('mosquitto')).parent}{os.pathsep}{os.environ['PATH']}"
+    await Broker(ringavg, [*few_files(), "env", path, *command], port).start()
+    with crowd(port):
+        assert await kubelet.results() == [2.5] * 4
+
+
+async def test_the_embedded_broker_raises_its_limit_on_files_too(ringavg):
+    port = free_port()
+    broker = await Broker(ringavg, [*few_files(), RINGAVG, "broker", "--port", port], port).start()
+    with crowd(port):
+        await ringavg("run", 1, 2, "--broker", broker.url, "--timeout", 10).exits()
+
+
+async def test_the_pods_have_their_own_ids_and_the_flags_for_a_cluster(
+    ringavg, mosquitto, tmp_path
+):
+    make_certificates(tmp_path)
+    async with Relay(mosquitto.port, tls=server_context(tmp_path, "mqtt")) as relay:
+        relay.admit = lambda _: 0
+        urls = f"mqtts://127.0.0.1:{free_port()},mqtts://127.0.0.1:{relay.port}"
+        flags = ["--broker", urls, "--ca-file", tmp_path / "ca.pem", "--alpn", "mqtt"]
+        flags += ["--client-id", "a $(b)", "--max-message-bytes", 5000]
+        objects = await manifests(ringavg, tmp_path, "--size", 2, *flags)
+        kubelet = Kubelet(ringavg, tmp_path, objects)
+        assert await kubelet.results() == [1.5] * 2
+    assert sorted(relay.client_ids) == ["a $(b)-1", "a $(b)-2", "a $(b)-coordinator"]
+    assert relay.protocols == ["mqtt"] * 3
+    assert kubelet.prepare("Job", "coordinator")[0][-2:] == ["--max-message-bytes", "5000"]
+
+
+async def test_a_failed_job_keeps_its_pods_and_so_their_logs(ringavg, tmp_path):
+    objects = await manifests(ringavg, tmp_path, "--size", 2)
+    for part in ("agent", "coordinator"):
+        assert objects["Job", part]["spec"]["template"]["spec"]["restartPolicy"] == "Never"
 
 
 async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):

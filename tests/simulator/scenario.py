@@ -54,6 +54,8 @@ class Scenario:
             "forever": random.random() < 0.2,
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size, 8 if size < 5 else 1000]),
         }
+        if seed % 4 == 0:
+            self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         self.rules = self.make_rules(size, min_agents)
         self.jobs = []
         self.begin_job()

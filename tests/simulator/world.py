@@ -7,6 +7,8 @@ import json
 from ringavg.protocol.addresses import ALL
 from ringavg.transport.clock import Clock
 
+from .checks import require
+
 
 def without_zeros(payload):
     """A control message as another implementation may write it."""
@@ -99,6 +101,7 @@ class World:
         self.broker_up = True
         self.broker_life = 0
         self.omits_zeros = False
+        self.max_message_bytes = 128_000
         self.dead_links = set()
         self.cut_off = set()
         self.sent = 0
@@ -133,6 +136,7 @@ class World:
 
     def publish(self, sender, receiver, payload, source=None):
         """`source` is the process that sends it, or None for junk and replays."""
+        require(not source or len(payload) <= self.max_message_bytes, "a message is over the limit")
         if self.omits_zeros and source and sender > 0 < receiver and payload.startswith(b"{"):
             payload = without_zeros(payload)
         if self.verbose:

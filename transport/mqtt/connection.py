@@ -1,24 +1,38 @@
-"""A connection to the broker that comes back by itself."""
+"""A connection to the broker that comes back by itself, on the next node if there are several."""
 
 import asyncio
 import logging
 import random
+import secrets
 import time
 from collections.abc import Callable
 
 from ...protocol.errors import BrokerError
 from ..settings import Settings
-from .session import Receiver, Session, Unreachable
+from .dialing import check_event_loop
+from .failures import NO_ANSWER, Unreachable
+from .session import Receiver, Session
+from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
 
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 0.5
+_RETRY_AFTER_REFUSAL_S = 2.0
 _QUIET_S = 1.0
+# How long one of several nodes has at first to let us in. It doubles whenever it runs out.
+_FIRST_TURN_S = 3.0
+# This many connections in a row that each end this soon are no accident.
+_SHORT_LIVES = 3
+_SHORT_LIFE_S = 5.0
 
 
 class Connection:
-    """While it is down, what is sent is dropped; the protocol sends it again."""
+    """While it is down, what is sent is dropped; the protocol sends it again.
+
+    A refusal is final only until a login has worked. After that it may mean that the broker is
+    still starting, or still counts the connection that was lost.
+    """
 
     def __init__(
         self,
@@ -26,66 +40,126 @@ class Connection:
         filters: list[str],
         on_message: Receiver,
         on_connect: Callable[[], None] = lambda: None,
-        on_refusal: Callable[[BrokerError], None] = lambda _: None,
+        on_failure: Callable[[BrokerError], None] = lambda _: None,
     ) -> None:
         self._settings = settings
         self._filters = filters
         self._on_message = on_message
         self._on_connect = on_connect
-        self._on_refusal = on_refusal
+        self._on_failure = on_failure
+        # Every session has the same id, so that it replaces the last at the broker.
+        self._client_id = settings.client_id or f"ringavg{secrets.token_hex(8)}"
+        # The first is the node in use, or the next to try.
+        self._urls = list(settings.urls)
         self._session: Session | None = None
         self._keeper: asyncio.Task[None] | None = None
-        self._cause = "no answer"
+        # Why each node failed, since the last connection was made.
+        self._failures: dict[BrokerUrl, Exception] = {}
+        self._turn_s = _FIRST_TURN_S
 
     @property
     def is_up(self) -> bool:
         return self._session is not None
 
     def unreachable(self, waited_s: float) -> BrokerError:
+        if refusals := self._refusals():
+            return BrokerError(f"no connection for {waited_s:g} s: {refusals[0]}")
         return BrokerError(
-            f"cannot reach the broker at {self._settings.url} ({self._cause}), after "
-            f"{waited_s:g} s; start it, or check --broker"
+            f"cannot reach the broker at {self._causes()}, after {waited_s:g} s; start it, or "
+            "check --broker"
         )
 
+    def _refusals(self) -> list[BrokerError]:
+        return [error for error in self._failures.values() if isinstance(error, BrokerError)]
+
+    def _causes(self) -> str:
+        urls = self._settings.urls
+        return " or ".join(f"{url} ({self._failures.get(url, NO_ANSWER)})" for url in urls)
+
     async def open(self, patience_s: float) -> None:
+        check_event_loop()
         try:
             async with asyncio.timeout(patience_s):
-                await self._connect(_QUIET_S)
+                await self._connect(is_first=True)
         except TimeoutError:
             raise self.unreachable(patience_s) from None
         self._keeper = asyncio.create_task(self._keep())
 
-    async def _connect(self, warn_after_s: float | None) -> None:
-        delay_s, began = _FIRST_RETRY_S, time.monotonic()
-        while True:
-            session = Session(self._settings, self._on_message)
-            try:
-                await session.open(self._filters)
-            except BaseException as error:
-                session.abandon()
-                if not isinstance(error, Unreachable):
-                    raise
-                self._cause = str(error)
-            else:
-                self._session = session
-                return self._on_connect()
-            if warn_after_s is not None and time.monotonic() - began > warn_after_s:
-                logger.warning("waiting for the broker at %s (%s)", self._settings.url, self._cause)
-                warn_after_s = None
+    async def _connect(self, is_first: bool) -> None:
+        delay_s, began, has_warned = _FIRST_RETRY_S, time.monotonic(), False
+        while not await self._try_each_node():
+            refusals = self._refusals()
+            if is_first and len(refusals) == len(self._urls):
+                raise refusals[0]
+            if not has_warned and refusals:
+                logger.warning("%s; trying again", refusals[0])
+                has_warned = True
+            elif not has_warned and is_first and time.monotonic() - began > _QUIET_S:
+                logger.warning("waiting for the broker at %s", self._causes())
+                has_warned = True
             await asyncio.sleep(delay_s * random.uniform(0.5, 1))
-            delay_s = min(2 * delay_s, _MAX_RETRY_S)
+            delay_s = min(2 * delay_s, _RETRY_AFTER_REFUSAL_S if refusals else _MAX_RETRY_S)
+        if len(self._urls) > 1 and self._failures:
+            logger.info("connected to the broker at %s", self._urls[0])
+        self._failures.clear()
+        self._on_connect()
+
+    async def _try_each_node(self) -> bool:
+        for _ in range(len(self._urls)):
+            try:
+                self._session = await self._try(self._urls[0])
+            except (Unreachable, BrokerError) as error:
+                self._move_on(error)
+            else:
+                return True
+        return False
+
+    def _move_on(self, error: Exception) -> None:
+        self._failures[self._urls[0]] = error
+        self._urls.append(self._urls.pop(0))
+
+    async def _try(self, url: BrokerUrl) -> Session:
+        session = Session(self._settings, url, self._client_id, self._on_message)
+        try:
+            async with asyncio.timeout(self._turn_s if len(self._urls) > 1 else None):
+                await session.open(self._filters)
+        except BaseException as error:
+            session.abandon()
+            if not isinstance(error, TimeoutError):
+                raise
+            self._turn_s = min(2 * self._turn_s, max(self._settings.timeout_s, _FIRST_TURN_S))
+            raise Unreachable(NO_ANSWER) from None
+        self._turn_s = max(_FIRST_TURN_S, 2 * session.handshake_s)
+        return session
 
     async def _keep(self) -> None:
+        short_lives = 0
         while session := self._session:
-            await session.lost.wait()
-            self._session, self._cause = None, "the connection was lost"
+            began = time.monotonic()
+            await session.wait_until_lost()
+            self._session = None
             session.abandon()
-            logger.warning("lost the broker at %s; reconnecting", self._settings.url)
-            await asyncio.sleep(_FIRST_RETRY_S)
+            short_lives = short_lives + 1 if time.monotonic() - began < _SHORT_LIFE_S else 0
+            self._log_loss(short_lives)
+            self._move_on(Unreachable("the connection was lost"))
+            await asyncio.sleep(_FIRST_RETRY_S if short_lives < _SHORT_LIVES else _MAX_RETRY_S)
             try:
-                await self._connect(None)
-            except BrokerError as error:
-                self._on_refusal(error)
+                await self._connect(is_first=False)
+            except Exception as error:  # Left in this task, it would be seen by nobody.
+                self._on_failure(BrokerError(f"internal error while reconnecting: {error!r}"))
+
+    def _log_loss(self, short_lives: int) -> None:
+        if short_lives < _SHORT_LIVES:
+            logger.warning("lost the broker at %s; reconnecting", self._urls[0])
+        elif short_lives % 100 == _SHORT_LIVES:
+            given = self._settings.client_id
+            logger.warning(
+                "lost the broker at %s %d times in a row; %sif it limits the size of a packet, "
+                "give the coordinator --max-message-bytes",
+                self._urls[0],
+                short_lives,
+                f"check that no other client has the id {given!r}; " if given else "",
+            )
 
     def send(self, messages: list[tuple[str, bytes]]) -> None:
         if self._session:

@@ -1,10 +1,13 @@
-"""Stand-ins for the two ways in which paho touches its socket, where those cost too much."""
+"""Stand-ins for the two ways in which paho touches its socket, where those are slow or wrong."""
 
+import contextlib
 import secrets
 import socket
 from collections.abc import Callable
+from typing import NoReturn
 
 _READ_AHEAD_BYTES = 4096
+_BINARY = 2
 
 
 class ReadAhead:
@@ -24,28 +27,42 @@ class FrameWriter:
     """Stands in for paho's way of writing to a WebSocket, which cannot carry large arrays.
 
     That one masks byte by byte in Python, and drops a packet that the socket takes only in part,
-    which garbles the packets after it.
+    which garbles the packets after it. It also answers a ping unmasked, and in mid-frame.
     """
 
     def __init__(self, tcp: socket.socket) -> None:
         self._tcp = tcp
         self._unsent = bytearray()
+        self._has_packet = False
 
     def __call__(self, packet: bytes) -> int:
         """After a BlockingIOError, paho offers the same packet again."""
-        if not self._unsent:
-            self._unsent += _binary_frame(packet)
-        while self._unsent:
-            del self._unsent[: self._tcp.send(self._unsent)]
+        if not self._has_packet:
+            self._unsent += _frame(_BINARY, packet)
+            self._has_packet = True
+        self._write()
+        self._has_packet = False
         return len(packet)
 
+    def answer(self, opcode: int, payload: bytes, _do_masking: int) -> NoReturn:
+        """Send the pong or close that paho was about to frame, and tell it that no data came."""
+        self._unsent += _frame(opcode, bytes(payload))
+        # What the socket does not take now goes out ahead of the next packet.
+        with contextlib.suppress(OSError):
+            self._write()
+        raise BlockingIOError
 
-def _binary_frame(payload: bytes) -> bytes:
-    """RFC 6455, section 5.2: final, binary and masked."""
+    def _write(self) -> None:
+        while self._unsent:
+            del self._unsent[: self._tcp.send(self._unsent)]
+
+
+def _frame(opcode: int, payload: bytes) -> bytes:
+    """RFC 6455, section 5.2: final and masked."""
     size, key = len(payload), secrets.token_bytes(4)
     if size < 126:
         length = bytes([0x80 | size])
     else:
         length = b"\xfe" + size.to_bytes(2) if size < 2**16 else b"\xff" + size.to_bytes(8)
     masked = int.from_bytes(payload) ^ int.from_bytes((key * (size // 4 + 1))[:size])
-    return b"\x82" + length + key + masked.to_bytes(size)
+    return bytes([0x80 | opcode]) + length + key + masked.to_bytes(size)

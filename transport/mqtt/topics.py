@@ -22,6 +22,10 @@ class Topics:
         self.ring = ring
         self.result = f"ringavg/{ring}/result"
         self._prefix = f"ringavg/{ring}/from/"
+        # RabbitMQ delivers a dot as a slash. No ring has a slash in its name, so none is mistaken.
+        self._prefixes = (self._prefix, self._prefix.replace(".", "/"))
+        # The most that a packet adds to a message: its topic, and MQTT's and WebSocket's headers.
+        self.envelope_bytes = len(self.between(COORDINATOR, COORDINATOR).encode()) + 20
 
     def between(self, sender: int | str, receiver: int | str) -> str:
         """The topic from one address to another; either may be the wildcard "+"."""
@@ -36,7 +40,7 @@ class Topics:
 
     def sender(self, topic: str, receiver: int) -> int | None:
         """Who sent on `topic`, or None unless it is meant for `receiver` on this ring."""
-        if not topic.startswith(self._prefix):
+        if not topic.startswith(self._prefixes):
             return None
         sender, _, to = topic[len(self._prefix) :].partition("/to/")
         if sender == "coordinator":

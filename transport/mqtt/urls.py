@@ -37,6 +37,23 @@ class BrokerUrl:
         return f"{self}?{self.query}" if self.query else str(self)
 
 
+def parse_urls(text: str) -> tuple[BrokerUrl, ...]:
+    """The nodes of one cluster. A password may hold a comma, so one counts only before a scheme."""
+    parts = re.split(r",\s*(?=\w+://)", text) if isinstance(text, str) else [text]
+    urls = tuple(dict.fromkeys(map(parse_url, parts)))
+    if len({url.uses_tls for url in urls}) > 1:
+        raise InputError(
+            "some of the broker's URLs are encrypted and some are not; use TLS for all or for none",
+            field="broker",
+        )
+    if len({(url.username, url.password) for url in urls if url.username or url.password}) > 1:
+        raise InputError(
+            "the broker's URLs hold different logins; give one login for the whole cluster",
+            field="broker",
+        )
+    return urls
+
+
 def parse_url(text: str) -> BrokerUrl:
     try:
         return _parse(text)
@@ -73,6 +90,8 @@ def _parse(text: str) -> BrokerUrl:
         raise _Unusable("it must start with mqtt://, mqtts://, ws:// or wss://")
     if not text.strip().isprintable() or "@" in parts.path + parts.query or parts.fragment:
         raise _Unusable("special characters must be percent-encoded")
+    if "," in parts.netloc.rpartition("@")[2]:
+        raise _Unusable("after a comma must come another whole URL")
     if not parts.hostname or not _HOST.fullmatch(parts.hostname) or parts.port == 0:
         raise ValueError
     parts.hostname.encode("idna")
