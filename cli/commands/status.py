@@ -9,7 +9,7 @@ from ...protocol.messages import VERSION, State, Status
 from ...protocol.text import name_agents, unpack_ids
 from ...protocol.wire import Rejected, decode
 from ...transport.mqtt.connection import Connection
-from ...transport.settings import Settings
+from ...transport.settings import Settings, from_environment
 from ..options import ConnectionFlags, Json, with_flags
 from ..signals import run_until_signal
 
@@ -25,7 +25,8 @@ def command(json: Json = False, *, connection: ConnectionFlags) -> None:
       ringavg status --broker mqtt://hub --ring lab
     """
     settings = Settings(**connection.options())
-    patience_s = connection.timeout or _PATIENCE_S
+    is_given = connection.timeout or from_environment("timeout")
+    patience_s = settings.timeout_s if is_given else _PATIENCE_S
     number, status = run_until_signal(_listen(settings, patience_s))
     joined = unpack_ids(status.joined)
     absent = sorted(set(range(1, status.size + 1)) - set(joined))

@@ -202,6 +202,18 @@ async def test_a_ring_keeps_its_ids_and_outlasts_refusals_once_it_has_logged_in(
     assert "not authorized" in caplog.text
 
 
+@pytest.mark.parametrize("is_noticed", [True, False])
+async def test_a_new_connection_replaces_the_old_one_of_its_id(each_broker, is_noticed):
+    async with Relay(each_broker.port) as relay, library_ring(relay.url, 2) as agents:
+        for step in range(3):
+            await relay.cut(is_noticed)
+            assert await asyncio.gather(*map(Agent.sum, agents, (step, 1))) == [step + 1] * 2
+            relay.let_the_broker_notice()
+            for _ in range(5):
+                assert await asyncio.gather(*map(Agent.sum, agents, (step, 2))) == [step + 2] * 2
+    assert relay.connections == 12
+
+
 async def test_a_refusal_that_lasts_is_named_after_the_timeout(mosquitto):
     async with (
         Relay(mosquitto.port) as relay,

@@ -90,8 +90,10 @@ async def test_run_and_launch_take_the_flag_or_the_variable(ringavg, capped, tab
     await ringavg("launch", *program, env=env).fails(2, "900 is too small", "at least")
 
 
-async def test_without_the_flag_the_cure_is_named(ringavg, tmp_path, table):
-    broker = await brokers.mosquitto(ringavg, tmp_path, f"message_size_limit {LIMIT}").start()
+@pytest.mark.parametrize("setting", ["message_size_limit", "max_packet_size"])
+async def test_without_the_flag_the_cure_is_named(ringavg, tmp_path, table, setting):
+    """With the first setting Mosquitto drops the message, and with the second the client."""
+    broker = await brokers.mosquitto(ringavg, tmp_path, f"{setting} {LIMIT}").start()
     run = ringavg("run", "--file", table, "--broker", broker.url, "--timeout", 2)
     await run.fails(1, "--max-message-bytes")
 

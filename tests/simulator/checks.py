@@ -123,6 +123,8 @@ class Checks:
             self._count(step, error.number)
 
     def published(self, result):
+        if result.summarised:  # Under a limit on messages. The agents' own results are judged.
+            return
         steps = self._judge(result.number, result.average)
         members = tuple(step.process.address for step in steps)
         require(result.members == members, f"average {result.number} names the wrong members")

@@ -16,6 +16,8 @@ class Relay:
     def __init__(self, port, up=None, down=None, delay_s=0.0, tls=None):
         self._port, self._rates, self._delay_s, self._tls = port, (up, down), delay_s, tls
         self._tasks = set()
+        self._to_broker = []
+        self._unnoticed = []
         self.admit = None
         self.client_ids = []
         self.protocols = []
@@ -30,8 +32,17 @@ class Relay:
     async def __aexit__(self, *exception):
         self._server.close()
         await self.cut()
+        self.let_the_broker_notice()
 
-    async def cut(self):
+    def let_the_broker_notice(self):
+        while self._unnoticed:
+            self._unnoticed.pop().close()
+
+    async def cut(self, is_noticed=True):
+        """End every connection. Unless it `is_noticed`, the broker's end stays open."""
+        if not is_noticed:
+            live = (writer for writer in self._to_broker if not writer.is_closing())
+            self._unnoticed += [writer.get_extra_info("socket").dup() for writer in live]
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -54,6 +65,7 @@ class Relay:
                     return
             broker_reader, broker = await asyncio.open_connection("127.0.0.1", self._port)
             with contextlib.closing(broker):
+                self._to_broker.append(broker)
                 broker.write(login)
                 up, down = self._rates
                 await asyncio.gather(

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.agent.links import Incoming, Key
+from ringavg.agent.links import Incoming, Key, Links
+from ringavg.agent.window import Window
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
-from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message
+from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message, Welcome
 from ringavg.protocol.wire import Rejected, decode, encode
 from ringavg.transport.mqtt.topics import Topics
 from simulator.world import without_zeros
@@ -118,7 +119,11 @@ def test_another_version_is_recognised():
 @given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=1, max_size=64))
 def test_no_declared_size_is_allocated(total_bytes, position, data):
     payload = encode(Chunk(EPOCH, 1, 1, bytes(8), total_bytes, position % 3, data))
-    incoming = Incoming(Key(1, EPOCH, 1, 1), len(data), 10_000, lambda *_: None)
+    welcome, links = (
+        Welcome.model_construct(chunk_bytes=len(data)),
+        Links(lambda *_: None, Window(float)),
+    )
+    incoming = Incoming(Key(1, EPOCH, 1, 1), welcome, 10_000, links)
     tracemalloc.start()
     try:
         incoming.add(decode(payload))

@@ -19,7 +19,9 @@ logger = logging.getLogger("ringavg")
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 0.5
 _RETRY_AFTER_REFUSAL_S = 2.0
+# How long a wait for the broker goes unmentioned: if tries fail, and if one is still under way.
 _QUIET_S = 1.0
+_QUIET_IN_ONE_TRY_S = 10.0
 # How long one of several nodes has at first to let us in. It doubles whenever it runs out.
 _FIRST_TURN_S = 3.0
 # This many connections in a row that each end this soon are no accident.
@@ -56,6 +58,7 @@ class Connection:
         # Why each node failed, since the last connection was made.
         self._failures: dict[BrokerUrl, Exception] = {}
         self._turn_s = _FIRST_TURN_S
+        self._has_logged_wait = False
 
     @property
     def is_up(self) -> bool:
@@ -64,9 +67,10 @@ class Connection:
     def unreachable(self, waited_s: float) -> BrokerError:
         if refusals := self._refusals():
             return BrokerError(f"no connection for {waited_s:g} s: {refusals[0]}")
+        causes = self._causes()
         return BrokerError(
-            f"cannot reach the broker at {self._causes()}, after {waited_s:g} s; start it, or "
-            "check --broker"
+            f"cannot reach the broker at {causes}, after {waited_s:g} s; start it, or check "
+            "--broker" + ", or on a slow link raise --timeout" * (NO_ANSWER in causes)
         )
 
     def _refusals(self) -> list[BrokerError]:
@@ -78,31 +82,39 @@ class Connection:
 
     async def open(self, patience_s: float) -> None:
         check_event_loop()
+        reminder = asyncio.get_running_loop().call_later(_QUIET_IN_ONE_TRY_S, self._log_wait)
         try:
             async with asyncio.timeout(patience_s):
                 await self._connect(is_first=True)
         except TimeoutError:
             raise self.unreachable(patience_s) from None
+        finally:
+            reminder.cancel()
         self._keeper = asyncio.create_task(self._keep())
 
     async def _connect(self, is_first: bool) -> None:
-        delay_s, began, has_warned = _FIRST_RETRY_S, time.monotonic(), False
+        delay_s, began, self._has_logged_wait = _FIRST_RETRY_S, time.monotonic(), False
         while not await self._try_each_node():
             refusals = self._refusals()
             if is_first and len(refusals) == len(self._urls):
                 raise refusals[0]
-            if not has_warned and refusals:
-                logger.warning("%s; trying again", refusals[0])
-                has_warned = True
-            elif not has_warned and is_first and time.monotonic() - began > _QUIET_S:
-                logger.warning("waiting for the broker at %s", self._causes())
-                has_warned = True
+            if refusals or (is_first and time.monotonic() - began > _QUIET_S):
+                self._log_wait()
             await asyncio.sleep(delay_s * random.uniform(0.5, 1))
             delay_s = min(2 * delay_s, _RETRY_AFTER_REFUSAL_S if refusals else _MAX_RETRY_S)
         if len(self._urls) > 1 and self._failures:
             logger.info("connected to the broker at %s", self._urls[0])
         self._failures.clear()
         self._on_connect()
+
+    def _log_wait(self) -> None:
+        if self._has_logged_wait:
+            return
+        self._has_logged_wait = True
+        if refusals := self._refusals():
+            logger.warning("%s; trying again", refusals[0])
+        else:
+            logger.warning("waiting for the broker at %s", self._causes())
 
     async def _try_each_node(self) -> bool:
         for _ in range(len(self._urls)):
