@@ -49,7 +49,7 @@ async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path):
 
 async def test_a_message_may_take_longer_to_arrive_than_a_ping_is_waited_for(mosquitto):
     async with Relay(mosquitto.port, down=12_000) as relay:
-        await echo({"broker": relay.url, "timeout": 3}, [bytes(80_000)])
+        await echo({"broker": relay.url, "timeout": 3}, [bytes(150_000)])
 
 
 async def test_a_broker_that_falls_silent_is_given_up(mosquitto, caplog):
