@@ -7,12 +7,13 @@ leaving. No message has more than five lists of ids. A part is made to fit where
 since faults and verdicts are later compared for equality.
 """
 
+import hashlib
 import json
 from typing import NamedTuple
 
 from .errors import InputError
 from .messages import CHUNK_BYTES, MAX_MESSAGE_BYTES, Fault
-from .specs import Spec
+from .specs import LABELS_FOLLOW, Spec
 
 HISTORY_PARTS = 2
 
@@ -78,11 +79,26 @@ def fitted_spec(spec: Spec, part_bytes: int) -> Spec:
         return spec
     spec = spec._replace(tag=spec.tag and fitted_text(spec.tag, 2 * part_bytes))
     room = _PARTS * part_bytes - len(json.dumps(spec._replace(shapes=())))
-    for index, entry in enumerate(spec.shapes):
+    shapes = []
+    for described, shape in spec.shapes:
+        entry = (_with_few_labels(described, part_bytes), shape)
         room -= len(json.dumps(entry))
         if room < 0:
-            return spec._replace(shapes=spec.shapes[:index])
-    return spec
+            break
+        shapes.append(entry)
+    return spec._replace(shapes=tuple(shapes))
+
+
+def _with_few_labels(described: str, part_bytes: int) -> str:
+    """A list of labels that is over one part gives way to its hash, which still differs."""
+    path, _, text = described.partition(LABELS_FOLLOW)
+    if len(text) <= part_bytes:
+        return described
+    labels = json.loads(text)
+    for name, listed in labels.items():
+        if len(whole := json.dumps(listed).encode()) > part_bytes:
+            labels[name] = [f"(too many to send; hash {hashlib.sha256(whole).hexdigest()[:8]})"]
+    return path + LABELS_FOLLOW + json.dumps(labels)
 
 
 def fits_summary(value: object, tag: str | None, part_bytes: int) -> bool:

@@ -7,6 +7,7 @@ import sys
 
 import aiomqtt
 import numpy as np
+import pandas
 import pytest
 
 from ringavg.agent import Agent, InputError, MismatchError, WithdrawnError
@@ -64,6 +65,13 @@ async def test_large_values_results_and_errors_all_fit(capped, caplog):
         assert len(set(map(str, errors))) == 1
         assert await together(*(agent.sum(1) for agent in agents)) == pytest.approx([6] * 6)
     assert "lost the broker" not in caplog.text
+
+
+async def test_labels_that_do_not_fit_are_still_a_mismatch_of_labels(capped):
+    series = [pandas.Series(1.0, [*map(str, range(299)), last]) for last in "ab"]
+    async with library_ring(capped.url, 2, max_message_bytes=LIMIT) as agents:
+        for error in await together(*map(Agent.sum, agents, series)):
+            assert error.field == "labels" and "too many to send" in str(error)
 
 
 async def test_a_long_history_fits_and_a_new_coordinator_takes_it_over(capped, caplog):
