@@ -62,6 +62,7 @@ def command(
         raise InputError("the agent has no id; give --id I, counting from 1")
     if size and id > size:
         raise InputError(f"agent {id} is outside this ring; use an id from 1 to {size}")
+    files = files.or_variables(has_other_input=value is not None or stdin)
     if (value is not None) + (files.file is not None) + stdin > 1:
         raise InputError("give only one of --value, --file and --stdin")
     if every is not None and not (stdin and 0 < every < math.inf):

@@ -198,3 +198,9 @@ async def test_a_coordinator_on_the_blocked_loop_takes_nobody_for_lost(mosquitto
 
     async with Coordinator(4, broker=mosquitto.url, timeout=2):
         assert await together(*map(member, (1, 2, 3, 4))) == [2.5] * 4
+
+
+async def test_a_loop_that_is_blocked_while_connecting_does_not_blame_the_broker(mosquitto):
+    asyncio.get_running_loop().call_soon(time.sleep, 1.5)
+    async with Coordinator(1, broker=mosquitto.url, timeout=1), Agent(1, broker=mosquitto.url) as a:
+        assert await a.sum(2) == 2

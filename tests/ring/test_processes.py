@@ -166,3 +166,12 @@ async def test_status_names_who_holds_the_ring_up(ringavg, embedded):
     shown = (await ringavg("status", "--broker", embedded.url).exits()).out
     assert "3 of 3" in shown and "1, round 1 of 3" in shown and "waiting for  agent 3" in shown
     await ringavg("status", *ring.flags, "--ring", "x", "--timeout", 1).fails(1, "no coordinator")
+
+
+async def test_a_value_wins_over_a_file_in_the_environment(ringavg, embedded, tmp_path):
+    (tmp_path / "own.txt").write_text("7\n")
+    ring, env = ProcessRing(ringavg, embedded.url), {"RINGAVG_FILE": str(tmp_path / "own.txt")}
+    words = [("--id", 1), ("--id", 2, "--value", 1)]
+    await all_print(
+        [ring.coordinator(2), *(ringavg("agent", *w, *ring.flags, env=env) for w in words)], 4
+    )

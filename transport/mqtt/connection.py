@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import secrets
 import time
@@ -16,6 +17,7 @@ from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
 
+_POLL_S = 0.05
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 0.5
 _RETRY_AFTER_REFUSAL_S = 2.0
@@ -83,11 +85,20 @@ class Connection:
     async def open(self, patience_s: float) -> None:
         check_event_loop()
         reminder = asyncio.get_running_loop().call_later(_QUIET_IN_ONE_TRY_S, self._log_wait)
+        connecting = asyncio.create_task(self._connect(is_first=True))
         try:
-            async with asyncio.timeout(patience_s):
-                await self._connect(is_first=True)
-        except TimeoutError:
-            raise self.unreachable(patience_s) from None
+            # Counted in turns of the event loop, so that a blocked loop is not the broker's fault.
+            for _ in range(math.ceil(patience_s / _POLL_S)):
+                if (await asyncio.wait([connecting], timeout=_POLL_S))[0]:
+                    break
+            else:
+                raise self.unreachable(patience_s)
+            connecting.result()
+        except BaseException:
+            connecting.cancel()
+            if self._session:
+                await self.close()
+            raise
         finally:
             reminder.cancel()
         self._keeper = asyncio.create_task(self._keep())
