@@ -8,6 +8,7 @@ Everything is sent at QoS 0: an acknowledged message may still be dropped, so th
 import asyncio
 import contextlib
 import socket
+import ssl
 import time
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,14 @@ _MIN_TCP_CONNECT_S = 3.0
 _MIN_ANSWER_S = 10.0
 _FLUSH_S = 0.5
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+
+
+def _raise_early_alert(stream: Any) -> None:
+    """TLS 1.3 refuses a client's certificate after the handshake, and a write would hide why."""
+    if isinstance(stream, ssl.SSLSocket):
+        stream.setblocking(False)
+        with contextlib.suppress(ssl.SSLWantReadError):
+            stream.recv(1)
 
 
 class Session(aiomqtt.Client):
@@ -95,7 +104,13 @@ class Session(aiomqtt.Client):
         client.connect_timeout = max(_MIN_TCP_CONNECT_S, self.timeout / 6)
         client.connect_async(self._url.host, self._url.port, self._keepalive)
         # The thread sends no MQTT. If it finished late, its login would evict a newer session's.
-        self._take_over(await dial(self._open_socket))
+        stream = await dial(self._open_socket)
+        try:
+            _raise_early_alert(stream)
+        except OSError:
+            stream.close()
+            raise
+        self._take_over(stream)
         client.reconnect()
         self._write_later()
         await self._wait_for(self._connected, None)
