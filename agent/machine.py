@@ -15,6 +15,7 @@ from ..protocol.messages import (
     Dismiss,
     Fault,
     Message,
+    Profile,
     Report,
     State,
     Welcome,
@@ -30,6 +31,7 @@ from ..protocol.pacing import (
 )
 from ..protocol.text import printable
 from ..protocol.wire import Envelope
+from ..values.contribution import Contribution
 from .attempt import Observer
 from .calls import Call
 from .following import Following, other_version
@@ -53,6 +55,7 @@ class AgentMachine(Machine):
         join_timeout_s: float,
         now: float,
         observer: Observer | None = None,
+        profile: Profile | None = None,
     ) -> None:
         super().__init__(agent, incarnation, routes, now)
         self._timeout_s = timeout_s
@@ -62,6 +65,9 @@ class AgentMachine(Machine):
         self.standing = Standing(agent, self.links, observer, self.log)
         self.following = Following(agent, routes, now)
         self._promises = Promises()
+        self._profile = profile
+        # When the latest reading was taken, if the program says.
+        self._read_at: float | None = None
         self._wait_log = WaitLog(self, timeout_s)
         self._epoch: str | None = None
         # When to give up joining or, while LEAVING, when to go. A MEMBER has no such deadline.
@@ -110,6 +116,20 @@ class AgentMachine(Machine):
             self._withdrew_since = "its call timed out"
             self.standing.expire(call, self.following.yet_to_join)
             self._work()
+
+    def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
+        """A waiting call takes this newer input if its average starts over."""
+        self.now, self._read_at = now, None if age_s is None else now - age_s
+        if call := self.standing.calls.awaited:
+            call.contribution = contribution
+        self.stand_aside(False, now)
+
+    def stand_aside(self, is_aside: bool, now: float) -> None:
+        """While it stands aside the ring goes on without this agent if it may, and else waits."""
+        self.now = now
+        if is_aside != self.standing.is_aside and not self.is_leaving:
+            self.standing.is_aside, self.standing.has_stood_aside = is_aside, True
+            self._report()
 
     def leave(self, reason: str | None, now: float) -> None:
         """Leave in good order, or at once for a `reason`. The agent may go once it is GONE."""
@@ -252,6 +272,8 @@ class AgentMachine(Machine):
         is_member = promises.is_welcomed and state.epoch == self._epoch
         is_latest = state.stamp > following.echo
         following.hear(state, is_member, self.now)
+        if standing.is_aside and state.to and not self.is_leaving:
+            self._deadline = max(self._deadline, self.now + self._join_timeout_s)
         has_moved = state.verdict is not None and standing.settle(state.verdict)
         if state.closed:
             following.turn_to(None)
@@ -345,7 +367,9 @@ class AgentMachine(Machine):
         if not self._promises.is_welcomed:
             spans = standing.history.spans(part_bytes=standing.part_bytes)
             memory = self._promises.memory(spans, self._woke_at is not None)
-            fields.update(past=standing.past(), memory=memory)
+            fields.update(past=standing.past(), memory=memory, profile=self._profile)
+        if self._read_at is not None:
+            fields["age_s"] = round(self.now - self._read_at, 1)
         if self.phase.current is Phase.LEAVING:
             reason = self._leaving_since and fitted_text(self._leaving_since, standing.part_bytes)
             fields.update(leaving=True, reason=reason)

@@ -15,10 +15,11 @@ from typing import Any, Unpack
 from ..algorithm.arithmetic import Estimate, Floats, answers
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import AverageError, BadValueError, InputError
+from ..protocol.messages import MAX_NAME_LENGTH, Profile
 from ..protocol.specs import Operation
 from ..protocol.text import id_ranges, unpack_ids
 from ..transport.driver import Driver
-from ..transport.settings import Options, Settings, whole_number
+from ..transport.settings import Options, Settings, from_environment, whole_number
 from ..values.contribution import Contribution
 from .calls import Call
 from .machine import AgentMachine
@@ -48,6 +49,7 @@ class Member:
         self,
         id: int | None = None,
         *,
+        name: str | None = None,
         on_round: Callable[[int, list[Floats]], object] | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -60,6 +62,7 @@ class Member:
             raise InputError(f"ids run from 1 to the size of the ring, so {agent} is outside it")
         self._id = agent
         self._on_round = on_round
+        self._profile = Profile(name=_checked_name(name))
         self._settings = Settings(**options)
         self._announced_size = whole_number(None, "size") or 0
         self._number, self._members = 0, ""
@@ -105,7 +108,9 @@ class Member:
     def _build(self, incarnation: str, now: float) -> AgentMachine:
         settings, observer = self._settings, self._observe if self._on_round else None
         timeouts = (settings.timeout_s, settings.join_timeout_s)
-        return AgentMachine(self._id, incarnation, settings.topics, *timeouts, now, observer)
+        return AgentMachine(
+            self._id, incarnation, settings.topics, *timeouts, now, observer, self._profile
+        )
 
     def _observe(self, round: int, seats: list[Estimate], count: int) -> None:
         if self._on_round:
@@ -230,6 +235,15 @@ class Member:
         if outcome.error:
             raise outcome.error
         return outcome.result
+
+
+def _checked_name(given: object) -> str | None:
+    name = from_environment("name") if given is None else given
+    if name is None or (
+        isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH
+    ):
+        return name
+    raise InputError(f"a name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
 
 
 def _checked_timeout(timeout: object) -> float | None:

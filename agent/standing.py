@@ -32,6 +32,8 @@ class Standing:
         # This agent's result for `history.latest`, which a new coordinator may have to publish.
         self.last_summary: Summary | None = None
         self._newcomers: tuple[int, ...] = ()
+        # An agent that stands aside does no more work in that epoch, even if it comes back.
+        self.is_aside = self.has_stood_aside = False
         self._begin(0)
 
     def _begin(self, number: int) -> None:
@@ -86,6 +88,8 @@ class Standing:
             fields.update(final=self.final, expired=self.has_expired)
             fields["fault"] = self.ring_fault or self.own_fault
             fields["summary"] = None if self.ring_fault else self.summary
+        if self.has_stood_aside:
+            fields["aside" if self.is_aside else "returning"] = True
         return fields
 
     def work(self, now: float) -> bool:
@@ -99,6 +103,8 @@ class Standing:
         if call.fault:
             self.own_fault = fitted_fault(call.fault.at(self.number), self.part_bytes)
             return True
+        if self.has_stood_aside:
+            return False
         if attempt is None:
             assert call.contribution
             self._began_at = now
@@ -215,7 +221,7 @@ class Standing:
         colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
         colors[welcome.place] = welcome.colors[1]
         self.epoch = Epoch(welcome, RingPlan(welcome.size, welcome.schedule, colors))
-        self.history = history
+        self.history, self.has_stood_aside = history, self.is_aside
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
         self._begin(welcome.number)
 

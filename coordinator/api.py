@@ -75,7 +75,7 @@ class Coordinator:
         self._changed = asyncio.Event()
 
     def _build(self, incarnation: str, now: float) -> CoordinatorMachine:
-        return CoordinatorMachine(self._rules, incarnation, self._settings.topics, now, time.time())
+        return CoordinatorMachine(self._rules, incarnation, self._settings.topics, now, time.time)
 
     async def __aenter__(self) -> Self:
         await self._driver.start("this coordinator is already running")

@@ -29,7 +29,9 @@ class Diagnosis:
     def _reports(self, barrier: Barrier) -> dict[int, Report]:
         """The reports of those members that have entered the average in hand."""
         reports = ((agent, entry.report) for agent, entry in self._roster.live().items())
-        return {agent: r for agent, r in reports if r.entered and barrier.concerns(r)}
+        return {
+            agent: r for agent, r in reports if r.entered and barrier.concerns(r) and not r.aside
+        }
 
     def _round(self, barrier: Barrier | None) -> int | None:
         if barrier is None or not barrier.rounds or not (reports := self._reports(barrier)):
@@ -47,13 +49,16 @@ class Diagnosis:
             phase="joining",
             joined=pack_ids(roster.live()),
             silent=pack_ids(silent),
+            stale=pack_ids(roster.aside()),
         )
         if barrier is None:
             status.waiting_for = pack_ids(roster.absent())
             return status
         reports = self._reports(barrier)
         status.round, status.rounds = self._round(barrier) or 0, barrier.rounds
-        if reports:
+        if stale := set(barrier.members).intersection(roster.aside()):
+            status.phase, status.waiting_for = "input", pack_ids(stale)
+        elif reports:
             is_entered = len(reports) == len(barrier.members)
             status.phase = "exchanging" if is_entered else "input"
             status.waiting_for = pack_ids(self.awaited(barrier, silent if is_entered else []))

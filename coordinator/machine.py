@@ -3,6 +3,8 @@
 `phases` has its transitions, and `ring` makes them.
 """
 
+from collections.abc import Callable
+
 from ..protocol.addresses import ALL, COORDINATOR, Routes
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import InputError, RefusedError, RingError
@@ -12,6 +14,7 @@ from ..protocol.pacing import WaitLog, tick_interval
 from ..protocol.takeover import Decision
 from ..protocol.wire import Envelope
 from .barrier import Barrier
+from .notes import Notes
 from .phases import Phase
 from .ring import Ring
 from .roster import Entry
@@ -24,17 +27,23 @@ _ROLL_CALL_TICKS = 4
 
 
 class CoordinatorMachine(Machine):
-    """`started` is the time of day, which ranks two coordinators that have both yet to lead."""
+    """The time of day dates results, and ranks two coordinators that have both yet to lead."""
 
     def __init__(
-        self, rules: Rules, incarnation: str, routes: Routes, now: float, started: float
+        self,
+        rules: Rules,
+        incarnation: str,
+        routes: Routes,
+        now: float,
+        time_of_day: Callable[[], float],
     ) -> None:
         super().__init__(COORDINATOR, incarnation, routes, now)
         self.rules = rules
-        self.ring = Ring(rules, self)
+        self.ring = Ring(rules, self, time_of_day)
         self.tick_s = tick_interval(rules.size, rules.beat_s)
         self.status: Status = self.ring.diagnosis.status(None, now)
-        self._started = started
+        self._started = time_of_day()
+        self._notes = Notes(self.ring.roster, rules)
         self._beat_at = now
         self._wait_log = WaitLog(self, rules.timeout_s)
         self._progress: object = None
@@ -79,7 +88,7 @@ class CoordinatorMachine(Machine):
 
     def _beat(self) -> None:
         self._beat_at = self.now + self.rules.beat_s - self.tick_s / 2
-        self.ring.broadcast(status=self.status)
+        self.ring.broadcast(status=self.status.model_copy(update=self._notes.next_page(self.now)))
         self._claim(None)
 
     def _begin_roll_call(self, barrier: Barrier) -> None:
@@ -209,10 +218,12 @@ class CoordinatorMachine(Machine):
         ring, roster = self.ring, self.ring.roster
         if report.joins != entry.report.joins:
             entry.welcome, is_new = None, True
+        has_turned = report.aside != entry.report.aside
         entry.report, entry.heard_at = report, self.now
+        entry.profile = report.profile or entry.profile
         entry.takeover.hear_holder(report.echo)
         # A review takes time in proportion to the ring, so lesser news waits for the next tick.
-        is_urgent = is_new and len(roster.entries) == self.rules.size
+        is_urgent = has_turned or (is_new and len(roster.entries) == self.rules.size)
         if report.leaving and agent not in roster.leavers:
             roster.mark_left(agent, self.now, self.stamp())
             is_urgent = bool(report.reason) or len(roster.leavers) == len(roster.entries)

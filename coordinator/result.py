@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..protocol.messages import Summary
-from ..protocol.text import pack_ids
+from ..protocol.messages import Summary, Verdict
+from ..protocol.text import pack_ids, unpack_ids
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Result:
         tag: The tag of the call, if it had one.
         summarised: True if the results were too large to collect. Each is then a dict of
             "count", "min", "max" and "mean".
+        time: When the coordinator committed it, in seconds since 1970.
+        absent: The ids of the ring's other agents.
+        withheld: True if the ring is private and no agent shared its result. `average` is then
+            `None`, as is the entry in `agents` of any agent that did not share.
     """
 
     number: int
@@ -36,6 +40,9 @@ class Result:
     operation: str = "average"
     tag: str | None = None
     summarised: bool = False
+    time: float | None = None
+    absent: tuple[int, ...] = ()
+    withheld: bool = False
 
     @property
     def size(self) -> int:
@@ -67,6 +74,10 @@ class Result:
             fields["tag"] = self.tag
         if self.summarised:
             fields["summarised"] = True
+        if self.time is not None:
+            fields.update(time=self.time, absent=list(self.absent))
+        if self.withheld:
+            fields["withheld"] = True
         return fields
 
 
@@ -90,10 +101,12 @@ def count_numbers(result: Result) -> int:
     return result.size * sum(1 for _ in _numbers(result.average))
 
 
-def collect(number: int, members: tuple[int, ...], summaries: Mapping[int, Summary]) -> Result:
-    first = summaries[min(summaries)]
+def collect(verdict: Verdict, summaries: Mapping[int, Summary], size: int, time: float) -> Result:
+    members, first = unpack_ids(verdict.members), summaries[min(summaries)]
+    if first.withheld:
+        first = next((summary for summary in summaries.values() if not summary.withheld), first)
     return Result(
-        number=number,
+        number=verdict.number,
         average=first.value,
         members=members,
         agents={a: summaries[a].value if a in summaries else None for a in members},
@@ -102,6 +115,9 @@ def collect(number: int, members: tuple[int, ...], summaries: Mapping[int, Summa
         operation=first.operation,
         tag=first.tag,
         summarised=first.large,
+        time=round(time, 3),
+        absent=tuple(sorted(set(range(1, size + 1)).difference(members))),
+        withheld=first.withheld,
     )
 
 
@@ -111,5 +127,6 @@ def published(result: Result, max_bytes: int) -> bytes:
     text = json.dumps(fields)
     if len(text) > max_bytes:
         del fields["agents"]
-        text = json.dumps(fields | {"members": pack_ids(result.members)})
+        fields.update(members=pack_ids(result.members), absent=pack_ids(result.absent))
+        text = json.dumps(fields)
     return text.encode()

@@ -3,6 +3,8 @@
 `deadlines` says when to stop waiting, and `ledger` and `barrier` what may be committed.
 """
 
+from collections.abc import Callable
+
 from ..protocol.addresses import ALL, RESULTS
 from ..protocol.errors import RefusedError, RingError
 from ..protocol.machine import Machine, Phases
@@ -23,7 +25,8 @@ from .welcomes import welcomes
 class Ring:
     """`review` looks only at how things stand, so it may be called at any time, and often."""
 
-    def __init__(self, rules: Rules, machine: Machine) -> None:
+    def __init__(self, rules: Rules, machine: Machine, time_of_day: Callable[[], float]) -> None:
+        self._time_of_day = time_of_day
         self._rules = rules
         self._machine = machine
         self.phase = Phases(TRANSITIONS, machine)
@@ -97,9 +100,11 @@ class Ring:
             self.phase.fire(Event.TOLD)
 
     def _available(self, lost: list[int]) -> list[int]:
-        """The agents that can be members."""
+        """Those that can be members. Any that stand aside are waited for only if they must be."""
         unfit = {*lost, *self.deadlines.crash_looping(self._machine.now)}
-        return sorted(agent for agent in self.roster.live() if agent not in unfit)
+        fit = self.roster.live().keys() - unfit
+        fresh = fit.difference(self.roster.aside())
+        return sorted(fresh if len(fresh) >= self._rules.needed else fit)
 
     def _gather(self) -> None:
         """Wait for agents; then go on with those present, or end the ring for want of them."""
@@ -222,7 +227,8 @@ class Ring:
             must_close = not is_whole or not members.issubset(self.calling())
         else:
             must_close = not is_whole and bool(lost or roster.aborted() or self.calling())
-        if must_close:
+        # Inputs that were sent before a wait for a reading may be old by its end.
+        if must_close or roster.has_returner(barrier.epoch):
             self._prepare(Event.MEMBERS_CHANGE)
 
     def _fall_short(self, absent: list[int], are_lost: bool) -> None:
@@ -262,7 +268,8 @@ class Ring:
         if verdict.fault:
             self._machine.log(verdict.fault.message)
         elif summaries:
-            self.results.append(collect(verdict.number, unpack_ids(verdict.members), summaries))
+            size, time = self._rules.size, self._time_of_day()
+            self.results.append(collect(verdict, summaries, size, time))
             message = published(self.results[-1], self._rules.budget.message_bytes)
             self._machine.outbox.append((RESULTS, message))
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..protocol.messages import Dismiss, Report, Welcome
+from ..protocol.messages import Dismiss, Profile, Report, Welcome
 from ..protocol.takeover import Takeover
 
 
@@ -11,6 +11,7 @@ class Entry:
     report: Report
     heard_at: float
     takeover: Takeover = field(default_factory=Takeover)
+    profile: Profile = field(default_factory=Profile)
     # Its place in the open epoch, if it has one.
     welcome: Welcome | None = None
 
@@ -23,6 +24,8 @@ class Roster:
         self.leavers: dict[int, float] = {}
         # What each id was last told on its way out, to be said again if it did not hear.
         self.dismissals: dict[int, Dismiss] = {}
+        # The name that each id had, and when it was last heard, if it is no longer here.
+        self.departed: dict[int, tuple[str | None, float]] = {}
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
 
@@ -38,6 +41,13 @@ class Roster:
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
+    def aside(self) -> list[int]:
+        return [agent for agent, entry in self.live().items() if entry.report.aside]
+
+    def has_returner(self, epoch: str) -> bool:
+        """Whether a member that stood aside in this epoch is ready for another."""
+        return any(e.report.returning and e.report.epoch == epoch for e in self.entries.values())
+
     def aborted(self) -> list[int]:
         """The agents that left for a reason, and not in good order."""
         return sorted(agent for agent in self.leavers if self.entries[agent].report.reason)
@@ -50,13 +60,16 @@ class Roster:
     def admit(self, agent: int, report: Report, now: float) -> Entry:
         entry = self.entries[agent] = Entry(report, now)
         self.leavers.pop(agent, None)
+        name, _ = self.departed.pop(agent, (None, now))
+        entry.profile = Profile(name=name) if report.revision else entry.profile
         return entry
 
     def mark_left(self, agent: int, now: float, stamp: int) -> None:
         self.leavers[agent], self._freed[agent] = now, stamp
 
     def drop(self, agent: int, stamp: int) -> None:
-        del self.entries[agent]
+        entry = self.entries.pop(agent)
+        self.departed[agent] = (entry.profile.name, entry.heard_at)
         self.leavers.pop(agent, None)
         self._freed[agent] = stamp
 

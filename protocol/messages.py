@@ -17,9 +17,10 @@ from .text import id_ranges, name_agents, printable, unpack_ids
 
 VERSION = 1
 # Counts the additions to this version. An agent says which it knows, and is asked for no others.
-REVISION = 2
+REVISION = 3
 # The first in which an agent obeys a welcome's `unasked` and `part_bytes`.
 PACED_REVISION = 2
+MAX_NAME_LENGTH = 64
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
@@ -43,6 +44,8 @@ Count = Annotated[int, Field(ge=0, lt=2**63)]
 AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
 Color = Literal[1, 2, 3]
 Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(lambda text: printable(text))]
+Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
+Seconds = Annotated[float, Field(ge=0)]
 Ids = Annotated[
     str,
     Field(pattern=r"^([0-9]{1,5}(-[0-9]{1,5})?(,[0-9]{1,5}(-[0-9]{1,5})?)*)?$"),
@@ -117,6 +120,8 @@ class Summary(_Model):
     large: bool = False
     operation: Operation = "average"
     tag: Text | None = None
+    # A private agent that does not share its result gives no `value` and no `tag`.
+    withheld: bool = False
 
 
 class Verdict(_Model):
@@ -162,6 +167,32 @@ class Past(_Model):
     summary: Summary | None = None
 
 
+class Profile(_Model):
+    """What an agent says of itself once for each epoch."""
+
+    name: Name | None = None
+    listens: bool = False
+
+
+class Note(_Model):
+    """Of one agent: the seconds since the coordinator heard it, and since its latest reading."""
+
+    id: AgentId
+    name: Name | None = None
+    heard_s: Seconds = 0.0
+    age_s: Seconds | None = None
+
+
+class LinkCensus(_Model):
+    """How many pairs of partners trade directly and how many through the broker, and which."""
+
+    direct: Count = 0
+    relayed: Count = 0
+    # As many of each as fit.
+    direct_pairs: list[tuple[AgentId, AgentId]] = []
+    relayed_pairs: list[tuple[AgentId, AgentId]] = []
+
+
 class Status(_Model):
     """The ring as a whole, for agents that wait to get in and for `ringavg status`."""
 
@@ -173,6 +204,13 @@ class Status(_Model):
     silent: Ids = ""
     round: Count = 0
     rounds: Count = 0
+    # The agents that stand aside for want of a fresh reading.
+    stale: Ids = ""
+    private: bool = False
+    # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
+    notes: list[Note] = []
+    noted: Count = 0
+    links: LinkCensus | None = None
 
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""
@@ -183,6 +221,8 @@ class Status(_Model):
         names = name_agents(unpack_ids(self.waiting_for))
         if self.phase == "joining":
             return f"waiting for {names} to join"
+        if stale := set(unpack_ids(self.stale)).intersection(unpack_ids(self.waiting_for)):
+            return f"average {number}: waiting for a fresh reading at {name_agents(stale)}"
         return f"average {number}: waiting for the input of {names}"
 
 
@@ -209,6 +249,10 @@ class Report(_Model):
     summary: Summary | None = None
     past: Past | None = None
     memory: Memory | None = None
+    profile: Profile | None = None
+    aside: bool = False
+    returning: bool = False
+    age_s: Seconds | None = None
     leaving: bool = False
     reason: Text | None = None
 

@@ -17,6 +17,7 @@ from ...values.contribution import Contribution
 from ...values.forms import plain
 from ..file_flags import FileFlags
 from ..lines import Latest, Lines
+from ..member_flags import MemberFlags
 from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
 from ..outlets import STDOUT
 from ..signals import Interrupted, run_until_signal
@@ -48,6 +49,7 @@ def command(
     json: Json = False,
     *,
     files: FileFlags,
+    member: MemberFlags,
     connection: ConnectionFlags,
 ) -> None:
     """Be one agent of a ring, and print the average.
@@ -72,7 +74,7 @@ def command(
     files.check()
     own, own_weight = (0.0, weight) if stdin else _own_input(value, files, weight)
     Contribution(own, "average", own_weight, exact)  # Refuses bad input before joining.
-    job = _Job(Agent(id, **connection.options()), own_weight, exact, json)
+    job = _Job(Agent(id, **member.options(), **connection.options()), own_weight, exact, json)
     try:
         run_until_signal(job.stream(every, tag_lines) if stdin else job.once(own), is_last=True)
     except Interrupted:

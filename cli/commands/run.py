@@ -93,7 +93,9 @@ def command(
     pids = {agent: child.process.pid for agent, child in enumerate(agents, 1)}
     # The coordinator has only summaries of large results, so take each from its own process.
     results = {agent: answer["result"] for agent, answer in enumerate(answers, 1)}
-    whole = dataclasses.replace(result, average=results[1], agents=results, summarised=False)
+    whole = dataclasses.replace(
+        result, average=results[1], agents=results, summarised=False, withheld=False
+    )
     try:
         print_whole(whole, json, pids)
     finally:  # Even if the reader of our output has gone.

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "coordinator": {"protocol", "algorithm", "transport"},
     "cli": {"protocol", "algorithm", "values", "transport", "agent", "coordinator", "__version__"},
 }
-DRIVERS = {"__init__", "api", "blocking", "eager", "member"}
+DRIVERS = {"__init__", "api", "blocking", "eager", "member", "sensor"}
 PURE_LIBRARIES = {
     *(
         "abc",

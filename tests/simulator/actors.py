@@ -113,7 +113,7 @@ class CoordinatorProcess(Process):
     def __init__(self, scenario):
         super().__init__(scenario.world, COORDINATOR, scenario.rules.timeout_s)
         self.checks = scenario.checks
-        times = (self.clock(), self.world.now)
+        times = (self.clock(), lambda: self.world.now)
         self.start(CoordinatorMachine(scenario.rules, self.world.token(), scenario.topics, *times))
 
     def react(self):

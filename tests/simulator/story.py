@@ -24,7 +24,7 @@ class Member(Process):
         self.open_call = None
         token, now = story.token(), self.clock()
         if address == COORDINATOR:
-            self.start(CoordinatorMachine(story.rules, token, TOPICS, now, story.now))
+            self.start(CoordinatorMachine(story.rules, token, TOPICS, now, lambda: story.now))
         else:
             self.start(AgentMachine(address, token, TOPICS, 30, story.join_timeout_s, now))
 
@@ -44,6 +44,12 @@ class Member(Process):
 
     def expire(self):
         self.step(self.machine.expire, self.open_call)
+
+    def read(self, value, age_s=0.0):
+        self.step(self.machine.note_reading, Contribution(value, exact=True), age_s)
+
+    def stand_aside(self):
+        self.step(self.machine.stand_aside, True)
 
     def leave(self, reason=None):
         self.step(self.machine.leave, reason)

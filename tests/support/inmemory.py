@@ -21,7 +21,7 @@ class MemoryRing:
             for agent in range(1, size + 1)
         ]
         rules = Rules(size, timeout_s=30, join_timeout_s=300, **rules)
-        self.coordinator = CoordinatorMachine(rules, life * 16, topics, 0, 0)
+        self.coordinator = CoordinatorMachine(rules, life * 16, topics, 0, float)
         for agent in self.agents:
             agent.connected(0)
         self._settle()

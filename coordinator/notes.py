@@ -1,0 +1,44 @@
+"""What heartbeats tell of single agents, for `ringavg status` and the dashboard."""
+
+from ..protocol.messages import Note
+from .diagnosis import SUSPECT_BEATS
+from .roster import Roster
+from .rules import Rules
+
+# Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
+_MAX_BYTES = 24_000
+_PARTS = 2
+
+
+class Notes:
+    """An agent has a note if it has a name or a reading, or is silent or gone."""
+
+    def __init__(self, roster: Roster, rules: Rules) -> None:
+        self._roster = roster
+        self._silent_s = SUSPECT_BEATS * rules.beat_s
+        self._max_bytes = min(_MAX_BYTES, _PARTS * rules.budget.part_bytes or _MAX_BYTES)
+        self._last_told = 0
+
+    def next_page(self, now: float) -> dict[str, object]:
+        """The fields `notes` and `noted` of a status. Each page goes on where the last stopped."""
+        notes = sorted(self._all(now), key=lambda note: (note.id <= self._last_told, note.id))
+        page, size = list[Note](), 0
+        for note in notes:
+            size += len(note.model_dump_json(exclude_defaults=True).encode()) + 1
+            if size > self._max_bytes:
+                break
+            page.append(note)
+        self._last_told = page[-1].id if 0 < len(page) < len(notes) else 0
+        return {"notes": page, "noted": len(notes)}
+
+    def _all(self, now: float) -> list[Note]:
+        notes = [
+            Note(id=agent, name=name, heard_s=round(now - heard_at, 1))
+            for agent, (name, heard_at) in self._roster.departed.items()
+        ]
+        for agent, entry in self._roster.entries.items():
+            name, heard_s, age_s = entry.profile.name, now - entry.heard_at, entry.report.age_s
+            if name or age_s is not None or heard_s > self._silent_s:
+                age_s = None if age_s is None else round(age_s + heard_s, 1)
+                notes.append(Note(id=agent, name=name, heard_s=round(heard_s, 1), age_s=age_s))
+        return notes
