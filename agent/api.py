@@ -22,6 +22,9 @@ class Agent(Member):
     Args:
         id: This agent's place on the ring, from 1. By default, `RINGAVG_ID`.
         name: A label by which `ringavg status` and the dashboard show it. Or `RINGAVG_NAME`.
+        listen: "HOST:PORT" on which partners may reach it directly; port 0 takes any. Without
+            this it opens no port, but still dials partners that listen. Or `RINGAVG_LISTEN`.
+        advertise: The "HOST:PORT" that they should dial, if another. Or `RINGAVG_ADVERTISE`.
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
             array of what it would answer then: NaN while no weight has reached it.
         **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,

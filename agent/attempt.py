@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.arithmetic import Estimate, Floats
-from ..algorithm.plan import Move, Plan
+from ..algorithm.arithmetic import Floats
+from ..algorithm.plan import Move, Plan, Seats
+from ..algorithm.schedules import Schedule
 from ..protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ..protocol.errors import RingError, UndefinedError
 from ..protocol.messages import Chunk, Describe, Message, Sent, Summary, Welcome
@@ -19,8 +20,8 @@ from ..values.contribution import Contribution
 from ..values.forms import plain
 from .links import Incoming, Key, Links, key_of
 
-# Called with the number of rounds done, from 0, the agent's estimates, and their count of numbers.
-Observer = Callable[[int, list[Estimate], int], None]
+# Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
+Observer = Callable[[int, Seats, int], None]
 
 _CACHED_MOVES = 256
 _MAX_WHOLE_NUMBERS = 256
@@ -28,18 +29,20 @@ _MAX_WHOLE_BYTES = 30_000
 
 
 class Epoch:
-    """An agent's place among one set of members, and the plan that they follow."""
+    """An agent's place among one set of members, and the schedule that they follow."""
 
-    def __init__(self, welcome: Welcome, plan: Plan) -> None:
+    def __init__(self, welcome: Welcome) -> None:
         self.welcome = welcome
-        self.plan = plan
+        colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
+        colors[welcome.place] = welcome.colors[1]
+        self.schedule = Schedule(welcome.size, welcome.schedule, welcome.topology, colors)
         self._runs = id_ranges(welcome.members)
         # Every average of the epoch asks for the same moves.
         self.move = functools.lru_cache(_CACHED_MOVES)(self._move)
 
-    def _move(self, round: int) -> tuple[Move, int] | None:
+    def _move(self, plan: Plan, round: int) -> tuple[Move, int] | None:
         """This agent's move in a round, with its partner's id."""
-        move = self.plan.move(self.welcome.place, round)
+        move = plan.move(self.welcome.place, round)
         return move and (move, self.id_at(move.partner))
 
     def id_at(self, place: int) -> int:
@@ -67,10 +70,11 @@ class Attempt:
         self._contribution = contribution
         self._links = links
         self._observer = observer
-        self._seats = epoch.plan.seats(welcome.place, contribution.start, contribution.arithmetic)
+        self.plan = plan = epoch.schedule.plan(contribution.start)
+        self._seats = plan.seats(welcome.place, contribution.start, contribution.arithmetic)
         self._differs = False
         self._flat: Floats = contribution.start.lanes
-        self.released = 1 if welcome.barrier == "round" else epoch.plan.rounds
+        self.released = 1 if welcome.barrier == "round" else plan.rounds
         self.done = 0
         # The partner's estimate, while an exchange is open.
         self.incoming: Incoming | None = None
@@ -81,11 +85,11 @@ class Attempt:
 
     def advance(self) -> None:
         """Go on until a partner or the barrier has to be waited for."""
-        plan = self._epoch.plan
+        plan = self.plan
         while self.incoming is None and self.done < min(self.released, plan.rounds):
             if self.error:
                 return
-            if exchange := self._epoch.move(self.done + 1):
+            if exchange := self._epoch.move(plan, self.done + 1):
                 self._open(*exchange)
             else:
                 self._end_round()
@@ -161,17 +165,16 @@ class Attempt:
 
     def _observe(self) -> None:
         if self._observer:
-            self._observer(self.done, self._seats.estimates, self._contribution.count)
+            self._observer(self.done, self._seats, self._contribution.count)
 
     def _finish(self) -> None:
-        estimates = self._seats.estimates
+        outcome = self._seats.outcome()
         try:
-            self.result, self._flat = self._contribution.finish(estimates[0], self._welcome.size)
+            self.result, self._flat = self._contribution.finish(outcome, self._welcome.size)
             self.finished = True
         except UndefinedError as error:
             message = f"average {self._number}: {error}"
             self.error = UndefinedError(message, number=self._number, field=error.field)
-        estimates.clear()
 
     def has_rounded_an_extreme(self) -> bool:
         return self._contribution.has_rounded_an_extreme(self._flat)

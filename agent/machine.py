@@ -29,11 +29,12 @@ from ..protocol.pacing import (
     first_retry,
     tick_interval,
 )
-from ..protocol.text import printable
+from ..protocol.text import printable, unpack_ids
 from ..protocol.wire import Envelope
 from ..values.contribution import Contribution
 from .attempt import Observer
 from .calls import Call
+from .direct import DirectLinks
 from .following import Following, other_version
 from .links import Links
 from .phases import TRANSITIONS, Event, Phase
@@ -43,6 +44,9 @@ from .window import Window
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
 _PATIENCE_S = 3.0
+_NO_DIRECT_LINKS = (
+    "the coordinator runs version 0.1, so all trade through the broker; upgrade it for direct links"
+)
 
 
 class AgentMachine(Machine):
@@ -65,11 +69,11 @@ class AgentMachine(Machine):
         self.standing = Standing(agent, self.links, observer, self.log)
         self.following = Following(agent, routes, now)
         self._promises = Promises()
+        self._direct = DirectLinks(self.links.direct)
         self._profile = profile
         # When the latest reading was taken, if the program says.
         self._read_at: float | None = None
         self._wait_log = WaitLog(self, timeout_s)
-        self._epoch: str | None = None
         # When to give up joining or, while LEAVING, when to go. A MEMBER has no such deadline.
         self._deadline = now + join_timeout_s
         # When this process last woke from a pause in which the ring may have gone on without it.
@@ -80,6 +84,10 @@ class AgentMachine(Machine):
         self._reported_at = now
         self._reported: Fields = {}
         self._set_pace(1, timeout_s)
+
+    @property
+    def _epoch(self) -> str | None:
+        return self.standing.epoch.welcome.epoch if self.standing.epoch else None
 
     @property
     def is_leaving(self) -> bool:
@@ -156,6 +164,14 @@ class AgentMachine(Machine):
         self.now = now
         if not self.is_gone:
             self._report(ask=True)
+            self._restart_retries()
+
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:
+        self.now = now
+        self._direct.note(peer, is_direct)
+        attempt = self.standing.running
+        if not is_direct and attempt and attempt.incoming and attempt.incoming.key.peer == peer:
+            attempt.incoming.forget_requests()
             self._restart_retries()
 
     def tick(self, paused_s: float, now: float) -> None:
@@ -325,9 +341,12 @@ class AgentMachine(Machine):
     def _on_welcome(self, welcome: Welcome) -> None:
         if welcome.joins != self.following.joins or not self._promises.accept(welcome):
             return
-        self._epoch, self._woke_at = welcome.epoch, None
+        self._woke_at = None
         self.following.heard_at, self.following.status = self.now, None
         self.standing.enter(welcome)
+        self.wanted_links = self._direct.want(unpack_ids(welcome.direct))
+        if self._profile and self._profile.listens and not welcome.job:
+            self.standing.warn_once(_NO_DIRECT_LINKS)
         self._fire(Event.WELCOME)
         self._set_pace(welcome.size, welcome.beat_s)
         self._work()
@@ -368,6 +387,8 @@ class AgentMachine(Machine):
             spans = standing.history.spans(part_bytes=standing.part_bytes)
             memory = self._promises.memory(spans, self._woke_at is not None)
             fields.update(past=standing.past(), memory=memory, profile=self._profile)
+        if self.wanted_links:
+            fields["direct"] = self._direct.news(self.now, self._beat_s)
         if self._read_at is not None:
             fields["age_s"] = round(self.now - self._read_at, 1)
         if self.phase.current is Phase.LEAVING:

@@ -5,6 +5,7 @@
 
 import asyncio
 import concurrent.futures
+import functools
 import math
 import numbers
 import os
@@ -12,12 +13,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-from ..algorithm.arithmetic import Estimate, Floats, answers
+from ..algorithm.arithmetic import Floats
+from ..algorithm.plan import Seats
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import AverageError, BadValueError, InputError
 from ..protocol.messages import MAX_NAME_LENGTH, Profile
 from ..protocol.specs import Operation
 from ..protocol.text import id_ranges, unpack_ids
+from ..transport.direct.carrier import DirectCarrier
+from ..transport.direct.ports import checked_port
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, from_environment, whole_number
 from ..values.contribution import Contribution
@@ -50,6 +54,8 @@ class Member:
         id: int | None = None,
         *,
         name: str | None = None,
+        listen: str | None = None,
+        advertise: str | None = None,
         on_round: Callable[[int, list[Floats]], object] | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -62,12 +68,14 @@ class Member:
             raise InputError(f"ids run from 1 to the size of the ring, so {agent} is outside it")
         self._id = agent
         self._on_round = on_round
-        self._profile = Profile(name=_checked_name(name))
+        port = checked_port(listen, advertise)
+        self._profile = Profile(name=_checked_name(name), listens=port is not None)
         self._settings = Settings(**options)
         self._announced_size = whole_number(None, "size") or 0
         self._number, self._members = 0, ""
         self._newcomers: tuple[int, ...] = ()
-        self._driver = Driver(self._settings, self._build, self._react)
+        carrier = functools.partial(DirectCarrier, port=port)
+        self._driver = Driver(self._settings, self._build, self._react, carrier)
         self._pid: int | None = None
         self._gone = asyncio.Event()
         # The call whose caller has yet to take its outcome, and how to wake that caller.
@@ -112,9 +120,9 @@ class Member:
             self._id, incarnation, settings.topics, *timeouts, now, observer, self._profile
         )
 
-    def _observe(self, round: int, seats: list[Estimate], count: int) -> None:
+    def _observe(self, round: int, seats: Seats, count: int) -> None:
         if self._on_round:
-            self._on_round(round, [answers(seat.lanes, count) for seat in seats])
+            self._on_round(round, seats.answers(count))
 
     async def _connect(self) -> None:
         name = type(self).__name__

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ..algorithm.ring import RingPlan
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.history import History
@@ -88,6 +87,8 @@ class Standing:
             fields.update(final=self.final, expired=self.has_expired)
             fields["fault"] = self.ring_fault or self.own_fault
             fields["summary"] = None if self.ring_fault else self.summary
+        elif self.attempt and self.epoch and self.attempt.plan is not self.epoch.schedule.small:
+            fields["rounds"] = self.attempt.plan.rounds
         if self.has_stood_aside:
             fields["aside" if self.is_aside else "returning"] = True
         return fields
@@ -122,7 +123,7 @@ class Standing:
             return True
         if attempt.finished:
             if attempt.has_rounded_an_extreme():
-                self._warn_once(
+                self.warn_once(
                     "a minimum or maximum of integers past 2**53 is rounded to float64, and may "
                     "be a value that no agent gave; subtract a common offset first"
                 )
@@ -133,13 +134,13 @@ class Standing:
         if self.epoch and self.epoch.welcome.revision:
             return contribution
         if contribution.has_labels:
-            self._warn_once(
+            self.warn_once(
                 "labels and units are not checked, and arrays are matched by position, while any "
                 "process of the ring runs version 0.1; upgrade them all"
             )
         return contribution.for_revision_0()
 
-    def _warn_once(self, line: str) -> None:
+    def warn_once(self, line: str) -> None:
         if line not in self._warned:
             self._warned.add(line)
             self._log(line, "WARNING")
@@ -218,9 +219,7 @@ class Standing:
             self._catch_up(welcome, history)
         if history.latest != self.history.latest:
             self.last_summary = None
-        colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
-        colors[welcome.place] = welcome.colors[1]
-        self.epoch = Epoch(welcome, RingPlan(welcome.size, welcome.schedule, colors))
+        self.epoch = Epoch(welcome)
         self.history, self.has_stood_aside = history, self.is_aside
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
         self._begin(welcome.number)

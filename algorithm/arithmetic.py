@@ -44,7 +44,14 @@ class Estimate(NamedTuple):
 class Arithmetic(ABC):
     @abstractmethod
     def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        """The seat's estimate after `step`. Neither argument changes."""
+        """The seat's estimate after `step` of the paper's rule. Neither argument changes."""
+
+    @abstractmethod
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        """One estimate for two groups of seats, of which `own` covers one part in `parts`.
+
+        With `reuse`, the outcome may take the place of `other`.
+        """
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
         """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
@@ -78,7 +85,7 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        """`times` the first `count` lanes over their weights, in a new array.
+        """`times` the first `count` lanes over their weights. A large estimate is overwritten.
 
         The caller rounds the lanes in `narrow` once more, to a shorter float.
         """
@@ -86,16 +93,19 @@ class Arithmetic(ABC):
 
 class Rounded(Arithmetic):
     def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        lanes = _blend(own.lanes, other.lanes, divisor(step, steps))
+        return self.pool(own, other, divisor(step, steps))
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        """A mean rather than a sum, which could overflow."""
+        if reuse and _is_worth_reusing(lanes := other.lanes):
+            for block in _blocks(lanes):
+                lanes[block] = _blend(own.lanes[block], lanes[block], parts)
+        else:
+            lanes = _blend(own.lanes, other.lanes, parts)
         return Estimate(lanes, 0, _negatives(own, other))
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
-        other = self.decode(received, len(own.lanes))
-        if not _is_worth_reusing(lanes := other.lanes):
-            return self.mix(own, other, step, steps)
-        for block in _blocks(lanes):
-            lanes[block] = _blend(own.lanes[block], lanes[block], divisor(step, steps))
-        return Estimate(lanes, 0, _negatives(own, other))
+        return self.pool(own, self.decode(received, len(own.lanes)), divisor(step, steps), True)
 
     def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
         if first is second:
@@ -114,8 +124,11 @@ class Rounded(Arithmetic):
         if len(estimate.lanes) == 2 and estimate.lanes[1]:
             top, weight = estimate.lanes.tolist()
             return np.array([top / weight * times])
+        result: Floats = estimate.lanes[:count]
+        weights, is_reused = _weights(estimate, count), _is_worth_reusing(result)
         with np.errstate(all="ignore"):
-            result: Floats = estimate.lanes[:count] / _weights(estimate, count)
+            if not (is_reused and len(weights) == 1 and weights[0] == 1):
+                result = np.divide(result, weights, out=result if is_reused else None)
             if times != 1:
                 result *= times
         return result
@@ -153,7 +166,7 @@ def _blend(own: Floats, other: Floats, parts: int) -> Floats:
 def _correct(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
     if parts == 2:  # Symmetric, so that both seats of a pair end with the same bits.
         mixed = own + other
-        mixed /= 2
+        mixed *= 0.5
     else:
         mixed = own - other
         mixed /= parts
@@ -184,6 +197,10 @@ class Exact(Arithmetic):
         mixed = self.rescale(own, exponent) + (parts - 1) * self.rescale(other, exponent)
         surplus = parts * denominator(step - 1, steps) // denominator(step, steps)
         return Estimate(mixed // surplus if surplus > 1 else mixed, exponent)
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        exponent = min(own.exponent, other.exponent)
+        return Estimate(self.rescale(own, exponent) + self.rescale(other, exponent), exponent)
 
     @staticmethod
     def rescale(estimate: Estimate, exponent: int) -> NDArray[Any]:
@@ -239,6 +256,9 @@ class Extreme(Arithmetic):
         self._choose = choose
 
     def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        return self.pool(own, other, 2)
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         return Estimate(self._choose(own.lanes, other.lanes))
 
     def spare(self, start: Estimate) -> Estimate:

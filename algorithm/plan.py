@@ -8,7 +8,7 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .arithmetic import Arithmetic, Bytes, Estimate
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
 
 class Move(NamedTuple):
@@ -16,17 +16,15 @@ class Move(NamedTuple):
 
     partner: int
     step: int
-    seat: int
+    seat: int = 0
 
 
 class Seats(ABC):
-    """What one agent holds during one average. After the last round, `estimates[0]` is whole."""
-
-    estimates: list[Estimate]
+    """What one agent holds during one average."""
 
     @abstractmethod
     def offer(self, move: Move) -> Bytes:
-        """The part of the estimates that the partner needs."""
+        """What the partner needs. It is never empty, and never changes: it may be sent again."""
 
     @abstractmethod
     def max_bytes(self, move: Move) -> int:
@@ -35,6 +33,14 @@ class Seats(ABC):
     @abstractmethod
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not what the move calls for."""
+
+    @abstractmethod
+    def answers(self, count: int) -> list[Floats]:
+        """What each seat would answer if asked now, for a value of `count` numbers."""
+
+    @abstractmethod
+    def outcome(self) -> Estimate:
+        """Once, after the last round: the estimate of all inputs, for the caller to overwrite."""
 
 
 class Plan(ABC):
@@ -46,4 +52,17 @@ class Plan(ABC):
         """None for an agent with no partner in that round. With one partner, steps only rise."""
 
     @abstractmethod
+    def partners(self, place: int) -> set[int]:
+        """All with whom this place has a move."""
+
+    @abstractmethod
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats: ...
+
+    def seats_at(self, place: int) -> int:
+        """How many answers this place's seats give."""
+        return 1
+
+    def exchanges(self, round: int) -> list[tuple[int, int, int]]:
+        """Every (place, partner, step) of one round, each pair once."""
+        moves = ((place, self.move(place, round)) for place in range(1, self.size + 1))
+        return [(place, m.partner, m.step) for place, m in moves if m and place < m.partner]

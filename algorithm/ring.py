@@ -12,9 +12,10 @@ docs/algorithm.md gives the reasons.
 """
 
 from collections.abc import Mapping
+from typing import Literal
 
-from ..protocol.specs import ScheduleName
-from .arithmetic import Arithmetic, Bytes, Estimate
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
+from .pieces import join
 from .plan import Move, Plan, Seats
 
 # Indices into an agent's estimates. With one seat, they are the same.
@@ -25,17 +26,21 @@ class RingPlan(Plan):
     """Computes any round on demand, so that an agent's memory does not grow with the ring."""
 
     def __init__(
-        self, size: int, name: ScheduleName = "paper", colors: Mapping[int, int] | None = None
+        self,
+        size: int,
+        name: Literal["paper", "fastest"] = "paper",
+        colors: Mapping[int, int] | None = None,
+        steps: int | None = None,
     ) -> None:
+        """With `steps`, the pairings of "fastest" go on for that many."""
         self.size = size
-        self.name = name
         self._colors = colors or {}
         odd = size % 2 == 1 and size > 1
         self.doubled = odd and name == "paper"
         self.has_spare = odd and name == "fastest"
         half = size // 2
-        self.steps = size if self.doubled else half + self.has_spare
-        self.rounds = 3 * half if self.doubled else half + 2 * self.has_spare
+        self.steps = steps or (size if self.doubled else half + self.has_spare)
+        self.rounds = 3 * half if self.doubled else self.steps + self.has_spare
 
     def seats_at(self, place: int) -> int:
         return 2 if self.doubled or (self.has_spare and place == self.size) else 1
@@ -67,6 +72,9 @@ class RingPlan(Plan):
         if step := self.step_on(self.pre(place), round):
             return Move(self.pre(place), step, _FACING_PRE)
         return None
+
+    def partners(self, place: int) -> set[int]:
+        return {self.pre(place), self.post(place)} - {place}
 
     def exchanges(self, round: int) -> list[tuple[int, int, int]]:
         """Every (place, its Post, step) of one round."""
@@ -100,6 +108,13 @@ class _RingSeats(Seats):
         )
         self._done[move.seat] = move.step
         self._step_inside()
+
+    def answers(self, count: int) -> list[Floats]:
+        return [answers(estimate.lanes, count) for estimate in self.estimates]
+
+    def outcome(self) -> Estimate:
+        first, self.estimates = self.estimates[0], []
+        return first if self._steps else join([first])
 
     def _step_inside(self) -> None:
         """Take the odd step between an agent's two seats, once both have done the one before."""

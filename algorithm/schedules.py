@@ -1,29 +1,77 @@
-"""From the schedule that a user names to a plan."""
+"""From the schedule and topology that a user names to a plan."""
 
-from collections.abc import Sequence
-from typing import get_args
+from collections.abc import Mapping, Sequence
+from typing import cast, get_args
 
 from ..protocol.errors import InputError
-from ..protocol.specs import ScheduleName
+from ..protocol.specs import ScheduleName, Topology
+from .arithmetic import Estimate
+from .grid import GridPlan
+from .plan import Plan
 from .ring import RingPlan
+from .sliced import SlicedPlan
+
+# From this many lanes "auto" slices: bytes then cost more than the rounds that slicing adds.
+# Python's integers take about as long as sixteen floats.
+_SLICED_FROM = 16_384
+_INTEGERS_SLICED_FROM = 1_024
 
 
-def checked_schedule(size: int, name: str, coloring: Sequence[int] | None) -> RingPlan:
+class Schedule:
+    """One plan for small values and one for large. They differ only under "auto".
+
+    There the large plan begins with all the pairings by which the small one joins up the ring. So
+    agents that choose differently, because their values differ, still meet and find that out.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        name: ScheduleName = "paper",
+        topology: Topology = "ring",
+        colors: Mapping[int, int] | None = None,
+    ) -> None:
+        self.size, self.name, self.topology = size, name, topology
+        self.ring = RingPlan(size, "paper" if name == "paper" else "fastest", colors)
+        whole: Plan = self.ring
+        sliced: Plan = SlicedPlan(size)
+        # A ring of six is a grid with one side, and quicker than one of four with two guests.
+        if topology == "grid" and GridPlan(size).rounds <= whole.rounds:
+            whole, sliced = GridPlan(size), GridPlan(size, is_sliced=True)
+        self.small = sliced if name == "sliced" else whole
+        self.large = sliced if name in ("sliced", "auto") else whole
+
+    def plan(self, start: Estimate) -> Plan:
+        least = _INTEGERS_SLICED_FROM if start.lanes.dtype.kind == "O" else _SLICED_FROM
+        return self.large if len(start.lanes) >= least else self.small
+
+
+def checked_schedule(
+    size: int, name: str, coloring: Sequence[int] | None = None, topology: str = "ring"
+) -> Schedule:
     """Build the schedule that a user asked for, or say what is wrong with the request."""
     if not isinstance(size, int) or size < 1:
         raise InputError(f"a ring needs a whole number of agents, at least 1, not {size!r}")
     if name not in get_args(ScheduleName):
-        raise InputError(f"there is no schedule {name!r}; use 'paper' or 'fastest'")
-    schedule = RingPlan(size, "paper" if name == "paper" else "fastest")
-    if coloring is None:
-        return schedule
-    if not schedule.doubled:
-        if size % 2 == 0 and list(coloring) == [1, 2] * (size // 2):
-            return schedule
         raise InputError(
-            "only the paper's schedule on an odd ring of 3 or more has a choice of colouring; "
-            "leave out --coloring"
+            f"there is no schedule {name!r}; use 'paper', 'fastest', 'sliced' or 'auto'"
         )
+    if topology not in get_args(Topology):
+        raise InputError(f"there is no topology {topology!r}; use 'ring' or 'grid'")
+    colors = None
+    if coloring is not None:
+        is_papers = topology == "ring" and name in ("paper", "fastest")
+        if is_papers and size % 2 == 1 and size > 1 and name == "paper":
+            colors = _checked_colors(size, coloring)
+        elif not (is_papers and size % 2 == 0 and list(coloring) == [1, 2] * (size // 2)):
+            raise InputError(
+                "only the paper's schedule on an odd ring of 3 or more has a choice of colouring; "
+                "leave out --coloring"
+            )
+    return Schedule(size, cast(ScheduleName, name), cast(Topology, topology), colors)
+
+
+def _checked_colors(size: int, coloring: Sequence[int]) -> dict[int, int]:
     if len(coloring) != size or any(color not in (1, 2, 3) for color in coloring):
         raise InputError(
             f"--coloring needs {size} colours, each 1, 2 or 3: one for each link, from (1, 2) on"
@@ -34,4 +82,4 @@ def checked_schedule(size: int, name: str, coloring: Sequence[int] | None) -> Ri
                 f"improper colouring: both links of agent {place} have colour "
                 f"{coloring[place - 1]}; give neighbouring links different colours"
             )
-    return RingPlan(size, "paper", {link: int(c) for link, c in enumerate(coloring, 1)})
+    return {link: int(color) for link, color in enumerate(coloring, 1)}

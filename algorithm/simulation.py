@@ -1,17 +1,67 @@
 """A whole ring in one process: the agents' own arithmetic, on all seats at once."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Arithmetic, Estimate, Exact, Exponents
+from .arithmetic import Arithmetic, Estimate, Exact, Exponents, Floats, answers
+from .grid import GridPlan
+from .pieces import join
+from .plan import Plan, Seats
 from .ring import RingPlan
+from .sliced import SlicedPlan
 
 # No two seats are ever further apart than this many steps at the end of a round.
 _MAX_LAG = 4
+
+
+def updates_needed(plan: Plan, lanes: int) -> int:
+    """How many times `outcomes` changes a lane."""
+    return (2 * plan.steps**2 if isinstance(plan, RingPlan) else plan.size) * lanes
+
+
+def outcomes(
+    plan: Plan, starts: list[Estimate], arithmetic: Arithmetic, on_round: Callable[[int], None]
+) -> Iterator[Estimate]:
+    """Each agent's last estimate, by the quickest way to the bits that a real ring gives."""
+    if isinstance(plan, SlicedPlan | GridPlan):
+        shared = plan.outcome_of(starts, arithmetic)
+        yield from (join([shared]) for _ in starts)
+        return
+    assert isinstance(plan, RingPlan)
+    for step, seats in enumerate(by_step(plan, starts, arithmetic)):  # noqa: B007
+        on_round(plan.rounds * step // (plan.steps or 1))
+    negatives = _negatives_of(starts)
+    for seat in seats[:: 1 + plan.doubled][: plan.size]:
+        yield Estimate(seat, 0, negatives)
+
+
+def answers_by_round(
+    plan: Plan, starts: list[Estimate], arithmetic: Arithmetic, count: int
+) -> Iterator[Floats]:
+    """What every seat would answer at the start, and after each round."""
+    if isinstance(plan, RingPlan):
+        return (answers(lanes, count) for lanes in by_round(plan, starts, arithmetic))
+    return (
+        np.array([answer for own in seats for answer in own.answers(count)])
+        for seats in by_moves(plan, starts, arithmetic)
+    )
+
+
+def by_moves(plan: Plan, starts: list[Estimate], arithmetic: Arithmetic) -> Iterator[list[Seats]]:
+    """Every agent's seats at the start and after each round, moved one by one as agents do."""
+    seats = [plan.seats(place, start, arithmetic) for place, start in enumerate(starts, 1)]
+    yield seats
+    for round in range(1, plan.rounds + 1):
+        moves = [(own, plan.move(place, round)) for place, own in enumerate(seats, 1)]
+        offers = [bytes(own.offer(move)) if move else b"" for own, move in moves]
+        for own, move in moves:
+            if move:
+                own.absorb(move, offers[move.partner - 1])
+        yield seats
 
 
 def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
@@ -39,7 +89,7 @@ def by_step(
         yield seats
 
 
-def negatives_of(starts: list[Estimate]) -> Exponents | None:
+def _negatives_of(starts: list[Estimate]) -> Exponents | None:
     """What every seat's `Estimate.negatives` is at the end."""
     found = [start.negatives for start in starts if start.negatives is not None]
     return np.max(found, axis=0) if found else None
@@ -75,14 +125,14 @@ def by_round(
         yield window[done - recent[0][0], np.arange(len(done))]
 
 
-def gossip_by_round(schedule: RingPlan, starts: list[Estimate]) -> Iterator[NDArray[Any]]:
-    """Ordinary gossip, for comparison: pairs take their midpoint, for twice as many rounds."""
-    pairing = schedule if schedule.doubled else RingPlan(schedule.size)
+def gossip_by_round(plan: Plan, starts: list[Estimate]) -> Iterator[NDArray[Any]]:
+    """Ordinary gossip on the ring, for twice as many rounds: pairs take their midpoint."""
+    pairing = plan if isinstance(plan, RingPlan) and plan.doubled else RingPlan(plan.size)
     cycle = [pairing.exchanges(round) for round in range(1, 4 if pairing.doubled else 3)]
     links = [np.array(exchanges, int).reshape(-1, 3).T[:2] - 1 for exchanges in cycle]
     lanes = np.stack([_as_floats(start) for start in starts])
     yield lanes
-    for round in range(2 * schedule.rounds):
+    for round in range(2 * plan.rounds):
         here, there = links[round % len(links)]
         lanes[here] = lanes[there] = lanes[here] / 2 + lanes[there] / 2
         yield lanes

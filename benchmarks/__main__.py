@@ -7,9 +7,9 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, files, layers, model, recovery, resources
+from . import compare, fast, files, layers, model, recovery, resources
 from .report import print_targets
-from .rig import MOSQUITTO
+from .rig import MOSQUITTO, allow_many_files
 
 
 def main() -> int:
@@ -18,6 +18,9 @@ def main() -> int:
         "rivals": lambda: compare.rivals(options.turns),
         "pairs": lambda: compare.pairs(options.turns),
         "release": lambda: compare.release(options.turns),
+        "fast": lambda: fast.speed(options.turns),
+        "traffic": fast.traffic,
+        "scale": lambda: model.scale(min(options.turns, 3)),
         "start-up": lambda: compare.start_up(options.turns),
         "layers": lambda: layers.profile(options.turns),
         "exact": lambda: resources.exactness(options.turns),
@@ -40,6 +43,7 @@ def main() -> int:
     if not MOSQUITTO:
         parser.error("Mosquitto is not installed")
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
+    allow_many_files()
     for name in options.parts or parts:
         parts[name]()
     return 0 if print_targets() else 1

@@ -31,7 +31,7 @@ _HEADER_BYTES, _CONTROL_BYTES, _RESULT_BYTES_PER_AGENT = 40, 200, 45
 class BareRing:
     """Even rings, and odd ones on the paper's schedule."""
 
-    def __init__(self, name: str, size: int, barrier: str) -> None:
+    def __init__(self, name: str, size: int, barrier: str, length: int) -> None:
         self._prefix = f"ringavg/{name}/from/"
         self._schedule = RingPlan(size)
         rounds = self._schedule.rounds
@@ -76,6 +76,36 @@ class BareRing:
             release = _KEY.pack(0, number, round, 1).ljust(_CONTROL_BYTES)
             yield f"{self._prefix}coordinator/to/all", release
         yield self._prefix.replace("from/", "result"), bytes(_RESULT_BYTES_PER_AGENT * size)
+
+
+class Star(BareRing):
+    """Every agent sends its value to the hub, which averages and tells all."""
+
+    def __init__(self, name: str, size: int, barrier: str, length: int) -> None:
+        super().__init__(name, size, barrier, length)
+        self._size, self._length = size, length
+        self._parts = range(0, length, CHUNK_BYTES // 8)
+
+    def _send(self, topic: str, sender: int, number: int, array: Any) -> Program:
+        for at in self._parts:
+            part = array[at : at + self._parts.step].tobytes()
+            yield self._prefix + topic, _KEY.pack(sender, number, 0, at) + part
+
+    def _add(self, total: Any, sender: int, number: int) -> Program:
+        for at in self._parts:
+            payload = yield _KEY.pack(sender, number, 0, at)
+            total[at : at + self._parts.step] += np.frombuffer(payload, offset=_KEY.size)
+
+    def average(self, agent: int, number: int, value: Any) -> Program:
+        yield from self._send(f"{agent}/to/coordinator", agent, number, np.atleast_1d(value))
+        yield from self._add(mean := np.zeros(self._length), 0, number)
+        return mean
+
+    def coordinate(self, number: int) -> Program:
+        total = np.zeros(self._length)
+        for agent in range(1, self._size + 1):
+            yield from self._add(total, agent, number)
+        yield from self._send("coordinator/to/all", 0, number, total / self._size)
 
 
 class Link(ABC):
@@ -187,4 +217,5 @@ LINKS: dict[str, type[Link]] = {
     "aiomqtt": AiomqttLink,
     "transport": TransportLink,
     "sockets": SocketLink,
+    "star": TransportLink,
 }

@@ -32,11 +32,17 @@ def ratios(tops: Sequence[float], bottoms: Sequence[float]) -> list[float]:
 
 
 def target(
-    case: str, values: Sequence[float], *, most: float | None = None, least: float | None = None
+    case: str,
+    values: Sequence[float],
+    *,
+    most: float | None = None,
+    least: float | None = None,
+    aim: float | None = None,
 ) -> None:
     middle = statistics.median(values)
     is_met = (most is None or middle <= most) and (least is None or middle >= least)
     bound = f"at most {most:g}" if most is not None else f"at least {least:g}"
+    bound += f"; aim {aim:g}" if aim else ""
     _targets.append((case, bound, spread(values), "yes" if is_met else "**no**"))
 
 

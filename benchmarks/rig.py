@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import resource
 import secrets
 import shutil
 import signal
@@ -37,10 +38,20 @@ class Job(NamedTuple):
     length: int = 1
     barrier: str = "round"
     schedule: str = "paper"
+    topology: str = "ring"
+    direct: bool = False
     exact: bool = False
+    private: bool = False
+    bound: float | None = None
+    # How many agents share a process.
+    crowding: int = 1
     agents_port: int = 0
     ring: str = ""
     control: str = ""
+
+    def fast(self) -> "Job":
+        """What `--fast` sets."""
+        return self._replace(schedule="auto", topology="grid", barrier="final", direct=True)
 
 
 class Reading(NamedTuple):
@@ -48,6 +59,11 @@ class Reading(NamedTuple):
     idle_bytes: int
     resident_bytes: int
     peak_bytes: int
+
+
+def allow_many_files() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def is_installed(contender: str) -> bool:
@@ -130,7 +146,7 @@ class Team(contextlib.ExitStack):
         folder = self.enter_context(tempfile.TemporaryDirectory())
         job = self.job = self.job._replace(ring=secrets.token_hex(4), control=f"{folder}/control")
         listener = self.enter_context(socket.create_server(job.control, family=socket.AF_UNIX))
-        listener.listen(1024)
+        listener.listen(4096)
         listener.settimeout(_PATIENCE_S)
         launcher = [*_MPIRUN.split(), job.size] if job.contender in ("mpi", "disropt") else []
         worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))

@@ -7,7 +7,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +22,21 @@ from .rig import Job
 Average = Callable[[Any], Awaitable[Any]]
 
 
+def _given(**keywords: Any) -> dict[str, Any]:
+    """Version 0.1 knows few of them."""
+    return {name: value for name, value in keywords.items() if value}
+
+
 async def ringavg(job: Job, agent: int) -> Average:
     if hasattr(Agent, "skip") == (job.contender == "released"):
         sys.exit(f"{job.contender} has imported the other version")
     options: Any = {"ring": job.ring, "timeout": 120}
     if agent:
         url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
+        options |= _given(listen=job.direct and "127.0.0.1:0", private=job.private)
         member = await Agent(agent, broker=url, **options).__aenter__()
-        return functools.partial(member.average, exact=job.exact)
+        return functools.partial(member.average, **_given(exact=job.exact, bound=job.bound))
+    options |= _given(topology=job.topology != "ring" and job.topology)
     options |= {"barrier": job.barrier, "schedule": job.schedule}
     async with Coordinator(job.size, broker=f"mqtt://127.0.0.1:{job.port}", **options) as hub:
         await _connect(job, 0)
@@ -39,9 +46,10 @@ async def ringavg(job: Job, agent: int) -> Average:
 
 
 async def bare(job: Job, agent: int) -> Average:
-    from .bare import LINKS, BareRing  # Not at the top: the released version lacks what it needs.
+    from .bare import LINKS, BareRing, Star  # Not at the top: version 0.1 lacks what it needs.
 
-    ring, numbers = BareRing(job.ring, job.size, job.barrier), itertools.count()
+    kind = Star if job.contender == "star" else BareRing
+    ring, numbers = kind(job.ring, job.size, job.barrier, job.length), itertools.count()
     link = LINKS[job.contender]()
     await link.open(job.port, ring.filters(agent))
     if agent == 0:
@@ -144,6 +152,10 @@ async def serve(job: Job, agent: int) -> None:
         answers.write(json.dumps(figures).encode() + b"\n")
 
 
+async def _serve_all(job: Job, agents: Iterable[int]) -> None:
+    await asyncio.gather(*(serve(job, agent) for agent in agents))
+
+
 def main() -> None:
     job = Job(**json.loads(sys.argv[1]))
     if job.contender in ("mpi", "disropt"):
@@ -152,9 +164,13 @@ def main() -> None:
         if job.contender == "gloo":
             import torch  # noqa: F401  Once, rather than in every fork.
         first = 1 if job.contender == "gloo" else 0
-        agent = next((agent for agent in range(first + 1, job.size + 1) if not os.fork()), first)
+        agent = next(
+            (agent for agent in range(first + 1, job.size + 1, job.crowding) if not os.fork()),
+            first,
+        )
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
-        runner.run(serve(job, agent))
+        agents = range(agent, min(agent + job.crowding, job.size + 1)) if agent else [0]
+        runner.run(_serve_all(job, agents))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.ring import RingPlan
+from ..algorithm.schedules import Schedule
 from ..protocol.errors import InputError
 from ..values.contribution import Contribution
 
@@ -15,12 +15,13 @@ MAX_RECORDED = 10_000_000
 class History:
     """`estimates` is indexed by round, seat and number. Round 0 holds the inputs."""
 
-    def __init__(self, schedule: RingPlan, contributions: list[Contribution]) -> None:
+    def __init__(self, schedule: Schedule, contributions: list[Contribution]) -> None:
         self.schedule = schedule
+        self.plan = plan = schedule.plan(contributions[0].start)
         self.contributions = contributions
-        counts = [schedule.seats_at(place) for place in range(1, schedule.size + 1)]
+        counts = [plan.seats_at(place) for place in range(1, plan.size + 1)]
         self.first_seats: list[int] = [0, *np.cumsum(counts).tolist()]
-        shape = (schedule.rounds + 1, sum(counts), contributions[0].count)
+        shape = (plan.rounds + 1, sum(counts), contributions[0].count)
         if math.prod(shape) > MAX_RECORDED:
             raise InputError(
                 f"--trace and --plot would record {math.prod(shape):,} numbers, and the limit is "

@@ -6,12 +6,10 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
-from ..protocol.errors import InputError
-from ..protocol.text import printable
 from ..transport.settings import Options
 
 
@@ -54,37 +52,15 @@ class ConnectionFlags:
 
 
 @dataclass(frozen=True)
-class ScheduleFlags:
-    schedule: Annotated[
-        Literal["paper", "fastest"], Option(help="fastest takes fewer rounds on an odd ring.")
-    ] = "paper"
-    coloring: Annotated[
-        str | None,
-        text_flag("1,2,...", "For paper on an odd ring: each link's colour, from (1, 2) on."),
-    ] = None
-
-    def colors(self) -> list[int] | None:
-        try:
-            return None if self.coloring is None else [int(c) for c in self.coloring.split(",")]
-        except ValueError:
-            raise InputError(
-                f"bad colouring '{printable(self.coloring or '', 60)}': write --coloring like 1,2,3"
-            ) from None
-
-
-@dataclass(frozen=True)
 class RecordFlags:
     trace: Annotated[
         Path | None, text_flag("FILE.jsonl", "Write every estimate after every round.")
     ] = None
-    plot: Annotated[Path | None, text_flag("FILE.png|svg", "Draw the ring converging.")] = None
+    plot: Annotated[Path | None, text_flag("FILE.png|svg|pdf", "Draw the ring converging.")] = None
 
 
 Values = Annotated[
     list[str] | None, Argument(metavar="[VALUE]...", help="One per agent.", show_default=False)
-]
-Barrier = Annotated[
-    Literal["round", "final"], Option(help="Hold everyone after each round, or only at the end.")
 ]
 MaxMessageBytes = Annotated[
     int | None, text_flag("N", "Keep every MQTT packet of the ring within N bytes.")

@@ -20,8 +20,10 @@ TRACE_VERSION = 1
 
 def are_wanted(flags: RecordFlags, files: FileFlags) -> bool:
     """Whether a trace or a plot was asked for. Refuses now what would fail at the end."""
-    if flags.plot and flags.plot.suffix.lower() not in (".png", ".svg"):
-        raise InputError(f"cannot draw {printable(str(flags.plot))}; name a .png or .svg file")
+    if flags.plot and flags.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(
+            f"cannot draw {printable(str(flags.plot))}; name a .png, .svg or .pdf file"
+        )
     if flags.plot and not importlib.util.find_spec("matplotlib"):
         raise InputError("--plot needs matplotlib; install it with `pip install matplotlib`")
     taken = [Path(files.file)] if files.file else []
@@ -56,8 +58,8 @@ def _trace_lines(history: History, pids: Mapping[int, int] | None) -> Iterator[d
         "source": "run" if pids else "simulate",
         "size": schedule.size,
         "schedule": schedule.name,
-        "rounds": schedule.rounds,
-    }
+        "rounds": history.plan.rounds,
+    } | ({} if schedule.topology == "ring" else {"topology": schedule.topology})
     for round, seats in enumerate(history.estimates):
         values = [_with_nulls(plain(restore(seat))) for seat in seats]
         for agent in range(1, schedule.size + 1):

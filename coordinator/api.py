@@ -5,15 +5,17 @@ import logging
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
-from typing import Literal, Self, Unpack
+from typing import Self, Unpack
 
 from ..protocol.errors import InputError
+from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..transport.driver import Driver
-from ..transport.settings import Options, Settings, whole_number
+from ..transport.settings import Options, Settings, switch, whole_number
 from .machine import CoordinatorMachine
 from .progress import Progress, progress_of
 from .result import Result, count_numbers
 from .rules import Rules
+from .ways import chosen_ways
 
 logger = logging.getLogger("ringavg")
 
@@ -27,26 +29,32 @@ class Coordinator:
     It never sees an input or an estimate, and it works whether or not `results` is read.
 
     Args:
-        size: The number of agents. By default, `RINGAVG_SIZE`.
-        schedule: "paper", or "fastest", which takes fewer rounds on an odd ring.
+        size: The number of agents.
+        schedule: "paper" (the default); "fastest", which takes fewer rounds on an odd ring;
+            "sliced", which sends the fewest bytes; or "auto", which picks by the value's size.
+        topology: "ring" (the default), or "grid", which takes the fewest rounds.
         coloring: For "paper" on an odd ring, the colour (1, 2 or 3) of each link from (1, 2) on.
-        barrier: "round" holds everyone after each round; "final" only at the end.
+        barrier: "round" (the default) holds everyone after each round; "final" only at the end.
+        fast: Make "auto", "grid" and "final" the defaults of those three.
         min_agents: Go on without lost agents while this many remain. By default all are needed.
         forever: When the agents have left, or the ring has failed, wait for new ones.
-        max_message_bytes: Keep every MQTT packet of the ring within this size. By default,
-            `RINGAVG_MAX_MESSAGE_BYTES`.
+        max_message_bytes: Keep every MQTT packet of the ring within this size.
         **options: The connection keywords of `Agent`.
+
+    An argument that is left out is taken from its variable, such as `RINGAVG_MIN_AGENTS`.
     """
 
     def __init__(
         self,
         size: int | None = None,
         *,
-        schedule: Literal["paper", "fastest"] = "paper",
+        schedule: ScheduleName | None = None,
+        topology: Topology | None = None,
         coloring: Sequence[int] | None = None,
-        barrier: Literal["round", "final"] = "round",
+        barrier: BarrierMode | None = None,
+        fast: bool | None = None,
         min_agents: int | None = None,
-        forever: bool = False,
+        forever: bool | None = None,
         max_message_bytes: int | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -58,11 +66,9 @@ class Coordinator:
             agents,
             timeout_s=settings.timeout_s,
             join_timeout_s=settings.join_timeout_s,
-            schedule=schedule,
-            coloring=coloring,
-            barrier=barrier,
-            min_agents=min_agents,
-            forever=forever,
+            **chosen_ways(schedule, topology, coloring, barrier, fast)._asdict(),
+            min_agents=whole_number(None, "min_agents") if min_agents is None else min_agents,
+            forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,
         )

@@ -13,7 +13,9 @@ class Barrier:
     def __init__(self, epoch: str, members: list[int], rules: Rules, number: int) -> None:
         self.epoch = epoch
         self.members = members
-        self.rounds = rules.plan(len(members)).rounds
+        self.schedule = rules.schedule(len(members))
+        # The most that an average can take. Members that need fewer simply finish sooner.
+        self.rounds = self.schedule.large.rounds
         self.mode = rules.barrier
         self.packed_members = pack_ids(members)
         # With this many members at a fault, no quorum is left that could presume a commit.
@@ -36,6 +38,10 @@ class Barrier:
     def is_unconfirmed(self) -> bool:
         """Whether a successor could still commit the average, although it has a fault here."""
         return self.fault is not None and len(self._at_fault) < self._blocking
+
+    def partners(self, place: int) -> list[int]:
+        """The ids of those that trade with the member at this place."""
+        return [self.members[other - 1] for other in self.schedule.small.partners(place)]
 
     def concerns(self, report: Report) -> bool:
         return report.epoch == self.epoch and report.number == self.number
@@ -76,7 +82,7 @@ class Barrier:
 
     def verdict(self) -> Verdict | None:
         """The outcome, once every member stands at the last barrier."""
-        if self.pending:
+        if self.pending or not (self.fault or len(self.summaries) == len(self.members)):
             return None
         return Verdict(
             epoch=self.epoch, number=self.number, members=self.packed_members, fault=self.fault

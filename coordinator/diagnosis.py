@@ -33,12 +33,17 @@ class Diagnosis:
             agent: r for agent, r in reports if r.entered and barrier.concerns(r) and not r.aside
         }
 
+    def _rounds(self, barrier: Barrier) -> int:
+        """Those of the average at hand, as far as its members have said."""
+        reports = self._reports(barrier).values()
+        return max([barrier.schedule.small.rounds, *(report.rounds for report in reports)])
+
     def _round(self, barrier: Barrier | None) -> int | None:
         if barrier is None or not barrier.rounds or not (reports := self._reports(barrier)):
             return None
         if barrier.mode == "round":
             return barrier.released
-        return min(barrier.rounds, min(report.round for report in reports.values()) + 1)
+        return min(self._rounds(barrier), min(report.round for report in reports.values()) + 1)
 
     def status(self, barrier: Barrier | None, now: float) -> Status:
         roster, rules = self._roster, self._rules
@@ -55,7 +60,7 @@ class Diagnosis:
             status.waiting_for = pack_ids(roster.absent())
             return status
         reports = self._reports(barrier)
-        status.round, status.rounds = self._round(barrier) or 0, barrier.rounds
+        status.round, status.rounds = self._round(barrier) or 0, self._rounds(barrier)
         if stale := set(barrier.members).intersection(roster.aside()):
             status.phase, status.waiting_for = "input", pack_ids(stale)
         elif reports:
@@ -102,9 +107,9 @@ class Diagnosis:
             agents=(agent,),
         )
 
-    def cannot_limit_messages(self, agent: int) -> RefusedError:
+    def too_old(self, agent: int, flag: str) -> RefusedError:
         return RefusedError(
-            f"agent {agent} is of a release that cannot keep to --max-message-bytes; upgrade it, "
+            f"agent {agent} is of a release that cannot keep to {flag}; upgrade it, "
             "or start the coordinator without that flag",
             agents=(agent,),
         )

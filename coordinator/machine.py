@@ -9,7 +9,16 @@ from ..protocol.addresses import ALL, COORDINATOR, Routes
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import InputError, RefusedError, RingError
 from ..protocol.machine import Machine
-from ..protocol.messages import PACED_REVISION, Claim, Dismiss, Fault, Message, Report, Status
+from ..protocol.messages import (
+    PACED_REVISION,
+    WAYS_REVISION,
+    Claim,
+    Dismiss,
+    Fault,
+    Message,
+    Report,
+    Status,
+)
 from ..protocol.pacing import WaitLog, tick_interval
 from ..protocol.takeover import Decision
 from ..protocol.wire import Envelope
@@ -88,7 +97,8 @@ class CoordinatorMachine(Machine):
 
     def _beat(self) -> None:
         self._beat_at = self.now + self.rules.beat_s - self.tick_s / 2
-        self.ring.broadcast(status=self.status.model_copy(update=self._notes.next_page(self.now)))
+        details = self._notes.next_page(self.now) | {"links": self._notes.links(self.ring.barrier)}
+        self.ring.broadcast(status=self.status.model_copy(update=details))
         self._claim(None)
 
     def _begin_roll_call(self, barrier: Barrier) -> None:
@@ -185,7 +195,9 @@ class CoordinatorMachine(Machine):
             message = f"agent {agent} is outside this ring; use an id from 1 to {self.rules.size}"
             return InputError(message, agents=(agent,), field="id")
         if report.revision < PACED_REVISION and self.rules.budget.part_bytes:
-            return self.ring.diagnosis.cannot_limit_messages(agent)
+            return self.ring.diagnosis.too_old(agent, "--max-message-bytes")
+        if report.revision < WAYS_REVISION and (flag := self.rules.new_way):
+            return self.ring.diagnosis.too_old(agent, flag)
         ledger = self.ring.ledger
         if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
             return self.ring.diagnosis.other_job(agent)
@@ -221,6 +233,7 @@ class CoordinatorMachine(Machine):
         has_turned = report.aside != entry.report.aside
         entry.report, entry.heard_at = report, self.now
         entry.profile = report.profile or entry.profile
+        entry.direct = entry.direct if report.direct is None else report.direct
         entry.takeover.hear_holder(report.echo)
         # A review takes time in proportion to the ring, so lesser news waits for the next tick.
         is_urgent = has_turned or (is_new and len(roster.entries) == self.rules.size)

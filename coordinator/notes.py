@@ -1,6 +1,8 @@
-"""What heartbeats tell of single agents, for `ringavg status` and the dashboard."""
+"""What heartbeats tell of single agents and links, for `ringavg status` and the dashboard."""
 
-from ..protocol.messages import Note
+from ..protocol.messages import LinkCensus, Note
+from ..protocol.text import unpack_ids
+from .barrier import Barrier
 from .diagnosis import SUSPECT_BEATS
 from .roster import Roster
 from .rules import Rules
@@ -8,6 +10,8 @@ from .rules import Rules
 # Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
 _MAX_BYTES = 24_000
 _PARTS = 2
+_MAX_PAIRS = 200
+_PAIR_BYTES = len("[10000,10000],")
 
 
 class Notes:
@@ -17,6 +21,7 @@ class Notes:
         self._roster = roster
         self._silent_s = SUSPECT_BEATS * rules.beat_s
         self._max_bytes = min(_MAX_BYTES, _PARTS * rules.budget.part_bytes or _MAX_BYTES)
+        self._max_pairs = min(_MAX_PAIRS, rules.budget.part_bytes // _PAIR_BYTES or _MAX_PAIRS)
         self._last_told = 0
 
     def next_page(self, now: float) -> dict[str, object]:
@@ -30,6 +35,24 @@ class Notes:
             page.append(note)
         self._last_told = page[-1].id if 0 < len(page) < len(notes) else 0
         return {"notes": page, "noted": len(notes)}
+
+    def links(self, barrier: Barrier | None) -> LinkCensus | None:
+        """None unless some agent listens. A link is direct if both its ends say so."""
+        entries = self._roster.entries
+        if not (barrier and any(entry.profile.listens for entry in entries.values())):
+            return None
+        linked = {agent: unpack_ids(entry.direct) for agent, entry in entries.items()}
+        direct, relayed = list[tuple[int, int]](), list[tuple[int, int]]()
+        for place, agent in enumerate(barrier.members, 1):
+            for other in sorted(other for other in barrier.partners(place) if other > agent):
+                is_direct = other in linked.get(agent, ()) and agent in linked.get(other, ())
+                (direct if is_direct else relayed).append((agent, other))
+        return LinkCensus(
+            direct=len(direct),
+            relayed=len(relayed),
+            direct_pairs=direct[: self._max_pairs],
+            relayed_pairs=relayed[: self._max_pairs],
+        )
 
     def _all(self, now: float) -> list[Note]:
         notes = [

@@ -198,8 +198,7 @@ class Ring:
         self._newest = (ledger.term, self.barrier.packed_members)
         self.has_newcomers, self.deadlines.regathering_since = False, None
         self.phase.fire(Event.OPEN)
-        reports = {agent: self.roster.entries[agent].report for agent in members}
-        for agent, welcome in welcomes(self.barrier, reports, ledger, self._rules):
+        for agent, welcome in welcomes(self.barrier, self.roster.entries, ledger, self._rules):
             self.roster.entries[agent].welcome = welcome
             machine.send(agent, welcome)
 

@@ -12,6 +12,8 @@ class Entry:
     heard_at: float
     takeover: Takeover = field(default_factory=Takeover)
     profile: Profile = field(default_factory=Profile)
+    # The partners to which it last said that it has a direct link.
+    direct: str = ""
     # Its place in the open epoch, if it has one.
     welcome: Welcome | None = None
 

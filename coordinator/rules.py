@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import get_args
 
-from ..algorithm.ring import RingPlan
-from ..algorithm.schedules import checked_schedule
+from ..algorithm.schedules import Schedule, checked_schedule
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.budget import budget_for
 from ..protocol.errors import InputError
@@ -21,6 +20,7 @@ class Rules:
         timeout_s: float,
         join_timeout_s: float,
         schedule: str = "paper",
+        topology: str = "ring",
         coloring: Sequence[int] | None = None,
         barrier: str = "round",
         min_agents: int | None = None,
@@ -29,7 +29,7 @@ class Rules:
         max_message_bytes: int | None = None,
         envelope_bytes: int = 0,
     ) -> None:
-        self._whole = checked_schedule(size, schedule, coloring)
+        self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
         if barrier not in get_args(BarrierMode):
@@ -48,6 +48,14 @@ class Rules:
         self.budget = budget_for(max_message_bytes, size, envelope_bytes)
         self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
 
-    def plan(self, members: int) -> RingPlan:
+    @property
+    def new_way(self) -> str | None:
+        """The flag, if any, that an agent before `WAYS_REVISION` cannot obey."""
+        if self._whole.topology != "ring":
+            return f"--topology {self._whole.topology}"
+        return f"--schedule {name}" if (name := self._whole.name) in ("sliced", "auto") else None
+
+    def schedule(self, members: int) -> Schedule:
         """A given colouring fits the whole ring only; a smaller one takes the default."""
-        return self._whole if members == self.size else RingPlan(members, self._whole.name)
+        whole = self._whole
+        return whole if members == self.size else Schedule(members, whole.name, whole.topology)

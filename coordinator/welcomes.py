@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..protocol.messages import PACED_REVISION, Report, Welcome
+from ..protocol.messages import PACED_REVISION, WAYS_REVISION, WINDOW, Report, Welcome
 from ..protocol.text import pack_ids
 from .barrier import Barrier
 from .ledger import Ledger
+from .roster import Entry
 from .rules import Rules
 
 
 def welcomes(
-    barrier: Barrier, reports: Mapping[int, Report], ledger: Ledger, rules: Rules
+    barrier: Barrier, entries: Mapping[int, Entry], ledger: Ledger, rules: Rules
 ) -> Iterator[tuple[int, Welcome]]:
-    members, plan = barrier.members, rules.plan(len(barrier.members))
+    members, schedule, plan = barrier.members, barrier.schedule, barrier.schedule.ring
+    reports = {agent: entries[agent].report for agent in members}
+    revision = min(report.revision for report in reports.values())
     # With every id present, nobody can ask about an average before those at which they stand.
     numbers = [report.number for report in reports.values() if report.number]
     oldest = min(numbers, default=ledger.number) if len(members) == rules.size else 0
@@ -22,20 +25,20 @@ def welcomes(
         "number": ledger.number,
         "members": barrier.packed_members,
         "size": len(members),
-        "schedule": plan.name,
+        "schedule": schedule.name,
+        "topology": schedule.topology,
         "barrier": rules.barrier,
         "chunk_bytes": rules.chunk_bytes,
         "beat_s": rules.beat_s,
         "job": ledger.job,
-        "revision": min(report.revision for report in reports.values()),
+        "revision": revision,
         "history": ledger.history.spans(oldest - 1, rules.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
         "part_bytes": rules.budget.part_bytes,
+        "unasked": 1 if revision >= PACED_REVISION else WINDOW,
     }
-    if all(report.revision >= PACED_REVISION for report in reports.values()):
-        shared["unasked"] = 1
     for place, agent in enumerate(members, 1):
-        report = reports[agent]
+        report, partners = reports[agent], barrier.partners(place)
         own = {
             "coordinator": report.coordinator,
             "to": report.incarnation,
@@ -45,8 +48,15 @@ def welcomes(
             "post": members[plan.post(place) - 1],
             "colors": (plan.color(plan.pre(place)), plan.color(place)),
             "verdict": ledger.verdict_for(report),
+            "direct": pack_ids(p for p in partners if _can_link(entries[agent], entries[p])),
         }
         yield agent, Welcome.model_validate(shared | own)
+
+
+def _can_link(*ends: Entry) -> bool:
+    """One listening end is enough, if the other knows how to dial."""
+    is_known = all(end.report.revision >= WAYS_REVISION for end in ends)
+    return is_known and any(end.profile.listens for end in ends)
 
 
 def _newcomers(reports: Mapping[int, Report], ledger: Ledger) -> list[int]:

@@ -28,6 +28,8 @@ class Machine(ABC):
         self.outbox: list[tuple[int, bytes]] = []
         self.logged: list[tuple[Level, str]] = []
         self.error: RingError | None = None
+        # The members to which the carrier should keep direct links.
+        self.wanted_links: frozenset[int] = frozenset()
         self.now = now
         self._stamp = 0
 
@@ -54,6 +56,10 @@ class Machine(ABC):
     @abstractmethod
     def connected(self, now: float) -> None:
         """The carrier works, for the first time or again."""
+
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:
+        """One of `wanted_links` has been made, or else has failed. Until then, messages wait."""
+        self.now = now
 
     @abstractmethod
     def tick(self, paused_s: float, now: float) -> None:

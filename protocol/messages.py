@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
 from . import errors
 from .addresses import MAX_AGENTS
 from .errors import RingError, WithdrawnError
-from .specs import BarrierMode, Operation, ScheduleName, Spec
+from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
 from .text import id_ranges, name_agents, printable, unpack_ids
 
 VERSION = 1
@@ -20,11 +20,17 @@ VERSION = 1
 REVISION = 3
 # The first in which an agent obeys a welcome's `unasked` and `part_bytes`.
 PACED_REVISION = 2
+# The first that knows slices, grids, direct links and private averages.
+WAYS_REVISION = 3
 MAX_NAME_LENGTH = 64
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
 WINDOW = 8
+# The same for a direct link, and how many of those may travel as one message.
+DIRECT_WINDOW = 16
+DIRECT_RUN = 4
+MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
 
 _MAX_TEXT = 1_500
 _MAX_NAMED = 100
@@ -240,6 +246,8 @@ class Report(_Model):
     number: Count = 0
     entered: bool = False
     round: Count = 0
+    # How many the average at hand takes, where that depends on the value.
+    rounds: Count = 0
     waiting_for: AgentId | None = None
     chunks: Count = 0
     unanswered: Count = 0
@@ -250,6 +258,8 @@ class Report(_Model):
     past: Past | None = None
     memory: Memory | None = None
     profile: Profile | None = None
+    # The partners to which it has a direct link, if that is news.
+    direct: Ids | None = None
     aside: bool = False
     returning: bool = False
     age_s: Seconds | None = None
@@ -315,6 +325,9 @@ class Welcome(_Model):
     unasked: Annotated[int, Field(ge=1, le=WINDOW)] = WINDOW
     # The most that one growing part of a message may take, or 0; see `budget`.
     part_bytes: Count = 0
+    topology: Topology = "ring"
+    # The partners to which this agent should make a direct link.
+    direct: Ids = ""
 
 
 class Dismiss(_Model):
@@ -344,7 +357,7 @@ class _OfExchange(_Model):
 class Want(_OfExchange):
     """To a neighbour: send these chunks. With none, the whole estimate has arrived."""
 
-    chunks: Annotated[list[Count], Field(max_length=WINDOW)]
+    chunks: Annotated[list[Count], Field(max_length=DIRECT_WINDOW)]
 
 
 class Probe(_OfExchange):
@@ -368,7 +381,7 @@ class Describe(_Model):
 
 
 class Chunk(NamedTuple):
-    """To a neighbour: part of an estimate."""
+    """To a neighbour: part of an estimate. On a direct link it may span several positions."""
 
     epoch: str
     number: int

@@ -9,7 +9,8 @@ from .errors import MismatchError
 from .text import printable
 
 Operation = Literal["average", "sum", "min", "max"]
-ScheduleName = Literal["paper", "fastest"]
+ScheduleName = Literal["paper", "fastest", "sliced", "auto"]
+Topology = Literal["ring", "grid"]
 BarrierMode = Literal["round", "final"]
 
 # In a spec, this mark ends an array's path if a JSON object of its labels follows.

@@ -8,7 +8,16 @@ from typing import get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from .messages import MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Count, Message, Token
+from .messages import (
+    MAX_DIRECT_BYTES,
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    Chunk,
+    Control,
+    Count,
+    Message,
+    Token,
+)
 
 _MAGIC = b"RA"
 _HEADER = struct.Struct("<2sBx8sQI8sII")
@@ -48,10 +57,10 @@ def encode(message: Message) -> bytes:
 
 def decode(payload: bytes) -> Message:
     """Gives a message or raises Rejected, whatever the bytes."""
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise Rejected
     if payload.startswith(_MAGIC):
         return _decode_chunk(payload)
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise Rejected
     try:
         # Our own opening names the kind, which saves parsing twice; any other order is as good.
         kind = _BY_OPENING.get(payload[: payload.find(b",", _KIND_STARTS) + 1])
@@ -81,7 +90,7 @@ def _validated(kind: type[Control], payload: bytes) -> Control:
 
 
 def _decode_chunk(payload: bytes) -> Chunk:
-    if len(payload) <= _HEADER.size or payload[2] != VERSION:
+    if not _HEADER.size < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
         raise Rejected
     _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
     data = memoryview(payload)[_HEADER.size :]

@@ -16,6 +16,8 @@ class Listener(NamedTuple):
     on_connect: Callable[[], None]
     # Called if it will never work again.
     on_failure: Callable[[RingError], None]
+    # Called with a member's address and True once a direct link is made, or False if it fails.
+    on_link: Callable[[int, bool], None]
 
 
 class Carrier(ABC):
@@ -28,6 +30,9 @@ class Carrier(ABC):
     @abstractmethod
     def send(self, messages: list[tuple[int, bytes]]) -> None:
         """Send each to its address, without waiting."""
+
+    def keep_links(self, peers: frozenset[int]) -> None:  # noqa: B027
+        """Reach these members directly, and no others, if this carrier can."""
 
     @abstractmethod
     def outage(self, waited_s: float) -> RingError | None:

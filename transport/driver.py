@@ -40,11 +40,16 @@ class Driver(Generic[M]):
     """Each `start` gives `build` a new incarnation and the time. `react` follows every event."""
 
     def __init__(
-        self, settings: Settings, build: Callable[[str, float], M], react: Callable[[], None]
+        self,
+        settings: Settings,
+        build: Callable[[str, float], M],
+        react: Callable[[], None],
+        carrier: Callable[[Settings, int, Listener], Carrier] = BrokerCarrier,
     ) -> None:
         self._settings = settings
         self._build = build
         self._react = react
+        self._new_carrier = carrier
         # Whether the machine is being driven. If not, nothing is worth waiting for.
         self.is_running = False
         self._carrier: Carrier | None = None
@@ -53,6 +58,7 @@ class Driver(Generic[M]):
     def _reset(self) -> None:
         self._clock = Clock(self._settings.timeout_s)
         self.machine = self._build(secrets.token_hex(8), self._clock())
+        self._links = self.machine.wanted_links
         self.error: RingError | None = None
         self._timer: asyncio.TimerHandle | None = None
         # The length of this process's latest long pause, and the machine's time at its end.
@@ -72,8 +78,9 @@ class Driver(Generic[M]):
             functools.partial(self.act, machine.receive),
             functools.partial(self.act, machine.connected),
             self._break,
+            functools.partial(self.act, machine.linked),
         )
-        self._carrier = BrokerCarrier(self._settings, machine.address, listener)
+        self._carrier = self._new_carrier(self._settings, machine.address, listener)
         self.is_running = True
         try:
             await self._carrier.open()
@@ -111,6 +118,9 @@ class Driver(Generic[M]):
             error = RingError(f"internal error: {cause!r}")
             error.__cause__ = cause
             return self._break(error)
+        if machine.wanted_links is not self._links:
+            self._links = machine.wanted_links
+            self._carrier.keep_links(self._links)
         if machine.outbox:
             self._carrier.send(machine.outbox)
             machine.outbox.clear()

@@ -17,6 +17,7 @@ DEFAULT_JOIN_TIMEOUT_S = 300.0
 MIN_TIMEOUT_S = 0.1
 
 _MAX_NAME_LENGTH = 255
+_ON, _OFF = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 
 
 class Options(TypedDict, total=False):
@@ -54,6 +55,17 @@ def whole_number(given: object, keyword: str) -> int | None:
     except (ValueError, AttributeError):
         name, shown = keyword.replace("_", " "), printable(repr(value), 60)
         raise InputError(f"the {name} must be a whole number, not {shown}") from None
+
+
+def switch(given: object, keyword: str) -> bool:
+    """A flag that is on or off, from the caller or else from the environment."""
+    if given is not None:
+        return bool(given)
+    text = (from_environment(keyword) or "0").strip().lower()
+    if text not in _ON + _OFF:
+        shown = printable(repr(text), 60)
+        raise InputError(f"{variable(keyword)} must be 1 or 0, not {shown}", field=keyword)
+    return text in _ON
 
 
 class Settings:

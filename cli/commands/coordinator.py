@@ -6,18 +6,11 @@ from typer import Option
 
 from ...coordinator import Coordinator
 from ...protocol.errors import InputError, RingError
-from ...transport.settings import whole_number
-from ..options import (
-    Barrier,
-    ConnectionFlags,
-    Json,
-    MaxMessageBytes,
-    ScheduleFlags,
-    text_flag,
-    with_flags,
-)
+from ...transport.settings import switch, whole_number
+from ..options import ConnectionFlags, Json, text_flag, with_flags
 from ..outlets import STDOUT
 from ..output import result_line
+from ..ring_flags import CoordinatorFlags
 from ..signals import Interrupted, run_until_signal
 
 
@@ -30,11 +23,9 @@ def command(
     forever: Annotated[
         bool, Option("--forever", help="Outlive the agents, and wait for new ones.")
     ] = False,
-    barrier: Barrier = "round",
-    max_message_bytes: MaxMessageBytes = None,
     json: Json = False,
     *,
-    plan: ScheduleFlags,
+    ways: CoordinatorFlags,
     connection: ConnectionFlags,
 ) -> None:
     """Gather a ring's agents and hold its barrier.
@@ -49,15 +40,9 @@ def command(
     size = whole_number(size, "size")
     if size is None:
         raise InputError("the ring has no size; give --size M")
+    forever = forever or switch(None, "forever")
     coordinator = Coordinator(
-        size,
-        schedule=plan.schedule,
-        coloring=plan.colors(),
-        barrier=barrier,
-        min_agents=min_agents,
-        forever=forever,
-        max_message_bytes=max_message_bytes,
-        **connection.options(),
+        size, min_agents=min_agents, forever=forever, **ways.keywords(), **connection.options()
     )
     try:
         run_until_signal(_serve(coordinator, size, json), is_last=True)

@@ -13,18 +13,12 @@ from ...coordinator import Coordinator
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
 from ...transport.settings import Settings, client_id_of, variable
-from ..options import (
-    Barrier,
-    ConnectionFlags,
-    MaxMessageBytes,
-    ScheduleFlags,
-    text_flag,
-    with_flags,
-)
+from ..options import ConnectionFlags, text_flag, with_flags
 from ..outlets import STDERR, STDOUT
 from ..processes.children import Child, Children, describe_exit
 from ..processes.copies import Copy, guard
 from ..processes.local import MAX_PROCESSES, local_options, options_of
+from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal
 
 logger = logging.getLogger("ringavg")
@@ -41,10 +35,8 @@ _QUIET_S = 15.0
 def command(
     program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
     size: Annotated[int, text_flag("M", "The number of copies.", "-n", "--size")],
-    barrier: Barrier = "round",
-    max_message_bytes: MaxMessageBytes = None,
     *,
-    plan: ScheduleFlags,
+    ways: LocalRingFlags,
     connection: ConnectionFlags,
 ) -> None:
     """Run copies of your program as one ring.
@@ -67,15 +59,14 @@ def command(
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(
             size,
-            schedule=plan.schedule,
-            coloring=plan.colors(),
-            barrier=barrier,
+            min_agents=size,
             forever=True,  # A program may join and leave several times.
-            max_message_bytes=max_message_bytes,
+            **ways.keywords(),
             **options_of("coordinator", options),
         )
         environment = {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment()}
-        environment[variable("size")] = str(size)
+        for keyword, value in (ways.member_keywords() | {"size": size}).items():
+            environment[variable(keyword)] = str(value or "")
         with guard() as keeper:
             work = _launch(coordinator, brokers, program, environment, size, keeper)
             code = run_until_signal(work, is_last=True)

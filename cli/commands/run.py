@@ -10,7 +10,6 @@ from typing import Any
 
 from ...agent import Agent
 from ...algorithm.arithmetic import Floats
-from ...algorithm.schedules import checked_schedule
 from ...coordinator import Coordinator, Result
 from ...transport.settings import Options
 from ...values.contribution import Contribution
@@ -21,13 +20,10 @@ from ..history import History
 from ..inputs import ring_inputs
 from ..options import (
     TAKES_VALUES,
-    Barrier,
     ConnectionFlags,
     Exact,
     Json,
-    MaxMessageBytes,
     RecordFlags,
-    ScheduleFlags,
     Values,
     with_flags,
 )
@@ -35,6 +31,7 @@ from ..output import print_whole
 from ..processes.children import Child, Children
 from ..processes.local import MAX_PROCESSES, local_options, options_of
 from ..progress import Update, progress
+from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal
 from ..tables import Input
 
@@ -48,11 +45,9 @@ _CROWD = 128
 def command(
     values: Values = None,
     exact: Exact = False,
-    barrier: Barrier = "round",
-    max_message_bytes: MaxMessageBytes = None,
     json: Json = False,
     *,
-    plan: ScheduleFlags,
+    ways: LocalRingFlags,
     files: FileFlags,
     record: RecordFlags,
     connection: ConnectionFlags,
@@ -68,20 +63,19 @@ def command(
     """
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
     inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
-    schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
+    schedule = ways.ways().for_size(len(inputs))
     contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
     with Children() as children:
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(
             len(inputs),
-            schedule=plan.schedule,
-            coloring=plan.colors(),
-            barrier=barrier,
-            max_message_bytes=max_message_bytes,
+            min_agents=len(inputs),
+            forever=False,
+            **ways.keywords(),
             **options_of("coordinator", options),
         )
-        work = (options, exact, history is not None)
+        work = (options, ways.member_keywords(), exact, history is not None)
         agents = [
             children.start(f"agent {agent}", _be_agent, agent, own, *work)
             for agent, own in enumerate(inputs, 1)
@@ -113,14 +107,17 @@ def _lower_priority(agents: list[Child]) -> None:
             os.setpriority(os.PRIO_PROCESS, agent.process.pid, niceness)
 
 
-async def _be_agent(id: int, own: Input, options: Options, exact: bool, traced: bool) -> Any:
+async def _be_agent(
+    id: int, own: Input, options: Options, member: dict[str, Any], exact: bool, traced: bool
+) -> Any:
     logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
     estimates: list[Any] = []
 
     def record(round: int, seats: list[Floats]) -> None:
         estimates[round:] = [[seat.tolist() for seat in seats]]
 
-    async with Agent(id, on_round=record if traced else None, **options_of(id, options)) as agent:
+    on_round = record if traced else None
+    async with Agent(id, on_round=on_round, **member, **options_of(id, options)) as agent:
         result = await agent.average(own.value, weight=own.weight, exact=exact)
     return {"result": plain(result), "estimates": estimates}
 

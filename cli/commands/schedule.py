@@ -5,13 +5,15 @@ from typing import Annotated
 
 from typer import Argument
 
-from ...algorithm.schedules import checked_schedule
 from ...protocol.errors import InputError
-from ..options import TAKES_VALUES, Json, ScheduleFlags, with_flags
+from ..options import TAKES_VALUES, Json, with_flags
+from ..ring_flags import ScheduleFlags
 
 CONTEXT = TAKES_VALUES
 # The listing grows with the square of the size: tens of megabytes here.
 MAX_LISTED = 2_048
+# A grid's grows more slowly.
+_MAX_MOVES = 2_000_000
 
 
 @with_flags
@@ -19,17 +21,20 @@ def command(
     size: Annotated[int, Argument(metavar="M", help="The number of agents.")],
     json: Json = False,
     *,
-    plan: ScheduleFlags,
+    flags: ScheduleFlags,
 ) -> None:
     """Show who talks to whom in each round.
+
+    With --schedule auto it shows the rounds of a small value; a large one takes those of sliced.
 
     \b
     Examples:
       ringavg schedule 6
+      ringavg schedule 9 --topology grid
       ringavg schedule 7 --coloring 1,2,3,2,1,2,3
     """
-    schedule = checked_schedule(size, plan.schedule, plan.colors())
-    if size > MAX_LISTED:
+    schedule = flags.ways().for_size(size).small
+    if size * schedule.rounds > _MAX_MOVES and size > MAX_LISTED:
         raise InputError(
             f"a ring of {size:,} takes {schedule.rounds:,} rounds, too many to list; give a size "
             f"of at most {MAX_LISTED:,}"

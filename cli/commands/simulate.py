@@ -4,10 +4,8 @@ import contextlib
 import logging
 import time
 
-from ...algorithm.arithmetic import Estimate, answers
-from ...algorithm.ring import RingPlan
-from ...algorithm.schedules import checked_schedule
-from ...algorithm.simulation import by_round, by_step, negatives_of
+from ...algorithm.schedules import Schedule
+from ...algorithm.simulation import answers_by_round, outcomes, updates_needed
 from ...coordinator import Result
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
@@ -16,9 +14,10 @@ from .. import records
 from ..file_flags import FileFlags
 from ..history import History
 from ..inputs import ring_inputs
-from ..options import TAKES_VALUES, Exact, Json, RecordFlags, ScheduleFlags, Values, with_flags
+from ..options import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
 from ..output import print_whole
 from ..progress import progress
+from ..ring_flags import ScheduleFlags
 from ..tables import Input
 
 logger = logging.getLogger("ringavg")
@@ -66,11 +65,12 @@ def command(
 
 def _ring(
     inputs: list[Input], plan: ScheduleFlags, exact: bool, cure: str
-) -> tuple[RingPlan, list[Contribution]]:
+) -> tuple[Schedule, list[Contribution]]:
     """The work grows with the square of the ring, so say before it starts if it will be long."""
-    schedule = checked_schedule(len(inputs), plan.schedule, plan.colors())
-    lanes = len(Contribution(inputs[0].value, weight=inputs[0].weight).start.lanes)
-    updates = 2 * schedule.steps**2 * lanes
+    schedule = plan.ways().for_size(len(inputs))
+    start = Contribution(inputs[0].value, weight=inputs[0].weight, exact=exact).start
+    chosen = schedule.plan(start)
+    updates = updates_needed(chosen, len(start.lanes))
     limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
     if updates > limit:
         raise InputError(
@@ -78,13 +78,13 @@ def _ring(
             f"{limit:,}; {cure}"
         )
     if updates > limit * _SLOW_SHARE and len(inputs) > 10:
-        size, rounds = f"{len(inputs):,}", f"{schedule.rounds:,}"
+        size, rounds = f"{len(inputs):,}", f"{chosen.rounds:,}"
         logger.info("%s agents need %s rounds, which may take minutes; %s", size, rounds, cure)
     return schedule, [Contribution(i.value, "average", i.weight, exact) for i in inputs]
 
 
 def _simulate(
-    schedule: RingPlan,
+    schedule: Schedule,
     contributions: list[Contribution],
     json: bool,
     files: FileFlags,
@@ -92,25 +92,22 @@ def _simulate(
 ) -> None:
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
     starts, arithmetic = [own.start for own in contributions], contributions[0].arithmetic
-    began = time.perf_counter()
+    plan, began = schedule.plan(starts[0]), time.perf_counter()
     with progress() as update:
+
+        def show(round: int) -> None:
+            update("round", round, plan.rounds)
+
         if history:
-            for round, seats in enumerate(by_round(schedule, starts, arithmetic)):
-                history.estimates[round] = answers(seats, contributions[0].count)
-                update("round", round, schedule.rounds)
-        else:
-            for step, seats in enumerate(by_step(schedule, starts, arithmetic)):  # noqa: B007
-                update("round", schedule.rounds * step // (schedule.steps or 1), schedule.rounds)
-    negatives = negatives_of(starts)
-    results = {
-        agent: plain(own.finish(Estimate(seat, 0, negatives), schedule.size)[0])
-        for agent, (own, seat) in enumerate(
-            zip(contributions, seats[:: 1 + schedule.doubled], strict=False), 1
-        )
-    }
+            count = contributions[0].count
+            for round, answers in enumerate(answers_by_round(plan, starts, arithmetic, count)):
+                history.estimates[round] = answers
+                show(round)
+        ends = zip(contributions, outcomes(plan, starts, arithmetic, show), strict=True)
+        results = {i: plain(own.finish(end, plan.size)[0]) for i, (own, end) in enumerate(ends, 1)}
     seconds = float(f"{time.perf_counter() - began:.6f}")
     try:
-        print_whole(Result(1, results[1], tuple(results), results, schedule.rounds, seconds), json)
+        print_whole(Result(1, results[1], tuple(results), results, plan.rounds, seconds), json)
     finally:  # Even if the reader of our output has gone.
         if history:
             records.save(history, record)

@@ -4,6 +4,7 @@ from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
 from ringavg.coordinator.machine import CoordinatorMachine
 from ringavg.protocol.addresses import COORDINATOR
+from ringavg.protocol.messages import Profile
 from ringavg.values.contribution import Contribution
 
 from .checks import bounded_agent, bounded_coordinator
@@ -28,7 +29,8 @@ class AgentProcess(Process):
         self._cancel_when = None
         self._is_due = self._was_cancelled = False
         times = (rules.timeout_s, rules.join_timeout_s, self.clock())
-        self.start(AgentMachine(agent, self.world.token(), scenario.topics, *times))
+        profile = Profile(listens=agent in scenario.listeners)
+        self.start(AgentMachine(agent, self.world.token(), scenario.topics, *times, None, profile))
 
     def react(self):
         machine, call = self.machine, self._call

@@ -7,7 +7,7 @@ which steps are in it. Expected values come from `fractions` alone.
 
 import itertools
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -180,8 +180,9 @@ class Checks:
 
 
 def bounded_agent(machine):
-    require(len(machine.links.kept) <= 4, "an agent keeps more than two estimates a link")
-    require(len(machine.links.early) <= 4 * WINDOW, "an agent's early chunks pile up")
+    kept = Counter(key.peer for key in machine.links.kept)
+    require(max(kept.values(), default=0) <= 2, "an agent keeps more than two estimates a link")
+    require(len(machine.links.early) <= 8 * WINDOW, "an agent's early chunks pile up")
     require(len(machine.standing.calls.queue) <= 100, "an agent's withdrawn calls pile up")
 
 

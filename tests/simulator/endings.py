@@ -81,7 +81,8 @@ def interrupt(scenario):
 
 def lose_link(scenario):
     sender = any_agent(scenario).address
-    link = (sender, sender % scenario.rules.size + 1)
+    partners = scenario.rules.schedule(scenario.rules.size).small.partners(sender)
+    link = (sender, scenario.random.choice(sorted(partners)))
     scenario.world.dead_links.add(link)
     topic = "ringavg/lab/from/{}/to/{}".format(*link)
     expect_failure(scenario, errors.StalledError, scenario.rules.timeout_s + 5, topic=topic)

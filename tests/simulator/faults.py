@@ -29,6 +29,7 @@ class Faults:
         world.repeat = random.choice([0, 0.05, 0.3])
         world.delay, world.max_delay_s = random.choice([(0, 0), (0.05, 3.0), (0.3, 0.1)])
         strikes = [self.restart_broker, self.restart_coordinator, self.litter, self.ambush_commit]
+        strikes += [self.cut_link, self.ambush_link] * bool(scenario.listeners)
         length_s = random.uniform(0.5, 3)
         if scenario.has_long_outages:
             self.witness, length_s = None, 4 * scenario.rules.timeout_s
@@ -106,6 +107,29 @@ class Faults:
             process.address, "cut", lambda: cut.add(process), lambda: cut.remove(process), 5
         )
 
+    def cut_link(self, agent=None, peer=None):
+        """A direct link goes silent, or breaks at once. It may stay so for good."""
+        agent = agent or self._process(self._any_agent())
+        if peers := sorted(agent.links.routes):
+            pair, cut = (
+                frozenset([agent.address, peer or self.random.choice(peers)]),
+                self.world.cut,
+            )
+            self.world.say(f"*** cut the link {sorted(pair)}")
+            cut.add(pair)
+            agent.links.patience_s = self.random.choice([0, 3])
+            self.world.after(self.random.choice([0.5, 5, 1e6]), cut.discard, pair)
+
+    def ambush_link(self):
+        """Cut a direct link in the middle of an estimate."""
+
+        def watch(receiver, payload, source):
+            if receiver in source.links.routes and self.random.random() < 0.2:
+                self.world.on_publish = None
+                self.cut_link(source, receiver)
+
+        self.world.on_publish = watch
+
     def put_to_sleep(self, agent):
         self.world.say(f"*** sleep {agent.address}")
         self.strikes += 1
@@ -155,15 +179,13 @@ class Faults:
 
         def watch(receiver, payload, source):
             attempt = source.address and source.machine.standing.attempt
-            if attempt and self.random.random() < 0.5:
-                rounds = source.machine.standing.epoch.plan.rounds
-                if attempt.done >= rounds - 1:
-                    self.world.on_publish = None
-                    self.world.after(0, self.sleep, source)
-                    delay_s = self.random.choice([0.1, 0.1, 4])
-                    self.world.after(delay_s, self._restart, COORDINATOR)
-                    if self.random.random() < 0.7:
-                        self.world.after(delay_s + 0.1, self.ambush_commit)
+            if attempt and self.random.random() < 0.5 and attempt.done >= attempt.plan.rounds - 1:
+                self.world.on_publish = None
+                self.world.after(0, self.sleep, source)
+                delay_s = self.random.choice([0.1, 0.1, 4])
+                self.world.after(delay_s, self._restart, COORDINATOR)
+                if self.random.random() < 0.7:
+                    self.world.after(delay_s + 0.1, self.ambush_commit)
 
         self.world.on_publish = watch
 

@@ -3,6 +3,7 @@
 import math
 from random import Random
 
+from ringavg.algorithm import schedules
 from ringavg.coordinator.rules import Rules
 from ringavg.protocol.addresses import COORDINATOR
 from ringavg.transport.mqtt.topics import Topics
@@ -54,7 +55,11 @@ class Scenario:
             "forever": random.random() < 0.2,
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size, 8 if size < 5 else 1000]),
         }
-        if seed % 4 == 0:
+        self.listeners = set()
+        # Odd seeds mix the other ways in, by draws of their own.
+        if seed % 2:
+            self._choose_ways(Random(-seed), size)
+        if seed % 8 < 2:
             self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         self.rules = self.make_rules(size, min_agents)
         self.jobs = []
@@ -65,8 +70,17 @@ class Scenario:
         self.faults = Faults(self)
         self.world.say(f"{vars(self.rules)} {self.kind}")
 
+    def _choose_ways(self, random, size):
+        self._choices["schedule"] = random.choice(["paper", "fastest", "sliced", "sliced", "auto"])
+        self._choices["topology"] = random.choice(["ring", "grid"])
+        share = random.choice([0, 0.5, 1])
+        self.listeners = {agent for agent in range(1, size + 2) if random.random() < share}
+        # Real values are sliced from a size that would be too slow here.
+        schedules._SLICED_FROM = schedules._INTEGERS_SLICED_FROM = random.choice([1, 10**6])
+
     def make_rules(self, size, min_agents):
-        has_choice = self._choices["schedule"] == "paper" and size % 2 and size > 1
+        ways = self._choices["schedule"], self._choices.get("topology", "ring")
+        has_choice = ways == ("paper", "ring") and size % 2 and size > 1
         coloring = proper_coloring(self.random, size) if has_choice else None
         times = {"timeout_s": TIMEOUT_S, "join_timeout_s": 300.0}
         return Rules(size, coloring=coloring, min_agents=min_agents, **times, **self._choices)

@@ -8,6 +8,7 @@ from ringavg.protocol.addresses import ALL
 from ringavg.transport.clock import Clock
 
 from .checks import require
+from .links import Links
 
 
 def without_zeros(payload):
@@ -30,6 +31,7 @@ class Process:
         self.backlog = []
         self.log = []
         self.machine = None
+        self.links = Links(self)
         self._clock = Clock(timeout_s, lambda: world.now)
         # Hosts share no clock.
         self._offset = world.random.uniform(0, 1000)
@@ -44,6 +46,7 @@ class Process:
         self.world.after(machine.tick_s, self.step, self._tick)
 
     def _tick(self, now):
+        self.links.tick(now)
         self.machine.tick(self._clock.tick(), now)
         self.world.after(self.machine.tick_s, self.step, self._tick)
 
@@ -62,8 +65,10 @@ class Process:
             self.log.append(line)
             self.world.say(f"log of {self.address}: {line}")
         self.machine.logged.clear()
+        self.links.keep(self.machine.wanted_links)
         for receiver, payload in self.machine.outbox:
-            self.world.publish(self.address, receiver, payload, self)
+            if not self.links.send(receiver, payload):
+                self.world.publish(self.address, receiver, payload, self)
         self.machine.outbox.clear()
 
     def react(self):
@@ -104,6 +109,9 @@ class World:
         self.max_message_bytes = 128_000
         self.dead_links = set()
         self.cut_off = set()
+        # The pairs of agents between which no direct link works.
+        self.cut = set()
+        self.sent_directly = 0
         self.sent = 0
         self.recording = []
         self.on_publish = None

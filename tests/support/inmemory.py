@@ -27,7 +27,9 @@ class MemoryRing:
         self._settle()
 
     def _observer(self, agent):
-        return lambda round, seats, _: self.seats[round].update({agent: list(seats)})
+        return lambda round, seats, _: self.seats[round].update(
+            {agent: list(getattr(seats, "estimates", []))}
+        )
 
     def _settle(self):
         busy = deque([self.coordinator, *self.agents])

@@ -52,7 +52,7 @@ def test_fastest_is_exact_after_n_plus_2_rounds(size):
 @pytest.mark.parametrize("coloring", [(1, 2, 1, 3, 2, 1, 2), (1, 2, 3, 2, 1, 2, 3)])
 def test_both_colourings_of_figure_2(coloring):
     assert assert_every_seat_holds_the_mean(7, coloring=coloring) == 9
-    schedule = checked_schedule(7, "paper", coloring)
+    schedule = checked_schedule(7, "paper", coloring).ring
     for round in (1, 2, 3):
         links = [link for link, color in enumerate(coloring, 1) if color == round]
         assert [place for place, _, _ in schedule.exchanges(round)] == links

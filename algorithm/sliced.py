@@ -1,0 +1,129 @@
+"""The paper's pairings with one slice of the estimate a round, which sends the fewest bytes.
+
+The paper's last step has N pairs of seats, and each partial sum travels towards just one of them.
+So the lanes are cut into N slices, one for each pair. In step k a seat sends the slice of the pair
+N - k seats further on, having pooled its own share of it with what came from behind. After step N
+each pair holds the mean of its slice. For N - 1 more steps, each seat passes on the finished slice
+that it got last. A slice is finished in one place, so every agent ends with the same bits.
+
+An odd ring has the spare seat of "fastest", and the same map from steps to rounds.
+"""
+
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats
+from .pieces import answers_so_far, cut, decoded, encoded, join, most_bytes
+from .plan import Move, Plan, Seats
+from .ring import RingPlan
+
+
+class SlicedPlan(Plan):
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.slices = (size + 1) // 2
+        self.pairings = RingPlan(size, "fastest", steps=2 * self.slices - 1 if size > 1 else 0)
+        self.rounds = self.pairings.rounds
+
+    def move(self, place: int, round: int) -> Move | None:
+        return self.pairings.move(place, round)
+
+    def partners(self, place: int) -> set[int]:
+        return self.pairings.partners(place)
+
+    def exchanges(self, round: int) -> list[tuple[int, int, int]]:
+        return self.pairings.exchanges(round)
+
+    def lanes_sent(self, seat: int, step: int, lanes: int) -> range:
+        """The slice that a seat sends in a step. It is the one that it got in the step before."""
+        ahead = self.slices - step
+        # The last step's pair is named by the first of its two seats.
+        first = seat + ahead if (seat + step) % 2 == 0 else seat - ahead - 1
+        index = first // 2 % self.slices
+        return range(lanes * index // self.slices, lanes * (index + 1) // self.slices)
+
+    def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
+        return _SlicedSeats(self, place, start, arithmetic)
+
+    def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+        """What the seats arrive at, worked out slice by slice with no exchanges."""
+        if self.size == 1:
+            return starts[0]
+        seats = [*starts, arithmetic.spare(starts[-1])][: 2 * self.slices]
+        pieces = {}
+        for first in range(2 - self.slices % 2, len(seats) + 1, 2):
+            if lanes := self.lanes_sent(first, self.slices, len(starts[0].lanes)):
+                # From the far side of the ring, each way round to the pair.
+                line = [cut(seats[(first + at) % len(seats)], lanes) for at in range(len(seats))]
+                ends = [
+                    _pooled(arc, arithmetic)
+                    for arc in (line[self.slices :], line[: self.slices][::-1])
+                ]
+                pieces[lanes.start] = arithmetic.pool(ends[0], ends[1], 2)
+        return join([pieces[at] for at in sorted(pieces)])
+
+
+def _pooled(arc: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+    carried = arc[0]
+    for parts, own in enumerate(arc[1:], 2):
+        carried = arithmetic.pool(own, carried, parts)
+    return carried
+
+
+class _SlicedSeats(Seats):
+    """Seats are numbered as places are. The spare is seat m + 1."""
+
+    def __init__(self, plan: SlicedPlan, place: int, start: Estimate, arithmetic: Arithmetic):
+        self._plan = plan
+        self._start = start
+        self._arithmetic = arithmetic
+        self._numbers = range(place, place + plan.pairings.seats_at(place))
+        self._done = [0] * len(self._numbers)
+        # For each seat, the slice that it sends next.
+        self._carried = [self._own(seat, self._lanes(seat, 1)) for seat in self._numbers]
+        self._finished: dict[int, Estimate] = {} if plan.rounds else {0: start}
+        self._step_inside()
+
+    def _lanes(self, seat: int, step: int) -> range:
+        return self._plan.lanes_sent(seat, step, len(self._start.lanes))
+
+    def _arriving(self, seat: int, step: int) -> range:
+        return self._lanes(seat, step + 1)
+
+    def _own(self, seat: int, lanes: range) -> Estimate:
+        piece = cut(self._start, lanes)
+        return self._arithmetic.spare(piece) if seat > self._plan.size else piece
+
+    def offer(self, move: Move) -> Bytes:
+        return encoded(self._arithmetic, self._carried[move.seat])
+
+    def max_bytes(self, move: Move) -> int:
+        lanes = self._arriving(self._numbers[move.seat], move.step)
+        return most_bytes(self._arithmetic, len(lanes))
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        like = cut(self._start, self._arriving(self._numbers[move.seat], move.step))
+        self._take(move.seat, move.step, decoded(self._arithmetic, received, like), is_fresh=True)
+        self._step_inside()
+
+    def _take(self, index: int, step: int, piece: Estimate, is_fresh: bool) -> None:
+        seat, last = self._numbers[index], self._plan.slices
+        lanes = self._arriving(seat, step)
+        if lanes and step < last:
+            piece = self._arithmetic.pool(self._own(seat, lanes), piece, step + 1, is_fresh)
+        elif lanes and step == last:
+            piece = self._arithmetic.pool(self._carried[index], piece, 2, is_fresh)
+        if lanes and step >= last:
+            self._finished[lanes.start] = piece
+        self._carried[index], self._done[index] = piece, step
+
+    def _step_inside(self) -> None:
+        """Take the odd step between an agent's two seats, once both have done the one before."""
+        done = self._done[0]
+        if self._done == [done, done] and done % 2 == 0:
+            for index, piece in enumerate(self._carried[::-1]):
+                self._take(index, done + 1, piece, is_fresh=False)
+
+    def answers(self, count: int) -> list[Floats]:
+        return [answers_so_far(self._start, self._finished, count)]
+
+    def outcome(self) -> Estimate:
+        self._carried.clear()
+        return join([self._finished.pop(at) for at in sorted(self._finished)])

@@ -1,0 +1,76 @@
+"""The flags that say how a ring averages."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from ..coordinator.ways import Ways, chosen_ways, parse_coloring
+from ..protocol.errors import InputError
+from ..protocol.specs import BarrierMode, ScheduleName, Topology
+from ..protocol.text import printable
+from ..transport.settings import from_environment, switch
+from .options import MaxMessageBytes, text_flag
+
+
+def choice_flag(help: str, *names: str) -> Any:
+    return Option(*names, help=help, show_default=False)
+
+
+@dataclass(frozen=True)
+class ScheduleFlags:
+    schedule: Annotated[
+        ScheduleName | None,
+        choice_flag(
+            "fastest takes fewer rounds on an odd ring, sliced sends the fewest bytes, and auto "
+            "picks one of those by the value's size. Default: paper."
+        ),
+    ] = None
+    topology: Annotated[
+        Topology | None, choice_flag("grid takes the fewest rounds. Default: ring.")
+    ] = None
+    coloring: Annotated[
+        str | None,
+        text_flag("1,2,...", "For paper on an odd ring: each link's colour, from (1, 2) on."),
+    ] = None
+
+    def ways(self) -> Ways:
+        return chosen_ways(self.schedule, self.topology, parse_coloring(self.coloring))
+
+
+@dataclass(frozen=True)
+class CoordinatorFlags(ScheduleFlags):
+    barrier: Annotated[
+        BarrierMode | None,
+        choice_flag("Hold everyone after each round, or only at the end. Default: round."),
+    ] = None
+    fast: Annotated[
+        bool | None, choice_flag("Default to auto, grid and final, and to direct links.", "--fast")
+    ] = None
+    max_message_bytes: MaxMessageBytes = None
+
+    def ways(self) -> Ways:
+        coloring = parse_coloring(self.coloring)
+        return chosen_ways(self.schedule, self.topology, coloring, self.barrier, self.fast)
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of `Coordinator`."""
+        return self.ways()._asdict() | {"max_message_bytes": self.max_message_bytes}
+
+
+@dataclass(frozen=True)
+class LocalRingFlags(CoordinatorFlags):
+    """For the commands that start the agents too."""
+
+    links: Annotated[
+        Literal["broker", "direct"] | None,
+        choice_flag("How partners reach each other. Default: broker."),
+    ] = None
+
+    def member_keywords(self) -> dict[str, Any]:
+        """Those of each `Agent`."""
+        usual = "direct" if switch(self.fast, "fast") else "broker"
+        links = self.links or from_environment("links") or usual
+        if links not in ("broker", "direct"):
+            raise InputError(f"there are no links {printable(links, 60)!r}; use broker or direct")
+        return {"listen": "127.0.0.1:0" if links == "direct" else None}

@@ -1,0 +1,1 @@
+"""Direct TCP links between partners, agreed through the broker and sealed."""

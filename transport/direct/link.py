@@ -1,0 +1,184 @@
+"""One TCP connection between partners: a greeting, and then sealed frames.
+
+The dialler sends its id, a salt and a proof; the other end answers with a salt. Each then sends an
+empty frame, and trusts the connection once it has opened the other's. Until then it reads a few
+dozen bytes at most. A frame is a 4-byte length and that many sealed bytes.
+"""
+
+import asyncio
+import hmac
+import secrets
+import struct
+from typing import Protocol, cast
+
+from ...protocol.messages import MAX_DIRECT_BYTES
+from .keys import SEAL_BYTES, PairSecret, Seals
+
+_MAGIC = b"RD\x01"
+_SALT_BYTES = 16
+_GREETING = struct.Struct(f"<3sI{_SALT_BYTES}s")
+_PROOF_BYTES = 16
+_LENGTH = struct.Struct("<I")
+_FIRST_BUFFER_BYTES = 2048
+# Frames that are no messages. A ping is answered, as a message is; an acknowledgement is not.
+_ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
+_EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
+# An idle link is tried this often, which also keeps its place in a NAT router.
+_PING_AFTER_S = 15.0
+_MAX_GREETING_S = 10.0
+
+
+class Owner(Protocol):
+    def secret_of(self, peer: int) -> PairSecret | None: ...
+
+    def on_proven(self, link: "Link") -> None: ...
+
+    def on_message(self, peer: int, payload: bytes) -> None: ...
+
+    def on_closed(self, link: "Link", cause: str | None) -> None:
+        """`cause` is None if either end closed it on purpose."""
+
+
+class Link(asyncio.BufferedProtocol):
+    """`peer` is given if this end dials. Otherwise it is 0 until a greeting names one."""
+
+    def __init__(self, owner: Owner, address: int, peer: int = 0) -> None:
+        self._owner = owner
+        self._address = address
+        self.peer = peer
+        self._is_dialler = bool(peer)
+        self.is_proven = self._is_closed = False
+        self._transport: asyncio.Transport | None = None
+        self._salt = secrets.token_bytes(_SALT_BYTES)
+        self._seals: Seals | None = None
+        self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
+        self._filled = 0
+        self._owes_answer = self._awaits_answer = False
+        self._silent_s = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._is_closed:
+            self._transport.abort()
+        elif self._is_dialler and (secret := self._owner.secret_of(self.peer)):
+            greeting = _GREETING.pack(_MAGIC, self._address, self._salt)
+            self._transport.write(greeting + secret.proof(greeting))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.drop("the connection was closed" if self.is_proven else "it hung up")
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer[self._filled :]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._filled += nbytes
+        if self.is_proven:
+            self._silent_s, self._awaits_answer = 0.0, False
+        used = 0 if self._seals else self._read_greeting()
+        while self._seals and not self._is_closed and (size := self._read_frame(self._seals, used)):
+            used += size
+        self._filled -= used
+        if self._filled and not self._is_closed:
+            self._keep_rest(used)
+
+    def _read_greeting(self) -> int:
+        """How many bytes it took, or 0."""
+        size = _SALT_BYTES if self._is_dialler else _GREETING.size + _PROOF_BYTES
+        if self._filled < size or not self._transport:
+            return 0
+        heard = bytes(self._buffer[:size])
+        if self._is_dialler:
+            secret, salts = self._owner.secret_of(self.peer), self._salt + heard
+        else:
+            magic, peer, salt = _GREETING.unpack_from(heard)
+            secret, salts = self._owner.secret_of(peer), salt + self._salt
+            proof = secret.proof(heard[: _GREETING.size]) if secret and magic == _MAGIC else b""
+            if hmac.compare_digest(proof, heard[_GREETING.size :]):
+                self.peer = peer
+                self._transport.write(self._salt)
+        if not (secret and self.peer):
+            self.drop("it is no partner")
+            return 0
+        self._seals = secret.seals(salts, self._is_dialler)
+        self._write(_ACKNOWLEDGEMENT)
+        return size
+
+    def _read_frame(self, seals: Seals, at: int) -> int:
+        """How many bytes the frame took, or 0 if it has not all come."""
+        start = at + _LENGTH.size
+        if self._filled < start:
+            return 0
+        end: int = start + _LENGTH.unpack_from(self._buffer, at)[0]
+        if end - start <= SEAL_BYTES + MAX_DIRECT_BYTES * self.is_proven:
+            if self._filled < end:
+                return 0
+            if (content := seals.open(self._buffer[start:end])) is not None:
+                self._take(content)
+                return end - at
+        self.drop("a frame was damaged" if self.is_proven else "something else answered there")
+        return 0
+
+    def _take(self, content: bytes) -> None:
+        if not self.is_proven:
+            self.is_proven, self._silent_s = True, 0.0
+            self._owner.on_proven(self)
+        elif content == _GOODBYE:
+            self.drop(None)
+        elif content:
+            self._owes_answer = True
+            if content != _PING:
+                self._owner.on_message(self.peer, content)
+
+    def _keep_rest(self, used: int) -> None:
+        """Move the start of a frame to the front of a buffer that will hold all of it."""
+        rest, size = self._buffer[used : used + self._filled], 0
+        if self.is_proven and self._filled >= _LENGTH.size:
+            size = _LENGTH.size + _LENGTH.unpack_from(rest)[0]
+            # On a slow link, one frame may take longer than the sender would wait in silence.
+            self._owes_answer |= size > _EMPTY_FRAME_BYTES
+        if size > len(self._buffer):
+            self._buffer = memoryview(bytearray(size))
+        elif not used:
+            return
+        self._buffer[: self._filled] = rest
+
+    def send(self, payload: bytes) -> None:
+        if not self._awaits_answer:
+            self._awaits_answer, self._silent_s = True, 0.0
+        self._write(payload)
+
+    def _write(self, content: bytes) -> None:
+        if self._seals and self._transport and not self._transport.is_closing():
+            self._owes_answer = False
+            sealed = self._seals.seal(content)
+            self._transport.writelines((_LENGTH.pack(len(sealed)), sealed))
+
+    def tick(self, elapsed_s: float, patience_s: float) -> None:
+        """Time is counted in ticks, so that a pause of this process is no silence of the other."""
+        self._silent_s += elapsed_s
+        if not self.is_proven:
+            if self._silent_s > _MAX_GREETING_S:
+                self.drop("no answer")
+        elif self._awaits_answer and self._silent_s > patience_s:
+            self.drop(f"it has been silent for {patience_s:g} s")
+        elif self._owes_answer:
+            self._write(_ACKNOWLEDGEMENT)
+        elif self._silent_s > _PING_AFTER_S and not self._awaits_answer:
+            self.send(_PING)
+
+    def close(self) -> None:
+        """Say so first, or the other end would report a fault."""
+        if self.is_proven and self._transport and not self._is_closed:
+            is_backed_up = self._transport.get_write_buffer_size() > _FIRST_BUFFER_BYTES
+            if not is_backed_up:
+                self._write(_GOODBYE)
+                self._transport.close()
+        self.drop(None)
+
+    def drop(self, cause: str | None) -> None:
+        if self._is_closed:
+            return
+        self._is_closed = True
+        if self._transport and not self._transport.is_closing():
+            self._transport.abort()
+        self._owner.on_closed(self, cause)

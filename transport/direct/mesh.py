@@ -1,0 +1,194 @@
+"""Makes and watches one agent's direct links.
+
+Partners trade cards through the broker until each knows the other's key. Then whoever has an
+address to dial does so: the lower id at once, and the other if that has not soon worked. A link
+that cannot be made, breaks or goes silent is tried again, ever more rarely, for as long as the two
+are partners. Nothing here sends a message twice; the agents ask again for whatever was lost.
+"""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Callable
+
+from ..carrier import Listener
+from ..settings import Settings
+from .keys import OwnKey, PairSecret
+from .link import Link
+from .partner import NO_KEY, Card, Partner, Route
+from .ports import Address
+
+logger = logging.getLogger("ringavg")
+
+# How long messages wait for a first link, and how long a link may leave one unanswered.
+_MAX_PATIENCE_S = 3.0
+_TICKS_IN_PATIENCE = 6
+_MAX_RETRY_S = 30.0
+# Connections that have yet to prove themselves. One more pushes out the oldest.
+MAX_STRANGERS = 64
+
+
+class Mesh:
+    def __init__(
+        self,
+        settings: Settings,
+        address: int,
+        listener: Listener,
+        post: Callable[[int, bytes], None],
+    ) -> None:
+        """`post` sends a message through the broker."""
+        self._address = address
+        self._listener = listener
+        self.on_message = listener.on_message
+        self._post = post
+        self._key = OwnKey(settings.topics.ring, address)
+        self._patience_s = min(_MAX_PATIENCE_S, settings.timeout_s / 4)
+        self._tick_s = self._patience_s / _TICKS_IN_PATIENCE
+        self.advertised: Address | None = None
+        self._partners: dict[int, Partner] = {}
+        # Every open connection, oldest first.
+        self._links: dict[Link, None] = {}
+        self._dials: dict[Link, asyncio.Task[None]] = {}
+        self._server: asyncio.AbstractServer | None = None
+        self._loop = asyncio.get_running_loop()
+        self._timer = self._loop.call_later(self._tick_s, self._tick)
+
+    async def serve(self, port: socket.socket) -> None:
+        self._server = await self._loop.create_server(self._accept, sock=port)
+
+    def _accept(self) -> Link:
+        strangers = [link for link in self._links if not link.is_proven and link not in self._dials]
+        if len(strangers) >= MAX_STRANGERS:
+            strangers[0].drop(None)
+        self._links[link := Link(self, self._address)] = None
+        return link
+
+    def keep(self, peers: frozenset[int]) -> None:
+        self._partners = {peer: self._partners.get(peer) or Partner(peer) for peer in peers}
+        for link in [link for link in self._links if link.peer and link.peer not in peers]:
+            link.close()
+        for partner in self._partners.values():
+            if partner.route is not Route.DIRECT:
+                partner.unlinked_s, partner.retry_at_s = 0.0, self._tick_s
+                self._send_card(partner, wants_answer=True)
+
+    def send(self, peer: int, payload: bytes) -> bool:
+        """False if the message must go through the broker."""
+        partner = self._partners.get(peer)
+        if partner is None or partner.route is Route.BROKER:
+            return False
+        if partner.link:
+            partner.link.send(payload)
+        else:
+            partner.held.append(payload)
+        return True
+
+    def _send_card(self, partner: Partner, wants_answer: bool) -> None:
+        heard = partner.card.key if partner.card else NO_KEY
+        self._post(
+            partner.id, Card(wants_answer, self._key.public, heard, self.advertised).encode()
+        )
+
+    def take_card(self, peer: int, payload: bytes) -> None:
+        partner, card = self._partners.get(peer), Card.decode(payload)
+        if not (partner and card):
+            return
+        if is_new := not partner.card or card.key != partner.card.key:
+            try:
+                partner.secret = self._key.shared_with(peer, card.key)
+            except ValueError:
+                return
+        partner.card = card
+        if card.wants_answer:
+            self._send_card(partner, wants_answer=card.heard != self._key.public)
+        is_first_to_dial = self._address < peer or not self.advertised
+        if is_first_to_dial and (is_new or not partner.link):
+            self._dial(partner)
+
+    def _dial(self, partner: Partner) -> None:
+        card = partner.card
+        if card and card.address and card.heard == self._key.public and not partner.dialled:
+            partner.dialled = link = Link(self, self._address, partner.id)
+            partner.cause = f"no answer at {card.address}"
+            self._links[link] = None
+            self._dials[link] = self._loop.create_task(self._connect(link, card.address))
+
+    async def _connect(self, link: Link, address: Address) -> None:
+        try:
+            await self._loop.create_connection(lambda: link, *address)
+        except (OSError, ValueError) as error:
+            number = getattr(error, "errno", None) or 0
+            link.drop(os.strerror(number).lower() if number > 0 else "it cannot be reached")
+
+    def secret_of(self, peer: int) -> PairSecret | None:
+        return partner.secret if (partner := self._partners.get(peer)) else None
+
+    def on_proven(self, link: Link) -> None:
+        if (partner := self._partners.get(link.peer)) is None:
+            return link.close()
+        self._dials.pop(link, None)
+        partner.dialled = None if partner.dialled is link else partner.dialled
+        # If both ends dialled at once, the other may be sending on the one before this.
+        others = [o for o in self._links if o.is_proven and o.peer == link.peer and o is not link]
+        partner.link, partner.route, held, partner.held = link, Route.DIRECT, partner.held, []
+        for old in others[:-1]:
+            old.close()
+        for payload in held:
+            link.send(payload)
+        if partner.is_reported:
+            logger.info("the link to agent %d is direct again", partner.id)
+        partner.is_reported = False
+        return self._listener.on_link(partner.id, True)
+
+    def on_closed(self, link: Link, cause: str | None) -> None:
+        del self._links[link]
+        if dial := self._dials.pop(link, None):
+            dial.cancel()
+        if (partner := self._partners.get(link.peer)) is None:
+            return
+        if link is partner.dialled:
+            partner.dialled = None
+            if partner.card and cause:
+                partner.cause = f"{cause} at {partner.card.address}"
+        elif link is partner.link:
+            partner.link, partner.cause = None, cause or "no answer"
+            partner.unlinked_s, partner.retry_at_s = 0.0, self._tick_s
+            self._fall_back(partner, is_fault=cause is not None)
+
+    def _fall_back(self, partner: Partner, is_fault: bool) -> None:
+        partner.route, partner.held = Route.BROKER, []
+        if is_fault:
+            self._report(partner)
+        self._listener.on_link(partner.id, False)
+
+    def _report(self, partner: Partner) -> None:
+        if not partner.is_reported:
+            partner.is_reported = True
+            line = "no direct link to agent %d (%s); trading through the broker"
+            logger.warning(line, partner.id, partner.cause)
+
+    def _tick(self) -> None:
+        self._timer = self._loop.call_later(self._tick_s, self._tick)
+        for link in list(self._links):
+            link.tick(self._tick_s, self._patience_s)
+        for partner in [p for p in self._partners.values() if p.route is not Route.DIRECT]:
+            partner.unlinked_s += self._tick_s
+            if partner.unlinked_s >= partner.retry_at_s:
+                partner.retry_at_s += min(partner.unlinked_s, _MAX_RETRY_S)
+                self._send_card(partner, wants_answer=True)
+                self._dial(partner)
+            if partner.unlinked_s > self._patience_s and partner.route is Route.MAKING:
+                self._fall_back(partner, is_fault=True)
+            elif partner.unlinked_s > _MAX_RETRY_S:
+                self._report(partner)
+
+    async def close(self) -> None:
+        self._timer.cancel()
+        self._partners = {}
+        if self._server:
+            self._server.close()
+        dials = list(self._dials.values())
+        for link in list(self._links):
+            link.close()
+        await asyncio.gather(asyncio.sleep(0), *dials, return_exceptions=True)
