@@ -8,49 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.arithmetic import Floats
-from ..algorithm.plan import Move, Plan, Seats
-from ..algorithm.schedules import Schedule
+from ..algorithm.arithmetic import Floats, blocks
+from ..algorithm.plan import Seats
 from ..protocol.budget import fits_summary, fitted_spec, fitted_tag
-from ..protocol.errors import RingError, UndefinedError
-from ..protocol.messages import Chunk, Describe, Message, Sent, Summary, Welcome
+from ..protocol.errors import AverageError, RingError
+from ..protocol.messages import Chunk, Describe, Message, Summary
 from ..protocol.specs import Spec, mismatch, shortened
-from ..protocol.text import id_ranges
 from ..values.contribution import Contribution
 from ..values.forms import plain
-from .links import Incoming, Key, Links, key_of
+from .epoch import Epoch
+from .incoming import Incoming
+from .links import Key, Links
 
 # Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
 Observer = Callable[[int, Seats, int], None]
 
-_CACHED_MOVES = 256
 _MAX_WHOLE_NUMBERS = 256
 _MAX_WHOLE_BYTES = 30_000
-
-
-class Epoch:
-    """An agent's place among one set of members, and the schedule that they follow."""
-
-    def __init__(self, welcome: Welcome) -> None:
-        self.welcome = welcome
-        colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
-        colors[welcome.place] = welcome.colors[1]
-        self.schedule = Schedule(welcome.size, welcome.schedule, welcome.topology, colors)
-        self._runs = id_ranges(welcome.members)
-        # Every average of the epoch asks for the same moves.
-        self.move = functools.lru_cache(_CACHED_MOVES)(self._move)
-
-    def _move(self, plan: Plan, round: int) -> tuple[Move, int] | None:
-        """This agent's move in a round, with its partner's id."""
-        move = plan.move(self.welcome.place, round)
-        return move and (move, self.id_at(move.partner))
-
-    def id_at(self, place: int) -> int:
-        for run in self._runs:
-            if place <= len(run):
-                break
-            place -= len(run)
-        return run[place - 1]
 
 
 class Attempt:
@@ -69,112 +43,109 @@ class Attempt:
         self._number = number
         self._contribution = contribution
         self._links = links
+        links.begin(welcome, number, contribution.digest)
         self._observer = observer
-        self.plan = plan = epoch.schedule.plan(contribution.start)
-        self._seats = plan.seats(welcome.place, contribution.start, contribution.arithmetic)
+        self.plan, self._seats = epoch.begin(contribution, number)
         self._differs = False
         self._flat: Floats = contribution.start.lanes
-        self.released = 1 if welcome.barrier == "round" else plan.rounds
+        self.released = 1 if welcome.barrier == "round" else self.plan.rounds
         self.done = 0
-        # The partner's estimate, while an exchange is open.
-        self.incoming: Incoming | None = None
+        # The open exchange, if there is one.
+        self.awaited: Key | None = None
+        self._incoming: Incoming | None = None
         self.finished = False
         self.result: Any = None
         self.error: RingError | None = None
-        self._observe()
+        if observer:
+            observer(0, self._seats, contribution.count)
+
+    @property
+    def incoming(self) -> Incoming | None:
+        """The estimate of the open exchange. One that comes whole and in time needs none."""
+        if self.awaited and not self._incoming:
+            room = functools.partial(self._seats.room, self._move)
+            max_bytes = self._seats.max_bytes(self._move)
+            self._incoming = Incoming(self.awaited, self._welcome, max_bytes, room, self._links)
+        return self._incoming
 
     def advance(self) -> None:
         """Go on until a partner or the barrier has to be waited for."""
-        plan = self.plan
-        while self.incoming is None and self.done < min(self.released, plan.rounds):
-            if self.error:
-                return
-            if exchange := self._epoch.move(plan, self.done + 1):
-                self._open(*exchange)
-            else:
+        plan, links = self.plan, self._links
+        while not (self.awaited or self.error) and self.done < min(self.released, plan.rounds):
+            if not (exchange := self._epoch.move(plan, self.done + 1)):
                 self._end_round()
+                continue
+            self._move, peer = exchange
+            step = self._move.step
+            self.awaited = key = (peer, self._welcome.epoch, self._number, step)
+            links.offer(peer, step, self._seats.offer(self._move))
+            if key in links.early:
+                for chunk in links.early.pop(key).values():
+                    self.take_chunk(peer, chunk)
         if self.done == plan.rounds and not self.finished and not self.error:
             self._finish()
 
-    def _open(self, move: Move, peer: int) -> None:
-        welcome, links, self._move = self._welcome, self._links, move
-        key = Key(peer, welcome.epoch, self._number, move.step)
-        links.offer(key, self._contribution.digest, self._seats.offer(move), welcome)
-        self._expect(key)
-        for chunk in links.take_early(key):
-            if self.incoming:
-                self._take_chunk(self.incoming, chunk)
-
-    def _expect(self, key: Key) -> None:
-        max_bytes = self._seats.max_bytes(self._move)
-        self.incoming = Incoming(key, self._welcome, max_bytes, self._links)
-
-    def take(self, peer: int, message: Message) -> bool:
-        """Whether this message from another agent has moved the attempt on."""
-        if (incoming := self.incoming) and incoming.key.peer == peer:
-            incoming.unanswered = 0
-            if isinstance(message, Chunk) and message[:3] == incoming.key[1:]:
-                self._take_chunk(incoming, message)
-                return True
-            if isinstance(message, Sent) and key_of(peer, message) == incoming.key:
-                incoming.ask_for_lost(message)
-        if isinstance(message, Describe):
-            return self._compare(peer, message)
-        return False
-
-    def _take_chunk(self, incoming: Incoming, chunk: Chunk) -> None:
-        if chunk.digest != self._contribution.digest:
+    def take_chunk(self, peer: int, chunk: Chunk) -> bool:
+        """Whether it belongs to the open exchange."""
+        epoch, number, step, digest, total_bytes, position, data = chunk
+        if (peer, epoch, number, step) != self.awaited:
+            return False
+        if digest != self._contribution.digest:
             if not self._differs:
                 self._differs = True
                 self.ask_again()
-            return
-        self._links.forget_before(incoming.key)
-        if (received := incoming.add(chunk)) is None:
-            return
-        try:
-            self._seats.absorb(self._move, received)
-        except ValueError:
-            self._expect(incoming.key)
-            return
-        self.incoming, self._differs = None, False
-        self._end_round()
+            return True
+        is_whole = len(data) == total_bytes and not position
+        received = data if is_whole else self.incoming and self.incoming.add(chunk)
+        if received:
+            self._incoming = None
+            try:
+                self._seats.absorb(self._move, received)
+            except ValueError:
+                return True
+            self.awaited, self._differs = None, False
+            self._end_round()
+        return True
+
+    def take(self, peer: int, message: Message) -> bool:
+        """Whether this other message from another agent has ended the attempt."""
+        if (incoming := self._incoming) and incoming.key[0] == peer:
+            incoming.hear(message)
+        return isinstance(message, Describe) and self._compare(peer, message)
 
     def ask_again(self) -> None:
-        if self.incoming is None:
-            return
-        if self._differs:
-            peer, epoch, number, _ = self.incoming.key
-            self._links.send(peer, Describe(epoch=epoch, number=number, spec=self._shown_spec()))
-        else:
+        if self.awaited and self._differs:
+            peer, epoch, number, _ = self.awaited
+            spec, bound = self._shown()
+            self._links.send(peer, Describe(epoch=epoch, number=number, spec=spec, bound=bound))
+        elif self.incoming:
             self.incoming.probe()
 
-    def _shown_spec(self) -> Spec:
-        return fitted_spec(shortened(self._contribution.spec), self._welcome.part_bytes)
+    def _shown(self) -> tuple[Spec, float | None]:
+        own = self._contribution
+        return fitted_spec(shortened(own.spec), self._welcome.part_bytes), own.hidden_bound
 
     def _compare(self, peer: int, described: Describe) -> bool:
         agent = self._epoch.id_at(self._welcome.place)
         is_for_this = (described.epoch, described.number) == (self._welcome.epoch, self._number)
         if is_for_this and peer != agent:
-            sides = {agent: self._shown_spec(), peer: described.spec}
+            sides = {agent: self._shown(), peer: (described.spec, described.bound)}
             self.error = mismatch(sides, self._number)
         return is_for_this
 
     def _end_round(self) -> None:
         self.done += 1
-        self._observe()
-
-    def _observe(self) -> None:
         if self._observer:
             self._observer(self.done, self._seats, self._contribution.count)
 
     def _finish(self) -> None:
-        outcome = self._seats.outcome()
         try:
+            outcome = self._seats.outcome()
             self.result, self._flat = self._contribution.finish(outcome, self._welcome.size)
             self.finished = True
-        except UndefinedError as error:
+        except AverageError as error:
             message = f"average {self._number}: {error}"
-            self.error = UndefinedError(message, number=self._number, field=error.field)
+            self.error = type(error)(message, number=self._number, field=error.field)
 
     def has_rounded_an_extreme(self) -> bool:
         return self._contribution.has_rounded_an_extreme(self._flat)
@@ -200,9 +171,11 @@ class Attempt:
 
 
 def _figures(flat: Floats) -> dict[str, Any]:
-    low, high = float(flat.min()), float(flat.max())
     with np.errstate(all="ignore"):
-        mean = float(flat.mean())
+        # Block by block, so that the array comes through the cache only once.
+        parts = (flat[block] for block in blocks(flat))
+        lows, highs, sums = np.array([(p.min(), p.max(), np.einsum("i->", p)) for p in parts]).T
+        low, high, mean = float(lows.min()), float(highs.max()), float(sums.sum()) / len(flat)
         if not math.isfinite(mean):
-            mean = min(high, max(low, float((flat / len(flat)).sum())))
-    return {"count": len(flat), "min": low, "max": high, "mean": mean}
+            mean = float((flat / len(flat)).sum())
+    return {"count": len(flat), "min": low, "max": high, "mean": min(high, max(low, mean))}

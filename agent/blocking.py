@@ -54,22 +54,24 @@ class BlockingAgent(Member):
         *,
         weight: float | None = None,
         exact: bool = False,
+        bound: float | None = None,
         tag: str | int | None = None,
         timeout: float | None = None,
     ) -> Any:
         """See `Agent.average`."""
-        return self._run(self._request(value, "average", weight, exact, tag, timeout))
+        return self._run(self._request(value, "average", weight, exact, tag, timeout, bound))
 
     def sum(
         self,
         value: Any,
         *,
         exact: bool = False,
+        bound: float | None = None,
         tag: str | int | None = None,
         timeout: float | None = None,
     ) -> Any:
         """See `Agent.sum`."""
-        return self._run(self._request(value, "sum", None, exact, tag, timeout))
+        return self._run(self._request(value, "sum", None, exact, tag, timeout, bound))
 
     def min(self, value: Any, *, tag: str | int | None = None, timeout: float | None = None) -> Any:
         """See `Agent.min`."""

@@ -9,9 +9,6 @@ same on both kinds, so an estimate that began on a direct link can be finished t
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
-
-import numpy as np
 
 from ..algorithm.arithmetic import Bytes
 from ..protocol.messages import (
@@ -25,92 +22,80 @@ from ..protocol.messages import (
     Want,
     Welcome,
 )
+from ..protocol.wire import encode, encode_chunk
 from .window import Window
 
-Send = Callable[[int, Message], None]
+# Which exchange a chunk belongs to: the partner, epoch, number and step.
+Key = tuple[int, str, int, int]
 
-# On a grid, every partner can be ahead at once; the rest is room for stale chunks.
-MAX_EARLY = 8 * WINDOW
+# On a grid, every partner can be ahead at once; the rest is room for stale exchanges.
+MAX_EARLY = 24
 # An estimate this small answers a probe itself, which saves a round trip.
 _SMALL_BYTES = 1_000
 
 
-class Key(NamedTuple):
-    """Which exchange a chunk belongs to."""
-
-    peer: int
-    epoch: str
-    number: int
-    step: int
-
-
-def key_of(peer: int, message: Chunk | Want | Probe | Sent) -> Key:
-    return Key(peer, message.epoch, message.number, message.step)
-
-
 class Links:
-    def __init__(self, send: Send, window: Window) -> None:
-        self.send = send
+    def __init__(self, post: Callable[[tuple[int, bytes]], None], window: Window) -> None:
+        """`post` takes a partner's id together with the bytes for it."""
+        self.post = post
         self.window = window
-        # An estimate is kept until the neighbour is known to have it: two a link at most.
-        self.kept: dict[Key, tuple[bytes, Bytes, int]] = {}
-        self.early: dict[tuple[Key, int], Chunk] = {}
+        # For each partner, by step: the estimates of the average at hand that it may still lack.
+        self.kept: dict[int, dict[int, Bytes]] = {}
+        # For each exchange that has yet to open here, its chunks by position.
+        self.early: dict[Key, dict[int, Chunk]] = {}
         # The partners whose messages take a direct link, or wait for one that is being made.
         self.direct: set[int] = set()
 
-    def offer(self, key: Key, digest: bytes, data: Bytes, welcome: Welcome) -> None:
-        self.kept[key] = (digest, data, welcome.chunk_bytes)
-        self._send_chunks(key, range(DIRECT_WINDOW if key.peer in self.direct else welcome.unasked))
+    def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
+        """What is offered from now on belongs to this average."""
+        self._epoch, self._number, self._digest = welcome.epoch, number, digest
+        self._chunk_bytes, self._unasked = welcome.chunk_bytes, welcome.unasked
+        for key in list(self.early):
+            if key[1] == welcome.epoch and key[2] < number:
+                del self.early[key]
 
-    def take(self, peer: int, message: Message, epoch: str | None, at: tuple[int, int]) -> None:
-        """Deal with what the open exchange has no use for. `at` is its number and step."""
-        if isinstance(message, Want | Probe):
-            self._serve(peer, message)
-        elif isinstance(message, Chunk) and (
-            message.epoch != epoch or (message.number, message.step) >= at
-        ):
-            # It may be early. A stale one is never asked for, and newer ones push it out.
-            self.early[key_of(peer, message), message.position] = message
-            if len(self.early) > MAX_EARLY:
-                del self.early[next(iter(self.early))]
+    def send(self, peer: int, message: Message) -> None:
+        self.post((peer, encode(message)))
 
-    def _serve(self, peer: int, request: Want | Probe) -> None:
-        key = key_of(peer, request)
-        if key not in self.kept:
+    def offer(self, peer: int, step: int, data: Bytes) -> None:
+        # This partner has answered the last offer, so it has all that came before that one.
+        before = self.kept.get(peer)
+        self.kept[peer] = dict([before.popitem(), (step, data)]) if before else {step: data}
+        if len(data) <= self._chunk_bytes:
+            chunk = encode_chunk(self._epoch, self._number, step, self._digest, len(data), 0, data)
+            self.post((peer, chunk))
+        else:
+            unasked = DIRECT_WINDOW if peer in self.direct else self._unasked
+            self._send_chunks(peer, step, range(unasked))
+
+    def keep_early(self, peer: int, chunk: Chunk) -> None:
+        """A stale chunk is never asked for, and newer ones push it out."""
+        chunks = self.early.setdefault((peer, chunk[0], chunk[1], chunk[2]), {})
+        if len(chunks) < WINDOW:
+            chunks[chunk.position] = chunk
+        if len(self.early) > MAX_EARLY:
+            del self.early[next(iter(self.early))]
+
+    def serve(self, peer: int, request: Want | Probe) -> None:
+        step, data = request.step, self.kept.get(peer, {}).get(request.step)
+        if data is None or (request.epoch, request.number) != (self._epoch, self._number):
             return
-        _, data, chunk_bytes = self.kept[key]
         if isinstance(request, Want):
-            self._send_chunks(key, request.chunks)
+            self._send_chunks(peer, step, request.chunks)
             if not request.chunks:
-                del self.kept[key]
-        elif len(data) <= min(_SMALL_BYTES, chunk_bytes):
-            self._send_chunks(key, [0])
+                del self.kept[peer][step]
+        elif len(data) <= min(_SMALL_BYTES, self._chunk_bytes):
+            self._send_chunks(peer, step, [0])
         else:
             self.send(peer, Sent(**request.model_dump()))
 
-    def _send_chunks(self, key: Key, positions: Sequence[int]) -> None:
-        digest, data, size = self.kept[key]
-        if len(data) <= size:
-            runs: Iterable[tuple[int, int]] = [(position, 1) for position in positions[:1]]
-        elif key.peer in self.direct:
-            runs = _runs(positions)
-        else:
-            runs = ((position, 1) for position in positions[:WINDOW])
-        for position, length in runs:
-            if position * size >= len(data):
-                return
-            part = data[position * size : (position + length) * size]
-            self.send(key.peer, Chunk(*key[1:], digest, len(data), position, part))
-
-    def forget_before(self, key: Key) -> None:
-        """A neighbour that has begun this exchange has all of the earlier ones."""
-        for old in [k for k in self.kept if k.peer == key.peer and k.step < key.step]:
-            del self.kept[old]
-
-    def take_early(self, key: Key) -> list[Chunk]:
-        if not self.early:
-            return []
-        return [self.early.pop(slot) for slot in list(self.early) if slot[0] == key]
+    def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
+        data, size = memoryview(self.kept[peer][step]), self._chunk_bytes
+        heading = (self._epoch, self._number, step, self._digest, len(data))
+        singly = ((position, 1) for position in positions[:WINDOW])
+        for position, length in _runs(positions) if peer in self.direct else singly:
+            if part := data[position * size : (position + length) * size]:
+                self.post((peer, encode_chunk(*heading, position, part)))
 
 
 def _runs(positions: Iterable[int]) -> Iterator[tuple[int, int]]:
@@ -123,73 +108,3 @@ def _runs(positions: Iterable[int]) -> Iterator[tuple[int, int]]:
         first, length = position - length, length + 1
     if length:
         yield first, length
-
-
-class Incoming:
-    """One estimate on its way in."""
-
-    def __init__(self, key: Key, welcome: Welcome, max_bytes: int, links: Links) -> None:
-        self.key = key
-        self.count = 0
-        # Requests sent since the neighbour last said anything at all.
-        self.unanswered = 0
-        self._chunk_bytes = welcome.chunk_bytes
-        self._max_bytes = max_bytes
-        self._links = links
-        self._buffer: memoryview | None = None
-        self._have: set[int] = set()
-        self._asked = welcome.unasked
-        self._wants = 0
-
-    def add(self, chunk: Chunk) -> Bytes | None:
-        """The whole estimate, once this chunk completes it."""
-        size, total, length = self._chunk_bytes, chunk.total_bytes, len(chunk.data)
-        start = chunk.position * size
-        end = start + length
-        if total > self._max_bytes or end > total or (length % size and end < total):
-            return None
-        if length == total:
-            return chunk.data
-        if self._buffer is None:
-            self._buffer = np.empty(total, np.uint8).data
-        positions = range(chunk.position, -(-end // size))
-        if total != len(self._buffer) or self._have.issuperset(positions):
-            return None
-        self._buffer[start:end] = chunk.data
-        self._have.update(positions)
-        self.count, chunks = len(self._have), -(-total // size)
-        window = self._links.window.after_chunk(self.key.peer)
-        if self.count == chunks:
-            self._want([])
-            return self._buffer
-        if length > size and self.key.peer in self._links.direct:
-            window = DIRECT_WINDOW
-            self._asked = max(self._asked, window) if start == 0 else self._asked
-        if self._asked < chunks and self._asked - self.count <= window // 2:
-            first = max(self._asked, self.count)
-            self._asked = min(chunks, self.count + window)
-            self._want(list(range(first, self._asked)))
-        return None
-
-    def forget_requests(self) -> None:
-        """The direct link has failed, and the broker must not be asked for its whole window."""
-        self._asked = min(self._asked, self.count + 1)
-
-    def probe(self) -> None:
-        self.unanswered += 1
-        peer, epoch, number, step = self.key
-        self._links.send(peer, Probe(epoch=epoch, number=number, step=step, serial=self._wants))
-
-    def ask_for_lost(self, sent: Sent) -> None:
-        """Ask for what did not arrive, unless chunks asked for since the probe are on their way."""
-        if sent.serial == self._wants:
-            self._want(
-                [at for at in range(max(self._asked, self.count + 1)) if at not in self._have][
-                    :WINDOW
-                ]
-            )
-
-    def _want(self, chunks: list[int]) -> None:
-        self._wants += 1
-        peer, epoch, number, step = self.key
-        self._links.send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))

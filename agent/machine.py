@@ -12,12 +12,15 @@ from ..protocol.errors import RefusedError, RingError
 from ..protocol.machine import Machine, Phases
 from ..protocol.messages import (
     REVISION,
+    Chunk,
     Dismiss,
     Fault,
     Message,
+    Probe,
     Profile,
     Report,
     State,
+    Want,
     Welcome,
 )
 from ..protocol.pacing import (
@@ -35,6 +38,7 @@ from ..values.contribution import Contribution
 from .attempt import Observer
 from .calls import Call
 from .direct import DirectLinks
+from .epoch import Epoch
 from .following import Following, other_version
 from .links import Links
 from .phases import TRANSITIONS, Event, Phase
@@ -65,7 +69,7 @@ class AgentMachine(Machine):
         self._timeout_s = timeout_s
         self._join_timeout_s = join_timeout_s
         self.phase = Phases(TRANSITIONS, self)
-        self.links = Links(self.send, Window(lambda: self.now))
+        self.links = Links(self.outbox.append, Window(lambda: self.now))
         self.standing = Standing(agent, self.links, observer, self.log)
         self.following = Following(agent, routes, now)
         self._promises = Promises()
@@ -170,7 +174,7 @@ class AgentMachine(Machine):
         self.now = now
         self._direct.note(peer, is_direct)
         attempt = self.standing.running
-        if not is_direct and attempt and attempt.incoming and attempt.incoming.key.peer == peer:
+        if not is_direct and attempt and attempt.incoming and attempt.incoming.key[0] == peer:
             attempt.incoming.forget_requests()
             self._restart_retries()
 
@@ -220,7 +224,7 @@ class AgentMachine(Machine):
         self._retry_at = self.now + self._retry_s
         if self.phase.current is not Phase.MEMBER:
             return True
-        if (attempt := self.standing.running) and attempt.incoming:
+        if (attempt := self.standing.running) and attempt.awaited:
             attempt.ask_again()
             return False
         return self.standing.entered and is_early
@@ -231,7 +235,7 @@ class AgentMachine(Machine):
                 self._fire(Event.RELEASE)
         elif self._epoch and self.now - self.following.heard_at > self._timeout_s:
             attempt = self.standing.attempt
-            round = attempt.done + (attempt.incoming is not None) if attempt else None
+            round = attempt.done + (attempt.awaited is not None) if attempt else None
             self._fail(self.following.lost(self._timeout_s, self.standing.number, round))
         elif self.now > self._deadline:
             self._fail(self.following.never_formed(self._join_timeout_s))
@@ -254,7 +258,10 @@ class AgentMachine(Machine):
         if self.phase.current is Phase.GONE:
             return
         if sender != COORDINATOR:
-            self._on_neighbour(sender, message)
+            if isinstance(message, Chunk):
+                self._on_chunk(sender, message)
+            else:
+                self._on_partner(sender, message)
         elif isinstance(message, State):
             if message.to in (None, self.incarnation):
                 self._on_state(message)
@@ -266,13 +273,28 @@ class AgentMachine(Machine):
             else:
                 self._on_dismiss(message)
 
-    def _on_neighbour(self, sender: int, message: Message) -> None:
-        attempt = self.standing.running
-        if attempt and attempt.take(sender, message):
-            self._work()
+    def _on_chunk(self, sender: int, chunk: Chunk) -> None:
+        standing = self.standing
+        if not ((attempt := standing.running) and attempt.take_chunk(sender, chunk)):
+            step = attempt.awaited[3] if attempt and attempt.awaited else 0
+            if (chunk.number, chunk.step) >= (standing.number, step) or chunk.epoch != self._epoch:
+                self.links.keep_early(sender, chunk)
+            elif attempt:
+                attempt.take(sender, chunk)
+            return
+        # Most chunks only open the next exchange, which needs less than `_work` does.
+        if self.phase.current is Phase.MEMBER and not standing.has_stood_aside:
+            attempt.advance()
+        if attempt.awaited:
+            self._restart_retries()
         else:
-            step = attempt.incoming.key.step if attempt and attempt.incoming else 0
-            self.links.take(sender, message, self._epoch, (self.standing.number, step))
+            self._work()
+
+    def _on_partner(self, sender: int, message: Message) -> None:
+        if (attempt := self.standing.running) and attempt.take(sender, message):
+            self._work()
+        elif isinstance(message, Want | Probe):
+            self.links.serve(sender, message)
 
     def _on_foreign(self, sender: int, envelope: Envelope) -> None:
         if sender == COORDINATOR and self.phase.current is Phase.SEARCHING:
@@ -341,15 +363,24 @@ class AgentMachine(Machine):
     def _on_welcome(self, welcome: Welcome) -> None:
         if welcome.joins != self.following.joins or not self._promises.accept(welcome):
             return
+        try:
+            epoch = self._epoch_of(welcome)
+        except RefusedError as error:
+            self._fail(error)
+            return
         self._woke_at = None
         self.following.heard_at, self.following.status = self.now, None
-        self.standing.enter(welcome)
+        self.standing.enter(epoch)
         self.wanted_links = self._direct.want(unpack_ids(welcome.direct))
         if self._profile and self._profile.listens and not welcome.job:
             self.standing.warn_once(_NO_DIRECT_LINKS)
         self._fire(Event.WELCOME)
         self._set_pace(welcome.size, welcome.beat_s)
         self._work()
+
+    def _epoch_of(self, welcome: Welcome) -> Epoch:
+        """Raises RefusedError if this agent will not take part in it."""
+        return Epoch(welcome)
 
     def _on_dismiss(self, dismiss: Dismiss) -> None:
         self.standing.settle(dismiss.verdict)
@@ -381,7 +412,7 @@ class AgentMachine(Machine):
             "ask": ask,
         }
         if (attempt := standing.running) and (incoming := attempt.incoming):
-            fields["waiting_for"] = incoming.key.peer
+            fields["waiting_for"] = incoming.key[0]
             fields.update(chunks=incoming.count, unanswered=incoming.unanswered)
         if not self._promises.is_welcomed:
             spans = standing.history.spans(part_bytes=standing.part_bytes)
@@ -394,4 +425,7 @@ class AgentMachine(Machine):
         if self.phase.current is Phase.LEAVING:
             reason = self._leaving_since and fitted_text(self._leaving_since, standing.part_bytes)
             fields.update(leaving=True, reason=reason)
+        self._send_report(fields)
+
+    def _send_report(self, fields: Fields) -> None:
         self.send(COORDINATOR, Report.__pydantic_validator__.validate_python(fields))

@@ -17,16 +17,18 @@ from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import AverageError, BadValueError, InputError
-from ..protocol.messages import MAX_NAME_LENGTH, Profile
+from ..protocol.messages import Profile
 from ..protocol.specs import Operation
 from ..protocol.text import id_ranges, unpack_ids
 from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import checked_port
 from ..transport.driver import Driver
-from ..transport.settings import Options, Settings, from_environment, whole_number
+from ..transport.settings import Options, Settings, whole_number
 from ..values.contribution import Contribution
 from .calls import Call
 from .machine import AgentMachine
+from .options import File, checked_name, checked_terms
+from .phases import Phase
 
 Done = asyncio.Future[None] | concurrent.futures.Future[None]
 
@@ -56,6 +58,12 @@ class Member:
         name: str | None = None,
         listen: str | None = None,
         advertise: str | None = None,
+        private: bool | None = None,
+        colluders: int | None = None,
+        identity: File | None = None,
+        roster: File | None = None,
+        min_agents: int | None = None,
+        share_result: bool | None = None,
         on_round: Callable[[int, list[Floats]], object] | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -67,9 +75,17 @@ class Member:
         if not 1 <= agent <= MAX_AGENTS:
             raise InputError(f"ids run from 1 to the size of the ring, so {agent} is outside it")
         self._id = agent
+        self._terms = checked_terms(
+            agent, private, colluders, identity, roster, min_agents, share_result
+        )
+        if self._terms and on_round:
+            raise InputError(
+                "a private agent has no estimate before the end; leave out on_round",
+                field="private",
+            )
         self._on_round = on_round
         port = checked_port(listen, advertise)
-        self._profile = Profile(name=_checked_name(name), listens=port is not None)
+        self._profile = Profile(name=checked_name(name), listens=port is not None)
         self._settings = Settings(**options)
         self._announced_size = whole_number(None, "size") or 0
         self._number, self._members = 0, ""
@@ -116,6 +132,11 @@ class Member:
     def _build(self, incarnation: str, now: float) -> AgentMachine:
         settings, observer = self._settings, self._observe if self._on_round else None
         timeouts = (settings.timeout_s, settings.join_timeout_s)
+        if self._terms:
+            from .private.machine import PrivateMachine  # Others load no cryptography.
+
+            own = (self._id, incarnation, settings.topics)
+            return PrivateMachine(*own, *timeouts, now, self._terms, self._profile)
         return AgentMachine(
             self._id, incarnation, settings.topics, *timeouts, now, observer, self._profile
         )
@@ -171,12 +192,21 @@ class Member:
             )
 
     def _request(
-        self, value: Any, operation: Operation, weight: Any, exact: bool, tag: Any, timeout: Any
+        self,
+        value: Any,
+        operation: Operation,
+        weight: Any,
+        exact: bool,
+        tag: Any,
+        timeout: Any,
+        bound: Any = None,
     ) -> Request:
         """Check and copy a call's arguments."""
         try:
             timeout_s = _checked_timeout(timeout)
-            return Request(Call(Contribution(value, operation, weight, exact, tag)), timeout_s)
+            is_private = self._terms is not None
+            contribution = Contribution(value, operation, weight, exact, tag, bound, is_private)
+            return Request(Call(contribution), timeout_s)
         except BaseException as error:  # Even a call that Ctrl-C ends here must take its turn.
             return Request(Call(None), refusal=error)
 
@@ -220,7 +250,7 @@ class Member:
         driver = self._driver
         if (opened := self._open) and (opened[0].call.outcome or driver.error):
             self._wake(driver.error)
-        if driver.machine.is_gone or not driver.is_running:
+        if driver.machine.phase.current is Phase.GONE or not driver.is_running:
             self._gone.set()
 
     def _wake(self, error: BaseException | None = None) -> None:
@@ -243,15 +273,6 @@ class Member:
         if outcome.error:
             raise outcome.error
         return outcome.result
-
-
-def _checked_name(given: object) -> str | None:
-    name = from_environment("name") if given is None else given
-    if name is None or (
-        isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH
-    ):
-        return name
-    raise InputError(f"a name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
 
 
 def _checked_timeout(timeout: object) -> float | None:

@@ -9,8 +9,9 @@ from ..protocol.machine import Log
 from ..protocol.messages import Fault, Past, State, Summary, Verdict, Welcome
 from ..protocol.text import unpack_ids
 from ..values.contribution import Contribution
-from .attempt import Attempt, Epoch, Observer
+from .attempt import Attempt, Observer
 from .calls import Call, Calls, Outcome
+from .epoch import Epoch
 from .links import Links
 
 Fields = dict[str, Any]
@@ -128,7 +129,7 @@ class Standing:
                     "be a value that no agent gave; subtract a common offset first"
                 )
             self.summary = attempt.summary(now - self._began_at)
-        return attempt.incoming is None
+        return attempt.awaited is None
 
     def _sendable(self, contribution: Contribution) -> Contribution:
         if self.epoch and self.epoch.welcome.revision:
@@ -189,6 +190,9 @@ class Standing:
         is_own_epoch = verdict.epoch == self.epoch.welcome.epoch
         if not is_own_epoch and verdict.epoch not in self.calls.queue[0].epochs:
             return False
+        if is_own_epoch and verdict.members != (members := self.epoch.welcome.members):
+            # A private agent has checked the welcome's members, and takes nobody's word for others.
+            verdict = verdict.model_copy(update={"members": members})
         self.last_summary = self.summary if is_own_epoch else None
         if verdict.fault:
             outcome = Outcome(verdict.fault.error())
@@ -210,8 +214,9 @@ class Standing:
             number=self.number,
         )
 
-    def enter(self, welcome: Welcome) -> None:
+    def enter(self, epoch: Epoch) -> None:
         """Account for what was decided since this agent last heard, and start in a new epoch."""
+        welcome = epoch.welcome
         history = History(welcome.history)
         if welcome.verdict:
             history.record(welcome.verdict)
@@ -219,7 +224,7 @@ class Standing:
             self._catch_up(welcome, history)
         if history.latest != self.history.latest:
             self.last_summary = None
-        self.epoch = Epoch(welcome)
+        self.epoch = epoch
         self.history, self.has_stood_aside = history, self.is_aside
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
         self._begin(welcome.number)

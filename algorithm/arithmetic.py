@@ -26,6 +26,7 @@ _Lanes = TypeVar("_Lanes", float, Floats)
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
 _BLOCK = 32_768
 _WIRE_FLOAT = np.dtype("<f8")
+_TWO_LANES = struct.Struct("<2d")
 _EXACT_HEADER = struct.Struct("<iI")
 # A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
 _MAX_INTEGER_BYTES = 560
@@ -39,12 +40,12 @@ class Estimate(NamedTuple):
     exponent: int = 0
     # In float64, if some input was a negative integer; see `whole`.
     negatives: Exponents | None = None
+    # Its lanes may yet be sent again, and so must not change.
+    is_offered: bool = False
 
 
 class Arithmetic(ABC):
-    @abstractmethod
-    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        """The seat's estimate after `step` of the paper's rule. Neither argument changes."""
+    """What every plan needs: to pool estimates, and to put them on the wire."""
 
     @abstractmethod
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
@@ -53,16 +54,11 @@ class Arithmetic(ABC):
         With `reuse`, the outcome may take the place of `other`.
         """
 
-    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
-        """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
-        return self.mix(own, self.decode(received, len(own.lanes)), step, steps)
-
-    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
-        """Step an agent's own two seats. Both halves read the estimates from before the step.
-
-        After step 1 both are fresh from `absorb`, and their buffers may be reused.
-        """
-        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
+        """Pool two equal groups, from bytes to bytes. The buffer of `received` may be reused."""
+        return self.encode(
+            self.pool(self.decode(own, lanes), self.decode(received, lanes), 2, True)
+        )
 
     def spare(self, start: Estimate) -> Estimate:
         return Estimate(np.zeros_like(start.lanes), start.exponent)
@@ -83,26 +79,53 @@ class Arithmetic(ABC):
     def max_bytes(self, lanes: int) -> int:
         return 9 * lanes
 
+
+class Dividing(Arithmetic):
+    """An arithmetic that can also follow the paper's rule, and give a result."""
+
+    @abstractmethod
+    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+        """The seat's estimate after `step`. Neither argument changes."""
+
+    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
+        """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
+        return self.mix(own, self.decode(received, len(own.lanes)), step, steps)
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Step an agent's own two seats. Both halves read the estimates from before the step.
+
+        After step 1 both are fresh from `absorb`, and their buffers may be reused.
+        """
+        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        """`times` the first `count` lanes over their weights. A large estimate is overwritten.
+        """`times` the first `count` lanes over their weights. It may take a large one's place.
 
         The caller rounds the lanes in `narrow` once more, to a shorter float.
         """
 
 
-class Rounded(Arithmetic):
+class Rounded(Dividing):
     def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
         return self.pool(own, other, divisor(step, steps))
 
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         """A mean rather than a sum, which could overflow."""
         if reuse and _is_worth_reusing(lanes := other.lanes):
-            for block in _blocks(lanes):
+            for block in blocks(lanes):
                 lanes[block] = _blend(own.lanes[block], lanes[block], parts)
         else:
             lanes = _blend(own.lanes, other.lanes, parts)
         return Estimate(lanes, 0, _negatives(own, other))
+
+    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
+        if len(own) == len(received) == _TWO_LANES.size:  # One number: quicker without numpy.
+            (number, weight), (other, other_weight) = map(_TWO_LANES.unpack, (own, received))
+            number, weight = number + other, weight + other_weight
+            if math.isfinite(number + weight):
+                return _TWO_LANES.pack(number * 0.5, weight * 0.5)
+        return super().pool_encoded(own, received, lanes)
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
         return self.pool(own, self.decode(received, len(own.lanes)), divisor(step, steps), True)
@@ -112,7 +135,7 @@ class Rounded(Arithmetic):
             return [first, second]
         if step == 1 or not _is_worth_reusing(first.lanes):
             return super().meet(first, second, step, steps)
-        for block in _blocks(first.lanes):
+        for block in blocks(first.lanes):
             parts = Estimate(first.lanes[block]), Estimate(second.lanes[block])
             first.lanes[block], second.lanes[block] = (
                 part.lanes for part in super().meet(*parts, step, steps)
@@ -125,13 +148,15 @@ class Rounded(Arithmetic):
             top, weight = estimate.lanes.tolist()
             return np.array([top / weight * times])
         result: Floats = estimate.lanes[:count]
-        weights, is_reused = _weights(estimate, count), _is_worth_reusing(result)
+        weights, is_reusable = _weights(estimate, count), _is_worth_reusing(result)
+        if is_reusable and len(weights) == times == weights[0] == 1:
+            return result
         with np.errstate(all="ignore"):
-            if not (is_reused and len(weights) == 1 and weights[0] == 1):
-                result = np.divide(result, weights, out=result if is_reused else None)
+            out = result if is_reusable and not estimate.is_offered else None
+            quotients: Floats = np.divide(result, weights, out=out)
             if times != 1:
-                result *= times
-        return result
+                quotients *= times
+        return quotients
 
 
 def _negatives(own: Estimate, other: Estimate) -> Exponents | None:
@@ -144,7 +169,7 @@ def _is_worth_reusing(lanes: Floats) -> bool:
     return len(lanes) > _BLOCK and lanes.flags.writeable
 
 
-def _blocks(lanes: Floats) -> list[slice]:
+def blocks(lanes: NDArray[Any]) -> list[slice]:
     return [slice(at, at + _BLOCK) for at in range(0, len(lanes), _BLOCK)]
 
 
@@ -181,7 +206,7 @@ def _weights(estimate: Estimate, count: int) -> NDArray[Any]:
     return weights
 
 
-class Exact(Arithmetic):
+class Exact(Dividing):
     """Lanes hold the true estimate times `rule.denominator`, so nothing is ever rounded."""
 
     @staticmethod
@@ -249,7 +274,7 @@ def _round_to_odd(top: int, bottom: int) -> float:
     return math.nextafter(nearest, math.inf if excess > 0 else -math.inf)
 
 
-class Extreme(Arithmetic):
+class Extreme(Dividing):
     """The same pairings carry every value to every seat, so they also find an extreme."""
 
     def __init__(self, choose: np.ufunc) -> None:
@@ -277,7 +302,7 @@ def answers(lanes: NDArray[Any], count: int) -> Floats:
     return np.where(weights == 0, math.nan, found)
 
 
-def arithmetic_for(operation: str, exact: bool) -> Arithmetic:
+def arithmetic_for(operation: str, exact: bool) -> Dividing:
     if operation in ("min", "max"):
         return Extreme(np.minimum if operation == "min" else np.maximum)
     return Exact() if exact else Rounded()

@@ -10,7 +10,7 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 """
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
-from .pieces import answers_so_far, cut, decoded, encoded, join, most_bytes
+from .pieces import NOTHING, Mosaic, copied, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
 
 
@@ -43,7 +43,15 @@ class GridPlan(Plan):
         return {move.partner for move in moves if move}
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
-        return (_Seat if place <= self.inside else _Guest)(self, place, start, arithmetic)
+        if place > self.inside:
+            return _WholeSeat(start, start, arithmetic, giving=1, taking=self.rounds)
+        has_guest = place + self.inside <= self.size
+        needs_spare = self.has_guests and not has_guest
+        held = arithmetic.pool(start, arithmetic.spare(start), 2) if needs_spare else start
+        if self.halvings:
+            return _SlicedSeat(self, place, start, held, arithmetic)
+        giving, taking = (self.rounds, 1) if has_guest else (0, 0)
+        return _WholeSeat(start, held, arithmetic, giving, taking)
 
     def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
         """What the seats arrive at, worked out once for each pair."""
@@ -59,98 +67,103 @@ class GridPlan(Plan):
         return seats[0]
 
 
-class _GridSeats(Seats):
-    def __init__(self, plan: GridPlan, place: int, start: Estimate, arithmetic: Arithmetic) -> None:
-        self._plan = plan
-        self._place = place
-        self._start = self._held = start
+class _WholeSeat(Seats):
+    """It holds its estimate as bytes, ready to send.
+
+    Between a guest and its host, one gives in the step `giving` and takes in the step `taking`.
+    """
+
+    def __init__(
+        self, start: Estimate, held: Estimate, arithmetic: Arithmetic, giving: int, taking: int
+    ) -> None:
+        self._lanes = len(start.lanes)
         self._arithmetic = arithmetic
+        self._held = self._first = arithmetic.encode(held)
+        self._giving, self._taking = giving, taking
 
-    def _nothing(self) -> Estimate:
-        return cut(self._start, range(0))
-
-
-class _Guest(_GridSeats):
     def offer(self, move: Move) -> Bytes:
-        return encoded(self._arithmetic, self._start if move.step == 1 else self._nothing())
+        return NOTHING if move.step == self._taking else self._held
 
     def max_bytes(self, move: Move) -> int:
-        return most_bytes(self._arithmetic, 0 if move.step == 1 else len(self._start.lanes))
+        return self._arithmetic.max_bytes(self._lanes)
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        if move.step > 1:
-            self._held = decoded(self._arithmetic, received, self._start)
+        if move.step == self._taking > 1:
+            self._arithmetic.decode(received, self._lanes)
+            self._held = received
+        elif move.step != self._giving:
+            self._held = self._arithmetic.pool_encoded(self._held, received, self._lanes)
 
     def answers(self, count: int) -> list[Floats]:
-        return [answers(self._held.lanes, count)]
+        return [answers(self._arithmetic.decode(self._held, self._lanes).lanes, count)]
 
     def outcome(self) -> Estimate:
-        return self._held
+        outcome = self._arithmetic.decode(self._held, self._lanes)
+        if self._held is self._first:
+            return copied(outcome)
+        return outcome._replace(is_offered=True) if self._giving > 1 else outcome
 
 
-class _Seat(_GridSeats):
-    def __init__(self, plan: GridPlan, place: int, start: Estimate, arithmetic: Arithmetic) -> None:
-        super().__init__(plan, place, start, arithmetic)
-        self._has_guest = place + plan.inside <= plan.size
-        if plan.has_guests and not self._has_guest:
-            self._held = arithmetic.pool(start, arithmetic.spare(start), 2)
-        # The lanes that it holds, and for each ring on which it split them, those it gave away.
-        self._lanes = range(len(start.lanes))
-        self._given: list[range] = []
+class _SlicedSeat(Seats):
+    """A place within the grid. Its turns count the rounds that it has had on the rings."""
+
+    def __init__(
+        self, plan: GridPlan, place: int, start: Estimate, held: Estimate, arithmetic: Arithmetic
+    ) -> None:
+        self._plan = plan
+        self._start = start
+        self._held = held
+        self._arithmetic = arithmetic
+        self._finished = Mosaic(start)
         self._turn = 0
-
-    def _halves(self, digit: int) -> tuple[range, range]:
-        """The lanes to keep, and those to give away."""
-        middle = len(self._lanes) // 2
-        lower, upper = self._lanes[:middle], self._lanes[middle:]
-        return (upper, lower) if (self._place - 1) >> digit & 1 else (lower, upper)
+        # The lanes that it holds before each halving and after the last, and those it gives away.
+        self._kept, self._given = [range(len(start.lanes))], list[range]()
+        for digit in range(plan.halvings):
+            lanes = self._kept[-1]
+            halves = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
+            self._kept.append(halves[(place - 1) >> digit & 1])
+            self._given.append(halves[~(place - 1) >> digit & 1])
 
     def _part(self, lanes: range) -> Estimate:
-        return cut(
-            self._held, range(lanes.start - self._lanes.start, lanes.stop - self._lanes.start)
-        )
+        first = self._kept[self._turn].start
+        return cut(self._held, range(lanes.start - first, lanes.stop - first))
+
+    def _arriving(self, move: Move) -> range:
+        turn, halvings = self._turn, self._plan.halvings
+        if move.partner > self._plan.inside:
+            return self._kept[0] if move.step == 1 else range(0)
+        return self._kept[min(turn + 1, halvings)] if turn <= halvings else self._given[-1]
 
     def offer(self, move: Move) -> Bytes:
-        if self._has_guest and move.step == 1:
-            return encoded(self._arithmetic, self._nothing())
-        if self._turn < self._plan.halvings:
-            return encoded(self._arithmetic, self._part(self._halves(self._turn)[1]))
-        return encoded(self._arithmetic, self._held)
+        if move.partner > self._plan.inside and move.step == 1:
+            return NOTHING
+        is_halving = self._turn < self._plan.halvings
+        piece = self._part(self._given[self._turn]) if is_halving else self._held
+        return encoded(self._arithmetic, piece)
 
     def max_bytes(self, move: Move) -> int:
-        return self._arithmetic.max_bytes(len(self._start.lanes))
+        return most_bytes(self._arithmetic, len(self._arriving(move)))
+
+    def room(self, move: Move, size: int) -> memoryview | None:
+        is_final = self._turn >= self._plan.halvings
+        return self._finished.room(self._arriving(move), size) if is_final else None
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        plan = self._plan
-        if move.partner > plan.inside:
-            if move.step == 1:
-                self._held = self._pooled(self._held, received)
-            return
-        if self._turn < plan.halvings:
-            kept, given = self._halves(self._turn)
-            self._held, self._lanes = self._pooled(self._part(kept), received), kept
-            self._given.append(given)
-        elif self._turn < plan.rings:
-            self._held = self._pooled(self._held, received)
+        lanes, halvings = self._arriving(move), self._plan.halvings
+        piece = decoded(self._arithmetic, received, cut(self._start, lanes))
+        if self._turn > halvings:
+            self._finished.put(lanes, piece)
+            self._kept, self._given = self._kept[:-1] or self._kept, self._given[:-1]
+            self._held = cut(self._finished.whole(), self._kept[-1])
         else:
-            self._rejoin(decoded(self._arithmetic, received, cut(self._start, self._given[-1])))
-        self._turn += 1
-
-    def _pooled(self, own: Estimate, received: Bytes) -> Estimate:
-        other = decoded(self._arithmetic, received, own)
-        return self._arithmetic.pool(own, other, 2, True) if len(own.lanes) else own
-
-    def _rejoin(self, other: Estimate) -> None:
-        ours, theirs = self._lanes, self._given.pop()
-        self._held = join([other, self._held] if theirs.start < ours.start else [self._held, other])
-        self._lanes = range(min(ours.start, theirs.start), max(ours.stop, theirs.stop))
+            own = self._part(lanes)
+            self._held = self._arithmetic.pool(own, piece, 2, True) if lanes else own
+            if self._turn == halvings:
+                self._finished.put(lanes, self._held)
+        self._turn += move.partner <= self._plan.inside
 
     def answers(self, count: int) -> list[Floats]:
-        if not self._plan.halvings:
-            return [answers(self._held.lanes, count)]
-        finished = {self._lanes.start: self._held} if self._turn >= self._plan.rings else {}
-        return [answers_so_far(self._start, finished, count)]
+        return [self._finished.answers(self._start, count)]
 
     def outcome(self) -> Estimate:
-        is_shared = self._has_guest or self._held is self._start
-        return join([self._held]) if is_shared else self._held
+        return self._finished.whole()

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .arithmetic import Arithmetic, Bytes, Estimate, Exact, Floats, answers
+from .arithmetic import Arithmetic, Bytes, Estimate, Exact, Exponents, Floats, answers
 
 # Stands for a piece with no lanes. It is sent all the same, so that partners compare their specs.
-_NOTHING = b"\0"
+NOTHING = b"\0"
 
 
 def cut(estimate: Estimate, lanes: range) -> Estimate:
@@ -15,24 +15,56 @@ def cut(estimate: Estimate, lanes: range) -> Estimate:
     )
 
 
-def join(pieces: list[Estimate]) -> Estimate:
-    """The pieces end to end, in a new array. The list is emptied, to free each as it goes."""
-    size = sum(len(piece.lanes) for piece in pieces)
-    exponent = min(piece.exponent for piece in pieces)
-    lanes = np.empty(size, pieces[0].lanes.dtype)
-    has_negatives = any(piece.negatives is not None for piece in pieces)
-    negatives = np.zeros(size, np.uint8) if has_negatives else None
-    while pieces:
-        piece = pieces.pop()
-        part = slice(size - len(piece.lanes), size)
-        lanes[part], size = Exact.rescale(piece, exponent), part.start
-        if negatives is not None and piece.negatives is not None:
-            negatives[part] = piece.negatives
-    return Estimate(lanes, exponent, negatives)
+class Mosaic:
+    """An estimate that is put together from finished pieces, which do not change once in place."""
+
+    def __init__(self, like: Estimate) -> None:
+        self._lanes = np.empty_like(like.lanes, order="C")
+        self._exponent = 0
+        self._negatives: Exponents | None = None
+        self._placed: dict[int, slice] = {}
+
+    def room(self, lanes: range, size: int) -> memoryview | None:
+        """The place of these lanes, if `size` bytes from the wire are just what it holds."""
+        part = self._lanes[lanes.start : lanes.stop]
+        is_as_on_wire = part.dtype.str in ("<f8", "<i8") and part.nbytes == size
+        return part.data.cast("B") if is_as_on_wire else None
+
+    def put(self, lanes: range, piece: Estimate) -> None:
+        if not lanes or lanes.start in self._placed:
+            return
+        part = slice(lanes.start, lanes.stop)
+        if piece.exponent < self._exponent:
+            for placed in self._placed.values():
+                self._lanes[placed] <<= self._exponent - piece.exponent
+            self._exponent = piece.exponent
+        if not np.may_share_memory(piece.lanes, self._lanes):
+            self._lanes[part] = Exact.rescale(piece, self._exponent)
+        if piece.negatives is not None:
+            if self._negatives is None:
+                self._negatives = np.zeros(len(self._lanes), np.uint8)
+            self._negatives[part] = piece.negatives
+        self._placed[lanes.start] = part
+
+    def whole(self) -> Estimate:
+        return Estimate(self._lanes, self._exponent, self._negatives, is_offered=True)
+
+    def answers(self, start: Estimate, count: int) -> Floats:
+        """An agent's own input, but the mean for each number that is in place with its weight."""
+        is_placed = np.zeros(len(self._lanes), bool)
+        for placed in self._placed.values():
+            is_placed[placed] = True
+        is_known = is_placed[:count] & is_placed[count:]
+        lanes = np.where(np.append(is_known, is_placed[count:]), self._lanes, 0)
+        return np.where(is_known, answers(lanes, count), answers(start.lanes, count))
+
+
+def copied(estimate: Estimate) -> Estimate:
+    return Estimate(estimate.lanes.copy(), estimate.exponent, estimate.negatives)
 
 
 def encoded(arithmetic: Arithmetic, piece: Estimate) -> Bytes:
-    return arithmetic.encode(piece) if len(piece.lanes) else _NOTHING
+    return arithmetic.encode(piece) if len(piece.lanes) else NOTHING
 
 
 def decoded(arithmetic: Arithmetic, data: Bytes, like: Estimate) -> Estimate:
@@ -41,19 +73,4 @@ def decoded(arithmetic: Arithmetic, data: Bytes, like: Estimate) -> Estimate:
 
 
 def most_bytes(arithmetic: Arithmetic, lanes: int) -> int:
-    return arithmetic.max_bytes(lanes) if lanes else len(_NOTHING)
-
-
-def answers_so_far(start: Estimate, finished: dict[int, Estimate], count: int) -> Floats:
-    """An agent's own input, but the mean where that has come. Pieces are keyed by first lane."""
-    pieces, at = [], 0
-    is_finished = np.zeros(len(start.lanes), bool)
-    for first, piece in sorted(finished.items()):
-        pieces += [cut(start, range(at, first)), piece]
-        at = first + len(piece.lanes)
-        is_finished[first:at] = True
-    lanes = join([*pieces, cut(start, range(at, len(start.lanes)))]).lanes
-    is_known = is_finished[:count] & is_finished[count:]
-    # A finished lane over an unfinished weight means nothing, and could overflow.
-    lanes[:count][~is_known] = 0
-    return np.where(is_known, answers(lanes, count), answers(start.lanes, count))
+    return arithmetic.max_bytes(lanes) if lanes else len(NOTHING)

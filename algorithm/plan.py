@@ -30,6 +30,10 @@ class Seats(ABC):
     def max_bytes(self, move: Move) -> int:
         """The most that the partner can rightly offer."""
 
+    def room(self, move: Move, size: int) -> memoryview | None:
+        """Where the partner's `size` bytes are best received, if that saves a copy."""
+        return None
+
     @abstractmethod
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not what the move calls for."""
@@ -40,7 +44,7 @@ class Seats(ABC):
 
     @abstractmethod
     def outcome(self) -> Estimate:
-        """Once, after the last round: the estimate of all inputs, for the caller to overwrite."""
+        """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
 
 class Plan(ABC):

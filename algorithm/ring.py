@@ -11,12 +11,15 @@ its odd steps pair those two, which is arithmetic and takes no round.
 docs/algorithm.md gives the reasons.
 """
 
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Literal
+from typing import Generic, Literal, TypeVar
 
-from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
-from .pieces import join
+from .arithmetic import Arithmetic, Bytes, Dividing, Estimate, Floats, answers
+from .pieces import copied
 from .plan import Move, Plan, Seats
+
+A = TypeVar("A", bound=Arithmetic)
 
 # Indices into an agent's estimates. With one seat, they are the same.
 _FACING_PRE, _FACING_POST = 0, -1
@@ -83,18 +86,27 @@ class RingPlan(Plan):
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
         estimates = [start]
+        if not isinstance(arithmetic, Dividing):
+            spares = [arithmetic.spare(start)] if self.seats_at(place) == 2 else []
+            return _ArcSeats(estimates + spares, arithmetic, self.steps)
         if self.seats_at(place) == 2:
             estimates.append(arithmetic.spare(start) if self.has_spare else start)
-        return _RingSeats(estimates, arithmetic, self.steps)
+        return _RuleSeats(estimates, arithmetic, self.steps)
 
 
-class _RingSeats(Seats):
-    def __init__(self, estimates: list[Estimate], arithmetic: Arithmetic, steps: int) -> None:
+class _RingSeats(Seats, Generic[A]):
+    def __init__(self, estimates: list[Estimate], arithmetic: A, steps: int) -> None:
         self.estimates = estimates
         self._arithmetic = arithmetic
         self._steps = steps
         self._done = [0] * len(estimates)
         self._step_inside()
+
+    @abstractmethod
+    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate: ...
+
+    @abstractmethod
+    def _met(self, step: int) -> list[Estimate]: ...
 
     def offer(self, move: Move) -> Bytes:
         return self._arithmetic.encode(self.estimates[move.seat])
@@ -103,23 +115,51 @@ class _RingSeats(Seats):
         return self._arithmetic.max_bytes(len(self.estimates[move.seat].lanes))
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        self.estimates[move.seat] = self._arithmetic.absorb(
-            self.estimates[move.seat], received, move.step, self._steps
-        )
+        self.estimates[move.seat] = self._absorbed(move.seat, received, move.step)
         self._done[move.seat] = move.step
-        self._step_inside()
+        if len(self._done) == 2:
+            self._step_inside()
 
     def answers(self, count: int) -> list[Floats]:
         return [answers(estimate.lanes, count) for estimate in self.estimates]
 
     def outcome(self) -> Estimate:
         first, self.estimates = self.estimates[0], []
-        return first if self._steps else join([first])
+        return first if self._steps else copied(first)
 
     def _step_inside(self) -> None:
         """Take the odd step between an agent's two seats, once both have done the one before."""
         done = self._done[0]
         if self._done == [done, done] and done % 2 == 0 and done < self._steps:
-            first, second = self.estimates
-            self.estimates = self._arithmetic.meet(first, second, done + 1, self._steps)
-            self._done = [done + 1, done + 1]
+            self.estimates, self._done = self._met(done + 1), [done + 1, done + 1]
+
+
+class _RuleSeats(_RingSeats[Dividing]):
+    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate:
+        return self._arithmetic.absorb(self.estimates[seat], received, step, self._steps)
+
+    def _met(self, step: int) -> list[Estimate]:
+        return self._arithmetic.meet(self.estimates[0], self.estimates[1], step, self._steps)
+
+
+class _ArcSeats(_RingSeats[Arithmetic]):
+    """The same pairings with addition alone.
+
+    In step k a seat sends its own input plus what it got in step k - 1, which is the sum of the k
+    seats on its side. What it sends and gets in the last step make up the total.
+    """
+
+    def __init__(self, estimates: list[Estimate], arithmetic: Arithmetic, steps: int) -> None:
+        self._starts = list(estimates)
+        super().__init__(estimates, arithmetic, steps)
+
+    def _added(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
+        own = self.estimates[seat] if step == self._steps else self._starts[seat]
+        return self._arithmetic.pool(own, other, 2, reuse)
+
+    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate:
+        other = self._arithmetic.decode(received, len(self.estimates[seat].lanes))
+        return self._added(seat, other, step, reuse=True)
+
+    def _met(self, step: int) -> list[Estimate]:
+        return [self._added(seat, self.estimates[1 - seat], step, reuse=False) for seat in (0, 1)]

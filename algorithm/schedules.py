@@ -5,16 +5,15 @@ from typing import cast, get_args
 
 from ..protocol.errors import InputError
 from ..protocol.specs import ScheduleName, Topology
-from .arithmetic import Estimate
 from .grid import GridPlan
 from .plan import Plan
 from .ring import RingPlan
 from .sliced import SlicedPlan
 
 # From this many lanes "auto" slices: bytes then cost more than the rounds that slicing adds.
-# Python's integers take about as long as sixteen floats.
+# Python's integers, which exact and private averages use, are far slower and wider than floats.
 _SLICED_FROM = 16_384
-_INTEGERS_SLICED_FROM = 1_024
+_INTEGERS_SLICED_FROM = 256
 
 
 class Schedule:
@@ -41,9 +40,9 @@ class Schedule:
         self.small = sliced if name == "sliced" else whole
         self.large = sliced if name in ("sliced", "auto") else whole
 
-    def plan(self, start: Estimate) -> Plan:
-        least = _INTEGERS_SLICED_FROM if start.lanes.dtype.kind == "O" else _SLICED_FROM
-        return self.large if len(start.lanes) >= least else self.small
+    def plan(self, lanes: int, is_in_integers: bool = False) -> Plan:
+        least = _INTEGERS_SLICED_FROM if is_in_integers else _SLICED_FROM
+        return self.large if lanes >= least else self.small
 
 
 def checked_schedule(

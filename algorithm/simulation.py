@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Arithmetic, Estimate, Exact, Exponents, Floats, answers
+from .arithmetic import Dividing, Estimate, Exact, Exponents, Floats, answers
 from .grid import GridPlan
-from .pieces import join
+from .pieces import copied
 from .plan import Plan, Seats
 from .ring import RingPlan
 from .sliced import SlicedPlan
@@ -24,12 +24,12 @@ def updates_needed(plan: Plan, lanes: int) -> int:
 
 
 def outcomes(
-    plan: Plan, starts: list[Estimate], arithmetic: Arithmetic, on_round: Callable[[int], None]
+    plan: Plan, starts: list[Estimate], arithmetic: Dividing, on_round: Callable[[int], None]
 ) -> Iterator[Estimate]:
     """Each agent's last estimate, by the quickest way to the bits that a real ring gives."""
     if isinstance(plan, SlicedPlan | GridPlan):
         shared = plan.outcome_of(starts, arithmetic)
-        yield from (join([shared]) for _ in starts)
+        yield from (copied(shared) for _ in starts)
         return
     assert isinstance(plan, RingPlan)
     for step, seats in enumerate(by_step(plan, starts, arithmetic)):  # noqa: B007
@@ -40,7 +40,7 @@ def outcomes(
 
 
 def answers_by_round(
-    plan: Plan, starts: list[Estimate], arithmetic: Arithmetic, count: int
+    plan: Plan, starts: list[Estimate], arithmetic: Dividing, count: int
 ) -> Iterator[Floats]:
     """What every seat would answer at the start, and after each round."""
     if isinstance(plan, RingPlan):
@@ -51,7 +51,7 @@ def answers_by_round(
     )
 
 
-def by_moves(plan: Plan, starts: list[Estimate], arithmetic: Arithmetic) -> Iterator[list[Seats]]:
+def by_moves(plan: Plan, starts: list[Estimate], arithmetic: Dividing) -> Iterator[list[Seats]]:
     """Every agent's seats at the start and after each round, moved one by one as agents do."""
     seats = [plan.seats(place, start, arithmetic) for place, start in enumerate(starts, 1)]
     yield seats
@@ -64,7 +64,7 @@ def by_moves(plan: Plan, starts: list[Estimate], arithmetic: Arithmetic) -> Iter
         yield seats
 
 
-def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Dividing) -> Estimate:
     """A row of lanes for each seat, in ring order."""
     seats = [start for start in starts for _ in range(1 + schedule.doubled)]
     if schedule.has_spare:
@@ -74,7 +74,7 @@ def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmet
 
 
 def by_step(
-    schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic
+    schedule: RingPlan, starts: list[Estimate], arithmetic: Dividing
 ) -> Iterator[NDArray[Any]]:
     """Every seat's lanes at the start, and after each step, in one array that is reused."""
     steps = schedule.steps
@@ -100,7 +100,7 @@ def _rolled(seats: NDArray[Any], shift: int) -> NDArray[Any]:
 
 
 def by_round(
-    schedule: RingPlan, starts: list[Estimate], arithmetic: Arithmetic
+    schedule: RingPlan, starts: list[Estimate], arithmetic: Dividing
 ) -> Iterator[NDArray[Any]]:
     """Every seat's lanes as the agents hold them at the start, and after each round."""
     counts = np.array([schedule.seats_at(place) for place in range(1, schedule.size + 1)])

@@ -10,7 +10,7 @@ An odd ring has the spare seat of "fastest", and the same map from steps to roun
 """
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
-from .pieces import answers_so_far, cut, decoded, encoded, join, most_bytes
+from .pieces import Mosaic, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
 from .ring import RingPlan
 
@@ -47,7 +47,7 @@ class SlicedPlan(Plan):
         if self.size == 1:
             return starts[0]
         seats = [*starts, arithmetic.spare(starts[-1])][: 2 * self.slices]
-        pieces = {}
+        finished = Mosaic(starts[0])
         for first in range(2 - self.slices % 2, len(seats) + 1, 2):
             if lanes := self.lanes_sent(first, self.slices, len(starts[0].lanes)):
                 # From the far side of the ring, each way round to the pair.
@@ -56,8 +56,8 @@ class SlicedPlan(Plan):
                     _pooled(arc, arithmetic)
                     for arc in (line[self.slices :], line[: self.slices][::-1])
                 ]
-                pieces[lanes.start] = arithmetic.pool(ends[0], ends[1], 2)
-        return join([pieces[at] for at in sorted(pieces)])
+                finished.put(lanes, arithmetic.pool(ends[0], ends[1], 2))
+        return finished.whole()
 
 
 def _pooled(arc: list[Estimate], arithmetic: Arithmetic) -> Estimate:
@@ -78,7 +78,9 @@ class _SlicedSeats(Seats):
         self._done = [0] * len(self._numbers)
         # For each seat, the slice that it sends next.
         self._carried = [self._own(seat, self._lanes(seat, 1)) for seat in self._numbers]
-        self._finished: dict[int, Estimate] = {} if plan.rounds else {0: start}
+        self._finished = Mosaic(start)
+        if not plan.rounds:
+            self._finished.put(range(len(start.lanes)), start)
         self._step_inside()
 
     def _lanes(self, seat: int, step: int) -> range:
@@ -98,6 +100,12 @@ class _SlicedSeats(Seats):
         lanes = self._arriving(self._numbers[move.seat], move.step)
         return most_bytes(self._arithmetic, len(lanes))
 
+    def room(self, move: Move, size: int) -> memoryview | None:
+        # Of two seats, each gets every slice, and the first to have one may have offered it.
+        if move.step < self._plan.slices or len(self._numbers) == 2:
+            return None
+        return self._finished.room(self._arriving(self._numbers[0], move.step), size)
+
     def absorb(self, move: Move, received: Bytes) -> None:
         like = cut(self._start, self._arriving(self._numbers[move.seat], move.step))
         self._take(move.seat, move.step, decoded(self._arithmetic, received, like), is_fresh=True)
@@ -110,8 +118,8 @@ class _SlicedSeats(Seats):
             piece = self._arithmetic.pool(self._own(seat, lanes), piece, step + 1, is_fresh)
         elif lanes and step == last:
             piece = self._arithmetic.pool(self._carried[index], piece, 2, is_fresh)
-        if lanes and step >= last:
-            self._finished[lanes.start] = piece
+        if step >= last:
+            self._finished.put(lanes, piece)
         self._carried[index], self._done[index] = piece, step
 
     def _step_inside(self) -> None:
@@ -122,8 +130,8 @@ class _SlicedSeats(Seats):
                 self._take(index, done + 1, piece, is_fresh=False)
 
     def answers(self, count: int) -> list[Floats]:
-        return [answers_so_far(self._start, self._finished, count)]
+        return [self._finished.answers(self._start, count)]
 
     def outcome(self) -> Estimate:
         self._carried.clear()
-        return join([self._finished.pop(at) for at in sorted(self._finished)])
+        return self._finished.whole()

@@ -59,6 +59,17 @@ async def bare(job: Job, agent: int) -> Average:
     return lambda value: link.run(ring.average(agent, next(numbers), value))
 
 
+async def floor(job: Job, agent: int) -> Average:
+    from .bare_grid import BareGrid, coordinate
+
+    if agent == 0:
+        _open_streams.append(await coordinate(job))
+        await _connect(job, 0)
+        await asyncio.Future()
+    await (grid := BareGrid(job, agent)).open()
+    return grid.average
+
+
 async def mpi(job: Job, agent: int) -> Average:
     from mpi4py import MPI
 
@@ -106,8 +117,15 @@ async def disropt(job: Job, agent: int) -> Average:
     return average
 
 
-_JOINERS = {"ringavg": ringavg, "released": ringavg, "mpi": mpi, "gloo": gloo, "disropt": disropt}
-_open_streams = []
+_JOINERS = {
+    "ringavg": ringavg,
+    "released": ringavg,
+    "mpi": mpi,
+    "gloo": gloo,
+    "disropt": disropt,
+    "floor": floor,
+}
+_open_streams: list[object] = []
 
 
 async def _connect(job: Job, agent: int) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:

@@ -17,7 +17,7 @@ class History:
 
     def __init__(self, schedule: Schedule, contributions: list[Contribution]) -> None:
         self.schedule = schedule
-        self.plan = plan = schedule.plan(contributions[0].start)
+        self.plan = plan = schedule.plan(*contributions[0].extent)
         self.contributions = contributions
         counts = [plan.seats_at(place) for place in range(1, plan.size + 1)]
         self.first_seats: list[int] = [0, *np.cumsum(counts).tolist()]

@@ -2,9 +2,33 @@
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
+from typer import Option
+
 from .options import text_flag
+
+Private = Annotated[
+    bool | None,
+    Option(
+        "--private", help="Hide every input, and hide results from the hub.", show_default=False
+    ),
+]
+Colluders = Annotated[
+    int | None, text_flag("T", "With --private: how many agents may side with the hub. Default: 1.")
+]
+ShareResult = Annotated[
+    bool | None,
+    Option(
+        "--share-result",
+        help="With --private: tell the coordinator the results.",
+        show_default=False,
+    ),
+]
+Bound = Annotated[
+    float | None, text_flag("B", "The largest magnitude of any input; large private ones need it.")
+]
 
 
 @dataclass(frozen=True)
@@ -16,6 +40,18 @@ class MemberFlags:
     advertise: Annotated[
         str | None, text_flag("HOST:PORT", "What partners should dial, if not --listen.")
     ] = None
+    private: Private = None
+    colluders: Colluders = None
+    identity: Annotated[
+        Path | None, text_flag("FILE", "With --private: its own file from `ringavg keygen`.")
+    ] = None
+    roster: Annotated[
+        Path | None, text_flag("FILE", "With --private: every agent's line from `ringavg keygen`.")
+    ] = None
+    min_agents: Annotated[
+        int | None, text_flag("K", "With --private: the fewest members. Default: the roster.")
+    ] = None
+    share_result: ShareResult = None
 
     def options(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

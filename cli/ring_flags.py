@@ -5,11 +5,13 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+from ..agent.options import checked_terms
 from ..coordinator.ways import Ways, chosen_ways, parse_coloring
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..protocol.text import printable
 from ..transport.settings import from_environment, switch
+from .member_flags import Colluders, Private, ShareResult
 from .options import MaxMessageBytes, text_flag
 
 
@@ -67,10 +69,23 @@ class LocalRingFlags(CoordinatorFlags):
         choice_flag("How partners reach each other. Default: broker."),
     ] = None
 
-    def member_keywords(self) -> dict[str, Any]:
-        """Those of each `Agent`."""
+    private: Private = None
+    colluders: Colluders = None
+    share_result: ShareResult = None
+
+    def member_keywords(self, size: int) -> dict[str, Any]:
+        """Those of each `Agent`, checked before any is started."""
         usual = "direct" if switch(self.fast, "fast") else "broker"
         links = self.links or from_environment("links") or usual
         if links not in ("broker", "direct"):
             raise InputError(f"there are no links {printable(links, 60)!r}; use broker or direct")
-        return {"listen": "127.0.0.1:0" if links == "direct" else None}
+        terms = checked_terms(1, self.private, self.colluders, None, None, None, self.share_result)
+        if terms and size < terms.needed:
+            raise InputError(
+                f"this private ring needs {terms.needed} agents, not {size}: among fewer, the "
+                "result itself gives an input away"
+            )
+        keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(terms)}
+        if terms:
+            return keywords | {"colluders": terms.colluders, "share_result": terms.shares_result}
+        return keywords

@@ -10,12 +10,16 @@ from .rules import Rules
 
 
 class Barrier:
-    def __init__(self, epoch: str, members: list[int], rules: Rules, number: int) -> None:
+    def __init__(
+        self, epoch: str, members: list[int], rules: Rules, number: int, colluders: int
+    ) -> None:
         self.epoch = epoch
         self.members = members
         self.schedule = rules.schedule(len(members))
         # The most that an average can take. Members that need fewer simply finish sooner.
-        self.rounds = self.schedule.large.rounds
+        # A private one with a bound goes round twice.
+        self.rounds = self.schedule.large.rounds * (2 if colluders else 1)
+        self.colluders = colluders
         self.mode = rules.barrier
         self.packed_members = pack_ids(members)
         # With this many members at a fault, no quorum is left that could presume a commit.

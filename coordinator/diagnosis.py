@@ -55,6 +55,7 @@ class Diagnosis:
             joined=pack_ids(roster.live()),
             silent=pack_ids(silent),
             stale=pack_ids(roster.aside()),
+            private=any(entry.profile.key for entry in roster.entries.values()),
         )
         if barrier is None:
             status.waiting_for = pack_ids(roster.absent())

@@ -34,7 +34,7 @@ class Notes:
                 break
             page.append(note)
         self._last_told = page[-1].id if 0 < len(page) < len(notes) else 0
-        return {"notes": page, "noted": len(notes)}
+        return {"notes": tuple(page), "noted": len(notes)}
 
     def links(self, barrier: Barrier | None) -> LinkCensus | None:
         """None unless some agent listens. A link is direct if both its ends say so."""

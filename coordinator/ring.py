@@ -16,6 +16,7 @@ from .deadlines import Deadlines
 from .diagnosis import Diagnosis
 from .ledger import Ledger, summaries_for
 from .phases import TRANSITIONS, Event, Phase
+from .privacy import colluders_among, misfits
 from .result import Result, collect, published
 from .roster import Roster
 from .rules import Rules
@@ -144,9 +145,7 @@ class Ring:
         self._publish_learned()
         others = [a for a, r in self.roster.reports().items() if not self.ledger.belongs(r)]
         for agent in others:
-            self._machine.log(f"refused a process: {self.diagnosis.other_job(agent)}")
-            self.dismiss(agent, Fault.of(self.diagnosis.other_job(agent)))
-        self._drop(others)
+            self._refuse([agent], self.diagnosis.other_job(agent))
         return bool(others)
 
     def _prepare(self, event: Event) -> None:
@@ -182,9 +181,20 @@ class Ring:
             ledger.proposal = in_doubt
             self.phase.fire(Event.IN_DOUBT)
             self.broadcast()
+        elif found := misfits({agent: roster.entries[agent] for agent in voters}, self._rules):
+            self._refuse(*found)
         else:
             self._open(list(voters))
         return True
+
+    def _refuse(self, agents: list[int], error: RingError) -> None:
+        """Send these agents away, or with none, end the ring."""
+        if not agents:
+            return self.end(error)
+        self._machine.log(f"refused a process: {error}")
+        for agent in agents:
+            self.dismiss(agent, Fault.of(error))
+        return self._drop(agents)
 
     def _open(self, members: list[int]) -> None:
         ledger, machine = self.ledger, self._machine
@@ -194,7 +204,8 @@ class Ring:
             machine.log(f"average {ledger.number} goes on without {name_agents(absent)}")
         elif ledger.opened_term and self.deadlines.regathering_since is not None:
             machine.log(f"average {ledger.number} starts afresh with all agents")
-        self.barrier = Barrier(ledger.open_epoch(), members, self._rules, ledger.number)
+        colluders = colluders_among({agent: self.roster.entries[agent] for agent in members})
+        self.barrier = Barrier(ledger.open_epoch(), members, self._rules, ledger.number, colluders)
         self._newest = (ledger.term, self.barrier.packed_members)
         self.has_newcomers, self.deadlines.regathering_since = False, None
         self.phase.fire(Event.OPEN)

@@ -2,10 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..protocol.messages import PACED_REVISION, WAYS_REVISION, WINDOW, Report, Welcome
+from ..protocol.messages import (
+    PACED_REVISION,
+    SEALING_BYTES,
+    WAYS_REVISION,
+    WINDOW,
+    Report,
+    Welcome,
+)
 from ..protocol.text import pack_ids
 from .barrier import Barrier
 from .ledger import Ledger
+from .privacy import keys_for
 from .roster import Entry
 from .rules import Rules
 
@@ -19,6 +27,7 @@ def welcomes(
     # With every id present, nobody can ask about an average before those at which they stand.
     numbers = [report.number for report in reports.values() if report.number]
     oldest = min(numbers, default=ledger.number) if len(members) == rules.size else 0
+    sealing_bytes = SEALING_BYTES if barrier.colluders and rules.budget.part_bytes else 0
     shared = {
         "epoch": barrier.epoch,
         "term": ledger.term,
@@ -28,7 +37,8 @@ def welcomes(
         "schedule": schedule.name,
         "topology": schedule.topology,
         "barrier": rules.barrier,
-        "chunk_bytes": rules.chunk_bytes,
+        "chunk_bytes": min(rules.chunk_bytes, rules.budget.chunk_bytes - sealing_bytes),
+        "colluders": barrier.colluders,
         "beat_s": rules.beat_s,
         "job": ledger.job,
         "revision": revision,
@@ -48,6 +58,7 @@ def welcomes(
             "post": members[plan.post(place) - 1],
             "colors": (plan.color(plan.pre(place)), plan.color(place)),
             "verdict": ledger.verdict_for(report),
+            "keys": tuple(keys_for(place, barrier, entries)),
             "direct": pack_ids(p for p in partners if _can_link(entries[agent], entries[p])),
         }
         yield agent, Welcome.model_validate(shared | own)

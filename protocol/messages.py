@@ -5,6 +5,7 @@ them may be lost or repeated. A `stamp` is the sender's own clock in microsecond
 An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
+import functools
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
@@ -23,6 +24,9 @@ PACED_REVISION = 2
 # The first that knows slices, grids, direct links and private averages.
 WAYS_REVISION = 3
 MAX_NAME_LENGTH = 64
+MAX_COLLUDERS = 100
+# What sealing adds to a message between private agents.
+SEALING_BYTES = 35
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
@@ -36,6 +40,7 @@ _MAX_TEXT = 1_500
 _MAX_NAMED = 100
 
 
+@functools.lru_cache(maxsize=64)
 def _ascending(packed: str) -> str:
     last = 0
     for run in id_ranges(packed):
@@ -48,6 +53,7 @@ def _ascending(packed: str) -> str:
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
+Colluders = Annotated[int, Field(ge=0, le=MAX_COLLUDERS)]
 Color = Literal[1, 2, 3]
 Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(lambda text: printable(text))]
 Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
@@ -173,11 +179,22 @@ class Past(_Model):
     summary: Summary | None = None
 
 
+class SignedKey(_Model):
+    """The X25519 key of one incarnation of a private agent. An identity may sign it."""
+
+    id: AgentId
+    key: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+    signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] | None = None
+
+
 class Profile(_Model):
     """What an agent says of itself once for each epoch."""
 
     name: Name | None = None
     listens: bool = False
+    # A private agent has both.
+    key: SignedKey | None = None
+    colluders: Colluders = 0
 
 
 class Note(_Model):
@@ -214,7 +231,7 @@ class Status(_Model):
     stale: Ids = ""
     private: bool = False
     # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
-    notes: list[Note] = []
+    notes: tuple[Note, ...] = ()
     noted: Count = 0
     links: LinkCensus | None = None
 
@@ -328,6 +345,9 @@ class Welcome(_Model):
     topology: Topology = "ring"
     # The partners to which this agent should make a direct link.
     direct: Ids = ""
+    # In a private ring: how many colluders it guards against, and the keys that this agent needs.
+    colluders: Colluders = 0
+    keys: tuple[SignedKey, ...] = ()
 
 
 class Dismiss(_Model):
@@ -378,6 +398,7 @@ class Describe(_Model):
     epoch: Token
     number: Count
     spec: Spec
+    bound: float | None = None
 
 
 class Chunk(NamedTuple):

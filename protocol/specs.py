@@ -33,8 +33,9 @@ def _text(part: object) -> str:
 
 
 @lru_cache(maxsize=8)
-def digest(spec: Spec) -> bytes:
-    return hashlib.sha256(_text(spec).encode()).digest()[:8]
+def digest(spec: Spec, bound: float | None = None) -> bytes:
+    """`bound` is that of a private average."""
+    return hashlib.sha256(_text(spec if bound is None else [*spec, bound]).encode()).digest()[:8]
 
 
 def shortened(spec: Spec) -> Spec:
@@ -47,10 +48,12 @@ def shortened(spec: Spec) -> Spec:
     return spec
 
 
-def mismatch(sides: dict[int, Spec], number: int) -> MismatchError:
-    """Name the first difference between two agents' shortened specs."""
+def mismatch(sides: dict[int, tuple[Spec, float | None]], number: int) -> MismatchError:
+    """Name the first difference between two agents' shortened specs and their bounds."""
     (first, ours), (second, theirs) = sorted(sides.items())
-    field, left, right = _difference(ours, theirs)
+    field, left, right = _difference(ours[0], theirs[0])
+    if ours[1] != theirs[1]:
+        field, left, right = "bound", f"bound={ours[1]}", f"bound={theirs[1]}"
     return MismatchError(
         printable(f"average {number}: agent {first} has {left}, but agent {second} has {right}"),
         agents=(first, second),

@@ -21,6 +21,7 @@ from .messages import (
 
 _MAGIC = b"RA"
 _HEADER = struct.Struct("<2sBx8sQI8sII")
+_HEADER_BYTES = _HEADER.size
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
@@ -46,11 +47,25 @@ class Rejected(Exception):
         self.foreign = foreign
 
 
+def encode_chunk(
+    epoch: str,
+    number: int,
+    step: int,
+    digest: bytes,
+    total_bytes: int,
+    position: int,
+    data: bytes | memoryview,
+) -> bytes:
+    epoch_bytes = bytes.fromhex(epoch)
+    return (
+        _HEADER.pack(_MAGIC, VERSION, epoch_bytes, number, step, digest, total_bytes, position)
+        + data
+    )
+
+
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
-        epoch, number, step, digest, total_bytes, position, data = message
-        fields = (bytes.fromhex(epoch), number, step, digest, total_bytes, position)
-        return _HEADER.pack(_MAGIC, VERSION, *fields) + data
+        return encode_chunk(*message)
     body = message.__pydantic_serializer__.to_json(message, exclude_defaults=True)
     return _OPENINGS[type(message)] + body[1:]
 
@@ -58,7 +73,14 @@ def encode(message: Message) -> bytes:
 def decode(payload: bytes) -> Message:
     """Gives a message or raises Rejected, whatever the bytes."""
     if payload.startswith(_MAGIC):
-        return _decode_chunk(payload)
+        if not _HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
+            raise Rejected
+        _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
+        data = memoryview(payload)[_HEADER_BYTES:]
+        # Much quicker than the constructor.
+        return tuple.__new__(
+            Chunk, (epoch.hex(), number, step, digest, total_bytes, position, data)
+        )
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Rejected
     try:
@@ -87,11 +109,3 @@ def _validated(kind: type[Control], payload: bytes) -> Control:
             functools.reduce(operator.getitem, path, fields)[name] = 0
         return kind.model_validate_json(json.dumps(fields))
     return message
-
-
-def _decode_chunk(payload: bytes) -> Chunk:
-    if not _HEADER.size < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
-        raise Rejected
-    _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
-    data = memoryview(payload)[_HEADER.size :]
-    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, data)

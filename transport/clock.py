@@ -25,7 +25,8 @@ class Clock:
         self._time_at_tick = 0.0
 
     def __call__(self) -> float:
-        return self._time_at_tick + min(self._source() - self._ticked_at, self._max_step_s)
+        step_s = self._source() - self._ticked_at
+        return self._time_at_tick + (step_s if step_s < self._max_step_s else self._max_step_s)
 
     def paused_s(self) -> float:
         """The time since the last tick if that is more than the clock has advanced, or else 0."""

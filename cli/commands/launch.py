@@ -55,6 +55,7 @@ def command(
             f"-n must be from 1 to {MAX_PROCESSES}, not {size}; for a larger ring see "
             "`ringavg deploy`"
         )
+    member = ways.member_keywords(size) | {"size": size}
     with Children() as children:
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(
@@ -65,7 +66,7 @@ def command(
             **options_of("coordinator", options),
         )
         environment = {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment()}
-        for keyword, value in (ways.member_keywords() | {"size": size}).items():
+        for keyword, value in member.items():
             environment[variable(keyword)] = str(value or "")
         with guard() as keeper:
             work = _launch(coordinator, brokers, program, environment, size, keeper)

@@ -11,6 +11,7 @@ from typing import Any
 from ...agent import Agent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
+from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
@@ -18,6 +19,7 @@ from .. import records
 from ..file_flags import FileFlags
 from ..history import History
 from ..inputs import ring_inputs
+from ..member_flags import Bound
 from ..options import (
     TAKES_VALUES,
     ConnectionFlags,
@@ -45,6 +47,7 @@ _CROWD = 128
 def command(
     values: Values = None,
     exact: Exact = False,
+    bound: Bound = None,
     json: Json = False,
     *,
     ways: LocalRingFlags,
@@ -64,7 +67,13 @@ def command(
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
     inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
     schedule = ways.ways().for_size(len(inputs))
-    contributions = [Contribution(i.value, "average", i.weight, exact) for i in inputs]
+    member, call = ways.member_keywords(len(inputs)), {"exact": exact, "bound": bound}
+    if member["private"] and (record.trace or record.plot):
+        raise InputError("a trace or a plot would show the inputs; leave it out, or --private")
+    contributions = [
+        Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
+        for i in inputs
+    ]
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
     with Children() as children:
         options, brokers = local_options(connection, children)
@@ -75,7 +84,7 @@ def command(
             **ways.keywords(),
             **options_of("coordinator", options),
         )
-        work = (options, ways.member_keywords(), exact, history is not None)
+        work = (options, member, call, history is not None)
         agents = [
             children.start(f"agent {agent}", _be_agent, agent, own, *work)
             for agent, own in enumerate(inputs, 1)
@@ -108,7 +117,12 @@ def _lower_priority(agents: list[Child]) -> None:
 
 
 async def _be_agent(
-    id: int, own: Input, options: Options, member: dict[str, Any], exact: bool, traced: bool
+    id: int,
+    own: Input,
+    options: Options,
+    member: dict[str, Any],
+    call: dict[str, Any],
+    traced: bool,
 ) -> Any:
     logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
     estimates: list[Any] = []
@@ -118,7 +132,7 @@ async def _be_agent(
 
     on_round = record if traced else None
     async with Agent(id, on_round=on_round, **member, **options_of(id, options)) as agent:
-        result = await agent.average(own.value, weight=own.weight, exact=exact)
+        result = await agent.average(own.value, weight=own.weight, **call)
     return {"result": plain(result), "estimates": estimates}
 
 

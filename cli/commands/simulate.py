@@ -68,9 +68,9 @@ def _ring(
 ) -> tuple[Schedule, list[Contribution]]:
     """The work grows with the square of the ring, so say before it starts if it will be long."""
     schedule = plan.ways().for_size(len(inputs))
-    start = Contribution(inputs[0].value, weight=inputs[0].weight, exact=exact).start
-    chosen = schedule.plan(start)
-    updates = updates_needed(chosen, len(start.lanes))
+    sample = Contribution(inputs[0].value, weight=inputs[0].weight, exact=exact)
+    chosen = schedule.plan(*sample.extent)
+    updates = updates_needed(chosen, len(sample.start.lanes))
     limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
     if updates > limit:
         raise InputError(
@@ -92,7 +92,7 @@ def _simulate(
 ) -> None:
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
     starts, arithmetic = [own.start for own in contributions], contributions[0].arithmetic
-    plan, began = schedule.plan(starts[0]), time.perf_counter()
+    plan, began = schedule.plan(*contributions[0].extent), time.perf_counter()
     with progress() as update:
 
         def show(round: int) -> None:

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "coordinator": {"protocol", "algorithm", "transport"},
     "cli": {"protocol", "algorithm", "values", "transport", "agent", "coordinator", "__version__"},
 }
-DRIVERS = {"__init__", "api", "blocking", "eager", "member", "sensor"}
+DRIVERS = {"__init__", "api", "blocking", "eager", "member", "options", "sensor", "ways"}
 PURE_LIBRARIES = {
     *(
         "abc",
@@ -34,6 +34,7 @@ PURE_LIBRARIES = {
         "functools",
         "hashlib",
     ),
+    *("cryptography", "hmac"),
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]
@@ -41,6 +42,7 @@ PURE = [
     path
     for path in SOURCES
     if path.parent.name in ("protocol", "algorithm", "values")
+    or path.parent.name == "private"
     or (path.parent.name in ("agent", "coordinator") and path.stem not in DRIVERS)
 ]
 
@@ -69,7 +71,8 @@ def test_the_protocol_and_the_machines_do_no_io():
     for path in PURE:
         for name in imports(path):
             if name[0] == "ringavg":
-                assert ROOT / name[1] / f"{name[2]}.py" in PURE, (path, name)
+                modules = (ROOT.joinpath(*name[1:end]).with_suffix(".py") for end in (-1, None))
+                assert any(module in PURE for module in modules), (path, name)
             else:
                 assert name[0] in PURE_LIBRARIES, (path, name)
         names = {n.id for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Name)}

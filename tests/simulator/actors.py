@@ -2,6 +2,7 @@
 
 from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
+from ringavg.agent.private.machine import PrivateMachine
 from ringavg.coordinator.machine import CoordinatorMachine
 from ringavg.protocol.addresses import COORDINATOR
 from ringavg.protocol.messages import Profile
@@ -30,7 +31,11 @@ class AgentProcess(Process):
         self._is_due = self._was_cancelled = False
         times = (rules.timeout_s, rules.join_timeout_s, self.clock())
         profile = Profile(listens=agent in scenario.listeners)
-        self.start(AgentMachine(agent, self.world.token(), scenario.topics, *times, None, profile))
+        own = (agent, self.world.token(), scenario.topics, *times)
+        terms = self.checks.kind.terms
+        self.start(
+            PrivateMachine(*own, terms, profile) if terms else AgentMachine(*own, None, profile)
+        )
 
     def react(self):
         machine, call = self.machine, self._call
@@ -93,7 +98,8 @@ class AgentProcess(Process):
         kind, step, chance = self.checks.kind, self._step, self.world.random.random
         tag = f"other {step.serial}" if misuse == "mismatch" else None
         tag = tag or (step.index if kind.tagged else None)
-        contribution = Contribution(step.value, kind.operation, step.weight, kind.exact, tag)
+        how = (kind.exact, tag, kind.bound, bool(kind.terms))
+        contribution = Contribution(step.value, kind.operation, step.weight, *how)
         self._call = call = Call(contribution)
         self.machine.submit(call, now)
         if misuse == "timeout":

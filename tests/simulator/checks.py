@@ -7,12 +7,11 @@ which steps are in it. Expected values come from `fractions` alone.
 
 import itertools
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
 from ringavg import AlreadyCountedError, AverageError
-from ringavg.protocol.messages import WINDOW
 
 
 class Violation(Exception):
@@ -34,6 +33,9 @@ class Kind(NamedTuple):
     # After a failed or cancelled call: repeat that step, or else move on to the next.
     retries: bool
     tagged: bool
+    # For a private ring.
+    terms: object = None
+    bound: float | None = None
 
 
 class Step(NamedTuple):
@@ -123,6 +125,11 @@ class Checks:
             self._count(step, error.number)
 
     def published(self, result):
+        is_secret = self.kind.terms and not self.kind.terms.shares_result
+        require(result.withheld == bool(is_secret), "a result is withheld, or is not")
+        if result.withheld:
+            require(not any(result.agents.values()), "the hub was told a result")
+            return
         if result.summarised:  # Under a limit on messages. The agents' own results are judged.
             return
         steps = self._judge(result.number, result.average)
@@ -137,7 +144,8 @@ class Checks:
             for step in steps:
                 self._count(step, number)
         steps, want = self.answers[number]
-        tolerance = 0 if self.kind.exact or self.kind.operation in ("min", "max") else 1e-9
+        is_exact = self.kind.exact or (self.kind.terms and not self.kind.bound)
+        tolerance = 0 if is_exact or self.kind.operation in ("min", "max") else 1e-9
         is_right = all(abs(g - w) <= tolerance for g, w in zip(got, want, strict=True))
         require(is_right, f"wrong value for average {number}: {got}, not {want}")
         return steps
@@ -180,9 +188,9 @@ class Checks:
 
 
 def bounded_agent(machine):
-    kept = Counter(key.peer for key in machine.links.kept)
-    require(max(kept.values(), default=0) <= 2, "an agent keeps more than two estimates a link")
-    require(len(machine.links.early) <= 8 * WINDOW, "an agent's early chunks pile up")
+    kept = map(len, machine.links.kept.values())
+    require(max(kept, default=0) <= 2, "an agent keeps more than two estimates a link")
+    require(len(machine.links.early) <= 24, "an agent's early chunks pile up")
     require(len(machine.standing.calls.queue) <= 100, "an agent's withdrawn calls pile up")
 
 

@@ -193,7 +193,10 @@ class Faults:
         """Kill an agent as it sends an estimate, which lingers and comes again and again."""
 
         def watch(receiver, payload, source):
-            if payload.startswith(b"RA") and source.address not in (self.witness, *self.busy):
+            if payload.startswith((b"RA", b"RS")) and source.address not in (
+                self.witness,
+                *self.busy,
+            ):
                 self.world.on_publish = None
                 self.world.after(0, self._restart, source.address)
                 message = (source.address, receiver, payload)

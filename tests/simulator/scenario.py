@@ -3,6 +3,7 @@
 import math
 from random import Random
 
+from ringavg.agent.private.terms import Terms
 from ringavg.algorithm import schedules
 from ringavg.coordinator.rules import Rules
 from ringavg.protocol.addresses import COORDINATOR
@@ -55,12 +56,12 @@ class Scenario:
             "forever": random.random() < 0.2,
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size, 8 if size < 5 else 1000]),
         }
+        if seed % 8 < 2:
+            self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         self.listeners = set()
         # Odd seeds mix the other ways in, by draws of their own.
         if seed % 2:
-            self._choose_ways(Random(-seed), size)
-        if seed % 8 < 2:
-            self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
+            self._choose_ways(Random(f"ways {seed}"), size, min_agents or size)
         self.rules = self.make_rules(size, min_agents)
         self.jobs = []
         self.begin_job()
@@ -70,11 +71,17 @@ class Scenario:
         self.faults = Faults(self)
         self.world.say(f"{vars(self.rules)} {self.kind}")
 
-    def _choose_ways(self, random, size):
+    def _choose_ways(self, random, size, needed):
         self._choices["schedule"] = random.choice(["paper", "fastest", "sliced", "sliced", "auto"])
         self._choices["topology"] = random.choice(["ring", "grid"])
         share = random.choice([0, 0.5, 1])
         self.listeners = {agent for agent in range(1, size + 2) if random.random() < share}
+        if needed >= 3 and self.kind.operation in ("average", "sum") and random.random() < 0.6:
+            colluders = 1 if "max_message_bytes" in self._choices else random.randint(1, needed - 2)
+            terms = Terms(colluders, shares_result=random.random() < 0.5)
+            bound = None if self.kind.exact or random.random() < 0.5 else 1e6
+            self.kind = self.kind._replace(terms=terms, bound=bound)
+            self._choices["chunk_bytes"] *= 40
         # Real values are sliced from a size that would be too slow here.
         schedules._SLICED_FROM = schedules._INTEGERS_SLICED_FROM = random.choice([1, 10**6])
 

@@ -11,7 +11,6 @@ import pytest
 from ringavg import MismatchError
 from ringavg.algorithm.schedules import checked_schedule
 from ringavg.algorithm.simulation import answers_by_round, outcomes
-from ringavg.protocol.messages import Chunk
 from ringavg.protocol.wire import decode
 from ringavg.values.contribution import Contribution
 from support.inmemory import MemoryRing, reduce
@@ -132,20 +131,29 @@ def test_under_auto_agents_that_choose_differently_get_a_mismatch(size, topology
 
 
 @ways
-def test_a_result_can_be_overwritten_while_its_pieces_may_still_be_sent(schedule, topology):
-    """Large results take the place of an estimate, so that must not be one that was offered."""
-    ring = MemoryRing(5, schedule=schedule, topology=topology, barrier="final")
+@pytest.mark.parametrize("size", [1, 4, 5])
+@pytest.mark.parametrize(
+    ("operation", "dtype"), [("average", float), ("sum", float), ("average", int)]
+)
+def test_what_was_offered_never_changes_though_arrays_are_reused(
+    size, operation, dtype, schedule, topology
+):
+    ring = MemoryRing(size, schedule=schedule, topology=topology, barrier="final")
     offers = []
-    for agent in ring.agents:
-        send = agent.links.send
-        agent.links.send = lambda to, message, send=send: (
-            offers.append(message),
-            send(to, message),
+
+    def noting(offer):
+        return lambda *exchange: (
+            offers.append((exchange[2], bytes(exchange[2]))),
+            offer(*exchange),
         )
-    results = ring.reduce([np.full(300_000, place) for place in range(5)], "sum")
-    assert [set(result) for result in results] == [{10}] * 5
-    views = [np.frombuffer(offer.data, np.uint8) for offer in offers if isinstance(offer, Chunk)]
-    assert views and not any(np.shares_memory(view, r) for view in views for r in results)
+
+    for agent in ring.agents:
+        agent.links.offer = noting(agent.links.offer)
+    values = [(np.arange(300_000) * place).astype(dtype) for place in range(size)]
+    results = ring.reduce(values, operation)
+    assert np.allclose(results, sum(values) / (size if operation == "average" else 1), rtol=1e-14)
+    assert len(offers) >= size - 1
+    assert all(bytes(now) == then for now, then in offers)
 
 
 @ways

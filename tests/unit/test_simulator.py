@@ -32,15 +32,27 @@ def test_a_seed_always_tells_the_same_story():
 MUTATIONS = {
     "the epoch check": (
         "agent/attempt.py",
-        "message[:3] == incoming.key[1:]",
-        "message[1:3] == incoming.key[2:]",
+        "if (peer, epoch, number, step) != self.awaited:",
+        "if (peer, self._welcome.epoch, number, step) != self.awaited:",
         "wrong value",
     ),
-    "the duplicate filter": (
-        "agent/links.py",
-        " or chunk.position in self._have",
-        "",
+    "knowing which chunks have come": (
+        "agent/incoming.py",
+        "self._have.update(positions)",
+        "self._have.update(range(len(self._have), len(self._have) + len(positions)))",
         "wrong value",
+    ),
+    "keeping runs of chunks off the broker": (
+        "agent/direct.py",
+        "for peers in (self._usable, self._up):",
+        "for peers in (self._up,):",
+        "over the limit",
+    ),
+    "withholding a private result": (
+        "agent/private/machine.py",
+        'if (past := fields.get("past")) and past.summary:',
+        "if False:",
+        "withheld|told a result",
     ),
     "the resend": ("agent/machine.py", "attempt.ask_again()", "pass", "no progress"),
     "the commit on recovery": (

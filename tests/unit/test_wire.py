@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.agent.links import Incoming, Key, Links
+from ringavg.agent.incoming import Incoming
+from ringavg.agent.links import Links
 from ringavg.agent.window import Window
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
@@ -123,7 +124,7 @@ def test_no_declared_size_is_allocated(total_bytes, position, data):
         Welcome.model_construct(chunk_bytes=len(data)),
         Links(lambda *_: None, Window(float)),
     )
-    incoming = Incoming(Key(1, EPOCH, 1, 1), welcome, 10_000, links)
+    incoming = Incoming((1, EPOCH, 1, 1), welcome, 10_000, lambda size: None, links)
     tracemalloc.start()
     try:
         incoming.add(decode(payload))

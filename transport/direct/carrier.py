@@ -57,10 +57,8 @@ class DirectCarrier(Carrier):
             self._listener.on_message(sender, payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:
-        if mesh := self._mesh:
-            messages = [(to, payload) for to, payload in messages if not mesh.send(to, payload)]
-        if messages:
-            self._broker.send(messages)
+        if relayed := self._mesh.send(messages) if self._mesh else messages:
+            self._broker.send(relayed)
 
     def outage(self, waited_s: float) -> RingError | None:
         return self._broker.outage(waited_s)

@@ -73,16 +73,18 @@ class Mesh:
                 partner.unlinked_s, partner.retry_at_s = 0.0, self._tick_s
                 self._send_card(partner, wants_answer=True)
 
-    def send(self, peer: int, payload: bytes) -> bool:
-        """False if the message must go through the broker."""
-        partner = self._partners.get(peer)
-        if partner is None or partner.route is Route.BROKER:
-            return False
-        if partner.link:
-            partner.link.send(payload)
-        else:
-            partner.held.append(payload)
-        return True
+    def send(self, messages: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
+        """Gives back those that must go through the broker."""
+        relayed = []
+        for message in messages:
+            partner = self._partners.get(message[0])
+            if partner and partner.link:
+                partner.link.send(message[1])
+            elif partner and partner.route is Route.MAKING:
+                partner.held.append(message[1])
+            else:
+                relayed.append(message)
+        return relayed
 
     def _send_card(self, partner: Partner, wants_answer: bool) -> None:
         heard = partner.card.key if partner.card else NO_KEY

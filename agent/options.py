@@ -1,0 +1,78 @@
+"""The keywords that only an agent has: from the caller first, then from RINGAVG_* variables."""
+
+import os
+
+from ..protocol.errors import InputError
+from ..protocol.messages import MAX_COLLUDERS, MAX_NAME_LENGTH
+from ..transport.settings import from_environment, switch, whole_number
+from .private.terms import Terms
+
+File = str | os.PathLike[str]
+
+
+def checked_name(given: object) -> str | None:
+    name = from_environment("name") if given is None else given
+    if name is None or (
+        isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH
+    ):
+        return name
+    raise InputError(f"a name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
+
+
+def checked_colluders(given: object) -> int:
+    colluders = whole_number(given, "colluders")
+    if colluders is not None and not 1 <= colluders <= MAX_COLLUDERS:
+        message = f"--colluders must be from 1 to {MAX_COLLUDERS}, not {colluders}"
+        raise InputError(message, field="colluders")
+    return colluders or 1
+
+
+def checked_terms(
+    agent: int,
+    private: bool | None,
+    colluders: int | None,
+    identity: File | None,
+    roster: File | None,
+    min_agents: int | None,
+    share_result: bool | None,
+) -> Terms | None:
+    """None for an agent that is not private. Its owner must not be left thinking that it is."""
+    identity = from_environment("identity") if identity is None else identity
+    roster = from_environment("roster") if roster is None else roster
+    if not switch(private, "private"):
+        given = {"colluders": whole_number(colluders, "colluders"), "identity": identity}
+        given |= {"roster": roster, "min_agents": min_agents, "share_result": share_result or None}
+        if stray := next((name for name, value in given.items() if value is not None), None):
+            flag = stray.replace("_", "-")
+            raise InputError(f"an agent's --{flag} goes with --private; add that", field=stray)
+        return None
+    terms = Terms(
+        checked_colluders(colluders),
+        min_agents=whole_number(min_agents, "min_agents"),
+        shares_result=switch(share_result, "share_result"),
+    )
+    if identity is not None and roster is not None:
+        from ..transport.identities import read_keys
+
+        own, everyone = read_keys(agent, identity, roster)
+        terms = terms._replace(identity=own, roster=everyone)
+    elif identity is not None or roster is not None:
+        raise InputError("--identity and --roster go together; give both", field="roster")
+    _check_counts(terms)
+    return terms
+
+
+def _check_counts(terms: Terms) -> None:
+    least = terms.colluders + 2
+    if terms.min_agents is not None and terms.min_agents < least:
+        raise InputError(
+            f"with --colluders {terms.colluders} a private ring needs {least} members, so "
+            f"--min-agents {terms.min_agents} is too few",
+            field="min_agents",
+        )
+    if terms.roster and len(terms.roster) < terms.needed:
+        raise InputError(
+            f"this agent needs {terms.needed} members, but its roster has {len(terms.roster)}; add "
+            "the others' lines, or lower --colluders or --min-agents",
+            field="roster",
+        )

@@ -1,0 +1,91 @@
+"""An epoch of a private ring: the checks on its welcome, and the masks of each average."""
+
+from ...algorithm.masks import BoundedMean, TwoPlans, WideSeats, bounded_sum, mask_partners
+from ...algorithm.plan import Seats
+from ...protocol.errors import RefusedError
+from ...protocol.messages import WAYS_REVISION, Welcome
+from ...protocol.text import name_agents, unpack_ids
+from ...values.contribution import Contribution
+from ..epoch import Epoch, Rounds
+from .keys import Keyring, PairKeys
+from .terms import Terms
+
+_SUSPECT = "; suspect the hub"
+
+
+class PrivateEpoch(Epoch):
+    """Raises RefusedError for a welcome that the agent must not obey."""
+
+    def __init__(self, welcome: Welcome, terms: Terms, keyring: Keyring) -> None:
+        self._agent = keyring.own.id
+        self._check_welcome(welcome, terms)
+        super().__init__(welcome)
+        if self.schedule.ring.doubled and welcome.colors[0] == welcome.colors[1]:
+            raise self._refusal(f"both its links have one colour{_SUSPECT}")
+        places = mask_partners(welcome.place, welcome.size, welcome.colluders)
+        maskers = set(map(self.id_at, places))
+        partners = set(map(self.id_at, self.schedule.small.partners(welcome.place)))
+        self.pairs = {peer: self._pair(peer, terms, keyring) for peer in sorted(maskers | partners)}
+        self._maskers = [self.pairs[peer] for peer in maskers]
+        self._last_masked = -1
+
+    def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
+        message = f"agent {self._agent} is private, and will not take part: {reason}"
+        return RefusedError(message, agents=agents or (self._agent,), field="private")
+
+    def _check_welcome(self, welcome: Welcome, terms: Terms) -> None:
+        members = unpack_ids(welcome.members)
+        if not welcome.colluders or welcome.revision < WAYS_REVISION:
+            raise self._refusal("the coordinator does not run a private ring; upgrade it")
+        if welcome.colluders < terms.colluders:
+            raise self._refusal(f"the ring guards against too few colluders{_SUSPECT}")
+        if len(members) != welcome.size or members[welcome.place - 1 :][:1] != (self._agent,):
+            raise self._refusal(f"its place does not follow from the members{_SUSPECT}")
+        if terms.roster and (strangers := tuple(a for a in members if a not in terms.roster)):
+            raise self._refusal(f"its roster lacks {name_agents(strangers)}", strangers)
+        if len(members) < (least := welcome.colluders + 2):
+            raise self._refusal(
+                f"with --colluders {welcome.colluders} a ring needs {least} members, and this one "
+                f"has {len(members)}"
+            )
+        if len(members) < terms.needed:
+            absent = tuple(sorted(set(terms.roster or ()).difference(members)))
+            without = f", without {name_agents(absent)}" if absent else ""
+            raise self._refusal(
+                f"it needs {terms.needed} members, and the ring has {len(members)}{without}; its "
+                "own --min-agents can allow fewer",
+                absent,
+            )
+
+    def _pair(self, peer: int, terms: Terms, keyring: Keyring) -> PairKeys:
+        welcome = self.welcome
+        key = next((key for key in welcome.keys if key.id == peer), None)
+        if key and terms.roster and not keyring.is_signed_by(key, terms.roster[peer]):
+            raise self._refusal(
+                f"the key of agent {peer} is not signed by its identity on the roster; check that "
+                "agent's --identity, and if it is right, suspect the hub",
+                (peer,),
+            )
+        # All that decides who adds what, and where a chunk belongs.
+        context: list[object] = [welcome.epoch, welcome.members, welcome.colluders]
+        context += [welcome.schedule, welcome.topology, welcome.chunk_bytes]
+        try:
+            if key:
+                return keyring.pair_keys(key, welcome.term, context)
+        except ValueError:
+            pass
+        raise self._refusal(f"it was given no usable key for agent {peer}{_SUSPECT}", (peer,))
+
+    def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
+        if number <= self._last_masked or not contribution.is_private:
+            raise RuntimeError("an input was about to go out with a used mask, or with none")
+        self._last_masked = number
+        masks = [keys.mask(number, contribution.digest) for keys in self._maskers]
+        place, start, count = self.welcome.place, contribution.start, contribution.count
+        plan = self.schedule.plan(*contribution.extent)
+        if (bound := contribution.hidden_bound) is None:
+            return plan, WideSeats(plan, place, start, masks)
+        if contribution.spec.operation == "sum":
+            return plan, bounded_sum(plan, place, start.lanes[:count], bound, masks)
+        plans = TwoPlans(self.schedule.plan(contribution.spec.weights, True), plan)
+        return plans, BoundedMean(plans, place, start.lanes, count, bound, masks)

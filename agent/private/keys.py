@@ -1,0 +1,90 @@
+"""The keys of a private agent. All the cryptography is the library's.
+
+Each incarnation has a fresh X25519 key, which its identity signs. From that, each pair derives
+three keys for each epoch: one for masks, and one to seal each direction. The epoch's `context` goes
+into them, so two agents that were told different things share no key.
+"""
+
+import hmac
+import json
+import struct
+
+from cryptography.exceptions import InvalidSignature, InvalidTag
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256, Hash
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from ...algorithm.masks import Mask
+from ...protocol.messages import SignedKey
+
+SEALED_MAGIC = b"RS\x01"
+# The magic, the epoch's term, and a count of the messages sealed with this key.
+SEALED_HEADER = struct.Struct("<3sQQ")
+_NONCE_BYTES = 12
+
+
+class Keyring:
+    def __init__(self, agent: int, ring: str, identity: bytes | None) -> None:
+        self._agent, self._ring = agent, ring
+        self._private = X25519PrivateKey.generate()
+        key = self._private.public_key().public_bytes_raw().hex()
+        signer = Ed25519PrivateKey.from_private_bytes(identity) if identity else None
+        signature = signer.sign(self._statement(agent, key)).hex() if signer else None
+        self.own = SignedKey(id=agent, key=key, signature=signature)
+
+    def _statement(self, agent: int, key: str) -> bytes:
+        return json.dumps(["ringavg key", self._ring, agent, key]).encode()
+
+    def is_signed_by(self, other: SignedKey, identity: bytes) -> bool:
+        signature, statement = (
+            bytes.fromhex(other.signature or ""),
+            self._statement(other.id, other.key),
+        )
+        try:
+            Ed25519PublicKey.from_public_bytes(identity).verify(signature, statement)
+        except InvalidSignature:
+            return False
+        return True
+
+    def pair_keys(self, other: SignedKey, term: int, context: list[object]) -> "PairKeys":
+        """Raises ValueError if `other` is no usable key."""
+        secret = self._private.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
+        ends = sorted([(self._agent, self.own.key), (other.id, other.key)])
+        purpose = json.dumps(["ringavg epoch", self._ring, ends, term, context]).encode()
+        digest = Hash(SHA256())
+        digest.update(purpose)
+        material = HKDF(SHA256(), 96, None, digest.finalize()).derive(secret)
+        return PairKeys(material, term, is_lower=self._agent < other.id)
+
+
+class PairKeys:
+    """Make one for a pair and a term only once, or a nonce would serve twice."""
+
+    def __init__(self, material: bytes, term: int, is_lower: bool) -> None:
+        self._term, self._is_lower = term, is_lower
+        self._for_masks = material[:32]
+        upward, downward = AESGCM(material[32:64]), AESGCM(material[64:])
+        self._outward, self._inward = (upward, downward) if is_lower else (downward, upward)
+        self._sealed = 0
+
+    def mask(self, number: int, digest: bytes) -> Mask:
+        """The stream for one average. Two agents whose values differ in form get unrelated ones."""
+        key = hmac.digest(self._for_masks, number.to_bytes(8) + digest, "sha256")
+        stream = Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
+        return Mask(self._is_lower, lambda size: stream.update(bytes(size)))
+
+    def seal(self, payload: bytes) -> bytes:
+        self._sealed += 1
+        header = SEALED_HEADER.pack(SEALED_MAGIC, self._term, self._sealed)
+        return header + self._outward.encrypt(header[-_NONCE_BYTES:], payload, header)
+
+    def open(self, sealed: bytes) -> bytes | None:
+        """A repeat opens again. That is harmless, since each message names its own exchange."""
+        header, body = sealed[: SEALED_HEADER.size], memoryview(sealed)[SEALED_HEADER.size :]
+        try:
+            return self._inward.decrypt(header[-_NONCE_BYTES:], body, header)
+        except InvalidTag:
+            return None

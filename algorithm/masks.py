@@ -1,0 +1,198 @@
+"""Pairwise masks over any plan. docs/security.md has the promise, the method and its sources.
+
+An agent shares a random stream with its nearest members on each side. One of a pair adds it to
+every lane and the other subtracts it, so only the total of all inputs is free of masks. A last lane
+of 0 is masked like the rest: if its total is not 0, the agents did not share the same streams.
+
+With no bound, lanes are wide enough for any input, and the outcome is exact. With a bound they are
+machine words. The total weight is then found first, on wide lanes, and each agent scales its
+numbers by its share of that. So the words need no room for the weights, however large or uneven.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocol.errors import InputError, MismatchError
+from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Exact, Floats, blocks
+from .modular import WIDE_BYTES, Wide, Words, signed, wide_integers
+from .plan import Move, Plan, Seats
+
+# The total of all words stays under 2**62.
+_WORD_BITS = 62
+
+
+class Mask(NamedTuple):
+    is_added: bool
+    # Gives the stream's next so many bytes. The lanes of one average never read any twice.
+    read: Callable[[int], bytes]
+
+
+def mask_partners(place: int, size: int, colluders: int) -> set[int]:
+    """No `colluders` places can cut the others in two along these pairs."""
+    reach = (colluders + 2) // 2
+    return {(place - 1 + offset) % size + 1 for offset in range(-reach, reach + 1)} - {place}
+
+
+class _MaskedSeats(Seats):
+    def __init__(self, inner: Seats) -> None:
+        self._inner = inner
+
+    def offer(self, move: Move) -> Bytes:
+        return self._inner.offer(move)
+
+    def max_bytes(self, move: Move) -> int:
+        return self._inner.max_bytes(move)
+
+    def room(self, move: Move, size: int) -> memoryview | None:
+        return self._inner.room(move, size)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        self._inner.absorb(move, received)
+
+    def answers(self, count: int) -> list[Floats]:
+        raise InputError("a private agent has no estimate before the end")
+
+
+def _check(lane: int) -> None:
+    if lane:
+        raise MismatchError(
+            "the masks do not cancel, so the agents were given different keys; suspect the hub",
+            field="masks",
+        )
+
+
+class WideSeats(_MaskedSeats):
+    """`start` and the outcome are estimates of exact mode."""
+
+    def __init__(self, plan: Plan, place: int, start: Estimate, masks: list[Mask]) -> None:
+        lanes = [lane << start.exponent - MIN_EXPONENT for lane in start.lanes.tolist()] + [0]
+        for is_added, read in masks:
+            pairs = zip(lanes, wide_integers(read(WIDE_BYTES * len(lanes))), strict=True)
+            lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
+        super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), Wide()))
+
+    def outcome(self) -> Estimate:
+        lanes = signed(self._inner.outcome().lanes.tolist())
+        _check(lanes.pop())
+        return Estimate(np.array(lanes, dtype=object), MIN_EXPONENT)
+
+
+class WordSeats(_MaskedSeats):
+    """The outcome is the total of `numbers` times `share`, over `whole`. All shares sum under 1."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        place: int,
+        numbers: Floats,
+        bound: float,
+        share: Floats,
+        whole: Floats,
+        masks: list[Mask],
+    ) -> None:
+        scale = math.ldexp(1.0, _WORD_BITS - math.frexp(bound)[1])
+        factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
+        words = np.zeros(len(numbers) + 1, np.int64)
+        for block in blocks(words):
+            part, scaled = words[block], numbers[block] * factors[block]
+            part[: len(scaled)] = np.rint(scaled, out=scaled)
+            for is_added, read in masks:
+                mask = np.frombuffer(read(part.nbytes), "<i8")
+                (np.add if is_added else np.subtract)(part, mask, out=part)
+        super().__init__(plan.seats(place, Estimate(words), Words()))
+
+    def outcome(self) -> Estimate:
+        """The numbers themselves, and then a weight of 1, or of 0 if there was no weight."""
+        words = self._inner.outcome().lanes
+        del self._inner
+        _check(words[-1])
+        lanes = np.zeros(len(words))
+        if self._divisors.all():
+            np.divide(words[:-1], self._divisors, out=lanes[:-1])
+            lanes[-1] = 1
+        return Estimate(lanes)
+
+
+def bounded_sum(plan: Plan, place: int, numbers: Floats, bound: float, masks: list[Mask]) -> Seats:
+    share = np.array([math.ldexp(1.0, -plan.size.bit_length())])
+    return WordSeats(plan, place, numbers, bound, share, share, masks)
+
+
+class TwoPlans(NamedTuple):
+    """One plan for the weights, and then one for the numbers, whose steps count on."""
+
+    first: Plan
+    second: Plan
+
+    @property
+    def rounds(self) -> int:
+        return self.first.rounds + self.second.rounds
+
+    def move(self, place: int, round: int) -> Move | None:
+        if round <= (before := self.first.rounds):
+            return self.first.move(place, round)
+        move = self.second.move(place, round - before)
+        return move and move._replace(step=move.step + before)
+
+
+class BoundedMean(_MaskedSeats):
+    """`start` holds `count` numbers as they were given, and then their weights."""
+
+    def __init__(
+        self,
+        plans: TwoPlans,
+        place: int,
+        start: Floats,
+        count: int,
+        bound: float,
+        masks: list[Mask],
+    ) -> None:
+        self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
+        self._numbers = start[:count]
+        self._weights = Exact.start(
+            [weight.as_integer_ratio() for weight in start[count:].tolist()]
+        )
+        self._error: MismatchError | None = None
+        super().__init__(WideSeats(plans.first, place, self._weights, masks))
+
+    def _own(self, move: Move) -> Move:
+        """The move as the plan that it belongs to knows it."""
+        if move.step <= self._plans.first.rounds:
+            return move
+        if isinstance(self._inner, WideSeats):
+            self._begin_numbers()
+        return move._replace(step=move.step - self._plans.first.rounds)
+
+    def _begin_numbers(self) -> None:
+        own = Exact.rescale(self._weights, MIN_EXPONENT)
+        try:
+            totals = self._inner.outcome().lanes
+        except MismatchError as error:  # Go on with no share, so that all fail together.
+            self._error, own, totals = error, own * 0, own * 0
+        # A power of two, so that whole numbers with whole weights are not rounded.
+        powers = np.array([1 << total.bit_length() for total in totals], dtype=object)
+        share, whole = ((part / powers).astype(np.float64) for part in (own, totals))
+        self._inner = WordSeats(
+            self._plans.second, self._place, self._numbers, self._bound, share, whole, self._masks
+        )
+
+    def offer(self, move: Move) -> Bytes:
+        move = self._own(move)
+        return self._inner.offer(move)
+
+    def max_bytes(self, move: Move) -> int:
+        return super().max_bytes(self._own(move))
+
+    def room(self, move: Move, size: int) -> memoryview | None:
+        return super().room(self._own(move), size)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        super().absorb(self._own(move), received)
+
+    def outcome(self) -> Estimate:
+        if self._error:
+            raise self._error
+        return self._inner.outcome()

@@ -1,0 +1,69 @@
+"""Sums modulo 2**w, in which masks cancel exactly. Every estimate of one length has one size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .arithmetic import Arithmetic, Bytes, Estimate
+
+# In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
+WIDE_BYTES = 536
+_WIDE = 1 << 8 * WIDE_BYTES
+_WORD = np.dtype("<i8")
+
+
+class Wide(Arithmetic):
+    """Python's integers. A lane may stray past the modulus until it is encoded or read."""
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        return Estimate(own.lanes + other.lanes)
+
+    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
+        if len(received) != len(own):
+            raise ValueError("wrong length")
+        pairs = zip(wide_integers(own), wide_integers(received), strict=True)
+        return _wide_bytes([one + other for one, other in pairs])
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        return _wide_bytes(estimate.lanes.tolist())
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        if len(data) != WIDE_BYTES * lanes:
+            raise ValueError("wrong length")
+        return Estimate(np.array(wide_integers(data), dtype=object))
+
+    def max_bytes(self, lanes: int) -> int:
+        return WIDE_BYTES * lanes
+
+
+def wide_integers(data: Bytes) -> list[int]:
+    starts = range(0, len(data), WIDE_BYTES)
+    return [int.from_bytes(data[at : at + WIDE_BYTES], "little") for at in starts]
+
+
+def signed(lanes: Sequence[int]) -> list[int]:
+    """The integers nearest 0 that wide lanes stand for."""
+    return [((lane + (_WIDE >> 1)) & (_WIDE - 1)) - (_WIDE >> 1) for lane in lanes]
+
+
+def _wide_bytes(lanes: Sequence[int]) -> bytes:
+    return b"".join([(lane & (_WIDE - 1)).to_bytes(WIDE_BYTES, "little") for lane in lanes])
+
+
+class Words(Arithmetic):
+    """Machine words, which wrap round by themselves."""
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        out = other.lanes if reuse and other.lanes.flags.writeable else None
+        return Estimate(np.add(own.lanes, other.lanes, out=out))
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        return estimate.lanes.astype(_WORD, copy=False).data.cast("B")
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        if len(data) != _WORD.itemsize * lanes:
+            raise ValueError("wrong length")
+        return Estimate(np.frombuffer(data, _WORD))
+
+    def max_bytes(self, lanes: int) -> int:
+        return _WORD.itemsize * lanes

@@ -1,0 +1,105 @@
+"""Identities and rosters, as files.
+
+An identity is an Ed25519 private key in PEM. A roster has a line for each agent: its id, the word
+`ed25519`, its public key in base64, and any remark. Blank lines and those that start with # are
+skipped.
+"""
+
+import base64
+import os
+from pathlib import Path
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from ..protocol.addresses import MAX_AGENTS
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+
+File = str | os.PathLike[str]
+
+_KIND = "ed25519"
+_KEY_BYTES = 32
+_MAX_FILE_BYTES = 4_000_000
+
+
+def new_identity(agent: int) -> tuple[str, str]:
+    """The text of its file, and its line for the roster."""
+    key = Ed25519PrivateKey.generate()
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    text = key.private_bytes(*form, serialization.NoEncryption()).decode()
+    return text, f"{agent} {_KIND} {base64.b64encode(key.public_key().public_bytes_raw()).decode()}"
+
+
+def read_keys(agent: int, identity: File, roster: File) -> tuple[bytes, dict[int, bytes]]:
+    """The agent's private key and everyone's public ones, checked to belong together."""
+    key, keys = _read_identity(identity), _read_roster(roster)
+    if keys.get(agent) != key.public_key().public_bytes_raw():
+        problem = "has another key for" if agent in keys else "has no line for"
+        raise InputError(
+            f"the roster {_shown(roster)} {problem} agent {agent}; it needs the line that "
+            f"`ringavg keygen --id {agent}` printed for {_shown(identity)}",
+            field="roster",
+        )
+    return key.private_bytes_raw(), keys
+
+
+def _shown(path: File) -> str:
+    return printable(str(path), 200)
+
+
+def _read_text(path: File, field: str) -> str:
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(_MAX_FILE_BYTES + 1)
+    except (OSError, TypeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "that is no file name"
+    else:
+        if len(data) <= _MAX_FILE_BYTES:
+            # PowerShell's > writes UTF-16.
+            is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+            return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+        cause = "it is far too large"
+    raise InputError(f"cannot read the {field} {_shown(path)}: {cause}", field=field)
+
+
+def _read_identity(path: File) -> Ed25519PrivateKey:
+    text = _read_text(path, "identity")
+    try:
+        key = serialization.load_pem_private_key(text.encode(), None)
+        if isinstance(key, Ed25519PrivateKey):
+            return key
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        pass
+    raise InputError(
+        f"{_shown(path)} is not an identity; make one with `ringavg keygen`", field="identity"
+    )
+
+
+def _read_roster(path: File) -> dict[int, bytes]:
+    keys: dict[int, bytes] = {}
+    seen: set[bytes] = set()
+    for number, line in enumerate(_read_text(path, "roster").splitlines(), 1):
+        words = line.lstrip("\ufeff").split()
+        if not words or words[0].startswith("#"):
+            continue
+        # The line is never quoted: this may be an identity, given in the roster's place.
+        problem, entry = "is not one that `ringavg keygen` printed", _entry(words)
+        if entry and (entry[0] in keys or entry[1] in seen):
+            problem = "repeats an id or a key; each agent has one line, with a key of its own"
+        elif entry:
+            keys[entry[0]] = entry[1]
+            seen.add(entry[1])
+            continue
+        raise InputError(f"line {number} of the roster {_shown(path)} {problem}", field="roster")
+    return keys
+
+
+def _entry(words: list[str]) -> tuple[int, bytes] | None:
+    try:
+        agent, kind, key = int(words[0]), words[1], base64.b64decode(words[2], validate=True)
+    except (ValueError, IndexError):
+        return None
+    is_right = 1 <= agent <= MAX_AGENTS and kind == _KIND and len(key) == _KEY_BYTES
+    return (agent, key) if is_right else None
