@@ -10,7 +10,7 @@ from .rules import Rules
 # Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
 _MAX_BYTES = 24_000
 _PARTS = 2
-_MAX_PAIRS = 200
+_MAX_PAIRS = 100
 _PAIR_BYTES = len("[10000,10000],")
 
 

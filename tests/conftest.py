@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
+from ringavg.transport.identities import new_identity
 from support import brokers, installs
 from support.processes import Processes
 from support.wiretap import Wiretap
@@ -44,6 +45,21 @@ def each_broker(request):
 async def wiretap(mosquitto):
     async with Wiretap(mosquitto) as tap:
         yield tap
+
+
+@pytest.fixture
+def keys(tmp_path):
+    """`keys(id)` gives the keywords of a private agent on a roster of five."""
+    with (tmp_path / "roster.txt").open("w") as roster:
+        for id in range(1, 6):
+            identity, line = new_identity(id)
+            (tmp_path / f"{id}.pem").write_text(identity)
+            print(line, file=roster)
+    return lambda id: {
+        "private": True,
+        "identity": tmp_path / f"{id}.pem",
+        "roster": tmp_path / "roster.txt",
+    }
 
 
 @pytest.fixture(scope="session")

@@ -120,3 +120,33 @@ with ringavg.agent.BlockingAgent() as agent:
     for process in (old, new):
         assert (await process.exits()).lines == [[[3, -12], [3, -12], -3]]
     assert new.err.count("matched by position") == 1
+
+
+@pytest.mark.parametrize("flag", ["--schedule sliced", "--schedule auto", "--topology grid"])
+async def test_a_released_agent_is_refused_by_name_where_it_cannot_follow(rings, flag):
+    coordinator = rings["today"].coordinator(2, *flag.split())
+    await rings["released"].agent(2, 1).fails(1, "agent 2", flag, "upgrade")
+    await all_print([*rings["today"].agents(1, 2), coordinator], 1.5)
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_links_are_direct_only_where_all_know_how(rings, wiretap, era):
+    coordinator = rings[era].coordinator(4)
+    agents = [rings["today"].agent(id, id, "--listen", "127.0.0.1:0") for id in (1, 2, 3)]
+    await all_print([*agents, rings["released"].agent(4, 4), coordinator], 2.5)
+    relayed = {seen.sender + seen.receiver for seen in wiretap.seen if type(seen.message) is Chunk}
+    direct = {"12", "21", "23", "32"}
+    assert relayed == {"34", "43", "41", "14"} | (direct if era == "released" else set())
+    assert ("upgrade it for direct links" in agents[0].err) == (era == "released")
+
+
+@pytest.mark.parametrize("era", ERAS)
+async def test_a_private_agent_sends_nothing_to_a_ring_with_a_released_process(rings, wiretap, era):
+    rings[era].coordinator(3)
+    agents = [rings["today"].agent(id, id, "--private") for id in (1, 2)]
+    agents.append(
+        rings["released"].agent(3, 3) if era == "today" else rings["today"].agent(3, 3, "--private")
+    )
+    for agent in agents:
+        await agent.fails(1, "private")
+    assert not [seen for seen in wiretap.seen if seen.sender.isdigit() and seen.receiver.isdigit()]

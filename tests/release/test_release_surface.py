@@ -1,6 +1,7 @@
 """What the released version offers still stands. Expected values come from running it."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from support.processes import RINGAVG
 
 # These differ from run to run, so only their type is compared.
 VARYING = ("pid", "seconds")
+FROM_VARIABLES = (
+    r"/ringavg.coordinator/Coordinator/.*/(schedule|barrier|forever)/1 was .* is 'None'"
+)
 
 
 def losses(old, new, path=""):
@@ -47,7 +51,9 @@ async def test_flags_names_and_signatures(ringavg, released):
     assert "--min-agents" in old["commands"]["deploy"]["hosts"]
     assert old["commands"]["run"]["--barrier"].keys() >= {"round", "final"}
     assert old["ringavg.agent"]["Agent"]["members"]["average"]["awaited"]
-    assert list(losses(old, new)) == []
+    # These now default to their variables, and then to what they were.
+    moved = [loss for loss in losses(old, new) if not re.fullmatch(FROM_VARIABLES, loss)]
+    assert moved == []
 
 
 @pytest.mark.parametrize(

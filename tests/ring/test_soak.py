@@ -6,8 +6,9 @@ from soak.audit import audit
 from soak.run import Soak
 
 
-async def test_a_short_soak(ringavg, tmp_path):
-    totals = await Soak(ringavg, tmp_path, seed=1).run(seconds=20)
+@pytest.mark.parametrize(("fast", "private"), [(False, False), (True, False), (True, True)])
+async def test_a_short_soak(ringavg, tmp_path, fast, private):
+    totals = await Soak(ringavg, tmp_path, 1, fast, private).run(seconds=15)
     assert totals["averages"] > 2 and any("kills" in what for what in totals)
 
 

@@ -16,11 +16,14 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m soak", description=__doc__)
     parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--seed", type=int, default=0, help="chooses the faults")
+    parser.add_argument("--fast", action="store_true", help="mix slices, grids and direct links in")
+    parser.add_argument("--private", action="store_true")
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp())
     print(f"each process's output is under {folder}, and is kept if the soak fails", flush=True)
     with contextlib.closing(Processes(folder)) as processes:
-        totals = asyncio.run(Soak(processes, folder, options.seed).run(60 * options.minutes))
+        soak = Soak(processes, folder, options.seed, options.fast, options.private)
+        totals = asyncio.run(soak.run(60 * options.minutes))
     shutil.rmtree(folder)
     print("\n".join(f"{count:>8,}  {what}" for what, count in sorted(totals.items())))
 

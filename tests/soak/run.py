@@ -19,7 +19,8 @@ MEMBER = Path(__file__).with_name("member.py")
 
 
 class Soak:
-    def __init__(self, processes, folder, seed):
+    def __init__(self, processes, folder, seed, fast=False, private=False):
+        self._is_fast, self._is_private = fast, private
         self._processes = processes
         self._random = random.Random(seed)
         self._broker = brokers.mosquitto(processes, folder, "log_dest none")
@@ -34,11 +35,19 @@ class Soak:
         elif target == "coordinator":
             rules = ("--size", SIZE, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
             barrier = ("--barrier", self._random.choice(["round", "final"]))
+            if self._is_fast:
+                barrier += ("--schedule", self._random.choice(["auto", "sliced", "paper"]))
+                barrier += ("--topology", self._random.choice(["ring", "grid"]))
             words = ("coordinator", *rules, *barrier, "--json", "--broker", self._broker.url)
             self._coordinators.append(process := self._processes(*words))
         else:
             command = (sys.executable, MEMBER, target, SIZE, next(self._lives))
-            process = self._processes.start(*command, env={"RINGAVG_BROKER": self._broker.url})
+            env = {"RINGAVG_BROKER": self._broker.url}
+            if self._is_fast and self._random.random() < 0.7:
+                env["RINGAVG_LISTEN"] = "127.0.0.1:0"
+            if self._is_private:  # It shares its results, so that the audit sees the coordinator's.
+                env |= {"RINGAVG_PRIVATE": "1", "RINGAVG_SHARE_RESULT": "1"}
+            process = self._processes.start(*command, env=env)
             self._agents.append(process)
         self._running[target] = process
 

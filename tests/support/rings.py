@@ -36,9 +36,18 @@ async def all_print(processes, *averages):
 
 
 @contextlib.asynccontextmanager
-async def library_ring(url, size, **rules):
-    async with Coordinator(size, broker=url, **rules), contextlib.AsyncExitStack() as stack:
-        yield [await stack.enter_async_context(Agent(i, broker=url)) for i in range(1, size + 1)]
+async def library_ring(url, size, each=lambda id: {}, **rules):
+    """`each` gives an agent's own keywords. The list of agents has a `coordinator`."""
+    async with Coordinator(size, broker=url, **rules) as hub, contextlib.AsyncExitStack() as stack:
+        agents = _Agents(Agent(id, broker=url, **each(id)) for id in range(1, size + 1))
+        agents.coordinator = hub
+        for agent in agents:
+            await stack.enter_async_context(agent)
+        yield agents
+
+
+class _Agents(list):
+    coordinator = None
 
 
 def together(*calls):

@@ -18,6 +18,7 @@ class Seen(NamedTuple):
     receiver: str
     message: object
     size: int
+    payload: bytes
 
 
 def _look(body):
@@ -28,7 +29,16 @@ def _look(body):
         message = decode(payload)
     except Rejected:
         message = None
-    return Seen(topic, levels[3], levels[5], message, len(payload))
+    return Seen(topic, levels[3], levels[5], message, len(payload), payload)
+
+
+def _publish(topic, payload):
+    body = len(topic.encode()).to_bytes(2) + topic.encode() + payload
+    head, length = [_PUBLISH << 4], len(body)
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    return bytes([*head, length]) + body
 
 
 async def _packet(reader):
@@ -45,12 +55,14 @@ class Wiretap:
     """`rule(seen)` gives the delay of each copy to deliver: [0] passes, [] loses, [0, 1] repeats.
 
     It is applied on the way out of the broker, so the broker has accepted what is lost.
+    `forge(seen)` may give a list of other payloads to deliver in its place, as a lying hub would.
     """
 
     def __init__(self, broker):
         self._broker = broker
         self._writers = set()
         self.rule = lambda seen: [0]
+        self.forge = lambda seen: None
         self.seen = []
         self.lost = []
 
@@ -90,13 +102,15 @@ class Wiretap:
         with contextlib.suppress(OSError, EOFError), contextlib.closing(client):
             while True:
                 head, body = await _packet(reader)
-                delays = [0]
+                delays, packet = [0], head + body
                 if head[0] >> 4 == _PUBLISH:
                     seen = _look(body)
                     delays = self.rule(seen)
                     (self.seen if delays else self.lost).append(seen)
+                    if (forged := self.forge(seen)) is not None:
+                        packet = b"".join(_publish(seen.topic, payload) for payload in forged)
                 for delay in delays:
                     if delay:
-                        asyncio.get_running_loop().call_later(delay, deliver, head + body)
+                        asyncio.get_running_loop().call_later(delay, deliver, packet)
                     else:
-                        deliver(head + body)
+                        deliver(packet)

@@ -6,8 +6,10 @@ dozen bytes at most. A frame is a 4-byte length and that many sealed bytes.
 """
 
 import asyncio
+import contextlib
 import hmac
 import secrets
+import socket
 import struct
 from typing import Protocol, cast
 
@@ -58,6 +60,8 @@ class Link(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        with contextlib.suppress(OSError):  # asyncio's own loop leaves it off on some sockets.
+            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if self._is_closed:
             self._transport.abort()
         elif self._is_dialler and (secret := self._owner.secret_of(self.peer)):

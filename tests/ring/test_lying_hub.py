@@ -1,0 +1,242 @@
+"""A hub that lies to agents with a roster. Each lie ends in the right result or a named error."""
+
+import json
+from collections import Counter
+
+import pytest
+
+from ringavg import RefusedError, RingError
+from ringavg.agent.private.keys import Keyring, PairKeys
+from ringavg.protocol.messages import State, Welcome
+from ringavg.transport.identities import read_keys
+from support import until
+from support.rings import library_ring, together
+
+SIZE = 5
+
+
+@pytest.fixture(autouse=True)
+def masks_used(monkeypatch):
+    """No mask or nonce may serve twice.
+
+    Streams are known by their first bytes, and nonces by the key stream that they give.
+    """
+    masks, seals, real_mask, real_seal = Counter(), Counter(), PairKeys.mask, PairKeys.seal
+
+    def mask(keys, number, digest):
+        is_added, read = real_mask(keys, number, digest)
+        masks[is_added, read(16)] += 1
+        return real_mask(keys, number, digest)
+
+    def seal(keys, payload):
+        sealed = real_seal(keys, payload)
+        stream = bytes(a ^ b for a, b in zip(payload[:16], sealed[19:35], strict=True))
+        seals[stream] += 1
+        return sealed
+
+    monkeypatch.setattr(PairKeys, "mask", mask)
+    monkeypatch.setattr(PairKeys, "seal", seal)
+    yield masks
+    assert max([*masks.values(), *seals.values()], default=1) == 1
+
+
+@pytest.fixture
+def ring(wiretap, keys):
+    def start(**own):
+        return library_ring(wiretap.url, SIZE, lambda id: keys(id) | own)
+
+    return start
+
+
+def changed(seen, **fields):
+    return json.dumps(json.loads(seen.payload) | fields).encode()
+
+
+def lie_in_welcomes(wiretap, lie, to=None):
+    def forge(seen):
+        if type(seen.message) is Welcome and to in (None, int(seen.receiver)):
+            return [changed(seen, **lie(seen.message))]
+        return None
+
+    wiretap.forge = forge
+
+
+def is_sealed(seen):
+    return seen.payload.startswith(b"RS")
+
+
+async def outcomes(agents, factor=1):
+    return await together(*(agent.average(factor * agent.id**2) for agent in agents))
+
+
+def assert_refused(errors, words):
+    assert all(isinstance(error, RingError) for error in errors), errors
+    assert any(type(error) is RefusedError and words in str(error) for error in errors), errors
+
+
+@pytest.mark.parametrize("signature", ["the owner's", "none", "of another ring", "of another id"])
+async def test_it_swaps_a_key(wiretap, ring, keys, signature):
+    def lie(welcome):
+        signer = 4 if signature == "of another id" else 2
+        identity, _ = read_keys(signer, keys(signer)["identity"], keys(signer)["roster"])
+        name = "elsewhere" if signature == "of another ring" else "default"
+        forged = Keyring(signer, name, identity if signature.startswith("of") else None).own
+        forged = forged.model_dump() | {"id": 2}
+        if signature == "the owner's":
+            forged["signature"] = next(key.signature for key in welcome.keys if key.id == 2)
+        return {"keys": [forged if key.id == 2 else key.model_dump() for key in welcome.keys]}
+
+    lie_in_welcomes(wiretap, lie, to=3)
+    async with ring() as agents:
+        assert_refused(await outcomes(agents), "the key of agent 2 is not signed")
+    assert not [seen for seen in wiretap.seen if is_sealed(seen) and seen.sender == "3"]
+
+
+async def test_it_replays_a_key_that_an_earlier_incarnation_signed(wiretap, ring):
+    async with ring() as agents:
+        assert await outcomes(agents) == [11] * SIZE
+    old = next(s.message for s in wiretap.seen if type(s.message) is Welcome and s.receiver == "3")
+    lie_in_welcomes(wiretap, lambda _: {"keys": [key.model_dump() for key in old.keys]}, to=3)
+    async with ring(timeout=5) as agents:
+        assert_refused(await outcomes(agents), "cannot open the sealed messages")
+
+
+@pytest.mark.parametrize("at", [3, 11, 19, 60, -1])
+async def test_it_flips_a_bit_in_one_message_of_each_link(wiretap, ring, at):
+    links = set()
+
+    def forge(seen):
+        if not is_sealed(seen) or seen[1:3] in links:
+            return None
+        links.add(seen[1:3])
+        damaged = bytearray(seen.payload)
+        damaged[at] ^= 1
+        return [bytes(damaged)]
+
+    wiretap.forge = forge
+    async with ring() as agents:
+        assert await outcomes(agents) == [11] * SIZE
+    assert len(links) == 2 * SIZE
+
+
+async def test_it_flips_a_bit_in_every_message(wiretap, ring):
+    wiretap.forge = lambda s: (
+        [s.payload[:-1] + bytes([s.payload[-1] ^ 1])] if is_sealed(s) else None
+    )
+    async with ring(timeout=5) as agents:
+        assert_refused(await outcomes(agents), "changed on the way")
+
+
+async def test_it_replays_and_misdirects_all_that_it_has_seen(wiretap, ring):
+    def forge(seen):
+        earlier = [old.payload for old in wiretap.seen if is_sealed(old) and old[1:3] == seen[1:3]]
+        other = next((old.payload for old in wiretap.seen[-2::-1] if is_sealed(old)), b"")
+        return [*earlier[:-1], other, seen.payload] if is_sealed(seen) else None
+
+    wiretap.forge = forge
+    async with ring() as agents:
+        for factor in (1, 2, 3):
+            assert await outcomes(agents, factor) == [11 * factor] * SIZE
+
+
+async def test_it_offers_an_estimate_in_the_clear(wiretap, ring):
+    async with library_ring(wiretap.url, SIZE) as agents:
+        await outcomes(agents, 1000)
+    clear = {seen[1:3]: seen.payload for seen in wiretap.seen[::-1] if seen.payload[:2] == b"RA"}
+
+    def forge(seen):
+        epoch = [s.message.epoch for s in wiretap.seen if type(s.message) is Welcome][-1]
+        if is_sealed(seen):
+            return [
+                clear[seen[1:3]][:4] + bytes.fromhex(epoch) + clear[seen[1:3]][12:],
+                seen.payload,
+            ]
+        return None
+
+    wiretap.forge = forge
+    async with ring() as agents:
+        assert await outcomes(agents) == [11] * SIZE
+
+
+@pytest.mark.parametrize("repeated", ["the term", "the number", "the epoch"])
+async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
+    """It closes, comes back under the same name, and welcomes every agent once more."""
+    welcomes = {}
+
+    def forge(seen):
+        if type(seen.message) is not State or not (first := welcomes.pop(seen.topic, None)):
+            return None
+        welcome, stamp = first.message, seen.message.stamp
+        again = {"joins": welcome.joins + 2, "number": 1 if repeated == "the number" else 2}
+        again["term"] = welcome.term + (repeated != "the term")
+        return [
+            changed(seen, closed=True),
+            changed(seen, to=welcome.to, stamp=stamp + 1),
+            changed(first, **again),
+        ]
+
+    wiretap.lose(lambda seen: is_sealed(seen) and welcomes)
+    async with ring() as agents:
+        assert await outcomes(agents) == [11] * SIZE
+        welcomes |= {s.topic: s for s in wiretap.seen if type(s.message) is Welcome}
+        wiretap.forge = forge
+        # Their second inputs go out and are lost, and each then asks the coordinator for news.
+        wiretap.lose(
+            lambda seen: (is_sealed(seen) and welcomes) or (welcomes and seen.receiver == "all")
+        )
+        calls = together(*(agent.average(2 * agent.id**2) for agent in agents))
+        if repeated == "the epoch":
+            # Under a new term that is harmless: new masks and keys, for the same average.
+            await until(lambda: len(masks_used) == 3 * 2 * SIZE)
+            calls.cancel()
+        else:
+            assert_refused(await calls, "gone back to an earlier term or average")
+
+
+def without(absent):
+    def lie(welcome):
+        members = [agent for agent in range(1, SIZE + 1) if agent not in absent]
+        place = members.index(welcome.place) + 1 if welcome.place in members else 1
+        return {"members": ",".join(map(str, members)), "size": len(members), "place": place}
+
+    return lie
+
+
+@pytest.mark.parametrize(
+    ("lie", "own", "to", "words"),
+    [
+        (without({5}), {}, None, "it needs 5 members, and the ring has 4, without agent 5"),
+        (without({4, 5}), {"min_agents": 4}, None, "it needs 4 members"),
+        (without({2, 3, 4, 5}), {"min_agents": 3}, 1, "needs 3 members"),
+        (without({5}), {"min_agents": 4, "timeout": 5}, 2, "cannot open"),
+        (lambda w: {"members": "1-6", "size": 6}, {}, None, "its roster lacks agent 6"),
+        (lambda w: {"place": SIZE + 1 - w.place}, {}, None, "its place does not follow"),
+        (lambda w: {"members": "1-3,5", "size": 5}, {"min_agents": 4}, 2, "does not follow"),
+        (lambda w: {"colluders": 0}, {}, 2, "does not run a private ring"),
+        (lambda w: {"colluders": 1}, {"colluders": 2}, None, "too few colluders"),
+        (lambda w: {"revision": 0}, {}, None, "does not run a private ring"),
+        (lambda w: {"colors": [1, 1]}, {}, 2, "one colour"),
+        (lambda w: {"keys": []}, {}, 2, "no usable key"),
+        (lambda w: {"chunk_bytes": 536}, {"timeout": 5}, 2, "cannot open"),
+    ],
+)
+async def test_it_drops_adds_and_reorders_members_or_changes_the_rules(
+    wiretap, ring, lie, own, to, words
+):
+    lie_in_welcomes(wiretap, lie, to)
+    async with ring(**own) as agents:
+        assert_refused(await outcomes(agents), words)
+
+
+async def test_it_lists_the_members_out_of_order_or_names_others_in_the_verdict(wiretap, ring):
+    def forge(seen):
+        if type(seen.message) is Welcome:
+            return [changed(seen, members="2,1,3-5"), seen.payload]
+        if verdict := getattr(seen.message, "verdict", None):
+            return [changed(seen, verdict=verdict.model_dump() | {"members": "1-2"})]
+        return None
+
+    wiretap.forge = forge
+    async with ring() as agents:
+        assert await outcomes(agents) == [11] * SIZE
+        assert {agent.members for agent in agents} == {(1, 2, 3, 4, 5)}
