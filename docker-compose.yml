@@ -60,3 +60,51 @@ services:
     <<: *member
     command: ["agent"]
     environment: {<<: *ring, RINGAVG_ID: "6", RINGAVG_VALUE: "${VALUE_6:-6}"}
+
+  # A live ring of made-up sensors, at http://localhost:8321:  docker compose --profile dashboard up
+  dashboard:
+    <<: *member
+    profiles: [dashboard]
+    command: ["dashboard", "--host", "0.0.0.0", "--unit", "°C"]
+    ports: ["127.0.0.1:8321:8321"]
+    environment: &building
+      RINGAVG_BROKER: mqtt://broker:1883
+      RINGAVG_RING: building
+      RINGAVG_SIZE: "5"
+      RINGAVG_EVERY: "2"
+      RINGAVG_MAX_AGE: "8"
+
+  sensors:
+    image: eclipse-mosquitto:2
+    profiles: [dashboard]
+    depends_on: [broker]
+    command: ["sh", "/etc/ringavg/sensors.sh"]
+    stop_signal: SIGKILL
+    volumes: ["./deploy/sensors.sh:/etc/ringavg/sensors.sh:ro,z"]
+
+  building:
+    <<: &live
+      <<: *member
+      profiles: [dashboard]
+      environment: *building
+    command: coordinator --min-agents 3 --forever
+
+  kitchen:
+    <<: *live
+    command: agent --id 1 --name Kitchen --topic zigbee2mqtt/kitchen --field temperature
+
+  office:
+    <<: *live
+    command: agent --id 2 --name Office --topic zigbee2mqtt/office --field temperature
+
+  cellar:
+    <<: *live
+    command: agent --id 3 --name Cellar --topic tele/cellar/SENSOR --field DS18B20.Temperature
+
+  hall:
+    <<: *live
+    command: agent --id 4 --name Hall --topic hall/status/temperature:0 --field tC
+
+  attic:
+    <<: *live
+    command: agent --id 5 --name Attic --topic attic/celsius

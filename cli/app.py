@@ -19,6 +19,7 @@ _COMMANDS = (
     "simulate",
     "schedule",
     "status",
+    "dashboard",
     "deploy",
 )
 

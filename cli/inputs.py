@@ -74,7 +74,7 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
 
 def own_input(file: str, flags: FileFlags) -> Input:
     """A file as one agent's value."""
-    options = _table_options(flags.or_variables())
+    options = _table_options(flags)
     own = _read(file, lambda: read_value(file, options))
     return Input(_with_integers(own.value), own.weight)
 

@@ -2,16 +2,11 @@
 
 import asyncio
 import contextlib
-import logging
 import threading
-from collections.abc import AsyncIterator, Callable
-from typing import Any
-
-from ..protocol.errors import InputError
-
-logger = logging.getLogger("ringavg")
+from collections.abc import AsyncIterator
 
 MAX_LINE_BYTES = 16 * 2**20
+TOO_LONG = ("the line is too long", "; use --file or the library for large values")
 
 
 class Lines:
@@ -47,34 +42,3 @@ class Lines:
         self._room.acquire()
         with contextlib.suppress(RuntimeError):  # The loop has closed.
             self._loop.call_soon_threadsafe(self._queue.put_nowait, line)
-
-
-class Latest:
-    """The value of the newest line that `parse` accepts. `reader` is done when the input ends."""
-
-    def __init__(self, lines: Lines, parse: Callable[[str | None], Any]) -> None:
-        self._value: Any = None
-        self.is_fresh = False
-        self._has_news = asyncio.Event()
-        self.reader = asyncio.create_task(self._read(lines, parse))
-
-    async def _read(self, lines: Lines, parse: Callable[[str | None], Any]) -> None:
-        async for number, line in lines:
-            try:
-                self._value, self.is_fresh = parse(line), True
-                self._has_news.set()
-            except InputError as error:
-                logger.warning("line %d was skipped: %s", number, error)
-        self._has_news.set()
-
-    async def first(self) -> None:
-        note = "waiting for a first line before joining the ring"
-        reminder = asyncio.get_running_loop().call_later(2, logger.info, note)
-        await self._has_news.wait()
-        reminder.cancel()
-        if not self.is_fresh:
-            raise InputError("standard input ended without a value; check what feeds it")
-
-    def take(self) -> Any:
-        self.is_fresh = False
-        return self._value

@@ -32,7 +32,9 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     who = _count(result.size, "agent") if result.size == ring_size else name_agents(result.members)
     what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
     summary = "summarised as " if result.summarised else ""
-    return f"{what}: {summary}{_shown(result.average)}  ({who}, {_count(result.rounds, 'round')})"
+    value = "withheld" if result.withheld else f"{summary}{_shown(result.average)}"
+    absent = f"  without {name_agents(result.absent)}" if result.absent else ""
+    return f"{what}: {value}  ({who}, {_count(result.rounds, 'round')}){absent}"
 
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:

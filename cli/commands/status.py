@@ -1,23 +1,37 @@
-"""`ringavg status`: listens for one heartbeat. It sends nothing, so any member's login serves."""
+"""`ringavg status`: listens to the heartbeats. It sends nothing, so any member's login serves."""
 
 import asyncio
+import contextlib
+import time
+from collections.abc import Iterator
 from json import dumps
+from typing import Annotated, Any
 
-from ...protocol.addresses import ALL, COORDINATOR
-from ...protocol.errors import CoordinatorLostError, RefusedError
-from ...protocol.messages import VERSION, State, Status
+from typer import Option
+
+from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
+from ...protocol.messages import LinkCensus, Status
 from ...protocol.text import name_agents, unpack_ids
-from ...protocol.wire import Rejected, decode
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
+from ..heartbeats import AgentView, Heartbeats
 from ..options import ConnectionFlags, Json, with_flags
 from ..signals import run_until_signal
 
 _PATIENCE_S = 5.0
+_MAX_ROWS = 50
+_MAX_PAIRS = 16
 
 
 @with_flags
-def command(json: Json = False, *, connection: ConnectionFlags) -> None:
+def command(
+    check: Annotated[
+        bool, Option("--check", help="Exit with 1 if any agent is absent, silent or stale.")
+    ] = False,
+    json: Json = False,
+    *,
+    connection: ConnectionFlags,
+) -> None:
     """Show who is on a live ring, and who holds it up.
 
     \b
@@ -27,62 +41,107 @@ def command(json: Json = False, *, connection: ConnectionFlags) -> None:
     settings = Settings(**connection.options())
     is_given = connection.timeout or from_environment("timeout")
     patience_s = settings.timeout_s if is_given else _PATIENCE_S
-    number, status = run_until_signal(_listen(settings, patience_s))
+    beats, ring = Heartbeats(settings.topics), settings.topics.ring
+    status = run_until_signal(_listen(settings, beats, patience_s))
+    fields = _fields(ring, beats, status)
+    print(dumps(fields) if json else "\n".join(_lines(fields, beats, status)), flush=True)
+    if check and (troubles := beats.troubles()):
+        raise RingError(f"ring {ring!r} is not whole: {'; '.join(troubles)}")
+
+
+async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> Status:
+    is_complete = asyncio.Event()
+
+    def on_message(topic: str, payload: bytes) -> None:
+        if beats.take(topic, payload, time.monotonic()) and beats.has_every_note:
+            is_complete.set()
+
+    connection = Connection(settings, [beats.topic], on_message)
+    await connection.open(patience_s)
+    try:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(is_complete.wait(), patience_s)
+    finally:
+        await connection.close()
+    if beats.status:
+        return beats.status
+    if beats.refusal:
+        raise RefusedError(beats.refusal)
+    raise CoordinatorLostError(
+        f"ring {settings.topics.ring!r} has no coordinator: nothing on {beats.topic} for "
+        f"{patience_s:g} s; start one, or check --ring and --broker",
+        topic=beats.topic,
+    )
+
+
+def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
     joined = unpack_ids(status.joined)
-    absent = sorted(set(range(1, status.size + 1)) - set(joined))
-    waiting_for, silent = unpack_ids(status.waiting_for), unpack_ids(status.silent)
-    if json:
-        fields = {"ring": settings.topics.ring, "size": status.size, "phase": status.phase}
-        where = {"number": number, "round": status.round, "rounds": status.rounds}
-        who = {"joined": joined, "absent": absent, "waiting_for": waiting_for, "silent": silent}
-        print(dumps(fields | where | who))
-        return
+    return {
+        "ring": ring,
+        "size": status.size,
+        "phase": status.phase,
+        "number": beats.number,
+        "round": status.round,
+        "rounds": status.rounds,
+        "joined": joined,
+        "absent": sorted(set(range(1, status.size + 1)).difference(joined)),
+        "waiting_for": unpack_ids(status.waiting_for),
+        "silent": unpack_ids(status.silent),
+        "stale": unpack_ids(status.stale),
+        "whole": not beats.troubles(),
+        "private": status.private,
+        "failure": beats.failure,
+        "links": status.links and status.links.model_dump(),
+        "agents": [agent._asdict() for agent in beats.agents(beats.heard_at)],
+    }
+
+
+def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterator[str]:
     stage = {
         "joining": "the ring has not formed",
         "idle": "not yet begun",
         "input": f"round {status.round} of {status.rounds}, waiting for input",
         "exchanging": f"round {status.round} of {status.rounds}",
     }[status.phase]
-    print(f"ring         {settings.topics.ring}")
-    print(
-        f"joined       {len(joined)} of {status.size}" + f": {name_agents(joined)}" * bool(joined)
-    )
-    print(f"average      {number}, {stage}")
-    for label, agents in (("absent", absent), ("waiting for", waiting_for), ("silent", silent)):
-        if agents:
-            print(f"{label:<13}{name_agents(agents)}")
+    joined = fields["joined"]
+    yield f"ring         {fields['ring']}" + " (private)" * status.private
+    yield f"joined       {len(joined)} of {status.size}" + f": {name_agents(joined)}" * bool(joined)
+    yield f"average      {beats.number}, {stage}"
+    for key in ("absent", "waiting_for", "silent", "stale"):
+        if fields[key]:
+            yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
+    if beats.failure:
+        yield f"failed       {beats.failure}"
+    if status.links:
+        yield from _link_lines(status.links)
+    agents = beats.agents(beats.heard_at)
+    if any(agent.name or agent.age_s is not None or agent.state == "stale" for agent in agents):
+        yield from _table(agents)
 
 
-async def _listen(settings: Settings, patience_s: float) -> tuple[int, Status]:
-    topic = settings.topics.between(COORDINATOR, ALL)
-    heard: asyncio.Queue[tuple[int, Status]] = asyncio.Queue()
-    versions = set()
+def _link_lines(links: LinkCensus) -> Iterator[str]:
+    for label, count, pairs in (
+        ("direct", links.direct, links.direct_pairs[:_MAX_PAIRS]),
+        ("via broker", links.relayed, links.relayed_pairs[:_MAX_PAIRS]),
+    ):
+        listed = ", ".join([*(f"{a}-{b}" for a, b in pairs), *["..."] * (len(pairs) < count)])
+        yield f"{label:<13}{count:,} link{'s' * (count != 1)}" + f": {listed}" * bool(pairs)
 
-    def on_message(source: str, payload: bytes) -> None:
-        try:
-            message = decode(payload)
-        except Rejected as rejected:
-            if rejected.foreign:
-                versions.add(rejected.foreign.v)
-            return
-        is_ours = settings.topics.sender(source, ALL) == COORDINATOR
-        if is_ours and isinstance(message, State) and message.status:
-            heard.put_nowait((message.number, message.status))
 
-    connection = Connection(settings, [topic], on_message)
-    await connection.open(patience_s)
-    try:
-        return await asyncio.wait_for(heard.get(), patience_s)
-    except TimeoutError:
-        if versions:
-            raise RefusedError(
-                f"the coordinator speaks protocol version {max(versions)} and this command "
-                f"version {VERSION}; install the same release everywhere"
-            ) from None
-        raise CoordinatorLostError(
-            f"ring {settings.topics.ring!r} has no coordinator: nothing on {topic} for "
-            f"{patience_s:g} s; start one, or check --ring and --broker",
-            topic=topic,
-        ) from None
-    finally:
-        await connection.close()
+def _table(agents: list[AgentView]) -> Iterator[str]:
+    listed = sorted(sorted(agents, key=lambda agent: agent.state == "up")[:_MAX_ROWS])
+    yield "\nagent  state   last word   reading     name"
+    for agent in listed:
+        times = f"{_ago(agent.heard_s):<11} {_ago(agent.age_s):<11}"
+        yield f"{agent.id:>5}  {agent.state:<7} {times} {agent.name or ''}".rstrip()
+    if len(listed) < len(agents):
+        yield f"  ...  and {len(agents) - len(listed):,} more; --json lists them all"
+
+
+def _ago(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds // length_s:.0f} {unit} ago"
+    return f"{seconds:.0f} s ago"

@@ -1,18 +1,23 @@
 """`ringavg deploy hosts`: a secured broker, and a folder for each host with only its secrets."""
 
 import dataclasses
+import json
 import secrets
 import socket
 from typing import Annotated
 
+from typer import Option
+
 from ...protocol.errors import InputError
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
+from ..dashboard.units import Unit, Units
 from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
 from . import mosquitto, systemd
 from .folder import Files, Secret, write_folder
 from .plan import DeployFlags, Plan, logger, make_plan, public_urls
+from .sensors import SensorRingFlags
 from .source import source_files
 
 _MAX_HOSTS = 10_000
@@ -28,8 +33,16 @@ def command(
     min_agents: Annotated[
         int | None, text_flag("K", "Go on without lost agents while at least K remain.")
     ] = None,
+    home_assistant: Annotated[
+        bool,
+        Option(
+            "--home-assistant", help="Add a dashboard that tells Home Assistant, and its login."
+        ),
+    ] = False,
+    unit: Unit = None,
     *,
     flags: DeployFlags,
+    sensors: SensorRingFlags,
     files: FileFlags,
 ) -> None:
     """Write a secured ring for separate hosts, with systemd units.
@@ -37,11 +50,16 @@ def command(
     Every run makes a new CA and new passwords.
 
     \b
-    Example:
+    Examples:
       ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
+      ringavg deploy hosts --size 5 --topic 'rooms/{id}' --every 10 --max-age 900 --out ring
     """
     url = _hub(f"mqtts://{socket.gethostname()}" if broker is None else broker)
-    plan = make_plan(values, files, flags, _MAX_HOSTS, "use --agents M, or several rings")
+    if sensors.topic and flags.size is None:
+        flags = dataclasses.replace(flags, size=sensors.implied_size())
+    cure = "use --agents M, or several rings"
+    plan = make_plan(values, files, flags, _MAX_HOSTS, cure, has_sensors=bool(sensors.topic))
+    dashboard = _dashboard_settings(bool(sensors.topic), home_assistant, unit)
     coordinator = [*plan.coordinator_arguments, "--forever"]
     if min_agents is not None:
         if not 1 <= min_agents <= plan.size:
@@ -51,7 +69,7 @@ def command(
         coordinator += ["--min-agents", str(min_agents)]
     written = {
         f"{folder}/{name}": content
-        for folder, held in _folders(plan, url, coordinator).items()
+        for folder, held in _folders(plan, url, coordinator, sensors, dashboard).items()
         for name, content in {**held, ".gitignore": "# This folder holds secrets.\n*\n"}.items()
     }
     write_folder(flags.out, {**written, **source_files()}, flags.force)
@@ -71,12 +89,37 @@ def _hub(text: str) -> BrokerUrl:
     return dataclasses.replace(url, host=url.host.rstrip("."))
 
 
-def _folders(plan: Plan, url: BrokerUrl, coordinator: list[str]) -> dict[str, Files]:
+def _dashboard_settings(
+    has_sensors: bool, home_assistant: bool, unit: list[str] | None
+) -> dict[str, object] | None:
+    """The dashboard's own variables, if this ring gets one."""
+    Units(unit or ())
+    if not (has_sensors or home_assistant):
+        if unit:
+            raise InputError("--unit is for the dashboard; give --topic or --home-assistant too")
+        return None
+    settings = {"home_assistant": int(home_assistant), "unit": unit and json.dumps(unit)}
+    return {key: value for key, value in settings.items() if value}
+
+
+def _folders(
+    plan: Plan,
+    url: BrokerUrl,
+    coordinator: list[str],
+    sensors: SensorRingFlags,
+    dashboard: dict[str, object] | None,
+) -> dict[str, Files]:
     from .certificates import issue
 
+    agents = sensors.settings(plan.size)
+    readings = {id: own.get("topic") for id, own in agents.items() if not sensors.topic_broker}
+    home_assistant = "home_assistant" in (dashboard or ())
+    users = mosquitto.rights(plan, readings, dashboard is not None, home_assistant)
     certificates = issue(url.host)
-    users = ["coordinator", "viewer", *(member.name for member in plan.members)]
     passwords = {user: secrets.token_hex(24) for user in users}
+
+    def credentials(user: str) -> Files:
+        return {"password": Secret(f"{passwords[user]}\n"), "ca.pem": certificates.ca}
 
     def login(user: str, **own: object) -> Files:
         settings = {
@@ -92,15 +135,14 @@ def _folders(plan: Plan, url: BrokerUrl, coordinator: list[str]) -> dict[str, Fi
         return {
             # It holds the agent's value, which is nobody else's business either.
             "ringavg.env": Secret(systemd.environment_file(settings | own)),
-            "password": Secret(f"{passwords[user]}\n"),
-            "ca.pem": certificates.ca,
+            **credentials(user),
         }
 
     folders: dict[str, Files] = {
         "broker": {
             "mosquitto.conf": mosquitto.configuration(url),
             "passwords": mosquitto.password_file(passwords),
-            "access.acl": mosquitto.access_list(plan),
+            "access.acl": mosquitto.access_list(users),
             "ca.pem": certificates.ca,
             "server.pem": certificates.server,
             "server.key": certificates.server_key,
@@ -113,8 +155,16 @@ def _folders(plan: Plan, url: BrokerUrl, coordinator: list[str]) -> dict[str, Fi
         "viewer": login("viewer"),
     }
     for member in plan.members:
+        value = {} if sensors.topic else {"value": member.value}
+        restart = "always" if sensors.topic else "on-failure"
         folders[member.name] = {
-            **login(member.name, id=member.id, value=member.value),
-            **systemd.member_service(member.name, member.arguments, "on-failure"),
+            **login(member.name, id=member.id, **value, **agents[member.id]),
+            **systemd.member_service(member.name, member.arguments, restart),
         }
-    return folders
+    if dashboard is not None:
+        folders["dashboard"] = {
+            **login("dashboard", **dashboard),
+            **systemd.member_service("dashboard", ["dashboard"], "always"),
+        }
+    # The sensors and Home Assistant run no ringavg.
+    return folders | {user: credentials(user) for user in users if user not in folders}

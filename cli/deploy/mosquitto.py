@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from ...protocol.addresses import ALL, COORDINATOR
 from ...transport.mqtt.urls import BrokerUrl
+from ..dashboard.home_assistant import HomeAssistantTopics
 from .folder import Secret
 from .plan import Plan
 
@@ -48,19 +49,39 @@ def password_file(passwords: Mapping[str, str]) -> Secret:
     return Secret("".join(lines))
 
 
-def access_list(plan: Plan) -> Secret:
-    """Plain `topic` lines, in which Mosquitto expands nothing that a ring's name may hold."""
+def rights(
+    plan: Plan, readings: Mapping[int, object], has_dashboard: bool, home_assistant: bool
+) -> dict[str, list[str]]:
+    """Every user, with its rules. `readings` has the agents' topics that are on this broker."""
     topics = plan.topics
 
-    def rights(address: int) -> list[str]:
+    def of_member(address: int) -> list[str]:
         reads = [f"read {topic}" for topic in topics.heard_by(address)]
         # Any agent may become a neighbour when the ring goes on without another.
         return [f"write {topics.between(address, '+')}", *reads]
 
-    users = {
-        "coordinator": [*rights(COORDINATOR), f"write {topics.result}"],
-        "viewer": [f"read {topics.between(COORDINATOR, ALL)}", f"read {topics.result}"],
-    } | {member.name: rights(member.id) for member in plan.members}
+    viewing = [f"read {topics.between(COORDINATOR, ALL)}", f"read {topics.result}"]
+    users = {"coordinator": [*of_member(COORDINATOR), f"write {topics.result}"], "viewer": viewing}
+    for member in plan.members:
+        users[member.name] = of_member(member.id)
+        if topic := readings.get(member.id):
+            users[member.name].append(f"read {topic}")
+            users[f"sensor-{member.id}"] = [f"write {topic}"]
+    if has_dashboard:
+        users["dashboard"] = list(viewing)
+    if home_assistant:
+        own = HomeAssistantTopics(topics.ring)
+        users["dashboard"] += [f"write {own.all_configs}", f"readwrite {own.all_states}"]
+        users["home-assistant"] = [
+            f"read {own.all_configs}",
+            f"read {own.all_states}",
+            "readwrite homeassistant/status",
+        ]
+    return users
+
+
+def access_list(users: Mapping[str, list[str]]) -> Secret:
+    """Plain `topic` lines, in which Mosquitto expands nothing that a ring's name may hold."""
     blocks = [
         f"user {user}\n" + "".join(f"topic {rule}\n" for rule in rules)
         for user, rules in users.items()

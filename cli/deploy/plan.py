@@ -70,21 +70,30 @@ class Plan:
 
 
 def make_plan(
-    values: list[str] | None, files: FileFlags, flags: DeployFlags, limit: int, cure: str
+    values: list[str] | None,
+    files: FileFlags,
+    flags: DeployFlags,
+    limit: int,
+    cure: str,
+    *,
+    has_sensors: bool = False,
 ) -> Plan:
-    """`cure` says what to do about more agents than `limit`."""
+    """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
     topics, size = Topics(flags.ring), flags.size
     if size is not None and size < 1:
         raise InputError(f"a ring cannot have {size} agents; give a --size of at least 1")
     if size is not None and size > limit:
         raise InputError(f"{size:,} agents are more than the limit of {limit:,}; {cure}")
+    if has_sensors and (size is None or values or files.file is not None):
+        raise InputError("with --topic, give --size M or a topic for each agent, and no values")
     if values or files.file is not None:
         inputs = ring_inputs(values, files, limit, cure)
     elif size is None:
         raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
     else:
         files.check()
-        logger.info("no values were given, so each agent's value is its id")
+        if not has_sensors:
+            logger.info("no values were given, so each agent's value is its id")
         inputs = [Input(id) for id in range(1, size + 1)]
     if size not in (None, len(inputs)):
         cure = f"deal the rows with --agents {size}" if files.file else "give one for each agent"
@@ -112,9 +121,9 @@ def _member(id: int, own: Input) -> Member:
     return Member(id, value, None if own.weight is None else repr(float(own.weight)))
 
 
-def public_urls(text: str, cure: str) -> tuple[BrokerUrl, ...]:
+def public_urls(text: str, cure: str, flag: str = "--broker") -> tuple[BrokerUrl, ...]:
     """A broker's URLs, if they are safe to write into files that anyone may read."""
     urls = parse_urls(text)
     if any(url.username or url.password or url.query for url in urls):
-        raise InputError(f"--broker must hold no user, password or query here; {cure}")
+        raise InputError(f"{flag} must hold no user, password or query here; {cure}")
     return urls

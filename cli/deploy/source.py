@@ -13,11 +13,13 @@ _ROOT = Path(__file__).parents[2]
 # Named one by one: in an editable install the root is the checkout, with all else that it holds.
 _PACKAGES = ("agent", "algorithm", "cli", "coordinator", "protocol", "transport", "values")
 _ROOT_FILES = ("__init__.py", "__main__.py", "py.typed")
+_PAGE_FILES = ("page.*", "*.js")
 
 
 def source_files() -> Files:
     paths = [_ROOT / name for name in _ROOT_FILES]
     paths += sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
+    paths += sorted(path for name in _PAGE_FILES for path in (_ROOT / "cli/dashboard").glob(name))
     code = {
         f"ringavg/{path.relative_to(_ROOT).as_posix()}": path.read_text(encoding="utf-8")
         for path in paths
@@ -53,7 +55,7 @@ scripts = {{ ringavg = "ringavg.cli.main:main" }}
 
 [tool.setuptools]
 packages = {dumps(packages, indent=4)}
-package-data = {{ "*" = ["py.typed"] }}
+package-data = {{ "*" = ["py.typed"], "ringavg.cli.dashboard" = {dumps(_PAGE_FILES)} }}
 """
 
 

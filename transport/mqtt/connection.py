@@ -36,6 +36,8 @@ class Connection:
 
     A refusal is final only until a login has worked. After that it may mean that the broker is
     still starting, or still counts the connection that was lost.
+
+    Retained messages go to `on_retained`, if anywhere. `will` is a topic and a payload to retain.
     """
 
     def __init__(
@@ -45,12 +47,17 @@ class Connection:
         on_message: Receiver,
         on_connect: Callable[[], None] = lambda: None,
         on_failure: Callable[[BrokerError], None] = lambda _: None,
+        *,
+        on_retained: Receiver | None = None,
+        will: tuple[str, bytes] | None = None,
     ) -> None:
         self._settings = settings
         self._filters = filters
         self._on_message = on_message
         self._on_connect = on_connect
         self._on_failure = on_failure
+        self._on_retained = on_retained
+        self._will = will
         # Every session has the same id, so that it replaces the last at the broker.
         self._client_id = settings.client_id or f"ringavg{secrets.token_hex(8)}"
         # The first is the node in use, or the next to try.
@@ -142,7 +149,9 @@ class Connection:
         self._urls.append(self._urls.pop(0))
 
     async def _try(self, url: BrokerUrl) -> Session:
-        session = Session(self._settings, url, self._client_id, self._on_message)
+        session = Session(
+            self._settings, url, self._client_id, self._on_message, self._on_retained, self._will
+        )
         try:
             async with asyncio.timeout(self._turn_s if len(self._urls) > 1 else None):
                 await session.open(self._filters)
@@ -184,9 +193,9 @@ class Connection:
                 f"check that no other client has the id {given!r}; " if given else "",
             )
 
-    def send(self, messages: list[tuple[str, bytes]]) -> None:
+    def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         if self._session:
-            self._session.send(messages)
+            self._session.send(messages, retain)
 
     async def close(self) -> None:
         if self._keeper:

@@ -44,13 +44,22 @@ def _raise_early_alert(stream: Any) -> None:
 
 
 class Session(aiomqtt.Client):
-    def __init__(self, settings: Settings, url: BrokerUrl, id: str, receive: Receiver) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        url: BrokerUrl,
+        id: str,
+        receive: Receiver,
+        receive_retained: Receiver | None = None,
+        will: tuple[str, bytes] | None = None,
+    ) -> None:
         super().__init__(
             url.host,
             url.port,
             username=settings.username,
             password=settings.password,
             identifier=id,
+            will=aiomqtt.Will(*will, retain=True) if will else None,
             keepalive=int(min(max(settings.timeout_s, _MIN_KEEPALIVE_S), _MAX_KEEPALIVE_S)),
             timeout=min(max(settings.timeout_s, _MIN_ANSWER_S), _MAX_KEEPALIVE_S),
             tls_context=settings.tls,
@@ -62,6 +71,7 @@ class Session(aiomqtt.Client):
         self._settings = settings
         self._url = url
         self._receive = receive
+        self._receive_retained = receive_retained
         self._inbox: list[paho.MQTTMessage] = []
         self._last_complaint = ""
         self._owes_ack = False
@@ -181,18 +191,18 @@ class Session(aiomqtt.Client):
         inbox = self._inbox.copy()
         self._inbox.clear()
         for message in inbox:
-            if not message.retain:
-                self._receive(message.topic, bytes(message.payload))
+            if receive := self._receive_retained if message.retain else self._receive:
+                receive(message.topic, bytes(message.payload))
         if self._owes_ack and _QUICKACK and not self._lost.is_set():
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer does that by itself; without one, Linux would wait 40 ms.
             with contextlib.suppress(OSError):
                 self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
 
-    def send(self, messages: list[tuple[str, bytes]]) -> None:
+    def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         client, self._owes_ack = self._client, False
         for topic, payload in messages:
-            client.publish(topic, payload)
+            client.publish(topic, payload, retain=retain)
         if client.want_write():
             self._write_later()
 

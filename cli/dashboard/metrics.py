@@ -1,0 +1,65 @@
+"""The ring as Prometheus metrics. What is not known now has no sample, rather than an old one."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from prometheus_client import Metric
+from prometheus_client.registry import Collector
+
+from .watch import Watch
+
+Sample = tuple[Mapping[str, str], float]
+
+
+class RingCollector(Collector):
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._of_ring()
+        yield from self._of_agents()
+        yield from self._of_results()
+
+    def _metric(
+        self, name: str, help: str, samples: Iterable[Sample] | float, kind: str = "gauge"
+    ) -> Metric:
+        metric = Metric(f"ringavg_{name}", help, kind)
+        sample_name = metric.name + "_total" * (kind == "counter")
+        for labels, value in samples if isinstance(samples, Iterable) else [({}, samples)]:
+            metric.add_sample(sample_name, {"ring": self._watch.ring, **labels}, float(value))
+        return metric
+
+    def _of_ring(self) -> Iterator[Metric]:
+        watch, metric = self._watch, self._metric
+        yield metric("broker_up", "Whether the dashboard reaches the broker.", watch.is_connected)
+        yield metric("coordinator_up", "Whether heartbeats arrive.", watch.contact == "live")
+        yield metric("ring_whole", "Whether every agent is known to be up.", watch.is_whole)
+        yield metric("averages", "Results seen by the dashboard.", watch.committed, "counter")
+        yield metric("failures", "Failed averages seen by the dashboard.", watch.failed, "counter")
+        if watch.contact == "live" and (status := watch.beats.status):
+            yield metric("ring_size", "The agents of the whole ring.", status.size)
+            if links := status.links:
+                counts = [({"via": "direct"}, links.direct), ({"via": "broker"}, links.relayed)]
+                yield metric("links", "Pairs of partners, by how they trade.", counts)
+
+    def _of_agents(self) -> Iterator[Metric]:
+        agents, holders = self._watch.agents(), set(self._watch.holders())
+        labels = [{"id": str(agent.id), "name": agent.name or ""} for agent in agents]
+        for name, help, values in (
+            ("up", "Whether it takes part.", [a.state == "up" for a in agents]),
+            ("stale", "Whether it lacks a fresh reading.", [a.state == "stale" for a in agents]),
+            ("holding_up", "Whether the ring waits for it.", [a.id in holders for a in agents]),
+            ("silence_seconds", "Time since its last word.", [a.heard_s for a in agents]),
+            ("reading_age_seconds", "Age of its reading.", [a.age_s for a in agents]),
+        ):
+            samples = [(own, v) for own, v in zip(labels, values, strict=True) if v is not None]
+            yield self._metric(f"agent_{name}", help, samples)
+
+    def _of_results(self) -> Iterator[Metric]:
+        if (latest := self._watch.latest) is None:
+            return
+        metric, averages = self._metric, latest.averages if self._watch.is_current else {}
+        samples = [({"field": field}, value) for field, value in averages.items()]
+        yield metric("average", "The latest average, while it is current.", samples)
+        yield metric("average_members", "The agents in the latest average.", latest.size)
+        yield metric("average_duration_seconds", "How long the latest one took.", latest.seconds)
+        yield metric("average_timestamp_seconds", "When the latest one was made.", latest.time)

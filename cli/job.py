@@ -1,0 +1,113 @@
+"""What `ringavg agent` does on the ring: it averages, prints, and keeps its exit code."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from json import dumps
+from typing import Any
+
+from ..agent import Agent, AlreadyCountedError, AverageError
+from ..protocol.errors import BadValueError
+from ..protocol.text import name_agents
+from ..values.contribution import Contribution
+from ..values.forms import plain
+from .lines import TOO_LONG, Lines
+from .outlets import STDOUT
+
+logger = logging.getLogger("ringavg")
+
+Work = Coroutine[Any, Any, None]
+
+
+class Job:
+    """`keywords` go to every call, and to every check of a value."""
+
+    def __init__(self, agent: Agent, keywords: dict[str, Any], as_json: bool) -> None:
+        self._agent = agent
+        self.keywords = keywords
+        self._as_json = as_json
+        self.is_done = False
+        self.exit_code = 0
+
+    def check(self, value: Any) -> None:
+        Contribution(value, "average", **self.keywords)
+
+    async def once(self, value: Any) -> None:
+        async with self._agent:
+            STDOUT.print(await self._average(value, None))
+            await STDOUT.drain()
+            self.is_done = True
+
+    async def each_line(self, parse: Callable[[str], Any], tag_lines: bool) -> None:
+        lines = Lines()
+        await self.while_on_ring(lambda: self._each(lines, parse, tag_lines))
+
+    async def while_on_ring(self, begin: Callable[[], Work]) -> None:
+        async with self._agent:
+            await until_first(begin(), self._until_closed())
+            await STDOUT.drain()
+            self.is_done = True
+
+    async def _until_closed(self) -> None:
+        """The ring may fail while this agent only waits for input."""
+        try:
+            await self._agent.wait_closed()
+        except Exception:
+            await asyncio.sleep(0.01)  # A call that has its result may still print it.
+            raise
+
+    async def _each(self, lines: Lines, parse: Callable[[str], Any], tag_lines: bool) -> None:
+        async for number, line in lines:
+            try:
+                if line is None:
+                    raise BadValueError(*TOO_LONG)
+                self.check(value := parse(line))
+            except BadValueError as error:
+                # The line still takes its turn, or every later one would meet the wrong partners.
+                self._agent.skip(error.problem)
+                logger.error("line %d: %s", number, error)
+                self.exit_code = 2
+                continue
+            if printed := await self.try_average(value, number if tag_lines else None):
+                if self._agent.newcomers and not tag_lines:
+                    logger.warning(
+                        "line %d: %s joined after the others had begun, so lines may be paired "
+                        "wrongly from here on; --tag-lines makes that an error",
+                        number,
+                        name_agents(self._agent.newcomers),
+                    )
+                STDOUT.print(printed)
+                await STDOUT.drain(room_only=True)
+
+    async def try_average(self, value: Any, tag: int | None = None) -> str | None:
+        """The line to print, unless the average failed."""
+        try:
+            return await self._average(value, tag)
+        except (AverageError, AlreadyCountedError) as error:
+            logger.error("%s", error)
+            self.exit_code = self.exit_code or 1
+            return None
+
+    async def _average(self, value: Any, tag: int | None) -> str:
+        agent = self._agent
+        before = agent.members
+        average = plain(await agent.average(value, tag=tag, **self.keywords))
+        fields = {"id": agent.id, "number": agent.number, "average": average, "size": agent.size}
+        is_partial = agent.size < agent.ring_size
+        if is_partial:
+            fields["members"] = agent.members
+        if agent.members != before and (is_partial or before):
+            logger.info("from average %d on: %s", agent.number, name_agents(agent.members))
+        return dumps(fields if self._as_json else average)
+
+
+async def until_first(*works: Work) -> None:
+    """Run them until one returns or raises, and cancel the rest. In a tie, the first counts."""
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        next(task for task in tasks if task.done()).result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,112 @@
+"""The flags that make an agent a sensor's, and their variables."""
+
+import contextlib
+import json
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+from ...transport.settings import from_environment, variable
+from ..options import text_flag
+
+_MAX_TOPIC_BYTES = 1024
+
+Every = Annotated[float | None, text_flag("S", "Average the latest reading every S seconds.")]
+Field = Annotated[
+    list[str] | None,
+    text_flag("[NAME=]A.B", "Take this number from JSON. Repeat it for a mapping."),
+]
+MaxAge = Annotated[
+    float | None, text_flag("S", "Stand aside while the reading is older than S seconds.")
+]
+TopicBroker = Annotated[
+    str | None, text_flag("URL", "The broker that has --topic. Default: the ring's.")
+]
+
+
+@dataclass(frozen=True)
+class SensorFlags:
+    topic: Annotated[str | None, text_flag("T", "Take readings from this MQTT topic.")] = None
+    every: Every = None
+    field: Field = None
+    max_age: MaxAge = None
+    topic_broker: TopicBroker = None
+    topic_username: Annotated[str | None, text_flag("NAME", "The user at --topic-broker.")] = None
+    topic_password_file: Annotated[
+        Path | None, text_flag("FILE", "Its password; or set RINGAVG_TOPIC_PASSWORD.")
+    ] = None
+    topic_ca_file: Annotated[Path | None, text_flag("FILE", "A private CA for that broker.")] = None
+    topic_cert_file: Annotated[
+        Path | None, text_flag("FILE", "A client certificate for that broker.")
+    ] = None
+    topic_key_file: Annotated[Path | None, text_flag("FILE", "That certificate's key.")] = None
+
+    def or_variables(self, *, has_value: bool, stdin: bool) -> Self:
+        """Fill each flag that was left out from its variable, if it suits the agent's input."""
+        if has_value or not (stdin or self.topic is not None or from_environment("topic")):
+            return self
+        names = ("every", "field", "max_age") + (() if stdin else ("topic", "topic_broker"))
+        texts = {n: from_environment(n) for n in names if getattr(self, n) in (None, [])}
+        return replace(self, **{name: _parsed(name, text) for name, text in texts.items() if text})
+
+    def site_login(self) -> dict[str, Any]:
+        """The `--topic-` flags, by the names of the connection's keywords."""
+        flags = {n: v for n, v in vars(self).items() if n.startswith("topic_") and v is not None}
+        return {name.removeprefix("topic_"): value for name, value in flags.items()}
+
+    def check(self, *, stdin: bool) -> None:
+        is_stream = stdin or self.topic is not None
+        if self.every is not None and not (is_stream and 0 < self.every < math.inf):
+            raise InputError(
+                "--every goes with --stdin or --topic, and takes a positive number of seconds"
+            )
+        if self.max_age is not None and not (self.every and 0 < self.max_age < math.inf):
+            raise InputError("--max-age goes with --every, and takes a positive number of seconds")
+        if self.field and not is_stream:
+            raise InputError("--field goes with --stdin or --topic; for a file, use --column")
+        if self.topic is not None:
+            _check_topic(self.topic)
+            if self.every is None:
+                raise InputError("--topic needs --every S, the seconds between averages")
+        elif self.topic_broker is not None:
+            raise InputError("--topic-broker goes with --topic")
+        if self.topic_broker is None and (login := self.site_login()):
+            raise InputError(
+                f"--topic-{min(login).replace('_', '-')} goes with --topic-broker; on the ring's "
+                "broker, the ring's login reads the topic"
+            )
+
+
+def _check_topic(topic: str) -> None:
+    shown = printable(topic, 60)
+    if not (topic.isprintable() and 0 < len(topic.encode()) <= _MAX_TOPIC_BYTES):
+        raise InputError(
+            f"bad --topic '{shown}': use 1 to {_MAX_TOPIC_BYTES:,} bytes of plain text"
+        )
+    if set(topic) & set("+#"):
+        raise InputError(
+            f"--topic '{shown}' has a wildcard, which would mix several sensors' readings; give "
+            "each sensor an agent, and each agent one topic"
+        )
+
+
+def several(text: str) -> list[str]:
+    """The variable of a repeatable flag: one item, or a JSON list of them."""
+    with contextlib.suppress(ValueError, RecursionError):
+        items = json.loads(text)
+        if isinstance(items, list) and all(isinstance(item, str) for item in items):
+            return items
+    return [text]
+
+
+def _parsed(name: str, text: str) -> Any:
+    if name == "field":
+        return several(text)
+    try:
+        return float(text) if name in ("every", "max_age") else text
+    except ValueError:
+        shown = printable(text, 60)
+        raise InputError(f"{variable(name)} must be a number of seconds, not '{shown}'") from None
