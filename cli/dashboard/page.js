@@ -24,12 +24,17 @@ function verdict() {
     return ["silent", silence ? "The coordinator is lost" : "No coordinator has been heard", state.refusal ? `${capital(state.refusal)}.` : cure];
   }
   const lines = [state.troubles.length && `${capital(state.troubles.join("; "))}.`, state.failure && `${capital(state.failure)}.`].filter(Boolean);
-  if (state.holdup) {
-    const isTrouble = state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id));
-    return [isTrouble ? "silent" : "stale", `Average ${state.number} is waiting for ${state.holdup}`, ...lines];
-  }
+  const waiting = state.holdup && `Average ${state.number} is waiting for ${state.holdup}`;
+  if (state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id))) return ["silent", waiting, ...lines];
   if (state.failure) return ["silent", "The latest average failed", ...lines];
+  if (waiting && isOverdue()) return ["stale", waiting, ...lines];
   return lines.length ? ["stale", "The ring is not whole", ...lines] : ["up", "The ring is whole"];
+}
+
+// Agents whose periods are out of step wait for each other in every one, which is no fault.
+function isOverdue() {
+  const [before, latest] = state.history.slice(-2);
+  return !latest || state.now - latest.time > 2 * (latest.time - before.time);
 }
 
 function panel(kind, title, value, unit, drawing) {

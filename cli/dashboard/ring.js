@@ -4,8 +4,8 @@ import {html, show, svg} from "./elements.js";
 import {history, label, remark} from "./words.js";
 
 const LINE = 14;
-// Past this many, only agents in trouble are labelled.
-const MAX_LABELLED = 24;
+// With less of the circle than this for each agent, only those in trouble are labelled.
+const LABELLED_ARC = 45;
 const MAX_DOTS = 600;
 const ruler = document.createElement("canvas").getContext("2d");
 
@@ -14,11 +14,13 @@ function widthOf(text, weight) {
   return ruler.measureText(text).width;
 }
 
+// Cuts from the middle, since names such as "Meeting room 12" differ at the end.
 function fitted(text, room, weight) {
   if (widthOf(text, weight) <= room) return text;
-  const letters = [...text];
-  while (letters.length && widthOf(`${letters.join("")}…`, weight) > room) letters.pop();
-  return `${letters.join("").trimEnd()}…`;
+  const head = [...text], tail = head.splice(-2).join("");
+  const cut = () => `${head.join("").trimEnd()}…${tail}`;
+  while (head.length && widthOf(cut(), weight) > room) head.pop();
+  return cut();
 }
 
 // Each state has its own shape or fill, so that none is told by colour alone.
@@ -35,7 +37,8 @@ class Layout {
     this.size = size;
     this.radius = Math.min(175, Math.max(width * 0.27, width / 2 - 125));
     this.height = 2 * this.radius + 124;
-    this.dot = Math.max(1.2, Math.min(14, (Math.PI * this.radius) / size - 2.5));
+    this.arc = (2 * Math.PI * this.radius) / size;
+    this.dot = Math.max(1.2, Math.min(14, this.arc / 2 - 2.5));
   }
 
   at(id, beyond = 0) {
@@ -59,10 +62,9 @@ function node(agent, layout, holdsUp) {
 
 // Gives nothing if the label would cover one of `taken`, to which it is otherwise added.
 function caption(agent, layout, hasRemark, taken) {
-  const {x, y, dx, dy} = layout.at(agent.id, Math.max(layout.dot, 5) + 10);
+  const {x, y, dx, dy} = layout.at(agent.id, Math.max(layout.dot, 5) + 11);
   const side = Math.abs(dx) < 0.1 ? 0 : Math.sign(dx);
-  const crowding = layout.size > 6 && !side ? (3.2 * Math.PI * layout.radius) / layout.size : Infinity;
-  const room = side ? (side > 0 ? layout.width - x : x) : Math.max(90, Math.min(200, crowding));
+  const room = side ? (side > 0 ? layout.width - x : x) : Math.max(90, Math.min(200, 1.6 * layout.arc));
   const name = layout.dot >= 9 || !agent.name ? label(agent) : `${agent.id} ${agent.name}`;
   const lines = [[fitted(name, room, 600), 600, "label"]];
   if (hasRemark) {
@@ -107,7 +109,7 @@ export function drawRing(target, state) {
   const taken = [], first = troubled.toSorted((a, b) => holders.has(b.id) - holders.has(a.id));
   const captions = [
     ...first.slice(0, MAX_DOTS).map((agent) => caption(agent, layout, true, taken)),
-    ...(state.agents.length <= MAX_LABELLED ? rest : []).map((agent) => caption(agent, layout, false, taken)),
+    ...(layout.arc >= LABELLED_ARC ? rest : []).map((agent) => caption(agent, layout, false, taken)),
   ];
   target.setAttribute("height", layout.height);
   show(target, [

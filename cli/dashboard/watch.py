@@ -18,6 +18,8 @@ _LOST_BEATS = 4
 _MIN_LOST_S = 2.0
 # A shorter wait is the ring's ordinary work.
 _HOLDUP_S = 3.0
+# After a longer interruption, the result from before it is not current again.
+_MAX_INTERRUPTION_S = 30.0
 
 
 class Watch:
@@ -38,6 +40,7 @@ class Watch:
         # Since when the average in hand has waited for each agent.
         self._awaited_since: dict[int, float] = {}
         self._has_sensors = False
+        self._current_at = 0.0
 
     def take(self, topic: str, payload: bytes) -> None:
         if topic in self._result_topics:
@@ -48,6 +51,7 @@ class Watch:
             before = self._awaited_since if beats.number == number else {}
             self._awaited_since = {a: before.get(a, now) for a in unpack_ids(status.waiting_for)}
             self._has_sensors |= any(note.age_s is not None for note in status.notes)
+            self._current_at = now if self.is_current else self._current_at
         self.failed += beats.failure is not None and beats.verdict != verdict
         return None
 
@@ -57,6 +61,7 @@ class Watch:
         if outcome is None or (last and outcome._replace(time=0) == last._replace(time=0)):
             return
         self.latest, self.committed = outcome, self.committed + 1
+        self._current_at = time.monotonic()
         charted = dict(list(outcome.fields.items())[:_CHARTED_FIELDS])
         self._history.append(outcome._replace(fields=charted))
 
@@ -89,6 +94,8 @@ class Watch:
         """Whether the latest result stands for the present: nothing known prevents the next."""
         status = self.beats.status
         if self.latest is None or self.contact != "live" or self.beats.failure or not status:
+            return False
+        if time.monotonic() - self._current_at > _MAX_INTERRUPTION_S:
             return False
         if not status.joined:  # Agents that each bring one value leave when they have the result.
             return not self._has_sensors

@@ -9,6 +9,7 @@ import docker
 import pytest
 
 from support import ROOT, until
+from support.dashboards import fetch
 from support.deployed import AWKWARD, compose_command
 
 # The first build may have to fetch its images and packages.
@@ -18,11 +19,11 @@ pytestmark = pytest.mark.timeout(900)
 class Project:
     def __init__(self, engine, command):
         self.engine, self.name = engine, f"ringavg-test-{secrets.token_hex(4)}"
-        self._command = [*command, "--project-name", self.name]
+        self.command = [*command, "--project-name", self.name]
         self.folder = None
 
     def __call__(self, *arguments):
-        command = [*self._command, *arguments]
+        command = [*self.command, *arguments]
         return subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
 
     def must(self, *arguments):
@@ -66,6 +67,23 @@ def test_the_root_project_runs_six_agents(compose):
     for member in members.values():
         assert member.attrs["State"]["ExitCode"] == 0
         assert member.attrs["Config"]["User"] == "10001:10001"
+
+
+async def test_the_dashboard_profile_shows_a_live_ring(compose):
+    compose.folder = ROOT
+    compose.command += ["--profile", "dashboard"]
+    compose.must("up", "--build", "--detach")
+
+    def whole_average():
+        with contextlib.suppress(OSError):
+            state = json.loads(fetch("http://127.0.0.1:8321/state.json"))
+            return any(result["size"] == 5 for result in state["history"]) and state
+        return None
+
+    state = await until(whole_average, "an average of all five")
+    assert [a["name"] for a in state["agents"]] == ["Kitchen", "Office", "Cellar", "Hall", "Attic"]
+    assert all(16 <= result["fields"][""] <= 26 for result in state["history"])
+    assert "drawRing" in fetch("http://127.0.0.1:8321/ring.js")
 
 
 def test_a_bad_value_in_the_environment_fails_the_project(compose, monkeypatch):

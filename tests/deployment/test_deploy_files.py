@@ -37,7 +37,8 @@ def test_the_root_files_are_what_deploy_compose_writes():
         .replace(f"ringavg:{version('ringavg')}", "ringavg:checkout")
         .replace("{context: source}", "{context: ., dockerfile: deploy/Dockerfile}")
     )
-    assert (ROOT / "docker-compose.yml").read_text() == expected
+    plain, _, _ = (ROOT / "docker-compose.yml").read_text().partition("\n  # A live ring")
+    assert plain == expected
     for own, written in (("Dockerfile", "source"), ("mosquitto.conf", "deploy")):
         assert (ROOT / "deploy" / own).read_text() == Path("ring", written, own).read_text()
 
@@ -123,6 +124,17 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("hosts --size 2 --broker mqtts://0.0.0.0", "cannot reach"),
         ("hosts --size 2 --broker mqtts://me:s3cret@hub", "no user, password"),
         ("hosts --size 2 --min-agents 3", "from 1 to the size"),
+        ("hosts --size 2 --every 5", "go with --topic"),
+        ("hosts --size 2 --topic t/{id}", "needs --every"),
+        ("hosts --topic t/{id} --every 5", "give --size"),
+        ("hosts 1 2 --topic a --topic b --every 5", "no values"),
+        ("hosts --size 3 --topic a --topic b --every 5", "one for each agent"),
+        ("hosts --topic a --topic a --every 5", "count twice"),
+        ("hosts --topic a/# --every 5", "wildcard"),
+        ("hosts --size 2 --topic ringavg/default/from/{id}/to/2 --every 5", "cannot grant"),
+        ("hosts --topic a --every 5 --topic-broker mqtt://me:s3cret@site", "TOPIC_PASSWORD"),
+        ("hosts --size 1 --name " + "n" * 65, "1 to 64"),
+        ("hosts --size 2 --unit K", "for the dashboard"),
         ("kubernetes --size 2 --broker wss://mq/mqtt?token=s3cret", "--login-secret"),
         ("kubernetes --size 2 --login-secret login", "give --broker"),
         ("kubernetes --size 2 --broker mqtt://mq --tls-secret client", "not encrypted"),

@@ -10,6 +10,7 @@ import pytest
 
 from support import until
 from support.brokers import free_port
+from support.dashboards import fetch
 from support.deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
 from support.processes import RINGAVG
 
@@ -111,3 +112,53 @@ async def test_each_login_can_do_only_its_own_part(ringavg, tmp_path):
         "coordinator": honestly_to("coordinator"),
         "viewer": {to_all, ("coordinator", "result")},
     }
+
+
+async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ringavg, tmp_path):
+    out, port, web = tmp_path / "ring", free_port(), free_port()
+    rooms = AWKWARD.strip()
+    sensors = ["--topic", rooms + "/{id}", "--field", "t", "--every", 0.1, "--max-age", 600]
+    labels = ["--name", AWKWARD, "--name", "Hall", "--unit", "%", "--home-assistant"]
+    hub = ["--size", 2, "--ring", AWKWARD, "--broker", f"mqtts://127.0.0.1:{port}"]
+    await start_broker(ringavg, out, *hub, *sensors, *labels)
+    assert "RINGAVG_VALUE" not in (out / "agent-1" / "ringavg.env").read_text()
+    _, *agents = [start_unit(ringavg, out / n) for n in ("coordinator", "agent-1", "agent-2")]
+    start_unit(ringavg, out / "dashboard", arguments=["--port", web])
+    viewer = in_folder(
+        ringavg, out / "viewer", RINGAVG, "dashboard", "--port", 0, "--home-assistant"
+    )
+    for agent in agents:
+        await agent.says("no reading yet")
+
+    def client(user):
+        tls = ssl.create_default_context(cafile=out / user / "ca.pem")
+        password = (out / user / "password").read_text().strip()
+        return aiomqtt.Client("127.0.0.1", port, tls_context=tls, username=user, password=password)
+
+    # Each writes to every topic, and only the sensors' own messages count.
+    for user, value in (("sensor-1", 10), ("sensor-2", 30), ("dashboard", 99), ("agent-1", 99)):
+        async with client(user) as sender:
+            for id in (1, 2):
+                await sender.publish(f"{rooms}/{id}", json.dumps({"t": value}), qos=1)
+    heard = {}
+    async with client("home-assistant") as assistant, asyncio.timeout(60):
+        await assistant.subscribe("#")
+        while (average := f"ringavg/{AWKWARD}/home-assistant/average") not in heard:
+            message = await anext(assistant.messages)
+            heard[message.topic.value] = message.payload
+    assert heard[average] == b"20.0"
+    assert all(t.startswith("homeassistant/") or "/home-assistant/" in t for t in heard)
+    page = f"http://127.0.0.1:{web}/state.json"
+    await until(lambda: all(a["name"] for a in json.loads(fetch(page))["agents"]), "the names")
+    state = json.loads(fetch(page))
+    assert [agent["name"] for agent in state["agents"]] == [AWKWARD, "Hall"]
+    assert state["fields"] == [["", "%"]]
+    assert {result["fields"][""] for result in state["history"]} == {20}
+
+    async with client("coordinator") as spy, client("dashboard") as sender, asyncio.timeout(60):
+        await spy.subscribe("ringavg/+/from/9/to/coordinator")
+        await sender.publish(f"ringavg/{AWKWARD}/from/9/to/coordinator", "forged", qos=1)
+        await spy.unsubscribe("ringavg/+/from/9/to/coordinator")
+        assert not len(spy.messages)
+    await viewer.says("Home Assistant may hear nothing")
+    assert 'ringavg_ring_whole{ring="' in fetch(viewer.err.split(" at ")[1].split()[0] + "metrics")

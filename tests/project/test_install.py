@@ -62,3 +62,5 @@ async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, s
         f"ringavg-{version}.dist-info",
     }
     assert (site / "ringavg" / "py.typed").exists()
+    page = {path.name for path in (ROOT / "cli" / "dashboard").iterdir() if path.is_file()}
+    assert page <= {path.name for path in (site / "ringavg" / "cli" / "dashboard").iterdir()}

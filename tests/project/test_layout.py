@@ -123,6 +123,6 @@ def test_an_agent_imports_nothing_that_it_does_not_use():
     modules = "ringavg.cli.main, ringavg.cli.app, ringavg.cli.commands.agent"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split())
-    unused = {"amqtt", "rich", "matplotlib", "openpyxl", "yaml", "cryptography"}
+    unused = {"amqtt", "rich", "matplotlib", "openpyxl", "yaml", "cryptography", "tornado"}
     assert "ringavg.agent" in loaded
     assert not loaded & (unused | {"ringavg.coordinator", "ringavg.cli.tables"})

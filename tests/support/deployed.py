@@ -19,12 +19,12 @@ def in_folder(processes, folder, *command, prefix=()):
     return processes.start(*prefix, "sh", "-c", script, "sh", *command, cwd=folder)
 
 
-def start_unit(processes, folder, prefix=()):
+def start_unit(processes, folder, prefix=(), arguments=()):
     (unit,) = folder.glob("*.service")
     (line,) = [line for line in unit.read_text().splitlines() if line.startswith("ExecStart=")]
-    path, *arguments = shlex.split(line.removeprefix("ExecStart="))
+    path, *own = shlex.split(line.removeprefix("ExecStart="))
     here = RINGAVG if path.endswith("/ringavg") else program("mosquitto")
-    return in_folder(processes, folder, here, *arguments, prefix=prefix)
+    return in_folder(processes, folder, here, *own, *arguments, prefix=prefix)
 
 
 def need_namespaces():

@@ -1,0 +1,206 @@
+"""`agent --topic`, `--max-age` and `status`, as processes on real brokers."""
+
+import asyncio
+import contextlib
+import json
+
+import aiomqtt
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from ringavg.cli.commands import agent as agent_command
+from ringavg.cli.output import result_line
+from ringavg.coordinator import Result
+from ringavg.protocol.errors import InputError
+from support import brokers, program, until
+from support.dashboards import heartbeats
+from support.rings import ProcessRing
+
+
+def sensor(ringavg, ring, id, *flags, **options):
+    own = ("--id", id, "--topic", f"room/{id}", "--every", 0.05)
+    return ringavg("agent", *own, *ring.flags, *flags, **options)
+
+
+@contextlib.asynccontextmanager
+async def publishing(broker, payloads, **login):
+    """Repeats the payload of each room, for as long as it is in `payloads`."""
+
+    async def repeat(client):
+        while True:
+            for room, payload in list(payloads.items()):
+                await client.publish(f"room/{room}", payload)
+            await asyncio.sleep(0.1)
+
+    async with aiomqtt.Client("127.0.0.1", broker.port, **login) as client:
+        repeating = asyncio.create_task(repeat(client))
+        try:
+            yield client
+        finally:
+            repeating.cancel()
+
+
+def prints(process, average):
+    return until(lambda: [r["average"] for r in process.lines[-1:]] == [average], str(average))
+
+
+async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    coordinator = ring.coordinator(3, "--min-agents", 2)
+    fields = {1: "temperature", 2: "AM2301.Temperature", 3: "params.temperature:0.tC"}
+    agents = [
+        sensor(ringavg, ring, id, "--field", field, "--max-age", 1.5, "--name", f"Room {id}")
+        for id, field in fields.items()
+    ]
+    payloads = {
+        1: '{"temperature": 12, "state": "ON"}',
+        2: '{"Time": "2026-01-16T11:11:51", "AM2301": {"Temperature": 24}, "TempUnit": "C"}',
+        3: '{"method": "NotifyStatus", "params": {"temperature:0": {"id": 0, "tC": 60}}}',
+    }
+    async with publishing(mosquitto, payloads):
+        await prints(coordinator, 32)
+        await ringavg("status", "--check", *ring.flags).exits(0)
+        payloads[3] = '{"params": {"temperature:0": {"id": 0, "tC": null}}}'
+        await prints(coordinator, 18)
+        assert coordinator.lines[-1]["absent"] == [3]
+        check = ringavg("status", "--check", "--broker", mosquitto.url)
+        await check.fails(1, "not whole: agent 3 (Room 3) is stale")
+        assert "3 of 3" in check.out and "stale        agent 3 (Room 3)" in check.out
+
+        payloads[2] = "unavailable"
+        await agents[0].says("waiting for a fresh reading at agent")
+        status = await ring.status()
+        assert (status["stale"], status["whole"]) == ([2, 3], False)
+        assert [a["age_s"] > 1.5 for a in status["agents"]] == [False, True, True]
+        before = len(coordinator.lines)
+        payloads[3] = '{"params": {"temperature:0": {"tC": 40}}}'
+        await prints(coordinator, 26)
+    assert {result["average"] for result in coordinator.lines[before:]} == {26}
+    assert all(process.is_running for process in (coordinator, *agents))
+
+
+async def test_a_retained_value_is_used_only_without_max_age(ringavg, each_broker):
+    ring = ProcessRing(ringavg, each_broker.url)
+    async with publishing(each_broker, {}) as client:
+        for room, value in ((1, 10), (2, -1000)):
+            await client.publish(f"room/{room}", value, qos=1, retain=True)
+        coordinator = ring.coordinator(2, "--min-agents", 1)
+        sensor(ringavg, ring, 1, "--client-id", "one")
+        strict = sensor(ringavg, ring, 2, "--max-age", 600)
+        await strict.says("retained one, of unknown age")
+        await prints(coordinator, 10)
+        seen = [(a["state"], a["age_s"]) for a in (await ring.status())["agents"]]
+        assert seen == [("up", None), ("stale", None)]
+        await client.publish("room/2", 30, retain=True)
+        await prints(coordinator, 20)
+    assert {result["average"] for result in coordinator.lines} == {10, 20}
+
+
+async def test_an_input_that_expires_while_its_call_waits_is_replaced(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    coordinator, late = ring.coordinator(2), ring.agent(2)
+    early = ringavg(
+        "agent", "--id", 1, "--topic", "room/1", "--every", 600, "--max-age", 1, *ring.flags
+    )
+    async with publishing(mosquitto, payloads := {1: -1000}):
+        await until(lambda: "starts afresh" in coordinator.err, "a new start")
+        payloads[1], starts = 10, coordinator.err.count("starts afresh")
+        await until(lambda: coordinator.err.count("starts afresh") > starts + 1, "two more")
+        late.feed(30)
+        await prints(early, 20)
+
+
+async def test_the_sites_broker_gets_its_own_login_and_never_the_rings(
+    ringavg, mosquitto, tmp_path
+):
+    users = tmp_path / "users"
+    users.touch(0o600)
+    for login in (("site", "site-secret"), ("ring", "ring-secret")):
+        await ringavg.start(program("mosquitto_passwd"), "-b", users, *login).exits()
+    settings = ("allow_anonymous false", f"password_file {users}", "user root")
+    site = await brokers.mosquitto(ringavg, tmp_path, *settings).start()
+    ring = ProcessRing(ringavg, mosquitto.url)
+    env = {"RINGAVG_USERNAME": "ring", "RINGAVG_PASSWORD": "ring-secret"}
+    # The site's broker would accept the ring's login, if it were sent.
+    refused = sensor(ringavg, ring, 1, "--topic-broker", site.url, env=env)
+    await refused.fails(1, site.url, "no user name", "--topic-username")
+
+    env |= {
+        "RINGAVG_TOPIC": "room/1",
+        "RINGAVG_TOPIC_BROKER": site.url,
+        "RINGAVG_TOPIC_USERNAME": "site",
+        "RINGAVG_TOPIC_PASSWORD": "site-secret",
+        "RINGAVG_FIELD": '["a", "b=c.d"]',
+        "RINGAVG_EVERY": "0.05",
+        "RINGAVG_MAX_AGE": "600",
+    }
+    ring.coordinator(1)
+    agent = ringavg("agent", "--id", 1, *ring.flags, env=env)
+    for a in (1, 2):
+        payloads = {1: json.dumps({"a": a, "c": {"d": 5}})}
+        async with publishing(site, payloads, username="site", password="site-secret"):
+            await prints(agent, {"a": a, "b": 5})
+        site.kill()
+        await site.start()
+
+
+async def test_fields_of_lines_and_the_end_of_a_stale_input(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    ring.coordinator(2)
+    each = ring.agent(1, None, "--field", "a.b")
+    periodic = ring.agent(2, None, "--field", "t", "--every", 0.05, "--max-age", 2)
+    each.feed('{"a": {"b": "4"}, "note": "text"}')
+    await until(lambda: periodic.feed('{"t": 8}') or each.lines, "a result")
+    assert each.lines[0]["average"] == 6
+    # Its next call waits for agent 1, and no reading can come any more.
+    periodic.end_input()
+    await periodic.exits(0)
+
+
+async def test_status_gathers_every_page_of_notes_and_shows_links(ringavg, mosquitto):
+    links = {"direct": 3, "relayed": 1, "direct_pairs": [[1, 2], [2, 3]], "relayed_pairs": [[1, 4]]}
+    ring = {"size": 4, "joined": "1-3", "private": True, "links": links, "noted": 2}
+    notes = [{"id": 1, "name": "a\x1b[2J", "age_s": 200.0}, {"id": 4, "name": "D", "heard_s": 9e3}]
+    async with heartbeats(mosquitto, *(ring | {"notes": [note]} for note in notes)):
+        text = ringavg("status", "--broker", mosquitto.url)
+        fields = await ProcessRing(ringavg, mosquitto.url).status()
+        lines = (await text.exits()).out.splitlines()
+    assert (fields["links"], fields["private"]) == (links, True)
+    assert {
+        "ring         default (private)",
+        "absent       agent 4 (D)",
+        "direct       3 links: 1-2, 2-3, ...",
+        "via broker   1 link: 1-4",
+        "    1  up      0 s ago     3 min ago   a\\x1b[2J",
+        "    4  absent  2 h ago     -           D",
+    } <= set(lines)
+
+
+def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
+    result = Result(3, None, (1, 3), {}, 1, 0.1, absent=(2,), withheld=True)
+    line = "average 3: withheld  (agents 1, 3, 1 round)  without agent 2"
+    assert result_line(result, 3, as_json=False) == line
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--topic t", "needs --every"),
+        ("--topic t --stdin --every 1", "only one of"),
+        ("--topic a/+ --every 1", "wildcard"),
+        ("--topic t --every nan", "positive number"),
+        ("--stdin --max-age 5", "goes with --every"),
+        ("--stdin --every 1 --max-age 0", "positive number"),
+        ("--value 1 --field a", "--field goes with"),
+        ("--stdin --field a --field a", "twice"),
+        ("--stdin --field a=", "bad --field"),
+        ("--stdin --every 1 --topic-broker mqtt://site", "goes with --topic"),
+        ("--topic t --every 1 --topic-username u", "goes with --topic-broker"),
+    ],
+)
+def test_bad_flags_are_refused_before_any_connection(words, cause):
+    app = typer.Typer()
+    app.command()(agent_command.command)
+    with pytest.raises(InputError, match=cause):
+        CliRunner().invoke(app, ["--id", "1", *words.split()], catch_exceptions=False)
