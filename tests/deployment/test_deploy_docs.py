@@ -39,7 +39,7 @@ def test_the_walk_through_for_hosts(tmp_path):
     need_namespaces()
     for name in ("mosquitto", "systemd-analyze", "ip", "pgrep", "setpriv", "useradd"):
         program(name)
-    write, hub, agents, read, live, status = blocks("hosts.md")
+    write, hub, agents, read, live, status, _ = blocks("hosts.md")
     steps = [
         STAND_INS,
         *(write, hub, agents),
@@ -58,6 +58,13 @@ def test_the_walk_through_for_hosts(tmp_path):
     assert "joined       5 of 5" in shown
     assert shown.endswith("\nno\n")
     assert "ringavg" not in (tmp_path / "complaints").read_text()
+
+
+def test_the_sensor_ring_for_hosts_has_the_folders_that_are_listed(tmp_path):
+    run(blocks("hosts.md")[-1], tmp_path)
+    for folder in ("sensor-5", "dashboard", "home-assistant"):
+        assert (tmp_path / "building" / folder / "password").exists()
+    assert '"Room 5"' in (tmp_path / "building" / "agent-5" / "ringavg.env").read_text()
 
 
 def test_the_installer_starts_no_service_that_cannot_be_imported(tmp_path):

@@ -42,7 +42,7 @@ def result(average, **more):
 
 
 async def test_the_page_follows_an_agent_that_dies_and_returns(ringavg, mosquitto, browser):
-    ring = ProcessRing(ringavg, mosquitto.url, "--timeout", 6)
+    ring = ProcessRing(ringavg, mosquitto.url, "--timeout", 4)
     dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
     browser.open(url)
     await shows(browser, "#banner", "No coordinator has been heard")
