@@ -28,7 +28,7 @@ class _Message(BaseModel):
     time: Annotated[float, Field(ge=0, le=_MAX_TIME)] | None = None
 
 
-class Outcome(NamedTuple):
+class SeenResult(NamedTuple):
     """`fields` has each number by its path, as in "rooms.0". A lone number has the path ""."""
 
     number: int
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
         return self.fields if self.operation == "average" and not self.summarised else {}
 
 
-def parse_result(payload: bytes, received_at: float) -> Outcome | None:
+def parse_result(payload: bytes, received_at: float) -> SeenResult | None:
     if len(payload) > MAX_MESSAGE_BYTES:
         return None
     try:
@@ -62,7 +62,7 @@ def parse_result(payload: bytes, received_at: float) -> Outcome | None:
             path += "'"
         fields[path] = number
     facts = message.model_dump(exclude={"average", "time"})
-    return Outcome(time=message.time or received_at, fields=fields, **facts)
+    return SeenResult(time=message.time or received_at, fields=fields, **facts)
 
 
 def _numbers(value: JsonValue, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], float]]:

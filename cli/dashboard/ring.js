@@ -14,13 +14,18 @@ function widthOf(text, weight) {
   return ruler.measureText(text).width;
 }
 
-// Cuts from the middle, since names such as "Meeting room 12" differ at the end.
-function fitted(text, room, weight) {
-  if (widthOf(text, weight) <= room) return text;
-  const head = [...text], tail = head.splice(-2).join("");
-  const cut = () => `${head.join("").trimEnd()}…${tail}`;
-  while (head.length && widthOf(cut(), weight) > room) head.pop();
+function shortened(text, room) {
+  if (widthOf(text, 600) <= room) return text;
+  const letters = [...text], cut = () => `${letters.join("").trimEnd()}…`;
+  while (letters.length && widthOf(cut(), 600) > room) letters.pop();
   return cut();
+}
+
+// One line, or two with the last word apart, since names such as "Room 12" differ at the end.
+function wrapped(name, room) {
+  const at = name.trimEnd().lastIndexOf(" ");
+  const lines = at > 0 && widthOf(name, 600) > room ? [name.slice(0, at), name.slice(at + 1)] : [name];
+  return lines.map((line) => shortened(line, room));
 }
 
 // Each state has its own shape or fill, so that none is told by colour alone.
@@ -66,7 +71,7 @@ function caption(agent, layout, hasRemark, taken) {
   const side = Math.abs(dx) < 0.1 ? 0 : Math.sign(dx);
   const room = side ? (side > 0 ? layout.width - x : x) : Math.max(90, Math.min(200, 1.6 * layout.arc));
   const name = layout.dot >= 9 || !agent.name ? label(agent) : `${agent.id} ${agent.name}`;
-  const lines = [[fitted(name, room, 600), 600, "label"]];
+  const lines = wrapped(name, room).map((line) => [line, 600, "label"]);
   if (hasRemark) {
     const full = remark(agent);
     lines.push([widthOf(full, 400) <= room ? full : agent.state, 400, "remark"]);

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ...protocol.text import unpack_ids
 from ...transport.mqtt.topics import Topics
 from ..heartbeats import AgentView, Heartbeats
-from .results import Outcome, parse_result
+from .results import SeenResult, parse_result
 from .units import Units
 
 Contact = Literal["live", "no broker", "no coordinator"]
@@ -33,10 +33,10 @@ class Watch:
         # RabbitMQ delivers a dot as a slash.
         self._result_topics = (topics.result, topics.result.replace(".", "/"))
         self.is_connected = False
-        self.latest: Outcome | None = None
+        self.latest: SeenResult | None = None
         self.committed = 0
         self.failed = 0
-        self._history: deque[Outcome] = deque(maxlen=_HISTORY)
+        self._history: deque[SeenResult] = deque(maxlen=_HISTORY)
         # Since when the average in hand has waited for each agent.
         self._awaited_since: dict[int, float] = {}
         self._has_sensors = False
@@ -56,14 +56,14 @@ class Watch:
         return None
 
     def _take_result(self, payload: bytes) -> None:
-        outcome, last = parse_result(payload, time.time()), self.latest
+        result, last = parse_result(payload, time.time()), self.latest
         # A new coordinator publishes its predecessor's last result again.
-        if outcome is None or (last and outcome._replace(time=0) == last._replace(time=0)):
+        if result is None or (last and result._replace(time=0) == last._replace(time=0)):
             return
-        self.latest, self.committed = outcome, self.committed + 1
+        self.latest, self.committed = result, self.committed + 1
         self._current_at = time.monotonic()
-        charted = dict(list(outcome.fields.items())[:_CHARTED_FIELDS])
-        self._history.append(outcome._replace(fields=charted))
+        charted = dict(list(result.fields.items())[:_CHARTED_FIELDS])
+        self._history.append(result._replace(fields=charted))
 
     @property
     def contact(self) -> Contact:
@@ -125,5 +125,5 @@ class Watch:
             "is_current": self.is_current,
             "fields": [(f, self.units.of(f)) for f in self._history[-1].fields] if latest else [],
             "field_count": len(latest.fields) if latest else 0,
-            "history": [outcome._asdict() for outcome in self._history],
+            "history": [result._asdict() for result in self._history],
         }

@@ -91,7 +91,7 @@ async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
         assert browser.texts(".minor .value") == ["25"]
         assert browser.texts("#agents .state") == ["stale", "absent", *["up"] * 198]
         assert [
-            len(browser.texts(f"#ring .{kind}")) for kind in ("node", "link", "halo", "label")
+            len(browser.texts(f"#ring .{kind}")) for kind in ("node", "link", "halo", "remark")
         ] == [200, 2, 1, 2]
         edges = "[...document.querySelectorAll('#ring text')].map((t) => t.getBoundingClientRect())"
         assert all(0 <= box["left"] < box["right"] <= 360 for box in browser.value(edges))
