@@ -75,7 +75,8 @@ class Agent(Member):
             weight: This agent's weight: 1 by default, and zero or more.
             exact: Give every agent the same bits: the true mean, rounded once.
             bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
-                private average of over 10,000 numbers needs it, the same at every agent.
+                private average of over 10,000 numbers needs it, the same at every agent. Unless
+                the call is `exact`, it defaults to `RINGAVG_BOUND`.
             tag: A label for this step, such as an iteration count. The average fails if tags
                 differ, and the repeat of a cancelled call is known by its tag.
             timeout: Seconds after which to fail the average, unless it is too late for that:

@@ -27,7 +27,7 @@ from ..transport.settings import Options, Settings, whole_number
 from ..values.contribution import Contribution
 from .calls import Call
 from .machine import AgentMachine
-from .options import File, checked_name, checked_terms
+from .options import File, bound_from_environment, checked_name, checked_terms
 from .phases import Phase
 
 Done = asyncio.Future[None] | concurrent.futures.Future[None]
@@ -84,6 +84,7 @@ class Member:
                 field="private",
             )
         self._on_round = on_round
+        self._usual_bound = bound_from_environment()
         port = checked_port(listen, advertise)
         self._profile = Profile(name=checked_name(name), listens=port is not None)
         self._settings = Settings(**options)
@@ -204,11 +205,17 @@ class Member:
         """Check and copy a call's arguments."""
         try:
             timeout_s = _checked_timeout(timeout)
-            is_private = self._terms is not None
-            contribution = Contribution(value, operation, weight, exact, tag, bound, is_private)
+            contribution = self._contribution(value, operation, weight, exact, tag, bound)
             return Request(Call(contribution), timeout_s)
         except BaseException as error:  # Even a call that Ctrl-C ends here must take its turn.
             return Request(Call(None), refusal=error)
+
+    def _contribution(
+        self, value: Any, operation: Operation, weight: Any, exact: bool, tag: Any, bound: Any
+    ) -> Contribution:
+        if bound is None and not exact and operation in ("average", "sum"):
+            bound = self._usual_bound
+        return Contribution(value, operation, weight, exact, tag, bound, self._terms is not None)
 
     def _skip(self, reason: str) -> None:
         self._check_is_free()

@@ -4,7 +4,9 @@ import os
 
 from ..protocol.errors import InputError
 from ..protocol.messages import MAX_COLLUDERS, MAX_NAME_LENGTH
+from ..protocol.text import printable
 from ..transport.settings import from_environment, switch, whole_number
+from ..values.limits import MAX_BOUND, MIN_BOUND, checked_bound
 from .private.terms import Terms
 
 File = str | os.PathLike[str]
@@ -17,6 +19,18 @@ def checked_name(given: object) -> str | None:
     ):
         return name
     raise InputError(f"a name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
+
+
+def bound_from_environment() -> float | None:
+    text = from_environment("bound")
+    try:
+        return None if text is None else checked_bound(float(text))
+    except ValueError:
+        shown = printable(text or "", 60)
+        message = (
+            f"RINGAVG_BOUND must be a number from {MIN_BOUND:g} to {MAX_BOUND:g}, not '{shown}'"
+        )
+        raise InputError(message, field="bound") from None
 
 
 def checked_colluders(given: object) -> int:

@@ -1,4 +1,4 @@
-"""The agent of a sensor, whose readings age. Private: `ringavg agent --every` uses it."""
+"""What `ringavg agent` needs beyond the public API: a check of inputs, and readings that age."""
 
 from typing import Any
 
@@ -7,25 +7,22 @@ from .api import Agent
 
 
 class SensorAgent(Agent):
-    """Tell it of every reading, whether or not a call is under way. Use it inside `async with`."""
+    @property
+    def is_private(self) -> bool:
+        return self._terms is not None
 
-    def note_reading(
-        self,
-        value: Any,
-        *,
-        weight: Any = None,
-        exact: bool = False,
-        bound: float | None = None,
-        age_s: float | None = 0.0,
-    ) -> None:
+    def checked(
+        self, value: Any, weight: Any = None, exact: bool = False, bound: float | None = None
+    ) -> Contribution:
+        """Raises InputError if `average` would refuse these arguments. It takes no turn."""
+        return self._contribution(value, "average", weight, exact, None, bound)
+
+    def note_reading(self, value: Any, age_s: float | None, **keywords: Any) -> None:
         """End any standing aside. A call that waits takes this value if its average starts over.
 
-        `age_s` is None for a reading of unknown age. Raises InputError for an unusable value.
+        Tell it of every reading, during calls too. `age_s` is None for one of unknown age.
         """
-        contribution = Contribution(
-            value, "average", weight, exact, None, bound, self._terms is not None
-        )
-        self._driver.act(self._driver.machine.note_reading, contribution, age_s)
+        self._driver.act(self._driver.machine.note_reading, self.checked(value, **keywords), age_s)
 
     def stand_aside(self) -> None:
         """Stay on the ring, but out of its averages, until the next reading. A call waits on."""

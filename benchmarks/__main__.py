@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, fast, files, layers, model, recovery, resources
+from . import compare, endurance, fast, files, layers, model, recovery, resources
 from .report import print_targets
 from .rig import MOSQUITTO, allow_many_files
 
@@ -25,6 +25,7 @@ def main() -> int:
         "layers": lambda: layers.profile(options.turns),
         "exact": lambda: resources.exactness(options.turns),
         "memory": resources.memory,
+        "endurance": endurance.endurance,
         "crowd": resources.crowd,
         "idle": resources.idle,
         "resends": resources.resends,

@@ -20,6 +20,7 @@ _COMMANDS = (
     "schedule",
     "status",
     "dashboard",
+    "keygen",
     "deploy",
 )
 

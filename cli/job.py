@@ -6,10 +6,10 @@ from collections.abc import Callable, Coroutine
 from json import dumps
 from typing import Any
 
-from ..agent import Agent, AlreadyCountedError, AverageError
+from ..agent import AlreadyCountedError, AverageError
+from ..agent.sensor import SensorAgent
 from ..protocol.errors import BadValueError
 from ..protocol.text import name_agents
-from ..values.contribution import Contribution
 from ..values.forms import plain
 from .lines import TOO_LONG, Lines
 from .outlets import STDOUT
@@ -22,7 +22,7 @@ Work = Coroutine[Any, Any, None]
 class Job:
     """`keywords` go to every call, and to every check of a value."""
 
-    def __init__(self, agent: Agent, keywords: dict[str, Any], as_json: bool) -> None:
+    def __init__(self, agent: SensorAgent, keywords: dict[str, Any], as_json: bool) -> None:
         self._agent = agent
         self.keywords = keywords
         self._as_json = as_json
@@ -30,7 +30,7 @@ class Job:
         self.exit_code = 0
 
     def check(self, value: Any) -> None:
-        Contribution(value, "average", **self.keywords)
+        self._agent.checked(value, **self.keywords)
 
     async def once(self, value: Any) -> None:
         async with self._agent:

@@ -33,7 +33,9 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
     summary = "summarised as " if result.summarised else ""
     value = "withheld" if result.withheld else f"{summary}{_shown(result.average)}"
-    absent = f"  without {name_agents(result.absent)}" if result.absent else ""
+    names = [result.names[agent] for agent in result.absent if agent in result.names]
+    labels = f" ({printable(', '.join(names), _MAX_RESULT_CHARS)})" if names else ""
+    absent = f"  without {name_agents(result.absent)}{labels}" if result.absent else ""
     return f"{what}: {value}  ({who}, {_count(result.rounds, 'round')}){absent}"
 
 

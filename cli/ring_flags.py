@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from ..agent.options import checked_terms
+from ..agent.options import bound_from_environment, checked_terms
 from ..coordinator.ways import Ways, chosen_ways, parse_coloring
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..protocol.text import printable
 from ..transport.settings import from_environment, switch
-from .member_flags import Colluders, Private, ShareResult
+from ..values.limits import checked_bound
+from .member_flags import Bound, Colluders, Private, ShareResult
 from .options import MaxMessageBytes, text_flag
 
 
@@ -72,6 +73,10 @@ class LocalRingFlags(CoordinatorFlags):
     private: Private = None
     colluders: Colluders = None
     share_result: ShareResult = None
+    bound: Bound = None
+
+    def checked_bound(self) -> float | None:
+        return bound_from_environment() if self.bound is None else checked_bound(self.bound)
 
     def member_keywords(self, size: int) -> dict[str, Any]:
         """Those of each `Agent`, checked before any is started."""

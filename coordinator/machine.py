@@ -232,7 +232,8 @@ class CoordinatorMachine(Machine):
             entry.welcome, is_new = None, True
         has_turned = report.aside != entry.report.aside
         entry.report, entry.heard_at = report, self.now
-        entry.profile = report.profile or entry.profile
+        if report.profile:
+            roster.note_profile(agent, report.profile)
         entry.direct = entry.direct if report.direct is None else report.direct
         entry.takeover.hear_holder(report.echo)
         # A review takes time in proportion to the ring, so lesser news waits for the next tick.

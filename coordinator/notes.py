@@ -55,12 +55,13 @@ class Notes:
         )
 
     def _all(self, now: float) -> list[Note]:
+        names = self._roster.names
         notes = [
-            Note(id=agent, name=name, heard_s=round(now - heard_at, 1))
-            for agent, (name, heard_at) in self._roster.departed.items()
+            Note(id=agent, name=names.get(agent), heard_s=round(now - heard_at, 1))
+            for agent, heard_at in self._roster.departed.items()
         ]
         for agent, entry in self._roster.entries.items():
-            name, heard_s, age_s = entry.profile.name, now - entry.heard_at, entry.report.age_s
+            name, heard_s, age_s = names.get(agent), now - entry.heard_at, entry.report.age_s
             if name or age_s is not None or heard_s > self._silent_s:
                 age_s = None if age_s is None else round(age_s + heard_s, 1)
                 notes.append(Note(id=agent, name=name, heard_s=round(heard_s, 1), age_s=age_s))

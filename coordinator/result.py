@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
+from .roster import Roster
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,10 @@ class Result:
         tag: The tag of the call, if it had one.
         summarised: True if the results were too large to collect. Each is then a dict of
             "count", "min", "max" and "mean".
-        time: When the coordinator committed it, in seconds since 1970.
+        time: When the coordinator committed it, in seconds since 1970. `None` if an earlier
+            coordinator did, and may not have lived to publish it.
         absent: The ids of the ring's other agents.
+        names: The name of each agent that has one, by id.
         withheld: True if the ring is private and no agent shared its result. `average` is then
             `None`, as is the entry in `agents` of any agent that did not share.
     """
@@ -42,6 +45,7 @@ class Result:
     summarised: bool = False
     time: float | None = None
     absent: tuple[int, ...] = ()
+    names: Mapping[int, str] = field(default_factory=dict)
     withheld: bool = False
 
     @property
@@ -67,6 +71,8 @@ class Result:
             "spread": self.spread,
             "seconds": self.seconds,
             "agents": [{"id": agent, "result": self.agents[agent]} for agent in self.members],
+            "time": self.time,
+            "absent": list(self.absent),
         }
         if self.operation != "average":
             fields["operation"] = self.operation
@@ -74,8 +80,8 @@ class Result:
             fields["tag"] = self.tag
         if self.summarised:
             fields["summarised"] = True
-        if self.time is not None:
-            fields.update(time=self.time, absent=list(self.absent))
+        if self.names:
+            fields["names"] = {str(agent): name for agent, name in self.names.items()}
         if self.withheld:
             fields["withheld"] = True
         return fields
@@ -101,7 +107,9 @@ def count_numbers(result: Result) -> int:
     return result.size * sum(1 for _ in _numbers(result.average))
 
 
-def collect(verdict: Verdict, summaries: Mapping[int, Summary], size: int, time: float) -> Result:
+def collect(
+    verdict: Verdict, summaries: Mapping[int, Summary], roster: Roster, time: float | None
+) -> Result:
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     if first.withheld:
         first = next((summary for summary in summaries.values() if not summary.withheld), first)
@@ -115,8 +123,9 @@ def collect(verdict: Verdict, summaries: Mapping[int, Summary], size: int, time:
         operation=first.operation,
         tag=first.tag,
         summarised=first.large,
-        time=round(time, 3),
-        absent=tuple(sorted(set(range(1, size + 1)).difference(members))),
+        time=time and round(time, 3),
+        absent=tuple(sorted(set(range(1, roster.size + 1)).difference(members))),
+        names=dict(roster.names),
         withheld=first.withheld,
     )
 
@@ -127,6 +136,7 @@ def published(result: Result, max_bytes: int) -> bytes:
     text = json.dumps(fields)
     if len(text) > max_bytes:
         del fields["agents"]
+        fields.pop("names", None)
         fields.update(members=pack_ids(result.members), absent=pack_ids(result.absent))
         text = json.dumps(fields)
     return text.encode()

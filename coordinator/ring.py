@@ -202,7 +202,11 @@ class Ring:
         self._drop(list(self.roster.leavers))
         if absent := sorted(set(range(1, self._rules.size + 1)).difference(members)):
             machine.log(f"average {ledger.number} goes on without {name_agents(absent)}")
-        elif ledger.opened_term and self.deadlines.regathering_since is not None:
+        elif (
+            ledger.opened_term
+            and self.deadlines.regathering_since is not None
+            and not self.roster.aside()
+        ):
             machine.log(f"average {ledger.number} starts afresh with all agents")
         colluders = colluders_among({agent: self.roster.entries[agent] for agent in members})
         self.barrier = Barrier(ledger.open_epoch(), members, self._rules, ledger.number, colluders)
@@ -263,7 +267,7 @@ class Ring:
         summaries = barrier.summaries
         barrier.begin(self.ledger.number)
         self.broadcast()
-        self._publish(verdict, summaries)
+        self._publish(verdict, summaries, self._time_of_day())
         for agent in [agent for agent in self.deadlines.restarts if agent in barrier.members]:
             del self.deadlines.restarts[agent]
 
@@ -271,15 +275,14 @@ class Ring:
         """An earlier coordinator may have died before it published its last verdict."""
         verdict = self.ledger.history.latest
         if verdict and verdict.number > self._published_number:
-            self._publish(verdict, summaries_for(verdict, self.roster.reports()))
+            self._publish(verdict, summaries_for(verdict, self.roster.reports()), None)
 
-    def _publish(self, verdict: Verdict, summaries: dict[int, Summary]) -> None:
+    def _publish(self, verdict: Verdict, summaries: dict[int, Summary], time: float | None) -> None:
         self._published_number = verdict.number
         if verdict.fault:
             self._machine.log(verdict.fault.message)
         elif summaries:
-            size, time = self._rules.size, self._time_of_day()
-            self.results.append(collect(verdict, summaries, size, time))
+            self.results.append(collect(verdict, summaries, self.roster, time))
             message = published(self.results[-1], self._rules.budget.message_bytes)
             self._machine.outbox.append((RESULTS, message))
 

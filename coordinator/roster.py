@@ -26,8 +26,10 @@ class Roster:
         self.leavers: dict[int, float] = {}
         # What each id was last told on its way out, to be said again if it did not hear.
         self.dismissals: dict[int, Dismiss] = {}
-        # The name that each id had, and when it was last heard, if it is no longer here.
-        self.departed: dict[int, tuple[str | None, float]] = {}
+        # When each id that is no longer here was last heard.
+        self.departed: dict[int, float] = {}
+        # The name that each id has, or had when it was last here.
+        self.names: dict[int, str] = {}
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
 
@@ -62,16 +64,21 @@ class Roster:
     def admit(self, agent: int, report: Report, now: float) -> Entry:
         entry = self.entries[agent] = Entry(report, now)
         self.leavers.pop(agent, None)
-        name, _ = self.departed.pop(agent, (None, now))
-        entry.profile = Profile(name=name) if report.revision else entry.profile
+        self.departed.pop(agent, None)
         return entry
+
+    def note_profile(self, agent: int, profile: Profile) -> None:
+        self.entries[agent].profile = profile
+        if profile.name:
+            self.names[agent] = profile.name
+        else:
+            self.names.pop(agent, None)
 
     def mark_left(self, agent: int, now: float, stamp: int) -> None:
         self.leavers[agent], self._freed[agent] = now, stamp
 
     def drop(self, agent: int, stamp: int) -> None:
-        entry = self.entries.pop(agent)
-        self.departed[agent] = (entry.profile.name, entry.heard_at)
+        self.departed[agent] = self.entries.pop(agent).heard_at
         self.leavers.pop(agent, None)
         self._freed[agent] = stamp
 

@@ -69,11 +69,12 @@ def switch(given: object, keyword: str) -> bool:
 
 
 class Settings:
-    def __init__(self, **options: Unpack[Options]) -> None:
+    def __init__(self, prefix: str = "", /, **options: Unpack[Options]) -> None:
+        """With a `prefix`, gaps are filled from other variables, such as RINGAVG_TOPIC_USERNAME."""
         if unknown := options.keys() - Options.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
-        found = {key: from_environment(key) for key in Options.__annotations__} | given
+        found = {key: from_environment(prefix + key) for key in Options.__annotations__} | given
         self.urls = parse_urls(given.get("broker", found["broker"] or DEFAULT_BROKER))
         url = next((url for url in self.urls if url.username or url.password), self.urls[0])
         self.topics = Topics(given.get("ring", found["ring"] or DEFAULT_RING))

@@ -9,7 +9,7 @@ from ...agent.sensor import SensorAgent
 from ...transport.settings import from_environment, whole_number
 from ..file_flags import FileFlags
 from ..job import Job
-from ..member_flags import MemberFlags
+from ..member_flags import Bound, MemberFlags
 from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
 from ..sensors.fields import Fields
 from ..sensors.flags import SensorFlags
@@ -34,6 +34,7 @@ def command(
     ] = False,
     weight: Annotated[float | None, text_flag("W", "Its weight. Default: 1.")] = None,
     exact: Exact = False,
+    bound: Bound = None,
     json: Json = False,
     *,
     sensor: SensorFlags,
@@ -65,7 +66,7 @@ def command(
     fields, is_stream = Fields(sensor.field or ()), stdin or sensor.topic is not None
     own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight)
     agent = SensorAgent(id, **member.options(), **connection.options())
-    job = Job(agent, {"weight": own_weight, "exact": exact}, json)
+    job = Job(agent, {"weight": own_weight, "exact": exact, "bound": bound}, json)
     job.check(own)  # Refuses bad input before joining.
     if sensor.every is not None:
         from ..sensors.periodic import average_periodically

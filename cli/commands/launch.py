@@ -55,7 +55,7 @@ def command(
             f"-n must be from 1 to {MAX_PROCESSES}, not {size}; for a larger ring see "
             "`ringavg deploy`"
         )
-    member = ways.member_keywords(size) | {"size": size}
+    member = ways.member_keywords(size) | {"size": size, "bound": ways.checked_bound()}
     with Children() as children:
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(

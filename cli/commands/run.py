@@ -19,7 +19,6 @@ from .. import records
 from ..file_flags import FileFlags
 from ..history import History
 from ..inputs import ring_inputs
-from ..member_flags import Bound
 from ..options import (
     TAKES_VALUES,
     ConnectionFlags,
@@ -47,7 +46,6 @@ _CROWD = 128
 def command(
     values: Values = None,
     exact: Exact = False,
-    bound: Bound = None,
     json: Json = False,
     *,
     ways: LocalRingFlags,
@@ -67,6 +65,7 @@ def command(
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
     inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
     schedule = ways.ways().for_size(len(inputs))
+    bound = ways.bound if exact else ways.checked_bound()
     member, call = ways.member_keywords(len(inputs)), {"exact": exact, "bound": bound}
     if member["private"] and (record.trace or record.plot):
         raise InputError("a trace or a plot would show the inputs; leave it out, or --private")

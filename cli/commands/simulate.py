@@ -106,8 +106,10 @@ def _simulate(
         ends = zip(contributions, outcomes(plan, starts, arithmetic, show), strict=True)
         results = {i: plain(own.finish(end, plan.size)[0]) for i, (own, end) in enumerate(ends, 1)}
     seconds = float(f"{time.perf_counter() - began:.6f}")
+    now = int(1000 * time.time()) / 1000
+    result = Result(1, results[1], tuple(results), results, plan.rounds, seconds, time=now)
     try:
-        print_whole(Result(1, results[1], tuple(results), results, plan.rounds, seconds), json)
+        print_whole(result, json)
     finally:  # Even if the reader of our output has gone.
         if history:
             records.save(history, record)

@@ -23,6 +23,11 @@ _QUIET_S = 2.0
 async def average_periodically(
     job: Job, agent: SensorAgent, flags: SensorFlags, fields: Fields, ring: Options
 ) -> None:
+    if agent.is_private and flags.topic is not None and flags.topic_broker is None:
+        logger.warning(
+            "the readings reach this private agent through the ring's broker, which sees them "
+            "all; keep them at the site with --topic-broker"
+        )
     latest = Latest(fields, job.check)
     source = from_lines(latest) if flags.topic is None else from_topic(latest, flags, ring)
     async with source as feeding:

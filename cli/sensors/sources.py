@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import logging
-import os
 import re
 from collections.abc import AsyncIterator, Iterator
 
 from ...protocol.errors import BadValueError, InputError, RingError
 from ...transport.mqtt.connection import Connection
-from ...transport.settings import Options, Settings, client_id_of, variable
+from ...transport.settings import Options, Settings, client_id_of
 from ..lines import TOO_LONG, Lines
 from .flags import SensorFlags
 from .latest import Latest
@@ -81,29 +80,9 @@ def _on_ring_broker(ring: Options) -> Settings:
 def _on_site(flags: SensorFlags, ring: Options) -> Settings:
     """The ring's timeouts, and nothing of its login."""
     own = Settings(**ring)
-    with _only_site_variables():
-        settings = Settings(**flags.site_login())
+    settings = Settings("topic_", **flags.site_login())
     settings.timeout_s, settings.connect_timeout_s = own.timeout_s, own.connect_timeout_s
     return settings
-
-
-@contextlib.contextmanager
-def _only_site_variables() -> Iterator[None]:
-    """Settings fills its gaps from RINGAVG_X, which meanwhile holds only RINGAVG_TOPIC_X."""
-    prefix, site_prefix = variable(""), variable("topic_")
-    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(prefix)}
-    shown = {
-        prefix + name.removeprefix(site_prefix): text
-        for name, text in hidden.items()
-        if name.startswith(site_prefix)
-    }
-    os.environ.update(shown)
-    try:
-        yield
-    finally:
-        for name in shown:
-            del os.environ[name]
-        os.environ.update(hidden)
 
 
 @contextlib.contextmanager

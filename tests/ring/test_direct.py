@@ -45,7 +45,7 @@ async def averages(agents, length):
 
 
 class Meddler:
-    """Stands in front of an agent's port. `harm` is done to every connection after `spare` bytes."""
+    """Stands in front of an agent's port. After `spare` bytes, all connections suffer `harm`."""
 
     def __init__(self):
         self.target, self.port = free_port(), free_port()
@@ -137,7 +137,8 @@ async def test_a_link_that_fails_in_mid_average_falls_back_and_comes_back(wireta
             assert max(seen.size for seen in wiretap.seen) < 50_000
             assert "trading through the broker" in caplog.text
             meddler.harm = None
-            await until(lambda: caplog.text.count("is direct again") == 2)
+            await census(wiretap, direct=1)
+            assert "is direct again" in caplog.text
             wiretap.seen.clear()
             await averages(agents, 500_000)
             assert relayed(wiretap) == set()

@@ -162,8 +162,8 @@ async def test_owners_make_their_own_keys_and_outlast_restarts(ringavg, wiretap,
 async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, tmp_path):
     run = ringavg("run", "--private", "--json", "--broker", wiretap.url, 1e16, 1, -1e16)
     assert (await run.exits()).lines[0]["average"] == 1 / 3
-    program = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum([a.id] * 20000, bound=5)[-1])"
-    flags = ("--private", "--fast", "--colluders", 2, "--broker", wiretap.url)
+    program = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum([a.id] * 20000)[-1])"
+    flags = ("--private", "--fast", "--colluders", 2, "--bound", 5, "--broker", wiretap.url)
     launch = ringavg("launch", "-n", 5, *flags, "--", sys.executable, "-c", program)
     assert (await launch.exits()).out.count("] 15.0\n") == 5
     results = [json.loads(seen.payload) for seen in wiretap.seen if seen.topic.endswith("result")]

@@ -27,7 +27,6 @@ _ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
 _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
 # An idle link is tried this often, which also keeps its place in a NAT router.
 _PING_AFTER_S = 15.0
-_MAX_GREETING_S = 10.0
 
 
 class Owner(Protocol):
@@ -161,7 +160,7 @@ class Link(asyncio.BufferedProtocol):
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""
         self._silent_s += elapsed_s
         if not self.is_proven:
-            if self._silent_s > _MAX_GREETING_S:
+            if self._silent_s > 3 * patience_s:
                 self.drop("no answer")
         elif self._awaits_answer and self._silent_s > patience_s:
             self.drop(f"it has been silent for {patience_s:g} s")

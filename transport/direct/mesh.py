@@ -70,7 +70,8 @@ class Mesh:
             link.close()
         for partner in self._partners.values():
             if partner.route is not Route.DIRECT:
-                partner.unlinked_s, partner.retry_at_s = 0.0, self._tick_s
+                partner.route_s = partner.backoff_s = 0.0
+                self._retry_later(partner)
                 self._send_card(partner, wants_answer=True)
 
     def send(self, messages: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
@@ -134,6 +135,7 @@ class Mesh:
         # If both ends dialled at once, the other may be sending on the one before this.
         others = [o for o in self._links if o.is_proven and o.peer == link.peer and o is not link]
         partner.link, partner.route, held, partner.held = link, Route.DIRECT, partner.held, []
+        partner.route_s = 0.0
         for old in others[:-1]:
             old.close()
         for payload in held:
@@ -155,8 +157,14 @@ class Mesh:
                 partner.cause = f"{cause} at {partner.card.address}"
         elif link is partner.link:
             partner.link, partner.cause = None, cause or "no answer"
-            partner.unlinked_s, partner.retry_at_s = 0.0, self._tick_s
+            partner.backoff_s *= partner.route_s < _MAX_RETRY_S
+            partner.route_s = 0.0
+            self._retry_later(partner)
             self._fall_back(partner, is_fault=cause is not None)
+
+    def _retry_later(self, partner: Partner) -> None:
+        partner.backoff_s = min(2 * partner.backoff_s, _MAX_RETRY_S) or self._tick_s
+        partner.retry_at_s = partner.route_s + partner.backoff_s
 
     def _fall_back(self, partner: Partner, is_fault: bool) -> None:
         partner.route, partner.held = Route.BROKER, []
@@ -174,15 +182,17 @@ class Mesh:
         self._timer = self._loop.call_later(self._tick_s, self._tick)
         for link in list(self._links):
             link.tick(self._tick_s, self._patience_s)
-        for partner in [p for p in self._partners.values() if p.route is not Route.DIRECT]:
-            partner.unlinked_s += self._tick_s
-            if partner.unlinked_s >= partner.retry_at_s:
-                partner.retry_at_s += min(partner.unlinked_s, _MAX_RETRY_S)
+        for partner in self._partners.values():
+            partner.route_s += self._tick_s
+            if partner.route is Route.DIRECT:
+                continue
+            if partner.route_s >= partner.retry_at_s:
+                self._retry_later(partner)
                 self._send_card(partner, wants_answer=True)
                 self._dial(partner)
-            if partner.unlinked_s > self._patience_s and partner.route is Route.MAKING:
+            if partner.route_s > self._patience_s and partner.route is Route.MAKING:
                 self._fall_back(partner, is_fault=True)
-            elif partner.unlinked_s > _MAX_RETRY_S:
+            elif partner.route_s > _MAX_RETRY_S:
                 self._report(partner)
 
     async def close(self) -> None:

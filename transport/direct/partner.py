@@ -54,6 +54,8 @@ class Partner:
     # Why there is no link, and whether the log has said so.
     cause: str = "no answer"
     is_reported: bool = False
-    # How long it has had no link, and at what such time to try again.
-    unlinked_s: float = 0.0
+    # How long it has been on this route, and without a link, at what such time to try again.
+    route_s: float = 0.0
     retry_at_s: float = 0.0
+    # The wait before the last try. A link that fails soon after it is made does not reset it.
+    backoff_s: float = 0.0

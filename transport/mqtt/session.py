@@ -35,6 +35,14 @@ _FLUSH_S = 0.5
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 
 
+class _NobodyWaits(paho.MQTTMessageInfo):
+    def _set_as_published(self) -> None:
+        pass
+
+
+_NOBODY_WAITS = _NobodyWaits(0)
+
+
 def _raise_early_alert(stream: Any) -> None:
     """TLS 1.3 refuses a client's certificate after the handshake, and a write would hide why."""
     if isinstance(stream, ssl.SSLSocket):
@@ -202,7 +210,8 @@ class Session(aiomqtt.Client):
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         client, self._owes_ack = self._client, False
         for topic, payload in messages:
-            client.publish(topic, payload, retain=retain)
+            # Past `publish`, which would check the topic again and make a lock for each message.
+            client._send_publish(0, topic.encode(), payload, retain=retain, info=_NOBODY_WAITS)
         if client.want_write():
             self._write_later()
 
