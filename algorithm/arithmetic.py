@@ -6,6 +6,7 @@ the dilution by a spare seat (weight 0), and cancels the denominator of exact es
 """
 
 import math
+import operator
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -121,7 +122,8 @@ class Rounded(Dividing):
 
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
         if len(own) == len(received) == _TWO_LANES.size:  # One number: quicker without numpy.
-            (number, weight), (other, other_weight) = map(_TWO_LANES.unpack, (own, received))
+            number, weight = _TWO_LANES.unpack(own)
+            other, other_weight = _TWO_LANES.unpack(received)
             number, weight = number + other, weight + other_weight
             if math.isfinite(number + weight):
                 return _TWO_LANES.pack(number * 0.5, weight * 0.5)
@@ -253,11 +255,12 @@ class Exact(Dividing):
         return _EXACT_HEADER.size + _MAX_INTEGER_BYTES * lanes
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        tops = estimate.lanes[:count] * times
-        bottoms = np.broadcast_to(_weights(estimate, count), count)
+        tops = [top * times for top in estimate.lanes[:count].tolist()]
+        bottoms = _weights(estimate, count).tolist()
+        bottoms = bottoms * count if len(bottoms) == 1 else bottoms
         try:
             # Python rounds the quotient of two integers correctly, subnormal ones included.
-            result: Floats = (tops / bottoms).astype(np.float64)
+            result = np.array(list(map(operator.truediv, tops, bottoms)), np.float64)
         except OverflowError:
             return np.full(count, math.inf)
         for lanes in narrow:

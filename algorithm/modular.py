@@ -1,6 +1,7 @@
 """Sums modulo 2**w, in which masks cancel exactly. Every estimate of one length has one size."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from .arithmetic import Arithmetic, Bytes, Estimate
 
 # In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
 WIDE_BYTES = 536
-_WIDE = 1 << 8 * WIDE_BYTES
+_ALL_BITS = (1 << 8 * WIDE_BYTES) - 1
+_SIGN_BIT = 1 << 8 * WIDE_BYTES - 1
 _WORD = np.dtype("<i8")
 
 
@@ -21,8 +23,7 @@ class Wide(Arithmetic):
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
         if len(received) != len(own):
             raise ValueError("wrong length")
-        pairs = zip(wide_integers(own), wide_integers(received), strict=True)
-        return _wide_bytes([one + other for one, other in pairs])
+        return _wide_bytes(map(operator.add, wide_integers(own), wide_integers(received)))
 
     def encode(self, estimate: Estimate) -> Bytes:
         return _wide_bytes(estimate.lanes.tolist())
@@ -41,13 +42,13 @@ def wide_integers(data: Bytes) -> list[int]:
     return [int.from_bytes(data[at : at + WIDE_BYTES], "little") for at in starts]
 
 
-def signed(lanes: Sequence[int]) -> list[int]:
+def signed(lanes: Iterable[int]) -> list[int]:
     """The integers nearest 0 that wide lanes stand for."""
-    return [((lane + (_WIDE >> 1)) & (_WIDE - 1)) - (_WIDE >> 1) for lane in lanes]
+    return [((lane + _SIGN_BIT) & _ALL_BITS) - _SIGN_BIT for lane in lanes]
 
 
-def _wide_bytes(lanes: Sequence[int]) -> bytes:
-    return b"".join([(lane & (_WIDE - 1)).to_bytes(WIDE_BYTES, "little") for lane in lanes])
+def _wide_bytes(lanes: Iterable[int]) -> bytes:
+    return b"".join([(lane & _ALL_BITS).to_bytes(WIDE_BYTES, "little") for lane in lanes])
 
 
 class Words(Arithmetic):

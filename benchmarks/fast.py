@@ -8,31 +8,35 @@ from .rig import Job, Team, interleaved, is_installed, mosquitto
 MILLION = 1_000_000
 
 
+def _race(top: Job, bottom: Job, turns: int) -> list[float]:
+    """Two at a time: even idle, 64 more processes would disturb the caches of both."""
+    return ratios(*interleaved([top, bottom], turns, turn_s=0.5))
+
+
 def speed(turns: int) -> None:
     with mosquitto() as (port, _):
-        for size, length, most, aim in ((8, 1, 1.2, 0.8), (64, 1, 1.5, 1), (8, MILLION, 1.5, 0.9)):
-            job = Job("ringavg", size, port, length, "final")
-            case = f"{size} agents, {'one number' if length == 1 else 'a million numbers'}"
-            jobs = {"fast": job.fast()}
-            if is_installed("gloo"):
-                jobs["gloo"] = job._replace(contender="gloo")
-            if size == 64:
-                jobs["ring"] = job
-            if length == MILLION:
-                jobs["star"] = job._replace(contender="star")
-            times = dict(zip(jobs, interleaved(list(jobs.values()), 2 * turns), strict=True))
-            if "gloo" in times:
-                found = ratios(times["fast"], times["gloo"])
-                target(f"{case}, `--fast`: over gloo", found, most=most, aim=aim)
-            if "ring" in times:
-                found = ratios(times["ring"], times["fast"])
-                target(f"{case}, `--fast`: times faster than `final`", found, least=6, aim=12)
-            if "star" in times:
-                found = ratios(times["star"], times["fast"])
-                target(f"{case}, `--fast`: times faster than the star", found, least=1.5, aim=3)
-        jobs = {"old": job._replace(contender="released"), "new": job._replace(schedule="sliced")}
-        found = ratios(*interleaved(list(jobs.values()), 2 * turns))
-        target(f"{case}, `sliced`: times faster than version 0.1", found, least=2, aim=2.4)
+        small = Job("ringavg", 8, port, barrier="final")
+        crowd, large = small._replace(size=64), small._replace(length=MILLION)
+        names = {small: "8 agents, one number", crowd: "64 agents, one number"}
+        names[large] = "8 agents, a million numbers"
+        if is_installed("gloo"):
+            for job, most, aim in ((small, 1.2, 0.8), (crowd, 1.5, 1), (large, 1.5, 0.9)):
+                found = _race(job.fast(), job._replace(contender="gloo"), turns)
+                target(f"{names[job]}, `--fast`: over gloo", found, most=most, aim=aim)
+            found = _race(*(crowd._replace(contender=name) for name in ("floor", "gloo")), turns)
+            target(f"{names[crowd]}, its messages alone: over gloo", found, most=1.5)
+        found = _race(crowd, crowd.fast(), turns)
+        target(f"{names[crowd]}, `--fast`: times faster than `final`", found, least=6, aim=12)
+        found = _race(crowd._replace(contender="released"), crowd.fast(), turns)
+        target(
+            f"{names[crowd]}, `--fast`: times faster than `final` in 0.1", found, least=6, aim=12
+        )
+        found = _race(large._replace(contender="star"), large.fast(), turns)
+        target(f"{names[large]}, `--fast`: times faster than the star", found, least=1.5, aim=3)
+        found = _race(
+            large._replace(contender="released"), large._replace(schedule="sliced"), turns
+        )
+        target(f"{names[large]}, `sliced`: times faster than version 0.1", found, least=2, aim=2.4)
 
 
 def traffic() -> None:

@@ -177,7 +177,11 @@ def interleaved(jobs: Sequence[Job], turns: int, turn_s: float = 0.2) -> list[li
     """Seconds for an average, for each job and turn. The contenders take turns, all alive."""
     with contextlib.ExitStack() as stack:
         teams = [stack.enter_context(Team(job)) for job in jobs]
-        counts = [max(1, min(500, round(turn_s / team.time(1)))) for team in teams]
+        counts = [1] * len(teams)
+        # Each try also warms its team up: links are made, and Python specialises the code.
+        for seconds in (turn_s, 5 * turn_s, turn_s):
+            took = [team.time(count) for team, count in zip(teams, counts, strict=True)]
+            counts = [max(1, min(500, round(seconds / each))) for each in took]
         times: list[list[float]] = [[] for _ in jobs]
         for turn in range(turns):
             for offset in range(len(teams)):

@@ -151,12 +151,12 @@ async def serve(job: Job, agent: int) -> None:
     idle_bytes = _memory()["VmRSS"] - 8 * job.length
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     orders, answers = await _connect(job, agent)
+    shifts = itertools.cycle([1, -1])  # So that a stale answer is a wrong one.
     while order := await orders.readline():
         count = int(order)
         await average(own)  # Brings everyone to the same moment.
         began = time.perf_counter()
-        for turn in range(count):
-            shift = -1 if turn % 2 else 1  # So that a stale answer is a wrong one.
+        for shift in itertools.islice(shifts, count):
             own += shift
             mean += shift
             result = await average(own)

@@ -65,7 +65,7 @@ class Contribution:
         self.hidden_bound = limit if private else None
         is_in_integers = bool(exact) or (private and limit is None)
         self.arithmetic = arithmetic_for(operation, is_in_integers)
-        self._is_rounded = isinstance(self.arithmetic, Rounded) and not private
+        self._is_rounded = type(self.arithmetic) is Rounded and not private
         if is_in_integers:
             self.start = exact_start(parts, weights, self.count)
         elif private:

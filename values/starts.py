@@ -117,6 +117,8 @@ def rounded_start(
 
 
 def exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
+    if weights is None and parts[0][0] is NUMBER and math.isfinite(number := parts[0][1].item()):
+        return Exact.start([number.as_integer_ratio(), (1, 1)])
     _copy(parts, count, 0)
     values = [ratio for _, array in parts for ratio in _ratios(array)]
     factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]

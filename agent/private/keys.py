@@ -5,7 +5,7 @@ three keys for each epoch: one for masks, and one to seal each direction. The ep
 into them, so two agents that were told different things share no key.
 """
 
-import hmac
+import hashlib
 import json
 import struct
 
@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA256, Hash
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ...algorithm.masks import Mask
@@ -54,9 +54,7 @@ class Keyring:
         secret = self._private.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
         ends = sorted([(self._agent, self.own.key), (other.id, other.key)])
         purpose = json.dumps(["ringavg epoch", self._ring, ends, term, context]).encode()
-        digest = Hash(SHA256())
-        digest.update(purpose)
-        material = HKDF(SHA256(), 96, None, digest.finalize()).derive(secret)
+        material = HKDF(SHA256(), 96, None, hashlib.sha256(purpose).digest()).derive(secret)
         return PairKeys(material, term, is_lower=self._agent < other.id)
 
 
@@ -65,16 +63,19 @@ class PairKeys:
 
     def __init__(self, material: bytes, term: int, is_lower: bool) -> None:
         self._term, self._is_lower = term, is_lower
-        self._for_masks = material[:32]
+        self._masks = Cipher(algorithms.AES256(material[:32]), modes.CTR(bytes(16))).encryptor()
         upward, downward = AESGCM(material[32:64]), AESGCM(material[64:])
         self._outward, self._inward = (upward, downward) if is_lower else (downward, upward)
         self._sealed = 0
 
     def mask(self, number: int, digest: bytes) -> Mask:
-        """The stream for one average. Two agents whose values differ in form get unrelated ones."""
-        key = hmac.digest(self._for_masks, number.to_bytes(8) + digest, "sha256")
-        stream = Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
-        return Mask(self._is_lower, lambda size: stream.update(bytes(size)))
+        """The stream for one average, which ends the one before.
+
+        Two agents whose values differ in form get unrelated streams. The counter starts at a hash,
+        so two streams of at most 2**25 blocks overlap with a chance under 2**-100.
+        """
+        self._masks.reset_nonce(hashlib.sha256(number.to_bytes(8) + digest).digest()[:16])
+        return Mask(self._is_lower, lambda size: self._masks.update(bytes(size)))
 
     def seal(self, payload: bytes) -> bytes:
         self._sealed += 1

@@ -54,7 +54,7 @@ class PrivateMachine(AgentMachine):
         self.now = now
         if sender == COORDINATOR:
             super().receive(sender, payload, now)
-        elif SEALED_HEADER.size < len(payload) <= MAX_DIRECT_BYTES and not self.is_gone:
+        elif SEALED_HEADER.size < len(payload) <= MAX_DIRECT_BYTES:
             magic, term, _ = SEALED_HEADER.unpack_from(payload)
             if magic == SEALED_MAGIC and term > self._term:
                 self._unopened.append((sender, payload))
@@ -66,7 +66,10 @@ class PrivateMachine(AgentMachine):
             self._damaged[sender] = 0
             super().receive(sender, payload, self.now)
         elif (
-            (attempt := self.standing.running) and attempt.awaited and attempt.awaited[0] == sender
+            not self.is_leaving
+            and (attempt := self.standing.running)
+            and attempt.awaited
+            and attempt.awaited[0] == sender
         ):
             self._damaged[sender] += 1
             if self._damaged[sender] >= _MAX_DAMAGED:

@@ -34,7 +34,7 @@ PURE_LIBRARIES = {
         "functools",
         "hashlib",
     ),
-    *("cryptography", "hmac"),
+    "cryptography",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]

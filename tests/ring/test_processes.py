@@ -26,7 +26,17 @@ async def test_everything_may_start_in_any_order(ringavg):
     await all_print([first, *others, coordinator], 4)
     assert first.lines == [{"id": 1, "number": 1, "average": pytest.approx(4), "size": 3}]
     (result,) = coordinator.lines
-    assert list(result) == ["number", "average", "size", "rounds", "spread", "seconds", "agents", "time", "absent"]
+    assert list(result) == [
+        "number",
+        "average",
+        "size",
+        "rounds",
+        "spread",
+        "seconds",
+        "agents",
+        "time",
+        "absent",
+    ]
     assert [agent["id"] for agent in result["agents"]] == [1, 2, 3]
 
 

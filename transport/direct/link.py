@@ -71,7 +71,7 @@ class Link(asyncio.BufferedProtocol):
         self.drop("the connection was closed" if self.is_proven else "it hung up")
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer[self._filled :]
+        return self._buffer[self._filled :] if self._filled else self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         self._filled += nbytes
@@ -154,7 +154,10 @@ class Link(asyncio.BufferedProtocol):
         if self._seals and self._transport and not self._transport.is_closing():
             self._owes_answer = False
             sealed = self._seals.seal(content)
-            self._transport.writelines((_LENGTH.pack(len(sealed)), sealed))
+            if len(sealed) < _FIRST_BUFFER_BYTES:  # One piece is quicker to write than two.
+                self._transport.write(_LENGTH.pack(len(sealed)) + sealed)
+            else:
+                self._transport.writelines((_LENGTH.pack(len(sealed)), sealed))
 
     def tick(self, elapsed_s: float, patience_s: float) -> None:
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""

@@ -15,6 +15,7 @@ from typing import Any
 
 import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.enums import MQTTErrorCode
 
 from ...protocol.errors import BrokerError
 from ..settings import Settings
@@ -32,6 +33,7 @@ _MIN_QUIET_S, _MAX_QUIET_S = 2.0, 5.0
 _MIN_TCP_CONNECT_S = 3.0
 _MIN_ANSWER_S = 10.0
 _FLUSH_S = 0.5
+_RETAINED, _QOS = 0b0001, 0b0110
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -80,7 +82,7 @@ class Session(aiomqtt.Client):
         self._url = url
         self._receive = receive
         self._receive_retained = receive_retained
-        self._inbox: list[paho.MQTTMessage] = []
+        self._inbox: list[tuple[str, bytes, bool]] = []
         self._last_complaint = ""
         self._owes_ack = False
         self._is_heard = False
@@ -158,8 +160,10 @@ class Session(aiomqtt.Client):
             stream.send = writer = FrameWriter(tcp)
             stream._create_frame = writer.answer
         self._ahead = vars(client)["_sock_recv"] = ReadAhead(client._sock_recv)
-        # paho would match each topic against its callbacks, of which there are none.
-        vars(client)["_handle_on_message"] = self._inbox.append
+        vars(client)["_handle_publish"] = self._take_publish
+        vars(client)["_handle_on_message"] = lambda message: self._inbox.append(
+            (message.topic, bytes(message.payload), message.retain)
+        )
         with contextlib.suppress(OSError):
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._loop.add_reader(self._fileno, self._read)
@@ -194,13 +198,27 @@ class Session(aiomqtt.Client):
             self._lost.set()
         self._hand_over()
 
+    def _take_publish(self) -> MQTTErrorCode:
+        """In place of paho's, which makes a lock and several copies for each message.
+
+        At QoS 0, a packet holds just a topic, after its length, and the payload.
+        """
+        packet = self._client._in_packet
+        if packet["command"] & _QOS:  # amqtt sends retained messages as they were published.
+            return paho.Client._handle_publish(self._client)
+        body = memoryview(packet["packet"])
+        end = 2 + (body[0] << 8 | body[1])
+        topic = str(body[2:end], "utf-8", "replace")
+        self._inbox.append((topic, bytes(body[end:]), bool(packet["command"] & _RETAINED)))
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
+
     def _hand_over(self) -> None:
         self._owes_ack = self._is_heard = True
         inbox = self._inbox.copy()
         self._inbox.clear()
-        for message in inbox:
-            if receive := self._receive_retained if message.retain else self._receive:
-                receive(message.topic, bytes(message.payload))
+        for topic, payload, is_retained in inbox:
+            if receive := self._receive_retained if is_retained else self._receive:
+                receive(topic, payload)
         if self._owes_ack and _QUICKACK and not self._lost.is_set():
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer does that by itself; without one, Linux would wait 40 ms.
