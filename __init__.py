@@ -23,14 +23,19 @@ __all__ = [
     "RefusedError",
     "Result",
     "RingError",
+    "Simulation",
     "StalledError",
     "UndefinedError",
     "WithdrawnError",
+    "launch",
+    "matrices",
+    "simulate",
 ]
 
 if TYPE_CHECKING:
     from .agent import *
     from .coordinator import *
+    from .local import *
 
     __version__: str
 else:
@@ -40,7 +45,8 @@ else:
             return importlib.import_module("importlib.metadata").version(__name__)
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = ".coordinator" if name in ("Coordinator", "Result") else ".agent"
+        home = ".agent" if name.endswith(("Agent", "Error")) else ".local"
+        home = ".coordinator" if name in ("Coordinator", "Result") else home
         return getattr(importlib.import_module(home, __name__), name)
 
     def __dir__() -> list[str]:

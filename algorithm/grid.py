@@ -9,6 +9,8 @@ Sliced, a pair splits its lanes on every ring but the last, and each keeps one h
 halves then go back along the same rings. That takes d - 1 more rounds, and about two arrays.
 """
 
+from fractions import Fraction
+
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
 from .pieces import NOTHING, Mosaic, copied, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
@@ -37,6 +39,9 @@ class GridPlan(Plan):
             partner = ((place - 1) ^ self.inside) + 1
             return Move(partner, round) if partner <= self.size else None
         return Move(((place - 1) ^ (1 << digit)) + 1, round) if place <= self.inside else None
+
+    def weight(self, step: int) -> Fraction:
+        return Fraction(1, 2 if step <= self.has_guests + self.rings else 1)
 
     def partners(self, place: int) -> set[int]:
         moves = (self.move(place, round) for round in range(1, self.rings + self.has_guests + 1))

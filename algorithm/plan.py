@@ -6,6 +6,7 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 """
 
 from abc import ABC, abstractmethod
+from fractions import Fraction
 from typing import NamedTuple
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
@@ -54,6 +55,10 @@ class Plan(ABC):
     @abstractmethod
     def move(self, place: int, round: int) -> Move | None:
         """None for an agent with no partner in that round. With one partner, steps only rise."""
+
+    @abstractmethod
+    def weight(self, step: int) -> Fraction:
+        """The share that a seat takes from its partner in that step."""
 
     @abstractmethod
     def partners(self, place: int) -> set[int]:

@@ -13,11 +13,13 @@ docs/algorithm.md gives the reasons.
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Generic, Literal, TypeVar
 
 from .arithmetic import Arithmetic, Bytes, Dividing, Estimate, Floats, answers
 from .pieces import copied
 from .plan import Move, Plan, Seats
+from .rule import divisor
 
 A = TypeVar("A", bound=Arithmetic)
 
@@ -75,6 +77,9 @@ class RingPlan(Plan):
         if step := self.step_on(self.pre(place), round):
             return Move(self.pre(place), step, _FACING_PRE)
         return None
+
+    def weight(self, step: int) -> Fraction:
+        return 1 - Fraction(1, divisor(step, self.steps))
 
     def partners(self, place: int) -> set[int]:
         return {self.pre(place), self.post(place)} - {place}

@@ -9,10 +9,13 @@ that it got last. A slice is finished in one place, so every agent ends with the
 An odd ring has the spare seat of "fastest", and the same map from steps to rounds.
 """
 
+from fractions import Fraction
+
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 from .pieces import Mosaic, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
 from .ring import RingPlan
+from .rule import divisor
 
 
 class SlicedPlan(Plan):
@@ -24,6 +27,9 @@ class SlicedPlan(Plan):
 
     def move(self, place: int, round: int) -> Move | None:
         return self.pairings.move(place, round)
+
+    def weight(self, step: int) -> Fraction:
+        return 1 - Fraction(step <= self.slices, divisor(step, self.slices))
 
     def partners(self, place: int) -> set[int]:
         return self.pairings.partners(place)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, endurance, fast, files, layers, model, recovery, resources
+from . import compare, endurance, fast, files, layers, model, private, recovery, resources
 from .report import print_targets
 from .rig import MOSQUITTO, allow_many_files
 
@@ -19,6 +19,7 @@ def main() -> int:
         "pairs": lambda: compare.pairs(options.turns),
         "release": lambda: compare.release(options.turns),
         "fast": lambda: fast.speed(options.turns),
+        "private": lambda: private.speed(options.turns),
         "traffic": fast.traffic,
         "scale": lambda: model.scale(min(options.turns, 3)),
         "start-up": lambda: compare.start_up(options.turns),

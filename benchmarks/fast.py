@@ -8,7 +8,7 @@ from .rig import Job, Team, interleaved, is_installed, mosquitto
 MILLION = 1_000_000
 
 
-def _race(top: Job, bottom: Job, turns: int) -> list[float]:
+def race(top: Job, bottom: Job, turns: int) -> list[float]:
     """Two at a time: even idle, 64 more processes would disturb the caches of both."""
     return ratios(*interleaved([top, bottom], turns, turn_s=0.5))
 
@@ -21,21 +21,19 @@ def speed(turns: int) -> None:
         names[large] = "8 agents, a million numbers"
         if is_installed("gloo"):
             for job, most, aim in ((small, 1.2, 0.8), (crowd, 1.5, 1), (large, 1.5, 0.9)):
-                found = _race(job.fast(), job._replace(contender="gloo"), turns)
+                found = race(job.fast(), job._replace(contender="gloo"), turns)
                 target(f"{names[job]}, `--fast`: over gloo", found, most=most, aim=aim)
-            found = _race(*(crowd._replace(contender=name) for name in ("floor", "gloo")), turns)
+            found = race(*(crowd._replace(contender=name) for name in ("floor", "gloo")), turns)
             target(f"{names[crowd]}, its messages alone: over gloo", found, most=1.5)
-        found = _race(crowd, crowd.fast(), turns)
+        found = race(crowd, crowd.fast(), turns)
         target(f"{names[crowd]}, `--fast`: times faster than `final`", found, least=6, aim=12)
-        found = _race(crowd._replace(contender="released"), crowd.fast(), turns)
+        found = race(crowd._replace(contender="released"), crowd.fast(), turns)
         target(
             f"{names[crowd]}, `--fast`: times faster than `final` in 0.1", found, least=6, aim=12
         )
-        found = _race(large._replace(contender="star"), large.fast(), turns)
+        found = race(large._replace(contender="star"), large.fast(), turns)
         target(f"{names[large]}, `--fast`: times faster than the star", found, least=1.5, aim=3)
-        found = _race(
-            large._replace(contender="released"), large._replace(schedule="sliced"), turns
-        )
+        found = race(large._replace(contender="released"), large._replace(schedule="sliced"), turns)
         target(f"{names[large]}, `sliced`: times faster than version 0.1", found, least=2, aim=2.4)
 
 

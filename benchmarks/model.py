@@ -1,7 +1,7 @@
-"""A cost model for one number on an even ring: calibrated at 64 agents, then checked elsewhere.
+"""A cost model for one number: calibrated on a small ring, checked on others, and extrapolated.
 
-Each agent has a host, one latency away from a hub that has a core for the broker and one for the
-coordinator. docs/performance.md states the formulas.
+Each agent has a host, one latency away from its partners and from a hub that has a core for the
+broker and one for the coordinator. docs/performance.md states the formula.
 """
 
 import os
@@ -10,10 +10,17 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from .report import figure, heading, row
+from ringavg.algorithm.schedules import checked_schedule
+
+from .report import figure, heading, ratios, row, target
 from .rig import Job, Team, await_port, cpu_seconds, free_port, mosquitto, started
 
-BARRIERS = ("round", "final")
+WAYS = {
+    "ring, `round`": {},
+    "ring, `final`": {"barrier": "final"},
+    "grid, `final`": {"barrier": "final", "topology": "grid"},
+    "`--fast`": {"barrier": "final", "topology": "grid", "direct": True},
+}
 
 
 class Costs(NamedTuple):
@@ -24,88 +31,83 @@ class Costs(NamedTuple):
     coordinator: float
 
 
-def messages(size: int, barrier: str) -> Costs:
+def _rounds_and_barriers(job: Job) -> tuple[int, int]:
+    rounds = checked_schedule(job.size, job.schedule, None, job.topology).small.rounds
+    return rounds, rounds if job.barrier == "round" else 1
+
+
+def messages(job: Job) -> Costs:
     """How many such messages one average has, for each of the three."""
-    rounds = size // 2
-    barriers = rounds if barrier == "round" else 1
-    return Costs(rounds + barriers, size * (rounds + 2 * barriers), size * barriers)
+    rounds, barriers = _rounds_and_barriers(job)
+    relayed = 0 if job.direct else rounds
+    return Costs(rounds + barriers, job.size * (relayed + 2 * barriers), job.size * barriers)
 
 
-def calibrate(port: int, broker: int) -> Costs:
-    size, count = 64, 8
-    with Team(Job("ringavg", size, port)) as team:
-        team.read(1)
+def calibrate(job: Job, broker: int, count: int) -> Costs:
+    with Team(job) as team:
+        team.read(2)
         pids = (team.pids[1], broker, team.pids[0])
         before = list(map(cpu_seconds, pids))
         team.read(count - 1)
         used = [cpu_seconds(pid) - was for pid, was in zip(pids, before, strict=True)]
-    return Costs(*(s / count / n for s, n in zip(used, messages(size, "round"), strict=True)))
+    used[0] /= job.crowding
+    costs = Costs(*(s / count / n for s, n in zip(used, messages(job), strict=True)))
+    heading("CPU for one message, µs", *Costs._fields)
+    row([f"{job.size} agents, {job.crowding} to a process", *(figure(1e6 * c) for c in costs)])
+    return costs
 
 
-def loads(costs: Costs, size: int, barrier: str) -> Costs:
-    return Costs(
-        *(cost * count for cost, count in zip(costs, messages(size, barrier), strict=True))
-    )
+def loads(costs: Costs, job: Job) -> Costs:
+    return Costs(*(cost * count for cost, count in zip(costs, messages(job), strict=True)))
 
 
-def on_hosts(costs: Costs, size: int, barrier: str, latency_s: float) -> dict[str, float]:
+def on_hosts(costs: Costs, job: Job, latency_s: float) -> dict[str, float]:
     """The parts of one average's time. The two cores of the hub work side by side."""
-    load = loads(costs, size, barrier)
+    load, (rounds, barriers) = loads(costs, job), _rounds_and_barriers(job)
     hub = max(("broker", "coordinator"), key=load._asdict().__getitem__)
-    return {
-        "latency": 2 * latency_s * messages(size, barrier).agent + load.agent,
-        hub: getattr(load, hub),
-    }
+    hops = rounds * (1 if job.direct else 2) + 2 * barriers
+    return {"latency": hops * latency_s + load.agent, hub: getattr(load, hub)}
 
 
-def on_one_machine(costs: Costs, size: int, barrier: str) -> float:
-    load = loads(costs, size, barrier)
-    return (size * load.agent + load.broker + load.coordinator) / (os.cpu_count() or 1)
+def on_one_machine(costs: Costs, job: Job) -> float:
+    load = loads(costs, job)
+    return (job.size * load.agent + load.broker + load.coordinator) / (os.cpu_count() or 1)
 
 
 def model(turns: int) -> None:
     with mosquitto() as (port, broker):
-        costs = calibrate(port, broker)
-        heading("CPU for one message, µs", *Costs._fields)
-        row(["", *(figure(1e6 * cost) for cost in costs)])
-        heading("agents", "latency, ms", "barrier", "model, ms", "measured, ms", "ratio")
-        for size, latency_s in (
-            (8, 0),
-            (32, 0),
-            (128, 0),
-            (4, 1e-3),
-            (8, 1e-3),
-            (8, 0.02),
-            (32, 0.02),
-        ):
-            for barrier in BARRIERS:
-                measured = _measure(Job("ringavg", size, port, barrier=barrier), latency_s, turns)
-                predicted = on_one_machine(costs, size, barrier)
+        costs = calibrate(Job("ringavg", 64, port), broker, 8)
+        heading("agents", "latency, ms", "way", "model, ms", "measured, ms", "ratio")
+        for size, latency_s in ((8, 0), (128, 0), (8, 1e-3), (32, 0.02)):
+            for name in list(WAYS)[:3]:
+                job = Job("ringavg", size, port)._replace(**WAYS[name])
+                measured, predicted = _measure(job, latency_s, turns), on_one_machine(costs, job)
                 if latency_s:
-                    predicted = max(
-                        predicted, sum(on_hosts(costs, size, barrier, latency_s).values())
-                    )
+                    predicted = max(predicted, sum(on_hosts(costs, job, latency_s).values()))
                 times = (figure(1e3 * seconds) for seconds in (predicted, measured))
-                row([size, f"{1e3 * latency_s:g}", barrier, *times, f"{measured / predicted:.2f}"])
-    cases = [(latency_s, barrier) for latency_s in (1e-3, 0.02) for barrier in BARRIERS]
-    heading("agents", *(f"{1e3 * latency_s:g} ms, `{barrier}`" for latency_s, barrier in cases))
-    for size in (10, 100, 1_000, 10_000):
-        parts = [on_hosts(costs, size, barrier, latency_s) for latency_s, barrier in cases]
-        row(
-            [
-                f"{size:,}",
-                *(f"{figure(sum(p.values()))} s, {max(p, key=p.__getitem__)}" for p in parts),
-            ]
-        )
-    row(["the hub leads from", *(_crossover(costs, *case) for case in cases)])
+                row([size, f"{1e3 * latency_s:g}", name, *times, f"{measured / predicted:.2f}"])
+    heading("agents", "latency, ms", *WAYS)
+    for latency_s in (1e-3, 0.02):
+        for size in (10, 100, 1_000, 10_000):
+            jobs = (Job("ringavg", size, 0)._replace(**way) for way in WAYS.values())
+            parts = (on_hosts(costs, job, latency_s) for job in jobs)
+            cells = (f"{figure(sum(p.values()))} s, {max(p, key=p.__getitem__)}" for p in parts)
+            row([f"{size:,}", f"{1e3 * latency_s:g}", *cells])
 
 
-def _crossover(costs: Costs, latency_s: float, barrier: str) -> str:
-    for size in range(2, 10_001, 2):
-        parts = on_hosts(costs, size, barrier, latency_s)
-        if 2 * parts["latency"] < sum(parts.values()):
-            return f"{size:,} agents"
-    return "never"
+def scale(turns: int) -> None:
+    """1,024 agents in eight processes, beside the model as calibrated on 128 in as many."""
+    names = ("ring, `final`", "grid, `final`")
+    with mosquitto() as (port, broker):
+        costs = calibrate(Job("ringavg", 128, port, crowding=16), broker, 3)
+        jobs = [Job("ringavg", 1024, port, crowding=128)._replace(**WAYS[name]) for name in names]
+        with Team(jobs[0]) as ring, Team(jobs[1]) as grid:
+            times = list(zip(*((ring.time(1), grid.time(3)) for _ in range(turns)), strict=True))
+    heading("1,024 agents", "model, s", "measured, s", "ratio")
+    for name, job, measured in zip(names, jobs, map(statistics.median, times), strict=True):
+        predicted = on_one_machine(costs, job)
+        row([name, figure(predicted), figure(measured), f"{measured / predicted:.2f}"])
+    target("1,024 agents, one number: a grid over the ring", ratios(*times[::-1]), most=0.1)
 
 
 def _measure(job: Job, latency_s: float, turns: int) -> float:

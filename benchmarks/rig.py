@@ -28,7 +28,17 @@ _MPIRUN = (
     "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca pml ob1 --mca btl tcp,self "
     "--mca btl_tcp_if_include lo --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n"
 )
-_NEEDS = {"mpi": ["mpi4py"], "gloo": ["torch"], "disropt": ["mpi4py", "disropt"]}
+_NEEDS = {"mpi": ["mpi4py"], "gloo": ["torch"], "disropt": ["mpi4py", "disropt"], "mpyc": ["mpyc"]}
+# MPyC listens on every interface, so it gets a network of its own that has only loopback.
+_ISOLATED = (
+    "unshare",
+    "--map-root-user",
+    "--net",
+    "sh",
+    "-c",
+    'ip link set lo up && exec "$@"',
+    "sh",
+)
 
 
 class Job(NamedTuple):
@@ -149,6 +159,7 @@ class Team(contextlib.ExitStack):
         listener.listen(4096)
         listener.settimeout(_PATIENCE_S)
         launcher = [*_MPIRUN.split(), job.size] if job.contender in ("mpi", "disropt") else []
+        launcher = list(_ISOLATED) if job.contender == "mpyc" else launcher
         worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))
         environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
         if job.contender == "released":

@@ -4,6 +4,7 @@ import asyncio
 import functools
 import itertools
 import json
+import operator
 import os
 import sys
 import time
@@ -96,6 +97,22 @@ async def gloo(job: Job, agent: int) -> Average:
     return average
 
 
+async def mpyc(job: Job, agent: int) -> Average:
+    """The cheapest way that it has: a sum of secret integers, scaled and divided in the clear."""
+    sys.argv[1:] = ["-M", str(job.size), "-I", str(agent - 1), "--no-log"]
+    from mpyc.runtime import mpc
+
+    await mpc.start()
+    secret, scale = mpc.SecInt(48), 2**40
+
+    async def average(value: Any) -> Any:
+        shares = mpc.input(secret.array(np.rint(value * scale).astype(np.int64)))
+        total = await mpc.output(functools.reduce(operator.add, shares))
+        return total.astype(float) / (scale * job.size)
+
+    return average
+
+
 async def disropt(job: Job, agent: int) -> Average:
     """Metropolis weights, for exactly as many iterations as these inputs need to reach 1e-9."""
     from disropt.agents import Agent as Peer
@@ -124,6 +141,7 @@ _JOINERS = {
     "gloo": gloo,
     "disropt": disropt,
     "floor": floor,
+    "mpyc": mpyc,
 }
 _open_streams: list[object] = []
 
@@ -181,7 +199,7 @@ def main() -> None:
     else:
         if job.contender == "gloo":
             import torch  # noqa: F401  Once, rather than in every fork.
-        first = 1 if job.contender == "gloo" else 0
+        first = 1 if job.contender in ("gloo", "mpyc") else 0
         agent = next(
             (agent for agent in range(first + 1, job.size + 1, job.crowding) if not os.fork()),
             first,

@@ -49,6 +49,8 @@ def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = 
         )
     if as_json:
         fields = result.as_dict()
+        # Nobody is ever absent here, and without a time, two runs can be compared.
+        del fields["time"], fields["absent"]
         if pids:
             fields["agents"] = [{"id": 0, "pid": pids[a["id"]]} | a for a in fields["agents"]]
         print(json.dumps(fields), flush=True)

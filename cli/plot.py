@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..algorithm.arithmetic import Estimate, Floats, answers
 from ..algorithm.simulation import gossip_by_round
+from ..local.history import History
 from ..protocol.text import printable
-from .history import History
 from .ring_plot import draw_ring
 
 # Agents' lines differ in marker as well as colour.

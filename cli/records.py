@@ -1,5 +1,6 @@
 """The files that `--trace` and `--plot` ask for."""
 
+import contextlib
 import importlib.util
 import json
 import math
@@ -8,46 +9,54 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..local.history import History
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..values.forms import plain
 from .file_flags import FileFlags
-from .history import History
 from .options import RecordFlags
 
 TRACE_VERSION = 1
 
 
 def are_wanted(flags: RecordFlags, files: FileFlags) -> bool:
-    """Whether a trace or a plot was asked for. Refuses now what would fail at the end."""
-    if flags.plot and flags.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(
-            f"cannot draw {printable(str(flags.plot))}; name a .png, .svg or .pdf file"
-        )
-    if flags.plot and not importlib.util.find_spec("matplotlib"):
+    """Whether a trace or a plot was asked for."""
+    check_files(flags.trace, flags.plot, files.file)
+    return bool(flags.trace or flags.plot)
+
+
+def check_files(trace: Path | None, plot: Path | None, source: str | None = None) -> None:
+    """Refuse now what would fail at the end. `source` is the file that the command reads."""
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot draw {printable(str(plot))}; name a .pdf, .png or .svg file")
+    if plot and not importlib.util.find_spec("matplotlib"):
         raise InputError("--plot needs matplotlib; install it with `pip install matplotlib`")
-    taken = [Path(files.file)] if files.file else []
-    for path in filter(None, (flags.trace, flags.plot)):
+    taken = [Path(source)] if source else []
+    for path in filter(None, (trace, plot)):
         if path.resolve() in [other.resolve() for other in taken]:
             raise _unwritable(path, "this command already uses that file")
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise _unwritable(path, "it is a folder, or its folder is missing or read-only")
         taken.append(path)
-    return bool(flags.trace or flags.plot)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _unwritable(path, error.strerror) from None
 
 
 def save(history: History, flags: RecordFlags, pids: Mapping[int, int] | None = None) -> None:
-    path = flags.trace
-    try:
-        if path:
-            with path.open("w", encoding="utf-8", newline="\n") as file:
-                file.writelines(json.dumps(line) + "\n" for line in _trace_lines(history, pids))
-        if path := flags.plot:
-            from .plot import draw
+    if path := flags.trace:
+        with writing(path), path.open("w", encoding="utf-8", newline="\n") as file:
+            file.writelines(json.dumps(line) + "\n" for line in _trace_lines(history, pids))
+    if path := flags.plot:
+        from .plot import draw
 
+        with writing(path):
             draw(history, path)
-    except OSError as error:
-        raise _unwritable(path, error.strerror) from None
 
 
 def _trace_lines(history: History, pids: Mapping[int, int] | None) -> Iterator[dict[str, Any]]:
@@ -67,7 +76,7 @@ def _trace_lines(history: History, pids: Mapping[int, int] | None) -> Iterator[d
             yield line | {"pid": pids[agent]} if pids else line
 
 
-def _unwritable(path: Path | None, cause: str | None) -> InputError:
+def _unwritable(path: Path, cause: str | None) -> InputError:
     return InputError(f"cannot write {printable(str(path))}: {cause}; name another file")
 
 

@@ -5,12 +5,10 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from ..agent.options import bound_from_environment, checked_terms
+from ..agent.options import bound_from_environment
 from ..coordinator.ways import Ways, chosen_ways, parse_coloring
-from ..protocol.errors import InputError
+from ..local.members import member_keywords
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
-from ..protocol.text import printable
-from ..transport.settings import from_environment, switch
 from ..values.limits import checked_bound
 from .member_flags import Bound, Colluders, Private, ShareResult
 from .options import MaxMessageBytes, text_flag
@@ -80,17 +78,5 @@ class LocalRingFlags(CoordinatorFlags):
 
     def member_keywords(self, size: int) -> dict[str, Any]:
         """Those of each `Agent`, checked before any is started."""
-        usual = "direct" if switch(self.fast, "fast") else "broker"
-        links = self.links or from_environment("links") or usual
-        if links not in ("broker", "direct"):
-            raise InputError(f"there are no links {printable(links, 60)!r}; use broker or direct")
-        terms = checked_terms(1, self.private, self.colluders, None, None, None, self.share_result)
-        if terms and size < terms.needed:
-            raise InputError(
-                f"this private ring needs {terms.needed} agents, not {size}: among fewer, the "
-                "result itself gives an input away"
-            )
-        keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(terms)}
-        if terms:
-            return keywords | {"colluders": terms.colluders, "share_result": terms.shares_result}
-        return keywords
+        privacy = (self.private, self.colluders, self.share_result)
+        return member_keywords(size, self.fast, self.links, *privacy)

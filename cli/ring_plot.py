@@ -1,10 +1,12 @@
 """The picture of a plan: agents on a circle, and their links by the round of first use."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..algorithm.grid import GridPlan
@@ -16,6 +18,12 @@ _DASHES: tuple[Any, ...] = ("solid", (0, (3, 1)), (0, (1, 1)), (0, (4, 1, 1, 1))
 _MAX_LABELLED = 16
 _MAX_NAMED_ROUNDS = 3
 _ROUNDS_LOOKED_AT = 40
+
+
+def save_ring(plan: Plan, path: Path) -> None:
+    figure = Figure(figsize=(4.4, 4.6), layout="constrained")
+    draw_ring(figure.subplots(), plan)
+    figure.savefig(path, dpi=110)
 
 
 def draw_ring(axes: Axes, plan: Plan) -> None:

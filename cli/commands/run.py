@@ -11,13 +11,13 @@ from typing import Any
 from ...agent import Agent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
+from ...local.history import History
 from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from .. import records
 from ..file_flags import FileFlags
-from ..history import History
 from ..inputs import ring_inputs
 from ..options import (
     TAKES_VALUES,

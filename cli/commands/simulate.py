@@ -2,17 +2,14 @@
 
 import contextlib
 import logging
-import time
 
 from ...algorithm.schedules import Schedule
-from ...algorithm.simulation import answers_by_round, outcomes, updates_needed
-from ...coordinator import Result
+from ...local.history import History
+from ...local.simulating import MAX_SIMULATED, share_of_limit, simulated
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
-from ...values.forms import plain
 from .. import records
 from ..file_flags import FileFlags
-from ..history import History
 from ..inputs import ring_inputs
 from ..options import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
 from ..output import print_whole
@@ -23,11 +20,7 @@ from ..tables import Input
 logger = logging.getLogger("ringavg")
 
 CONTEXT = TAKES_VALUES
-MAX_SIMULATED = 100_000
-# Seats times steps times lanes: a few minutes' work either way.
-MAX_UPDATES = 50_000_000_000
-MAX_EXACT_UPDATES = 1_000_000_000
-# This share of either limit is several seconds' work.
+# This share of the limit is several seconds' work.
 _SLOW_SHARE = 1 / 250
 
 _FILE_CURE = "--agents 10 deals the rows among ten agents, and gives the same average sooner"
@@ -69,16 +62,8 @@ def _ring(
     """The work grows with the square of the ring, so say before it starts if it will be long."""
     schedule = plan.ways().for_size(len(inputs))
     sample = Contribution(inputs[0].value, weight=inputs[0].weight, exact=exact)
-    chosen = schedule.plan(*sample.extent)
-    updates = updates_needed(chosen, len(sample.start.lanes))
-    limit = MAX_EXACT_UPDATES if exact else MAX_UPDATES
-    if updates > limit:
-        raise InputError(
-            f"this ring takes {updates:,} updates, and the limit{' with --exact' * exact} is "
-            f"{limit:,}; {cure}"
-        )
-    if updates > limit * _SLOW_SHARE and len(inputs) > 10:
-        size, rounds = f"{len(inputs):,}", f"{chosen.rounds:,}"
+    if share_of_limit(schedule, sample, cure) > _SLOW_SHARE and len(inputs) > 10:
+        size, rounds = f"{len(inputs):,}", f"{schedule.plan(*sample.extent).rounds:,}"
         logger.info("%s agents need %s rounds, which may take minutes; %s", size, rounds, cure)
     return schedule, [Contribution(i.value, "average", i.weight, exact) for i in inputs]
 
@@ -91,23 +76,15 @@ def _simulate(
     record: RecordFlags,
 ) -> None:
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
-    starts, arithmetic = [own.start for own in contributions], contributions[0].arithmetic
-    plan, began = schedule.plan(*contributions[0].extent), time.perf_counter()
+    rounds = schedule.plan(*contributions[0].extent).rounds
     with progress() as update:
 
         def show(round: int) -> None:
-            update("round", round, plan.rounds)
+            update("round", round, rounds)
 
         if history:
-            count = contributions[0].count
-            for round, answers in enumerate(answers_by_round(plan, starts, arithmetic, count)):
-                history.estimates[round] = answers
-                show(round)
-        ends = zip(contributions, outcomes(plan, starts, arithmetic, show), strict=True)
-        results = {i: plain(own.finish(end, plan.size)[0]) for i, (own, end) in enumerate(ends, 1)}
-    seconds = float(f"{time.perf_counter() - began:.6f}")
-    now = int(1000 * time.time()) / 1000
-    result = Result(1, results[1], tuple(results), results, plan.rounds, seconds, time=now)
+            history.simulated(show)
+        result = simulated(schedule, contributions, show)
     try:
         print_whole(result, json)
     finally:  # Even if the reader of our output has gone.

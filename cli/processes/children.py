@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 from ...protocol.errors import RingError
 from ...protocol.messages import Fault
 from ...transport.driver import new_event_loop
-from .limits import allow_many_files
+from ...transport.limits import allow_many_files
 
 Work = Callable[..., Coroutine[Any, Any, Any]]
 

@@ -16,7 +16,16 @@ def read_trace(path):
 
 
 @pytest.mark.parametrize(
-    "flags", ["8", "--coloring 1,2,3,2,1,2,3", "--schedule fastest", "--schedule fastest --exact"]
+    "flags",
+    [
+        "8",
+        "--coloring 1,2,3,2,1,2,3",
+        "--schedule fastest",
+        "--schedule fastest --exact",
+        "--schedule sliced --exact",
+        "--topology grid",
+        "--topology grid --schedule sliced",
+    ],
 )
 async def test_simulate_has_the_same_bits_as_run(ringavg, tmp_path, flags):
     outputs = {}
@@ -129,3 +138,20 @@ async def test_whole_numbers_stay_whole_from_arguments_and_files(ringavg, tmp_pa
     (read,) = (await ringavg(command, "--file", table, "--json").exits()).lines
     assert [agent["result"] for agent in given["agents"]] == [3] * 5
     assert [agent["result"]["n"] for agent in read["agents"]] == [3] * 5
+
+
+async def test_the_schedule_shows_weights_and_can_be_drawn(ringavg, tmp_path):
+    listed = await ringavg("schedule", 6, "--plot", tmp_path / "ring.pdf").exits()
+    assert [line.split("  ")[-1] for line in listed.out.splitlines()[1:]] == [
+        "weight 1/2",
+        "weight 2/3",
+        "weight 1/2",
+    ]
+    assert (tmp_path / "ring.pdf").read_bytes().startswith(b"%PDF")
+    (sliced,) = (await ringavg("schedule", 6, "--schedule", "sliced", "--json").exits()).lines
+    assert sliced["weights"] == [[weight] * 3 for weight in (1 / 2, 2 / 3, 1 / 2, 1, 1)]
+    (grid,) = (await ringavg("schedule", 5, "--topology", "grid", "--json").exits()).lines
+    assert grid["rounds"] == [[[1, 5]], [[1, 2], [3, 4]], [[1, 3], [2, 4]], [[1, 5]]]
+    await ringavg("schedule", 6, "--plot", tmp_path / "absent" / "ring.png").fails(
+        2, "cannot write"
+    )

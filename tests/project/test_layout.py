@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import ringavg
-from ringavg import agent, coordinator
+from ringavg import agent, coordinator, local
 from support import ROOT
 
 MAY_IMPORT = {
@@ -19,8 +19,9 @@ MAY_IMPORT = {
     "transport": {"protocol"},
     "agent": {"protocol", "algorithm", "values", "transport"},
     "coordinator": {"protocol", "algorithm", "transport"},
-    "cli": {"protocol", "algorithm", "values", "transport", "agent", "coordinator", "__version__"},
+    "local": {"protocol", "algorithm", "values", "transport", "agent", "coordinator"},
 }
+MAY_IMPORT["cli"] = {*MAY_IMPORT, "__version__"}
 DRIVERS = {"__init__", "api", "blocking", "eager", "member", "options", "sensor", "ways"}
 PURE_LIBRARIES = {
     *(
@@ -35,6 +36,7 @@ PURE_LIBRARIES = {
         "hashlib",
     ),
     "cryptography",
+    "itertools",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]
@@ -102,7 +104,7 @@ def test_no_modules_import_each_other_in_a_circle():
         }
         for module, path in modules.items()
     }
-    assert ("cli", "history") in graph["cli", "plot"]
+    assert ("local", "history") in graph["cli", "plot"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -117,7 +119,7 @@ def test_commands_use_no_private_member_of_another_object():
 def test_the_package_gives_every_public_name_and_loads_none_early():
     code = "import sys, ringavg; print(*sys.modules)"
     assert "numpy" not in subprocess.check_output([sys.executable, "-P", "-c", code], text=True)
-    homes = {name: home for home in (agent, coordinator) for name in home.__all__}
+    homes = {name: home for home in (agent, coordinator, local) for name in home.__all__}
     assert ringavg.__all__ == sorted(homes)
     assert all(getattr(ringavg, name) is getattr(home, name) for name, home in homes.items())
 

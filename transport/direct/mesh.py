@@ -113,7 +113,7 @@ class Mesh:
         card = partner.card
         if card and card.address and card.heard == self._key.public and not partner.dialled:
             partner.dialled = link = Link(self, self._address, partner.id)
-            partner.cause = f"no answer at {card.address}"
+            partner.cause = partner.cause or f"no answer at {card.address}"
             self._links[link] = None
             self._dials[link] = self._loop.create_task(self._connect(link, card.address))
 
@@ -156,7 +156,7 @@ class Mesh:
             if partner.card and cause:
                 partner.cause = f"{cause} at {partner.card.address}"
         elif link is partner.link:
-            partner.link, partner.cause = None, cause or "no answer"
+            partner.link, partner.cause = None, cause
             partner.backoff_s *= partner.route_s < _MAX_RETRY_S
             partner.route_s = 0.0
             self._retry_later(partner)
@@ -176,7 +176,7 @@ class Mesh:
         if not partner.is_reported:
             partner.is_reported = True
             line = "no direct link to agent %d (%s); trading through the broker"
-            logger.warning(line, partner.id, partner.cause)
+            logger.warning(line, partner.id, partner.cause or "no answer")
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(self._tick_s, self._tick)

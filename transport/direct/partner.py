@@ -52,7 +52,7 @@ class Partner:
     link: Link | None = None
     dialled: Link | None = None
     # Why there is no link, and whether the log has said so.
-    cause: str = "no answer"
+    cause: str | None = None
     is_reported: bool = False
     # How long it has been on this route, and without a link, at what such time to try again.
     route_s: float = 0.0

@@ -1,11 +1,13 @@
 """Every agent's estimates after every round of one average."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
 from ..algorithm.schedules import Schedule
+from ..algorithm.simulation import answers_by_round
 from ..protocol.errors import InputError
 from ..values.contribution import Contribution
 
@@ -24,10 +26,19 @@ class History:
         shape = (plan.rounds + 1, sum(counts), contributions[0].count)
         if math.prod(shape) > MAX_RECORDED:
             raise InputError(
-                f"--trace and --plot would record {math.prod(shape):,} numbers, and the limit is "
+                f"the estimates of every round are {math.prod(shape):,} numbers, and the limit is "
                 f"{MAX_RECORDED:,}; use fewer agents (--agents M) or fewer columns (--column)"
             )
         self.estimates = np.full(shape, math.nan)
+
+    def simulated(self, on_round: Callable[[int], None] = lambda _: None) -> Self:
+        """Fill in what a real ring's agents would hold."""
+        first, starts = self.contributions[0], [own.start for own in self.contributions]
+        rounds = answers_by_round(self.plan, starts, first.arithmetic, first.count)
+        for round, answers in enumerate(rounds):
+            self.estimates[round] = answers
+            on_round(round)
+        return self
 
     def seats_of(self, agent: int) -> slice:
         return slice(self.first_seats[agent - 1], self.first_seats[agent])

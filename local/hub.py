@@ -1,0 +1,58 @@
+"""The embedded broker and a coordinator, on a thread of the caller's process."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+
+from ..coordinator import Coordinator
+from ..transport.driver import new_event_loop
+from ..transport.mqtt import embedded
+
+
+@contextlib.contextmanager
+def running_hub(coordinator: Coordinator, listener: socket.socket | None) -> Iterator[None]:
+    """Without a `listener` there is no broker to serve. Raises what keeps the hub from starting."""
+    started, stop = concurrent.futures.Future[None](), concurrent.futures.Future[None]()
+
+    async def serve() -> None:
+        broker = listener and asyncio.create_task(embedded.serve(listener))
+        try:
+            async with coordinator:
+                started.set_result(None)
+                await asyncio.wrap_future(stop)
+        finally:
+            if broker:
+                broker.cancel()
+
+    async def serve_until_stopped() -> None:
+        serving = asyncio.create_task(serve())
+        await asyncio.wait([serving, asyncio.wrap_future(stop)], return_when="FIRST_COMPLETED")
+        if not started.done():
+            serving.cancel()
+        await serving
+
+    def run() -> None:
+        try:
+            with asyncio.Runner(loop_factory=new_event_loop) as runner:
+                # amqtt complains of every client that hangs up.
+                runner.get_loop().set_exception_handler(lambda *_: None)
+                runner.run(serve_until_stopped())
+        except BaseException as error:
+            if not started.done():
+                started.set_exception(error)
+
+    # The broker silences this logger, which is the caller's too.
+    level = logging.getLogger("asyncio").level
+    thread = threading.Thread(target=run, name="ringavg hub", daemon=True)
+    thread.start()
+    try:
+        started.result()
+        logging.getLogger("asyncio").setLevel(level)
+        yield
+    finally:
+        stop.set_result(None)
+        thread.join()

@@ -1,0 +1,32 @@
+"""What each agent is given when one program starts a whole ring on this machine."""
+
+from typing import Any
+
+from ..agent.options import checked_terms
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+from ..transport.settings import from_environment, switch
+
+
+def member_keywords(
+    size: int,
+    fast: bool | None = None,
+    links: str | None = None,
+    private: bool | None = None,
+    colluders: int | None = None,
+    share_result: bool | None = None,
+) -> dict[str, Any]:
+    """The keywords of each `Agent`, checked before any is started."""
+    links = links or from_environment("links") or ("direct" if switch(fast, "fast") else "broker")
+    if links not in ("broker", "direct"):
+        raise InputError(f"there are no links {printable(repr(links), 60)}; use broker or direct")
+    terms = checked_terms(1, private, colluders, None, None, None, share_result)
+    if terms and size < terms.needed:
+        raise InputError(
+            f"this private ring needs {terms.needed} agents, not {size}: among fewer, the result "
+            "itself gives an input away"
+        )
+    keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(terms)}
+    if terms:
+        return keywords | {"colluders": terms.colluders, "share_result": terms.shares_result}
+    return keywords

@@ -1,0 +1,151 @@
+"""`ringavg.simulate` and `ringavg.matrices`: a ring's arithmetic, with no network."""
+
+import functools
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..algorithm.arithmetic import Floats
+from ..algorithm.matrices import step_matrices
+from ..algorithm.schedules import Schedule
+from ..algorithm.simulation import outcomes, updates_needed
+from ..coordinator import Result
+from ..coordinator.ways import chosen_ways
+from ..protocol.errors import BadValueError, InputError
+from ..protocol.specs import ScheduleName, Topology, mismatch, shortened
+from ..values.contribution import Contribution
+from ..values.forms import plain
+from .history import History
+
+MAX_SIMULATED = 100_000
+# Seats times steps times lanes: a few minutes' work either way.
+_MAX_UPDATES = 50_000_000_000
+_MAX_EXACT_UPDATES = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Simulation(Result):
+    """The `Result` that a real ring would give, and how its agents got there."""
+
+    _new_history: Callable[[], History] = field(kw_only=True, repr=False, compare=False)
+
+    @functools.cached_property
+    def _history(self) -> History:
+        return self._new_history().simulated()
+
+    @property
+    def estimates(self) -> Floats:
+        """What each seat would answer after each round: `[round, seat]` is shaped as a value.
+
+        Round 0 holds the inputs. A seat that no weight has reached has NaN, and a mapping's numbers
+        lie flat, in the order of its sorted keys.
+        """
+        estimates, shapes = self._history.estimates, self._history.contributions[0].spec.shapes
+        is_one_array = len(shapes) == 1 and not shapes[0][0]
+        return estimates.reshape(*estimates.shape[:2], *shapes[0][1]) if is_one_array else estimates
+
+    @property
+    def seats(self) -> tuple[int, ...]:
+        """The id of the agent that holds each seat of `estimates`."""
+        plan = self._history.plan
+        return tuple(agent for agent in self.members for _ in range(plan.seats_at(agent)))
+
+
+def simulate(
+    values: Iterable[Any],
+    *,
+    weights: Iterable[float] | None = None,
+    exact: bool = False,
+    schedule: ScheduleName | None = None,
+    topology: Topology | None = None,
+    coloring: Sequence[int] | None = None,
+) -> Simulation:
+    """Average one value for each agent with a real ring's arithmetic, and so to the same bits.
+
+    The values, weights and `exact` are as for `Agent.average`, and the rest as for `Coordinator`.
+    """
+    inputs, factors = _listed(values, "values"), weights is not None and _listed(weights, "weights")
+    if factors is not False and len(factors) != len(inputs):
+        raise InputError(
+            f"there are {len(inputs)} values but {len(factors)} weights; give one each"
+        )
+    chosen = chosen_ways(schedule, topology, coloring).for_size(len(inputs))
+    contributions = []
+    for agent, value in enumerate(inputs, 1):
+        try:
+            own = Contribution(value, "average", factors[agent - 1] if factors else None, exact)
+        except BadValueError as error:
+            raise InputError(
+                f"agent {agent}: {error}", agents=(agent,), field=error.field
+            ) from None
+        contributions.append(own)
+        if own.digest != (first := contributions[0]).digest:
+            raise mismatch(
+                {1: (shortened(first.spec), None), agent: (shortened(own.spec), None)}, 1
+            )
+        if agent == 1:
+            share_of_limit(chosen, own, "use fewer agents, or topology='grid'")
+    return simulated(chosen, contributions)
+
+
+def _listed(given: Any, name: str) -> list[Any]:
+    if isinstance(given, str | dict) or not isinstance(given, Iterable):
+        raise InputError(f"the {name} must be a list or an array, with one entry for each agent")
+    # A table would give its column names.
+    entries = (row for _, row in given.iterrows()) if hasattr(given, "iterrows") else given
+    listed = [entry for entry, _ in zip(entries, range(MAX_SIMULATED + 1), strict=False)]
+    if len(listed) > MAX_SIMULATED:
+        raise InputError(f"a simulation takes at most {MAX_SIMULATED:,} agents; use fewer {name}")
+    return listed
+
+
+def share_of_limit(schedule: Schedule, sample: Contribution, cure: str) -> float:
+    """How much of the most work that a simulation may take this one needs. Refuses over 1."""
+    updates = updates_needed(schedule.plan(*sample.extent), len(sample.start.lanes))
+    limit = _MAX_EXACT_UPDATES if sample.spec.exact else _MAX_UPDATES
+    if updates > limit:
+        raise InputError(
+            f"this ring takes {updates:,} updates, and the limit"
+            f"{' with --exact' * sample.spec.exact} is {limit:,}; {cure}"
+        )
+    return updates / limit
+
+
+def simulated(
+    schedule: Schedule,
+    contributions: list[Contribution],
+    on_round: Callable[[int], None] = lambda _: None,
+) -> Simulation:
+    first, began = contributions[0], time.perf_counter()
+    plan = schedule.plan(*first.extent)
+    ends = outcomes(plan, [own.start for own in contributions], first.arithmetic, on_round)
+    results = {
+        agent: plain(own.finish(end, plan.size)[0])
+        for agent, (own, end) in enumerate(zip(contributions, ends, strict=True), 1)
+    }
+    return Simulation(
+        number=1,
+        average=results[1],
+        members=tuple(results),
+        agents=results,
+        rounds=plan.rounds,
+        seconds=round(time.perf_counter() - began, 6),
+        _new_history=functools.partial(History, schedule, contributions),
+    )
+
+
+def matrices(
+    size: int,
+    *,
+    schedule: ScheduleName | None = None,
+    topology: Topology | None = None,
+    coloring: Sequence[int] | None = None,
+) -> list[Floats]:
+    """The weight matrices W(1), W(2), ... of each step, such that x(k) = W(k) x(k - 1).
+
+    x has an entry for each seat, and the product of all has 1 / seats in every place. An even ring
+    has a seat for each agent. An odd one has two under "paper", 2i - 1 and 2i for agent i, which
+    both start at its value. Under "fastest", and on a grid, spare seats that start at 0 come last.
+    """
+    return step_matrices(chosen_ways(schedule, topology, coloring).for_size(size).small)
