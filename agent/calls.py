@@ -37,8 +37,8 @@ class Call:
     outcome: Outcome | None = None
     # Set once the call is withdrawn: what its average fails with, unless it is too late for that.
     fault: Fault | None = None
-    # The epochs in which its input was sent, and in which it may therefore yet be committed.
-    epochs: set[str] = field(default_factory=set)
+    # The members of each epoch in which its input was sent, and so may yet be committed.
+    epochs: dict[str, str] = field(default_factory=dict)
     # The cancelled call that this one repeats, while that one has no verdict.
     original: "Call | None" = None
     has_expired: bool = False
@@ -168,10 +168,11 @@ class Calls:
                 self._cancelled = None
                 self._answer_repeat(repeat, outcome)
 
-    def spend_turns(self, averages: int) -> None:
-        """The ring has decided these without this agent. They use up its withdrawn turns."""
+    def spend_turns(self, averages: int) -> int:
+        """Averages decided without this agent use up its withdrawn turns. Gives those left over."""
         while averages > 0 and self.queue and (fault := self.queue[0].fault):
             self.end_turn(Outcome(fault.error()))
             averages -= 1
         if self.queue:
             self.queue[0].epochs.clear()
+        return averages

@@ -24,6 +24,9 @@ class Rounds(Protocol):
 
 
 class Epoch:
+    # Whether to believe a coordinator that says that an input which was sent did not count.
+    trusts_history = True
+
     def __init__(self, welcome: Welcome) -> None:
         self.welcome = welcome
         colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
@@ -37,6 +40,9 @@ class Epoch:
         """The plan for average `number`, and this agent's seats in it."""
         plan = self.schedule.plan(*contribution.extent)
         return plan, plan.seats(self.welcome.place, contribution.start, contribution.arithmetic)
+
+    def check_missed(self, averages: int) -> None:
+        """Raises RefusedError if the ring must not have decided so many without this agent."""
 
     def _move(self, plan: Rounds, round: int) -> tuple[Move, int] | None:
         """This agent's move in a round, with its partner's id."""

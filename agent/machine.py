@@ -364,13 +364,12 @@ class AgentMachine(Machine):
         if welcome.joins != self.following.joins or not self._promises.accept(welcome):
             return
         try:
-            epoch = self._epoch_of(welcome)
+            self.standing.enter(self._epoch_of(welcome))
         except RefusedError as error:
             self._fail(error)
             return
         self._woke_at = None
         self.following.heard_at, self.following.status = self.now, None
-        self.standing.enter(epoch)
         self.wanted_links = self._direct.want(unpack_ids(welcome.direct))
         if self._profile and self._profile.listens and not welcome.job:
             self.standing.warn_once(_NO_DIRECT_LINKS)

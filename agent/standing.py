@@ -6,7 +6,7 @@ from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.history import History
 from ..protocol.machine import Log
-from ..protocol.messages import Fault, Past, State, Summary, Verdict, Welcome
+from ..protocol.messages import Fault, Past, State, Summary, Verdict
 from ..protocol.text import unpack_ids
 from ..values.contribution import Contribution
 from .attempt import Attempt, Observer
@@ -110,7 +110,7 @@ class Standing:
         if attempt is None:
             assert call.contribution
             self._began_at = now
-            call.epochs.add(self.epoch.welcome.epoch)
+            call.epochs[self.epoch.welcome.epoch] = self.epoch.welcome.members
             self.attempt = attempt = Attempt(
                 self.epoch,
                 self.number,
@@ -188,9 +188,14 @@ class Standing:
         if verdict is None or verdict.number != self.number or not (self.epoch and self.entered):
             return False
         is_own_epoch = verdict.epoch == self.epoch.welcome.epoch
-        if not is_own_epoch and verdict.epoch not in self.calls.queue[0].epochs:
+        members = (
+            self.epoch.welcome.members
+            if is_own_epoch
+            else self.calls.queue[0].epochs.get(verdict.epoch)
+        )
+        if members is None:
             return False
-        if is_own_epoch and verdict.members != (members := self.epoch.welcome.members):
+        if verdict.members != members:
             # A private agent has checked the welcome's members, and takes nobody's word for others.
             verdict = verdict.model_copy(update={"members": members})
         self.last_summary = self.summary if is_own_epoch else None
@@ -215,13 +220,16 @@ class Standing:
         )
 
     def enter(self, epoch: Epoch) -> None:
-        """Account for what was decided since this agent last heard, and start in a new epoch."""
+        """Account for what was decided since this agent last heard, and start in a new epoch.
+
+        Raises RefusedError if the epoch will not have what was decided.
+        """
         welcome = epoch.welcome
         history = History(welcome.history)
         if welcome.verdict:
             history.record(welcome.verdict)
         if self.number and welcome.number > self.number:
-            self._catch_up(welcome, history)
+            epoch.check_missed(self._catch_up(epoch, history))
         if history.latest != self.history.latest:
             self.last_summary = None
         self.epoch = epoch
@@ -229,15 +237,18 @@ class Standing:
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
         self._begin(welcome.number)
 
-    def _catch_up(self, welcome: Welcome, history: History) -> None:
+    def _catch_up(self, epoch: Epoch, history: History) -> int:
+        """Gives the number of averages that have passed with no turn of this agent's."""
+        welcome = epoch.welcome
         missed, verdict = welcome.number - self.number, history.find(self.number)
         if verdict and verdict.number > self.number:
             # That epoch went further, so its barrier decided this average as each member stood.
             verdict = verdict.model_copy(update={"number": self.number, "fault": self.ring_fault})
+        # A coordinator that names no job keeps no history, so a gap in it means nothing.
+        is_unknown = (verdict is None and welcome.job) or not epoch.trusts_history
         if self.settle(verdict):
             missed -= 1
-        # A coordinator that names no job keeps no history, so a gap in it means nothing.
-        elif verdict is None and welcome.job and self.entered and self.calls.queue[0].epochs:
+        elif is_unknown and self.entered and self.calls.queue[0].epochs:
             self.calls.end_turn(Outcome(self._missed_result("may have been committed")))
             missed -= 1
-        self.calls.spend_turns(missed)
+        return self.calls.spend_turns(missed)

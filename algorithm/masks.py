@@ -7,6 +7,8 @@ of 0 is masked like the rest: if its total is not 0, the agents did not share th
 With no bound, lanes are wide enough for any input, and the outcome is exact. With a bound they are
 machine words. The total weight is then found first, on wide lanes, and each agent scales its
 numbers by its share of that. So the words need no room for the weights, however large or uneven.
+The masks of the numbers depend on the total weight, or a member could show each agent a different
+one, and so scale all but one of them to nothing.
 """
 
 import math
@@ -22,12 +24,20 @@ from .plan import Move, Plan, Seats
 
 # The total of all words stays under 2**62.
 _WORD_BITS = 62
+# With a smaller share, rounding to words would be coarse enough to tell of single inputs, and any
+# member could bring that about with a huge weight of its own. Noise of a few units hides it.
+_SMALL_SHARE = 2.0**-20
+_NOISE_UNITS = 2.0
 
 
 class Mask(NamedTuple):
     is_added: bool
-    # Gives the stream's next so many bytes. The lanes of one average never read any twice.
+    # Gives the stream's next so many bytes.
     read: Callable[[int], bytes]
+
+
+# Gives one average's masks for a purpose. Those for different purposes are unrelated.
+Masks = Callable[[bytes], list[Mask]]
 
 
 def mask_partners(place: int, size: int, colluders: int) -> set[int]:
@@ -59,7 +69,7 @@ class _MaskedSeats(Seats):
 def _check(lane: int) -> None:
     if lane:
         raise MismatchError(
-            "the masks do not cancel, so the agents were given different keys; suspect the hub",
+            "the masks do not cancel: the hub gave the agents different keys, or a member cheated",
             field="masks",
         )
 
@@ -67,9 +77,9 @@ def _check(lane: int) -> None:
 class WideSeats(_MaskedSeats):
     """`start` and the outcome are estimates of exact mode."""
 
-    def __init__(self, plan: Plan, place: int, start: Estimate, masks: list[Mask]) -> None:
+    def __init__(self, plan: Plan, place: int, start: Estimate, masks: Masks) -> None:
         lanes = [lane << start.exponent - MIN_EXPONENT for lane in start.lanes.tolist()] + [0]
-        for is_added, read in masks:
+        for is_added, read in masks(b"wide"):
             pairs = zip(lanes, wide_integers(read(WIDE_BYTES * len(lanes))), strict=True)
             lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
         super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), Wide()))
@@ -94,10 +104,16 @@ class WordSeats(_MaskedSeats):
         masks: list[Mask],
     ) -> None:
         scale = math.ldexp(1.0, _WORD_BITS - math.frexp(bound)[1])
-        factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
+        with np.errstate(under="ignore"):
+            factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
+        noise = np.broadcast_to(_NOISE_UNITS * (share < _SMALL_SHARE) * (share > 0), len(numbers))
+        random = np.random.default_rng() if noise[: len(share)].any() else None
         words = np.zeros(len(numbers) + 1, np.int64)
         for block in blocks(words):
-            part, scaled = words[block], numbers[block] * factors[block]
+            with np.errstate(under="ignore"):
+                part, scaled = words[block], numbers[block] * factors[block]
+            if random:
+                scaled += noise[block] * random.standard_normal(len(scaled))
             part[: len(scaled)] = np.rint(scaled, out=scaled)
             for is_added, read in masks:
                 mask = np.frombuffer(read(part.nbytes), "<i8")
@@ -111,14 +127,15 @@ class WordSeats(_MaskedSeats):
         _check(words[-1])
         lanes = np.zeros(len(words))
         if self._divisors.all():
-            np.divide(words[:-1], self._divisors, out=lanes[:-1])
+            with np.errstate(under="ignore"):
+                np.divide(words[:-1], self._divisors, out=lanes[:-1])
             lanes[-1] = 1
         return Estimate(lanes)
 
 
-def bounded_sum(plan: Plan, place: int, numbers: Floats, bound: float, masks: list[Mask]) -> Seats:
+def bounded_sum(plan: Plan, place: int, numbers: Floats, bound: float, masks: Masks) -> Seats:
     share = np.array([math.ldexp(1.0, -plan.size.bit_length())])
-    return WordSeats(plan, place, numbers, bound, share, share, masks)
+    return WordSeats(plan, place, numbers, bound, share, share, masks(b"sum"))
 
 
 class TwoPlans(NamedTuple):
@@ -148,7 +165,7 @@ class BoundedMean(_MaskedSeats):
         start: Floats,
         count: int,
         bound: float,
-        masks: list[Mask],
+        masks: Masks,
     ) -> None:
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
@@ -170,13 +187,15 @@ class BoundedMean(_MaskedSeats):
         own = Exact.rescale(self._weights, MIN_EXPONENT)
         try:
             totals = self._inner.outcome().lanes
+            _check(np.count_nonzero(totals < own))
         except MismatchError as error:  # Go on with no share, so that all fail together.
             self._error, own, totals = error, own * 0, own * 0
         # A power of two, so that whole numbers with whole weights are not rounded.
         powers = np.array([1 << total.bit_length() for total in totals], dtype=object)
         share, whole = ((part / powers).astype(np.float64) for part in (own, totals))
+        masks = self._masks(b"mean" + b",".join(b"%x" % total for total in totals))
         self._inner = WordSeats(
-            self._plans.second, self._place, self._numbers, self._bound, share, whole, self._masks
+            self._plans.second, self._place, self._numbers, self._bound, share, whole, masks
         )
 
     def offer(self, move: Move) -> Bytes:

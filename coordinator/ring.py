@@ -104,8 +104,11 @@ class Ring:
         """Those that can be members. Any that stand aside are waited for only if they must be."""
         unfit = {*lost, *self.deadlines.crash_looping(self._machine.now)}
         fit = self.roster.live().keys() - unfit
-        fresh = fit.difference(self.roster.aside())
-        return sorted(fresh if len(fresh) >= self._rules.needed else fit)
+        if not (aside := self.roster.aside()):
+            return sorted(fit)
+        fresh = fit.difference(aside)
+        needs = (self.roster.entries[agent].profile.needs for agent in fresh)
+        return sorted(fresh if len(fresh) >= max([self._rules.needed, *needs]) else fit)
 
     def _gather(self) -> None:
         """Wait for agents; then go on with those present, or end the ring for want of them."""

@@ -192,9 +192,10 @@ class Profile(_Model):
 
     name: Name | None = None
     listens: bool = False
-    # A private agent has both.
+    # A private agent has all three. `needs` is the fewest members with whom it will average.
     key: SignedKey | None = None
     colluders: Colluders = 0
+    needs: Count = 0
 
 
 class Note(_Model):
@@ -244,7 +245,7 @@ class Status(_Model):
         names = name_agents(unpack_ids(self.waiting_for))
         if self.phase == "joining":
             return f"waiting for {names} to join"
-        if stale := set(unpack_ids(self.stale)).intersection(unpack_ids(self.waiting_for)):
+        if stale := self.stale and {*unpack_ids(self.stale)} & {*unpack_ids(self.waiting_for)}:
             return f"average {number}: waiting for a fresh reading at {name_agents(stale)}"
         return f"average {number}: waiting for the input of {names}"
 

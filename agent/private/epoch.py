@@ -1,6 +1,6 @@
 """An epoch of a private ring: the checks on its welcome, and the masks of each average."""
 
-from ...algorithm.masks import BoundedMean, TwoPlans, WideSeats, bounded_sum, mask_partners
+from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Seats
 from ...protocol.errors import RefusedError
 from ...protocol.messages import WAYS_REVISION, Welcome
@@ -28,6 +28,8 @@ class PrivateEpoch(Epoch):
         self.pairs = {peer: self._pair(peer, terms, keyring) for peer in sorted(maskers | partners)}
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
+        self.trusts_history = terms.roster is None
+        self._needs_all = terms.roster is not None and terms.needed >= len(terms.roster)
 
     def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
         message = f"agent {self._agent} is private, and will not take part: {reason}"
@@ -76,11 +78,23 @@ class PrivateEpoch(Epoch):
             pass
         raise self._refusal(f"it was given no usable key for agent {peer}{_SUSPECT}", (peer,))
 
+    def check_missed(self, averages: int) -> None:
+        """Otherwise a hub could move this agent on, so that its call met the others' next one."""
+        if averages > 0 and self._needs_all:
+            raise self._refusal(
+                "it needs every agent in every average, but the ring has gone on without it; its "
+                "own --min-agents can allow that"
+            )
+
     def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
         if number <= self._last_masked or not contribution.is_private:
             raise RuntimeError("an input was about to go out with a used mask, or with none")
         self._last_masked = number
-        masks = [keys.mask(number, contribution.digest) for keys in self._maskers]
+
+        def masks(purpose: bytes) -> list[Mask]:
+            """Two agents whose values differ in form get unrelated ones."""
+            return [keys.mask(number, contribution.digest + purpose) for keys in self._maskers]
+
         place, start, count = self.welcome.place, contribution.start, contribution.count
         plan = self.schedule.plan(*contribution.extent)
         if (bound := contribution.hidden_bound) is None:

@@ -68,13 +68,12 @@ class PairKeys:
         self._outward, self._inward = (upward, downward) if is_lower else (downward, upward)
         self._sealed = 0
 
-    def mask(self, number: int, digest: bytes) -> Mask:
-        """The stream for one average, which ends the one before.
+    def mask(self, number: int, purpose: bytes) -> Mask:
+        """The stream for one purpose in one average. It ends the stream before.
 
-        Two agents whose values differ in form get unrelated streams. The counter starts at a hash,
-        so two streams of at most 2**25 blocks overlap with a chance under 2**-100.
+        The counter starts at a hash, so two streams overlap with a chance under 2**-100.
         """
-        self._masks.reset_nonce(hashlib.sha256(number.to_bytes(8) + digest).digest()[:16])
+        self._masks.reset_nonce(hashlib.sha256(number.to_bytes(8) + purpose).digest()[:16])
         return Mask(self._is_lower, lambda size: self._masks.update(bytes(size)))
 
     def seal(self, payload: bytes) -> bytes:

@@ -34,7 +34,7 @@ class PrivateMachine(AgentMachine):
         self._terms = terms
         self._keyring = Keyring(agent, routes.ring, terms.identity)
         profile = profile.model_copy(
-            update={"key": self._keyring.own, "colluders": terms.colluders}
+            update={"key": self._keyring.own, "colluders": terms.colluders, "needs": terms.needed}
         )
         super().__init__(agent, incarnation, routes, timeout_s, join_timeout_s, now, None, profile)
         self.links.post = self._post_sealed
@@ -97,6 +97,13 @@ class PrivateMachine(AgentMachine):
 
     def _on_welcome(self, welcome: Welcome) -> None:
         super()._on_welcome(welcome)
+        calls = self.standing.calls.queue
+        if self._term == welcome.term and calls and {*calls[0].epochs.values()} - {welcome.members}:
+            self.log(
+                f"average {welcome.number} starts over among other members; whoever learns both "
+                "totals learns the share of the agents by which they differ",
+                "WARNING",
+            )
         for _ in range(len(self._unopened)):
             self.receive(*self._unopened.popleft(), self.now)
 

@@ -1,7 +1,9 @@
 """`ringavg agent`: one agent, with a value, a file, a stream of lines, or a sensor's topic."""
 
+import numbers
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Exit, Option
 
 from ...agent import InputError
@@ -66,6 +68,9 @@ def command(
     fields, is_stream = Fields(sensor.field or ()), stdin or sensor.topic is not None
     own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight)
     agent = SensorAgent(id, **member.options(), **connection.options())
+    if agent.is_private and files.skip_missing:
+        # Or the size of its messages would tell whether its table has gaps.
+        own_weight = _weight_for_each(own, 1.0 if own_weight is None else own_weight)
     job = Job(agent, {"weight": own_weight, "exact": exact, "bound": bound}, json)
     job.check(own)  # Refuses bad input before joining.
     if sensor.every is not None:
@@ -80,6 +85,16 @@ def command(
         if not job.is_done:
             raise
     raise Exit(job.exit_code)
+
+
+def _weight_for_each(value: Any, weight: Any) -> Any:
+    if not isinstance(weight, numbers.Real):
+        return weight
+    if isinstance(value, dict):
+        return {key: _weight_for_each(part, weight) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_weight_for_each(part, weight) for part in value]
+    return np.full(value.shape, weight) if isinstance(value, np.ndarray) else weight
 
 
 def _own_input(value: str | None, files: FileFlags, weight: float | None) -> tuple[Any, Any]:

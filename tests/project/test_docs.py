@@ -1,10 +1,11 @@
 """The commands and snippets in the manual run, and print what it shows.
 
 A `python` block that opens with `# name.py` is saved under that name. Each `sh` block is run, and
-the lines of a `text` block must be in the output of the one before. The pages on deployment have
+each line of a `text` block must be a whole line of its output. The pages on deployment have
 their own tests, and CI itself runs the README's two commands.
 """
 
+import inspect
 import os
 import re
 import sys
@@ -12,12 +13,15 @@ from pathlib import Path
 
 import pytest
 
+import ringavg as package
+from ringavg.coordinator.progress import Progress
+from ringavg.transport.settings import Options
 from support import ROOT
 from support.brokers import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\n)?```(\w+)\n(.*?)```", re.S)
-PID = re.compile(r"(?<=^    \d) +\d+(?=  )", re.M)
+PID = re.compile(r'(?<=^    \d) +\d+(?=  )|(?<="pid": )\d+', re.M)
 TESTED_ELSEWHERE = {"hosts.md", "containers.md", "security.md"}
 RUNNABLE = [
     page
@@ -25,6 +29,53 @@ RUNNABLE = [
     if page.name not in TESTED_ELSEWHERE
     and any(kind == "sh" and not excuse for excuse, kind, _ in BLOCK.findall(page.read_text()))
 ]
+
+
+def lacking_lines(shown, printed):
+    shown, printed = (set(PID.sub(" ", text).splitlines()) for text in (shown, printed))
+    return shown - printed
+
+
+def test_lines_are_compared_whole():
+    assert lacking_lines("rounds   3\nspread   0", "rounds   30\nspread   0\n") == {"rounds   3"}
+
+
+def public_words(thing):
+    """The names of its parameters, or of a class's members and their parameters."""
+    if not inspect.isclass(thing):
+        return set(inspect.signature(thing).parameters) - {"self", "options"}
+    members = {
+        name
+        for name in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}
+        if name[0] != "_"
+    }
+    methods = (getattr(thing, name, None) for name in {*members, "__init__"})
+    words = members.union(*(public_words(method) for method in methods if callable(method)))
+    return {word for word in words if word[0] != "_"}
+
+
+def test_the_reference_has_every_public_name_parameter_and_member():
+    parts = re.split(
+        r"^## `?([\w ]+)`?\n", (ROOT / "docs" / "reference.md").read_text(), flags=re.M
+    )
+    sections = {
+        title: set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", text))))
+        for title, text in zip(parts[1::2], parts[2::2], strict=True)
+    }
+    sections["BlockingAgent"] |= sections["Agent"]
+    sections["Simulation"] |= sections["Result"]
+    wanted = {"Errors": {*vars(package.RingError("")), "result"}}
+    wanted["Connection keywords"] = set(Options.__annotations__)
+    for name in package.__all__:
+        if name.endswith("Error"):
+            wanted["Errors"].add(name)
+        else:
+            wanted[name] = public_words(getattr(package, name))
+    wanted["Coordinator"] |= public_words(Progress)
+    assert wanted.keys() == sections.keys() and {"listen", "bound"} <= wanted["BlockingAgent"]
+    assert {title: words - sections[title] for title, words in wanted.items()} == {
+        title: set() for title in wanted
+    }
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
@@ -39,11 +90,10 @@ async def test_a_page_does_what_it_shows(ringavg, tmp_path, page):
         if language == "python":
             (tmp_path / re.match(r"# (\w+\.py)\n", body)[1]).write_text(body)
         elif language == "text":
-            for line in body.splitlines():
-                assert PID.sub(" ", line) in printed
+            assert not lacking_lines(body, printed), printed
         elif not excuse:
             done = await ringavg.start("bash", "-ec", body, cwd=tmp_path, env=env).exits()
-            printed = PID.sub(" ", done.out)
+            printed = done.out
     assert printed is not None
 
 

@@ -6,10 +6,14 @@ from collections import Counter
 import pytest
 
 from ringavg import RefusedError, RingError
+from ringavg.agent.calls import Call
 from ringavg.agent.private.keys import Keyring, PairKeys
-from ringavg.protocol.messages import State, Welcome
+from ringavg.agent.private.terms import Terms
+from ringavg.protocol.messages import State, Verdict, Welcome
+from ringavg.protocol.wire import decode, encode
 from ringavg.transport.identities import read_keys
-from support import until
+from ringavg.values.contribution import Contribution
+from support.inmemory import MemoryRing
 from support.rings import library_ring, together
 
 SIZE = 5
@@ -19,14 +23,18 @@ SIZE = 5
 def masks_used(monkeypatch):
     """No mask or nonce may serve twice.
 
-    Streams are known by their first bytes, and nonces by the key stream that they give.
+    Masks are known by the first bytes of each read, and nonces by the key stream that they give.
     """
     masks, seals, real_mask, real_seal = Counter(), Counter(), PairKeys.mask, PairKeys.seal
 
-    def mask(keys, number, digest):
-        is_added, read = real_mask(keys, number, digest)
-        masks[is_added, read(16)] += 1
-        return real_mask(keys, number, digest)
+    def mask(keys, number, purpose):
+        is_added, read = real_mask(keys, number, purpose)
+
+        def counted(size):
+            masks[is_added, (stream := read(size))[:16]] += 1
+            return stream
+
+        return is_added, counted
 
     def seal(keys, payload):
         sealed = real_seal(keys, payload)
@@ -164,8 +172,13 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
     welcomes = {}
 
     def forge(seen):
-        if type(seen.message) is not State or not (first := welcomes.pop(seen.topic, None)):
+        if type(seen.message) is not State:
             return None
+        if not (first := welcomes.pop(seen.topic, None)):
+            reports = [s for s in wiretap.seen if getattr(s.message, "final", False)]
+            verdict = {"epoch": reports[0].message.epoch, "number": 2, "members": "1-5"}
+            is_done = len({s.sender for s in reports if s.message.number == 2}) == SIZE
+            return [changed(seen, verdict=verdict)] if is_done else None
         welcome, stamp = first.message, seen.message.stamp
         again = {"joins": welcome.joins + 2, "number": 1 if repeated == "the number" else 2}
         again["term"] = welcome.term + (repeated != "the term")
@@ -187,10 +200,31 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
         calls = together(*(agent.average(2 * agent.id**2) for agent in agents))
         if repeated == "the epoch":
             # Under a new term that is harmless: new masks and keys, for the same average.
-            await until(lambda: len(masks_used) == 3 * 2 * SIZE)
-            calls.cancel()
+            assert await calls == [22] * SIZE
+            assert len(masks_used) == 3 * 2 * SIZE
         else:
             assert_refused(await calls, "gone back to an earlier term or average")
+
+
+@pytest.mark.parametrize("has_called", [True, False])
+@pytest.mark.parametrize("own", [{}, {"min_agents": 4}], ids=str)
+def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_called, own):
+    identities = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
+    ring = MemoryRing(SIZE, terms=lambda id: Terms(1, *identities[id], **own))
+    victim = ring.agents[0]
+    call = Call(Contribution(1, private=True))
+    if has_called:
+        victim.submit(call, 0)
+    first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
+    elsewhere = Verdict(epoch="e" * 16, number=1, members="1-5")
+    later = first.model_copy(update={"term": first.term + 1, "number": 2, "verdict": elsewhere})
+    victim.outbox.clear()
+    victim.receive(0, encode(later), 0)
+    assert not [payload for to, payload in victim.outbox if to]
+    if has_called:
+        assert "may have been committed" in str(call.outcome.error)
+    else:  # An owner that allows fewer members allows that the ring goes on without this one.
+        assert ("gone on without it" in str(victim.error)) == (not own)
 
 
 def without(absent):

@@ -1,5 +1,6 @@
 """Private rings on a real broker: what a wiretap sees, and the commands."""
 
+import contextlib
 import json
 import re
 import stat
@@ -9,8 +10,9 @@ import sys
 import numpy as np
 import pytest
 
-from ringavg import Agent, InputError, MismatchError, RefusedError, WithdrawnError
-from ringavg.protocol.messages import Chunk, Report
+from ringavg import Agent, Coordinator, InputError, MismatchError, RefusedError, WithdrawnError
+from ringavg.agent.sensor import SensorAgent
+from ringavg.protocol.messages import Chunk, Report, Welcome
 from support import until
 from support.rings import ProcessRing, all_print, library_ring, together
 
@@ -150,8 +152,10 @@ async def test_owners_make_their_own_keys_and_outlast_restarts(ringavg, wiretap,
     assert (await ring.status())["private"] is True
     for victim in (coordinator, agents[0]):
         victim.kill()
-    wiretap.heal()
+    wiretap.seen.clear()
     coordinator, agents[0] = ring.coordinator(4), agent(1)
+    await until(lambda: any(type(seen.message) is Welcome for seen in wiretap.seen), "a new epoch")
+    wiretap.heal()
     for process in agents:
         process.end_input()
     await all_print(agents, 7.5)
@@ -177,6 +181,34 @@ async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, tmp_path):
         (f"--private --trace {tmp_path}/t.jsonl 1 2 3", "would show the inputs"),
     ):
         await ringavg("run", *words.split()).fails(2, said)
+
+
+async def test_a_table_with_a_gap_looks_like_one_without(ringavg, wiretap, tmp_path):
+    ring = ProcessRing(ringavg, wiretap.url)
+    ring.coordinator(3)
+    agents = []
+    for id, cell in enumerate(["", 4, 8], 1):
+        (tmp_path / f"{id}.csv").write_text(f"a,b\n{id},{cell}\n6,1\n")
+        flags = ("--private", "--file", tmp_path / f"{id}.csv", "--skip-missing")
+        agents.append(ringavg("agent", "--id", id, *flags, *ring.flags))
+    for agent in agents:
+        assert (await agent.exits()).lines[0]["average"] == {"a": [2, 6], "b": [6, 1]}
+    assert len({s.size for s in wiretap.seen if s.payload[:2] == b"RS" and s.size > 200}) == 1
+
+
+async def test_a_ring_waits_for_a_stale_agent_that_it_cannot_do_without(mosquitto):
+    async with (
+        Coordinator(3, broker=mosquitto.url, min_agents=2) as coordinator,
+        contextlib.AsyncExitStack() as stack,
+    ):
+        agents = [SensorAgent(id, broker=mosquitto.url, private=True) for id in (1, 2, 3)]
+        for agent in agents:
+            await stack.enter_async_context(agent)
+        agents[2].stand_aside()
+        calls = together(*(agent.average(agent.id) for agent in agents))
+        await until(lambda: coordinator.progress().is_formed)
+        agents[2].note_reading(3, 0)
+        assert await calls == [2, 2, 2]
 
 
 def test_bad_terms_are_refused_and_no_secret_is_quoted(tmp_path, keys):

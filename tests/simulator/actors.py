@@ -1,5 +1,9 @@
 """The programs on a simulated ring: agents that call in a loop, and the coordinator."""
 
+import functools
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
 from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
 from ringavg.agent.private.machine import PrivateMachine
@@ -10,6 +14,11 @@ from ringavg.values.contribution import Contribution
 
 from .checks import bounded_agent, bounded_coordinator
 from .world import Process
+
+
+@functools.cache
+def public_key(agent):
+    return Ed25519PrivateKey.from_private_bytes(agent.to_bytes(32)).public_key().public_bytes_raw()
 
 
 class AgentProcess(Process):
@@ -33,6 +42,9 @@ class AgentProcess(Process):
         profile = Profile(listens=agent in scenario.listeners)
         own = (agent, self.world.token(), scenario.topics, *times)
         terms = self.checks.kind.terms
+        if self.checks.kind.has_roster:
+            roster = {id: public_key(id) for id in range(1, rules.size + 1)}
+            terms = terms._replace(identity=agent.to_bytes(32), roster=roster)
         self.start(
             PrivateMachine(*own, terms, profile) if terms else AgentMachine(*own, None, profile)
         )

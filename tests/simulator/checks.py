@@ -35,6 +35,7 @@ class Kind(NamedTuple):
     tagged: bool
     # For a private ring.
     terms: object = None
+    has_roster: bool = False
     bound: float | None = None
 
 

@@ -16,7 +16,7 @@ def choose(scenario):
         endings += [lose_link, crash_loop, never_call]
     if rules.needed < rules.size:
         endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not rules.forever)
-    elif not scenario.kind.tagged:
+    elif not (scenario.kind.tagged or scenario.kind.has_roster):
         endings += [grow]
     return scenario.random.choice(endings)
 

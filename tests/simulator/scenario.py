@@ -80,7 +80,8 @@ class Scenario:
             colluders = 1 if "max_message_bytes" in self._choices else random.randint(1, needed - 2)
             terms = Terms(colluders, shares_result=random.random() < 0.5)
             bound = None if self.kind.exact or random.random() < 0.5 else 1e6
-            self.kind = self.kind._replace(terms=terms, bound=bound)
+            has_roster = needed == size and random.random() < 0.5
+            self.kind = self.kind._replace(terms=terms, has_roster=has_roster, bound=bound)
             self._choices["chunk_bytes"] *= 40
         # Real values are sliced from a size that would be too slow here.
         schedules._SLICED_FROM = schedules._INTEGERS_SLICED_FROM = random.choice([1, 10**6])

@@ -21,7 +21,7 @@ class MemoryRing:
         self._is_private = terms is not None
         own = [(agent, f"{life}{agent:015x}", topics, 30, 300, 0) for agent in range(1, size + 1)]
         self.agents = [
-            PrivateMachine(*a, terms, Profile())
+            PrivateMachine(*a, terms(a[0]), Profile())
             if terms
             else AgentMachine(*a, self._observer(a[0]))
             for a in own

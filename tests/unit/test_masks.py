@@ -24,7 +24,7 @@ WIDTH = 536
 
 
 def private_ring(size, colluders=1, **rules):
-    return MemoryRing(size, terms=Terms(colluders), **rules)
+    return MemoryRing(size, terms=lambda id: Terms(colluders), **rules)
 
 
 def true_means(values, weights):
@@ -129,6 +129,56 @@ def test_masks_that_do_not_cancel_are_an_error_and_never_a_number(bound, monkeyp
     )
     with pytest.raises(MismatchError, match="masks do not cancel"):
         private_ring(5, schedule="sliced").reduce([[1, 2, 3, 4]] * 5, bound=bound)
+
+
+@pytest.mark.parametrize("operation", ["average", "sum"])
+def test_with_a_bound_what_a_partner_opens_is_noise_that_never_repeats(operation, monkeypatch):
+    real, words = PairKeys.open, []
+
+    def opened(keys, sealed):
+        chunk = decode(payload := real(keys, sealed))
+        if type(chunk) is Chunk and chunk.total_bytes > 10_000 and chunk.step in (1, 3):
+            words.append(np.frombuffer(chunk.data, "<u8"))
+        return payload
+
+    monkeypatch.setattr(PairKeys, "open", opened)
+    ring = private_ring(4)
+    for _ in range(2):
+        assert not np.any(ring.reduce([np.zeros(70_000)] * 4, operation, bound=1))
+    # Each agent's first offer is its masked input, which here is the mask alone.
+    words = np.concatenate(words)
+    assert len(np.unique(words)) == len(words) == 2 * 4 * 70_001
+    assert abs(np.unpackbits(words.view(np.uint8)).mean() - 0.5) < 0.001
+
+
+@pytest.mark.parametrize(("size", "topology", "spared_step"), [(8, "grid", 3), (4, "ring", 2)])
+def test_a_member_that_shows_others_a_false_total_weight_learns_nothing(
+    size, topology, spared_step
+):
+    """It would scale all inputs but one to nothing."""
+    ring = private_ring(size, topology=topology)
+    links, offer = ring.agents[0].links, ring.agents[0].links.offer
+
+    def inflated(peer, step, data):
+        if len(data) == 2 * WIDTH and step != spared_step:
+            data = data[:320] + bytes([data[320] ^ 1]) + data[321:]
+        offer(peer, step, data)
+
+    links.offer = inflated
+    with pytest.raises(MismatchError, match="a member cheated"):
+        ring.reduce(list(range(size)), bound=10)
+
+
+def test_a_member_with_a_huge_weight_does_not_learn_how_the_others_round():
+    """Its weight leaves them about one unit: unrounded, 0.6 and 0.6 would differ from 1.2 and 0."""
+    ring, unit, spreads = private_ring(3), 2.0**-59, []
+    for values in ([0, 0.6, 0.6], [0, 1.2, 0]):
+        arrays = [np.full(20_000, float(value)) for value in values]
+        with np.errstate(all="raise"):
+            total = ring.reduce(arrays, weights=[1, unit, unit], bound=2)[0] / unit
+        assert total.mean() == pytest.approx(1.2, abs=0.15)
+        spreads.append(total.std())
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.05)
 
 
 def messages_as_equations(size, colluders, monkeypatch, **rules):

@@ -156,7 +156,11 @@ class Mesh:
             if partner.card and cause:
                 partner.cause = f"{cause} at {partner.card.address}"
         elif link is partner.link:
-            partner.link, partner.cause = None, cause
+            # If both ends dialled, the other may be sending on a second link, and keeps to that.
+            spares = [other for other in self._links if other.is_proven and other.peer == link.peer]
+            partner.link, partner.cause = spares[-1] if spares else None, cause
+            if partner.link:
+                return
             partner.backoff_s *= partner.route_s < _MAX_RETRY_S
             partner.route_s = 0.0
             self._retry_later(partner)
