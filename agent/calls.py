@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..protocol.errors import AlreadyCountedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.machine import Log
-from ..protocol.messages import Fault, Verdict
+from ..protocol.messages import Verdict
 from ..values.contribution import Contribution
 
 # Past this many, withdrawn calls share one entry even if their faults differ.

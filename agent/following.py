@@ -2,7 +2,8 @@
 
 from ..protocol.addresses import COORDINATOR, Routes
 from ..protocol.errors import CoordinatorLostError, JoinTimeoutError, RingError
-from ..protocol.messages import VERSION, State, Status
+from ..protocol.messages import VERSION, State
+from ..protocol.status import Status
 from ..protocol.takeover import Decision, Takeover
 from ..protocol.text import name_agents, unpack_ids
 

@@ -9,12 +9,12 @@ import math
 from ..protocol.addresses import COORDINATOR, Routes
 from ..protocol.budget import fitted_text
 from ..protocol.errors import RefusedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.machine import Machine, Phases
 from ..protocol.messages import (
     REVISION,
     Chunk,
     Dismiss,
-    Fault,
     Message,
     Probe,
     Profile,
@@ -28,8 +28,6 @@ from ..protocol.pacing import (
     MIN_BEATS_IN_TIMEOUT,
     WaitLog,
     backlog_interval,
-    beat_interval,
-    first_retry,
     tick_interval,
 )
 from ..protocol.text import printable, unpack_ids
@@ -41,6 +39,7 @@ from .direct import DirectLinks
 from .epoch import Epoch
 from .following import Following, other_version
 from .links import Links
+from .pace import Pace
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
 from .standing import Fields, Standing
@@ -51,6 +50,8 @@ _PATIENCE_S = 3.0
 _NO_DIRECT_LINKS = (
     "the coordinator runs version 0.1, so all trade through the broker; upgrade it for direct links"
 )
+
+_NO_STANDING_ASIDE = "the coordinator runs version 0.1, which cannot obey --max-age; upgrade it"
 
 
 class AgentMachine(Machine):
@@ -154,7 +155,7 @@ class AgentMachine(Machine):
         self._leaving_stamp = self.stamp()
         self._fire(Event.LEAVE)
         self._report(ask=True)
-        self._restart_retries()
+        self._pace.restart(self.now)
         if self.following.coordinator:
             # If the coordinator died half-way through a commit, its successor needs this agent.
             is_witness = reason is None and self.standing.history.latest is not None
@@ -168,7 +169,7 @@ class AgentMachine(Machine):
         self.now = now
         if not self.is_gone:
             self._report(ask=True)
-            self._restart_retries()
+            self._pace.restart(self.now)
 
     def linked(self, peer: int, is_direct: bool, now: float) -> None:
         self.now = now
@@ -176,22 +177,22 @@ class AgentMachine(Machine):
         attempt = self.standing.running
         if not is_direct and attempt and attempt.incoming and attempt.incoming.key[0] == peer:
             attempt.incoming.forget_requests()
-            self._restart_retries()
+            self._pace.restart(self.now)
 
     def tick(self, paused_s: float, now: float) -> None:
         self.now = now
-        if paused_s > MIN_BEATS_IN_TIMEOUT * self._beat_s:
+        if paused_s > MIN_BEATS_IN_TIMEOUT * self._pace.beat_s:
             self._woke_at = now
         self._check_deadlines()
         if self.is_gone:
             return
         self._log_wait()
         # A busy agent reports at barriers only; one that is idle or held up says where it stands.
-        is_resting = not self.standing.entered or now >= self._retry_at
-        ask = self._retry() if now >= self._retry_at else False
+        is_resting = not self.standing.entered or now >= self._pace.retry_at
+        ask = self._retry() if now >= self._pace.retry_at else False
         ask |= bool(self.following.takeover.undecided(now))
-        if ask or now - self._reported_at >= self._beat_s - self.tick_s / 2:
-            self._report(ask or now - self.following.heard_at > 2 * self._beat_s)
+        if ask or now - self._reported_at >= self._pace.beat_s - self.tick_s / 2:
+            self._report(ask or now - self.following.heard_at > 2 * self._pace.beat_s)
         elif is_resting and self._reported != self.standing.position():
             self._report()
 
@@ -203,25 +204,16 @@ class AgentMachine(Machine):
         elif was_member:
             # The coordinator may first have to wait a whole timeout for a silent agent.
             self._deadline = self.now + self._timeout_s + self._join_timeout_s
-            self._restart_retries()
+            self._pace.restart(self.now)
 
     def _set_pace(self, size: int, beat_s: float) -> None:
-        self._beat_s = min(beat_s, beat_interval(self._timeout_s, size))
-        self._first_retry_s = first_retry(size, self._beat_s)
-        self.tick_s = tick_interval(size, self._beat_s)
-        self.links.window.span_s = backlog_interval(self._timeout_s, self._beat_s)
-        self._restart_retries()
-
-    def _restart_retries(self) -> None:
-        self._retry_s = self._first_retry_s
-        self._retry_at = self.now + self._retry_s
+        self._pace = pace = Pace(size, beat_s, self._timeout_s, self.now)
+        self.tick_s = tick_interval(size, pace.beat_s)
+        self.links.window.span_s = backlog_interval(self._timeout_s, pace.beat_s)
 
     def _retry(self) -> bool:
         """Ask a neighbour again for what is overdue, or say whether to ask the coordinator."""
-        # Once a wait is as long as a beat, the heartbeats in both directions do the asking.
-        is_early = self._retry_s < self._beat_s
-        self._retry_s = min(2 * self._retry_s, self._beat_s)
-        self._retry_at = self.now + self._retry_s
+        is_early = self._pace.back_off(self.now)
         if self.phase.current is not Phase.MEMBER:
             return True
         if (attempt := self.standing.running) and attempt.awaited:
@@ -237,6 +229,12 @@ class AgentMachine(Machine):
             attempt = self.standing.attempt
             round = attempt.done + (attempt.awaited is not None) if attempt else None
             self._fail(self.following.lost(self._timeout_s, self.standing.number, round))
+        elif (
+            self.standing.has_stood_aside
+            and (epoch := self.standing.epoch)
+            and not epoch.welcome.job
+        ):
+            self._fail(RefusedError(_NO_STANDING_ASIDE))
         elif self.now > self._deadline:
             self._fail(self.following.never_formed(self._join_timeout_s))
 
@@ -248,7 +246,7 @@ class AgentMachine(Machine):
 
     def _log_wait(self) -> None:
         following, line = self.following, None
-        if self.now - following.heard_at > 2 * self._beat_s:
+        if self.now - following.heard_at > 2 * self._pace.beat_s:
             line = f"waiting for the coordinator of ring {self.routes.ring!r}"
         elif following.status and self.standing.calls.awaited:
             line = following.status.holdup(following.status_number)
@@ -286,7 +284,7 @@ class AgentMachine(Machine):
         if self.phase.current is Phase.MEMBER and not standing.has_stood_aside:
             attempt.advance()
         if attempt.awaited:
-            self._restart_retries()
+            self._pace.restart(self.now)
         else:
             self._work()
 
@@ -391,7 +389,7 @@ class AgentMachine(Machine):
     def _work(self) -> None:
         """Do what can be done, and report on reaching a barrier."""
         standing, is_member = self.standing, self.phase.current is Phase.MEMBER
-        self._restart_retries()
+        self._pace.restart(self.now)
         is_at_barrier = is_member and standing.work(self.now)
         if standing.ring_fault or standing.has_expired:
             standing.end_late_call()
@@ -418,7 +416,7 @@ class AgentMachine(Machine):
             memory = self._promises.memory(spans, self._woke_at is not None)
             fields.update(past=standing.past(), memory=memory, profile=self._profile)
         if self.wanted_links:
-            fields["direct"] = self._direct.news(self.now, self._beat_s)
+            fields["direct"] = self._direct.news(self.now, self._pace.beat_s)
         if self._read_at is not None:
             fields["age_s"] = round(self.now - self._read_at, 1)
         if self.phase.current is Phase.LEAVING:

@@ -3,7 +3,7 @@
 import os
 
 from ..protocol.errors import InputError
-from ..protocol.messages import MAX_COLLUDERS, MAX_NAME_LENGTH
+from ..protocol.fields import MAX_COLLUDERS, MAX_NAME_LENGTH
 from ..protocol.text import printable
 from ..transport.settings import from_environment, switch, whole_number
 from ..values.limits import MAX_BOUND, MIN_BOUND, checked_bound

@@ -4,9 +4,10 @@ from typing import Any
 
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.history import History
 from ..protocol.machine import Log
-from ..protocol.messages import Fault, Past, State, Summary, Verdict
+from ..protocol.messages import Past, State, Summary, Verdict
 from ..protocol.text import unpack_ids
 from ..values.contribution import Contribution
 from .attempt import Attempt, Observer

@@ -187,7 +187,7 @@ class BoundedMean(_MaskedSeats):
         own = Exact.rescale(self._weights, MIN_EXPONENT)
         try:
             totals = self._inner.outcome().lanes
-            _check(np.count_nonzero(totals < own))
+            _check(bool((totals < own).any()))
         except MismatchError as error:  # Go on with no share, so that all fail together.
             self._error, own, totals = error, own * 0, own * 0
         # A power of two, so that whole numbers with whole weights are not rounded.

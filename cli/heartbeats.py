@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from ..protocol.addresses import ALL, COORDINATOR
-from ..protocol.messages import VERSION, State, Status, Verdict
+from ..protocol.messages import VERSION, State, Verdict
+from ..protocol.status import Status
 from ..protocol.text import name_agents, unpack_ids
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics

@@ -4,7 +4,8 @@ A verdict needs every member at the last barrier: each with a result, or each wi
 So a later coordinator finds the same outcome whichever members it hears from. No clock is read.
 """
 
-from ..protocol.messages import Fault, Report, Summary, Verdict
+from ..protocol.faults import Fault
+from ..protocol.messages import Report, Summary, Verdict
 from ..protocol.text import pack_ids
 from .rules import Rules
 

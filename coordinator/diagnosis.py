@@ -8,7 +8,8 @@ from ..protocol.errors import (
     RefusedError,
     StalledError,
 )
-from ..protocol.messages import VERSION, Report, Status
+from ..protocol.messages import VERSION, Report
+from ..protocol.status import Status
 from ..protocol.text import name_agents, pack_ids
 from .barrier import Barrier
 from .deadlines import Restarts

@@ -8,18 +8,11 @@ from collections.abc import Callable
 from ..protocol.addresses import ALL, COORDINATOR, Routes
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import InputError, RefusedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.machine import Machine
-from ..protocol.messages import (
-    PACED_REVISION,
-    WAYS_REVISION,
-    Claim,
-    Dismiss,
-    Fault,
-    Message,
-    Report,
-    Status,
-)
+from ..protocol.messages import PACED_REVISION, WAYS_REVISION, Claim, Dismiss, Message, Report
 from ..protocol.pacing import WaitLog, tick_interval
+from ..protocol.status import Status
 from ..protocol.takeover import Decision
 from ..protocol.wire import Envelope
 from .barrier import Barrier

@@ -1,6 +1,6 @@
 """What heartbeats tell of single agents and links, for `ringavg status` and the dashboard."""
 
-from ..protocol.messages import LinkCensus, Note
+from ..protocol.status import LinkCensus, Note
 from ..protocol.text import unpack_ids
 from .barrier import Barrier
 from .diagnosis import SUSPECT_BEATS

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from ..protocol.addresses import ALL, RESULTS
 from ..protocol.errors import RefusedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.machine import Machine, Phases
-from ..protocol.messages import Dismiss, Fault, State, Summary, Verdict
+from ..protocol.messages import Dismiss, State, Summary, Verdict
 from ..protocol.pacing import LINGER_S
 from ..protocol.text import name_agents, unpack_ids
 from .barrier import Barrier

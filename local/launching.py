@@ -15,9 +15,9 @@ from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..transport.limits import allow_many_files
 from ..transport.mqtt import embedded
-from ..transport.settings import Options, Settings, client_id_of
+from ..transport.settings import Options, Settings
 from .hub import running_hub
-from .members import member_keywords
+from .members import member_keywords, options_of
 
 T = TypeVar("T")
 
@@ -81,11 +81,7 @@ def launch(
             stack.enter_context(listener)
             options = {**options, **_NO_LOGIN, "broker": str(url)}
         options["ring"] = options.get("ring") or f"run-{secrets.token_hex(4)}"
-        shared_id = Settings(**options).client_id
-
-        def options_of(name: int | str) -> Options:
-            return {**options, "client_id": shared_id and client_id_of(name, shared_id)}
-
+        options["client_id"] = Settings(**options).client_id
         coordinator = Coordinator(
             size,
             schedule=schedule,
@@ -96,9 +92,11 @@ def launch(
             min_agents=size if min_agents is None else min_agents,
             forever=False,
             max_message_bytes=max_message_bytes,
-            **options_of("coordinator"),
+            **options_of("coordinator", options),
         )
-        agents = [_Launched(id, size, **member, **options_of(id)) for id in range(1, size + 1)]
+        agents = [
+            _Launched(id, size, **member, **options_of(id, options)) for id in range(1, size + 1)
+        ]
         stack.enter_context(running_hub(coordinator, listener))
         return _run_all(work, agents)
 

@@ -5,7 +5,7 @@ from typing import Any
 from ..agent.options import checked_terms
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.settings import from_environment, switch
+from ..transport.settings import Options, client_id_of, from_environment, switch
 
 
 def member_keywords(
@@ -30,3 +30,9 @@ def member_keywords(
     if terms:
         return keywords | {"colluders": terms.colluders, "share_result": terms.shares_result}
     return keywords
+
+
+def options_of(member: int | str, options: Options) -> Options:
+    """One member's settings: those of the ring, with a client id of its own."""
+    shared = options.get("client_id")
+    return {**options, "client_id": shared and client_id_of(member, shared)}

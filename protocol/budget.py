@@ -12,7 +12,8 @@ import json
 from typing import NamedTuple
 
 from .errors import InputError
-from .messages import CHUNK_BYTES, MAX_MESSAGE_BYTES, Fault
+from .faults import Fault
+from .messages import CHUNK_BYTES, MAX_MESSAGE_BYTES
 from .specs import LABELS_FOLLOW, Spec
 
 HISTORY_PARTS = 2

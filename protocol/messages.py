@@ -5,16 +5,14 @@ them may be lost or repeated. A `stamp` is the sender's own clock in microsecond
 An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
-import functools
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue
+from pydantic import Field, JsonValue
 
-from . import errors
-from .addresses import MAX_AGENTS
-from .errors import RingError, WithdrawnError
+from .faults import Fault
+from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
 from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
-from .text import id_ranges, name_agents, printable, unpack_ids
+from .status import Status
 
 VERSION = 1
 # Counts the additions to this version. An agent says which it knows, and is asked for no others.
@@ -23,8 +21,6 @@ REVISION = 3
 PACED_REVISION = 2
 # The first that knows slices, grids, direct links and private averages.
 WAYS_REVISION = 3
-MAX_NAME_LENGTH = 64
-MAX_COLLUDERS = 100
 # What sealing adds to a message between private agents.
 SEALING_BYTES = 35
 MAX_MESSAGE_BYTES = 128_000
@@ -36,94 +32,8 @@ DIRECT_WINDOW = 16
 DIRECT_RUN = 4
 MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
 
-_MAX_TEXT = 1_500
-_MAX_NAMED = 100
 
-
-@functools.lru_cache(maxsize=64)
-def _ascending(packed: str) -> str:
-    last = 0
-    for run in id_ranges(packed):
-        if not last < run.start < run.stop <= MAX_AGENTS + 1:
-            raise ValueError("not ascending ids")
-        last = run.stop - 1
-    return packed
-
-
-Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
-Colluders = Annotated[int, Field(ge=0, le=MAX_COLLUDERS)]
-Color = Literal[1, 2, 3]
-Text = Annotated[str, Field(max_length=_MAX_TEXT), AfterValidator(lambda text: printable(text))]
-Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
-Seconds = Annotated[float, Field(ge=0)]
-Ids = Annotated[
-    str,
-    Field(pattern=r"^([0-9]{1,5}(-[0-9]{1,5})?(,[0-9]{1,5}(-[0-9]{1,5})?)*)?$"),
-    AfterValidator(_ascending),
-]
-
-_ERRORS = {
-    kind._code: kind
-    for kind in vars(errors).values()
-    if isinstance(kind, type) and issubclass(kind, RingError) and "_code" in vars(kind)
-}
-
-
-class _Model(BaseModel):
-    model_config = ConfigDict(strict=True, allow_inf_nan=False)
-
-
-class Fault(_Model):
-    """An error on its way between processes."""
-
-    code: Text
-    message: Text
-    agents: Annotated[tuple[Count, ...], Field(max_length=MAX_AGENTS)] = ()
-    number: Count | None = None
-    round: Count | None = None
-    field: Text | None = None
-    topic: Text | None = None
-
-    @classmethod
-    def of(cls, error: RingError) -> Self:
-        return cls(
-            code=error._code,
-            message=printable(printable(str(error)), _MAX_TEXT),
-            agents=error.agents,
-            number=error.number,
-            round=error.round,
-            field=error.field,
-            topic=error.topic,
-        )
-
-    @classmethod
-    def withdrawn(cls, agent: int, reason: str) -> Self:
-        return cls.of(WithdrawnError(f"agent {agent} withdrew, since {reason}", agents=(agent,)))
-
-    @classmethod
-    def timed_out(cls, awaited: tuple[int, ...]) -> Self:
-        """It does not say whose timeout ran out, so that all who time out have the same error."""
-        message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
-        return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
-
-    @property
-    def is_timeout(self) -> bool:
-        return (self.code, self.field) == (WithdrawnError._code, "timeout")
-
-    def at(self, number: int | None) -> Self:
-        """The same fault, as that of average `number`."""
-        text = self.message.removeprefix(f"average {self.number}: ")
-        message = printable(f"average {number}: {text}", _MAX_TEXT) if number else text
-        return self.model_copy(update={"message": message, "number": number})
-
-    def error(self) -> RingError:
-        facts = self.model_dump(exclude={"code", "message"})
-        return _ERRORS.get(self.code, RingError)(self.message, **facts)
-
-
-class Summary(_Model):
+class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
 
     value: JsonValue
@@ -136,7 +46,7 @@ class Summary(_Model):
     withheld: bool = False
 
 
-class Verdict(_Model):
+class Verdict(Model):
     """The one outcome of an average: committed, or failed with `fault`."""
 
     epoch: Token
@@ -145,21 +55,21 @@ class Verdict(_Model):
     fault: Fault | None = None
 
 
-class Span(_Model):
+class Span(Model):
     """The averages that one epoch decided: from number `first` to the verdict `last`."""
 
     first: Count
     last: Verdict
 
 
-class Proposal(_Model):
+class Proposal(Model):
     """A verdict that a coordinator means to give on behalf of an earlier one."""
 
     term: Count
     verdict: Verdict
 
 
-class Memory(_Model):
+class Memory(Model):
     """What an agent between epochs has promised, and what it keeps for the ring."""
 
     job: Token | None = None
@@ -170,7 +80,7 @@ class Memory(_Model):
     slept: bool = False
 
 
-class Past(_Model):
+class Past(Model):
     """The epoch in which an agent has stopped working, and the newest verdict that it knows."""
 
     term: Count
@@ -179,7 +89,7 @@ class Past(_Model):
     summary: Summary | None = None
 
 
-class SignedKey(_Model):
+class SignedKey(Model):
     """The X25519 key of one incarnation of a private agent. An identity may sign it."""
 
     id: AgentId
@@ -187,7 +97,7 @@ class SignedKey(_Model):
     signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] | None = None
 
 
-class Profile(_Model):
+class Profile(Model):
     """What an agent says of itself once for each epoch."""
 
     name: Name | None = None
@@ -198,59 +108,7 @@ class Profile(_Model):
     needs: Count = 0
 
 
-class Note(_Model):
-    """Of one agent: the seconds since the coordinator heard it, and since its latest reading."""
-
-    id: AgentId
-    name: Name | None = None
-    heard_s: Seconds = 0.0
-    age_s: Seconds | None = None
-
-
-class LinkCensus(_Model):
-    """How many pairs of partners trade directly and how many through the broker, and which."""
-
-    direct: Count = 0
-    relayed: Count = 0
-    # As many of each as fit.
-    direct_pairs: list[tuple[AgentId, AgentId]] = []
-    relayed_pairs: list[tuple[AgentId, AgentId]] = []
-
-
-class Status(_Model):
-    """The ring as a whole, for agents that wait to get in and for `ringavg status`."""
-
-    size: AgentId
-    beat_s: Annotated[float, Field(gt=0)]
-    phase: Literal["joining", "idle", "input", "exchanging"]
-    joined: Ids = ""
-    waiting_for: Ids = ""
-    silent: Ids = ""
-    round: Count = 0
-    rounds: Count = 0
-    # The agents that stand aside for want of a fresh reading.
-    stale: Ids = ""
-    private: bool = False
-    # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
-    notes: tuple[Note, ...] = ()
-    noted: Count = 0
-    links: LinkCensus | None = None
-
-    def holdup(self, number: int) -> str | None:
-        """A line for the log on whom the ring waits for, unless it is simply at work."""
-        if self.silent:
-            return f"average {number}: no word from {name_agents(unpack_ids(self.silent))}"
-        if not self.waiting_for or self.phase == "exchanging":
-            return None
-        names = name_agents(unpack_ids(self.waiting_for))
-        if self.phase == "joining":
-            return f"waiting for {names} to join"
-        if stale := self.stale and {*unpack_ids(self.stale)} & {*unpack_ids(self.waiting_for)}:
-            return f"average {number}: waiting for a fresh reading at {name_agents(stale)}"
-        return f"average {number}: waiting for the input of {names}"
-
-
-class Report(_Model):
+class Report(Model):
     """Agent to coordinator. One message serves to join, to reach a barrier and to leave."""
 
     incarnation: Token
@@ -293,7 +151,7 @@ class Report(_Model):
         )
 
 
-class State(_Model):
+class State(Model):
     """Coordinator to all, or to the incarnation `to`: heartbeat, barrier release and verdict."""
 
     coordinator: Token
@@ -314,7 +172,7 @@ class State(_Model):
     closed: bool = False
 
 
-class Welcome(_Model):
+class Welcome(Model):
     """Coordinator to one agent: its place in a new epoch."""
 
     coordinator: Token
@@ -351,7 +209,7 @@ class Welcome(_Model):
     keys: tuple[SignedKey, ...] = ()
 
 
-class Dismiss(_Model):
+class Dismiss(Model):
     """Coordinator to one agent: it may go, or with `fault` it must."""
 
     coordinator: Token
@@ -360,7 +218,7 @@ class Dismiss(_Model):
     verdict: Verdict | None = None
 
 
-class Claim(_Model):
+class Claim(Model):
     """Between coordinators. One that is answered by a higher rank gives way."""
 
     coordinator: Token
@@ -369,7 +227,7 @@ class Claim(_Model):
     to: Token | None = None
 
 
-class _OfExchange(_Model):
+class _OfExchange(Model):
     epoch: Token
     number: Count
     step: Count
@@ -393,7 +251,7 @@ class Sent(_OfExchange):
     serial: Count
 
 
-class Describe(_Model):
+class Describe(Model):
     """To a neighbour whose digest differs: what this agent is averaging."""
 
     epoch: Token

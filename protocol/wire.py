@@ -8,16 +8,8 @@ from typing import get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from .messages import (
-    MAX_DIRECT_BYTES,
-    MAX_MESSAGE_BYTES,
-    VERSION,
-    Chunk,
-    Control,
-    Count,
-    Message,
-    Token,
-)
+from .fields import Count, Token
+from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message
 
 _MAGIC = b"RA"
 _HEADER = struct.Struct("<2sBx8sQI8sII")

@@ -1,7 +1,8 @@
 """What a private agent tells the coordinator in place of results and of texts that could leak."""
 
 from ...protocol.errors import MismatchError, UndefinedError
-from ...protocol.messages import Fault, Summary
+from ...protocol.faults import Fault
+from ...protocol.messages import Summary
 from ...protocol.text import name_agents
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.

@@ -4,7 +4,8 @@ from collections import Counter, deque
 
 from ...protocol.addresses import COORDINATOR, Routes
 from ...protocol.errors import MismatchError, RefusedError
-from ...protocol.messages import MAX_DIRECT_BYTES, Fault, Profile, Welcome
+from ...protocol.faults import Fault
+from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
 from ..epoch import Epoch
 from ..machine import AgentMachine
 from ..standing import Fields

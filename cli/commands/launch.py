@@ -10,6 +10,7 @@ from typing import IO, Annotated
 from typer import Argument, Exit
 
 from ...coordinator import Coordinator
+from ...local.members import options_of
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
 from ...transport.settings import Settings, client_id_of, variable
@@ -17,7 +18,7 @@ from ..options import ConnectionFlags, text_flag, with_flags
 from ..outlets import STDERR, STDOUT
 from ..processes.children import Child, Children, describe_exit
 from ..processes.copies import Copy, guard
-from ..processes.local import MAX_PROCESSES, local_options, options_of
+from ..processes.local import MAX_PROCESSES, local_options
 from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal
 

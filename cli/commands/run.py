@@ -12,6 +12,7 @@ from ...agent import Agent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
 from ...local.history import History
+from ...local.members import options_of
 from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ...values.contribution import Contribution
@@ -30,7 +31,7 @@ from ..options import (
 )
 from ..output import print_whole
 from ..processes.children import Child, Children
-from ..processes.local import MAX_PROCESSES, local_options, options_of
+from ..processes.local import MAX_PROCESSES, local_options
 from ..progress import Update, progress
 from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
-from ...protocol.messages import LinkCensus, Status
+from ...protocol.status import LinkCensus, Status
 from ...protocol.text import name_agents, unpack_ids
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment

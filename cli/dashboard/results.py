@@ -6,7 +6,8 @@ from typing import Annotated, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
-from ...protocol.messages import MAX_MESSAGE_BYTES, Count, Seconds
+from ...protocol.fields import Count, Seconds
+from ...protocol.messages import MAX_MESSAGE_BYTES
 from ...protocol.specs import Operation
 from ...protocol.text import printable
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from ...protocol.errors import InputError
-from ...protocol.messages import MAX_NAME_LENGTH
+from ...protocol.fields import MAX_NAME_LENGTH
 from ...protocol.text import printable
 from ..options import text_flag
 from ..sensors.fields import Fields

@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, Self
 
 from ...protocol.errors import RingError
-from ...protocol.messages import Fault
+from ...protocol.faults import Fault
 from ...transport.driver import new_event_loop
 from ...transport.limits import allow_many_files
 

@@ -4,7 +4,7 @@ import os
 import secrets
 
 from ...transport.mqtt import embedded
-from ...transport.settings import Options, Settings, client_id_of, from_environment, variable
+from ...transport.settings import Options, Settings, from_environment, variable
 from ..options import ConnectionFlags
 from .children import Child, Children
 
@@ -32,9 +32,3 @@ def local_options(flags: ConnectionFlags, children: Children) -> tuple[Options, 
             brokers.append(children.start("the broker", embedded.serve, listener))
     options["client_id"] = Settings(**options).client_id
     return options, brokers
-
-
-def options_of(member: int | str, options: Options) -> Options:
-    """One process's settings: those of the ring, with a client id of its own."""
-    shared = options.get("client_id")
-    return {**options, "client_id": shared and client_id_of(member, shared)}

@@ -150,3 +150,8 @@ async def test_a_private_agent_sends_nothing_to_a_ring_with_a_released_process(r
     for agent in agents:
         await agent.fails(1, "private")
     assert not [seen for seen in wiretap.seen if seen.sender.isdigit() and seen.receiver.isdigit()]
+
+
+async def test_max_age_is_refused_under_a_released_coordinator(rings):
+    rings["released"].coordinator(1)
+    await rings["today"].agent(1, None, "--every", 1, "--max-age", 5).fails(1, "0.1", "--max-age")

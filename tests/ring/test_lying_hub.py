@@ -176,9 +176,10 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
             return None
         if not (first := welcomes.pop(seen.topic, None)):
             reports = [s for s in wiretap.seen if getattr(s.message, "final", False)]
-            verdict = {"epoch": reports[0].message.epoch, "number": 2, "members": "1-5"}
+            running = {"epoch": reports[0].message.epoch, "term": 0, "number": 2, "released": 99}
+            verdict = {"epoch": running["epoch"], "number": 2, "members": "1-5"}
             is_done = len({s.sender for s in reports if s.message.number == 2}) == SIZE
-            return [changed(seen, verdict=verdict)] if is_done else None
+            return [changed(seen, **running, verdict=verdict if is_done else None)]
         welcome, stamp = first.message, seen.message.stamp
         again = {"joins": welcome.joins + 2, "number": 1 if repeated == "the number" else 2}
         again["term"] = welcome.term + (repeated != "the term")
@@ -202,6 +203,7 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
             # Under a new term that is harmless: new masks and keys, for the same average.
             assert await calls == [22] * SIZE
             assert len(masks_used) == 3 * 2 * SIZE
+            wiretap.forge = lambda seen: None
         else:
             assert_refused(await calls, "gone back to an earlier term or average")
 

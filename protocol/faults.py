@@ -1,0 +1,64 @@
+"""Errors as they travel between processes."""
+
+from typing import Annotated, Self
+
+from pydantic import Field
+
+from . import errors
+from .addresses import MAX_AGENTS
+from .errors import RingError, WithdrawnError
+from .fields import MAX_TEXT, Count, Model, Text
+from .text import name_agents, printable
+
+_MAX_NAMED = 100
+_ERRORS = {
+    kind._code: kind
+    for kind in vars(errors).values()
+    if isinstance(kind, type) and issubclass(kind, RingError) and "_code" in vars(kind)
+}
+
+
+class Fault(Model):
+    code: Text
+    message: Text
+    agents: Annotated[tuple[Count, ...], Field(max_length=MAX_AGENTS)] = ()
+    number: Count | None = None
+    round: Count | None = None
+    field: Text | None = None
+    topic: Text | None = None
+
+    @classmethod
+    def of(cls, error: RingError) -> Self:
+        return cls(
+            code=error._code,
+            message=printable(printable(str(error)), MAX_TEXT),
+            agents=error.agents,
+            number=error.number,
+            round=error.round,
+            field=error.field,
+            topic=error.topic,
+        )
+
+    @classmethod
+    def withdrawn(cls, agent: int, reason: str) -> Self:
+        return cls.of(WithdrawnError(f"agent {agent} withdrew, since {reason}", agents=(agent,)))
+
+    @classmethod
+    def timed_out(cls, awaited: tuple[int, ...]) -> Self:
+        """It does not say whose timeout ran out, so that all who time out have the same error."""
+        message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
+        return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
+
+    @property
+    def is_timeout(self) -> bool:
+        return (self.code, self.field) == (WithdrawnError._code, "timeout")
+
+    def at(self, number: int | None) -> Self:
+        """The same fault, as that of average `number`."""
+        text = self.message.removeprefix(f"average {self.number}: ")
+        message = printable(f"average {number}: {text}", MAX_TEXT) if number else text
+        return self.model_copy(update={"message": message, "number": number})
+
+    def error(self) -> RingError:
+        facts = self.model_dump(exclude={"code", "message"})
+        return _ERRORS.get(self.code, RingError)(self.message, **facts)

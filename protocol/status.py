@@ -1,0 +1,58 @@
+"""What a heartbeat says of the ring, for waiting agents, `ringavg status` and the dashboard."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from .fields import AgentId, Count, Ids, Model, Name, Seconds
+from .text import name_agents, unpack_ids
+
+
+class Note(Model):
+    """Of one agent: the seconds since the coordinator heard it, and since its latest reading."""
+
+    id: AgentId
+    name: Name | None = None
+    heard_s: Seconds = 0.0
+    age_s: Seconds | None = None
+
+
+class LinkCensus(Model):
+    """How many pairs of partners trade directly and how many through the broker, and which."""
+
+    direct: Count = 0
+    relayed: Count = 0
+    # As many of each as fit.
+    direct_pairs: list[tuple[AgentId, AgentId]] = []
+    relayed_pairs: list[tuple[AgentId, AgentId]] = []
+
+
+class Status(Model):
+    size: AgentId
+    beat_s: Annotated[float, Field(gt=0)]
+    phase: Literal["joining", "idle", "input", "exchanging"]
+    joined: Ids = ""
+    waiting_for: Ids = ""
+    silent: Ids = ""
+    round: Count = 0
+    rounds: Count = 0
+    # The agents that stand aside for want of a fresh reading.
+    stale: Ids = ""
+    private: bool = False
+    # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
+    notes: tuple[Note, ...] = ()
+    noted: Count = 0
+    links: LinkCensus | None = None
+
+    def holdup(self, number: int) -> str | None:
+        """A line for the log on whom the ring waits for, unless it is simply at work."""
+        if self.silent:
+            return f"average {number}: no word from {name_agents(unpack_ids(self.silent))}"
+        if not self.waiting_for or self.phase == "exchanging":
+            return None
+        names = name_agents(unpack_ids(self.waiting_for))
+        if self.phase == "joining":
+            return f"waiting for {names} to join"
+        if stale := self.stale and {*unpack_ids(self.stale)} & {*unpack_ids(self.waiting_for)}:
+            return f"average {number}: waiting for a fresh reading at {name_agents(stale)}"
+        return f"average {number}: waiting for the input of {names}"
