@@ -177,14 +177,15 @@ async def test_a_taken_port_is_named(ringavg, embedded):
 
 async def test_schedule(ringavg):
     listed = await ringavg("schedule", 4, "--json").exits()
-    assert listed.lines == [{"size": 4, "rounds": [[[1, 2], [3, 4]], [[2, 3], [4, 1]]]}]
-    assert "round 4:  1-2\n" in (await ringavg("schedule", 5, "--schedule", "fastest").exits()).out
+    rounds = [[[1, 2], [3, 4]], [[2, 3], [4, 1]]]
+    assert listed.lines == [{"size": 4, "rounds": rounds, "weights": [[0.5, 0.5]] * 2}]
+    assert "round 4:  1-2  weight 1/2\n" in (await ringavg("schedule", 5, "--schedule", "fastest").exits()).out
 
 
 async def test_every_command_has_an_example_in_its_help(ringavg):
     listing = (await ringavg("--help").exits()).out.partition("Commands:")[2]
     names = [line.split()[0] for line in listing.strip().splitlines()]
-    assert len(names) == 9
+    assert len(names) == 11
     for name in names:
         example = (await ringavg(name, "--help").exits()).out.partition("Example")[2]
         assert f"ringavg {name}" in example

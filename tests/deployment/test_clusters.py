@@ -15,6 +15,8 @@ from support.relays import Relay
 from support.rings import ProcessRing, all_print
 from support.wiretap import Wiretap
 
+pytestmark = pytest.mark.slow
+
 
 def ports_of(process):
     return {link.raddr.port for link in psutil.Process(process.pid).net_connections() if link.raddr}

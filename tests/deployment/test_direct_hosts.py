@@ -8,6 +8,8 @@ from support import program, until
 from support.deployed import Host, need_namespaces
 from support.processes import RINGAVG
 
+pytestmark = pytest.mark.slow
+
 BROKER = "mqtt://10.78.0.100"
 LENGTH = 300_000
 

@@ -105,6 +105,8 @@ async def test_a_websocket_server_that_pings_keeps_the_connection(mosquitto):
 
 ENDLESS_LOOKUP = """
 import socket, sys, threading
+
+pytestmark = pytest.mark.slow
 def getaddrinfo(*arguments, **keywords):
     print("looking up", file=sys.stderr, flush=True)
     threading.Event().wait()

@@ -6,6 +6,7 @@ from soak.audit import audit
 from soak.run import Soak
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fast", "private"), [(False, False), (True, False), (True, True)])
 async def test_a_short_soak(ringavg, tmp_path, fast, private):
     totals = await Soak(ringavg, tmp_path, 1, fast, private).run(seconds=15)

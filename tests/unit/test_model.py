@@ -5,6 +5,8 @@ import pytest
 from model.spin import COUNTS_ONCE, NEVER_DONE, ONE_OUTCOME, OWNER_LEARNS, search
 from support import program
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _tools():

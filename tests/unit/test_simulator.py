@@ -12,7 +12,7 @@ from simulator.scenario import Scenario
 from support import ROOT
 
 
-@pytest.mark.parametrize("first", range(0, 400, 50))
+@pytest.mark.parametrize("first", [0, 50, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 400, 50))])
 def test_seeds(first):
     for seed in range(first, first + 50):
         try:
@@ -136,6 +136,7 @@ MUTATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", MUTATIONS)
 def test_the_simulator_fails_without(part, tmp_path):
     path, old, new, complaint = MUTATIONS[part]
