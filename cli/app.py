@@ -9,6 +9,7 @@ import typer
 
 from ..protocol.errors import InputError, RingError
 from .outlets import STDERR, STDOUT, LogHandler
+from .usage import Command, Group
 
 _COMMANDS = (
     "run",
@@ -49,6 +50,7 @@ def _root(
 def _build(first_word: str) -> typer.Typer:
     """Load only the command that was asked for: an agent imports nothing it does not use."""
     app = typer.Typer(
+        cls=Group,
         add_completion=False,
         no_args_is_help=True,
         rich_markup_mode=None,
@@ -63,7 +65,8 @@ def _build(first_word: str) -> typer.Typer:
         if isinstance(module.command, typer.Typer):
             app.add_typer(module.command, name=name)
         else:
-            app.command(name, context_settings=getattr(module, "CONTEXT", {}))(module.command)
+            context = getattr(module, "CONTEXT", {})
+            app.command(name, cls=Command, context_settings=context)(module.command)
     return app
 
 

@@ -3,9 +3,11 @@
 import typer
 
 from ..options import TAKES_VALUES
+from ..usage import Command, Group
 from . import compose, hosts, kubernetes
 
 command = typer.Typer(
+    cls=Group,
     no_args_is_help=True,
     rich_markup_mode=None,
     help="""Write the files that run a ring in containers or on separate hosts.
@@ -17,6 +19,6 @@ command = typer.Typer(
       ringavg deploy kubernetes --size 50 --out ring
     """,
 )
-command.command("compose", context_settings=TAKES_VALUES)(compose.command)
-command.command("hosts", context_settings=TAKES_VALUES)(hosts.command)
-command.command("kubernetes", context_settings=TAKES_VALUES)(kubernetes.command)
+command.command("compose", cls=Command, context_settings=TAKES_VALUES)(compose.command)
+command.command("hosts", cls=Command, context_settings=TAKES_VALUES)(hosts.command)
+command.command("kubernetes", cls=Command, context_settings=TAKES_VALUES)(kubernetes.command)

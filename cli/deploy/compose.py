@@ -3,39 +3,80 @@
 import math
 from json import dumps
 
+from ...transport.settings import variable
 from ..file_flags import FileFlags
 from ..options import Values, with_flags
-from .folder import write_folder
-from .images import BROKER_COMMAND, BROKER_CONF_PATH, BROKER_IMAGE, MOSQUITTO_CONF, own_image
+from .folder import IGNORE_SECRETS, Content, Mounted, Secret, write_folder
+from .images import (
+    BROKER_COMMAND,
+    BROKER_CONF_PATH,
+    BROKER_IMAGE,
+    LINK_PORT,
+    MOSQUITTO_CONF,
+    own_image,
+)
+from .keys import IDENTITY_FILE, ROSTER_FILE, Keys
 from .plan import DeployFlags, Member, Plan, logger, make_plan
 from .source import source_files
+from .ways import WayFlags
 
 # A Linux bridge has 1,023 ports.
 _MAX_CONTAINERS = 1000
-# All containers share the kernel's ARP table, of 1,024 entries by default. Each agent takes two.
-_MAX_WITH_DEFAULT_ARP_TABLE = 500
+# All containers share the kernel's ARP table, of 1,024 entries by default.
+_MAX_ARP_ENTRIES = 1000
+_IDENTITY = f"/etc/ringavg/{IDENTITY_FILE}"
+_ROSTER = f"/etc/ringavg/{ROSTER_FILE}"
 
 
 @with_flags
-def command(values: Values = None, *, flags: DeployFlags, files: FileFlags) -> None:
+def command(values: Values = None, *, flags: DeployFlags, ways: WayFlags, files: FileFlags) -> None:
     """Write a Docker Compose project that takes one average.
 
     \b
     Examples:
       ringavg deploy compose --size 7 --out ring
-      ringavg deploy compose 20.5 21 -3 --out ring
+      ringavg deploy compose 20.5 21 -3 --private --links direct --out ring
       cd ring && docker compose up --exit-code-from coordinator
     """
-    plan = make_plan(values, files, flags, _MAX_CONTAINERS, "use --agents M, or deploy kubernetes")
-    project = {"docker-compose.yml": _compose_file(plan), "deploy/mosquitto.conf": MOSQUITTO_CONF}
+    cure = "use --agents M, or deploy kubernetes"
+    plan = make_plan(values, files, flags, ways, _MAX_CONTAINERS, cure)
+    text = _compose_file(plan)
+    project = {
+        "docker-compose.yml": Secret(text) if plan.keys else text,
+        "deploy/mosquitto.conf": MOSQUITTO_CONF,
+        **(_key_files(plan.keys) if plan.keys else {}),
+    }
     write_folder(flags.out, {**project, **source_files()}, flags.force)
     logger.info("in %s, run: docker compose up --exit-code-from coordinator", flags.out)
-    if plan.size > _MAX_WITH_DEFAULT_ARP_TABLE:
+    if plan.keys:
         logger.warning(
-            "%d agents overflow the kernel's default ARP table, and then cannot reach the broker; "
-            "first run on the Docker host: sysctl -w net.ipv4.neigh.default.gc_thresh2=4096 "
-            "net.ipv4.neigh.default.gc_thresh3=8192",
+            "docker-compose.yml holds every input, and keys/ every identity; keep them secret, and "
+            "mind that anyone who may use the Docker engine can read them in the containers"
+        )
+    _check_arp_table(plan)
+
+
+def _key_files(keys: Keys) -> dict[str, Content]:
+    identities = {f"keys/agent-{id}.pem": Mounted(text) for id, text in keys.identities.items()}
+    return {
+        **identities,
+        f"keys/{ROSTER_FILE}": Mounted(keys.roster),
+        "keys/.gitignore": IGNORE_SECRETS,
+    }
+
+
+def _check_arp_table(plan: Plan) -> None:
+    # An agent takes two entries to reach the broker, and one for each partner. A grid has the most.
+    partners = plan.size.bit_length() + 1 if plan.ways.is_direct else 0
+    if (entries := plan.size * (2 + partners)) > _MAX_ARP_ENTRIES:
+        room = 4096 * math.ceil(entries / 4096)
+        logger.warning(
+            "%d agents can overflow the kernel's default ARP table, and then cannot reach the "
+            "broker; first run on the Docker host: sysctl -w net.ipv4.neigh.default.gc_thresh2=%d "
+            "net.ipv4.neigh.default.gc_thresh3=%d",
             plan.size,
+            room,
+            2 * room,
         )
 
 
@@ -50,6 +91,12 @@ def _literal(text: str) -> str:
 
 
 def _compose_file(plan: Plan) -> str:
+    settings = plan.ways.agent_settings(_IDENTITY, _ROSTER)
+    if plan.ways.is_direct:
+        settings["listen"] = f"0.0.0.0:{LINK_PORT}"
+    lines = "".join(f"  {variable(key)}: {_literal(text)}\n" for key, text in settings.items())
+    for_agents = lines and f"\nx-agent: &agent\n  <<: *ring\n{lines}"
+    services = (_service(m, "agent" if lines else "ring", bool(plan.keys)) for m in plan.members)
     return f"""\
 # A ring of {plan.size}:  docker compose up --exit-code-from coordinator
 # VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
@@ -69,7 +116,7 @@ x-ring: &ring
   RINGAVG_SIZE: "{plan.size}"
   RINGAVG_TIMEOUT: "${{RINGAVG_TIMEOUT:-}}"
   RINGAVG_JOIN_TIMEOUT: "${{RINGAVG_JOIN_TIMEOUT:-}}"
-
+{for_agents}
 services:
   broker:
     image: {BROKER_IMAGE}
@@ -81,18 +128,23 @@ services:
     build: {{context: source}}
     pull_policy: build
     depends_on: [broker]
-    command: {dumps(plan.coordinator_arguments)}
+    command: {dumps(plan.ways.coordinator_arguments())}
     environment: *ring
-""" + "".join(map(_service, plan.members))
+""" + "".join(services)
 
 
-def _service(member: Member) -> str:
+def _service(member: Member, anchor: str, is_private: bool) -> str:
     # Compose ends a default at the first closing brace, so an object cannot be one.
     is_object = "}" in member.value
     value = _literal(member.value) if is_object else f'"${{VALUE_{member.id}:-{member.value}}}"'
+    mounts = f"""\
+    volumes:
+      - ./keys/{member.name}.pem:{_IDENTITY}:ro,z
+      - ./keys/{ROSTER_FILE}:{_ROSTER}:ro,z
+"""
     return f"""
   {member.name}:
     <<: *member
     command: {dumps(member.arguments)}
-    environment: {{<<: *ring, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}}}
-"""
+    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}}}
+{mounts * is_private}"""

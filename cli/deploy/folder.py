@@ -22,8 +22,24 @@ class Secret:
 
 Files = Mapping[str, str | Secret]
 
+IGNORE_SECRETS = "# This folder holds secrets.\n*\n"
 
-def write_folder(out: Path, files: Files, force: bool) -> None:
+
+@dataclass(frozen=True, repr=False)
+class Mounted:
+    """A secret that a container's user must read, though the file is another user's.
+
+    Its mode lets anyone read it, and its folder is closed to all but the owner instead. A container
+    that mounts the file alone does not pass through that folder.
+    """
+
+    text: str
+
+
+Content = str | Secret | Mounted
+
+
+def write_folder(out: Path, files: Mapping[str, Content], force: bool) -> None:
     try:
         for name in files:
             _check(out / name, force)
@@ -33,9 +49,11 @@ def write_folder(out: Path, files: Files, force: bool) -> None:
             undo.callback(shutil.rmtree, staging)
             for number, content in enumerate(files.values()):
                 _write(staging / f"new-{number}", content)
-            for number, name in enumerate(files):
+            for number, (name, content) in enumerate(files.items()):
                 target = out / name
                 _make_folder(target.parent, undo)
+                if isinstance(content, Mounted):
+                    _close(target.parent, undo)
                 if os.path.lexists(target):
                     undo.callback(target.replace(staging / f"old-{number}").replace, target)
                 undo.callback((staging / f"new-{number}").replace(target).unlink)
@@ -62,8 +80,15 @@ def _make_folder(folder: Path, undo: contextlib.ExitStack) -> None:
             undo.callback(missing.rmdir)
 
 
-def _write(path: Path, content: str | Secret) -> None:
-    text, mode = (content.text, 0o600) if isinstance(content, Secret) else (content, 0o666)
+def _close(folder: Path, undo: contextlib.ExitStack) -> None:
+    undo.callback(folder.chmod, folder.stat().st_mode)
+    folder.chmod(0o700)
+
+
+def _write(path: Path, content: Content) -> None:
+    text, mode = (content, 0o666) if isinstance(content, str) else (content.text, 0o600)
     # The mode is set as the file is made, so that a secret is never open to others.
     with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
         file.write(text.encode())
+    if isinstance(content, Mounted):
+        path.chmod(0o644)  # Whatever the umask.

@@ -1,6 +1,7 @@
 """`ringavg deploy hosts`: a secured broker, and a folder for each host with only its secrets."""
 
 import dataclasses
+import itertools
 import json
 import secrets
 import socket
@@ -9,18 +10,23 @@ from typing import Annotated
 from typer import Option
 
 from ...protocol.errors import InputError
+from ...transport.direct.ports import Address
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
 from ..dashboard.units import Unit, Units
 from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
 from . import mosquitto, systemd
-from .folder import Files, Secret, write_folder
+from .folder import IGNORE_SECRETS, Files, Secret, write_folder
+from .keys import IDENTITY_FILE, ROSTER_FILE
 from .plan import DeployFlags, Plan, logger, make_plan, public_urls
 from .sensors import SensorRingFlags
 from .source import source_files
+from .ways import WayFlags
 
 _MAX_HOSTS = 10_000
+# The largest ring's ports lie above the dashboard's, and below those that Linux hands out itself.
+_FIRST_LINK_PORT = 17401
 
 
 @with_flags
@@ -42,39 +48,56 @@ def command(
     unit: Unit = None,
     *,
     flags: DeployFlags,
+    ways: WayFlags,
     sensors: SensorRingFlags,
     files: FileFlags,
 ) -> None:
     """Write a secured ring for separate hosts, with systemd units.
 
-    Every run makes a new CA and new passwords.
+    Every run makes a new CA, new passwords and, with --private, new identities.
 
     \b
     Examples:
       ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
+      ringavg deploy hosts --size 5 --private --fast --links direct --out ring
       ringavg deploy hosts --size 5 --topic 'rooms/{id}' --every 10 --max-age 900 --out ring
     """
     url = _hub(f"mqtts://{socket.gethostname()}" if broker is None else broker)
     if sensors.topic and flags.size is None:
         flags = dataclasses.replace(flags, size=sensors.implied_size())
     cure = "use --agents M, or several rings"
-    plan = make_plan(values, files, flags, _MAX_HOSTS, cure, has_sensors=bool(sensors.topic))
-    dashboard = _dashboard_settings(bool(sensors.topic), home_assistant, unit)
-    coordinator = [*plan.coordinator_arguments, "--forever"]
-    if min_agents is not None:
-        if not 1 <= min_agents <= plan.size:
-            raise InputError(
-                f"--min-agents must be from 1 to the size, {plan.size}, not {min_agents}"
-            )
-        coordinator += ["--min-agents", str(min_agents)]
+    has_sensors = bool(sensors.topic)
+    plan = make_plan(
+        values, files, flags, ways, _MAX_HOSTS, cure, has_sensors=has_sensors, min_agents=min_agents
+    )
+    dashboard = _dashboard_settings(has_sensors, home_assistant, unit)
+    if ways.private and has_sensors:
+        sensors.check_private(url)
     written = {
         f"{folder}/{name}": content
-        for folder, held in _folders(plan, url, coordinator, sensors, dashboard).items()
-        for name, content in {**held, ".gitignore": "# This folder holds secrets.\n*\n"}.items()
+        for folder, held in _folders(plan, url, min_agents, sensors, dashboard).items()
+        for name, content in {**held, ".gitignore": IGNORE_SECRETS}.items()
     }
     write_folder(flags.out, {**written, **source_files()}, flags.force)
     logger.info("every host must reach the broker as %s", url)
     logger.info("from %s, copy source and its own folder to each; run its install.sh", flags.out)
+    if ways.is_direct:
+        ports = [address.port for address in _link_addresses(url, plan.size)]
+        logger.info(
+            "in each agent's firewall, open its TCP port to the other agents: from %d for agent 1 "
+            "to %d for agent %d",
+            ports[0],
+            ports[-1],
+            plan.size,
+        )
+    if ways.private:
+        logger.warning(
+            "%s holds every agent's identity and settings; keep it off the hub, and delete it once "
+            "the hosts are set up",
+            flags.out,
+        )
+        if dashboard is not None and not ways.share_result:
+            logger.warning("the dashboard will get no averages; to show them, add --share-result")
 
 
 def _hub(text: str) -> BrokerUrl:
@@ -87,6 +110,14 @@ def _hub(text: str) -> BrokerUrl:
         raise InputError(f"other hosts cannot reach {url}; give the hub's own name or address")
     # A name that ends in a dot matches no certificate.
     return dataclasses.replace(url, host=url.host.rstrip("."))
+
+
+def _link_addresses(hub: BrokerUrl, size: int) -> list[Address]:
+    """Where each agent listens. The ports differ, so that agents can share a machine."""
+    everywhere = "::" if ":" in hub.host else "0.0.0.0"
+    host = hub.host if hub.host in mosquitto.LOOPBACK_HOSTS else everywhere
+    ports = (port for port in itertools.count(_FIRST_LINK_PORT) if port != hub.port)
+    return [Address(host, port) for port in itertools.islice(ports, size)]
 
 
 def _dashboard_settings(
@@ -105,7 +136,7 @@ def _dashboard_settings(
 def _folders(
     plan: Plan,
     url: BrokerUrl,
-    coordinator: list[str],
+    min_agents: int | None,
     sensors: SensorRingFlags,
     dashboard: dict[str, object] | None,
 ) -> dict[str, Files]:
@@ -138,6 +169,12 @@ def _folders(
             **credentials(user),
         }
 
+    coordinator = [*plan.ways.coordinator_arguments(), "--forever"]
+    shared = plan.ways.agent_settings(IDENTITY_FILE, ROSTER_FILE)
+    if min_agents is not None:
+        coordinator += ["--min-agents", str(min_agents)]
+        if plan.keys:  # Otherwise a private agent insists on the whole roster.
+            shared["min_agents"] = str(min_agents)
     folders: dict[str, Files] = {
         "broker": {
             "mosquitto.conf": mosquitto.configuration(url),
@@ -154,12 +191,22 @@ def _folders(
         },
         "viewer": login("viewer"),
     }
-    for member in plan.members:
+    for member, address in zip(plan.members, _link_addresses(url, plan.size), strict=True):
         value = {} if sensors.topic else {"value": member.value}
         restart = "always" if sensors.topic else "on-failure"
+        listen = {"listen": address} if plan.ways.is_direct else {}
+        held = {
+            **login(member.name, id=member.id, **value, **agents[member.id], **shared, **listen)
+        }
+        user = systemd.USER
+        if plan.keys:
+            held[IDENTITY_FILE] = Secret(plan.keys.identities[member.id])
+            held[ROSTER_FILE] = plan.keys.roster
+            # A user of its own keeps its identity and value from other members on the same host.
+            user = f"{user}-{member.name}"
         folders[member.name] = {
-            **login(member.name, id=member.id, **value, **agents[member.id]),
-            **systemd.member_service(member.name, member.arguments, restart),
+            **held,
+            **systemd.member_service(member.name, member.arguments, restart, user),
         }
     if dashboard is not None:
         folders["dashboard"] = {

@@ -12,6 +12,8 @@ BROKER_CONF_PATH = "/etc/ringavg/mosquitto.conf"
 # Each agent takes an open file, and containerd 2 allows 1,024 unless the process asks for more.
 # Kubernetes has no setting for that. Backticks, since both it and Compose would expand a $.
 BROKER_COMMAND = ["sh", "-c", f"ulimit -n `ulimit -Hn`; exec mosquitto -c {BROKER_CONF_PATH}"]
+# For direct links. Each container has an address of its own, so all use the same port.
+LINK_PORT = 7400
 
 MOSQUITTO_CONF = """\
 # Anonymous and unencrypted: only for a network that nothing but the ring can reach.

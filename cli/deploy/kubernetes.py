@@ -10,11 +10,12 @@ from ...protocol.text import printable
 from ...transport.settings import checked_alpn, checked_client_id
 from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
-from .folder import write_folder
+from .folder import Secret, write_folder
 from .images import own_image
 from .manifests import Cluster, Manifests, Object
 from .plan import DeployFlags, logger, make_plan, public_urls
 from .source import source_files
+from .ways import WayFlags
 
 _MAX_PODS = 10_000
 # kubectl apply copies each object into an annotation, and those hold 256 KiB.
@@ -46,6 +47,7 @@ def command(
     alpn: Annotated[str | None, text_flag("NAME", "The protocol to ask it for in TLS.")] = None,
     *,
     flags: DeployFlags,
+    ways: WayFlags,
     files: FileFlags,
 ) -> None:
     """Write Kubernetes manifests that take one average.
@@ -53,6 +55,7 @@ def command(
     \b
     Examples:
       ringavg deploy kubernetes --size 50 --out ring
+      ringavg deploy kubernetes --size 50 --private --fast --links direct --out ring
       ringavg deploy kubernetes --size 50 --broker mqtts://mq --login-secret mq --out ring
     """
     urls = () if broker is None else public_urls(broker, "name a Secret with --login-secret")
@@ -74,7 +77,7 @@ def command(
         checked_client_id(client_id),
         checked_alpn(alpn, url) if url else None,
     )
-    plan = make_plan(values, files, flags, _MAX_PODS, "use --agents M, or several rings")
+    plan = make_plan(values, files, flags, ways, _MAX_PODS, "use --agents M, or several rings")
     objects = Manifests(plan, cluster).objects()
     for made in objects:
         if len(dumps(made)) > _MAX_OBJECT_BYTES:
@@ -82,11 +85,17 @@ def command(
                 f"{made['metadata']['name']} would be over {_MAX_OBJECT_BYTES:,} bytes, too large "
                 "for kubectl apply; give fewer values or columns, or a shorter --ca-file"
             )
-    write_folder(flags.out, {"ringavg.yaml": _yaml(objects), **source_files()}, flags.force)
+    content = Secret(_yaml(objects)) if plan.keys else _yaml(objects)
+    write_folder(flags.out, {"ringavg.yaml": content, **source_files()}, flags.force)
     logger.info(
         "build %s as %s, where the cluster can pull it", flags.out / "source", cluster.image
     )
     logger.info("then run: kubectl apply -f %s", flags.out / "ringavg.yaml")
+    if plan.keys:
+        logger.warning(
+            "ringavg.yaml holds every input and identity; keep it secret, and mind that anyone who "
+            "may read Secrets or start pods in the namespace can read them there"
+        )
 
 
 def _check_name(flag: str, name: str | None, form: re.Pattern[str], example: str) -> None:

@@ -1,6 +1,6 @@
 """The Kubernetes objects of one ring.
 
-Users' text goes only into ConfigMaps, where Kubernetes expands no $(VARIABLE).
+Users' text goes only into ConfigMaps and Secrets, where Kubernetes expands no $(VARIABLE).
 """
 
 import hashlib
@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...transport.mqtt.topics import DEFAULT_RING
-from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S, client_id_of
-from .images import BROKER_COMMAND, BROKER_IMAGE, MOSQUITTO_CONF
+from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S, client_id_of, variable
+from .images import BROKER_COMMAND, BROKER_IMAGE, LINK_PORT, MOSQUITTO_CONF
+from .keys import IDENTITY_FILE, ROSTER_FILE, Keys
 from .plan import Plan
 
 Object = dict[str, Any]
@@ -24,6 +25,15 @@ export RINGAVG_VALUE="$(sed -n "${RINGAVG_ID}p" /etc/ringavg/values)"
 # The settings hold the coordinator's client id.
 _CLIENT_ID = 'export RINGAVG_CLIENT_ID="${RINGAVG_CLIENT_ID%coordinator}$RINGAVG_ID"\n'
 _WEIGHT = ' --weight "$(sed -n "${RINGAVG_ID}p" /etc/ringavg/weights)"'
+_PRIVATE_SCRIPT = """\
+export RINGAVG_ID={id}
+export RINGAVG_VALUE="$(cat /etc/ringavg/value)"
+"""
+_PRIVATE_WEIGHT = ' --weight "$(cat /etc/ringavg/weight)"'
+_LISTEN = f"""\
+case $POD_IP in *:*) POD_IP="[$POD_IP]" ;; esac
+export RINGAVG_LISTEN="$POD_IP:{LINK_PORT}"
+"""
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,11 @@ def object_name(ring: str) -> str:
     return f"ringavg-{slug}"
 
 
+def _secret(name: str) -> Object:
+    """A volume that the container's user can read, since the pod's fsGroup owns it."""
+    return {"secret": {"secretName": name, "defaultMode": 0o440}}
+
+
 class Manifests:
     def __init__(self, plan: Plan, cluster: Cluster) -> None:
         self._plan = plan
@@ -56,26 +71,66 @@ class Manifests:
         self._name = object_name(plan.topics.ring)
 
     def objects(self) -> list[Object]:
-        members = self._plan.members
-        inputs = {"values": "".join(f"{member.value}\n" for member in members)}
-        script = _AGENT_SCRIPT + _CLIENT_ID * bool(self._cluster.client_id) + "exec ringavg agent"
-        if any(member.weight for member in members):
-            inputs["weights"] = "".join(f"{member.weight or 1}\n" for member in members)
-            script += _WEIGHT
-        agents = {"completionMode": "Indexed", "completions": len(members)}
-        agents |= {"parallelism": len(members), "backoffLimit": _RETRIES * len(members)}
-        # Kubernetes turns $$ back into $, and would look up $(...) itself.
-        agents["template"] = self._member("agent", ["sh", "-c", script.replace("$", "$$")])
-        coordinator = self._member("coordinator", ["ringavg", *self._plan.coordinator_arguments])
-        ca = self._cluster.ca
+        ways, keys, ca = self._plan.ways, self._plan.keys, self._cluster.ca
+        command = ["ringavg", *ways.coordinator_arguments()]
+        coordinator = self._member("coordinator", {"command": command}, {})
+        inputs, agents = self._private_agents(keys) if keys else self._indexed_agents()
         return [
             *([] if self._cluster.broker else self._broker()),
             *([self._object("v1", "ConfigMap", "ca", data={"ca.pem": ca})] if ca else []),
             self._object("v1", "ConfigMap", "settings", data=self._settings()),
-            self._object("v1", "ConfigMap", "inputs", data=inputs),
+            *inputs,
+            *([self._policy("agent", "agent", LINK_PORT)] if ways.is_direct else []),
             self._job("coordinator", {"backoffLimit": _RETRIES, "template": coordinator}),
-            self._job("agent", agents),
+            *agents,
         ]
+
+    def _indexed_agents(self) -> tuple[list[Object], list[Object]]:
+        """A ConfigMap of all inputs, and one Job, whose pods each pick their line."""
+        members = self._plan.members
+        inputs = {"values": "".join(f"{member.value}\n" for member in members)}
+        if any(member.weight for member in members):
+            inputs["weights"] = "".join(f"{member.weight or 1}\n" for member in members)
+        volumes = {"ringavg": self._config_map("inputs")}
+        spec = {
+            "completionMode": "Indexed",
+            "completions": len(members),
+            "parallelism": len(members),
+            "backoffLimit": _RETRIES * len(members),
+            "template": self._agent(_AGENT_SCRIPT, _WEIGHT * ("weights" in inputs), volumes),
+        }
+        return [self._object("v1", "ConfigMap", "inputs", data=inputs)], [self._job("agent", spec)]
+
+    def _private_agents(self, keys: Keys) -> tuple[list[Object], list[Object]]:
+        """The roster, and a Secret and a Job for each agent: one Job's pods share their volumes."""
+        inputs = [self._object("v1", "ConfigMap", "roster", data={ROSTER_FILE: keys.roster})]
+        jobs = []
+        for member in self._plan.members:
+            own = {IDENTITY_FILE: keys.identities[member.id], "value": member.value}
+            own |= {"weight": member.weight} if member.weight else {}
+            inputs.append(self._object("v1", "Secret", member.name, stringData=own))
+            volumes = {
+                "ringavg": _secret(f"{self._name}-{member.name}"),
+                "ringavg-roster": self._config_map("roster"),
+            }
+            script = _PRIVATE_SCRIPT.format(id=member.id)
+            pod = self._agent(script, _PRIVATE_WEIGHT * ("weight" in own), volumes)
+            jobs.append(self._job(member.name, {"backoffLimit": _RETRIES, "template": pod}))
+        return inputs, jobs
+
+    def _agent(self, script: str, arguments: str, volumes: Object) -> Object:
+        """`script` sets the agent's id and value."""
+        own: Object = {}
+        if self._cluster.client_id:
+            script += _CLIENT_ID
+        if self._plan.ways.is_direct:
+            script += _LISTEN
+            own["ports"] = [{"name": "links", "containerPort": LINK_PORT}]
+            pod_ip = {"fieldRef": {"fieldPath": "status.podIP"}}
+            own["env"] = [{"name": "POD_IP", "valueFrom": pod_ip}]
+        # Kubernetes turns $$ back into $, and would look up $(...) itself.
+        script = f"{script}exec ringavg agent{arguments}".replace("$", "$$")
+        return self._member("agent", {"command": ["sh", "-c", script], **own}, volumes)
 
     def _settings(self) -> dict[str, str]:
         cluster = self._cluster
@@ -95,7 +150,9 @@ class Manifests:
             settings["RINGAVG_CLIENT_ID"] = client_id_of("coordinator", cluster.client_id)
         if cluster.alpn:
             settings["RINGAVG_ALPN"] = cluster.alpn
-        return settings
+        files = f"/etc/ringavg/{IDENTITY_FILE}", f"/etc/ringavg-roster/{ROSTER_FILE}"
+        for_agents = self._plan.ways.agent_settings(*files)
+        return settings | {variable(keyword): text for keyword, text in for_agents.items()}
 
     def _labels(self, part: str | None = None) -> dict[str, str]:
         labels = {"app.kubernetes.io/name": "ringavg", "app.kubernetes.io/instance": self._name}
@@ -111,26 +168,36 @@ class Manifests:
     def _config_map(self, part: str) -> Object:
         return {"configMap": {"name": f"{self._name}-{part}"}}
 
-    def _member(self, part: str, command: list[str]) -> Object:
+    def _policy(self, part: str, callers: str | None, port: int) -> Object:
+        """Only this ring's pods, or those of one part of it, may connect to `part`."""
+        allowed = {"podSelector": {"matchLabels": self._labels(callers)}}
+        spec = {
+            "podSelector": {"matchLabels": self._labels(part)},
+            "policyTypes": ["Ingress"],
+            "ingress": [{"from": [allowed], "ports": [{"port": port}]}],
+        }
+        return self._object("networking.k8s.io/v1", "NetworkPolicy", part, spec=spec)
+
+    def _member(self, part: str, own: Object, volumes: Object) -> Object:
         cluster = self._cluster
         container: Object = {
             "image": cluster.image,
-            "command": command,
+            **own,
             "envFrom": [{"configMapRef": {"name": f"{self._name}-settings"}}],
         }
         if secret := cluster.login_secret:
-            container["env"] = [
+            container["env"] = own.get("env", []) + [
                 {
                     "name": f"RINGAVG_{key.upper()}",
                     "valueFrom": {"secretKeyRef": {"name": secret, "key": key}},
                 }
                 for key in ("username", "password")
             ]
-        volumes = {"ringavg": self._config_map("inputs")} if part == "agent" else {}
+        volumes = dict(volumes)
         if cluster.ca:
             volumes["ringavg-ca"] = self._config_map("ca")
         if secret := cluster.tls_secret:
-            volumes["ringavg-tls"] = {"secret": {"secretName": secret, "defaultMode": 0o440}}
+            volumes["ringavg-tls"] = _secret(secret)
         # With OnFailure, a Job that gives up deletes its pods, and their logs with them.
         return self._pod(part, container, volumes, 10001, "Never")
 
@@ -149,15 +216,9 @@ class Manifests:
         single = {"replicas": 1, "strategy": {"type": "Recreate"}}
         deployment = single | {"selector": {"matchLabels": labels}, "template": pod}
         service = {"selector": labels, "ports": [{"name": "mqtt", "port": _PORT}]}
-        ring = {"podSelector": {"matchLabels": self._labels()}}
-        policy = {
-            "podSelector": {"matchLabels": labels},
-            "policyTypes": ["Ingress"],
-            "ingress": [{"from": [ring], "ports": [{"port": _PORT}]}],
-        }
         return [
             self._object("v1", "ConfigMap", "broker", data={"mosquitto.conf": MOSQUITTO_CONF}),
-            self._object("networking.k8s.io/v1", "NetworkPolicy", "broker", spec=policy),
+            self._policy("broker", None, _PORT),
             self._object("v1", "Service", "broker", spec=service),
             self._object("apps/v1", "Deployment", "broker", spec=deployment),
         ]

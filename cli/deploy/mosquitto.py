@@ -14,10 +14,12 @@ from .plan import Plan
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.
 _ITERATIONS = 101
 
+LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
+
 
 def configuration(url: BrokerUrl) -> str:
     # Any other address may belong to a router or a proxy rather than to the hub itself.
-    interface = f" {url.host}" if url.host in ("localhost", "127.0.0.1", "::1") else ""
+    interface = f" {url.host}" if url.host in LOOPBACK_HOSTS else ""
     return f"""\
 # Start it in this folder, as the owner of these files:  mosquitto -c mosquitto.conf
 

@@ -1,4 +1,4 @@
-"""The ring that is to be deployed: its name, and each agent's input as `ringavg agent` takes it."""
+"""The ring that is to be deployed: its name, its ways, and each agent's input as text."""
 
 import json
 import logging
@@ -10,14 +10,16 @@ from typing import Annotated
 from typer import Option
 
 from ...protocol.budget import budget_for
-from ...protocol.errors import InputError
+from ...protocol.errors import BadValueError, InputError
 from ...transport.mqtt.topics import DEFAULT_RING, Topics
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ...values.contribution import Contribution
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
-from ..options import MaxMessageBytes, text_flag
+from ..options import text_flag
 from ..tables import Input
+from .keys import Keys, new_keys
+from .ways import WayFlags
 
 logger = logging.getLogger("ringavg")
 
@@ -32,7 +34,6 @@ class DeployFlags:
         int | None, text_flag("M", "The number of agents. With no values, each takes its id.")
     ] = None
     ring: Annotated[str, Option(metavar="NAME", help="The ring's name.")] = DEFAULT_RING
-    max_message_bytes: MaxMessageBytes = None
     force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False
 
 
@@ -57,26 +58,25 @@ class Member:
 class Plan:
     topics: Topics
     members: list[Member]
-    max_message_bytes: int | None
+    ways: WayFlags
+    # Only a private ring has them.
+    keys: Keys | None
 
     @property
     def size(self) -> int:
         return len(self.members)
-
-    @property
-    def coordinator_arguments(self) -> list[str]:
-        limit = self.max_message_bytes
-        return ["coordinator", *([] if limit is None else ["--max-message-bytes", str(limit)])]
 
 
 def make_plan(
     values: list[str] | None,
     files: FileFlags,
     flags: DeployFlags,
+    ways: WayFlags,
     limit: int,
     cure: str,
     *,
     has_sensors: bool = False,
+    min_agents: int | None = None,
 ) -> Plan:
     """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
     topics, size = Topics(flags.ring), flags.size
@@ -100,13 +100,26 @@ def make_plan(
         raise InputError(
             f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
         )
-    budget_for(flags.max_message_bytes, len(inputs), topics.envelope_bytes)
+    budget_for(ways.max_message_bytes, len(inputs), topics.envelope_bytes)
+    ways.check(len(inputs), min_agents)
+    if not has_sensors:
+        _check_inputs(inputs, ways)
     members = [_member(id, own) for id, own in enumerate(inputs, 1)]
-    return Plan(topics, members, flags.max_message_bytes)
+    if ways.fast and ways.links is None:
+        logger.info("values still pass through the broker; --links direct is faster yet")
+    return Plan(topics, members, ways, new_keys(len(members)) if ways.private else None)
+
+
+def _check_inputs(inputs: list[Input], ways: WayFlags) -> None:
+    """What an agent would refuse is refused now."""
+    for id, own in enumerate(inputs, 1):
+        try:
+            Contribution(own.value, weight=own.weight, bound=ways.bound, private=bool(ways.private))
+        except BadValueError as error:
+            raise InputError(f"agent {id}: {error}") from None
 
 
 def _member(id: int, own: Input) -> Member:
-    Contribution(own.value, "average", own.weight)  # What an agent would refuse is refused now.
     if not isinstance(own.weight, int | float | Fraction | None):
         raise InputError(
             f"missing cells give agent {id} a weight for each column, and a deployed agent takes "

@@ -7,10 +7,11 @@ from typing import Annotated
 from ...protocol.errors import InputError
 from ...protocol.messages import MAX_NAME_LENGTH
 from ...protocol.text import printable
+from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ..options import text_flag
 from ..sensors.fields import Fields
 from ..sensors.flags import Every, Field, MaxAge, SensorFlags, TopicBroker
-from .plan import public_urls
+from .plan import logger, public_urls
 
 _ID = "{id}"
 
@@ -32,6 +33,19 @@ class SensorRingFlags:
     def implied_size(self) -> int | None:
         topics = self.topic or []
         return None if len(topics) == 1 and _ID in topics[0] else len(topics)
+
+    def check_private(self, hub: BrokerUrl) -> None:
+        """Sensors publish in the clear, so a private ring must keep them away from its hub."""
+        if self.topic_broker is None:
+            raise InputError(
+                "the hub would see every reading on --topic, though the ring is --private; have "
+                "each agent read from a broker at its own site, like --topic-broker mqtt://localhost"
+            )
+        if any(url.host == hub.host for url in parse_urls(self.topic_broker)):
+            logger.warning(
+                "--topic-broker is on the hub, which therefore sees every reading; give each site "
+                "a broker of its own"
+            )
 
     def settings(self, size: int) -> dict[int, dict[str, object]]:
         """Each agent's variables, by id. What an agent would refuse is refused now."""

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from ...transport.settings import variable
 from .folder import Files
 
+USER = "ringavg"
+
 _RINGAVG = "/opt/ringavg/bin/ringavg"
 
 _INSTALL_RINGAVG = """\
@@ -32,7 +34,7 @@ def environment_file(settings: Mapping[str, object]) -> str:
     return "".join(f'{variable(key)}="{text}"\n' for key, text in escaped.items())
 
 
-def member_service(name: str, arguments: list[str], restart: str) -> Files:
+def member_service(name: str, arguments: list[str], restart: str, user: str = USER) -> Files:
     settings = [
         f"EnvironmentFile=/etc/ringavg/{name}/ringavg.env",
         f"ExecStart={_RINGAVG} {' '.join(arguments)}",
@@ -41,7 +43,7 @@ def member_service(name: str, arguments: list[str], restart: str) -> Files:
         "RestartPreventExitStatus=2",
         "SuccessExitStatus=143",
     ]
-    return _service(name, "ringavg", settings, _INSTALL_RINGAVG)
+    return _service(name, user, settings, _INSTALL_RINGAVG)
 
 
 def broker_service(port: int) -> Files:
