@@ -7,6 +7,7 @@ import subprocess
 
 import docker
 import pytest
+from spying import MEAN, exposed, input_flags
 
 from support import ROOT, until
 from support.dashboards import fetch
@@ -141,3 +142,50 @@ async def test_a_container_killed_in_mid_average_comes_back(compose, ringavg, tm
     listed = compose.engine.containers.run(image, ["-c", script], entrypoint="sh", remove=True)
     files = [path for path in (out / "source").rglob("*") if path.is_file()]
     assert set(listed.decode().split()) == {str(path.relative_to(tmp_path)) for path in files}
+
+
+# The spy copies all that the broker carries. Agent 4 holds its value back until `go` exists.
+WATCH = """
+services:
+  spy:
+    image: eclipse-mosquitto:2
+    command: [sh, -c, "until mosquitto_sub -h broker -t '#' -F %x; do sleep 0.1; done"]
+    stop_signal: SIGKILL
+  agent-4:
+    entrypoint: [sh, -c, '(until [ -e /dev/shm/go ]; do sleep 0.05; done; echo $$RINGAVG_VALUE) |
+      ringavg "$$@" --stdin', sh]
+"""
+
+
+async def test_a_private_project_on_direct_links(compose, ringavg, tmp_path):
+    out, ways = tmp_path / "ring", ["--private", "--fast", "--links", "direct"]
+    await ringavg("deploy", "compose", *input_flags(tmp_path), *ways, "--out", out).exits()
+    (out / "docker-compose.override.yml").write_text(WATCH)
+    compose.folder = out
+    compose.must("up", "--build", "--detach", "coordinator", "spy")
+    spy = compose.containers()["spy"]
+    await until(lambda: spy.logs(stderr=False), "the spy to hear the coordinator")
+    compose.must("up", "--detach")
+    members = compose.containers()
+
+    def linked():
+        code, text = members["coordinator"].exec_run(["ringavg", "status", "--json"], stderr=False)
+        seen = json.loads(text) if code == 0 else {}
+        return seen.get("links") and seen["links"]["direct"] == 4 and seen
+
+    status = await until(linked, "four direct links")
+    assert status["private"] and not status["links"]["relayed"]
+    _, mounted = members["agent-4"].exec_run(["sh", "-c", "cat /etc/ringavg/*.pem"])
+    assert mounted == (out / "keys" / "agent-4.pem").read_bytes()
+    assert not members["coordinator"].attrs["Mounts"]
+    members["agent-4"].exec_run(["touch", "/dev/shm/go"])
+    for name in members.keys() - {"broker", "spy"}:
+        assert members[name].wait(timeout=60)["StatusCode"] == 0
+        assert not members[name].attrs["HostConfig"]["PortBindings"]
+    assert compose.results() == [pytest.approx(MEAN)] * 4
+
+    def traffic():
+        heard = bytes.fromhex(spy.logs(stderr=False).decode())
+        return b'"withheld"' in heard and heard
+
+    assert not exposed(await until(traffic, "the coordinator's result"))

@@ -39,7 +39,7 @@ def test_the_walk_through_for_hosts(tmp_path):
     need_namespaces()
     for name in ("mosquitto", "systemd-analyze", "ip", "pgrep", "setpriv", "useradd"):
         program(name)
-    write, hub, agents, read, live, status, _ = blocks("hosts.md")
+    write, hub, agents, read, live, status, *_ = blocks("hosts.md")
     steps = [
         STAND_INS,
         *(write, hub, agents),
@@ -58,6 +58,24 @@ def test_the_walk_through_for_hosts(tmp_path):
     assert "joined       5 of 5" in shown
     assert shown.endswith("\nno\n")
     assert "ringavg" not in (tmp_path / "complaints").read_text()
+
+
+def test_the_walk_through_for_a_private_ring(tmp_path):
+    need_namespaces()
+    _, hub, agents, read, _, _, write, _ = blocks("hosts.md")
+    as_first = "setpriv --reuid ringavg-agent-1 --regid ringavg-agent-1 --clear-groups"
+    steps = [
+        STAND_INS,
+        *(write, hub, agents),
+        *(f"logged ringavg-agent-{id} '^20.0$'" for id in range(1, 6)),
+        "logged ringavg-coordinator 'average 1'",
+        read,
+        f"{as_first} cat /etc/ringavg/agent-*/identity.pem > readable || true",
+    ]
+    shown = run("\n".join(steps), tmp_path, ALONE)
+    assert "average 1" in shown and "20.0" not in shown
+    own = tmp_path / "ring" / "agent-1" / "identity.pem"
+    assert (tmp_path / "readable").read_text() == own.read_text()
 
 
 def test_the_sensor_ring_for_hosts_has_the_folders_that_are_listed(tmp_path):
@@ -96,7 +114,7 @@ def test_the_compose_commands(tmp_path):
         assert list(map(float, results)) == pytest.approx([average] * size)
 
 
-def test_the_kubernetes_commands(tmp_path):
+def test_the_kubernetes_commands_and_the_private_ones(tmp_path):
     shims = """
     docker() { [ "$1" != build ] || test -f "$4/Dockerfile"; }
     kubectl() {
@@ -109,6 +127,8 @@ def test_the_kubernetes_commands(tmp_path):
     run(shims + "".join(blocks("containers.md")[2:]), tmp_path)
     assert "registry.example/ringavg:1" in (tmp_path / "cluster" / "ringavg.yaml").read_text()
     assert "name: mqtt-login" in (tmp_path / "mq" / "ringavg.yaml").read_text()
+    assert (tmp_path / "private-ring" / "keys" / "agent-3.pem").exists()
+    assert "name: ringavg-agent-50" in (tmp_path / "private-cluster" / "ringavg.yaml").read_text()
 
 
 async def test_the_secured_run(ringavg, tmp_path):

@@ -68,6 +68,8 @@ def test_a_compose_project_that_would_fill_the_arp_table_gets_a_warning(caplog):
     assert "gc_thresh3" not in caplog.text
     deploy("compose --size 501 --force")
     assert "sysctl -w net.ipv4.neigh.default.gc_thresh" in caplog.text
+    deploy("compose --size 400 --links direct --force")
+    assert "400 agents can overflow" in caplog.text
 
 
 def test_the_limit_on_messages_reaches_the_coordinator():
@@ -79,6 +81,69 @@ def test_the_limit_on_messages_reaches_the_coordinator():
     deploy("hosts --size 2 --max-message-bytes 5000", "hosts")
     unit = Path("hosts/coordinator/ringavg-coordinator.service").read_text()
     assert "coordinator --max-message-bytes 5000 --forever" in unit
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_fast_opens_no_port_and_the_shell_decides_nothing(target, monkeypatch, caplog):
+    for name, text in {"PRIVATE": "1", "LINKS": "direct", "BARRIER": "round"}.items():
+        monkeypatch.setenv(f"RINGAVG_{name}", text)
+    caplog.set_level("INFO")
+    deploy(f"{target} --size 3 --fast")
+    written = b"".join(text for name, text in contents().items() if text and "source" not in name)
+    assert b"--fast" in written
+    assert not any(word in written for word in (b"_LISTEN", b"_PRIVATE", b"--barrier"))
+    assert "--links direct" in caplog.text
+
+
+def test_a_colouring_reaches_the_coordinator():
+    deploy("hosts --size 3 --schedule paper --coloring 2,1,3 --barrier final")
+    unit = Path("ring/coordinator/ringavg-coordinator.service").read_text()
+    assert "coordinator --schedule paper --coloring 2,1,3 --barrier final --forever" in unit
+
+
+@pytest.mark.parametrize(
+    ("broker", "addresses"),
+    [
+        ("hub:17402", ["0.0.0.0:17401", "0.0.0.0:17403"]),
+        ("[fd00::1]", ["[::]:17401", "[::]:17402"]),
+        ("localhost", ["localhost:17401", "localhost:17402"]),
+    ],
+)
+def test_each_host_listens_on_a_port_of_its_own(broker, addresses):
+    deploy(f"hosts --size 2 --links direct --broker mqtts://{broker}")
+    for id, address in enumerate(addresses, 1):
+        assert f'RINGAVG_LISTEN="{address}"' in Path(f"ring/agent-{id}/ringavg.env").read_text()
+
+
+@pytest.mark.parametrize(
+    ("target", "holders"),
+    [
+        (
+            "hosts",
+            [f"agent-{id}/{name}" for id in "123" for name in ("identity.pem", "ringavg.env")],
+        ),
+        ("compose", ["docker-compose.yml", *(f"keys/agent-{id}.pem" for id in "123")]),
+        ("kubernetes", ["ringavg.yaml"]),
+    ],
+)
+def test_only_the_owner_can_read_private_inputs_and_identities(target, holders, caplog):
+    Path("ring/keys").mkdir(parents=True)
+    deploy(f"{target} 71.251 71.252 71.253 --private")
+    files = {name: text for name, text in contents("ring").items() if text}
+    files.pop("ring/broker/server.key", None)
+    found = [n for n, text in files.items() if b"71.25" in text or b"PRIVATE KEY-----" in text]
+    assert sorted(found) == [f"ring/{name}" for name in holders]
+    for path in map(Path, found):
+        assert not path.stat().st_mode & 0o077 or not path.parent.stat().st_mode & 0o077
+    assert "holds every" in caplog.text
+
+
+def test_a_private_ring_of_sensors_is_warned_of_what_it_shows_and_hides(caplog):
+    sensors = "hosts --size 3 --topic t/{id} --every 5 --private --bound 1 --broker mqtts://hub"
+    deploy(f"{sensors} --topic-broker mqtt://localhost --share-result")
+    assert "every reading" not in caplog.text and "no averages" not in caplog.text
+    deploy(f"{sensors} --topic-broker mqtt://hub --force")
+    assert "sees every reading" in caplog.text and "add --share-result" in caplog.text
 
 
 def test_a_failure_part_way_leaves_everything_as_it_was():
@@ -147,6 +212,18 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("kubernetes --size 2 --broker mqtt://mq --alpn mqtt", "not encrypted"),
         ("kubernetes --size 2 --image $(IMAGE)", "bad --image"),
         ("kubernetes --file long.txt", "too large for kubectl"),
+        ("compose --size 3 --fast --coloring 1,2,3", "leave out --coloring"),
+        ("compose --size 2 --private", "needs 3 agents, not 2.*add agents"),
+        ("kubernetes --size 4 --private --colluders 3", "needs 5 agents.*lower --colluders"),
+        ("hosts --size 5 --private --min-agents 2", "not 2.*raise --min-agents"),
+        ("hosts --size 1001 --private", "up to 1,000"),
+        ("hosts --size 3 --private --colluders 0", "from 1 to"),
+        ("hosts --size 3 --colluders 1", "--colluders goes with --private"),
+        ("compose --size 3 --share-result", "--share-result goes with --private"),
+        ("compose 1 -7 2 --private --bound 5", "agent 2: the value is past its bound"),
+        ("hosts --topic a --every 5 --bound 0", "a bound is a number"),
+        ("kubernetes --file many.json --private", "10,001 numbers.*--bound B"),
+        ("hosts --size 3 --topic t/{id} --every 5 --private", "see every reading.*--topic-broker"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_written(words, cause):
@@ -154,6 +231,7 @@ def test_bad_input_is_refused_and_nothing_is_written(words, cause):
     names = [f"column-{n:090}" for n in range(1100)]
     Path("wide.csv").write_text(f"{','.join(names)}\n{','.join('1' * len(names))}\n")
     Path("long.txt").write_text("-1.2345678901234567e-100\n" * 10_000)
+    Path("many.json").write_text(str([[1] * 10_001] * 3))
     with pytest.raises(InputError, match=cause) as caught:
         deploy(words)
     assert "s3cret" not in str(caught.value)

@@ -20,13 +20,19 @@ async def start_broker(ringavg, out, *arguments, prefix=()):
     await start_unit(ringavg, out / "broker", prefix).says(" running")
 
 
-async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_path):
+async def network(ringavg, count):
+    """A hub at 10.77.0.100, and `count` hosts from 10.77.0.1 on."""
     need_namespaces()
-    hub, *hosts = [await Host(ringavg).ready() for _ in range(7)]
+    hub, *hosts = [await Host(ringavg).ready() for _ in range(count + 1)]
     hub.ip("link add lan type bridge", "address add 10.77.0.100/24 dev lan", "link set lan up")
     for number, host in enumerate(hosts, 1):
         hub.ip(f"link add to{number} up master lan type veth peer name eth0 netns {host.pid}")
-        host.ip(f"address add 10.77.0.{number}/24 dev eth0", "link set eth0 up")
+        host.ip(f"address add 10.77.0.{number}/24 dev eth0", "link set eth0 up", "link set lo up")
+    return hub, hosts
+
+
+async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_path):
+    hub, hosts = await network(ringavg, 6)
     names = [f"c{column}" for column in range(200)]
     rows = [names, *([id * column for column in range(200)] for id in (1, 2, 3, 4, 15))]
     table, out = tmp_path / "table.csv", tmp_path / "ring"
@@ -55,6 +61,35 @@ async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_
         assert agent.lines == [pytest.approx({f"c{n}": 5 * n for n in range(200)})]
     await coordinator.says("(5 agents, 6 rounds)")
     assert hub.has_dropped()
+
+
+async def test_a_private_ring_on_direct_links_goes_on_without_an_agent(ringavg, tmp_path):
+    hub, hosts = await network(ringavg, 4)
+    out, ways = tmp_path / "ring", ["--private", "--links", "direct", "--schedule", "sliced"]
+    ring = ["--size", 4, "--min-agents", 3, "--bound", 100, "--broker", "mqtts://10.77.0.100"]
+    await start_broker(ringavg, out, *ring, *ways, prefix=hub.prefix)
+    coordinator = start_unit(ringavg, out / "coordinator", hosts[3].prefix, ["--json"])
+    # Agents 2 and 3 share a machine.
+    agents = [
+        start_unit(ringavg, out / f"agent-{id}", hosts[at].prefix, ["--stdin"])
+        for id, at in enumerate((0, 1, 1, 2), 1)
+    ]
+
+    async def linked():
+        command = RINGAVG, "status", "--json"
+        viewer = in_folder(ringavg, out / "viewer", *command, prefix=hosts[3].prefix)
+        (status,) = (await viewer.exits()).lines
+        return status["links"] and status["links"]["direct"] == 4 and status
+
+    status = await until(linked, "four direct links")
+    assert status["private"] and not status["links"]["relayed"]
+    for agent, lines in zip(agents, ([1, 10], [2, 20], [3, 60], [10]), strict=True):
+        agent.feed(*lines)
+        agent.end_input()
+    results = [(await agent.exits()).lines for agent in agents]
+    assert results == [pytest.approx([4, 30])] * 3 + [pytest.approx([4])]
+    await until(lambda: len(coordinator.lines) == 2, "the coordinator's lines")
+    assert [(line["size"], line["average"]) for line in coordinator.lines] == [(4, None), (3, None)]
 
 
 @pytest.mark.parametrize("host", ["localhost", "[::1]"])

@@ -11,7 +11,9 @@ import kubernetes_validate
 import pytest
 import yaml
 from secured import PASSWORD, USER, Secured, make_certificates, server_context
+from spying import INPUTS, MEAN, exposed, input_flags
 
+from ringavg.protocol.messages import Chunk
 from support import program
 from support.brokers import Broker, free_port
 from support.deployed import AWKWARD
@@ -52,16 +54,20 @@ class Kubelet:
 
     def __init__(self, processes, root, objects, secrets=None, moved=None):
         self._processes, self._root, self._objects = processes, root, objects
-        self._moved = {"/etc/ringavg": f"{root}/etc/ringavg"} | (moved or {})
+        self._moved = dict(moved or {})
         maps = [made for made in objects.values() if made["kind"] == "ConfigMap"]
+        own = [made for made in objects.values() if made["kind"] == "Secret"]
         self._data = {made["metadata"]["name"]: made["data"] for made in maps} | (secrets or {})
+        self._data |= {made["metadata"]["name"]: made["stringData"] for made in own}
 
     def _move(self, text):
         for old, new in self._moved.items():
             text = text.replace(old, new)
         return text
 
-    def prepare(self, kind, part):
+    def prepare(self, kind, part, pod_ip=None):
+        """Each workload has a folder of its own, so a pod sees only what it mounts."""
+        self._moved["/etc/ringavg"] = f"{self._root}/{part}/etc/ringavg"
         pod = self._objects[kind, part]["spec"]["template"]["spec"]
         (container,) = pod["containers"]
         volumes = {volume["name"]: volume for volume in pod["volumes"]}
@@ -75,6 +81,9 @@ class Kubelet:
         for source in container.get("envFrom", ()):
             env |= {k: self._move(v) for k, v in self._data[source["configMapRef"]["name"]].items()}
         for variable in container.get("env", ()):
+            if variable["valueFrom"] == {"fieldRef": {"fieldPath": "status.podIP"}}:
+                env[variable["name"]] = pod_ip
+                continue
             reference = variable["valueFrom"]["secretKeyRef"]
             env[variable["name"]] = self._data[reference["name"]][reference["key"]]
 
@@ -85,17 +94,24 @@ class Kubelet:
         return list(map(self._move, words)), env
 
     async def results(self):
+        """Agent I has the address 127.0.0.I, but the first has an IPv6 one."""
         command, env = self.prepare("Job", "coordinator")
-        coordinator = self._processes.start(*command, env=env)
-        command, env = self.prepare("Job", "agent")
-        job = self._objects["Job", "agent"]["spec"]
-        assert (job["completionMode"], job["parallelism"]) == ("Indexed", job["completions"])
-        agents = [
-            self._processes.start(*command, env=env | {"JOB_COMPLETION_INDEX": str(index)})
-            for index in range(job["completions"])
-        ]
+        self.coordinator = self._processes.start(*command, env=env)
+        pods = []
+        for (kind, part), made in self._objects.items():
+            if kind == "Job" and part != "coordinator":
+                job = made["spec"]
+                assert job.get("parallelism") == job.get("completions")
+                is_indexed = job.get("completionMode") == "Indexed"
+                for index in range(job.get("completions", 1)):
+                    command, env = self.prepare(
+                        kind, part, f"127.0.0.{len(pods) + 1}" if pods else "::1"
+                    )
+                    env |= {"JOB_COMPLETION_INDEX": str(index)} if is_indexed else {}
+                    pods.append((command, env))
+        agents = [self._processes.start(*command, env=env) for command, env in pods]
         results = [(await agent.exits()).lines[0] for agent in agents]
-        await coordinator.exits()
+        await self.coordinator.exits()
         return results
 
 
@@ -119,6 +135,55 @@ async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
     await Broker(ringavg, [*few_files(), "env", path, *command], port).start()
     with crowd(port):
         assert await kubelet.results() == [2.5] * 4
+
+
+@pytest.mark.parametrize(
+    "ways",
+    [
+        "",
+        "--links direct --fast",
+        "--private --colluders 2",
+        "--private --share-result --bound 1e4 --links direct --client-id pod",
+    ],
+)
+async def test_what_the_broker_sees_of_the_pods(ringavg, wiretap, tmp_path, ways):
+    flags = [*input_flags(tmp_path), "--broker", wiretap.url, *ways.split()]
+    objects = await manifests(ringavg, tmp_path, *flags)
+    kubelet = Kubelet(ringavg, tmp_path, objects, moved={":7400": f":{free_port()}"})
+    assert await kubelet.results() == [pytest.approx(MEAN)] * 4
+    assert exposed(b"".join(seen.payload for seen in wiretap.seen)) == set(() if ways else INPUTS)
+    estimates = [s for s in wiretap.seen if type(s.message) is Chunk or s.payload[:2] == b"RS"]
+    assert bool(estimates) == ("direct" not in ways)
+    is_told = "--private" not in ways or "--share-result" in ways
+    assert (f"{MEAN:.8f}"[:8] in kubelet.coordinator.out) == is_told
+
+
+async def test_a_private_pod_gets_only_its_own_secret_and_only_agents_may_dial_it(
+    ringavg, tmp_path
+):
+    flags = [*input_flags(tmp_path), "--private", "--links", "direct"]
+    objects = await manifests(ringavg, tmp_path, *flags)
+    kubelet = Kubelet(ringavg, tmp_path, objects)
+    policy = objects["NetworkPolicy", "agent"]["spec"]
+    (rule,) = policy["ingress"]
+    (caller,) = rule["from"]
+    for part in ("1", "2", "3", "4", "coordinator"):
+        is_agent, pod = part.isdigit(), objects["Job", part]["spec"]["template"]
+        started = json.dumps(kubelet.prepare("Job", part))
+        mounted = "".join(p.read_text() for p in (tmp_path / part).rglob("*") if p.is_file())
+        assert exposed((started + mounted).encode()) == ({int(part)} if is_agent else set())
+        assert mounted.count("BEGIN PRIVATE KEY") == is_agent
+        for selector in (policy["podSelector"], caller["podSelector"]):
+            assert (
+                selector["matchLabels"].items() <= pod["metadata"]["labels"].items()
+            ) == is_agent
+        if is_agent:
+            (port,) = pod["spec"]["containers"][0]["ports"]
+            assert rule["ports"] == [{"port": port["containerPort"]}]
+            assert f":{port['containerPort']}" in started
+    assert not exposed(
+        json.dumps([v for (kind, _), v in objects.items() if kind != "Secret"]).encode()
+    )
 
 
 async def test_the_embedded_broker_raises_its_limit_on_files_too(ringavg):
