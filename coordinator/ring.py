@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from ..protocol.addresses import ALL, RESULTS
 from ..protocol.errors import RefusedError, RingError
+from ..protocol.faults import Fault
 from ..protocol.machine import Machine, Phases
-from ..protocol.messages import Dismiss, Fault, State, Summary, Verdict
+from ..protocol.messages import Dismiss, State, Summary, Verdict
 from ..protocol.pacing import LINGER_S
 from ..protocol.text import name_agents, unpack_ids
 from .barrier import Barrier
@@ -104,8 +105,11 @@ class Ring:
         """Those that can be members. Any that stand aside are waited for only if they must be."""
         unfit = {*lost, *self.deadlines.crash_looping(self._machine.now)}
         fit = self.roster.live().keys() - unfit
-        fresh = fit.difference(self.roster.aside())
-        return sorted(fresh if len(fresh) >= self._rules.needed else fit)
+        if not (aside := self.roster.aside()):
+            return sorted(fit)
+        fresh = fit.difference(aside)
+        needs = (self.roster.entries[agent].profile.needs for agent in fresh)
+        return sorted(fresh if len(fresh) >= max([self._rules.needed, *needs]) else fit)
 
     def _gather(self) -> None:
         """Wait for agents; then go on with those present, or end the ring for want of them."""
