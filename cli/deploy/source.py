@@ -11,7 +11,7 @@ from .images import DOCKERFILE
 
 _ROOT = Path(__file__).parents[2]
 # Named one by one: in an editable install the root is the checkout, with all else that it holds.
-_PACKAGES = ("agent", "algorithm", "cli", "coordinator", "protocol", "transport", "values")
+_PACKAGES = ("agent", "algorithm", "cli", "coordinator", "local", "protocol", "transport", "values")
 _ROOT_FILES = ("__init__.py", "__main__.py", "py.typed")
 _PAGE_FILES = ("page.*", "*.js")
 

@@ -2,6 +2,7 @@
 
 import os
 import stat
+import tomllib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -41,6 +42,15 @@ def test_the_root_files_are_what_deploy_compose_writes():
     assert plain == expected
     for own, written in (("Dockerfile", "source"), ("mosquitto.conf", "deploy")):
         assert (ROOT / "deploy" / own).read_text() == Path("ring", written, own).read_text()
+
+
+def test_the_source_folder_has_every_package():
+    deploy("compose --size 1")
+    ours, written = (
+        tomllib.loads((folder / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+        for folder in (ROOT, Path("ring/source"))
+    )
+    assert written == sorted(ours)
 
 
 @pytest.mark.parametrize("words", [[], *([target] for target in TARGETS)])
