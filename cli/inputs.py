@@ -52,9 +52,6 @@ def _table_options(flags: FileFlags) -> TableOptions:
 
 def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: str) -> list[Input]:
     """One input for each agent. `cure` says what to use for more agents than `limit`."""
-    for word in values or ():
-        if word.startswith("--"):
-            raise InputError(f"there is no option {printable(word, 60)}; see --help")
     if values and len(values) == 1 and Path(values[0]).suffix[1:].isalpha():
         raise InputError(f"'{printable(values[0], 60)}' is not a number; for a file, use --file")
     flags = flags.or_variables(has_other_input=bool(values))

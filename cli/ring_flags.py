@@ -46,7 +46,8 @@ class CoordinatorFlags(ScheduleFlags):
         choice_flag("Hold everyone after each round, or only at the end. Default: round."),
     ] = None
     fast: Annotated[
-        bool | None, choice_flag("Default to auto, grid and final, and to direct links.", "--fast")
+        bool | None,
+        choice_flag("Default to auto, grid and final; on run and launch also to direct.", "--fast"),
     ] = None
     max_message_bytes: MaxMessageBytes = None
 

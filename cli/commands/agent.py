@@ -34,7 +34,12 @@ def command(
             help="With --stdin: a line's number is its tag, so wrongly paired lines are an error.",
         ),
     ] = False,
-    weight: Annotated[float | None, text_flag("W", "Its weight. Default: 1.")] = None,
+    weight: Annotated[
+        float | None,
+        Option(
+            metavar="W", envvar="RINGAVG_WEIGHT", help="Its weight. Default: 1.", show_default=False
+        ),
+    ] = None,
     exact: Exact = False,
     bound: Bound = None,
     json: Json = False,

@@ -195,9 +195,10 @@ def _folders(
         value = {} if sensors.topic else {"value": member.value}
         restart = "always" if sensors.topic else "on-failure"
         listen = {"listen": address} if plan.ways.is_direct else {}
-        held = {
-            **login(member.name, id=member.id, **value, **agents[member.id], **shared, **listen)
-        }
+        own, arguments = {**value, **agents[member.id], **shared, **listen}, member.arguments
+        if plan.keys and member.weight:  # Any user of the host can read a command line.
+            own, arguments = {**own, "weight": member.weight}, ["agent"]
+        held = {**login(member.name, id=member.id, **own)}
         user = systemd.USER
         if plan.keys:
             held[IDENTITY_FILE] = Secret(plan.keys.identities[member.id])
@@ -206,7 +207,7 @@ def _folders(
             user = f"{user}-{member.name}"
         folders[member.name] = {
             **held,
-            **systemd.member_service(member.name, member.arguments, restart, user),
+            **systemd.member_service(member.name, arguments, restart, user),
         }
     if dashboard is not None:
         folders["dashboard"] = {

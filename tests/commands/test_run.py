@@ -179,7 +179,10 @@ async def test_schedule(ringavg):
     listed = await ringavg("schedule", 4, "--json").exits()
     rounds = [[[1, 2], [3, 4]], [[2, 3], [4, 1]]]
     assert listed.lines == [{"size": 4, "rounds": rounds, "weights": [[0.5, 0.5]] * 2}]
-    assert "round 4:  1-2  weight 1/2\n" in (await ringavg("schedule", 5, "--schedule", "fastest").exits()).out
+    assert (
+        "round 4:  1-2  weight 1/2\n"
+        in (await ringavg("schedule", 5, "--schedule", "fastest").exits()).out
+    )
 
 
 async def test_every_command_has_an_example_in_its_help(ringavg):

@@ -31,6 +31,7 @@ async def network(ringavg, count):
     return hub, hosts
 
 
+@pytest.mark.slow
 async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_path):
     hub, hosts = await network(ringavg, 6)
     names = [f"c{column}" for column in range(200)]
@@ -63,6 +64,7 @@ async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_
     assert hub.has_dropped()
 
 
+@pytest.mark.slow
 async def test_a_private_ring_on_direct_links_goes_on_without_an_agent(ringavg, tmp_path):
     hub, hosts = await network(ringavg, 4)
     out, ways = tmp_path / "ring", ["--private", "--links", "direct", "--schedule", "sliced"]
@@ -105,6 +107,17 @@ async def test_awkward_names_and_weights_reach_the_agents(ringavg, tmp_path, hos
         assert (await agent.exits()).lines == [{AWKWARD.strip(): 4, "b": 1}]
     status = await in_folder(ringavg, out / "viewer", RINGAVG, "status", "--json").exits()
     assert status.lines[0]["ring"] == AWKWARD
+
+
+async def test_a_private_agents_weight_is_on_no_command_line(ringavg, tmp_path):
+    table, out = tmp_path / "table.csv", tmp_path / "ring"
+    table.write_text("x,w\n1,123\n5,123\n7,246\n")
+    inputs = ["--file", table, "--weight-column", "w", "--private"]
+    await start_broker(ringavg, out, *inputs, "--broker", f"mqtts://localhost:{free_port()}")
+    start_unit(ringavg, out / "coordinator")
+    for agent in [start_unit(ringavg, out / f"agent-{id}") for id in (1, 2, 3)]:
+        assert (await agent.exits()).lines == [5]
+        assert "--weight" not in agent.popen.args
 
 
 async def test_each_login_can_do_only_its_own_part(ringavg, tmp_path):

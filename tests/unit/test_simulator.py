@@ -12,7 +12,9 @@ from simulator.scenario import Scenario
 from support import ROOT
 
 
-@pytest.mark.parametrize("first", [0, 50, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 400, 50))])
+@pytest.mark.parametrize(
+    "first", [0, 50, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 400, 50))]
+)
 def test_seeds(first):
     for seed in range(first, first + 50):
         try:
