@@ -4,32 +4,33 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from .report import heading, ratios, row, spread, target
-from .rig import RINGAVG, Job, interleaved, is_installed, mosquitto
+from .rig import FAST, RINGAVG, Job, interleaved, is_installed, mosquitto
 
-CASES = [(size, length) for length in (1, 1000) for size in (8, 9, 32, 33, 64)]
-CASES += [(8, 1_000_000), (9, 1_000_000)]
+CASES = {
+    (8, 1): "8 agents, one number",
+    (64, 1): "64 agents, one number",
+    (8, 1_000_000): "8 agents, a million numbers",
+}
 RELEASE_CASES = [(8, 1, "round"), (8, 1, "final"), (64, 1, "round"), (8, 1_000_000, "round")]
-COLUMNS = {
-    "ringavg, round": ("ringavg", "round"),
-    "aiomqtt, round": ("aiomqtt", "round"),
-    "sockets, round": ("sockets", "round"),
-    "ringavg, final": ("ringavg", "final"),
-    "aiomqtt, final": ("aiomqtt", "final"),
-    "sockets, final": ("sockets", "final"),
-    "MPI": ("mpi", "final"),
-    "gloo": ("gloo", "final"),
-    "disropt": ("disropt", "final"),
+ROWS: dict[str, dict[str, Any]] = {
+    "ringavg": {},
+    "ringavg --barrier final": {"barrier": "final"},
+    "ringavg --fast": FAST,
+    "the star": {"contender": "star"},
+    "gloo": {"contender": "gloo"},
+    "MPI": {"contender": "mpi"},
+    "disropt": {"contender": "disropt"},
 }
 
 Times = dict[str, list[float]]
 
 
-def _race(port: int, size: int, length: int, names: Iterable[str], turns: int) -> Times:
-    jobs = {name: Job(COLUMNS[name][0], size, port, length, COLUMNS[name][1]) for name in names}
+def _race(port: int, size: int, length: int, turns: int) -> Times:
+    jobs = {name: Job("ringavg", size, port, length)._replace(**own) for name, own in ROWS.items()}
     jobs = {name: job for name, job in jobs.items() if is_installed(job.contender)}
     if size > 9 or length > 1000:
         jobs.pop("disropt", None)  # Thousands of iterations, and so minutes a turn.
@@ -37,51 +38,36 @@ def _race(port: int, size: int, length: int, names: Iterable[str], turns: int) -
 
 
 def compare(turns: int, plot: Path | None) -> None:
-    heading("agents", "numbers", *COLUMNS)
-    table: dict[tuple[int, int], Times] = {}
     with mosquitto() as (port, _):
-        for size, length in CASES:
-            times = table[size, length] = _race(port, size, length, COLUMNS, turns)
-            cells = (spread(times[name], 1e3) if name in times else "" for name in COLUMNS)
-            row([size, f"{length:,}", *cells])
+        table = {case: _race(port, *case, turns) for case in CASES}
+    heading("ms for one average", *CASES.values())
+    for name in ROWS:
+        row([name, *(spread(t[name], 1e3) if name in t else "" for t in table.values())])
     if plot:
         _draw(table, plot)
 
 
 def rivals(turns: int) -> None:
-    """Targets that set ringavg against the others."""
-    ours = [name for name in COLUMNS if name.startswith(("ringavg", "aiomqtt"))]
+    """ringavg against the same messages with no fault handling."""
     with mosquitto() as (port, _):
-        for size, length in ((8, 1), (64, 1), (8, 1_000_000)):
-            times = _race(port, size, length, ours, turns)
-            what = "one number" if length == 1 else "a million numbers"
+        for (size, length), case in CASES.items():
             for barrier in ("round", "final"):
-                found = ratios(times[f"ringavg, {barrier}"], times[f"aiomqtt, {barrier}"])
-                target(
-                    f"{size} agents, {what}, `{barrier}`: over the aiomqtt loop", found, most=1.2
-                )
-        times = _race(port, 8, 1, ("ringavg, final", "disropt", "gloo"), turns)
-    if "disropt" in times:
-        found = ratios(times["disropt"], times["ringavg, final"])
-        target("8 agents, one number, `final`: times faster than disropt", found, least=12)
-    if "gloo" in times:
-        found = ratios(times["ringavg, final"], times["gloo"])
-        target("8 agents, one number, `final`: over gloo (an aim)", found, most=1)
+                job = Job("ringavg", size, port, length, barrier)
+                found = ratios(*interleaved([job, job._replace(contender="aiomqtt")], turns))
+                target(f"{case}, `{barrier}`: over the aiomqtt loop", found, most=1.2)
 
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
-    cases = {(8, 1): "8 agents, one number", (64, 1): "64 agents, one number"}
-    cases[8, 1_000_000] = "8 agents, a million numbers"
-    for axes, (case, title) in zip(figure.subplots(1, 3, sharey=True), cases.items(), strict=True):
-        for place, name in enumerate(COLUMNS):
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    for axes, (case, title) in zip(figure.subplots(1, 3, sharey=True), CASES.items(), strict=True):
+        for place, name in enumerate(ROWS):
             if times := [1e3 * seconds for seconds in table[case].get(name, ())]:
                 color = "#D55E00" if name.startswith("ringavg") else "#555555"
                 axes.plot([min(times), max(times)], [-place] * 2, color=color)
                 axes.plot(statistics.median(times), -place, "o", color=color)
-        axes.set_yticks([-place for place in range(len(COLUMNS))], list(COLUMNS))
+        axes.set_yticks([-place for place in range(len(ROWS))], list(ROWS))
         axes.set(title=title, xscale="log", xlabel="ms for one average (median and range)")
         axes.grid(axis="both", alpha=0.3)
     figure.savefig(path, dpi=110)
@@ -115,7 +101,10 @@ def release(turns: int) -> None:
             times = interleaved([job, job._replace(contender="released")], short_turns, 0.03)
             what = "one number" if length == 1 else "a million numbers"
             target(
-                f"{size} agents, {what}, `{barrier}`: over version 0.1", ratios(*times), most=1.1
+                f"{size} agents, {what}, `{barrier}`: over version 0.1",
+                ratios(*times),
+                most=1.1,
+                aim=0.8,
             )
 
 

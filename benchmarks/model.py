@@ -13,13 +13,13 @@ from typing import NamedTuple
 from ringavg.algorithm.schedules import checked_schedule
 
 from .report import figure, heading, ratios, row, target
-from .rig import Job, Team, await_port, cpu_seconds, free_port, mosquitto, started
+from .rig import FAST, Job, Team, await_port, cpu_seconds, free_port, mosquitto, started
 
 WAYS = {
     "ring, `round`": {},
     "ring, `final`": {"barrier": "final"},
     "grid, `final`": {"barrier": "final", "topology": "grid"},
-    "`--fast`": {"barrier": "final", "topology": "grid", "direct": True},
+    "`--fast`": FAST,
 }
 
 

@@ -22,6 +22,8 @@ RINGAVG = str(Path(sys.executable).with_name("ringavg"))
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
 RELEASED_COMMIT = "4cd035a"
+# What `--fast` sets.
+FAST: dict[str, Any] = {"schedule": "auto", "topology": "grid", "barrier": "final", "direct": True}
 
 _PATIENCE_S = 600
 _MPIRUN = (
@@ -60,8 +62,7 @@ class Job(NamedTuple):
     control: str = ""
 
     def fast(self) -> "Job":
-        """What `--fast` sets."""
-        return self._replace(schedule="auto", topology="grid", barrier="final", direct=True)
+        return self._replace(**FAST)
 
 
 class Reading(NamedTuple):

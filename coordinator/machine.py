@@ -247,6 +247,8 @@ class CoordinatorMachine(Machine):
 
     def _arrive(self, barrier: Barrier, agent: int, report: Report) -> bool:
         """Whether this report has decided the average."""
+        if report.summary and agent not in barrier.summaries:
+            self.ring.roster.entries[agent].began_at = self.now - report.summary.seconds
         is_news = barrier.arrive(agent, report)
         if verdict := barrier.verdict():
             self.ring.commit(verdict, barrier)

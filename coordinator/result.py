@@ -9,6 +9,9 @@ from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
 from .roster import Roster
 
+# The time of day at which an average was committed, and the seconds that it took.
+Timing = tuple[float, float]
+
 
 @dataclass(frozen=True)
 class Result:
@@ -21,7 +24,7 @@ class Result:
         agents: Each member's own result, by id. After a change of coordinator, `None` stands
             for a member that was not there to report it.
         rounds: The rounds it took.
-        seconds: The time it took the agent that entered last.
+        seconds: The time from the last agent's call until all had finished.
         operation: "average", "sum", "min" or "max".
         tag: The tag of the call, if it had one.
         summarised: True if the results were too large to collect. Each is then a dict of
@@ -108,9 +111,10 @@ def count_numbers(result: Result) -> int:
 
 
 def collect(
-    verdict: Verdict, summaries: Mapping[int, Summary], roster: Roster, time: float | None
+    verdict: Verdict, summaries: Mapping[int, Summary], roster: Roster, timing: Timing | None
 ) -> Result:
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
+    time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
     if first.withheld:
         first = next((summary for summary in summaries.values() if not summary.withheld), first)
     return Result(
@@ -119,7 +123,7 @@ def collect(
         members=members,
         agents={a: summaries[a].value if a in summaries else None for a in members},
         rounds=first.rounds,
-        seconds=min(summary.seconds for summary in summaries.values()),
+        seconds=round(seconds, 6),
         operation=first.operation,
         tag=first.tag,
         summarised=first.large,

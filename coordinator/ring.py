@@ -18,7 +18,7 @@ from .diagnosis import Diagnosis
 from .ledger import Ledger, summaries_for
 from .phases import TRANSITIONS, Event, Phase
 from .privacy import colluders_among, misfits
-from .result import Result, collect, published
+from .result import Result, Timing, collect, published
 from .roster import Roster
 from .rules import Rules
 from .welcomes import welcomes
@@ -271,7 +271,9 @@ class Ring:
         summaries = barrier.summaries
         barrier.begin(self.ledger.number)
         self.broadcast()
-        self._publish(verdict, summaries, self._time_of_day())
+        # On a grid, the agent that calls last may finish at once, long before the others.
+        began_at = max(entry.began_at for entry in self.roster.entries.values())
+        self._publish(verdict, summaries, (self._time_of_day(), self._machine.now - began_at))
         for agent in [agent for agent in self.deadlines.restarts if agent in barrier.members]:
             del self.deadlines.restarts[agent]
 
@@ -281,12 +283,14 @@ class Ring:
         if verdict and verdict.number > self._published_number:
             self._publish(verdict, summaries_for(verdict, self.roster.reports()), None)
 
-    def _publish(self, verdict: Verdict, summaries: dict[int, Summary], time: float | None) -> None:
+    def _publish(
+        self, verdict: Verdict, summaries: dict[int, Summary], timing: Timing | None
+    ) -> None:
         self._published_number = verdict.number
         if verdict.fault:
             self._machine.log(verdict.fault.message)
         elif summaries:
-            self.results.append(collect(verdict, summaries, self.roster, time))
+            self.results.append(collect(verdict, summaries, self.roster, timing))
             message = published(self.results[-1], self._rules.budget.message_bytes)
             self._machine.outbox.append((RESULTS, message))
 

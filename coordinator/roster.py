@@ -14,6 +14,8 @@ class Entry:
     profile: Profile = field(default_factory=Profile)
     # The partners to which it last said that it has a direct link.
     direct: str = ""
+    # When it began the average for which it last reported a result.
+    began_at: float = 0.0
     # Its place in the open epoch, if it has one.
     welcome: Welcome | None = None
 

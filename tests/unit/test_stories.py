@@ -157,3 +157,17 @@ def test_a_slow_input_is_waited_for_quietly():
     agents[3].call(6)
     story.wait(0.1)
     assert [agent.results for agent in agents] == [[(1, 3)]] * 4
+
+
+def test_an_average_is_timed_from_the_last_call_until_all_have_finished():
+    """On a grid the last to call finds every estimate waiting, and itself takes no time."""
+    story = Story(4, topology="grid", barrier="final")
+    *early, last = story.agents(1, 2, 3, 4)
+    for agent in early:
+        agent.call(1)
+    story.wait(20)
+    last.call(1)
+    story.wait(1)
+    (result,) = story.coordinator.machine.ring.results
+    # Two hops of at least half a millisecond lie between the last call and the last result.
+    assert 0.0005 < result.seconds < 0.01 and result.time == pytest.approx(20, abs=0.01)
