@@ -18,7 +18,7 @@ def checked_name(given: object) -> str | None:
         isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH
     ):
         return name
-    raise InputError(f"a name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
+    raise InputError(f"a --name is 1 to {MAX_NAME_LENGTH} printable characters", field="name")
 
 
 def bound_from_environment() -> float | None:

@@ -1,7 +1,5 @@
 """The flags that say how to read an input file, and their variables."""
 
-import contextlib
-import json
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
@@ -9,11 +7,8 @@ from typer import Option
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.settings import from_environment, variable
-from .options import text_flag
-
-_SWITCHES = dict.fromkeys(("1", "true", "yes", "on"), True)
-_SWITCHES |= dict.fromkeys(("0", "false", "no", "off"), False)
+from ..transport.settings import from_environment, switch, variable
+from .options import several, text_flag
 
 
 @dataclass(frozen=True)
@@ -66,16 +61,11 @@ def _is_given(value: object) -> bool:
 
 def _parsed(name: str, text: str) -> Any:
     if name in ("column", "missing"):
-        # Names hold spaces and numbers hold commas, so only a JSON list gives several.
-        with contextlib.suppress(ValueError, RecursionError):
-            items = json.loads(text, parse_int=str, parse_float=str)
-            if isinstance(items, list) and all(isinstance(item, str) for item in items):
-                return items
-        return [text]
+        return several(text)
+    if name == "skip_missing":
+        return switch(None, name)
     try:
-        if name == "skip_missing":
-            return _SWITCHES[text.strip().lower()]
         return int(text) if name in ("agents", "header_line") else text
-    except (KeyError, ValueError):
-        kind = "1 or 0" if name == "skip_missing" else "a whole number"
-        raise InputError(f"{variable(name)} must be {kind}, not '{printable(text, 60)}'") from None
+    except ValueError:
+        shown = printable(text, 60)
+        raise InputError(f"{variable(name)} must be a whole number, not '{shown}'") from None

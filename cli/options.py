@@ -1,8 +1,10 @@
 """The flags that several commands share."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +17,15 @@ from ..transport.settings import Options
 
 def text_flag(metavar: str, help: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def several(text: str) -> list[str]:
+    """The variable of a repeatable flag. Items may hold commas, so several need a JSON list."""
+    with contextlib.suppress(ValueError, RecursionError):
+        items = json.loads(text, parse_int=str, parse_float=str)
+        if isinstance(items, list) and all(isinstance(item, str) for item in items):
+            return items
+    return [text]
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from ..dashboard.home_assistant import HomeAssistant
 from ..dashboard.listening import Listener
 from ..dashboard.units import Unit, Units
 from ..dashboard.watch import Watch
-from ..options import ConnectionFlags, with_flags
-from ..sensors.flags import several
+from ..options import ConnectionFlags, several, with_flags
 from ..signals import Interrupted, run_until_signal
 
 

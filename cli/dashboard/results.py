@@ -39,6 +39,8 @@ class SeenResult(NamedTuple):
     operation: Operation
     summarised: bool
     withheld: bool
+    # A coordinator has published it on behalf of an earlier one, which may have done so too.
+    is_second_hand: bool
     fields: dict[str, float]
 
     @property
@@ -63,6 +65,7 @@ def parse_result(payload: bytes, received_at: float) -> SeenResult | None:
             path += "'"
         fields[path] = number
     facts = message.model_dump(exclude={"average", "time"})
+    facts["is_second_hand"] = message.time is None and "time" in message.model_fields_set
     return SeenResult(time=message.time or received_at, fields=fields, **facts)
 
 

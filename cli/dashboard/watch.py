@@ -22,6 +22,13 @@ _HOLDUP_S = 3.0
 _MAX_INTERRUPTION_S = 30.0
 
 
+def _is_repeat(result: SeenResult, last: SeenResult) -> bool:
+    """A new coordinator publishes its predecessor's last result again. In 0.1, unmarked."""
+    if result.is_second_hand:
+        return result.number == last.number
+    return result._replace(time=0) == last._replace(time=0)
+
+
 class Watch:
     """While it has no contact it tells nothing of the agents, rather than what it last knew."""
 
@@ -57,8 +64,7 @@ class Watch:
 
     def _take_result(self, payload: bytes) -> None:
         result, last = parse_result(payload, time.time()), self.latest
-        # A new coordinator publishes its predecessor's last result again.
-        if result is None or (last and result._replace(time=0) == last._replace(time=0)):
+        if result is None or (last and _is_repeat(result, last)):
             return
         self.latest, self.committed = result, self.committed + 1
         self._current_at = time.monotonic()

@@ -4,8 +4,8 @@ import json
 from dataclasses import dataclass
 from typing import Annotated
 
+from ...agent.options import checked_name
 from ...protocol.errors import InputError
-from ...protocol.fields import MAX_NAME_LENGTH
 from ...protocol.text import printable
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ..options import text_flag
@@ -61,8 +61,8 @@ class SensorRingFlags:
             flags.check(stdin=False)
         if self.topic_broker is None:
             _check_for_access_list(list(topics.values()))
-        if not all(n.isprintable() and 0 < len(n) <= MAX_NAME_LENGTH for n in names.values()):
-            raise InputError(f"a --name is 1 to {MAX_NAME_LENGTH} printable characters")
+        for name in names.values():
+            checked_name(name)
         shared = {
             "every": self.every,
             "field": json.dumps(self.field) if self.field else None,

@@ -1,7 +1,5 @@
 """The flags that make an agent a sensor's, and their variables."""
 
-import contextlib
-import json
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import Annotated, Any, Self
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.settings import from_environment, variable
-from ..options import text_flag
+from ..options import several, text_flag
 
 _MAX_TOPIC_BYTES = 1024
 
@@ -91,15 +89,6 @@ def _check_topic(topic: str) -> None:
             f"--topic '{shown}' has a wildcard, which would mix several sensors' readings; give "
             "each sensor an agent, and each agent one topic"
         )
-
-
-def several(text: str) -> list[str]:
-    """The variable of a repeatable flag: one item, or a JSON list of them."""
-    with contextlib.suppress(ValueError, RecursionError):
-        items = json.loads(text)
-        if isinstance(items, list) and all(isinstance(item, str) for item in items):
-            return items
-    return [text]
 
 
 def _parsed(name: str, text: str) -> Any:

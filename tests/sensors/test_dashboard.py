@@ -12,6 +12,9 @@ import aiomqtt
 import psutil
 import pytest
 
+from ringavg.cli.dashboard.units import Units
+from ringavg.cli.dashboard.watch import Watch
+from ringavg.transport.mqtt.topics import Topics
 from support import program, until
 from support.brokers import free_port
 from support.browser import chromium
@@ -213,3 +216,13 @@ async def test_a_released_ring_is_shown_too(ringavg, mosquitto, released):
     await until(lambda: 'coordinator_up{ring="default"} 1' in fetch(url + "metrics"), "a beat")
     await ProcessRing(ringavg, mosquitto.url).agent(1, 2.5).exits()
     await until(lambda: 'average{field="",ring="default"} 2.5' in fetch(url + "metrics"), "2.5")
+
+
+def test_a_result_that_a_new_coordinator_publishes_again_counts_once():
+    topics = Topics("lab")
+    watch, first = Watch(topics, Units([])), {"number": 7, "average": 1.5, "size": 3}
+    for fields in ({"time": 1e9, "seconds": 0.2}, {"time": None, "seconds": 0.1}):
+        watch.take(topics.result, json.dumps(first | fields).encode())
+    assert (watch.committed, watch.latest.time) == (1, 1e9)
+    watch.take(topics.result, json.dumps(first | {"time": 2e9, "seconds": 0.3}).encode())
+    assert watch.committed == 2
