@@ -34,9 +34,11 @@ class ScheduleFlags:
         str | None,
         text_flag("1,2,...", "For paper on an odd ring: each link's colour, from (1, 2) on."),
     ] = None
+    fast: Annotated[bool | None, choice_flag("Default to auto and grid.", "--fast")] = None
 
     def ways(self) -> Ways:
-        return chosen_ways(self.schedule, self.topology, parse_coloring(self.coloring))
+        coloring = parse_coloring(self.coloring)
+        return chosen_ways(self.schedule, self.topology, coloring, fast=self.fast)
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,7 @@ def simulate(
     schedule: ScheduleName | None = None,
     topology: Topology | None = None,
     coloring: Sequence[int] | None = None,
+    fast: bool | None = None,
 ) -> Simulation:
     """Average one value for each agent with a real ring's arithmetic, and so to the same bits.
 
@@ -70,7 +71,7 @@ def simulate(
         raise InputError(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
-    chosen = chosen_ways(schedule, topology, coloring).for_size(len(inputs))
+    chosen = chosen_ways(schedule, topology, coloring, fast=fast).for_size(len(inputs))
     contributions = []
     for agent, value in enumerate(inputs, 1):
         try:
@@ -141,6 +142,7 @@ def matrices(
     schedule: ScheduleName | None = None,
     topology: Topology | None = None,
     coloring: Sequence[int] | None = None,
+    fast: bool | None = None,
 ) -> list[Floats]:
     """The weight matrices W(1), W(2), ... of each step, such that x(k) = W(k) x(k - 1).
 
@@ -148,4 +150,4 @@ def matrices(
     has a seat for each agent. An odd one has two under "paper", 2i - 1 and 2i for agent i, which
     both start at its value. Under "fastest", and on a grid, spare seats that start at 0 come last.
     """
-    return step_matrices(chosen_ways(schedule, topology, coloring).for_size(size).small)
+    return step_matrices(chosen_ways(schedule, topology, coloring, fast=fast).for_size(size).small)

@@ -13,6 +13,7 @@ from ...protocol.budget import budget_for
 from ...protocol.errors import BadValueError, InputError
 from ...transport.mqtt.topics import DEFAULT_RING, Topics
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
+from ...transport.settings import switch
 from ...values.contribution import Contribution
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
@@ -105,6 +106,8 @@ def make_plan(
     if not has_sensors:
         _check_inputs(inputs, ways)
     members = [_member(id, own) for id, own in enumerate(inputs, 1)]
+    if ways.private is None and switch(None, "private"):
+        logger.warning("this ring is not private: deploy ignores RINGAVG_PRIVATE; give --private")
     if ways.fast and ways.links is None:
         logger.info("values still pass through the broker; --links direct is faster yet")
     return Plan(topics, members, ways, new_keys(len(members)) if ways.private else None)

@@ -152,6 +152,7 @@ async def test_the_schedule_shows_weights_and_can_be_drawn(ringavg, tmp_path):
     assert sliced["weights"] == [[weight] * 3 for weight in (1 / 2, 2 / 3, 1 / 2, 1, 1)]
     (grid,) = (await ringavg("schedule", 5, "--topology", "grid", "--json").exits()).lines
     assert grid["rounds"] == [[[1, 5]], [[1, 2], [3, 4]], [[1, 3], [2, 4]], [[1, 5]]]
+    assert (await ringavg("schedule", 5, "--fast", "--json").exits()).lines == [grid]
     await ringavg("schedule", 6, "--plot", tmp_path / "absent" / "ring.png").fails(
         2, "cannot write"
     )

@@ -103,6 +103,7 @@ def test_fast_opens_no_port_and_the_shell_decides_nothing(target, monkeypatch, c
     assert b"--fast" in written
     assert not any(word in written for word in (b"_LISTEN", b"_PRIVATE", b"--barrier"))
     assert "--links direct" in caplog.text
+    assert "this ring is not private" in caplog.text
 
 
 def test_a_colouring_reaches_the_coordinator():

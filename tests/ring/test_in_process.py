@@ -138,6 +138,7 @@ def test_the_matrices_multiply_to_the_averaging_matrix(size, ways):
 def test_the_matrices_of_six_and_those_that_are_refused():
     assert [matrix[0].max() for matrix in matrices(6)] == [1 / 2, 2 / 3, 1 / 2]
     assert matrices(1) == []
+    assert len(matrices(16, fast=True)) == simulate(range(16), fast=True).rounds == 4
     for size, schedule, words in (
         (4, "sliced", "each slice"),
         (10**6, None, "limit"),
