@@ -46,6 +46,12 @@ class Mosaic:
             self._negatives[part] = piece.negatives
         self._placed[lanes.start] = part
 
+    def in_place_of(self, lanes: range, piece: Estimate) -> Estimate:
+        """A piece that has been put, without a copy of its own. Exact lanes may yet be rescaled."""
+        if self._lanes.dtype.kind == "O":
+            return piece
+        return piece._replace(lanes=self._lanes[lanes.start : lanes.stop])
+
     def whole(self) -> Estimate:
         return Estimate(self._lanes, self._exponent, self._negatives, is_offered=True)
 

@@ -126,6 +126,7 @@ class _SlicedSeats(Seats):
             piece = self._arithmetic.pool(self._carried[index], piece, 2, is_fresh)
         if step >= last:
             self._finished.put(lanes, piece)
+            piece = self._finished.in_place_of(lanes, piece)
         self._carried[index], self._done[index] = piece, step
 
     def _step_inside(self) -> None:

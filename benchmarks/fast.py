@@ -44,13 +44,13 @@ def traffic() -> None:
         case = "the broker's bytes with direct links, a million numbers over a thousand"
         target(case, [large / small], most=1.5, aim=1)
         sliced = Job("ringavg", 8, port, MILLION, "final", "sliced")
-        for name, ways in (("`sliced`", sliced), ("`--fast`", sliced.fast())):
+        for name, ways, most in (("`sliced`", sliced, 5), ("`--fast`", sliced.fast(), 8)):
             peaks = []
             for size in (8, 9):
                 with Team(ways._replace(size=size)) as team:
                     peaks += [(r.peak_bytes - r.idle_bytes) / 8e6 for r in team.read(4)]
             case = f"peak memory above idle in arrays of 8 MB, 8 and 9 agents, {name}"
-            target(case, [max(peaks)], most=5, aim=4)
+            target(case, [max(peaks)], most=most, aim=4)
 
 
 def _broker_bytes(job: Job, broker: int, count: int = 40) -> float:

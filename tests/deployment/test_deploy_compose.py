@@ -13,10 +13,8 @@ from support import ROOT, until
 from support.dashboards import fetch
 from support.deployed import AWKWARD, compose_command
 
-pytestmark = pytest.mark.slow
-
 # The first build may have to fetch its images and packages.
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
 class Project:

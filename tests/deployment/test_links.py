@@ -22,6 +22,8 @@ from support.brokers import Broker, free_port
 from support.relays import Relay
 from support.rings import library_ring
 
+pytestmark = pytest.mark.slow
+
 
 async def echo(options, payloads, before=None):
     """Everything that is sent comes back, on one unbroken connection."""
@@ -105,8 +107,6 @@ async def test_a_websocket_server_that_pings_keeps_the_connection(mosquitto):
 
 ENDLESS_LOOKUP = """
 import socket, sys, threading
-
-pytestmark = pytest.mark.slow
 def getaddrinfo(*arguments, **keywords):
     print("looking up", file=sys.stderr, flush=True)
     threading.Event().wait()
