@@ -14,6 +14,8 @@ from support import ROOT, program
 from support.deployed import compose_command, need_namespaces
 from support.processes import RINGAVG
 
+pytestmark = pytest.mark.slow
+
 PATH = os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"], "/usr/sbin"])
 ALONE = ["unshare", "--mount", "--net", "--pid", "--mount-proc", "--kill-child"]
 STAND_INS = f". {shlex.quote(str(Path(__file__).with_name('stand_ins.sh')))}"

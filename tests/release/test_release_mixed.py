@@ -10,6 +10,8 @@ from ringavg.protocol.messages import Chunk
 from support import until
 from support.rings import ProcessRing, all_print
 
+pytestmark = pytest.mark.slow
+
 ERAS = ("released", "today")
 
 

@@ -13,6 +13,8 @@ from support import until
 from support.processes import RINGAVG
 from support.rings import ProcessRing, all_print
 
+pytestmark = pytest.mark.slow
+
 
 async def test_a_sleepers_input_is_not_counted_again_after_a_restart(ringavg, wiretap):
     def is_last_estimate_to_3(seen):
