@@ -78,10 +78,12 @@ async def test_the_dashboard_profile_shows_a_live_ring(compose):
     def whole_average():
         with contextlib.suppress(OSError):
             state = json.loads(fetch("http://127.0.0.1:8321/state.json"))
-            return any(result["size"] == 5 for result in state["history"]) and state
+            # Names come with the coordinator's heartbeat, which may trail the first result.
+            is_named = all(agent["name"] for agent in state["agents"])
+            return is_named and any(result["size"] == 5 for result in state["history"]) and state
         return None
 
-    state = await until(whole_average, "an average of all five")
+    state = await until(whole_average, "an average of all five, and their names")
     assert [a["name"] for a in state["agents"]] == ["Kitchen", "Office", "Cellar", "Hall", "Attic"]
     assert all(16 <= result["fields"][""] <= 26 for result in state["history"])
     assert "drawRing" in fetch("http://127.0.0.1:8321/ring.js")
