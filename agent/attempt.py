@@ -2,19 +2,18 @@
 
 import functools
 import json
-import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..algorithm.arithmetic import Floats, blocks
+from ..algorithm.arithmetic import Bytes
 from ..algorithm.plan import Seats
 from ..protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ..protocol.errors import AverageError, RingError
-from ..protocol.messages import Chunk, Describe, Message, Summary
+from ..protocol.messages import Chunk, Describe, Message
 from ..protocol.specs import Spec, mismatch, shortened
-from ..values.contribution import Contribution
+from ..protocol.wire import HEADER_BYTES, Fields
+from ..values.contribution import Contribution, Finished
+from ..values.figures import figures_of
 from ..values.forms import plain
 from .epoch import Epoch
 from .incoming import Incoming
@@ -23,12 +22,11 @@ from .links import Key, Links
 # Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
 Observer = Callable[[int, Seats, int], None]
 
-_MAX_WHOLE_NUMBERS = 256
 _MAX_WHOLE_BYTES = 30_000
 
 
 class Attempt:
-    """Ends with `finished` and a `result`, or with an `error`; neither is final until a verdict."""
+    """Ends as `finished`, or with an `error`; neither is final until a verdict."""
 
     def __init__(
         self,
@@ -40,21 +38,23 @@ class Attempt:
     ) -> None:
         self._epoch = epoch
         self._welcome = welcome = epoch.welcome
-        self._number = number
+        self._epoch_name, self._number = welcome.epoch, number
         self._contribution = contribution
         self._links = links
         links.begin(welcome, number, contribution.digest)
         self._observer = observer
         self.plan, self._seats = epoch.begin(contribution, number)
+        self._exchanges = epoch.exchanges(self.plan)
+        self._rounds = self.plan.rounds
         self._differs = False
-        self._flat: Floats = contribution.start.lanes
-        self.released = 1 if welcome.barrier == "round" else self.plan.rounds
+        self.released = 1 if welcome.barrier == "round" else self._rounds
         self.done = 0
         # The open exchange, if there is one.
         self.awaited: Key | None = None
         self._incoming: Incoming | None = None
-        self.finished = False
-        self.result: Any = None
+        # The partner, header and length of the estimate that this agent sent in it, if whole.
+        self._sent: tuple[int, bytes | None, int] | None = None
+        self.finished: Finished | None = None
         self.error: RingError | None = None
         if observer:
             observer(0, self._seats, contribution.count)
@@ -70,20 +70,29 @@ class Attempt:
 
     def advance(self) -> None:
         """Go on until a partner or the barrier has to be waited for."""
-        plan, links = self.plan, self._links
-        while not (self.awaited or self.error) and self.done < min(self.released, plan.rounds):
-            if not (exchange := self._epoch.move(plan, self.done + 1)):
+        links = self._links
+        while self.awaited is None and self.error is None and self.finished is None:
+            if self.done == self._rounds:
+                self._finish()
+            elif self.done >= self.released:
+                break
+            elif (exchange := next(self._exchanges)) is None:
                 self._end_round()
-                continue
-            self._move, peer = exchange
-            step = self._move.step
-            self.awaited = key = (peer, self._welcome.epoch, self._number, step)
-            links.offer(peer, step, self._seats.offer(self._move))
-            if key in links.early:
-                for chunk in links.early.pop(key).values():
-                    self.take_chunk(peer, chunk)
-        if self.done == plan.rounds and not self.finished and not self.error:
-            self._finish()
+            else:
+                self._move, peer, step = exchange
+                self.awaited = key = (peer, self._epoch_name, self._number, step)
+                data = self._seats.offer(self._move)
+                self._sent = (peer, links.offer(peer, step, data), HEADER_BYTES + len(data))
+                if key in links.early:
+                    for chunk in links.early.pop(key).values():
+                        self.take_chunk(peer, chunk)
+
+    def take_like_own(self, peer: int, payload: bytes) -> bool:
+        """Take the awaited estimate with no decoding, if it has the very header that ours had."""
+        if (peer, payload[:HEADER_BYTES], len(payload)) != self._sent:
+            return False
+        self._absorb(payload[HEADER_BYTES:])
+        return True
 
     def take_chunk(self, peer: int, chunk: Chunk) -> bool:
         """Whether it belongs to the open exchange."""
@@ -98,14 +107,17 @@ class Attempt:
         is_whole = len(data) == total_bytes and not position
         received = data if is_whole else self.incoming and self.incoming.add(chunk)
         if received:
-            self._incoming = None
-            try:
-                self._seats.absorb(self._move, received)
-            except ValueError:
-                return True
-            self.awaited, self._differs = None, False
-            self._end_round()
+            self._absorb(received)
         return True
+
+    def _absorb(self, received: Bytes) -> None:
+        self._incoming = None
+        try:
+            self._seats.absorb(self._move, received)
+        except ValueError:
+            return
+        self.awaited, self._sent, self._differs = None, None, False
+        self._end_round()
 
     def take(self, peer: int, message: Message) -> bool:
         """Whether this other message from another agent has ended the attempt."""
@@ -127,7 +139,7 @@ class Attempt:
 
     def _compare(self, peer: int, described: Describe) -> bool:
         agent = self._epoch.id_at(self._welcome.place)
-        is_for_this = (described.epoch, described.number) == (self._welcome.epoch, self._number)
+        is_for_this = (described.epoch, described.number) == (self._epoch_name, self._number)
         if is_for_this and peer != agent:
             sides = {agent: self._shown(), peer: (described.spec, described.bound)}
             self.error = mismatch(sides, self._number)
@@ -140,42 +152,33 @@ class Attempt:
 
     def _finish(self) -> None:
         try:
-            outcome = self._seats.outcome()
-            self.result, self._flat = self._contribution.finish(outcome, self._welcome.size)
-            self.finished = True
+            self.finished = self._contribution.finish(self._seats.outcome(), self._welcome.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             self.error = type(error)(message, number=self._number, field=error.field)
 
-    def has_rounded_an_extreme(self) -> bool:
-        return self._contribution.has_rounded_an_extreme(self._flat)
-
-    def summary(self, seconds: float) -> Summary:
-        flat, spec = self._flat, self._contribution.spec
-        value = plain(self.result) if len(flat) <= _MAX_WHOLE_NUMBERS else None
-        large = value is None or (
-            not isinstance(value, float) and len(json.dumps(value)) > _MAX_WHOLE_BYTES
+    def summary(self, finished: Finished, seconds: float) -> Fields:
+        """The fields of its `Summary`."""
+        spec, part_bytes, figures = (
+            self._contribution.spec,
+            self._welcome.part_bytes,
+            finished.figures,
         )
-        tag = spec.tag
-        if part_bytes := self._welcome.part_bytes:
-            tag = fitted_tag(tag, part_bytes)
-            large = large or not fits_summary(value, tag, part_bytes)
-        return Summary(
-            value=_figures(flat) if large else value,
-            large=large,
-            rounds=self.done,
-            seconds=round(seconds, 6),
-            operation=spec.operation,
-            tag=tag,
-        )
+        tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
+        value = figures or plain(finished.result)
+        if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
+            value = figures = figures_of(finished.flat)
+        fields = {"value": value, "rounds": self.done, "seconds": int(seconds * 1e6) / 1e6}
+        if figures:
+            fields["large"] = True
+        if spec.operation != "average":
+            fields["operation"] = spec.operation
+        if tag is not None:
+            fields["tag"] = tag
+        return fields
 
 
-def _figures(flat: Floats) -> dict[str, Any]:
-    with np.errstate(all="ignore"):
-        # Block by block, so that the array comes through the cache only once.
-        parts = (flat[block] for block in blocks(flat))
-        lows, highs, sums = np.array([(p.min(), p.max(), np.einsum("i->", p)) for p in parts]).T
-        low, high, mean = float(lows.min()), float(highs.max()), float(sums.sum()) / len(flat)
-        if not math.isfinite(mean):
-            mean = float((flat / len(flat)).sum())
-    return {"count": len(flat), "min": low, "max": high, "mean": min(high, max(low, mean))}
+def _fits(value: Any, tag: str | None, part_bytes: int) -> bool:
+    if not isinstance(value, float) and len(json.dumps(value)) > _MAX_WHOLE_BYTES:
+        return False
+    return not part_bytes or fits_summary(value, tag, part_bytes)

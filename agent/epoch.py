@@ -1,6 +1,6 @@
 """An agent's place among one set of members, and the schedule that they follow."""
 
-import functools
+from collections.abc import Iterator
 from typing import Protocol
 
 from ..algorithm.plan import Move, Seats
@@ -9,7 +9,10 @@ from ..protocol.messages import Welcome
 from ..protocol.text import id_ranges
 from ..values.contribution import Contribution
 
-_CACHED_MOVES = 256
+# An agent's move in one round, its partner's id, and the step. None if it has no partner.
+Exchange = tuple[Move, int, int] | None
+
+_MAX_KEPT_ROUNDS = 256
 
 
 class Rounds(Protocol):
@@ -33,8 +36,8 @@ class Epoch:
         colors[welcome.place] = welcome.colors[1]
         self.schedule = Schedule(welcome.size, welcome.schedule, welcome.topology, colors)
         self._runs = id_ranges(welcome.members)
-        # Every average of the epoch asks for the same moves.
-        self.move = functools.lru_cache(_CACHED_MOVES)(self._move)
+        # Every average of the epoch has the same exchanges, under one of a few plans.
+        self._kept: dict[Rounds, list[Exchange]] = {}
 
     def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
         """The plan for average `number`, and this agent's seats in it."""
@@ -44,10 +47,15 @@ class Epoch:
     def check_missed(self, averages: int) -> None:
         """Raises RefusedError if the ring must not have decided so many without this agent."""
 
-    def _move(self, plan: Rounds, round: int) -> tuple[Move, int] | None:
-        """This agent's move in a round, with its partner's id."""
-        move = plan.move(self.welcome.place, round)
-        return move and (move, self.id_at(move.partner))
+    def exchanges(self, plan: Rounds) -> Iterator[Exchange]:
+        """This agent's part in each round."""
+        if plan not in self._kept:
+            moves = (plan.move(self.welcome.place, round + 1) for round in range(plan.rounds))
+            exchanges = (move and (move, self.id_at(move.partner), move.step) for move in moves)
+            if plan.rounds > _MAX_KEPT_ROUNDS:
+                return exchanges
+            self._kept[plan] = list(exchanges)
+        return iter(self._kept[plan])
 
     def id_at(self, place: int) -> int:
         for run in self._runs:

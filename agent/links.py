@@ -22,7 +22,7 @@ from ..protocol.messages import (
     Want,
     Welcome,
 )
-from ..protocol.wire import encode, encode_chunk
+from ..protocol.wire import chunk_headers, encode
 from .window import Window
 
 # Which exchange a chunk belongs to: the partner, epoch, number and step.
@@ -50,23 +50,26 @@ class Links:
         """What is offered from now on belongs to this average."""
         self._epoch, self._number, self._digest = welcome.epoch, number, digest
         self._chunk_bytes, self._unasked = welcome.chunk_bytes, welcome.unasked
+        self._header = chunk_headers(self._epoch, number)
         for key in list(self.early):
-            if key[1] == welcome.epoch and key[2] < number:
+            if key[1] == self._epoch and key[2] < number:
                 del self.early[key]
 
     def send(self, peer: int, message: Message) -> None:
         self.post((peer, encode(message)))
 
-    def offer(self, peer: int, step: int, data: Bytes) -> None:
+    def offer(self, peer: int, step: int, data: Bytes) -> bytes | None:
+        """Gives the header of its chunk, if it takes just one."""
         # This partner has answered the last offer, so it has all that came before that one.
         before = self.kept.get(peer)
         self.kept[peer] = dict([before.popitem(), (step, data)]) if before else {step: data}
         if len(data) <= self._chunk_bytes:
-            chunk = encode_chunk(self._epoch, self._number, step, self._digest, len(data), 0, data)
-            self.post((peer, chunk))
-        else:
-            unasked = DIRECT_WINDOW if peer in self.direct else self._unasked
-            self._send_chunks(peer, step, range(unasked))
+            header = self._header(step, self._digest, len(data), 0)
+            self.post((peer, header + data))
+            return header
+        unasked = DIRECT_WINDOW if peer in self.direct else self._unasked
+        self._send_chunks(peer, step, range(unasked))
+        return None
 
     def keep_early(self, peer: int, chunk: Chunk) -> None:
         """A stale chunk is never asked for, and newer ones push it out."""
@@ -91,11 +94,10 @@ class Links:
 
     def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
         data, size = memoryview(self.kept[peer][step]), self._chunk_bytes
-        heading = (self._epoch, self._number, step, self._digest, len(data))
         singly = ((position, 1) for position in positions[:WINDOW])
         for position, length in _runs(positions) if peer in self.direct else singly:
             if part := data[position * size : (position + length) * size]:
-                self.post((peer, encode_chunk(*heading, position, part)))
+                self.post((peer, self._header(step, self._digest, len(data), position) + part))
 
 
 def _runs(positions: Iterable[int]) -> Iterator[tuple[int, int]]:

@@ -18,7 +18,6 @@ from ..protocol.messages import (
     Message,
     Probe,
     Profile,
-    Report,
     State,
     Want,
     Welcome,
@@ -31,9 +30,9 @@ from ..protocol.pacing import (
     tick_interval,
 )
 from ..protocol.text import printable, unpack_ids
-from ..protocol.wire import Envelope
+from ..protocol.wire import Envelope, Fields, encode_report
 from ..values.contribution import Contribution
-from .attempt import Observer
+from .attempt import Attempt, Observer
 from .calls import Call
 from .direct import DirectLinks
 from .epoch import Epoch
@@ -42,7 +41,7 @@ from .links import Links
 from .pace import Pace
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
-from .standing import Fields, Standing
+from .standing import Standing
 from .window import Window
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
@@ -70,6 +69,8 @@ class AgentMachine(Machine):
         self._timeout_s = timeout_s
         self._join_timeout_s = join_timeout_s
         self.phase = Phases(TRANSITIONS, self)
+        # These follow from the phase. They are asked at every message, where an enum is slow.
+        self._is_member = self.is_leaving = self.is_gone = False
         self.links = Links(self.outbox.append, Window(lambda: self.now))
         self.standing = Standing(agent, self.links, observer, self.log)
         self.following = Following(agent, routes, now)
@@ -93,14 +94,6 @@ class AgentMachine(Machine):
     @property
     def _epoch(self) -> str | None:
         return self.standing.epoch.welcome.epoch if self.standing.epoch else None
-
-    @property
-    def is_leaving(self) -> bool:
-        return self.phase.current in (Phase.LEAVING, Phase.GONE)
-
-    @property
-    def is_gone(self) -> bool:
-        return self.phase.current is Phase.GONE
 
     @property
     def has_withdrawn(self) -> bool:
@@ -197,9 +190,11 @@ class AgentMachine(Machine):
             self._report()
 
     def _fire(self, event: Event) -> None:
-        was_member = self.phase.current is Phase.MEMBER
         self.phase.fire(event)
-        if self.phase.current is Phase.MEMBER:
+        was_member, self._is_member = self._is_member, self.phase.current is Phase.MEMBER
+        self.is_gone = self.phase.current is Phase.GONE
+        self.is_leaving = self.is_gone or self.phase.current is Phase.LEAVING
+        if self._is_member:
             self._deadline = math.inf
         elif was_member:
             # The coordinator may first have to wait a whole timeout for a silent agent.
@@ -214,7 +209,7 @@ class AgentMachine(Machine):
     def _retry(self) -> bool:
         """Ask a neighbour again for what is overdue, or say whether to ask the coordinator."""
         is_early = self._pace.back_off(self.now)
-        if self.phase.current is not Phase.MEMBER:
+        if not self._is_member:
             return True
         if (attempt := self.standing.running) and attempt.awaited:
             attempt.ask_again()
@@ -252,8 +247,15 @@ class AgentMachine(Machine):
             line = following.status.holdup(following.status_number)
         self._wait_log.update(line, _PATIENCE_S)
 
+    def receive(self, sender: int, payload: bytes, now: float) -> None:
+        self.now, attempt = now, self.standing.running
+        if attempt is not None and not self.is_gone and attempt.take_like_own(sender, payload):
+            self._go_on(attempt)
+        else:
+            super().receive(sender, payload, now)
+
     def _on_message(self, sender: int, message: Message) -> None:
-        if self.phase.current is Phase.GONE:
+        if self.is_gone:
             return
         if sender != COORDINATOR:
             if isinstance(message, Chunk):
@@ -273,15 +275,18 @@ class AgentMachine(Machine):
 
     def _on_chunk(self, sender: int, chunk: Chunk) -> None:
         standing = self.standing
-        if not ((attempt := standing.running) and attempt.take_chunk(sender, chunk)):
-            step = attempt.awaited[3] if attempt and attempt.awaited else 0
-            if (chunk.number, chunk.step) >= (standing.number, step) or chunk.epoch != self._epoch:
-                self.links.keep_early(sender, chunk)
-            elif attempt:
-                attempt.take(sender, chunk)
+        if (attempt := standing.running) and attempt.take_chunk(sender, chunk):
+            self._go_on(attempt)
             return
-        # Most chunks only open the next exchange, which needs less than `_work` does.
-        if self.phase.current is Phase.MEMBER and not standing.has_stood_aside:
+        step = attempt.awaited[3] if attempt and attempt.awaited else 0
+        if (chunk.number, chunk.step) >= (standing.number, step) or chunk.epoch != self._epoch:
+            self.links.keep_early(sender, chunk)
+        elif attempt:
+            attempt.take(sender, chunk)
+
+    def _go_on(self, attempt: Attempt) -> None:
+        """Most chunks only open the next exchange, which needs less than `_work` does."""
+        if self._is_member and not self.standing.has_stood_aside:
             attempt.advance()
         if attempt.awaited:
             self._pace.restart(self.now)
@@ -353,7 +358,7 @@ class AgentMachine(Machine):
         """True if an agent that seemed left out may work again."""
         if is_member and self._woke_at is not None and self.now - self._woke_at > self._timeout_s:
             self._woke_at = None
-        if self.phase.current is not (Phase.LEFT_OUT if is_member else Phase.MEMBER):
+        if is_member == self._is_member or (is_member and self.phase.current is not Phase.LEFT_OUT):
             return False
         self._fire(Event.OWN_EPOCH if is_member else Event.OTHER_EPOCH)
         return is_member
@@ -388,9 +393,9 @@ class AgentMachine(Machine):
 
     def _work(self) -> None:
         """Do what can be done, and report on reaching a barrier."""
-        standing, is_member = self.standing, self.phase.current is Phase.MEMBER
+        standing = self.standing
         self._pace.restart(self.now)
-        is_at_barrier = is_member and standing.work(self.now)
+        is_at_barrier = self._is_member and standing.work(self.now)
         if standing.ring_fault or standing.has_expired:
             standing.end_late_call()
         if is_at_barrier and self._reported != (position := standing.position()):
@@ -419,10 +424,10 @@ class AgentMachine(Machine):
             fields["direct"] = self._direct.news(self.now, self._pace.beat_s)
         if self._read_at is not None:
             fields["age_s"] = round(self.now - self._read_at, 1)
-        if self.phase.current is Phase.LEAVING:
+        if self.is_leaving and not self.is_gone:
             reason = self._leaving_since and fitted_text(self._leaving_since, standing.part_bytes)
             fields.update(leaving=True, reason=reason)
         self._send_report(fields)
 
     def _send_report(self, fields: Fields) -> None:
-        self.send(COORDINATOR, Report.__pydantic_validator__.validate_python(fields))
+        self.outbox.append((COORDINATOR, encode_report(fields)))

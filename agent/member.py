@@ -25,10 +25,10 @@ from ..transport.direct.ports import checked_port
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, whole_number
 from ..values.contribution import Contribution
+from ..values.number import OneNumber
 from .calls import Call
 from .machine import AgentMachine
 from .options import File, bound_from_environment, checked_name, checked_terms
-from .phases import Phase
 
 Done = asyncio.Future[None] | concurrent.futures.Future[None]
 
@@ -215,6 +215,9 @@ class Member:
     ) -> Contribution:
         if bound is None and not exact and operation in ("average", "sum"):
             bound = self._usual_bound
+        is_plain = operation == "average" and weight is None and bound is None and not exact
+        if is_plain and self._terms is None and type(value) is float and math.isfinite(value):
+            return OneNumber(value, tag)
         return Contribution(value, operation, weight, exact, tag, bound, self._terms is not None)
 
     def _skip(self, reason: str) -> None:
@@ -257,7 +260,7 @@ class Member:
         driver = self._driver
         if (opened := self._open) and (opened[0].call.outcome or driver.error):
             self._wake(driver.error)
-        if driver.machine.phase.current is Phase.GONE or not driver.is_running:
+        if driver.machine.is_gone or not driver.is_running:
             self._gone.set()
 
     def _wake(self, error: BaseException | None = None) -> None:

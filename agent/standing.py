@@ -1,21 +1,18 @@
 """Where an agent stands in the average at hand, and what a verdict means for its call."""
 
-from typing import Any
-
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.faults import Fault
 from ..protocol.history import History
 from ..protocol.machine import Log
-from ..protocol.messages import Past, State, Summary, Verdict
+from ..protocol.messages import State, Verdict
 from ..protocol.text import unpack_ids
+from ..protocol.wire import Fields
 from ..values.contribution import Contribution
 from .attempt import Attempt, Observer
 from .calls import Call, Calls, Outcome
 from .epoch import Epoch
 from .links import Links
-
-Fields = dict[str, Any]
 
 
 class Standing:
@@ -31,7 +28,7 @@ class Standing:
         self.epoch: Epoch | None = None
         self.history = History()
         # This agent's result for `history.latest`, which a new coordinator may have to publish.
-        self.last_summary: Summary | None = None
+        self.last_summary: Fields | None = None
         self._newcomers: tuple[int, ...] = ()
         # An agent that stands aside does no more work in that epoch, even if it comes back.
         self.is_aside = self.has_stood_aside = False
@@ -40,7 +37,7 @@ class Standing:
     def _begin(self, number: int) -> None:
         self.number = number
         self.attempt: Attempt | None = None
-        self.summary: Summary | None = None
+        self.summary: Fields | None = None
         self.own_fault: Fault | None = None
         self.ring_fault: Fault | None = None
         self._links.kept.clear()
@@ -69,13 +66,15 @@ class Standing:
         """Whether a caller whose time is up waits to learn if the average at hand will count."""
         return self.calls.awaited is not None and self.calls.awaited.has_expired
 
-    def past(self) -> Past | None:
+    def past(self) -> Fields | None:
         if self.epoch is None:
             return None
-        welcome, verdict = self.epoch.welcome, self.history.latest
-        return Past(
-            term=welcome.term, members=welcome.members, verdict=verdict, summary=self.last_summary
+        welcome, known = (
+            self.epoch.welcome,
+            {"verdict": self.history.latest, "summary": self.last_summary},
         )
+        past: Fields = {"term": welcome.term, "members": welcome.members}
+        return past | {name: value for name, value in known.items() if value}
 
     def position(self) -> Fields:
         """The fields of a report that the coordinator should hear of whenever they change."""
@@ -123,13 +122,13 @@ class Standing:
         if attempt.error:
             self.own_fault = fitted_fault(Fault.of(attempt.error), self.part_bytes)
             return True
-        if attempt.finished:
-            if attempt.has_rounded_an_extreme():
+        if finished := attempt.finished:
+            if finished.has_rounded_an_extreme:
                 self.warn_once(
                     "a minimum or maximum of integers past 2**53 is rounded to float64, and may "
                     "be a value that no agent gave; subtract a common offset first"
                 )
-            self.summary = attempt.summary(now - self._began_at)
+            self.summary = attempt.summary(finished, now - self._began_at)
         return attempt.awaited is None
 
     def _sendable(self, contribution: Contribution) -> Contribution:
@@ -202,8 +201,8 @@ class Standing:
         self.last_summary = self.summary if is_own_epoch else None
         if verdict.fault:
             outcome = Outcome(verdict.fault.error())
-        elif self.last_summary and self.attempt:
-            outcome = Outcome(None, verdict, self.attempt.result, self._newcomers)
+        elif self.last_summary and self.attempt and self.attempt.finished:
+            outcome = Outcome(None, verdict, self.attempt.finished.result, self._newcomers)
             self._newcomers = ()
         else:
             outcome = Outcome(self._missed_result("was committed"), verdict)

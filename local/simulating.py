@@ -122,7 +122,7 @@ def simulated(
     plan = schedule.plan(*first.extent)
     ends = outcomes(plan, [own.start for own in contributions], first.arithmetic, on_round)
     results = {
-        agent: plain(own.finish(end, plan.size)[0])
+        agent: plain(own.finish(end, plan.size).result)
         for agent, (own, end) in enumerate(zip(contributions, ends, strict=True), 1)
     }
     return Simulation(

@@ -23,8 +23,8 @@ class LinkCensus(Model):
     direct: Count = 0
     relayed: Count = 0
     # As many of each as fit.
-    direct_pairs: list[tuple[AgentId, AgentId]] = []
-    relayed_pairs: list[tuple[AgentId, AgentId]] = []
+    direct_pairs: list[tuple[AgentId, AgentId]] = Field(default_factory=list)
+    relayed_pairs: list[tuple[AgentId, AgentId]] = Field(default_factory=list)
 
 
 class Status(Model):

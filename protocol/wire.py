@@ -4,21 +4,26 @@ import functools
 import json
 import operator
 import struct
-from typing import get_args
+from collections.abc import Callable
+from typing import Any, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from .fields import Count, Token
-from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message
+from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message, Report
+
+# A message, or a part of one, by the names of its model's fields.
+Fields = dict[str, Any]
 
 _MAGIC = b"RA"
 _HEADER = struct.Struct("<2sBx8sQI8sII")
-_HEADER_BYTES = _HEADER.size
+HEADER_BYTES = _HEADER.size
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
 _BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
 _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
+_FIELDS_TO_JSON = TypeAdapter(Fields).serializer.to_json
 
 
 class Envelope(BaseModel):
@@ -39,25 +44,20 @@ class Rejected(Exception):
         self.foreign = foreign
 
 
-def encode_chunk(
-    epoch: str,
-    number: int,
-    step: int,
-    digest: bytes,
-    total_bytes: int,
-    position: int,
-    data: bytes | memoryview,
-) -> bytes:
-    epoch_bytes = bytes.fromhex(epoch)
-    return (
-        _HEADER.pack(_MAGIC, VERSION, epoch_bytes, number, step, digest, total_bytes, position)
-        + data
-    )
+def chunk_headers(epoch: str, number: int) -> Callable[[int, bytes, int, int], bytes]:
+    """Makes the header of each chunk of one average, from its step, digest, total and position."""
+    return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch), number)
+
+
+def encode_report(fields: Fields) -> bytes:
+    """From the fields of a `Report`, which is several times quicker than from the model."""
+    said = {name: value for name, value in fields.items() if not (value is None or value is False)}
+    return _OPENINGS[Report] + _FIELDS_TO_JSON(said, exclude_defaults=True)[1:]
 
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
-        return encode_chunk(*message)
+        return chunk_headers(*message[:2])(*message[2:6]) + message.data
     body = message.__pydantic_serializer__.to_json(message, exclude_defaults=True)
     return _OPENINGS[type(message)] + body[1:]
 
@@ -65,10 +65,10 @@ def encode(message: Message) -> bytes:
 def decode(payload: bytes) -> Message:
     """Gives a message or raises Rejected, whatever the bytes."""
     if payload.startswith(_MAGIC):
-        if not _HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
+        if not HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
             raise Rejected
         _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
-        data = memoryview(payload)[_HEADER_BYTES:]
+        data = memoryview(payload)[HEADER_BYTES:]
         # Much quicker than the constructor.
         return tuple.__new__(
             Chunk, (epoch.hex(), number, step, digest, total_bytes, position, data)

@@ -24,7 +24,7 @@ class Clock:
         self._ticked_at = source()
         self._time_at_tick = 0.0
 
-    def __call__(self) -> float:
+    def now(self) -> float:
         step_s = self._source() - self._ticked_at
         return self._time_at_tick + (step_s if step_s < self._max_step_s else self._max_step_s)
 
@@ -36,5 +36,5 @@ class Clock:
     def tick(self) -> float:
         """Returns `paused_s`, and starts it again."""
         paused_s = self.paused_s()
-        self._time_at_tick, self._ticked_at = self(), self._source()
+        self._time_at_tick, self._ticked_at = self.now(), self._source()
         return paused_s

@@ -57,7 +57,7 @@ class Driver(Generic[M]):
 
     def _reset(self) -> None:
         self._clock = Clock(self._settings.timeout_s)
-        self.machine = self._build(secrets.token_hex(8), self._clock())
+        self.machine = self._build(secrets.token_hex(8), self._clock.now())
         self._links = self.machine.wanted_links
         self.error: RingError | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -100,20 +100,22 @@ class Driver(Generic[M]):
     def _tick(self) -> None:
         paused_s = self._clock.tick()
         if paused_s > min(self._recent_pause_s(), self._settings.timeout_s):
-            self._pause = (paused_s, self._clock())
+            self._pause = (paused_s, self._clock.now())
         self.act(self.machine.tick, paused_s)
         self._timer = asyncio.get_running_loop().call_later(self.machine.tick_s, self._tick)
 
     def _recent_pause_s(self) -> float:
         paused_s, ended_at = self._pause
-        return paused_s if self._clock() - ended_at < self._settings.timeout_s + LINGER_S else 0.0
+        return (
+            paused_s if self._clock.now() - ended_at < self._settings.timeout_s + LINGER_S else 0.0
+        )
 
     def act(self, event: Callable[..., None], *arguments: object) -> None:
         if not (self.is_running and self._carrier):
             return None
         machine = self.machine
         try:
-            event(*arguments, self._clock())
+            event(*arguments, self._clock.now())
         except Exception as cause:  # Such as MemoryError. Left to the event loop, it would hang.
             error = RingError(f"internal error: {cause!r}")
             error.__cause__ = cause

@@ -1,7 +1,7 @@
 """One agent's checked input to one average, and how its last estimate becomes a result."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ..algorithm.arithmetic import Estimate, Floats, Rounded, arithmetic_for
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import Operation, Spec, digest
+from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
 from .limits import check_count, check_private, check_within, checked_bound, checked_tag
 from .starts import (
@@ -20,6 +21,17 @@ from .starts import (
     unweighted_start,
     weight_parts,
 )
+
+
+class Finished(NamedTuple):
+    # In the form of the input.
+    result: Any
+    # The same as a row of float64, unless it is a plain number.
+    flat: Floats | None = None
+    # Set if it has too many numbers to be reported whole.
+    figures: Figures | None = None
+    # Whether a minimum or maximum of integers may be a value that nobody gave.
+    has_rounded_an_extreme: bool = False
 
 
 class Contribution:
@@ -103,19 +115,20 @@ class Contribution:
         ours, theirs = self.start, other.start
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)
 
-    def finish(self, estimate: Estimate, size: int) -> tuple[Any, Floats]:
-        """The result in the input's form, and flat. Raises UndefinedError if there is none."""
+    def finish(self, estimate: Estimate, size: int) -> Finished:
+        """Raises UndefinedError if there is no result."""
         times = size if self.spec.operation == "sum" and self.hidden_bound is None else 1
         flat = self.arithmetic.ratio(estimate, self.count, times, self._narrow)
-        if not all_finite(flat):
-            raise UndefinedError("the result overflows float64; scale the inputs down")
-        if self._integers and self._is_rounded:
+        if self._integers and self._is_rounded and all_finite(flat):
             flat = flat.copy() if estimate.is_offered else flat
             make_whole(flat, self._integers, estimate.negatives, size, times)
-        return self.restore(flat), flat
+        is_large = self.count > MAX_WHOLE_NUMBERS
+        figures = figures_of(flat) if is_large else None
+        if not (figures if is_large else all_finite(flat)):
+            raise UndefinedError("the result overflows float64; scale the inputs down")
+        return Finished(self.restore(flat), flat, figures, self._has_rounded_an_extreme(flat))
 
-    def has_rounded_an_extreme(self, flat: Floats) -> bool:
-        """Whether a minimum or maximum of integers may be a value that nobody gave."""
+    def _has_rounded_an_extreme(self, flat: Floats) -> bool:
         if self.spec.operation not in ("min", "max"):
             return False
         return any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in self._integers)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats
+from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, blocks
 from ..algorithm.whole import Integers, negative_exponents
 from ..protocol.errors import BadValueError
 from ..protocol.specs import LABELS_FOLLOW
@@ -19,6 +19,7 @@ from .leaves import NUMBER, Leaf, Part
 # Below this, a product with a small weight has lost digits that the division would expose.
 _SMALLEST_PRODUCT = 1e-300
 _SMALL_WEIGHT = 1e-6
+_CACHED_NUMBERS = 100_000
 
 
 def described(leaf: Leaf) -> str:
@@ -62,20 +63,30 @@ def _copy(parts: list[Part], count: int, room: int) -> Floats:
     for leaf, array in parts:
         target = lanes[at : at + array.size]
         at += array.size
-        try:
-            if array.dtype.itemsize <= 8 and array.dtype.kind != "O":
-                target.reshape(leaf.shape)[...] = array
-            else:
-                with np.errstate(over="ignore"):
-                    target.reshape(leaf.shape)[...] = array
-        except (OverflowError, ValueError):
-            target[...] = math.inf
-        if not all_finite(target):
-            kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
-            raise BadValueError(
-                f"the value{printable(leaf.path, 200)} holds {kind}", "; give finite numbers"
-            )
+        if array.size > _CACHED_NUMBERS and array.flags.c_contiguous:
+            # Each block is checked while it is still in the cache.
+            row = array.reshape(-1)
+            for block in blocks(target):
+                _copy_finite(row[block], target[block], leaf)
+        else:
+            _copy_finite(array, target, leaf)
     return lanes
+
+
+def _copy_finite(array: NDArray[Any], target: Floats, leaf: Leaf) -> None:
+    try:
+        if array.dtype.itemsize <= 8 and array.dtype.kind != "O":
+            target.reshape(array.shape)[...] = array
+        else:
+            with np.errstate(over="ignore"):
+                target.reshape(array.shape)[...] = array
+    except (OverflowError, ValueError):
+        target[...] = math.inf
+    if not all_finite(target):
+        kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
+        raise BadValueError(
+            f"the value{printable(leaf.path, 200)} holds {kind}", "; give finite numbers"
+        )
 
 
 def as_floats(parts: list[Part]) -> Floats:

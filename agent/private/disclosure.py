@@ -2,8 +2,8 @@
 
 from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
-from ...protocol.messages import Summary
 from ...protocol.text import name_agents
+from ...protocol.wire import Fields
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.
 _OWN_REASONS = (
@@ -14,14 +14,9 @@ _OWN_REASONS = (
 )
 
 
-def told_summary(summary: Summary) -> Summary:
-    return Summary(
-        value=None,
-        rounds=summary.rounds,
-        seconds=summary.seconds,
-        operation=summary.operation,
-        withheld=True,
-    )
+def told_summary(summary: Fields) -> Fields:
+    told = {name: summary[name] for name in ("rounds", "seconds", "operation") if name in summary}
+    return told | {"value": None, "withheld": True}
 
 
 def told_fault(fault: Fault) -> Fault:

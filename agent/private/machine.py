@@ -6,9 +6,9 @@ from ...protocol.addresses import COORDINATOR, Routes
 from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.faults import Fault
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
+from ...protocol.wire import Fields
 from ..epoch import Epoch
 from ..machine import AgentMachine
-from ..standing import Fields
 from .disclosure import told_fault, told_reason, told_summary
 from .epoch import PrivateEpoch
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
@@ -120,6 +120,6 @@ class PrivateMachine(AgentMachine):
         if not self._terms.shares_result:
             if summary := fields.get("summary"):
                 fields["summary"] = told_summary(summary)
-            if (past := fields.get("past")) and past.summary:
-                fields["past"] = past.model_copy(update={"summary": told_summary(past.summary)})
+            if (past := fields.get("past")) and "summary" in past:
+                fields["past"] = past | {"summary": told_summary(past["summary"])}
         super()._send_report(fields)

@@ -37,7 +37,7 @@ class Process:
         self._offset = world.random.uniform(0, 1000)
 
     def clock(self):
-        return self._clock() + self._offset
+        return self._clock.now() + self._offset
 
     def start(self, machine):
         self.machine = machine

@@ -165,7 +165,7 @@ def test_simulation_has_the_bits_of_a_real_ring(size, exact, schedule, topology)
     real = reduce(values, "average", weights, exact, schedule=schedule, topology=topology)
     own = [Contribution(v, "average", w, exact) for v, w in zip(values, weights, strict=True)]
     ring = plan_of(size, schedule, topology), [c.start for c in own], own[0].arithmetic
-    ends = [own[0].finish(end, size)[0] for end in outcomes(*ring, print)]
+    ends = [own[0].finish(end, size).result for end in outcomes(*ring, print)]
     history = list(answers_by_round(*ring, 7))
     assert np.array(ends).tolist() == history[-1].tolist() == np.array(real).tolist()
     assert np.allclose(history[0], values, rtol=1e-15, atol=0)

@@ -35,7 +35,7 @@ MUTATIONS = {
     "the epoch check": (
         "agent/attempt.py",
         "if (peer, epoch, number, step) != self.awaited:",
-        "if (peer, self._welcome.epoch, number, step) != self.awaited:",
+        "if (peer, self._epoch_name, number, step) != self.awaited:",
         "wrong value",
     ),
     "knowing which chunks have come": (
@@ -52,7 +52,7 @@ MUTATIONS = {
     ),
     "withholding a private result": (
         "agent/private/machine.py",
-        'if (past := fields.get("past")) and past.summary:',
+        'if (past := fields.get("past")) and "summary" in past:',
         "if False:",
         "withheld|told a result",
     ),

@@ -73,11 +73,12 @@ def test_damaged_messages_from_an_earlier_ring_do_no_harm(messages):
 
 def test_real_messages_survive_the_round_trip_in_any_key_order():
     for payload in PAYLOADS:
-        assert encode(decode(payload)) == payload
+        message = decode(payload)
         if payload.startswith(b"{"):
-            assert decode(json.dumps(json.loads(payload), sort_keys=True).encode()) == decode(
-                payload
-            )
+            assert json.loads(without_zeros(encode(message))) == json.loads(without_zeros(payload))
+            assert decode(json.dumps(json.loads(payload), sort_keys=True).encode()) == message
+        else:
+            assert encode(message) == payload
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,9 @@ class Link(asyncio.BufferedProtocol):
         self._seals: Seals | None = None
         self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
         self._filled = 0
-        self._owes_answer = self._awaits_answer = False
+        # An answer is owed from a frame's arrival, and due from the next tick. Until the one after,
+        # any message will do, so a busy link carries no acknowledgements.
+        self._owes_answer = self._is_answer_due = self._awaits_answer = False
         self._silent_s = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -77,8 +79,8 @@ class Link(asyncio.BufferedProtocol):
         self._filled += nbytes
         if self.is_proven:
             self._silent_s, self._awaits_answer = 0.0, False
-        used = 0 if self._seals else self._read_greeting()
-        while self._seals and not self._is_closed and (size := self._read_frame(self._seals, used)):
+        used = self._read_greeting() if self._seals is None else 0
+        while used < self._filled and (size := self._read_frame(used)):
             used += size
         self._filled -= used
         if self._filled and not self._is_closed:
@@ -106,31 +108,33 @@ class Link(asyncio.BufferedProtocol):
         self._write(_ACKNOWLEDGEMENT)
         return size
 
-    def _read_frame(self, seals: Seals, at: int) -> int:
+    def _read_frame(self, at: int) -> int:
         """How many bytes the frame took, or 0 if it has not all come."""
         start = at + _LENGTH.size
-        if self._filled < start:
+        if self._filled < start or self._seals is None or self._is_closed:
             return 0
         end: int = start + _LENGTH.unpack_from(self._buffer, at)[0]
         if end - start <= SEAL_BYTES + MAX_DIRECT_BYTES * self.is_proven:
             if self._filled < end:
                 return 0
-            if (content := seals.open(self._buffer[start:end])) is not None:
-                self._take(content)
+            if (content := self._seals.open(self._buffer[start:end])) is not None:
+                if len(content) > 1:
+                    self._owes_answer = True
+                    self._owner.on_message(self.peer, content)
+                else:
+                    self._take_signal(content)
                 return end - at
         self.drop("a frame was damaged" if self.is_proven else "something else answered there")
         return 0
 
-    def _take(self, content: bytes) -> None:
+    def _take_signal(self, content: bytes) -> None:
         if not self.is_proven:
             self.is_proven, self._silent_s = True, 0.0
             self._owner.on_proven(self)
         elif content == _GOODBYE:
             self.drop(None)
-        elif content:
+        elif content == _PING:
             self._owes_answer = True
-            if content != _PING:
-                self._owner.on_message(self.peer, content)
 
     def _keep_rest(self, used: int) -> None:
         """Move the start of a frame to the front of a buffer that will hold all of it."""
@@ -151,8 +155,8 @@ class Link(asyncio.BufferedProtocol):
         self._write(payload)
 
     def _write(self, content: bytes) -> None:
-        if self._seals and self._transport and not self._transport.is_closing():
-            self._owes_answer = False
+        if not (self._seals is None or self._transport is None or self._transport.is_closing()):
+            self._owes_answer = self._is_answer_due = False
             sealed = self._seals.seal(content)
             if len(sealed) < _FIRST_BUFFER_BYTES:  # One piece is quicker to write than two.
                 self._transport.write(_LENGTH.pack(len(sealed)) + sealed)
@@ -167,8 +171,10 @@ class Link(asyncio.BufferedProtocol):
                 self.drop("no answer")
         elif self._awaits_answer and self._silent_s > patience_s:
             self.drop(f"it has been silent for {patience_s:g} s")
-        elif self._owes_answer:
+        elif self._is_answer_due:
             self._write(_ACKNOWLEDGEMENT)
+        elif self._owes_answer:
+            self._is_answer_due = True
         elif self._silent_s > _PING_AFTER_S and not self._awaits_answer:
             self.send(_PING)
 
