@@ -159,12 +159,9 @@ class Attempt:
 
     def summary(self, finished: Finished, seconds: float) -> Fields:
         """The fields of its `Summary`."""
-        spec, part_bytes, figures = (
-            self._contribution.spec,
-            self._welcome.part_bytes,
-            finished.figures,
-        )
+        spec, part_bytes = self._contribution.spec, self._welcome.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
+        figures = finished.figures
         value = figures or plain(finished.result)
         if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)

@@ -69,11 +69,8 @@ class Standing:
     def past(self) -> Fields | None:
         if self.epoch is None:
             return None
-        welcome, known = (
-            self.epoch.welcome,
-            {"verdict": self.history.latest, "summary": self.last_summary},
-        )
-        past: Fields = {"term": welcome.term, "members": welcome.members}
+        past: Fields = {"term": self.epoch.welcome.term, "members": self.epoch.welcome.members}
+        known = {"verdict": self.history.latest, "summary": self.last_summary}
         return past | {name: value for name, value in known.items() if value}
 
     def position(self) -> Fields:

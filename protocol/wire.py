@@ -50,7 +50,7 @@ def chunk_headers(epoch: str, number: int) -> Callable[[int, bytes, int, int], b
 
 
 def encode_report(fields: Fields) -> bytes:
-    """From the fields of a `Report`, which is several times quicker than from the model."""
+    """From the fields of a `Report`, without the cost of making the model."""
     said = {name: value for name, value in fields.items() if not (value is None or value is False)}
     return _OPENINGS[Report] + _FIELDS_TO_JSON(said, exclude_defaults=True)[1:]
 

@@ -8,6 +8,7 @@ from ..algorithm.arithmetic import Floats, blocks
 
 Figures = dict[str, float]
 
+# A result of more numbers than this is always too large.
 MAX_WHOLE_NUMBERS = 256
 
 

@@ -5,6 +5,7 @@ import contextlib
 import os
 import struct
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -12,6 +13,8 @@ import pytest
 
 from ringavg import Agent, InputError
 from ringavg.protocol.messages import Chunk
+from ringavg.transport.direct.keys import OwnKey
+from ringavg.transport.direct.link import Link
 from ringavg.transport.direct.mesh import MAX_STRANGERS
 from support import until
 from support.brokers import free_port
@@ -155,6 +158,39 @@ async def test_an_idle_link_stays_up_and_a_partner_that_leaves_is_no_fault(
             enough = len(meddler.carried) + 12 * 20
             await until(lambda: len(meddler.carried) > enough, "six pings and their answers")
     assert "direct link" not in caplog.text
+
+
+def test_a_link_is_acknowledged_only_if_no_message_goes_back_within_two_ticks():
+    keys = {id: OwnKey("ring", id) for id in (1, 2)}
+    heard, wires, links = [], {1: bytearray(), 2: bytearray()}, {}
+    for id, peer in ((1, 2), (2, 1)):
+        secret = keys[id].shared_with(peer, keys[peer].public)
+        owner = Mock(
+            secret_of=lambda _, secret=secret: secret, on_message=lambda *m: heard.append(m)
+        )
+        links[id] = Link(owner, id, peer if id == 1 else 0)
+        links[id].connection_made(Mock(write=wires[peer].extend, is_closing=lambda: False))
+
+    def deliver():
+        while waiting := [id for id in wires if wires[id]]:
+            data = bytes(wires[id := waiting[0]])
+            wires[id].clear()
+            links[id].get_buffer(-1)[: len(data)] = data
+            links[id].buffer_updated(len(data))
+
+    deliver()
+    links[1].send(b"there")
+    deliver()
+    links[2].tick(0.5, 3)
+    assert not wires[1]
+    links[2].send(b"back")
+    deliver()
+    for _ in range(2):
+        assert not wires[2]
+        links[1].tick(0.5, 3)
+        links[2].tick(0.5, 3)
+    assert (len(wires[1]), len(wires[2])) == (0, 4 + 16)
+    assert heard == [(1, b"there"), (2, b"back")]
 
 
 async def test_nothing_on_the_link_can_be_read(wiretap):

@@ -11,8 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ringavg.agent import InputError, MismatchError, UndefinedError
+from ringavg.agent.calls import Call
 from ringavg.values.contribution import Contribution
-from support.inmemory import reduce
+from ringavg.values.number import OneNumber
+from support.inmemory import MemoryRing, reduce
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 SCHEDULES = st.sampled_from(["paper", "fastest"])
@@ -81,6 +83,25 @@ def test_sums_and_weights(exact):
         reduce([LARGEST] * 2, "sum", exact=exact)
     with pytest.raises(UndefinedError, match="overflows float32"):
         reduce([np.float32(3e38)] * 2, "sum", exact=exact)
+    for sign in (1, -1):
+        with pytest.raises(UndefinedError, match="overflows float64"):
+            reduce([[0.0] * 40_000 + [sign * LARGEST]] * 2, "sum", exact=exact)
+
+
+@pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
+@given(st.lists(FLOATS, min_size=1, max_size=7), st.sampled_from([None, 7, "step"]))
+def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
+    ring = MemoryRing(len(values), **rules)
+    kinds = [lambda value: OneNumber(value, tag), lambda value: Contribution(value, tag=tag)]
+    calls = [Call(kinds[place % 2](value)) for place, value in enumerate(values)]
+    for agent, call in zip(ring.agents, calls, strict=True):
+        agent.submit(call, 0)
+    ring.settle()
+    results = [call.outcome.result for call in calls]
+    assert results == reduce(values, **rules)
+    error = max(abs(Fraction(result) - true_mean(values)) for result in results)
+    assert error <= 1e-15 * max(map(abs, values)) + 1e-322
+    assert ring.coordinator.ring.results[-1].tag == (tag and str(tag))
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -160,6 +181,8 @@ def test_anything_with_the_array_protocol():
     [
         ({"value": float("nan")}, "NaN"),
         ({"value": {"w": [1, float("-inf")]}}, r"\['w'\] holds infinity"),
+        ({"value": np.append(np.zeros(300_000), np.nan)}, "NaN"),
+        ({"value": np.append(np.zeros(300_000), np.inf)[::-1]}, "infinity"),
         ({"value": 10**400}, "beyond float64"),
         ({"value": "1.5"}, "not made of real numbers"),
         ({"value": [1, None]}, "not made of real numbers"),

@@ -54,8 +54,8 @@ class Link(asyncio.BufferedProtocol):
         self._seals: Seals | None = None
         self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
         self._filled = 0
-        # An answer is owed from a frame's arrival, and due from the next tick. Until the one after,
-        # any message will do, so a busy link carries no acknowledgements.
+        # Any message serves as an answer. An acknowledgement goes only at the second tick after one
+        # is owed, so a busy link carries none.
         self._owes_answer = self._is_answer_due = self._awaits_answer = False
         self._silent_s = 0.0
 
