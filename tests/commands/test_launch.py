@@ -117,6 +117,7 @@ async def test_least_squares(ringavg):
     assert models == [pytest.approx(expected, abs=1e-9)] * 4
 
 
+@pytest.mark.slow
 async def test_private_federated_training_matches_central_training(ringavg, tmp_path):
     from sklearn.linear_model import LogisticRegression
 

@@ -42,6 +42,7 @@ async def test_json(ringavg, arguments, size, rounds, average):
     assert results == pytest.approx([average] * (size + 1), rel=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "rounds", "certified"),
     [("Michelso.txt", 100, 50, 299.8524), ("NumAcc1.txt", 3, 3, 10000002)],
@@ -164,6 +165,7 @@ async def test_an_unreachable_broker_is_named(ringavg):
         await process.fails(1, url, "cannot reach")
 
 
+@pytest.mark.slow
 async def test_an_agent_that_never_joins_is_named(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
     agents = [ring.agent(1, 1), ring.agent(3, 1)]

@@ -15,6 +15,7 @@ def read_trace(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

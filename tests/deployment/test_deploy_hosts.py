@@ -162,6 +162,7 @@ async def test_each_login_can_do_only_its_own_part(ringavg, tmp_path):
     }
 
 
+@pytest.mark.slow
 async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ringavg, tmp_path):
     out, port, web = tmp_path / "ring", free_port(), free_port()
     rooms = AWKWARD.strip()

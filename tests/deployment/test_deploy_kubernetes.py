@@ -137,6 +137,7 @@ async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
         assert await kubelet.results() == [2.5] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ways",
     [

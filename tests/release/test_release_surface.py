@@ -78,6 +78,7 @@ async def test_results_and_trace_lines(ringavg, released, tmp_path, words):
     assert list(losses(*seen)) == []
 
 
+@pytest.mark.slow
 async def test_the_json_of_schedule_status_agent_and_coordinator(ringavg, released, mosquitto):
     async def session(command, ring):
         def start(*words):

@@ -29,6 +29,7 @@ def program(ringavg, broker, id, source):
     return ringavg.start(sys.executable, "-c", opening + source, env=env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["tag", "error", "timeout"])
 async def test_a_loop_that_times_out_and_retries_stays_in_step(wiretap, way):
     chance, repeats = random.Random(1), []

@@ -127,6 +127,7 @@ async def test_a_link_that_cannot_be_made_falls_back_and_says_so(wiretap, caplog
     assert caplog.messages.count(said) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["break", "silence", "flip", "repeat"])
 async def test_a_link_that_fails_in_mid_average_falls_back_and_comes_back(wiretap, caplog, harm):
     caplog.set_level("INFO")
@@ -263,6 +264,7 @@ async def test_a_taken_port_is_a_clear_error(ringavg, mosquitto):
     await agent.fails(2, "cannot listen on", "already in use", "port 0")
 
 
+@pytest.mark.slow
 async def test_a_grid_forms_again_when_an_agent_dies_and_when_it_returns(ringavg, wiretap):
     ring = ProcessRing(ringavg, wiretap.url)
     coordinator = ring.coordinator(5, "--fast", "--min-agents", 4, "--timeout", 3)

@@ -32,6 +32,7 @@ async def all_in_round_two(wiretap):
     await until(lambda: len({seen.sender for seen in wiretap.lost}) == 4, "round 2 everywhere")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--schedule", "fastest", "--barrier", "final")])
 async def test_messages_lost_repeated_delayed_and_reordered(ringavg, wiretap, flags):
     chance = random.Random(1)
@@ -59,6 +60,7 @@ async def test_the_broker_is_killed_three_times(ringavg, wiretap, mosquitto):
     await all_print([*agents, coordinator], 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("barrier", ["round", "final"])
 async def test_an_agent_restarts_with_another_value(ringavg, wiretap, barrier):
     ring, coordinator, agents = await held_ring(ringavg, wiretap, "--barrier", barrier)
@@ -69,6 +71,7 @@ async def test_an_agent_restarts_with_another_value(ringavg, wiretap, barrier):
     await all_print([*agents, coordinator], 33)
 
 
+@pytest.mark.slow
 async def test_an_agent_is_frozen_for_less_than_the_timeout(ringavg, wiretap):
     ring, coordinator, agents = await held_ring(ringavg, wiretap)
     agents[1].signal(signal.SIGSTOP)
@@ -135,6 +138,7 @@ async def test_junk_and_an_earlier_rings_messages_lie_on_the_topics(ringavg, wir
     await all_print([*agents, coordinator], 8)
 
 
+@pytest.mark.slow
 async def test_an_agent_that_stays_away_is_named_with_the_round(ringavg, wiretap):
     _, coordinator, agents = await held_ring(ringavg, wiretap, "--timeout", 3)
     agents.pop(2).kill()
@@ -177,6 +181,7 @@ async def test_a_coordinator_that_stays_away_is_named(ringavg, wiretap):
         await agent.fails(1, "the coordinator has not answered", "round 2")
 
 
+@pytest.mark.slow
 async def test_a_broker_that_stays_away_is_named(ringavg, wiretap):
     _, coordinator, agents = await held_ring(ringavg, wiretap, flags=("--timeout", 3))
     await wiretap.__aexit__()
@@ -213,6 +218,7 @@ async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, 
         await agent.fails(1, "protocol version 2", "version 1")
 
 
+@pytest.mark.slow
 async def test_min_agents_closes_the_ring_and_takes_an_agent_back(ringavg, wiretap):
     wiretap.lose(is_second_step)
     ring = ProcessRing(ringavg, wiretap.url)

@@ -166,6 +166,7 @@ async def test_it_offers_an_estimate_in_the_clear(wiretap, ring):
         assert await outcomes(agents) == [11] * SIZE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeated", ["the term", "the number", "the epoch"])
 async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
     """It closes, comes back under the same name, and welcomes every agent once more."""

@@ -137,6 +137,7 @@ async def test_every_contributes_the_latest_line(ringavg, embedded):
     assert "line 2 was skipped" in second.err
 
 
+@pytest.mark.slow
 async def test_a_sensor_with_no_reading_yet_does_not_hold_the_ring_up(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
     silent = ring.agent(2, None, "--every", 0.05)
@@ -165,6 +166,7 @@ async def test_forever_outlives_its_agents_and_publishes(ringavg, each_broker):
     assert [result["number"] for result in published] == [1, 2]
 
 
+@pytest.mark.slow
 async def test_status_names_who_holds_the_ring_up(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
     coordinator, agents = ring.coordinator(3), ring.agents(1, 2)

@@ -44,6 +44,7 @@ def result(average, **more):
     return json.dumps({"number": 6, "average": average, "size": 3, "seconds": 0.025} | more)
 
 
+@pytest.mark.slow
 async def test_the_page_follows_an_agent_that_dies_and_returns(ringavg, mosquitto, browser):
     ring = ProcessRing(ringavg, mosquitto.url, "--timeout", 4)
     dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
@@ -102,6 +103,7 @@ async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
         assert "ringavg_average{" not in fetch(url + "metrics")
 
 
+@pytest.mark.slow
 async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosquitto, tmp_path):
     port, config = free_port(), tmp_path / "prometheus.yml"
     _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)

@@ -45,6 +45,7 @@ def prints(process, average):
     return until(lambda: [r["average"] for r in process.lines[-1:]] == [average], str(average))
 
 
+@pytest.mark.slow
 async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator = ring.coordinator(3, "--min-agents", 2)
