@@ -31,7 +31,8 @@ def crowd() -> None:
     with mosquitto() as (port, _), CommandRing(256, port) as ring:
         ring.feed()
         ring.collect()
-        pages = (Path(f"/proc/{p.pid}/statm").read_text() for p in ring.processes.values())
+        agents = [process for address, process in ring.processes.items() if address]
+        pages = (Path(f"/proc/{agent.pid}/statm").read_text() for agent in agents)
         largest = max(int(text.split()[1]) for text in pages) * os.sysconf("SC_PAGE_SIZE")
     target("256 `ringavg agent` processes: MB for the largest", [largest / 1e6], most=60)
 
