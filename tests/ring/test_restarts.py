@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import signal
+import sys
 
 import pytest
 
@@ -14,6 +15,15 @@ from support.processes import RINGAVG
 from support.rings import ProcessRing, all_print
 
 pytestmark = pytest.mark.slow
+
+# The command, loaded ahead of time: on a busy machine, starting Python can outlast a timeout.
+ON_CUE = """
+import sys
+import ringavg.cli.app, ringavg.cli.commands.agent, ringavg.cli.main
+print("loaded", file=sys.stderr, flush=True)
+input()
+ringavg.cli.main.main()
+"""
 
 
 async def test_a_sleepers_input_is_not_counted_again_after_a_restart(ringavg, wiretap):
@@ -78,11 +88,17 @@ async def test_an_agent_in_a_crash_loop_is_left_out_or_named(ringavg, mosquitto,
     await until(lambda: flaky.lines, "the first result")
     steady.feed(5)
     for restarts in range(1, 20):
+        successor = ringavg.start(
+            sys.executable, "-c", ON_CUE, "agent", "--id", 2, "--stdin", *ring.flags
+        )
+        await successor.says("loaded")
         flaky.kill()
-        flaky = ring.agent(2)
+        flaky = successor
+        flaky.feed("go")
         await until(lambda n=restarts: coordinator.err.count("has restarted") >= n, "the restart")
         if "without" in coordinator.err:
             break
+    assert "silent" not in coordinator.err
     if needed == 2:
         await steady.fails(1, "agent 2 has restarted", "times")
     else:
