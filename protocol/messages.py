@@ -27,9 +27,10 @@ MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link.
 WINDOW = 8
-# The same for a direct link, and how many of those may travel as one message.
-DIRECT_WINDOW = 16
+# On a direct link, this many may travel as one message. Its window holds `WINDOW` such messages,
+# which is as many as an agent keeps if they come early.
 DIRECT_RUN = 4
+DIRECT_WINDOW = WINDOW * DIRECT_RUN
 MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
 
 
