@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -6,6 +7,7 @@ from hypothesis import settings
 from ringavg.transport.identities import new_identity
 from support import brokers, installs
 from support.processes import Processes
+from support.turns import turn
 from support.wiretap import Wiretap
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -22,6 +24,14 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
+@pytest.hookimpl(wrapper=True, tryfirst=True)  # First, so that the wait is outside the timeout.
+def pytest_runtest_protocol(item):
+    if not hasattr(item.config, "workerinput"):
+        return (yield)
+    with turn(Path(item.config.option.basetemp).parent, bool(item.get_closest_marker("alone"))):
+        return (yield)
+
+
 @pytest.fixture(autouse=True)
 def _no_settings_from_outside(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RINGAVG_")]:
@@ -34,6 +44,7 @@ def ringavg(tmp_path):
     processes = Processes(tmp_path)
     yield processes
     processes.close()
+    print(processes.last_words())  # pytest shows it if the test has failed.
 
 
 @pytest.fixture

@@ -97,7 +97,9 @@ def central_dispatch(name):
     [
         ("case30", 6, "3.789196", "565.2060"),
         ("case14", 5, "39.016168", "7642.5937"),
-        pytest.param("case118", 54, "39.381364", "125947.8727", marks=pytest.mark.slow),
+        pytest.param(
+            "case118", 54, "39.381364", "125947.8727", marks=[pytest.mark.slow, pytest.mark.alone]
+        ),
     ],
 )
 async def test_economic_dispatch(ringavg, name, size, price, cost):

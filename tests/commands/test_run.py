@@ -43,6 +43,7 @@ async def test_json(ringavg, arguments, size, rounds, average):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.parametrize(
     ("name", "size", "rounds", "certified"),
     [("Michelso.txt", 100, 50, 299.8524), ("NumAcc1.txt", 3, 3, 10000002)],
@@ -115,6 +116,7 @@ async def test_a_failed_child_ends_the_run(ringavg, wiretap):
     await all_gone(children)
 
 
+@pytest.mark.alone
 async def test_a_killed_run_takes_its_embedded_broker_along(ringavg):
     run = ringavg("run", *range(61))
     children = await until(lambda: len(found := run.descendants()) > 61 and found, "all children")

@@ -78,6 +78,7 @@ async def test_a_sleeper_from_an_earlier_job_is_refused(ringavg, mosquitto):
     assert [line["number"] for line in coordinator.lines] == [1, 2]
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("needed", [1, 2])
 async def test_an_agent_in_a_crash_loop_is_left_out_or_named(ringavg, mosquitto, needed):
     ring = ProcessRing(ringavg, mosquitto.url)

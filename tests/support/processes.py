@@ -108,6 +108,10 @@ class Processes:
         for process in reversed(self._started):
             process.kill()
 
+    def last_words(self):
+        ends = ((p.popen.args, p.err[-600:]) for p in self._started)
+        return "\n".join(f"$ {' '.join(command)[:200]}\n{end}" for command, end in ends if end)
+
 
 async def all_gone(processes):
     def is_gone(process):
