@@ -183,10 +183,14 @@ async def test_nats_server_carries_a_ring(ringavg, secured, scheme, caplog):
     await check_an_array(options, 1_000_000, caplog)
 
 
-async def test_a_full_websocket_loses_nothing(secured):
-    options, heard = await secured.start_nats("ws"), []
+@pytest.mark.parametrize("kind", ["mqtt", "mqtts", "ws"])
+async def test_a_full_socket_loses_nothing(secured, kind):
+    heard = []
+    options = (
+        await secured.start_nats(kind) if kind == "ws" else (await secured.start(kind)).options
+    )
     link = Connection(Settings(**options), ["echo"], lambda _, payload: heard.append(payload))
-    sizes = [0, 117, 118, 65_526, 65_527, *[120_000] * 100]
+    sizes = [0, 117, 118, 65_526, 65_527, *[120_000, 30, 900] * 100]
     sent = [np.random.default_rng(size).bytes(size) for size in sizes]
     await link.open(10)
     try:

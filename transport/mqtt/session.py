@@ -1,7 +1,7 @@
 """One MQTT connection, from its handshake until it is lost or closed.
 
-aiomqtt awaits the broker's answers. Messages go straight to and from its paho client, which spares
-a task, a future and a turn of the event loop for each.
+aiomqtt awaits the broker's answers. Messages go straight to and from its socket, or its paho client
+if they are in pieces, which spares a task, a future and a turn of the event loop for each.
 Everything is sent at QoS 0: an acknowledged message may still be dropped, so the ring resends.
 """
 
@@ -19,6 +19,7 @@ from paho.mqtt.enums import MQTTErrorCode
 
 from ...protocol.errors import BrokerError
 from ..settings import Settings
+from . import packets
 from .dialing import dial
 from .failures import explain, hangup
 from .streams import FrameWriter, ReadAhead
@@ -33,7 +34,7 @@ _MIN_QUIET_S, _MAX_QUIET_S = 2.0, 5.0
 _MIN_TCP_CONNECT_S = 3.0
 _MIN_ANSWER_S = 10.0
 _FLUSH_S = 0.5
-_RETAINED, _QOS = 0b0001, 0b0110
+_QOS = 0b0110
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -82,10 +83,10 @@ class Session(aiomqtt.Client):
         self._url = url
         self._receive = receive
         self._receive_retained = receive_retained
-        self._inbox: list[tuple[str, bytes, bool]] = []
+        self._inbox: list[packets.Published] = []
         self._last_complaint = ""
         self._owes_ack = False
-        self._is_heard = False
+        self._is_heard = self._is_open = False
         self._lost = asyncio.Event()
         # How long it took to get in, which tells how distant the broker is.
         self.handshake_s = 0.0
@@ -116,7 +117,7 @@ class Session(aiomqtt.Client):
         finally:
             handshake.cancel()
             lost.cancel()
-        self._client.on_log = None
+        self._client.on_log, self._is_open = None, True
         self.handshake_s = time.monotonic() - began
 
     async def _shake_hands(self, filters: list[str]) -> None:
@@ -192,11 +193,21 @@ class Session(aiomqtt.Client):
     def _read(self) -> None:
         try:
             # The socket will not wake us for bytes that were read ahead, or that TLS holds.
-            while not self._client.loop_read() and (self._ahead.unread or self._pending()):
+            while self._read_some() and (self._ahead.unread or self._pending()):
                 pass
         except Exception:  # paho lets assorted errors out when a stream breaks off.
             self._lost.set()
         self._hand_over()
+
+    def _read_some(self) -> bool:
+        """False if the stream has ended. Until the handshake is over, only paho can say why."""
+        ahead, is_between_packets = self._ahead, not self._client._in_packet["command"]
+        if self._is_open and is_between_packets:
+            used = packets.take_small(ahead.peek(), self._inbox)
+            if used:
+                ahead.unread = ahead.unread[used:]
+                return True
+        return not self._client.loop_read()
 
     def _take_publish(self) -> MQTTErrorCode:
         """In place of paho's, which makes a lock and several copies for each message.
@@ -209,7 +220,7 @@ class Session(aiomqtt.Client):
         body = memoryview(packet["packet"])
         end = 2 + (body[0] << 8 | body[1])
         topic = str(body[2:end], "utf-8", "replace")
-        self._inbox.append((topic, bytes(body[end:]), bool(packet["command"] & _RETAINED)))
+        self._inbox.append((topic, bytes(body[end:]), bool(packet["command"] & packets.RETAINED)))
         return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _hand_over(self) -> None:
@@ -222,15 +233,22 @@ class Session(aiomqtt.Client):
         if self._owes_ack and _QUICKACK and not self._lost.is_set():
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer does that by itself; without one, Linux would wait 40 ms.
-            with contextlib.suppress(OSError):
+            try:  # noqa: SIM105  `suppress` would take longer than the call.
                 self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            except OSError:
+                pass
 
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         client, self._owes_ack = self._client, False
         for topic, payload in messages:
-            # Past `publish`, which would check the topic again and make a lock for each message.
-            client._send_publish(0, topic.encode(), payload, retain=retain, info=_NOBODY_WAITS)
-        if client.want_write():
+            packet = packets.publish(topic, payload, retain)
+            try:
+                sent = 0 if client._out_packet else client._sock_send(packet)
+            except (OSError, ValueError):  # paho tries again, and knows what each error means.
+                sent = 0
+            if sent < len(packet) and client.socket():
+                client._packet_queue(packets.PUBLISH, packet[sent:], 0, 0, _NOBODY_WAITS)
+        if client._out_packet:
             self._write_later()
 
     def _write_later(self) -> None:

@@ -22,6 +22,14 @@ class ReadAhead:
         self.unread = data[size:]
         return data[:size]
 
+    def peek(self) -> bytes:
+        """Empty if the stream has nothing, or has failed. paho's next read then learns which."""
+        try:
+            self.unread = self.unread or self._receive(_READ_AHEAD_BYTES)
+        except OSError:
+            return b""
+        return self.unread
+
 
 class FrameWriter:
     """Stands in for paho's way of writing to a WebSocket, which cannot carry large arrays.
