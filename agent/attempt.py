@@ -11,7 +11,7 @@ from ..protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ..protocol.errors import AverageError, RingError
 from ..protocol.messages import Chunk, Describe, Message
 from ..protocol.specs import Spec, mismatch, shortened
-from ..protocol.wire import HEADER_BYTES, Fields
+from ..protocol.wire import HEADER_BYTES, Fields, decode_chunk
 from ..values.contribution import Contribution, Finished
 from ..values.figures import figures_of
 from ..values.forms import plain
@@ -83,7 +83,9 @@ class Attempt:
                 self.awaited = key = (peer, self._epoch_name, self._number, step)
                 data = self._seats.offer(self._move)
                 self._sent = (peer, links.offer(peer, step, data), HEADER_BYTES + len(data))
-                if key in links.early:
+                if (ahead := links.ahead.pop(peer, None)) and not self.take_like_own(peer, ahead):
+                    links.keep_early(peer, decode_chunk(ahead))
+                if links.early and key in links.early:
                     for chunk in links.early.pop(key).values():
                         self.take_chunk(peer, chunk)
 

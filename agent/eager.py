@@ -17,14 +17,12 @@ async def _any_coroutine_function() -> None: ...
 
 
 class _AsyncMethod(functools.partial[Any]):
-    __wrapped__: Callable[..., Any]
-
-    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*arguments, **keywords)
+    # Only `inspect` reads this. A call goes straight to the method.
+    func = staticmethod(_any_coroutine_function)
 
     def __get__(self, instance: object, owner: object = None) -> Any:
         return self if instance is None else types.MethodType(self, instance)
 
 
 def marked_async(method: F) -> F:
-    return cast(F, functools.update_wrapper(_AsyncMethod(_any_coroutine_function), method))
+    return cast(F, functools.update_wrapper(_AsyncMethod(method), method))

@@ -22,7 +22,7 @@ from ..protocol.messages import (
     Want,
     Welcome,
 )
-from ..protocol.wire import chunk_headers, encode
+from ..protocol.wire import chunk_headers, encode, is_chunk
 from .window import Window
 
 # Which exchange a chunk belongs to: the partner, epoch, number and step.
@@ -32,6 +32,8 @@ Key = tuple[int, str, int, int]
 MAX_EARLY = 24
 # An estimate this small answers a probe itself, which saves a round trip.
 _SMALL_BYTES = 1_000
+# Enough for one number, even a private one.
+_MAX_AHEAD_BYTES = 2_000
 
 
 class Links:
@@ -43,6 +45,8 @@ class Links:
         self.kept: dict[int, dict[int, Bytes]] = {}
         # For each exchange that has yet to open here, its chunks by position.
         self.early: dict[Key, dict[int, Chunk]] = {}
+        # From each direct partner, one small early chunk. It is seldom necessary to decode it.
+        self.ahead: dict[int, bytes] = {}
         # The partners whose messages take a direct link, or wait for one that is being made.
         self.direct: set[int] = set()
 
@@ -70,6 +74,18 @@ class Links:
         unasked = DIRECT_WINDOW if peer in self.direct else self._unasked
         self._send_chunks(peer, step, range(unasked))
         return None
+
+    def keep_ahead(self, peer: int, payload: bytes) -> bool:
+        """Whether it is a small chunk, and has found its place in `ahead` free."""
+        is_small = len(payload) <= _MAX_AHEAD_BYTES
+        if is_small and peer in self.direct and peer not in self.ahead and is_chunk(payload):
+            self.ahead[peer] = payload
+            return True
+        return False
+
+    def forget_early(self) -> None:
+        self.early.clear()
+        self.ahead.clear()
 
     def keep_early(self, peer: int, chunk: Chunk) -> None:
         """A stale chunk is never asked for, and newer ones push it out."""

@@ -22,13 +22,7 @@ from ..protocol.messages import (
     Want,
     Welcome,
 )
-from ..protocol.pacing import (
-    LINGER_S,
-    MIN_BEATS_IN_TIMEOUT,
-    WaitLog,
-    backlog_interval,
-    tick_interval,
-)
+from ..protocol.pacing import LINGER_S, MIN_BEATS_IN_TIMEOUT, WaitLog, backlog_interval
 from ..protocol.text import printable, unpack_ids
 from ..protocol.wire import Envelope, Fields, encode_report
 from ..values.contribution import Contribution
@@ -184,10 +178,11 @@ class AgentMachine(Machine):
         is_resting = not self.standing.entered or now >= self._pace.retry_at
         ask = self._retry() if now >= self._pace.retry_at else False
         ask |= bool(self.following.takeover.undecided(now))
-        if ask or now - self._reported_at >= self._pace.beat_s - self.tick_s / 2:
+        if ask or self._pace.is_beat_due(self._reported_at, now):
             self._report(ask or now - self.following.heard_at > 2 * self._pace.beat_s)
         elif is_resting and self._reported != self.standing.position():
             self._report()
+        self.tick_s = self._pace.until_tick(self._reported_at, now)
 
     def _fire(self, event: Event) -> None:
         self.phase.fire(event)
@@ -203,7 +198,7 @@ class AgentMachine(Machine):
 
     def _set_pace(self, size: int, beat_s: float) -> None:
         self._pace = pace = Pace(size, beat_s, self._timeout_s, self.now)
-        self.tick_s = tick_interval(size, pace.beat_s)
+        self.tick_s = pace.tick_s
         self.links.window.span_s = backlog_interval(self._timeout_s, pace.beat_s)
 
     def _retry(self) -> bool:
@@ -249,10 +244,13 @@ class AgentMachine(Machine):
 
     def receive(self, sender: int, payload: bytes, now: float) -> None:
         self.now, attempt = now, self.standing.running
-        if attempt is not None and not self.is_gone and attempt.take_like_own(sender, payload):
+        if attempt is None or attempt.awaited is None or attempt.awaited[0] != sender:
+            if self.links.keep_ahead(sender, payload):
+                return
+        elif not self.is_gone and attempt.take_like_own(sender, payload):
             self._go_on(attempt)
-        else:
-            super().receive(sender, payload, now)
+            return
+        super().receive(sender, payload, now)
 
     def _on_message(self, sender: int, message: Message) -> None:
         if self.is_gone:
@@ -338,7 +336,7 @@ class AgentMachine(Machine):
     def _turn_to(self, state: State) -> bool:
         """Whether the agent now follows the other coordinator that sent `state`."""
         if not self.following.consider(state, self.stamp()):
-            if not state.closed and self.now - self._reported_at >= self.tick_s:
+            if not state.closed and self.now - self._reported_at >= self._pace.tick_s:
                 self._report(ask=True)
             return False
         self.following.turn_to(state.coordinator)

@@ -17,7 +17,7 @@ E = TypeVar("E", bound=Enum)
 
 
 class Machine(ABC):
-    """The driver empties `outbox` and `logged` after each call, and ticks every `tick_s`."""
+    """The driver empties `outbox` and `logged` after each call, and ticks `tick_s` after a tick."""
 
     tick_s: float
 

@@ -33,6 +33,11 @@ def tick_interval(size: int, beat_s: float) -> float:
     return min(first_retry(size, beat_s) / 2, _MAX_TICK_S)
 
 
+def until_tick(tick_s: float, due_in_s: float) -> float:
+    """An agent leaves out a tick at which nothing would be due. Waking costs more than a round."""
+    return max(tick_s, min(due_in_s, 2 * tick_s, _MAX_TICK_S))
+
+
 class WaitLog:
     """Logs what a machine waits for once the wait has lasted, and ever more rarely as a warning."""
 

@@ -16,6 +16,7 @@ from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Contr
 Fields = dict[str, Any]
 
 _MAGIC = b"RA"
+_CHUNK_OPENING = _MAGIC + bytes([VERSION])
 _HEADER = struct.Struct("<2sBx8sQI8sII")
 HEADER_BYTES = _HEADER.size
 
@@ -62,17 +63,22 @@ def encode(message: Message) -> bytes:
     return _OPENINGS[type(message)] + body[1:]
 
 
+def is_chunk(payload: bytes) -> bool:
+    return payload.startswith(_CHUNK_OPENING) and HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES
+
+
+def decode_chunk(payload: bytes) -> Chunk:
+    """For bytes of which `is_chunk` holds."""
+    _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
+    data = memoryview(payload)[HEADER_BYTES:]
+    # Much quicker than the constructor.
+    return tuple.__new__(Chunk, (epoch.hex(), number, step, digest, total_bytes, position, data))
+
+
 def decode(payload: bytes) -> Message:
     """Gives a message or raises Rejected, whatever the bytes."""
-    if payload.startswith(_MAGIC):
-        if not HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES or payload[2] != VERSION:
-            raise Rejected
-        _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
-        data = memoryview(payload)[HEADER_BYTES:]
-        # Much quicker than the constructor.
-        return tuple.__new__(
-            Chunk, (epoch.hex(), number, step, digest, total_bytes, position, data)
-        )
+    if is_chunk(payload):
+        return decode_chunk(payload)
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Rejected
     try:

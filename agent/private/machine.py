@@ -93,7 +93,7 @@ class PrivateMachine(AgentMachine):
         epoch = PrivateEpoch(welcome, self._terms, self._keyring)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()
-        self.links.early.clear()
+        self.links.forget_early()
         return epoch
 
     def _on_welcome(self, welcome: Welcome) -> None:

@@ -11,6 +11,7 @@ from ringavg.agent.calls import Call
 from ringavg.agent.private.keys import PairKeys
 from ringavg.agent.private.terms import Terms
 from ringavg.algorithm.masks import Mask
+from ringavg.coordinator.phases import Event
 from ringavg.protocol.messages import Chunk
 from ringavg.protocol.wire import decode
 from ringavg.values.contribution import Contribution
@@ -263,3 +264,19 @@ def test_any_t_agents_and_the_hub_learn_only_the_total(
 def test_t_plus_1_agents_around_one_do_recover_its_input(colluders, group, monkeypatch):
     rows, holders = messages_as_equations(8, colluders, monkeypatch)
     assert learnable([row for to, row in rows if to in group], holders, 8, group)[1] == [4]
+
+
+@pytest.mark.parametrize("direct", [set(), {1}])
+def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(direct):
+    """A hub that gave the next epoch the same name could otherwise get it into that one."""
+    ring = private_ring(4)
+    links = ring.agents[1].links
+    links.direct |= direct
+    ring.agents[0].submit(Call(Contribution(1.0, bound=1, private=True)), 0)
+    ring.settle()
+    assert (len(links.early), len(links.ahead)) == (1 - len(direct), len(direct))
+    ring.agents[0].links.post = lambda _: None
+    ring.coordinator.ring._prepare(Event.MEMBERS_CHANGE)
+    ring.coordinator.ring.review()
+    ring.settle()
+    assert not links.early and not links.ahead

@@ -38,6 +38,12 @@ MUTATIONS = {
         "if (peer, self._epoch_name, number, step) != self.awaited:",
         "wrong value",
     ),
+    "checking a chunk that was kept undecoded": (
+        "agent/attempt.py",
+        "not self.take_like_own(peer, ahead):",
+        "self._absorb(ahead[HEADER_BYTES:]):",
+        "wrong value",
+    ),
     "knowing which chunks have come": (
         "agent/incoming.py",
         "self._have.update(positions)",

@@ -1,5 +1,7 @@
 """Races that random seeds rarely reach, each told once on the simulator's network and clock."""
 
+import itertools
+
 import pytest
 
 from ringavg.agent import AgentLeftError, AgentLostError
@@ -157,6 +159,21 @@ def test_a_slow_input_is_waited_for_quietly():
     agents[3].call(6)
     story.wait(0.1)
     assert [agent.results for agent in agents] == [[(1, 3)]] * 4
+
+
+def test_a_waiting_agent_wakes_at_every_other_tick_and_keeps_its_beat():
+    story = Story(2)
+    first, _ = story.calling(1, 2)
+    story.wait(10)
+    ticks, beats, tick = [], [], first.machine.tick
+    first.machine.tick = lambda *arguments: ticks.append(tick(*arguments))
+    story.on_publish = lambda to, payload, _: (
+        first.machine.incarnation.encode() in payload and beats.append(story.now)
+    )
+    story.wait(100)
+    # On a ring of two, a tick is 0.054 s and a beat is 1 s.
+    assert len(ticks) < 0.6 * 100 / 0.054
+    assert len(beats) >= 97 and max(b - a for a, b in itertools.pairwise(beats)) < 1.03
 
 
 def test_an_average_is_timed_from_the_last_call_until_all_have_finished():
