@@ -17,24 +17,35 @@ _WORD = np.dtype("<i8")
 class Wide(Arithmetic):
     """Python's integers. A lane may stray past the modulus until it is encoded or read."""
 
+    # The latest lanes to be encoded, and their bytes. The next round starts from those.
+    _latest: tuple[list[int], Bytes] = ([], b"")
+
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         return Estimate(own.lanes + other.lanes)
 
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
         if len(received) != len(own):
             raise ValueError("wrong length")
-        return _wide_bytes(map(operator.add, wide_integers(own), wide_integers(received)))
+        return self._encoded(list(map(operator.add, self._lanes(own), wide_integers(received))))
 
     def encode(self, estimate: Estimate) -> Bytes:
-        return _wide_bytes(estimate.lanes.tolist())
+        return self._encoded(estimate.lanes.tolist())
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         if len(data) != WIDE_BYTES * lanes:
             raise ValueError("wrong length")
-        return Estimate(np.array(wide_integers(data), dtype=object))
+        return Estimate(np.array(self._lanes(data), dtype=object))
 
     def max_bytes(self, lanes: int) -> int:
         return WIDE_BYTES * lanes
+
+    def _encoded(self, lanes: list[int]) -> bytes:
+        data = b"".join([(lane & _ALL_BITS).to_bytes(WIDE_BYTES, "little") for lane in lanes])
+        self._latest = (lanes, data)
+        return data
+
+    def _lanes(self, data: Bytes) -> list[int]:
+        return self._latest[0] if data is self._latest[1] else wide_integers(data)
 
 
 def wide_integers(data: Bytes) -> list[int]:
@@ -45,10 +56,6 @@ def wide_integers(data: Bytes) -> list[int]:
 def signed(lanes: Iterable[int]) -> list[int]:
     """The integers nearest 0 that wide lanes stand for."""
     return [((lane + _SIGN_BIT) & _ALL_BITS) - _SIGN_BIT for lane in lanes]
-
-
-def _wide_bytes(lanes: Iterable[int]) -> bytes:
-    return b"".join([(lane & _ALL_BITS).to_bytes(WIDE_BYTES, "little") for lane in lanes])
 
 
 class Words(Arithmetic):

@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 
 from ringavg.agent import InputError, MismatchError, UndefinedError
 from ringavg.agent.calls import Call
+from ringavg.agent.private.terms import Terms
+from ringavg.algorithm.arithmetic import Estimate
 from ringavg.values.contribution import Contribution
-from ringavg.values.number import OneNumber
+from ringavg.values.number import OneNumber, OnePrivateNumber
 from support.inmemory import MemoryRing, reduce
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
@@ -102,6 +104,24 @@ def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
     error = max(abs(Fraction(result) - true_mean(values)) for result in results)
     assert error <= 1e-15 * max(map(abs, values)) + 1e-322
     assert ring.coordinator.ring.results[-1].tag == (tag and str(tag))
+
+
+@pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
+@given(st.lists(FLOATS, min_size=3, max_size=5), st.sampled_from([None, "step"]))
+def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag):
+    ring = MemoryRing(len(values), terms=lambda id: Terms(1), **rules)
+    calls = [Call(OnePrivateNumber(value, tag)) for value in values[1:]]
+    calls.append(Call(Contribution(values[0], tag=tag, private=True)))
+    for agent, call in zip(ring.agents, calls, strict=True):
+        agent.submit(call, 0)
+    ring.settle()
+    assert [call.outcome.result for call in calls] == [float(true_mean(values))] * len(values)
+
+
+@pytest.mark.parametrize("lanes", [(1, 0), (1 << 1100, 1)])
+def test_one_private_number_names_a_total_that_has_no_mean(lanes):
+    with pytest.raises(UndefinedError):
+        OnePrivateNumber(1.0, None).finish(Estimate(np.array(lanes, dtype=object)), 3)
 
 
 @pytest.mark.parametrize("exact", [False, True])
