@@ -59,6 +59,7 @@ def rivals(turns: int) -> None:
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(11, 3), layout="constrained")
     for axes, (case, title) in zip(figure.subplots(1, 3, sharey=True), CASES.items(), strict=True):
@@ -69,6 +70,9 @@ def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
                 axes.plot(statistics.median(times), -place, "o", color=color)
         axes.set_yticks([-place for place in range(len(ROWS))], list(ROWS))
         axes.set(title=title, xscale="log", xlabel="ms for one average (median and range)")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.grid(axis="both", alpha=0.3)
     figure.savefig(path, dpi=110)
 
