@@ -149,13 +149,17 @@ class Diagnosis:
             for agent, report in self._reports(barrier).items()
             if report.waiting_for
         ]
-        receiver, sender = min(waits)[3:] if waits else (min(barrier.pending), COORDINATOR)
+        chunks, receiver, sender = (
+            min(waits)[2:] if waits else (0, min(barrier.pending), COORDINATOR)
+        )
         topic = self._routes.between(sender, receiver)
+        # An estimate that stops half-way may do so because the requests for the rest are lost.
+        back = f", or else on {self._routes.between(receiver, sender)}" if chunks else ""
         round = self._round(barrier)
         return StalledError(
             f"average {barrier.number}, round {round}: every agent is alive, but nothing has "
-            f"arrived on {topic} for {self._rules.timeout_s:g} s; check the broker's access list "
-            "and its limit on message size, which --max-message-bytes must not exceed",
+            f"arrived on {topic} for {self._rules.timeout_s:g} s{back}; check the broker's access "
+            "list and its limit on message size, which --max-message-bytes must not exceed",
             agents=(sender, receiver) if sender else (receiver,),
             number=barrier.number,
             round=round,

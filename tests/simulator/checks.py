@@ -70,8 +70,9 @@ def expected(kind, steps):
 class Checks:
     """The account of one job."""
 
-    def __init__(self, kind, needed, lanes):
+    def __init__(self, kind, needed, lanes, part_bytes):
         self.kind = kind
+        self.part_bytes = part_bytes
         self.needed = needed
         self.lanes = lanes
         self.misuses = 0
@@ -120,10 +121,16 @@ class Checks:
             require(step in steps, f"{step} was given the result of other steps")
             require(not (error and self.kind.tagged), f"a tagged repeat got no result: {error}")
         elif "may have been" in str(error):
-            require(self.has_forgotten, f"{step} was not told whether it counted")
+            is_unknown = self.has_forgotten or self._outgrows_messages(error.number)
+            require(is_unknown, f"{step} was not told whether it counted")
         else:
             require(isinstance(error, AlreadyCountedError), f"{step} ended in {error!r}")
             self._count(step, error.number)
+
+    def _outgrows_messages(self, number):
+        """Whether the history since that average may be too long for a small message limit."""
+        lasts = {v["epoch"]: v for n, v in sorted(self.verdicts.items()) if n >= number}
+        return len(lasts) > 2 and 0 < self.part_bytes < len(json.dumps(lasts))
 
     def published(self, result):
         is_secret = self.kind.terms and not self.kind.terms.shares_result

@@ -50,6 +50,7 @@ def expect_failure(scenario, kind, limit_s, victim=None, **facts):
         require(type(error) is kind, f"{process.address} ended with {error!r}, not {kind}")
         for fact, value in facts.items():
             require(getattr(error, fact) == value, f"{error!r} should have {fact} {value}")
+    return [process.machine.error for process in others]
 
 
 def go_without(scenario, victim, kind, limit_s):
@@ -85,7 +86,11 @@ def lose_link(scenario):
     link = (sender, scenario.random.choice(sorted(partners)))
     scenario.world.dead_links.add(link)
     topic = "ringavg/lab/from/{}/to/{}".format(*link)
-    expect_failure(scenario, errors.StalledError, scenario.rules.timeout_s + 5, topic=topic)
+    # Only if it dies in the middle of an estimate may the error name the other direction first.
+    for error in expect_failure(scenario, errors.StalledError, scenario.rules.timeout_s + 5):
+        require(
+            error.topic == topic or f"else on {topic};" in str(error), f"{error!r}, not {topic}"
+        )
 
 
 def lose_coordinator(scenario):

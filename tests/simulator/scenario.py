@@ -94,7 +94,9 @@ class Scenario:
         return Rules(size, coloring=coloring, min_agents=min_agents, **times, **self._choices)
 
     def begin_job(self):
-        self.checks = Checks(self.kind, self.rules.needed, self.rules.size + 1)
+        self.checks = Checks(
+            self.kind, self.rules.needed, self.rules.size + 1, self.rules.budget.part_bytes
+        )
         self.jobs.append(self.checks)
         self.last_number = math.inf
 

@@ -149,6 +149,18 @@ def test_a_frozen_coordinator_gives_way_to_its_successor(barrier):
     assert [agent.results for agent in agents] == [[(1, 2)]] * 3
 
 
+def test_a_link_that_loses_the_requests_for_the_rest_of_an_estimate_is_named():
+    story = Story(2, max_message_bytes=4096)
+    one, two = story.agents(1, 2)
+    story.wait(1)
+    one.call([1] * 40)
+    story.wait(1)
+    story.dead_links.add((1, 2))
+    two.call([2.0**-1000, 2.0**1000] * 20)
+    story.wait(40)
+    assert "ringavg/lab/from/1/to/2" in str(one.machine.error)
+
+
 def test_a_slow_input_is_waited_for_quietly():
     story = Story(4)
     agents = story.calling(1, 2, 3) + story.agents(4)
