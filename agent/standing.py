@@ -1,5 +1,7 @@
 """Where an agent stands in the average at hand, and what a verdict means for its call."""
 
+from dataclasses import replace
+
 from ..protocol.budget import fitted_fault
 from ..protocol.errors import AlreadyCountedError, RingError
 from ..protocol.faults import Fault
@@ -194,7 +196,7 @@ class Standing:
             return False
         if verdict.members != members:
             # A private agent has checked the welcome's members, and takes nobody's word for others.
-            verdict = verdict.model_copy(update={"members": members})
+            verdict = replace(verdict, members=members)
         self.last_summary = self.summary if is_own_epoch else None
         if verdict.fault:
             outcome = Outcome(verdict.fault.error())
@@ -240,7 +242,7 @@ class Standing:
         missed, verdict = welcome.number - self.number, history.find(self.number)
         if verdict and verdict.number > self.number:
             # That epoch went further, so its barrier decided this average as each member stood.
-            verdict = verdict.model_copy(update={"number": self.number, "fault": self.ring_fault})
+            verdict = replace(verdict, number=self.number, fault=self.ring_fault)
         # A coordinator that names no job keeps no history, so a gap in it means nothing.
         is_unknown = (verdict is None and welcome.job) or not epoch.trusts_history
         if self.settle(verdict):

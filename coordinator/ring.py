@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from ..protocol.addresses import ALL, RESULTS
 from ..protocol.errors import RefusedError, RingError
@@ -72,7 +73,7 @@ class Ring:
             return not self._yet_to_agree
         return False
 
-    def state(self, **fields: object) -> State:
+    def state(self, **fields: Any) -> State:
         machine, ledger = self._machine, self.ledger
         fields.update(coordinator=machine.incarnation, stamp=machine.stamp(), number=ledger.number)
         if barrier := self.barrier:
@@ -81,7 +82,7 @@ class Ring:
                 fields.update(fault=barrier.fault, unconfirmed=barrier.is_unconfirmed)
         elif self.is_agreeing:
             fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
-        return State.model_validate(fields)
+        return State(**fields)
 
     def broadcast(self, **fields: object) -> None:
         verdict = self.ledger.history.latest if self.ledger.is_job_chosen else None

@@ -12,9 +12,12 @@ MAX_NAME_LENGTH = 64
 MAX_COLLUDERS = 100
 MAX_TEXT = 1_500
 
+TOKEN_PATTERN = "[0-9a-f]{16}"
+IDS_PATTERN = "(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?"
+
 
 @functools.lru_cache(maxsize=64)
-def _ascending(packed: str) -> str:
+def ascending(packed: str) -> str:
     last = 0
     for run in id_ranges(packed):
         if not last < run.start < run.stop <= MAX_AGENTS + 1:
@@ -23,7 +26,7 @@ def _ascending(packed: str) -> str:
     return packed
 
 
-Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Token = Annotated[str, Field(pattern=f"^{TOKEN_PATTERN}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
 Colluders = Annotated[int, Field(ge=0, le=MAX_COLLUDERS)]
@@ -31,11 +34,7 @@ Color = Literal[1, 2, 3]
 Text = Annotated[str, Field(max_length=MAX_TEXT), AfterValidator(lambda text: printable(text))]
 Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
 Seconds = Annotated[float, Field(ge=0)]
-Ids = Annotated[
-    str,
-    Field(pattern=r"^([0-9]{1,5}(-[0-9]{1,5})?(,[0-9]{1,5}(-[0-9]{1,5})?)*)?$"),
-    AfterValidator(_ascending),
-]
+Ids = Annotated[str, Field(pattern=f"^{IDS_PATTERN}$"), AfterValidator(ascending)]
 
 
 class Model(BaseModel):

@@ -5,6 +5,8 @@ Nothing is on disk. The coordinator hands its history to every member, and a suc
 
 from collections.abc import Iterable
 
+from pydantic import TypeAdapter
+
 from .budget import HISTORY_PARTS
 from .messages import Span, Verdict
 
@@ -12,6 +14,7 @@ MAX_SPANS = 32
 _MAX_BYTES = 30_000
 # What a span takes besides its verdict.
 _SPAN_BYTES = 40
+_VERDICT = TypeAdapter(Verdict)
 
 
 class History:
@@ -48,7 +51,7 @@ class History:
         spans: list[Span] = []
         size, max_bytes = 0, min(_MAX_BYTES, HISTORY_PARTS * part_bytes or _MAX_BYTES)
         for last in sorted(self.last_verdicts.values(), key=lambda verdict: -verdict.number):
-            size += _SPAN_BYTES + len(last.model_dump_json().encode())
+            size += _SPAN_BYTES + len(_VERDICT.dump_json(last))
             if last.number < since or size > max_bytes:
                 break
             spans.append(Span(first=self._firsts[last.epoch], last=last))

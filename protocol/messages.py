@@ -8,6 +8,7 @@ An `echo` returns a stamp to its owner, which proves that the sender was alive a
 from typing import Annotated, NamedTuple
 
 from pydantic import Field, JsonValue
+from pydantic.dataclasses import dataclass
 
 from .faults import Fault
 from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
@@ -47,7 +48,9 @@ class Summary(Model):
     withheld: bool = False
 
 
-class Verdict(Model):
+# This and `State` are dataclasses, which are quicker to make and to read; see `routine`.
+@dataclass(config=Model.model_config)
+class Verdict:
     """The one outcome of an average: committed, or failed with `fault`."""
 
     epoch: Token
@@ -152,7 +155,8 @@ class Report(Model):
         )
 
 
-class State(Model):
+@dataclass(config=Model.model_config)
+class State:
     """Coordinator to all, or to the incarnation `to`: heartbeat, barrier release and verdict."""
 
     coordinator: Token

@@ -10,7 +10,17 @@ from typing import Any, get_args
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from .fields import Count, Token
-from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message, Report
+from .messages import (
+    MAX_DIRECT_BYTES,
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    Chunk,
+    Control,
+    Message,
+    Report,
+    State,
+)
+from .routine import routine_state
 
 # A message, or a part of one, by the names of its model's fields.
 Fields = dict[str, Any]
@@ -22,6 +32,7 @@ HEADER_BYTES = _HEADER.size
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
+_ADAPTERS: dict[type[Control], TypeAdapter[Control]] = {k: TypeAdapter(k) for k in _OPENINGS}
 _BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
 _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
 _FIELDS_TO_JSON = TypeAdapter(Fields).serializer.to_json
@@ -59,7 +70,7 @@ def encode_report(fields: Fields) -> bytes:
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
         return chunk_headers(*message[:2])(*message[2:6]) + message.data
-    body = message.__pydantic_serializer__.to_json(message, exclude_defaults=True)
+    body = _ADAPTERS[type(message)].serializer.to_json(message, exclude_defaults=True)
     return _OPENINGS[type(message)] + body[1:]
 
 
@@ -84,6 +95,8 @@ def decode(payload: bytes) -> Message:
     try:
         # Our own opening names the kind, which saves parsing twice; any other order is as good.
         kind = _BY_OPENING.get(payload[: payload.find(b",", _KIND_STARTS) + 1])
+        if kind is State and (state := routine_state(payload)):
+            return state
         if kind is None:
             envelope = Envelope.model_validate_json(payload)
             if envelope.v != VERSION:
@@ -97,7 +110,7 @@ def decode(payload: bytes) -> Message:
 def _validated(kind: type[Control], payload: bytes) -> Control:
     """Any field that is 0 may be left out, even one that we ourselves always write."""
     try:
-        message: Control = kind.__pydantic_validator__.validate_json(payload)
+        message: Control = _ADAPTERS[kind].validator.validate_json(payload)
     except ValidationError as error:
         if any(problem["type"] != "missing" for problem in error.errors()):
             raise
@@ -105,5 +118,5 @@ def _validated(kind: type[Control], payload: bytes) -> Control:
         for problem in error.errors():
             *path, name = problem["loc"]
             functools.reduce(operator.getitem, path, fields)[name] = 0
-        return kind.model_validate_json(json.dumps(fields))
+        return _ADAPTERS[kind].validate_json(json.dumps(fields))
     return message

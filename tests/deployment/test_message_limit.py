@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import sys
+from typing import get_type_hints
 
 import aiomqtt
 import numpy as np
@@ -138,10 +139,10 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     assert spans
 
     def filled(kind, **fields):
-        for name, field in kind.model_fields.items():
-            if field.annotation in (int, bool):
-                fields.setdefault(name, True if field.annotation is bool else big)
-        return kind.model_construct(**fields)
+        for name, annotation in get_type_hints(kind).items():
+            if annotation in (int, bool) and not name.startswith("_"):
+                fields.setdefault(name, True if annotation is bool else big)
+        return getattr(kind, "model_construct", kind)(**fields)
 
     proposal = m.Proposal(term=big, verdict=verdict)
     tokens = dict.fromkeys(("incarnation", "coordinator", "epoch", "to", "job"), token)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import asdict
 
 import pytest
 
@@ -270,7 +271,7 @@ async def test_it_lists_the_members_out_of_order_or_names_others_in_the_verdict(
         if type(seen.message) is Welcome:
             return [changed(seen, members="2,1,3-5"), seen.payload]
         if verdict := getattr(seen.message, "verdict", None):
-            return [changed(seen, verdict=verdict.model_dump() | {"members": "1-2"})]
+            return [changed(seen, verdict=asdict(verdict) | {"members": "1-2"})]
         return None
 
     wiretap.forge = forge
