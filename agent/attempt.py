@@ -85,7 +85,7 @@ class Attempt:
                 self._sent = (peer, links.offer(peer, step, data), HEADER_BYTES + len(data))
                 if (ahead := links.ahead.pop(peer, None)) and not self.take_like_own(peer, ahead):
                     links.keep_early(peer, decode_chunk(ahead))
-                if links.early and key in links.early:
+                if key in links.early:
                     for chunk in links.early.pop(key).values():
                         self.take_chunk(peer, chunk)
 
@@ -154,7 +154,7 @@ class Attempt:
 
     def _finish(self) -> None:
         try:
-            self.finished = self._contribution.finish(self._seats.outcome(), self._welcome.size)
+            self.finished = self._contribution.finish_seats(self._seats, self._welcome.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             self.error = type(error)(message, number=self._number, field=error.field)

@@ -42,7 +42,7 @@ class Epoch:
     def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
         """The plan for average `number`, and this agent's seats in it."""
         plan = self.schedule.plan(*contribution.extent)
-        return plan, plan.seats(self.welcome.place, contribution.start, contribution.arithmetic)
+        return plan, contribution.seats(plan, self.welcome.place)
 
     def check_missed(self, averages: int) -> None:
         """Raises RefusedError if the ring must not have decided so many without this agent."""

@@ -27,7 +27,8 @@ _Lanes = TypeVar("_Lanes", float, Floats)
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
 _BLOCK = 32_768
 _WIRE_FLOAT = np.dtype("<f8")
-_TWO_LANES = struct.Struct("<2d")
+# One number and its weight, on the wire.
+TWO_LANES = struct.Struct("<2d")
 _EXACT_HEADER = struct.Struct("<iI")
 # A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
 _MAX_INTEGER_BYTES = 560
@@ -121,12 +122,12 @@ class Rounded(Dividing):
         return Estimate(lanes, 0, _negatives(own, other))
 
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
-        if len(own) == len(received) == _TWO_LANES.size:  # One number: quicker without numpy.
-            number, weight = _TWO_LANES.unpack(own)
-            other, other_weight = _TWO_LANES.unpack(received)
+        if len(own) == len(received) == TWO_LANES.size:  # One number: quicker without numpy.
+            number, weight = TWO_LANES.unpack(own)
+            other, other_weight = TWO_LANES.unpack(received)
             number, weight = number + other, weight + other_weight
             if math.isfinite(number + weight):
-                return _TWO_LANES.pack(number * 0.5, weight * 0.5)
+                return TWO_LANES.pack(number * 0.5, weight * 0.5)
         return super().pool_encoded(own, received, lanes)
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:

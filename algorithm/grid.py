@@ -9,11 +9,14 @@ Sliced, a pair splits its lanes on every ring but the last, and each keeps one h
 halves then go back along the same rings. That takes d - 1 more rounds, and about two arrays.
 """
 
+from collections.abc import Sequence
 from fractions import Fraction
 
-from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
+from .arithmetic import TWO_LANES, Arithmetic, Bytes, Estimate, Floats, Rounded, answers
 from .pieces import NOTHING, Mosaic, copied, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
+
+_ROUNDED = Rounded()
 
 
 class GridPlan(Plan):
@@ -48,15 +51,26 @@ class GridPlan(Plan):
         return {move.partner for move in moves if move}
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
-        if place > self.inside:
-            return _WholeSeat(start, start, arithmetic, giving=1, taking=self.rounds)
-        has_guest = place + self.inside <= self.size
-        needs_spare = self.has_guests and not has_guest
+        needs_spare = self._needs_spare(place)
         held = arithmetic.pool(start, arithmetic.spare(start), 2) if needs_spare else start
-        if self.halvings:
+        if self.halvings and place <= self.inside:
             return _SlicedSeat(self, place, start, held, arithmetic)
-        giving, taking = (self.rounds, 1) if has_guest else (0, 0)
-        return _WholeSeat(start, held, arithmetic, giving, taking)
+        return _WholeSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
+
+    def number_seats(self, place: int, number: float) -> Seats:
+        """It needs no numpy, whose every call is slow in a process that has just woken."""
+        if self.halvings:
+            return super().number_seats(place, number)
+        held: Bytes = TWO_LANES.pack(number, 1.0)
+        if self._needs_spare(place):
+            held = _ROUNDED.pool_encoded(held, bytes(len(held)), 2)
+        return _WholeSeat(self, place, held, 2, _ROUNDED)
+
+    def has_guest(self, place: int) -> bool:
+        return place + self.inside <= self.size
+
+    def _needs_spare(self, place: int) -> bool:
+        return self.has_guests and place <= self.inside and not self.has_guest(place)
 
     def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
         """What the seats arrive at, worked out once for each pair."""
@@ -79,12 +93,15 @@ class _WholeSeat(Seats):
     """
 
     def __init__(
-        self, start: Estimate, held: Estimate, arithmetic: Arithmetic, giving: int, taking: int
+        self, plan: GridPlan, place: int, held: Bytes, lanes: int, arithmetic: Arithmetic
     ) -> None:
-        self._lanes = len(start.lanes)
+        self._lanes = lanes
         self._arithmetic = arithmetic
-        self._held = self._first = arithmetic.encode(held)
-        self._giving, self._taking = giving, taking
+        self._held = self._first = held
+        if place > plan.inside:
+            self._giving, self._taking = 1, plan.rounds
+        else:
+            self._giving, self._taking = (plan.rounds, 1) if plan.has_guest(place) else (0, 0)
 
     def offer(self, move: Move) -> Bytes:
         return NOTHING if move.step == self._taking else self._held
@@ -107,6 +124,9 @@ class _WholeSeat(Seats):
         if self._held is self._first:
             return copied(outcome)
         return outcome._replace(is_offered=True) if self._giving > 1 else outcome
+
+    def number_outcome(self) -> Sequence[float]:
+        return TWO_LANES.unpack_from(self._held)
 
 
 class _SlicedSeat(Seats):

@@ -6,10 +6,13 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from .arithmetic import Arithmetic, Bytes, Estimate, Floats
+import numpy as np
+
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats, Rounded
 
 
 class Move(NamedTuple):
@@ -47,6 +50,11 @@ class Seats(ABC):
     def outcome(self) -> Estimate:
         """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
+    def number_outcome(self) -> Sequence[float]:
+        """In place of `outcome`, for seats from `Plan.number_seats`: the two lanes."""
+        lanes: list[float] = self.outcome().lanes.tolist()
+        return lanes
+
 
 class Plan(ABC):
     size: int
@@ -66,6 +74,10 @@ class Plan(ABC):
 
     @abstractmethod
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats: ...
+
+    def number_seats(self, place: int, number: float) -> Seats:
+        """The seats for one float of weight 1. A plan may have a quicker way to the same bits."""
+        return self.seats(place, Estimate(np.array((number, 1.0))), Rounded())
 
     def seats_at(self, place: int) -> int:
         """How many answers this place's seats give."""

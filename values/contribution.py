@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algorithm.arithmetic import Estimate, Floats, Rounded, arithmetic_for
+from ..algorithm.plan import Plan, Seats
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import Operation, Spec, digest
@@ -114,6 +115,12 @@ class Contribution:
     def has_numbers_of(self, other: "Contribution") -> bool:
         ours, theirs = self.start, other.start
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)
+
+    def seats(self, plan: Plan, place: int) -> Seats:
+        return plan.seats(place, self.start, self.arithmetic)
+
+    def finish_seats(self, seats: Seats, size: int) -> Finished:
+        return self.finish(seats.outcome(), size)
 
     def finish(self, estimate: Estimate, size: int) -> Finished:
         """Raises UndefinedError if there is no result."""
