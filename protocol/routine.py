@@ -1,7 +1,7 @@
 """The two states that every agent gets in every average: a barrier's release, and a commit.
 
-Reading them is the costliest step of a small average, so in the very form in which we write them
-they are read by a pattern. Any other bytes go to pydantic, and a test holds the two to one answer.
+A pattern reads them faster than pydantic does, which shows in a small average. It matches only the
+exact form that we write. Any other bytes go to pydantic, and a test checks that the two agree.
 """
 
 import re
