@@ -37,6 +37,7 @@ PURE_LIBRARIES = {
     ),
     "cryptography",
     "itertools",
+    "re",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]
