@@ -78,6 +78,11 @@ class Arithmetic(ABC):
         negatives = np.frombuffer(data, np.uint8, offset=8 * lanes).copy()
         return Estimate(np.frombuffer(data, _WIRE_FLOAT, lanes), 0, negatives)
 
+    def listed(self, data: Bytes, lanes: int) -> Sequence[Any]:
+        """The lanes of an estimate that is known to be well formed, as Python's own numbers."""
+        numbers: list[Any] = self.decode(data, lanes).lanes.tolist()
+        return numbers
+
     def max_bytes(self, lanes: int) -> int:
         return 9 * lanes
 
@@ -129,6 +134,9 @@ class Rounded(Dividing):
             if math.isfinite(number + weight):
                 return TWO_LANES.pack(number * 0.5, weight * 0.5)
         return super().pool_encoded(own, received, lanes)
+
+    def listed(self, data: Bytes, lanes: int) -> Sequence[float]:
+        return TWO_LANES.unpack_from(data) if lanes == 2 else super().listed(data, lanes)
 
     def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
         return self.pool(own, self.decode(received, len(own.lanes)), divisor(step, steps), True)

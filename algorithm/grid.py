@@ -11,8 +11,10 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 from .arithmetic import TWO_LANES, Arithmetic, Bytes, Estimate, Floats, Rounded, answers
+from .modular import Wide
 from .pieces import NOTHING, Mosaic, copied, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
 
@@ -65,6 +67,13 @@ class GridPlan(Plan):
         if self._needs_spare(place):
             held = _ROUNDED.pool_encoded(held, bytes(len(held)), 2)
         return _WholeSeat(self, place, held, 2, _ROUNDED)
+
+    def wide_seats(self, place: int, lanes: list[int]) -> Seats:
+        """A spare seat would add nothing to these sums."""
+        if self.halvings:
+            return super().wide_seats(place, lanes)
+        wide = Wide()
+        return _WholeSeat(self, place, wide.encode_listed(lanes), len(lanes), wide)
 
     def has_guest(self, place: int) -> bool:
         return place + self.inside <= self.size
@@ -125,8 +134,8 @@ class _WholeSeat(Seats):
             return copied(outcome)
         return outcome._replace(is_offered=True) if self._giving > 1 else outcome
 
-    def number_outcome(self) -> Sequence[float]:
-        return TWO_LANES.unpack_from(self._held)
+    def listed_outcome(self) -> Sequence[Any]:
+        return self._arithmetic.listed(self._held, self._lanes)
 
 
 class _SlicedSeat(Seats):

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..protocol.errors import InputError, MismatchError
 from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Exact, Floats, blocks
-from .modular import WIDE_BYTES, Wide, Words, signed, wide_integers
+from .modular import WIDE_BYTES, Words, signed, wide_integers, widened
 from .plan import Move, Plan, Seats
 
 # The total of all words stays under 2**62.
@@ -75,19 +75,22 @@ def _check(lane: int) -> None:
 
 
 class WideSeats(_MaskedSeats):
-    """`start` and the outcome are estimates of exact mode."""
+    """`start` is in units of 2**MIN_EXPONENT, and the outcome is an estimate of exact mode."""
 
-    def __init__(self, plan: Plan, place: int, start: Estimate, masks: Masks) -> None:
-        lanes = [lane << start.exponent - MIN_EXPONENT for lane in start.lanes.tolist()] + [0]
+    def __init__(self, plan: Plan, place: int, start: list[int], masks: Masks) -> None:
+        lanes = [*start, 0]
         for is_added, read in masks(b"wide"):
             pairs = zip(lanes, wide_integers(read(WIDE_BYTES * len(lanes))), strict=True)
             lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
-        super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), Wide()))
+        super().__init__(plan.wide_seats(place, lanes))
 
     def outcome(self) -> Estimate:
-        lanes = signed(self._inner.outcome().lanes.tolist())
+        return Estimate(np.array(self.listed_outcome(), dtype=object), MIN_EXPONENT)
+
+    def listed_outcome(self) -> list[int]:
+        lanes = signed(self._inner.listed_outcome())
         _check(lanes.pop())
-        return Estimate(np.array(lanes, dtype=object), MIN_EXPONENT)
+        return lanes
 
 
 class WordSeats(_MaskedSeats):
@@ -173,7 +176,7 @@ class BoundedMean(_MaskedSeats):
             [weight.as_integer_ratio() for weight in start[count:].tolist()]
         )
         self._error: MismatchError | None = None
-        super().__init__(WideSeats(plans.first, place, self._weights, masks))
+        super().__init__(WideSeats(plans.first, place, widened(self._weights), masks))
 
     def _own(self, move: Move) -> Move:
         """The move as the plan that it belongs to knows it."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arithmetic import Arithmetic, Bytes, Estimate
+from .arithmetic import MIN_EXPONENT, Arithmetic, Bytes, Estimate
 
 # In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
 WIDE_BYTES = 536
@@ -26,31 +26,37 @@ class Wide(Arithmetic):
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
         if len(received) != len(own):
             raise ValueError("wrong length")
-        return self._encoded(list(map(operator.add, self._lanes(own), wide_integers(received))))
+        sums = map(operator.add, self.listed(own, lanes), wide_integers(received))
+        return self.encode_listed(list(sums))
 
     def encode(self, estimate: Estimate) -> Bytes:
-        return self._encoded(estimate.lanes.tolist())
+        return self.encode_listed(estimate.lanes.tolist())
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         if len(data) != WIDE_BYTES * lanes:
             raise ValueError("wrong length")
-        return Estimate(np.array(self._lanes(data), dtype=object))
+        return Estimate(np.array(self.listed(data, lanes), dtype=object))
 
     def max_bytes(self, lanes: int) -> int:
         return WIDE_BYTES * lanes
 
-    def _encoded(self, lanes: list[int]) -> bytes:
+    def encode_listed(self, lanes: list[int]) -> bytes:
         data = b"".join([(lane & _ALL_BITS).to_bytes(WIDE_BYTES, "little") for lane in lanes])
         self._latest = (lanes, data)
         return data
 
-    def _lanes(self, data: Bytes) -> list[int]:
+    def listed(self, data: Bytes, lanes: int) -> list[int]:
         return self._latest[0] if data is self._latest[1] else wide_integers(data)
 
 
 def wide_integers(data: Bytes) -> list[int]:
     starts = range(0, len(data), WIDE_BYTES)
     return [int.from_bytes(data[at : at + WIDE_BYTES], "little") for at in starts]
+
+
+def widened(start: Estimate) -> list[int]:
+    """The wide lanes for an estimate of exact mode."""
+    return [lane << start.exponent - MIN_EXPONENT for lane in start.lanes.tolist()]
 
 
 def signed(lanes: Iterable[int]) -> list[int]:

@@ -8,11 +8,12 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, Rounded
+from .modular import Wide
 
 
 class Move(NamedTuple):
@@ -50,9 +51,9 @@ class Seats(ABC):
     def outcome(self) -> Estimate:
         """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
-    def number_outcome(self) -> Sequence[float]:
-        """In place of `outcome`, for seats from `Plan.number_seats`: the two lanes."""
-        lanes: list[float] = self.outcome().lanes.tolist()
+    def listed_outcome(self) -> Sequence[Any]:
+        """In place of `outcome`: its lanes as Python's own numbers."""
+        lanes: list[Any] = self.outcome().lanes.tolist()
         return lanes
 
 
@@ -78,6 +79,10 @@ class Plan(ABC):
     def number_seats(self, place: int, number: float) -> Seats:
         """The seats for one float of weight 1. A plan may have a quicker way to the same bits."""
         return self.seats(place, Estimate(np.array((number, 1.0))), Rounded())
+
+    def wide_seats(self, place: int, lanes: list[int]) -> Seats:
+        """The seats for wide lanes. Here too a plan may have a quicker way."""
+        return self.seats(place, Estimate(np.array(lanes, dtype=object)), Wide())
 
     def seats_at(self, place: int) -> int:
         """How many answers this place's seats give."""

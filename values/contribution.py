@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algorithm.arithmetic import Estimate, Floats, Rounded, arithmetic_for
+from ..algorithm.modular import widened
 from ..algorithm.plan import Plan, Seats
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
@@ -118,6 +119,10 @@ class Contribution:
 
     def seats(self, plan: Plan, place: int) -> Seats:
         return plan.seats(place, self.start, self.arithmetic)
+
+    def wide_lanes(self) -> list[int]:
+        """What a private agent masks, if there is no bound."""
+        return widened(self.start)
 
     def finish_seats(self, seats: Seats, size: int) -> Finished:
         return self.finish(seats.outcome(), size)

@@ -5,13 +5,14 @@ import math
 
 import numpy as np
 
-from ..algorithm.arithmetic import Estimate, Exact
+from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact
 from ..algorithm.plan import Plan, Seats
 from ..protocol.specs import digest
 from .contribution import Contribution, Finished
 from .limits import checked_tag
 
 _ZERO, _PRIVATE_ZERO = Contribution(0.0), Contribution(0.0, private=True)
+_WIDE_ONE = 1 << -MIN_EXPONENT
 
 
 class _Float(Contribution):
@@ -42,7 +43,7 @@ class OneNumber(_Float):
         return plan.number_seats(place, self._value)
 
     def finish_seats(self, seats: Seats, size: int) -> Finished:
-        total, weight = seats.number_outcome()
+        total, weight = seats.listed_outcome()
         if weight and math.isfinite(mean := total / weight):
             return Finished(mean)
         return _ZERO.finish(Estimate(np.array((total, weight))), size)  # It raises the right error.
@@ -55,13 +56,18 @@ class OnePrivateNumber(_Float):
     spec, digest = _PRIVATE_ZERO.spec, _PRIVATE_ZERO.digest
     is_private = True
 
-    def __init__(self, value: float, tag: str | int | None) -> None:
-        super().__init__(value, tag)
-        self.start = Exact.start([value.as_integer_ratio(), (1, 1)])
+    @functools.cached_property
+    def start(self) -> Estimate:  # type: ignore[override]
+        return Exact.start([self._value.as_integer_ratio(), (1, 1)])
 
-    def finish(self, estimate: Estimate, size: int) -> Finished:
-        total, weight = estimate.lanes.tolist()
+    def wide_lanes(self) -> list[int]:
+        top, power = self._value.as_integer_ratio()
+        return [top << 1 - power.bit_length() - MIN_EXPONENT, _WIDE_ONE]
+
+    def finish_seats(self, seats: Seats, size: int) -> Finished:
+        total, weight = lanes = seats.listed_outcome()
         try:
             return Finished(total / weight)  # Python rounds a quotient of integers correctly.
         except (OverflowError, ZeroDivisionError):
+            estimate = Estimate(np.array(lanes, dtype=object))
             return _PRIVATE_ZERO.finish(estimate, size)  # It raises the right error.

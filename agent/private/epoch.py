@@ -95,10 +95,10 @@ class PrivateEpoch(Epoch):
             """Two agents whose values differ in form get unrelated ones."""
             return [keys.mask(number, contribution.digest + purpose) for keys in self._maskers]
 
-        place, start, count = self.welcome.place, contribution.start, contribution.count
-        plan = self.schedule.plan(*contribution.extent)
+        place, plan = self.welcome.place, self.schedule.plan(*contribution.extent)
         if (bound := contribution.hidden_bound) is None:
-            return plan, WideSeats(plan, place, start, masks)
+            return plan, WideSeats(plan, place, contribution.wide_lanes(), masks)
+        start, count = contribution.start, contribution.count
         if contribution.spec.operation == "sum":
             return plan, bounded_sum(plan, place, start.lanes[:count], bound, masks)
         plans = TwoPlans(self.schedule.plan(contribution.spec.weights, True), plan)

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from ringavg.agent import InputError, MismatchError, UndefinedError
 from ringavg.agent.calls import Call
 from ringavg.agent.private.terms import Terms
-from ringavg.algorithm.arithmetic import Estimate
+from ringavg.algorithm.grid import GridPlan
+from ringavg.algorithm.masks import WideSeats
 from ringavg.values.contribution import Contribution
 from ringavg.values.number import OneNumber, OnePrivateNumber
 from support.inmemory import MemoryRing, reduce
@@ -120,8 +121,9 @@ def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag
 
 @pytest.mark.parametrize("lanes", [(1, 0), (1 << 1100, 1)])
 def test_one_private_number_names_a_total_that_has_no_mean(lanes):
+    seats = WideSeats(GridPlan(1), 1, list(lanes), lambda purpose: [])
     with pytest.raises(UndefinedError):
-        OnePrivateNumber(1.0, None).finish(Estimate(np.array(lanes, dtype=object)), 3)
+        OnePrivateNumber(1.0, None).finish_seats(seats, 3)
 
 
 @pytest.mark.parametrize("exact", [False, True])
