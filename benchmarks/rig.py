@@ -26,6 +26,8 @@ RELEASED_COMMIT = "4cd035a"
 FAST: dict[str, Any] = {"schedule": "auto", "topology": "grid", "barrier": "final", "direct": True}
 
 _PATIENCE_S = 600
+# Each is given once, and lies below those that the kernel gives to outgoing connections.
+_PORTS = iter(range(10000, 20000))
 _MPIRUN = (
     "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca pml ob1 --mca btl tcp,self "
     "--mca btl_tcp_if_include lo --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n"
@@ -102,8 +104,10 @@ def started(*command: object, **options: Any) -> Iterator["subprocess.Popen[str]
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+    for port in _PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise SystemExit("no port on loopback is free")
 
 
 def await_port(port: int) -> None:

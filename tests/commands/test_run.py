@@ -10,7 +10,8 @@ import subprocess
 import pytest
 
 from ringavg.protocol.messages import Chunk
-from support import brokers, nist, until
+from support import nist, until
+from support.ports import free_port
 from support.processes import RINGAVG, all_gone
 from support.rings import ProcessRing
 
@@ -161,7 +162,7 @@ async def test_bad_input_gets_one_message_and_exit_2(ringavg, arguments, names):
 
 
 async def test_an_unreachable_broker_is_named(ringavg):
-    url = f"mqtt://127.0.0.1:{brokers.free_port()}"
+    url = f"mqtt://127.0.0.1:{free_port()}"
     commands = ("run 1 2", "agent --id 1 --value 1", "coordinator --size 2", "status")
     for process in [ringavg(*c.split(), "--broker", url, "--timeout", 1) for c in commands]:
         await process.fails(1, url, "cannot reach")

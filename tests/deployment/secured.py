@@ -4,7 +4,8 @@ import ssl
 import subprocess
 
 from support import program, until
-from support.brokers import free_port, is_listening
+from support.brokers import is_listening
+from support.ports import free_port
 
 USER = "alice"
 PASSWORD = "p@ss w/0rd:é#s3cret"

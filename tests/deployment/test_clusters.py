@@ -11,6 +11,7 @@ from ringavg.agent import Agent, BrokerError
 from ringavg.coordinator import Coordinator
 from ringavg.protocol.messages import Chunk
 from support import brokers, until
+from support.ports import free_port
 from support.relays import Relay
 from support.rings import ProcessRing, all_print
 from support.wiretap import Wiretap
@@ -52,7 +53,7 @@ async def test_nodes_that_are_down_frozen_or_refusing_are_passed_over(ringavg, m
     frozen.process.signal(signal.SIGSTOP)
     async with Relay(mosquitto.port) as refusing:
         refusing.admit = lambda _: 5
-        urls = [f"mqtt://127.0.0.1:{brokers.free_port()}", frozen.url, refusing.url, mosquitto.url]
+        urls = [f"mqtt://127.0.0.1:{free_port()}", frozen.url, refusing.url, mosquitto.url]
         run = await ringavg("run", 1, 2, "--json", "--broker", ",".join(urls)).exits()
         assert run.lines[0]["average"] == 1.5
         with pytest.raises(BrokerError, match="not authorized"):
@@ -62,7 +63,7 @@ async def test_nodes_that_are_down_frozen_or_refusing_are_passed_over(ringavg, m
 
 
 async def test_an_error_names_every_node(ringavg):
-    urls = [f"mqtt://127.0.0.1:{brokers.free_port()}" for _ in range(2)]
+    urls = [f"mqtt://127.0.0.1:{free_port()}" for _ in range(2)]
     status = ringavg("status", "--broker", ",".join(urls), "--timeout", 0.5)
     await status.fails(1, *(f"{url} (Connection refused)" for url in urls))
 

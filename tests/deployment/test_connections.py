@@ -16,7 +16,7 @@ from ringavg.coordinator import Coordinator
 from ringavg.transport.mqtt.connection import Connection
 from ringavg.transport.settings import Settings
 from support import until
-from support.brokers import free_port
+from support.ports import free_port
 
 KINDS = ["mqtt", "mqtts", "mqtts+cert", "ws", "wss", "wss+cert"]
 

@@ -9,9 +9,9 @@ import aiomqtt
 import pytest
 
 from support import until
-from support.brokers import free_port
 from support.dashboards import fetch
 from support.deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
+from support.ports import free_port
 from support.processes import RINGAVG
 
 

@@ -15,8 +15,9 @@ from spying import INPUTS, MEAN, exposed, input_flags
 
 from ringavg.protocol.messages import Chunk
 from support import program
-from support.brokers import Broker, free_port
+from support.brokers import Broker
 from support.deployed import AWKWARD
+from support.ports import free_port
 from support.processes import RINGAVG
 from support.relays import Relay
 

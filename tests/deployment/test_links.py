@@ -18,7 +18,8 @@ from ringavg.coordinator import Coordinator
 from ringavg.transport.mqtt.connection import Connection
 from ringavg.transport.settings import Settings
 from support import program, until
-from support.brokers import Broker, free_port
+from support.brokers import Broker
+from support.ports import free_port
 from support.relays import Relay
 from support.rings import library_ring
 

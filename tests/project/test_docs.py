@@ -17,7 +17,7 @@ import ringavg as package
 from ringavg.coordinator.progress import Progress
 from ringavg.transport.settings import Options
 from support import ROOT
-from support.brokers import free_port
+from support.ports import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\n)?```(\w+)\n(.*?)```", re.S)

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from support import until
-from support.brokers import free_port
 from support.deployed import in_folder, start_unit
+from support.ports import free_port
 from support.processes import RINGAVG
 
 # These differ from run to run, so only their type is compared.

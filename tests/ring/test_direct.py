@@ -17,7 +17,7 @@ from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
 from ringavg.transport.direct.mesh import MAX_STRANGERS
 from support import until
-from support.brokers import free_port
+from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together
 
 ANY_PORT = "127.0.0.1:0"

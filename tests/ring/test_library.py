@@ -19,6 +19,7 @@ from ringavg.agent import (
 from ringavg.coordinator import Coordinator
 from ringavg.protocol.messages import Chunk, Probe
 from support import brokers, until
+from support.ports import free_port
 from support.rings import library_ring, together
 from support.wiretap import Wiretap
 
@@ -196,7 +197,7 @@ async def test_errors_of_use_and_of_joining(embedded):
         await Agent(1).average(1)
     with pytest.raises(InputError, match="not connected"):
         BlockingAgent(1).average(1)
-    nowhere = f"mqtt://127.0.0.1:{brokers.free_port()}"
+    nowhere = f"mqtt://127.0.0.1:{free_port()}"
     with pytest.raises(BrokerError, match=nowhere), BlockingAgent(1, broker=nowhere, timeout=0.2):
         pass
     assert "ringavg" not in [thread.name for thread in threading.enumerate()]

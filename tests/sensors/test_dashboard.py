@@ -16,9 +16,9 @@ from ringavg.cli.dashboard.units import Units
 from ringavg.cli.dashboard.watch import Watch
 from ringavg.transport.mqtt.topics import Topics
 from support import program, until
-from support.brokers import free_port
 from support.browser import chromium
 from support.dashboards import fetch, heartbeats, start_dashboard
+from support.ports import free_port
 from support.rings import ProcessRing
 
 HOSTILE = '<img src=x onerror=alert(1)> "a" \\ {{ 7 }} é'

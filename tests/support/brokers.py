@@ -6,12 +6,8 @@ from pathlib import Path
 import aiomqtt
 
 from . import lacking, program, until
+from .ports import free_port
 from .processes import RINGAVG
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def is_listening(port, host="127.0.0.1"):

@@ -6,6 +6,7 @@ import os
 from selenium import webdriver
 
 from . import program
+from .ports import free_port
 
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -45,6 +46,6 @@ def chromium(folder):
     flags.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     for flag in flags + ["--no-sandbox"] * (os.geteuid() == 0):
         options.add_argument(flag)
-    service = webdriver.ChromeService(program("chromedriver"))
+    service = webdriver.ChromeService(program("chromedriver"), port=free_port())
     with webdriver.Chrome(options, service) as driver:
         yield Browser(driver)
