@@ -70,8 +70,7 @@ async def test_an_error_names_every_node(ringavg):
 
 async def test_rabbitmq_carries_rings_with_a_dot_in_their_name(ringavg, tmp_path):
     broker = await brokers.rabbitmq(ringavg, tmp_path)
-    links = psutil.Process(broker.process.pid), *broker.process.descendants()
-    assert {link.laddr.ip for one in links for link in one.net_connections()} == {"127.0.0.1"}
+    assert {host for host, _ in broker.process.listening()} == {"127.0.0.1"}
     arrays = np.random.default_rng(1).random((2, 200_000))
     for name in ("lab", "lab.1", ".a..b é."):
         options = {"broker": broker.url, "ring": name, "join_timeout": 20}

@@ -150,7 +150,7 @@ async def test_children_get_no_secret_and_listen_nowhere(ringavg, secured, comma
         await parent.says("average 1.5")
     for child in parent.descendants():
         assert "s3cret" not in " ".join(child.cmdline())
-        assert all(link.status != psutil.CONN_LISTEN for link in child.net_connections())
+    assert not parent.listening()
     broker.resume()
     (tmp_path / "go").touch()
     await parent.exits(0)

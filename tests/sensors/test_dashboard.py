@@ -9,7 +9,6 @@ import urllib.error
 import urllib.parse
 
 import aiomqtt
-import psutil
 import pytest
 
 from ringavg.cli.dashboard.units import Units
@@ -189,8 +188,7 @@ async def test_home_assistant_is_told_and_told_again_after_a_restart(ringavg, mo
 
 async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquitto):
     dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
-    sockets = psutil.Process(dashboard.pid).net_connections()
-    assert [s.laddr.ip for s in sockets if s.status == "LISTEN"] == ["127.0.0.1"]
+    assert [host for host, _ in dashboard.listening()] == ["127.0.0.1"]
     for path, headers, code in (("", {"Host": "elsewhere.example"}, 403), ("watch.py", {}, 404)):
         with pytest.raises(urllib.error.HTTPError, match=str(code)):
             fetch(url + path, **headers)

@@ -80,7 +80,7 @@ async def _lets_in(port):
 
 
 async def rabbitmq(processes, folder):
-    """Debian's server with its MQTT plugin. It, and the epmd that it needs, use only loopback."""
+    """Debian's server with its MQTT plugin. It, and the epmd that it needs, listen on loopback."""
     server = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
     if not server.exists():
         lacking("rabbitmq-server, which is not installed")

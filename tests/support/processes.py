@@ -82,6 +82,15 @@ class Process:
     def descendants(self):
         return psutil.Process(self.pid).children(recursive=True)
 
+    def listening(self):
+        """Each (host, port) at which it, or a descendant, accepts TCP connections."""
+        found = set()
+        for process in (psutil.Process(self.pid), *self.descendants()):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                links = process.net_connections("tcp")
+                found |= {tuple(link.laddr) for link in links if link.status == psutil.CONN_LISTEN}
+        return found
+
     def kill(self):
         # Its group may outlive it, as when a shell fails after starting a broker.
         if self.is_running or not psutil.pid_exists(self.pid):
