@@ -75,7 +75,6 @@ async def test_a_call_that_is_cancelled_as_its_result_arrives_is_repeated_safely
 
 async def test_a_cell_that_is_run_again_after_ctrl_c_gets_its_result(ringavg, wiretap):
     source = """
-signal.signal(signal.SIGINT, signal.default_int_handler)
 with ringavg.BlockingAgent() as agent:
     try:
         agent.average(1, tag="cell 1")

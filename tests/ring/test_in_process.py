@@ -100,8 +100,7 @@ class TestLaunch:
 
 async def test_ctrl_c_stops_a_launch_in_a_script(ringavg):
     script = (
-        "import ringavg, signal, threading\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import ringavg, threading\n"
         "def work(agent):\n"
         "    print(agent.sum(1), flush=True)\n"
         "    while True: agent.sum(1)\n"
