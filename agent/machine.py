@@ -342,7 +342,7 @@ class AgentMachine(Machine):
         self.following.turn_to(state.coordinator)
         self._promises.forget_coordinator()
         self._fire(Event.FOLLOW)
-        if state.status and self._epoch is None:
+        if state.status:
             self._set_pace(state.status.size, state.status.beat_s)
         return True
 

@@ -5,6 +5,7 @@ import itertools
 import pytest
 
 from ringavg.agent import AgentLeftError, AgentLostError
+from ringavg.coordinator.rules import Rules
 from ringavg.protocol.addresses import ALL, COORDINATOR
 from simulator.story import Member, Story
 
@@ -55,6 +56,23 @@ def test_a_reduced_ring_resumes_promptly_under_a_new_coordinator():
         agent.call(5)
     story.wait(2)
     assert [agent.results for agent in agents] == [[(1, 1.5), (2, 5)]] * 2
+
+
+@pytest.mark.parametrize("timeout_s", [0.5, 2])
+def test_agents_take_the_faster_beat_of_a_new_coordinator_before_its_ring_forms(timeout_s):
+    story = Story(2)
+    agents = story.calling(1, 2)
+    story.wait(1)
+    story.rules = Rules(3, timeout_s=timeout_s, join_timeout_s=300)
+    story.restart_coordinator()
+    story.wait(5)
+    for _ in range(200):
+        story.wait(0.05)
+        status = story.coordinator.machine.status
+        assert (status.joined, status.silent, status.waiting_for) == ("1-2", "", "3")
+    agents = [agent.call(6) for agent in agents] + story.calling(3)
+    story.wait(1)
+    assert [agent.results[-1] for agent in agents] == [(2, 5)] * 3
 
 
 def test_a_newcomer_that_was_interrupted_does_not_spoil_a_later_finish():
