@@ -1,12 +1,15 @@
 """The asyncio API of an agent."""
 
 import asyncio
+import warnings
 from collections.abc import Coroutine
 from types import TracebackType
 from typing import Any, Self
 
-from .eager import marked_async
-from .member import Member, Request
+from . import requests
+from .coroutines import started, marked_async
+from .member import Member
+from .requests import Request, Stage, as_method
 
 
 class Agent(Member):
@@ -41,6 +44,11 @@ class Agent(Member):
     the default of the flag of the same name.
     """
 
+    # The latest call to be made, with the future on which it waits, until it ends.
+    _waiter: tuple[Request, asyncio.Future[None]] | None = None
+    # How many calls have been written and have not ended.
+    _calls = 0
+
     async def __aenter__(self) -> Self:
         """Connect to the broker. The ring itself may form later; the first call waits for it."""
         await self._connect()
@@ -53,87 +61,64 @@ class Agent(Member):
         traceback: TracebackType | None,
     ) -> None:
         """Leave the ring, and tell the others why."""
-        if not self._is_forked:
-            await self._leave(error)
-
-    @marked_async
-    def average(
-        self,
-        value: Any,
-        *,
-        weight: float | None = None,
-        exact: bool = False,
-        bound: float | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Coroutine[Any, Any, Any]:
-        """The mean of every agent's `value`, number by number, in the form of `value`.
-
-        Args:
-            value: A number, a list, an array, a CPU tensor, or a mapping of those. It is copied
-                at the call, before any `await`, and never changed.
-            weight: This agent's weight: 1 by default, and zero or more.
-            exact: Give every agent the same bits: the true mean, rounded once.
-            bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
-                private average of over 10,000 numbers needs it, the same at every agent. Unless
-                the call is `exact`, it defaults to `RINGAVG_BOUND`.
-            tag: A label for this step, such as an iteration count. The average fails if tags
-                differ, and the repeat of a cancelled call is known by its tag.
-            timeout: Seconds after which to fail the average, unless it is too late for that:
-                all agents get the result, or all get the same `WithdrawnError`. To keep that, a
-                call whose input has gone out waits on while the coordinator is away or regroups.
-        """
-        return self._run(self._request(value, "average", weight, exact, tag, timeout, bound))
-
-    @marked_async
-    def sum(
-        self,
-        value: Any,
-        *,
-        exact: bool = False,
-        bound: float | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Coroutine[Any, Any, Any]:
-        """The sum of every agent's `value`. See `average`."""
-        return self._run(self._request(value, "sum", None, exact, tag, timeout, bound))
-
-    @marked_async
-    def min(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Coroutine[Any, Any, Any]:
-        """The least of every agent's `value`, number by number. See `average`."""
-        return self._run(self._request(value, "min", None, False, tag, timeout))
-
-    @marked_async
-    def max(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Coroutine[Any, Any, Any]:
-        """The greatest of every agent's `value`, number by number. See `average`."""
-        return self._run(self._request(value, "max", None, False, tag, timeout))
-
-    def skip(self, reason: str) -> None:
-        """Take a turn with no input. The others get a `WithdrawnError`.
-
-        It quotes `reason`, unless the ring is private.
-        """
-        self._check_process()
-        self._skip(reason)
+        if not self._connection.is_forked:
+            await self._connection.close(error)
 
     async def wait_closed(self) -> None:
         """Wait, between calls, until this agent has ended. Raises the error that ended it."""
-        self._check_process()
-        await self._wait_until_gone()
-        if self._driver.error:
-            raise self._driver.error.with_traceback(None)
+        self._connection.check_process()
+        await self._connection.wait_until_gone()
+        if error := self._connection.driver.error:
+            raise error.with_traceback(None)
+
+    def _start(self, request: Request) -> Coroutine[Any, Any, Any]:
+        self._read(request)
+        return started(self._run(request))
 
     async def _run(self, request: Request) -> Any:
-        self._check_process()
-        done = asyncio.get_running_loop().create_future()
+        # fmt: off
+        try: return await self._wait(request)
+        except BaseException as error: self._connection.end(request, error); raise
+        # fmt: on
+
+    async def _wait(self, request: Request) -> Any:
+        self._calls += 1
         try:
-            self._begin(request, done)
-            await done
-        except asyncio.CancelledError:
-            self._cancel(request)
-            raise
+            await _until_awaited(request)
+            self._connection.check_process()
+            if self._calls > 1:  # An earlier call that was cancelled must take its turn first.
+                await asyncio.sleep(0)
+            done = asyncio.get_running_loop().create_future()
+            request.wake = lambda: done.done() or done.set_result(None)
+            self._connection.begin(request)
+            if request.stage is Stage.WAITING:
+                self._waiter = (request, done)
+                await done
+                self._waiter = None
+        finally:
+            self._calls -= 1
         return self._finish(request)
+
+    def _skip(self, request: Request) -> None:
+        self._connection.check_process()
+        if self._waiter and self._waiter[1].cancelled():
+            self._connection.end(self._waiter[0], asyncio.CancelledError())
+        self._connection.begin(request)
+        self._finish(request)
+
+    average = marked_async(as_method(requests.average, _start))
+    sum = marked_async(as_method(requests.sum, _start))
+    min = marked_async(as_method(requests.min, _start))
+    max = marked_async(as_method(requests.max, _start))
+    skip = as_method(requests.skip, _skip)
+
+
+async def _until_awaited(request: Request) -> None:
+    """A call that is dropped with no `await` never happened, as with any coroutine."""
+    try:
+        await asyncio.sleep(0)
+    except GeneratorExit:
+        if request.stage is Stage.NEW:
+            request.stage = Stage.CLOSED
+            warnings.warn("a call of an Agent was never awaited", RuntimeWarning, stacklevel=4)
+        raise

@@ -1,7 +1,6 @@
 """The agent for code that does not use asyncio."""
 
 import asyncio
-import concurrent.futures
 import threading
 from collections.abc import Coroutine
 from types import TracebackType
@@ -9,7 +8,10 @@ from typing import Any, Self
 
 from ..protocol.errors import InputError
 from ..transport.driver import new_event_loop
-from .member import Member, Request
+from . import requests
+from .connection import NOT_CONNECTED
+from .member import Member
+from .requests import Request, as_method
 
 
 class BlockingAgent(Member):
@@ -22,7 +24,7 @@ class BlockingAgent(Member):
     _running: tuple[asyncio.AbstractEventLoop, threading.Thread] | None = None
 
     def __enter__(self) -> Self:
-        self._check_process()
+        self._connection.check_process()
         if self._running:
             raise InputError("this agent is already connected; make one BlockingAgent for each id")
         loop = new_event_loop()
@@ -42,71 +44,30 @@ class BlockingAgent(Member):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if self._running and not self._is_forked:
+        if self._running and not self._connection.is_forked:
             try:
-                self._wait(self._leave(error), self._running[0])
+                self._wait(self._connection.close(error), self._running[0])
             finally:
                 self._stop()
 
-    def average(
-        self,
-        value: Any,
-        *,
-        weight: float | None = None,
-        exact: bool = False,
-        bound: float | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Any:
-        """See `Agent.average`."""
-        return self._run(self._request(value, "average", weight, exact, tag, timeout, bound))
-
-    def sum(
-        self,
-        value: Any,
-        *,
-        exact: bool = False,
-        bound: float | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Any:
-        """See `Agent.sum`."""
-        return self._run(self._request(value, "sum", None, exact, tag, timeout, bound))
-
-    def min(self, value: Any, *, tag: str | int | None = None, timeout: float | None = None) -> Any:
-        """See `Agent.min`."""
-        return self._run(self._request(value, "min", None, False, tag, timeout))
-
-    def max(self, value: Any, *, tag: str | int | None = None, timeout: float | None = None) -> Any:
-        """See `Agent.max`."""
-        return self._run(self._request(value, "max", None, False, tag, timeout))
-
-    def skip(self, reason: str) -> None:
-        """See `Agent.skip`."""
-
-        async def on_loop() -> None:
-            self._skip(reason)
-
-        loop = self._loop()
-        self._wait(on_loop(), loop)
-
-    def _loop(self) -> asyncio.AbstractEventLoop:
-        self._check_process()
-        if self._running is None:
-            raise InputError("the agent is not connected; call it inside its `with` block")
-        return self._running[0]
-
     def _run(self, request: Request) -> Any:
-        loop, done = self._loop(), concurrent.futures.Future[None]()
-        try:
-            loop.call_soon_threadsafe(self._begin, request, done)
-            done.result()
-            return self._finish(request)
-        except BaseException as error:
-            # Ctrl-C, or what a signal handler raised, ends only the wait. The ring must hear too.
-            if not request.has_raised(error) and not loop.is_closed():
-                loop.call_soon_threadsafe(self._cancel, request)
-            raise
+        self._connection.check_process()
+        if self._running is None:
+            raise InputError(NOT_CONNECTED)
+        self._read(request)
+        # A bare lock, since an interrupt could leave the condition of a future locked for good.
+        answered = threading.Lock()
+        answered.acquire()
+        request.wake = answered.release
+        self._running[0].call_soon_threadsafe(self._connection.begin, request)
+        answered.acquire()
+        return self._finish(request)
+
+    average = as_method(requests.average, _run)
+    sum = as_method(requests.sum, _run)
+    min = as_method(requests.min, _run)
+    max = as_method(requests.max, _run)
+    skip = as_method(requests.skip, _run)
 
     def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:
         future = asyncio.run_coroutine_threadsafe(work, loop)

@@ -7,7 +7,7 @@ from ..protocol.fields import MAX_COLLUDERS, MAX_NAME_LENGTH
 from ..protocol.text import printable
 from ..transport.settings import from_environment, switch, whole_number
 from ..values.limits import MAX_BOUND, MIN_BOUND, checked_bound
-from .private.terms import Terms
+from .private.policy import PrivacyPolicy
 
 File = str | os.PathLike[str]
 
@@ -41,7 +41,7 @@ def checked_colluders(given: object) -> int:
     return colluders or 1
 
 
-def checked_terms(
+def checked_policy(
     agent: int,
     private: bool | None,
     colluders: int | None,
@@ -49,7 +49,7 @@ def checked_terms(
     roster: File | None,
     min_agents: int | None,
     share_result: bool | None,
-) -> Terms | None:
+) -> PrivacyPolicy | None:
     """None for an agent that is not private. Its owner must not be left thinking that it is."""
     identity = from_environment("identity") if identity is None else identity
     roster = from_environment("roster") if roster is None else roster
@@ -60,7 +60,7 @@ def checked_terms(
             flag = stray.replace("_", "-")
             raise InputError(f"an agent's --{flag} goes with --private; add that", field=stray)
         return None
-    terms = Terms(
+    policy = PrivacyPolicy(
         checked_colluders(colluders),
         min_agents=whole_number(min_agents, "min_agents"),
         shares_result=switch(share_result, "share_result"),
@@ -69,24 +69,24 @@ def checked_terms(
         from ..transport.identities import read_keys
 
         own, everyone = read_keys(agent, identity, roster)
-        terms = terms._replace(identity=own, roster=everyone)
+        policy = policy._replace(identity=own, roster=everyone)
     elif identity is not None or roster is not None:
         raise InputError("--identity and --roster go together; give both", field="roster")
-    _check_counts(terms)
-    return terms
+    _check_counts(policy)
+    return policy
 
 
-def _check_counts(terms: Terms) -> None:
-    least = terms.colluders + 2
-    if terms.min_agents is not None and terms.min_agents < least:
+def _check_counts(policy: PrivacyPolicy) -> None:
+    least = policy.colluders + 2
+    if policy.min_agents is not None and policy.min_agents < least:
         raise InputError(
-            f"with --colluders {terms.colluders} a private ring needs {least} members, so "
-            f"--min-agents {terms.min_agents} is too few",
+            f"with --colluders {policy.colluders} a private ring needs {least} members, so "
+            f"--min-agents {policy.min_agents} is too few",
             field="min_agents",
         )
-    if terms.roster and len(terms.roster) < terms.needed:
+    if policy.roster and len(policy.roster) < policy.needed:
         raise InputError(
-            f"this agent needs {terms.needed} members, but its roster has {len(terms.roster)}; add "
+            f"this agent needs {policy.needed} members, but its roster has {len(policy.roster)}; add "
             "the others' lines, or lower --colluders or --min-agents",
             field="roster",
         )

@@ -9,7 +9,7 @@ from .api import Agent
 class SensorAgent(Agent):
     @property
     def is_private(self) -> bool:
-        return self._terms is not None
+        return self._policy is not None
 
     def checked(
         self, value: Any, weight: Any = None, exact: bool = False, bound: float | None = None
@@ -22,8 +22,10 @@ class SensorAgent(Agent):
 
         Tell it of every reading, during calls too. `age_s` is None for one of unknown age.
         """
-        self._driver.act(self._driver.machine.note_reading, self.checked(value, **keywords), age_s)
+        driver = self._connection.driver
+        driver.act(driver.machine.note_reading, self.checked(value, **keywords), age_s)
 
     def stand_aside(self) -> None:
         """Stay on the ring, but out of its averages, until the next reading. A call waits on."""
-        self._driver.act(self._driver.machine.stand_aside, True)
+        driver = self._connection.driver
+        driver.act(driver.machine.stand_aside)

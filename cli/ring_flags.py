@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from ..agent.options import bound_from_environment
-from ..coordinator.ways import Ways, chosen_ways, parse_coloring
+from ..coordinator.options import ScheduleChoice, schedule_choice, parse_coloring
 from ..local.members import member_keywords
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..values.limits import checked_bound
@@ -36,9 +36,9 @@ class ScheduleFlags:
     ] = None
     fast: Annotated[bool | None, choice_flag("Default to auto and grid.", "--fast")] = None
 
-    def ways(self) -> Ways:
+    def ways(self) -> ScheduleChoice:
         coloring = parse_coloring(self.coloring)
-        return chosen_ways(self.schedule, self.topology, coloring, fast=self.fast)
+        return schedule_choice(self.schedule, self.topology, coloring, fast=self.fast)
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,9 @@ class CoordinatorFlags(ScheduleFlags):
     ] = None
     max_message_bytes: MaxMessageBytes = None
 
-    def ways(self) -> Ways:
+    def ways(self) -> ScheduleChoice:
         coloring = parse_coloring(self.coloring)
-        return chosen_ways(self.schedule, self.topology, coloring, self.barrier, self.fast)
+        return schedule_choice(self.schedule, self.topology, coloring, self.barrier, self.fast)
 
     def keywords(self) -> dict[str, Any]:
         """Those of `Coordinator`."""

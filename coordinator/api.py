@@ -1,21 +1,25 @@
 """The asyncio API of the coordinator."""
 
 import asyncio
+import dataclasses
 import logging
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from typing import Self, Unpack
 
+from ..protocol.addresses import COORDINATOR
 from ..protocol.errors import InputError
+from ..protocol.machine import Context, Stopped
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, switch, whole_number
-from .machine import CoordinatorMachine
-from .progress import Progress, progress_of
+from .core.config import RingConfig
+from .core.machine import CoordinatorMachine
+from .core.membership import Ending
+from .options import schedule_choice
+from .progress import Progress
 from .result import Result, count_numbers
-from .rules import Rules
-from .ways import chosen_ways
 
 logger = logging.getLogger("ringavg")
 
@@ -61,27 +65,29 @@ class Coordinator:
         agents = whole_number(size, "size")
         if agents is None:
             raise InputError("the ring has no size; give one, or set RINGAVG_SIZE", field="size")
-        self._settings = settings = Settings(**options)
-        self._rules = Rules(
+        settings = Settings(**options)
+        self._config = RingConfig(
             agents,
             timeout_s=settings.timeout_s,
             join_timeout_s=settings.join_timeout_s,
-            **chosen_ways(schedule, topology, coloring, barrier, fast)._asdict(),
+            **schedule_choice(schedule, topology, coloring, barrier, fast)._asdict(),
             min_agents=whole_number(None, "min_agents") if min_agents is None else min_agents,
             forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,
         )
-        self._driver = Driver(settings, self._build, self._react)
+        self._driver = Driver(settings, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
+        self._last_event: object = None
         # Each result, with how many numbers it holds.
         self._unread: deque[tuple[Result, int]] = deque()
         self._unread_numbers = 0
         self._has_dropped = False
         self._changed = asyncio.Event()
 
-    def _build(self, incarnation: str, now: float) -> CoordinatorMachine:
-        return CoordinatorMachine(self._rules, incarnation, self._settings.topics, now, time.time)
+    def _build(self, context: Context) -> CoordinatorMachine:
+        self._last_event = None
+        return CoordinatorMachine(context, self._config, time.time)
 
     async def __aenter__(self) -> Self:
         await self._driver.start("this coordinator is already running")
@@ -91,18 +97,17 @@ class Coordinator:
     async def __aexit__(self, *exception: object) -> None:
         driver = self._driver
         try:
-            while (
-                driver.is_running and driver.machine.ring.has_ended and not driver.machine.is_done
-            ):
+            while driver.is_running and isinstance(self._last_event, Ending):
                 await self._next_change()
         finally:
-            driver.act(driver.machine.close)
+            driver.act(driver.machine.abort, "it was closed")
             self._changed.set()
             await driver.stop()
 
     def progress(self) -> Progress:
         """Where the ring stands now, or stood when this coordinator stopped."""
-        return progress_of(self._driver.machine, self._driver.error)
+        progress = self._driver.machine.progress()
+        return dataclasses.replace(progress, error=self._driver.error or progress.error)
 
     async def results(self) -> AsyncIterator[Result]:
         """Each committed average in turn, until every agent has left.
@@ -122,7 +127,7 @@ class Coordinator:
                 yield result
             if driver.error:
                 raise driver.error
-            if driver.machine.ring.has_ended or not driver.is_running:
+            if isinstance(self._last_event, Ending | Stopped) or not driver.is_running:
                 return
             await self._next_change()
 
@@ -130,13 +135,11 @@ class Coordinator:
         self._changed.clear()
         await self._changed.wait()
 
-    def _react(self) -> None:
-        ring = self._driver.machine.ring
-        if ring.results or not (ring.barrier and self._driver.is_running):
-            for result in ring.results:
-                self._keep(result)
-            ring.results.clear()
-            self._changed.set()
+    def _on_event(self, event: object) -> None:
+        self._last_event = event
+        if isinstance(event, Result):
+            self._keep(event)
+        self._changed.set()
 
     def _keep(self, result: Result) -> None:
         numbers = count_numbers(result)

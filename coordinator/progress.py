@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from ..protocol.errors import RingError
-from .machine import CoordinatorMachine
 
 
 @dataclass(frozen=True)
@@ -29,18 +28,3 @@ class Progress:
     rounds: int
     failure: RingError | None
     error: RingError | None
-
-
-def progress_of(machine: CoordinatorMachine, error: RingError | None) -> Progress:
-    ring = machine.ring
-    status, verdict = ring.diagnosis.status(ring.barrier, machine.now), ring.ledger.history.latest
-    return Progress(
-        joined=tuple(sorted(ring.roster.live())),
-        is_formed=ring.barrier is not None,
-        calling=tuple(sorted(ring.calling())),
-        number=ring.ledger.number,
-        round=status.round,
-        rounds=status.rounds,
-        failure=verdict.fault.error() if verdict and verdict.fault else None,
-        error=error or ring.error,
-    )

@@ -7,7 +7,6 @@ from typing import Any
 
 from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
-from .roster import Roster
 
 # The time of day at which an average was committed, and the seconds that it took.
 Timing = tuple[float, float]
@@ -111,7 +110,11 @@ def count_numbers(result: Result) -> int:
 
 
 def collect(
-    verdict: Verdict, summaries: Mapping[int, Summary], roster: Roster, timing: Timing | None
+    verdict: Verdict,
+    summaries: Mapping[int, Summary],
+    size: int,
+    names: Mapping[int, str],
+    timing: Timing | None,
 ) -> Result:
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
@@ -128,8 +131,8 @@ def collect(
         tag=first.tag,
         summarised=first.large,
         time=time and round(time, 3),
-        absent=tuple(sorted(set(range(1, roster.size + 1)).difference(members))),
-        names=dict(roster.names),
+        absent=tuple(sorted(set(range(1, size + 1)).difference(members))),
+        names=dict(names),
         withheld=first.withheld,
     )
 

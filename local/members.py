@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..agent.options import checked_terms
+from ..agent.options import checked_policy
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..transport.settings import Options, client_id_of, from_environment, switch
@@ -20,15 +20,15 @@ def member_keywords(
     links = links or from_environment("links") or ("direct" if switch(fast, "fast") else "broker")
     if links not in ("broker", "direct"):
         raise InputError(f"there are no links {printable(repr(links), 60)}; use broker or direct")
-    terms = checked_terms(1, private, colluders, None, None, None, share_result)
-    if terms and size < terms.needed:
+    policy = checked_policy(1, private, colluders, None, None, None, share_result)
+    if policy and size < policy.needed:
         raise InputError(
-            f"this private ring needs {terms.needed} agents, not {size}: among fewer, the result "
+            f"this private ring needs {policy.needed} agents, not {size}: among fewer, the result "
             "itself gives an input away"
         )
-    keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(terms)}
-    if terms:
-        return keywords | {"colluders": terms.colluders, "share_result": terms.shares_result}
+    keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(policy)}
+    if policy:
+        return keywords | {"colluders": policy.colluders, "share_result": policy.shares_result}
     return keywords
 
 

@@ -11,7 +11,7 @@ from ..algorithm.matrices import step_matrices
 from ..algorithm.schedules import Schedule
 from ..algorithm.simulation import outcomes, updates_needed
 from ..coordinator import Result
-from ..coordinator.ways import chosen_ways
+from ..coordinator.options import schedule_choice
 from ..protocol.errors import BadValueError, InputError
 from ..protocol.specs import ScheduleName, Topology, mismatch, shortened
 from ..values.contribution import Contribution
@@ -71,7 +71,7 @@ def simulate(
         raise InputError(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
-    chosen = chosen_ways(schedule, topology, coloring, fast=fast).for_size(len(inputs))
+    chosen = schedule_choice(schedule, topology, coloring, fast=fast).for_size(len(inputs))
     contributions = []
     for agent, value in enumerate(inputs, 1):
         try:
@@ -150,4 +150,4 @@ def matrices(
     has a seat for each agent. An odd one has two under "paper", 2i - 1 and 2i for agent i, which
     both start at its value. Under "fastest", and on a grid, spare seats that start at 0 come last.
     """
-    return step_matrices(chosen_ways(schedule, topology, coloring, fast=fast).for_size(size).small)
+    return step_matrices(schedule_choice(schedule, topology, coloring, fast=fast).for_size(size).small)

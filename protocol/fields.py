@@ -12,12 +12,11 @@ MAX_NAME_LENGTH = 64
 MAX_COLLUDERS = 100
 MAX_TEXT = 1_500
 
-TOKEN_PATTERN = "[0-9a-f]{16}"
-IDS_PATTERN = "(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?"
+_IDS_PATTERN = "(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?"
 
 
 @functools.lru_cache(maxsize=64)
-def ascending(packed: str) -> str:
+def _ascending(packed: str) -> str:
     last = 0
     for run in id_ranges(packed):
         if not last < run.start < run.stop <= MAX_AGENTS + 1:
@@ -26,7 +25,7 @@ def ascending(packed: str) -> str:
     return packed
 
 
-Token = Annotated[str, Field(pattern=f"^{TOKEN_PATTERN}$")]
+Token = Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
 Colluders = Annotated[int, Field(ge=0, le=MAX_COLLUDERS)]
@@ -34,7 +33,7 @@ Color = Literal[1, 2, 3]
 Text = Annotated[str, Field(max_length=MAX_TEXT), AfterValidator(lambda text: printable(text))]
 Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
 Seconds = Annotated[float, Field(ge=0)]
-Ids = Annotated[str, Field(pattern=f"^{IDS_PATTERN}$"), AfterValidator(ascending)]
+Ids = Annotated[str, Field(pattern=f"^{_IDS_PATTERN}$"), AfterValidator(_ascending)]
 
 
 class Model(BaseModel):

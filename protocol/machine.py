@@ -1,9 +1,13 @@
-"""What the two state machines share. Bytes and ticks go in; bytes and log lines come out."""
+"""What the two state machines share: events go in through methods, and one `Output` comes out.
+
+A machine has no public field. Its parts share a `Context`, which knows who and when it is, and
+collects what they send and tell until the driver takes it.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from enum import Enum
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from .addresses import Routes
 from .errors import RingError
@@ -11,77 +15,127 @@ from .messages import Message
 from .wire import Envelope, Rejected, decode, encode
 
 Level = Literal["DEBUG", "INFO", "WARNING"]
-Log = Callable[[str, Level], None]
 P = TypeVar("P", bound=Enum)
 E = TypeVar("E", bound=Enum)
 
 
-class Machine(ABC):
-    """The driver empties `outbox` and `logged` after each call, and ticks `tick_s` after a tick."""
+class Logged(NamedTuple):
+    level: Level
+    line: str
 
-    tick_s: float
 
+class LinksWanted(NamedTuple):
+    """The carrier should keep direct links to these members, and to no others."""
+
+    peers: frozenset[int]
+
+
+class Failed(NamedTuple):
+    error: RingError
+
+
+class Stopped:
+    """Nobody needs this machine any more."""
+
+
+class Output(NamedTuple):
+    # Each with the address of its receiver.
+    messages: list[tuple[int, bytes]]
+    # For the machine's owner: those above, and any that the machine's own module lists.
+    events: list[object]
+    # When to call `tick`. Any event may bring that forward.
+    tick_at: float
+
+
+class Context:
     def __init__(self, address: int, incarnation: str, routes: Routes, now: float) -> None:
         self.address = address
         self.incarnation = incarnation
         self.routes = routes
-        self.outbox: list[tuple[int, bytes]] = []
-        self.logged: list[tuple[Level, str]] = []
-        self.error: RingError | None = None
-        # The members to which the carrier should keep direct links.
-        self.wanted_links: frozenset[int] = frozenset()
-        self.now = now
+        self.now = self.tick_at = now
+        self.messages: list[tuple[int, bytes]] = []
+        self.events: list[object] = []
         self._stamp = 0
-
-    def receive(self, sender: int, payload: bytes, now: float) -> None:
-        self.now = now
-        try:
-            message = decode(payload)
-        except Rejected as rejected:
-            if rejected.foreign:
-                self._on_foreign(sender, rejected.foreign)
-        else:
-            self._on_message(sender, message)
+        self._warned: set[str] = set()
 
     def send(self, receiver: int, message: Message) -> None:
-        self.outbox.append((receiver, encode(message)))
+        self.messages.append((receiver, encode(message)))
+
+    def tell(self, event: object) -> None:
+        self.events.append(event)
 
     def log(self, line: str, level: Level = "INFO") -> None:
-        self.logged.append((level, line))
+        self.tell(Logged(level, line))
+
+    def warn_once(self, line: str, subject: str | None = None) -> None:
+        """Later lines on the same `subject` are mere information. With none they are dropped."""
+        if (subject or line) not in self._warned:
+            self._warned.add(subject or line)
+            self.log(line, "WARNING")
+        elif subject:
+            self.log(line)
 
     def stamp(self) -> int:
         self._stamp = max(self._stamp + 1, int(self.now * 1e6))
         return self._stamp
 
+
+class Machine(ABC):
+    """Each event is a method whose last argument is the time. Call `take_output` after it."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def take_output(self) -> Output:
+        context = self._context
+        output = Output(context.messages, context.events, context.tick_at)
+        context.messages, context.events = [], []
+        return output
+
+    @abstractmethod
+    def receive(self, sender: int, payload: bytes, now: float) -> None: ...
+
     @abstractmethod
     def connected(self, now: float) -> None:
         """The carrier works, for the first time or again."""
 
-    def linked(self, peer: int, is_direct: bool, now: float) -> None:
-        """One of `wanted_links` has been made, or else has failed. Until then, messages wait."""
-        self.now = now
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:  # noqa: B027
+        """A wanted link has been made, or else has failed. Until then, messages wait."""
 
     @abstractmethod
     def tick(self, paused_s: float, now: float) -> None:
         """`paused_s` is the time since the last tick that `now` leaves out."""
 
     @abstractmethod
+    def abort(self, reason: str, now: float) -> None:
+        """The process cannot go on. Tell the others not to wait for it."""
+
+    def _read(self, sender: int, payload: bytes) -> None:
+        try:
+            message = decode(payload)
+        except Rejected as rejected:
+            if rejected.envelope:
+                self._on_unreadable(sender, rejected.envelope)
+        else:
+            self._on_message(sender, message)
+
+    @abstractmethod
     def _on_message(self, sender: int, message: Message) -> None: ...
 
     @abstractmethod
-    def _on_foreign(self, sender: int, envelope: Envelope) -> None:
-        """A message of another protocol version has come."""
+    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
+        """A message has come that is of another version, or of a later revision."""
 
 
 class Phases(Generic[P, E]):
     """A machine's phase. It starts at the table's first, and changes only as the table says."""
 
-    def __init__(self, table: Mapping[P, Mapping[E, P]], machine: Machine) -> None:
+    def __init__(self, table: Mapping[P, Mapping[E, P]], context: Context) -> None:
         self._table = table
-        self._machine = machine
+        self._context = context
         self.current = next(iter(table))
 
     def fire(self, event: E) -> None:
         before, self.current = self.current, self._table[self.current][event]
-        who = f"agent {self._machine.address}" if self._machine.address else "coordinator"
-        self._machine.log(f"{who}: {before.name} -> {self.current.name} ({event.value})", "DEBUG")
+        who = f"agent {self._context.address}" if self._context.address else "coordinator"
+        self._context.log(f"{who}: {before.name} -> {self.current.name} ({event.value})", "DEBUG")

@@ -8,7 +8,6 @@ An `echo` returns a stamp to its owner, which proves that the sender was alive a
 from typing import Annotated, NamedTuple
 
 from pydantic import Field, JsonValue
-from pydantic.dataclasses import dataclass
 
 from .faults import Fault
 from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
@@ -16,12 +15,6 @@ from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
 from .status import Status
 
 VERSION = 1
-# Counts the additions to this version. An agent says which it knows, and is asked for no others.
-REVISION = 3
-# The first in which an agent obeys a welcome's `unasked` and `part_bytes`.
-PACED_REVISION = 2
-# The first that knows slices, grids, direct links and private averages.
-WAYS_REVISION = 3
 # What sealing adds to a message between private agents.
 SEALING_BYTES = 35
 MAX_MESSAGE_BYTES = 128_000
@@ -48,9 +41,7 @@ class Summary(Model):
     withheld: bool = False
 
 
-# This and `State` are dataclasses, which are quicker to make and to read; see `routine`.
-@dataclass(config=Model.model_config)
-class Verdict:
+class Verdict(Model):
     """The one outcome of an average: committed, or failed with `fault`."""
 
     epoch: Token
@@ -73,7 +64,7 @@ class Proposal(Model):
     verdict: Verdict
 
 
-class Memory(Model):
+class AcceptorState(Model):
     """What an agent between epochs has promised, and what it keeps for the ring."""
 
     job: Token | None = None
@@ -84,13 +75,21 @@ class Memory(Model):
     slept: bool = False
 
 
-class Past(Model):
+class Voters(Model):
+    """Any `quorum` of these agents can speak for the job; see coordinator/core/voters.py."""
+
+    ids: Ids
+    quorum: AgentId
+
+
+class LastEpoch(Model):
     """The epoch in which an agent has stopped working, and the newest verdict that it knows."""
 
     term: Count
     members: Ids
     verdict: Verdict | None = None
     summary: Summary | None = None
+    voters: tuple[Voters, ...] = ()
 
 
 class SignedKey(Model):
@@ -135,8 +134,8 @@ class Report(Model):
     expired: bool = False
     fault: Fault | None = None
     summary: Summary | None = None
-    past: Past | None = None
-    memory: Memory | None = None
+    past: LastEpoch | None = None
+    memory: AcceptorState | None = None
     profile: Profile | None = None
     # The partners to which it has a direct link, if that is news.
     direct: Ids | None = None
@@ -155,8 +154,7 @@ class Report(Model):
         )
 
 
-@dataclass(config=Model.model_config)
-class State:
+class State(Model):
     """Coordinator to all, or to the incarnation `to`: heartbeat, barrier release and verdict."""
 
     coordinator: Token
@@ -200,8 +198,10 @@ class Welcome(Model):
     job: Token | None = None
     history: list[Span] = []
     newcomers: Ids = ""
-    # The lowest revision among the members.
+    # The lowest among the members, and the coordinator's own. Read them through `revisions`.
     revision: Count = 0
+    coordinator_revision: Count = 0
+    voters: tuple[Voters, ...] = ()
     # How many chunks of an estimate are sent before the neighbour asks for any.
     unasked: Annotated[int, Field(ge=1, le=WINDOW)] = WINDOW
     # The most that one growing part of a message may take, or 0; see `budget`.

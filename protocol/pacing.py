@@ -1,14 +1,14 @@
 """How often the state machines speak. No interval here decides what is committed."""
 
-from .machine import Machine
+from .machine import Context
 
 # How long a process that is done stays for the sake of the others.
 LINGER_S = 2.0
 # So that loss alone does not look like silence.
 MIN_BEATS_IN_TIMEOUT = 10
 
+MAX_TICK_S = 0.5
 _MAX_BEAT_S = 3.0
-_MAX_TICK_S = 0.5
 
 
 def beat_interval(timeout_s: float, size: int) -> float:
@@ -30,29 +30,24 @@ def backlog_interval(timeout_s: float, beat_s: float) -> float:
 
 
 def tick_interval(size: int, beat_s: float) -> float:
-    return min(first_retry(size, beat_s) / 2, _MAX_TICK_S)
-
-
-def until_tick(tick_s: float, due_in_s: float) -> float:
-    """An agent leaves out a tick at which nothing would be due. Waking costs more than a round."""
-    return max(tick_s, min(due_in_s, 2 * tick_s, _MAX_TICK_S))
+    return min(first_retry(size, beat_s) / 2, MAX_TICK_S)
 
 
 class WaitLog:
     """Logs what a machine waits for once the wait has lasted, and ever more rarely as a warning."""
 
-    def __init__(self, machine: Machine, timeout_s: float) -> None:
-        self._machine = machine
+    def __init__(self, context: Context, timeout_s: float) -> None:
+        self._context = context
         self._timeout_s = timeout_s
         self._line: str | None = None
         self._due_at = 0.0
         self._times = 0
 
     def update(self, line: str | None, patience_s: float) -> None:
-        now = self._machine.now
+        now = self._context.now
         if line != self._line:
             self._line, self._due_at, self._times = line, now + patience_s, 0
         if line and now >= self._due_at:
-            self._machine.log(line, "WARNING" if self._times else "INFO")
+            self._context.log(line, "WARNING" if self._times else "INFO")
             self._due_at = now + self._timeout_s * 2**self._times
             self._times += 1

@@ -18,9 +18,7 @@ from .messages import (
     Control,
     Message,
     Report,
-    State,
 )
-from .routine import routine_state
 
 # A message, or a part of one, by the names of its model's fields.
 Fields = dict[str, Any]
@@ -47,13 +45,14 @@ class Envelope(BaseModel):
     kind: str = ""
     incarnation: Token | None = None
     to: Token | None = None
+    revision: Count = 0
 
 
 class Rejected(Exception):
-    """These bytes are no message. `foreign` is set if they are one of another version."""
+    """These bytes are no message. `envelope` is set if they may be one of another release."""
 
-    def __init__(self, foreign: Envelope | None = None) -> None:
-        self.foreign = foreign
+    def __init__(self, envelope: Envelope | None = None) -> None:
+        self.envelope = envelope
 
 
 def chunk_headers(epoch: str, number: int) -> Callable[[int, bytes, int, int], bytes]:
@@ -95,16 +94,20 @@ def decode(payload: bytes) -> Message:
     try:
         # Our own opening names the kind, which saves parsing twice; any other order is as good.
         kind = _BY_OPENING.get(payload[: payload.find(b",", _KIND_STARTS) + 1])
-        if kind is State and (state := routine_state(payload)):
-            return state
-        if kind is None:
-            envelope = Envelope.model_validate_json(payload)
-            if envelope.v != VERSION:
-                raise Rejected(envelope)
-            kind = _KINDS[envelope.kind]
-        return _validated(kind, payload)
+        if kind is None and (envelope := _envelope(payload)) and envelope.v == VERSION:
+            kind = _KINDS.get(envelope.kind)
+        if kind:
+            return _validated(kind, payload)
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise Rejected from None
+        pass
+    raise Rejected(_envelope(payload))
+
+
+def _envelope(payload: bytes) -> Envelope | None:
+    try:
+        return Envelope.model_validate_json(payload)
+    except ValueError:
+        return None
 
 
 def _validated(kind: type[Control], payload: bytes) -> Control:

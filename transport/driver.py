@@ -1,8 +1,10 @@
 """Runs a state machine on asyncio. The only place where one meets a carrier and the clock."""
 
 import asyncio
+import contextlib
 import functools
 import logging
+import math
 import secrets
 import sys
 from collections.abc import Callable
@@ -16,7 +18,7 @@ from ..protocol.errors import (
     JoinTimeoutError,
     RingError,
 )
-from ..protocol.machine import Machine
+from ..protocol.machine import Context, Failed, LinksWanted, Logged, Machine, Stopped
 from ..protocol.pacing import LINGER_S
 from .carrier import Carrier, Listener
 from .clock import Clock
@@ -37,18 +39,18 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 
 class Driver(Generic[M]):
-    """Each `start` gives `build` a new incarnation and the time. `react` follows every event."""
+    """Each `start` builds a new machine. `on_event` gets the events that are meant for its owner."""
 
     def __init__(
         self,
         settings: Settings,
-        build: Callable[[str, float], M],
-        react: Callable[[], None],
+        address: int,
+        build: Callable[[Context], M],
+        on_event: Callable[[object], None],
         carrier: Callable[[Settings, int, Listener], Carrier] = BrokerCarrier,
     ) -> None:
-        self._settings = settings
-        self._build = build
-        self._react = react
+        self._settings, self._address = settings, address
+        self._build, self._on_event = build, on_event
         self._new_carrier = carrier
         # Whether the machine is being driven. If not, nothing is worth waiting for.
         self.is_running = False
@@ -57,10 +59,11 @@ class Driver(Generic[M]):
 
     def _reset(self) -> None:
         self._clock = Clock(self._settings.timeout_s)
-        self.machine = self._build(secrets.token_hex(8), self._clock.now())
-        self._links = self.machine.wanted_links
+        incarnation, routes = secrets.token_hex(8), self._settings.topics
+        self.machine = self._build(Context(self._address, incarnation, routes, self._clock.now()))
         self.error: RingError | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._tick_at = -math.inf
         # The length of this process's latest long pause, and the machine's time at its end.
         self._pause = (0.0, 0.0)
 
@@ -80,7 +83,7 @@ class Driver(Generic[M]):
             self._break,
             functools.partial(self.act, machine.linked),
         )
-        self._carrier = self._new_carrier(self._settings, machine.address, listener)
+        self._carrier = self._new_carrier(self._settings, self._address, listener)
         self.is_running = True
         try:
             await self._carrier.open()
@@ -101,8 +104,8 @@ class Driver(Generic[M]):
         paused_s = self._clock.tick()
         if paused_s > min(self._recent_pause_s(), self._settings.timeout_s):
             self._pause = (paused_s, self._clock.now())
+        self._tick_at = math.inf
         self.act(self.machine.tick, paused_s)
-        self._timer = asyncio.get_running_loop().call_later(self.machine.tick_s, self._tick)
 
     def _recent_pause_s(self) -> float:
         paused_s, ended_at = self._pause
@@ -111,31 +114,52 @@ class Driver(Generic[M]):
         )
 
     def act(self, event: Callable[..., None], *arguments: object) -> None:
-        if not (self.is_running and self._carrier):
-            return None
-        machine = self.machine
+        """Give the machine an event. One that is cut short, even by Ctrl-C, ends the machine."""
+        if not (self.is_running and (carrier := self._carrier)):
+            return
         try:
             event(*arguments, self._clock.now())
-        except Exception as cause:  # Such as MemoryError. Left to the event loop, it would hang.
-            error = RingError(f"internal error: {cause!r}")
-            error.__cause__ = cause
-            return self._break(error)
-        if machine.wanted_links is not self._links:
-            self._links = machine.wanted_links
-            self._carrier.keep_links(self._links)
-        if machine.outbox:
-            self._carrier.send(machine.outbox)
-            machine.outbox.clear()
-        while machine.logged:
-            level, line = machine.logged.pop(0)
-            logger.log(getattr(logging, level), "%s", line)
-        if machine.error and not self.error:
-            self.error = self._true_cause(machine.error, self._carrier)
-        return self._react()
+            self._take_output(carrier)
+        except BaseException as cause:  # Left to the event loop, it would hang the ring.
+            self._abort(cause, carrier)
+            if not isinstance(cause, Exception):
+                raise
+
+    def _take_output(self, carrier: Carrier) -> None:
+        messages, events, tick_at = self.machine.take_output()
+        for event in events:
+            if type(event) is Logged:
+                logger.log(getattr(logging, event.level), "%s", event.line)
+            elif type(event) is LinksWanted:
+                carrier.keep_links(event.peers)
+            elif type(event) is Failed:
+                self.error = self.error or self._true_cause(event.error, carrier)
+                self._on_event(Failed(self.error))
+            else:
+                self._on_event(event)
+        if messages:
+            carrier.send(messages)
+        if tick_at < self._tick_at:
+            if self._timer:
+                self._timer.cancel()
+            self._tick_at, delay_s = tick_at, tick_at - self._clock.now()
+            self._timer = asyncio.get_running_loop().call_later(delay_s, self._tick)
+
+    def _abort(self, cause: BaseException, carrier: Carrier) -> None:
+        reason, error = "it failed", RingError(f"internal error: {cause!r}")
+        if isinstance(cause, MemoryError) or not isinstance(cause, Exception):
+            reason = "it ran out of memory" if isinstance(cause, Exception) else "it was interrupted"
+            who = f"agent {self._address}" if self._address else "the coordinator"
+            error = RingError(f"{who} has stopped, since {reason}")
+        with contextlib.suppress(Exception):
+            self.machine.abort(reason, self._clock.now())
+            carrier.send(self.machine.take_output().messages)
+        error.__cause__ = cause
+        self._break(error)
 
     def _true_cause(self, error: RingError, carrier: Carrier) -> RingError:
         """A silence is not the other side's fault if this process or its carrier was away."""
-        timeout_s, agent = self._settings.timeout_s, self.machine.address
+        timeout_s, agent = self._settings.timeout_s, self._address
         if isinstance(error, JoinTimeoutError):
             return carrier.outage(self._settings.join_timeout_s) or error
         if not isinstance(error, AgentLostError | CoordinatorLostError):
@@ -156,4 +180,5 @@ class Driver(Generic[M]):
 
     def _break(self, error: RingError) -> None:
         self.error, self.is_running = self.error or error, False
-        self._react()
+        self._on_event(Failed(self.error))
+        self._on_event(Stopped())

@@ -1,14 +1,18 @@
 """An epoch of a private ring: the checks on its welcome, and the masks of each average."""
 
+from collections.abc import Iterable
+
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Seats
 from ...protocol.errors import RefusedError
-from ...protocol.messages import WAYS_REVISION, Welcome
+from ...protocol.machine import Context
+from ...protocol.messages import Welcome
+from ...protocol.revisions import ring_abilities
 from ...protocol.text import name_agents, unpack_ids
 from ...values.contribution import Contribution
-from ..epoch import Epoch, Rounds
+from ..core.epoch import Epoch, Rounds
 from .keys import Keyring, PairKeys
-from .terms import Terms
+from .policy import PrivacyPolicy
 
 _SUSPECT = "; suspect the hub"
 
@@ -16,53 +20,56 @@ _SUSPECT = "; suspect the hub"
 class PrivateEpoch(Epoch):
     """Raises RefusedError for a welcome that the agent must not obey."""
 
-    def __init__(self, welcome: Welcome, terms: Terms, keyring: Keyring) -> None:
+    trusts_early_chunks = False
+
+    def __init__(self, context: Context, welcome: Welcome, policy: PrivacyPolicy, keyring: Keyring) -> None:
+        self._context = context
         self._agent = keyring.own.id
-        self._check_welcome(welcome, terms)
+        self._check_welcome(welcome, policy)
         super().__init__(welcome)
         if self.schedule.ring.doubled and welcome.colors[0] == welcome.colors[1]:
             raise self._refusal(f"both its links have one colour{_SUSPECT}")
         places = mask_partners(welcome.place, welcome.size, welcome.colluders)
         maskers = set(map(self.id_at, places))
         partners = set(map(self.id_at, self.schedule.small.partners(welcome.place)))
-        self.pairs = {peer: self._pair(peer, terms, keyring) for peer in sorted(maskers | partners)}
+        self.pairs = {peer: self._pair(peer, policy, keyring) for peer in sorted(maskers | partners)}
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
-        self.trusts_history = terms.roster is None
-        self._needs_all = terms.roster is not None and terms.needed >= len(terms.roster)
+        self.trusts_history = policy.roster is None
+        self._needs_all = policy.roster is not None and policy.needed >= len(policy.roster)
 
     def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
         message = f"agent {self._agent} is private, and will not take part: {reason}"
         return RefusedError(message, agents=agents or (self._agent,), field="private")
 
-    def _check_welcome(self, welcome: Welcome, terms: Terms) -> None:
+    def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
         members = unpack_ids(welcome.members)
-        if not welcome.colluders or welcome.revision < WAYS_REVISION:
+        if not welcome.colluders or not ring_abilities(welcome).masks_inputs:
             raise self._refusal("the coordinator does not run a private ring; upgrade it")
-        if welcome.colluders < terms.colluders:
+        if welcome.colluders < policy.colluders:
             raise self._refusal(f"the ring guards against too few colluders{_SUSPECT}")
         if len(members) != welcome.size or members[welcome.place - 1 :][:1] != (self._agent,):
             raise self._refusal(f"its place does not follow from the members{_SUSPECT}")
-        if terms.roster and (strangers := tuple(a for a in members if a not in terms.roster)):
+        if policy.roster and (strangers := tuple(a for a in members if a not in policy.roster)):
             raise self._refusal(f"its roster lacks {name_agents(strangers)}", strangers)
         if len(members) < (least := welcome.colluders + 2):
             raise self._refusal(
                 f"with --colluders {welcome.colluders} a ring needs {least} members, and this one "
                 f"has {len(members)}"
             )
-        if len(members) < terms.needed:
-            absent = tuple(sorted(set(terms.roster or ()).difference(members)))
+        if len(members) < policy.needed:
+            absent = tuple(sorted(set(policy.roster or ()).difference(members)))
             without = f", without {name_agents(absent)}" if absent else ""
             raise self._refusal(
-                f"it needs {terms.needed} members, and the ring has {len(members)}{without}; its "
+                f"it needs {policy.needed} members, and the ring has {len(members)}{without}; its "
                 "own --min-agents can allow fewer",
                 absent,
             )
 
-    def _pair(self, peer: int, terms: Terms, keyring: Keyring) -> PairKeys:
+    def _pair(self, peer: int, policy: PrivacyPolicy, keyring: Keyring) -> PairKeys:
         welcome = self.welcome
         key = next((key for key in welcome.keys if key.id == peer), None)
-        if key and terms.roster and not keyring.is_signed_by(key, terms.roster[peer]):
+        if key and policy.roster and not keyring.is_signed_by(key, policy.roster[peer]):
             raise self._refusal(
                 f"the key of agent {peer} is not signed by its identity on the roster; check that "
                 "agent's --identity, and if it is right, suspect the hub",
@@ -84,6 +91,14 @@ class PrivateEpoch(Epoch):
             raise self._refusal(
                 "it needs every agent in every average, but the ring has gone on without it; its "
                 "own --min-agents can allow that"
+            )
+
+    def note_restart(self, earlier_members: Iterable[str]) -> None:
+        if {*earlier_members} - {self.welcome.members}:
+            self._context.log(
+                f"average {self.welcome.number} starts over among other members; whoever learns "
+                "both totals learns the share of the agents by which they differ",
+                "WARNING",
             )
 
     def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from ...agent.options import checked_colluders
-from ...agent.private.terms import Terms
-from ...coordinator.ways import parse_coloring
+from ...agent.private.policy import PrivacyPolicy
+from ...coordinator.options import parse_coloring
 from ...protocol.errors import InputError
 from ...values.limits import checked_bound
 from ..ring_flags import LocalRingFlags, choice_flag
@@ -41,7 +41,7 @@ class WayFlags(LocalRingFlags):
 
     def _check_private(self, size: int, min_agents: int | None) -> None:
         colluders = 1 if self.colluders is None else checked_colluders(self.colluders)
-        fewest, needed = min_agents or size, Terms(colluders).needed
+        fewest, needed = min_agents or size, PrivacyPolicy(colluders).needed
         if fewest < needed:
             cure = "add agents" if size < needed else "raise --min-agents"
             raise InputError(

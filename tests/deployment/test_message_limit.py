@@ -13,7 +13,7 @@ import pytest
 
 from ringavg.agent import Agent, InputError, MismatchError, WithdrawnError
 from ringavg.coordinator import Coordinator
-from ringavg.coordinator.rules import Rules
+from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol import messages as m
 from ringavg.protocol.budget import fitted_fault, fitted_text
 from ringavg.protocol.history import History
@@ -124,9 +124,9 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     """Every field is filled as far as it goes, further than any one moment of a ring fills it."""
     times = {"timeout_s": 30, "join_timeout_s": 30}
     with pytest.raises(InputError) as caught:
-        Rules(size, max_message_bytes=1, **times)
+        RingConfig(size, max_message_bytes=1, **times)
     limit = int(re.search(r"at least (\d+)", str(caught.value))[1])
-    part = Rules(size, max_message_bytes=limit, **times).budget.part_bytes
+    part = RingConfig(size, max_message_bytes=limit, **times).budget.part_bytes
     token, big = "f" * 16, 10**15
     ids = pack_ids(agent for agent in range(1, size + 1) if agent % 3)
     facts = {"agents": tuple(range(1, min(size, 100) + 1)), "number": big, "field": "operation"}

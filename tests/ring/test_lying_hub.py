@@ -9,7 +9,7 @@ import pytest
 from ringavg import RefusedError, RingError
 from ringavg.agent.calls import Call
 from ringavg.agent.private.keys import Keyring, PairKeys
-from ringavg.agent.private.terms import Terms
+from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.protocol.messages import State, Verdict, Welcome
 from ringavg.protocol.wire import decode, encode
 from ringavg.transport.identities import read_keys
@@ -214,7 +214,7 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
 @pytest.mark.parametrize("own", [{}, {"min_agents": 4}], ids=str)
 def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_called, own):
     identities = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
-    ring = MemoryRing(SIZE, terms=lambda id: Terms(1, *identities[id], **own))
+    ring = MemoryRing(SIZE, terms=lambda id: PrivacyPolicy(1, *identities[id], **own))
     victim = ring.agents[0]
     call = Call(Contribution(1, private=True))
     if has_called:

@@ -6,7 +6,7 @@ from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
 from ringavg.agent.private.machine import PrivateMachine
 from ringavg.coordinator.machine import CoordinatorMachine
-from ringavg.coordinator.rules import Rules
+from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol.addresses import ALL, COORDINATOR, RESULTS
 from ringavg.protocol.messages import Profile
 from ringavg.transport.mqtt.topics import Topics
@@ -26,7 +26,7 @@ class MemoryRing:
             else AgentMachine(*a, self._observer(a[0]))
             for a in own
         ]
-        rules = Rules(size, timeout_s=30, join_timeout_s=300, **rules)
+        rules = RingConfig(size, timeout_s=30, join_timeout_s=300, **rules)
         self.coordinator = CoordinatorMachine(rules, life * 16, topics, 0, float)
         for agent in self.agents:
             agent.connected(0)

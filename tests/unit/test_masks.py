@@ -9,9 +9,9 @@ import pytest
 from ringavg import InputError, MismatchError, UndefinedError
 from ringavg.agent.calls import Call
 from ringavg.agent.private.keys import PairKeys
-from ringavg.agent.private.terms import Terms
+from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.masks import Mask
-from ringavg.coordinator.phases import Event
+from ringavg.coordinator.core.phases import Event
 from ringavg.protocol.messages import Chunk
 from ringavg.protocol.wire import decode
 from ringavg.values.contribution import Contribution
@@ -25,7 +25,7 @@ WIDTH = 536
 
 
 def private_ring(size, colluders=1, **rules):
-    return MemoryRing(size, terms=lambda id: Terms(colluders), **rules)
+    return MemoryRing(size, terms=lambda id: PrivacyPolicy(colluders), **rules)
 
 
 def true_means(values, weights):

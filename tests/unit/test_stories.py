@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from ringavg.agent import AgentLeftError, AgentLostError
-from ringavg.coordinator.rules import Rules
+from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol.addresses import ALL, COORDINATOR
 from simulator.story import Member, Story
 
@@ -63,7 +63,7 @@ def test_agents_take_the_faster_beat_of_a_new_coordinator_before_its_ring_forms(
     story = Story(2)
     agents = story.calling(1, 2)
     story.wait(1)
-    story.rules = Rules(3, timeout_s=timeout_s, join_timeout_s=300)
+    story.rules = RingConfig(3, timeout_s=timeout_s, join_timeout_s=300)
     story.restart_coordinator()
     story.wait(5)
     for _ in range(200):

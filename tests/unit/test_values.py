@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ringavg.agent import InputError, MismatchError, UndefinedError
 from ringavg.agent.calls import Call
-from ringavg.agent.private.terms import Terms
+from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.grid import GridPlan
 from ringavg.algorithm.masks import WideSeats
 from ringavg.values.contribution import Contribution
@@ -110,7 +110,7 @@ def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
 @pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
 @given(st.lists(FLOATS, min_size=3, max_size=5), st.sampled_from([None, "step"]))
 def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag):
-    ring = MemoryRing(len(values), terms=lambda id: Terms(1), **rules)
+    ring = MemoryRing(len(values), terms=lambda id: PrivacyPolicy(1), **rules)
     calls = [Call(OnePrivateNumber(value, tag)) for value in values[1:]]
     calls.append(Call(Contribution(values[0], tag=tag, private=True)))
     for agent, call in zip(ring.agents, calls, strict=True):

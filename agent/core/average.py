@@ -1,0 +1,141 @@
+"""The current average: how far this agent has come with it in its epoch."""
+
+from enum import Enum, auto
+from typing import Any
+
+from ...protocol.budget import fitted_fault
+from ...protocol.errors import AverageError
+from ...protocol.faults import Fault
+from ...protocol.machine import Context
+from ...protocol.messages import Describe
+from ...protocol.wire import Fields
+from ...values.contribution import Contribution
+from ..exchange.receiver import Receiver
+from ..exchange.sender import Sender
+from .attempt import Attempt, Observer
+from .epoch import Epoch
+
+
+class Stage(Enum):
+    # It has sent nothing.
+    UNSENT = auto()
+    EXCHANGING = auto()
+    # It stands at the last barrier with a result. It can no longer withdraw, since the others may
+    # have been given that result already.
+    FINISHED = auto()
+    # It has withdrawn or found a fault, and waits for the coordinator to tell everyone.
+    OWN_FAULT = auto()
+    # The coordinator has told everyone of a fault.
+    RING_FAULT = auto()
+
+
+class CurrentAverage:
+    def __init__(
+        self, context: Context, sender: Sender, receiver: Receiver, observer: Observer | None
+    ) -> None:
+        self._context = context
+        self._sender, self._receiver, self._observer = sender, receiver, observer
+        self.epoch: Epoch | None = None
+        self.begin(0)
+
+    def enter(self, epoch: Epoch) -> None:
+        self.epoch = epoch
+        if not epoch.trusts_early_chunks:
+            self._receiver.forget()
+        self.begin(epoch.welcome.number)
+
+    def begin(self, number: int) -> None:
+        self.number = number
+        self.stage = Stage.UNSENT
+        self.fault: Fault | None = None
+        # Set on finishing, and kept through a later fault, which a commit may still replace.
+        self.summary: Fields | None = None
+        self.result: Any = None
+        self._attempt: Attempt | None = None
+        self._sender.forget()
+        self._receiver.end()
+
+    @property
+    def part_bytes(self) -> int:
+        """The latest welcome's limit on one part of a message. It holds between epochs too."""
+        return self.epoch.welcome.part_bytes if self.epoch else 0
+
+    @property
+    def ring_fault(self) -> Fault | None:
+        return self.fault if self.stage is Stage.RING_FAULT else None
+
+    @property
+    def round(self) -> int | None:
+        """The round that it is in, or has last finished."""
+        return self._attempt and self._attempt.done + (self._receiver.incoming is not None)
+
+    def position(self) -> Fields:
+        epoch, attempt = self.epoch, self._attempt
+        fields: Fields = {"epoch": epoch and epoch.welcome.epoch, "number": self.number}
+        fields["round"] = attempt.done if attempt else 0
+        if self.fault:
+            fields["fault"] = self.fault
+        elif self.summary:
+            fields["summary"] = self.summary
+        elif attempt and epoch and attempt.plan is not epoch.schedule.small:
+            fields["rounds"] = attempt.plan.rounds
+        return fields
+
+    def advance(self, contribution: Contribution) -> None:
+        """Go as far as possible with this input, from UNSENT or EXCHANGING."""
+        try:
+            attempt = self._attempt or self._start(contribution)
+            if (finished := attempt.advance()) is None:
+                return
+            self.summary = attempt.summary(finished, self._context.now - self._began_at)
+        except AverageError as error:
+            self.fail(Fault.of(error))
+        except MemoryError:
+            self._attempt = None
+            self._sender.forget()
+            self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
+        else:
+            self.stage, self.result = Stage.FINISHED, finished.result
+            if finished.has_rounded_an_extreme:
+                self._context.warn_once(
+                    "a minimum or maximum of integers past 2**53 is rounded to float64, and may "
+                    "be a value that no agent gave; subtract a common offset first"
+                )
+
+    def _start(self, contribution: Contribution) -> Attempt:
+        assert self.epoch
+        if not self.epoch.abilities.matches_labels:
+            if contribution.has_labels:
+                self._context.warn_once(
+                    "labels and units are not checked, and arrays are matched by position, while "
+                    "any process of the ring runs version 0.1; upgrade them all"
+                )
+            contribution = contribution.by_position()
+        self.stage, self._began_at = Stage.EXCHANGING, self._context.now
+        exchange = (self._sender, self._receiver, self._observer)
+        self._attempt = Attempt(self.epoch, self.number, contribution, *exchange)
+        return self._attempt
+
+    def release(self, round: int) -> bool:
+        """The barrier lets it go up to this round. True if that is news."""
+        if self._attempt is None or round <= self._attempt.released:
+            return False
+        self._attempt.released = round
+        return True
+
+    def compare(self, peer: int, described: Describe) -> bool:
+        """Whether a partner's description has shown that the two values differ."""
+        attempt = self._attempt if self.stage is Stage.EXCHANGING else None
+        if error := attempt and attempt.compare(self._context.address, peer, described):
+            self.fail(Fault.of(error))
+        return bool(error)
+
+    def fail(self, fault: Fault) -> None:
+        self._stop(Stage.OWN_FAULT, fitted_fault(fault.at(self.number), self.part_bytes))
+
+    def fail_with_ring(self, fault: Fault) -> None:
+        self._stop(Stage.RING_FAULT, fault)
+
+    def _stop(self, stage: Stage, fault: Fault) -> None:
+        self.stage, self.fault = stage, fault
+        self._receiver.end()

@@ -1,0 +1,73 @@
+"""An agent's place among one set of members, and the schedule that they follow."""
+
+from collections.abc import Iterable, Iterator
+from typing import Protocol
+
+from ...algorithm.plan import Move, Seats
+from ...algorithm.schedules import Schedule
+from ...protocol.messages import Welcome
+from ...protocol.revisions import coordinator_abilities, ring_abilities
+from ...protocol.text import id_ranges
+from ...values.contribution import Contribution
+
+# An agent's move in one round and its partner's id. None if it has no partner.
+Exchange = tuple[Move, int] | None
+
+_MAX_KEPT_ROUNDS = 256
+
+
+class Rounds(Protocol):
+    """As much of a plan as an attempt needs."""
+
+    @property
+    def rounds(self) -> int: ...
+
+    def move(self, place: int, round: int) -> Move | None: ...
+
+    def __hash__(self) -> int: ...
+
+
+class Epoch:
+    # Whether to believe a coordinator that says that an input which was sent did not count.
+    trusts_history = True
+    # Whether to use chunks that name this epoch, but came before its welcome.
+    trusts_early_chunks = True
+
+    def __init__(self, welcome: Welcome) -> None:
+        self.welcome = welcome
+        self.abilities = ring_abilities(welcome)
+        self.coordinator_abilities = coordinator_abilities(welcome)
+        colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
+        colors[welcome.place] = welcome.colors[1]
+        self.schedule = Schedule(welcome.size, welcome.schedule, welcome.topology, colors)
+        self._runs = id_ranges(welcome.members)
+        # Every average of the epoch has the same exchanges, under one of a few plans.
+        self._kept: dict[Rounds, list[Exchange]] = {}
+
+    def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
+        """The plan for average `number`, and this agent's seats in it."""
+        plan = self.schedule.plan(*contribution.extent)
+        return plan, contribution.seats(plan, self.welcome.place)
+
+    def check_missed(self, averages: int) -> None:
+        """Raises RefusedError if the ring must not have decided so many without this agent."""
+
+    def note_restart(self, earlier_members: Iterable[str]) -> None:
+        """The input that is about to be sent here has been sent to each of these sets."""
+
+    def exchanges(self, plan: Rounds) -> Iterator[Exchange]:
+        """This agent's part in each round."""
+        if plan not in self._kept:
+            moves = (plan.move(self.welcome.place, round + 1) for round in range(plan.rounds))
+            exchanges = (move and (move, self.id_at(move.partner)) for move in moves)
+            if plan.rounds > _MAX_KEPT_ROUNDS:
+                return exchanges
+            self._kept[plan] = list(exchanges)
+        return iter(self._kept[plan])
+
+    def id_at(self, place: int) -> int:
+        for run in self._runs:
+            if place <= len(run):
+                break
+            place -= len(run)
+        return run[place - 1]

@@ -1,0 +1,343 @@
+"""The agent's state machine: joining, reporting, asking again, and leaving.
+
+`phases` has its transitions. An agent works only as a MEMBER. When it turns to another coordinator
+or promises a new term, it stops where it stands, so what it then reports stays true.
+
+Beside the events of every machine, it tells `Outcome`, `RingSize` and `MissedTimeout`.
+"""
+
+from typing import NamedTuple
+
+from ...protocol.addresses import COORDINATOR
+from ...protocol.errors import RefusedError, RingError
+from ...protocol.machine import Context, Failed, Machine, Phases, Stopped
+from ...protocol.messages import (
+    VERSION,
+    Describe,
+    Dismiss,
+    Message,
+    Probe,
+    Profile,
+    State,
+    Want,
+    Welcome,
+)
+from ...protocol.pacing import LINGER_S
+from ...protocol.text import printable, unpack_ids
+from ...protocol.wire import Envelope, decode_chunk, is_chunk
+from ...values.contribution import Contribution
+from ..exchange.links import DirectLinks
+from ..exchange.receiver import Receiver
+from ..exchange.sender import Sender
+from .attempt import Observer
+from .average import CurrentAverage
+from .calls import Calls, Outcome
+from .phases import TRANSITIONS, Event, Phase
+from .promises import Promises
+from .reporter import Departure, Reporter
+from .sealer import Sealer
+from .standing import Presence, Standing
+from .watch import CoordinatorWatch, other_version
+
+_NO_DIRECT_LINKS = (
+    "the coordinator runs version 0.1, so all trade through the broker; upgrade it for direct links"
+)
+_NO_STANDING_ASIDE = "the coordinator runs version 0.1, which cannot obey --max-age; upgrade it"
+
+
+class AgentConfig(NamedTuple):
+    timeout_s: float
+    join_timeout_s: float
+    profile: Profile
+    observer: Observer | None = None
+
+
+class MissedTimeout(NamedTuple):
+    """The ring ended before this agent made the call that timed out for the others."""
+
+    error: RingError
+
+
+class AgentMachine(Machine):
+    def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
+        super().__init__(context)
+        self._config = config
+        self._sealer = sealer
+        self._phase = Phases(TRANSITIONS, context)
+        self._watch = CoordinatorWatch(context, config.timeout_s, config.join_timeout_s)
+        self._promises = Promises()
+        self._links = DirectLinks(context)
+        self._sender = Sender(context, self._links, sealer.seal)
+        self._receiver = Receiver(context, self._links, self._sender, config.timeout_s)
+        self._average = CurrentAverage(context, self._sender, self._receiver, config.observer)
+        self._calls = Calls(context)
+        self._standing = Standing(context, self._average, self._calls)
+        parts = (self._promises, self._standing, self._average, self._receiver, self._links)
+        profile = sealer.profile(config.profile)
+        self._reporter = Reporter(context, profile, sealer, self._watch, *parts)
+        # Set from LEAVING on.
+        self._departure: Departure | None = None
+
+    def submit(self, contribution: Contribution, now: float) -> None:
+        """Make a call. It ends with an `Outcome`, with `Failed`, or with `cancel`."""
+        if outcome := self._calls.submit(contribution):
+            self._context.tell(outcome)
+        self._work(now)
+
+    def cancel(self, reason: str, now: float) -> None:
+        self._calls.cancel(reason)
+        self._work(now)
+
+    def miss(self, contribution: Contribution, outcome: Outcome, now: float) -> None:
+        """The latest call was cancelled too late for `cancel`, and its caller saw no outcome."""
+        self._calls.miss(contribution, outcome)
+
+    def skip(self, contribution: Contribution | None, reason: str, now: float) -> None:
+        """Make a call and cancel it before anything is sent. With no input, it repeats none."""
+        if (outcome := self._calls.submit(contribution)) and contribution:
+            self._calls.miss(contribution, outcome)
+        self.cancel(reason, now)
+
+    def interrupt(self, reason: str, now: float) -> None:
+        """A call has ended before its input could be read."""
+        self._calls.interrupt(reason)
+        self._work(now)
+
+    def expire(self, now: float) -> None:
+        """The awaited call's timeout has run out."""
+        self._standing.expire(self._watch.yet_to_join)
+        self._work(now)
+
+    def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
+        """A waiting call takes this newer input if its average starts over."""
+        self._reporter.read_at = None if age_s is None else now - age_s
+        if call := self._calls.awaited:
+            call.contribution = contribution
+        if self._standing.presence is Presence.ASIDE:
+            self._become(Presence.RETURNING, now)
+
+    def stand_aside(self, now: float) -> None:
+        self._become(Presence.ASIDE, now)
+
+    def _become(self, presence: Presence, now: float) -> None:
+        self._context.now = now
+        if presence is not self._standing.presence and not self._departure:
+            self._standing.presence = presence
+            self._report()
+
+    def leave(self, reason: str | None, is_bad_input: bool, now: float) -> None:
+        """Leave in good order, or at once for a `reason`. A withdrawn call may give a better."""
+        self._context.now = now
+        if reason is None or is_bad_input:
+            reason = self._calls.withdrawal or reason
+        self._depart(reason, is_failure=False)
+
+    def abort(self, reason: str, now: float) -> None:
+        self._depart(reason, is_failure=True)
+
+    def _depart(self, reason: str | None, is_failure: bool) -> None:
+        if self._phase.current is Phase.GONE:
+            return
+        context, coordinator = self._context, self._watch.coordinator
+        # If the coordinator died half-way through a commit, its successor needs this agent.
+        is_witness = coordinator and reason is None and self._standing.history.latest
+        wait_s = self._config.timeout_s if is_witness else LINGER_S if coordinator else LINGER_S / 2
+        reason = reason and printable(printable(reason), 500)
+        self._departure = Departure(reason, is_failure, context.stamp(), context.now + wait_s)
+        self._fire(Event.LEAVE)
+        self.connected(context.now)
+        has_closed = coordinator is None and self._average.epoch
+        if is_failure or has_closed:
+            self._fire(Event.RELEASE)
+
+    def _fail(self, error: RingError, reason: str | None = None) -> None:
+        fault = self._average.ring_fault
+        if fault and fault.is_timeout and not self._calls.queue:
+            self._context.tell(MissedTimeout(fault.error()))
+        self._context.tell(Failed(error))
+        self._depart(reason or f"it gave up: {error}", is_failure=True)
+
+    def _fire(self, event: Event) -> None:
+        was_member = self._phase.current is Phase.MEMBER
+        self._phase.fire(event)
+        if self._phase.current is Phase.GONE:
+            self._context.tell(Stopped())
+        elif was_member and self._phase.current is not Phase.MEMBER:
+            self._watch.wait_to_rejoin()
+            self._watch.pace.restart(self._context.now)
+
+    def connected(self, now: float) -> None:
+        self._context.now = now
+        if self._phase.current is not Phase.GONE:
+            self._report(ask=True)
+            self._watch.pace.restart(now)
+
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:
+        self._links.note(peer, is_direct)
+        if not is_direct and self._receiver.lose_link(peer):
+            self._watch.pace.restart(now)
+
+    def tick(self, paused_s: float, now: float) -> None:
+        self._context.now, watch, pace = now, self._watch, self._watch.pace
+        watch.note_pause(paused_s)
+        if self._phase.current is not Phase.GONE:
+            self._check_deadlines(now)
+        if self._phase.current is not Phase.GONE:
+            watch.log_wait(self._calls.awaited is not None)
+            is_held_up = now >= pace.retry_at
+            ask = (is_held_up and self._retry(now)) or watch.has_rival
+            if ask or pace.is_beat_due(now):
+                self._report(ask or watch.is_quiet)
+            elif is_held_up or not self._calls.queue:  # A busy agent reports at barriers only.
+                self._reporter.send_news(self._departure)
+        self._context.tick_at = pace.next_tick(now)
+
+    def _retry(self, now: float) -> bool:
+        """Ask a partner again for what is overdue, or say whether to ask the coordinator."""
+        is_early = self._watch.pace.back_off(now)
+        if self._phase.current is not Phase.MEMBER:
+            return True
+        if incoming := self._receiver.incoming:
+            self._receiver.ask_again(incoming)
+            return False
+        return bool(self._calls.queue) and is_early
+
+    def _check_deadlines(self, now: float) -> None:
+        average, is_member = self._average, self._phase.current is Phase.MEMBER
+        is_aside = self._standing.presence is not Presence.TAKING_PART
+        if self._departure:
+            if now >= self._departure.go_at:
+                self._fire(Event.RELEASE)
+        elif error := self._watch.overdue(is_member, average.number, average.round):
+            self._fail(error)
+        elif is_aside and average.epoch and not average.epoch.coordinator_abilities.stands_aside:
+            self._fail(RefusedError(_NO_STANDING_ASIDE))
+
+    def receive(self, sender: int, payload: bytes, now: float) -> None:
+        self._context.now = now
+        if sender == COORDINATOR:
+            self._read(sender, payload)
+        elif (opened := self._sealer.open(sender, payload)) is None:
+            self._check_partner(sender)
+        elif not is_chunk(opened):
+            self._read(sender, opened)
+        elif self._receiver.put(sender, decode_chunk(opened)):
+            self._work(now)
+
+    def _check_partner(self, peer: int) -> None:
+        incoming = self._receiver.incoming
+        try:
+            if incoming and incoming.key[0] == peer and not self._departure:
+                self._sealer.check_partner(peer, self._average.number)
+        except RefusedError as error:
+            self._fail(error)
+
+    def _on_message(self, sender: int, message: Message) -> None:
+        own = (self._context.incarnation, self._watch.coordinator)
+        if self._phase.current is Phase.GONE:
+            pass
+        elif sender != COORDINATOR:
+            self._on_partner(sender, message)
+        elif isinstance(message, State) and message.to in (None, own[0]):
+            self._on_state(message)
+        elif isinstance(message, Welcome) and (message.to, message.coordinator) == own:
+            self._on_welcome(message)
+        elif isinstance(message, Dismiss) and (message.to, message.coordinator) == own:
+            self._on_dismiss(message)
+
+    def _on_partner(self, peer: int, message: Message) -> None:
+        self._receiver.hear(peer, message)
+        if isinstance(message, Want | Probe):
+            self._sender.serve(peer, message)
+        elif isinstance(message, Describe) and self._average.compare(peer, message):
+            self._work(self._context.now)
+
+    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
+        is_foreign = sender == COORDINATOR and envelope.v != VERSION
+        if is_foreign and self._phase.current is Phase.SEARCHING:
+            self._watch.foreign_version = envelope.v
+            if envelope.to == self._context.incarnation:
+                self._fail(RefusedError(other_version(envelope.v)))
+
+    def _on_state(self, state: State) -> None:
+        watch, standing, promises = self._watch, self._standing, self._promises
+        is_new = state.coordinator != watch.coordinator
+        if is_new and not self._turn_to(state):
+            return
+        epoch = self._average.epoch
+        is_named = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
+        is_latest = state.stamp > watch.echo
+        watch.hear(state, is_named)
+        if state.to and standing.presence is Presence.ASIDE:
+            watch.wait_to_rejoin()
+        has_moved = standing.settle(state.verdict)
+        if state.closed:
+            watch.turn_to(None)
+            promises.forget_coordinator()
+            self._fire(Event.CLOSE)
+            return
+        if has_promised := bool(state.term) and promises.promise(state):
+            self._fire(Event.PROMISE)
+        if is_named and state.number == self._average.number:
+            has_moved |= standing.obey(state)
+        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_named else Phase.MEMBER):
+            self._fire(Event.OWN_EPOCH if is_named else Event.OTHER_EPOCH)
+            has_moved |= is_named
+        if (departure := self._departure) and state.echo > departure.stamp and not is_new:
+            departure.go_at = min(departure.go_at, self._context.now + 2 * LINGER_S)
+        if promises.store(state) or has_promised or is_new or state.ask:
+            self._report(ask=is_new)
+        if has_moved:
+            self._work(self._context.now)
+
+    def _turn_to(self, state: State) -> bool:
+        """Whether the agent now follows the other coordinator that sent `state`."""
+        pace = self._watch.pace
+        if not self._watch.consider(state):
+            if not state.closed and self._context.now - pace.reported_at >= pace.tick_s:
+                self._report(ask=True)
+            return False
+        self._watch.turn_to(state.coordinator, state.status)
+        self._promises.forget_coordinator()
+        self._fire(Event.FOLLOW)
+        return True
+
+    def _on_welcome(self, welcome: Welcome) -> None:
+        if welcome.joins != self._watch.joins or not self._promises.accept(welcome):
+            return
+        try:
+            epoch = self._sealer.enter(welcome, self._average.number)
+            self._standing.enter(epoch)
+        except RefusedError as error:
+            self._fail(error)
+            return
+        self._watch.hear_welcome(welcome)
+        self._links.want(unpack_ids(welcome.direct))
+        if self._config.profile.listens and not epoch.coordinator_abilities.links_directly:
+            self._context.warn_once(_NO_DIRECT_LINKS)
+        self._fire(Event.WELCOME)
+        self._work(self._context.now)
+        for sender, payload in self._sealer.take_early():
+            self.receive(sender, payload, self._context.now)
+
+    def _on_dismiss(self, dismiss: Dismiss) -> None:
+        self._standing.settle(dismiss.verdict)
+        if dismiss.fault:
+            self._fail(dismiss.fault.error(), "it was dismissed")
+        elif self._departure:
+            self._fire(Event.RELEASE)
+
+    def _work(self, now: float) -> None:
+        """Do what can be done, and report on reaching a barrier."""
+        self._context.now, calls = now, self._calls
+        self._watch.pace.restart(now)
+        is_working = bool(calls.queue) and self._phase.current is Phase.MEMBER
+        if is_working:
+            self._standing.work()
+        if calls.awaited and (calls.awaited.has_expired or self._average.fault):
+            calls.end_late_call(self._average.ring_fault)
+        if is_working and not self._receiver.incoming:
+            self._reporter.send_news(self._departure)
+
+    def _report(self, ask: bool = False) -> None:
+        self._reporter.send(self._departure, ask)

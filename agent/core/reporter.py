@@ -1,0 +1,78 @@
+"""Tells the coordinator where this agent stands."""
+
+from dataclasses import dataclass
+
+from ...protocol.addresses import COORDINATOR
+from ...protocol.budget import fitted_text
+from ...protocol.machine import Context
+from ...protocol.messages import Profile
+from ...protocol.revisions import REVISION
+from ...protocol.wire import Fields, encode_report
+from ..exchange.links import DirectLinks
+from ..exchange.receiver import Receiver
+from .average import CurrentAverage, Stage
+from .promises import Promises
+from .sealer import Sealer
+from .standing import Standing
+from .watch import CoordinatorWatch
+
+
+@dataclass
+class Departure:
+    # None if the agent leaves in good order.
+    reason: str | None
+    is_failure: bool
+    # The stamp from just before it said so, and when it goes even if nobody answers.
+    stamp: int
+    go_at: float
+
+
+@dataclass
+class Reporter:
+    _context: Context
+    _profile: Profile
+    _sealer: Sealer
+    _watch: CoordinatorWatch
+    _promises: Promises
+    _standing: Standing
+    _average: CurrentAverage
+    _receiver: Receiver
+    _links: DirectLinks
+    # When the latest reading was taken, if the program says.
+    read_at: float | None = None
+    _position: Fields | None = None
+
+    def send_news(self, departure: Departure | None) -> None:
+        if (position := self._standing.position()) != self._position:
+            self.send(departure, position=position)
+
+    def send(
+        self, departure: Departure | None, ask: bool = False, position: Fields | None = None
+    ) -> None:
+        context, watch, standing = self._context, self._watch, self._standing
+        watch.pace.reported_at, self._position = context.now, position or standing.position()
+        fields = self._position | {
+            "incarnation": context.incarnation,
+            "stamp": context.stamp(),
+            "revision": REVISION,
+            "coordinator": watch.coordinator,
+            "echo": watch.echo,
+            "joins": watch.joins,
+            "ask": ask,
+            "direct": self._links.news(watch.pace.beat_s),
+        }
+        if incoming := self._receiver.incoming:
+            fields["waiting_for"] = incoming.key[0]
+            fields.update(chunks=len(incoming.have), unanswered=incoming.unanswered)
+        if not self._promises.is_welcomed:
+            spans = standing.history.spans(part_bytes=self._average.part_bytes)
+            memory = self._promises.state(spans, watch.has_slept)
+            fields.update(past=standing.last_epoch(), memory=memory, profile=self._profile)
+        if self.read_at is not None:
+            fields["age_s"] = round(context.now - self.read_at, 1)
+        if departure:
+            reason = departure.reason and fitted_text(departure.reason, self._average.part_bytes)
+            fields.update(leaving=True, reason=reason)
+        is_own_fault = self._average.stage is Stage.OWN_FAULT
+        told = self._sealer.disclose(fields, is_own_fault, bool(departure and departure.is_failure))
+        context.messages.append((COORDINATOR, encode_report(told)))

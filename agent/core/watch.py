@@ -1,0 +1,159 @@
+"""Which coordinator an agent follows, whether it is still heard, and when to give up on it."""
+
+from typing import NamedTuple
+
+from ...protocol.addresses import COORDINATOR
+from ...protocol.errors import CoordinatorLostError, JoinTimeoutError, RingError
+from ...protocol.machine import Context
+from ...protocol.messages import VERSION, State, Welcome
+from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
+from ...protocol.status import Status
+from ...protocol.takeover import Decision, Takeover
+from ...protocol.text import name_agents, unpack_ids
+from .pace import Pace
+
+# A wait is logged once it has lasted this long, which is no less than any heartbeat.
+_PATIENCE_S = 3.0
+
+
+class RingSize(NamedTuple):
+    """An event: how many agents the coordinator says that the whole ring has."""
+
+    size: int
+
+
+class CoordinatorWatch:
+    """An agent follows only a coordinator that has answered it, so replays cannot lead it."""
+
+    def __init__(self, context: Context, timeout_s: float, join_timeout_s: float) -> None:
+        self._context = context
+        self._timeout_s, self._join_timeout_s = timeout_s, join_timeout_s
+        self.pace = Pace(timeout_s, context.now)
+        self.coordinator: str | None = None
+        # Counts changes of coordinator. A welcome must quote it, so a late one is not obeyed.
+        self.joins = 0
+        self.echo = 0
+        self.foreign_version: int | None = None
+        self._heard_at = context.now
+        # When an agent that is no member gives up.
+        self._join_by = context.now + join_timeout_s
+        # When this process last woke from a pause in which the ring may have gone on without it.
+        self._woke_at: float | None = None
+        self._status: Status | None = None
+        self._status_number = 0
+        self._takeover = Takeover()
+        self._has_heard_another = False
+        self._wait_log = WaitLog(context, timeout_s)
+
+    def consider(self, state: State) -> bool:
+        """Whether to follow the other coordinator that sent `state`."""
+        self._has_heard_another = True
+        if state.to is None or state.closed:
+            return False
+        if self.coordinator is None:
+            return True
+        decision = self._takeover.decide(state.coordinator, state.echo, self._context.stamp())
+        return decision is Decision.REPLACE
+
+    def turn_to(self, coordinator: str | None, status: Status | None = None) -> None:
+        self.coordinator, self.echo, self._takeover = coordinator, 0, Takeover()
+        self.joins += 1
+        if status:
+            self.pace.suit(status.size, status.beat_s, self._context.now)
+
+    def hear(self, state: State, is_member: bool) -> None:
+        """A broadcast shows that the coordinator hears an agent only while it is a member."""
+        now = self._context.now
+        self._takeover.hear_holder(state.echo)
+        if state.stamp <= self.echo:
+            return
+        self.echo = state.stamp
+        if state.status:
+            self._status, self._status_number = state.status, state.number
+            self._context.tell(RingSize(state.status.size))
+        if state.to or is_member:
+            self._heard_at = now
+        if is_member and self._woke_at is not None and now - self._woke_at > self._timeout_s:
+            self._woke_at = None
+
+    def hear_welcome(self, welcome: Welcome) -> None:
+        self._heard_at, self._status, self._woke_at = self._context.now, None, None
+        self.pace.suit(welcome.size, welcome.beat_s, self._context.now)
+
+    def note_pause(self, paused_s: float) -> None:
+        if paused_s > MIN_BEATS_IN_TIMEOUT * self.pace.beat_s:
+            self._woke_at = self._context.now
+
+    def wait_to_rejoin(self) -> None:
+        """The coordinator may first have to wait a whole timeout for a silent agent."""
+        self._join_by = self._context.now + self._timeout_s + self._join_timeout_s
+
+    @property
+    def has_slept(self) -> bool:
+        return self._woke_at is not None
+
+    @property
+    def is_quiet(self) -> bool:
+        return self._context.now - self._heard_at > 2 * self.pace.beat_s
+
+    @property
+    def has_rival(self) -> bool:
+        return bool(self._takeover.undecided(self._context.now))
+
+    @property
+    def yet_to_join(self) -> tuple[int, ...]:
+        status = self._status
+        return unpack_ids(status.waiting_for) if status and status.phase == "joining" else ()
+
+    def log_wait(self, is_calling: bool) -> None:
+        line = None
+        if self.is_quiet:
+            line = f"waiting for the coordinator of ring {self._context.routes.ring!r}"
+        elif self._status and is_calling:
+            line = self._status.holdup(self._status_number)
+        self._wait_log.update(line, _PATIENCE_S)
+
+    def overdue(self, is_member: bool, number: int, round: int | None) -> RingError | None:
+        """The error for a wait that has lasted too long. `number` is 0 before any welcome."""
+        if number and self._context.now - self._heard_at > self._timeout_s:
+            return self._lost(number, round)
+        return None if is_member or self._context.now <= self._join_by else self._never_formed()
+
+    def _lost(self, number: int, round: int | None) -> RingError:
+        topic = self._context.routes.between(COORDINATOR, self._context.address)
+        where = f"average {number}" + (f", round {round}" if round else "")
+        return CoordinatorLostError(
+            f"{where}: the coordinator has not answered for {self._timeout_s:g} s (nothing on "
+            f"{topic})",
+            number=number,
+            round=round,
+            topic=topic,
+        )
+
+    def _never_formed(self) -> RingError:
+        routes, agent = self._context.routes, self._context.address
+        opening = f"ring {routes.ring!r} did not form within {self._join_timeout_s:g} s"
+        if self.coordinator and self._status:
+            absent = self.yet_to_join
+            cause = f"{name_agents(absent)} never joined" if absent else "it had no place free"
+            return JoinTimeoutError(f"{opening}: {cause}", agents=absent)
+        if self._has_heard_another:
+            there, back = routes.between(agent, COORDINATOR), routes.between(COORDINATOR, agent)
+            return JoinTimeoutError(
+                f"{opening}: a coordinator was heard but does not answer; check that the broker "
+                f"carries {there} and {back}",
+                topic=there,
+            )
+        if self.foreign_version is not None:
+            return JoinTimeoutError(f"{opening}: {other_version(self.foreign_version)}")
+        return JoinTimeoutError(
+            f"{opening}: no coordinator answered; start `ringavg coordinator` with the same "
+            "--broker and --ring"
+        )
+
+
+def other_version(version: int) -> str:
+    return (
+        f"the coordinator speaks protocol version {version} and this agent version {VERSION}; "
+        "install the same release everywhere"
+    )

@@ -1,0 +1,59 @@
+"""Lets a plain method pass for an `async def`.
+
+The body of an `async def` starts only when it is awaited. A task would then copy an input that its
+caller has already changed, and one that is cancelled first would never run at all. So the calls are
+plain methods that return a coroutine which has started.
+"""
+
+import asyncio
+import contextlib
+import functools
+import types
+from collections.abc import Callable, Coroutine
+from operator import attrgetter
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Started:
+    """`await` refuses a coroutine that has started, so this stands in for it.
+
+    Its methods are the coroutine's own, so it adds no line on which Ctrl-C could land.
+    """
+
+    send, throw = property(attrgetter("_inner.send")), property(attrgetter("_inner.throw"))
+    __await__ = property(attrgetter("_inner.__await__"))
+    __class__ = types.CoroutineType  # type: ignore[assignment]
+
+    def __init__(self, inner: Coroutine[Any, Any, Any]) -> None:
+        self._inner = inner
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def close(self) -> None:
+        if self.cr_frame:
+            with contextlib.suppress(asyncio.CancelledError):
+                self._inner.throw(asyncio.CancelledError())
+
+
+def started(coroutine: Coroutine[Any, Any, Any]) -> Coroutine[Any, Any, Any]:
+    """Run it up to its first `await`, which must be a `sleep(0)`."""
+    coroutine.send(None)
+    return cast(Coroutine[Any, Any, Any], _Started(coroutine))
+
+
+async def _any_coroutine_function() -> None: ...
+
+
+class _AsyncMethod(functools.partial[Any]):
+    # Libraries that retry or mock a call ask `inspect.iscoroutinefunction`, which reads only this.
+    func = staticmethod(_any_coroutine_function)
+
+    def __get__(self, instance: object, owner: object = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+
+def marked_async(method: F) -> F:
+    return cast(F, functools.update_wrapper(_AsyncMethod(method), method))

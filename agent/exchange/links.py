@@ -1,0 +1,36 @@
+"""What an agent's state machine knows of its direct links. The carrier makes and watches them."""
+
+import math
+from collections.abc import Iterable
+
+from ...protocol.machine import Context, LinksWanted
+from ...protocol.text import pack_ids
+
+
+class DirectLinks:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._wanted: frozenset[int] = frozenset()
+        self._up: set[int] = set()
+        # The partners whose link is up, or has yet to fail for the first time.
+        self.usable: set[int] = set()
+        self._told_at = -math.inf
+
+    def want(self, partners: Iterable[int]) -> None:
+        before, self._wanted = self._wanted, frozenset(partners)
+        self.usable = (self.usable | (self._wanted - before)) & self._wanted
+        self._up &= self._wanted
+        self._told_at = -math.inf
+        self._context.tell(LinksWanted(self._wanted))
+
+    def note(self, peer: int, is_up: bool) -> None:
+        for peers in (self.usable, self._up):
+            (peers.add if is_up else peers.discard)(peer)
+        self._told_at = -math.inf
+
+    def news(self, beat_s: float) -> str | None:
+        """The links that are up: after each change, and once a beat in case that was lost."""
+        if not self._wanted or self._context.now - self._told_at < beat_s / 2:
+            return None
+        self._told_at = self._context.now
+        return pack_ids(self._up)

@@ -1,0 +1,177 @@
+"""Receives the partners' estimates. Every chunk, early or not, is `put` here and then taken."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ...algorithm.arithmetic import Bytes
+from ...algorithm.plan import Move, Seats
+from ...protocol.machine import Context
+from ...protocol.messages import (
+    DIRECT_WINDOW,
+    WINDOW,
+    Chunk,
+    Describe,
+    Message,
+    Probe,
+    Sent,
+    Want,
+    Welcome,
+)
+from ...protocol.pacing import backlog_interval
+from .links import DirectLinks
+from .sender import Sender
+
+# Which exchange a chunk belongs to: the partner, epoch, number and step.
+Key = tuple[int, str, int, int]
+
+# On a grid, every partner can be ahead at once; the rest is room for stale exchanges.
+_MAX_EXCHANGES = 24
+
+
+class Incoming:
+    """The estimate of the open exchange."""
+
+    # Whether the partner's chunks show that it averages something else.
+    differs = False
+    buffer: memoryview | None = None
+    # Requests sent in all, and probes sent since the partner last said anything.
+    wants = unanswered = 0
+
+    def __init__(self, key: Key, seats: Seats, move: Move, asked: int) -> None:
+        self.key, self.seats, self.move = key, seats, move
+        # The chunks below `asked` have been asked for, or come unasked.
+        self.asked = asked
+        self.have: set[int] = set()
+
+
+class Receiver:
+    def __init__(
+        self, context: Context, links: DirectLinks, sender: Sender, timeout_s: float
+    ) -> None:
+        self._context = context
+        self._links = links
+        self._sender = sender
+        self._timeout_s = timeout_s
+        self.incoming: Incoming | None = None
+        self._describe: Callable[[], Describe] | None = None
+        # For each exchange, the chunks that have yet to be taken, by position.
+        self._chunks: dict[Key, dict[int, Chunk]] = {}
+        # When the latest chunks came from each partner.
+        self._arrivals: dict[int, deque[float]] = {}
+
+    def begin(
+        self, welcome: Welcome, number: int, digest: bytes, describe: Callable[[], Describe]
+    ) -> None:
+        """What is expected from now on belongs to this average, which `describe` explains."""
+        self._welcome, self._number, self._digest = welcome, number, digest
+        self._describe = describe
+        for key in list(self._chunks):
+            if key[1] == welcome.epoch and key[2] < number:
+                del self._chunks[key]
+
+    def expect(self, peer: int, seats: Seats, move: Move) -> None:
+        key = (peer, self._welcome.epoch, self._number, move.step)
+        self.incoming = Incoming(key, seats, move, self._welcome.unasked)
+
+    def end(self) -> None:
+        """This agent waits for no more of the average."""
+        self.incoming = self._describe = None
+
+    def forget(self) -> None:
+        self._chunks.clear()
+
+    def put(self, peer: int, chunk: Chunk) -> bool:
+        """Whether it is for the open exchange. A stale one lies here until newer ones come."""
+        key = (peer, chunk[0], chunk[1], chunk[2])
+        chunks = self._chunks.setdefault(key, {})
+        if len(chunks) < WINDOW:
+            chunks[chunk.position] = chunk
+        if len(self._chunks) > _MAX_EXCHANGES:
+            del self._chunks[next(iter(self._chunks))]
+        return self.incoming is not None and self.incoming.key == key
+
+    def take(self, incoming: Incoming) -> Bytes | None:
+        """The estimate, if all of it has come."""
+        for chunk in self._chunks.pop(incoming.key, {}).values():
+            if chunk.digest != self._digest:
+                if not incoming.differs:
+                    incoming.differs = True
+                    self.ask_again(incoming)
+            elif len(chunk.data) == chunk.total_bytes and not chunk.position:
+                return chunk.data
+            elif self._add(incoming, chunk):
+                return incoming.buffer
+        return None
+
+    def _add(self, incoming: Incoming, chunk: Chunk) -> bool:
+        """Whether this chunk completes the estimate."""
+        incoming.unanswered = 0
+        peer, seats, move = incoming.key[0], incoming.seats, incoming.move
+        size, total, length = self._welcome.chunk_bytes, chunk.total_bytes, len(chunk.data)
+        start = chunk.position * size
+        end = start + length
+        if total > seats.max_bytes(move) or end > total or (length % size and end < total):
+            return False
+        if incoming.buffer is None:
+            incoming.buffer = seats.room(move, total) or np.empty(total, np.uint8).data
+        positions = range(chunk.position, -(-end // size))
+        if total != len(incoming.buffer) or incoming.have.issuperset(positions):
+            return False
+        incoming.buffer[start:end] = chunk.data
+        incoming.have.update(positions)
+        count, chunks, window = len(incoming.have), -(-total // size), self._window(peer)
+        if count == chunks:
+            self._want(incoming, [])
+            return True
+        if length > size and peer in self._links.usable:
+            window = DIRECT_WINDOW
+            incoming.asked = max(incoming.asked, window) if start == 0 else incoming.asked
+        if incoming.asked < chunks and incoming.asked - count <= window // 2:
+            first, incoming.asked = max(incoming.asked, count), min(chunks, count + window)
+            self._want(incoming, list(range(first, incoming.asked)))
+        return False
+
+    def _window(self, peer: int) -> int:
+        """Count a chunk that has just come, and say how many may be on their way.
+
+        Heartbeats wait behind chunks, so on a slow link a full window would make a live process
+        seem silent. So ask for only as many as have come in the last span. That takes the link
+        about one span again, and on a fast link it doubles with each round trip.
+        """
+        now, arrivals = self._context.now, self._arrivals.setdefault(peer, deque(maxlen=WINDOW))
+        arrivals.append(now)
+        while arrivals[0] < now - backlog_interval(self._timeout_s, self._welcome.beat_s):
+            arrivals.popleft()
+        return len(arrivals)
+
+    def lose_link(self, peer: int) -> bool:
+        """Whether that holds up the open exchange. The broker must not get the link's window."""
+        if (incoming := self.incoming) is None or incoming.key[0] != peer:
+            return False
+        incoming.asked = min(incoming.asked, len(incoming.have) + 1)
+        return True
+
+    def ask_again(self, incoming: Incoming) -> None:
+        peer, epoch, number, step = incoming.key
+        if incoming.differs and self._describe:
+            return self._sender.send(peer, self._describe())
+        incoming.unanswered += 1
+        probe = Probe(epoch=epoch, number=number, step=step, serial=incoming.wants)
+        return self._sender.send(peer, probe)
+
+    def hear(self, peer: int, message: Message) -> None:
+        """Ask for what did not arrive, unless chunks asked for since the probe are on their way."""
+        if (incoming := self.incoming) is None or incoming.key[0] != peer:
+            return
+        incoming.unanswered = 0
+        if isinstance(message, Sent) and message.serial == incoming.wants:
+            asked = range(max(incoming.asked, len(incoming.have) + 1))
+            if (peer, message.epoch, message.number, message.step) == incoming.key:
+                self._want(incoming, [at for at in asked if at not in incoming.have][:WINDOW])
+
+    def _want(self, incoming: Incoming, chunks: list[int]) -> None:
+        incoming.wants += 1
+        peer, epoch, number, step = incoming.key
+        self._sender.send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))

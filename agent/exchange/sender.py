@@ -1,0 +1,89 @@
+"""Sends this agent's estimates, and keeps each for as long as its partner may ask for it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from ...algorithm.arithmetic import Bytes
+from ...protocol.machine import Context
+from ...protocol.messages import (
+    DIRECT_RUN,
+    DIRECT_WINDOW,
+    WINDOW,
+    Message,
+    Probe,
+    Sent,
+    Want,
+    Welcome,
+)
+from ...protocol.wire import chunk_headers, encode
+from .links import DirectLinks
+
+# An estimate this small answers a probe itself, which saves a round trip.
+_SMALL_BYTES = 1_000
+
+
+class Sender:
+    def __init__(
+        self, context: Context, links: DirectLinks, seal: Callable[[int, bytes], bytes]
+    ) -> None:
+        self._context = context
+        self._links = links
+        self._seal = seal
+        # For each partner, by step: the estimates of the average at hand that it may still lack.
+        self._kept: dict[int, dict[int, Bytes]] = {}
+
+    def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
+        """What is offered from now on belongs to this average."""
+        self._average, self._digest = (welcome.epoch, number), digest
+        self._chunk_bytes, self._unasked = welcome.chunk_bytes, welcome.unasked
+        self._header = chunk_headers(*self._average)
+
+    def forget(self) -> None:
+        self._kept.clear()
+
+    def send(self, peer: int, message: Message) -> None:
+        self._post(peer, encode(message))
+
+    def offer(self, peer: int, step: int, data: Bytes) -> None:
+        # This partner has answered the last offer, so it has all that came before that one.
+        before = self._kept.get(peer)
+        self._kept[peer] = dict([before.popitem(), (step, data)]) if before else {step: data}
+        if len(data) <= self._chunk_bytes:
+            self._post(peer, self._header(step, self._digest, len(data), 0) + data)
+        else:
+            unasked = DIRECT_WINDOW if peer in self._links.usable else self._unasked
+            self._send_chunks(peer, step, range(unasked))
+
+    def serve(self, peer: int, request: Want | Probe) -> None:
+        step, data = request.step, self._kept.get(peer, {}).get(request.step)
+        if data is None or (request.epoch, request.number) != self._average:
+            return
+        if isinstance(request, Want):
+            self._send_chunks(peer, step, request.chunks)
+            if not request.chunks:
+                del self._kept[peer][step]
+        elif len(data) <= min(_SMALL_BYTES, self._chunk_bytes):
+            self._send_chunks(peer, step, [0])
+        else:
+            self.send(peer, Sent(**request.model_dump()))
+
+    def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
+        data, size = memoryview(self._kept[peer][step]), self._chunk_bytes
+        singly = ((position, 1) for position in positions[:WINDOW])
+        for position, length in _runs(positions) if peer in self._links.usable else singly:
+            if part := data[position * size : (position + length) * size]:
+                self._post(peer, self._header(step, self._digest, len(data), position) + part)
+
+    def _post(self, peer: int, payload: bytes) -> None:
+        self._context.messages.append((peer, self._seal(peer, payload)))
+
+
+def _runs(positions: Iterable[int]) -> Iterator[tuple[int, int]]:
+    """The first position and the length of each run of consecutive ones."""
+    first = length = 0
+    for position in positions:
+        if length and (position != first + length or length == DIRECT_RUN):
+            yield first, length
+            length = 0
+        first, length = position - length, length + 1
+    if length:
+        yield first, length

@@ -1,0 +1,86 @@
+"""Guards every way into and out of a private agent's state machine."""
+
+from collections import Counter, deque
+
+from ...protocol.errors import MismatchError, RefusedError
+from ...protocol.machine import Context
+from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
+from ...protocol.wire import Fields
+from ..core.epoch import Epoch
+from ..core.sealer import Sealer
+from .disclosure import told_report
+from .epoch import PrivateEpoch
+from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
+from .policy import PrivacyPolicy
+
+# Messages kept from partners that were welcomed to a new epoch before this agent.
+_MAX_EARLY = 32
+# So many in a row from the awaited partner that do not open are no accident.
+_MAX_DAMAGED = 6
+
+
+class PrivateSealer(Sealer):
+    def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
+        self._context = context
+        self._policy = policy
+        self._keyring = Keyring(context.address, context.routes.ring, policy.identity)
+        self._term = 0
+        self._pairs: dict[int, PairKeys] = {}
+        self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
+        self._damaged: Counter[int] = Counter()
+        self._logged_mismatch = ""
+
+    def profile(self, profile: Profile) -> Profile:
+        policy = self._policy
+        own = {"key": self._keyring.own, "colluders": policy.colluders, "needs": policy.needed}
+        return profile.model_copy(update=own)
+
+    def enter(self, welcome: Welcome, number: int) -> Epoch:
+        # Keys depend on the term, and masks on the number too, so neither may ever come again.
+        if welcome.term <= self._term or welcome.number < number:
+            raise RefusedError(
+                f"agent {self._context.address} is private, and will not take part: the "
+                "coordinator has gone back to an earlier term or average; suspect the hub",
+                agents=(self._context.address,),
+                field="private",
+            )
+        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring)
+        self._term, self._pairs = welcome.term, epoch.pairs
+        self._damaged.clear()
+        return epoch
+
+    def seal(self, peer: int, payload: bytes) -> bytes:
+        return self._pairs[peer].seal(payload)
+
+    def open(self, peer: int, payload: bytes) -> bytes | None:
+        """Nothing from another agent is read unless it was sealed for this one, in this epoch."""
+        if not SEALED_HEADER.size < len(payload) <= MAX_DIRECT_BYTES:
+            return None
+        magic, term, _ = SEALED_HEADER.unpack_from(payload)
+        if magic == SEALED_MAGIC and term > self._term:
+            self._early.append((peer, payload))
+        if magic != SEALED_MAGIC or term != self._term or peer not in self._pairs:
+            return None
+        opened = self._pairs[peer].open(payload)
+        self._damaged[peer] = 0 if opened is not None else self._damaged[peer] + 1
+        return opened
+
+    def check_partner(self, peer: int, number: int) -> None:
+        if self._damaged[peer] >= _MAX_DAMAGED:
+            raise RefusedError(
+                f"average {number}: agent {self._context.address} cannot open the sealed messages "
+                f"of agent {peer}; they were changed on the way, or the two were given different "
+                "keys or members, so suspect the hub",
+                agents=(peer,),
+                field="private",
+            )
+
+    def take_early(self) -> list[tuple[int, bytes]]:
+        return [self._early.popleft() for _ in range(len(self._early))]
+
+    def disclose(self, report: Fields, is_own_fault: bool, is_own_reason: bool) -> Fields:
+        fault = report["fault"] if is_own_fault else None
+        if fault and fault.code == MismatchError._code and fault.message != self._logged_mismatch:
+            self._logged_mismatch = fault.message
+            self._context.log(fault.message, "WARNING")
+        return told_report(report, self._policy.shares_result, is_own_fault, is_own_reason)

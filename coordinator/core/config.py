@@ -1,0 +1,66 @@
+"""How a coordinator is to run its ring."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+from ...algorithm.schedules import Schedule, checked_schedule
+from ...protocol.addresses import MAX_AGENTS
+from ...protocol.budget import budget_for
+from ...protocol.errors import InputError
+from ...protocol.messages import CHUNK_BYTES
+from ...protocol.pacing import beat_interval
+from ...protocol.revisions import Abilities
+from ...protocol.specs import BarrierMode
+
+
+class RingConfig:
+    def __init__(
+        self,
+        size: int,
+        *,
+        timeout_s: float,
+        join_timeout_s: float,
+        schedule: str = "paper",
+        topology: str = "ring",
+        coloring: Sequence[int] | None = None,
+        barrier: str = "round",
+        min_agents: int | None = None,
+        forever: bool = False,
+        chunk_bytes: int = CHUNK_BYTES,
+        max_message_bytes: int | None = None,
+        envelope_bytes: int = 0,
+    ) -> None:
+        self._whole = checked_schedule(size, schedule, coloring, topology)
+        if size > MAX_AGENTS:
+            raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
+        if barrier not in get_args(BarrierMode):
+            raise InputError(f"there is no barrier {barrier!r}; use 'round' or 'final'")
+        self.needed = size if min_agents is None else min_agents
+        if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
+            raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
+        self.size = size
+        # How many agents it takes to settle an average that an earlier coordinator left open.
+        self.quorum = min(self.needed, size // 2 + 1)
+        self.barrier: BarrierMode = "round" if barrier == "round" else "final"
+        self.forever = forever
+        self.timeout_s = timeout_s
+        self.join_timeout_s = join_timeout_s
+        self.beat_s = beat_interval(timeout_s, size)
+        self.budget = budget_for(max_message_bytes, size, envelope_bytes)
+        self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
+
+    def flag_beyond(self, abilities: Abilities) -> str | None:
+        """The flag, if any, that an agent with these abilities cannot obey."""
+        whole = self._whole
+        if self.budget.part_bytes and not abilities.limits_messages:
+            return "--max-message-bytes"
+        if abilities.slices_and_grids:
+            return None
+        if whole.topology != "ring":
+            return f"--topology {whole.topology}"
+        return f"--schedule {whole.name}" if whole.name in ("sliced", "auto") else None
+
+    def schedule(self, members: int) -> Schedule:
+        """A given colouring fits the whole ring only; a smaller one takes the default."""
+        whole = self._whole
+        return whole if members == self.size else Schedule(members, whole.name, whole.topology)

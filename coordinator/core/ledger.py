@@ -1,0 +1,177 @@
+"""What has been decided, and what may be. No clock is read here; tests/model/ring.pml models it.
+
+Within an epoch, `barrier` gives a verdict only when every member stands at the last barrier. A
+coordinator can die having told just one of them, so before any new epoch it does as in Paxos:
+
+1. It takes a term above all that it knows of. A quorum of agents stop working and promise it.
+2. It looks at the newest term in which any of them worked on the average at hand. If that left a
+   proposal, or if all its survivors stand at the last barrier alike, the verdict may be known to
+   someone already. Otherwise nobody can have been given one, and the average may start over.
+3. A verdict in doubt is proposed, and given only once the quorum has stored it.
+
+If `--min-agents` is a majority, any two quorums share an agent. So step 2 misses nothing, unless
+every agent that they share has restarted: nothing is on disk, and a new process votes like any.
+
+A call that has timed out may fail before the verdict. It does so only when its fault is confirmed:
+so many members stand at it that every quorum has one of them, and step 2 can presume no commit.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+from ...protocol.history import History
+from ...protocol.messages import Report, Verdict
+from ...protocol.revisions import abilities
+from .config import RingConfig
+from .voters import JobVoters
+
+
+class Ledger:
+    def __init__(self, incarnation: str, config: RingConfig) -> None:
+        self._incarnation = incarnation
+        self._config = config
+        # A job is one count of averages from 1. This is the one resumed, or None for a new one.
+        self.resumed_job: str | None = None
+        self.is_job_chosen = False
+        self.history = History()
+        self.voters = JobVoters(config)
+        # The first number with no verdict.
+        self.number = 1
+        # The latest term announced, and the latest in which an epoch was opened.
+        self.term = 0
+        self.opened_term = 0
+        self.proposal: Verdict | None = None
+
+    @property
+    def job(self) -> str:
+        return self.resumed_job or self._incarnation
+
+    def _epoch_of(self, term: int) -> str:
+        return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
+
+    def is_from_another_coordinator(self, report: Report) -> bool:
+        return report.past is not None and report.epoch != self._epoch_of(report.past.term)
+
+    def belongs(self, report: Report) -> bool:
+        """Whether this agent's past, if it has one, is the past of this job."""
+        if report.memory and report.memory.job:
+            return report.memory.job == self.job
+        return self.resumed_job is not None or not self.is_from_another_coordinator(report)
+
+    def learn(self, reports: Collection[Report]) -> None:
+        """Take over the verdicts that this job's agents know of."""
+        if not self.is_job_chosen and (job := self._job_to_resume(reports)) != self.resumed_job:
+            self.resumed_job, self.history, self.number = job, History(), 1
+            self.voters.reset()
+        for report in filter(self.belongs, reports):
+            if memory := report.memory:
+                self.history.merge(memory.history)
+                if memory.proposal:
+                    self.number = max(self.number, memory.proposal.verdict.number)
+            if report.past:
+                self.voters.learn(report)
+                self.number = max(self.number, report.number)
+                if report.past.verdict:
+                    self.record(report.past.verdict)
+
+    def _job_to_resume(self, reports: Collection[Report]) -> str | None:
+        """Agents that were paused past the timeout may come from a job that has ended meanwhile.
+
+        So resume a job known only to paused agents only if the new agents are too few by
+        themselves, and enough with them. Version 0.1 names no job, and is counted under None.
+        """
+        awake, slept = Counter[str | None](), Counter[str | None]()
+        for report in reports:
+            job = report.memory.job if report.memory else None
+            if job or report.past:
+                (slept if report.memory and report.memory.slept else awake)[job] += 1
+        fresh, needed = len(reports) - awake.total() - slept.total(), self._config.needed
+        named = [job for job in awake + slept if job]
+        best = max(named, key=lambda job: (awake[job], slept[job], job), default=None)
+        count = slept[None] + (slept[best] if best else 0)
+        if awake[best] or awake[None] or fresh < needed <= fresh + count:
+            return best or self._incarnation
+        return None
+
+    def record(self, verdict: Verdict) -> None:
+        self.history.record(verdict)
+        self.number = max(self.number, verdict.number + 1)
+
+    def adopt_proposal(self) -> None:
+        """Give the proposal as the verdict, unless one has been learned meanwhile."""
+        if self.proposal and self.proposal.number == self.number:
+            self.record(self.proposal)
+
+    def verdict_for(self, report: Report) -> Verdict | None:
+        """The verdict that this agent waits for, or else the latest."""
+        own = self.history.last_verdicts.get(report.epoch or "")
+        if own and own.number == report.number:
+            return own
+        return self.history.latest if self.is_job_chosen else None
+
+    def is_decided(self, report: Report) -> bool:
+        """Whether the average at which this agent stands has a verdict from its own epoch."""
+        verdict = self.history.last_verdicts.get(report.epoch or "")
+        return verdict is not None and verdict.number >= report.number
+
+    def begin_term(self, reports: Collection[Report]) -> None:
+        self.term = max([self.term, *map(_highest_term, reports)]) + 1
+        self.proposal = None
+
+    def is_outbid(self, reports: Collection[Report]) -> bool:
+        """Whether some agent knows of this term, or a higher one, from another coordinator."""
+        return any(
+            _highest_term(r) >= self.term and not (r.memory and r.memory.promised == self.term)
+            for r in reports
+        )
+
+    def is_ring(self, agents: Collection[int]) -> bool:
+        """Whether these agents are enough to open an epoch."""
+        return len(agents) >= self._config.needed and not self.voters.lacking(agents)
+
+    def agrees(self, report: Report) -> bool:
+        """Whether it has promised this term and stored any proposal, or can do neither."""
+        if (memory := report.memory) is None or memory.promised != self.term:
+            return not abilities(report.revision).keeps_history
+        return self.proposal is None or bool(memory.proposal and memory.proposal.term == self.term)
+
+    def in_doubt(self, reports: Mapping[int, Report], voters: Collection[int]) -> Verdict | None:
+        """The verdict on `number` that someone may have been given, if `voters` can settle it."""
+        newest, verdict = self.opened_term, None
+        is_ring = self.is_ring(voters)
+        # Too few for a ring, they must make a quorum without those that may have restarted.
+        if not is_ring and self.voters.lacking([agent for agent in voters if reports[agent].past]):
+            return None
+        for report in reports.values():
+            proposal = report.memory and report.memory.proposal
+            if proposal and proposal.verdict.number == self.number and proposal.term > newest:
+                newest, verdict = proposal.term, proposal.verdict
+            past = report.past
+            if past and report.number == self.number and past.term > newest:
+                newest, verdict = past.term, _unanimous_verdict(report, past.members, reports)
+                # With too few agents for a ring, recover only a commit. A recovered failure would
+                # use up the turn of an absent agent that has not called.
+                if verdict and verdict.fault and not is_ring:
+                    verdict = None
+        return verdict
+
+    def open_epoch(self) -> str:
+        self.opened_term = self.term
+        self.voters.note_epoch(self.term, has_decided=False)
+        return self._epoch_of(self.term)
+
+
+def _highest_term(report: Report) -> int:
+    return max(
+        report.memory.highest if report.memory else 0, report.past.term if report.past else 0
+    )
+
+
+def _unanimous_verdict(one: Report, members: str, reports: Mapping[int, Report]) -> Verdict | None:
+    """The verdict for which every survivor of this agent's epoch stands at the last barrier."""
+    survivors = [report for report in reports.values() if report.epoch == one.epoch]
+    stands = {(report.final, report.number, report.fault == one.fault) for report in survivors}
+    if one.epoch and stands == {(True, one.number, True)}:
+        return Verdict(epoch=one.epoch, number=one.number, members=members, fault=one.fault)
+    return None

@@ -1,0 +1,289 @@
+"""The coordinator's state machine: answers reports, beats, and watches an average's progress.
+
+`phases` has its transitions, and `membership` makes them. Beside the events of every machine, it
+tells each `Result`, and `Ending`.
+"""
+
+from collections.abc import Callable
+
+from ...protocol.addresses import ALL, COORDINATOR
+from ...protocol.budget import fitted_fault
+from ...protocol.errors import InputError, RefusedError, RingError
+from ...protocol.faults import Fault
+from ...protocol.machine import Context, Machine
+from ...protocol.messages import VERSION, Claim, Dismiss, Message, Report
+from ...protocol.pacing import WaitLog, tick_interval
+from ...protocol.revisions import abilities, is_later
+from ...protocol.takeover import Decision
+from ...protocol.wire import Envelope
+from ..progress import Progress
+from .attendance import Attendance, Entry
+from .barrier import Barrier
+from .config import RingConfig
+from .membership import Membership
+from .notes import Notes
+from .publisher import Publisher
+
+# How long a holdup lasts before it is first logged.
+_PATIENCE_S = {"joining": 0.5, "input": 3.0}
+# How many ticks the members have to say where they stand, once a call has timed out.
+_ROLL_CALL_TICKS = 4
+
+
+class CoordinatorMachine(Machine):
+    """The time of day dates results, and ranks two coordinators that have both yet to lead."""
+
+    def __init__(
+        self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
+    ) -> None:
+        super().__init__(context)
+        self._config = config
+        self._attendance = Attendance(config.size)
+        publisher = Publisher(context, config, self._attendance, time_of_day)
+        self._ring = Membership(context, config, self._attendance, publisher)
+        self._tick_s = tick_interval(config.size, config.beat_s)
+        self._status = self._ring.diagnosis.status(None, context.now)
+        self._started = time_of_day()
+        self._notes = Notes(self._attendance, config)
+        self._beat_at = context.now
+        self._wait_log = WaitLog(context, config.timeout_s)
+        self._progress: object = None
+        self._stalled_s = 0.0
+        # The epoch and number of the latest average in which a call timed out, and when.
+        self._expiry: tuple[str, int, float] = ("", 0, context.now)
+
+    def progress(self) -> Progress:
+        """A copy of where the ring stands. Asking changes nothing."""
+        ring, verdict = self._ring, self._ring.ledger.history.latest
+        status = ring.diagnosis.status(ring.barrier, self._context.now)
+        return Progress(
+            joined=tuple(sorted(self._attendance.live())),
+            is_formed=ring.barrier is not None,
+            calling=tuple(sorted(ring.calling())),
+            number=ring.ledger.number,
+            round=status.round,
+            rounds=status.rounds,
+            failure=verdict.fault.error() if verdict and verdict.fault else None,
+            error=ring.error,
+        )
+
+    def receive(self, sender: int, payload: bytes, now: float) -> None:
+        self._context.now = now
+        self._read(sender, payload)
+
+    def connected(self, now: float) -> None:
+        self._context.now = now
+        if not self._ring.has_ended:
+            self._beat()
+
+    def abort(self, reason: str, now: float) -> None:
+        """The agents wait for another coordinator. It is said thrice, as nothing will answer."""
+        self._context.now = now
+        for _ in range(3):
+            self._ring.broadcast(closed=True)
+
+    def tick(self, paused_s: float, now: float) -> None:
+        context, ring = self._context, self._ring
+        context.now, context.tick_at = now, now + self._tick_s
+        ring.review()
+        if ring.has_ended:
+            for agent in ring.untold:
+                context.send(agent, self._attendance.dismissals[agent])
+            return
+        self._status = ring.diagnosis.status(ring.barrier, now)
+        for agent, entry in self._attendance.entries.items():
+            if challengers := entry.takeover.undecided(now):
+                for incarnation in (entry.report.incarnation, *challengers):
+                    self._context.send(agent, ring.state(to=incarnation, ask=True))
+        if now >= self._beat_at:
+            self._beat()
+        line = self._status.holdup(ring.ledger.number)
+        self._wait_log.update(line, _PATIENCE_S.get(self._status.phase, 0))
+        if barrier := ring.barrier:
+            self._end_roll_call(barrier)
+            self._watch_progress(barrier)
+
+    def _beat(self) -> None:
+        self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
+        details = self._notes.next_page(self._context.now) | {"links": self._notes.links(self._ring.barrier)}
+        self._ring.broadcast(status=self._status.model_copy(update=details))
+        self._claim(None)
+
+    def _begin_roll_call(self, barrier: Barrier) -> None:
+        """A call has timed out. Ask where all stand, so that its error names the right agents."""
+        if self._expiry[:2] != (barrier.epoch, barrier.number):
+            self._expiry = (barrier.epoch, barrier.number, self._context.now)
+            self._ring.broadcast(ask=True)
+
+    def _end_roll_call(self, barrier: Barrier) -> None:
+        epoch, number, since = self._expiry
+        if barrier.fault or (epoch, number) != (barrier.epoch, barrier.number):
+            return
+        unheard = [agent for agent in self._attendance.silent(since) if agent in barrier.members]
+        if not unheard or self._context.now > since + _ROLL_CALL_TICKS * self._tick_s:
+            entries, awaited = (
+                self._attendance.entries,
+                self._ring.diagnosis.awaited(barrier, unheard),
+            )
+            others = tuple(a for a in awaited if not (a in entries and entries[a].report.expired))
+            fault = fitted_fault(Fault.timed_out(others).at(number), self._config.budget.part_bytes)
+            if barrier.fail(fault):
+                self._ring.broadcast()
+
+    def _watch_progress(self, barrier: Barrier) -> None:
+        """Time counts against the links only while every member has entered and is heard."""
+        if self._status.phase != "exchanging":
+            self._progress = None
+        elif (progress := self._ring.diagnosis.progress(barrier)) != self._progress:
+            self._progress, self._stalled_s = progress, 0.0
+        elif not self._status.silent:
+            self._stalled_s += self._tick_s
+            if self._stalled_s > self._config.timeout_s:
+                self._ring.end(self._ring.diagnosis.stalled(barrier))
+
+    def _on_message(self, sender: int, message: Message) -> None:
+        if sender != COORDINATOR and isinstance(message, Report):
+            self._on_report(sender, message)
+        elif sender == COORDINATOR and isinstance(message, Claim) and not self._ring.has_ended:
+            self._on_claim(message)
+
+    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
+        if sender == COORDINATOR or sender > self._config.size or not envelope.incarnation:
+            return
+        diagnosis, entry = self._ring.diagnosis, self._attendance.live().get(sender)
+        if envelope.v != VERSION:
+            is_news = diagnosis.foreign_versions.get(sender) != envelope.v
+            diagnosis.foreign_versions[sender] = envelope.v
+            error = RefusedError(diagnosis.other_version(sender), agents=(sender,))
+            self._refuse(sender, envelope.incarnation, error, log=is_news)
+        elif is_later(envelope.revision):
+            self._refuse(sender, envelope.incarnation, diagnosis.too_new(sender))
+            if entry and entry.report.incarnation == envelope.incarnation:
+                leaving = {"leaving": True, "reason": "it needs a newer coordinator"}
+                self._update(sender, entry, entry.report.model_copy(update=leaving))
+
+    def _claim(self, to: str | None) -> None:
+        rank = {"term": self._ring.ledger.opened_term, "started": self._started}
+        self._context.send(
+            COORDINATOR, Claim.model_validate({"coordinator": self._context.incarnation, "to": to} | rank)
+        )
+
+    def _on_claim(self, claim: Claim) -> None:
+        if claim.coordinator == self._context.incarnation:
+            return
+        # Ranks only rise, so two coordinators can never both give way.
+        ours = (self._ring.ledger.opened_term, -self._started, self._context.incarnation)
+        if claim.to is None:
+            self._claim(claim.coordinator)
+        elif (
+            claim.to == self._context.incarnation and (claim.term, -claim.started, claim.coordinator) > ours
+        ):
+            self._ring.give_way()
+
+    def _on_report(self, agent: int, report: Report) -> None:
+        ring, attendance = self._ring, self._attendance
+        entry = attendance.entries.get(agent)
+        if dismiss := attendance.dismissal(agent, report.incarnation):
+            if dismiss.fault and report.leaving:
+                ring.untold.discard(agent)
+            if not report.reason:
+                self._context.send(agent, dismiss)
+        elif not ring.barrier and ring.has_ended:
+            pass
+        elif report.coordinator != self._context.incarnation:
+            self._answer(agent, report)
+        elif error := self._objection(agent, report):
+            self._refuse(agent, report.incarnation, error, log=not report.leaving)
+        elif entry and entry.report.incarnation == report.incarnation:
+            if report.stamp > entry.report.stamp:
+                self._update(agent, entry, report)
+        elif attendance.is_free_for(agent, report):
+            self._admit(agent, report)
+        elif entry is None or agent in attendance.leavers:
+            self._answer(agent, report, ask=True)
+        else:
+            self._challenge(agent, entry, report)
+
+    def _objection(self, agent: int, report: Report) -> RingError | None:
+        if agent > self._config.size:
+            message = f"agent {agent} is outside this ring; use an id from 1 to {self._config.size}"
+            return InputError(message, agents=(agent,), field="id")
+        if flag := self._config.flag_beyond(abilities(report.revision)):
+            return self._ring.diagnosis.too_old(agent, flag)
+        ledger = self._ring.ledger
+        if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
+            return self._ring.diagnosis.other_job(agent)
+        return None
+
+    def _challenge(self, agent: int, holder: Entry, report: Report) -> None:
+        decision = holder.takeover.decide(report.incarnation, report.echo, self._context.stamp())
+        if decision is Decision.REFUSE:
+            message = f"id {agent} is taken by a live process; stop that one, or use another id"
+            self._refuse(agent, report.incarnation, RefusedError(message, agents=(agent,)))
+        elif decision is Decision.REPLACE:
+            self._context.log(f"agent {agent} has restarted")
+            if any(other != agent for other in self._ring.calling()):
+                self._ring.deadlines.note_restart(agent, self._context.now)
+            self._admit(agent, report)
+
+    def _refuse(self, agent: int, incarnation: str, error: RingError, log: bool = True) -> None:
+        if log:
+            self._context.log(f"refused a process: {error}")
+        fault = Fault.of(error)
+        self._context.send(agent, Dismiss(coordinator=self._context.incarnation, to=incarnation, fault=fault))
+
+    def _admit(self, agent: int, report: Report) -> None:
+        attendance = self._attendance
+        if agent in attendance.leavers:
+            self._ring.dismiss(agent)
+        self._update(agent, attendance.admit(agent, report, self._context.now), report, is_new=True)
+
+    def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
+        ring, attendance = self._ring, self._attendance
+        if report.joins != entry.report.joins:
+            entry.welcome, is_new = None, True
+        has_turned = report.aside != entry.report.aside
+        entry.report, entry.heard_at = report, self._context.now
+        if report.profile:
+            attendance.note_profile(agent, report.profile)
+        entry.direct = entry.direct if report.direct is None else report.direct
+        entry.takeover.hear_holder(report.echo)
+        # A review takes time in proportion to the ring, so lesser news waits for the next tick.
+        is_urgent = has_turned or (is_new and len(attendance.entries) == self._config.size)
+        if report.leaving and agent not in attendance.leavers:
+            attendance.mark_left(agent, self._context.now, self._context.stamp())
+            is_urgent = bool(report.reason) or len(attendance.leavers) == len(attendance.entries)
+        if (barrier := ring.barrier) is None:
+            is_urgent |= ring.note_answer(agent)
+        elif entry.welcome and barrier.concerns(report):
+            is_urgent |= self._arrive(barrier, agent, report) and ring.has_newcomers
+        elif entry.welcome and report.epoch != barrier.epoch:
+            self._context.send(agent, entry.welcome)
+        if is_urgent:
+            ring.review()
+        if report.ask and not ring.has_ended:
+            self._answer(agent, report)
+
+    def _arrive(self, barrier: Barrier, agent: int, report: Report) -> bool:
+        """Whether this report has decided the average."""
+        if report.summary and agent not in barrier.summaries:
+            self._attendance.entries[agent].began_at = self._context.now - report.summary.seconds
+        is_news = barrier.arrive(agent, report)
+        if verdict := barrier.verdict():
+            self._ring.commit(verdict, barrier)
+        elif is_news:
+            self._context.send(ALL, self._ring.state())
+        elif report.expired and not barrier.fault:
+            self._begin_roll_call(barrier)
+        return verdict is not None
+
+    def _answer(self, agent: int, report: Report, ask: bool = False) -> None:
+        is_inside = self._ring.barrier is not None and report.epoch == self._ring.barrier.epoch
+        state = self._ring.state(
+            to=report.incarnation,
+            echo=report.stamp,
+            ask=ask,
+            verdict=self._ring.ledger.verdict_for(report),
+            status=None if is_inside else self._status,
+        )
+        self._context.send(agent, state)

@@ -1,0 +1,55 @@
+"""Hands each committed average to the coordinator's owner, as a `Result`, and to the ring."""
+
+from collections.abc import Callable, Mapping
+
+from ...protocol.addresses import RESULTS
+from ...protocol.machine import Context
+from ...protocol.messages import Report, Summary, Verdict
+from ..result import Timing, collect, published
+from .attendance import Attendance
+from .config import RingConfig
+
+
+class Publisher:
+    def __init__(
+        self,
+        context: Context,
+        config: RingConfig,
+        attendance: Attendance,
+        time_of_day: Callable[[], float],
+    ) -> None:
+        self._context, self._config, self._attendance = context, config, attendance
+        self._time_of_day = time_of_day
+        self._number = 0
+
+    def publish_own(self, verdict: Verdict, summaries: Mapping[int, Summary]) -> None:
+        # On a grid, the agent that calls last may finish at once, long before the others.
+        began_at = max(entry.began_at for entry in self._attendance.entries.values())
+        self._publish(verdict, summaries, (self._time_of_day(), self._context.now - began_at))
+
+    def publish_learned(self, verdict: Verdict | None) -> None:
+        """An earlier coordinator may have died before it published its last verdict."""
+        if verdict and verdict.number > self._number:
+            self._publish(verdict, _summaries_for(verdict, self._attendance.reports()), None)
+
+    def _publish(
+        self, verdict: Verdict, summaries: Mapping[int, Summary], timing: Timing | None
+    ) -> None:
+        self._number, config = verdict.number, self._config
+        if verdict.fault:
+            self._context.log(verdict.fault.message)
+        elif summaries:
+            result = collect(verdict, summaries, config.size, self._attendance.names, timing)
+            self._context.tell(result)
+            self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
+
+
+def _summaries_for(verdict: Verdict, reports: Mapping[int, Report]) -> dict[int, Summary]:
+    """The results that the agents still hold for a verdict, delivered or not."""
+    found: dict[int, Summary] = {}
+    for agent, report in reports.items():
+        if report.stands_at(verdict) and report.summary:
+            found[agent] = report.summary
+        elif report.past and report.past.verdict == verdict and report.past.summary:
+            found[agent] = report.past.summary
+    return found

@@ -1,0 +1,46 @@
+"""Whose consent a decision needs. The voters belong to the job, and not to a coordinator's flags.
+
+A coordinator that restarts with another `--size` or `--min-agents` has other voters. By themselves
+they could decide an average that the old ones have decided already. So, as in Raft's joint
+consensus, a quorum of each is needed until an epoch that both have agreed to gives a verdict. Each
+welcome carries the list, and a successor takes that of the newest epoch that it hears of.
+"""
+
+from collections.abc import Collection
+
+from ...protocol.messages import Report, Voters
+from ...protocol.text import pack_ids, unpack_ids
+from .config import RingConfig
+
+
+class JobVoters:
+    def __init__(self, config: RingConfig) -> None:
+        self._own = Voters(ids=pack_ids(range(1, config.size + 1)), quorum=config.quorum)
+        self.reset()
+
+    def reset(self) -> None:
+        # This coordinator's own come last.
+        self.all: tuple[Voters, ...] = (self._own,)
+        # Of the epoch that they come from: its term, and whether it has given a verdict.
+        self._source = (0, False)
+
+    def learn(self, report: Report) -> None:
+        if (past := report.past) and past.voters:
+            has_decided = past.verdict is not None and past.verdict.epoch == report.epoch
+            self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
+
+    def note_epoch(self, term: int, has_decided: bool) -> None:
+        """This coordinator has opened an epoch, or given a verdict in it."""
+        self._take(() if has_decided else self.all, term, has_decided)
+
+    def _take(self, voters: tuple[Voters, ...], term: int, has_decided: bool) -> None:
+        if (term, has_decided) > self._source:
+            self._source = (term, has_decided)
+            self.all = (*(other for other in voters if other != self._own), self._own)
+
+    def lacking(self, agents: Collection[int]) -> Voters | None:
+        """The first voters of whom these agents are no quorum."""
+        for voters in self.all:
+            if len(set(unpack_ids(voters.ids)).intersection(agents)) < voters.quorum:
+                return voters
+        return None
