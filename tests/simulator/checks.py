@@ -11,7 +11,7 @@ from collections import defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
-from ringavg import AlreadyCountedError, AverageError
+from .plain import Privacy, is_a
 
 
 class Violation(Exception):
@@ -34,9 +34,12 @@ class Kind(NamedTuple):
     retries: bool
     tagged: bool
     # For a private ring.
-    terms: object = None
-    has_roster: bool = False
+    privacy: Privacy | None = None
     bound: float | None = None
+
+    @property
+    def has_roster(self):
+        return bool(self.privacy and self.privacy.roster_size)
 
 
 class Step(NamedTuple):
@@ -70,9 +73,9 @@ def expected(kind, steps):
 class Checks:
     """The account of one job."""
 
-    def __init__(self, kind, needed, lanes, part_bytes):
+    def __init__(self, kind, needed, lanes):
         self.kind = kind
-        self.part_bytes = part_bytes
+        self.part_bytes = 0
         self.needed = needed
         self.lanes = lanes
         self.misuses = 0
@@ -98,6 +101,8 @@ class Checks:
 
     def announced(self, payload):
         """A coordinator has sent this, whether or not anyone hears it."""
+        if not self.part_bytes and b'"part_bytes"' in payload:
+            self.part_bytes = json.loads(payload)["part_bytes"]
         start = payload.find(b'"verdict":')
         text = payload[start : payload.find(b"}", start)]
         if start < 0 or text in self._verdict_texts:
@@ -112,19 +117,21 @@ class Checks:
 
     def returned(self, step, outcome):
         error = outcome.error
-        if isinstance(error, AverageError):
+        if is_a(error, "AverageError"):
             require(self.misuses, f"{step} failed for no reason: {error}")
             self.told_failed.append(step)
         elif error is None or error.result is not None:
             result = error.result if error else outcome.result
-            steps = self._judge(outcome.verdict.number, result)
+            steps = self._judge(outcome.number, result)
             require(step in steps, f"{step} was given the result of other steps")
             require(not (error and self.kind.tagged), f"a tagged repeat got no result: {error}")
         elif "may have been" in str(error):
             is_unknown = self.has_forgotten or self._outgrows_messages(error.number)
+            # An agent with a roster does not take the coordinator's word for what it has missed.
+            is_unknown |= self.kind.has_roster and step.process.was_left_out
             require(is_unknown, f"{step} was not told whether it counted")
         else:
-            require(isinstance(error, AlreadyCountedError), f"{step} ended in {error!r}")
+            require(is_a(error, "AlreadyCountedError"), f"{step} ended in {error!r}")
             self._count(step, error.number)
 
     def _outgrows_messages(self, number):
@@ -133,7 +140,7 @@ class Checks:
         return len(lasts) > 2 and 0 < self.part_bytes < len(json.dumps(lasts))
 
     def published(self, result):
-        is_secret = self.kind.terms and not self.kind.terms.shares_result
+        is_secret = self.kind.privacy and not self.kind.privacy.shares_result
         require(result.withheld == bool(is_secret), "a result is withheld, or is not")
         if result.withheld:
             require(not any(result.agents.values()), "the hub was told a result")
@@ -152,7 +159,7 @@ class Checks:
             for step in steps:
                 self._count(step, number)
         steps, want = self.answers[number]
-        is_exact = self.kind.exact or (self.kind.terms and not self.kind.bound)
+        is_exact = self.kind.exact or (self.kind.privacy and not self.kind.bound)
         tolerance = 0 if is_exact or self.kind.operation in ("min", "max") else 1e-9
         is_right = all(abs(g - w) <= tolerance for g, w in zip(got, want, strict=True))
         require(is_right, f"wrong value for average {number}: {got}, not {want}")
@@ -195,15 +202,7 @@ class Checks:
                 require(is_in_step or process.was_left_out, f"{step} is out of step: in {number}")
 
 
-def bounded_agent(machine):
-    kept = map(len, machine.links.kept.values())
-    require(max(kept, default=0) <= 2, "an agent keeps more than two estimates a link")
-    require(len(machine.links.early) <= 24, "an agent's early chunks pile up")
-    require(len(machine.standing.calls.queue) <= 100, "an agent's withdrawn calls pile up")
-
-
-def bounded_coordinator(machine):
-    ring = machine.ring
-    tables = (ring.roster.entries, ring.roster.dismissals, ring.deadlines.restarts)
-    require(max(map(len, tables)) <= machine.rules.size, "the coordinator's tables pile up")
-    require(len(ring.ledger.history.last_verdicts) <= 32, "the coordinator's history piles up")
+def bounded(process, size):
+    held = process.adapter.objects_held()
+    limit = 3000 if process.address else 2000 + 400 * size
+    require(held <= limit, f"buffers pile up: process {process.address} holds {held} objects")

@@ -2,22 +2,25 @@
 
 import math
 
-from ringavg.protocol import errors
-from ringavg.protocol.addresses import COORDINATOR
-
 from .actors import AgentProcess
 from .checks import require
+from .plain import COORDINATOR, name_of
 
 
 def choose(scenario):
-    rules = scenario.rules
+    settings = scenario.settings
     endings = [finish] * 8 + [interrupt] * 3 + [lose_agent] * 2 + [lose_coordinator]
-    if rules.size > 1:
+    if settings.size > 1:
         endings += [lose_link, crash_loop, never_call]
-    if rules.needed < rules.size:
-        endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not rules.forever)
+    if settings.needed < settings.size:
+        endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not settings.forever)
     elif not (scenario.kind.tagged or scenario.kind.has_roster):
         endings += [grow]
+    if "0.1" in scenario.versions:
+        unpromised = {never_call, sleep_into_next_job, grow}
+        if scenario.coordinator.version.name == "0.1":
+            unpromised.add(crash_loop)
+        endings = [ending for ending in endings if ending not in unpromised]
     return scenario.random.choice(endings)
 
 
@@ -27,11 +30,11 @@ def any_agent(scenario):
 
 def finish(scenario):
     scenario.last_number = len(scenario.checks.verdicts) + 2
-    leavers = [p for p in scenario.everyone()[scenario.rules.forever :] if not p.frozen]
+    leavers = [p for p in scenario.everyone()[scenario.settings.forever :] if not p.frozen]
     scenario.expect(lambda: not any(p.alive for p in leavers), 8, "all leave")
     for process in scenario.everyone():
-        require(process.machine.error is None, f"{process.address}: {process.machine.error}")
-    if scenario.rules.forever:
+        require(process.error is None, f"{process.address}: {process.error}")
+    if scenario.settings.forever:
         return_all(scenario)
 
 
@@ -43,22 +46,23 @@ def return_all(scenario):
 
 
 def expect_failure(scenario, kind, limit_s, victim=None, **facts):
-    others = [p for p in scenario.everyone()[scenario.rules.forever :] if p is not victim]
+    others = [p for p in scenario.everyone()[scenario.settings.forever :] if p is not victim]
     scenario.expect(lambda: not any(p.alive for p in others), limit_s, f"all end in {kind}")
     for process in others:
-        error = process.machine.error
-        require(type(error) is kind, f"{process.address} ended with {error!r}, not {kind}")
+        error = process.error
+        require(name_of(error) == kind, f"{process.address} ended with {error!r}, not {kind}")
         for fact, value in facts.items():
             require(getattr(error, fact) == value, f"{error!r} should have {fact} {value}")
-    return [process.machine.error for process in others]
+    return [process.error for process in others]
 
 
 def go_without(scenario, victim, kind, limit_s):
-    rules = scenario.rules
-    if rules.needed == rules.size:
+    settings = scenario.settings
+    if settings.needed == settings.size:
         expect_failure(scenario, kind, limit_s + 2.5, victim, agent=victim.address)
-        if rules.forever:
-            scenario.world.run(lambda: not scenario.coordinator.machine.ring.barrier, math.inf)
+        if settings.forever:
+            standing = scenario.coordinator.standing
+            scenario.expect(lambda: not standing().get("epoch"), 5, "the epoch is closed")
             return_all(scenario)
         return
     scenario.world.wait(limit_s - 0.4)
@@ -71,23 +75,24 @@ def go_without(scenario, victim, kind, limit_s):
 def lose_agent(scenario):
     victim = any_agent(scenario)
     victim.kill()
-    go_without(scenario, victim, errors.AgentLostError, scenario.rules.timeout_s + 1.5)
+    go_without(scenario, victim, "AgentLostError", scenario.settings.timeout_s + 1.5)
 
 
 def interrupt(scenario):
     victim = any_agent(scenario)
-    victim.step(victim.machine.leave, "it was interrupted")
-    go_without(scenario, victim, errors.AgentLeftError, 0.5)
+    victim.step(victim.leave, "it was interrupted")
+    go_without(scenario, victim, "AgentLeftError", 0.5)
 
 
 def lose_link(scenario):
-    sender = any_agent(scenario).address
-    partners = scenario.rules.schedule(scenario.rules.size).small.partners(sender)
-    link = (sender, scenario.random.choice(sorted(partners)))
+    sender = any_agent(scenario)
+    sender.partners.clear()
+    scenario.serve(2, "before a link dies")
+    link = (sender.address, scenario.random.choice(sorted(sender.partners)))
     scenario.world.dead_links.add(link)
     topic = "ringavg/lab/from/{}/to/{}".format(*link)
     # Only if it dies in the middle of an estimate may the error name the other direction first.
-    for error in expect_failure(scenario, errors.StalledError, scenario.rules.timeout_s + 5):
+    for error in expect_failure(scenario, "StalledError", scenario.settings.timeout_s + 5):
         require(
             error.topic == topic or f"else on {topic};" in str(error), f"{error!r}, not {topic}"
         )
@@ -96,16 +101,16 @@ def lose_link(scenario):
 def lose_coordinator(scenario):
     victim = scenario.coordinator
     victim.kill()
-    expect_failure(scenario, errors.CoordinatorLostError, scenario.rules.timeout_s + 1, victim)
+    expect_failure(scenario, "CoordinatorLostError", scenario.settings.timeout_s + 1, victim)
 
 
 def suspend_agent(scenario):
     """An agent sleeps through being left out, and maybe through a change of coordinator."""
     victim = any_agent(scenario)
     scenario.faults.put_to_sleep(victim)
-    scenario.world.wait(scenario.rules.timeout_s + 1)
+    scenario.world.wait(scenario.settings.timeout_s + 1)
     scenario.serve(2, "without the sleeper")
-    if scenario.rules.needed > 1 and scenario.random.random() < 0.5:
+    if scenario.settings.needed > 1 and scenario.random.random() < 0.5:
         scenario.coordinator.kill()
         scenario.start(COORDINATOR)
         scenario.serve(2, "without the sleeper, under a new coordinator")
@@ -116,7 +121,7 @@ def suspend_agent(scenario):
 
 def sleep_into_next_job(scenario):
     """An agent sleeps through the end of its job, and wakes as the next one forms or runs."""
-    sleeper, timeout_s = any_agent(scenario), scenario.rules.timeout_s
+    sleeper, timeout_s = any_agent(scenario), scenario.settings.timeout_s
     scenario.faults.put_to_sleep(sleeper)
     scenario.world.wait(timeout_s + 1)
     scenario.serve(1, "without the sleeper")
@@ -129,29 +134,29 @@ def sleep_into_next_job(scenario):
     scenario.faults.wake(sleeper)
     scenario.serve(2, "in the next job", 2 * timeout_s)
     scenario.expect(lambda: not sleeper.alive, 3, "the sleeper is sent away")
-    require(type(sleeper.machine.error) is errors.RefusedError, f"{sleeper.machine.error!r}")
+    require(name_of(sleeper.error) == "RefusedError", f"{sleeper.error!r}")
 
 
 def crash_loop(scenario):
     """An agent dies before its first call, again and again, and is always restarted in time."""
-    victim, rules, world = any_agent(scenario), scenario.rules, scenario.world
+    victim, settings, world = any_agent(scenario), scenario.settings, scenario.world
     others = [agent for agent in scenario.agents.values() if agent is not victim]
     period_s = scenario.random.uniform(2, 6)
     victim.kill()
     world.wait(1)
     served = len(others[0].committed)
-    for _ in range(int(2 * rules.timeout_s / period_s) + 2):
+    for _ in range(int(2 * settings.timeout_s / period_s) + 2):
         restarted = AgentProcess(scenario, victim.address, is_idle=True)
         world.wait(period_s)
         restarted.kill()
-    if rules.needed < rules.size:
+    if settings.needed < settings.size:
         require(len(others[0].committed) > served + 1, "no progress beside a crash loop")
         scenario.start(victim.address)
-        world.wait(rules.timeout_s + 2)
+        world.wait(settings.timeout_s + 2)
         scenario.serve(1, "with the mended agent")
         require(scenario.agents[victim.address].committed, "the mended agent is not taken back")
     else:
-        expect_failure(scenario, errors.AgentLostError, 0, victim, agent=victim.address)
+        expect_failure(scenario, "AgentLostError", 0, victim, agent=victim.address)
 
 
 def never_call(scenario):
@@ -165,7 +170,7 @@ def never_call(scenario):
         require(any(said in line for line in agent.log), f"agent {agent.address} waits in silence")
         agent.timeout_s = scenario.random.uniform(0.1, 2)
     idler.is_idle = False
-    scenario.expect(lambda: idler.machine.standing.entered, 2, "the idler calls")
+    scenario.expect(lambda: idler.open_call, 2, "the idler calls")
     idler.is_idle = True
     world.wait(1)
     starts = [len(agent.outcomes) for agent in others]
@@ -186,10 +191,10 @@ def never_call(scenario):
 def grow(scenario):
     """The coordinator is restarted with a larger size, and the new agent is slow to come."""
     scenario.coordinator.kill()
-    scenario.rules = scenario.make_rules(scenario.rules.size + 1, None)
+    scenario.settings = scenario.make_settings(scenario.settings.size + 1, None)
     scenario.start(COORDINATOR)
-    scenario.world.wait(scenario.random.uniform(0, 2.5) * scenario.rules.timeout_s)
-    scenario.start(scenario.rules.size)
+    scenario.world.wait(scenario.random.uniform(0, 2.5) * scenario.settings.timeout_s)
+    scenario.start(scenario.settings.size)
     scenario.serve(2, "with one more agent")
     require(all(p.alive for p in scenario.everyone()), "no progress: the ring did not wait")
     finish(scenario)

@@ -1,10 +1,8 @@
 """The storm: every fault that a ring promises to outlast, struck at random and at bad moments."""
 
-from ringavg.protocol.addresses import ALL, COORDINATOR
-from ringavg.protocol.errors import RefusedError
-
 from .actors import AgentProcess, CoordinatorProcess
 from .checks import require
+from .plain import ALL, COORDINATOR, is_a
 
 _FOREIGN = b'{"v":2,"kind":"report","incarnation":"0123456789abcdef"}'
 
@@ -19,7 +17,7 @@ class Faults:
         self.pending = 0
         self.strikes = 0
         # Nothing is on disk, so some process must live to tell what was committed.
-        self.witness = self.random.randint(0, scenario.rules.size)
+        self.witness = self.random.randint(0, scenario.settings.size)
 
     def storm(self):
         world, random, scenario = self.world, self.random, self.scenario
@@ -32,7 +30,7 @@ class Faults:
         strikes += [self.cut_link, self.ambush_link] * bool(scenario.listeners)
         length_s = random.uniform(0.5, 3)
         if scenario.has_long_outages:
-            self.witness, length_s = None, 4 * scenario.rules.timeout_s
+            self.witness, length_s = None, 4 * scenario.settings.timeout_s
             # Heavier loss for this long would sometimes stall an exchange for a whole timeout.
             world.loss = min(world.loss, 0.1)
             strikes += [self.sleep, self.ambush_last_estimate]
@@ -72,7 +70,7 @@ class Faults:
         return self.scenario.agents[address] if address else self.scenario.coordinator
 
     def _any_agent(self):
-        return self.random.randint(1, self.scenario.rules.size)
+        return self.random.randint(1, self.scenario.settings.size)
 
     def restart_broker(self):
         self._strike("broker", "kill", self.world.kill_broker, self.world.start_broker, 3)
@@ -97,7 +95,7 @@ class Faults:
         self._restart(COORDINATOR, (lambda: process.step(process.close)) if politely else None)
 
     def freeze(self):
-        process = self._process(self.random.randint(0, self.scenario.rules.size))
+        process = self._process(self.random.randint(0, self.scenario.settings.size))
         begin = lambda: setattr(process, "frozen", True)  # noqa: E731
         self._strike(process.address, "freeze", begin, process.thaw, 6)
 
@@ -145,9 +143,9 @@ class Faults:
 
     def sleep(self, agent=None):
         """An agent sleeps until the storm ends, or until another needs its place to sleep."""
-        agent, rules = agent or self._process(self._any_agent()), self.scenario.rules
+        agent, settings = agent or self._process(self._any_agent()), self.scenario.settings
         if agent not in self.sleepers:
-            if len(self.sleepers) == rules.size - rules.needed:
+            if len(self.sleepers) == settings.size - settings.needed:
                 self.wake(self.sleepers[0])
             self.put_to_sleep(agent)
 
@@ -164,7 +162,7 @@ class Faults:
             awake = [agent for agent in self.scenario.agents.values() if agent not in self.sleepers]
             told = [agent for agent in awake if self.random.random() < 0.5]
             for agent in told:
-                self.world.after(0.001, agent.step, agent.machine.receive, COORDINATOR, payload)
+                self.world.after(0.001, agent.step, agent.receive, COORDINATOR, payload)
             self.world.cut_off.add(source)
             self._restart(COORDINATOR)
             if told and self.scenario.has_long_outages:
@@ -178,10 +176,11 @@ class Faults:
         """An agent falls asleep in or after its last exchange, and then the coordinator dies."""
 
         def watch(receiver, payload, source):
-            attempt = source.address and source.machine.standing.attempt
-            if attempt and self.random.random() < 0.5 and attempt.done >= attempt.plan.rounds - 1:
+            # Once one agent has finished, the others are in their last exchange or past it.
+            is_report = source.address and receiver == COORDINATOR
+            if is_report and source.standing().get("final") and self.random.random() < 0.5:
                 self.world.on_publish = None
-                self.world.after(0, self.sleep, source)
+                self.world.after(0, self.sleep)
                 delay_s = self.random.choice([0.1, 0.1, 4])
                 self.world.after(delay_s, self._restart, COORDINATOR)
                 if self.random.random() < 0.7:
@@ -209,7 +208,7 @@ class Faults:
         """Junk, other versions, and replays of this ring's own past."""
         world, random = self.world, self.random
         for _ in range(30):
-            link = random.randint(0, 17), random.randint(0, self.scenario.rules.size)
+            link = random.randint(0, 17), random.randint(0, self.scenario.settings.size)
             old = random.choice(world.recording or [(0, 0, b"")])
             half = old[2][: len(old[2]) // 2]
             junk = [random.randbytes(random.randint(0, 60)), half, _FOREIGN, bytes(200_000)]
@@ -221,12 +220,12 @@ class Faults:
         scenario = self.scenario
         scenario.serve(1, "before an intruder comes")
         # That result may have been a dead coordinator's last word, with its successor yet to lead.
-        self.world.run(lambda: scenario.coordinator.machine.ring.barrier, self.world.now + 3)
-        epoch = scenario.coordinator.machine.ring.barrier.epoch
+        coordinator = scenario.coordinator
+        scenario.expect(lambda: coordinator.standing().get("epoch"), 3, "an epoch is open")
+        epoch = coordinator.standing()["epoch"]
         address = self.random.choice([COORDINATOR, self._any_agent()])
         intruder = AgentProcess(scenario, address) if address else CoordinatorProcess(scenario)
         self.world.run(lambda: not intruder.alive, self.world.now + 3)
-        require(isinstance(intruder.machine.error, RefusedError), "an intruder was not refused")
+        require(is_a(intruder.error, "RefusedError"), "an intruder was not refused")
         scenario.serve(1, "after an intruder came")
-        barrier = scenario.coordinator.machine.ring.barrier
-        require(barrier.epoch == epoch, "an intruder disturbed the ring")
+        require(coordinator.standing().get("epoch") == epoch, "an intruder disturbed the ring")

@@ -4,11 +4,12 @@ A link joins two processes, and delivers in order until it is cut or either end 
 notices that for itself, some time later. Messages wait while a first link is being made.
 """
 
-from ringavg.protocol.messages import MAX_DIRECT_BYTES
-
 from .checks import require
 
+# The most that the real carrier takes in one frame.
+_MAX_FRAME_BYTES = 480_200
 _MAKING_S = 3
+_LOOK_EVERY_S = 0.1
 
 
 class Links:
@@ -17,14 +18,21 @@ class Links:
         self._world = process.world
         # For each partner: the process at the other end, a list of held messages, or None.
         self.routes = {}
+        self._peers = frozenset()
+        self._is_looking = False
         self._since = {}
         self._due_at = {}
         self.patience_s = 3
 
     def keep(self, peers):
-        if peers or self.routes:
-            self._since.update(dict.fromkeys(peers - self.routes.keys(), self._world.now))
-            self.routes = {peer: self.routes.get(peer, []) for peer in sorted(peers)}
+        if peers == self._peers:
+            return
+        if not self._is_looking:
+            self._is_looking = True
+            self._world.after(_LOOK_EVERY_S / 2, self._look)
+        self._peers = peers
+        self._since.update(dict.fromkeys(peers - self.routes.keys(), self._world.now))
+        self.routes = {peer: self.routes.get(peer, []) for peer in sorted(peers)}
 
     def _works(self, other):
         ends = (self._process, other)
@@ -36,7 +44,7 @@ class Links:
         world, route = self._world, self.routes.get(peer)
         if route is None:
             return False
-        require(len(payload) <= MAX_DIRECT_BYTES, "a frame is over the limit")
+        require(len(payload) <= _MAX_FRAME_BYTES, "a frame is over the limit")
         if isinstance(route, list):
             route.append(payload)
             return True
@@ -46,24 +54,30 @@ class Links:
             world.sent_directly += 1
             due_at = max(self._due_at.get(peer, 0), world.now) + 0.001 * world.random.random()
             self._due_at[peer] = due_at
-            arguments = (route.machine.receive, self._process.address, payload)
+            arguments = (route.receive, self._process.address, payload)
             world.after(due_at - world.now, route.step, *arguments)
         return True
 
-    def tick(self, now):
+    def _look(self):
         process, world = self._process, self._world
-        for peer, route in list(self.routes.items()):
+        if not process.alive:
+            return
+        world.after(_LOOK_EVERY_S, self._look)
+        for peer in () if process.frozen else list(self.routes):
+            if peer not in self.routes:
+                continue
+            route = self.routes[peer]
             waited_s = world.now - self._since[peer]
             if route is not None and not isinstance(route, list) and self._works(route):
                 self._since[peer] = world.now
             elif (other := self._reachable(peer)) and world.random.random() < 0.7:
                 self.routes[peer], self._since[peer] = other, world.now
-                process.machine.linked(peer, True, now)
                 for payload in route if isinstance(route, list) else ():
                     self.send(peer, payload)
+                process.step(process.adapter.linked, peer, True)
             elif route is not None and waited_s >= (_MAKING_S if route == [] else self.patience_s):
                 self.routes[peer] = None
-                process.machine.linked(peer, False, now)
+                process.step(process.adapter.linked, peer, False)
 
     def _reachable(self, peer):
         for other in self._world.processes.get(peer, ()):

@@ -1,18 +1,15 @@
 """One seed's story: a ring, a storm of faults, calm, and then one of several endings."""
 
+import contextlib
 import math
 from random import Random
-
-from ringavg.agent.private.terms import Terms
-from ringavg.algorithm import schedules
-from ringavg.coordinator.rules import Rules
-from ringavg.protocol.addresses import COORDINATOR
-from ringavg.transport.mqtt.topics import Topics
 
 from . import endings
 from .actors import AgentProcess, CoordinatorProcess
 from .checks import Checks, Kind, require
 from .faults import Faults
+from .plain import COORDINATOR, Privacy, RingSettings
+from .versions import VERSIONS
 from .world import World
 
 TIMEOUT_S = 16.0
@@ -31,10 +28,14 @@ class Scenario:
     def __init__(self, seed, verbose=False):
         self.random = random = Random(seed)
         self.world = World(random, verbose)
-        self.world.omits_zeros = random.random() < 0.2
-        self.topics = Topics("lab")
+        self._version_random = Random(f"versions {seed}")
+        older = self._version_random.choice([[]] * 12 + [["0.2"], ["0.2"], ["0.1"], ["0.1", "0.2"]])
+        self.versions = ["today", *older]
+        # A ring with version 0.1 in it is asked only for what docs/upgrading.md promises.
+        has_all_features = "0.1" not in older
+        self.world.omits_zeros = random.random() < 0.2 and has_all_features
         # In these stories agents sleep for longer than the timeout, and a majority goes on.
-        self.has_long_outages = random.random() < 0.2
+        self.has_long_outages = random.random() < 0.2 and has_all_features
         if self.has_long_outages:
             size = random.choice([3, 3, 4, 5])
             min_agents = random.randint(size // 2 + 1, size - 1)
@@ -56,49 +57,58 @@ class Scenario:
             "forever": random.random() < 0.2,
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size, 8 if size < 5 else 1000]),
         }
-        if seed % 8 < 2:
+        if seed % 8 < 2 and has_all_features:
             self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         self.listeners = set()
+        self._sliced_from = None
         # Odd seeds mix the other ways in, by draws of their own.
         if seed % 2:
-            self._choose_ways(Random(f"ways {seed}"), size, min_agents or size)
-        self.rules = self.make_rules(size, min_agents)
+            ways = Random(f"ways {seed}")
+            share = ways.choice([0, 0.5, 1])
+            self.listeners = {agent for agent in range(1, size + 2) if ways.random() < share}
+            if has_all_features:
+                self._choose_ways(ways, size, min_agents)
+        self.settings = self.make_settings(size, min_agents)
         self.jobs = []
         self.begin_job()
         self.misuse = 0.0
         self.agents = {}
         self.coordinator = None
         self.faults = Faults(self)
-        self.world.say(f"{vars(self.rules)} {self.kind}")
+        self.world.say(f"{self.settings} {self.kind}")
 
-    def _choose_ways(self, random, size, needed):
+    def _choose_ways(self, random, size, min_agents):
+        needed = min_agents or size
         self._choices["schedule"] = random.choice(["paper", "fastest", "sliced", "sliced", "auto"])
         self._choices["topology"] = random.choice(["ring", "grid"])
-        share = random.choice([0, 0.5, 1])
-        self.listeners = {agent for agent in range(1, size + 2) if random.random() < share}
         if needed >= 3 and self.kind.operation in ("average", "sum") and random.random() < 0.6:
             colluders = 1 if "max_message_bytes" in self._choices else random.randint(1, needed - 2)
-            terms = Terms(colluders, shares_result=random.random() < 0.5)
+            privacy = Privacy(colluders, shares_result=random.random() < 0.5)
+            if random.random() < 0.5:
+                privacy = privacy._replace(roster_size=size, min_agents=min_agents)
             bound = None if self.kind.exact or random.random() < 0.5 else 1e6
-            has_roster = needed == size and random.random() < 0.5
-            self.kind = self.kind._replace(terms=terms, has_roster=has_roster, bound=bound)
+            self.kind = self.kind._replace(privacy=privacy, bound=bound)
             self._choices["chunk_bytes"] *= 40
         # Real values are sliced from a size that would be too slow here.
-        schedules._SLICED_FROM = schedules._INTEGERS_SLICED_FROM = random.choice([1, 10**6])
+        self._sliced_from = random.choice([1, 10**6])
 
-    def make_rules(self, size, min_agents):
+    def make_settings(self, size, min_agents):
         ways = self._choices["schedule"], self._choices.get("topology", "ring")
         has_choice = ways == ("paper", "ring") and size % 2 and size > 1
         coloring = proper_coloring(self.random, size) if has_choice else None
         times = {"timeout_s": TIMEOUT_S, "join_timeout_s": 300.0}
-        return Rules(size, coloring=coloring, min_agents=min_agents, **times, **self._choices)
+        return RingSettings(
+            size, coloring=coloring, min_agents=min_agents, **times, **self._choices
+        )
 
     def begin_job(self):
-        self.checks = Checks(
-            self.kind, self.rules.needed, self.rules.size + 1, self.rules.budget.part_bytes
-        )
+        self.checks = Checks(self.kind, self.settings.needed, self.settings.size + 1)
         self.jobs.append(self.checks)
         self.last_number = math.inf
+
+    def next_version(self):
+        """Each life of each process has its own, so a restart may upgrade it or take it back."""
+        return VERSIONS[self._version_random.choice(self.versions)]
 
     def thinking_time(self):
         return self.random.choice([0.0, 0.1, 0.8]) * self.random.random()
@@ -113,7 +123,13 @@ class Scenario:
         return [self.coordinator, *self.agents.values()]
 
     def play(self):
-        for address in range(self.rules.size + 1):
+        with contextlib.ExitStack() as undo:
+            for name in self.versions if self._sliced_from else ():
+                undo.callback(VERSIONS[name].slice_from(self._sliced_from))
+            self._play()
+
+    def _play(self):
+        for address in range(self.settings.size + 1):
             self.world.after(self.random.uniform(0, 0.3), self.start, address)
         self.faults.storm()
         self.serve(2, "after the storm", 10)
@@ -126,7 +142,7 @@ class Scenario:
     def expect(self, condition, limit_s, what):
         self.world.say(f"--- expecting that {what}")
         is_met = self.world.run(condition, self.world.now + limit_s)
-        ends = {p.address: p.machine.error for p in self.everyone() if p.machine.error}
+        ends = {p.address: p.error for p in self.everyone() if p.error}
         require(is_met, f"no progress: expected that {what} within {limit_s} s; errors: {ends}")
 
     def serve(self, count, when, extra_s=0):

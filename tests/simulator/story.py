@@ -1,73 +1,68 @@
 """A ring on the simulator's network and clock, for tests that direct every move themselves."""
 
+import json
 from random import Random
 
-from ringavg.agent.calls import Call
-from ringavg.agent.machine import AgentMachine
-from ringavg.coordinator.machine import CoordinatorMachine
-from ringavg.coordinator.rules import Rules
-from ringavg.protocol.addresses import COORDINATOR
-from ringavg.transport.mqtt.topics import Topics
-from ringavg.values.contribution import Contribution
-
+from .plain import ALL, COORDINATOR, AgentSettings
+from .versions import VERSIONS
 from .world import Process, World
 
-TOPICS = Topics("lab")
+
+def kinds_of(receiver, payload):
+    """The message under each name that it goes by. An estimate has none."""
+    message = json.loads(payload) if payload.startswith(b"{") else {}
+    kinds = [message["kind"]] if "kind" in message else []
+    if receiver == ALL and "status" in message:
+        kinds.append("heartbeat")
+    return dict.fromkeys(kinds, message)
 
 
 class Member(Process):
-    """`results` has each call's number, with its result or else its error."""
+    """Does nothing unasked, and keeps all that can be seen of it."""
 
-    def __init__(self, story, address):
-        super().__init__(story, address, 30)
+    def __init__(self, story, address, version):
+        super().__init__(story, address, VERSIONS[version])
+        self.outcomes = []
         self.results = []
-        self.open_call = None
-        token, now = story.token(), self.clock()
-        if address == COORDINATOR:
-            self.start(CoordinatorMachine(story.rules, token, TOPICS, now, lambda: story.now))
-        else:
-            self.start(AgentMachine(address, token, TOPICS, 30, story.join_timeout_s, now))
+        self.is_gone = False
+        self.held_at_mark = None
+        self.start_counting()
 
-    def react(self):
-        if self.open_call and (outcome := self.open_call.outcome):
-            error, self.open_call = outcome.error, None
-            self.results.append(((error or outcome.verdict).number, error or outcome.result))
+    def start_counting(self):
+        # The latest message of each kind.
+        self.sent, self.heard = {}, {}
+        self.ticks = 0
+        self.reported_at = []
 
-    def call(self, value, operation="average", tag=None):
-        self.open_call = Call(Contribution(value, operation, exact=True, tag=tag))
-        self.step(self.machine.submit, self.open_call)
-        return self
+    def receive(self, sender, payload, now):
+        self.heard |= kinds_of(self.address, payload)
+        super().receive(sender, payload, now)
 
-    def cancel(self):
-        call, self.open_call = self.open_call, None
-        self.step(self.machine.cancel, call, "its call was cancelled")
+    def tick(self, now):
+        self.ticks += 1
+        super().tick(now)
 
-    def expire(self):
-        self.step(self.machine.expire, self.open_call)
-
-    def read(self, value, age_s=0.0):
-        self.step(self.machine.note_reading, Contribution(value, exact=True), age_s)
-
-    def stand_aside(self):
-        self.step(self.machine.stand_aside, True)
-
-    def leave(self, reason=None):
-        self.step(self.machine.leave, reason)
+    def observe(self, output):
+        self.outcomes += output.outcomes
+        self.results += output.results
+        self.is_gone = output.is_gone
+        for receiver, payload in output.messages:
+            kinds = kinds_of(receiver, payload)
+            self.sent |= kinds
+            if "report" in kinds:
+                self.reported_at.append(self.world.now)
 
 
 class Story(World):
-    def __init__(self, size, join_timeout_s=300, **rules):
+    def __init__(self):
         super().__init__(Random(0))
-        self.join_timeout_s = join_timeout_s
-        self.rules = Rules(size, timeout_s=30, join_timeout_s=300, **rules)
-        self.coordinator = Member(self, COORDINATOR)
 
-    def agents(self, *ids):
-        return [Member(self, id) for id in ids]
+    def coordinator(self, settings, version="today"):
+        member = Member(self, COORDINATOR, version)
+        member.start_coordinator(settings)
+        return member
 
-    def calling(self, *ids):
-        return [agent.call(agent.address) for agent in self.agents(*ids)]
-
-    def restart_coordinator(self):
-        self.coordinator.kill()
-        self.coordinator = Member(self, COORDINATOR)
+    def agent(self, id, version="today", **settings):
+        member = Member(self, id, version)
+        member.start_agent(AgentSettings(**settings))
+        return member

@@ -3,12 +3,14 @@
 import heapq
 import itertools
 import json
-
-from ringavg.protocol.addresses import ALL
-from ringavg.transport.clock import Clock
+import math
 
 from .checks import require
 from .links import Links
+from .plain import ALL, COORDINATOR
+
+# Rounding must not make a tick come before its time.
+_TICK_MARGIN_S = 1e-9
 
 
 def without_zeros(payload):
@@ -21,34 +23,62 @@ def without_zeros(payload):
 
 
 class Process:
-    """Stands in for the asyncio driver: feeds one machine, and carries off what it sends."""
+    """Stands in for the asyncio driver: feeds one adapter, and carries off what it sends."""
 
-    def __init__(self, world, address, timeout_s):
+    def __init__(self, world, address, version):
         self.world = world
         self.address = address
+        self.version = version
         self.alive = True
         self.frozen = False
         self.backlog = []
         self.log = []
-        self.machine = None
+        self.error = None
+        self.adapter = None
         self.links = Links(self)
-        self._clock = Clock(timeout_s, lambda: world.now)
+        # The agents to which it has sent an estimate.
+        self.partners = set()
+        self._standing = b"{}"
+        self._tick_at = math.inf
+        self._timer = 0
+        self._clock = None
         # Hosts share no clock.
         self._offset = world.random.uniform(0, 1000)
 
     def clock(self):
         return self._clock.now() + self._offset
 
-    def start(self, machine):
-        self.machine = machine
-        self.world.processes.setdefault(self.address, []).append(self)
-        self.step(machine.connected)
-        self.world.after(machine.tick_s, self.step, self._tick)
+    def start_agent(self, settings):
+        self._start(settings, self.version.agent, self.address, self.world.token(), settings)
 
-    def _tick(self, now):
-        self.links.tick(now)
-        self.machine.tick(self._clock.tick(), now)
-        self.world.after(self.machine.tick_s, self.step, self._tick)
+    def start_coordinator(self, settings):
+        world = self.world
+        self._start(settings, self.version.coordinator, world.token(), settings, lambda: world.now)
+
+    def _start(self, settings, new_adapter, *arguments):
+        self.world.say(f"*** start {self.address}, of version {self.version.name}")
+        self._clock = self.version.clock(settings.timeout_s, lambda: self.world.now)
+        self.adapter = new_adapter(*arguments, self.clock())
+        self.world.processes.setdefault(self.address, []).append(self)
+        self.step(self.adapter.connected)
+
+    def standing(self):
+        """An agent's latest report, or a coordinator's latest state to all."""
+        return json.loads(self._standing)
+
+    def forget_standing(self):
+        self._standing = b"{}"
+
+    def receive(self, sender, payload, now):
+        self.adapter.receive(sender, payload, now)
+
+    def tick(self, now):
+        self._tick_at = math.inf
+        self.adapter.tick(self._clock.tick(), now)
+
+    def _on_timer(self, timer):
+        if timer == self._timer:
+            self.step(self.tick)
 
     def step(self, action, *arguments):
         if not self.alive:
@@ -56,23 +86,36 @@ class Process:
         if self.frozen:
             self.backlog.append((action, *arguments))
             return
-        action(*arguments, self.clock())
-        self.react()
-        self.flush()
-
-    def flush(self):
-        for _, line in self.machine.logged:
+        now = self.clock()
+        action(*arguments, now)
+        output = self.adapter.output()
+        self.error = output.error
+        if output.tick_at < self._tick_at:
+            self._tick_at, self._timer = output.tick_at, self._timer + 1
+            delay_s = max(output.tick_at - now, 0) + _TICK_MARGIN_S
+            self.world.after(delay_s, self._on_timer, self._timer)
+        for line in output.log:
             self.log.append(line)
             self.world.say(f"log of {self.address}: {line}")
-        self.machine.logged.clear()
-        self.links.keep(self.machine.wanted_links)
-        for receiver, payload in self.machine.outbox:
-            if not self.links.send(receiver, payload):
-                self.world.publish(self.address, receiver, payload, self)
-        self.machine.outbox.clear()
+        self.observe(output)
+        self.links.keep(output.wanted_links)
+        for receiver, payload in output.messages:
+            self._send(receiver, payload)
+        self.react(output)
 
-    def react(self):
-        raise NotImplementedError
+    def _send(self, receiver, payload):
+        if receiver == (COORDINATOR if self.address else ALL):
+            self._standing = payload
+        elif not payload.startswith(b"{"):
+            self.partners.add(receiver)
+        if not self.links.send(receiver, payload):
+            self.world.publish(self.address, receiver, payload, self)
+
+    def observe(self, output):
+        """Its messages are about to go out."""
+
+    def react(self, output):
+        """Its messages have gone out."""
 
     def kill(self):
         if self.alive:
@@ -86,7 +129,7 @@ class Process:
     def wake(self):
         """Its connection has not survived the sleep."""
         self.world.cut_off.remove(self)
-        self.backlog = [step for step in self.backlog if step[0] != self.machine.receive]
+        self.backlog = [step for step in self.backlog if step[0] != self.receive]
         self.thaw()
 
     def thaw(self):
@@ -173,7 +216,7 @@ class World:
 
     def _deliver(self, broker_life, process, sender, payload):
         if broker_life == self.broker_life:
-            process.step(process.machine.receive, sender, payload)
+            process.step(process.receive, sender, payload)
 
     def kill_broker(self):
         self.broker_up = False
@@ -182,4 +225,4 @@ class World:
     def start_broker(self):
         self.broker_up = True
         for process in [p for group in self.processes.values() for p in group]:
-            self.after(self.random.uniform(0, 0.5), process.step, process.machine.connected)
+            self.after(self.random.uniform(0, 0.5), process.step, process.adapter.connected)
