@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from . import requests
-from .coroutines import started, marked_async
+from .coroutines import marked_async, started
 from .member import Member
 from .requests import Request, Stage, as_method
 
@@ -89,7 +89,7 @@ class Agent(Member):
             if self._calls > 1:  # An earlier call that was cancelled must take its turn first.
                 await asyncio.sleep(0)
             done = asyncio.get_running_loop().create_future()
-            request.wake = lambda: done.done() or done.set_result(None)
+            request.wake = lambda: None if done.done() else done.set_result(None)
             self._connection.begin(request)
             if request.stage is Stage.WAITING:
                 self._waiter = (request, done)

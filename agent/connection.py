@@ -10,7 +10,13 @@ import os
 import threading
 from collections.abc import Callable
 
-from ..protocol.errors import AlreadyCountedError, AverageError, BadValueError, InputError, RingError
+from ..protocol.errors import (
+    AlreadyCountedError,
+    AverageError,
+    BadValueError,
+    InputError,
+    RingError,
+)
 from ..protocol.machine import Context, Failed, Stopped
 from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import Port
@@ -42,7 +48,7 @@ class Connection:
         self._gone = asyncio.Event()
         self._missed_timeout: RingError | None = None
         self._serial = 0
-        # The latest call, while it waits, or has an `AlreadyCountedError` that it may not have seen.
+        # The latest call, while it waits, or if it may not have seen its `AlreadyCountedError`.
         self._open: Request | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -104,7 +110,9 @@ class Connection:
         if request.contribution:
             self._open, request.stage = request, Stage.WAITING
             if request.timeout and self._loop:
-                self._timer = self._loop.call_later(request.timeout, self.driver.act, machine.expire)
+                self._timer = self._loop.call_later(
+                    request.timeout, self.driver.act, machine.expire
+                )
             machine.submit(request.contribution, now)
         elif isinstance(refusal, BadValueError):
             message = f"agent {self._agent}: {refusal}"

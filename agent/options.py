@@ -86,7 +86,7 @@ def _check_counts(policy: PrivacyPolicy) -> None:
         )
     if policy.roster and len(policy.roster) < policy.needed:
         raise InputError(
-            f"this agent needs {policy.needed} members, but its roster has {len(policy.roster)}; add "
-            "the others' lines, or lower --colluders or --min-agents",
+            f"this agent needs {policy.needed} members, but its roster has {len(policy.roster)}; "
+            "add the others' lines, or lower --colluders or --min-agents",
             field="roster",
         )

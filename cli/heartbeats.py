@@ -50,9 +50,9 @@ class Heartbeats:
         try:
             state = decode(payload)
         except Rejected as rejected:
-            if rejected.foreign:
+            if rejected.envelope and rejected.envelope.v != VERSION:
                 self.refusal = (
-                    f"the coordinator speaks protocol version {rejected.foreign.v} and this "
+                    f"the coordinator speaks protocol version {rejected.envelope.v} and this "
                     f"command version {VERSION}; install the same release everywhere"
                 )
             return False

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from ..agent.options import bound_from_environment
-from ..coordinator.options import ScheduleChoice, schedule_choice, parse_coloring
+from ..coordinator.options import ScheduleChoice, parse_coloring, schedule_choice
 from ..local.members import member_keywords
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..values.limits import checked_bound

@@ -150,4 +150,6 @@ def matrices(
     has a seat for each agent. An odd one has two under "paper", 2i - 1 and 2i for agent i, which
     both start at its value. Under "fastest", and on a grid, spare seats that start at 0 come last.
     """
-    return step_matrices(schedule_choice(schedule, topology, coloring, fast=fast).for_size(size).small)
+    return step_matrices(
+        schedule_choice(schedule, topology, coloring, fast=fast).for_size(size).small
+    )

@@ -39,7 +39,7 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 
 class Driver(Generic[M]):
-    """Each `start` builds a new machine. `on_event` gets the events that are meant for its owner."""
+    """Each `start` builds a new machine. `on_event` gets the events meant for its owner."""
 
     def __init__(
         self,
@@ -148,7 +148,9 @@ class Driver(Generic[M]):
     def _abort(self, cause: BaseException, carrier: Carrier) -> None:
         reason, error = "it failed", RingError(f"internal error: {cause!r}")
         if isinstance(cause, MemoryError) or not isinstance(cause, Exception):
-            reason = "it ran out of memory" if isinstance(cause, Exception) else "it was interrupted"
+            reason = (
+                "it ran out of memory" if isinstance(cause, Exception) else "it was interrupted"
+            )
             who = f"agent {self._address}" if self._address else "the coordinator"
             error = RingError(f"{who} has stopped, since {reason}")
         with contextlib.suppress(Exception):

@@ -67,7 +67,8 @@ class CurrentAverage:
     @property
     def round(self) -> int | None:
         """The round that it is in, or has last finished."""
-        return self._attempt and self._attempt.done + (self._receiver.incoming is not None)
+        is_waiting = self._receiver.incoming is not None
+        return self._attempt.done + is_waiting if self._attempt else None
 
     def position(self) -> Fields:
         epoch, attempt = self.epoch, self._attempt

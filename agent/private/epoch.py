@@ -22,7 +22,9 @@ class PrivateEpoch(Epoch):
 
     trusts_early_chunks = False
 
-    def __init__(self, context: Context, welcome: Welcome, policy: PrivacyPolicy, keyring: Keyring) -> None:
+    def __init__(
+        self, context: Context, welcome: Welcome, policy: PrivacyPolicy, keyring: Keyring
+    ) -> None:
         self._context = context
         self._agent = keyring.own.id
         self._check_welcome(welcome, policy)
@@ -32,7 +34,9 @@ class PrivateEpoch(Epoch):
         places = mask_partners(welcome.place, welcome.size, welcome.colluders)
         maskers = set(map(self.id_at, places))
         partners = set(map(self.id_at, self.schedule.small.partners(welcome.place)))
-        self.pairs = {peer: self._pair(peer, policy, keyring) for peer in sorted(maskers | partners)}
+        self.pairs = {
+            peer: self._pair(peer, policy, keyring) for peer in sorted(maskers | partners)
+        }
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
         self.trusts_history = policy.roster is None

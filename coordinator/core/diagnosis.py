@@ -11,10 +11,10 @@ from ...protocol.errors import (
 from ...protocol.messages import VERSION, Report, Voters
 from ...protocol.status import Status
 from ...protocol.text import name_agents, pack_ids, unpack_ids
-from .barrier import Barrier
-from .deadlines import Restarts
 from .attendance import Attendance
+from .barrier import Barrier
 from .config import RingConfig
+from .deadlines import Restarts
 
 # A member that has missed this many heartbeats is suspect, though not yet lost.
 SUSPECT_BEATS = 3

@@ -105,7 +105,9 @@ class CoordinatorMachine(Machine):
 
     def _beat(self) -> None:
         self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
-        details = self._notes.next_page(self._context.now) | {"links": self._notes.links(self._ring.barrier)}
+        details = self._notes.next_page(self._context.now) | {
+            "links": self._notes.links(self._ring.barrier)
+        }
         self._ring.broadcast(status=self._status.model_copy(update=details))
         self._claim(None)
 
@@ -165,7 +167,8 @@ class CoordinatorMachine(Machine):
     def _claim(self, to: str | None) -> None:
         rank = {"term": self._ring.ledger.opened_term, "started": self._started}
         self._context.send(
-            COORDINATOR, Claim.model_validate({"coordinator": self._context.incarnation, "to": to} | rank)
+            COORDINATOR,
+            Claim.model_validate({"coordinator": self._context.incarnation, "to": to} | rank),
         )
 
     def _on_claim(self, claim: Claim) -> None:
@@ -176,7 +179,8 @@ class CoordinatorMachine(Machine):
         if claim.to is None:
             self._claim(claim.coordinator)
         elif (
-            claim.to == self._context.incarnation and (claim.term, -claim.started, claim.coordinator) > ours
+            claim.to == self._context.incarnation
+            and (claim.term, -claim.started, claim.coordinator) > ours
         ):
             self._ring.give_way()
 
@@ -230,7 +234,9 @@ class CoordinatorMachine(Machine):
         if log:
             self._context.log(f"refused a process: {error}")
         fault = Fault.of(error)
-        self._context.send(agent, Dismiss(coordinator=self._context.incarnation, to=incarnation, fault=fault))
+        self._context.send(
+            agent, Dismiss(coordinator=self._context.incarnation, to=incarnation, fault=fault)
+        )
 
     def _admit(self, agent: int, report: Report) -> None:
         attendance = self._attendance

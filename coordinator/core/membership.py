@@ -69,7 +69,9 @@ class Membership:
 
     def note_answer(self, agent: int) -> bool:
         """True if this agent's latest report is the last agreement that was missing."""
-        if agent in self._yet_to_agree and self.ledger.agrees(self._attendance.entries[agent].report):
+        if agent in self._yet_to_agree and self.ledger.agrees(
+            self._attendance.entries[agent].report
+        ):
             self._yet_to_agree.remove(agent)
             return not self._yet_to_agree
         return False
@@ -122,7 +124,9 @@ class Membership:
         self._learn()
         present = self._available([])
         is_enough = len(present) >= self._config.needed
-        awaited = [agent for agent in unpack_ids(self._newest[1]) if agent not in attendance.entries]
+        awaited = [
+            agent for agent in unpack_ids(self._newest[1]) if agent not in attendance.entries
+        ]
         deadlines.note_count(is_enough, now)
         if deadlines.waits_for_absent(not awaited, now) or self._choose_job():
             return
@@ -193,7 +197,9 @@ class Membership:
             ledger.proposal = in_doubt
             self._phase.fire(Event.IN_DOUBT)
             self.broadcast()
-        elif found := privacy_objection({agent: attendance.entries[agent] for agent in voters}, self._config):
+        elif found := privacy_objection(
+            {agent: attendance.entries[agent] for agent in voters}, self._config
+        ):
             self._refuse(*found)
         else:
             self._open(list(voters))
@@ -214,7 +220,9 @@ class Membership:
         self._drop(list(self._attendance.leavers))
         if absent := sorted(set(range(1, self._config.size + 1)).difference(members)):
             context.log(f"average {ledger.number} goes on without {name_agents(absent)}")
-        elif self.deadlines.regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
+        elif (
+            self.deadlines.regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside()
+        ):
             context.log(f"average {ledger.number} starts afresh with all agents")
         colluders = colluders_among({agent: self._attendance.entries[agent] for agent in members})
         self.barrier = Barrier(ledger.open_epoch(), members, self._config, ledger.number, colluders)
@@ -222,7 +230,9 @@ class Membership:
         self.has_newcomers = False
         self.deadlines.regroup(Regrouping.NO, context.now)
         self._phase.fire(Event.OPEN)
-        for agent, welcome in welcomes(self.barrier, self._attendance.entries, ledger, self._config):
+        for agent, welcome in welcomes(
+            self.barrier, self._attendance.entries, ledger, self._config
+        ):
             self._attendance.entries[agent].welcome = welcome
             context.send(agent, welcome)
 

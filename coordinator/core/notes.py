@@ -2,10 +2,10 @@
 
 from ...protocol.status import LinkCensus, Note
 from ...protocol.text import unpack_ids
-from .barrier import Barrier
-from .diagnosis import SUSPECT_BEATS
 from .attendance import Attendance
+from .barrier import Barrier
 from .config import RingConfig
+from .diagnosis import SUSPECT_BEATS
 
 # Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
 _MAX_BYTES = 24_000

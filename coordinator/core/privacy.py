@@ -7,8 +7,8 @@ from ...algorithm.schedules import Schedule
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.messages import SignedKey
 from ...protocol.text import name_agents
-from .barrier import Barrier
 from .attendance import Entry
+from .barrier import Barrier
 from .config import RingConfig
 
 _KEY_BYTES = 230
@@ -21,7 +21,9 @@ def colluders_among(entries: Mapping[int, Entry]) -> int:
     return max(entry.profile.colluders for entry in entries.values())
 
 
-def privacy_objection(entries: Mapping[int, Entry], config: RingConfig) -> tuple[list[int], RingError] | None:
+def privacy_objection(
+    entries: Mapping[int, Entry], config: RingConfig
+) -> tuple[list[int], RingError] | None:
     """Why these agents cannot form one ring, with those to send away. With none, it must end."""
     private = [agent for agent, entry in entries.items() if entry.profile.key]
     plain = [agent for agent, entry in entries.items() if not entry.profile.key]

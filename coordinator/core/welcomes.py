@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from ...protocol.messages import SEALING_BYTES, WINDOW, Report, Welcome
 from ...protocol.revisions import REVISION, abilities, shared_revision
 from ...protocol.text import pack_ids
+from .attendance import Entry
 from .barrier import Barrier
+from .config import RingConfig
 from .ledger import Ledger
 from .privacy import keys_for
-from .attendance import Entry
-from .config import RingConfig
 
 
 def welcomes(
@@ -36,8 +36,8 @@ def welcomes(
         "beat_s": config.beat_s,
         "job": ledger.job,
         "revision": revision,
-"coordinator_revision": REVISION,
-"voters": ledger.voters.all,
+        "coordinator_revision": REVISION,
+        "voters": ledger.voters.all,
         "history": ledger.history.spans(oldest - 1, config.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
         "part_bytes": config.budget.part_bytes,

@@ -5,8 +5,8 @@ from collections import defaultdict, deque
 from ringavg.agent.calls import Call
 from ringavg.agent.machine import AgentMachine
 from ringavg.agent.private.machine import PrivateMachine
-from ringavg.coordinator.machine import CoordinatorMachine
 from ringavg.coordinator.core.config import RingConfig
+from ringavg.coordinator.machine import CoordinatorMachine
 from ringavg.protocol.addresses import ALL, COORDINATOR, RESULTS
 from ringavg.protocol.messages import Profile
 from ringavg.transport.mqtt.topics import Topics
