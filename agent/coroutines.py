@@ -47,13 +47,13 @@ def started(coroutine: Coroutine[Any, Any, Any]) -> Coroutine[Any, Any, Any]:
 async def _any_coroutine_function() -> None: ...
 
 
-class _AsyncMethod(functools.partial[Any]):
-    # Libraries that retry or mock a call ask `inspect.iscoroutinefunction`, which reads only this.
-    func = staticmethod(_any_coroutine_function)
-
-    def __get__(self, instance: object, owner: object = None) -> Any:
-        return self if instance is None else types.MethodType(self, instance)
-
-
 def marked_async(method: F) -> F:
-    return cast(F, functools.update_wrapper(_AsyncMethod(method), method))
+    """Libraries that retry or mock ask `inspect.iscoroutinefunction`, which reads `__code__`.
+
+    A cache of no size serves as a method that runs no line of its own, and takes any attribute.
+    """
+    marked = functools.lru_cache(maxsize=0)(method)
+    vars(marked).update(
+        __code__=_any_coroutine_function.__code__, __defaults__=None, __kwdefaults__=None
+    )
+    return cast(F, marked)

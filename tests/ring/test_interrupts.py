@@ -1,0 +1,253 @@
+"""A call takes its turn wherever it is interrupted or cancelled.
+
+Both agents give each step its own number, so any other result is a mean of two steps.
+"""
+
+import asyncio
+import contextlib
+import gc
+import inspect
+import itertools
+import sys
+
+import numpy as np
+import pytest
+
+from ringavg import (
+    Agent,
+    AgentLeftError,
+    AlreadyCountedError,
+    AverageError,
+    BlockingAgent,
+    Coordinator,
+    RingError,
+    WithdrawnError,
+)
+from support import until
+from support.rings import library_ring, together
+
+
+class Interrupt:
+    """Raises KeyboardInterrupt on the `line`-th line that runs below the frame that enters it."""
+
+    def __init__(self, line):
+        self.lines_left = line
+
+    def __enter__(self):
+        self._caller = sys._getframe(1)
+        gc.disable()  # Python ignores an error in the clean-up of some other object.
+        sys.settrace(self._on_call)
+        return self
+
+    def __exit__(self, *exception):
+        sys.settrace(None)
+        gc.enable()
+
+    @property
+    def has_landed(self):
+        return self.lines_left == 0
+
+    def _on_call(self, frame, event, argument):
+        if frame.f_code.co_filename == __file__:
+            return None
+        while frame and frame is not self._caller:
+            frame = frame.f_back
+        return frame and self._on_line
+
+    def _on_line(self, frame, event, argument):
+        if event == "line":
+            self.lines_left -= 1
+            if self.has_landed:
+                raise KeyboardInterrupt
+        return self._on_line
+
+
+@contextlib.asynccontextmanager
+async def blocking_pair(url):
+    """A blocking agent, and a partner on the test's loop."""
+    async with Coordinator(2, broker=url), Agent(2, broker=url) as partner:
+        agent = BlockingAgent(1, broker=url)
+        await asyncio.to_thread(agent.__enter__)
+        try:
+            yield agent, partner
+        finally:
+            await asyncio.to_thread(agent.__exit__, KeyboardInterrupt, KeyboardInterrupt(), None)
+
+
+def attempt(line, call, *arguments, **keywords):
+    """The call's result or error, and whether it ran long enough to be interrupted."""
+    with Interrupt(line) as interrupt:
+        try:
+            return call(*arguments, **keywords), interrupt.has_landed
+        except (KeyboardInterrupt, RingError) as error:
+            return error, interrupt.has_landed
+
+
+FORMS = {"number": float, "array": lambda step: {"w": np.full(2, step)}}
+
+
+def number_in(result):
+    return result["w"][0] if isinstance(result, dict) else result
+
+
+@pytest.mark.parametrize("form", [*FORMS, "refused", "skipped"])
+async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
+    async with blocking_pair(embedded.url) as (agent, partner):
+        for line in itertools.count(1):
+            value = FORMS.get(form, float)(2 * line)
+            call = (agent.skip, "") if form == "skipped" else (agent.average, value)
+            call = (agent.average, "text") if form == "refused" else call
+            (_, has_landed), theirs = await together(
+                asyncio.to_thread(attempt, line, *call), partner.average(value, timeout=20)
+            )
+            if isinstance(theirs, WithdrawnError):
+                assert theirs.field != "timeout", line
+            else:
+                assert number_in(theirs) == 2 * line
+            after = 2.0 * line + 1
+            calls = (asyncio.to_thread(agent.average, after), partner.average(after))
+            assert await together(*calls) == [after] * 2, line
+            if not has_landed:
+                break
+    assert line > 10
+
+
+@pytest.mark.parametrize("is_tagged", [False, True])
+async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded, is_tagged):
+    """The first try is interrupted on its last line, and so has been committed."""
+
+    def three_tries(agent, step, last_line, line):
+        tag = step if is_tagged else None
+        outcome, _ = attempt(last_line, agent.average, float(step), tag=tag)
+        assert isinstance(outcome, KeyboardInterrupt)
+        outcome, has_landed = attempt(line, agent.average, float(step), tag=tag)
+        if has_landed:
+            outcome, _ = attempt(-1, agent.average, float(step), tag=tag)
+        assert isinstance(outcome, AlreadyCountedError) != is_tagged, (line, outcome)
+        return getattr(outcome, "result", outcome), has_landed
+
+    def lines_of(agent, step):
+        with Interrupt(-1) as interrupt:
+            agent.average(float(step), tag=step if is_tagged else None)
+        return -1 - interrupt.lines_left
+
+    async with blocking_pair(embedded.url) as (agent, partner):
+
+        def theirs(step):
+            return partner.average(float(step), tag=step if is_tagged else None, timeout=20)
+
+        for step in (-2, -1):
+            last_line, _ = await asyncio.gather(
+                asyncio.to_thread(lines_of, agent, step), theirs(step)
+            )
+        for line in itertools.count(1):
+            tries = asyncio.to_thread(three_tries, agent, line, last_line, line)
+            (result, has_landed), other = await asyncio.gather(tries, theirs(line))
+            assert (result, other, agent.number) == (line, line, line + 2)
+            if not has_landed:
+                break
+    assert line > 10
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_name(mosquitto):
+    """The state machine runs on the caller's thread, and is not trusted once it is cut short."""
+
+    async def interrupted(agent, line):
+        with contextlib.suppress(KeyboardInterrupt), Interrupt(line) as interrupt:
+            await agent.average(2.0 * line)
+        return interrupt.has_landed
+
+    lines, has_landed, endings = itertools.count(1), True, 0
+    while has_landed:
+        async with library_ring(mosquitto.url, 2) as (agent, partner):
+            await together(agent.average(0.0), partner.average(0.0))
+            for line in lines:
+                calls = (interrupted(agent, line), partner.average(2.0 * line, timeout=20))
+                has_landed, theirs = await together(*calls)
+                assert theirs == 2 * line or theirs.field != "timeout", line
+                after = await together(*(a.average(2.0 * line + 1) for a in (agent, partner)))
+                if isinstance(after[1], AgentLeftError):
+                    assert all("since it was interrupted" in str(error) for error in after)
+                    endings += 1
+                    break
+                assert after == [2 * line + 1] * 2, line
+                if not has_landed:
+                    break
+    assert 0 < endings < line - 10
+
+
+async def timed_out_at_once(call):
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(call, 0)
+
+
+async def closed(call):
+    call.close()
+
+
+def cancelled_after(passes):
+    async def cancel(call):
+        task = asyncio.create_task(call)
+        for _ in range(passes):
+            await asyncio.sleep(0)
+        task.cancel()
+
+    return cancel
+
+
+@pytest.mark.parametrize("stop", [timed_out_at_once, closed, *map(cancelled_after, range(4))])
+async def test_a_call_that_is_stopped_before_or_as_it_starts_takes_its_turn(embedded, stop):
+    async def one(agent):
+        await stop(agent.average(2))
+        return await agent.average(3)
+
+    async def other(agent):
+        with contextlib.suppress(AverageError):
+            assert await agent.average(2) == 2
+        return await agent.average(3)
+
+    async with library_ring(embedded.url, 2) as agents:
+        assert await together(*(agent.average(1) for agent in agents)) == [1, 1]
+        assert await together(one(agents[0]), other(agents[1])) == [3, 3]
+
+
+async def test_a_call_that_is_never_awaited_or_is_mistyped_never_happened(embedded):
+    async with library_ring(embedded.url, 2) as agents:
+        with pytest.warns(RuntimeWarning, match="never awaited"):
+            assert inspect.iscoroutine(agents[0].average(7))
+        with pytest.raises(TypeError, match=r"average\(\) got an unexpected keyword"):
+            agents[0].average(7, wieght=2)
+        assert await together(*(agent.average(1) for agent in agents)) == [1, 1]
+        assert agents[0].number == 1
+
+
+async def test_an_agent_that_runs_out_of_memory_fails_that_average_by_name(embedded):
+    shortages = [MemoryError()]
+
+    def on_round(done, estimates):
+        if done == 1 and shortages:
+            raise shortages.pop()
+
+    async with library_ring(
+        embedded.url, 4, lambda id: {"on_round": on_round} if id == 3 else {}
+    ) as agents:
+        errors = await together(*(agent.average(1) for agent in agents))
+        assert {(type(error), str(error)) for error in errors} == {
+            (WithdrawnError, "average 1: agent 3 withdrew, since it ran out of memory")
+        }
+        assert await together(*(agent.average(2) for agent in agents)) == [2] * 4
+
+
+async def test_an_agent_that_runs_out_of_memory_elsewhere_tells_the_others(embedded, monkeypatch):
+    def no_memory(payload):
+        monkeypatch.undo()
+        raise MemoryError
+
+    async with library_ring(embedded.url, 2) as agents:
+        await until(lambda: agents.coordinator.progress().is_formed)
+        monkeypatch.setattr("ringavg.agent.core.machine.decode_chunk", no_memory)
+        errors = await together(*(agent.average(1) for agent in agents))
+    assert {type(error) for error in errors} == {RingError, AgentLeftError}
+    assert all("since it ran out of memory" in str(error) for error in errors)
