@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "local": {"protocol", "algorithm", "values", "transport", "agent", "coordinator"},
 }
 MAY_IMPORT["cli"] = {*MAY_IMPORT, "__version__"}
-DRIVERS = {"__init__", "api", "blocking", "eager", "member", "options", "sensor", "ways"}
+DRIVERS = {"__init__", "api", "blocking", "connection", "coroutines", "member", "options", "sensor"}
 PURE_LIBRARIES = {
     *(
         "abc",
@@ -45,7 +45,7 @@ PURE = [
     path
     for path in SOURCES
     if path.parent.name in ("protocol", "algorithm", "values")
-    or path.parent.name == "private"
+    or path.parent.name in ("core", "exchange", "private")
     or (path.parent.name in ("agent", "coordinator") and path.stem not in DRIVERS)
 ]
 
@@ -91,10 +91,27 @@ def test_plans_know_no_messages_and_carriers_no_machines():
 
 
 def test_what_may_be_committed_reads_no_clock():
-    for name in ("coordinator/ledger.py", "coordinator/barrier.py", "agent/promises.py"):
+    for name in [f"coordinator/core/{stem}.py" for stem in ("ledger", "barrier", "voters")] + ["agent/core/promises.py"]:
         nodes = ast.walk(ast.parse((ROOT / name).read_text()))
         words = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes}
         assert not [word for word in words if word == "now" or word.endswith(("_s", "_since"))]
+
+
+def test_a_machine_has_no_public_field():
+    for package in ("agent", "coordinator"):
+        for node in ast.walk(ast.parse((ROOT / package / "core" / "machine.py").read_text())):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                assert ast.unparse(node.value) != "self" or node.attr.startswith("_"), node.attr
+
+
+def test_only_one_file_compares_a_revision():
+    comparing = {
+        path.name
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Compare) and "revision" in ast.unparse(node).lower()
+    }
+    assert comparing == {"revisions.py"}
 
 
 def test_no_modules_import_each_other_in_a_circle():
