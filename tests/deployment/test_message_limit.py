@@ -145,16 +145,19 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
         return getattr(kind, "model_construct", kind)(**fields)
 
     proposal = m.Proposal(term=big, verdict=verdict)
+    # As in the middle of a resize.
+    voters = (m.Voters(ids=f"1-{size + 1}", quorum=size),) * 2
     tokens = dict.fromkeys(("incarnation", "coordinator", "epoch", "to", "job"), token)
     lists = dict.fromkeys(("joined", "waiting_for", "silent"), ids)
     status = filled(m.Status, beat_s=0.1 + 0.2, phase="exchanging", **lists)
     report = {
-        "past": m.Past(term=big, members=ids, verdict=verdict, summary=summary),
-        "memory": filled(m.Memory, job=token, proposal=proposal, history=spans),
+        "past": m.LastEpoch(term=big, members=ids, verdict=verdict, summary=summary, voters=voters),
+        "memory": filled(m.AcceptorState, job=token, proposal=proposal, history=spans),
         "reason": fitted_text("x" * 500, part),
     }
     welcome = {"schedule": "fastest", "colors": (1, 2), "barrier": "final", "beat_s": 0.1 + 0.2}
     welcome |= {"members": ids, "newcomers": ids, "verdict": verdict, "history": spans}
+    welcome["voters"] = voters
     for message in (
         filled(m.Report, summary=summary, waiting_for=size, **report, **tokens),
         filled(m.Report, fault=fault, waiting_for=size, **report, **tokens),

@@ -2,14 +2,14 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict
 
 import pytest
 
 from ringavg import RefusedError, RingError
-from ringavg.agent.calls import Call
+from ringavg.agent.core.calls import Outcome
 from ringavg.agent.private.keys import Keyring, PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
+from ringavg.protocol.machine import Failed
 from ringavg.protocol.messages import State, Verdict, Welcome
 from ringavg.protocol.wire import decode, encode
 from ringavg.transport.identities import read_keys
@@ -214,21 +214,17 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
 @pytest.mark.parametrize("own", [{}, {"min_agents": 4}], ids=str)
 def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_called, own):
     identities = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
-    ring = MemoryRing(SIZE, terms=lambda id: PrivacyPolicy(1, *identities[id], **own))
-    victim = ring.agents[0]
-    call = Call(Contribution(1, private=True))
+    ring = MemoryRing(SIZE, policy=lambda id: PrivacyPolicy(1, *identities[id], **own))
     if has_called:
-        victim.submit(call, 0)
+        ring.act(1, "submit", Contribution(1, private=True))
     first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
     elsewhere = Verdict(epoch="e" * 16, number=1, members="1-5")
     later = first.model_copy(update={"term": first.term + 1, "number": 2, "verdict": elsewhere})
-    victim.outbox.clear()
-    victim.receive(0, encode(later), 0)
-    assert not [payload for to, payload in victim.outbox if to]
+    assert not [payload for to, payload in ring.act(1, "receive", 0, encode(later)) if to]
     if has_called:
-        assert "may have been committed" in str(call.outcome.error)
+        assert "may have been committed" in str(ring.told(1, Outcome)[0].error)
     else:  # An owner that allows fewer members allows that the ring goes on without this one.
-        assert ("gone on without it" in str(victim.error)) == (not own)
+        assert ("gone on without it" in str(ring.told(1, Failed))) == (not own)
 
 
 def without(absent):
@@ -271,7 +267,7 @@ async def test_it_lists_the_members_out_of_order_or_names_others_in_the_verdict(
         if type(seen.message) is Welcome:
             return [changed(seen, members="2,1,3-5"), seen.payload]
         if verdict := getattr(seen.message, "verdict", None):
-            return [changed(seen, verdict=asdict(verdict) | {"members": "1-2"})]
+            return [changed(seen, verdict=verdict.model_dump() | {"members": "1-2"})]
         return None
 
     wiretap.forge = forge

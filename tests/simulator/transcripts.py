@@ -246,7 +246,7 @@ class Player:
 
     def do_stand_aside(self, who):
         for member in self._each(who):
-            member.step(member.adapter.stand_aside, True)
+            member.step(member.adapter.stand_aside)
 
     def do_leave(self, who, reason=None):
         for member in self._each(who):

@@ -4,7 +4,9 @@ Every input takes the machine's time as its last argument, and `output()` is cal
 
     both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
     agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
-                 stand_aside(is_aside), leave(reason)
+                 stand_aside, leave(reason)
+    today's      abandon(Input), a call that is cancelled before it starts, and
+                 interrupt, one that ends before its input is read
     coordinator  close
 
 `cancel` and `expire` concern the latest call. A cancelled call gives no outcome. A call may also be
@@ -20,6 +22,7 @@ from enum import Enum
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from . import releases
+from .checks import require
 from .plain import ALL, COORDINATOR, RESULTS, RING, Outcome, Output, Published
 
 _CANCELLED = "its call was cancelled"
@@ -37,6 +40,17 @@ def public_key(agent):
 
 def _given(settings):
     return {name: value for name, value in settings._asdict().items() if value is not None}
+
+
+def _policy_fields(agent, privacy):
+    roster = {id: public_key(id) for id in range(1, privacy.roster_size + 1)}
+    keys = (identity(agent), roster) if roster else (None, None)
+    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result
+
+
+def _outcome(error, verdict, result):
+    number, members = (error or verdict).number, verdict and verdict.members
+    return Outcome(number, members, None if error else result, error)
 
 
 def _published(result):
@@ -64,6 +78,99 @@ class Adapter:
             seen.update(new)
             waiting = new.values()
         return count
+
+
+class AdapterToday(Adapter):
+    def __init__(self, machine):
+        super().__init__(machine)
+        self.connected = machine.connected
+        self.receive = machine.receive
+        self.linked = machine.linked
+        self.tick = machine.tick
+        self._wanted_links, self._error, self._is_gone = frozenset(), None, False
+
+    def output(self):
+        messages, events, tick_at = self._machine.take_output()
+        log, outcomes, results = [], [], []
+        for event in events:
+            match type(event).__name__:
+                case "Logged":
+                    log.append(event.line)
+                case "Outcome":
+                    outcomes.append(self._take(event))
+                case "Result":
+                    results.append(_published(event))
+                case "LinksWanted":
+                    self._wanted_links = event.peers
+                case "Failed":
+                    self._error = self._error or event.error
+                case "Stopped":
+                    self._is_gone = True
+        standing = (self._wanted_links, self._error, self._is_gone, tick_at)
+        return Output(messages, log, outcomes, results, *standing)
+
+
+def _context(module, address, incarnation, now):
+    topics = module("transport.mqtt.topics").Topics(RING)
+    return module("protocol.machine").Context(address, incarnation, topics, now)
+
+
+class AgentToday(AdapterToday):
+    def __init__(self, module, agent, incarnation, settings, now):
+        self._new_contribution = module("values.contribution").contribution_of
+        self._is_private = settings.privacy is not None
+        # The latest call's input, and its outcome once it has one.
+        self._input = self._outcome = None
+        context, core = _context(module, agent, incarnation, now), module("agent.core.machine")
+        if privacy := settings.privacy:
+            policy = module("agent.private.policy").PrivacyPolicy(*_policy_fields(agent, privacy))
+            sealer = module("agent.private.sealer").PrivateSealer(context, policy)
+        else:
+            sealer = module("agent.core.sealer").Sealer()
+        profile = module("protocol.messages").Profile(listens=settings.listens)
+        config = core.AgentConfig(settings.timeout_s, settings.join_timeout_s, profile)
+        super().__init__(machine := core.AgentMachine(context, config, sealer))
+        self.expire = machine.expire
+        self.stand_aside = machine.stand_aside
+        self.skip = functools.partial(machine.skip, None)
+        self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
+
+    def _contribution(self, given):
+        return self._new_contribution(*given, self._is_private)
+
+    def _take(self, outcome):
+        require(self._input and not self._outcome, f"no call awaits {outcome}")
+        self._outcome = outcome
+        return _outcome(*outcome[:3])
+
+    def call(self, given, now):
+        self._input, self._outcome = self._contribution(given), None
+        self._machine.submit(self._input, now)
+
+    def cancel(self, now):
+        given, self._input = self._input, None
+        if self._outcome:
+            self._machine.miss(given, self._outcome, now)
+        else:
+            self._machine.cancel(_CANCELLED, now)
+
+    def abandon(self, given, now):
+        self._machine.skip(self._contribution(given), _CANCELLED, now)
+
+    def note_reading(self, given, age_s, now):
+        self._machine.note_reading(self._contribution(given), age_s, now)
+
+    def leave(self, reason, now):
+        self._machine.leave(reason, False, now)
+
+
+class CoordinatorToday(AdapterToday):
+    def __init__(self, module, incarnation, settings, time_of_day, now):
+        config = module("coordinator.core.config").RingConfig(**_given(settings))
+        context = _context(module, COORDINATOR, incarnation, now)
+        new = module("coordinator.core.machine").CoordinatorMachine
+        super().__init__(new(context, config, time_of_day))
+        self.close = functools.partial(self._machine.abort, "it was stopped")
 
 
 class Adapter02(Adapter):
@@ -95,22 +202,17 @@ class Agent02(Adapter02):
         own = (agent, incarnation, topics, settings.timeout_s, settings.join_timeout_s, now)
         profile = module("protocol.messages").Profile(listens=settings.listens)
         if privacy := settings.privacy:
-            roster = {id: public_key(id) for id in range(1, privacy.roster_size + 1)}
-            keys = (identity(agent), roster) if roster else (None, None)
-            terms = module("agent.private.terms").Terms(
-                privacy.colluders, *keys, privacy.min_agents, privacy.shares_result
-            )
+            terms = module("agent.private.terms").Terms(*_policy_fields(agent, privacy))
             machine = module("agent.private.machine").PrivateMachine(*own, terms, profile)
         else:
             machine = module("agent.machine").AgentMachine(*own, None, profile)
         super().__init__(machine, now)
         self.skip = machine.skip
-        self.stand_aside = machine.stand_aside
+        self.stand_aside = functools.partial(machine.stand_aside, True)
         self.leave = machine.leave
 
     def _contribution(self, given):
-        how = (given.weight, given.exact, given.tag, given.bound, self._is_private)
-        return self._new_contribution(given.value, given.operation, *how)
+        return self._new_contribution(*given, self._is_private)
 
     def call(self, given, now):
         self._call, self._is_awaited = self._new_call(self._contribution(given)), True
@@ -130,9 +232,7 @@ class Agent02(Adapter02):
         outcomes = ()
         if self._is_awaited and self._call.outcome:
             self._is_awaited = False
-            error, verdict, result, _ = self._call.outcome
-            number, members = (error or verdict).number, verdict and verdict.members
-            outcomes = [Outcome(number, members, None if error else result, error)]
+            outcomes = [_outcome(*self._call.outcome[:3])]
         return self._output(outcomes, (), self._machine.is_gone)
 
 
@@ -238,7 +338,7 @@ class Version:
 
 
 VERSIONS = {
-    "today": Version("today", Agent02, Coordinator02),
+    "today": Version("today", AgentToday, CoordinatorToday),
     "0.2": Version("0.2", Agent02, Coordinator02),
     "0.1": Version("0.1", Agent01, Coordinator01),
 }

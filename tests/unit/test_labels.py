@@ -99,7 +99,7 @@ def test_structured_arrays_keep_their_own_fields():
     result, other = ring.reduce([ours, theirs])
     assert (result.dtype, other.dtype) == (np.dtype([("t", "f8"), ("v", "f4", 2)]), theirs.dtype)
     assert result["t"].tolist() == other["t"].tolist() == [21, 0.5]
-    assert ring.coordinator.ring.results[0].average == {"t": [21, 0.5], "v": [[2, 3], [4, 5]]}
+    assert ring.results[0].average == {"t": [21, 0.5], "v": [[2, 3], [4, 5]]}
     assert reduce([[ours[0]], [theirs[0]]])[1][0]["t"] == 21
 
 
@@ -113,7 +113,7 @@ def test_fields_are_aligned_by_dimension_and_coordinate_inside_a_dataset():
 def test_the_coordinator_sees_no_spread_in_another_order():
     ring = MemoryRing(2)
     ring.reduce([TH(20, 40), HT(60, 22)])
-    (result,) = ring.coordinator.ring.results
+    (result,) = ring.results
     assert (result.average, result.spread) == ([21, 50], 0)
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from ringavg import InputError, MismatchError, UndefinedError
-from ringavg.agent.calls import Call
+from ringavg.agent.exchange.sender import Sender
 from ringavg.agent.private.keys import PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.masks import Mask
-from ringavg.coordinator.core.phases import Event
+from ringavg.protocol.addresses import COORDINATOR
 from ringavg.protocol.messages import Chunk
-from ringavg.protocol.wire import decode
+from ringavg.protocol.wire import decode, encode
 from ringavg.values.contribution import Contribution
 from support.inmemory import MemoryRing
 
@@ -25,7 +25,7 @@ WIDTH = 536
 
 
 def private_ring(size, colluders=1, **rules):
-    return MemoryRing(size, terms=lambda id: PrivacyPolicy(colluders), **rules)
+    return MemoryRing(size, policy=lambda id: PrivacyPolicy(colluders), **rules)
 
 
 def true_means(values, weights):
@@ -110,14 +110,9 @@ def test_refusals_say_what_to_do(arguments, words):
 def test_bounds_that_differ_are_a_mismatch(other):
     ring = private_ring(4, schedule="auto")
     ring.reduce([1, 2, 3, 4])
-    calls = [Call(Contribution(1, bound=bound, private=True)) for bound in (8, 8, other, 8)]
-    for agent, call in zip(ring.agents, calls, strict=True):
-        agent.submit(call, 0)
-    ring.settle()
-    assert {(type(c.outcome.error), c.outcome.error.field) for c in calls} == {
-        (MismatchError, "bound")
-    }
-    assert any(f"agent 3 has bound={other and 9.0}" in line for _, line in ring.agents[2].logged)
+    outcomes = ring.outcomes([Contribution(1, bound=b, private=True) for b in (8, 8, other, 8)])
+    assert {(type(o.error), o.error.field) for o in outcomes} == {(MismatchError, "bound")}
+    assert any(f"agent 3 has bound={other and 9.0}" in line for line in ring.log(3))
 
 
 @pytest.mark.parametrize("bound", [None, 10])
@@ -154,18 +149,18 @@ def test_with_a_bound_what_a_partner_opens_is_noise_that_never_repeats(operation
 
 @pytest.mark.parametrize(("size", "topology", "spared_step"), [(8, "grid", 3), (4, "ring", 2)])
 def test_a_member_that_shows_others_a_false_total_weight_learns_nothing(
-    size, topology, spared_step
+    size, topology, spared_step, monkeypatch
 ):
     """It would scale all inputs but one to nothing."""
     ring = private_ring(size, topology=topology)
-    links, offer = ring.agents[0].links, ring.agents[0].links.offer
+    offer = Sender.offer
 
-    def inflated(peer, step, data):
-        if len(data) == 2 * WIDTH and step != spared_step:
+    def inflated(sender, peer, step, data):
+        if ring.acting == 1 and len(data) == 2 * WIDTH and step != spared_step:
             data = data[:320] + bytes([data[320] ^ 1]) + data[321:]
-        offer(peer, step, data)
+        offer(sender, peer, step, data)
 
-    links.offer = inflated
+    monkeypatch.setattr(Sender, "offer", inflated)
     with pytest.raises(MismatchError, match="a member cheated"):
         ring.reduce(list(range(size)), bound=10)
 
@@ -194,21 +189,15 @@ def messages_as_equations(size, colluders, monkeypatch, **rules):
     def mask(keys, number, digest):
         is_added, read = real_mask(keys, number, digest)
         column = columns.setdefault(read(16), size + len(columns))
-        holders.setdefault(column, set()).add(now[0])
+        holders.setdefault(column, set()).add(ring.acting)
         one = (1 << 2200).to_bytes(WIDTH, "little")
         return Mask(is_added, lambda count: (bytes(WIDTH * column) + one).ljust(count, b"\0"))
 
     def opened(keys, sealed):
-        chunks.append((now[0], decode(payload := real_open(keys, sealed))))
+        chunks.append((ring.acting, decode(payload := real_open(keys, sealed))))
         return payload
 
-    ring, now = private_ring(size, colluders, barrier="final", **rules), [0]
-    for agent in ring.agents:
-        for name in ("submit", "receive"):
-            act = getattr(agent, name)
-            setattr(
-                agent, name, lambda *a, id=agent.address, act=act: (now.__setitem__(0, id), act(*a))
-            )
+    ring = private_ring(size, colluders, barrier="final", **rules)
     with monkeypatch.context() as patch:
         patch.setattr(PairKeys, "mask", mask)
         patch.setattr(PairKeys, "open", opened)
@@ -266,17 +255,18 @@ def test_t_plus_1_agents_around_one_do_recover_its_input(colluders, group, monke
     assert learnable([row for to, row in rows if to in group], holders, 8, group)[1] == [4]
 
 
-@pytest.mark.parametrize("direct", [set(), {1}])
-def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(direct):
+@pytest.mark.parametrize(("is_welcomed_again", "rounds_done"), [(False, 1), (True, 0)])
+def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(
+    is_welcomed_again, rounds_done
+):
     """A hub that gave the next epoch the same name could otherwise get it into that one."""
     ring = private_ring(4)
-    links = ring.agents[1].links
-    links.direct |= direct
-    ring.agents[0].submit(Call(Contribution(1.0, bound=1, private=True)), 0)
+    ring.act(1, "submit", Contribution(1.0, bound=1, private=True))
     ring.settle()
-    assert (len(links.early), len(links.ahead)) == (1 - len(direct), len(direct))
-    ring.agents[0].links.post = lambda _: None
-    ring.coordinator.ring._prepare(Event.MEMBERS_CHANGE)
-    ring.coordinator.ring.review()
-    ring.settle()
-    assert not links.early and not links.ahead
+    if is_welcomed_again:
+        first = next(decode(p) for _, to, p in ring.sent if to == 2 and b'"welcome"' in p)
+        again = first.model_copy(update={"term": first.term + 1})
+        ring.act(2, "receive", COORDINATOR, encode(again))
+    ring.act(2, "submit", Contribution(1.0, bound=1, private=True))
+    ((_, report),) = ring.act(2, "connected")
+    assert decode(report).entered and decode(report).round == rounds_done

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from ringavg.agent import phases as agent_phases
-from ringavg.coordinator import phases as coordinator_phases
+from ringavg.agent.core import phases as agent_phases
+from ringavg.coordinator.core import phases as coordinator_phases
 from simulator.plain import RingSettings
 from simulator.story import Story
 from support import ROOT

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ringavg import MismatchError
+from ringavg.agent.exchange.sender import Sender
 from ringavg.algorithm.schedules import checked_schedule
 from ringavg.algorithm.simulation import answers_by_round, outcomes
 from ringavg.protocol.wire import decode
@@ -112,7 +113,7 @@ def test_auto_picks_for_each_call(size, topology, rounds, barrier):
     for length in (1, 40_000, 1):
         results = ring.reduce([np.full(length, float(place)) for place in range(size)])
         assert np.allclose(results, (size - 1) / 2, rtol=1e-14, atol=0)
-    taken = [result.rounds for result in ring.coordinator.ring.results]
+    taken = [result.rounds for result in ring.results]
     assert taken == [*rounds, rounds[0]]
 
 
@@ -136,19 +137,16 @@ def test_under_auto_agents_that_choose_differently_get_a_mismatch(size, topology
     ("operation", "dtype"), [("average", float), ("sum", float), ("average", int)]
 )
 def test_what_was_offered_never_changes_though_arrays_are_reused(
-    size, operation, dtype, schedule, topology
+    size, operation, dtype, schedule, topology, monkeypatch
 ):
     ring = MemoryRing(size, schedule=schedule, topology=topology, barrier="final")
-    offers = []
+    offers, offer = [], Sender.offer
 
-    def noting(offer):
-        return lambda *exchange: (
-            offers.append((exchange[2], bytes(exchange[2]))),
-            offer(*exchange),
-        )
+    def noting(sender, peer, step, data):
+        offers.append((data, bytes(data)))
+        offer(sender, peer, step, data)
 
-    for agent in ring.agents:
-        agent.links.offer = noting(agent.links.offer)
+    monkeypatch.setattr(Sender, "offer", noting)
     values = [(np.arange(300_000) * place).astype(dtype) for place in range(size)]
     results = ring.reduce(values, operation)
     assert np.allclose(results, sum(values) / (size if operation == "average" else 1), rtol=1e-14)

@@ -6,17 +6,10 @@ from simulator import transcripts
 from simulator.checks import Violation
 
 STORIES = transcripts.read_all()
-EXPECTED_FAILURES = [
-    "a new input with the tag of a cancelled first call raises, and takes no turn [tag=loss]",
-    "a new input is the next step once its tag has been on two other shapes [tag=loss]",
-    "a larger ring commits nothing without a voter of the smaller one",
-]
 
 
 @pytest.mark.parametrize("name", STORIES)
-def test_story(name, request):
-    if name in EXPECTED_FAILURES:
-        request.applymarker(pytest.mark.xfail(raises=Violation, strict=True))
+def test_story(name):
     transcripts.play(STORIES[name])
 
 

@@ -11,12 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ringavg.agent import InputError, MismatchError, UndefinedError
-from ringavg.agent.calls import Call
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.grid import GridPlan
 from ringavg.algorithm.masks import WideSeats
-from ringavg.values.contribution import Contribution
-from ringavg.values.number import OneNumber, OnePrivateNumber
+from ringavg.values.contribution import Contribution, contribution_of
 from support.inmemory import MemoryRing, reduce
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
@@ -95,35 +93,32 @@ def test_sums_and_weights(exact):
 @given(st.lists(FLOATS, min_size=1, max_size=7), st.sampled_from([None, 7, "step"]))
 def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
     ring = MemoryRing(len(values), **rules)
-    kinds = [lambda value: OneNumber(value, tag), lambda value: Contribution(value, tag=tag)]
-    calls = [Call(kinds[place % 2](value)) for place, value in enumerate(values)]
-    for agent, call in zip(ring.agents, calls, strict=True):
-        agent.submit(call, 0)
-    ring.settle()
-    results = [call.outcome.result for call in calls]
+    kinds = [
+        lambda value: contribution_of(value, tag=tag),
+        lambda value: Contribution(value, tag=tag),
+    ]
+    outcomes = ring.outcomes([kinds[place % 2](value) for place, value in enumerate(values)])
+    results = [outcome.result for outcome in outcomes]
     assert results == reduce(values, **rules)
     error = max(abs(Fraction(result) - true_mean(values)) for result in results)
     assert error <= 1e-15 * max(map(abs, values)) + 1e-322
-    assert ring.coordinator.ring.results[-1].tag == (tag and str(tag))
+    assert ring.results[-1].tag == (tag and str(tag))
 
 
 @pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
 @given(st.lists(FLOATS, min_size=3, max_size=5), st.sampled_from([None, "step"]))
 def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag):
-    ring = MemoryRing(len(values), terms=lambda id: PrivacyPolicy(1), **rules)
-    calls = [Call(OnePrivateNumber(value, tag)) for value in values[1:]]
-    calls.append(Call(Contribution(values[0], tag=tag, private=True)))
-    for agent, call in zip(ring.agents, calls, strict=True):
-        agent.submit(call, 0)
-    ring.settle()
-    assert [call.outcome.result for call in calls] == [float(true_mean(values))] * len(values)
+    ring = MemoryRing(len(values), policy=lambda id: PrivacyPolicy(1), **rules)
+    inputs = [contribution_of(value, tag=tag, private=True) for value in values[1:]]
+    outcomes = ring.outcomes([*inputs, Contribution(values[0], tag=tag, private=True)])
+    assert [outcome.result for outcome in outcomes] == [float(true_mean(values))] * len(values)
 
 
 @pytest.mark.parametrize("lanes", [(1, 0), (1 << 1100, 1)])
 def test_one_private_number_names_a_total_that_has_no_mean(lanes):
     seats = WideSeats(GridPlan(1), 1, list(lanes), lambda purpose: [])
     with pytest.raises(UndefinedError):
-        OnePrivateNumber(1.0, None).finish_seats(seats, 3)
+        contribution_of(1.0, private=True).finish_seats(seats, 3)
 
 
 @pytest.mark.parametrize("exact", [False, True])

@@ -85,7 +85,7 @@ def test_an_extreme_past_float64s_integers_is_warned_of_once():
     ring = MemoryRing(2)
 
     def warnings():
-        return [sum("2**53" in line for _, line in agent.logged) for agent in ring.agents]
+        return [sum("2**53" in line for line in ring.log(id)) for id in ring.ids]
 
     assert ring.reduce([5, 2**60 + 1], "min") == [5, 5] and warnings() == [0, 0]
     for _ in range(2):

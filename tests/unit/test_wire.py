@@ -7,14 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.agent.incoming import Incoming
-from ringavg.agent.links import Links
-from ringavg.agent.window import Window
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
-from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message, Welcome
+from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message
 from ringavg.protocol.wire import Rejected, decode, encode
 from ringavg.transport.mqtt.topics import Topics
+from ringavg.values.contribution import Contribution
 from simulator.world import without_zeros
 from support.inmemory import MemoryRing
 
@@ -66,8 +64,8 @@ def test_any_bytes_give_a_message_or_a_rejection(payload):
 def test_damaged_messages_from_an_earlier_ring_do_no_harm(messages):
     ring = MemoryRing(3)
     for sender, payload in messages:
-        for machine in (ring.coordinator, *ring.agents):
-            machine.receive(sender, payload, 0)
+        for address in (COORDINATOR, *ring.ids):
+            ring.act(address, "receive", sender, payload)
     assert ring.reduce([1, 2, 6], exact=True) == [3] * 3
 
 
@@ -115,20 +113,18 @@ def test_a_field_that_is_zero_may_be_left_out_but_we_write_it(whole):
 def test_another_version_is_recognised():
     with pytest.raises(Rejected) as rejected:
         decode(b'{"v":7,"kind":"unheard-of"}')
-    assert rejected.value.foreign.v == 7
+    assert rejected.value.envelope.v == 7
 
 
-@given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=1, max_size=64))
+@given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=8, max_size=8))
 def test_no_declared_size_is_allocated(total_bytes, position, data):
-    payload = encode(Chunk(EPOCH, 1, 1, bytes(8), total_bytes, position % 3, data))
-    welcome, links = (
-        Welcome.model_construct(chunk_bytes=len(data)),
-        Links(lambda *_: None, Window(float)),
-    )
-    incoming = Incoming((1, EPOCH, 1, 1), welcome, 10_000, lambda size: None, links)
+    ring = MemoryRing(2, chunk_bytes=len(data))
+    sent = ring.act(1, "submit", Contribution([1.0] * 100))
+    own = next(decode(payload) for to, payload in sent if to == 2)
+    payload = encode(own._replace(total_bytes=total_bytes, position=position % 3, data=data))
     tracemalloc.start()
     try:
-        incoming.add(decode(payload))
+        ring.act(1, "receive", 2, payload)
         with pytest.raises(ValueError, match="wrong length"):
             Exact().decode(bytes(4) + (total_bytes | 256).to_bytes(4, "little") + data, 2)
         peak = tracemalloc.get_traced_memory()[1]
