@@ -1,11 +1,16 @@
 """The programs on a simulated ring: agents that call in a loop, and the coordinator."""
 
-from .checks import bounded
+from .checks import bounded, require
 from .plain import COORDINATOR, AgentSettings, Input
 from .world import Process
 
 # Counting what a machine holds is slow, so it is done only once in this many of its steps.
 _STEPS_BETWEEN_COUNTS = 500
+# A call is refused, has the wrong tag or times out. Or it is cancelled: soon, at the last barrier,
+# or so late that its program misses the outcome.
+_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome"]
+# It ends before its input is read, or before it starts. The releases lose count of those.
+_MISUSES_OF_TODAY = ["unread", "unstarted"]
 
 
 class Actor(Process):
@@ -36,6 +41,7 @@ class AgentProcess(Actor):
         self._steps = 0
         self._step = None
         self._cancel_at = None
+        self._is_mismatched = False
         self._is_due = self._was_cancelled = self._is_leaving = False
         times = (scenario.settings.timeout_s, scenario.settings.join_timeout_s)
         listens = agent in scenario.listeners
@@ -63,6 +69,8 @@ class AgentProcess(Actor):
 
     def _take(self, outcome):
         self.checks.returned(self._step, outcome)
+        is_alone = outcome.members in (None, str(self.address))
+        require(is_alone or not self._is_mismatched, f"{self._step} counts, with the wrong tag")
         self.outcomes.append(outcome)
         if outcome.members:
             self.committed.append(outcome)
@@ -87,6 +95,9 @@ class AgentProcess(Actor):
         if misuse == "refused":
             self.adapter.skip("its value holds NaN", now)
             self._end_call(False)
+        elif misuse == "unread":
+            self.adapter.interrupt(now)
+            self._end_call(False, was_cancelled=True)
         else:
             self._make_call(misuse, now)
 
@@ -95,7 +106,7 @@ class AgentProcess(Actor):
         if self.timeout_s:
             misuse = "timeout"
         elif random.random() < self.scenario.misuse:
-            misuse = random.choice(["refused", "mismatch", "timeout", "soon", "final", "outcome"])
+            misuse = random.choice(_MISUSES + _MISUSES_OF_TODAY * (self.version.name == "today"))
         else:
             return None
         # Version 0.1 has no timeouts, and no safe retry of a cancelled call.
@@ -112,7 +123,11 @@ class AgentProcess(Actor):
         tag = f"other {step.serial}" if misuse == "mismatch" else None
         tag = tag or (step.index if kind.tagged else None)
         call = Input(step.value, kind.operation, step.weight, kind.exact, tag, kind.bound)
-        self.open_call = call
+        if misuse == "unstarted":
+            self.adapter.abandon(call, now)
+            self._end_call(False, was_cancelled=True)
+            return
+        self.open_call, self._is_mismatched = call, misuse == "mismatch"
         self.forget_standing()
         self.adapter.call(call, now)
         if misuse == "timeout":
@@ -136,12 +151,13 @@ class CoordinatorProcess(Actor):
     def __init__(self, scenario):
         super().__init__(scenario, COORDINATOR)
         self._has_closed = False
+        self._needed = scenario.settings.needed
         self.start_coordinator(scenario.settings)
 
     def observe(self, output):
         super().observe(output)
         for _, payload in output.messages:
-            self.checks.announced(payload)
+            self.checks.announced(payload, self._needed)
         for result in output.results:
             self.checks.published(result)
 

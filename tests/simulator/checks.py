@@ -73,10 +73,9 @@ def expected(kind, steps):
 class Checks:
     """The account of one job."""
 
-    def __init__(self, kind, needed, lanes):
+    def __init__(self, kind, lanes):
         self.kind = kind
         self.part_bytes = 0
-        self.needed = needed
         self.lanes = lanes
         self.misuses = 0
         self.has_forgotten = False
@@ -86,6 +85,7 @@ class Checks:
         self.counted = {}
         self.told_failed = []
         self._verdict_texts = set()
+        self.members_by_epoch = {}
 
     def _weight(self, agent):
         return agent % 5 + 1 if self.kind.weighted else 1
@@ -99,10 +99,13 @@ class Checks:
         self.steps[serial] = Step(process, index, serial, value, weight)
         return self.steps[serial]
 
-    def announced(self, payload):
-        """A coordinator has sent this, whether or not anyone hears it."""
-        if not self.part_bytes and b'"part_bytes"' in payload:
-            self.part_bytes = json.loads(payload)["part_bytes"]
+    def announced(self, payload, needed):
+        """A coordinator that needs so many agents has sent this, whether or not anyone hears it."""
+        if b'"kind":"welcome"' in payload:
+            welcome = json.loads(payload)
+            self.part_bytes = welcome.get("part_bytes", 0)
+            members = self.members_by_epoch.setdefault(welcome["epoch"], welcome["members"])
+            require(len(ids_in(members)) >= needed, f"too few members: {welcome}")
         start = payload.find(b'"verdict":')
         text = payload[start : payload.find(b"}", start)]
         if start < 0 or text in self._verdict_texts:
@@ -112,7 +115,8 @@ class Checks:
         first = self.verdicts.setdefault(verdict["number"], verdict)
         require(first == verdict, f"two outcomes for one number: {first} and {verdict}")
         require(verdict["number"] <= len(self.verdicts), f"numbers jump to {verdict}")
-        require(len(ids_in(verdict["members"])) >= self.needed, f"too few members: {verdict}")
+        members = self.members_by_epoch.get(verdict["epoch"])
+        require(verdict["members"] == members, f"not the members of its epoch: {verdict}")
         require(self.misuses or "fault" not in verdict, f"it failed for no reason: {verdict}")
 
     def returned(self, step, outcome):

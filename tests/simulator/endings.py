@@ -6,6 +6,9 @@ from .actors import AgentProcess
 from .checks import require
 from .plain import COORDINATOR, name_of
 
+# The most agents that an ending adds to a ring.
+MAX_GROWTH = 2
+
 
 def choose(scenario):
     settings = scenario.settings
@@ -16,6 +19,10 @@ def choose(scenario):
         endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not settings.forever)
     elif not (scenario.kind.tagged or scenario.kind.has_roster):
         endings += [grow]
+    is_plain = not (scenario.kind.tagged or scenario.kind.privacy)
+    has_majority = 3 <= settings.size < min(7, 2 * settings.needed)
+    if is_plain and has_majority and scenario.versions == ["today"]:
+        endings += [resize] * 6 + [shrink_too_far] * (not settings.forever)
     if "0.1" in scenario.versions:
         unpromised = {never_call, sleep_into_next_job, grow}
         if scenario.coordinator.version.name == "0.1":
@@ -62,7 +69,9 @@ def go_without(scenario, victim, kind, limit_s):
         expect_failure(scenario, kind, limit_s + 2.5, victim, agent=victim.address)
         if settings.forever:
             standing = scenario.coordinator.standing
-            scenario.expect(lambda: not standing().get("epoch"), 5, "the epoch is closed")
+            # With no other agent, the wait above was none.
+            within_s = 5 + limit_s * (settings.size == 1)
+            scenario.expect(lambda: not standing().get("epoch"), within_s, "the epoch is closed")
             return_all(scenario)
         return
     scenario.world.wait(limit_s - 0.4)
@@ -198,3 +207,72 @@ def grow(scenario):
     scenario.serve(2, "with one more agent")
     require(all(p.alive for p in scenario.everyone()), "no progress: the ring did not wait")
     finish(scenario)
+
+
+def _quorum(settings):
+    return settings.size // 2 + 1
+
+
+def resize(scenario):
+    """The coordinator restarts with other flags, again and again, while other agents sleep."""
+    world, random, faults = scenario.world, scenario.random, scenario.faults
+    most, least = scenario.settings.size + MAX_GROWTH, 3
+    scenario.misuse, world.loss = random.choice([0, 0.1]), random.choice([0, 0.05])
+    for _ in range(random.randint(2, 4)):
+        least = max(least, _quorum(scenario.settings))
+        size = random.choice([least, most, random.randint(least, most)])
+        needed = random.choice([size // 2 + 1] * 3 + [random.randint(size // 2 + 1, size)])
+        # Those that have missed the most are the likeliest to decide an average once more.
+        sleepers = {sleeper.address for sleeper in faults.sleepers}
+        ids = random.sample(range(1, size + 1), size)
+        ids.sort(key=lambda id: id in scenario.agents and id not in sleepers)
+        awake = ids[: random.choice([needed, needed, size])]
+        scenario.coordinator.kill()
+        scenario.settings = scenario.make_settings(size, needed)
+        scenario.start(COORDINATOR)
+        _keep_awake(scenario, awake)
+        _wait_a_while(scenario)
+    scenario.misuse = world.loss = 0
+    _keep_awake(scenario, range(1, scenario.settings.size + 1))
+    scenario.serve(2, "after a resize", 10)
+    for outsider in list(faults.sleepers):
+        faults.wake(outsider)
+        scenario.expect(lambda p=outsider: not p.alive, 5, "an agent beyond the size is sent away")
+        require(name_of(outsider.error) == "InputError", f"{outsider.error!r}")
+        del scenario.agents[outsider.address]
+    finish(scenario)
+
+
+def _keep_awake(scenario, ids):
+    for id, agent in scenario.agents.items():
+        if id in ids:
+            scenario.faults.wake(agent)
+        elif not agent.frozen:
+            scenario.faults.put_to_sleep(agent)
+    for id in sorted(set(ids).difference(scenario.agents)):
+        scenario.start(id)
+
+
+def _wait_a_while(scenario):
+    """Until just after an epoch opens or a verdict is given, or until it is plain that none is."""
+    world, verdicts, coordinator = scenario.world, scenario.checks.verdicts, scenario.coordinator
+    goal = len(verdicts) + scenario.random.choice([0, 1, 2, 2])
+    epochs = scenario.checks.members_by_epoch
+    known = len(epochs)
+
+    def has_come():
+        return len(epochs) > known and len(verdicts) >= goal
+
+    world.run(has_come, world.now + scenario.settings.timeout_s + 4)
+    world.wait(scenario.random.choice([0, 0.002, 0.1]))
+    require(coordinator.error is None, f"a resize ended in {coordinator.error!r}")
+
+
+def shrink_too_far(scenario):
+    size = scenario.random.randrange(1, _quorum(scenario.settings))
+    scenario.coordinator.kill()
+    for id in range(size + 1, scenario.settings.size + 1):
+        scenario.agents.pop(id).kill()
+    scenario.settings = scenario.make_settings(size, None)
+    scenario.start(COORDINATOR)
+    expect_failure(scenario, "RefusedError", 5, field="size")

@@ -102,7 +102,7 @@ class Scenario:
         )
 
     def begin_job(self):
-        self.checks = Checks(self.kind, self.settings.needed, self.settings.size + 1)
+        self.checks = Checks(self.kind, self.settings.size + endings.MAX_GROWTH)
         self.jobs.append(self.checks)
         self.last_number = math.inf
 

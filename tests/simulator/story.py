@@ -1,5 +1,6 @@
 """A ring on the simulator's network and clock, for tests that direct every move themselves."""
 
+import functools
 import json
 from random import Random
 
@@ -26,6 +27,8 @@ class Member(Process):
         self.results = []
         self.is_gone = False
         self.held_at_mark = None
+        # Fields of its reports to replace, by paths such as `summary.operation`.
+        self.rewrites = {}
         self.start_counting()
 
     def start_counting(self):
@@ -37,6 +40,14 @@ class Member(Process):
     def receive(self, sender, payload, now):
         self.heard |= kinds_of(self.address, payload)
         super().receive(sender, payload, now)
+
+    def _send(self, receiver, payload):
+        if self.rewrites and (report := kinds_of(receiver, payload).get("report")):
+            for path, value in self.rewrites.items():
+                *parents, name = path.split(".")
+                functools.reduce(lambda part, key: part.get(key, {}), parents, report)[name] = value
+            payload = json.dumps(report).encode()
+        super()._send(receiver, payload)
 
     def tick(self, now):
         self.ticks += 1

@@ -5,8 +5,8 @@ Every input takes the machine's time as its last argument, and `output()` is cal
     both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
     agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
                  stand_aside, leave(reason)
-    today's      abandon(Input), a call that is cancelled before it starts, and
-                 interrupt, one that ends before its input is read
+                 abandon(Input), which is a call that is cancelled before it starts
+                 interrupt, which is a call that ends before its input is read
     coordinator  close
 
 `cancel` and `expire` concern the latest call. A cancelled call gives no outcome. A call may also be
@@ -210,6 +210,11 @@ class Agent02(Adapter02):
         self.skip = machine.skip
         self.stand_aside = functools.partial(machine.stand_aside, True)
         self.leave = machine.leave
+        # This and `abandon` do what that version's driver did, and both are faults of it.
+        self.interrupt = functools.partial(machine.skip, _CANCELLED)
+
+    def abandon(self, given, now):
+        pass
 
     def _contribution(self, given):
         return self._new_contribution(*given, self._is_private)
@@ -274,7 +279,7 @@ class Adapter01(Adapter):
 
 
 class Agent01(Adapter01):
-    """It has no `expire`, `note_reading` or `stand_aside`."""
+    """It has no `expire`, `abandon`, `interrupt`, `note_reading` or `stand_aside`."""
 
     def __init__(self, module, agent, incarnation, settings, now):
         self._new_contribution = module("protocol.contribution").Contribution
