@@ -6,18 +6,20 @@ from simulator import transcripts
 from simulator.checks import Violation
 
 STORIES = transcripts.read_all()
-EXPECTED_FAILURES = [
-    "a new input with the tag of a cancelled first call raises, and takes no turn [tag=loss]",
-    "a new input is the next step once its tag has been on two other shapes [tag=loss]",
-    "a larger ring commits nothing without a voter of the smaller one",
-]
 
 
 @pytest.mark.parametrize("name", STORIES)
-def test_story(name, request):
-    if name in EXPECTED_FAILURES:
-        request.applymarker(pytest.mark.xfail(raises=Violation, strict=True))
+def test_story(name):
     transcripts.play(STORIES[name])
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, old) for name, lines in STORIES.items() for old in transcripts.broken_in(lines)],
+)
+def test_the_story_of_a_mended_fault_fails_on_the_version_that_had_it(name, version):
+    with pytest.raises(Violation, match=r": (expect|until) "):
+        transcripts.play(STORIES[name], version=version)
 
 
 @pytest.mark.parametrize(
