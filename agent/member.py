@@ -24,8 +24,7 @@ from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import checked_port
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, whole_number
-from ..values.contribution import Contribution
-from ..values.number import OneNumber, OnePrivateNumber
+from ..values.contribution import Contribution, contribution_of
 from .calls import Call
 from .machine import AgentMachine
 from .options import File, bound_from_environment, checked_name, checked_terms
@@ -215,10 +214,7 @@ class Member:
     ) -> Contribution:
         if bound is None and not exact and operation in ("average", "sum"):
             bound = self._usual_bound
-        is_plain = operation == "average" and weight is None and bound is None and not exact
-        if is_plain and type(value) is float and math.isfinite(value):
-            return (OneNumber if self._terms is None else OnePrivateNumber)(value, tag)
-        return Contribution(value, operation, weight, exact, tag, bound, self._terms is not None)
+        return contribution_of(value, operation, weight, exact, tag, bound, self._terms is not None)
 
     def _skip(self, reason: str) -> None:
         self._check_is_free()

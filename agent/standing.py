@@ -138,7 +138,7 @@ class Standing:
                 "labels and units are not checked, and arrays are matched by position, while any "
                 "process of the ring runs version 0.1; upgrade them all"
             )
-        return contribution.for_revision_0()
+        return contribution.by_position()
 
     def warn_once(self, line: str) -> None:
         if line not in self._warned:

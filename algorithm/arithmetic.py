@@ -26,9 +26,6 @@ _Lanes = TypeVar("_Lanes", float, Floats)
 
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
 _BLOCK = 32_768
-_WIRE_FLOAT = np.dtype("<f8")
-# One number and its weight, on the wire.
-TWO_LANES = struct.Struct("<2d")
 _EXACT_HEADER = struct.Struct("<iI")
 # A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
 _MAX_INTEGER_BYTES = 560
@@ -49,6 +46,10 @@ class Estimate(NamedTuple):
 class Arithmetic(ABC):
     """What every plan needs: to pool estimates, and to put them on the wire."""
 
+    wire_type: np.dtype[Any] = np.dtype("<f8")
+    # A float64, and one more for its entry in `Estimate.negatives`.
+    max_lane_bytes = 9
+
     @abstractmethod
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         """One estimate for two groups of seats, of which `own` covers one part in `parts`.
@@ -58,52 +59,44 @@ class Arithmetic(ABC):
 
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
         """Pool two equal groups, from bytes to bytes. The buffer of `received` may be reused."""
-        return self.encode(
-            self.pool(self.decode(own, lanes), self.decode(received, lanes), 2, True)
-        )
+        ours, theirs = self.decode(own, lanes), self.decode(received, lanes)
+        return self.encode(self.pool(ours, theirs, 2, reuse=True))
+
+    def mix(
+        self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
+    ) -> Estimate:
+        """The seat's estimate after `step`. With `reuse`, it may take the place of `other`."""
+        return self.pool(own, other, divisor(step, steps), reuse)
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Step an agent's own two seats. Both halves read the estimates from before the step.
+
+        After step 1 both are fresh from the wire, and their buffers may be reused.
+        """
+        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
 
     def spare(self, start: Estimate) -> Estimate:
         return Estimate(np.zeros_like(start.lanes), start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
-        data = estimate.lanes.astype(_WIRE_FLOAT, copy=False).data.cast("B")
+        data = estimate.lanes.astype(self.wire_type, copy=False).data.cast("B")
         return data if estimate.negatives is None else b"".join([data, estimate.negatives.data])
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         """Raises ValueError unless `data` holds exactly `lanes` lanes."""
         if len(data) == 8 * lanes:
-            return Estimate(np.frombuffer(data, _WIRE_FLOAT))
-        if len(data) != 9 * lanes:
+            return Estimate(np.frombuffer(data, self.wire_type))
+        if len(data) != self.max_bytes(lanes):
             raise ValueError("wrong length")
         negatives = np.frombuffer(data, np.uint8, offset=8 * lanes).copy()
-        return Estimate(np.frombuffer(data, _WIRE_FLOAT, lanes), 0, negatives)
-
-    def listed(self, data: Bytes, lanes: int) -> Sequence[Any]:
-        """The lanes of an estimate that is known to be well formed, as Python's own numbers."""
-        numbers: list[Any] = self.decode(data, lanes).lanes.tolist()
-        return numbers
+        return Estimate(np.frombuffer(data, self.wire_type, lanes), 0, negatives)
 
     def max_bytes(self, lanes: int) -> int:
-        return 9 * lanes
+        return self.max_lane_bytes * lanes
 
 
 class Dividing(Arithmetic):
-    """An arithmetic that can also follow the paper's rule, and give a result."""
-
-    @abstractmethod
-    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        """The seat's estimate after `step`. Neither argument changes."""
-
-    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
-        """Mix with an estimate from the wire, whose buffer may be reused for the outcome."""
-        return self.mix(own, self.decode(received, len(own.lanes)), step, steps)
-
-    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
-        """Step an agent's own two seats. Both halves read the estimates from before the step.
-
-        After step 1 both are fresh from `absorb`, and their buffers may be reused.
-        """
-        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+    """An arithmetic that can follow the paper's rule with `mix`, and give a result."""
 
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
@@ -114,9 +107,6 @@ class Dividing(Arithmetic):
 
 
 class Rounded(Dividing):
-    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        return self.pool(own, other, divisor(step, steps))
-
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         """A mean rather than a sum, which could overflow."""
         if reuse and _is_worth_reusing(lanes := other.lanes):
@@ -124,22 +114,7 @@ class Rounded(Dividing):
                 lanes[block] = _blend(own.lanes[block], lanes[block], parts)
         else:
             lanes = _blend(own.lanes, other.lanes, parts)
-        return Estimate(lanes, 0, _negatives(own, other))
-
-    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
-        if len(own) == len(received) == TWO_LANES.size:  # One number: quicker without numpy.
-            number, weight = TWO_LANES.unpack(own)
-            other, other_weight = TWO_LANES.unpack(received)
-            number, weight = number + other, weight + other_weight
-            if math.isfinite(number + weight):
-                return TWO_LANES.pack(number * 0.5, weight * 0.5)
-        return super().pool_encoded(own, received, lanes)
-
-    def listed(self, data: Bytes, lanes: int) -> Sequence[float]:
-        return TWO_LANES.unpack_from(data) if lanes == 2 else super().listed(data, lanes)
-
-    def absorb(self, own: Estimate, received: Bytes, step: int, steps: int) -> Estimate:
-        return self.pool(own, self.decode(received, len(own.lanes)), divisor(step, steps), True)
+        return Estimate(lanes, 0, pooled_negatives(own, other))
 
     def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
         if first is second:
@@ -151,13 +126,10 @@ class Rounded(Dividing):
             first.lanes[block], second.lanes[block] = (
                 part.lanes for part in super().meet(*parts, step, steps)
             )
-        negatives = _negatives(first, second)
+        negatives = pooled_negatives(first, second)
         return [Estimate(first.lanes, 0, negatives), Estimate(second.lanes, 0, negatives)]
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        if len(estimate.lanes) == 2 and estimate.lanes[1]:
-            top, weight = estimate.lanes.tolist()
-            return np.array([top / weight * times])
         result: Floats = estimate.lanes[:count]
         weights, is_reusable = _weights(estimate, count), _is_worth_reusing(result)
         if is_reusable and len(weights) == times == weights[0] == 1:
@@ -170,7 +142,7 @@ class Rounded(Dividing):
         return quotients
 
 
-def _negatives(own: Estimate, other: Estimate) -> Exponents | None:
+def pooled_negatives(own: Estimate, other: Estimate) -> Exponents | None:
     if own.negatives is None or other.negatives is None:
         return other.negatives if own.negatives is None else own.negatives
     return np.maximum(own.negatives, other.negatives)
@@ -186,20 +158,16 @@ def blocks(lanes: NDArray[Any]) -> list[slice]:
 
 def _blend(own: Floats, other: Floats, parts: int) -> Floats:
     """The rule as a correction to `other`, which keeps the digits of values that lie close."""
-    if own.shape == (2,):  # One number and its weight: Python has the same bits sooner than numpy.
-        lanes = [_correct(x, y, parts) for x, y in zip(own.tolist(), other.tolist(), strict=True)]
-        if math.isfinite(lanes[0] + lanes[1]):
-            return np.array(lanes)
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
-            return _correct(own, other, parts)
+            return corrected(own, other, parts)
     except FloatingPointError:
         with np.errstate(all="ignore"):
-            mixed = _correct(own, other, parts)
-            return np.where(np.isfinite(mixed), mixed, 2 * _correct(own / 2, other / 2, parts))
+            mixed = corrected(own, other, parts)
+            return np.where(np.isfinite(mixed), mixed, 2 * corrected(own / 2, other / 2, parts))
 
 
-def _correct(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
+def corrected(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
     if parts == 2:  # Symmetric, so that both seats of a pair end with the same bits.
         mixed = own + other
         mixed *= 0.5
@@ -227,7 +195,9 @@ class Exact(Dividing):
         lanes = [numerator << (shift - power.bit_length()) for numerator, power in ratios]
         return Estimate(np.array(lanes, dtype=object), 1 - shift)
 
-    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
+    def mix(
+        self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
+    ) -> Estimate:
         exponent = min(own.exponent, other.exponent)
         parts = divisor(step, steps)
         mixed = self.rescale(own, exponent) + (parts - 1) * self.rescale(other, exponent)
@@ -291,9 +261,6 @@ class Extreme(Dividing):
 
     def __init__(self, choose: np.ufunc) -> None:
         self._choose = choose
-
-    def mix(self, own: Estimate, other: Estimate, step: int, steps: int) -> Estimate:
-        return self.pool(own, other, 2)
 
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         return Estimate(self._choose(own.lanes, other.lanes))

@@ -9,16 +9,11 @@ Sliced, a pair splits its lanes on every ring but the last, and each keeps one h
 halves then go back along the same rings. That takes d - 1 more rounds, and about two arrays.
 """
 
-from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
-from .arithmetic import TWO_LANES, Arithmetic, Bytes, Estimate, Floats, Rounded, answers
-from .modular import Wide
-from .pieces import NOTHING, Mosaic, copied, cut, decoded, encoded, most_bytes
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
+from .pieces import NOTHING, FinishedPieces, copied, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
-
-_ROUNDED = Rounded()
 
 
 class GridPlan(Plan):
@@ -48,37 +43,17 @@ class GridPlan(Plan):
     def weight(self, step: int) -> Fraction:
         return Fraction(1, 2 if step <= self.has_guests + self.rings else 1)
 
-    def partners(self, place: int) -> set[int]:
-        moves = (self.move(place, round) for round in range(1, self.rings + self.has_guests + 1))
-        return {move.partner for move in moves if move}
-
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
-        needs_spare = self._needs_spare(place)
+        needs_spare = self.needs_spare(place)
         held = arithmetic.pool(start, arithmetic.spare(start), 2) if needs_spare else start
         if self.halvings and place <= self.inside:
             return _SlicedSeat(self, place, start, held, arithmetic)
-        return _WholeSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
-
-    def number_seats(self, place: int, number: float) -> Seats:
-        """It needs no numpy, whose every call is slow in a process that has just woken."""
-        if self.halvings:
-            return super().number_seats(place, number)
-        held: Bytes = TWO_LANES.pack(number, 1.0)
-        if self._needs_spare(place):
-            held = _ROUNDED.pool_encoded(held, bytes(len(held)), 2)
-        return _WholeSeat(self, place, held, 2, _ROUNDED)
-
-    def wide_seats(self, place: int, lanes: list[int]) -> Seats:
-        """A spare seat would add nothing to these sums."""
-        if self.halvings:
-            return super().wide_seats(place, lanes)
-        wide = Wide()
-        return _WholeSeat(self, place, wide.encode_listed(lanes), len(lanes), wide)
+        return WholeSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
 
     def has_guest(self, place: int) -> bool:
         return place + self.inside <= self.size
 
-    def _needs_spare(self, place: int) -> bool:
+    def needs_spare(self, place: int) -> bool:
         return self.has_guests and place <= self.inside and not self.has_guest(place)
 
     def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
@@ -95,7 +70,7 @@ class GridPlan(Plan):
         return seats[0]
 
 
-class _WholeSeat(Seats):
+class WholeSeat(Seats):
     """It holds its estimate as bytes, ready to send.
 
     Between a guest and its host, one gives in the step `giving` and takes in the step `taking`.
@@ -106,14 +81,14 @@ class _WholeSeat(Seats):
     ) -> None:
         self._lanes = lanes
         self._arithmetic = arithmetic
-        self._held = self._first = held
+        self.held = self._first = held
         if place > plan.inside:
             self._giving, self._taking = 1, plan.rounds
         else:
             self._giving, self._taking = (plan.rounds, 1) if plan.has_guest(place) else (0, 0)
 
     def offer(self, move: Move) -> Bytes:
-        return NOTHING if move.step == self._taking else self._held
+        return NOTHING if move.step == self._taking else self.held
 
     def max_bytes(self, move: Move) -> int:
         return self._arithmetic.max_bytes(self._lanes)
@@ -121,21 +96,18 @@ class _WholeSeat(Seats):
     def absorb(self, move: Move, received: Bytes) -> None:
         if move.step == self._taking > 1:
             self._arithmetic.decode(received, self._lanes)
-            self._held = received
+            self.held = received
         elif move.step != self._giving:
-            self._held = self._arithmetic.pool_encoded(self._held, received, self._lanes)
+            self.held = self._arithmetic.pool_encoded(self.held, received, self._lanes)
 
     def answers(self, count: int) -> list[Floats]:
-        return [answers(self._arithmetic.decode(self._held, self._lanes).lanes, count)]
+        return [answers(self._arithmetic.decode(self.held, self._lanes).lanes, count)]
 
     def outcome(self) -> Estimate:
-        outcome = self._arithmetic.decode(self._held, self._lanes)
-        if self._held is self._first:
+        outcome = self._arithmetic.decode(self.held, self._lanes)
+        if self.held is self._first:
             return copied(outcome)
         return outcome._replace(is_offered=True) if self._giving > 1 else outcome
-
-    def listed_outcome(self) -> Sequence[Any]:
-        return self._arithmetic.listed(self._held, self._lanes)
 
 
 class _SlicedSeat(Seats):
@@ -148,7 +120,7 @@ class _SlicedSeat(Seats):
         self._start = start
         self._held = held
         self._arithmetic = arithmetic
-        self._finished = Mosaic(start)
+        self._finished = FinishedPieces(start)
         self._turn = 0
         # The lanes that it holds before each halving and after the last, and those it gives away.
         self._kept, self._given = [range(len(start.lanes))], list[range]()

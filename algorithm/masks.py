@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..protocol.errors import InputError, MismatchError
-from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Exact, Floats, blocks
-from .modular import WIDE_BYTES, Words, signed, wide_integers, widened
+from . import scalar
+from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Floats, blocks
+from .modular import WIDE_BYTES, Words, wide_integers
 from .plan import Move, Plan, Seats
 
 # The total of all words stays under 2**62.
@@ -50,16 +51,24 @@ class _MaskedSeats(Seats):
     def __init__(self, inner: Seats) -> None:
         self._inner = inner
 
+    def _own(self, move: Move) -> Move:
+        """The move as the inner seats know it. It may replace those, so call it first."""
+        return move
+
     def offer(self, move: Move) -> Bytes:
+        move = self._own(move)
         return self._inner.offer(move)
 
     def max_bytes(self, move: Move) -> int:
+        move = self._own(move)
         return self._inner.max_bytes(move)
 
     def room(self, move: Move, size: int) -> memoryview | None:
+        move = self._own(move)
         return self._inner.room(move, size)
 
     def absorb(self, move: Move, received: Bytes) -> None:
+        move = self._own(move)
         self._inner.absorb(move, received)
 
     def answers(self, count: int) -> list[Floats]:
@@ -79,16 +88,17 @@ class WideSeats(_MaskedSeats):
 
     def __init__(self, plan: Plan, place: int, start: list[int], masks: Masks) -> None:
         lanes = [*start, 0]
+        self._count = count = len(lanes)
         for is_added, read in masks(b"wide"):
-            pairs = zip(lanes, wide_integers(read(WIDE_BYTES * len(lanes))), strict=True)
+            pairs = zip(lanes, wide_integers(read(WIDE_BYTES * count), count), strict=True)
             lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
-        super().__init__(plan.wide_seats(place, lanes))
+        super().__init__(scalar.wide_seats(plan, place, lanes))
 
     def outcome(self) -> Estimate:
-        return Estimate(np.array(self.listed_outcome(), dtype=object), MIN_EXPONENT)
+        return Estimate(np.array(self.totals(), dtype=object), MIN_EXPONENT)
 
-    def listed_outcome(self) -> list[int]:
-        lanes = signed(self._inner.listed_outcome())
+    def totals(self) -> list[int]:
+        lanes = scalar.wide_totals(self._inner, self._count)
         _check(lanes.pop())
         return lanes
 
@@ -172,14 +182,11 @@ class BoundedMean(_MaskedSeats):
     ) -> None:
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
-        self._weights = Exact.start(
-            [weight.as_integer_ratio() for weight in start[count:].tolist()]
-        )
+        self._weights = np.array(list(map(scalar.widened, start[count:].tolist())), dtype=object)
         self._error: MismatchError | None = None
-        super().__init__(WideSeats(plans.first, place, widened(self._weights), masks))
+        super().__init__(WideSeats(plans.first, place, self._weights.tolist(), masks))
 
     def _own(self, move: Move) -> Move:
-        """The move as the plan that it belongs to knows it."""
         if move.step <= self._plans.first.rounds:
             return move
         if isinstance(self._inner, WideSeats):
@@ -187,7 +194,7 @@ class BoundedMean(_MaskedSeats):
         return move._replace(step=move.step - self._plans.first.rounds)
 
     def _begin_numbers(self) -> None:
-        own = Exact.rescale(self._weights, MIN_EXPONENT)
+        own = self._weights
         try:
             totals = self._inner.outcome().lanes
             _check(bool((totals < own).any()))
@@ -200,19 +207,6 @@ class BoundedMean(_MaskedSeats):
         self._inner = WordSeats(
             self._plans.second, self._place, self._numbers, self._bound, share, whole, masks
         )
-
-    def offer(self, move: Move) -> Bytes:
-        move = self._own(move)
-        return self._inner.offer(move)
-
-    def max_bytes(self, move: Move) -> int:
-        return super().max_bytes(self._own(move))
-
-    def room(self, move: Move, size: int) -> memoryview | None:
-        return super().room(self._own(move), size)
-
-    def absorb(self, move: Move, received: Bytes) -> None:
-        super().absorb(self._own(move), received)
 
     def outcome(self) -> Estimate:
         if self._error:

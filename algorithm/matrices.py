@@ -1,9 +1,7 @@
-"""A plan's steps as weight matrices over its seats, read off its own moves and weights."""
-
-from collections import defaultdict
-from itertools import accumulate
+"""A plan's steps as weight matrices over its seats, which count from 0."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..protocol.errors import InputError
 from .arithmetic import Floats
@@ -13,15 +11,12 @@ from .ring import RingPlan
 
 _MAX_ENTRIES = 100_000_000
 
-# For each step, the seats that move, each with the seat from which it takes. Seats count from 0.
-_Takings = dict[int, list[tuple[int, int]]]
-
 
 def step_matrices(plan: Plan) -> list[Floats]:
     if isinstance(plan, RingPlan):
-        seats, steps, takings = 2 * plan.steps or 1, plan.steps, _on_ring
+        seats, steps = 2 * plan.steps or 1, plan.steps
     elif isinstance(plan, GridPlan) and not plan.halvings:
-        seats, steps, takings = plan.inside * (1 + plan.has_guests), plan.rounds, _on_grid
+        seats, steps = plan.inside * (1 + plan.has_guests), plan.rounds
     else:
         raise InputError("each slice has its own matrices; ask for a schedule that is not 'sliced'")
     if steps * seats**2 > _MAX_ENTRIES:
@@ -30,36 +25,19 @@ def step_matrices(plan: Plan) -> list[Floats]:
             f"limit is {_MAX_ENTRIES:,}; ask for a smaller ring"
         )
     matrices = [np.eye(seats) for _ in range(steps)]
-    for step, pairs in takings(plan).items():
-        weight, (takers, givers) = plan.weight(step), np.array(pairs).T
-        matrices[step - 1][takers, takers] = float(1 - weight)
-        matrices[step - 1][takers, givers] = float(weight)
+    for step, matrix in enumerate(matrices, 1):
+        weight, (takers, givers) = plan.weight(step), _takings(plan, step)
+        matrix[takers, takers], matrix[takers, givers] = float(1 - weight), float(weight)
     return matrices
 
 
-def _on_ring(plan: Plan) -> _Takings:
-    assert isinstance(plan, RingPlan)
-    # The first seat of place p is ends[p - 1], and its last is one before ends[p].
-    ends = [0, *accumulate(map(plan.seats_at, range(1, plan.size + 1)))]
-    pairs: _Takings = defaultdict(list)
-    for round in range(1, plan.rounds + 1):
-        for place, post, step in plan.exchanges(round):
-            pairs[step].append((ends[place] - 1, ends[post - 1]))
-    for place in range(1, plan.size + 1):
-        for step in range(1, plan.steps + 1, 2) if plan.seats_at(place) == 2 else ():
-            pairs[step].append((ends[place - 1], ends[place] - 1))
-    return {step: found + [pair[::-1] for pair in found] for step, found in pairs.items()}
-
-
-def _on_grid(plan: Plan) -> _Takings:
-    """Each place within the grid has a guest or a spare, which gives first and takes last."""
-    assert isinstance(plan, GridPlan)
-    hosts = [(seat, seat + plan.inside) for seat in range(plan.inside)]
-    takings: _Takings = {}
-    for round in range(1, plan.rounds + 1):
-        pairs = [(one - 1, other - 1) for one, other, _ in plan.exchanges(round)]
-        if plan.digit(round) is not None:
-            takings[round] = pairs + [pair[::-1] for pair in pairs]
-        else:
-            takings[round] = hosts if round == 1 else [pair[::-1] for pair in hosts]
-    return takings
+def _takings(plan: RingPlan | GridPlan, step: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The seats that move in a step, and for each the seat from which it takes."""
+    if isinstance(plan, RingPlan):  # The pairings of `rule`.
+        seats = np.arange(2 * plan.steps)
+        return seats, np.where((seats + step) % 2, seats + 1, seats - 1) % len(seats)
+    hosts = np.arange(plan.inside)
+    if (digit := plan.digit(step)) is not None:
+        return hosts, hosts ^ (1 << digit)
+    # Each place within the grid has a guest or a spare, which gives first and takes last.
+    return (hosts, hosts + plan.inside) if step == 1 else (hosts + plan.inside, hosts)

@@ -15,7 +15,7 @@ def cut(estimate: Estimate, lanes: range) -> Estimate:
     )
 
 
-class Mosaic:
+class FinishedPieces:
     """An estimate that is put together from finished pieces, which do not change once in place."""
 
     def __init__(self, like: Estimate) -> None:

@@ -6,14 +6,10 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from .arithmetic import Arithmetic, Bytes, Estimate, Floats, Rounded
-from .modular import Wide
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
 
 class Move(NamedTuple):
@@ -51,11 +47,6 @@ class Seats(ABC):
     def outcome(self) -> Estimate:
         """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
-    def listed_outcome(self) -> Sequence[Any]:
-        """In place of `outcome`: its lanes as Python's own numbers."""
-        lanes: list[Any] = self.outcome().lanes.tolist()
-        return lanes
-
 
 class Plan(ABC):
     size: int
@@ -69,20 +60,12 @@ class Plan(ABC):
     def weight(self, step: int) -> Fraction:
         """The share that a seat takes from its partner in that step."""
 
-    @abstractmethod
     def partners(self, place: int) -> set[int]:
-        """All with whom this place has a move."""
+        moves = (self.move(place, round) for round in range(1, self.rounds + 1))
+        return {move.partner for move in moves if move}
 
     @abstractmethod
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats: ...
-
-    def number_seats(self, place: int, number: float) -> Seats:
-        """The seats for one float of weight 1. A plan may have a quicker way to the same bits."""
-        return self.seats(place, Estimate(np.array((number, 1.0))), Rounded())
-
-    def wide_seats(self, place: int, lanes: list[int]) -> Seats:
-        """The seats for wide lanes. Here too a plan may have a quicker way."""
-        return self.seats(place, Estimate(np.array(lanes, dtype=object)), Wide())
 
     def seats_at(self, place: int) -> int:
         """How many answers this place's seats give."""

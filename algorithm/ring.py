@@ -11,17 +11,14 @@ its odd steps pair those two, which is arithmetic and takes no round.
 docs/algorithm.md gives the reasons.
 """
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Generic, Literal, TypeVar
+from typing import Literal
 
 from .arithmetic import Arithmetic, Bytes, Dividing, Estimate, Floats, answers
 from .pieces import copied
 from .plan import Move, Plan, Seats
 from .rule import divisor
-
-A = TypeVar("A", bound=Arithmetic)
 
 # Indices into an agent's estimates. With one seat, they are the same.
 _FACING_PRE, _FACING_POST = 0, -1
@@ -90,28 +87,26 @@ class RingPlan(Plan):
         return [(link, self.post(link), step) for link, step in steps if step]
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
+        divides = isinstance(arithmetic, Dividing)
         estimates = [start]
-        if not isinstance(arithmetic, Dividing):
-            spares = [arithmetic.spare(start)] if self.seats_at(place) == 2 else []
-            return _ArcSeats(estimates + spares, arithmetic, self.steps)
         if self.seats_at(place) == 2:
-            estimates.append(arithmetic.spare(start) if self.has_spare else start)
-        return _RuleSeats(estimates, arithmetic, self.steps)
+            estimates.append(start if divides and self.doubled else arithmetic.spare(start))
+        return (_RuleSeats if divides else _ArcSeats)(estimates, arithmetic, self.steps)
 
 
-class _RingSeats(Seats, Generic[A]):
-    def __init__(self, estimates: list[Estimate], arithmetic: A, steps: int) -> None:
+class _RuleSeats(Seats):
+    def __init__(self, estimates: list[Estimate], arithmetic: Arithmetic, steps: int) -> None:
         self.estimates = estimates
         self._arithmetic = arithmetic
         self._steps = steps
         self._done = [0] * len(estimates)
         self._step_inside()
 
-    @abstractmethod
-    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate: ...
+    def _combined(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
+        return self._arithmetic.mix(self.estimates[seat], other, step, self._steps, reuse)
 
-    @abstractmethod
-    def _met(self, step: int) -> list[Estimate]: ...
+    def _met(self, step: int) -> list[Estimate]:
+        return self._arithmetic.meet(self.estimates[0], self.estimates[1], step, self._steps)
 
     def offer(self, move: Move) -> Bytes:
         return self._arithmetic.encode(self.estimates[move.seat])
@@ -120,7 +115,8 @@ class _RingSeats(Seats, Generic[A]):
         return self._arithmetic.max_bytes(len(self.estimates[move.seat].lanes))
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        self.estimates[move.seat] = self._absorbed(move.seat, received, move.step)
+        other = self._arithmetic.decode(received, len(self.estimates[move.seat].lanes))
+        self.estimates[move.seat] = self._combined(move.seat, other, move.step, True)
         self._done[move.seat] = move.step
         if len(self._done) == 2:
             self._step_inside()
@@ -139,15 +135,7 @@ class _RingSeats(Seats, Generic[A]):
             self.estimates, self._done = self._met(done + 1), [done + 1, done + 1]
 
 
-class _RuleSeats(_RingSeats[Dividing]):
-    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate:
-        return self._arithmetic.absorb(self.estimates[seat], received, step, self._steps)
-
-    def _met(self, step: int) -> list[Estimate]:
-        return self._arithmetic.meet(self.estimates[0], self.estimates[1], step, self._steps)
-
-
-class _ArcSeats(_RingSeats[Arithmetic]):
+class _ArcSeats(_RuleSeats):
     """The same pairings with addition alone.
 
     In step k a seat sends its own input plus what it got in step k - 1, which is the sum of the k
@@ -158,13 +146,9 @@ class _ArcSeats(_RingSeats[Arithmetic]):
         self._starts = list(estimates)
         super().__init__(estimates, arithmetic, steps)
 
-    def _added(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
+    def _combined(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
         own = self.estimates[seat] if step == self._steps else self._starts[seat]
         return self._arithmetic.pool(own, other, 2, reuse)
 
-    def _absorbed(self, seat: int, received: Bytes, step: int) -> Estimate:
-        other = self._arithmetic.decode(received, len(self.estimates[seat].lanes))
-        return self._added(seat, other, step, reuse=True)
-
     def _met(self, step: int) -> list[Estimate]:
-        return [self._added(seat, self.estimates[1 - seat], step, reuse=False) for seat in (0, 1)]
+        return [self._combined(seat, self.estimates[1 - seat], step, False) for seat in (0, 1)]

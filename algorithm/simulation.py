@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Dividing, Estimate, Exact, Exponents, Floats, answers
+from .arithmetic import Dividing, Estimate, Exact, Floats, answers
 from .grid import GridPlan
 from .pieces import copied
-from .plan import Plan, Seats
+from .plan import Plan
 from .ring import RingPlan
 from .sliced import SlicedPlan
 
@@ -34,7 +34,8 @@ def outcomes(
     assert isinstance(plan, RingPlan)
     for step, seats in enumerate(by_step(plan, starts, arithmetic)):  # noqa: B007
         on_round(plan.rounds * step // (plan.steps or 1))
-    negatives = _negatives_of(starts)
+    found = [start.negatives for start in starts if start.negatives is not None]
+    negatives = np.max(found, axis=0) if found else None
     for seat in seats[:: 1 + plan.doubled][: plan.size]:
         yield Estimate(seat, 0, negatives)
 
@@ -44,33 +45,16 @@ def answers_by_round(
 ) -> Iterator[Floats]:
     """What every seat would answer at the start, and after each round."""
     if isinstance(plan, RingPlan):
-        return (answers(lanes, count) for lanes in by_round(plan, starts, arithmetic))
-    return (
-        np.array([answer for own in seats for answer in own.answers(count)])
-        for seats in by_moves(plan, starts, arithmetic)
-    )
-
-
-def by_moves(plan: Plan, starts: list[Estimate], arithmetic: Dividing) -> Iterator[list[Seats]]:
-    """Every agent's seats at the start and after each round, moved one by one as agents do."""
+        yield from (answers(lanes, count) for lanes in by_round(plan, starts, arithmetic))
+        return
     seats = [plan.seats(place, start, arithmetic) for place, start in enumerate(starts, 1)]
-    yield seats
-    for round in range(1, plan.rounds + 1):
-        moves = [(own, plan.move(place, round)) for place, own in enumerate(seats, 1)]
+    for round in range(plan.rounds + 1):
+        moves = [(own, round and plan.move(place, round)) for place, own in enumerate(seats, 1)]
         offers = [bytes(own.offer(move)) if move else b"" for own, move in moves]
         for own, move in moves:
             if move:
                 own.absorb(move, offers[move.partner - 1])
-        yield seats
-
-
-def first_seats(schedule: RingPlan, starts: list[Estimate], arithmetic: Dividing) -> Estimate:
-    """A row of lanes for each seat, in ring order."""
-    seats = [start for start in starts for _ in range(1 + schedule.doubled)]
-    if schedule.has_spare:
-        seats.append(arithmetic.spare(seats[-1]))
-    exponent = min(seat.exponent for seat in seats)
-    return Estimate(np.stack([Exact.rescale(seat, exponent) for seat in seats]), exponent)
+        yield np.array([answer for own in seats for answer in own.answers(count)])
 
 
 def by_step(
@@ -78,7 +62,11 @@ def by_step(
 ) -> Iterator[NDArray[Any]]:
     """Every seat's lanes at the start, and after each step, in one array that is reused."""
     steps = schedule.steps
-    seats = np.asfortranarray(first_seats(schedule, starts, arithmetic).lanes)
+    firsts = [start for start in starts for _ in range(1 + schedule.doubled)]
+    if schedule.has_spare:
+        firsts.append(arithmetic.spare(firsts[-1]))
+    exponent = min(first.exponent for first in firsts)
+    seats = np.asfortranarray(np.stack([Exact.rescale(first, exponent) for first in firsts]))
     yield seats
     for step in range(1, steps + 1):
         # Odd steps pair seats 1 and 2, 3 and 4, and so on; even steps pair 2 and 3, 4 and 5.
@@ -87,12 +75,6 @@ def by_step(
         mixed = arithmetic.mix(odd, even, step, steps), arithmetic.mix(even, odd, step, steps)
         seats[0::2], seats[1::2] = _rolled(mixed[0].lanes, shift), mixed[1].lanes
         yield seats
-
-
-def _negatives_of(starts: list[Estimate]) -> Exponents | None:
-    """What every seat's `Estimate.negatives` is at the end."""
-    found = [start.negatives for start in starts if start.negatives is not None]
-    return np.max(found, axis=0) if found else None
 
 
 def _rolled(seats: NDArray[Any], shift: int) -> NDArray[Any]:

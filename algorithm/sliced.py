@@ -12,7 +12,7 @@ An odd ring has the spare seat of "fastest", and the same map from steps to roun
 from fractions import Fraction
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
-from .pieces import Mosaic, cut, decoded, encoded, most_bytes
+from .pieces import FinishedPieces, cut, decoded, encoded, most_bytes
 from .plan import Move, Plan, Seats
 from .ring import RingPlan
 from .rule import divisor
@@ -53,16 +53,14 @@ class SlicedPlan(Plan):
         if self.size == 1:
             return starts[0]
         seats = [*starts, arithmetic.spare(starts[-1])][: 2 * self.slices]
-        finished = Mosaic(starts[0])
+        finished = FinishedPieces(starts[0])
         for first in range(2 - self.slices % 2, len(seats) + 1, 2):
             if lanes := self.lanes_sent(first, self.slices, len(starts[0].lanes)):
                 # From the far side of the ring, each way round to the pair.
                 line = [cut(seats[(first + at) % len(seats)], lanes) for at in range(len(seats))]
-                ends = [
-                    _pooled(arc, arithmetic)
-                    for arc in (line[self.slices :], line[: self.slices][::-1])
-                ]
-                finished.put(lanes, arithmetic.pool(ends[0], ends[1], 2))
+                behind = _pooled(line[self.slices :], arithmetic)
+                ahead = _pooled(line[: self.slices][::-1], arithmetic)
+                finished.put(lanes, arithmetic.pool(behind, ahead, 2))
         return finished.whole()
 
 
@@ -83,17 +81,14 @@ class _SlicedSeats(Seats):
         self._numbers = range(place, place + plan.pairings.seats_at(place))
         self._done = [0] * len(self._numbers)
         # For each seat, the slice that it sends next.
-        self._carried = [self._own(seat, self._lanes(seat, 1)) for seat in self._numbers]
-        self._finished = Mosaic(start)
+        self._carried = [self._own(seat, self._arriving(seat, 0)) for seat in self._numbers]
+        self._finished = FinishedPieces(start)
         if not plan.rounds:
             self._finished.put(range(len(start.lanes)), start)
         self._step_inside()
 
-    def _lanes(self, seat: int, step: int) -> range:
-        return self._plan.lanes_sent(seat, step, len(self._start.lanes))
-
     def _arriving(self, seat: int, step: int) -> range:
-        return self._lanes(seat, step + 1)
+        return self._plan.lanes_sent(seat, step + 1, len(self._start.lanes))
 
     def _own(self, seat: int, lanes: range) -> Estimate:
         piece = cut(self._start, lanes)

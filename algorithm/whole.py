@@ -10,12 +10,11 @@ sight, so estimates then carry, for each lane, the binary exponent of the most n
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Exponents, Floats
+from .arithmetic import Exponents, Floats, blocks
 
 Integers = list[tuple[slice, bool | NDArray[np.bool_]]]
 
 _EPSILON = 2.0**-52
-_BLOCK = 32_768
 
 
 def negative_exponents(inputs: Floats, integers: Integers) -> Exponents | None:
@@ -35,14 +34,14 @@ def make_whole(
     # Never so far as to mistake a true fraction of unweighted integers for rounding.
     most = 0.45 * times / size
     for lanes, mask in integers:
-        for start in range(lanes.start, lanes.stop, _BLOCK):
-            block = slice(start, min(start + _BLOCK, lanes.stop))
-            part = result[block]
+        for block in blocks(result[lanes]):
+            part = result[lanes][block]
             magnitude = abs(part)
             if negatives is not None:
-                magnitude += np.ldexp(2.0 * times, negatives[block]) * (negatives[block] > 0)
+                exponents = negatives[lanes][block]
+                magnitude += np.ldexp(2.0 * times, exponents) * (exponents > 0)
             nearest = np.rint(part) + 0.0
             is_near = abs(part - nearest) <= np.minimum(_EPSILON * (8 + size) * magnitude, most)
             if not isinstance(mask, bool):
-                is_near &= mask[start - lanes.start : block.stop - lanes.start]
+                is_near &= mask[block]
             np.copyto(part, nearest, where=is_near)

@@ -1,28 +1,22 @@
 """One agent's checked input to one average, and how its last estimate becomes a result."""
 
 import copy
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algorithm.arithmetic import Estimate, Floats, Rounded, arithmetic_for
-from ..algorithm.modular import widened
+from ..algorithm import scalar
+from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, Rounded, arithmetic_for
+from ..algorithm.masks import WideSeats
 from ..algorithm.plan import Plan, Seats
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import Operation, Spec, digest
+from . import limits, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
-from .limits import check_count, check_private, check_within, checked_bound, checked_tag
-from .starts import (
-    all_finite,
-    as_floats,
-    described,
-    exact_start,
-    rounded_start,
-    unweighted_start,
-    weight_parts,
-)
 
 
 class Finished(NamedTuple):
@@ -52,9 +46,9 @@ class Contribution:
         tag: str | int | None = None,
         bound: object = None,
         private: bool = False,
-        by_label: bool = True,
     ) -> None:
-        pieces = Pieces(value, by_label)
+        limits.check_count(limits.count_numbers(value, {}), bool(exact))
+        pieces = value if isinstance(value, Pieces) else Pieces(value)
         self._form, parts = pieces.form, pieces.parts
         self._lanes: dict[str, slice] = {}
         self._narrow: list[slice] = []
@@ -69,11 +63,12 @@ class Contribution:
                 self._integers.append((lanes, leaf.integers))
         if not parts or (isinstance(value, list | tuple) and not value):
             raise BadValueError("the value holds no numbers", "; give at least one")
-        weights = weight_parts(weight, parts, by_label)
-        limit = None if bound is None else checked_bound(bound)
+        factors = None if weight is None else starts.checked_weight(weight, parts)
+        weights = factors.parts if factors else None
+        limit = None if bound is None else limits.checked_bound(bound)
         if private:
-            check_private(operation, exact, limit, self.count, weights)
-        check_count(self.count, exact)
+            limits.check_private(operation, exact, limit, self.count, weights)
+        limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
         self.is_private = private
         # The bound that a private average is scaled by. Otherwise one is only checked.
         self.hidden_bound = limit if private else None
@@ -81,35 +76,49 @@ class Contribution:
         self.arithmetic = arithmetic_for(operation, is_in_integers)
         self._is_rounded = type(self.arithmetic) is Rounded and not private
         if is_in_integers:
-            self.start = exact_start(parts, weights, self.count)
+            self.start = starts.exact_start(parts, weights, self.count)
         elif private:
-            self.start = unweighted_start(parts, weights, self.count)
+            self.start = Estimate(starts.unweighted_lanes(parts, weights))
         else:
             integers = self._integers if self._is_rounded else []
-            self.start = rounded_start(parts, weights, self.count, integers)
+            self.start = starts.rounded_start(parts, weights, self.count, integers)
         if limit is not None:
-            check_within(self.start.lanes[: self.count] if private else as_floats(parts), limit)
+            given = self.start.lanes if private else starts.unweighted_lanes(parts)
+            limits.check_within(given[: self.count], limit)
+        if self._is_rounded and len(self.start.lanes) == 2:
+            self.arithmetic = scalar.ONE_FLOAT
         # What a schedule chooses its plan by.
         self.extent = (len(self.start.lanes), is_in_integers)
         self.spec = Spec(
             operation,
             bool(exact),
-            checked_tag(tag),
+            limits.checked_tag(tag),
             len(self.start.lanes) - self.count,
-            tuple([(described(leaf), leaf.shape) for leaf, _ in parts]),
+            tuple([leaf.described for leaf, _ in parts]),
         )
         self.digest = digest(self.spec, self.hidden_bound)
-        self._by_position: Contribution | None = None
-        if pieces.has_labels and not private:
-            self._by_position = Contribution(value, operation, weight, exact, tag, by_label=False)
+        self.has_labels = pieces.has_labels and not private
+        self._given = self._kept(pieces, factors) if self.has_labels else None
 
-    @property
-    def has_labels(self) -> bool:
-        return self._by_position is not None
+    def _kept(self, value: Pieces, weight: Pieces | None) -> tuple[Pieces, Pieces | None]:
+        """Let go of the caller's arrays, which may change before `by_position` reads them."""
+        if weight or self.spec.exact:
+            for pieces in filter(None, (value, weight)):
+                pieces.parts = [(leaf, array.copy()) for leaf, array in pieces.parts]
+        else:
+            rows = ((leaf, self.start.lanes[self._lanes[leaf.path]]) for leaf, _ in value.parts)
+            value.parts = [(leaf, row.reshape(leaf.shape)) for leaf, row in rows]
+        return value, weight
 
-    def for_revision_0(self) -> "Contribution":
+    def by_position(self) -> "Contribution":
         """The same input as version 0.1 would send it: by position, and with no `negatives`."""
-        plain = copy.copy(self._by_position or self)
+        plain, spec = copy.copy(self), self.spec
+        if self._given:
+            try:
+                value, weight = (pieces and pieces.by_position() for pieces in self._given)
+                plain = Contribution(value, spec.operation, weight, spec.exact, spec.tag)
+            except BadValueError:
+                pass  # Version 0.1 has no form for it, so its agents will report a mismatch.
         plain.start = plain.start._replace(negatives=None)
         return plain
 
@@ -122,7 +131,7 @@ class Contribution:
 
     def wide_lanes(self) -> list[int]:
         """What a private agent masks, if there is no bound."""
-        return widened(self.start)
+        return list(Exact.rescale(self.start, MIN_EXPONENT))
 
     def finish_seats(self, seats: Seats, size: int) -> Finished:
         return self.finish(seats.outcome(), size)
@@ -131,19 +140,66 @@ class Contribution:
         """Raises UndefinedError if there is no result."""
         times = size if self.spec.operation == "sum" and self.hidden_bound is None else 1
         flat = self.arithmetic.ratio(estimate, self.count, times, self._narrow)
-        if self._integers and self._is_rounded and all_finite(flat):
+        if self._integers and self._is_rounded and starts.all_finite(flat):
             flat = flat.copy() if estimate.is_offered else flat
             make_whole(flat, self._integers, estimate.negatives, size, times)
         is_large = self.count > MAX_WHOLE_NUMBERS
         figures = figures_of(flat) if is_large else None
-        if not (figures if is_large else all_finite(flat)):
+        if not (figures if is_large else starts.all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
-        return Finished(self.restore(flat), flat, figures, self._has_rounded_an_extreme(flat))
-
-    def _has_rounded_an_extreme(self, flat: Floats) -> bool:
-        if self.spec.operation not in ("min", "max"):
-            return False
-        return any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in self._integers)
+        integers = self._integers if self.spec.operation in ("min", "max") else []
+        is_rounded = any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in integers)
+        return Finished(self.restore(flat), flat, figures, is_rounded)
 
     def restore(self, flat: Floats) -> Any:
         return put_together(self._form, flat, self._lanes)
+
+
+class _OneNumber(Contribution):
+    """A finite float with no weight or bound, on the quick path of `scalar`."""
+
+    def __init__(self, number: float, tag: str | int | None, private: bool) -> None:
+        self.__dict__ = _SAME_FOR_EVERY_NUMBER[private].copy()
+        self._number = number
+        if tag is not None:
+            self.spec = self.spec._replace(tag=limits.checked_tag(tag))
+            self.digest = digest(self.spec)
+
+    @functools.cached_property
+    def start(self) -> Estimate:  # type: ignore[override]
+        return Contribution(self._number, private=self.is_private).start
+
+    def seats(self, plan: Plan, place: int) -> Seats:
+        return scalar.float_seats(plan, place, self._number)
+
+    def wide_lanes(self) -> list[int]:
+        return [scalar.widened(self._number), scalar.widened(1.0)]
+
+    def finish_seats(self, seats: Seats, size: int) -> Finished:
+        lanes = seats.totals() if type(seats) is WideSeats else scalar.float_totals(seats)
+        if math.isfinite(mean := scalar.mean(*lanes)):
+            return Finished(mean)
+        estimate = Estimate(np.array(lanes, self.start.lanes.dtype))
+        return self.finish(estimate, size)  # It raises the right error.
+
+
+_SAME_FOR_EVERY_NUMBER = [
+    {name: fact for name, fact in vars(zero).items() if name != "start"}
+    for zero in (Contribution(0.0), Contribution(0.0, private=True))
+]
+
+
+def contribution_of(
+    value: object,
+    operation: Operation = "average",
+    weight: object = None,
+    exact: bool = False,
+    tag: str | int | None = None,
+    bound: object = None,
+    private: bool = False,
+) -> Contribution:
+    """The same as `Contribution(...)`, and much quicker for one plain float."""
+    is_plain = operation == "average" and weight is None and bound is None and not exact
+    if is_plain and type(value) is float and math.isfinite(value):
+        return _OneNumber(value, tag, private)
+    return Contribution(value, operation, weight, exact, tag, bound, private)

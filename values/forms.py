@@ -3,16 +3,14 @@
 import functools
 import numbers
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError
-from .leaves import NUMBER, Leaf, Part, as_numbers, part_of
-
-_MAX_DEPTH = 16
+from .leaves import Leaf, Part, as_numbers, part_of, unlabelled
 
 
 class Group(NamedTuple):
@@ -20,74 +18,88 @@ class Group(NamedTuple):
 
     items: list["Form"]
     build: Callable[[list[Any]], Any]
+    # What version 0.1 calls the items. It knows a namedtuple's fields only by position.
+    keys: Sequence[object]
+    # A copy of the value, if version 0.1 takes it as one array.
+    rows: Sequence[Any] | None = None
 
 
 Form = Leaf | Group
 
 
 class Pieces:
-    """A value's form, and its arrays in an order that the order of keys does not affect.
+    """A value's form, and its arrays in an order that the order of keys does not affect."""
 
-    Without `by_label`, it is taken apart as version 0.1 does, which goes by position alone.
-    """
-
-    def __init__(self, value: object, by_label: bool = True) -> None:
-        self._by_label = by_label
+    def __init__(self, value: object) -> None:
         self.has_labels = False
         self.parts: list[Part] = []
-        if type(value) is float:
-            self.form: Form = NUMBER
-            self.parts.append((NUMBER, np.array(value)))
-        else:
-            self.form = self._walk(value, "", 0)
-            self.parts.sort(key=lambda part: part[0].path)
+        self.form = self._walk(value, "")
+        self.parts.sort(key=lambda part: part[0].path)
 
-    def _walk(self, value: Any, path: str, depth: int, is_row: bool = False) -> Form:
+    def by_position(self) -> "Pieces":
+        """The same value as version 0.1 takes it apart, with no regard to labels."""
+        arrays, plain = {leaf.path: array for leaf, array in self.parts}, Pieces({})
+
+        def walk(form: Form, path: str) -> Form:
+            if isinstance(form, Leaf):
+                plain.parts.append(unlabelled(form, arrays[form.path], path))
+            elif form.rows is not None:
+                plain.parts.append(part_of(form.rows, path))
+            else:
+                paths = (f"{path}[{_key(key)}]" for key in form.keys)
+                return form._replace(items=list(map(walk, form.items, paths)))
+            return plain.parts[-1][0]
+
+        plain.form = walk(self.form, "")
+        plain.parts.sort(key=lambda part: part[0].path)
+        return plain
+
+    def _walk(self, value: Any, path: str, is_row: bool = False) -> Form:
         """A row lies within lists of plain numbers, and comes back as a list or a float."""
-        _check_depth(depth)
 
         def walk(keys: Iterable[object], items: Iterable[Any], is_row: bool = False) -> list[Form]:
             paths = (f"{path}[{_key(key)}]" for key in keys)
-            return [self._walk(*at, depth + 1, is_row) for at in zip(items, paths, strict=True)]
+            return [self._walk(*at, is_row) for at in zip(items, paths, strict=True)]
 
         if isinstance(value, Mapping):
             keys = list(value)
-            return Group(walk(keys, value.values()), lambda got: dict(zip(keys, got, strict=True)))
+            items = walk(keys, value.values())
+            return Group(items, lambda got: dict(zip(keys, got, strict=True)), keys)
         if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
             build = functools.partial(_records, names, value.shape, isinstance(value, np.void))
-            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build)
+            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build, names)
         if isinstance(value, list | tuple):
-            kinds = _kinds_within(value, depth)
+            kinds = _kinds_within(value)
             has_arrays = any(map(_is_array_or_mapping, kinds))
-            has_names = self._by_label and any(map(_is_namedtuple, {type(value), *kinds}))
+            has_names = any(map(_is_namedtuple, {type(value), *kinds}))
             if has_arrays or has_names:
                 self.has_labels |= has_names
                 is_named = has_names and _is_namedtuple(type(value))
                 fields = type(value)._fields if is_named else range(len(value))  # type: ignore
                 kind = tuple if isinstance(value, tuple) and not is_row else list
-                return Group(walk(fields, value, not has_arrays), kind)
-        leaf, array = part_of(value, path, self._by_label)
+                items = walk(fields, value, not has_arrays)
+                rows = None if has_arrays or is_row else _copied(value)
+                return Group(items, kind, range(len(value)), rows)
+        leaf, array = part_of(value, path)
         leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
         self.has_labels |= leaf.labels is not None
         self.parts.append((leaf, array))
         return leaf
 
 
-def _check_depth(depth: int) -> None:
-    if depth > _MAX_DEPTH:
-        raise BadValueError(f"the value is nested more than {_MAX_DEPTH} deep", "; flatten it")
+def _copied(rows: Any) -> Any:
+    if isinstance(rows, list | tuple):
+        return (list if isinstance(rows, list) else tuple)(map(_copied, rows))
+    return rows if isinstance(rows, numbers.Number | np.generic) else np.array(rows)
 
 
-def _kinds_within(items: list[Any] | tuple[Any, ...], depth: int) -> set[type]:
-    """The types in a list and in its lists, as far as needed to tell whether it is one array."""
-    _check_depth(depth)
+def _kinds_within(items: list[Any] | tuple[Any, ...]) -> set[type]:
+    """The types in a list and in its lists, which tell whether it is one array."""
     kinds = set(map(type, items))
     if any(issubclass(kind, list | tuple) for kind in kinds):
         for item in items:
-            if any(map(_is_array_or_mapping, kinds)):
-                break
             if isinstance(item, list | tuple):
-                kinds |= _kinds_within(item, depth + 1)
+                kinds |= _kinds_within(item)
     return kinds
 
 
@@ -124,8 +136,6 @@ def _records(
 
 
 def put_together(form: Form, flat: NDArray[np.float64], lanes: Mapping[str, slice]) -> Any:
-    if form is NUMBER:
-        return float(flat[0])
     if isinstance(form, Leaf):
         return form.restore(flat[lanes[form.path]])
     return form.build([put_together(item, flat, lanes) for item in form.items])
@@ -136,14 +146,11 @@ def plain(result: Any) -> Any:
     if type(result) is float:
         return result
     if isinstance(result, dict):
-        return {_encodable(str(key)): plain(part) for key, part in result.items()}
+        keys = (str(key).encode(errors="backslashreplace").decode() for key in result)
+        return dict(zip(keys, map(plain, result.values()), strict=True))
     if isinstance(result, list | tuple):
         return [plain(part) for part in result]
     array = as_numbers(result)
     if array.dtype.names:
         return plain({name: array[name] for name in array.dtype.names})
     return array.astype(np.float64, copy=False).tolist() if array.size else []
-
-
-def _encodable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()

@@ -45,7 +45,8 @@ def labels_of(value: Any, dimensions: int) -> Labels | None:
         return None
     axes, found = tuple(range(dimensions)), _indexes(value, dimensions)
     facts: dict[str, Any] = {}
-    if names := _dimension_names(value):
+    names = list(map(str, value.dims)) if _is_xarray(value) else []
+    if names != [f"dim_{axis}" for axis in range(len(names))]:
         axes = tuple(sorted(axes, key=names.__getitem__))
         facts["dimensions"] = sorted(names)
     orders = []
@@ -90,11 +91,6 @@ def _indexes(value: Any, dimensions: int) -> dict[int, tuple[str, Any]]:
     return {}
 
 
-def _dimension_names(value: Any) -> list[str]:
-    names = list(map(str, value.dims)) if _is_xarray(value) else []
-    return [] if names == [f"dim_{axis}" for axis in range(len(names))] else names
-
-
 def _loose_coordinates(value: Any, labels: Labels) -> dict[str, list[str]]:
     """Coordinates along an axis that has no index. They cannot sort it, so they must be equal."""
     facts = {}
@@ -132,9 +128,8 @@ def _sort(index: Any) -> tuple[Order, list[str] | None]:
         return None, _listed(keys)
     positions = np.arange(len(keys))
     are_positions = not len(keys) or (keys.dtype.kind == "i" and (ordered == positions).all())
-    return None if (order == positions).all() else order, None if are_positions else _listed(
-        ordered
-    )
+    listed = None if are_positions else _listed(ordered)
+    return None if (order == positions).all() else order, listed
 
 
 def _keys(index: Any) -> NDArray[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError, UndefinedError
+from ..protocol.specs import LABELS_FOLLOW
 from ..protocol.text import printable
 from .labels import Labels, labels_of
 
@@ -29,13 +30,18 @@ class Leaf(NamedTuple):
     # Its numbers are held as float32, since numpy has no such type of its own.
     is_bfloat16: bool = False
 
+    @property
+    def described(self) -> tuple[str, tuple[int, ...]]:
+        """Its entry in a spec."""
+        text = self.labels and self.labels.text
+        return self.path + LABELS_FOLLOW + text if text else self.path, self.shape
+
     def restore(self, lanes: NDArray[np.float64]) -> Any:
         array: NDArray[Any] = lanes.reshape(self.shape)
         if self.dtype != _FLOAT64:
             with np.errstate(all="ignore"):
-                array = (_round_to_bfloat16(array) if self.is_bfloat16 else array).astype(
-                    self.dtype
-                )
+                array = _round_to_bfloat16(array) if self.is_bfloat16 else array
+                array = array.astype(self.dtype)
             if not np.isfinite(array).all():
                 name = "bfloat16" if self.is_bfloat16 else self.dtype
                 raise UndefinedError(f"the result overflows {name}; give float64 inputs")
@@ -44,21 +50,29 @@ class Leaf(NamedTuple):
 
 Part = tuple[Leaf, NDArray[Any]]
 
-NUMBER = Leaf("", (), _FLOAT64, float)
 
-
-def part_of(value: Any, path: str, by_label: bool) -> Part:
+def part_of(value: Any, path: str) -> Part:
     is_bfloat16 = _is_bfloat16(value)
     array = _as_array(value, path)
     is_narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
     dtype = array.dtype.newbyteorder("=") if is_narrow else _FLOAT64
     integers = _integers(value, array)
-    if labels := labels_of(value, array.ndim) if by_label else None:
+    if labels := labels_of(value, array.ndim):
         array = labels.arrange(array)
     if not isinstance(integers, bool):
         integers = (labels.arrange(integers) if labels else integers).ravel()
     wrap = _bfloat16_wrapper(value) if is_bfloat16 else _wrapper(value, dtype)
     return Leaf(path, array.shape, dtype, wrap, integers, labels, is_bfloat16), array
+
+
+def unlabelled(leaf: Leaf, array: NDArray[Any], path: str) -> Part:
+    """The same part in the caller's own order."""
+    integers = leaf.integers
+    if labels := leaf.labels:
+        array = labels.undo(array)
+        if not isinstance(integers, bool):
+            integers = labels.undo(integers.reshape(leaf.shape)).ravel()
+    return leaf._replace(path=path, shape=array.shape, integers=integers, labels=None), array
 
 
 def _is_bfloat16(value: Any) -> bool:
@@ -127,9 +141,7 @@ def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
 
 def _bfloat16_wrapper(value: Any) -> Callable[[NDArray[Any]], Any]:
     dtype = value.dtype
-    if isinstance(value, np.generic):
-        return lambda array: dtype.type(float(array))
-    wrap = _wrapper(value, _FLOAT32)
+    wrap = _wrapper(value, dtype)
     if isinstance(dtype, np.dtype):
         return lambda array: wrap(array.astype(dtype))
     return lambda array: wrap(array).to(dtype)

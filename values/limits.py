@@ -1,7 +1,11 @@
 """What one call may ask for."""
 
+import math
 import numbers
-from typing import cast
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from ..algorithm.arithmetic import Floats, blocks
 from ..protocol.errors import BadValueError
@@ -11,8 +15,34 @@ MAX_NUMBERS = 2**25
 MAX_EXACT_NUMBERS = 1_000_000
 # A private average with no bound sends 536 bytes for each.
 MAX_UNBOUNDED_NUMBERS = 10_000
+MAX_DEPTH = 16
 MAX_TAG_LENGTH = 200
 MIN_BOUND, MAX_BOUND = 1e-250, 1e250
+
+
+def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int = 0) -> int:
+    """Nothing is expanded, since a small object can stand for more numbers than memory holds.
+
+    A list that occurs many times is counted once. `seen` holds it, so that its id is not reused.
+    """
+    if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
+        return sum(count_numbers(value[name], seen, depth) for name in names)
+    if isinstance(shape := getattr(value, "shape", None), tuple):
+        return math.prod(length for length in shape if isinstance(length, int))
+    if isinstance(value, range):  # `len` fails on a long one.
+        return max(0, -((value.start - value.stop) // value.step))
+    if not isinstance(value, Sequence | Mapping):
+        return 1
+    if (key := (id(value), depth)) not in seen:
+        if depth + isinstance(value, Mapping) > MAX_DEPTH:
+            raise BadValueError(f"the value is nested more than {MAX_DEPTH} deep", "; flatten it")
+        items, count = value.values() if isinstance(value, Mapping) else value, len(value)
+        is_flat = isinstance(value, str) or count > MAX_NUMBERS
+        if not (is_flat or set(map(type, items)) <= {float, int, np.float64, np.float32}):
+            # Empty items hold no numbers, but there can still be too many to visit.
+            count = max(count, sum(count_numbers(item, seen, depth + 1) for item in items))
+        seen[key] = count, value
+    return seen[key][0]
 
 
 def check_count(count: int, exact: bool) -> None:
@@ -37,12 +67,12 @@ def checked_tag(tag: object) -> str | None:
     return text
 
 
-def checked_bound(bound: object) -> float:
+def checked_bound(bound: Any) -> float:
     is_number = isinstance(bound, numbers.Real) and not isinstance(bound, bool)
-    if not (is_number and MIN_BOUND <= cast(float, bound) <= MAX_BOUND):
+    if not (is_number and MIN_BOUND <= bound <= MAX_BOUND):
         message = f"a bound is a number from {MIN_BOUND:g} to {MAX_BOUND:g}"
         raise BadValueError(message, field="bound")
-    return float(cast(float, bound))
+    return float(bound)
 
 
 def check_within(lanes: Floats, bound: float) -> None:

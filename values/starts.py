@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, blocks
 from ..algorithm.whole import Integers, negative_exponents
 from ..protocol.errors import BadValueError
-from ..protocol.specs import LABELS_FOLLOW
 from ..protocol.text import printable
 from .forms import Pieces
-from .leaves import NUMBER, Leaf, Part
+from .leaves import Leaf, Part
+from .limits import check_count, count_numbers
 
 # Below this, a product with a small weight has lost digits that the division would expose.
 _SMALLEST_PRODUCT = 1e-300
@@ -22,43 +22,35 @@ _SMALL_WEIGHT = 1e-6
 _CACHED_NUMBERS = 100_000
 
 
-def described(leaf: Leaf) -> str:
-    return (
-        leaf.path + LABELS_FOLLOW + leaf.labels.text
-        if leaf.labels and leaf.labels.text
-        else leaf.path
-    )
-
-
 def all_finite(lanes: Floats) -> bool:
-    if len(lanes) < 8:  # Several times faster than numpy on one number, the commonest case.
+    if len(lanes) < 8:  # Several times faster than numpy.
         return all(map(math.isfinite, lanes.tolist()))
     # A finite sum shows it in one pass, with no array of answers.
     with np.errstate(all="ignore"):
         return math.isfinite(np.einsum("i->", lanes)) or bool(np.isfinite(lanes).all())
 
 
-def weight_parts(weight: object, parts: list[Part], by_label: bool) -> list[Part] | None:
-    if weight is None:
-        return None
+def checked_weight(weight: object, parts: list[Part]) -> Pieces:
     problem = "the weight must be one finite number, zero or more"
     try:
-        weights = Pieces(weight, by_label).parts
-        flat = as_floats(weights)
+        check_count(count_numbers(weight, {}), exact=False)
+        pieces = weight if isinstance(weight, Pieces) else Pieces(weight)
+        ours, theirs = ([leaf.described for leaf, _ in p] for p in (pieces.parts, parts))
+        if ours in ([("", ())], theirs) and not (unweighted_lanes(pieces.parts) < 0).any():
+            return pieces
     except BadValueError:
         raise BadValueError(problem, field="weight") from None
-    ours, theirs = ([(described(leaf), leaf.shape) for leaf, _ in p] for p in (weights, parts))
-    if len(weights) == 1 and weights[0][0].labels and ours != theirs:
+    if len(ours) == 1 and pieces.parts[0][0].labels and ours != theirs:
         raise BadValueError("the weight has labels or a unit", "; give a plain number", "weight")
-    if ours not in ([("", ())], theirs) or (flat < 0).any():
-        raise BadValueError(problem, field="weight")
-    return weights
+    raise BadValueError(problem, field="weight")
 
 
-def _copy(parts: list[Part], count: int, room: int) -> Floats:
-    """All the numbers as float64, followed by `room` ones. Refuses any that is not finite."""
-    lanes = np.empty(count + room)
-    lanes[count:] = 1.0
+def unweighted_lanes(parts: list[Part], weights: list[Part] | None = None) -> Floats:
+    """The numbers as float64, and then the weights, or 1. Refuses any that is not finite."""
+    count = sum(array.size for _, array in parts)
+    factors = unweighted_lanes(weights)[:-1] if weights else (1.0,)
+    lanes = np.empty(count + len(factors))
+    lanes[count:] = factors
     at = 0
     for leaf, array in parts:
         target = lanes[at : at + array.size]
@@ -75,11 +67,8 @@ def _copy(parts: list[Part], count: int, room: int) -> Floats:
 
 def _copy_finite(array: NDArray[Any], target: Floats, leaf: Leaf) -> None:
     try:
-        if array.dtype.itemsize <= 8 and array.dtype.kind != "O":
+        with np.errstate(over="ignore"):
             target.reshape(array.shape)[...] = array
-        else:
-            with np.errstate(over="ignore"):
-                target.reshape(array.shape)[...] = array
     except (OverflowError, ValueError):
         target[...] = math.inf
     if not all_finite(target):
@@ -89,29 +78,13 @@ def _copy_finite(array: NDArray[Any], target: Floats, leaf: Leaf) -> None:
         )
 
 
-def as_floats(parts: list[Part]) -> Floats:
-    return _copy(parts, sum(array.size for _, array in parts), 0)
-
-
-def unweighted_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
-    """The numbers as they were given, and then the weights."""
-    factors = as_floats(weights) if weights else np.ones(1)
-    lanes = _copy(parts, count, len(factors))
-    lanes[count:] = factors
-    return Estimate(lanes)
-
-
 def rounded_start(
     parts: list[Part], weights: list[Part] | None, count: int, integers: Integers
 ) -> Estimate:
+    lanes = unweighted_lanes(parts, weights)
+    factors, negatives = lanes[count:], negative_exponents(lanes, integers)
     if weights is None:
-        if parts[0][0] is NUMBER and math.isfinite(parts[0][1]):
-            return Estimate(np.array([parts[0][1].item(), 1.0]))
-        lanes = _copy(parts, count, 1)
-        return Estimate(lanes, 0, negative_exponents(lanes, integers))
-    lanes = unweighted_start(parts, weights, count).lanes
-    factors = lanes[count:]
-    negatives = negative_exponents(lanes, integers)
+        return Estimate(lanes, 0, negatives)
     least = float(factors[factors > 0].min(initial=1.0))
     underflows = least < _SMALL_WEIGHT and (
         abs(lanes[:count]).min(initial=1.0, where=lanes[:count] != 0) < _SMALLEST_PRODUCT / least
@@ -128,14 +101,12 @@ def rounded_start(
 
 
 def exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
-    if weights is None and parts[0][0] is NUMBER and math.isfinite(number := parts[0][1].item()):
-        return Exact.start([number.as_integer_ratio(), (1, 1)])
-    _copy(parts, count, 0)
+    unweighted_lanes(parts)  # Refuses what is not finite.
     values = [ratio for _, array in parts for ratio in _ratios(array)]
     factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]
     each = factors if len(factors) == count else factors * count
     lanes = [(a * c, b * d) for (a, b), (c, d) in zip(values, each, strict=True)] + factors
-    lanes = [pair if pair[1].bit_count() == 1 else _reduced(*pair) for pair in lanes]
+    lanes = [(a, b) if b.bit_count() == 1 else Fraction(a, b).as_integer_ratio() for a, b in lanes]
     if any(bottom.bit_count() != 1 or bottom >> -MIN_EXPONENT for _, bottom in lanes):
         raise BadValueError(
             "exact and private averages carry float64 and integers", "; convert other numbers first"
@@ -148,7 +119,3 @@ def _ratios(array: NDArray[Any]) -> list[tuple[int, int]]:
         x.as_integer_ratio() if hasattr(x, "as_integer_ratio") else (operator.index(x), 1)
         for x in array.ravel().tolist()
     ]
-
-
-def _reduced(top: int, bottom: int) -> tuple[int, int]:
-    return Fraction(top, bottom).as_integer_ratio()

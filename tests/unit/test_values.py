@@ -1,7 +1,7 @@
 """What can be averaged, how it comes back, and how it is rounded."""
 
 import sys
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from decimal import Decimal
 from fractions import Fraction
 
@@ -15,8 +15,7 @@ from ringavg.agent.calls import Call
 from ringavg.agent.private.terms import Terms
 from ringavg.algorithm.grid import GridPlan
 from ringavg.algorithm.masks import WideSeats
-from ringavg.values.contribution import Contribution
-from ringavg.values.number import OneNumber, OnePrivateNumber
+from ringavg.values.contribution import Contribution, contribution_of
 from support.inmemory import MemoryRing, reduce
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
@@ -95,8 +94,8 @@ def test_sums_and_weights(exact):
 @given(st.lists(FLOATS, min_size=1, max_size=7), st.sampled_from([None, 7, "step"]))
 def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
     ring = MemoryRing(len(values), **rules)
-    kinds = [lambda value: OneNumber(value, tag), lambda value: Contribution(value, tag=tag)]
-    calls = [Call(kinds[place % 2](value)) for place, value in enumerate(values)]
+    kinds = [contribution_of, Contribution]
+    calls = [Call(kinds[place % 2](value, tag=tag)) for place, value in enumerate(values)]
     for agent, call in zip(ring.agents, calls, strict=True):
         agent.submit(call, 0)
     ring.settle()
@@ -111,7 +110,7 @@ def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
 @given(st.lists(FLOATS, min_size=3, max_size=5), st.sampled_from([None, "step"]))
 def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag):
     ring = MemoryRing(len(values), terms=lambda id: Terms(1), **rules)
-    calls = [Call(OnePrivateNumber(value, tag)) for value in values[1:]]
+    calls = [Call(contribution_of(value, tag=tag, private=True)) for value in values[1:]]
     calls.append(Call(Contribution(values[0], tag=tag, private=True)))
     for agent, call in zip(ring.agents, calls, strict=True):
         agent.submit(call, 0)
@@ -123,7 +122,7 @@ def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag
 def test_one_private_number_names_a_total_that_has_no_mean(lanes):
     seats = WideSeats(GridPlan(1), 1, list(lanes), lambda purpose: [])
     with pytest.raises(UndefinedError):
-        OnePrivateNumber(1.0, None).finish_seats(seats, 3)
+        contribution_of(1.0, private=True).finish_seats(seats, 3)
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -236,3 +235,40 @@ def test_a_mismatch_among_very_many_keys_is_still_an_error():
     many = {f"layer.{index:06}.weight": 1.0 for index in range(5000)}
     with pytest.raises(MismatchError, match="beyond the first"):
         reduce([many, many | {"z": 1.0}])
+
+
+def repeated(times, item):
+    for _ in range(times):
+        item = [item] * 100
+    return item
+
+
+@pytest.mark.parametrize(
+    ("build", "count"),
+    [
+        (lambda: [[0.0] * 10**4] * 10**5, 10**9),
+        (lambda: range(10**12), 10**12),
+        (lambda: range(10**30, 0, -10), 10**29),
+        (lambda: {"w": [range(10**6)] * 10**3}, 10**9),
+        (lambda: repeated(6, 0.0), 10**12),
+        (lambda: repeated(6, []), 10**12),
+        (lambda: repeated(5, {"a": 1, "b": (2, 3)}), 3 * 10**10),
+        (lambda: [np.zeros(10**4)] * 10**5, 10**9),
+        (lambda: deque([[0.0] * 10**4] * 10**5), 10**9),
+        (lambda: np.broadcast_to(np.array(Fraction(1)), 10**12), 10**12),
+        (lambda: np.broadcast_to(np.zeros((), [("a", "f8", 10**3)]), 10**6), 10**9),
+    ],
+)
+def test_a_small_object_that_stands_for_too_many_numbers_is_not_expanded(build, count):
+    with pytest.raises(InputError, match=f"holds {count:,} numbers, and the limit is 33,554,432"):
+        contribution_of(build())
+    with pytest.raises(InputError, match="the weight must be one finite number"):
+        contribution_of(1.0, weight=build())
+
+
+@pytest.mark.parametrize("kind", [list, dict])
+def test_a_value_that_holds_itself_is_refused(kind):
+    value = [0, 0] if kind is list else {}
+    value[0] = value[1] = value
+    with pytest.raises(InputError, match="nested more than 16 deep"):
+        contribution_of(value)
