@@ -19,7 +19,7 @@ import numpy as np
 
 from ..protocol.errors import InputError, MismatchError
 from . import scalar
-from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Exact, Floats, blocks
+from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Floats, blocks
 from .modular import WIDE_BYTES, Words, wide_integers
 from .plan import Move, Plan, Seats
 
@@ -182,8 +182,7 @@ class BoundedMean(_MaskedSeats):
     ) -> None:
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
-        ratios = [weight.as_integer_ratio() for weight in start[count:].tolist()]
-        self._weights = Exact.rescale(Exact.start(ratios), MIN_EXPONENT)
+        self._weights = np.array(list(map(scalar.widened, start[count:].tolist())), dtype=object)
         self._error: MismatchError | None = None
         super().__init__(WideSeats(plans.first, place, self._weights.tolist(), masks))
 

@@ -18,7 +18,6 @@ from .plan import Plan, Seats
 
 # One number and its weight, on the wire.
 _LANES = struct.Struct("<2d")
-_WIDE_ONE = 1 << -MIN_EXPONENT
 
 
 class _OneFloat(Rounded):
@@ -60,9 +59,10 @@ def float_totals(seats: Seats) -> Sequence[float]:
     return tuple(seats.outcome().lanes.tolist())
 
 
-def wide_lanes(number: float) -> list[int]:
+def widened(number: float) -> int:
+    """The number in units of 2**MIN_EXPONENT."""
     top, power = number.as_integer_ratio()
-    return [top << 1 - power.bit_length() - MIN_EXPONENT, _WIDE_ONE]
+    return top << 1 - power.bit_length() - MIN_EXPONENT
 
 
 def wide_seats(plan: Plan, place: int, lanes: list[int]) -> Seats:

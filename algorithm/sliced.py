@@ -58,11 +58,9 @@ class SlicedPlan(Plan):
             if lanes := self.lanes_sent(first, self.slices, len(starts[0].lanes)):
                 # From the far side of the ring, each way round to the pair.
                 line = [cut(seats[(first + at) % len(seats)], lanes) for at in range(len(seats))]
-                ends = [
-                    _pooled(arc, arithmetic)
-                    for arc in (line[self.slices :], line[: self.slices][::-1])
-                ]
-                finished.put(lanes, arithmetic.pool(ends[0], ends[1], 2))
+                behind = _pooled(line[self.slices :], arithmetic)
+                ahead = _pooled(line[: self.slices][::-1], arithmetic)
+                finished.put(lanes, arithmetic.pool(behind, ahead, 2))
         return finished.whole()
 
 

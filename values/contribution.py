@@ -83,8 +83,8 @@ class Contribution:
             integers = self._integers if self._is_rounded else []
             self.start = starts.rounded_start(parts, weights, self.count, integers)
         if limit is not None:
-            given = self.start.lanes[: self.count] if private else starts.as_floats(parts)
-            limits.check_within(given, limit)
+            given = self.start.lanes if private else starts.unweighted_lanes(parts)
+            limits.check_within(given[: self.count], limit)
         if self._is_rounded and len(self.start.lanes) == 2:
             self.arithmetic = scalar.ONE_FLOAT
         # What a schedule chooses its plan by.
@@ -173,7 +173,7 @@ class _OneNumber(Contribution):
         return scalar.float_seats(plan, place, self._number)
 
     def wide_lanes(self) -> list[int]:
-        return scalar.wide_lanes(self._number)
+        return [scalar.widened(self._number), scalar.widened(1.0)]
 
     def finish_seats(self, seats: Seats, size: int) -> Finished:
         lanes = seats.totals() if type(seats) is WideSeats else scalar.float_totals(seats)

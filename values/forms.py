@@ -97,7 +97,9 @@ def _kinds_within(items: list[Any] | tuple[Any, ...]) -> set[type]:
     """The types in a list and in its lists, which tell whether it is one array."""
     kinds = set(map(type, items))
     if any(issubclass(kind, list | tuple) for kind in kinds):
-        kinds.update(*(_kinds_within(item) for item in items if isinstance(item, list | tuple)))
+        for item in items:
+            if isinstance(item, list | tuple):
+                kinds |= _kinds_within(item)
     return kinds
 
 

@@ -141,9 +141,7 @@ def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
 
 def _bfloat16_wrapper(value: Any) -> Callable[[NDArray[Any]], Any]:
     dtype = value.dtype
-    if isinstance(value, np.generic):
-        return lambda array: dtype.type(float(array))
-    wrap = _wrapper(value, _FLOAT32)
+    wrap = _wrapper(value, dtype)
     if isinstance(dtype, np.dtype):
         return lambda array: wrap(array.astype(dtype))
     return lambda array: wrap(array).to(dtype)

@@ -25,8 +25,6 @@ def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int
 
     A list that occurs many times is counted once. `seen` holds it, so that its id is not reused.
     """
-    if isinstance(value, float | int | None):
-        return 1
     if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
         return sum(count_numbers(value[name], seen, depth) for name in names)
     if isinstance(shape := getattr(value, "shape", None), tuple):

@@ -36,7 +36,7 @@ def checked_weight(weight: object, parts: list[Part]) -> Pieces:
         check_count(count_numbers(weight, {}), exact=False)
         pieces = weight if isinstance(weight, Pieces) else Pieces(weight)
         ours, theirs = ([leaf.described for leaf, _ in p] for p in (pieces.parts, parts))
-        if ours in ([("", ())], theirs) and not (as_floats(pieces.parts) < 0).any():
+        if ours in ([("", ())], theirs) and not (unweighted_lanes(pieces.parts) < 0).any():
             return pieces
     except BadValueError:
         raise BadValueError(problem, field="weight") from None
@@ -45,11 +45,12 @@ def checked_weight(weight: object, parts: list[Part]) -> Pieces:
     raise BadValueError(problem, field="weight")
 
 
-def as_floats(parts: list[Part], after: Floats | tuple[float, ...] = ()) -> Floats:
-    """All the numbers as float64, followed by `after`. Refuses any that is not finite."""
+def unweighted_lanes(parts: list[Part], weights: list[Part] | None = None) -> Floats:
+    """The numbers as float64, and then the weights, or 1. Refuses any that is not finite."""
     count = sum(array.size for _, array in parts)
-    lanes = np.empty(count + len(after))
-    lanes[count:] = after
+    factors = unweighted_lanes(weights)[:-1] if weights else (1.0,)
+    lanes = np.empty(count + len(factors))
+    lanes[count:] = factors
     at = 0
     for leaf, array in parts:
         target = lanes[at : at + array.size]
@@ -77,11 +78,6 @@ def _copy_finite(array: NDArray[Any], target: Floats, leaf: Leaf) -> None:
         )
 
 
-def unweighted_lanes(parts: list[Part], weights: list[Part] | None) -> Floats:
-    """The numbers as they were given, and then the weights."""
-    return as_floats(parts, as_floats(weights) if weights else (1.0,))
-
-
 def rounded_start(
     parts: list[Part], weights: list[Part] | None, count: int, integers: Integers
 ) -> Estimate:
@@ -105,7 +101,7 @@ def rounded_start(
 
 
 def exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Estimate:
-    as_floats(parts)
+    unweighted_lanes(parts)  # Refuses what is not finite.
     values = [ratio for _, array in parts for ratio in _ratios(array)]
     factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]
     each = factors if len(factors) == count else factors * count

@@ -1,7 +1,7 @@
 """What can be averaged, how it comes back, and how it is rounded."""
 
 import sys
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from decimal import Decimal
 from fractions import Fraction
 
@@ -231,3 +231,40 @@ def test_a_mismatch_among_very_many_keys_is_still_an_error():
     many = {f"layer.{index:06}.weight": 1.0 for index in range(5000)}
     with pytest.raises(MismatchError, match="beyond the first"):
         reduce([many, many | {"z": 1.0}])
+
+
+def repeated(times, item):
+    for _ in range(times):
+        item = [item] * 100
+    return item
+
+
+@pytest.mark.parametrize(
+    ("build", "count"),
+    [
+        (lambda: [[0.0] * 10**4] * 10**5, 10**9),
+        (lambda: range(10**12), 10**12),
+        (lambda: range(10**30, 0, -10), 10**29),
+        (lambda: {"w": [range(10**6)] * 10**3}, 10**9),
+        (lambda: repeated(6, 0.0), 10**12),
+        (lambda: repeated(6, []), 10**12),
+        (lambda: repeated(5, {"a": 1, "b": (2, 3)}), 3 * 10**10),
+        (lambda: [np.zeros(10**4)] * 10**5, 10**9),
+        (lambda: deque([[0.0] * 10**4] * 10**5), 10**9),
+        (lambda: np.broadcast_to(np.array(Fraction(1)), 10**12), 10**12),
+        (lambda: np.broadcast_to(np.zeros((), [("a", "f8", 10**3)]), 10**6), 10**9),
+    ],
+)
+def test_a_small_object_that_stands_for_too_many_numbers_is_not_expanded(build, count):
+    with pytest.raises(InputError, match=f"holds {count:,} numbers, and the limit is 33,554,432"):
+        contribution_of(build())
+    with pytest.raises(InputError, match="the weight must be one finite number"):
+        contribution_of(1.0, weight=build())
+
+
+@pytest.mark.parametrize("kind", [list, dict])
+def test_a_value_that_holds_itself_is_refused(kind):
+    value = [0, 0] if kind is list else {}
+    value[0] = value[1] = value
+    with pytest.raises(InputError, match="nested more than 16 deep"):
+        contribution_of(value)
