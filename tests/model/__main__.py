@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from .spin import search
+from .spin import ONE_OUTCOME, lives, search
 
 BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
@@ -12,21 +12,40 @@ BOUNDS = [
     {"K": 3, "TERMS": 3, "CANCELS": 2},
     {"K": 3, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1},
     {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0},
+    {"N": 4, "K": 4, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1},
+    {"K": 2, "TERMS": 3, "CANCELS": 1, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 1},
+    lives((3, 2), (5, 3)) | {"TERMS": 3, "CANCELS": 0},
+    lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1},
+    lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 1},
+    lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 1, "AVERAGES": 1, "OVERLAP": 1},
 ]
+# Limits of the design. At each of these, one average can get two outcomes.
+LIMITS = [
+    {"K": 1, "TERMS": 2},
+    {"K": 2, "TERMS": 2, "RESTARTS": 1},
+    {"K": 3, "TERMS": 3, "RESTARTS": 2},
+    {"N": 4, "K": 3, "TERMS": 2, "RESTARTS": 1},
+]
+
+
+def report(constants, remark=""):
+    found = search(**constants)
+    outcome = "holds" if found.holds else f"FAILS{remark}"
+    print(constants, outcome, f"({found.states:,} states)", flush=True)
+    if found.story and not remark:
+        print(found.story)
+    return found.holds
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m model", description=__doc__)
     parser.add_argument("constants", nargs="*", metavar="NAME=VALUE", help="check just this bound")
-    given = dict(word.split("=") for word in parser.parse_args().constants)
-    holds = True
-    for constants in [given] if given else BOUNDS:
-        found = search(**constants)
-        holds &= found.holds
-        print(
-            constants, "holds" if found.holds else "FAILS", f"({found.states:,} states)", flush=True
-        )
-    return not holds
+    if given := dict(word.split("=") for word in parser.parse_args().constants):
+        return not report(given)
+    bounds = [report(bound) for bound in BOUNDS]
+    one_outcome = {"AVERAGES": 1, "CHECK": ONE_OUTCOME}
+    limits = [report(limit | one_outcome, ", as it should") for limit in LIMITS]
+    return not all(bounds) or any(limits)
 
 
 if __name__ == "__main__":

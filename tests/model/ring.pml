@@ -1,4 +1,4 @@
-/* Joining, commit, cancellation and recovery, for the Spin model checker. See docs/design.md.
+/* Joining, commit, cancellation, recovery and resizing, for Spin. See docs/design.md.
  *
  * Every message says where its sender stands. So the network is one rule: at any moment a process
  * may hear the other side's state, hear it again, or never hear it. A late message is the same as
@@ -9,14 +9,28 @@
  * - An agent sends its input as it enters an average, and may finish once all members have sent.
  * - A quorum promises a term in one step. A promise by fewer only stops them, as sleep does.
  * - Each program repeats its step until that step has been counted.
- * There is one job, and a restarted agent's calls have nothing to do with those before.
+ * There is one job, and a restarted agent's calls have nothing to do with those before. A
+ * coordinator with other voters than the first does nothing until it meets an agent that knows the
+ * job: in the code it would begin another job.
  */
 
 #ifndef N
-#define N 3             /* agents: 3 or 4 */
+#define N 3             /* agents: 3 to 5 */
 #endif
 #ifndef K
 #define K 2             /* --min-agents */
+#endif
+#ifndef SIZE1           /* --size and --min-agents of the first coordinator, */
+#define SIZE1 N
+#define K1 K
+#endif
+#ifndef SIZE2           /* of the second, */
+#define SIZE2 SIZE1
+#define K2 K1
+#endif
+#ifndef SIZE3           /* and of all later ones */
+#define SIZE3 SIZE2
+#define K3 K2
 #endif
 #ifndef AVERAGES
 #define AVERAGES 2
@@ -39,23 +53,55 @@
 #ifndef RELEASED
 #define RELEASED 0      /* 1: the rules of version 0.1 */
 #endif
-#ifndef CHECK
-#define CHECK 7         /* which of the properties below to check, as bits */
+#ifndef WITHOUT
+#define WITHOUT 0       /* which of the rules below to take out, as bits */
 #endif
+#ifndef CHECK
+#define CHECK 15        /* which of the properties below to check, as bits */
+#endif
+
+/* The job's voters must agree, and not only the coordinator's own, as in version 0.2. */
+#define JOB_VOTERS          (!(WITHOUT & 1))
+/* A welcome carries the earlier voters too. They are dropped only once its epoch has a verdict. */
+#define EARLIER_VOTERS      (!(WITHOUT & 2))
+/* A proposal carries the job's voters, since an agent takes the job with it. */
+#define VOTERS_IN_PROPOSAL  (!(WITHOUT & 4))
+/* A coordinator keeps the job's voters when the agents that reported them are gone. */
+#define KEPT_VOTERS         (!(WITHOUT & 8))
+/* A fault is told only once every member is in the epoch. */
+#define WAIT_FOR_MEMBERS    (!(WITHOUT & 16))
 
 #define ONE_OUTCOME(holds)   assert(!(CHECK & 1) || (holds))
 #define COUNTS_ONCE(holds)   assert(!(CHECK & 2) || (holds))
 #define OWNER_LEARNS(holds)  assert(!(CHECK & 4) || (holds))
-/* Not a property: its failure shows that the last coordinator can commit the last average. */
-#define NEVER_DONE(holds)    assert(!(CHECK & 8) || (holds))
+#define MEMBER_LEARNS(holds) assert(!(CHECK & 8) || (holds))
+/* Not properties. Their failures show that the last coordinator can commit the last average, and
+ * that an epoch can open without a quorum of the first voters. */
+#define NEVER_DONE(holds)    assert(!(CHECK & 16) || (holds))
+#define NEVER_CUT(holds)     assert(!(CHECK & 32) || (holds))
 
 #define MIN(x, y)     ((x) < (y) -> (x) : (y))
 #define MAX(x, y)     ((x) > (y) -> (x) : (y))
 #define BIT(i)        (1 << (i))
 #define HAS(set, i)   (((set) >> (i)) & 1)
-#define COUNT(set)    (HAS(set, 0) + HAS(set, 1) + HAS(set, 2) + HAS(set, 3))
-#define WHO(P)        (P(0) + 2 * P(1) + 4 * P(2) + 8 * (N > 3 && P(N - 1)))
-#define QUORUM        MIN(K, N / 2 + 1)
+#define COUNT(set)    (HAS(set, 0) + HAS(set, 1) + HAS(set, 2) + HAS(set, 3) + HAS(set, 4))
+#define WHO(P)        (P(0) + 2 * P(1) + 4 * P(2) + 8 * (N > 3 && P(3 % N)) \
+    + 16 * (N > 4 && P(4 % N)))
+
+/* coordinator/core/voters.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
+#define SIZE(c)       ((c) == 1 -> SIZE1 : ((c) == 2 -> SIZE2 : SIZE3))
+#define NEEDED(c)     ((c) == 1 -> K1 : ((c) == 2 -> K2 : K3))
+#define QUORUM(c)     MIN(NEEDED(c), SIZE(c) / 2 + 1)
+#define IS_RESIZED    (SIZE1 != SIZE2 || SIZE2 != SIZE3)
+
+/* A list of voters is a set with a bit for each entry, and equal voters share a bit. Of its order
+ * only the last entry matters, which is that of the coordinator that opened the epoch. */
+#define ARE_EQUAL(c, d)  (SIZE(c) == SIZE(d) && QUORUM(c) == QUORUM(d))
+#define ENTRY(c)         (ARE_EQUAL(c, 1) -> 1 : (ARE_EQUAL(c, 2) -> 2 : 4))
+#define SATISFIES(set, list, c) \
+    (!HAS(list, c - 1) || COUNT((set) & (BIT(SIZE(c)) - 1)) >= QUORUM(c))
+#define IS_QUORUM(set, list) \
+    (SATISFIES(set, list, 1) && SATISFIES(set, list, 2) && SATISFIES(set, list, 3))
 
 /* A verdict is an epoch, counted from 1, and whether the average failed. 0 is no verdict. */
 #define VERDICT(e, failed)  (2 * (e) + (failed))
@@ -63,22 +109,25 @@
 #define FAILED(v)           ((v) % 2)
 
 typedef Agent {
-    /* agent/promises.py; `follows` is a coordinator's life, from 1 */
+    /* agent/core/promises.py; `follows` is a coordinator's life, from 1 */
     unsigned follows : 3, highest : 3, proposal : 4, proposal_term : 3, proposal_number : 2;
-    /* agent/standing.py; numbers count from 0 here */
+    unsigned proposal_voters : 3;
+    /* agent/core/standing.py; numbers count from 0 here */
     unsigned epoch : 3, number : 2;
     bit working, has_result, has_fault;
     byte history[AVERAGES];
-    /* agent/calls.py: which input the call has, and the epochs that it was sent in */
+    /* agent/core/calls.py: which input the call has, and the epochs that it was sent in */
     unsigned step : 3, sent_in : 8;
     bit withdrawn, gave_up;
 }
 
 typedef Coordinator {
-    /* coordinator/ledger.py; `proposal` is set while PROPOSING */
-    unsigned term : 3, opened_term : 3, number : 2, proposal : 4;
-    /* coordinator/barrier.py; `epoch` is set while RUNNING, and `arrived` is a set of agents */
-    unsigned epoch : 3, arrived : 4;
+    /* coordinator/core/ledger.py; `proposal` is set while PROPOSING */
+    unsigned term : 3, opened_epoch : 3, number : 2, proposal : 4;
+    /* coordinator/core/voters.py: the job's list, as it last found it */
+    unsigned voters : 3;
+    /* coordinator/core/barrier.py; `epoch` is set while RUNNING; `arrived` is a set of agents */
+    unsigned epoch : 3, arrived : 5;
     bit has_fault;
     byte history[AVERAGES];
 }
@@ -88,7 +137,7 @@ typedef Average {
 }
 
 typedef Epoch {
-    byte term, members;
+    unsigned term : 3, members : 5, voters : 3, last_voters : 3;
     Average average[AVERAGES];
 }
 
@@ -101,7 +150,7 @@ byte life = 1, terms, cancels, restarts;
 byte outcome[AVERAGES];
 byte counted[N];
 
-hidden byte i, j, newest, verdict;
+hidden byte i, j, newest, verdict, job_voters, has_verdict, counting;
 
 #define A          agents[a]
 #define C          coordinators[c]
@@ -132,7 +181,7 @@ inline end_turn() {
 }
 
 inline forget_proposal() {
-    A.proposal = 0; A.proposal_term = 0; A.proposal_number = 0
+    A.proposal = 0; A.proposal_term = 0; A.proposal_number = 0; A.proposal_voters = 0
 }
 
 /* Standing.settle */
@@ -150,12 +199,15 @@ end:
     /* It stores a proposal. */
     :: d_step {
         ITS.proposal && HAS_PROMISED && A.proposal_term != ITS.term ->
-        A.proposal = ITS.proposal; A.proposal_term = ITS.term; A.proposal_number = ITS.number
+        A.proposal = ITS.proposal; A.proposal_term = ITS.term; A.proposal_number = ITS.number;
+        A.proposal_voters = ITS.voters * VOTERS_IN_PROPOSAL;
+        printf("agent %d stores the proposal\n", a + 1)
     }
 
     /* It is welcomed to an epoch, and first accounts for what it has missed. */
     :: d_step {
         HAS(epochs[ITS.epoch].members, a) && A.epoch != ITS.epoch && HAS_PROMISED ->
+        printf("agent %d enters epoch %d\n", a + 1, ITS.epoch);
         if
         :: A.epoch && ITS.number > A.number ->
             OWNER_LEARNS(RELEASED || RESTARTS || ITS.history[A.number]);
@@ -169,8 +221,13 @@ end:
             :: else -> verdict = (SETTLES(verdict) -> verdict : 0)
             fi;
             end_turn()
-        :: else
+        :: else -> verdict = 0
         fi;
+        /* A member that lost a turn unawares would bring this step to the others' next one. */
+        for (i : A.number .. ITS.number - 1) {
+            MEMBER_LEARNS(RELEASED || RESTARTS || verdict == outcome[i] ||
+                !HAS(epochs[EPOCH_OF(outcome[i])].members, a))
+        }
         for (i : 0 .. AVERAGES - 1) { A.history[i] = ITS.history[i] }
         A.epoch = ITS.epoch; A.highest = ITS.term; A.working = 1;
         forget_proposal(); begin_average(ITS.number)
@@ -180,25 +237,31 @@ end:
     :: d_step {
         A.working && A.number < AVERAGES && !A.withdrawn && !A.has_fault && !A.has_result &&
             OWN.sent == epochs[A.epoch].members ->
+        printf("agent %d finishes\n", a + 1);
         A.has_result = 1; ITS.arrived = ITS.arrived | BIT(a) * (IS_MEMBER && !ITS.has_fault)
     }
 
-    /* Its call is cancelled, or times out. Agents are alike, so the first few stand for all. */
+    /* Its call is cancelled, or times out. In a ring of one size, the first few stand for all. */
     :: d_step {
-        cancels < CANCELS && a < CANCELS && A.epoch && A.number < AVERAGES && !A.withdrawn ->
+        cancels < CANCELS && (a < CANCELS || IS_RESIZED) &&
+            A.epoch && A.number < AVERAGES && !A.withdrawn ->
+        printf("agent %d cancels its call\n", a + 1);
         cancels++; A.withdrawn = 1
     }
 
     /* It hears of a fault, and stands at the last barrier with that. */
     :: d_step {
         IS_MEMBER && ITS.has_fault && !A.has_fault ->
+        printf("agent %d stands at the fault\n", a + 1);
         A.has_fault = 1; ITS.arrived = ITS.arrived | BIT(a)
     }
 
     /* It hears that the fault is confirmed, and raises it without waiting for the verdict. */
     :: d_step {
         !RELEASED && IS_MEMBER && A.has_fault && !A.gave_up &&
-            COUNT(ITS.arrived) >= MIN(COUNT(epochs[A.epoch].members), N - QUORUM + 1) ->
+            (ITS.arrived == epochs[A.epoch].members ||
+                COUNT(ITS.arrived) > SIZE(A.follows) - QUORUM(A.follows)) ->
+        printf("agent %d raises the fault\n", a + 1);
         ONE_OUTCOME(!HAS(counted[a], A.step));
         A.gave_up = 1; A.withdrawn = 1; A.sent_in = 0
     }
@@ -211,12 +274,14 @@ end:
         :: else -> verdict = NEWS; A.working = 0
         fi;
         A.history[A.number] = verdict;
+        printf("agent %d hears the verdict\n", a + 1);
         end_turn(); begin_average(A.number + 1)
     }
 
     /* It is killed, and a new process takes its id. */
     :: d_step {
-        restarts < RESTARTS && a < CANCELS + RESTARTS && A.epoch ->
+        restarts < RESTARTS && (a < CANCELS + RESTARTS || IS_RESIZED) && A.epoch ->
+        printf("agent %d restarts\n", a + 1);
         restarts++; A.follows = 0; A.highest = 0; A.epoch = 0; A.working = 0;
         A.step++; A.sent_in = 0; A.withdrawn = 0; A.gave_up = 0;
         for (i : 0 .. AVERAGES - 1) { A.history[i] = 0 }
@@ -232,6 +297,8 @@ inline clear_barrier() {
 }
 
 inline give(given) {
+    printf("coordinator %d decides average %d: epoch %d, failed %d\n",
+        c, C.number + 1, EPOCH_OF(given), FAILED(given));
     ONE_OUTCOME(!outcome[C.number] || outcome[C.number] == given);
     NEVER_DONE(c < LIVES || C.number < AVERAGES - 1 || FAILED(given));
     for (i : 0 .. N - 1) {
@@ -248,12 +315,13 @@ inline give(given) {
 }
 
 /* Ledger.begin_term and Ledger.learn. In 0.1 only an agent that changes coordinator stops. */
-inline prepare(present) {
+inline prepare() {
     for (i : 0 .. N - 1) { C.term = MAX(C.term, HAS(present, i) * agents[i].highest) }
     C.term++; C.epoch = 0; C.proposal = 0; clear_barrier();
     for (i : 0 .. N - 1) {
         if
         :: HAS(present, i) ->
+            printf("agent %d promises term %d to coordinator %d\n", i + 1, C.term, c);
             agents[i].working = RELEASED && agents[i].working && agents[i].follows == c;
             agents[i].follows = c; agents[i].highest = (RELEASED -> agents[i].highest : C.term);
             C.number = MAX(C.number, MAX(agents[i].number, agents[i].proposal_number));
@@ -268,8 +336,8 @@ inline prepare(present) {
     && (agents[x].has_fault || agents[x].has_result))
 
 /* Ledger.in_doubt. The answer is left in `verdict`. */
-inline in_doubt(present) {
-    newest = C.opened_term; verdict = 0;
+inline in_doubt() {
+    newest = epochs[C.opened_epoch].term; verdict = 0;
     for (i : 0 .. N - 1) {
         if
         :: HAS(present, i) && agents[i].proposal_number == C.number &&
@@ -283,31 +351,56 @@ inline in_doubt(present) {
             newest = epochs[agents[i].epoch].term;
             verdict = VERDICT(agents[i].epoch, agents[i].has_fault);
             verdict = ((present & WHO(SURVIVES) & ~WHO(IS_ALIKE)) -> 0 : verdict);
-            verdict = (FAILED(verdict) && COUNT(present) < K -> 0 : verdict)
+            verdict = (FAILED(verdict) && COUNT(present) < NEEDED(c) -> 0 : verdict)
         :: else
         fi
     }
 }
 
-#define HAS_PAST(x)  (agents[x].epoch > 0)
+#define HAS_PAST(x)   (agents[x].epoch > 0)
+#define KNOWS_JOB(x)  (agents[x].epoch > 0 || agents[x].proposal > 0)
 
-/* It goes on with these agents: proposes the verdict that is in doubt, or opens an epoch. */
-inline gather(present) {
-    d_step {
-        ALIVE(c) && terms < TERMS && present < BIT(N) &&
-            (COUNT(present) >= K || (!RELEASED && COUNT(present & WHO(HAS_PAST)) >= QUORUM)) ->
-        terms++; prepare(present); in_doubt(present);
-        if
-        :: verdict && RELEASED -> give(verdict)
-        :: else -> C.proposal = verdict
-        fi;
-        if
-        :: !C.proposal && COUNT(present) >= K && C.number < AVERAGES ->
-            C.epoch = terms; C.opened_term = C.term;
-            epochs[C.epoch].term = C.term; epochs[C.epoch].members = present
-        :: else
-        fi
+/* The job's list is left in `job_voters`. It is that of the newest epoch, or only its last entry if
+ * that epoch has a verdict. With no epoch it is the one last found, or a proposal's, or else 0. */
+inline find_voters() {
+    newest = C.opened_epoch; job_voters = C.voters * KEPT_VOTERS; has_verdict = 0;
+    for (i : 0 .. N - 1) {
+        j = HAS(present, i) * agents[i].epoch;
+        newest = (epochs[j].term > epochs[newest].term -> j : newest);
+        job_voters = (job_voters -> job_voters : HAS(present, i) * agents[i].proposal_voters)
     }
+    for (j : 0 .. AVERAGES - 1) {
+        has_verdict = has_verdict || EPOCH_OF(C.history[j]) == newest;
+        for (i : 0 .. N - 1) {
+            has_verdict = has_verdict || HAS(present, i) && EPOCH_OF(agents[i].history[j]) == newest
+        }
+    }
+    if
+    :: newest -> job_voters = (has_verdict -> epochs[newest].last_voters : epochs[newest].voters)
+    :: else
+    fi
+}
+
+/* It goes on with those `present`: proposes the verdict that is in doubt, or opens an epoch. */
+inline gather() {
+    terms++; C.voters = job_voters; prepare(); in_doubt();
+    if
+    :: verdict && RELEASED -> give(verdict)
+    :: verdict && !RELEASED ->
+        printf("coordinator %d proposes a verdict of epoch %d\n", c, EPOCH_OF(verdict));
+        C.proposal = verdict
+    :: else
+    fi;
+    if
+    :: !C.proposal && COUNT(present) >= NEEDED(c) && C.number < AVERAGES ->
+        printf("coordinator %d opens epoch %d\n", c, terms);
+        NEVER_CUT(IS_QUORUM(present, ENTRY(1)));
+        C.epoch = terms; C.opened_epoch = terms;
+        epochs[C.epoch].term = C.term; epochs[C.epoch].members = present;
+        epochs[C.epoch].voters = job_voters * EARLIER_VOTERS | ENTRY(c);
+        epochs[C.epoch].last_voters = ENTRY(c)
+    :: else
+    fi
 }
 
 #define HAS_STORED(x)     (agents[x].proposal_term == C.term)
@@ -317,21 +410,39 @@ inline gather(present) {
 #define IS_OPEN           (C.epoch && C.number < AVERAGES)
 
 active [LIVES] proctype coordinator() {
-    byte c = _pid - N + 1;
+    byte c = _pid - N + 1, present;
 end:
     do
-    :: gather(1) :: gather(2) :: gather(3) :: gather(4) :: gather(5) :: gather(6) :: gather(7)
-#if N > 3
-    :: gather(8) :: gather(9) :: gather(10) :: gather(11)
-    :: gather(12) :: gather(13) :: gather(14) :: gather(15)
-#endif
+    /* It picks any agents of its ring, and goes on if they are a quorum of every entry of the
+     * job's list, and of its own voters. */
+    :: atomic {
+        ALIVE(c) && terms < TERMS ->
+        select (present : 1 .. BIT(SIZE(c)) - 1);
+        d_step {
+            find_voters();
+            job_voters = (job_voters && JOB_VOTERS -> job_voters : ENTRY(c));
+            /* Too few for a ring, they must be a quorum without those that may have restarted. */
+            counting = (RELEASED -> 0 : present & WHO(HAS_PAST));
+            counting = (COUNT(present) >= NEEDED(c) -> present : counting);
+            if
+            :: IS_QUORUM(counting, job_voters | ENTRY(c)) &&
+                    (ARE_EQUAL(c, 1) || C.term || present & WHO(KNOWS_JOB)) -> gather()
+            :: else
+            fi;
+            present = 0
+        }
+    }
 
-    /* A quorum has stored the proposal, which so becomes the verdict. */
-    :: d_step { C.proposal && COUNT(WHO(HAS_STORED)) >= QUORUM -> give(C.proposal); C.proposal = 0 }
+    /* The same quorums have stored the proposal, which so becomes the verdict. */
+    :: d_step {
+        C.proposal && IS_QUORUM(WHO(HAS_STORED), C.voters | ENTRY(c)) ->
+        give(C.proposal); C.proposal = 0
+    }
 
     /* Barrier.fail: a member has withdrawn or its time is up, and all are in the epoch. */
     :: d_step {
-        IS_OPEN && !C.has_fault && WHO(HAS_WITHDRAWN) && WHO(IS_IN_EPOCH) == MEMBERS ->
+        IS_OPEN && !C.has_fault && WHO(HAS_WITHDRAWN) &&
+            (!WAIT_FOR_MEMBERS || WHO(IS_IN_EPOCH) == MEMBERS) ->
         C.has_fault = 1; C.arrived = 0
     }
 
@@ -347,8 +458,8 @@ end:
         life++;
         if
         :: !OVERLAP ->
-            C.term = 0; C.opened_term = 0; C.epoch = 0; C.number = 0; C.proposal = 0;
-            clear_barrier();
+            C.term = 0; C.opened_epoch = 0; C.epoch = 0; C.number = 0; C.proposal = 0;
+            C.voters = 0; clear_barrier();
             for (i : 0 .. AVERAGES - 1) { C.history[i] = 0 }
             for (i : 0 .. N - 1) { agents[i].follows = 0 }
         :: else

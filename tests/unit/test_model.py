@@ -2,10 +2,28 @@
 
 import pytest
 
-from model.spin import COUNTS_ONCE, NEVER_DONE, ONE_OUTCOME, OWNER_LEARNS, search
+from model.spin import (
+    COUNTS_ONCE,
+    EARLIER_VOTERS,
+    JOB_VOTERS,
+    KEPT_VOTERS,
+    MEMBER_LEARNS,
+    NEVER_CUT,
+    NEVER_DONE,
+    ONE_OUTCOME,
+    OWNER_LEARNS,
+    VOTERS_IN_PROPOSAL,
+    WAIT_FOR_MEMBERS,
+    lives,
+    search,
+)
 from support import program
 
 pytestmark = pytest.mark.slow
+
+GROWS = lives((3, 2), (5, 3)) | {"TERMS": 3, "CANCELS": 0, "AVERAGES": 1}
+SHRINKS = lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1}
+GROWS_AND_SHRINKS = lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0}
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +58,41 @@ def test_the_released_rules_count_the_repeat_of_a_cancelled_call_twice():
 
 def test_a_minority_can_give_a_number_two_outcomes():
     assert not search(K=1, TERMS=2, CANCELS=0, CHECK=ONE_OUTCOME).holds
+
+
+@pytest.mark.parametrize("bound", [GROWS, GROWS_AND_SHRINKS], ids=["grows", "grows and shrinks"])
+def test_every_property_holds_when_a_coordinator_has_other_flags(bound):
+    found = search(**bound)
+    assert found.holds, found.story
+
+
+@pytest.mark.parametrize(
+    ("rule", "bound"),
+    [
+        pytest.param(JOB_VOTERS, GROWS, id="the job's voters"),
+        pytest.param(EARLIER_VOTERS, GROWS_AND_SHRINKS, id="earlier voters"),
+        pytest.param(VOTERS_IN_PROPOSAL, SHRINKS, id="voters in a proposal"),
+        pytest.param(KEPT_VOTERS, GROWS_AND_SHRINKS, id="kept voters"),
+    ],
+)
+def test_a_resize_gives_a_number_two_outcomes_without_each_rule(rule, bound):
+    found = search(**bound, WITHOUT=rule, CHECK=ONE_OUTCOME)
+    assert not found.holds
+    assert "decides average" in found.story.splitlines()[-1]
+
+
+def test_a_grown_ring_can_go_on_without_its_first_voters():
+    assert not search(**GROWS_AND_SHRINKS, CHECK=NEVER_CUT).holds
+
+
+def test_a_member_loses_a_turn_unawares_if_a_fault_does_not_wait_for_it():
+    bound = lives((2, 2), (2, 2)) | {"TERMS": 3, "CHECK": MEMBER_LEARNS}
+    assert search(**bound).holds
+    assert not search(**bound, WITHOUT=WAIT_FOR_MEMBERS).holds
+
+
+def test_a_bare_majority_does_not_survive_the_restart_of_an_agent_and_the_coordinator():
+    """A limit of the design: the new process has forgotten the verdict, and yet it is counted."""
+    found = search(K=2, RESTARTS=1, LIVES=2, TERMS=2, AVERAGES=1, CANCELS=0, CHECK=ONE_OUTCOME)
+    assert not found.holds
+    assert "restarts" in found.story
