@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 from pathlib import Path
@@ -92,5 +93,14 @@ def keys(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    return installs.install_released(tmp_path_factory.mktemp("released"))
+def release(tmp_path_factory):
+    """`release("0.2")` is an install of that version, made when it is first asked for."""
+    return functools.cache(
+        lambda version: installs.install_release(version, tmp_path_factory.mktemp("release"))
+    )
+
+
+@pytest.fixture(scope="session")
+def released(release):
+    """Version 0.1."""
+    return release("0.1")
