@@ -18,6 +18,7 @@ def main() -> int:
         "rivals": lambda: compare.rivals(options.turns),
         "pairs": lambda: compare.pairs(options.turns),
         "release": lambda: compare.release(options.turns),
+        "release-fast": lambda: compare.release_fast(options.turns),
         "fast": lambda: fast.speed(options.turns),
         "private": lambda: private.speed(options.turns),
         "traffic": fast.traffic,
@@ -46,7 +47,8 @@ def main() -> int:
         parser.error("Mosquitto is not installed")
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     allow_many_files()
-    for name in options.parts or parts:
+    every_part = [name for name in parts if name != "release-fast"]  # `release` includes it.
+    for name in options.parts or every_part:
         parts[name]()
     return 0 if print_targets() else 1
 

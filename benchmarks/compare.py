@@ -96,13 +96,13 @@ def pairs(turns: int) -> None:
 
 
 def release(turns: int) -> None:
-    """Today's ringavg against the released one."""
+    """Today's ringavg against the released versions."""
     with mosquitto() as (port, _):
         for size, length, barrier in RELEASE_CASES:
             job = Job("ringavg", size, port, length, barrier)
             # The two are close, and many short turns show a small difference best.
             short_turns = turns * (20 if size * length < 64 else 3)
-            times = interleaved([job, job._replace(contender="released")], short_turns, 0.03)
+            times = interleaved([job, job._replace(contender="0.1")], short_turns, 0.03)
             what = "one number" if length == 1 else "a million numbers"
             target(
                 f"{size} agents, {what}, `{barrier}`: over version 0.1",
@@ -110,6 +110,15 @@ def release(turns: int) -> None:
                 most=1.1,
                 aim=0.8,
             )
+    release_fast(turns)
+
+
+def release_fast(turns: int) -> None:
+    """The last target of `release`, which is quick enough to check after every change."""
+    with mosquitto() as (port, _):
+        job = Job("ringavg", 8, port).fast()
+        times = interleaved([job, job._replace(contender="0.2")], 20 * turns, 0.03)
+        target("`--fast` on one number (8 agents) over version 0.2", ratios(*times), most=1.1)
 
 
 def start_up(turns: int) -> None:

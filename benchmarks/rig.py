@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 RINGAVG = str(Path(sys.executable).with_name("ringavg"))
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
-RELEASED_COMMIT = "4cd035a"
+# Each of these is a contender too.
+RELEASES = {"0.1": "4cd035a", "0.2": "fd1d8b1"}
 # What `--fast` sets.
 FAST: dict[str, Any] = {"schedule": "auto", "topology": "grid", "barrier": "final", "direct": True}
 
@@ -131,10 +132,10 @@ def mosquitto(nodelay: bool = True, port: int = 0) -> Iterator[tuple[int, int]]:
             yield port, process.pid
 
 
-def _unpack_released(folder: Path) -> str:
-    """A path on which `import ringavg` finds the released version."""
+def _unpack_release(version: str, folder: Path) -> str:
+    """A path on which `import ringavg` finds this released version."""
     (package := folder / "ringavg").mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASED_COMMIT])
+    archive = subprocess.check_output(["git", "archive", RELEASES[version]])
     subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
     (package / "__init__.py").touch()
     return str(folder)
@@ -167,8 +168,8 @@ class Team(contextlib.ExitStack):
         launcher = list(_ISOLATED) if job.contender == "mpyc" else launcher
         worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))
         environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-        if job.contender == "released":
-            environment["PYTHONPATH"] = _unpack_released(Path(folder))
+        if job.contender in RELEASES:
+            environment["PYTHONPATH"] = _unpack_release(job.contender, Path(folder))
         streams = self.enter_context(contextlib.ExitStack())
         self.enter_context(started(*launcher, *worker, env=environment, stdin=subprocess.DEVNULL))
         while len(self.pids) < job.size + (job.contender not in _NEEDS):

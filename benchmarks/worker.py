@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import inspect
 import itertools
 import json
 import operator
@@ -13,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import uvloop
 
 from ringavg.agent import Agent
 from ringavg.coordinator import Coordinator
-from ringavg.transport.driver import new_event_loop
 
-from .rig import Job
+from .rig import RELEASES, Job
 
 Average = Callable[[Any], Awaitable[Any]]
 
@@ -29,8 +30,10 @@ def _given(**keywords: Any) -> dict[str, Any]:
 
 
 async def ringavg(job: Job, agent: int) -> Average:
-    if hasattr(Agent, "skip") == (job.contender == "released"):
-        sys.exit(f"{job.contender} has imported the other version")
+    # A release is unpacked beside the team's control socket.
+    source = Path(inspect.getfile(Agent))
+    if source.is_relative_to(Path(job.control).parent) != (job.contender in RELEASES):
+        sys.exit(f"{job.contender} has imported another version, from {source}")
     options: Any = {"ring": job.ring, "timeout": 120}
     if agent:
         url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
@@ -136,7 +139,7 @@ async def disropt(job: Job, agent: int) -> Average:
 
 _JOINERS = {
     "ringavg": ringavg,
-    "released": ringavg,
+    **dict.fromkeys(RELEASES, ringavg),
     "mpi": mpi,
     "gloo": gloo,
     "disropt": disropt,
@@ -204,7 +207,7 @@ def main() -> None:
             (agent for agent in range(first + 1, job.size + 1, job.crowding) if not os.fork()),
             first,
         )
-    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         agents = range(agent, min(agent + job.crowding, job.size + 1)) if agent else [0]
         runner.run(_serve_all(job, agents))
 
