@@ -57,11 +57,19 @@ class Span(Model):
     last: Verdict
 
 
+class Voters(Model):
+    """Any `quorum` of these agents can speak for the job; see coordinator/core/voters.py."""
+
+    ids: Ids
+    quorum: AgentId
+
+
 class Proposal(Model):
     """A verdict that a coordinator means to give on behalf of an earlier one."""
 
     term: Count
     verdict: Verdict
+    voters: tuple[Voters, ...] = ()
 
 
 class AcceptorState(Model):
@@ -73,13 +81,6 @@ class AcceptorState(Model):
     proposal: Proposal | None = None
     history: list[Span] = []
     slept: bool = False
-
-
-class Voters(Model):
-    """Any `quorum` of these agents can speak for the job; see coordinator/core/voters.py."""
-
-    ids: Ids
-    quorum: AgentId
 
 
 class LastEpoch(Model):
@@ -169,6 +170,7 @@ class State(Model):
     unconfirmed: bool = False
     term: Count = 0
     proposal: Verdict | None = None
+    voters: tuple[Voters, ...] = ()
     job: Token | None = None
     verdict: Verdict | None = None
     status: Status | None = None

@@ -35,8 +35,8 @@ class Promises:
             return False
         if self._job not in (None, state.job):
             return False
-        before, self._proposal = self._proposal, Proposal(term=state.term, verdict=state.proposal)
-        self._job = state.job
+        before, self._job = self._proposal, state.job
+        self._proposal = Proposal(term=state.term, verdict=state.proposal, voters=state.voters)
         return self._proposal != before
 
     def accept(self, welcome: Welcome) -> bool:

@@ -65,12 +65,12 @@ class Ledger:
             self.resumed_job, self.history, self.number = job, History(), 1
             self.voters.reset()
         for report in filter(self.belongs, reports):
+            self.voters.learn(report)
             if memory := report.memory:
                 self.history.merge(memory.history)
                 if memory.proposal:
                     self.number = max(self.number, memory.proposal.verdict.number)
             if report.past:
-                self.voters.learn(report)
                 self.number = max(self.number, report.number)
                 if report.past.verdict:
                     self.record(report.past.verdict)

@@ -85,6 +85,7 @@ class Membership:
                 fields.update(fault=barrier.fault, unconfirmed=barrier.is_unconfirmed)
         elif self.is_agreeing:
             fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
+            fields["voters"] = ledger.voters.all if ledger.proposal else ()
         return State(**fields)
 
     def broadcast(self, **fields: object) -> None:
@@ -136,6 +137,7 @@ class Membership:
         elif is_enough and (voters := self.ledger.voters.lacking(present)):
             if voters.quorum > self._config.size or deadlines.is_join_overdue(now):
                 self.end(self.diagnosis.no_consent(voters, present))
+                self.ledger.voters.reset()
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
             is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
             self._fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
@@ -339,7 +341,6 @@ class Membership:
     def _wind_up(self, error: RingError | None) -> None:
         self._close_epoch()
         self.deadlines.reset()
-        self.ledger.voters.reset()
         self.error = error
         if self._config.forever:
             self._phase.fire(Event.START_OVER)

@@ -3,7 +3,8 @@
 A coordinator that restarts with another `--size` or `--min-agents` has other voters. By themselves
 they could decide an average that the old ones have decided already. So, as in Raft's joint
 consensus, a quorum of each is needed until an epoch that both have agreed to gives a verdict. Each
-welcome carries the list, and a successor takes that of the newest epoch that it hears of.
+welcome and proposal carries the list. A successor takes that of the newest epoch that it hears of,
+or else a proposal's, and keeps it when the agents that told it are gone.
 """
 
 from collections.abc import Collection
@@ -22,12 +23,14 @@ class JobVoters:
         # This coordinator's own come last.
         self.all: tuple[Voters, ...] = (self._own,)
         # Of the epoch that they come from: its term, and whether it has given a verdict.
-        self._source = (0, False)
+        self._source = (-1, False)
 
     def learn(self, report: Report) -> None:
         if (past := report.past) and past.voters:
             has_decided = past.verdict is not None and past.verdict.epoch == report.epoch
             self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
+        elif report.memory and (proposal := report.memory.proposal) and proposal.voters:
+            self._take(proposal.voters, 0, False)
 
     def note_epoch(self, term: int, has_decided: bool) -> None:
         """This coordinator has opened an epoch, or given a verdict in it."""

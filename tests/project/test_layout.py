@@ -91,7 +91,9 @@ def test_plans_know_no_messages_and_carriers_no_machines():
 
 
 def test_what_may_be_committed_reads_no_clock():
-    for name in [f"coordinator/core/{stem}.py" for stem in ("ledger", "barrier", "voters")] + ["agent/core/promises.py"]:
+    for name in [f"coordinator/core/{stem}.py" for stem in ("ledger", "barrier", "voters")] + [
+        "agent/core/promises.py"
+    ]:
         nodes = ast.walk(ast.parse((ROOT / name).read_text()))
         words = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes}
         assert not [word for word in words if word == "now" or word.endswith(("_s", "_since"))]
