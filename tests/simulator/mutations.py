@@ -1,0 +1,265 @@
+"""Breaks one part of the product at a time, to prove that the checks can fail.
+
+killers.json holds the seed or story that catches each mutation, and CI runs just that one. A change
+to the simulator's draws or to what the machines send gives a seed another story. To search again:
+
+    cd tests && python -m simulator.mutations [PART...]
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from support import ROOT
+
+from . import transcripts
+from .__main__ import attempt
+from .checks import Violation
+
+KILLERS = Path(__file__).with_name("killers.json")
+_PACKAGES = ("agent", "algorithm", "coordinator", "protocol", "transport", "values")
+
+
+class Mutation(NamedTuple):
+    path: str
+    old: str
+    new: str
+    # A pattern for the failure that counts. That of a story begins with its file's name.
+    complaint: str
+
+
+MUTATIONS = {
+    "the epoch check": Mutation(
+        "agent/exchange/receiver.py",
+        "key = (peer, chunk[0],",
+        "key = (peer, self.incoming.key[1] if self.incoming else chunk[0],",
+        "wrong value",
+    ),
+    "the number check": Mutation(
+        "agent/exchange/receiver.py",
+        "chunk[1], chunk[2])",
+        "self.incoming.key[2] if self.incoming else chunk[1], chunk[2])",
+        "wrong value",
+    ),
+    "the digest check": Mutation(
+        "agent/exchange/receiver.py", "if chunk.digest != self._digest:", "if False:", "wrong tag"
+    ),
+    "knowing which chunks have come": Mutation(
+        "agent/exchange/receiver.py",
+        "incoming.have.update(positions)",
+        "incoming.have.update(range(len(incoming.have), len(incoming.have) + len(positions)))",
+        "wrong value",
+    ),
+    "keeping runs of chunks off the broker": Mutation(
+        "agent/exchange/links.py",
+        "for peers in (self.usable, self._up):",
+        "for peers in (self._up,):",
+        "over the limit",
+    ),
+    "withholding a private result": Mutation(
+        "agent/private/disclosure.py",
+        'told["past"]["summary"] = _told_summary(summary, shares_result)',
+        'told["past"]["summary"] = summary',
+        "withheld|told a result",
+    ),
+    "the resend": Mutation(
+        "agent/core/machine.py", "self._receiver.ask_again(incoming)", "pass", "no progress"
+    ),
+    "the commit on recovery": Mutation(
+        "coordinator/core/ledger.py",
+        "if one.epoch and stands",
+        "if False and stands",
+        "two outcomes",
+    ),
+    "a turn for refused calls": Mutation(
+        "agent/core/machine.py",
+        "if (outcome := self._calls.submit(contribution)) and contribution:",
+        "if contribution and (outcome := self._calls.submit(contribution)):",
+        "out of step",
+    ),
+    "a turn for calls whose input was never read": Mutation(
+        "agent/core/calls.py", "self._unread + 1, reason", "0, reason", "out of step"
+    ),
+    "waiting to see whether an unread call was a repeat": Mutation(
+        "agent/core/calls.py",
+        "if self._cancelled is None:",
+        "self._cancelled = None\n        if True:",
+        "counts twice",
+    ),
+    "knowing the repeat of a cancelled call": Mutation(
+        "agent/core/calls.py",
+        "if original and self._is_repeat(call, original):",
+        "if False:",
+        "counts twice",
+    ),
+    "keeping an outcome that its caller missed": Mutation(
+        "agent/core/calls.py",
+        "self._cancelled = Call(contribution, unseen=outcome)",
+        "pass",
+        "counts twice",
+    ),
+    "doubting a tag that has never changed": Mutation(
+        "agent/core/calls.py",
+        "self._tag_use is TagUse.CHANGING",
+        "True",
+        "calls.txt.*AlreadyCountedError",
+    ),
+    "noticing a tag that is reused": Mutation(
+        "agent/core/calls.py",
+        "TagUse.REUSED if tag == self._counted_tag else TagUse.CHANGING",
+        "TagUse.CHANGING",
+        "calls.txt",
+    ),
+    "telling an agent that its call counted in its absence": Mutation(
+        "agent/core/standing.py",
+        "if verdict is None or verdict.number != average.number or",
+        "if verdict is None or verdict.number != average.number or not average.summary or",
+        "counts twice",
+    ),
+    "the stored proposal": Mutation(
+        "coordinator/core/ledger.py",
+        "if proposal and proposal.verdict.number == self.number and",
+        "if False and",
+        "two outcomes",
+    ),
+    "holding a fault until every member is in the epoch": Mutation(
+        "coordinator/core/barrier.py",
+        "if self.fault or self._unseen:",
+        "if self.fault:",
+        "recovery.txt",
+    ),
+    "the consent of the old voters": Mutation(
+        "coordinator/core/voters.py",
+        "for voters in self.all:",
+        "for voters in self.all[-1:]:",
+        "two outcomes",
+    ),
+    "handing the old voters on": Mutation(
+        "coordinator/core/voters.py",
+        "past.voters[-1:] if has_decided else past.voters",
+        "past.voters[-1:]",
+        "resizing.txt",
+    ),
+    "letting the old voters go": Mutation(
+        "coordinator/core/voters.py",
+        "() if has_decided else self.all",
+        "self.all",
+        "resizing.txt",
+    ),
+    "telling jobs apart": Mutation(
+        "coordinator/core/ledger.py",
+        "return report.memory.job == self.job",
+        "return True",
+        "numbers jump|two outcomes|not the members",
+    ),
+    "doubting a sleeper's job": Mutation(
+        "agent/core/watch.py",
+        "return self._woke_at is not None",
+        "return False",
+        "numbers jump|two outcomes|not the members",
+    ),
+    "counting restarts": Mutation(
+        "coordinator/core/machine.py",
+        "self._ring.deadlines.note_restart(agent, self._context.now)",
+        "pass",
+        "crash loop|all end in",
+    ),
+    "the agent's log of its wait": Mutation(
+        "agent/core/watch.py",
+        "line = self._status.holdup(self._status_number)",
+        "pass",
+        "waits in silence",
+    ),
+    "a timeout that needs no verdict": Mutation(
+        "agent/core/machine.py",
+        "calls.end_late_call(self._average.ring_fault)",
+        "pass",
+        "outlasts its timeout",
+    ),
+    "waiting for the agent of a larger ring": Mutation(
+        "coordinator/core/membership.py",
+        "(is_regrouping and awaited):",
+        "is_regrouping:",
+        "did not wait|with one more agent",
+    ),
+    "reading a missing field as 0": Mutation(
+        "protocol/wire.py", 'problem["type"] != "missing"', "True", "no progress"
+    ),
+    "a clock that skips its own pause": Mutation(
+        "transport/clock.py", "min(_MAX_STEP_S, timeout_s / 4)", "1e9", "no progress"
+    ),
+}
+
+
+def stored_killers():
+    return json.loads(KILLERS.read_text())
+
+
+def failure_of(candidate):
+    """How a seed, or the story of this name, fails. None if it passes."""
+    if isinstance(candidate, int):
+        return attempt(candidate)[0]
+    try:
+        transcripts.play(transcripts.read_all()[candidate])
+    except Violation as error:
+        return str(error)
+    return None
+
+
+def print_first_killer():
+    """Runs in the process that has the mutated product."""
+    complaint, candidates = json.load(sys.stdin)
+    killers = (c for c in candidates if re.search(complaint, failure_of(c) or ""))
+    print(json.dumps(next(killers, None)))
+
+
+def find_killer(part, candidates):
+    """The first of these seeds and stories that fails without this part, or None."""
+    path, old, new, complaint = MUTATIONS[part]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "ringavg"
+        for package in _PACKAGES:
+            shutil.copytree(ROOT / package, copy / package)
+        shutil.copy(ROOT / "__init__.py", copy)
+        source = (copy / path).read_text()
+        assert source.count(old) == 1, f"{path} must have {old!r} just once"
+        (copy / path).write_text(source.replace(old, new))
+        printed = subprocess.check_output(
+            [sys.executable, "-c", "import simulator.mutations as m; m.print_first_killer()"],
+            input=json.dumps([complaint, candidates]),
+            env=os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT / 'tests'}"},
+            text=True,
+        )
+    return json.loads(printed)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m simulator.mutations", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="by default, all")
+    parser.add_argument("--seeds", type=int, default=2000, help="how many seeds to try")
+    options = parser.parse_args()
+    if unknown := set(options.parts).difference(MUTATIONS):
+        parser.error(f"no such mutation: {', '.join(sorted(unknown))}")
+    killers, survivors = stored_killers(), 0
+    for part in options.parts or MUTATIONS:
+        stories = list(transcripts.read_all()) if ".txt" in MUTATIONS[part].complaint else []
+        candidates = [*stories, *range(options.seeds)]
+        # The stored one goes first, so that only a killer which has stopped working is replaced.
+        candidates.sort(key=lambda candidate, stored=killers.get(part): candidate != stored)
+        killers[part] = killer = find_killer(part, candidates)
+        survivors += killer is None
+        print(f"{part}: {'SURVIVES' if killer is None else killer}", flush=True)
+        kept = {name: killers.get(name) for name in MUTATIONS}
+        KILLERS.write_text(json.dumps(kept, indent=2) + "\n")
+    return bool(survivors)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
