@@ -252,7 +252,8 @@ def main():
         stories = list(transcripts.read_all()) if ".txt" in MUTATIONS[part].complaint else []
         candidates = [*stories, *range(options.seeds)]
         # The stored one goes first, so that only a killer which has stopped working is replaced.
-        candidates.sort(key=lambda candidate, stored=killers.get(part): candidate != stored)
+        if killers.get(part) in candidates:
+            candidates.insert(0, killers[part])
         killers[part] = killer = find_killer(part, candidates)
         survivors += killer is None
         print(f"{part}: {'SURVIVES' if killer is None else killer}", flush=True)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
-from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Chunk, Message
+from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Message
 from ringavg.protocol.wire import Rejected, decode, encode
 from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import Contribution
