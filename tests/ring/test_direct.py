@@ -15,7 +15,7 @@ from ringavg import Agent, InputError
 from ringavg.protocol.messages import Chunk
 from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
-from ringavg.transport.direct.mesh import MAX_STRANGERS
+from ringavg.transport.direct.partner_links import MAX_STRANGERS
 from support import until
 from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together

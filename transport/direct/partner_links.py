@@ -29,7 +29,7 @@ _MAX_RETRY_S = 30.0
 MAX_STRANGERS = 64
 
 
-class Mesh:
+class PartnerLinks:
     def __init__(
         self,
         settings: Settings,
