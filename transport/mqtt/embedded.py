@@ -63,7 +63,8 @@ def _speed_up(broker: Any) -> None:
     """amqtt tries every filter on every message, so a round would cost the square of the ring.
 
     Show it only the filters that can match: those that end in the topic's last level or in a
-    wildcard. It still does the matching itself.
+    wildcard. It still does the matching itself. Without this reach into its private parts, a ring
+    of 32 takes half as long again to average one number.
     """
     broker._subscriptions = filters = _Filters()
     broker._broadcast_queue = _Outgoing(filters)

@@ -40,10 +40,9 @@ def explain(error: Exception, url: BrokerUrl, user: str | None, client_id: str) 
     return Unreachable(printable(getattr(error, "strerror", None) or str(error)))
 
 
-def hangup(url: BrokerUrl, complaint: str = "") -> Exception:
-    """`complaint` is the last error that paho logged."""
-    if "alert" in complaint:
-        return _tls_refusal(url, complaint)
+def hangup(url: BrokerUrl, tls_alert: str = "") -> Exception:
+    if tls_alert:
+        return _tls_refusal(url, tls_alert)
     return Unreachable("it hung up; check that the URL's scheme suits that port")
 
 

@@ -1,28 +1,25 @@
 """One MQTT connection, from its handshake until it is lost or closed.
 
-aiomqtt awaits the broker's answers. Messages go straight to and from its socket, or its paho client
-if they are in pieces, which spares a task, a future and a turn of the event loop for each.
+aiomqtt awaits the broker's answers. Messages bypass it, and bypass its paho client too unless they
+arrive in pieces. That needs aiomqtt's private `_client`, and wins `python -m benchmarks layers`.
 Everything is sent at QoS 0: an acknowledged message may still be dropped, so the ring resends.
 """
 
 import asyncio
 import contextlib
 import socket
-import ssl
 import time
 from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
-import paho.mqtt.client as paho
-from paho.mqtt.enums import MQTTErrorCode
 
 from ...protocol.errors import BrokerError
 from ..settings import Settings
 from . import packets
 from .dialing import dial
 from .failures import explain, hangup
-from .streams import FrameWriter, ReadAhead
+from .stream import Stream
 from .urls import BrokerUrl
 
 Receiver = Callable[[str, bytes], None]
@@ -34,24 +31,7 @@ _MIN_QUIET_S, _MAX_QUIET_S = 2.0, 5.0
 _MIN_TCP_CONNECT_S = 3.0
 _MIN_ANSWER_S = 10.0
 _FLUSH_S = 0.5
-_QOS = 0b0110
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
-
-
-class _NobodyWaits(paho.MQTTMessageInfo):
-    def _set_as_published(self) -> None:
-        pass
-
-
-_NOBODY_WAITS = _NobodyWaits(0)
-
-
-def _raise_early_alert(stream: Any) -> None:
-    """TLS 1.3 refuses a client's certificate after the handshake, and a write would hide why."""
-    if isinstance(stream, ssl.SSLSocket):
-        stream.setblocking(False)
-        with contextlib.suppress(ssl.SSLWantReadError):
-            stream.recv(1)
 
 
 class Session(aiomqtt.Client):
@@ -64,6 +44,7 @@ class Session(aiomqtt.Client):
         receive_retained: Receiver | None = None,
         will: tuple[str, bytes] | None = None,
     ) -> None:
+        self._keepalive_s = int(min(max(settings.timeout_s, _MIN_KEEPALIVE_S), _MAX_KEEPALIVE_S))
         super().__init__(
             url.host,
             url.port,
@@ -71,7 +52,6 @@ class Session(aiomqtt.Client):
             password=settings.password,
             identifier=id,
             will=aiomqtt.Will(*will, retain=True) if will else None,
-            keepalive=int(min(max(settings.timeout_s, _MIN_KEEPALIVE_S), _MAX_KEEPALIVE_S)),
             timeout=min(max(settings.timeout_s, _MIN_ANSWER_S), _MAX_KEEPALIVE_S),
             tls_context=settings.tls,
             transport="websockets" if url.uses_websockets else "tcp",
@@ -84,21 +64,19 @@ class Session(aiomqtt.Client):
         self._receive = receive
         self._receive_retained = receive_retained
         self._inbox: list[packets.Published] = []
-        self._last_complaint = ""
-        self._owes_ack = False
-        self._is_heard = self._is_open = False
+        self._owes_ack = self._is_heard = False
         self._lost = asyncio.Event()
         # How long it took to get in, which tells how distant the broker is.
         self.handshake_s = 0.0
         client = self._client
         client.disable_logger()
-        client.on_log = self._note_complaint
+        client.on_message = lambda _client, _data, message: self._inbox.append(
+            (message.topic, bytes(message.payload), message.retain)
+        )
         client.on_disconnect = lambda *_: self._lost.set()
-        client.on_publish = client.on_socket_open = client.on_socket_register_write = None
-
-    def _note_complaint(self, _client: object, _data: object, level: int, text: str) -> None:
-        if level == paho.MQTT_LOG_ERR:
-            self._last_complaint = text
+        # The stream watches the socket, and paho then writes each packet at once.
+        client.on_socket_open = client.on_socket_register_write = None
+        client.on_socket_close = client.on_socket_unregister_write = None
 
     async def open(self, filters: list[str]) -> None:
         began = time.monotonic()
@@ -110,31 +88,26 @@ class Session(aiomqtt.Client):
             if not handshake.done():
                 await asyncio.wait((handshake,), timeout=0.05)
             if not handshake.done():
-                raise hangup(self._url, self._last_complaint)
+                raise hangup(self._url, self._stream.tls_alert)
             handshake.result()
         except (aiomqtt.MqttError, OSError) as error:
             raise explain(error, self._url, self._settings.username, self.identifier) from None
         finally:
             handshake.cancel()
             lost.cancel()
-        self._client.on_log, self._is_open = None, True
         self.handshake_s = time.monotonic() - began
 
     async def _shake_hands(self, filters: list[str]) -> None:
         client = self._client
         client.connect_timeout = max(_MIN_TCP_CONNECT_S, self.timeout / 6)
-        client.connect_async(self._url.host, self._url.port, self._keepalive)
+        client.connect_async(self._url.host, self._url.port, self._keepalive_s)
         # The thread sends no MQTT. If it finished late, its login would evict a newer session's.
-        stream = await dial(self._open_socket)
-        try:
-            _raise_early_alert(stream)
-        except OSError:
-            stream.close()
-            raise
-        self._take_over(stream)
+        self._stream = Stream(await dial(self._open_socket), self._read)
+        # Mends a fault: aiomqtt connects on a thread that outlasts both a timeout and Ctrl-C. So
+        # paho is handed the open stream, and we await aiomqtt's `_connected` ourselves.
+        vars(client)["_create_socket"] = lambda: self._stream
         client.reconnect()
-        self._write_later()
-        await self._wait_for(self._connected, None)
+        await asyncio.wait_for(self._connected, self.timeout)
         codes = await self.subscribe([(topic, 0) for topic in filters])
         for topic, code in zip(filters, codes, strict=False):
             if getattr(code, "is_failure", False):
@@ -145,29 +118,14 @@ class Session(aiomqtt.Client):
                 )
 
     def _open_socket(self) -> Any:
-        """A host that is not there is soon tried afresh. One that is gets time for TLS."""
+        """Mends a fault: paho has one timeout for TCP and for TLS.
+
+        A host that is not there must soon be tried afresh, and a distant one needs time for TLS.
+        """
         client = self._client
         tcp = client._create_socket_connection()
         vars(client).update(_create_socket_connection=lambda: tcp, _connect_timeout=self.timeout)
         return client._create_socket()
-
-    def _take_over(self, stream: Any) -> None:
-        client = self._client
-        vars(client)["_create_socket"] = lambda: stream
-        self._fileno = stream.fileno()
-        self._pending: Callable[[], int] = getattr(stream, "pending", int)
-        self._tcp = tcp = getattr(stream, "_socket", stream)
-        if self._url.uses_websockets:
-            stream.send = writer = FrameWriter(tcp)
-            stream._create_frame = writer.answer
-        self._ahead = vars(client)["_sock_recv"] = ReadAhead(client._sock_recv)
-        vars(client)["_handle_publish"] = self._take_publish
-        vars(client)["_handle_on_message"] = lambda message: self._inbox.append(
-            (message.topic, bytes(message.payload), message.retain)
-        )
-        with contextlib.suppress(OSError):
-            tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._loop.add_reader(self._fileno, self._read)
 
     async def wait_until_lost(self) -> None:
         """Keeps the connection alive meanwhile.
@@ -185,43 +143,28 @@ class Session(aiomqtt.Client):
                     return
             silent_s, self._is_heard = 0 if self._is_heard else silent_s + 1, False
             unpinged_s += 1
-            if silent_s == int(quiet_s) or unpinged_s > self._keepalive / 3:
+            if silent_s == int(quiet_s) or unpinged_s > self._keepalive_s / 3:
                 unpinged_s = 0
-                self._client._send_pingreq()
-                self._write_later()
+                self._stream.send(packets.PING)
 
     def _read(self) -> None:
         try:
             # The socket will not wake us for bytes that were read ahead, or that TLS holds.
-            while self._read_some() and (self._ahead.unread or self._pending()):
+            while self._read_some() and (self._stream.unread or self._stream.pending()):
                 pass
         except Exception:  # paho lets assorted errors out when a stream breaks off.
             self._lost.set()
         self._hand_over()
 
     def _read_some(self) -> bool:
-        """False if the stream has ended. Until the handshake is over, only paho can say why."""
-        ahead, is_between_packets = self._ahead, not self._client._in_packet["command"]
-        if self._is_open and is_between_packets:
-            used = packets.take_small(ahead.peek(), self._inbox)
-            if used:
-                ahead.unread = ahead.unread[used:]
-                return True
+        """False if the stream has ended."""
+        stream = self._stream
+        # paho's `_in_packet` tells whether it is in mid-packet. `packets` says what that buys.
+        is_between_packets = not self._client._in_packet["command"]
+        if is_between_packets and (used := packets.take_small(stream.peek(), self._inbox)):
+            stream.unread = stream.unread[used:]
+            return True
         return not self._client.loop_read()
-
-    def _take_publish(self) -> MQTTErrorCode:
-        """In place of paho's, which makes a lock and several copies for each message.
-
-        At QoS 0, a packet holds just a topic, after its length, and the payload.
-        """
-        packet = self._client._in_packet
-        if packet["command"] & _QOS:  # amqtt sends retained messages as they were published.
-            return paho.Client._handle_publish(self._client)
-        body = memoryview(packet["packet"])
-        end = 2 + (body[0] << 8 | body[1])
-        topic = str(body[2:end], "utf-8", "replace")
-        self._inbox.append((topic, bytes(body[end:]), bool(packet["command"] & packets.RETAINED)))
-        return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _hand_over(self) -> None:
         self._owes_ack = self._is_heard = True
@@ -234,27 +177,14 @@ class Session(aiomqtt.Client):
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer does that by itself; without one, Linux would wait 40 ms.
             try:  # noqa: SIM105  `suppress` would take longer than the call.
-                self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+                self._stream.tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             except OSError:
                 pass
 
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
-        client, self._owes_ack = self._client, False
+        self._owes_ack = False
         for topic, payload in messages:
-            packet = packets.publish(topic, payload, retain)
-            try:
-                sent = 0 if client._out_packet else client._sock_send(packet)
-            except (OSError, ValueError):  # paho tries again, and knows what each error means.
-                sent = 0
-            if sent < len(packet) and client.socket():
-                client._packet_queue(packets.PUBLISH, packet[sent:], 0, 0, _NOBODY_WAITS)
-        if client._out_packet:
-            self._write_later()
-
-    def _write_later(self) -> None:
-        client = self._client
-        if client.want_write() and client.socket():
-            self._loop.add_writer(self._fileno, client.loop_write)
+            self._stream.send(packets.publish(topic, payload, retain))
 
     async def flush(self, topic: str) -> None:
         """One round trip, so that the broker has read our last words before the socket closes."""
@@ -264,10 +194,7 @@ class Session(aiomqtt.Client):
             )
 
     def abandon(self) -> None:
-        client = self._client
         self._lost.set()
-        if client.socket():
-            client.disconnect()
-            client._sock_close()
+        self._client.disconnect()
         if self._connected.done() and not self._connected.cancelled():
             self._connected.exception()
