@@ -6,6 +6,7 @@ skipped.
 """
 
 import base64
+import contextlib
 import os
 from pathlib import Path
 
@@ -66,12 +67,10 @@ def _read_text(path: File, field: str) -> str:
 
 def _read_identity(path: File) -> Ed25519PrivateKey:
     text = _read_text(path, "identity")
-    try:
+    with contextlib.suppress(ValueError, TypeError, UnsupportedAlgorithm):
         key = serialization.load_pem_private_key(text.encode(), None)
         if isinstance(key, Ed25519PrivateKey):
             return key
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        pass
     raise InputError(
         f"{_shown(path)} is not an identity; make one with `ringavg keygen`", field="identity"
     )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import ssl
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -17,6 +18,7 @@ DEFAULT_JOIN_TIMEOUT_S = 300.0
 MIN_TIMEOUT_S = 0.1
 
 _MAX_NAME_LENGTH = 255
+_NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
 _ON, _OFF = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 
 
@@ -88,7 +90,7 @@ class Settings:
         self.password = _password(given) or url.password or _password(found)
         if self.password and not self.username:
             raise InputError("a password needs a user name; give --username", field="username")
-        if not f"{self.username}".isprintable() or not _is_utf8(self.password or ""):
+        if not f"{self.username}".isprintable() or _NOT_UTF8.search(self.password or ""):
             raise InputError("the user name and the password must be UTF-8 text", field="username")
         self._files: dict[str, Any] = {
             key: found[key] for key in ("ca_file", "cert_file", "key_file") if found[key]
@@ -167,10 +169,6 @@ def _seconds(value: Any, name: str) -> float | None:
             field=name.replace(" ", "_"),
         )
     return seconds
-
-
-def _is_utf8(text: str) -> bool:
-    return not any("\ud800" <= character <= "\udfff" for character in text)
 
 
 def _password(source: dict[str, Any]) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from ringavg import Agent, InputError
+from ringavg import Agent, Coordinator, InputError
 from ringavg.protocol.messages import Chunk
 from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
@@ -167,7 +167,9 @@ def test_a_link_is_acknowledged_only_if_no_message_goes_back_within_two_ticks():
     for id, peer in ((1, 2), (2, 1)):
         secret = keys[id].shared_with(peer, keys[peer].public)
         owner = Mock(
-            secret_of=lambda _, secret=secret: secret, on_message=lambda *m: heard.append(m)
+            secret_of=lambda _, secret=secret: secret,
+            is_first_link=lambda _: True,
+            on_message=lambda *m: heard.append(m),
         )
         links[id] = Link(owner, id, peer if id == 1 else 0)
         links[id].connection_made(Mock(write=wires[peer].extend, is_closing=lambda: False))
@@ -262,6 +264,45 @@ async def test_a_taken_port_is_a_clear_error(ringavg, mosquitto):
         1, 1, "--listen", f"127.0.0.1:{mosquitto.port}"
     )
     await agent.fails(2, "cannot listen on", "already in use", "port 0")
+
+
+FORKS_A_POOL = """
+import asyncio, multiprocessing, os, socket, sys, psutil, ringavg
+url, port = sys.argv[1], int(sys.argv[2])
+keywords = {"broker": url, "listen": f"127.0.0.1:{port}"}
+
+def connections():
+    return psutil.Process().net_connections("tcp")
+
+def fork():
+    global pool
+    assert len(connections()) >= 3  # The port, the link and the broker.
+    pool = multiprocessing.get_context("fork").Pool(1)
+    assert pool.apply(connections) == []
+
+async def main():
+    async with ringavg.Agent(1, **keywords) as agent:
+        await agent.average(1)
+        fork()
+
+if sys.argv[3] == "asyncio":
+    asyncio.run(main())
+else:
+    with ringavg.BlockingAgent(1, **keywords) as agent:
+        agent.average(1)
+        fork()
+with pool, socket.create_server(("127.0.0.1", port)):
+    assert pool.apply(os.getppid) == os.getpid()
+"""
+
+
+@pytest.mark.parametrize("kind", ["asyncio", "blocking"])
+async def test_a_forked_pool_holds_neither_the_port_nor_a_connection(ringavg, mosquitto, kind):
+    url = mosquitto.url
+    program = ringavg.start(sys.executable, "-c", FORKS_A_POOL, url, free_port(), kind)
+    async with Coordinator(2, broker=url), Agent(2, broker=url) as agent:
+        await agent.average(2)
+        await program.exits()
 
 
 @pytest.mark.slow

@@ -59,6 +59,12 @@ class Host:
         rules = f"table inet faults\ndelete table inet faults\ntable inet faults {{\n{chain}\n}}\n"
         self._run(program("nft"), "-f", "-", text=rules)
 
+    def accepted(self):
+        """How many TCP connections it has ever accepted."""
+        lines = Path(f"/proc/{self.pid}/net/snmp").read_text().splitlines()
+        names, counts = (line.split() for line in lines if line.startswith("Tcp:"))
+        return int(counts[names.index("PassiveOpens")])
+
     def has_dropped(self):
         return "packets 0 " not in self._run(program("nft"), "list", "table", "inet", "faults")
 

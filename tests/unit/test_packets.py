@@ -5,7 +5,7 @@ from unittest.mock import Mock
 import paho.mqtt.client as paho
 import pytest
 
-from ringavg.transport.mqtt.packets import publish, take_small
+from ringavg.transport.mqtt.packets import publish, take_whole
 
 
 def by_paho(topic, payload, retain=False):
@@ -30,21 +30,30 @@ def test_only_whole_packets_are_taken_wherever_the_stream_ends():
     stream = b"".join(packets)
     ends = [len(b"".join(packets[:count])) for count in range(len(packets) + 1)]
     for cut in range(len(stream) + 1):
-        used = take_small(stream[:cut], taken := [])
-        assert used == max(end for end in ends if end <= cut)
+        assert take_whole(unread := bytearray(stream[:cut]), taken := []) is None
+        used = max(end for end in ends if end <= cut)
+        assert unread == stream[used:cut]
         assert taken == messages[: ends.index(used)]
 
 
+@pytest.mark.parametrize("size", [128**n + by for n in (2, 3) for by in (-4, -3)])
+def test_a_large_packet_is_taken_only_when_its_last_byte_has_come(size):
+    packet = by_paho("t", payload := b"\x30" * size)
+    take_whole(unread := bytearray(packet[:-1]), taken := [])
+    assert not taken
+    unread += packet[-1:]
+    take_whole(unread, taken)
+    assert taken == [("t", payload, False)] and not unread
+
+
 @pytest.mark.parametrize(
-    "other",
+    ("other", "messages"),
     [
-        pytest.param(b"\xd0\x00", id="the answer to a ping"),
-        pytest.param(b"\x32\x06\x00\x01t\x00\x01x", id="QoS 1"),
-        pytest.param(b"\x30\x04\x00\x09tx", id="a topic longer than its packet"),
-        pytest.param(by_paho("t", bytes(16_381)), id="a length of three bytes"),
+        pytest.param(b"\xd0\x00", [], id="the answer to a ping"),
+        pytest.param(b"\x33\x06\x00\x01t\x00\x01y", [("t", b"y", True)], id="QoS 1"),
     ],
 )
-def test_any_other_packet_and_all_after_it_are_left(other):
+def test_any_other_packet_is_given_for_paho_and_those_after_it_wait(other, messages):
     plain = by_paho("t", b"x")
-    assert take_small(plain + other + plain * 9_000, taken := []) == len(plain)
-    assert taken == [("t", b"x", False)]
+    assert take_whole(unread := bytearray(plain + other + plain), taken := []) == other
+    assert taken == [("t", b"x", False), *messages] and unread == plain

@@ -1,9 +1,9 @@
 """Carries an agent's messages on direct links where it has them, and else through the broker."""
 
+import asyncio
 from typing import TYPE_CHECKING
 
-from ...protocol.errors import RingError
-from ..carrier import Carrier, Listener
+from ..carrier import Listener
 from ..mqtt.carrier import BrokerCarrier
 from ..settings import Settings
 from .ports import Port
@@ -14,60 +14,60 @@ if TYPE_CHECKING:
 _CARD_MARK = b"RL"
 
 
-class DirectCarrier(Carrier):
+class DirectCarrier(BrokerCarrier):
     def __init__(self, settings: Settings, address: int, listener: Listener, port: Port | None):
-        self._settings = settings
+        super().__init__(settings, address, listener._replace(on_connect=self._connected))
         self._address = address
-        self._listener = listener
+        self._on_connect = listener.on_connect
         self._port = port
-        self._broker = BrokerCarrier(settings, address, listener._replace(on_message=self._receive))
         self._links: PartnerLinks | None = None
+        self._advertising: asyncio.Task[None] | None = None
 
     def _ensure_links(self) -> "PartnerLinks":
         if self._links is None:
-            from .partner_links import (
-                PartnerLinks,
-            )  # Only now, so that other agents load no cryptography.
+            from .partner_links import PartnerLinks  # So that other agents load no cryptography.
 
-            def post(peer: int, payload: bytes) -> None:
-                self._broker.send([(peer, payload)])
-
-            self._links = PartnerLinks(self._settings, self._address, self._listener, post)
+            self._links = PartnerLinks(self._settings, self._address, self._listener, super().send)
         return self._links
 
     async def open(self) -> None:
         try:
             if self._port:
-                links, bound = self._ensure_links(), self._port.bind()
-                number, url = bound.getsockname()[1], self._settings.urls[0]
-                await links.serve(bound)
-                links.advertised = await self._port.advertised(number, (url.host, url.port))
-            await self._broker.open()
+                await self._ensure_links().serve(bound := self._port.bind())
+                self._bound_port: int = bound.getsockname()[1]
+            await super().open()
         except BaseException:
-            if self._links:
-                await self._links.close()
+            await self.close()
             raise
+
+    def _connected(self) -> None:
+        """The network may have come up only now, or this host may have a new address."""
+        if self._advertising:
+            self._advertising.cancel()
+        if self._port and self._links:
+            url, tell = self._connection.url, self._links.advertise
+            self._advertising = asyncio.create_task(self._port.find(self._bound_port, url, tell))
+        self._on_connect()
 
     def keep_links(self, peers: frozenset[int]) -> None:
         if peers or self._links:
             self._ensure_links().keep(peers)
 
-    def _receive(self, sender: int, payload: bytes) -> None:
-        if self._links and payload.startswith(_CARD_MARK):
+    def _receive(self, topic: str, payload: bytes) -> None:
+        if not (self._links and payload.startswith(_CARD_MARK)):
+            super()._receive(topic, payload)
+        elif sender := self._sender_of(topic):
             self._links.take_card(sender, payload)
-        else:
-            self._listener.on_message(sender, payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:
         if relayed := self._links.send(messages) if self._links else messages:
-            self._broker.send(relayed)
-
-    def outage(self, waited_s: float) -> RingError | None:
-        return self._broker.outage(waited_s)
+            super().send(relayed)
 
     async def close(self) -> None:
+        if self._advertising:
+            self._advertising.cancel()
         try:
             if self._links:
                 await self._links.close()
         finally:
-            await self._broker.close()
+            await super().close()

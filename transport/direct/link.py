@@ -3,17 +3,19 @@
 The dialler sends its id, a salt and a proof; the other end answers with a salt. Each then sends an
 empty frame, and trusts the connection once it has opened the other's. Until then it reads a few
 dozen bytes at most. A frame is a 4-byte length and that many sealed bytes.
+
+A path may pass small packets and drop large ones. So each link after a pair's first is on trial: an
+end fills the packet of its empty frame with pings, and uses the link only once they are answered.
 """
 
 import asyncio
-import contextlib
 import hmac
 import secrets
-import socket
 import struct
 from typing import Protocol, cast
 
 from ...protocol.messages import MAX_DIRECT_BYTES
+from ..mqtt.sockets import adopt
 from .keys import SEAL_BYTES, PairSecret, Seals
 
 _MAGIC = b"RD\x01"
@@ -25,12 +27,16 @@ _FIRST_BUFFER_BYTES = 2048
 # Frames that are no messages. A ping is answered, as a message is; an acknowledgement is not.
 _ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
 _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
+# They take more bytes than a jumbo packet of 9,000 holds.
+_TRIAL_PINGS = 450
 # An idle link is tried this often, which also keeps its place in a NAT router.
 _PING_AFTER_S = 15.0
 
 
 class Owner(Protocol):
     def secret_of(self, peer: int) -> PairSecret | None: ...
+
+    def is_first_link(self, peer: int) -> bool: ...
 
     def on_proven(self, link: "Link") -> None: ...
 
@@ -48,7 +54,8 @@ class Link(asyncio.BufferedProtocol):
         self._address = address
         self.peer = peer
         self._is_dialler = bool(peer)
-        self.is_proven = self._is_closed = False
+        # Trusted once a frame has been opened, and proven once it may be used.
+        self._is_trusted = self._is_on_trial = self.is_proven = self._is_closed = False
         self._transport: asyncio.Transport | None = None
         self._salt = secrets.token_bytes(_SALT_BYTES)
         self._seals: Seals | None = None
@@ -61,8 +68,7 @@ class Link(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        with contextlib.suppress(OSError):  # asyncio's own loop leaves it off on some sockets.
-            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        adopt(self, transport.get_extra_info("socket"))
         if self._is_closed:
             self._transport.abort()
         elif self._is_dialler and (secret := self._owner.secret_of(self.peer)):
@@ -105,7 +111,10 @@ class Link(asyncio.BufferedProtocol):
             self.drop("it is no partner")
             return 0
         self._seals = secret.seals(salts, self._is_dialler)
-        self._write(_ACKNOWLEDGEMENT)
+        self._is_on_trial = not self._owner.is_first_link(self.peer)
+        opening = [_ACKNOWLEDGEMENT, *[_PING] * (_TRIAL_PINGS if self._is_on_trial else 0)]
+        frames = map(self._seals.seal, opening)
+        self._transport.write(b"".join(_LENGTH.pack(len(frame)) + frame for frame in frames))
         return size
 
     def _read_frame(self, at: int) -> int:
@@ -114,32 +123,33 @@ class Link(asyncio.BufferedProtocol):
         if self._filled < start or self._seals is None or self._is_closed:
             return 0
         end: int = start + _LENGTH.unpack_from(self._buffer, at)[0]
-        if end - start <= SEAL_BYTES + MAX_DIRECT_BYTES * self.is_proven:
+        if end - start <= SEAL_BYTES + MAX_DIRECT_BYTES * self._is_trusted:
             if self._filled < end:
                 return 0
             if (content := self._seals.open(self._buffer[start:end])) is not None:
-                if len(content) > 1:
-                    self._owes_answer = True
-                    self._owner.on_message(self.peer, content)
-                else:
-                    self._take_signal(content)
+                self._take_frame(content)
                 return end - at
-        self.drop("a frame was damaged" if self.is_proven else "something else answered there")
+        self.drop("a frame was damaged" if self._is_trusted else "something else answered there")
         return 0
 
-    def _take_signal(self, content: bytes) -> None:
-        if not self.is_proven:
-            self.is_proven, self._silent_s = True, 0.0
-            self._owner.on_proven(self)
-        elif content == _GOODBYE:
+    def _take_frame(self, content: bytes) -> None:
+        if content == _GOODBYE:
             self.drop(None)
-        elif content == _PING:
-            self._owes_answer = True
+            return
+        self._owes_answer |= content != _ACKNOWLEDGEMENT
+        if not self.is_proven:
+            # The other end's first frame and its own pings come whether or not ours have arrived.
+            is_answer, self._is_trusted = self._is_trusted and content != _PING, True
+            if is_answer or not self._is_on_trial:
+                self.is_proven, self._silent_s = True, 0.0
+                self._owner.on_proven(self)
+        if len(content) > 1:
+            self._owner.on_message(self.peer, content)
 
     def _keep_rest(self, used: int) -> None:
         """Move the start of a frame to the front of a buffer that will hold all of it."""
         rest, size = self._buffer[used : used + self._filled], 0
-        if self.is_proven and self._filled >= _LENGTH.size:
+        if self._is_trusted and self._filled >= _LENGTH.size:
             size = _LENGTH.size + _LENGTH.unpack_from(rest)[0]
             # On a slow link, one frame may take longer than the sender would wait in silence.
             self._owes_answer |= size > _EMPTY_FRAME_BYTES
@@ -166,9 +176,8 @@ class Link(asyncio.BufferedProtocol):
     def tick(self, elapsed_s: float, patience_s: float) -> None:
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""
         self._silent_s += elapsed_s
-        if not self.is_proven:
-            if self._silent_s > 3 * patience_s:
-                self.drop("no answer")
+        if not self.is_proven and self._silent_s > 3 * patience_s:
+            self.drop("no answer")
         elif self._awaits_answer and self._silent_s > patience_s:
             self.drop(f"it has been silent for {patience_s:g} s")
         elif self._is_answer_due:
@@ -180,7 +189,7 @@ class Link(asyncio.BufferedProtocol):
 
     def close(self) -> None:
         """Say so first, or the other end would report a fault."""
-        if self.is_proven and self._transport and not self._is_closed:
+        if self._is_trusted and self._transport and not self._is_closed:
             is_backed_up = self._transport.get_write_buffer_size() > _FIRST_BUFFER_BYTES
             if not is_backed_up:
                 self._write(_GOODBYE)

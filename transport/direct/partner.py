@@ -48,9 +48,8 @@ class Partner:
     held: list[bytes] = field(default_factory=list)
     card: Card | None = None
     secret: PairSecret | None = None
-    # The link on which we send, and the one that we are dialling.
+    # The link on which we send.
     link: Link | None = None
-    dialled: Link | None = None
     # Why there is no link, and whether the log has said so.
     cause: str | None = None
     is_reported: bool = False

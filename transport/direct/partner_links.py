@@ -13,6 +13,7 @@ import socket
 from collections.abc import Callable
 
 from ..carrier import Listener
+from ..mqtt.sockets import adopt
 from ..settings import Settings
 from .keys import OwnKey, PairSecret
 from .link import Link
@@ -35,30 +36,35 @@ class PartnerLinks:
         settings: Settings,
         address: int,
         listener: Listener,
-        post: Callable[[int, bytes], None],
+        post: Callable[[list[tuple[int, bytes]]], None],
     ) -> None:
-        """`post` sends a message through the broker."""
+        """`post` sends messages through the broker."""
         self._address = address
-        self._listener = listener
+        self._on_link = listener.on_link
         self.on_message = listener.on_message
         self._post = post
         self._key = OwnKey(settings.topics.ring, address)
         self._patience_s = min(_MAX_PATIENCE_S, settings.timeout_s / 4)
         self._tick_s = self._patience_s / _TICKS_IN_PATIENCE
-        self.advertised: Address | None = None
+        self._advertised: Address | None = None
         self._partners: dict[int, Partner] = {}
-        # Every open connection, oldest first.
-        self._links: dict[Link, None] = {}
-        self._dials: dict[Link, asyncio.Task[None]] = {}
+        # Every open connection, oldest first, with the task that dials it until it is proven.
+        self._links: dict[Link, asyncio.Task[None] | None] = {}
         self._server: asyncio.AbstractServer | None = None
         self._loop = asyncio.get_running_loop()
         self._timer = self._loop.call_later(self._tick_s, self._tick)
 
     async def serve(self, port: socket.socket) -> None:
+        adopt(self, port)
         self._server = await self._loop.create_server(self._accept, sock=port)
 
+    def advertise(self, address: Address) -> None:
+        if address != self._advertised:
+            self._advertised = address
+            self.keep(frozenset(self._partners))
+
     def _accept(self) -> Link:
-        strangers = [link for link in self._links if not link.is_proven and link not in self._dials]
+        strangers = [link for link, dial in self._links.items() if not (link.is_proven or dial)]
         if len(strangers) >= MAX_STRANGERS:
             strangers[0].drop(None)
         self._links[link := Link(self, self._address)] = None
@@ -89,9 +95,8 @@ class PartnerLinks:
 
     def _send_card(self, partner: Partner, wants_answer: bool) -> None:
         heard = partner.card.key if partner.card else NO_KEY
-        self._post(
-            partner.id, Card(wants_answer, self._key.public, heard, self.advertised).encode()
-        )
+        card = Card(wants_answer, self._key.public, heard, self._advertised)
+        self._post([(partner.id, card.encode())])
 
     def take_card(self, peer: int, payload: bytes) -> None:
         partner, card = self._partners.get(peer), Card.decode(payload)
@@ -105,17 +110,17 @@ class PartnerLinks:
         partner.card = card
         if card.wants_answer:
             self._send_card(partner, wants_answer=card.heard != self._key.public)
-        is_first_to_dial = self._address < peer or not self.advertised
+        is_first_to_dial = self._address < peer or not self._advertised
         if is_first_to_dial and (is_new or not partner.link):
             self._dial(partner)
 
     def _dial(self, partner: Partner) -> None:
         card = partner.card
-        if card and card.address and card.heard == self._key.public and not partner.dialled:
-            partner.dialled = link = Link(self, self._address, partner.id)
+        is_dialling = any(dial and link.peer == partner.id for link, dial in self._links.items())
+        if card and card.address and card.heard == self._key.public and not is_dialling:
+            link = Link(self, self._address, partner.id)
             partner.cause = partner.cause or f"no answer at {card.address}"
-            self._links[link] = None
-            self._dials[link] = self._loop.create_task(self._connect(link, card.address))
+            self._links[link] = self._loop.create_task(self._connect(link, card.address))
 
     async def _connect(self, link: Link, address: Address) -> None:
         try:
@@ -127,11 +132,12 @@ class PartnerLinks:
     def secret_of(self, peer: int) -> PairSecret | None:
         return partner.secret if (partner := self._partners.get(peer)) else None
 
+    def is_first_link(self, peer: int) -> bool:
+        return self._partners[peer].route is Route.MAKING
+
     def on_proven(self, link: Link) -> None:
-        if (partner := self._partners.get(link.peer)) is None:
-            return link.close()
-        self._dials.pop(link, None)
-        partner.dialled = None if partner.dialled is link else partner.dialled
+        partner = self._partners[link.peer]
+        self._links[link] = None
         # If both ends dialled at once, the other may be sending on the one before this.
         others = [o for o in self._links if o.is_proven and o.peer == link.peer and o is not link]
         partner.link, partner.route, held, partner.held = link, Route.DIRECT, partner.held, []
@@ -143,18 +149,15 @@ class PartnerLinks:
         if partner.is_reported:
             logger.info("the link to agent %d is direct again", partner.id)
         partner.is_reported = False
-        return self._listener.on_link(partner.id, True)
+        self._on_link(partner.id, True)
 
     def on_closed(self, link: Link, cause: str | None) -> None:
-        del self._links[link]
-        if dial := self._dials.pop(link, None):
+        if dial := self._links.pop(link):
             dial.cancel()
         if (partner := self._partners.get(link.peer)) is None:
             return
-        if link is partner.dialled:
-            partner.dialled = None
-            if partner.card and cause:
-                partner.cause = f"{cause} at {partner.card.address}"
+        if dial and partner.card and cause:
+            partner.cause = f"{cause} at {partner.card.address}"
         elif link is partner.link:
             # If both ends dialled, the other may be sending on a second link, and keeps to that.
             spares = [other for other in self._links if other.is_proven and other.peer == link.peer]
@@ -174,7 +177,7 @@ class PartnerLinks:
         partner.route, partner.held = Route.BROKER, []
         if is_fault:
             self._report(partner)
-        self._listener.on_link(partner.id, False)
+        self._on_link(partner.id, False)
 
     def _report(self, partner: Partner) -> None:
         if not partner.is_reported:
@@ -204,7 +207,7 @@ class PartnerLinks:
         self._partners = {}
         if self._server:
             self._server.close()
-        dials = list(self._dials.values())
+        dials = [dial for dial in self._links.values() if dial]
         for link in list(self._links):
             link.close()
         await asyncio.gather(asyncio.sleep(0), *dials, return_exceptions=True)

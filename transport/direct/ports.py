@@ -1,16 +1,18 @@
 """Where an agent listens for its partners, and what it tells them to dial."""
 
 import asyncio
-import ipaddress
 import re
 import socket
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
+from ..mqtt.urls import BrokerUrl
 from ..settings import from_environment
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([\w.-]{1,253})):([0-9]{1,5})", re.A)
+_LOOK_AGAIN_S = 5.0
 
 
 class Address(NamedTuple):
@@ -22,10 +24,7 @@ class Address(NamedTuple):
 
     @property
     def is_wildcard(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_unspecified
-        except ValueError:
-            return False
+        return not self.host.strip("0.:")
 
 
 def parse_address(text: object) -> Address | None:
@@ -52,22 +51,27 @@ class Port(NamedTuple):
                 field="listen",
             ) from None
 
-    async def advertised(self, bound_port: int, broker: tuple[str, int]) -> Address:
-        """On every interface, it gives the address from which it reaches the broker."""
-        if self.advertise:
-            return Address(self.advertise.host, self.advertise.port or bound_port)
-        if not self.listen.is_wildcard:
-            return Address(self.listen.host, bound_port)
+    async def find(self, bound: int, broker: BrokerUrl, tell: Callable[[Address], None]) -> None:
+        """Tell what partners should dial. `bound` is the number of the port that was bound.
+
+        For every interface, that is the address from which this host reaches the broker. The host's
+        name stands in for as long as there is none, as when IPv6 comes up before IPv4.
+        """
+        given = self.advertise or self.listen
+        if not given.is_wildcard:
+            return tell(Address(given.host, given.port or bound))
         family = socket.AF_UNSPEC if ":" in self.listen.host else socket.AF_INET
-        try:
-            routes = await asyncio.get_running_loop().getaddrinfo(
-                *broker, family=family, type=socket.SOCK_DGRAM
-            )
-            with socket.socket(routes[0][0], socket.SOCK_DGRAM) as probe:
-                probe.connect(routes[0][4])  # This only looks up the route; nothing is sent.
-                return Address(probe.getsockname()[0], bound_port)
-        except OSError:
-            return Address(socket.gethostname(), bound_port)
+        while True:
+            try:
+                routes = await asyncio.get_running_loop().getaddrinfo(
+                    broker.host, broker.port, family=family, type=socket.SOCK_DGRAM
+                )
+                with socket.socket(routes[0][0], socket.SOCK_DGRAM) as probe:
+                    probe.connect(routes[0][4])  # This only looks up the route; nothing is sent.
+                    return tell(Address(probe.getsockname()[0], bound))
+            except OSError:
+                tell(Address(socket.gethostname(), bound))
+                await asyncio.sleep(_LOOK_AGAIN_S)
 
 
 def checked_port(listen: object, advertise: object) -> Port | None:

@@ -7,12 +7,13 @@ import random
 import secrets
 import time
 from collections.abc import Callable
+from functools import partial
 
 from ...protocol.errors import BrokerError
 from ..settings import Settings
-from .dialing import check_event_loop
-from .failures import NO_ANSWER, Unreachable
+from .failures import NO_ANSWER, explain
 from .session import Receiver, Session
+from .sockets import check_event_loop
 from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
@@ -53,25 +54,27 @@ class Connection:
     ) -> None:
         self._settings = settings
         self._filters = filters
-        self._on_message = on_message
         self._on_connect = on_connect
         self._on_failure = on_failure
-        self._on_retained = on_retained
-        self._will = will
         # Every session has the same id, so that it replaces the last at the broker.
-        self._client_id = settings.client_id or f"ringavg{secrets.token_hex(8)}"
-        # The first is the node in use, or the next to try.
+        id = settings.client_id or f"ringavg{secrets.token_hex(8)}"
+        self._new_session = partial(Session, settings, id, on_message, on_retained, will)
         self._urls = list(settings.urls)
         self._session: Session | None = None
         self._keeper: asyncio.Task[None] | None = None
         # Why each node failed, since the last connection was made.
-        self._failures: dict[BrokerUrl, Exception] = {}
+        self._failures: dict[BrokerUrl, BrokerError | str] = {}
         self._turn_s = _FIRST_TURN_S
         self._has_logged_wait = False
 
     @property
     def is_up(self) -> bool:
         return self._session is not None
+
+    @property
+    def url(self) -> BrokerUrl:
+        """The node in use, or the next to try."""
+        return self._urls[0]
 
     def unreachable(self, waited_s: float) -> BrokerError:
         if refusals := self._refusals():
@@ -91,37 +94,37 @@ class Connection:
 
     async def open(self, patience_s: float) -> None:
         check_event_loop()
-        reminder = asyncio.get_running_loop().call_later(_QUIET_IN_ONE_TRY_S, self._log_wait)
-        connecting = asyncio.create_task(self._connect(is_first=True))
+        self._keeper = connecting = asyncio.create_task(self._connect(is_first=True))
         try:
             # Counted in turns of the event loop, so that a blocked loop is not the broker's fault.
-            for _ in range(math.ceil(patience_s / _POLL_S)):
+            for polls in range(1, math.ceil(patience_s / _POLL_S) + 1):
                 if (await asyncio.wait([connecting], timeout=_POLL_S))[0]:
                     break
+                have_all_failed = len(self._failures) == len(self._urls)
+                if polls * _POLL_S > (_QUIET_S if have_all_failed else _QUIET_IN_ONE_TRY_S):
+                    self._log_wait()
             else:
                 raise self.unreachable(patience_s)
             connecting.result()
         except BaseException:
-            connecting.cancel()
-            if self._session:
-                await self.close()
+            await self.close()
             raise
-        finally:
-            reminder.cancel()
         self._keeper = asyncio.create_task(self._keep())
 
     async def _connect(self, is_first: bool) -> None:
-        delay_s, began, self._has_logged_wait = _FIRST_RETRY_S, time.monotonic(), False
-        while not await self._try_each_node():
+        delay_s, first, self._has_logged_wait = _FIRST_RETRY_S, self.url, False
+        while not await self._try_node():
+            if self.url != first:
+                continue
             refusals = self._refusals()
             if is_first and len(refusals) == len(self._urls):
                 raise refusals[0]
-            if refusals or (is_first and time.monotonic() - began > _QUIET_S):
+            if refusals:
                 self._log_wait()
             await asyncio.sleep(delay_s * random.uniform(0.5, 1))
             delay_s = min(2 * delay_s, _RETRY_AFTER_REFUSAL_S if refusals else _MAX_RETRY_S)
         if len(self._urls) > 1 and self._failures:
-            logger.info("connected to the broker at %s", self._urls[0])
+            logger.info("connected to the broker at %s", self.url)
         self._failures.clear()
         self._on_connect()
 
@@ -134,35 +137,21 @@ class Connection:
         else:
             logger.warning("waiting for the broker at %s", self._causes())
 
-    async def _try_each_node(self) -> bool:
-        for _ in range(len(self._urls)):
-            try:
-                self._session = await self._try(self._urls[0])
-            except (Unreachable, BrokerError) as error:
-                self._move_on(error)
-            else:
-                return True
-        return False
-
-    def _move_on(self, error: Exception) -> None:
-        self._failures[self._urls[0]] = error
-        self._urls.append(self._urls.pop(0))
-
-    async def _try(self, url: BrokerUrl) -> Session:
-        session = Session(
-            self._settings, url, self._client_id, self._on_message, self._on_retained, self._will
-        )
+    async def _try_node(self) -> bool:
+        session = self._new_session(self.url)
         try:
-            async with asyncio.timeout(self._turn_s if len(self._urls) > 1 else None):
+            async with asyncio.timeout(self._turn_s if len(self._urls) > 1 else None) as turn:
                 await session.open(self._filters)
-        except BaseException as error:
-            session.abandon()
-            if not isinstance(error, TimeoutError):
-                raise
-            self._turn_s = min(2 * self._turn_s, max(self._settings.timeout_s, _FIRST_TURN_S))
-            raise Unreachable(NO_ANSWER) from None
-        self._turn_s = max(_FIRST_TURN_S, 2 * session.handshake_s)
-        return session
+            self._session, self._turn_s = session, max(_FIRST_TURN_S, 2 * session.handshake_s)
+        except (OSError, BrokerError) as error:
+            if turn.expired():
+                self._turn_s = min(2 * self._turn_s, max(self._settings.timeout_s, _FIRST_TURN_S))
+            self._move_on(explain(error, self.url) if isinstance(error, OSError) else error)
+        return self.is_up
+
+    def _move_on(self, cause: BrokerError | str) -> None:
+        self._failures[self.url] = cause
+        self._urls.append(self._urls.pop(0))
 
     async def _keep(self) -> None:
         short_lives = 0
@@ -173,7 +162,7 @@ class Connection:
             session.abandon()
             short_lives = short_lives + 1 if time.monotonic() - began < _SHORT_LIFE_S else 0
             self._log_loss(short_lives)
-            self._move_on(Unreachable("the connection was lost"))
+            self._move_on("the connection was lost")
             await asyncio.sleep(_FIRST_RETRY_S if short_lives < _SHORT_LIVES else _MAX_RETRY_S)
             try:
                 await self._connect(is_first=False)
@@ -182,13 +171,13 @@ class Connection:
 
     def _log_loss(self, short_lives: int) -> None:
         if short_lives < _SHORT_LIVES:
-            logger.warning("lost the broker at %s; reconnecting", self._urls[0])
+            logger.warning("lost the broker at %s; reconnecting", self.url)
         elif short_lives % 100 == _SHORT_LIVES:
             given = self._settings.client_id
             logger.warning(
                 "lost the broker at %s %d times in a row; %sif it limits the size of a packet, "
                 "give the coordinator --max-message-bytes",
-                self._urls[0],
+                self.url,
                 short_lives,
                 f"check that no other client has the id {given!r}; " if given else "",
             )
@@ -202,7 +191,4 @@ class Connection:
             self._keeper.cancel()
         session, self._session = self._session, None
         if session:
-            try:
-                await session.flush(self._filters[0])
-            finally:
-                session.abandon()
+            await session.close(self._filters[0])

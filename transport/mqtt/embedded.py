@@ -10,6 +10,7 @@ from typing import Any
 
 from ...protocol.errors import BrokerError, InputError
 from ...protocol.text import printable
+from .sockets import adopt
 from .urls import BrokerUrl
 
 
@@ -21,11 +22,10 @@ def listen(host: str, port: int) -> tuple[socket.socket, BrokerUrl]:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
-    except (OSError, UnicodeError):
+        listener = socket.create_server(address, family=family, backlog=1024)
+    except (socket.gaierror, UnicodeError):
         message = f"'{printable(host, 100)}' is not an address of this machine; check --host"
         raise InputError(message, field="host") from None
-    try:
-        listener = socket.create_server(address, family=family, backlog=1024)
     except OSError as error:
         raise BrokerError(
             f"cannot listen on {host} port {port}: {os.strerror(error.errno or 0)}; choose "
@@ -49,7 +49,8 @@ async def serve(listener: socket.socket) -> None:
             },
         }
     )
-    _speed_up(broker)
+    broker._subscriptions = _Filters(broker._broadcast_queue)
+    adopt(broker, listener)
     await broker.start()
     accept = partial(broker.stream_connected, listener_name="default")
     server = await asyncio.start_server(accept, sock=listener, backlog=1024)
@@ -59,21 +60,23 @@ async def serve(listener: socket.socket) -> None:
         server.close()
 
 
-def _speed_up(broker: Any) -> None:
+class _Filters(dict[str, Any]):
     """amqtt tries every filter on every message, so a round would cost the square of the ring.
 
     Show it only the filters that can match: those that end in the topic's last level or in a
     wildcard. It still does the matching itself. Without this reach into its private parts, a ring
     of 32 takes half as long again to average one number.
     """
-    broker._subscriptions = filters = _Filters()
-    broker._broadcast_queue = _Outgoing(filters)
 
-
-class _Filters(dict[str, Any]):
-    def __init__(self) -> None:
-        self.topic = ""
+    def __init__(self, outgoing: Any) -> None:
+        self._ending = ""
         self._by_ending: dict[str, set[str]] = {}
+        self._take_next, outgoing.get = outgoing.get, self._note_next
+
+    async def _note_next(self) -> Any:
+        message = await self._take_next()
+        self._ending = message["topic"].rpartition("/")[2]
+        return message
 
     def __setitem__(self, pattern: str, sessions: Any) -> None:
         super().__setitem__(pattern, sessions)
@@ -84,16 +87,5 @@ class _Filters(dict[str, Any]):
         self._by_ending[pattern.rpartition("/")[2]].discard(pattern)
 
     def items(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
-        for ending in (self.topic.rpartition("/")[2], "+", "#"):
+        for ending in (self._ending, "+", "#"):
             yield from [(pattern, self[pattern]) for pattern in self._by_ending.get(ending, ())]
-
-
-class _Outgoing(asyncio.Queue[dict[str, Any]]):
-    def __init__(self, filters: _Filters) -> None:
-        super().__init__()
-        self._filters = filters
-
-    def get_nowait(self) -> dict[str, Any]:
-        message = super().get_nowait()
-        self._filters.topic = message["topic"]
-        return message

@@ -2,12 +2,16 @@
 
 paho takes several locks and a dozen calls for each. A ring of 8 that averages one number
 takes a fifth more CPU time if paho reads them, and a third more if it writes them. paho still reads
-every other packet, and any that arrives in pieces.
+every other kind of packet.
 """
 
+import re
+
 PUBLISH = 0x30
-RETAINED = 0x01
+_QOS, _RETAINED = 0b110, 0b001
 PING = b"\xc0\x00"
+# A packet's type, and the length of its body in one to four bytes.
+_HEADER = re.compile(rb".([\x80-\xff]{0,3}[\x00-\x7f]|.{4})", re.S)
 
 # A topic, a payload, and whether the broker had retained it.
 Published = tuple[str, bytes, bool]
@@ -22,17 +26,22 @@ def publish(topic: str, payload: bytes, retain: bool) -> bytes:
     return bytes((*head, size, len(name) >> 8, len(name) & 255)) + name + payload
 
 
-def take_small(stream: bytes, taken: list[Published]) -> int:
-    """Take the whole packets of under 16 kB that `stream` begins with. Gives the bytes used."""
-    at, available = 0, len(stream)
-    while at + 4 < available and stream[at] | RETAINED == PUBLISH | RETAINED:
-        size, body = stream[at + 1], at + 2
-        if size > 127:
-            size, body = size - 128 + (stream[body] << 7), body + 1
-        payload = body + 2 + (stream[body] << 8 | stream[body + 1])
-        if size >= 1 << 14 or not payload <= body + size <= available:
+def take_whole(unread: bytearray, messages: list[Published]) -> bytes | None:
+    """Remove whole packets from the front, up to the first that paho must see, and give that."""
+    while header := _HEADER.match(unread):
+        size, body = 0, header.end()
+        for byte in unread[body - 1 : 0 : -1]:
+            size = size << 7 | byte & 127
+        if len(unread) < body + size:
             break
-        topic = stream[body + 2 : payload].decode("utf-8", "replace")
-        taken.append((topic, stream[payload : body + size], stream[at] != PUBLISH))
-        at = body + size
-    return at
+        packet = bytes(unread[: body + size])
+        del unread[: body + size]
+        kind, qos = packet[0] & 0xF0, packet[0] & _QOS
+        if kind == PUBLISH:
+            end = body + 2 + (packet[body] << 8 | packet[body + 1])
+            topic = packet[body + 2 : end].decode("utf-8", "replace")
+            messages.append((topic, packet[end + 2 if qos else end :], bool(packet[0] & _RETAINED)))
+        # amqtt sends a retained message at the QoS at which it came, with an id to acknowledge.
+        if kind != PUBLISH or qos:
+            return packet
+    return None

@@ -1,4 +1,4 @@
-"""What paho takes for its socket. The session reads and writes plain messages on it too."""
+"""The bytes of one connection to the broker. paho takes this for its socket."""
 
 import asyncio
 import contextlib
@@ -8,12 +8,14 @@ import ssl
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-_READ_AHEAD_BYTES = 4096
+from .sockets import adopt
+
+_READ_BYTES = 65_536
 _BINARY = 2
 
 
 class Stream:
-    """It reads ahead, and takes every packet whole, so that paho never holds part of one to send.
+    """paho reads and writes only whole packets here, so the session can put its own between them.
 
     It also frames what goes to a WebSocket. paho masks byte by byte in Python, and drops a packet
     that the socket takes only in part, which garbles the packets after it.
@@ -22,41 +24,31 @@ class Stream:
     def __init__(self, opened: Any, on_readable: Callable[[], None]) -> None:
         """`opened` is a socket, or paho's WebSocket around one."""
         self._receive: Callable[[int], bytes] = opened.recv
-        self.pending: Callable[[], int] = getattr(opened, "pending", int)
+        self._pending: Callable[[], int] = getattr(opened, "pending", int)
         self._is_websocket = not isinstance(opened, socket.socket)
         self.tcp: socket.socket = opened._socket if self._is_websocket else opened
+        adopt(self, self.tcp)
         self.setblocking = self.tcp.setblocking
         if self._is_websocket:  # Mends a fault: paho answers a ping unmasked, and in mid-frame.
             opened._create_frame = self._answer
-        self.unread = b""
-        self._unsent = bytearray()
-        # TLS 1.3 refuses a client's certificate after the handshake, so only a read learns why.
-        self.tls_alert = ""
-        with contextlib.suppress(OSError):
-            self.tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._loop = asyncio.get_running_loop()
+        self.unread, self._unsent, self.for_paho = bytearray(), bytearray(), b""
+        self._loop, self._on_readable = asyncio.get_running_loop(), on_readable
         self._loop.add_reader(self.tcp.fileno(), on_readable)
 
-    def _read_ahead(self, size: int) -> bytes:
-        try:
-            self.unread = self.unread or self._receive(size)
-        except ssl.SSLError as error:
-            if "alert" in str(error):
-                self.tls_alert = str(error)
-            raise
-        return self.unread
+    def receive(self) -> None:
+        """Add what has come to `unread`. Raises an OSError if the stream has ended."""
+        with contextlib.suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            if not (data := self._receive(_READ_BYTES)):
+                raise ConnectionResetError
+            self.unread += data
+        if self._pending():  # The socket will not wake us for bytes that TLS holds.
+            self._loop.call_soon(self._on_readable)
 
     def recv(self, size: int) -> bytes:
-        data = self._read_ahead(max(size, _READ_AHEAD_BYTES))
-        self.unread = data[size:]
-        return data[:size]
-
-    def peek(self) -> bytes:
-        """Empty if the stream has nothing, or has failed. paho's next read then learns which."""
-        try:
-            return self._read_ahead(_READ_AHEAD_BYTES)
-        except OSError:
-            return b""
+        if not self.for_paho:
+            raise BlockingIOError
+        data, self.for_paho = self.for_paho[:size], self.for_paho[size:]
+        return data
 
     def send(self, packet: bytes) -> int:
         self._write(_frame(_BINARY, packet) if self._is_websocket else packet)
@@ -70,20 +62,18 @@ class Stream:
     def _write(self, data: bytes) -> None:
         is_backed_up = bool(self._unsent)
         self._unsent += data
-        if not (is_backed_up or self._drain()) and self.tcp.fileno() >= 0:
-            self._loop.add_writer(self.tcp.fileno(), self._write_rest)
+        if not is_backed_up:
+            self._drain()
 
-    def _write_rest(self) -> None:
-        if self._drain():
-            self._loop.remove_writer(self.tcp.fileno())
-
-    def _drain(self) -> bool:
+    def _drain(self, is_watched: bool = False) -> None:
         try:
             while self._unsent:
                 del self._unsent[: self.tcp.send(self._unsent)]
+            if is_watched:
+                self._loop.remove_writer(self.tcp.fileno())
         except OSError:  # The socket is full, or it has failed and the next read will say why.
-            return False
-        return True
+            if not is_watched and self.tcp.fileno() >= 0:
+                self._loop.add_writer(self.tcp.fileno(), self._drain, True)
 
     def close(self) -> None:
         self._loop.remove_reader(self.tcp.fileno())

@@ -7,7 +7,7 @@ from ...protocol.text import printable
 DEFAULT_RING = "default"
 MAX_RING_LENGTH = 64
 
-_NAMES = {COORDINATOR: "coordinator", ALL: "all"}
+_NAMES: dict[int | str, str] = {COORDINATOR: "coordinator", ALL: "all"}
 
 
 class Topics:
@@ -31,7 +31,7 @@ class Topics:
         """The topic from one address to another; either may be the wildcard "+"."""
         if receiver == RESULTS:
             return self.result
-        return f"{self._prefix}{_name(sender)}/to/{_name(receiver)}"
+        return f"{self._prefix}{_NAMES.get(sender, sender)}/to/{_NAMES.get(receiver, receiver)}"
 
     def heard_by(self, address: int) -> list[str]:
         """What an agent, or the coordinator, subscribes to."""
@@ -43,11 +43,8 @@ class Topics:
         if not topic.startswith(self._prefixes):
             return None
         sender, _, to = topic[len(self._prefix) :].partition("/to/")
+        is_ours = to == _NAMES.get(receiver, str(receiver))
         if sender == "coordinator":
-            return COORDINATOR if to in ("all", _name(receiver)) else None
+            return COORDINATOR if is_ours or to == "all" else None
         is_id = sender.isascii() and sender.isdigit() and len(sender) < 8 and sender[0] != "0"
-        return int(sender) if is_id and to == _name(receiver) else None
-
-
-def _name(address: int | str) -> str:
-    return address if isinstance(address, str) else _NAMES.get(address) or str(address)
+        return int(sender) if is_id and is_ours else None

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass, field
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+WEBSOCKET_SCHEMES = ("ws", "wss")
 _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%[\w.-]+)?")
 
 
@@ -24,10 +25,6 @@ class BrokerUrl:
     @property
     def uses_tls(self) -> bool:
         return self.scheme in ("mqtts", "wss")
-
-    @property
-    def uses_websockets(self) -> bool:
-        return self.scheme in ("ws", "wss")
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -56,9 +53,17 @@ def parse_urls(text: str) -> tuple[BrokerUrl, ...]:
 
 def parse_url(text: str) -> BrokerUrl:
     try:
-        return _parse(text)
-    except _Unusable as error:
-        cause = str(error)
+        parts = urlsplit(text.strip())
+        if not (cause := _flaw(text.strip(), parts)):
+            return BrokerUrl(
+                parts.scheme,
+                str(parts.hostname),
+                parts.port or _PORTS[parts.scheme],
+                parts.path if parts.scheme in WEBSOCKET_SCHEMES else "",
+                parts.query,
+                parts.username and unquote(parts.username),
+                parts.password and unquote(parts.password),
+            )
     except (ValueError, AttributeError):
         cause = "its host or port cannot be read"
     shown = _without_secrets(str(text))
@@ -80,30 +85,17 @@ def _without_secrets(text: str) -> str:
     return f"{scheme}{'***@' if at else ''}{rest}"
 
 
-class _Unusable(Exception):
-    pass
-
-
-def _parse(text: str) -> BrokerUrl:
-    parts = urlsplit(text.strip())
+def _flaw(text: str, parts: SplitResult) -> str | None:
+    """Raises ValueError if the flaw is in the host or the port."""
     if parts.scheme not in _PORTS:
-        raise _Unusable("it must start with mqtt://, mqtts://, ws:// or wss://")
-    if not text.strip().isprintable() or "@" in parts.path + parts.query or parts.fragment:
-        raise _Unusable("special characters must be percent-encoded")
+        return "it must start with mqtt://, mqtts://, ws:// or wss://"
+    if not text.isprintable() or "@" in parts.path + parts.query or parts.fragment:
+        return "special characters must be percent-encoded"
     if "," in parts.netloc.rpartition("@")[2]:
-        raise _Unusable("after a comma must come another whole URL")
+        return "after a comma must come another whole URL"
     if not parts.hostname or not _HOST.fullmatch(parts.hostname) or parts.port == 0:
         raise ValueError
     parts.hostname.encode("idna")
-    is_web = parts.scheme in ("ws", "wss")
-    if not is_web and (parts.path not in ("", "/") or parts.query):
-        raise _Unusable("only ws:// and wss:// take a path")
-    return BrokerUrl(
-        parts.scheme,
-        parts.hostname,
-        parts.port or _PORTS[parts.scheme],
-        parts.path if is_web else "",
-        parts.query,
-        parts.username and unquote(parts.username),
-        parts.password and unquote(parts.password),
-    )
+    if parts.scheme not in WEBSOCKET_SCHEMES and (parts.path not in ("", "/") or parts.query):
+        return "only ws:// and wss:// take a path"
+    return None
