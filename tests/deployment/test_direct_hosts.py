@@ -121,6 +121,7 @@ async def test_an_agent_finds_its_address_when_its_network_comes_up_or_changes(r
     await lan.links(1)
 
     late.ip("address flush dev eth0", "address add 10.78.0.11/24 dev eth0")
+    lan.hosts[1].ip("link set lo up", "address add 10.78.0.1/32 dev lo")  # Dials there fail soon.
     await agents[0].says("lost the broker")
     await average(agents)
     await agents[1].says("the link to agent 1 is direct again")

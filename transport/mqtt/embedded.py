@@ -65,7 +65,7 @@ class _Filters(dict[str, Any]):
 
     Show it only the filters that can match: those that end in the topic's last level or in a
     wildcard. It still does the matching itself. Without this reach into its private parts, a ring
-    of 32 takes half as long again to average one number.
+    of 64 takes half as much CPU time again to average one number.
     """
 
     def __init__(self, outgoing: Any) -> None:

@@ -1,17 +1,13 @@
 """The one MQTT packet that a ring sends all the time: PUBLISH at QoS 0 (MQTT 3.1.1, section 3.3).
 
-paho takes several locks and a dozen calls for each. A ring of 8 that averages one number
-takes a fifth more CPU time if paho reads them, and a third more if it writes them. paho still reads
-every other kind of packet.
+paho takes several locks and a dozen calls for each. A ring of 8 that averages one number takes a
+third more CPU time, or worse, if paho either reads or writes them. paho handles every other packet.
 """
-
-import re
 
 PUBLISH = 0x30
 _QOS, _RETAINED = 0b110, 0b001
 PING = b"\xc0\x00"
-# A packet's type, and the length of its body in one to four bytes.
-_HEADER = re.compile(rb".([\x80-\xff]{0,3}[\x00-\x7f]|.{4})", re.S)
+_MAX_HEADER_BYTES = 5
 
 # A topic, a payload, and whether the broker had retained it.
 Published = tuple[str, bytes, bool]
@@ -28,10 +24,11 @@ def publish(topic: str, payload: bytes, retain: bool) -> bytes:
 
 def take_whole(unread: bytearray, messages: list[Published]) -> bytes | None:
     """Remove whole packets from the front, up to the first that paho must see, and give that."""
-    while header := _HEADER.match(unread):
-        size, body = 0, header.end()
-        for byte in unread[body - 1 : 0 : -1]:
-            size = size << 7 | byte & 127
+    while len(unread) > 1:
+        # Until the next byte replaces it, an eighth bit stands for the least that may follow.
+        size, body = unread[1], 2
+        while unread[body - 1] > 127 and body < len(unread) and body < _MAX_HEADER_BYTES:
+            size, body = size + ((unread[body] - 1) << 7 * (body - 1)), body + 1
         if len(unread) < body + size:
             break
         packet = bytes(unread[: body + size])

@@ -155,8 +155,10 @@ class Session:
         if self._owes_ack and _QUICKACK:
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer does that by itself; without one, Linux would wait 40 ms.
-            with contextlib.suppress(OSError):
+            try:  # noqa: SIM105  `suppress` would take longer than the call.
                 self._stream.tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            except OSError:
+                pass
 
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         self._owes_ack = False

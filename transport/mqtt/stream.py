@@ -1,7 +1,6 @@
 """The bytes of one connection to the broker. paho takes this for its socket."""
 
 import asyncio
-import contextlib
 import secrets
 import socket
 import ssl
@@ -10,15 +9,15 @@ from typing import Any, NoReturn
 
 from .sockets import adopt
 
-_READ_BYTES = 65_536
+_FIRST_READ_BYTES, _LATER_READ_BYTES = 4096, 128_000
 _BINARY = 2
 
 
 class Stream:
     """paho reads and writes only whole packets here, so the session can put its own between them.
 
-    It also frames what goes to a WebSocket. paho masks byte by byte in Python, and drops a packet
-    that the socket takes only in part, which garbles the packets after it.
+    It frames what goes to a WebSocket, and writes to that one's private `_socket`. This mends a
+    fault: paho drops a packet that the socket takes only in part, which garbles those after it.
     """
 
     def __init__(self, opened: Any, on_readable: Callable[[], None]) -> None:
@@ -37,10 +36,12 @@ class Stream:
 
     def receive(self) -> None:
         """Add what has come to `unread`. Raises an OSError if the stream has ended."""
-        with contextlib.suppress(BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-            if not (data := self._receive(_READ_BYTES)):
+        try:
+            if not (data := self._receive(_LATER_READ_BYTES if self.unread else _FIRST_READ_BYTES)):
                 raise ConnectionResetError
             self.unread += data
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            pass
         if self._pending():  # The socket will not wake us for bytes that TLS holds.
             self._loop.call_soon(self._on_readable)
 
@@ -50,20 +51,17 @@ class Stream:
         data, self.for_paho = self.for_paho[:size], self.for_paho[size:]
         return data
 
-    def send(self, packet: bytes) -> int:
-        self._write(_frame(_BINARY, packet) if self._is_websocket else packet)
+    def send(self, packet: bytes, opcode: int = _BINARY) -> int:
+        is_backed_up = bool(self._unsent)
+        self._unsent += _frame(opcode, packet) if self._is_websocket else packet
+        if not is_backed_up:
+            self._drain()
         return len(packet)
 
     def _answer(self, opcode: int, payload: bytes, _do_masking: int) -> NoReturn:
         """Send the pong or close that paho was about to frame, and tell it that no data came."""
-        self._write(_frame(opcode, bytes(payload)))
+        self.send(bytes(payload), opcode)
         raise BlockingIOError
-
-    def _write(self, data: bytes) -> None:
-        is_backed_up = bool(self._unsent)
-        self._unsent += data
-        if not is_backed_up:
-            self._drain()
 
     def _drain(self, is_watched: bool = False) -> None:
         try:
