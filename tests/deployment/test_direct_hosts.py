@@ -97,8 +97,9 @@ async def test_a_link_that_drops_large_packets_is_not_used_again_until_they_pass
     lan.hosts[deaf - 1].drop(f"ip saddr 10.78.0.{3 - deaf} meta length > 1400")
     await average(agents)
 
-    dials = lan.hosts[0].accepted()
-    await until(lambda: lan.hosts[0].accepted() >= dials + 2, "a try to fail, and another")
+    # A second dial shows that the first has failed.
+    enough = lan.hosts[0].accepted() + 2
+    await until(lambda: lan.hosts[0].accepted() >= enough or "direct again" in agents[0].err)
     await average(agents)
     for agent in agents:
         assert agent.err.count("no direct link") == 1 and "direct again" not in agent.err

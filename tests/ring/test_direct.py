@@ -231,9 +231,10 @@ async def test_a_stranger_on_the_port_gets_nothing_and_holds_little(wiretap, cap
             greeting[:-1] + bytes([greeting[-1] ^ 1]),
         ):
             assert await knock(junk) == b""
-        # A replayed greeting gets a salt and an empty frame, and may then announce no large one.
+        # A replayed greeting gets a salt, an empty frame and a trial's pings, all under a new key.
+        # It may then announce no large frame.
         for after in (b"\xff\xff\x01\x00", bytes(meddler.carried[39:])):
-            assert len(await knock(greeting + after)) <= 36
+            assert len(await knock(greeting + after)) <= 36 + 450 * 21
         idlers = [asyncio.create_task(knock(b"R")) for _ in range(MAX_STRANGERS + 30)]
         await until(lambda: sum(idler.done() for idler in idlers) >= 30, "the oldest to be dropped")
         await averages(agents, 100_000)
