@@ -43,10 +43,13 @@ async def echo(options, payloads, before=None):
     assert heard == payloads and connects == [1]
 
 
-async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path):
+async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path, monkeypatch):
+    """The round trip takes longer than TCP is given to connect."""
+    monkeypatch.setattr("ringavg.transport.mqtt.session._MIN_TCP_CONNECT_S", 1)
     broker = await Secured(ringavg, tmp_path).start("mqtts")
     async with Relay(broker.port, delay_s=1.1) as relay:
-        await echo(broker.options | {"broker": f"mqtts://127.0.0.1:{relay.port}"}, [b"far"])
+        url = f"mqtts://127.0.0.1:{relay.port}"
+        await echo(broker.options | {"broker": url, "timeout": 10}, [b"far"])
     assert relay.connections == 1
 
 
