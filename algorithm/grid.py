@@ -56,19 +56,6 @@ class GridPlan(Plan):
     def needs_spare(self, place: int) -> bool:
         return self.has_guests and place <= self.inside and not self.has_guest(place)
 
-    def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
-        """What the seats arrive at, worked out once for each pair."""
-        seats = starts[: self.inside]
-        if self.has_guests:
-            guests = starts[self.inside :]
-            guests += map(arithmetic.spare, seats[len(guests) :])
-            seats = [arithmetic.pool(*pair, 2) for pair in zip(seats, guests, strict=True)]
-        while len(seats) > 1:
-            seats = [
-                arithmetic.pool(*pair, 2) for pair in zip(seats[::2], seats[1::2], strict=True)
-            ]
-        return seats[0]
-
 
 class WholeSeat(Seats):
     """It holds its estimate as bytes, ready to send.

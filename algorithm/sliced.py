@@ -48,28 +48,6 @@ class SlicedPlan(Plan):
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
         return _SlicedSeats(self, place, start, arithmetic)
 
-    def outcome_of(self, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
-        """What the seats arrive at, worked out slice by slice with no exchanges."""
-        if self.size == 1:
-            return starts[0]
-        seats = [*starts, arithmetic.spare(starts[-1])][: 2 * self.slices]
-        finished = FinishedPieces(starts[0])
-        for first in range(2 - self.slices % 2, len(seats) + 1, 2):
-            if lanes := self.lanes_sent(first, self.slices, len(starts[0].lanes)):
-                # From the far side of the ring, each way round to the pair.
-                line = [cut(seats[(first + at) % len(seats)], lanes) for at in range(len(seats))]
-                behind = _pooled(line[self.slices :], arithmetic)
-                ahead = _pooled(line[: self.slices][::-1], arithmetic)
-                finished.put(lanes, arithmetic.pool(behind, ahead, 2))
-        return finished.whole()
-
-
-def _pooled(arc: list[Estimate], arithmetic: Arithmetic) -> Estimate:
-    carried = arc[0]
-    for parts, own in enumerate(arc[1:], 2):
-        carried = arithmetic.pool(own, carried, parts)
-    return carried
-
 
 class _SlicedSeats(Seats):
     """Seats are numbered as places are. The spare is seat m + 1."""

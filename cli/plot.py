@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..algorithm.arithmetic import Estimate, Floats, answers
-from ..algorithm.simulation import gossip_by_round
 from ..local.history import History
+from ..local.stepping import gossip_by_round
 from ..protocol.text import printable
 from .ring_plot import draw_ring
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..algorithm.schedules import Schedule
-from ..algorithm.simulation import answers_by_round
 from ..protocol.errors import InputError
 from ..values.contribution import Contribution
+from .stepping import answers_by_round
 
 MAX_RECORDED = 10_000_000
 

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..algorithm.arithmetic import Floats
-from ..algorithm.matrices import step_matrices
 from ..algorithm.schedules import Schedule
-from ..algorithm.simulation import outcomes, updates_needed
 from ..coordinator import Result
 from ..coordinator.options import schedule_choice
 from ..protocol.errors import BadValueError, InputError
@@ -17,6 +15,8 @@ from ..protocol.specs import ScheduleName, Topology, mismatch, shortened
 from ..values.contribution import Contribution
 from ..values.forms import plain
 from .history import History
+from .step_matrices import step_matrices
+from .stepping import outcomes, updates_needed
 
 MAX_SIMULATED = 100_000
 # Seats times steps times lanes: a few minutes' work either way.

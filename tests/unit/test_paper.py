@@ -12,7 +12,7 @@ from ringavg.algorithm.arithmetic import Exact, Rounded
 from ringavg.algorithm.ring import RingPlan
 from ringavg.algorithm.rule import denominator, divisor
 from ringavg.algorithm.schedules import checked_schedule
-from ringavg.algorithm.simulation import by_round, by_step
+from ringavg.local.stepping import by_round, by_step
 from ringavg.protocol.messages import Chunk
 from ringavg.protocol.wire import decode
 from ringavg.values.contribution import Contribution

@@ -11,7 +11,7 @@ import pytest
 from ringavg import MismatchError
 from ringavg.agent.exchange.sender import Sender
 from ringavg.algorithm.schedules import checked_schedule
-from ringavg.algorithm.simulation import answers_by_round, outcomes
+from ringavg.local.stepping import answers_by_round, outcomes
 from ringavg.protocol.wire import decode
 from ringavg.values.contribution import Contribution
 from support.inmemory import MemoryRing, reduce

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algorithm.arithmetic import Floats
+from ..algorithm.grid import GridPlan
+from ..algorithm.plan import Plan
+from ..algorithm.ring import RingPlan
 from ..protocol.errors import InputError
-from .arithmetic import Floats
-from .grid import GridPlan
-from .plan import Plan
-from .ring import RingPlan
 
 _MAX_ENTRIES = 100_000_000
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Dividing, Estimate, Exact, Floats, answers
-from .grid import GridPlan
-from .pieces import copied
-from .plan import Plan
-from .ring import RingPlan
-from .sliced import SlicedPlan
+from ..algorithm.arithmetic import Arithmetic, Dividing, Estimate, Exact, Floats, answers
+from ..algorithm.grid import GridPlan
+from ..algorithm.pieces import FinishedPieces, copied, cut
+from ..algorithm.plan import Plan
+from ..algorithm.ring import RingPlan
+from ..algorithm.sliced import SlicedPlan
 
 # No two seats are ever further apart than this many steps at the end of a round.
 _MAX_LAG = 4
@@ -28,7 +28,10 @@ def outcomes(
 ) -> Iterator[Estimate]:
     """Each agent's last estimate, by the quickest way to the bits that a real ring gives."""
     if isinstance(plan, SlicedPlan | GridPlan):
-        shared = plan.outcome_of(starts, arithmetic)
+        if isinstance(plan, GridPlan):
+            shared = _grid_outcome(plan, starts, arithmetic)
+        else:
+            shared = _sliced_outcome(plan, starts, arithmetic)
         yield from (copied(shared) for _ in starts)
         return
     assert isinstance(plan, RingPlan)
@@ -38,6 +41,41 @@ def outcomes(
     negatives = np.max(found, axis=0) if found else None
     for seat in seats[:: 1 + plan.doubled][: plan.size]:
         yield Estimate(seat, 0, negatives)
+
+
+def _grid_outcome(plan: GridPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+    """What the seats arrive at, worked out once for each pair."""
+    seats = starts[: plan.inside]
+    if plan.has_guests:
+        guests = starts[plan.inside :]
+        guests += map(arithmetic.spare, seats[len(guests) :])
+        seats = [arithmetic.pool(*pair, 2) for pair in zip(seats, guests, strict=True)]
+    while len(seats) > 1:
+        seats = [arithmetic.pool(*pair, 2) for pair in zip(seats[::2], seats[1::2], strict=True)]
+    return seats[0]
+
+
+def _sliced_outcome(plan: SlicedPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+    """What the seats arrive at, worked out slice by slice with no exchanges."""
+    if plan.size == 1:
+        return starts[0]
+    seats = [*starts, arithmetic.spare(starts[-1])][: 2 * plan.slices]
+    finished = FinishedPieces(starts[0])
+    for first in range(2 - plan.slices % 2, len(seats) + 1, 2):
+        if lanes := plan.lanes_sent(first, plan.slices, len(starts[0].lanes)):
+            # From the far side of the ring, each way round to the pair.
+            line = [cut(seats[(first + at) % len(seats)], lanes) for at in range(len(seats))]
+            behind = _pooled(line[plan.slices :], arithmetic)
+            ahead = _pooled(line[: plan.slices][::-1], arithmetic)
+            finished.put(lanes, arithmetic.pool(behind, ahead, 2))
+    return finished.whole()
+
+
+def _pooled(arc: list[Estimate], arithmetic: Arithmetic) -> Estimate:
+    carried = arc[0]
+    for parts, own in enumerate(arc[1:], 2):
+        carried = arithmetic.pool(own, carried, parts)
+    return carried
 
 
 def answers_by_round(
