@@ -39,7 +39,5 @@ class Takeover:
 
     def undecided(self, now: float) -> list[str]:
         """The recent challengers that the holder has not yet answered."""
-        if not self._since:
-            return []
         oldest = max(self._holder_echo, (now - 5 * GRACE_S) * 1e6)
         return [challenger for challenger, since in self._since.items() if since > oldest]

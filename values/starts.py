@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, blocks
+from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats
 from ..algorithm.whole import Integers, negative_exponents
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 from .forms import Pieces
-from .leaves import Leaf, Part
+from .leaves import Part
 from .limits import check_count, count_numbers
 
 # Below this, a product with a small weight has lost digits that the division would expose.
 _SMALLEST_PRODUCT = 1e-300
 _SMALL_WEIGHT = 1e-6
-_CACHED_NUMBERS = 100_000
 
 
 def all_finite(lanes: Floats) -> bool:
@@ -55,27 +54,17 @@ def unweighted_lanes(parts: list[Part], weights: list[Part] | None = None) -> Fl
     for leaf, array in parts:
         target = lanes[at : at + array.size]
         at += array.size
-        if array.size > _CACHED_NUMBERS and array.flags.c_contiguous:
-            # Each block is checked while it is still in the cache.
-            row = array.reshape(-1)
-            for block in blocks(target):
-                _copy_finite(row[block], target[block], leaf)
-        else:
-            _copy_finite(array, target, leaf)
+        try:
+            with np.errstate(over="ignore"):
+                target.reshape(array.shape)[...] = array
+        except (OverflowError, ValueError):
+            target[...] = math.inf
+        if not all_finite(target):
+            kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
+            raise BadValueError(
+                f"the value{printable(leaf.path, 200)} holds {kind}", "; give finite numbers"
+            )
     return lanes
-
-
-def _copy_finite(array: NDArray[Any], target: Floats, leaf: Leaf) -> None:
-    try:
-        with np.errstate(over="ignore"):
-            target.reshape(array.shape)[...] = array
-    except (OverflowError, ValueError):
-        target[...] = math.inf
-    if not all_finite(target):
-        kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
-        raise BadValueError(
-            f"the value{printable(leaf.path, 200)} holds {kind}", "; give finite numbers"
-        )
 
 
 def rounded_start(
