@@ -72,11 +72,6 @@ def checked_policy(
         policy = policy._replace(identity=own, roster=everyone)
     elif identity is not None or roster is not None:
         raise InputError("--identity and --roster go together; give both", field="roster")
-    _check_counts(policy)
-    return policy
-
-
-def _check_counts(policy: PrivacyPolicy) -> None:
     least = policy.colluders + 2
     if policy.min_agents is not None and policy.min_agents < least:
         raise InputError(
@@ -90,3 +85,4 @@ def _check_counts(policy: PrivacyPolicy) -> None:
             "add the others' lines, or lower --colluders or --min-agents",
             field="roster",
         )
+    return policy

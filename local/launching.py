@@ -13,8 +13,8 @@ from ..agent import BlockingAgent
 from ..coordinator import Coordinator
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
-from ..transport.limits import allow_many_files
 from ..transport.mqtt import embedded
+from ..transport.mqtt.sockets import allow_many_files
 from ..transport.settings import Options, Settings
 from .hub import running_hub
 from .members import member_keywords, options_of

@@ -74,7 +74,8 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
         if left is None or right is None:
             return "key", _lone_keys(*sides), _lone_keys(*sides[::-1])
         at = f" at {printable(path, 200)}" if path else ""
-        for name in sorted(left.labels.keys() | right.labels.keys(), key=_dimensions_first):
+        names = left.labels.keys() | right.labels.keys()
+        for name in sorted(names, key=lambda name: (name != "dimensions", name)):
             one, other = left.labels.get(name), right.labels.get(name)
             if one != other:
                 field = "unit" if name == "unit" else "labels"
@@ -103,10 +104,6 @@ def _leaves(spec: Spec) -> dict[str, _Leaf]:
             labels = {"labels": [text]}
         leaves[path] = _Leaf(shape, labels)
     return leaves
-
-
-def _dimensions_first(name: str) -> tuple[bool, str]:
-    return name != "dimensions", name
 
 
 def _some(names: list[str]) -> str:

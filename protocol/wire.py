@@ -7,9 +7,9 @@ import struct
 from collections.abc import Callable
 from typing import Any, get_args
 
-from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
-from .fields import Count, Token
+from .fields import Count, Model, Token
 from .messages import (
     MAX_DIRECT_BYTES,
     MAX_MESSAGE_BYTES,
@@ -36,10 +36,8 @@ _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
 _FIELDS_TO_JSON = TypeAdapter(Fields).serializer.to_json
 
 
-class Envelope(BaseModel):
+class Envelope(Model):
     """The fields that every version of the protocol keeps, so that a refusal is understood."""
-
-    model_config = ConfigDict(strict=True)
 
     v: Count
     kind: str = ""

@@ -7,8 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
-from ...transport.limits import allow_many_files
 from ...transport.mqtt import embedded
+from ...transport.mqtt.sockets import allow_many_files
 from ..signals import Interrupted, run_until_signal
 
 logger = logging.getLogger("ringavg")

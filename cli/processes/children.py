@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 from ...protocol.errors import RingError
 from ...protocol.faults import Fault
 from ...transport.driver import new_event_loop
-from ...transport.limits import allow_many_files
+from ...transport.mqtt.sockets import allow_many_files
 
 Work = Callable[..., Coroutine[Any, Any, Any]]
 

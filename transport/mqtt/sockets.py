@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from typing import Any
 
 from ...protocol.errors import InputError
 
+# In falling order, since macOS refuses a high limit although it reports no hard one.
+_WANTED_FILES = (65_536, 8_192)
 # By owner, since the sockets that asyncio's transports give out take no weak reference.
 _adopted: weakref.WeakKeyDictionary[object, socket.socket] = weakref.WeakKeyDictionary()
 
@@ -66,3 +69,16 @@ async def dial(open_socket: Callable[[], Any]) -> Any:
     except asyncio.CancelledError:
         opened.add_done_callback(lambda _: opened.exception() or opened.result().close())
         raise
+
+
+def allow_many_files() -> None:
+    """Many systems allow 1,024 open files, which is too few for a large ring."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        for wanted in _WANTED_FILES:
+            allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, allowed), hard))
+                break
