@@ -18,6 +18,7 @@ MAX_UNBOUNDED_NUMBERS = 10_000
 MAX_DEPTH = 16
 MAX_TAG_LENGTH = 200
 MIN_BOUND, MAX_BOUND = 1e-250, 1e250
+_PLAIN = {float, int, bool, np.float64, np.float32, np.int64}
 
 
 def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int = 0) -> int:
@@ -25,6 +26,8 @@ def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int
 
     A list that occurs many times is counted once. `seen` holds it, so that its id is not reused.
     """
+    if type(value) in _PLAIN:
+        return 1
     if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
         return sum(count_numbers(value[name], seen, depth) for name in names)
     if isinstance(shape := getattr(value, "shape", None), tuple):
@@ -34,14 +37,15 @@ def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int
     if not isinstance(value, Sequence | Mapping):
         return 1
     if (key := (id(value), depth)) not in seen:
-        if depth + isinstance(value, Mapping) > MAX_DEPTH:
+        if id(value) in seen or depth + isinstance(value, Mapping) > MAX_DEPTH:
             raise BadValueError(f"the value is nested more than {MAX_DEPTH} deep", "; flatten it")
         items, count = value.values() if isinstance(value, Mapping) else value, len(value)
+        seen[id(value)] = count, value  # Only while it is being counted, to find a cycle.
         is_flat = isinstance(value, str) or count > MAX_NUMBERS
-        if not (is_flat or set(map(type, items)) <= {float, int, np.float64, np.float32}):
+        if not (is_flat or set(map(type, items)) <= _PLAIN):
             # Empty items hold no numbers, but there can still be too many to visit.
             count = max(count, sum(count_numbers(item, seen, depth + 1) for item in items))
-        seen[key] = count, value
+        seen[key] = count, seen.pop(id(value))
     return seen[key][0]
 
 

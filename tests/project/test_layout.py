@@ -36,6 +36,7 @@ PURE_LIBRARIES = {
         "hashlib",
     ),
     "cryptography",
+    *("array", "datetime", "importlib", "io", "types"),
     "itertools",
     "re",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
