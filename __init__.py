@@ -20,6 +20,7 @@ __all__ = [
     "InputError",
     "JoinTimeoutError",
     "MismatchError",
+    "MissedError",
     "RefusedError",
     "Result",
     "RingError",

@@ -15,9 +15,10 @@ from .requests import Request, Stage, as_method
 class Agent(Member):
     """One member of a ring, for use in `async with`.
 
-    Every agent of the ring makes the same calls in the same order. A call returns the true result
-    or raises a `RingError`. After an `AverageError`, an `InputError` or an `AlreadyCountedError`
-    the ring serves the next call; any other error ends this agent.
+    Calls meet by their `turn=`, or with none, in the order in which they are made. A call returns the
+    true result or raises a `RingError`. After an `AverageError`, an `InputError` or an
+    `AlreadyCountedError` the ring serves the next call; any other error ends this agent, unless it
+    runs `forever`.
 
     The agent lives on the running event loop. If your code blocks that loop for long, use
     `BlockingAgent`, or the others will take this agent for lost.
@@ -35,6 +36,7 @@ class Agent(Member):
         roster: A file with every agent's line from `ringavg keygen`. Guards against a lying hub.
         min_agents: The fewest members with whom it averages. By default, all on the roster.
         share_result: Let the coordinator have this private agent's results.
+        forever: Never give up on the hub, and join the next job when one ends.
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
             array of what it would answer then: NaN while no weight has reached it.
         **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,
@@ -103,6 +105,7 @@ class Agent(Member):
         self._connection.check_process()
         if self._waiter and self._waiter[1].cancelled():
             self._connection.end(self._waiter[0], asyncio.CancelledError())
+        self._read(request)
         self._connection.begin(request)
         self._finish(request)
 
@@ -110,6 +113,7 @@ class Agent(Member):
     sum = marked_async(as_method(requests.sum, _start))
     min = marked_async(as_method(requests.min, _start))
     max = marked_async(as_method(requests.max, _start))
+    sync = marked_async(as_method(requests.sync, _start))
     skip = as_method(requests.skip, _skip)
 
 

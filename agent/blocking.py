@@ -67,6 +67,7 @@ class BlockingAgent(Member):
     sum = as_method(requests.sum, _run)
     min = as_method(requests.min, _run)
     max = as_method(requests.max, _run)
+    sync = as_method(requests.sync, _run)
     skip = as_method(requests.skip, _run)
 
     def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:

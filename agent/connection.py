@@ -9,6 +9,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable
+from typing import Any
 
 from ..protocol.errors import (
     AlreadyCountedError,
@@ -18,12 +19,15 @@ from ..protocol.errors import (
     RingError,
 )
 from ..protocol.machine import Context, Failed, Stopped
+from ..protocol.turns import NO_TURN
 from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import Port
 from ..transport.driver import Driver
 from ..transport.settings import Settings
 from .core.calls import Outcome
+from .core.counted import CountLost
 from .core.machine import AgentMachine, MissedTimeout
+from .core.named import NewestTurn
 from .core.watch import RingSize
 from .requests import Request, Stage
 
@@ -41,12 +45,13 @@ class Connection:
         self._agent = agent
         carrier = functools.partial(DirectCarrier, port=port)
         self.driver = Driver(settings, agent, build, self._on_event, carrier)
-        self.ring_size = 0
+        self.ring_size, self.newest_turn = 0, NO_TURN
         # While it takes calls: its event loop, and the process and thread in which that runs.
         self._loop: asyncio.AbstractEventLoop | None = None
         self._pid = self._thread = 0
         self._gone = asyncio.Event()
-        self._missed_timeout: RingError | None = None
+        # An error that came between calls, for the next one to raise.
+        self._untold: RingError | None = None
         self._serial = 0
         # The latest call, while it waits, or if it may not have seen its `AlreadyCountedError`.
         self._open: Request | None = None
@@ -55,7 +60,7 @@ class Connection:
     async def open(self, refusal: str) -> None:
         await self.driver.start(refusal)
         self._loop, self._gone = asyncio.get_running_loop(), asyncio.Event()
-        self._pid, self._thread, self._missed_timeout = os.getpid(), threading.get_ident(), None
+        self._pid, self._thread, self._untold = os.getpid(), threading.get_ident(), None
 
     async def close(self, error: BaseException | None) -> None:
         driver, self._loop = self.driver, None
@@ -86,8 +91,7 @@ class Connection:
     def _objection(self) -> RingError | None:
         """Why no call can be made now. Such a call takes no turn."""
         if self.driver.is_started and self.driver.error:
-            missed, self._missed_timeout = self._missed_timeout, None
-            return missed or self.driver.error.with_traceback(None)
+            return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
         if self._open and self._open.stage is Stage.WAITING:
@@ -99,76 +103,90 @@ class Connection:
 
     def begin(self, request: Request) -> None:
         """Make the call. It is woken once it has an outcome."""
-        if error := self._objection():
+        untold, self._untold = self._untold, None
+        if error := untold or self._objection():
             _close(request, error)
+        elif request.is_named and request.turn is None:  # A bad turn is nobody else's concern.
+            _close(request, request.refusal)
         else:
             self.driver.act(self._submit, request)
+            if request.given is None:
+                self._answer(Outcome(self._refusal_of(request)))
+
+    def _refusal_of(self, request: Request) -> Exception | None:
+        if not isinstance(refusal := request.refusal, BadValueError):
+            return refusal
+        message = f"agent {self._agent}: {refusal}"
+        return InputError(message, agents=(self._agent,), field=refusal.field)
 
     def _submit(self, request: Request, now: float) -> None:
-        machine, refusal = self.driver.machine, request.refusal
+        machine = self.driver.machine
         self._make_latest(request, now)
-        if request.contribution:
-            self._open, request.stage = request, Stage.WAITING
-            if request.timeout and self._loop:
-                self._timer = self._loop.call_later(
-                    request.timeout, self.driver.act, machine.expire
-                )
-            machine.submit(request.contribution, now)
-        elif isinstance(refusal, BadValueError):
-            message = f"agent {self._agent}: {refusal}"
-            _close(request, InputError(message, agents=(self._agent,), field=refusal.field))
-            machine.skip(None, refusal.problem, now)
-        elif refusal:
-            _close(request, refusal)
-            machine.interrupt(f"its program raised {type(refusal).__name__}", now)
-        else:
-            _close(request, None)
-            machine.skip(None, str(request.reason), now)
+        self._open, request.stage = request, Stage.WAITING
+        if request.given is None:
+            self._pass_turn(request, _reason_for_no_input(request), now)
+            return
+        if request.timeout and self._loop:
+            self._timer = self._loop.call_later(request.timeout, self.driver.act, machine.expire)
+        machine.submit(request.given, request.turn, now)
+
+    def _pass_turn(self, request: Request, reason: str, now: float) -> None:
+        is_read = (
+            request.given
+            or request.reason is not None
+            or isinstance(request.refusal, BadValueError)
+        )
+        if request.turn or (is_read and not request.is_named):
+            self.driver.machine.skip(request.given, request.turn, reason, now)
+        elif not request.is_named:
+            self.driver.machine.interrupt(reason, now)
 
     def _make_latest(self, request: Request, now: float) -> None:
         if self._open:
             self._abandon(self._open, "", now)
         self._serial = request.serial = self._serial + 1
 
-    def end(self, request: Request | None, error: BaseException) -> None:
-        """A call has raised. With no `request`, it had not even bundled its arguments."""
+    def end(self, request: Request | None, error: BaseException, keywords: Any = None) -> None:
+        """A call has raised. With no `request`, it had not even bundled its `keywords`."""
         if (loop := self._loop) is None or self.is_forked or loop.is_closed():
             pass
         elif threading.get_ident() != self._thread:
-            loop.call_soon_threadsafe(self.end, request, error)
+            loop.call_soon_threadsafe(self.end, request, error, keywords)
         elif request and request.outcome and request.outcome.error is error:
             request.stage = Stage.CLOSED
         elif request or not isinstance(error, TypeError):
-            self.driver.act(self._abandon, request or Request(None), _reason_to_withdraw(error))
+            request = request or Request(None, (keywords or {}).get("turn"))
+            self.driver.act(self._abandon, request, _reason_to_withdraw(error))
 
     def _abandon(self, request: Request, reason: str, now: float) -> None:
         """Its caller will never see its outcome. It takes its turn, whatever its stage."""
-        machine, stage, contribution = self.driver.machine, request.stage, request.contribution
+        machine, stage, given = self.driver.machine, request.stage, request.given
         request.stage = Stage.CLOSED
         if request is self._open:
             self._open = None
-        if stage is Stage.NEW and not (self.driver.error or self._objection()):
+        if stage is Stage.NEW and not self._objection():
             self._make_latest(request, now)
-            if contribution or request.reason or isinstance(request.refusal, BadValueError):
-                machine.skip(contribution, reason, now)
-            else:
-                machine.interrupt(reason, now)
-        elif stage is Stage.WAITING:
+            self._pass_turn(request, reason, now)
+        elif stage is Stage.WAITING and given:
             self._stop_timer()
             machine.cancel(reason, now)
-        elif stage is Stage.ANSWERED and request.serial == self._serial:
-            assert contribution and request.outcome
-            machine.miss(contribution, request.outcome, now)
+        elif stage is Stage.ANSWERED and request.serial == self._serial and given:
+            assert request.outcome
+            machine.miss(given, request.turn, request.outcome, now)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):
             self._answer(event)
-        elif isinstance(event, Failed):
+        elif isinstance(event, NewestTurn):
+            self.newest_turn = event.turn
+        elif (
+            isinstance(event, CountLost) and self._open and self._open.stage is Stage.WAITING
+        ) or isinstance(event, Failed):
             self._answer(Outcome(event.error))
         elif isinstance(event, RingSize):
             self.ring_size = event.size
-        elif isinstance(event, MissedTimeout):
-            self._missed_timeout = event.error
+        elif isinstance(event, CountLost | MissedTimeout):
+            self._untold = event.error
         elif isinstance(event, Stopped):
             self._gone.set()
 
@@ -189,6 +207,12 @@ class Connection:
 def _close(request: Request, error: Exception | None) -> None:
     request.outcome, request.stage = Outcome(error), Stage.CLOSED
     request.wake()
+
+
+def _reason_for_no_input(request: Request) -> str:
+    if isinstance(request.refusal, BadValueError):
+        return request.refusal.problem
+    return _reason_to_withdraw(request.refusal) if request.refusal else request.reason or ""
 
 
 def _reason_to_withdraw(error: BaseException) -> str:

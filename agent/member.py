@@ -13,14 +13,16 @@ from ..protocol.machine import Context
 from ..protocol.messages import Profile, Verdict
 from ..protocol.specs import Operation
 from ..protocol.text import unpack_ids
+from ..protocol.turns import TurnName, checked_turn
 from ..transport.direct.ports import checked_port
-from ..transport.settings import Options, Settings, whole_number
+from ..transport.settings import Options, Settings, switch, whole_number
 from ..values.contribution import Contribution, contribution_of
 from .connection import Connection
 from .core.machine import AgentConfig, AgentMachine
 from .core.sealer import Sealer
+from .core.sync import SyncState
 from .options import File, bound_from_environment, checked_name, checked_policy
-from .requests import Request
+from .requests import Request, Sync
 
 
 class Member:
@@ -37,6 +39,7 @@ class Member:
         roster: File | None = None,
         min_agents: int | None = None,
         share_result: bool | None = None,
+        forever: bool | None = None,
         on_round: Callable[[int, list[Floats]], object] | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -61,7 +64,9 @@ class Member:
         port = checked_port(listen, advertise)
         profile = Profile(name=checked_name(name), listens=port is not None)
         settings, observer = Settings(**options), self._observe if on_round else None
-        self._config = AgentConfig(settings.timeout_s, settings.join_timeout_s, profile, observer)
+        settings.is_patient = switch(forever, "forever")
+        timeouts = (settings.timeout_s, settings.join_timeout_s)
+        self._config = AgentConfig(*timeouts, profile, observer, settings.is_patient)
         self._announced_size = whole_number(None, "size") or 0
         self._committed: Verdict | None = None
         self._newcomers: tuple[int, ...] = ()
@@ -76,6 +81,11 @@ class Member:
     def number(self) -> int:
         """The number of the last committed average, or 0 before the first."""
         return self._committed.number if self._committed else 0
+
+    @property
+    def turn(self) -> TurnName | None:
+        """The newest turn that the ring is known to have committed, or None."""
+        return self._connection.newest_turn.name
 
     @property
     def members(self) -> tuple[int, ...]:
@@ -114,9 +124,17 @@ class Member:
 
     def _read(self, request: Request) -> None:
         """Check and copy a call's arguments."""
+        arguments = request.arguments
         try:
+            if request.is_named:
+                request.turn = checked_turn(request.turn_name, type(arguments) is not Sync)
             request.timeout = _checked_timeout(request.timeout)
-            request.contribution = request.arguments and self._contribution(*request.arguments)
+            if isinstance(arguments, Sync):
+                from ..values.states import pack  # Few programs need its table of types.
+
+                request.given = SyncState(pack(arguments.state))
+            elif arguments:
+                request.given = self._contribution(*arguments)
         except Exception as error:
             request.refusal = error
 
@@ -130,11 +148,24 @@ class Member:
     def _finish(self, request: Request) -> Any:
         outcome = request.outcome
         assert outcome
+        if isinstance(request.arguments, Sync) and outcome.verdict and outcome.verdict.turn:
+            return outcome.verdict.turn.name, _unpacked(outcome.result, request.arguments.state)
         if outcome.verdict:
             self._committed, self._newcomers = outcome.verdict, outcome.newcomers
         if outcome.error:
             raise outcome.error
         return outcome.result
+
+
+def _unpacked(state: SyncState, own: object) -> Any:
+    from ..values.states import unpack
+
+    try:
+        return unpack(state.data, own)
+    except ValueError as error:
+        raise InputError(
+            f"the ring's state cannot be rebuilt here: {error}", field="state"
+        ) from None
 
 
 def _checked_timeout(timeout: object) -> float | None:

@@ -7,10 +7,11 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 from ..protocol.specs import Operation
-from ..values.contribution import Contribution
+from ..protocol.turns import Turn, TurnName
+from .core.average import Input
 from .core.calls import Outcome
 
 P = ParamSpec("P")
@@ -18,6 +19,10 @@ R = TypeVar("R")
 
 # The value, operation, weight, exactness, tag and bound, as the program gave them.
 Arguments = tuple[Any, Operation, Any, bool, Any, Any]
+
+
+class Sync(NamedTuple):
+    state: Any
 
 
 class Stage(Enum):
@@ -32,11 +37,13 @@ class Stage(Enum):
 @dataclass(slots=True, eq=False)
 class Request:
     # A skipped turn has none, but a `reason`.
-    arguments: Arguments | None
+    arguments: Arguments | Sync | None
+    turn_name: Any = None
     timeout: Any = None
-    reason: str = ""
-    # Once the arguments have been read: a copy of the input, or why there is none.
-    contribution: Contribution | None = None
+    reason: str | None = None
+    # Once the arguments have been read: the turn, and a copy of the input or why there is none.
+    turn: Turn | None = None
+    given: Input | None = None
     refusal: Exception | None = None
     stage: Stage = Stage.NEW
     # Counts the calls that the machine has heard of, from 1.
@@ -44,6 +51,10 @@ class Request:
     outcome: Outcome | None = None
     # Tells the caller that there is an outcome.
     wake: Callable[[], object] = bool
+
+    @property
+    def is_named(self) -> bool:
+        return self.turn_name is not None or type(self.arguments) is Sync
 
 
 def as_method(describe: Callable[P, Request], run: Callable[[Any, Request], R]) -> Callable[P, R]:
@@ -59,7 +70,7 @@ def as_method(describe: Callable[P, Request], run: Callable[[Any, Request], R]) 
     @functools.wraps(describe)
     def call(self: Any, *arguments: Any, _request: Any = None, **keywords: Any) -> R:
         try: return run(self, _request := bundle(self, *arguments, **keywords))
-        except BaseException as error: self._connection.end(_request, error); raise
+        except BaseException as error: self._connection.end(_request, error, keywords); raise
     # fmt: on
 
     return cast(Callable[P, R], call)
@@ -73,6 +84,7 @@ def average(
     exact: bool = False,
     bound: float | None = None,
     tag: str | int | None = None,
+    turn: TurnName | None = None,
     timeout: float | None = None,
 ) -> Any:
     """The mean of every agent's `value`, number by number, in the form of `value`.
@@ -87,11 +99,14 @@ def average(
             the call is `exact`, it defaults to `RINGAVG_BOUND`.
         tag: A label for this step, such as an iteration count. The average fails if tags
             differ, and the repeat of a cancelled call is known by its tag.
-        timeout: Seconds after which to fail the average, unless it is too late for that:
+        turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
+            of one turn meet, and an agent with no input for it may be left out.
+        timeout: With `turn`, seconds after which to raise `MissedError`, whatever is down.
+            Without, seconds after which to fail the average, unless it is too late for that:
             all agents get the result, or all get the same `WithdrawnError`. To keep that, a
             call whose input has gone out waits on while the coordinator is away or regroups.
     """
-    return Request((value, "average", weight, exact, tag, bound), timeout)
+    return Request((value, "average", weight, exact, tag, bound), turn, timeout)
 
 
 def sum(
@@ -101,29 +116,55 @@ def sum(
     exact: bool = False,
     bound: float | None = None,
     tag: str | int | None = None,
+    turn: TurnName | None = None,
     timeout: float | None = None,
 ) -> Any:
     """The sum of every agent's `value`. See `average`."""
-    return Request((value, "sum", None, exact, tag, bound), timeout)
+    return Request((value, "sum", None, exact, tag, bound), turn, timeout)
 
 
 def min(
-    self: object, value: Any, *, tag: str | int | None = None, timeout: float | None = None
+    self: object,
+    value: Any,
+    *,
+    tag: str | int | None = None,
+    turn: TurnName | None = None,
+    timeout: float | None = None,
 ) -> Any:
     """The least of every agent's `value`, number by number. See `average`."""
-    return Request((value, "min", None, False, tag, None), timeout)
+    return Request((value, "min", None, False, tag, None), turn, timeout)
 
 
 def max(
-    self: object, value: Any, *, tag: str | int | None = None, timeout: float | None = None
+    self: object,
+    value: Any,
+    *,
+    tag: str | int | None = None,
+    turn: TurnName | None = None,
+    timeout: float | None = None,
 ) -> Any:
     """The greatest of every agent's `value`, number by number. See `average`."""
-    return Request((value, "max", None, False, tag, None), timeout)
+    return Request((value, "max", None, False, tag, None), turn, timeout)
 
 
-def skip(self: object, reason: str) -> Any:
-    """Take a turn with no input. The others get a `WithdrawnError`.
+def sync(self: object, state: Any, *, turn: TurnName, timeout: float | None = None) -> Any:
+    """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
 
-    It quotes `reason`, unless the ring is private.
+    They are those of a caller that got the ring's newest result, or else of the highest turn. A
+    caller that is behind or ahead waits for the ring's next sync.
+
+    Args:
+        state: Any value that `average` takes, or None, text, booleans, whole numbers, NaN and
+            infinity, in lists, tuples and dicts. It is copied at the call.
+        turn: The turn that this agent would call next.
+        timeout: Seconds after which to raise `MissedError`.
     """
-    return Request(None, reason=reason)
+    return Request(Sync(state), turn, timeout)
+
+
+def skip(self: object, reason: str, *, turn: TurnName | None = None) -> Any:
+    """Take a turn with no input. With `turn`, the others go on if enough remain.
+
+    Otherwise they get an `AverageError` that quotes `reason`, unless the ring is private.
+    """
+    return Request(None, turn, reason=str(reason))

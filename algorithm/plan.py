@@ -20,8 +20,8 @@ class Move(NamedTuple):
     seat: int = 0
 
 
-class Seats(ABC):
-    """What one agent holds during one average."""
+class Trader(ABC):
+    """What one agent gives and takes in its exchanges."""
 
     @abstractmethod
     def offer(self, move: Move) -> Bytes:
@@ -38,6 +38,10 @@ class Seats(ABC):
     @abstractmethod
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not what the move calls for."""
+
+
+class Seats(Trader):
+    """What one agent holds during one average."""
 
     @abstractmethod
     def answers(self, count: int) -> list[Floats]:

@@ -17,7 +17,7 @@ from ..transport.settings import Options, Settings, switch, whole_number
 from .core.config import RingConfig
 from .core.machine import CoordinatorMachine
 from .core.membership import Ending
-from .options import schedule_choice
+from .options import checked_grace, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers
 
@@ -41,6 +41,7 @@ class Coordinator:
         barrier: "round" (the default) holds everyone after each round; "final" only at the end.
         fast: Make "auto", "grid" and "final" the defaults of those three.
         min_agents: Go on without lost agents while this many remain. By default all are needed.
+        grace: Once `min_agents` have called a named turn, the seconds that the rest have.
         forever: When the agents have left, or the ring has failed, wait for new ones.
         max_message_bytes: Keep every MQTT packet of the ring within this size.
         **options: The connection keywords of `Agent`.
@@ -58,6 +59,7 @@ class Coordinator:
         barrier: BarrierMode | None = None,
         fast: bool | None = None,
         min_agents: int | None = None,
+        grace: float | None = None,
         forever: bool | None = None,
         max_message_bytes: int | None = None,
         **options: Unpack[Options],
@@ -72,6 +74,7 @@ class Coordinator:
             join_timeout_s=settings.join_timeout_s,
             **schedule_choice(schedule, topology, coloring, barrier, fast)._asdict(),
             min_agents=whole_number(None, "min_agents") if min_agents is None else min_agents,
+            grace_s=checked_grace(grace),
             forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,

@@ -1,7 +1,8 @@
 """How a ring is to average: from keywords first, then RINGAVG_* variables, then `fast`."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..algorithm.schedules import Schedule, checked_schedule
 from ..protocol.errors import InputError
@@ -35,6 +36,20 @@ def schedule_choice(
         (from_environment("topology") or usual.topology) if topology is None else topology,
         parse_coloring(from_environment("coloring")) if coloring is None else coloring,
         (from_environment("barrier") or usual.barrier) if barrier is None else barrier,
+    )
+
+
+def checked_grace(given: Any) -> float | None:
+    if (value := from_environment("grace") if given is None else given) is None:
+        return None
+    try:
+        if 0 <= float(value) < math.inf and not isinstance(value, bool):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    shown = printable(str(value), 60)
+    raise InputError(
+        f"--grace must be a finite number of seconds from 0, not {shown}", field="grace"
     )
 
 

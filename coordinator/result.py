@@ -17,7 +17,7 @@ class Result:
     """One committed average.
 
     Attributes:
-        number: Counts the ring's averages from 1, failed ones included.
+        number: Counts the ring's averages from 1, failed ones and syncs included.
         average: The first agent's result: a number, a list or a dict.
         members: The ids of the agents whose inputs it covers.
         agents: Each member's own result, by id. After a change of coordinator, `None` stands
@@ -34,6 +34,8 @@ class Result:
         names: The name of each agent that has one, by id.
         withheld: True if the ring is private and no agent shared its result. `average` is then
             `None`, as is the entry in `agents` of any agent that did not share.
+        turn: The `turn=` of its calls, if they had one.
+        late: Of those absent from a named turn, the ones that were connected.
     """
 
     number: int
@@ -49,6 +51,8 @@ class Result:
     absent: tuple[int, ...] = ()
     names: Mapping[int, str] = field(default_factory=dict)
     withheld: bool = False
+    turn: int | tuple[int, ...] | None = None
+    late: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -86,6 +90,9 @@ class Result:
             fields["names"] = {str(agent): name for agent, name in self.names.items()}
         if self.withheld:
             fields["withheld"] = True
+        if self.turn is not None:
+            turn = list(self.turn) if isinstance(self.turn, tuple) else self.turn
+            fields.update(turn=turn, late=list(self.late))
         return fields
 
 
@@ -115,6 +122,7 @@ def collect(
     size: int,
     names: Mapping[int, str],
     timing: Timing | None,
+    late: tuple[int, ...],
 ) -> Result:
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
@@ -134,6 +142,8 @@ def collect(
         absent=tuple(sorted(set(range(1, size + 1)).difference(members))),
         names=dict(names),
         withheld=first.withheld,
+        turn=verdict.turn.name if verdict.turn else None,
+        late=late,
     )
 
 
@@ -145,5 +155,7 @@ def published(result: Result, max_bytes: int) -> bytes:
         del fields["agents"]
         fields.pop("names", None)
         fields.update(members=pack_ids(result.members), absent=pack_ids(result.absent))
+        if "late" in fields:
+            fields["late"] = pack_ids(result.late)
         text = json.dumps(fields)
     return text.encode()

@@ -62,7 +62,7 @@ class AlreadyCountedError(RingError):
 
 
 class AverageError(RingError):
-    """One average failed, at every agent. The ring serves the next call."""
+    """One call has no result. The ring serves the next."""
 
     _code = "average"
 
@@ -77,6 +77,19 @@ class WithdrawnError(AverageError):
     """An agent's input was refused, or its call was cancelled or timed out."""
 
     _code = "withdrawn"
+
+
+class MissedError(AverageError):
+    """This caller has no result for its named turn. Others may have one.
+
+    Attributes:
+        turn: The newest turn that the ring is known to have committed, or `None`.
+        counted: Whether that call's turn has this process's input: `None` if not yet known.
+    """
+
+    _code = "missed"
+    turn: int | tuple[int, ...] | None = None
+    counted: bool | None = None
 
 
 class UndefinedError(AverageError):

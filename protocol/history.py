@@ -9,6 +9,7 @@ from pydantic import TypeAdapter
 
 from .budget import HISTORY_PARTS
 from .messages import Span, Verdict
+from .turns import Turn
 
 MAX_SPANS = 32
 _MAX_BYTES = 30_000
@@ -24,6 +25,8 @@ class History:
         self._firsts: dict[str, int] = {}
         self.last_verdicts: dict[str, Verdict] = {}
         self.latest: Verdict | None = None
+        # The newest that is committed. None unless turns are named.
+        self.turn: Turn | None = None
         self.merge(spans)
 
     def merge(self, spans: Iterable[Span]) -> None:
@@ -37,6 +40,8 @@ class History:
             self.last_verdicts[epoch] = verdict
         if self.latest is None or number > self.latest.number:
             self.latest = verdict
+        if verdict.turn and (self.turn is None or verdict.turn > self.turn):
+            self.turn = verdict.turn
         if len(self._firsts) > MAX_SPANS:
             oldest = min(self._firsts, key=self._firsts.__getitem__)
             del self._firsts[oldest], self.last_verdicts[oldest]
@@ -49,7 +54,8 @@ class History:
     def spans(self, since: int = 0, part_bytes: int = 0) -> list[Span]:
         """The newest spans that reach number `since`, as many as fit in a message."""
         spans: list[Span] = []
-        size, max_bytes = 0, min(_MAX_BYTES, HISTORY_PARTS * part_bytes or _MAX_BYTES)
+        parts = HISTORY_PARTS - bool(self.turn)  # One goes to the turns that a message names.
+        size, max_bytes = 0, min(_MAX_BYTES, parts * part_bytes or _MAX_BYTES)
         for last in sorted(self.last_verdicts.values(), key=lambda verdict: -verdict.number):
             size += _SPAN_BYTES + len(_VERDICT.dump_json(last))
             if last.number < since or size > max_bytes:

@@ -13,6 +13,7 @@ from .faults import Fault
 from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
 from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
 from .status import Status
+from .turns import Turn
 
 VERSION = 1
 # What sealing adds to a message between private agents.
@@ -39,6 +40,7 @@ class Summary(Model):
     tag: Text | None = None
     # A private agent that does not share its result gives no `value` and no `tag`.
     withheld: bool = False
+    turn: Turn | None = None
 
 
 class Verdict(Model):
@@ -48,6 +50,22 @@ class Verdict(Model):
     number: Count
     members: Ids
     fault: Fault | None = None
+    # Where turns are named: the newest that is committed, which is this one unless it failed.
+    turn: Turn | None = None
+
+
+class Go(NamedTuple):
+    """The turn that the members are to work at now. For a sync, whose state all are to get."""
+
+    turn: Turn
+    source: Count = 0
+
+
+class Notice(NamedTuple):
+    """Too few agents can still call this turn."""
+
+    turn: Turn
+    fault: Fault
 
 
 class Span(Model):
@@ -145,6 +163,18 @@ class Report(Model):
     age_s: Seconds | None = None
     leaving: bool = False
     reason: Text | None = None
+    # It never gives up on the hub.
+    forever: bool = False
+    # Where turns are named: that of its latest call, in which it still waits if it has `entered`.
+    turn: Turn | None = None
+    # It waits for `go`; or its input for this epoch and number is not that of a waiting call.
+    held: bool = False
+    spent: bool = False
+    # Why it has no input for `turn`.
+    excuse: Text | None = None
+    # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
+    holds: Turn | None = None
+    gapless: bool = False
 
     def stands_at(self, verdict: Verdict | None) -> bool:
         """Whether `verdict` is the one that this agent is waiting for."""
@@ -175,6 +205,10 @@ class State(Model):
     verdict: Verdict | None = None
     status: Status | None = None
     closed: bool = False
+    go: Go | None = None
+    # In an answer: the epoch that decided the agent's number, and any failure of its turn.
+    decided: Span | None = None
+    missed: Notice | None = None
 
 
 class Welcome(Model):
@@ -214,6 +248,11 @@ class Welcome(Model):
     # In a private ring: how many colluders it guards against, and the keys that this agent needs.
     colluders: Colluders = 0
     keys: tuple[SignedKey, ...] = ()
+    # Whether an average has shown that this job's calls are counted.
+    counted: bool = False
+    go: Go | None = None
+    # After a verdict, a named call need not wait for `go`, and is reported only after this long.
+    eager_s: Seconds = 0.0
 
 
 class Dismiss(Model):
@@ -265,6 +304,7 @@ class Describe(Model):
     number: Count
     spec: Spec
     bound: float | None = None
+    turn: Turn | None = None
 
 
 class Chunk(NamedTuple):

@@ -8,6 +8,8 @@ LINGER_S = 2.0
 MIN_BEATS_IN_TIMEOUT = 10
 
 MAX_TICK_S = 0.5
+# A timer may fire this much early.
+TIMER_SLACK_S = 0.001
 _MAX_BEAT_S = 3.0
 
 
@@ -27,6 +29,12 @@ def backlog_interval(timeout_s: float, beat_s: float) -> float:
     An agent knows the coordinator's timeout only as at least `MIN_BEATS_IN_TIMEOUT` beats.
     """
     return min(timeout_s / 4, MIN_BEATS_IN_TIMEOUT / 2 * beat_s)
+
+
+def eager_interval(size: int, grace_s: float | None) -> float:
+    """How long a named call goes unreported. A small average is over by then, with no report."""
+    usual_s = 0.002 + 0.001 * size
+    return usual_s if grace_s is None else min(usual_s, max(grace_s / 6, TIMER_SLACK_S))
 
 
 def tick_interval(size: int, beat_s: float) -> float:

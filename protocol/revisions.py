@@ -22,6 +22,7 @@ class Abilities(NamedTuple):
     links_directly: bool
     masks_inputs: bool
     stands_aside: bool
+    names_turns: bool
 
 
 @functools.lru_cache(maxsize=16)
@@ -34,6 +35,7 @@ def abilities(revision: int) -> Abilities:
         links_directly=revision >= 3,
         masks_inputs=revision >= 3,
         stands_aside=revision >= 3,
+        names_turns=revision >= 4,
     )
 
 

@@ -39,6 +39,8 @@ class Status(Model):
     # The agents that stand aside for want of a fresh reading.
     stale: Ids = ""
     private: bool = False
+    # Where turns are named: the agents that were present, but left out of the latest average.
+    late: Ids = ""
     # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
     notes: tuple[Note, ...] = ()
     noted: Count = 0

@@ -18,7 +18,7 @@ class Takeover:
     """Tells a restarted process from a second live one, and both from a stale message.
 
     The holder keeps its place by echoing a stamp from after the challenger appeared. Failing
-    that, the challenger gets it by echoing a stamp from `GRACE_S` later, which no replay can do.
+    that, the challenger gets it by echoing a stamp from `wait_s` later, which no replay can do.
     """
 
     def __init__(self) -> None:
@@ -28,14 +28,14 @@ class Takeover:
     def hear_holder(self, echo: int) -> None:
         self._holder_echo = max(self._holder_echo, echo)
 
-    def decide(self, challenger: str, echo: int, stamp: int) -> Decision:
+    def decide(self, challenger: str, echo: int, stamp: int, wait_s: float = GRACE_S) -> Decision:
         since = self._since.setdefault(challenger, stamp)
         if len(self._since) > _MAX_CHALLENGERS:
             del self._since[next(iter(self._since))]
         if self._holder_echo >= since:
             self._since.pop(challenger, None)
             return Decision.REFUSE
-        return Decision.REPLACE if echo >= since + GRACE_S * 1e6 else Decision.WAIT
+        return Decision.REPLACE if echo >= since + wait_s * 1e6 else Decision.WAIT
 
     def undecided(self, now: float) -> list[str]:
         """The recent challengers that the holder has not yet answered."""

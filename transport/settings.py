@@ -69,6 +69,9 @@ def switch(given: object, keyword: str) -> bool:
 
 
 class Settings:
+    # Whether to go on without the broker, and keep trying, if it cannot be reached at first.
+    is_patient = False
+
     def __init__(self, prefix: str = "", /, **options: Unpack[Options]) -> None:
         """With a `prefix`, gaps are filled from other variables, such as RINGAVG_TOPIC_USERNAME."""
         if unknown := options.keys() - Options.__annotations__.keys():

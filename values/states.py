@@ -30,10 +30,9 @@ from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
-from .limits import MAX_DEPTH, MAX_NUMBERS, count_numbers
+from .limits import MAX_DEPTH, MAX_NUMBERS, MAX_STATE_BYTES, count_numbers
 from .state_kinds import CannotCarry, library, put_together, take_apart
 
-MAX_STATE_BYTES = 2**30
 # The parts of a type count too, so a state may be deeper than a value.
 _MAX_DEPTH = 3 * MAX_DEPTH
 # Small states are spared the time that it takes to count their numbers.

@@ -1,21 +1,24 @@
 """One agent's way through the rounds of one average, within one epoch."""
 
+import hashlib
 import json
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...algorithm.plan import Seats
+from ...algorithm.plan import Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ...protocol.errors import AverageError, MismatchError
 from ...protocol.messages import Describe
 from ...protocol.specs import mismatch, shortened
+from ...protocol.turns import Turn
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution, Finished
 from ...values.figures import figures_of
 from ...values.forms import plain
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .epoch import Epoch
+from .epoch import Epoch, Exchange, Rounds
 
 # Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
 Observer = Callable[[int, Seats, int], None]
@@ -23,55 +26,102 @@ Observer = Callable[[int, Seats, int], None]
 _MAX_WHOLE_BYTES = 30_000
 
 
-class Attempt:
+class Attempt(ABC):
     """Nothing that it finds is final until a verdict."""
 
+    plan: Rounds
+    # The barrier lets it go up to this round.
+    released: int
+    _rounds: int
+    _exchanges: Iterator[Exchange]
+    _trader: Trader
+    _observe: Callable[[], None] | None = None
+
     def __init__(
-        self,
-        epoch: Epoch,
-        number: int,
-        contribution: Contribution,
-        sender: Sender,
-        receiver: Receiver,
-        observer: Observer | None,
+        self, epoch: Epoch, number: int, digest: bytes, sender: Sender, receiver: Receiver
     ) -> None:
-        self._epoch, self._number, self._contribution = epoch, number, contribution
-        self._sender, self._receiver, self._observer = sender, receiver, observer
-        sender.begin(epoch.welcome, number, contribution.digest)
-        receiver.begin(epoch.welcome, number, contribution.digest, self._describe)
-        self.plan, self._seats = epoch.begin(contribution, number)
-        self._exchanges = epoch.exchanges(self.plan)
-        self._rounds = self.plan.rounds
-        self.released = 1 if epoch.welcome.barrier == "round" else self._rounds
+        self._epoch, self._number = epoch, number
+        self._sender, self._receiver = sender, receiver
+        sender.begin(epoch.welcome, number, digest)
+        receiver.begin(epoch.welcome, number, digest, self._describe)
         self.done = 0
-        if observer:
-            observer(0, self._seats, contribution.count)
+
+    @property
+    def reported_round(self) -> int:
+        return self.done
 
     def advance(self) -> Finished | None:
         """Go on until a partner or the barrier has to be waited for. Raises AverageError."""
-        receiver, seats = self._receiver, self._seats
+        receiver, trader = self._receiver, self._trader
         while self.done < self._rounds:
             if incoming := receiver.incoming:
                 if (received := receiver.take(incoming)) is None:
                     return None
                 try:
-                    seats.absorb(incoming.move, received)
+                    trader.absorb(incoming.move, received)
                 except ValueError:  # It is damaged, and will be asked for again.
-                    receiver.expect(incoming.key[0], seats, incoming.move)
+                    receiver.expect(incoming.key[0], trader, incoming.move)
                     return None
                 receiver.incoming = None
             elif self.done >= self.released:
                 return None
             elif exchange := next(self._exchanges):
                 move, peer = exchange
-                self._sender.offer(peer, move.step, seats.offer(move))
-                receiver.expect(peer, seats, move)
+                self._sender.offer(peer, move.step, trader.offer(move))
+                receiver.expect(peer, trader, move)
                 continue
             self.done += 1
-            if self._observer:
-                self._observer(self.done, seats, self._contribution.count)
+            if self._observe:
+                self._observe()
+        return self._finish()
+
+    @abstractmethod
+    def _finish(self) -> Finished: ...
+
+    @abstractmethod
+    def summary(self, finished: Finished, seconds: float) -> Fields:
+        """The fields of its `Summary`."""
+
+    def _describe(self) -> Describe | None:
+        return None
+
+    def compare(self, agent: int, peer: int, theirs: Describe) -> MismatchError | None:
+        """How a partner's value differs, if it describes this very average and turn."""
+        if (ours := self._describe()) is None or peer == agent:
+            return None
+        if (theirs.epoch, theirs.number, theirs.turn) != (ours.epoch, ours.number, ours.turn):
+            return None
+        sides = {agent: (ours.spec, ours.bound), peer: (theirs.spec, theirs.bound)}
+        return mismatch(sides, self._number)
+
+
+class AverageAttempt(Attempt):
+    def __init__(
+        self,
+        epoch: Epoch,
+        number: int,
+        contribution: Contribution,
+        turn: Turn | None,
+        sender: Sender,
+        receiver: Receiver,
+        observer: Observer | None,
+    ) -> None:
+        digest = contribution.digest
+        if turn:
+            digest = hashlib.sha256(digest + repr(turn.parts).encode()).digest()[: len(digest)]
+        super().__init__(epoch, number, digest, sender, receiver)
+        self._contribution, self._turn = contribution, turn
+        self.plan, self._seats = epoch.begin(contribution, number, digest)
+        self._trader, self._exchanges = self._seats, epoch.exchanges(self.plan)
+        self._rounds = self.plan.rounds
+        self.released = 1 if epoch.welcome.barrier == "round" else self._rounds
+        if observer:
+            self._observe = lambda: observer(self.done, self._seats, contribution.count)
+            self._observe()
+
+    def _finish(self) -> Finished:
         try:
-            return self._contribution.finish_seats(seats, self._epoch.welcome.size)
+            return self._contribution.finish_seats(self._seats, self._epoch.welcome.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             raise type(error)(message, number=self._number, field=error.field) from None
@@ -79,18 +129,10 @@ class Attempt:
     def _describe(self) -> Describe:
         own, welcome = self._contribution, self._epoch.welcome
         spec = fitted_spec(shortened(own.spec), welcome.part_bytes)
-        return Describe(epoch=welcome.epoch, number=self._number, spec=spec, bound=own.hidden_bound)
-
-    def compare(self, agent: int, peer: int, theirs: Describe) -> MismatchError | None:
-        """How a partner's value differs, if it describes this very average."""
-        ours = self._describe()
-        if (theirs.epoch, theirs.number) != (ours.epoch, ours.number) or peer == agent:
-            return None
-        sides = {agent: (ours.spec, ours.bound), peer: (theirs.spec, theirs.bound)}
-        return mismatch(sides, self._number)
+        epoch, bound = welcome.epoch, own.hidden_bound
+        return Describe(epoch=epoch, number=self._number, spec=spec, bound=bound, turn=self._turn)
 
     def summary(self, finished: Finished, seconds: float) -> Fields:
-        """The fields of its `Summary`."""
         spec, part_bytes = self._contribution.spec, self._epoch.welcome.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
@@ -104,6 +146,8 @@ class Attempt:
             fields["operation"] = spec.operation
         if tag is not None:
             fields["tag"] = tag
+        if self._turn:
+            fields["turn"] = self._turn
         return fields
 
 

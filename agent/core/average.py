@@ -7,13 +7,16 @@ from ...protocol.budget import fitted_fault
 from ...protocol.errors import AverageError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
-from ...protocol.messages import Describe
+from ...protocol.messages import Describe, Go
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .attempt import Attempt, Observer
+from .attempt import Attempt, AverageAttempt, Observer
 from .epoch import Epoch
+from .sync import SyncAttempt, SyncState
+
+Input = Contribution | SyncState
 
 
 class Stage(Enum):
@@ -27,6 +30,10 @@ class Stage(Enum):
     OWN_FAULT = auto()
     # The coordinator has told everyone of a fault.
     RING_FAULT = auto()
+
+
+WORKING = (Stage.UNSENT, Stage.EXCHANGING)
+AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
 
 
 class CurrentAverage:
@@ -65,15 +72,18 @@ class CurrentAverage:
         return self.fault if self.stage is Stage.RING_FAULT else None
 
     @property
+    def awaits_partner(self) -> bool:
+        return self._receiver.incoming is not None
+
+    @property
     def round(self) -> int | None:
         """The round that it is in, or has last finished."""
-        is_waiting = self._receiver.incoming is not None
-        return self._attempt.done + is_waiting if self._attempt else None
+        return self._attempt.done + self.awaits_partner if self._attempt else None
 
     def position(self) -> Fields:
         epoch, attempt = self.epoch, self._attempt
         fields: Fields = {"epoch": epoch and epoch.welcome.epoch, "number": self.number}
-        fields["round"] = attempt.done if attempt else 0
+        fields["round"] = attempt.reported_round if attempt else 0
         if self.fault:
             fields["fault"] = self.fault
         elif self.summary:
@@ -82,10 +92,10 @@ class CurrentAverage:
             fields["rounds"] = attempt.plan.rounds
         return fields
 
-    def advance(self, contribution: Contribution) -> None:
+    def advance(self, given: Input, go: Go | None = None) -> None:
         """Go as far as possible with this input, from UNSENT or EXCHANGING."""
         try:
-            attempt = self._attempt or self._start(contribution)
+            attempt = self._attempt or self._start(given, go)
             if (finished := attempt.advance()) is None:
                 return
             self.summary = attempt.summary(finished, self._context.now - self._began_at)
@@ -103,18 +113,23 @@ class CurrentAverage:
                     "be a value that no agent gave; subtract a common offset first"
                 )
 
-    def _start(self, contribution: Contribution) -> Attempt:
-        assert self.epoch
-        if not self.epoch.abilities.matches_labels:
-            if contribution.has_labels:
+    def _start(self, given: Input, go: Go | None) -> Attempt:
+        epoch, exchange = self.epoch, (self._sender, self._receiver)
+        assert epoch
+        self.stage, self._began_at = Stage.EXCHANGING, self._context.now
+        if isinstance(given, SyncState):
+            assert go
+            self._attempt = SyncAttempt(epoch, self.number, given, go, *exchange)
+            return self._attempt
+        if not epoch.abilities.matches_labels:
+            if given.has_labels:
                 self._context.warn_once(
                     "labels and units are not checked, and arrays are matched by position, while "
                     "any process of the ring runs version 0.1; upgrade them all"
                 )
-            contribution = contribution.by_position()
-        self.stage, self._began_at = Stage.EXCHANGING, self._context.now
-        exchange = (self._sender, self._receiver, self._observer)
-        self._attempt = Attempt(self.epoch, self.number, contribution, *exchange)
+            given = given.by_position()
+        turn = go.turn if go else None
+        self._attempt = AverageAttempt(epoch, self.number, given, turn, *exchange, self._observer)
         return self._attempt
 
     def release(self, round: int) -> bool:

@@ -44,7 +44,7 @@ class Epoch:
         # Every average of the epoch has the same exchanges, under one of a few plans.
         self._kept: dict[Rounds, list[Exchange]] = {}
 
-    def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
+    def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:
         """The plan for average `number`, and this agent's seats in it."""
         plan = self.schedule.plan(*contribution.extent)
         return plan, contribution.seats(plan, self.welcome.place)

@@ -3,13 +3,16 @@
 `phases` has its transitions. An agent works only as a MEMBER. When it turns to another coordinator
 or promises a new term, it stops where it stands, so what it then reports stays true.
 
-Beside the events of every machine, it tells `Outcome`, `RingSize` and `MissedTimeout`.
+Beside the events of every machine, it tells `Outcome`, `RingSize`, `NewestTurn`, `CountLost` and
+`MissedTimeout`.
 """
 
+import hashlib
+import math
 from typing import NamedTuple
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.errors import RefusedError, RingError
+from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.machine import Context, Failed, Machine, Phases, Stopped
 from ...protocol.messages import (
     VERSION,
@@ -22,25 +25,33 @@ from ...protocol.messages import (
     Want,
     Welcome,
 )
-from ...protocol.pacing import LINGER_S
+from ...protocol.pacing import LINGER_S, TIMER_SLACK_S
 from ...protocol.text import printable, unpack_ids
+from ...protocol.turns import Turn
 from ...protocol.wire import Envelope, decode_chunk, is_chunk
 from ...values.contribution import Contribution
 from ..exchange.links import DirectLinks
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .attempt import Observer
-from .average import CurrentAverage
-from .calls import Calls, Outcome
+from .average import CurrentAverage, Input
+from .calls import Outcome
+from .counted import CountedStanding
+from .named import OLD_COORDINATOR, NamedStanding
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
 from .reporter import Departure, Reporter
 from .sealer import Sealer
 from .standing import Presence, Standing
-from .watch import CoordinatorWatch, other_version
+from .watch import CoordinatorWatch, is_passing, other_version
 
 _NO_DIRECT_LINKS = (
     "the coordinator runs version 0.1, so all trade through the broker; upgrade it for direct links"
+)
+_NAMED_JOB = "this job names its turns, so this call takes none; give it turn="
+_COUNTED_JOB = (
+    "this job began with calls that name no turn, so this one takes none; leave out turn=, or give "
+    "it at every call of every agent"
 )
 _NO_STANDING_ASIDE = "the coordinator runs version 0.1, which cannot obey --max-age; upgrade it"
 
@@ -50,6 +61,7 @@ class AgentConfig(NamedTuple):
     join_timeout_s: float
     profile: Profile
     observer: Observer | None = None
+    forever: bool = False
 
 
 class MissedTimeout(NamedTuple):
@@ -63,6 +75,10 @@ class AgentMachine(Machine):
         super().__init__(context)
         self._config = config
         self._sealer = sealer
+        self._assemble()
+
+    def _assemble(self) -> None:
+        context, config, sealer = self._context, self._config, self._sealer
         self._phase = Phases(TRANSITIONS, context)
         self._watch = CoordinatorWatch(context, config.timeout_s, config.join_timeout_s)
         self._promises = Promises()
@@ -70,49 +86,70 @@ class AgentMachine(Machine):
         self._sender = Sender(context, self._links, sealer.seal)
         self._receiver = Receiver(context, self._links, self._sender, config.timeout_s)
         self._average = CurrentAverage(context, self._sender, self._receiver, config.observer)
-        self._calls = Calls(context)
-        self._standing = Standing(context, self._average, self._calls)
-        parts = (self._promises, self._standing, self._average, self._receiver, self._links)
+        self._standing: Standing = CountedStanding(context, self._average, None)
         profile = sealer.profile(config.profile)
-        self._reporter = Reporter(context, profile, sealer, self._watch, *parts)
+        parts = (self._promises, self._standing, self._average, self._receiver, self._links)
+        self._reporter = Reporter(context, profile, config.forever, sealer, self._watch, *parts)
         # Set from LEAVING on.
         self._departure: Departure | None = None
 
-    def submit(self, contribution: Contribution, now: float) -> None:
+    def submit(self, given: Input, turn: Turn | None, now: float) -> None:
         """Make a call. It ends with an `Outcome`, with `Failed`, or with `cancel`."""
-        if outcome := self._calls.submit(contribution):
-            self._context.tell(outcome)
-        self._work(now)
+        self._context.now = now
+        if self._admits(turn):
+            self._standing.submit(given, turn)
+            self._work(now)
+
+    def skip(self, given: Input | None, turn: Turn | None, reason: str, now: float) -> None:
+        """Make a call and cancel it at once. Only one of the wrong kind has an `Outcome`."""
+        if self._admits(turn):
+            self._standing.skip(given, turn, reason)
+            self._work(now)
+
+    def _admits(self, turn: Turn | None) -> bool:
+        """A job's turns are all named or all counted. A call of the other kind takes no turn."""
+        if self._standing.is_named == (turn is not None):
+            return True
+        if self._standing.is_bound:
+            self._refuse_kind(is_named=turn is not None)
+            return False
+        self._pair_calls(by_name=turn is not None)
+        return True
+
+    def _pair_calls(self, by_name: bool) -> None:
+        if (before := self._standing).is_named != by_name:
+            if before.is_awaited:
+                self._refuse_kind(before.is_named)
+            kind = NamedStanding if by_name else CountedStanding
+            self._standing = self._reporter.standing = kind(self._context, self._average, before)
+
+    def _refuse_kind(self, is_named: bool) -> None:
+        epoch, message = self._average.epoch, _NAMED_JOB
+        if is_named:
+            is_old = epoch and not epoch.coordinator_abilities.names_turns
+            message = OLD_COORDINATOR if is_old else _COUNTED_JOB
+        self._context.tell(Outcome(InputError(message, field="turn")))
 
     def cancel(self, reason: str, now: float) -> None:
-        self._calls.cancel(reason)
+        self._standing.cancel(reason)
         self._work(now)
 
-    def miss(self, contribution: Contribution, outcome: Outcome, now: float) -> None:
-        """The latest call was cancelled too late for `cancel`, and its caller saw no outcome."""
-        self._calls.miss(contribution, outcome)
-
-    def skip(self, contribution: Contribution | None, reason: str, now: float) -> None:
-        """Make a call and cancel it before anything is sent. With no input, it repeats none."""
-        if (outcome := self._calls.submit(contribution)) and contribution:
-            self._calls.miss(contribution, outcome)
-        self.cancel(reason, now)
+    def miss(self, given: Input, turn: Turn | None, outcome: Outcome, now: float) -> None:
+        if self._standing.is_named == (turn is not None):
+            self._standing.miss(given, outcome)
 
     def interrupt(self, reason: str, now: float) -> None:
-        """A call has ended before its input could be read."""
-        self._calls.interrupt(reason)
+        self._standing.interrupt(reason)
         self._work(now)
 
     def expire(self, now: float) -> None:
-        """The awaited call's timeout has run out."""
-        self._standing.expire(self._watch.yet_to_join)
+        self._context.now = now
+        self._standing.expire(self._watch)
         self._work(now)
 
     def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
-        """A waiting call takes this newer input if its average starts over."""
         self._reporter.read_at = None if age_s is None else now - age_s
-        if call := self._calls.awaited:
-            call.contribution = contribution
+        self._standing.note_reading(contribution)
         if self._standing.presence is Presence.ASIDE:
             self._become(Presence.RETURNING, now)
 
@@ -129,7 +166,7 @@ class AgentMachine(Machine):
         """Leave in good order, or at once for a `reason`. A withdrawn call may give a better."""
         self._context.now = now
         if reason is None or is_bad_input:
-            reason = self._calls.withdrawal or reason
+            reason = self._standing.withdrawal or reason
         self._depart(reason, is_failure=False)
 
     def abort(self, reason: str, now: float) -> None:
@@ -151,11 +188,27 @@ class AgentMachine(Machine):
             self._fire(Event.RELEASE)
 
     def _fail(self, error: RingError, reason: str | None = None) -> None:
+        if self._config.forever and is_passing(error) and not self._departure:
+            self._begin_again(error)
+            return
         fault = self._average.ring_fault
-        if fault and fault.is_timeout and not self._calls.queue:
+        if fault and fault.is_timeout and not self._standing.is_busy:
             self._context.tell(MissedTimeout(fault.error()))
         self._context.tell(Failed(error))
         self._depart(reason or f"it gave up: {error}", is_failure=True)
+
+    def _begin_again(self, error: RingError) -> None:
+        """Become a new incarnation, as if the process had restarted, and look for the next job."""
+        context, presence, read_at = self._context, self._standing.presence, self._reporter.read_at
+        context.log(f"{error}; waiting for the next job", "WARNING")
+        self._standing.lose_job(error)
+        self._reporter.send(Departure("it was dismissed", True, context.stamp(), context.now))
+        self._links.want((), keeps_others=False)
+        context.incarnation = hashlib.sha256(context.incarnation.encode()).hexdigest()[:16]
+        self._sealer.renew()
+        self._assemble()
+        self._standing.presence, self._reporter.read_at = presence, read_at
+        self.connected(context.now)
 
     def _fire(self, event: Event) -> None:
         was_member = self._phase.current is Phase.MEMBER
@@ -180,17 +233,19 @@ class AgentMachine(Machine):
     def tick(self, paused_s: float, now: float) -> None:
         self._context.now, watch, pace = now, self._watch, self._watch.pace
         watch.note_pause(paused_s)
+        if is_report_due := now + TIMER_SLACK_S >= self._standing.report_at:
+            self._standing.report_at = math.inf
         if self._phase.current is not Phase.GONE:
             self._check_deadlines(now)
         if self._phase.current is not Phase.GONE:
-            watch.log_wait(self._calls.awaited is not None)
+            watch.log_wait(self._standing.is_awaited)
             is_held_up = now >= pace.retry_at
             ask = (is_held_up and self._retry(now)) or watch.has_rival
             if ask or pace.is_beat_due(now):
                 self._report(ask or watch.is_quiet)
-            elif is_held_up or not self._calls.queue:  # A busy agent reports at barriers only.
-                self._reporter.send_news(self._departure)
-        self._context.tick_at = pace.next_tick(now)
+            elif is_held_up or is_report_due or not self._standing.is_busy:
+                self._reporter.send_news(self._departure)  # A busy agent reports at barriers.
+        self._context.tick_at = min(pace.next_tick(now), self._standing.report_at)
 
     def _retry(self, now: float) -> bool:
         """Ask a partner again for what is overdue, or say whether to ask the coordinator."""
@@ -200,7 +255,7 @@ class AgentMachine(Machine):
         if incoming := self._receiver.incoming:
             self._receiver.ask_again(incoming)
             return False
-        return bool(self._calls.queue) and is_early
+        return self._standing.is_busy and is_early
 
     def _check_deadlines(self, now: float) -> None:
         average, is_member = self._average, self._phase.current is Phase.MEMBER
@@ -208,7 +263,9 @@ class AgentMachine(Machine):
         if self._departure:
             if now >= self._departure.go_at:
                 self._fire(Event.RELEASE)
-        elif error := self._watch.overdue(is_member, average.number, average.round):
+        elif not self._config.forever and (
+            error := self._watch.overdue(is_member, average.number, average.round)
+        ):
             self._fail(error)
         elif is_aside and average.epoch and not average.epoch.coordinator_abilities.stands_aside:
             self._fail(RefusedError(_NO_STANDING_ASIDE))
@@ -260,17 +317,21 @@ class AgentMachine(Machine):
                 self._fail(RefusedError(other_version(envelope.v)))
 
     def _on_state(self, state: State) -> None:
-        watch, standing, promises = self._watch, self._standing, self._promises
+        watch, promises = self._watch, self._promises
         is_new = state.coordinator != watch.coordinator
         if is_new and not self._turn_to(state):
             return
         epoch = self._average.epoch
-        is_named = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
+        is_own = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
         is_latest = state.stamp > watch.echo
-        watch.hear(state, is_named)
-        if state.to and standing.presence is Presence.ASIDE:
+        watch.hear(state, is_own)
+        if state.to and (self._standing.is_named or self._standing.presence is Presence.ASIDE):
             watch.wait_to_rejoin()
-        has_moved = standing.settle(state.verdict)
+        if state.verdict and state.verdict.turn and state.job and promises.job in (None, state.job):
+            self._pair_calls(by_name=True)
+        has_moved = self._standing.hear(state, promises.job)
+        if self._standing.is_job_counted:
+            self._pair_calls(by_name=False)
         if state.closed:
             watch.turn_to(None)
             promises.forget_coordinator()
@@ -278,11 +339,11 @@ class AgentMachine(Machine):
             return
         if has_promised := bool(state.term) and promises.promise(state):
             self._fire(Event.PROMISE)
-        if is_named and state.number == self._average.number:
-            has_moved |= standing.obey(state)
-        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_named else Phase.MEMBER):
-            self._fire(Event.OWN_EPOCH if is_named else Event.OTHER_EPOCH)
-            has_moved |= is_named
+        if is_own and state.number == self._average.number:
+            has_moved |= self._standing.obey(state)
+        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_own else Phase.MEMBER):
+            self._fire(Event.OWN_EPOCH if is_own else Event.OTHER_EPOCH)
+            has_moved |= is_own
         if (departure := self._departure) and state.echo > departure.stamp and not is_new:
             departure.go_at = min(departure.go_at, self._context.now + 2 * LINGER_S)
         if promises.store(state) or has_promised or is_new or state.ask:
@@ -311,8 +372,10 @@ class AgentMachine(Machine):
         except RefusedError as error:
             self._fail(error)
             return
+        if self._standing.is_job_counted or self._standing.history.turn:
+            self._pair_calls(by_name=not self._standing.is_job_counted)
         self._watch.hear_welcome(welcome)
-        self._links.want(unpack_ids(welcome.direct))
+        self._links.want(unpack_ids(welcome.direct), keeps_others=self._standing.is_named)
         if self._config.profile.listens and not epoch.coordinator_abilities.links_directly:
             self._context.warn_once(_NO_DIRECT_LINKS)
         self._fire(Event.WELCOME)
@@ -329,15 +392,13 @@ class AgentMachine(Machine):
 
     def _work(self, now: float) -> None:
         """Do what can be done, and report on reaching a barrier."""
-        self._context.now, calls = now, self._calls
+        context, standing = self._context, self._standing
+        context.now = now
         self._watch.pace.restart(now)
-        is_working = bool(calls.queue) and self._phase.current is Phase.MEMBER
-        if is_working:
-            self._standing.work()
-        if calls.awaited and (calls.awaited.has_expired or self._average.fault):
-            calls.end_late_call(self._average.ring_fault)
-        if is_working and not self._receiver.incoming:
+        if standing.work(self._phase.current is Phase.MEMBER):
             self._reporter.send_news(self._departure)
+        if standing.report_at < context.tick_at:
+            context.tick_at = standing.report_at
 
     def _report(self, ask: bool = False) -> None:
         self._reporter.send(self._departure, ask)

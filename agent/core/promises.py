@@ -9,7 +9,7 @@ from ...protocol.messages import AcceptorState, Proposal, Span, State, Welcome
 
 class Promises:
     def __init__(self) -> None:
-        self._job: str | None = None
+        self.job: str | None = None
         self._proposal: Proposal | None = None
         # The highest term ever promised or entered.
         self._highest = 0
@@ -33,9 +33,9 @@ class Promises:
         """Whether the state proposes a verdict, in the promised term, that is new to this agent."""
         if state.proposal is None or state.term != self._term:
             return False
-        if self._job not in (None, state.job):
+        if self.job not in (None, state.job):
             return False
-        before, self._job = self._proposal, state.job
+        before, self.job = self._proposal, state.job
         self._proposal = Proposal(term=state.term, verdict=state.proposal, voters=state.voters)
         return self._proposal != before
 
@@ -44,12 +44,12 @@ class Promises:
         if welcome.term < self._term or (welcome.term == self._term and self.is_welcomed):
             return False
         self._term, self._highest = welcome.term, max(self._highest, welcome.term)
-        self._job, self._proposal, self.is_welcomed = welcome.job, None, True
+        self.job, self._proposal, self.is_welcomed = welcome.job, None, True
         return True
 
     def state(self, history: list[Span], slept: bool) -> AcceptorState:
         return AcceptorState(
-            job=self._job,
+            job=self.job,
             highest=self._highest,
             promised=self._term,
             proposal=self._proposal,

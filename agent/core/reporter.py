@@ -31,10 +31,11 @@ class Departure:
 class Reporter:
     _context: Context
     _profile: Profile
+    _is_forever: bool
     _sealer: Sealer
     _watch: CoordinatorWatch
     _promises: Promises
-    _standing: Standing
+    standing: Standing
     _average: CurrentAverage
     _receiver: Receiver
     _links: DirectLinks
@@ -43,13 +44,13 @@ class Reporter:
     _position: Fields | None = None
 
     def send_news(self, departure: Departure | None) -> None:
-        if (position := self._standing.position()) != self._position:
+        if (position := self.standing.position()) != self._position:
             self.send(departure, position=position)
 
     def send(
         self, departure: Departure | None, ask: bool = False, position: Fields | None = None
     ) -> None:
-        context, watch, standing = self._context, self._watch, self._standing
+        context, watch, standing = self._context, self._watch, self.standing
         watch.pace.reported_at, self._position = context.now, position or standing.position()
         fields = self._position | {
             "incarnation": context.incarnation,
@@ -59,6 +60,7 @@ class Reporter:
             "echo": watch.echo,
             "joins": watch.joins,
             "ask": ask,
+            "forever": self._is_forever,
             "direct": self._links.news(watch.pace.beat_s),
         }
         if incoming := self._receiver.incoming:
@@ -72,7 +74,7 @@ class Reporter:
             fields["age_s"] = round(context.now - self.read_at, 1)
         if departure:
             reason = departure.reason and fitted_text(departure.reason, self._average.part_bytes)
-            fields.update(leaving=True, reason=reason)
+            fields.update(leaving=True, reason=reason, excuse=None)
         is_own_fault = self._average.stage is Stage.OWN_FAULT
         told = self._sealer.disclose(fields, is_own_fault, bool(departure and departure.is_failure))
         context.messages.append((COORDINATOR, encode_report(told)))

@@ -8,6 +8,9 @@ from .epoch import Epoch
 class Sealer:
     """That of a plain agent, which lets all pass. agent/private has the other."""
 
+    def renew(self) -> None:
+        """The agent has become a new incarnation."""
+
     def profile(self, profile: Profile) -> Profile:
         return profile
 

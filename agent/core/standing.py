@@ -1,17 +1,25 @@
-"""Joins the program's calls to the current average, and applies what the coordinator decides."""
+"""Joins the program's calls to the current average, and applies what the coordinator decides.
 
+There are two ways to tell which call belongs to which average: `counted` and `named`. This is what
+they share. A result reaches the caller only through `settle`, and only with a verdict.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from enum import Enum, auto
 
-from ...protocol.errors import AlreadyCountedError, RingError
-from ...protocol.faults import Fault
+from ...protocol.errors import RingError
 from ...protocol.history import History
 from ...protocol.machine import Context
 from ...protocol.messages import State, Verdict
 from ...protocol.text import unpack_ids
+from ...protocol.turns import Turn
 from ...protocol.wire import Fields
-from .average import CurrentAverage, Stage
-from .calls import Calls, Outcome
+from ...values.contribution import Contribution
+from .average import CurrentAverage, Input
+from .calls import Outcome
 from .epoch import Epoch
+from .watch import CoordinatorWatch
 
 
 class Presence(Enum):
@@ -22,22 +30,98 @@ class Presence(Enum):
     RETURNING = auto()
 
 
-_WORKING = (Stage.UNSENT, Stage.EXCHANGING)
-_AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
+class Standing(ABC):
+    is_named: bool
+    # When the coordinator must hear of the latest call, if the agent has not finished by then.
+    report_at = math.inf
 
-
-class Standing:
-    """A result reaches the caller only through `settle`, and only with a verdict."""
-
-    def __init__(self, context: Context, average: CurrentAverage, calls: Calls) -> None:
-        self._agent = context.address
-        self._average = average
-        self._calls = calls
-        self.history = History()
-        self.presence = Presence.TAKING_PART
+    def __init__(
+        self, context: Context, average: CurrentAverage, before: "Standing | None"
+    ) -> None:
+        """It takes over from `before`, which paired calls the other way."""
+        self._context, self._average = context, average
+        self.history: History = before.history if before else History()
+        self.presence: Presence = before.presence if before else Presence.TAKING_PART
+        self.is_job_counted: bool = bool(before and before.is_job_counted)
         # This agent's result for `history.latest`, which a new coordinator may have to publish.
         self._last_summary: Fields | None = None
-        self._newcomers: tuple[int, ...] = ()
+        self._newcomers: tuple[int, ...] = before._newcomers if before else ()
+
+    @property
+    @abstractmethod
+    def is_busy(self) -> bool:
+        """Whether some call has yet to have its turn."""
+
+    @property
+    @abstractmethod
+    def is_awaited(self) -> bool:
+        """Whether the program waits in a call."""
+
+    @property
+    @abstractmethod
+    def is_bound(self) -> bool:
+        """Whether it is too late to pair calls the other way."""
+
+    @property
+    def withdrawal(self) -> str | None:
+        """Why the latest call withdrew, if the others have yet to hear that."""
+        return None
+
+    @abstractmethod
+    def submit(self, given: Input, turn: Turn | None) -> None:
+        """Make a call. Its `Outcome` is told, now or later."""
+
+    @abstractmethod
+    def skip(self, given: Input | None, turn: Turn | None, reason: str) -> None:
+        """Make a call and cancel it before anything is sent."""
+
+    @abstractmethod
+    def cancel(self, reason: str) -> None: ...
+
+    @abstractmethod
+    def miss(self, given: Input, outcome: Outcome) -> None:
+        """The latest call was cancelled too late for `cancel`, and its caller saw no outcome."""
+
+    def interrupt(self, reason: str) -> None:  # noqa: B027
+        """A call that named no turn has ended before its input could be read."""
+
+    def note_reading(self, contribution: Contribution) -> None:  # noqa: B027
+        """A waiting call may take this newer input if its average starts over."""
+
+    @abstractmethod
+    def expire(self, watch: CoordinatorWatch) -> None:
+        """The awaited call's timeout has run out."""
+
+    @abstractmethod
+    def lose_job(self, error: RingError) -> None:
+        """The ring has ended for this agent, which will join the next."""
+
+    @abstractmethod
+    def work(self, is_member: bool) -> bool:
+        """Go as far as possible. True if the coordinator should hear of any change at once."""
+
+    @abstractmethod
+    def hear(self, state: State, job: str | None) -> bool:
+        """Take in what any state says was decided; true if that lets anything move."""
+
+    @abstractmethod
+    def obey(self, state: State) -> bool:
+        """Take in a state of this epoch and number; true if that lets anything move."""
+
+    @abstractmethod
+    def settle(self, verdict: Verdict | None) -> bool:
+        """Whether `verdict` ended the average in hand."""
+
+    @abstractmethod
+    def _catch_up(self, epoch: Epoch, history: History) -> None:
+        """Account for the averages that were decided since this agent last heard."""
+
+    def position(self) -> Fields:
+        """The fields of a report that the coordinator should hear of whenever they change."""
+        fields = self._average.position()
+        if self.presence is not Presence.TAKING_PART:
+            fields["aside" if self.presence is Presence.ASIDE else "returning"] = True
+        return fields
 
     def last_epoch(self) -> Fields | None:
         if (epoch := self._average.epoch) is None:
@@ -47,114 +131,46 @@ class Standing:
         known = {"verdict": self.history.latest, "summary": self._last_summary}
         return fields | {name: value for name, value in known.items() if value}
 
-    def position(self) -> Fields:
-        """The fields of a report that the coordinator should hear of whenever they change."""
-        fields, stage, calls = self._average.position(), self._average.stage, self._calls
-        fields["entered"] = entered = bool(calls.queue)
-        if stage not in _WORKING:
-            fields["final"] = entered and stage in _AT_LAST_BARRIER
-            fields["expired"] = calls.awaited is not None and calls.awaited.has_expired
-        if self.presence is not Presence.TAKING_PART:
-            fields["aside" if self.presence is Presence.ASIDE else "returning"] = True
-        return fields
+    def enter(self, epoch: Epoch) -> None:
+        """Start in a new epoch. Raises RefusedError if the epoch will not have what was decided."""
+        welcome, average = epoch.welcome, self._average
+        history = History(welcome.history)
+        if welcome.verdict:
+            history.record(welcome.verdict)
+        if average.number and welcome.number > average.number:
+            self._catch_up(epoch, history)
+        if history.latest != self.history.latest:
+            self._last_summary = None
+        if self.presence is Presence.RETURNING:
+            self.presence = Presence.TAKING_PART
+        can_be_named = epoch.coordinator_abilities.names_turns or history.turn
+        self.history, self.is_job_counted = history, welcome.counted or not can_be_named
+        self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
+        average.enter(epoch)
 
-    def work(self) -> None:
-        """Take the call whose turn it is as far as possible. Only a MEMBER may."""
-        average, queue = self._average, self._calls.queue
-        if not (queue and average.epoch and average.stage in _WORKING):
-            return
-        if (call := queue[0]).fault:
-            average.fail(call.fault)
-        elif call.contribution and self.presence is Presence.TAKING_PART:
-            call.sent_in[average.epoch.welcome.epoch] = average.epoch.welcome.members
-            average.advance(call.contribution)
+    def _verdict_in(self, history: History) -> Verdict | None:
+        """The verdict on the average in hand, if it is still known."""
+        number = self._average.number
+        if (verdict := history.find(number)) is None or verdict.number == number:
+            return verdict
+        # That epoch went further, so its barrier decided this average as each member stood.
+        return verdict.model_copy(update={"number": number, "fault": self._average.ring_fault})
 
-    def obey(self, state: State) -> bool:
-        """Take in a state of this epoch and number; true if that lets anything move."""
-        average, queue = self._average, self._calls.queue
-        if not state.fault:
-            return average.release(state.released)
-        is_news = average.stage is not Stage.RING_FAULT
-        average.fail_with_ring(state.fault)
-        # So many members stand at a confirmed fault that no later coordinator can commit instead.
-        if queue and queue[0].sent_in and not state.unconfirmed:
-            queue[0].sent_in.clear()
-            return True
-        return is_news
-
-    def expire(self, joining: tuple[int, ...]) -> None:
-        """The awaited call's time is up. `joining` are the agents that the ring still lacks."""
-        fault, number = self._average.ring_fault, self._average.number
-        agents = fault.agents if fault and fault.is_timeout else joining
-        number = number and number + sum(call.turns for call in self._calls.queue) - 1
-        self._calls.expire(Fault.timed_out(agents).at(number or None))
-
-    def settle(self, verdict: Verdict | None) -> bool:
-        """Whether `verdict` ended the turn in hand."""
-        average, queue = self._average, self._calls.queue
-        if verdict is None or verdict.number != average.number or not (average.epoch and queue):
-            return False
-        welcome = average.epoch.welcome
-        is_own_epoch = verdict.epoch == welcome.epoch
-        members = welcome.members if is_own_epoch else queue[0].sent_in.get(verdict.epoch)
-        if members is None:
-            return False
+    def _end_average(self, verdict: Verdict, members: str) -> Outcome:
+        """Record the verdict of an epoch of these members. The result may be out of reach: None."""
+        average = self._average
         if verdict.members != members:
             # A private agent has checked the welcome's members, and takes nobody's word for others.
             verdict = verdict.model_copy(update={"members": members})
+        is_own_epoch = average.epoch and verdict.epoch == average.epoch.welcome.epoch
         self._last_summary = average.summary if is_own_epoch else None
         if verdict.fault:
             outcome = Outcome(verdict.fault.error())
         elif self._last_summary:
             outcome, self._newcomers = Outcome(None, verdict, average.result, self._newcomers), ()
         else:
-            outcome = Outcome(self._missed_result("was committed"), verdict)
+            outcome = Outcome(None, verdict)
         self.history.record(verdict)
-        self._calls.end_turn(outcome)
+        self.is_job_counted = self.history.turn is None
         average.begin(average.number + 1)
-        return True
-
-    def _missed_result(self, how: str) -> RingError:
-        return AlreadyCountedError(
-            f"average {self._average.number} {how} with the input of agent {self._agent} while "
-            "that agent was cut off, and its result is out of reach; do not repeat the call",
-            agents=(self._agent,),
-            number=self._average.number,
-        )
-
-    def enter(self, epoch: Epoch) -> None:
-        """Account for what was decided since this agent last heard, and start in a new epoch.
-
-        Raises RefusedError if the epoch will not have what was decided.
-        """
-        welcome, average = epoch.welcome, self._average
-        history = History(welcome.history)
-        if welcome.verdict:
-            history.record(welcome.verdict)
-        if average.number and welcome.number > average.number:
-            epoch.check_missed(self._catch_up(epoch, history))
-        if history.latest != self.history.latest:
-            self._last_summary = None
-        if self.presence is Presence.RETURNING:
-            self.presence = Presence.TAKING_PART
-        if self._calls.queue:
-            epoch.note_restart(self._calls.queue[0].sent_in.values())
-        self.history = history
-        self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
-        average.enter(epoch)
-
-    def _catch_up(self, epoch: Epoch, history: History) -> int:
-        """Gives the number of averages that have passed with no turn of this agent's."""
-        number, queue = self._average.number, self._calls.queue
-        missed, verdict = epoch.welcome.number - number, history.find(number)
-        if verdict and verdict.number > number:
-            # That epoch went further, so its barrier decided this average as each member stood.
-            as_it_stood = {"number": number, "fault": self._average.ring_fault}
-            verdict = verdict.model_copy(update=as_it_stood)
-        has_gap = verdict is None and epoch.coordinator_abilities.keeps_history
-        if self.settle(verdict):
-            missed -= 1
-        elif (has_gap or not epoch.trusts_history) and queue and queue[0].sent_in:
-            self._calls.end_turn(Outcome(self._missed_result("may have been committed")))
-            missed -= 1
-        return self._calls.spend_turns(missed)
+        return outcome

@@ -3,7 +3,13 @@
 from typing import NamedTuple
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.errors import CoordinatorLostError, JoinTimeoutError, RingError
+from ...protocol.errors import (
+    AgentLostError,
+    CoordinatorLostError,
+    JoinTimeoutError,
+    RingError,
+    StalledError,
+)
 from ...protocol.machine import Context
 from ...protocol.messages import VERSION, State, Welcome
 from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
@@ -150,6 +156,12 @@ class CoordinatorWatch:
             f"{opening}: no coordinator answered; start `ringavg coordinator` with the same "
             "--broker and --ring"
         )
+
+
+def is_passing(error: RingError) -> bool:
+    """Whether this ends only a job, and is no reason why the agent could not join another."""
+    is_of_ring = isinstance(error, AgentLostError | JoinTimeoutError | StalledError)
+    return is_of_ring or error.field == "size" or "was away while its job ended" in str(error)
 
 
 def other_version(version: int) -> str:

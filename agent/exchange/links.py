@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from ...protocol.machine import Context, LinksWanted
 from ...protocol.text import pack_ids
 
+_MAX_KEPT = 32
+
 
 class DirectLinks:
     def __init__(self, context: Context) -> None:
@@ -16,8 +18,10 @@ class DirectLinks:
         self.usable: set[int] = set()
         self._told_at = -math.inf
 
-    def want(self, partners: Iterable[int]) -> None:
-        before, self._wanted = self._wanted, frozenset(partners)
+    def want(self, partners: Iterable[int], keeps_others: bool) -> None:
+        """Where the members change from turn to turn, a former partner will soon be one again."""
+        kept = sorted(self._up)[:_MAX_KEPT] if keeps_others else ()
+        before, self._wanted = self._wanted, frozenset((*partners, *kept))
         self.usable = (self.usable | (self._wanted - before)) & self._wanted
         self._up &= self._wanted
         self._told_at = -math.inf

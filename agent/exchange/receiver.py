@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...algorithm.arithmetic import Bytes
-from ...algorithm.plan import Move, Seats
+from ...algorithm.plan import Move, Trader
 from ...protocol.machine import Context
 from ...protocol.messages import (
     DIRECT_WINDOW,
@@ -39,8 +39,8 @@ class Incoming:
     # Requests sent in all, and probes sent since the partner last said anything.
     wants = unanswered = 0
 
-    def __init__(self, key: Key, seats: Seats, move: Move, asked: int) -> None:
-        self.key, self.seats, self.move = key, seats, move
+    def __init__(self, key: Key, trader: Trader, move: Move, asked: int) -> None:
+        self.key, self.trader, self.move = key, trader, move
         # The chunks below `asked` have been asked for, or come unasked.
         self.asked = asked
         self.have: set[int] = set()
@@ -55,14 +55,14 @@ class Receiver:
         self._sender = sender
         self._timeout_s = timeout_s
         self.incoming: Incoming | None = None
-        self._describe: Callable[[], Describe] | None = None
+        self._describe: Callable[[], Describe | None] | None = None
         # For each exchange, the chunks that have yet to be taken, by position.
         self._chunks: dict[Key, dict[int, Chunk]] = {}
         # When the latest chunks came from each partner.
         self._arrivals: dict[int, deque[float]] = {}
 
     def begin(
-        self, welcome: Welcome, number: int, digest: bytes, describe: Callable[[], Describe]
+        self, welcome: Welcome, number: int, digest: bytes, describe: Callable[[], Describe | None]
     ) -> None:
         """What is expected from now on belongs to this average, which `describe` explains."""
         self._welcome, self._number, self._digest = welcome, number, digest
@@ -71,9 +71,9 @@ class Receiver:
             if key[1] == welcome.epoch and key[2] < number:
                 del self._chunks[key]
 
-    def expect(self, peer: int, seats: Seats, move: Move) -> None:
+    def expect(self, peer: int, trader: Trader, move: Move) -> None:
         key = (peer, self._welcome.epoch, self._number, move.step)
-        self.incoming = Incoming(key, seats, move, self._welcome.unasked)
+        self.incoming = Incoming(key, trader, move, self._welcome.unasked)
 
     def end(self) -> None:
         """This agent waits for no more of the average."""
@@ -108,14 +108,14 @@ class Receiver:
     def _add(self, incoming: Incoming, chunk: Chunk) -> bool:
         """Whether this chunk completes the estimate."""
         incoming.unanswered = 0
-        peer, seats, move = incoming.key[0], incoming.seats, incoming.move
+        peer, trader, move = incoming.key[0], incoming.trader, incoming.move
         size, total, length = self._welcome.chunk_bytes, chunk.total_bytes, len(chunk.data)
         start = chunk.position * size
         end = start + length
-        if total > seats.max_bytes(move) or end > total or (length % size and end < total):
+        if total > trader.max_bytes(move) or end > total or (length % size and end < total):
             return False
         if incoming.buffer is None:
-            incoming.buffer = seats.room(move, total) or np.empty(total, np.uint8).data
+            incoming.buffer = trader.room(move, total) or np.empty(total, np.uint8).data
         positions = range(chunk.position, -(-end // size))
         if total != len(incoming.buffer) or incoming.have.issuperset(positions):
             return False
@@ -155,8 +155,8 @@ class Receiver:
 
     def ask_again(self, incoming: Incoming) -> None:
         peer, epoch, number, step = incoming.key
-        if incoming.differs and self._describe:
-            return self._sender.send(peer, self._describe())
+        if described := incoming.differs and self._describe and self._describe():
+            return self._sender.send(peer, described)
         incoming.unanswered += 1
         probe = Probe(epoch=epoch, number=number, step=step, serial=incoming.wants)
         return self._sender.send(peer, probe)

@@ -13,10 +13,11 @@ _PUBLIC = frozenset(
         *("incarnation", "stamp", "revision", "coordinator", "echo", "joins", "ask", "leaving"),
         *("epoch", "number", "entered", "round", "rounds", "final", "expired", "memory", "profile"),
         *("waiting_for", "chunks", "unanswered", "direct", "aside", "returning", "age_s"),
+        *("forever", "turn", "held", "spent", "holds", "gapless"),
     }
 )
 _PUBLIC_OF_LAST_EPOCH = ("term", "members", "voters", "verdict")
-_PUBLIC_OF_SUMMARY = ("rounds", "seconds", "operation")
+_PUBLIC_OF_SUMMARY = ("rounds", "seconds", "operation", "turn")
 _SHARED_OF_SUMMARY = (*_PUBLIC_OF_SUMMARY, "value", "large", "tag")
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.

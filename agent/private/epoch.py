@@ -105,14 +105,14 @@ class PrivateEpoch(Epoch):
                 "WARNING",
             )
 
-    def begin(self, contribution: Contribution, number: int) -> tuple[Rounds, Seats]:
+    def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:
         if number <= self._last_masked or not contribution.is_private:
             raise RuntimeError("an input was about to go out with a used mask, or with none")
         self._last_masked = number
 
         def masks(purpose: bytes) -> list[Mask]:
-            """Two agents whose values differ in form get unrelated ones."""
-            return [keys.mask(number, contribution.digest + purpose) for keys in self._maskers]
+            """Two agents whose values differ in form or turn get unrelated ones."""
+            return [keys.mask(number, digest + purpose) for keys in self._maskers]
 
         place, plan = self.welcome.place, self.schedule.plan(*contribution.extent)
         if (bound := contribution.hidden_bound) is None:

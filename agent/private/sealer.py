@@ -23,12 +23,17 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._keyring = Keyring(context.address, context.routes.ring, policy.identity)
-        self._term = 0
-        self._pairs: dict[int, PairKeys] = {}
+        self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
         self._logged_mismatch = ""
+
+    def renew(self) -> None:
+        self._keyring = Keyring(
+            self._context.address, self._context.routes.ring, self._policy.identity
+        )
+        self._term = 0
+        self._pairs: dict[int, PairKeys] = {}
 
     def profile(self, profile: Profile) -> Profile:
         policy = self._policy

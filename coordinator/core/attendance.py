@@ -18,6 +18,9 @@ class Entry:
     began_at: float = 0.0
     # Its place in the open epoch, if it has one.
     welcome: Welcome | None = None
+    # When it made its latest named call, and whether it has since failed to answer in time.
+    called_at: float = 0.0
+    has_lagged: bool = False
 
 
 class Attendance:
@@ -32,6 +35,8 @@ class Attendance:
         self.departed: dict[int, float] = {}
         # The name that each id has, or had when it was last here.
         self.names: dict[int, str] = {}
+        # Where turns are named: those that were here, but left out of the latest average.
+        self.late = ""
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
 
@@ -64,7 +69,7 @@ class Attendance:
         return is_free and report.echo > self._freed.get(agent, 0)
 
     def admit(self, agent: int, report: Report, now: float) -> Entry:
-        entry = self.entries[agent] = Entry(report, now)
+        entry = self.entries[agent] = Entry(report, now, called_at=now)
         self.leavers.pop(agent, None)
         self.departed.pop(agent, None)
         return entry

@@ -5,8 +5,9 @@ So a later coordinator finds the same outcome whichever members it hears from. N
 """
 
 from ...protocol.faults import Fault
-from ...protocol.messages import Report, Summary, Verdict
+from ...protocol.messages import Go, Report, Summary, Verdict
 from ...protocol.text import pack_ids
+from ...protocol.turns import Turn
 from .config import RingConfig
 
 
@@ -38,6 +39,20 @@ class Barrier:
         self.fault: Fault | None = None
         self._at_fault: set[int] = set()
         self._first_fault: Fault | None = None
+        self.go: Go | None = None
+
+    @property
+    def is_entered(self) -> bool:
+        return not self._unseen
+
+    @property
+    def is_failing(self) -> bool:
+        return self._first_fault is not None
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it is settled which named turn, if any, this epoch has at this number."""
+        return bool(self.go or self.summaries or self._first_fault)
 
     @property
     def is_unconfirmed(self) -> bool:
@@ -85,10 +100,12 @@ class Barrier:
                 return True
         return False
 
-    def verdict(self) -> Verdict | None:
-        """The outcome, once every member stands at the last barrier."""
+    def verdict(self, newest: Turn | None) -> Verdict | None:
+        """The outcome, once every member stands at the last barrier. A failure keeps `newest`."""
         if self.pending or not (self.fault or len(self.summaries) == len(self.members)):
             return None
+        turn = newest if self.fault else self.summaries[self.members[0]].turn
+        members, fault = self.packed_members, self.fault
         return Verdict(
-            epoch=self.epoch, number=self.number, members=self.packed_members, fault=self.fault
+            epoch=self.epoch, number=self.number, members=members, fault=fault, turn=turn
         )

@@ -25,6 +25,7 @@ class RingConfig:
         coloring: Sequence[int] | None = None,
         barrier: str = "round",
         min_agents: int | None = None,
+        grace_s: float | None = None,
         forever: bool = False,
         chunk_bytes: int = CHUNK_BYTES,
         max_message_bytes: int | None = None,
@@ -38,7 +39,13 @@ class RingConfig:
         self.needed = size if min_agents is None else min_agents
         if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
-        self.size = size
+        if grace_s is not None and min_agents is None:
+            raise InputError(
+                "--grace leaves late agents out, so it needs --min-agents: the fewest with whom a "
+                "turn may go on",
+                field="grace",
+            )
+        self.size, self.grace_s = size, grace_s
         # How many agents it takes to settle an average that an earlier coordinator left open.
         self.quorum = min(self.needed, size // 2 + 1)
         self.barrier: BarrierMode = "round" if barrier == "round" else "final"
@@ -52,6 +59,8 @@ class RingConfig:
     def flag_beyond(self, abilities: Abilities) -> str | None:
         """The flag, if any, that an agent with these abilities cannot obey."""
         whole = self._whole
+        if self.grace_s is not None and not abilities.names_turns:
+            return "--grace"
         if self.budget.part_bytes and not abilities.limits_messages:
             return "--max-message-bytes"
         if abilities.slices_and_grids:

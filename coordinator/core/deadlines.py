@@ -83,9 +83,13 @@ class Deadlines:
         elif self._enough_since is None:
             self._enough_since = now
 
-    def waits_for_absent(self, are_members_back: bool, now: float) -> bool:
+    def waits_for_absent(self, are_members_back: bool, is_named: bool, now: float) -> bool:
         config, absent = self._config, self._config.size - len(self._attendance.entries)
         if not absent:
+            return False
+        # Where the late are left out anyway, a job that is under way need not wait for the absent.
+        is_hurried = is_named and config.grace_s is not None and self._enough_since is not None
+        if is_hurried and now - (self._enough_since or 0) > config.beat_s:
             return False
         if self.regrouping is not Regrouping.NO:
             # Absent agents that are too few for a ring cannot have committed anything on their own.

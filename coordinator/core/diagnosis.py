@@ -56,6 +56,7 @@ class Diagnosis:
             joined=pack_ids(attendance.live()),
             silent=pack_ids(silent),
             stale=pack_ids(attendance.aside()),
+            late=attendance.late,
             private=any(entry.profile.key for entry in attendance.entries.values()),
         )
         if barrier is None:
@@ -109,10 +110,11 @@ class Diagnosis:
             agents=(agent,),
         )
 
-    def too_old(self, agent: int, flag: str) -> RefusedError:
+    def too_old(self, agent: int, flag: str | None) -> RefusedError:
+        cure = ", or start the coordinator without that flag" if flag else ""
         return RefusedError(
-            f"agent {agent} is of a release that cannot keep to {flag}; upgrade it, "
-            "or start the coordinator without that flag",
+            f"agent {agent} is of a release that cannot keep to {flag or 'named turns'}; "
+            f"upgrade it{cure}",
             agents=(agent,),
         )
 

@@ -18,11 +18,12 @@ so many members stand at it that every quorum has one of them, and step 2 can pr
 
 import hashlib
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from ...protocol.history import History
-from ...protocol.messages import Report, Verdict
+from ...protocol.messages import Report, Span, Verdict
 from ...protocol.revisions import abilities
+from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
 from .voters import JobVoters
 
@@ -34,6 +35,11 @@ class Ledger:
         # A job is one count of averages from 1. This is the one resumed, or None for a new one.
         self.resumed_job: str | None = None
         self.is_job_chosen = False
+        self._new_job = incarnation
+        # A job of named turns whose agents have gone, with its history, in case they return.
+        self._paused: tuple[str | None, History] = (None, History())
+        # The averages below this number were those of agents that have gone.
+        self._batch_from = 1
         self.history = History()
         self.voters = JobVoters(config)
         # The first number with no verdict.
@@ -45,7 +51,32 @@ class Ledger:
 
     @property
     def job(self) -> str:
-        return self.resumed_job or self._incarnation
+        return self.resumed_job or self._new_job
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether an average of the present agents has shown that they name no turns."""
+        return self.history.turn is None and self.number > self._batch_from
+
+    def newest_turn(self, members: Iterable[Report]) -> Turn | None:
+        """What the verdict of a failure carries. If it is the job's first, it decides the kind."""
+        if self.history.turn or self.is_counted:
+            return self.history.turn
+        return NO_TURN if all(report.turn for report in members) else None
+
+    def wind_up(self) -> None:
+        """The next agents go on counting where these stopped. But turns may start again from 0."""
+        if self.history.turn:
+            self._paused, self._new_job = (self.job, self.history), self._epoch_of(-self.term)
+            self.is_job_chosen = False
+            self._take_job(None)
+        self._batch_from = self.number
+
+    def _take_job(self, job: str | None) -> None:
+        self.resumed_job, self.history, self.number, self._batch_from = job, History(), 1, 1
+        self.voters.reset()
+        if job and job == self._paused[0] and (latest := self._paused[1].latest):
+            self.history, self.number = self._paused[1], latest.number + 1
 
     def _epoch_of(self, term: int) -> str:
         return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
@@ -62,8 +93,7 @@ class Ledger:
     def learn(self, reports: Collection[Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
         if not self.is_job_chosen and (job := self._job_to_resume(reports)) != self.resumed_job:
-            self.resumed_job, self.history, self.number = job, History(), 1
-            self.voters.reset()
+            self._take_job(job)
         for report in filter(self.belongs, reports):
             self.voters.learn(report)
             if memory := report.memory:
@@ -83,7 +113,9 @@ class Ledger:
         """
         awake, slept = Counter[str | None](), Counter[str | None]()
         for report in reports:
-            job = report.memory.job if report.memory else None
+            # One that tells of no past is still in an epoch of this coordinator.
+            own = self._paused[0] if report.epoch and not report.past else None
+            job = report.memory.job if report.memory else own
             if job or report.past:
                 (slept if report.memory and report.memory.slept else awake)[job] += 1
         fresh, needed = len(reports) - awake.total() - slept.total(), self._config.needed
@@ -91,7 +123,7 @@ class Ledger:
         best = max(named, key=lambda job: (awake[job], slept[job], job), default=None)
         count = slept[None] + (slept[best] if best else 0)
         if awake[best] or awake[None] or fresh < needed <= fresh + count:
-            return best or self._incarnation
+            return best or self._new_job
         return None
 
     def record(self, verdict: Verdict) -> None:
@@ -114,6 +146,17 @@ class Ledger:
         """Whether the average at which this agent stands has a verdict from its own epoch."""
         verdict = self.history.last_verdicts.get(report.epoch or "")
         return verdict is not None and verdict.number >= report.number
+
+    def is_calling(self, report: Report) -> bool:
+        """Whether this agent has entered an average that is yet to be decided."""
+        turn, newest = report.turn, self.history.turn
+        is_over = turn and newest and turn.is_average and turn <= newest
+        return report.entered and not (is_over or self.is_decided(report))
+
+    def span_for(self, report: Report) -> Span | None:
+        """For an agent that was left out: the epoch that decided the average at which it stands."""
+        last = self.history.find(report.number) if self.history.turn else None
+        return Span(first=report.number, last=last) if last else None
 
     def begin_term(self, reports: Collection[Report]) -> None:
         self.term = max([self.term, *map(_highest_term, reports)]) + 1
@@ -149,12 +192,25 @@ class Ledger:
                 newest, verdict = proposal.term, proposal.verdict
             past = report.past
             if past and report.number == self.number and past.term > newest:
-                newest, verdict = past.term, _unanimous_verdict(report, past.members, reports)
+                newest, verdict = past.term, self._unanimous_verdict(report, past.members, reports)
                 # With too few agents for a ring, recover only a commit. A recovered failure would
                 # use up the turn of an absent agent that has not called.
                 if verdict and verdict.fault and not is_ring:
                     verdict = None
         return verdict
+
+    def _unanimous_verdict(
+        self, one: Report, members: str, reports: Mapping[int, Report]
+    ) -> Verdict | None:
+        """The verdict for which every survivor of this agent's epoch stands at the last barrier."""
+        survivors = [report for report in reports.values() if report.epoch == one.epoch]
+        stands = {(report.final, report.number, report.fault == one.fault) for report in survivors}
+        if one.epoch is None or stands != {(True, one.number, True)}:
+            return None
+        turn = one.summary.turn if one.summary else self.newest_turn(survivors)
+        return Verdict(
+            epoch=one.epoch, number=one.number, members=members, fault=one.fault, turn=turn
+        )
 
     def open_epoch(self) -> str:
         self.opened_term = self.term
@@ -166,12 +222,3 @@ def _highest_term(report: Report) -> int:
     return max(
         report.memory.highest if report.memory else 0, report.past.term if report.past else 0
     )
-
-
-def _unanimous_verdict(one: Report, members: str, reports: Mapping[int, Report]) -> Verdict | None:
-    """The verdict for which every survivor of this agent's epoch stands at the last barrier."""
-    survivors = [report for report in reports.values() if report.epoch == one.epoch]
-    stands = {(report.final, report.number, report.fault == one.fault) for report in survivors}
-    if one.epoch and stands == {(True, one.number, True)}:
-        return Verdict(epoch=one.epoch, number=one.number, members=members, fault=one.fault)
-    return None

@@ -14,7 +14,7 @@ from ...protocol.machine import Context, Machine
 from ...protocol.messages import VERSION, Claim, Dismiss, Message, Report
 from ...protocol.pacing import WaitLog, tick_interval
 from ...protocol.revisions import abilities, is_later
-from ...protocol.takeover import Decision
+from ...protocol.takeover import GRACE_S, Decision
 from ...protocol.wire import Envelope
 from ..progress import Progress
 from .attendance import Attendance, Entry
@@ -28,6 +28,10 @@ from .publisher import Publisher
 _PATIENCE_S = {"joining": 0.5, "input": 3.0}
 # How many ticks the members have to say where they stand, once a call has timed out.
 _ROLL_CALL_TICKS = 4
+_MIN_TAKEOVER_S = 0.05
+# A review takes about this long for each agent. A ring of more than a few gathers news for one.
+_REVIEW_S = 5e-5
+_FEW = 32
 
 
 class CoordinatorMachine(Machine):
@@ -45,7 +49,7 @@ class CoordinatorMachine(Machine):
         self._status = self._ring.diagnosis.status(None, context.now)
         self._started = time_of_day()
         self._notes = Notes(self._attendance, config)
-        self._beat_at = context.now
+        self._beat_at = self._ticked_at = context.now
         self._wait_log = WaitLog(context, config.timeout_s)
         self._progress: object = None
         self._stalled_s = 0.0
@@ -85,6 +89,7 @@ class CoordinatorMachine(Machine):
     def tick(self, paused_s: float, now: float) -> None:
         context, ring = self._context, self._ring
         context.now, context.tick_at = now, now + self._tick_s
+        elapsed_s, self._ticked_at = min(now - self._ticked_at, self._tick_s), now
         ring.review()
         if ring.has_ended:
             for agent in ring.untold:
@@ -101,7 +106,7 @@ class CoordinatorMachine(Machine):
         self._wait_log.update(line, _PATIENCE_S.get(self._status.phase, 0))
         if barrier := ring.barrier:
             self._end_roll_call(barrier)
-            self._watch_progress(barrier)
+            self._watch_progress(barrier, elapsed_s)
 
     def _beat(self) -> None:
         self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
@@ -132,14 +137,14 @@ class CoordinatorMachine(Machine):
             if barrier.fail(fault):
                 self._ring.broadcast()
 
-    def _watch_progress(self, barrier: Barrier) -> None:
+    def _watch_progress(self, barrier: Barrier, elapsed_s: float) -> None:
         """Time counts against the links only while every member has entered and is heard."""
         if self._status.phase != "exchanging":
             self._progress = None
         elif (progress := self._ring.diagnosis.progress(barrier)) != self._progress:
             self._progress, self._stalled_s = progress, 0.0
         elif not self._status.silent:
-            self._stalled_s += self._tick_s
+            self._stalled_s += elapsed_s
             if self._stalled_s > self._config.timeout_s:
                 self._ring.end(self._ring.diagnosis.stalled(barrier))
 
@@ -212,15 +217,21 @@ class CoordinatorMachine(Machine):
         if agent > self._config.size:
             message = f"agent {agent} is outside this ring; use an id from 1 to {self._config.size}"
             return InputError(message, agents=(agent,), field="id")
-        if flag := self._config.flag_beyond(abilities(report.revision)):
+        ledger, able = self._ring.ledger, abilities(report.revision)
+        flag = self._config.flag_beyond(able)
+        if flag or (ledger.history.turn and not able.names_turns):
             return self._ring.diagnosis.too_old(agent, flag)
-        ledger = self._ring.ledger
         if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
             return self._ring.diagnosis.other_job(agent)
         return None
 
     def _challenge(self, agent: int, holder: Entry, report: Report) -> None:
-        decision = holder.takeover.decide(report.incarnation, report.echo, self._context.stamp())
+        context, grace_s, wait_s = self._context, self._config.grace_s, GRACE_S
+        if grace_s is not None and self._ring.ledger.history.turn:
+            # A restarted agent should miss few turns, and a live holder answers within a grace.
+            wait_s = min(GRACE_S, max(grace_s, _MIN_TAKEOVER_S))
+            context.tick_at = min(context.tick_at, context.now + wait_s / 2)
+        decision = holder.takeover.decide(report.incarnation, report.echo, context.stamp(), wait_s)
         if decision is Decision.REFUSE:
             message = f"id {agent} is taken by a live process; stop that one, or use another id"
             self._refuse(agent, report.incarnation, RefusedError(message, agents=(agent,)))
@@ -249,7 +260,8 @@ class CoordinatorMachine(Machine):
         if report.joins != entry.report.joins:
             entry.welcome, is_new = None, True
         has_turned = report.aside != entry.report.aside
-        entry.report, entry.heard_at = report, self._context.now
+        is_new_call = self._note_call(entry, report)
+        entry.report, entry.heard_at, entry.has_lagged = report, self._context.now, False
         if report.profile:
             attendance.note_profile(agent, report.profile)
         entry.direct = entry.direct if report.direct is None else report.direct
@@ -265,31 +277,50 @@ class CoordinatorMachine(Machine):
             is_urgent |= self._arrive(barrier, agent, report) and ring.has_newcomers
         elif entry.welcome and report.epoch != barrier.epoch:
             self._context.send(agent, entry.welcome)
+        # A member that has simply got further with its turn changes nobody's choice.
+        has_turn_news = report.turn is not None or (is_new_call and ring.turns.are_named)
+        if has_turn_news and (
+            report.spent or not (report.final or (report.round and not is_new_call))
+        ):
+            if self._config.size <= _FEW:
+                is_urgent = True
+            else:
+                soon = self._context.now + _REVIEW_S * self._config.size
+                self._context.tick_at = min(self._context.tick_at, soon)
         if is_urgent:
             ring.review()
         if report.ask and not ring.has_ended:
             self._answer(agent, report)
+
+    def _note_call(self, entry: Entry, report: Report) -> bool:
+        """Whether this is the first report of a call that the agent still works at, or waits in."""
+        before = entry.report
+        if not report.entered or (report.final and not report.spent):
+            return False
+        if (before.turn, before.entered) == (
+            report.turn,
+            True,
+        ) and not self._ring.ledger.is_decided(before):
+            return False
+        entry.called_at = self._context.now
+        return True
 
     def _arrive(self, barrier: Barrier, agent: int, report: Report) -> bool:
         """Whether this report has decided the average."""
         if report.summary and agent not in barrier.summaries:
             self._attendance.entries[agent].began_at = self._context.now - report.summary.seconds
         is_news = barrier.arrive(agent, report)
-        if verdict := barrier.verdict():
+        reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
+        if verdict := not barrier.pending and barrier.verdict(
+            self._ring.ledger.newest_turn(reports)
+        ):
             self._ring.commit(verdict, barrier)
         elif is_news:
             self._context.send(ALL, self._ring.state())
         elif report.expired and not barrier.fault:
             self._begin_roll_call(barrier)
-        return verdict is not None
+        return bool(verdict)
 
     def _answer(self, agent: int, report: Report, ask: bool = False) -> None:
         is_inside = self._ring.barrier is not None and report.epoch == self._ring.barrier.epoch
-        state = self._ring.state(
-            to=report.incarnation,
-            echo=report.stamp,
-            ask=ask,
-            verdict=self._ring.ledger.verdict_for(report),
-            status=None if is_inside else self._status,
-        )
-        self._context.send(agent, state)
+        self._ring.answer(agent, report, ask=ask, status=None if is_inside else self._status)

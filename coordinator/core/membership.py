@@ -6,10 +6,10 @@
 from typing import Any
 
 from ...protocol.addresses import ALL
-from ...protocol.errors import RefusedError, RingError
+from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Failed, Phases, Stopped
-from ...protocol.messages import Dismiss, State, Verdict
+from ...protocol.messages import Dismiss, Go, Report, State, Verdict
 from ...protocol.pacing import LINGER_S
 from ...protocol.text import name_agents, unpack_ids
 from .attendance import Attendance
@@ -21,6 +21,7 @@ from .ledger import Ledger
 from .phases import TRANSITIONS, Event, Phase
 from .privacy import colluders_among, privacy_objection
 from .publisher import Publisher
+from .turns import Turns
 from .welcomes import welcomes
 
 
@@ -40,6 +41,7 @@ class Membership:
         self.ledger = Ledger(context.incarnation, config)
         self.deadlines = Deadlines(config, attendance, context.now)
         self.diagnosis = Diagnosis(attendance, config, context.routes)
+        self.turns = Turns(context, config, attendance, self.ledger)
         # Set while RUNNING, and only then.
         self.barrier: Barrier | None = None
         # What ended the ring, or under `forever` its latest set of agents.
@@ -65,7 +67,7 @@ class Membership:
     def calling(self) -> list[int]:
         """The agents that have entered an average for which there is no verdict yet."""
         reports = ((agent, entry.report) for agent, entry in self._attendance.live().items())
-        return [agent for agent, r in reports if r.entered and not self.ledger.is_decided(r)]
+        return [agent for agent, r in reports if self.ledger.is_calling(r)]
 
     def note_answer(self, agent: int) -> bool:
         """True if this agent's latest report is the last agreement that was missing."""
@@ -80,13 +82,19 @@ class Membership:
         context, ledger = self._context, self.ledger
         fields.update(coordinator=context.incarnation, stamp=context.stamp(), number=ledger.number)
         if barrier := self.barrier:
-            fields.update(epoch=barrier.epoch, released=barrier.released)
+            fields.update(epoch=barrier.epoch, released=barrier.released, go=barrier.go)
             if barrier.fault:
                 fields.update(fault=barrier.fault, unconfirmed=barrier.is_unconfirmed)
         elif self.is_agreeing:
             fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
             fields["voters"] = ledger.voters.all if ledger.proposal else ()
+        if ledger.history.turn and ledger.is_job_chosen:
+            fields["job"] = ledger.job
         return State(**fields)
+
+    def answer(self, agent: int, report: Report, **fields: object) -> None:
+        fields.update(verdict=self.ledger.verdict_for(report), decided=self.ledger.span_for(report))
+        self._context.send(agent, self.state(to=report.incarnation, echo=report.stamp, **fields))
 
     def broadcast(self, **fields: object) -> None:
         verdict = self.ledger.history.latest if self.ledger.is_job_chosen else None
@@ -129,10 +137,12 @@ class Membership:
             agent for agent in unpack_ids(self._newest[1]) if agent not in attendance.entries
         ]
         deadlines.note_count(is_enough, now)
-        if deadlines.waits_for_absent(not awaited, now) or self._choose_job():
+        is_named = self.ledger.history.turn is not None
+        if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
             return
         is_regrouping = deadlines.regrouping is not Regrouping.NO
         if self.ledger.is_ring(present) or self.ledger.in_doubt(attendance.reports(), present):
+            self.turns.formed_at = now
             self._prepare(Event.ENOUGH)
         elif is_enough and (voters := self.ledger.voters.lacking(present)):
             if voters.quorum > self._config.size or deadlines.is_join_overdue(now):
@@ -177,7 +187,8 @@ class Membership:
         ledger, attendance = self.ledger, self._attendance
         self._learn()
         lost = self.deadlines.lost(self._context.now)
-        voters = {agent: attendance.entries[agent].report for agent in self._available(lost)}
+        members, go = self.turns.members(self._available(lost))
+        voters = {agent: attendance.entries[agent].report for agent in members}
         in_doubt = ledger.in_doubt(attendance.reports(), voters)
         self._yet_to_agree = {a for a, report in voters.items() if not ledger.agrees(report)}
         if not (ledger.is_ring(voters) or in_doubt):
@@ -204,7 +215,7 @@ class Membership:
         ):
             self._refuse(*found)
         else:
-            self._open(list(voters))
+            self._open(members, go)
         return True
 
     def _refuse(self, agents: list[int], error: RingError) -> None:
@@ -216,18 +227,15 @@ class Membership:
             self.dismiss(agent, Fault.of(error))
         return self._drop(agents)
 
-    def _open(self, members: list[int]) -> None:
+    def _open(self, members: list[int], go: Go | None) -> None:
         ledger, context = self.ledger, self._context
         self._publisher.publish_learned(self.ledger.history.latest)
         self._drop(list(self._attendance.leavers))
-        if absent := sorted(set(range(1, self._config.size + 1)).difference(members)):
-            context.log(f"average {ledger.number} goes on without {name_agents(absent)}")
-        elif (
-            self.deadlines.regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside()
-        ):
-            context.log(f"average {ledger.number} starts afresh with all agents")
+        if not self.turns.are_named:  # Those may change members at every turn.
+            self._log_members(members)
         colluders = colluders_among({agent: self._attendance.entries[agent] for agent in members})
         self.barrier = Barrier(ledger.open_epoch(), members, self._config, ledger.number, colluders)
+        self.barrier.go = go
         self._newest = (ledger.term, self.barrier.packed_members)
         self.has_newcomers = False
         self.deadlines.regroup(Regrouping.NO, context.now)
@@ -237,6 +245,13 @@ class Membership:
         ):
             self._attendance.entries[agent].welcome = welcome
             context.send(agent, welcome)
+
+    def _log_members(self, members: list[int]) -> None:
+        number, regrouping = self.ledger.number, self.deadlines.regrouping
+        if absent := sorted(set(range(1, self._config.size + 1)).difference(members)):
+            self._context.log(f"average {number} goes on without {name_agents(absent)}")
+        elif regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
+            self._context.log(f"average {number} starts afresh with all agents")
 
     def _close_epoch(self) -> None:
         if self.barrier:
@@ -255,6 +270,9 @@ class Membership:
             return
         self._drop_lost(lost)
         self._drop([agent for agent in attendance.leavers if not attendance.entries[agent].welcome])
+        if self.turns.are_named:
+            self._watch_turns(barrier, available)
+            return
         members = {agent for agent in available if attendance.entries[agent].welcome}
         is_whole = len(members) == len(barrier.members)
         self.has_newcomers = len(members) < len(available)
@@ -266,6 +284,15 @@ class Membership:
         # Inputs that were sent before a wait for a reading may be old by its end.
         if must_close or attendance.has_returner(barrier.epoch):
             self._prepare(Event.MEMBERS_CHANGE)
+
+    def _watch_turns(self, barrier: Barrier, available: list[int]) -> None:
+        orders = self.turns.review(barrier, available)
+        if orders.must_regroup:
+            self._prepare(Event.MEMBERS_CHANGE)
+        elif orders.must_broadcast:
+            self.broadcast()
+        for agent, notice in (orders.notices or {}).items():
+            self.answer(agent, self._attendance.entries[agent].report, missed=notice)
 
     def _fall_short(self, absent: list[int], are_lost: bool) -> None:
         """Too few agents remain. That is an error unless they are simply finishing."""
@@ -331,8 +358,10 @@ class Membership:
             self._attendance.drop(agent, self._context.stamp())
 
     def end(self, error: RingError) -> None:
-        """Fail the ring, and tell every agent why."""
-        self.untold = set(self._attendance.live())
+        """Fail the ring, and tell every agent why. Named turns survive in `forever` agents."""
+        live, is_named = self._attendance.live(), self.ledger.history.turn is not None
+        can_stay = is_named and not isinstance(error, RefusedError | InputError)
+        self.untold = {agent for agent in live if not (can_stay and live[agent].report.forever)}
         for agent in self.untold:
             self.dismiss(agent, Fault.of(error))
         self._drop(list(self._attendance.entries))
@@ -344,6 +373,7 @@ class Membership:
         self.error = error
         if self._config.forever:
             self._phase.fire(Event.START_OVER)
+            self.ledger.wind_up()
             if error:
                 self._context.log(str(error))
         else:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from ...protocol.addresses import RESULTS
 from ...protocol.machine import Context
 from ...protocol.messages import Report, Summary, Verdict
+from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ..result import Timing, collect, published
 from .attendance import Attendance
 from .config import RingConfig
@@ -20,7 +21,8 @@ class Publisher:
     ) -> None:
         self._context, self._config, self._attendance = context, config, attendance
         self._time_of_day = time_of_day
-        self._number = 0
+        self._everyone = pack_ids(range(1, config.size + 1))
+        self._published: Verdict | None = None
 
     def publish_own(self, verdict: Verdict, summaries: Mapping[int, Summary]) -> None:
         # On a grid, the agent that calls last may finish at once, long before the others.
@@ -29,19 +31,30 @@ class Publisher:
 
     def publish_learned(self, verdict: Verdict | None) -> None:
         """An earlier coordinator may have died before it published its last verdict."""
-        if verdict and verdict.number > self._number:
+        if verdict and verdict != self._published:
             self._publish(verdict, _summaries_for(verdict, self._attendance.reports()), None)
 
     def _publish(
         self, verdict: Verdict, summaries: Mapping[int, Summary], timing: Timing | None
     ) -> None:
-        self._number, config = verdict.number, self._config
+        self._published, config, turn = verdict, self._config, verdict.turn
         if verdict.fault:
             self._context.log(verdict.fault.message)
-        elif summaries:
-            result = collect(verdict, summaries, config.size, self._attendance.names, timing)
+        elif summaries and (turn is None or turn.is_average):
+            late = self._note_late(verdict) if turn else ()
+            result = collect(verdict, summaries, config.size, self._attendance.names, timing, late)
             self._context.tell(result)
             self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
+
+    def _note_late(self, verdict: Verdict) -> tuple[int, ...]:
+        attendance = self._attendance
+        is_whole = verdict.members == self._everyone
+        late = () if is_whole else sorted(attendance.live().keys() - unpack_ids(verdict.members))
+        if (packed := pack_ids(late)) != attendance.late:
+            attendance.late = packed
+            who = f"goes on without {name_agents(late)}" if late else "has all that are present"
+            self._context.log(f"{verdict.turn} {who}")
+        return tuple(late)
 
 
 def _summaries_for(verdict: Verdict, reports: Mapping[int, Report]) -> dict[int, Summary]:

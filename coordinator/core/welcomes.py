@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from ...protocol.messages import SEALING_BYTES, WINDOW, Report, Welcome
+from ...protocol.pacing import eager_interval
 from ...protocol.revisions import REVISION, abilities, shared_revision
 from ...protocol.text import pack_ids
 from .attendance import Entry
@@ -22,6 +23,7 @@ def welcomes(
     numbers = [report.number for report in reports.values() if report.number]
     oldest = min(numbers, default=ledger.number) if len(members) == config.size else 0
     sealing_bytes = SEALING_BYTES if barrier.colluders and config.budget.part_bytes else 0
+    is_eager = len(members) == config.size and not barrier.colluders
     shared = {
         "epoch": barrier.epoch,
         "term": ledger.term,
@@ -40,6 +42,10 @@ def welcomes(
         "voters": ledger.voters.all,
         "history": ledger.history.spans(oldest - 1, config.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
+        "counted": ledger.is_counted,
+        "go": barrier.go,
+        # A private input goes to one set of members only, so it waits until that set is chosen.
+        "eager_s": eager_interval(config.size, config.grace_s) if is_eager else 0.0,
         "part_bytes": config.budget.part_bytes,
         "unasked": 1 if abilities(revision).limits_messages else WINDOW,
     }

@@ -1,0 +1,161 @@
+"""Calls with no `turn=`: an agent's third call meets the others' third. `calls` does the count."""
+
+from typing import NamedTuple
+
+from ...protocol.errors import AlreadyCountedError, RingError
+from ...protocol.faults import Fault
+from ...protocol.history import History
+from ...protocol.machine import Context
+from ...protocol.messages import State, Verdict
+from ...protocol.turns import Turn
+from ...protocol.wire import Fields
+from ...values.contribution import Contribution
+from .average import AT_LAST_BARRIER, WORKING, CurrentAverage, Input, Stage
+from .calls import Calls, Outcome
+from .epoch import Epoch
+from .standing import Presence, Standing
+from .watch import CoordinatorWatch
+
+
+class CountLost(NamedTuple):
+    """An event: the job has ended. The waiting call, or else the next, must raise this."""
+
+    error: RingError
+
+
+class CountedStanding(Standing):
+    is_named = False
+
+    def __init__(self, context: Context, average: CurrentAverage, before: Standing | None) -> None:
+        super().__init__(context, average, before)
+        self._calls = Calls(context)
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._calls.queue)
+
+    @property
+    def is_awaited(self) -> bool:
+        return self._calls.awaited is not None
+
+    @property
+    def is_bound(self) -> bool:
+        return self.is_job_counted or self.is_busy
+
+    @property
+    def withdrawal(self) -> str | None:
+        return self._calls.withdrawal
+
+    def submit(self, given: Input, turn: Turn | None) -> None:
+        assert isinstance(given, Contribution)
+        if outcome := self._calls.submit(given):
+            self._context.tell(outcome)
+
+    def skip(self, given: Input | None, turn: Turn | None, reason: str) -> None:
+        """With no input, it repeats no earlier call."""
+        assert isinstance(given, Contribution | None)
+        if (outcome := self._calls.submit(given)) and given:
+            self._calls.miss(given, outcome)
+        self._calls.cancel(reason)
+
+    def cancel(self, reason: str) -> None:
+        self._calls.cancel(reason)
+
+    def miss(self, given: Input, outcome: Outcome) -> None:
+        assert isinstance(given, Contribution)
+        self._calls.miss(given, outcome)
+
+    def interrupt(self, reason: str) -> None:
+        self._calls.interrupt(reason)
+
+    def note_reading(self, contribution: Contribution) -> None:
+        if call := self._calls.awaited:
+            call.contribution = contribution
+
+    def expire(self, watch: CoordinatorWatch) -> None:
+        fault, number = self._average.ring_fault, self._average.number
+        agents = fault.agents if fault and fault.is_timeout else watch.yet_to_join
+        number = number and number + sum(call.turns for call in self._calls.queue) - 1
+        self._calls.expire(Fault.timed_out(agents).at(number or None))
+
+    def lose_job(self, error: RingError) -> None:
+        if self.is_bound:
+            self._context.tell(CountLost(error))
+
+    def position(self) -> Fields:
+        fields, stage, calls = super().position(), self._average.stage, self._calls
+        fields["entered"] = entered = bool(calls.queue)
+        if stage not in WORKING:
+            fields["final"] = entered and stage in AT_LAST_BARRIER
+            fields["expired"] = calls.awaited is not None and calls.awaited.has_expired
+        return fields
+
+    def work(self, is_member: bool) -> bool:
+        average, calls = self._average, self._calls
+        is_working = is_member and bool(calls.queue)
+        if is_working and average.epoch and average.stage in WORKING:
+            if (call := calls.queue[0]).fault:
+                average.fail(call.fault)
+            elif call.contribution and self.presence is Presence.TAKING_PART:
+                call.sent_in[average.epoch.welcome.epoch] = average.epoch.welcome.members
+                average.advance(call.contribution)
+        if calls.awaited and (calls.awaited.has_expired or average.fault):
+            calls.end_late_call(average.ring_fault)
+        return is_working and not average.awaits_partner
+
+    def hear(self, state: State, job: str | None) -> bool:
+        return self.settle(state.verdict)
+
+    def obey(self, state: State) -> bool:
+        average, queue = self._average, self._calls.queue
+        if not state.fault:
+            return average.release(state.released)
+        is_news = average.stage is not Stage.RING_FAULT
+        average.fail_with_ring(state.fault)
+        # So many members stand at a confirmed fault that no later coordinator can commit instead.
+        if queue and queue[0].sent_in and not state.unconfirmed:
+            queue[0].sent_in.clear()
+            return True
+        return is_news
+
+    def settle(self, verdict: Verdict | None) -> bool:
+        average, queue = self._average, self._calls.queue
+        if verdict is None or verdict.number != average.number or not (average.epoch and queue):
+            return False
+        welcome = average.epoch.welcome
+        is_own_epoch = verdict.epoch == welcome.epoch
+        members = welcome.members if is_own_epoch else queue[0].sent_in.get(verdict.epoch)
+        if members is None:
+            return False
+        outcome = self._end_average(verdict, members)
+        if outcome.verdict and outcome.result is None:
+            outcome = outcome._replace(error=self._missed_result(verdict.number, "was committed"))
+        self._calls.end_turn(outcome)
+        return True
+
+    def _missed_result(self, number: int, how: str) -> RingError:
+        agent = self._context.address
+        return AlreadyCountedError(
+            f"average {number} {how} with the input of agent {agent} while that agent was cut "
+            "off, and its result is out of reach; do not repeat the call",
+            agents=(agent,),
+            number=number,
+        )
+
+    def enter(self, epoch: Epoch) -> None:
+        super().enter(epoch)
+        if self._calls.queue:
+            epoch.note_restart(self._calls.queue[0].sent_in.values())
+
+    def _catch_up(self, epoch: Epoch, history: History) -> None:
+        number, queue = self._average.number, self._calls.queue
+        missed, verdict = epoch.welcome.number - number, self._verdict_in(history)
+        has_gap = verdict is None and epoch.coordinator_abilities.keeps_history
+        if self.settle(verdict):
+            missed -= 1
+        elif (has_gap or not epoch.trusts_history) and queue and queue[0].sent_in:
+            self._calls.end_turn(Outcome(self._missed_result(number, "may have been committed")))
+            missed -= 1
+        passed = self._calls.spend_turns(missed)
+        if history.turn is None:
+            epoch.check_missed(passed)

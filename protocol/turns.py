@@ -1,0 +1,51 @@
+"""The names that a program gives its turns, and their order."""
+
+import operator
+import reprlib
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
+
+from .errors import InputError
+from .text import printable
+
+MAX_PARTS = 4
+# A program's numbers stay below this. The wire has room above it, for a sync that moves one on.
+_LIMIT = 2**63
+
+# A turn as a program sees it.
+TurnName = int | tuple[int, ...]
+
+
+class Turn(NamedTuple):
+    """Ordered as tuples are, so the sync of a name comes just before its average."""
+
+    parts: Annotated[tuple[Annotated[int, Field(ge=0, lt=2**64)], ...], Field(max_length=MAX_PARTS)]
+    is_average: bool
+
+    @property
+    def name(self) -> TurnName | None:
+        return self.parts[0] if len(self.parts) == 1 else self.parts or None
+
+    def __str__(self) -> str:
+        return f"turn {self.name}" if self.is_average else f"the sync of turn {self.name}"
+
+
+# Before every other. It says that turns are named, where there is none to name yet.
+NO_TURN = Turn((), True)
+
+
+def checked_turn(given: Any, is_average: bool) -> Turn:
+    parts = given if isinstance(given, tuple) else (given,)
+    try:
+        if 0 < len(parts) <= MAX_PARTS and bool not in map(type, parts):
+            numbers = tuple(map(operator.index, parts))
+            if min(numbers) >= 0 and max(numbers) < _LIMIT:
+                return Turn(numbers, is_average)
+    except TypeError:
+        pass
+    raise InputError(
+        f"a turn is a whole number from 0 and below 2**63, or a tuple of up to {MAX_PARTS} of "
+        f"them, not {printable(reprlib.repr(given), 80)}; this call takes no turn",
+        field="turn",
+    )
