@@ -11,11 +11,11 @@ import numpy as np
 import psutil
 import pytest
 
-from ringavg import Agent, InputError
+from ringavg import Agent, Coordinator, InputError
 from ringavg.protocol.messages import Chunk
 from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
-from ringavg.transport.direct.mesh import MAX_STRANGERS
+from ringavg.transport.direct.partner_links import MAX_STRANGERS
 from support import until
 from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together
@@ -167,7 +167,9 @@ def test_a_link_is_acknowledged_only_if_no_message_goes_back_within_two_ticks():
     for id, peer in ((1, 2), (2, 1)):
         secret = keys[id].shared_with(peer, keys[peer].public)
         owner = Mock(
-            secret_of=lambda _, secret=secret: secret, on_message=lambda *m: heard.append(m)
+            secret_of=lambda _, secret=secret: secret,
+            is_first_link=lambda _: True,
+            on_message=lambda *m: heard.append(m),
         )
         links[id] = Link(owner, id, peer if id == 1 else 0)
         links[id].connection_made(Mock(write=wires[peer].extend, is_closing=lambda: False))
@@ -229,9 +231,10 @@ async def test_a_stranger_on_the_port_gets_nothing_and_holds_little(wiretap, cap
             greeting[:-1] + bytes([greeting[-1] ^ 1]),
         ):
             assert await knock(junk) == b""
-        # A replayed greeting gets a salt and an empty frame, and may then announce no large one.
+        # A replayed greeting gets a salt, an empty frame and a trial's pings, all under a new key.
+        # It may then announce no large frame.
         for after in (b"\xff\xff\x01\x00", bytes(meddler.carried[39:])):
-            assert len(await knock(greeting + after)) <= 36
+            assert len(await knock(greeting + after)) <= 36 + 450 * 21
         idlers = [asyncio.create_task(knock(b"R")) for _ in range(MAX_STRANGERS + 30)]
         await until(lambda: sum(idler.done() for idler in idlers) >= 30, "the oldest to be dropped")
         await averages(agents, 100_000)
@@ -262,6 +265,45 @@ async def test_a_taken_port_is_a_clear_error(ringavg, mosquitto):
         1, 1, "--listen", f"127.0.0.1:{mosquitto.port}"
     )
     await agent.fails(2, "cannot listen on", "already in use", "port 0")
+
+
+FORKS_A_POOL = """
+import asyncio, multiprocessing, os, socket, sys, psutil, ringavg
+url, port = sys.argv[1], int(sys.argv[2])
+keywords = {"broker": url, "listen": f"127.0.0.1:{port}"}
+
+def connections():
+    return psutil.Process().net_connections("tcp")
+
+def fork():
+    global pool
+    assert len(connections()) >= 3  # The port, the link and the broker.
+    pool = multiprocessing.get_context("fork").Pool(1)
+    assert pool.apply(connections) == []
+
+async def main():
+    async with ringavg.Agent(1, **keywords) as agent:
+        await agent.average(1)
+        fork()
+
+if sys.argv[3] == "asyncio":
+    asyncio.run(main())
+else:
+    with ringavg.BlockingAgent(1, **keywords) as agent:
+        agent.average(1)
+        fork()
+with pool, socket.create_server(("127.0.0.1", port)):
+    assert pool.apply(os.getppid) == os.getpid()
+"""
+
+
+@pytest.mark.parametrize("kind", ["asyncio", "blocking"])
+async def test_a_forked_pool_holds_neither_the_port_nor_a_connection(ringavg, mosquitto, kind):
+    url = mosquitto.url
+    program = ringavg.start(sys.executable, "-c", FORKS_A_POOL, url, free_port(), kind)
+    async with Coordinator(2, broker=url), Agent(2, broker=url) as agent:
+        await agent.average(2)
+        await program.exits()
 
 
 @pytest.mark.slow
