@@ -88,13 +88,17 @@ class Connection:
                 "the value to that process, or make a new agent here with an id of its own"
             )
 
+    @property
+    def _is_in_call(self) -> bool:
+        return self._open is not None and self._open.stage is Stage.WAITING
+
     def _objection(self) -> RingError | None:
         """Why no call can be made now. Such a call takes no turn."""
         if self.driver.is_started and self.driver.error:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        if self._open and self._open.stage is Stage.WAITING:
+        if self._is_in_call:
             return InputError(
                 f"agent {self._agent} is already in a call, so this one does not count; wait for "
                 "that one, or put both values in one mapping"
@@ -179,9 +183,7 @@ class Connection:
             self._answer(event)
         elif isinstance(event, NewestTurn):
             self.newest_turn = event.turn
-        elif (
-            isinstance(event, CountLost) and self._open and self._open.stage is Stage.WAITING
-        ) or isinstance(event, Failed):
+        elif isinstance(event, Failed) or (isinstance(event, CountLost) and self._is_in_call):
             self._answer(Outcome(event.error))
         elif isinstance(event, RingSize):
             self.ring_size = event.size

@@ -2,14 +2,20 @@
 
 from typing import Any
 
+from ..protocol.errors import RingError
 from ..values.contribution import Contribution
 from .api import Agent
+from .core.watch import is_passing
 
 
 class SensorAgent(Agent):
     @property
     def is_private(self) -> bool:
         return self._policy is not None
+
+    def outlives(self, error: RingError) -> bool:
+        """Whether this error of a call has ended only a job, as the agent runs `forever`."""
+        return self._config.forever and is_passing(error) and not self._connection.driver.error
 
     def checked(
         self, value: Any, weight: Any = None, exact: bool = False, bound: float | None = None

@@ -7,6 +7,7 @@ from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.messages import VERSION, State, Verdict
 from ..protocol.status import Status
 from ..protocol.text import name_agents, unpack_ids
+from ..protocol.turns import TurnName
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics
 
@@ -86,6 +87,15 @@ class Heartbeats:
     def failure(self) -> str | None:
         """The error of the latest average, if it failed."""
         return self.verdict.fault.message if self.verdict and self.verdict.fault else None
+
+    @property
+    def turn(self) -> TurnName | None:
+        """The newest that is committed, where turns are named."""
+        return self.verdict.turn.name if self.verdict and self.verdict.turn else None
+
+    @property
+    def late(self) -> tuple[int, ...]:
+        return unpack_ids(self.status.late) if self.status else ()
 
     def agents(self, now: float) -> list[AgentView]:
         if (status := self.status) is None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from json import dumps
 from typing import Any
 
-from ..agent import AlreadyCountedError, AverageError
+from ..agent import AlreadyCountedError, AverageError, RingError
 from ..agent.sensor import SensorAgent
 from ..protocol.errors import BadValueError
 from ..protocol.text import name_agents
@@ -34,9 +34,17 @@ class Job:
 
     async def once(self, value: Any) -> None:
         async with self._agent:
-            STDOUT.print(await self._average(value, None))
+            STDOUT.print(await self._average_in_some_job(value))
             await STDOUT.drain()
             self.is_done = True
+
+    async def _average_in_some_job(self, value: Any) -> str:
+        while True:
+            try:
+                return await self._average(value, None)
+            except RingError as error:
+                if not self._agent.outlives(error):
+                    raise
 
     async def each_line(self, parse: Callable[[str], Any], tag_lines: bool) -> None:
         lines = Lines()
@@ -86,7 +94,10 @@ class Job:
         except (AverageError, AlreadyCountedError) as error:
             logger.error("%s", error)
             self.exit_code = self.exit_code or 1
-            return None
+        except RingError as error:
+            if not self._agent.outlives(error):
+                raise
+        return None
 
     async def _average(self, value: Any, tag: int | None) -> str:
         agent = self._agent

@@ -52,6 +52,14 @@ class MemberFlags:
         int | None, text_flag("K", "With --private: the fewest members. Default: the roster.")
     ] = None
     share_result: ShareResult = None
+    forever: Annotated[
+        bool | None,
+        Option(
+            "--forever",
+            help="Never give up on the hub, and join the next job when one ends.",
+            show_default=False,
+        ),
+    ] = None
 
     def options(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

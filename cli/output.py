@@ -31,12 +31,14 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
         return json.dumps(result.as_dict())
     who = _count(result.size, "agent") if result.size == ring_size else name_agents(result.members)
     what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
+    what += f", turn {result.turn}" * (result.turn is not None)
     summary = "summarised as " if result.summarised else ""
     value = "withheld" if result.withheld else f"{summary}{_shown(result.average)}"
     names = [result.names[agent] for agent in result.absent if agent in result.names]
     labels = f" ({printable(', '.join(names), _MAX_RESULT_CHARS)})" if names else ""
     absent = f"  without {name_agents(result.absent)}{labels}" if result.absent else ""
-    return f"{what}: {value}  ({who}, {_count(result.rounds, 'round')}){absent}"
+    late = f"; late: {name_agents(result.late)}" if result.late else ""
+    return f"{what}: {value}  ({who}, {_count(result.rounds, 'round')}){absent}{late}"
 
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:

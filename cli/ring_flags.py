@@ -14,6 +14,15 @@ from .member_flags import Bound, Colluders, Private, ShareResult
 from .options import MaxMessageBytes, text_flag
 
 
+MinAgents = Annotated[
+    int | None, text_flag("K", "Go on without lost agents while at least K remain.")
+]
+Grace = Annotated[
+    float | None,
+    text_flag("S", "With --min-agents: once K have called a named turn, the rest have S seconds."),
+]
+
+
 def choice_flag(help: str, *names: str) -> Any:
     return Option(*names, help=help, show_default=False)
 

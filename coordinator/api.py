@@ -68,13 +68,14 @@ class Coordinator:
         if agents is None:
             raise InputError("the ring has no size; give one, or set RINGAVG_SIZE", field="size")
         settings = Settings(**options)
+        min_agents = whole_number(None, "min_agents") if min_agents is None else min_agents
         self._config = RingConfig(
             agents,
             timeout_s=settings.timeout_s,
             join_timeout_s=settings.join_timeout_s,
             **schedule_choice(schedule, topology, coloring, barrier, fast)._asdict(),
-            min_agents=whole_number(None, "min_agents") if min_agents is None else min_agents,
-            grace_s=checked_grace(grace),
+            min_agents=min_agents,
+            grace_s=checked_grace(grace, min_agents),
             forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,

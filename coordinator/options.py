@@ -39,18 +39,24 @@ def schedule_choice(
     )
 
 
-def checked_grace(given: Any) -> float | None:
+def checked_grace(given: Any, min_agents: int | None) -> float | None:
     if (value := from_environment("grace") if given is None else given) is None:
         return None
     try:
-        if 0 <= float(value) < math.inf and not isinstance(value, bool):
-            return float(value)
+        grace_s = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
-        pass
-    shown = printable(str(value), 60)
-    raise InputError(
-        f"--grace must be a finite number of seconds from 0, not {shown}", field="grace"
-    )
+        grace_s = math.nan
+    if not 0 <= grace_s < math.inf:
+        shown = printable(str(value), 60)
+        message = f"--grace must be a finite number of seconds, 0 or more, not {shown}"
+        raise InputError(message, field="grace")
+    if min_agents is None:
+        raise InputError(
+            "--grace leaves late agents out, so it needs --min-agents: the fewest with whom a turn "
+            "may go on",
+            field="grace",
+        )
+    return grace_s
 
 
 def parse_coloring(text: str | None) -> list[int] | None:

@@ -11,6 +11,7 @@ from typing import Any, Generic, Literal, TypeVar, Unpack
 
 from ..agent import BlockingAgent
 from ..coordinator import Coordinator
+from ..coordinator.options import checked_grace
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..transport.limits import allow_many_files
@@ -46,6 +47,7 @@ def launch(
     fast: bool | None = None,
     links: Literal["broker", "direct"] | None = None,
     min_agents: int | None = None,
+    grace: float | None = None,
     max_message_bytes: int | None = None,
     private: bool | None = None,
     colluders: int | None = None,
@@ -90,6 +92,7 @@ def launch(
             barrier=barrier,
             fast=fast,
             min_agents=size if min_agents is None else min_agents,
+            grace=grace if grace is None else checked_grace(grace, min_agents),
             forever=False,
             max_message_bytes=max_message_bytes,
             **options_of("coordinator", options),

@@ -26,7 +26,8 @@ def member_keywords(
             f"this private ring needs {policy.needed} agents, not {size}: among fewer, the result "
             "itself gives an input away"
         )
-    keywords = {"listen": "127.0.0.1:0" if links == "direct" else None, "private": bool(policy)}
+    listen = "127.0.0.1:0" if links == "direct" else None
+    keywords = {"listen": listen, "private": bool(policy), "forever": False}
     if policy:
         return keywords | {"colluders": policy.colluders, "share_result": policy.shares_result}
     return keywords

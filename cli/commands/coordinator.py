@@ -10,16 +10,15 @@ from ...transport.settings import switch, whole_number
 from ..options import ConnectionFlags, Json, text_flag, with_flags
 from ..outlets import STDOUT
 from ..output import result_line
-from ..ring_flags import CoordinatorFlags
+from ..ring_flags import CoordinatorFlags, Grace, MinAgents
 from ..signals import Interrupted, run_until_signal
 
 
 @with_flags
 def command(
     size: Annotated[int | None, text_flag("M", "The number of agents; or RINGAVG_SIZE.")] = None,
-    min_agents: Annotated[
-        int | None, text_flag("K", "Go on without lost agents while at least K remain.")
-    ] = None,
+    min_agents: MinAgents = None,
+    grace: Grace = None,
     forever: Annotated[
         bool, Option("--forever", help="Outlive the agents, and wait for new ones.")
     ] = False,
@@ -42,7 +41,7 @@ def command(
         raise InputError("the ring has no size; give --size M")
     forever = forever or switch(None, "forever")
     coordinator = Coordinator(
-        size, min_agents=min_agents, forever=forever, **ways.keywords(), **connection.options()
+        size, min_agents=min_agents, grace=grace, forever=forever, **ways.keywords(), **connection.options()
     )
     try:
         run_until_signal(_serve(coordinator, size, json), is_last=True)

@@ -10,6 +10,7 @@ from typing import IO, Annotated
 from typer import Argument, Exit
 
 from ...coordinator import Coordinator
+from ...coordinator.options import checked_grace
 from ...local.members import options_of
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
@@ -19,7 +20,7 @@ from ..outlets import STDERR, STDOUT
 from ..processes.children import Child, Children, describe_exit
 from ..processes.copies import Copy, guard
 from ..processes.local import MAX_PROCESSES, local_options
-from ..ring_flags import LocalRingFlags
+from ..ring_flags import Grace, LocalRingFlags, MinAgents
 from ..signals import run_until_signal
 
 logger = logging.getLogger("ringavg")
@@ -36,6 +37,8 @@ _QUIET_S = 15.0
 def command(
     program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
     size: Annotated[int, text_flag("M", "The number of copies.", "-n", "--size")],
+    min_agents: MinAgents = None,
+    grace: Grace = None,
     *,
     ways: LocalRingFlags,
     connection: ConnectionFlags,
@@ -43,11 +46,12 @@ def command(
     """Run copies of your program as one ring.
 
     In each copy, Agent() finds its id and its ring by itself. A copy that fails stops the rest,
-    and sets the exit code.
+    and sets the exit code, unless --min-agents remain.
 
     \b
-    Example:
+    Examples:
       ringavg launch -n 4 -- python app.py
+      ringavg launch -n 5 --min-agents 3 --grace 0.03 -- python loop.py
     """
     if sys.platform == "win32":
         raise InputError("launch needs POSIX process groups; use it under WSL")
@@ -56,12 +60,14 @@ def command(
             f"-n must be from 1 to {MAX_PROCESSES}, not {size}; for a larger ring see "
             "`ringavg deploy`"
         )
+    needed = size if min_agents is None else min_agents
     member = ways.member_keywords(size) | {"size": size, "bound": ways.checked_bound()}
     with Children() as children:
         options, brokers = local_options(connection, children)
         coordinator = Coordinator(
             size,
-            min_agents=size,
+            min_agents=needed,
+            grace=grace if grace is None else checked_grace(grace, min_agents),
             forever=True,  # A program may join and leave several times.
             **ways.keywords(),
             **options_of("coordinator", options),
@@ -70,7 +76,7 @@ def command(
         for keyword, value in member.items():
             environment[variable(keyword)] = str(value or "")
         with guard() as keeper:
-            work = _launch(coordinator, brokers, program, environment, size, keeper)
+            work = _launch(coordinator, brokers, program, environment, size, needed, keeper)
             code = run_until_signal(work, is_last=True)
     raise Exit(code)
 
@@ -81,6 +87,7 @@ async def _launch(
     program: list[str],
     environment: dict[str, str],
     size: int,
+    needed: int,
     keeper: IO[bytes],
 ) -> int:
     copies: dict[int, Copy] = {}
@@ -94,7 +101,7 @@ async def _launch(
                 copy = Copy(f"[{agent:>{len(str(size))}}] ", keeper)
                 await copy.start(program, _environment_of(agent, environment))
                 copies[agent] = copy
-            code = await _watch(coordinator, brokers, copies, reader)
+            code = await _watch(coordinator, brokers, copies, needed, reader)
         finally:
             reader.cancel()
             speak_up.cancel()
@@ -120,13 +127,15 @@ async def _watch(
     coordinator: Coordinator,
     brokers: list[Child],
     copies: dict[int, Copy],
+    needed: int,
     reader: asyncio.Task[None],
 ) -> int:
     loop = asyncio.get_running_loop()
-    was_fine_at = loop.time()
+    was_fine_at, spare, lost = loop.time(), len(copies) - needed, set[int]()
     while running := [copy.exited for copy in copies.values() if not copy.exited.done()]:
-        if _failed(copies):
+        if len(_failed(copies)) > spare:
             break
+        _log_lost(copies, lost)
         await asyncio.wait(running, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED)
         if any(copy.is_unheard for copy in copies.values()):
             raise BrokenPipeError
@@ -137,11 +146,12 @@ async def _watch(
                 broker.answer()
         progress = coordinator.progress()
         ended = [a for a, copy in copies.items() if copy.exited.done() and a not in progress.joined]
-        if progress.is_formed or not ended or not progress.calling:
+        if progress.is_formed or len(ended) <= spare or not progress.calling:
             was_fine_at = loop.time()
         elif loop.time() - was_fine_at > _GRACE_S:
             raise RingError(f"the ring cannot form: {name_agents(ended)} already exited")
-    if not (failed := _failed(copies)):
+    if len(failed := _failed(copies)) <= spare:
+        _log_lost(copies, lost)
         return 0
     # The copy at fault tells the others before it exits, so one of them may be out first.
     error = coordinator.progress().error
@@ -152,6 +162,13 @@ async def _watch(
     code = copies[agent].exited.result()
     logger.error("agent %d %s; stopping the rest", agent, describe_exit(code))
     return code if code > 0 else 128 - code
+
+
+def _log_lost(copies: dict[int, Copy], logged: set[int]) -> None:
+    for agent in sorted(set(_failed(copies)) - logged):
+        logged.add(agent)
+        how = describe_exit(copies[agent].exited.result())
+        logger.warning("agent %d %s; the rest go on without it", agent, how)
 
 
 def _failed(copies: dict[int, Copy]) -> list[int]:

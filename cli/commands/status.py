@@ -81,6 +81,8 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "size": status.size,
         "phase": status.phase,
         "number": beats.number,
+        "turn": beats.turn,
+        "late": beats.late,
         "round": status.round,
         "rounds": status.rounds,
         "joined": joined,
@@ -107,7 +109,9 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
     yield f"ring         {fields['ring']}" + " (private)" * status.private
     yield f"joined       {len(joined)} of {status.size}" + f": {name_agents(joined)}" * bool(joined)
     yield f"average      {beats.number}, {stage}"
-    for key in ("absent", "waiting_for", "silent", "stale"):
+    if beats.turn is not None:
+        yield f"turn         {beats.turn}"
+    for key in ("late", "absent", "waiting_for", "silent", "stale"):
         if fields[key]:
             yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
     if beats.failure:

@@ -122,6 +122,8 @@ class Watch:
             "silence_s": status and now - beats.heard_at,
             "private": bool(status and status.private),
             "number": beats.number,
+            "turn": None if beats.turn is None else str(beats.turn),
+            "late": beats.named(beats.late) if is_live and beats.late else None,
             "troubles": beats.troubles() if is_live else [],
             "holders": holders,
             "holdup": beats.named(holders) if holders else None,

@@ -9,6 +9,7 @@ from typing import Annotated
 
 from typer import Option
 
+from ...coordinator.options import checked_grace
 from ...protocol.errors import InputError
 from ...transport.direct.ports import Address
 from ...transport.mqtt.urls import BrokerUrl
@@ -22,6 +23,7 @@ from .keys import IDENTITY_FILE, ROSTER_FILE
 from .plan import DeployFlags, Plan, logger, make_plan, public_urls
 from .sensors import SensorRingFlags
 from .source import source_files
+from ..ring_flags import Grace, MinAgents
 from .ways import WayFlags
 
 _MAX_HOSTS = 10_000
@@ -36,9 +38,8 @@ def command(
         str | None,
         text_flag("URL", "mqtts://HUB[:PORT], as every host names it. Default: this host."),
     ] = None,
-    min_agents: Annotated[
-        int | None, text_flag("K", "Go on without lost agents while at least K remain.")
-    ] = None,
+    min_agents: MinAgents = None,
+    grace: Grace = None,
     home_assistant: Annotated[
         bool,
         Option(
@@ -62,6 +63,8 @@ def command(
       ringavg deploy hosts --size 5 --private --fast --links direct --out ring
       ringavg deploy hosts --size 5 --topic 'rooms/{id}' --every 10 --max-age 900 --out ring
     """
+    if grace is not None:
+        checked_grace(grace, min_agents)
     url = _hub(f"mqtts://{socket.gethostname()}" if broker is None else broker)
     if sensors.topic and flags.size is None:
         flags = dataclasses.replace(flags, size=sensors.implied_size())
@@ -75,7 +78,7 @@ def command(
         sensors.check_private(url)
     written = {
         f"{folder}/{name}": content
-        for folder, held in _folders(plan, url, min_agents, sensors, dashboard).items()
+        for folder, held in _folders(plan, url, min_agents, grace, sensors, dashboard).items()
         for name, content in {**held, ".gitignore": IGNORE_SECRETS}.items()
     }
     write_folder(flags.out, {**written, **source_files()}, flags.force)
@@ -137,6 +140,7 @@ def _folders(
     plan: Plan,
     url: BrokerUrl,
     min_agents: int | None,
+    grace: float | None,
     sensors: SensorRingFlags,
     dashboard: dict[str, object] | None,
 ) -> dict[str, Files]:
@@ -175,6 +179,8 @@ def _folders(
         coordinator += ["--min-agents", str(min_agents)]
         if plan.keys:  # Otherwise a private agent insists on the whole roster.
             shared["min_agents"] = str(min_agents)
+    if grace is not None:
+        coordinator += ["--grace", str(grace)]
     folders: dict[str, Files] = {
         "broker": {
             "mosquitto.conf": mosquitto.configuration(url),

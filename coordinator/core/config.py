@@ -39,12 +39,6 @@ class RingConfig:
         self.needed = size if min_agents is None else min_agents
         if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
-        if grace_s is not None and min_agents is None:
-            raise InputError(
-                "--grace leaves late agents out, so it needs --min-agents: the fewest with whom a "
-                "turn may go on",
-                field="grace",
-            )
         self.size, self.grace_s = size, grace_s
         # How many agents it takes to settle an average that an earlier coordinator left open.
         self.quorum = min(self.needed, size // 2 + 1)

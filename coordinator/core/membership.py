@@ -360,7 +360,8 @@ class Membership:
     def end(self, error: RingError) -> None:
         """Fail the ring, and tell every agent why. Named turns survive in `forever` agents."""
         live, is_named = self._attendance.live(), self.ledger.history.turn is not None
-        can_stay = is_named and not isinstance(error, RefusedError | InputError)
+        is_job_done = len(self._attendance.leavers) > len(self._attendance.aborted())
+        can_stay = is_named and not (is_job_done or isinstance(error, RefusedError | InputError))
         self.untold = {agent for agent in live if not (can_stay and live[agent].report.forever)}
         for agent in self.untold:
             self.dismiss(agent, Fault.of(error))

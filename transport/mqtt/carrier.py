@@ -8,6 +8,8 @@ from ..settings import Settings
 from .connection import Connection
 
 _CACHED = 512
+# Long enough to hear of a wrong password at once, or to log that the broker is away.
+_PATIENT_OPEN_S = 1.2
 
 
 class BrokerCarrier(Carrier):
@@ -23,7 +25,10 @@ class BrokerCarrier(Carrier):
         )
 
     async def open(self) -> None:
-        await self._connection.open(self._settings.connect_timeout_s)
+        if self._settings.is_patient:
+            await self._connection.open(_PATIENT_OPEN_S, is_needed=False)
+        else:
+            await self._connection.open(self._settings.connect_timeout_s)
 
     def _receive(self, topic: str, payload: bytes) -> None:
         if (sender := self._sender_of(topic)) is not None:

@@ -92,7 +92,8 @@ class Connection:
         urls = self._settings.urls
         return " or ".join(f"{url} ({self._failures.get(url, NO_ANSWER)})" for url in urls)
 
-    async def open(self, patience_s: float) -> None:
+    async def open(self, patience_s: float, is_needed: bool = True) -> None:
+        """Unless the broker `is_needed` by then, the tries go on after `patience_s`."""
         check_event_loop()
         self._keeper = connecting = asyncio.create_task(self._connect(is_first=True))
         try:
@@ -103,13 +104,14 @@ class Connection:
                 have_all_failed = len(self._failures) == len(self._urls)
                 if polls * _POLL_S > (_QUIET_S if have_all_failed else _QUIET_IN_ONE_TRY_S):
                     self._log_wait()
-            else:
+            if connecting.done():
+                connecting.result()
+            elif is_needed:
                 raise self.unreachable(patience_s)
-            connecting.result()
         except BaseException:
             await self.close()
             raise
-        self._keeper = asyncio.create_task(self._keep())
+        self._keeper = asyncio.create_task(self._keep(connecting))
 
     async def _connect(self, is_first: bool) -> None:
         delay_s, first, self._has_logged_wait = _FIRST_RETRY_S, self.url, False
@@ -153,8 +155,12 @@ class Connection:
         self._failures[self.url] = cause
         self._urls.append(self._urls.pop(0))
 
-    async def _keep(self) -> None:
+    async def _keep(self, connecting: asyncio.Task[None]) -> None:
         short_lives = 0
+        try:
+            await connecting
+        except BrokerError as refusal:
+            self._on_failure(refusal)
         while session := self._session:
             began = time.monotonic()
             await session.wait_until_lost()
