@@ -15,8 +15,8 @@ from .requests import Request, Stage, as_method
 class Agent(Member):
     """One member of a ring, for use in `async with`.
 
-    Calls meet by their `turn=`, or with none, in the order in which they are made. A call returns the
-    true result or raises a `RingError`. After an `AverageError`, an `InputError` or an
+    Calls meet by their `turn=`, or with none, in the order in which they are made. A call returns
+    the true result or raises a `RingError`. After an `AverageError`, an `InputError` or an
     `AlreadyCountedError` the ring serves the next call; any other error ends this agent, unless it
     runs `forever`.
 

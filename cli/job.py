@@ -87,7 +87,9 @@ class Job:
                 STDOUT.print(printed)
                 await STDOUT.drain(room_only=True)
 
-    async def try_average(self, value: Any, tag: int | None = None) -> str | None:
+    async def try_average(
+        self, value: Any, tag: int | None = None, is_periodic: bool = False
+    ) -> str | None:
         """The line to print, unless the average failed."""
         try:
             return await self._average(value, tag)
@@ -95,8 +97,10 @@ class Job:
             logger.error("%s", error)
             self.exit_code = self.exit_code or 1
         except RingError as error:
-            if not self._agent.outlives(error):
+            # In another job, lines with no tag could be paired wrongly in silence.
+            if not (self._agent.outlives(error) and (is_periodic or tag)):
                 raise
+            self.exit_code = self.exit_code or int(not is_periodic)
         return None
 
     async def _average(self, value: Any, tag: int | None) -> str:

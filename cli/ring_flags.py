@@ -13,7 +13,6 @@ from ..values.limits import checked_bound
 from .member_flags import Bound, Colluders, Private, ShareResult
 from .options import MaxMessageBytes, text_flag
 
-
 MinAgents = Annotated[
     int | None, text_flag("K", "Go on without lost agents while at least K remain.")
 ]

@@ -41,7 +41,12 @@ def command(
         raise InputError("the ring has no size; give --size M")
     forever = forever or switch(None, "forever")
     coordinator = Coordinator(
-        size, min_agents=min_agents, grace=grace, forever=forever, **ways.keywords(), **connection.options()
+        size,
+        min_agents=min_agents,
+        grace=grace,
+        forever=forever,
+        **ways.keywords(),
+        **connection.options(),
     )
     try:
         run_until_signal(_serve(coordinator, size, json), is_last=True)

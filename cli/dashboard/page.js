@@ -28,7 +28,9 @@ function verdict() {
   if (state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id))) return ["silent", waiting, ...lines];
   if (state.failure) return ["silent", "The latest average failed", ...lines];
   if (waiting && isOverdue()) return ["stale", waiting, ...lines];
-  return lines.length ? ["stale", "The ring is not whole", ...lines] : ["up", "The ring is whole"];
+  const turn = state.turn === null ? [] : [`Turn ${state.turn} is the newest.` + (state.late ? ` Late for the last average: ${state.late}.` : "")];
+  if (lines.length) return ["stale", "The ring is not whole", ...lines, ...turn];
+  return state.late ? ["stale", "Some agents are late", ...turn] : ["up", "The ring is whole", ...turn];
 }
 
 // Agents whose periods are out of step wait for each other in every one, which is no fault.

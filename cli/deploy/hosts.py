@@ -17,13 +17,13 @@ from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
 from ..dashboard.units import Unit, Units
 from ..file_flags import FileFlags
 from ..options import Values, text_flag, with_flags
+from ..ring_flags import Grace, MinAgents
 from . import mosquitto, systemd
 from .folder import IGNORE_SECRETS, Files, Secret, write_folder
 from .keys import IDENTITY_FILE, ROSTER_FILE
 from .plan import DeployFlags, Plan, logger, make_plan, public_urls
 from .sensors import SensorRingFlags
 from .source import source_files
-from ..ring_flags import Grace, MinAgents
 from .ways import WayFlags
 
 _MAX_HOSTS = 10_000

@@ -86,7 +86,7 @@ class _Periods:
             taken = self._input = latest.reading
             assert taken
             self._called_at = loop.time()
-            if printed := await self._job.try_average(taken.value):
+            if printed := await self._job.try_average(taken.value, is_periodic=True):
                 STDOUT.print_or_drop(printed, "results")
             self._input = None
             # After a long wait for the ring, start a new period rather than catch up. Where age

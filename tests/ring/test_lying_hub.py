@@ -216,7 +216,7 @@ def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_
     identities = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
     ring = MemoryRing(SIZE, policy=lambda id: PrivacyPolicy(1, *identities[id], **own))
     if has_called:
-        ring.act(1, "submit", Contribution(1, private=True))
+        ring.act(1, "submit", Contribution(1, private=True), None)
     first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
     elsewhere = Verdict(epoch="e" * 16, number=1, members="1-5")
     later = first.model_copy(update={"term": first.term + 1, "number": 2, "verdict": elsewhere})

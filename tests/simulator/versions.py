@@ -132,7 +132,7 @@ class AgentToday(AdapterToday):
         super().__init__(machine := core.AgentMachine(context, config, sealer))
         self.expire = machine.expire
         self.stand_aside = machine.stand_aside
-        self.skip = functools.partial(machine.skip, None)
+        self.skip = functools.partial(machine.skip, None, None)
         self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
 
     def _contribution(self, given):
@@ -145,17 +145,17 @@ class AgentToday(AdapterToday):
 
     def call(self, given, now):
         self._input, self._outcome = self._contribution(given), None
-        self._machine.submit(self._input, now)
+        self._machine.submit(self._input, None, now)
 
     def cancel(self, now):
         given, self._input = self._input, None
         if self._outcome:
-            self._machine.miss(given, self._outcome, now)
+            self._machine.miss(given, None, self._outcome, now)
         else:
             self._machine.cancel(_CANCELLED, now)
 
     def abandon(self, given, now):
-        self._machine.skip(self._contribution(given), _CANCELLED, now)
+        self._machine.skip(self._contribution(given), None, _CANCELLED, now)
 
     def note_reading(self, given, age_s, now):
         self._machine.note_reading(self._contribution(given), age_s, now)

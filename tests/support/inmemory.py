@@ -73,7 +73,7 @@ class MemoryRing:
         """Each agent makes one call."""
         before = [len(self.told(id, Outcome)) for id in self.ids]
         for id, contribution in zip(self.ids, contributions, strict=True):
-            self.act(id, "submit", contribution)
+            self.act(id, "submit", contribution, None)
         self.settle()
         new = [self.told(id, Outcome)[count:] for id, count in zip(self.ids, before, strict=True)]
         return [outcome for (outcome,) in new]

@@ -261,12 +261,12 @@ def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(
 ):
     """A hub that gave the next epoch the same name could otherwise get it into that one."""
     ring = private_ring(4)
-    ring.act(1, "submit", Contribution(1.0, bound=1, private=True))
+    ring.act(1, "submit", Contribution(1.0, bound=1, private=True), None)
     ring.settle()
     if is_welcomed_again:
         first = next(decode(p) for _, to, p in ring.sent if to == 2 and b'"welcome"' in p)
         again = first.model_copy(update={"term": first.term + 1})
         ring.act(2, "receive", COORDINATOR, encode(again))
-    ring.act(2, "submit", Contribution(1.0, bound=1, private=True))
+    ring.act(2, "submit", Contribution(1.0, bound=1, private=True), None)
     ((_, report),) = ring.act(2, "connected")
     assert decode(report).entered and decode(report).round == rounds_done

@@ -119,7 +119,7 @@ def test_another_version_is_recognised():
 @given(*[st.integers(0, 2**32 - 1)] * 2, st.binary(min_size=8, max_size=8))
 def test_no_declared_size_is_allocated(total_bytes, position, data):
     ring = MemoryRing(2, chunk_bytes=len(data))
-    sent = ring.act(1, "submit", Contribution([1.0] * 100))
+    sent = ring.act(1, "submit", Contribution([1.0] * 100), None)
     own = next(decode(payload) for to, payload in sent if to == 2)
     payload = encode(own._replace(total_bytes=total_bytes, position=position % 3, data=data))
     tracemalloc.start()
