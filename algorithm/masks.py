@@ -25,10 +25,14 @@ from .plan import Move, Plan, Seats
 
 # The total of all words stays under 2**62.
 _WORD_BITS = 62
-# With a smaller share, rounding to words would be coarse enough to tell of single inputs, and any
-# member could bring that about with a huge weight of its own. Noise of a few units hides it.
-_SMALL_SHARE = 2.0**-20
+# A member with a huge weight makes the others' shares so small that rounding them to words would
+# tell of single inputs. Noise of a few units hides that. Every member of a mean adds the same,
+# whatever its weight, or the amount of noise would tell of the weights.
 _NOISE_UNITS = 2.0
+# The total is then rounded to so many times its noise, which leaves zeros and whole numbers exact.
+_GRAIN = 24
+# Version 0.2 does not round, so in a ring with it only shares below this get noise.
+_SMALL_SHARE = 2.0**-20
 
 
 class Mask(NamedTuple):
@@ -115,19 +119,24 @@ class WordSeats(_MaskedSeats):
         share: Floats,
         whole: Floats,
         masks: list[Mask],
+        is_even: bool = False,
     ) -> None:
         scale = math.ldexp(1.0, _WORD_BITS - math.frexp(bound)[1])
         with np.errstate(under="ignore"):
             factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
-        noise = np.broadcast_to(_NOISE_UNITS * (share < _SMALL_SHARE) * (share > 0), len(numbers))
-        random = np.random.default_rng() if noise[: len(share)].any() else None
+        is_noisy = is_even | ((share < _SMALL_SHARE) & (share > 0))
+        noise = np.broadcast_to(_NOISE_UNITS * is_noisy, len(numbers))
+        random = np.random.default_rng() if is_noisy.any() else None
+        self._grain_bits = is_even * int(_GRAIN * _NOISE_UNITS * plan.size**0.5).bit_length()
         words = np.zeros(len(numbers) + 1, np.int64)
         for block in blocks(words):
             with np.errstate(under="ignore"):
                 part, scaled = words[block], numbers[block] * factors[block]
-            if random:
-                scaled += noise[block] * random.standard_normal(len(scaled))
-            part[: len(scaled)] = np.rint(scaled, out=scaled)
+            part[: len(scaled)] = rounded = np.rint(scaled)
+            if random:  # A large float would swallow the noise, so only its fraction gets it.
+                scaled -= rounded
+                scaled += noise[block] * random.standard_normal(len(scaled), np.float32)
+                part[: len(scaled)] += np.rint(scaled, out=scaled).astype(np.int64)
             for is_added, read in masks:
                 mask = np.frombuffer(read(part.nbytes), "<i8")
                 (np.add if is_added else np.subtract)(part, mask, out=part)
@@ -138,6 +147,8 @@ class WordSeats(_MaskedSeats):
         words = self._inner.outcome().lanes
         del self._inner
         _check(words[-1])
+        if bits := self._grain_bits:
+            words = (words + (1 << bits - 1)) & -(1 << bits)
         lanes = np.zeros(len(words))
         if self._divisors.all():
             with np.errstate(under="ignore"):
@@ -179,7 +190,9 @@ class BoundedMean(_MaskedSeats):
         count: int,
         bound: float,
         masks: Masks,
+        is_even: bool,
     ) -> None:
+        self._is_even = is_even
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
         self._weights = np.array(list(map(scalar.widened, start[count:].tolist())), dtype=object)
@@ -205,7 +218,14 @@ class BoundedMean(_MaskedSeats):
         share, whole = ((part / powers).astype(np.float64) for part in (own, totals))
         masks = self._masks(b"mean" + b",".join(b"%x" % total for total in totals))
         self._inner = WordSeats(
-            self._plans.second, self._place, self._numbers, self._bound, share, whole, masks
+            self._plans.second,
+            self._place,
+            self._numbers,
+            self._bound,
+            share,
+            whole,
+            masks,
+            self._is_even,
         )
 
     def outcome(self) -> Estimate:

@@ -43,7 +43,8 @@ class Job:
             try:
                 return await self._average(value, None)
             except RingError as error:
-                if not self._agent.outlives(error):
+                # A hub could otherwise have a private value averaged in any number of sets.
+                if self._agent.is_private or not self._agent.outlives(error):
                     raise
 
     async def each_line(self, parse: Callable[[str], Any], tag_lines: bool) -> None:

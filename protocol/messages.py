@@ -29,6 +29,9 @@ DIRECT_WINDOW = WINDOW * DIRECT_RUN
 MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
 
 
+Signature = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
+
+
 class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
 
@@ -116,7 +119,12 @@ class SignedKey(Model):
 
     id: AgentId
     key: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
-    signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] | None = None
+    signature: Signature | None = None
+    # The fewest members with whom it averages, and the mark of its roster. Version 0.2 has neither,
+    # and checks `signature` on the key alone, so these have one of their own.
+    needs: Count = 0
+    roster: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")] | None = None
+    policy_signature: Signature | None = None
 
 
 class Profile(Model):

@@ -23,6 +23,8 @@ class Abilities(NamedTuple):
     masks_inputs: bool
     stands_aside: bool
     names_turns: bool
+    # It adds noise to every bounded private mean, and rounds the total so that none is left.
+    evens_noise: bool
 
 
 @functools.lru_cache(maxsize=16)
@@ -36,6 +38,7 @@ def abilities(revision: int) -> Abilities:
         masks_inputs=revision >= 3,
         stands_aside=revision >= 3,
         names_turns=revision >= 4,
+        evens_noise=revision >= 4,
     )
 
 

@@ -84,6 +84,7 @@ def keys(tmp_path):
         for id in range(1, 6):
             identity, line = new_identity(id)
             (tmp_path / f"{id}.pem").write_text(identity)
+            (tmp_path / f"{id}.pem").chmod(0o600)
             print(line, file=roster)
     return lambda id: {
         "private": True,

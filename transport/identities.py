@@ -7,7 +7,9 @@ skipped.
 
 import base64
 import contextlib
+import logging
 import os
+import stat
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -43,7 +45,22 @@ def read_keys(agent: int, identity: File, roster: File) -> tuple[bytes, dict[int
             f"`ringavg keygen --id {agent}` printed for {_shown(identity)}",
             field="roster",
         )
+    if _is_open_to_others(identity):
+        logging.getLogger("ringavg").warning(
+            "other users can read the identity %s, and so pose as agent %d; run chmod 600 on it",
+            _shown(identity),
+            agent,
+        )
     return key.private_bytes_raw(), keys
+
+
+def _is_open_to_others(path: File) -> bool:
+    """Root may hand the file over through a group, and a container's host by a read-only mount."""
+    if os.name != "posix" or os.statvfs(path).f_flag & os.ST_RDONLY:
+        return False
+    status = Path(path).stat()
+    is_own = status.st_uid == os.geteuid()
+    return bool(status.st_mode & (stat.S_IROTH | stat.S_IRGRP * is_own))
 
 
 def _shown(path: File) -> str:

@@ -70,6 +70,7 @@ class Contribution:
             limits.check_private(operation, exact, limit, self.count, weights)
         limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
         self.is_private = private
+        self.has_zero_weight = private and any(not array.all() for _, array in weights or ())
         # The bound that a private average is scaled by. Otherwise one is only checked.
         self.hidden_bound = limit if private else None
         is_in_integers = bool(exact) or (private and limit is None)

@@ -55,6 +55,7 @@ class Call:
     unseen: Outcome | None = None
     # The members of each epoch in which its input was sent, and so may yet be committed.
     sent_in: dict[str, str] = field(default_factory=dict)
+    was_sent: bool = False
     # The cancelled call that this one repeats, while that one has no verdict.
     original: "Call | None" = None
     has_expired: bool = False

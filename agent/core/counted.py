@@ -11,7 +11,7 @@ from ...protocol.turns import Turn
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution
 from .average import AT_LAST_BARRIER, WORKING, CurrentAverage, Input, Stage
-from .calls import Calls, Outcome
+from .calls import Call, Calls, Outcome
 from .epoch import Epoch
 from .standing import Presence, Standing
 from .watch import CoordinatorWatch
@@ -69,8 +69,11 @@ class CountedStanding(Standing):
         self._calls.interrupt(reason)
 
     def note_reading(self, contribution: Contribution) -> None:
-        if call := self._calls.awaited:
+        call, epoch = self._calls.awaited, self._average.epoch
+        if call and not (call.was_sent and epoch and epoch.freezes_inputs):
             call.contribution = contribution
+        elif call and self.presence is Presence.ASIDE:  # The input that it must keep has expired.
+            call.fault = call.fault or Fault.withdrawn(self._context.address, "its reading expired")
 
     def expire(self, watch: CoordinatorWatch) -> None:
         fault, number = self._average.ring_fault, self._average.number
@@ -97,11 +100,19 @@ class CountedStanding(Standing):
             if (call := calls.queue[0]).fault:
                 average.fail(call.fault)
             elif call.contribution and self.presence is Presence.TAKING_PART:
-                call.sent_in[average.epoch.welcome.epoch] = average.epoch.welcome.members
-                average.advance(call.contribution)
+                self._advance(call, call.contribution, average.epoch)
         if calls.awaited and (calls.awaited.has_expired or average.fault):
             calls.end_late_call(average.ring_fault)
         return is_working and not average.awaits_partner
+
+    def _advance(self, call: Call, contribution: Contribution, epoch: Epoch) -> None:
+        average = self._average
+        if average.stage is Stage.UNSENT:
+            if refusal := epoch.admit(contribution, average.number, None):
+                average.fail(Fault.withdrawn(self._context.address, refusal))
+                return
+            call.sent_in[epoch.welcome.epoch], call.was_sent = epoch.welcome.members, True
+        average.advance(contribution)
 
     def hear(self, state: State, job: str | None) -> bool:
         return self.settle(state.verdict)
@@ -142,10 +153,9 @@ class CountedStanding(Standing):
             number=number,
         )
 
-    def enter(self, epoch: Epoch) -> None:
-        super().enter(epoch)
-        if self._calls.queue:
-            epoch.note_restart(self._calls.queue[0].sent_in.values())
+    def _is_suspect(self, call: Call, epoch: Epoch) -> bool:
+        """Whether it may have counted, although the coordinator says that it has not."""
+        return not epoch.trusts_history and bool(call.sent_in or (call.was_sent and not call.fault))
 
     def _catch_up(self, epoch: Epoch, history: History) -> None:
         number, queue = self._average.number, self._calls.queue
@@ -153,7 +163,7 @@ class CountedStanding(Standing):
         has_gap = verdict is None and epoch.coordinator_abilities.keeps_history
         if self.settle(verdict):
             missed -= 1
-        elif (has_gap or not epoch.trusts_history) and queue and queue[0].sent_in:
+        elif queue and ((has_gap and queue[0].sent_in) or self._is_suspect(queue[0], epoch)):
             self._calls.end_turn(Outcome(self._missed_result(number, "may have been committed")))
             missed -= 1
         passed = self._calls.spend_turns(missed)

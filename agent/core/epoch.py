@@ -1,6 +1,6 @@
 """An agent's place among one set of members, and the schedule that they follow."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 from ...algorithm.plan import Move, Seats
@@ -8,6 +8,7 @@ from ...algorithm.schedules import Schedule
 from ...protocol.messages import Welcome
 from ...protocol.revisions import coordinator_abilities, ring_abilities
 from ...protocol.text import id_ranges
+from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 
 # An agent's move in one round and its partner's id. None if it has no partner.
@@ -32,6 +33,8 @@ class Epoch:
     trusts_history = True
     # Whether to use chunks that name this epoch, but came before its welcome.
     trusts_early_chunks = True
+    # Whether a call that starts over must keep the input that it has sent.
+    freezes_inputs = False
 
     def __init__(self, welcome: Welcome) -> None:
         self.welcome = welcome
@@ -52,8 +55,9 @@ class Epoch:
     def check_missed(self, averages: int) -> None:
         """Raises RefusedError if the ring must not have decided so many without this agent."""
 
-    def note_restart(self, earlier_members: Iterable[str]) -> None:
-        """The input that is about to be sent here has been sent to each of these sets."""
+    def admit(self, contribution: Contribution, number: int, turn: Turn | None) -> str | None:
+        """Call this before an input goes out. If it gives a reason, the input must not."""
+        return None
 
     def exchanges(self, plan: Rounds) -> Iterator[Exchange]:
         """This agent's part in each round."""

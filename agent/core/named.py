@@ -20,6 +20,7 @@ from ...protocol.messages import Go, Span, State, Verdict
 from ...protocol.text import name_agents, printable
 from ...protocol.turns import NO_TURN, Turn
 from ...protocol.wire import Fields
+from ...values.contribution import Contribution
 from .average import AT_LAST_BARRIER, CurrentAverage, Input, Stage
 from .calls import Outcome
 from .epoch import Epoch
@@ -155,13 +156,20 @@ class NamedStanding(Standing):
             if not epoch.coordinator_abilities.names_turns:
                 self._end(Outcome(InputError(OLD_COORDINATOR, field="turn")))
             elif average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
-                self._record.note_sent(call, epoch.welcome)
-                average.advance(call.given, go)
+                self._send(call, call.given, go, epoch)
                 return not average.awaits_partner
             elif average.stage is Stage.EXCHANGING and self._is_in_average(call):
                 average.advance(call.given)
                 return not average.awaits_partner
         return not self._is_done
+
+    def _send(self, call: NamedCall, given: Input, go: Go, epoch: Epoch) -> None:
+        number = self._average.number
+        if isinstance(given, Contribution) and (refusal := epoch.admit(given, number, call.turn)):
+            self._fail(call, f"{call.turn} cannot have this private agent, since {refusal}")
+        else:
+            self._record.note_sent(call, epoch.welcome)
+            self._average.advance(given, go)
 
     def _go_for(self, call: NamedCall, epoch: Epoch) -> Go | None:
         """What lets this call's input go out now, if anything does."""

@@ -71,7 +71,7 @@ class Reporter:
             memory = self._promises.state(spans, watch.has_slept)
             fields.update(past=standing.last_epoch(), memory=memory, profile=self._profile)
         if self.read_at is not None:
-            fields["age_s"] = round(context.now - self.read_at, 1)
+            fields["age_s"] = round(float(context.now - self.read_at), 1)
         if departure:
             reason = departure.reason and fitted_text(departure.reason, self._average.part_bytes)
             fields.update(leaving=True, reason=reason, excuse=None)

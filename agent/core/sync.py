@@ -114,4 +114,4 @@ class SyncAttempt(Attempt):
         return Finished(self._holder.state)
 
     def summary(self, finished: Finished, seconds: float) -> Fields:
-        return {"value": None, "rounds": 0, "seconds": round(seconds, 6), "turn": self._turn}
+        return {"value": None, "rounds": 0, "seconds": int(seconds * 1e6) / 1e6, "turn": self._turn}

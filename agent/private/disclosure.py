@@ -1,24 +1,44 @@
 """What a private agent tells the coordinator. A field that is not listed here never leaves."""
 
-from collections.abc import Container
+from collections.abc import Mapping
 
 from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
+from ...protocol.messages import AcceptorState, Profile, Proposal, SignedKey, Verdict
 from ...protocol.text import name_agents
+from ...protocol.turns import Turn
 from ...protocol.wire import Fields
 
-# The fields of a report that owe nothing to any input, and so go as they are.
-_PUBLIC = frozenset(
-    {
-        *("incarnation", "stamp", "revision", "coordinator", "echo", "joins", "ask", "leaving"),
-        *("epoch", "number", "entered", "round", "rounds", "final", "expired", "memory", "profile"),
-        *("waiting_for", "chunks", "unanswered", "direct", "aside", "returning", "age_s"),
-        *("forever", "turn", "held", "spent", "holds", "gapless"),
-    }
-)
-_PUBLIC_OF_LAST_EPOCH = ("term", "members", "voters", "verdict")
-_PUBLIC_OF_SUMMARY = ("rounds", "seconds", "operation", "turn")
-_SHARED_OF_SUMMARY = (*_PUBLIC_OF_SUMMARY, "value", "large", "tag")
+Listed = Mapping[str, type]
+
+# The fields of a report that owe nothing to any input, each with the one type in which it goes.
+_PUBLIC: Listed = {
+    **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
+    **dict.fromkeys(("stamp", "revision", "echo", "joins", "number", "round", "rounds"), int),
+    **dict.fromkeys(("waiting_for", "chunks", "unanswered"), int),
+    **dict.fromkeys(("ask", "leaving", "entered", "final", "expired", "aside", "returning"), bool),
+    **dict.fromkeys(("forever", "held", "spent", "gapless"), bool),
+    **dict.fromkeys(("turn", "holds"), Turn),
+    "age_s": float,
+}
+_OF_PROFILE: Listed = {
+    "name": str,
+    "listens": bool,
+    "key": SignedKey,
+    "colluders": int,
+    "needs": int,
+}
+# Terms, voters, verdicts and proposals go back as they came from a coordinator.
+_OF_LAST_EPOCH: Listed = {"term": int, "members": str, "voters": tuple, "verdict": Verdict}
+_OF_MEMORY: Listed = {
+    **dict.fromkeys(("highest", "promised"), int),
+    "job": str,
+    "proposal": Proposal,
+    "history": list,
+    "slept": bool,
+}
+_OF_SUMMARY: Listed = {"rounds": int, "seconds": float, "operation": str, "turn": Turn}
+_OF_SHARED_SUMMARY: Listed = {**_OF_SUMMARY, "large": bool, "tag": str}
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.
 _OWN_REASONS = (
@@ -38,8 +58,12 @@ def told_report(
         told["fault"] = _told_fault(fault) if is_own_fault else fault
     if summary := report.get("summary"):
         told["summary"] = _told_summary(summary, shares_result)
+    if profile := report.get("profile"):
+        told["profile"] = Profile(**_only(vars(profile), _OF_PROFILE))
+    if memory := report.get("memory"):
+        told["memory"] = AcceptorState(**_only(vars(memory), _OF_MEMORY))
     if past := report.get("past"):
-        told["past"] = _only(past, _PUBLIC_OF_LAST_EPOCH)
+        told["past"] = _only(past, _OF_LAST_EPOCH)
         if summary := past.get("summary"):
             told["past"]["summary"] = _told_summary(summary, shares_result)
     if reason := report.get("reason"):
@@ -48,14 +72,14 @@ def told_report(
     return told
 
 
-def _only(fields: Fields, names: Container[str]) -> Fields:
-    return {name: value for name, value in fields.items() if name in names}
+def _only(fields: Mapping[str, object], listed: Listed) -> Fields:
+    return {name: value for name, value in fields.items() if type(value) is listed.get(name)}
 
 
 def _told_summary(summary: Fields, shares_result: bool) -> Fields:
     if shares_result:
-        return _only(summary, _SHARED_OF_SUMMARY)
-    return _only(summary, _PUBLIC_OF_SUMMARY) | {"value": None, "withheld": True}
+        return _only(summary, _OF_SHARED_SUMMARY) | {"value": summary["value"]}
+    return _only(summary, _OF_SUMMARY) | {"value": None, "withheld": True}
 
 
 def _told_fault(fault: Fault) -> Fault:

@@ -1,18 +1,19 @@
 """An epoch of a private ring: the checks on its welcome, and the masks of each average."""
 
-from collections.abc import Iterable
-
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Seats
 from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
-from ...protocol.messages import Welcome
+from ...protocol.messages import SignedKey, Welcome
 from ...protocol.revisions import ring_abilities
 from ...protocol.text import name_agents, unpack_ids
+from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch, Rounds
 from .keys import Keyring, PairKeys
 from .policy import PrivacyPolicy
+from .record import SentRecord
+from .rosters import differing_line
 
 _SUSPECT = "; suspect the hub"
 
@@ -21,11 +22,18 @@ class PrivateEpoch(Epoch):
     """Raises RefusedError for a welcome that the agent must not obey."""
 
     trusts_early_chunks = False
+    freezes_inputs = True
 
     def __init__(
-        self, context: Context, welcome: Welcome, policy: PrivacyPolicy, keyring: Keyring
+        self,
+        context: Context,
+        welcome: Welcome,
+        policy: PrivacyPolicy,
+        keyring: Keyring,
+        record: SentRecord,
     ) -> None:
-        self._context = context
+        self._context, self._record = context, record
+        self._members = unpack_ids(welcome.members)
         self._agent = keyring.own.id
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
@@ -47,7 +55,7 @@ class PrivateEpoch(Epoch):
         return RefusedError(message, agents=agents or (self._agent,), field="private")
 
     def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
-        members = unpack_ids(welcome.members)
+        members = self._members
         if not welcome.colluders or not ring_abilities(welcome).masks_inputs:
             raise self._refusal("the coordinator does not run a private ring; upgrade it")
         if welcome.colluders < policy.colluders:
@@ -79,6 +87,8 @@ class PrivateEpoch(Epoch):
                 "agent's --identity, and if it is right, suspect the hub",
                 (peer,),
             )
+        if key:
+            self._check_policy(key, policy, keyring.own)
         # All that decides who adds what, and where a chunk belongs.
         context: list[object] = [welcome.epoch, welcome.members, welcome.colluders]
         context += [welcome.schedule, welcome.topology, welcome.chunk_bytes]
@@ -89,6 +99,31 @@ class PrivateEpoch(Epoch):
             pass
         raise self._refusal(f"it was given no usable key for agent {peer}{_SUSPECT}", (peer,))
 
+    def _check_policy(self, key: SignedKey, policy: PrivacyPolicy, own: SignedKey) -> None:
+        """A laxer member would also average without this agent, and the two totals expose it."""
+        both = (own.id, key.id)
+        if own.roster and key.roster and own.roster != key.roster:
+            line = differing_line(own.roster, key.roster)
+            where = f"the line of agent {line}" if line else "several lines"
+            raise self._refusal(
+                f"its roster and that of agent {key.id} differ in {where}; give every agent the "
+                "same file",
+                both,
+            )
+        if 0 < key.needs < policy.minimum:
+            raise self._refusal(
+                f"it needs {policy.minimum} members, but agent {key.id} would average with "
+                f"{key.needs}, and totals with and without it would give its input away; give "
+                "both the same --min-agents",
+                both,
+            )
+        if policy.minimum and not key.needs:
+            self._context.warn_once(
+                f"this agent cannot check the roster and --min-agents of agent {key.id}, and is "
+                "exposed if that allows fewer members; upgrade it and the coordinator from version "
+                "0.2, or raise --max-message-bytes"
+            )
+
     def check_missed(self, averages: int) -> None:
         """Otherwise a hub could move this agent on, so that its call met the others' next one."""
         if averages > 0 and self._needs_all:
@@ -97,13 +132,15 @@ class PrivateEpoch(Epoch):
                 "own --min-agents can allow that"
             )
 
-    def note_restart(self, earlier_members: Iterable[str]) -> None:
-        if {*earlier_members} - {self.welcome.members}:
-            self._context.log(
-                f"average {self.welcome.number} starts over among other members; whoever learns "
-                "both totals learns the share of the agents by which they differ",
-                "WARNING",
+    def admit(self, contribution: Contribution, number: int, turn: Turn | None) -> str | None:
+        if refusal := self._record.admit(contribution, number, turn, self._members):
+            self._context.log(f"this private agent withdraws, since {refusal}", "WARNING")
+        elif contribution.has_zero_weight:
+            self._context.warn_once(
+                "this agent gives a weight of 0, and so hides no other agent's input; inputs stay "
+                f"private only while {self.welcome.colluders + 2} members have a weight above 0"
             )
+        return refusal
 
     def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:
         if number <= self._last_masked or not contribution.is_private:
@@ -121,4 +158,9 @@ class PrivateEpoch(Epoch):
         if contribution.spec.operation == "sum":
             return plan, bounded_sum(plan, place, start.lanes[:count], bound, masks)
         plans = TwoPlans(self.schedule.plan(contribution.spec.weights, True), plan)
-        return plans, BoundedMean(plans, place, start.lanes, count, bound, masks)
+        if not (is_even := self.abilities.evens_noise):
+            self._context.warn_once(
+                "while any process of the ring runs version 0.2, a member that varies its weight "
+                "in averages with a bound can learn the others' weights roughly; upgrade them all"
+            )
+        return plans, BoundedMean(plans, place, start.lanes, count, bound, masks, is_even)

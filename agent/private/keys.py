@@ -19,6 +19,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ...algorithm.masks import Mask
 from ...protocol.messages import SignedKey
+from .policy import PrivacyPolicy
+from .rosters import mark_of
 
 SEALED_MAGIC = b"RS\x01"
 # The magic, the epoch's term, and a count of the messages sealed with this key.
@@ -27,24 +29,30 @@ _NONCE_BYTES = 12
 
 
 class Keyring:
-    def __init__(self, agent: int, ring: str, identity: bytes | None) -> None:
+    def __init__(self, agent: int, ring: str, policy: PrivacyPolicy) -> None:
         self._agent, self._ring = agent, ring
         self._private = X25519PrivateKey.generate()
         key = self._private.public_key().public_bytes_raw().hex()
-        signer = Ed25519PrivateKey.from_private_bytes(identity) if identity else None
-        signature = signer.sign(self._statement(agent, key)).hex() if signer else None
-        self.own = SignedKey(id=agent, key=key, signature=signature)
+        roster = mark_of(policy.roster) if policy.roster else None
+        self.own = SignedKey(id=agent, key=key, needs=policy.needed, roster=roster)
+        if policy.identity:
+            sign = Ed25519PrivateKey.from_private_bytes(policy.identity).sign
+            signatures = (sign(statement).hex() for statement in self._statements(self.own))
+            self.own.signature, self.own.policy_signature = signatures
 
-    def _statement(self, agent: int, key: str) -> bytes:
-        return json.dumps(["ringavg key", self._ring, agent, key]).encode()
+    def _statements(self, key: SignedKey) -> tuple[bytes, bytes]:
+        whose = [self._ring, key.id, key.key]
+        policy = ["ringavg policy", *whose, key.needs, key.roster]
+        return json.dumps(["ringavg key", *whose]).encode(), json.dumps(policy).encode()
 
     def is_signed_by(self, other: SignedKey, identity: bytes) -> bool:
-        signature, statement = (
-            bytes.fromhex(other.signature or ""),
-            self._statement(other.id, other.key),
-        )
+        """The key, and its policy if it states any."""
+        verify = Ed25519PublicKey.from_public_bytes(identity).verify
+        of_key, of_policy = self._statements(other)
         try:
-            Ed25519PublicKey.from_public_bytes(identity).verify(signature, statement)
+            verify(bytes.fromhex(other.signature or ""), of_key)
+            if other.needs or other.roster:
+                verify(bytes.fromhex(other.policy_signature or ""), of_policy)
         except InvalidSignature:
             return False
         return True

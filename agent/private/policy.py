@@ -13,6 +13,11 @@ class PrivacyPolicy(NamedTuple):
     shares_result: bool = False
 
     @property
+    def minimum(self) -> int:
+        """The fewest members that its owner has asked for, or 0. No laxer member is accepted."""
+        return self.min_agents or len(self.roster or ())
+
+    @property
     def needed(self) -> int:
         """The fewest members with whom it will average."""
-        return max(self.colluders + 2, self.min_agents or len(self.roster or ()))
+        return max(self.colluders + 2, self.minimum)

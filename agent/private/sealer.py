@@ -12,6 +12,7 @@ from .disclosure import told_report
 from .epoch import PrivateEpoch
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
 from .policy import PrivacyPolicy
+from .record import SentRecord
 
 # Messages kept from partners that were welcomed to a new epoch before this agent.
 _MAX_EARLY = 32
@@ -23,15 +24,14 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
+        self._record = SentRecord(context, has_roster=policy.roster is not None)
         self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
         self._logged_mismatch = ""
 
     def renew(self) -> None:
-        self._keyring = Keyring(
-            self._context.address, self._context.routes.ring, self._policy.identity
-        )
+        self._keyring = Keyring(self._context.address, self._context.routes.ring, self._policy)
         self._term = 0
         self._pairs: dict[int, PairKeys] = {}
 
@@ -42,14 +42,14 @@ class PrivateSealer(Sealer):
 
     def enter(self, welcome: Welcome, number: int) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.
-        if welcome.term <= self._term or welcome.number < number:
+        if welcome.term <= self._term or welcome.number < max(number, 1):
             raise RefusedError(
                 f"agent {self._context.address} is private, and will not take part: the "
                 "coordinator has gone back to an earlier term or average; suspect the hub",
                 agents=(self._context.address,),
                 field="private",
             )
-        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring)
+        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._record)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()
         return epoch

@@ -60,7 +60,7 @@ def welcomes(
             "post": members[plan.post(place) - 1],
             "colors": (plan.color(plan.pre(place)), plan.color(place)),
             "verdict": ledger.verdict_for(report),
-            "keys": tuple(keys_for(place, barrier, entries)),
+            "keys": tuple(keys_for(place, barrier, entries, config.budget.part_bytes)),
             "direct": pack_ids(p for p in partners if _can_link(entries[agent], entries[p])),
         }
         yield agent, Welcome.model_validate(shared | own)

@@ -39,6 +39,7 @@ PURE_LIBRARIES = {
     *("array", "datetime", "importlib", "io", "types"),
     "itertools",
     "re",
+    "weakref",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]

@@ -89,7 +89,8 @@ async def test_it_swaps_a_key(wiretap, ring, keys, signature):
         signer = 4 if signature == "of another id" else 2
         identity, _ = read_keys(signer, keys(signer)["identity"], keys(signer)["roster"])
         name = "elsewhere" if signature == "of another ring" else "default"
-        forged = Keyring(signer, name, identity if signature.startswith("of") else None).own
+        policy = PrivacyPolicy(1, identity if signature.startswith("of") else None)
+        forged = Keyring(signer, name, policy).own
         forged = forged.model_dump() | {"id": 2}
         if signature == "the owner's":
             forged["signature"] = next(key.signature for key in welcome.keys if key.id == 2)

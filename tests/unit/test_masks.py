@@ -1,6 +1,7 @@
 """Private averages through the production state machines: their numbers, and what colluders see."""
 
 import itertools
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -165,7 +166,22 @@ def test_a_member_that_shows_others_a_false_total_weight_learns_nothing(
         ring.reduce(list(range(size)), bound=10)
 
 
-def test_a_member_with_a_huge_weight_does_not_learn_how_the_others_round():
+@pytest.fixture
+def raw_totals(monkeypatch):
+    """A member that cheats reads the total before it is rounded."""
+    monkeypatch.setattr("ringavg.algorithm.masks._GRAIN", 0)
+
+
+@pytest.mark.parametrize("others", [(1, 1), (2.0**-19, 2.0**-21), (2.0**-40, 0)])
+def test_the_noise_in_a_total_tells_nothing_of_the_weights(raw_totals, others):
+    weights = [1, *others]
+    total = private_ring(3).reduce([np.zeros(20_000)] * 3, weights=weights, bound=1)[0]
+    unit = 2.0**-61 * 2 ** math.frexp(sum(weights))[1] / sum(weights)
+    # Three agents each add a normal of 2 units, and round it.
+    assert total.std() / unit == pytest.approx((3 * (4 + 1 / 12)) ** 0.5, rel=0.04)
+
+
+def test_a_member_with_a_huge_weight_does_not_learn_how_the_others_round(raw_totals):
     """Its weight leaves them about one unit: unrounded, 0.6 and 0.6 would differ from 1.2 and 0."""
     ring, unit, spreads = private_ring(3), 2.0**-59, []
     for values in ([0, 0.6, 0.6], [0, 1.2, 0]):

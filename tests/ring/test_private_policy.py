@@ -1,0 +1,162 @@
+"""What a private agent demands of its partners and of itself, under an honest coordinator."""
+
+import asyncio
+import hashlib
+import logging
+
+import pytest
+
+from ringavg import Agent, Coordinator, MissedError, RefusedError, WithdrawnError
+from ringavg.agent.private.disclosure import told_report
+from ringavg.agent.private.keys import SEALED_HEADER
+from ringavg.agent.sensor import SensorAgent
+from ringavg.protocol.messages import Profile
+from ringavg.transport.identities import new_identity
+from ringavg.values.states import pack
+from support import until
+from support.rings import library_ring, together
+
+
+def is_sealed(seen):
+    return seen.payload.startswith(b"RS")
+
+
+def warnings_in(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+
+
+async def test_an_agent_refuses_partners_that_would_go_on_without_it(wiretap, keys):
+    def each(id):
+        return keys(id) | ({} if id == 5 else {"min_agents": 4})
+
+    async with library_ring(wiretap.url, 5, each, min_agents=4) as agents:
+        *others, strict = await together(*(agent.average(agent.id**2) for agent in agents))
+    assert (type(strict), strict.agents, others) == (RefusedError, (5, 1), [7.5] * 4)
+    assert "it needs 5 members, but agent 1 would average with 4" in str(strict)
+    assert not [seen for seen in wiretap.seen if is_sealed(seen) and seen.sender == "5"]
+
+
+async def test_agents_that_ask_for_no_minimum_may_differ_in_colluders(embedded):
+    async with library_ring(
+        embedded.url, 4, lambda id: {"private": True, "colluders": 1 + id // 4}
+    ) as agents:
+        assert await together(*(agent.average(agent.id) for agent in agents)) == [2.5] * 4
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"), [([4], "the line of agent 4"), ([3, 4], "several lines")]
+)
+async def test_a_wrong_line_in_one_roster_is_named(embedded, keys, tmp_path, wrong, words):
+    lines = keys(1)["roster"].read_text().splitlines()
+    lines = [new_identity(id)[1] if id in wrong else line for id, line in enumerate(lines, 1)]
+    (own := tmp_path / "own.txt").write_text("\n".join(reversed(lines)))
+    async with library_ring(
+        embedded.url, 5, lambda id: keys(id) | ({"roster": own} if id == 1 else {})
+    ) as agents:
+        errors = await together(*(agent.average(1) for agent in agents))
+    assert all(f"differ in {words}" in str(error) for error in errors), errors
+
+
+@pytest.mark.parametrize(("mode", "warns"), [(0o600, False), (0o640, True), (0o604, True)])
+def test_an_identity_that_others_can_read_gets_a_warning(keys, caplog, mode, warns):
+    keys(1)["identity"].chmod(mode)
+    Agent(1, **keys(1))
+    assert ["chmod 600" in line for line in warnings_in(caplog)] == [True] * warns
+
+
+async def test_a_weight_of_zero_gets_one_warning(embedded, caplog):
+    async with library_ring(embedded.url, 3, lambda id: {"private": True}) as agents:
+        for weight in (1, 0, 0):
+            assert not warnings_in(caplog) or not weight
+            await together(*(a.average(1, weight=weight if a.id == 3 else 1) for a in agents))
+    assert ["hides no other agent's input" in line for line in warnings_in(caplog)] == [True]
+
+
+def has_sent_to(wiretap, size):
+    """Whether agents 1 to 3 have each sent an input in an epoch of this many members."""
+    terms = {s.message.term for s in wiretap.seen if getattr(s.message, "size", 0) == size}
+    sealed = wiretap.lost
+    return {"1", "2", "3"} <= {
+        s.sender for s in sealed if SEALED_HEADER.unpack_from(s.payload)[1] in terms
+    }
+
+
+async def lose_members(wiretap, leavers, calls):
+    """Each leaver goes once the rest have sent their inputs to a set that has it."""
+    wiretap.lose(is_sealed)
+    waiting = asyncio.ensure_future(calls)
+    for leaver in leavers:
+        await until(lambda last=leaver.id: has_sent_to(wiretap, last))
+        await leaver.__aexit__(OSError, OSError(), None)
+    wiretap.heal()
+    return await waiting
+
+
+def lax(id):
+    return {"private": True, "min_agents": 3}
+
+
+async def test_a_named_turn_goes_to_one_set_only(wiretap):
+    async with library_ring(wiretap.url, 4, lax, min_agents=3) as agents:
+        calls = together(*(agent.average(agent.id, turn=1) for agent in agents))
+        errors = (await lose_members(wiretap, agents[3:], calls))[:3]
+        assert {type(error) for error in errors} == {MissedError}
+        assert any("has gone to agents 1, 2, 3, 4" in str(error) for error in errors)
+        again = await together(*(agent.average(-agent.id, turn=1) for agent in agents[:3]))
+        assert {type(error) for error in again} == {MissedError}
+        assert await together(*(agent.average(agent.id, turn=2) for agent in agents[:3])) == [2] * 3
+
+
+@pytest.mark.parametrize("size", [4, 5])
+async def test_a_counted_call_goes_to_two_sets_at_most_and_warns(wiretap, caplog, size):
+    async with library_ring(wiretap.url, size, lax, min_agents=3) as agents:
+        calls = together(*(agent.average(agent.id) for agent in agents))
+        outcomes = (await lose_members(wiretap, agents[:2:-1], calls))[:3]
+        assert sum("starts over among other members" in line for line in warnings_in(caplog)) >= 3
+        assert outcomes == [2] * 3 if size == 4 else set(map(type, outcomes)) == {WithdrawnError}
+        assert await together(*(agent.average(agent.id) for agent in agents[:3])) == [2] * 3
+
+
+@pytest.mark.parametrize(("private", "mean"), [(True, 2), (False, 12)])
+async def test_a_private_reading_is_frozen_once_it_is_sent(wiretap, private, mean):
+    def sensor(id):
+        return SensorAgent(id, broker=wiretap.url, private=private)
+
+    async with (
+        Coordinator(3, broker=wiretap.url),
+        sensor(1) as one,
+        sensor(2) as two,
+        sensor(3) as three,
+    ):
+        calls = asyncio.ensure_future(together(*(a.average(a.id, exact=True) for a in (one, two))))
+        await until(lambda: any(s.sender == "1" and s.receiver in "23" for s in wiretap.seen))
+        one.note_reading(31, age_s=0, exact=True)
+        # Standing aside for an instant starts the average over.
+        three.stand_aside()
+        three.note_reading(3, age_s=0, exact=True)
+        assert [*await together(three.average(3, exact=True)), *await calls] == [mean] * 3
+
+
+def test_a_new_field_or_a_new_type_does_not_reach_the_hub():
+    class Later(Profile):
+        secret: float = 21.5
+
+    summary = {"value": 21.5, "rounds": 3, "seconds": 0.5, "secret": 21.5}
+    report = {"stamp": 1, "round": 21.5, "secret": 21.5, "excuse": "21.5", "summary": summary}
+    report |= {"past": {"term": 1, "secret": 21.5, "summary": summary}, "profile": Later(name="A")}
+    told = told_report(report, shares_result=False, is_own_fault=False, is_own_reason=False)
+    assert "21.5" not in repr(told)
+    assert (told["stamp"], told["past"]["term"], told["profile"].name) == (1, 1, "A")
+
+
+async def test_a_sync_shows_the_hub_no_state_and_no_digest(wiretap):
+    states = ["the first secret state", "the second secret state", None]
+    async with library_ring(
+        wiretap.url, 3, lambda id: {"private": True, "share_result": True}
+    ) as agents:
+        syncs = (agent.sync(state, turn=0) for agent, state in zip(agents, states, strict=True))
+        assert await together(*syncs) == [(0, states[0])] * 3
+    digests = [hashlib.sha256(pack(state)).digest()[:8] for state in states]
+    everything = b"".join(seen.payload for seen in wiretap.seen)
+    for secret in (b"secret state", *digests, *(digest.hex().encode() for digest in digests)):
+        assert secret not in everything
