@@ -1,7 +1,8 @@
 """How a ring is to average: from keywords first, then RINGAVG_* variables, then `fast`."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..algorithm.schedules import Schedule, checked_schedule
 from ..protocol.errors import InputError
@@ -36,6 +37,26 @@ def schedule_choice(
         parse_coloring(from_environment("coloring")) if coloring is None else coloring,
         (from_environment("barrier") or usual.barrier) if barrier is None else barrier,
     )
+
+
+def checked_grace(given: Any, min_agents: int | None) -> float | None:
+    if (value := from_environment("grace") if given is None else given) is None:
+        return None
+    try:
+        grace_s = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        grace_s = math.nan
+    if not 0 <= grace_s < math.inf:
+        shown = printable(str(value), 60)
+        message = f"--grace must be a finite number of seconds, 0 or more, not {shown}"
+        raise InputError(message, field="grace")
+    if min_agents is None:
+        raise InputError(
+            "--grace leaves late agents out, so it needs --min-agents: the fewest with whom a turn "
+            "may go on",
+            field="grace",
+        )
+    return grace_s
 
 
 def parse_coloring(text: str | None) -> list[int] | None:

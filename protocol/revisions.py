@@ -22,6 +22,9 @@ class Abilities(NamedTuple):
     links_directly: bool
     masks_inputs: bool
     stands_aside: bool
+    names_turns: bool
+    # It adds noise to every bounded private mean, and rounds the total so that none is left.
+    evens_noise: bool
 
 
 @functools.lru_cache(maxsize=16)
@@ -34,6 +37,8 @@ def abilities(revision: int) -> Abilities:
         links_directly=revision >= 3,
         masks_inputs=revision >= 3,
         stands_aside=revision >= 3,
+        names_turns=revision >= 4,
+        evens_noise=revision >= 4,
     )
 
 

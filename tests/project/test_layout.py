@@ -36,8 +36,10 @@ PURE_LIBRARIES = {
         "hashlib",
     ),
     "cryptography",
+    *("array", "datetime", "importlib", "io", "types"),
     "itertools",
     "re",
+    "weakref",
     *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]

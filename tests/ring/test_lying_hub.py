@@ -89,7 +89,8 @@ async def test_it_swaps_a_key(wiretap, ring, keys, signature):
         signer = 4 if signature == "of another id" else 2
         identity, _ = read_keys(signer, keys(signer)["identity"], keys(signer)["roster"])
         name = "elsewhere" if signature == "of another ring" else "default"
-        forged = Keyring(signer, name, identity if signature.startswith("of") else None).own
+        policy = PrivacyPolicy(1, identity if signature.startswith("of") else None)
+        forged = Keyring(signer, name, policy).own
         forged = forged.model_dump() | {"id": 2}
         if signature == "the owner's":
             forged["signature"] = next(key.signature for key in welcome.keys if key.id == 2)
@@ -216,7 +217,7 @@ def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_
     identities = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
     ring = MemoryRing(SIZE, policy=lambda id: PrivacyPolicy(1, *identities[id], **own))
     if has_called:
-        ring.act(1, "submit", Contribution(1, private=True))
+        ring.act(1, "submit", Contribution(1, private=True), None)
     first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
     elsewhere = Verdict(epoch="e" * 16, number=1, members="1-5")
     later = first.model_copy(update={"term": first.term + 1, "number": 2, "verdict": elsewhere})
