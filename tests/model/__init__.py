@@ -1,1 +1,1 @@
-"""A Spin model of the protocol. See `python -m model -h`."""
+"""Spin models of the protocol. See `python -m model -h`."""

@@ -1,9 +1,9 @@
-"""Check the model at its full bounds: `cd tests && python -m model`. It needs about 5 GB."""
+"""Check the models at their full bounds: `cd tests && python -m model`. It needs about 5 GB."""
 
 import argparse
 import sys
 
-from .spin import ONE_OUTCOME, lives, search
+from .spin import ONE_OUTCOME, RING, TURNS, lives, search
 
 BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
@@ -26,12 +26,21 @@ LIMITS = [
     {"K": 3, "TERMS": 3, "RESTARTS": 2},
     {"N": 4, "K": 3, "TERMS": 2, "RESTARTS": 1},
 ]
+TURN_BOUNDS = [
+    {"TURNS": 3, "AVERAGES": 3, "TERMS": 2},
+    {"TURNS": 2, "AVERAGES": 2, "TERMS": 3},
+    {"TURNS": 1, "AVERAGES": 1, "TERMS": 4},
+    {"TURNS": 1, "AVERAGES": 1, "TERMS": 3, "FAULTS": 1},
+    {"TURNS": 1, "AVERAGES": 2, "TERMS": 2, "FAULTS": 1},
+    {"TURNS": 3, "AVERAGES": 3, "TERMS": 2, "FAULTS": 2},
+    {"TURNS": 2, "AVERAGES": 1, "TERMS": 3, "FAULTS": 1, "K": 3},
+]
 
 
-def report(constants, remark=""):
-    found = search(**constants)
+def report(model, constants, remark=""):
+    found = search(model, **constants)
     outcome = "holds" if found.holds else f"FAILS{remark}"
-    print(constants, outcome, f"({found.states:,} states)", flush=True)
+    print(model.name, constants, outcome, f"({found.states:,} states)", flush=True)
     if found.story and not remark:
         print(found.story)
     return found.holds
@@ -40,11 +49,16 @@ def report(constants, remark=""):
 def main():
     parser = argparse.ArgumentParser(prog="python -m model", description=__doc__)
     parser.add_argument("constants", nargs="*", metavar="NAME=VALUE", help="check just this bound")
-    if given := dict(word.split("=") for word in parser.parse_args().constants):
-        return not report(given)
-    bounds = [report(bound) for bound in BOUNDS]
+    parser.add_argument("--turns", action="store_true", help="check just the model of named turns")
+    args = parser.parse_args()
+    if given := dict(word.split("=") for word in args.constants):
+        return not report(TURNS if args.turns else RING, given)
+    bounds = [report(TURNS, bound) for bound in TURN_BOUNDS]
+    if args.turns:
+        return not all(bounds)
+    bounds += [report(RING, bound) for bound in BOUNDS]
     one_outcome = {"AVERAGES": 1, "CHECK": ONE_OUTCOME}
-    limits = [report(limit | one_outcome, ", as it should") for limit in LIMITS]
+    limits = [report(RING, limit | one_outcome, ", as it should") for limit in LIMITS]
     return not all(bounds) or any(limits)
 
 

@@ -1,4 +1,4 @@
-"""The model at a small bound: 3 agents, 2 averages and 3 coordinator lives, unless stated."""
+"""The models at small bounds. The top of each has the bounds that are not stated."""
 
 import pytest
 
@@ -12,8 +12,12 @@ from model.spin import (
     NEVER_DONE,
     ONE_OUTCOME,
     OWNER_LEARNS,
+    TURNS,
     VOTERS_IN_PROPOSAL,
     WAIT_FOR_MEMBERS,
+    Case,
+    Property,
+    Rule,
     lives,
     search,
 )
@@ -24,6 +28,11 @@ pytestmark = pytest.mark.slow
 GROWS = lives((3, 2), (5, 3)) | {"TERMS": 3, "CANCELS": 0, "AVERAGES": 1}
 SHRINKS = lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1}
 GROWS_AND_SHRINKS = lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0}
+
+# Named turns. An eager average needs three turns to choose from, and a revived epoch three terms.
+EAGER = {"TURNS": 3, "AVERAGES": 2, "TERMS": 2}
+REVIVED = {"TURNS": 2, "AVERAGES": 1, "TERMS": 3}
+SECOND_FAILS = {"TURNS": 2, "AVERAGES": 2, "TERMS": 2, "FAULTS": 2}
 
 
 @pytest.fixture(autouse=True)
@@ -96,3 +105,45 @@ def test_a_bare_majority_does_not_survive_the_restart_of_an_agent_and_the_coordi
     found = search(K=2, RESTARTS=1, LIVES=2, TERMS=2, AVERAGES=1, CANCELS=0, CHECK=ONE_OUTCOME)
     assert not found.holds
     assert "restarts" in found.story
+
+
+@pytest.mark.parametrize("bound", [EAGER, REVIVED, SECOND_FAILS], ids=str)
+def test_every_property_of_named_turns_holds(bound):
+    found = search(TURNS, is_small=bound is not REVIVED, **bound)
+    assert found.holds, found.story
+
+
+@pytest.mark.parametrize(
+    ("rule", "check", "bound"),
+    [
+        (Rule.TURN_IN_CHUNKS, Property.ONE_TURN, EAGER),
+        (Rule.ABOVE_NEWEST, Property.TURNS_RISE, EAGER),
+        (Rule.ABOVE_NEWEST, Property.COUNTS_ONCE, EAGER),
+        (Rule.ENTERED_FIRST, Property.NOT_COUNTED, REVIVED | {"TURNS": 1}),
+        (Rule.UNSENT_FIRST, Property.NOT_COUNTED, EAGER),
+        (Rule.KEPT_SENT, Property.NOT_COUNTED, REVIVED | {"TURNS": 1}),
+        (Rule.CALL_OF_EPOCH, Property.COUNTED, REVIVED | {"TURNS": 1}),
+        (Rule.UNKNOWN_FATES, Property.NOT_COUNTED, EAGER),
+        (Rule.RECOVERY, Property.ONE_VERDICT, EAGER),
+    ],
+    ids=lambda value: getattr(value, "name", "bound"),
+)
+def test_named_turns_break_a_property_without_each_rule(rule, check, bound):
+    assert not search(TURNS, is_small=True, WITHOUT=rule, CHECK=check, **bound).holds
+
+
+@pytest.mark.parametrize(
+    ("case", "bound"),
+    [
+        (Case.EAGER_GAP, EAGER),
+        (Case.AHEAD, EAGER),
+        (Case.REPEAT_RESULT, EAGER),
+        (Case.OTHER_INPUT, EAGER),
+        (Case.RESULT_GONE, REVIVED),
+        (Case.CLOSED_BY_NOTICE, REVIVED),
+        (Case.MISSED_VERDICT, SECOND_FAILS),
+    ],
+    ids=lambda value: getattr(value, "name", "bound"),
+)
+def test_the_model_of_named_turns_reaches_each_case(case, bound):
+    assert not search(TURNS, is_small=True, SEEK=case, CHECK=0, **bound).holds
