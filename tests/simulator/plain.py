@@ -21,6 +21,7 @@ class RingSettings(NamedTuple):
     barrier: str | None = None
     chunk_bytes: int | None = None
     max_message_bytes: int | None = None
+    grace_s: float | None = None
 
     @property
     def needed(self):
@@ -40,6 +41,7 @@ class AgentSettings(NamedTuple):
     join_timeout_s: float = 300
     listens: bool = False
     privacy: Privacy | None = None
+    forever: bool = False
 
 
 class Input(NamedTuple):
@@ -51,6 +53,11 @@ class Input(NamedTuple):
     exact: bool = False
     tag: str | int | None = None
     bound: float | None = None
+    turn: int | tuple | None = None
+
+    @property
+    def contribution(self):
+        return self[:-1]
 
 
 class Outcome(NamedTuple):
@@ -60,6 +67,9 @@ class Outcome(NamedTuple):
     members: str | None
     result: object
     error: Exception | None
+    # Where turns are named: those of its verdict.
+    epoch: str | None = None
+    turn: int | tuple | None = None
 
     @property
     def is_counted(self):
@@ -77,6 +87,7 @@ class Published(NamedTuple):
     seconds: float
     time: float | None = None
     withheld: bool = False
+    turn: int | tuple | None = None
 
 
 class Output(NamedTuple):

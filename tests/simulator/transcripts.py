@@ -159,6 +159,10 @@ def _shown(outcome):
         return "None" if value is None else repr(float(value)).removesuffix(".0")
 
     error = outcome.error
+    if is_a(error, "MissedError"):
+        return f"missed({error.counted})"
+    if isinstance(outcome.result, bytes):
+        return f"sync({outcome.turn},{outcome.result.decode()})"
     if is_a(error, "AlreadyCountedError"):
         return f"{outcome.number}:{name_of(error)}({number(error.result)})"
     return f"{outcome.number}:{name_of(error) or number(outcome.result)}"
@@ -241,6 +245,12 @@ class Player:
         for member in self._each(who):
             member.step(member.adapter.call, _input(member, expression, **arguments))
 
+    def do_sync(self, who, state, turn):
+        """The state is a word, in which `ID` is the caller's id."""
+        for member in self._each(who):
+            own = state.replace("ID", str(member.address)).encode()
+            member.step(member.adapter.sync, own, ast.literal_eval(turn))
+
     def do_cancel(self, who):
         for member in self._each(who):
             member.step(member.adapter.cancel)
@@ -260,9 +270,12 @@ class Player:
         for member in self._each(who):
             member.step(member.adapter.expire)
 
-    def do_skip(self, who, reason):
+    def do_skip(self, who, reason, turn=None):
         for member in self._each(who):
-            member.step(member.adapter.skip, reason)
+            if turn is None:
+                member.step(member.adapter.skip, reason)
+            else:
+                member.step(member.adapter.skip_turn, ast.literal_eval(turn), reason)
 
     def do_read(self, who, expression, age_s=0):
         for member in self._each(who):
@@ -345,7 +358,10 @@ class Player:
     # Conditions. Each gives whether it holds, and what was seen.
 
     def see_outcomes(self, member, *expected):
-        """Of all its calls but the cancelled: each as `1:0.5`, `2:Error` or `3:Error(0.5)`."""
+        """Of all its calls but the cancelled: each as `1:0.5`, `2:Error` or `3:Error(0.5)`.
+
+        A MissedError is `missed(COUNTED)`, and the result of a sync is `sync(TURN,STATE)`.
+        """
         seen = " ".join(map(_shown, member.outcomes))
         return _matches(seen, " ".join(expected)), seen
 

@@ -7,6 +7,7 @@ Every input takes the machine's time as its last argument, and `output()` is cal
                  stand_aside, leave(reason)
                  abandon(Input), which is a call that is cancelled before it starts
                  interrupt, which is a call that ends before its input is read
+                 sync(state, turn) and skip_turn(turn, reason), in today's version only
     coordinator  close
 
 `cancel` and `expire` concern the latest call. A cancelled call gives no outcome. A call may also be
@@ -120,7 +121,9 @@ class AgentToday(AdapterToday):
         self._new_contribution = module("values.contribution").contribution_of
         self._is_private = settings.privacy is not None
         # The latest call's input, and its outcome once it has one.
-        self._input = self._outcome = None
+        self._input = self._outcome = self._turn = None
+        self._new_state = module("agent.core.sync").SyncState
+        self._checked_turn = module("protocol.turns").checked_turn
         context, core = _context(module, agent, incarnation, now), module("agent.core.machine")
         if privacy := settings.privacy:
             policy = module("agent.private.policy").PrivacyPolicy(*_policy_fields(agent, privacy))
@@ -128,7 +131,8 @@ class AgentToday(AdapterToday):
         else:
             sealer = module("agent.core.sealer").Sealer()
         profile = module("protocol.messages").Profile(listens=settings.listens)
-        config = core.AgentConfig(settings.timeout_s, settings.join_timeout_s, profile)
+        times = (settings.timeout_s, settings.join_timeout_s)
+        config = core.AgentConfig(*times, profile, forever=settings.forever)
         super().__init__(machine := core.AgentMachine(context, config, sealer))
         self.expire = machine.expire
         self.stand_aside = machine.stand_aside
@@ -136,26 +140,43 @@ class AgentToday(AdapterToday):
         self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
 
     def _contribution(self, given):
-        return self._new_contribution(*given, self._is_private)
+        return self._new_contribution(*given.contribution, self._is_private)
 
     def _take(self, outcome):
         require(self._input and not self._outcome, f"no call awaits {outcome}")
         self._outcome = outcome
-        return _outcome(*outcome[:3])
+        error, verdict, result = outcome[:3]
+        plain = _outcome(error, verdict, result.data if type(result) is self._new_state else result)
+        if verdict and verdict.turn:
+            return plain._replace(epoch=verdict.epoch, turn=verdict.turn.name)
+        return plain
+
+    def _average_turn(self, name):
+        return None if name is None else self._checked_turn(name, True)
+
+    def _submit(self, given, turn, now):
+        self._input, self._turn, self._outcome = given, turn, None
+        self._machine.submit(given, turn, now)
 
     def call(self, given, now):
-        self._input, self._outcome = self._contribution(given), None
-        self._machine.submit(self._input, None, now)
+        self._submit(self._contribution(given), self._average_turn(given.turn), now)
+
+    def sync(self, state, turn, now):
+        """A state is any bytes."""
+        self._submit(self._new_state(state), self._checked_turn(turn, False), now)
+
+    def skip_turn(self, turn, reason, now):
+        self._machine.skip(None, self._average_turn(turn), reason, now)
 
     def cancel(self, now):
         given, self._input = self._input, None
         if self._outcome:
-            self._machine.miss(given, None, self._outcome, now)
+            self._machine.miss(given, self._turn, self._outcome, now)
         else:
             self._machine.cancel(_CANCELLED, now)
 
     def abandon(self, given, now):
-        self._machine.skip(self._contribution(given), None, _CANCELLED, now)
+        self._machine.skip(self._contribution(given), self._average_turn(given.turn), _CANCELLED, now)
 
     def note_reading(self, given, age_s, now):
         self._machine.note_reading(self._contribution(given), age_s, now)
@@ -217,7 +238,7 @@ class Agent02(Adapter02):
         pass
 
     def _contribution(self, given):
-        return self._new_contribution(*given, self._is_private)
+        return self._new_contribution(*given.contribution, self._is_private)
 
     def call(self, given, now):
         self._call, self._is_awaited = self._new_call(self._contribution(given)), True
