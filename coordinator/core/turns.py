@@ -116,9 +116,10 @@ class Turns:
         """Whether the members have begun an average, and each of them may still finish it."""
         if not barrier.has_begun:
             return False
-        for agent in barrier.pending:
-            if (report := reports.get(agent)) is None or self._is_silent(agent):
-                return False
+        # One that has finished is still needed, to send again whatever was lost.
+        if any(agent not in reports or self._is_silent(agent) for agent in barrier.members):
+            return False
+        for report in map(reports.__getitem__, barrier.pending):
             has_withdrawn = report.spent and barrier.concerns(report)
             if barrier.go and not has_withdrawn:
                 has_withdrawn = _called(report) != _called_by(barrier.go.turn)
