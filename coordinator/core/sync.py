@@ -10,7 +10,7 @@ def sync_for(callers: Mapping[int, Report], newest: Turn | None) -> Go:
     """The state is that of a caller which got the ring's newest result, or else the furthest on.
 
     Among holders the turn is the median, so that one whose clock runs ahead cannot move the ring.
-    It is never one that the ring has gone past.
+    It is never one that the ring has committed or gone past.
     """
     newest = newest or NO_TURN
     turns = {agent: report.turn or NO_TURN for agent, report in callers.items()}
@@ -24,6 +24,6 @@ def sync_for(callers: Mapping[int, Report], newest: Turn | None) -> Go:
         held = sorted(turns[agent] for agent in holders)
         turn = held[(len(held) - 1) // 2] if held else max(turns.values())
     source = min(holders or turns, key=lambda agent: (turns[agent] != turn, agent))
-    if turn < newest:
+    if turn <= newest:
         turn = Turn((newest.parts[0] + 1, *turn.parts[1:]), False)
     return Go(turn, source)
