@@ -55,6 +55,9 @@ class TurnRecord:
     def call(self, given: Input, turn: Turn, stamp: int) -> NamedCall:
         """A repeat of the latest call is that call, and so goes on where it stopped."""
         call = self._latest
+        if turn.is_average and self._counted and not self._counted[0].turn.is_average:
+            # A later sync is no repeat: the loop has begun again, and others may wait for it there.
+            self._counted = None
         if call is None or call.turn != turn or not call.has(given):
             if call and call.turn != turn and not (self._counted and call is self._counted[0]):
                 call.given = None
