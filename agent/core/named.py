@@ -79,7 +79,8 @@ class NamedStanding(Standing):
         self._excuse = printable(printable(reason), 300)
 
     def miss(self, given: Input, outcome: Outcome) -> None:
-        self._record.note_unseen()
+        if outcome.error is None:
+            self._record.note_unseen()
 
     def expire(self, watch: CoordinatorWatch) -> None:
         if (call := self._waiting) is None:
