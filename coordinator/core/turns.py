@@ -170,11 +170,21 @@ class Turns:
         return len(agents) >= self._needed(agents) and self._ledger.is_ring(agents)
 
     def _is_ready(self, group: Group) -> bool:
-        if not self._are_enough(group.callers):
+        if not self._are_enough(group.callers) or self._awaits_next_sync(group):
             return False
         times = sorted(self._entries[agent].called_at for agent in group.callers)
         since = max(times[self._needed(group.callers) - 1], self.formed_at)
         return not group.yet or self._is_grace_over(since)
+
+    def _awaits_next_sync(self, group: Group) -> bool:
+        """Callers that are all behind wait past the grace, or their state would be the ring's."""
+        entries, newest = self._entries, self._ledger.history.turn
+        if group.go.turn.is_average or newest is None:
+            return False
+        reports = (entries[agent].report for agent in group.callers)
+        if any(r.holds == newest or (r.turn and r.turn > newest) for r in reports):
+            return False
+        return any(entries[a].report.turn and not self._is_silent(a) for a in group.yet)
 
     def _is_grace_over(self, since: float) -> bool:
         """If it is not, there will be a tick when it is."""
