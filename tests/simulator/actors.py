@@ -14,6 +14,9 @@ _MISUSES_OF_TODAY = ["unread", "unstarted"]
 
 
 class Actor(Process):
+    # How many objects it may hold beyond the usual bound.
+    allowance = 0
+
     def __init__(self, scenario, address):
         super().__init__(scenario.world, address, scenario.next_version())
         self.scenario = scenario
@@ -24,7 +27,7 @@ class Actor(Process):
         self._until_count -= 1
         if self._until_count < 0:
             self._until_count = _STEPS_BETWEEN_COUNTS
-            bounded(self, self.scenario.settings.size)
+            bounded(self, self.scenario.settings.size, self.allowance)
 
 
 class AgentProcess(Actor):

@@ -206,7 +206,7 @@ class Checks:
                 require(is_in_step or process.was_left_out, f"{step} is out of step: in {number}")
 
 
-def bounded(process, size):
+def bounded(process, size, allowance=0):
     held = process.adapter.objects_held()
-    limit = 3000 if process.address else 2000 + 400 * size
+    limit = allowance + (3000 if process.address else 2000 + 400 * size)
     require(held <= limit, f"buffers pile up: process {process.address} holds {held} objects")

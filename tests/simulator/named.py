@@ -1,0 +1,281 @@
+"""The story of a seed whose programs name their turns: a storm, calm, and one of several endings."""
+
+import math
+from random import Random
+
+from .actors import CoordinatorProcess
+from .checks import Kind, ids_in, require
+from .faults import Faults
+from .named_actors import Loop, NamedAgent
+from .named_checks import NamedChecks, parts_of
+from .plain import COORDINATOR, AgentSettings, Input, RingSettings, name_of
+from .scenario import TIMEOUT_S, Scenario
+from .story import Member
+from .world import World
+
+# Members may change at every turn, so each agent's latest report may hold a full history.
+_HISTORY_OBJECTS = 1000
+
+
+class NamedFaults(Faults):
+    """It keeps to the restarts that one outcome survives; docs/design.md states them.
+
+    Here an agent may be left out at any turn, so no one agent can be the witness of every commit.
+    """
+
+    def __init__(self, scenario):
+        super().__init__(scenario)
+        size, needed = scenario.settings.size, scenario.settings.needed
+        self._spared = set()
+        if needed < size:
+            blanks = needed - (size // 2 + 1)
+            self.witness = COORDINATOR if blanks < 0 or self.random.random() < 0.4 else None
+            if self.witness is None:
+                self._spared = set(self.random.sample(range(1, size + 1), size - blanks))
+
+    def _restart(self, address, stop=None):
+        if address not in self._spared:
+            super()._restart(address, stop)
+
+
+class NamedScenario(Scenario):
+    def __init__(self, seed, verbose=False):
+        self.random = random = Random(seed)
+        self.world = World(random, verbose)
+        self._version_random, self.versions = random, ["today"]
+        self.has_long_outages = random.random() < 0.05
+        size = random.choice([1, 2, 3, 3, 3, 4, 4, 5, 5, random.randint(6, 9)])
+        min_agents = random.choice([None, random.randint(1, size), size // 2 + 1, size // 2 + 1])
+        if self.has_long_outages:
+            size, min_agents = random.choice([(3, 2), (4, 3), (5, 3)])
+        operation = random.choice(["average"] * 5 + ["sum", "min", "max"])
+        self.kind = Kind(
+            operation,
+            exact=operation in ("average", "sum") and random.random() < 0.3,
+            weighted=operation == "average" and random.random() < 0.3,
+            length=random.choice([1, 1, 3]),
+            retries=True,
+            tagged=False,
+        )
+        self.loop = Loop(
+            period_s=random.choice([None, 1.0 if self.has_long_outages else 0.25]),
+            gap=random.choice([1, 1, 7]),
+            averages=random.choice([1, 1, 2]),
+            syncs=random.random() < 0.5,
+            retries=random.random() < 0.3,
+            has_equal_states=random.random() < 0.5,
+            is_forever=random.random() < 0.3,
+        )
+        self._choices = {
+            "barrier": random.choice(["round", "final"]),
+            "forever": random.random() < 0.3,
+            "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size]),
+            "grace_s": random.choice([None, 0.03, 0.03, 0.1]) if min_agents else None,
+        }
+        if random.random() < 0.2:
+            self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
+        share = random.choice([0, 0, 0, 0.5, 1])
+        self.listeners = {agent for agent in range(1, size + 1) if random.random() < share}
+        self._choose_ways(random, size, min_agents)
+        self.settings = self.make_settings(size, min_agents)
+        self.checks = NamedChecks(self.kind, size)
+        self.jobs = [self.checks]
+        self.misuse, self.is_calm, self.last_turn = 0.0, False, math.inf
+        self.agents, self.coordinator = {}, None
+        # For each id: the turn and state that a new process begins with.
+        self.checkpoints = {}
+        self.faults = NamedFaults(self)
+        self.world.say(f"{self.settings} {self.kind} {self.loop} {self.listeners}")
+
+    def pause_s(self, has_result):
+        """Before a turn of a loop with no clock. In calm, all who got a result begin together."""
+        if self.is_calm:
+            return (0.25 - self.world.now % 0.25) * has_result + 0.005 * self.random.random()
+        most_s = 2 if self.has_long_outages else self.random.choice([0.0, 0.02, 0.3])
+        return 0.005 + most_s * self.random.random()
+
+    def start(self, address):
+        if address == COORDINATOR:
+            self.coordinator = CoordinatorProcess(self)
+            self.coordinator.allowance = _HISTORY_OBJECTS * self.settings.size
+        else:
+            self.agents[address] = NamedAgent(self, address)
+
+    def _play(self):
+        for address in range(self.settings.size + 1):
+            self.world.after(self.random.uniform(0, 0.3), self.start, address)
+        if self.random.random() < 0.3:
+            self.world.after(self.random.uniform(0.3, 1), self._put_one_ahead)
+        self.faults.storm()
+        self.world.wait(0.7)
+        self.is_calm = True
+        for agent in self.agents.values():
+            agent.ahead = 0
+        self.serve(2, "after the storm", 20)
+        self._choose_ending()(self)
+
+    def _put_one_ahead(self):
+        self.any_agent().ahead = self.random.choice([1, 2, 10])
+
+    def any_agent(self):
+        return self.random.choice(list(self.agents.values()))
+
+    def others(self, one):
+        return [agent for agent in self.agents.values() if agent is not one]
+
+    def serve(self, count, when, extra_s=0, agents=None):
+        """Each of these agents, by default all, gets `count` more results that cover them all."""
+        agents = agents or list(self.agents.values())
+        starts = [len(agent.committed) for agent in agents]
+        ids = {agent.address for agent in agents}
+
+        def is_served():
+            return all(
+                len(agent.committed) >= start + count
+                and all(ids.issubset(ids_in(o.members)) for o in agent.committed[-count:])
+                for agent, start in zip(agents, starts, strict=True)
+            )
+
+        limit_s = 2 + count * (self.loop.period_s or 0.5) + extra_s
+        # A link that is cut for good holds up the first exchange that wants it, as it is being made.
+        limit_s += 4 * len(self.world.cut)
+        self.expect(is_served, limit_s, f"the ring works {when}")
+
+    def _choose_ending(self):
+        settings, loop = self.settings, self.loop
+        endings = [finish] * 4 + [cut_power, meet_old_coordinator, meet_old_agent]
+        if settings.needed < settings.size:
+            endings += [lose_agent] + [run_ahead] * 2 * bool(settings.needed > 1 and loop.period_s)
+            endings += [lose_agent, be_late, freeze_agent] * 2 * bool(settings.grace_s)
+        if loop.is_forever:
+            endings += [lose_hub] + [lose_too_many] * 2 * (settings.needed > 1)
+        return self.random.choice(endings + [replace_agents] * settings.forever)
+
+
+def finish(scenario):
+    newest = max(parts_of(agent.committed[-1].turn)[0] for agent in scenario.agents.values())
+    scenario.last_turn = newest + 2 * scenario.loop.gap
+    leavers = scenario.everyone()[scenario.settings.forever :]
+    scenario.expect(lambda: not any(p.alive for p in leavers), 8, "all leave")
+    for process in scenario.everyone():
+        require(process.error is None, f"{process.address}: {process.error}")
+
+
+def replace_agents(scenario):
+    """The next agents of a coordinator that runs for ever may begin at turn 0 again."""
+    finish(scenario)
+    scenario.checkpoints.clear()
+    scenario.last_turn = math.inf
+    for agent in scenario.agents:
+        scenario.start(agent)
+    scenario.serve(2, "with new agents", 4)
+
+
+def _kill_all(scenario):
+    scenario.world.wait(0.3 * scenario.random.random())
+    for process in scenario.everyone():
+        process.kill()
+    scenario.world.wait(4)
+
+
+def cut_power(scenario):
+    _kill_all(scenario)
+    for address in (COORDINATOR, *scenario.agents):
+        scenario.start(address)
+    scenario.serve(2, "after a power cut", 4)
+
+
+def meet_old_coordinator(scenario):
+    _kill_all(scenario)
+    versions = ["0.2"] if scenario.kind.privacy else ["0.1", "0.2"]
+    old = Member(scenario.world, COORDINATOR, scenario.random.choice(versions))
+    old.start_coordinator(RingSettings(scenario.settings.size))
+    agents = [Member(scenario.world, id, "today") for id in scenario.agents]
+    for agent in agents:
+        agent.start_agent(AgentSettings(privacy=scenario.kind.privacy))
+        scenario.world.wait(scenario.random.choice([0, 0.3]))
+        if scenario.loop.syncs:
+            agent.step(agent.adapter.sync, b"initial", 0)
+        else:
+            agent.step(agent.adapter.call, Input(1.0, turn=0))
+    scenario.expect(lambda: all(agent.outcomes for agent in agents), 3, "all calls are refused")
+    for agent in agents:
+        error = agent.outcomes[0].error
+        require(name_of(error) == "InputError" and "upgrade it" in str(error), f"{error!r}")
+
+
+def meet_old_agent(scenario):
+    victim = scenario.any_agent()
+    victim.kill()
+    old = Member(scenario.world, victim.address, scenario.random.choice(["0.1", "0.2"]))
+    old.start_agent(AgentSettings())
+    scenario.expect(lambda: old.error, 3, "an older agent is refused")
+    is_named = f"agent {victim.address} " in str(old.error)
+    require(name_of(old.error) == "RefusedError" and is_named, f"{old.error!r}")
+    old.kill()
+    scenario.start(victim.address)
+    scenario.serve(2, "once that agent is upgraded", 8)
+
+
+def _go_without(scenario, victim, how):
+    """Under grace, that takes a few heartbeats at most."""
+    scenario.world.wait(0.3 * scenario.random.random())
+    how()
+    extra_s = 4 if scenario.settings.grace_s else TIMEOUT_S + 4
+    scenario.serve(4, "without one agent", extra_s, scenario.others(victim))
+
+
+def lose_agent(scenario):
+    victim = scenario.any_agent()
+    _go_without(scenario, victim, victim.kill)
+    scenario.start(victim.address)
+    scenario.serve(2, "with it back", 4)
+
+
+def freeze_agent(scenario):
+    victim = scenario.any_agent()
+    _go_without(scenario, victim, lambda: setattr(victim, "frozen", True))
+    victim.thaw()
+    scenario.serve(2, "with it thawed", 2)
+
+
+def be_late(scenario):
+    victim = scenario.any_agent()
+    victim.late_s = scenario.random.choice([0.15, 0.6, 5])
+    scenario.serve(6, "beside a late agent", 0, scenario.others(victim))
+    victim.late_s = 0
+    scenario.serve(2, "with it in time", 6)
+
+
+def run_ahead(scenario):
+    victim, loop = scenario.any_agent(), scenario.loop
+    before = max(parts_of(agent.committed[-1].turn)[0] for agent in scenario.agents.values())
+    victim.ahead = 10**6
+    scenario.serve(4, "beside an agent that is ahead", 0, scenario.others(victim))
+    newest = max(parts_of(agent.committed[-1].turn)[0] for agent in scenario.agents.values())
+    require(newest - before < 100 * loop.gap, f"one agent has moved the ring to turn {newest}")
+    require(loop.syncs or "ahead" in str(victim.errors[-1]), f"it is told {victim.errors[-1:]}")
+    victim.ahead = 0
+    scenario.serve(2, "with its clock set right")
+
+
+def lose_hub(scenario):
+    """Agents that run for ever outlast any absence of the coordinator, and keep their job."""
+    jobs = len(scenario.checks.newest)
+    scenario.coordinator.kill()
+    scenario.world.wait(TIMEOUT_S + 3)
+    scenario.start(COORDINATOR)
+    scenario.serve(2, "with the hub back", 4)
+    require(len(scenario.checks.newest) == jobs, "the job was not resumed")
+
+
+def lose_too_many(scenario):
+    """The ring ends for want of agents. Those that run for ever are there when the rest return."""
+    settings = scenario.settings
+    victims = scenario.random.sample(sorted(scenario.agents), settings.size - settings.needed + 1)
+    for agent in victims:
+        scenario.agents[agent].kill()
+    scenario.world.wait(TIMEOUT_S + 5)
+    for address in victims + [COORDINATOR] * (not scenario.coordinator.alive):
+        scenario.start(address)
+    scenario.serve(2, "with the lost agents back", 20)
