@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, endurance, fast, files, layers, model, private, recovery, resources
+from . import compare, endurance, fast, files, layers, model, private, recovery, resources, turns
 from .report import print_targets
 from .rig import MOSQUITTO, allow_many_files
 
@@ -35,7 +35,18 @@ def main() -> int:
         "files": files.files,
         "recovery": lambda: recovery.recovery(min(options.turns, 5)),
         "model": lambda: model.model(min(options.turns, 3)),
+        "turns-late": lambda: turns.late(options.turns),
+        "turns-agents": lambda: turns.agent_faults(min(options.turns, 3)),
+        "turns-hub": turns.hub_faults,
+        "turns-cost": lambda: turns.cost(options.turns),
     }
+    groups = [part for name, part in parts.items() if name.startswith("turns-")]
+
+    def every_group() -> None:
+        for group in groups:
+            group()
+
+    parts["turns"] = every_group
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
     parser.add_argument("--turns", type=int, default=9, help="turns for each contender")
@@ -47,7 +58,8 @@ def main() -> int:
         parser.error("Mosquitto is not installed")
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     allow_many_files()
-    every_part = [name for name in parts if name != "release-fast"]  # `release` includes it.
+    # `release` and `turns` include these.
+    every_part = [name for name in parts if not name.startswith(("release-", "turns-"))]
     for name in options.parts or every_part:
         parts[name]()
     return 0 if print_targets() else 1

@@ -58,6 +58,10 @@ class Job(NamedTuple):
     exact: bool = False
     private: bool = False
     bound: float | None = None
+    # What ringavg calls: a "counted" average, a "named" one, or a "sync" of equal states.
+    call: str = "counted"
+    min_agents: int = 0
+    grace_s: float = 0.0
     # How many agents share a process.
     crowding: int = 1
     agents_port: int = 0

@@ -39,14 +39,29 @@ async def ringavg(job: Job, agent: int) -> Average:
         url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
         options |= _given(listen=job.direct and "127.0.0.1:0", private=job.private)
         member = await Agent(agent, broker=url, **options).__aenter__()
+        if job.call != "counted":
+            return _named(member, job.call)
         return functools.partial(member.average, **_given(exact=job.exact, bound=job.bound))
     options |= _given(topology=job.topology != "ring" and job.topology)
+    options |= _given(min_agents=job.min_agents, grace=job.grace_s)
     options |= {"barrier": job.barrier, "schedule": job.schedule}
     async with Coordinator(job.size, broker=f"mqtt://127.0.0.1:{job.port}", **options) as hub:
         await _connect(job, 0)
         async for _ in hub.results():
             pass
     sys.exit()
+
+
+def _named(member: Agent, call: str) -> Average:
+    turns = itertools.count()
+
+    async def sync(state: Any) -> Any:
+        return (await member.sync(state, turn=next(turns), timeout=120))[1]
+
+    def average(value: Any) -> Any:
+        return member.average(value, turn=next(turns), timeout=120)
+
+    return sync if call == "sync" else average
 
 
 async def bare(job: Job, agent: int) -> Average:
@@ -167,6 +182,8 @@ async def serve(job: Job, agent: int) -> None:
     pattern: Any = 1.0 if job.length == 1 else np.cos(np.arange(job.length))
     own, mean = pattern * (agent / job.size), pattern * ((job.size + 1) / 2 / job.size)
     del pattern
+    if job.call == "sync":
+        own = mean + 0
     tolerance = 1e-9 if job.contender == "disropt" else 1e-11
     # The expected answer is ours, not the agent's; the agent's own array counts against it.
     idle_bytes = _memory()["VmRSS"] - 8 * job.length
