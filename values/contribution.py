@@ -150,7 +150,10 @@ class Contribution:
             raise UndefinedError("the result overflows float64; scale the inputs down")
         integers = self._integers if self.spec.operation in ("min", "max") else []
         is_rounded = any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in integers)
-        return Finished(put_together(self._form, flat, self._lanes), flat, figures, is_rounded)
+        return Finished(self.restore(flat), flat, figures, is_rounded)
+
+    def restore(self, flat: Floats) -> Any:
+        return put_together(self._form, flat, self._lanes)
 
 
 class _OneNumber(Contribution):

@@ -210,8 +210,8 @@ class NamedStanding(Standing):
         is_member = epoch and (state.epoch, state.number) == (epoch.welcome.epoch, average.number)
         if turn != call.turn or (is_member and average.stage is not Stage.UNSENT):
             return
-        if is_member:
-            self._record.close(is_known=True)
+        if epoch and is_member:
+            self._record.close(is_known=epoch.trusts_history)
         self._fail(call, fault.message, fault.agents)
         self._turn = NO_TURN  # It has not passed the turn, and may call it again.
 

@@ -1,4 +1,4 @@
-"""The story of a seed whose programs name their turns: a storm, calm, and one of several endings."""
+"""The story of a seed whose programs name their turns: a storm, calm, and an ending."""
 
 import math
 from random import Random
@@ -137,7 +137,7 @@ class NamedScenario(Scenario):
             )
 
         limit_s = 2 + count * (self.loop.period_s or 0.5) + extra_s
-        # A link that is cut for good holds up the first exchange that wants it, as it is being made.
+        # A link that is cut for good holds up the first exchange that wants it.
         limit_s += 4 * len(self.world.cut)
         self.expect(is_served, limit_s, f"the ring works {when}")
 

@@ -174,7 +174,9 @@ class NamedAgent(Actor):
             past = self._random.choice(self.committed[-3:]).turn
             yield from self._call_average("timeout", *self._new_input(past))
         elif misuse == "counted" and self.checks.newest:
-            outcome = yield from self._call(misuse, self.adapter.call, self._new_input(None)[1], is_named=False)
+            outcome = yield from self._call(
+                misuse, self.adapter.call, self._new_input(None)[1], is_named=False
+            )
             is_refused = name_of(outcome.error) == "InputError" and outcome.error.field == "turn"
             require(is_refused, f"a call that names no turn got {outcome}")
         step, given = self._new_input(name, misuse == "mismatch")

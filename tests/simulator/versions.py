@@ -176,7 +176,9 @@ class AgentToday(AdapterToday):
             self._machine.cancel(_CANCELLED, now)
 
     def abandon(self, given, now):
-        self._machine.skip(self._contribution(given), self._average_turn(given.turn), _CANCELLED, now)
+        self._machine.skip(
+            self._contribution(given), self._average_turn(given.turn), _CANCELLED, now
+        )
 
     def note_reading(self, given, age_s, now):
         self._machine.note_reading(self._contribution(given), age_s, now)
