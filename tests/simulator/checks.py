@@ -86,6 +86,8 @@ class Checks:
         self.told_failed = []
         self._verdict_texts = set()
         self.members_by_epoch = {}
+        # For each id: the sets of members that it has been in since its last verdict.
+        self._company = defaultdict(set)
 
     def _weight(self, agent):
         return agent % 5 + 1 if self.kind.weighted else 1
@@ -101,11 +103,15 @@ class Checks:
 
     def announced(self, payload, needed):
         """A coordinator that needs so many agents has sent this, whether or not anyone hears it."""
+        self._check_verdict_in(payload)
         if b'"kind":"welcome"' in payload:
             welcome = json.loads(payload)
             self.part_bytes = welcome.get("part_bytes", 0)
             members = self.members_by_epoch.setdefault(welcome["epoch"], welcome["members"])
             require(len(ids_in(members)) >= needed, f"too few members: {welcome}")
+            self._company[ids_in(members)[welcome["place"] - 1]].add(members)
+
+    def _check_verdict_in(self, payload):
         start = payload.find(b'"verdict":')
         text = payload[start : payload.find(b"}", start)]
         if start < 0 or text in self._verdict_texts:
@@ -117,7 +123,16 @@ class Checks:
         require(verdict["number"] <= len(self.verdicts), f"numbers jump to {verdict}")
         members = self.members_by_epoch.get(verdict["epoch"])
         require(verdict["members"] == members, f"not the members of its epoch: {verdict}")
-        require(self.misuses or "fault" not in verdict, f"it failed for no reason: {verdict}")
+        if fault := verdict.get("fault"):
+            self.misuses += self._is_for_privacy(fault)
+            require(self.misuses, f"it failed for no reason: {verdict}")
+        for agent in ids_in(members):
+            self._company[agent] = {members}
+
+    def _is_for_privacy(self, fault):
+        """A private agent withdraws an input sooner than send it to a third set of members."""
+        has_third = any(len(self._company[agent]) > 2 for agent in fault.get("agents", ()))
+        return bool(self.kind.privacy) and fault["code"] == "withdrawn" and has_third
 
     def returned(self, step, outcome):
         error = outcome.error

@@ -20,7 +20,7 @@ from typing import NamedTuple
 from support import ROOT
 
 from . import transcripts
-from .__main__ import attempt
+from .__main__ import attempt, named_seeds
 from .checks import Violation
 
 KILLERS = Path(__file__).with_name("killers.json")
@@ -35,7 +35,7 @@ class Mutation(NamedTuple):
     complaint: str
 
 
-MUTATIONS = {
+_OF_ALL_CALLS = {
     "the epoch check": Mutation(
         "agent/exchange/receiver.py",
         "key = (peer, chunk[0],",
@@ -74,14 +74,14 @@ MUTATIONS = {
     ),
     "the commit on recovery": Mutation(
         "coordinator/core/ledger.py",
-        "if one.epoch and stands",
-        "if False and stands",
+        "if one.epoch is None or stands",
+        "if True or stands",
         "two outcomes",
     ),
     "a turn for refused calls": Mutation(
-        "agent/core/machine.py",
-        "if (outcome := self._calls.submit(contribution)) and contribution:",
-        "if contribution and (outcome := self._calls.submit(contribution)):",
+        "agent/core/counted.py",
+        "if (outcome := self._calls.submit(given)) and given:",
+        "if given and (outcome := self._calls.submit(given)):",
         "out of step",
     ),
     "a turn for calls whose input was never read": Mutation(
@@ -118,7 +118,7 @@ MUTATIONS = {
         "calls.txt",
     ),
     "telling an agent that its call counted in its absence": Mutation(
-        "agent/core/standing.py",
+        "agent/core/counted.py",
         "if verdict is None or verdict.number != average.number or",
         "if verdict is None or verdict.number != average.number or not average.summary or",
         "counts twice",
@@ -178,8 +178,8 @@ MUTATIONS = {
         "waits in silence",
     ),
     "a timeout that needs no verdict": Mutation(
-        "agent/core/machine.py",
-        "calls.end_late_call(self._average.ring_fault)",
+        "agent/core/counted.py",
+        "calls.end_late_call(average.ring_fault)",
         "pass",
         "outlasts its timeout",
     ),
@@ -196,6 +196,93 @@ MUTATIONS = {
         "transport/clock.py", "min(_MAX_STEP_S, timeout_s / 4)", "1e9", "no progress"
     ),
 }
+
+# Only seeds that name their turns are searched for these.
+_OF_NAMED_TURNS = {
+    "the turn in a chunk": Mutation(
+        "agent/core/attempt.py", "if turn:", "if False:", "mixed turns|another turn's result"
+    ),
+    "ending a call whose turn is over": Mutation(
+        "agent/core/named.py",
+        "elif call.turn.is_average and call.turn <= self._newest:",
+        "elif False:",
+        "no progress",
+    ),
+    "not waiting for an agent that has passed a turn": Mutation(
+        "coordinator/core/turns.py",
+        "group.passed if has_passed else group.yet",
+        "group.yet",
+        "no progress",
+    ),
+    "failing a turn that too few can call": Mutation(
+        "coordinator/core/turns.py", "if possible >= needed or", "if True or", "no progress"
+    ),
+    "the wait for the grace": Mutation(
+        "coordinator/core/turns.py",
+        "not group.yet or self._is_grace_over(since)",
+        "not group.yet or self._config.grace_s is not None",
+        "no progress",
+    ),
+    "the end of the grace": Mutation(
+        "coordinator/core/turns.py",
+        "not group.yet or self._is_grace_over(since)",
+        "not group.yet",
+        "no progress",
+    ),
+    "leaving out an agent that falls silent in mid-average": Mutation(
+        "coordinator/core/turns.py",
+        "agent not in reports or self._is_silent(agent) for",
+        "agent not in reports for",
+        "named.txt",
+    ),
+    "the median turn of a sync": Mutation(
+        "coordinator/core/sync.py", "held[(len(held) - 1) // 2]", "held[-1]", "has moved the ring"
+    ),
+    "doubting whether an input that was sent counts": Mutation(
+        "agent/core/record.py",
+        "None if self.is_open(turn) or",
+        "None if",
+        "a caller was told not|told counted=False",
+    ),
+    "comparing the input of a repeated turn": Mutation(
+        "agent/core/record.py",
+        "if call is counted or counted.has(call.given):",
+        "if True:",
+        "result of other steps",
+    ),
+    "the hard timeout": Mutation(
+        "agent/core/named.py",
+        "if (call := self._waiting) is None:",
+        "if (call := self._waiting) is None or self._is_in_average(call):",
+        "outlasts its timeout",
+    ),
+    "refusing a call of the other kind": Mutation(
+        "agent/core/machine.py", "if self._standing.is_bound:", "if False:", "named.txt"
+    ),
+    "taking a sync's state from a holder": Mutation(
+        "coordinator/core/sync.py", "min(holders or turns,", "min(turns,", "no holder's state"
+    ),
+    "doubting a holder that has missed a result": Mutation(
+        "coordinator/core/sync.py", "if callers[agent].gapless]", "]", "named.txt"
+    ),
+    "a new name for each sync": Mutation(
+        "coordinator/core/sync.py", "if turn <= newest:", "if False:", "named.txt|turns do not rise"
+    ),
+    "outlasting the hub for ever": Mutation(
+        "agent/core/machine.py",
+        "elif not self._config.forever and (",
+        "elif (",
+        "named.txt|not resumed",
+    ),
+    "refusing an agent that cannot name turns": Mutation(
+        "coordinator/core/machine.py",
+        "if flag or (ledger.history.turn and not able.names_turns):",
+        "if flag:",
+        "named.txt|an older agent is refused",
+    ),
+}
+
+MUTATIONS = _OF_ALL_CALLS | _OF_NAMED_TURNS
 
 
 def stored_killers():
@@ -250,7 +337,8 @@ def main():
     killers, survivors = stored_killers(), 0
     for part in options.parts or MUTATIONS:
         stories = list(transcripts.read_all()) if ".txt" in MUTATIONS[part].complaint else []
-        candidates = [*stories, *range(options.seeds)]
+        seeds = named_seeds(0, options.seeds) if part in _OF_NAMED_TURNS else range(options.seeds)
+        candidates = [*stories, *seeds]
         # The stored one goes first, so that only a killer which has stopped working is replaced.
         if killers.get(part) in candidates:
             candidates.insert(0, killers[part])

@@ -144,6 +144,7 @@ class NamedScenario(Scenario):
     def _choose_ending(self):
         settings, loop = self.settings, self.loop
         endings = [finish] * 4 + [cut_power, meet_old_coordinator, meet_old_agent]
+        endings += [meet_twin, change_flags]
         if settings.needed < settings.size:
             endings += [lose_agent] + [run_ahead] * 2 * bool(settings.needed > 1 and loop.period_s)
             endings += [lose_agent, be_late, freeze_agent] * 2 * bool(settings.grace_s)
@@ -183,6 +184,29 @@ def cut_power(scenario):
     for address in (COORDINATOR, *scenario.agents):
         scenario.start(address)
     scenario.serve(2, "after a power cut", 4)
+
+
+def meet_twin(scenario):
+    """Grace shortens the wait for a restarted agent's id. A live agent must still keep its own."""
+    holder = scenario.any_agent()
+    twin = Member(scenario.world, holder.address, "today")
+    twin.start_agent(AgentSettings(privacy=scenario.kind.privacy))
+    scenario.expect(lambda: twin.error, 3, "a second process with one id is refused")
+    require(name_of(twin.error) == "RefusedError" and not holder.error, f"{twin.error!r}")
+    twin.kill()
+    scenario.serve(2, "after a twin came")
+
+
+def change_flags(scenario):
+    """The job goes on under a coordinator with another grace, which needs every agent."""
+    jobs, settings = len(scenario.checks.newest), scenario.settings
+    scenario.world.wait(0.3 * scenario.random.random())
+    scenario.coordinator.kill()
+    grace_s = scenario.random.choice([None, 0.05])
+    scenario.settings = settings._replace(min_agents=settings.size, grace_s=grace_s)
+    scenario.start(COORDINATOR)
+    scenario.serve(2, "under other flags", 4)
+    require(len(scenario.checks.newest) == jobs, "the job was not resumed")
 
 
 def meet_old_coordinator(scenario):
@@ -243,8 +267,8 @@ def be_late(scenario):
     victim = scenario.any_agent()
     victim.late_s = scenario.random.choice([0.15, 0.6, 5])
     scenario.serve(6, "beside a late agent", 0, scenario.others(victim))
-    victim.late_s = 0
-    scenario.serve(2, "with it in time", 6)
+    victim.late_s = scenario.settings.grace_s / 2
+    scenario.serve(2, "with it inside the grace", 6)
 
 
 def run_ahead(scenario):

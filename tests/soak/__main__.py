@@ -9,7 +9,7 @@ from pathlib import Path
 
 from support.processes import Processes
 
-from .run import Soak
+from .run import CALLS, side_by_side
 
 
 def main():
@@ -18,14 +18,18 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="chooses the faults")
     parser.add_argument("--fast", action="store_true", help="mix slices, grids and direct links in")
     parser.add_argument("--private", action="store_true")
+    parser.add_argument("--only", choices=CALLS, help="by default, a ring of each runs")
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp())
     print(f"each process's output is under {folder}, and is kept if the soak fails", flush=True)
     with contextlib.closing(Processes(folder)) as processes:
-        soak = Soak(processes, folder, options.seed, options.fast, options.private)
-        totals = asyncio.run(soak.run(60 * options.minutes))
+        ways = [options.only] if options.only else CALLS
+        how = {"seed": options.seed, "fast": options.fast, "private": options.private}
+        rings = asyncio.run(side_by_side(processes, folder, 60 * options.minutes, ways, **how))
     shutil.rmtree(folder)
-    print("\n".join(f"{count:>8,}  {what}" for what, count in sorted(totals.items())))
+    for way, totals in rings.items():
+        print(f"{way} turns:")
+        print("\n".join(f"{count:>8,}  {what}" for what, count in sorted(totals.items())))
 
 
 if __name__ == "__main__":

@@ -8,18 +8,47 @@ import signal
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from support import brokers, until
 
-from .audit import audit
+from . import audit, named_audit
 
 SIZE, NEEDED, TIMEOUT_S = 5, 3, 5
-MEMBER = Path(__file__).with_name("member.py")
+
+
+class Calls(NamedTuple):
+    """One way to pair calls: the agents' program, its judge, and the graces to choose from."""
+
+    member: Path
+    audit: Callable
+    graces_s: tuple
+
+
+CALLS = {
+    "counted": Calls(Path(__file__).with_name("member.py"), audit.audit, (None,)),
+    "named": Calls(
+        Path(__file__).with_name("named_member.py"), named_audit.audit, (0.03, 0.1, 0.1, None)
+    ),
+}
+
+
+async def side_by_side(processes, folder, seconds, ways=tuple(CALLS), **options):
+    """Soaks one ring for each of these ways, each on its own broker. Gives their totals."""
+    runs = {}
+    async with asyncio.TaskGroup() as group:
+        for way in ways:
+            (folder / way).mkdir()
+            soak = Soak(processes, folder / way, CALLS[way], **options)
+            runs[way] = group.create_task(soak.run(seconds))
+    return {way: run.result() for way, run in runs.items()}
 
 
 class Soak:
-    def __init__(self, processes, folder, seed, fast=False, private=False):
+    def __init__(self, processes, folder, calls, seed, fast=False, private=False):
+        self._calls = calls
         self._is_fast, self._is_private = fast, private
         self._processes = processes
         self._random = random.Random(seed)
@@ -34,6 +63,8 @@ class Soak:
             process = (await self._broker.start()).process
         elif target == "coordinator":
             rules = ("--size", SIZE, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
+            if grace_s := self._random.choice(self._calls.graces_s):
+                rules += ("--grace", grace_s)
             barrier = ("--barrier", self._random.choice(["round", "final"]))
             if self._is_fast:
                 barrier += ("--schedule", self._random.choice(["auto", "sliced", "paper"]))
@@ -41,7 +72,7 @@ class Soak:
             words = ("coordinator", *rules, *barrier, "--json", "--broker", self._broker.url)
             self._coordinators.append(process := self._processes(*words))
         else:
-            command = (sys.executable, MEMBER, target, SIZE, next(self._lives))
+            command = (sys.executable, self._calls.member, target, SIZE, next(self._lives))
             env = {"RINGAVG_BROKER": self._broker.url}
             if self._is_fast and self._random.random() < 0.7:
                 env["RINGAVG_LISTEN"] = "127.0.0.1:0"
@@ -101,4 +132,5 @@ class Soak:
         for process in self._running.values():
             process.kill()
         published = [line for process in self._coordinators for line in process.lines]
-        return dict(self.totals) | audit([process.lines for process in self._agents], published)
+        told = [process.lines for process in self._agents]
+        return dict(self.totals) | self._calls.audit(told, published)

@@ -3,6 +3,7 @@
 import pytest
 
 from simulator import mutations
+from simulator.__main__ import named_seeds, scenario_of
 from simulator.scenario import Scenario
 from simulator.versions import VERSIONS
 
@@ -13,14 +14,15 @@ from simulator.versions import VERSIONS
 def test_seeds(first):
     for seed in range(first, first + 50):
         try:
-            Scenario(seed).play()
+            scenario_of(seed).play()
         except Exception as error:
             error.add_note(f"to watch it: cd tests && python -m simulator --show {seed}")
             raise
 
 
-def test_a_seed_always_tells_the_same_story():
-    first, second = Scenario(7), Scenario(7)
+@pytest.mark.parametrize("seed", [7, *named_seeds(0, 1)])
+def test_a_seed_always_tells_the_same_story(seed):
+    first, second = scenario_of(seed), scenario_of(seed)
     first.play()
     second.play()
     assert first.world.recording == second.world.recording != []
@@ -30,6 +32,22 @@ def test_the_seeds_draw_older_versions_and_a_roster_that_needs_fewer_than_all():
     scenarios = [Scenario(seed) for seed in range(400)]
     assert {name for scenario in scenarios for name in scenario.versions} == set(VERSIONS)
     assert any(s.kind.has_roster and s.settings.needed < s.settings.size for s in scenarios)
+
+
+@pytest.mark.parametrize(
+    "has_way",
+    [
+        lambda s: s.loop.gap > 1,
+        lambda s: s.loop.averages > 1,
+        lambda s: s.loop.period_s and s.settings.grace_s,
+        lambda s: s.loop.syncs and s.loop.is_forever,
+        lambda s: s.kind.privacy,
+        lambda s: s.listeners,
+    ],
+    ids=["gaps", "tuples", "timeouts and grace", "sync and forever", "private", "direct links"],
+)
+def test_the_seeds_that_name_their_turns_draw(has_way):
+    assert any(has_way(scenario_of(seed)) for seed in named_seeds(0, 40))
 
 
 @pytest.mark.slow
