@@ -272,7 +272,7 @@ _OF_NAMED_TURNS = {
         "agent/core/machine.py",
         "elif not self._config.forever and (",
         "elif (",
-        "named.txt|not resumed",
+        "named.txt|hub back",
     ),
     "refusing an agent that cannot name turns": Mutation(
         "coordinator/core/machine.py",
