@@ -20,8 +20,10 @@ def test_seeds(first):
             raise
 
 
-@pytest.mark.parametrize("seed", [7, *named_seeds(0, 1)])
-def test_a_seed_always_tells_the_same_story(seed):
+@pytest.mark.parametrize("seeds", [[7], named_seeds(0, 10)], ids=["counted", "named"])
+def test_a_seed_always_tells_the_same_story(seeds):
+    # The keys of a private ring are new each time.
+    seed = next(seed for seed in seeds if not scenario_of(seed).kind.privacy)
     first, second = scenario_of(seed), scenario_of(seed)
     first.play()
     second.play()
