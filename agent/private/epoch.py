@@ -10,7 +10,7 @@ from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch, Rounds
-from .keys import Keyring, PairKeys
+from .keys import Keyring, PairKeys, binds_policy
 from .policy import PrivacyPolicy
 from .record import SentRecord
 from .rosters import differing_line
@@ -117,7 +117,7 @@ class PrivateEpoch(Epoch):
                 "both the same --min-agents",
                 both,
             )
-        if policy.minimum and not key.needs:
+        if policy.minimum and not key.needs and not (binds_policy(own) and binds_policy(key)):
             self._context.warn_once(
                 f"this agent cannot check the roster and --min-agents of agent {key.id}, and is "
                 "exposed if that allows fewer members; upgrade it and the coordinator from version "

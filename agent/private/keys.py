@@ -3,6 +3,10 @@
 Each incarnation has a fresh X25519 key, which its identity signs. From that, each pair derives
 three keys for each epoch: one for masks, and one to seal each direction. The epoch's `context` goes
 into them, so two agents that were told different things share no key.
+
+A hub could strip the signed policy from a key, and so pass it off as one of version 0.2. So a
+signed key has its top bit set, which X25519 ignores and version 0.2 never sets. Two such keys also
+put their policy into what they derive, and share nothing unless it is the same.
 """
 
 import hashlib
@@ -26,15 +30,22 @@ SEALED_MAGIC = b"RS\x01"
 # The magic, the epoch's term, and a count of the messages sealed with this key.
 SEALED_HEADER = struct.Struct("<3sQQ")
 _NONCE_BYTES = 12
+_TOP_BIT = 0x80
+
+
+def binds_policy(key: SignedKey) -> bool:
+    return bool(bytes.fromhex(key.key)[-1] & _TOP_BIT)
 
 
 class Keyring:
     def __init__(self, agent: int, ring: str, policy: PrivacyPolicy) -> None:
         self._agent, self._ring = agent, ring
         self._private = X25519PrivateKey.generate()
-        key = self._private.public_key().public_bytes_raw().hex()
+        key = bytearray(self._private.public_key().public_bytes_raw())
+        key[-1] |= _TOP_BIT if policy.identity else 0
+        needs = policy.minimum or policy.needed
         roster = mark_of(policy.roster) if policy.roster else None
-        self.own = SignedKey(id=agent, key=key, needs=policy.needed, roster=roster)
+        self.own = SignedKey(id=agent, key=key.hex(), needs=needs, roster=roster)
         if policy.identity:
             sign = Ed25519PrivateKey.from_private_bytes(policy.identity).sign
             signatures = (sign(statement).hex() for statement in self._statements(self.own))
@@ -61,6 +72,8 @@ class Keyring:
         """Raises ValueError if `other` is no usable key."""
         secret = self._private.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
         ends = sorted([(self._agent, self.own.key), (other.id, other.key)])
+        if binds_policy(self.own) and binds_policy(other):
+            context = [*context, self.own.needs, self.own.roster]
         purpose = json.dumps(["ringavg epoch", self._ring, ends, term, context]).encode()
         material = HKDF(SHA256(), 96, None, hashlib.sha256(purpose).digest()).derive(secret)
         return PairKeys(material, term, is_lower=self._agent < other.id)

@@ -25,6 +25,10 @@ class SentRecord:
         self._number = 0
         self._turn = NO_TURN
 
+    def begin_job(self) -> None:
+        """A new job numbers its averages from 1 again. Turns must still rise."""
+        self._number = 0
+
     def admit(
         self, given: Contribution, number: int, turn: Turn | None, members: tuple[int, ...]
     ) -> str | None:
@@ -32,6 +36,8 @@ class SentRecord:
         if self._input is None or self._input() is not given:
             if turn and turn <= self._turn:
                 return f"it has already sent an input for {self._turn}"
+            if turn is None and number <= self._number:
+                return f"it has already sent an input for average {self._number}"
             self._input, self._sets = weakref.ref(given), [members]
             self._number, self._turn = number, turn or self._turn
         elif turn is None and self._has_roster and number != self._number:

@@ -59,7 +59,7 @@ def keys_for(
     places = sorted(_peers(place, barrier.schedule, barrier.colluders))
     keys = [key for at in places if (key := entries[barrier.members[at - 1]].profile.key)]
     if 0 < _FREE_PARTS * part_bytes < len(keys) * (_KEY_BYTES + _POLICY_BYTES):
-        # The agents then warn that they cannot check each other's policy.
+        # Agents with a roster still share no mask unless their policies agree. Others warn.
         return [SignedKey(id=key.id, key=key.key, signature=key.signature) for key in keys]
     return keys
 

@@ -5,12 +5,14 @@ from collections import Counter
 
 import pytest
 
-from ringavg import RefusedError, RingError
+from ringavg import AlreadyCountedError, InputError, RefusedError, RingError
 from ringavg.agent.core.calls import Outcome
 from ringavg.agent.private.keys import Keyring, PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
+from ringavg.protocol.faults import Fault
 from ringavg.protocol.machine import Failed
-from ringavg.protocol.messages import State, Verdict, Welcome
+from ringavg.protocol.messages import Span, State, Verdict, Welcome
+from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import decode, encode
 from ringavg.transport.identities import read_keys
 from ringavg.values.contribution import Contribution
@@ -226,6 +228,61 @@ def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_
         assert "may have been committed" in str(ring.told(1, Outcome)[0].error)
     else:  # An owner that allows fewer members allows that the ring goes on without this one.
         assert ("gone on without it" in str(ring.told(1, Failed))) == (not own)
+
+
+class Cornered:
+    """Agent 1 of a ring with a roster. It has sent an input, and now hears only from the test."""
+
+    def __init__(self, keys):
+        files = {id: read_keys(id, keys(id)["identity"], keys(id)["roster"]) for id in range(1, 6)}
+        self.ring = ring = MemoryRing(SIZE, policy=lambda id: PrivacyPolicy(1, *files[id], 4))
+        self.first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
+        assert self.call(1)
+
+    def _sends(self, *event):
+        """Whether the agent sends anything to a partner."""
+        return any(to for to, _ in self.ring.act(1, *event))
+
+    def call(self, value):
+        return self._sends("submit", Contribution(value, private=True), None)
+
+    def welcome(self, **lies):
+        again = self.first.model_copy(update={"term": self.first.term + 1} | lies)
+        return self._sends("receive", 0, encode(again))
+
+    def state(self, **lies):
+        own = self.first.model_dump(include={"coordinator", "epoch", "number", "job"})
+        return self._sends("receive", 0, encode(State(stamp=10**9, **own | lies)))
+
+    @property
+    def errors(self):
+        return [type(outcome.error) for outcome in self.ring.told(1, Outcome)]
+
+
+async def test_it_welcomes_all_to_average_0(wiretap, ring):
+    """That number means "none yet", so the next welcome could carry an input to any other."""
+    lie_in_welcomes(wiretap, lambda _: {"number": 0})
+    async with ring() as agents:
+        assert_refused(await outcomes(agents), "gone back to an earlier term or average")
+    assert not [seen for seen in wiretap.seen if is_sealed(seen)]
+
+
+def test_it_announces_a_fault_and_then_a_new_number(keys):
+    agent, fault = Cornered(keys), Fault.withdrawn(2, "the hub says so")
+    agent.state(fault=fault)
+    elsewhere = Verdict(epoch="e" * 16, number=1, members="2-5")
+    assert not agent.welcome(number=2, history=[Span(first=1, last=elsewhere)])
+    assert agent.errors == [AlreadyCountedError]
+
+
+def test_it_ends_a_call_early_to_get_another_input_for_the_same_average(keys):
+    agent = Cornered(keys)
+    agent.welcome(counted=True)
+    agent.state(verdict=Verdict(epoch="e" * 16, number=9, members="1-5", turn=Turn((1,), True)))
+    assert agent.errors == [InputError]
+    assert not agent.call(2)
+    assert not agent.welcome(term=agent.first.term + 2, counted=True)
+    assert any("already sent an input for average 1" in line for line in agent.ring.log(1))
 
 
 def without(absent):
