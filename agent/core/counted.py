@@ -139,7 +139,8 @@ class CountedStanding(Standing):
         if members is None:
             return False
         outcome = self._end_average(verdict, members)
-        if outcome.verdict and outcome.result is None:
+        # A lying hub can end a call early, and the result is then not that of the next call.
+        if outcome.verdict and (outcome.result is None or not queue[0].was_sent):
             outcome = outcome._replace(error=self._missed_result(verdict.number, "was committed"))
         self._calls.end_turn(outcome)
         return True
