@@ -64,6 +64,9 @@ class Member:
         port = checked_port(listen, advertise)
         profile = Profile(name=checked_name(name), listens=port is not None)
         settings, observer = Settings(**options), self._observe if on_round else None
+        if port and settings.mesh:
+            message = "on a mesh, partners need no --listen: their links are the mesh; leave it out"
+            raise InputError(message, field="listen")
         settings.is_patient = switch(forever, "forever")
         timeouts = (settings.timeout_s, settings.join_timeout_s)
         self._config = AgentConfig(*timeouts, profile, observer, settings.is_patient)

@@ -29,7 +29,7 @@ def several(text: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class ConnectionFlags:
+class BrokerFlags:
     broker: Annotated[
         str | None,
         text_flag(
@@ -50,8 +50,8 @@ class ConnectionFlags:
         Path | None, text_flag("FILE", "Holds the password; or set RINGAVG_PASSWORD.")
     ] = None
     ca_file: Annotated[Path | None, text_flag("FILE", "A private CA to trust.")] = None
-    cert_file: Annotated[Path | None, text_flag("FILE", "A client certificate.")] = None
-    key_file: Annotated[Path | None, text_flag("FILE", "The client certificate's key.")] = None
+    cert_file: Annotated[Path | None, text_flag("FILE", "This process's certificate.")] = None
+    key_file: Annotated[Path | None, text_flag("FILE", "That certificate's key.")] = None
     client_id: Annotated[
         str | None,
         text_flag("ID", "The MQTT client id; run and launch add -1, -2, ... and -coordinator."),
@@ -60,6 +60,20 @@ class ConnectionFlags:
 
     def options(self) -> Options:
         return cast(Options, dataclasses.asdict(self))
+
+
+@dataclass(frozen=True)
+class ConnectionFlags(BrokerFlags):
+    mesh: Annotated[
+        str | None, text_flag("HOST:PORT", "Use no broker, and listen here for peers.")
+    ] = None
+    peers: Annotated[
+        list[str] | None,
+        text_flag("HOST:PORT", "Use no broker, and dial this neighbour. Repeatable.", "--peer"),
+    ] = None
+
+    def options(self) -> Options:
+        return cast(Options, dataclasses.asdict(self) | {"peers": self.peers or None})
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typer import Option
 
 from ..agent.options import bound_from_environment
 from ..coordinator.options import ScheduleChoice, parse_coloring, schedule_choice
-from ..local.members import member_keywords
+from ..local.members import checked_links, member_keywords
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..values.limits import checked_bound
 from .member_flags import Bound, Colluders, Private, ShareResult
@@ -75,7 +75,7 @@ class LocalRingFlags(CoordinatorFlags):
     """For the commands that start the agents too."""
 
     links: Annotated[
-        Literal["broker", "direct"] | None,
+        Literal["broker", "direct", "mesh"] | None,
         choice_flag("How partners reach each other. Default: broker."),
     ] = None
 
@@ -83,6 +83,10 @@ class LocalRingFlags(CoordinatorFlags):
     colluders: Colluders = None
     share_result: ShareResult = None
     bound: Bound = None
+
+    @property
+    def is_mesh(self) -> bool:
+        return checked_links(self.links, self.fast) == "mesh"
 
     def checked_bound(self) -> float | None:
         return bound_from_environment() if self.bound is None else checked_bound(self.bound)

@@ -3,6 +3,8 @@
 import asyncio
 import dataclasses
 import logging
+import os
+import socket
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
@@ -12,11 +14,13 @@ from ..protocol.addresses import COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.machine import Context, Stopped
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
+from ..protocol.text import printable
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, switch, whole_number
 from .core.config import RingConfig
 from .core.machine import CoordinatorMachine
 from .core.membership import Ending
+from .core.standby import StandbyMachine
 from .options import checked_grace, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers
@@ -43,6 +47,7 @@ class Coordinator:
         min_agents: Go on without lost agents while this many remain. By default all are needed.
         grace: Once `min_agents` have called a named turn, the seconds that the rest have.
         forever: When the agents have left, or the ring has failed, wait for new ones.
+        standby: Wait while another coordinator is alive, and take over when it dies.
         max_message_bytes: Keep every MQTT packet of the ring within this size.
         **options: The connection keywords of `Agent`.
 
@@ -61,6 +66,7 @@ class Coordinator:
         min_agents: int | None = None,
         grace: float | None = None,
         forever: bool | None = None,
+        standby: bool | None = None,
         max_message_bytes: int | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -79,7 +85,11 @@ class Coordinator:
             forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,
+            is_standby=switch(standby, "standby"),
+            is_mesh=settings.mesh is not None,
+            name=f"{printable(socket.gethostname())[:48]} (pid {os.getpid()})",
         )
+        settings.is_patient = self._config.is_standby
         self._driver = Driver(settings, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
         self._last_event: object = None
@@ -89,9 +99,10 @@ class Coordinator:
         self._has_dropped = False
         self._changed = asyncio.Event()
 
-    def _build(self, context: Context) -> CoordinatorMachine:
+    def _build(self, context: Context) -> CoordinatorMachine | StandbyMachine:
         self._last_event = None
-        return CoordinatorMachine(context, self._config, time.time)
+        kind = StandbyMachine if self._config.is_standby else CoordinatorMachine
+        return kind(context, self._config, time.time)
 
     async def __aenter__(self) -> Self:
         await self._driver.start("this coordinator is already running")

@@ -18,7 +18,8 @@ from ..transport.mqtt import embedded
 from ..transport.mqtt.sockets import allow_many_files
 from ..transport.settings import Options, Settings
 from .hub import running_hub
-from .members import member_keywords, options_of
+from .members import checked_links, member_keywords, options_of
+from .mesh import local_mesh
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ def launch(
     coloring: Sequence[int] | None = None,
     barrier: BarrierMode | None = None,
     fast: bool | None = None,
-    links: Literal["broker", "direct"] | None = None,
+    links: Literal["broker", "direct", "mesh"] | None = None,
     min_agents: int | None = None,
     grace: float | None = None,
     max_message_bytes: int | None = None,
@@ -63,6 +64,7 @@ def launch(
         work: It is given a connected `BlockingAgent`.
         size: The number of agents, up to 256.
         links: "direct" has partners trade over loopback TCP, as `fast` does by default.
+            "mesh" uses no broker, and has each agent dial only the next.
         **options: Connection keywords. Without `broker`, the ring has an embedded one.
 
     The others are those of `Coordinator` and of `Agent`.
@@ -77,13 +79,18 @@ def launch(
     member = member_keywords(size, fast, links, private, colluders, share_result)
     allow_many_files()
     with contextlib.ExitStack() as stack:
-        listener = None
-        if options.get("broker") is None:
+        listener, wiring = None, {}
+        if checked_links(links, fast) == "mesh":
+            wiring = stack.enter_context(local_mesh(size, options))
+        elif options.get("mesh") or options.get("peers"):
+            raise InputError('launch gives each agent its own place on a mesh; use links="mesh"')
+        elif options.get("broker") is None:
             listener, url = embedded.listen("127.0.0.1", 0)
             stack.enter_context(listener)
             options = {**options, **_NO_LOGIN, "broker": str(url)}
         options["ring"] = options.get("ring") or f"run-{secrets.token_hex(4)}"
-        options["client_id"] = Settings(**options).client_id
+        options.update({"mesh": "", "peers": ""})
+        options["client_id"] = None if wiring else Settings(**options).client_id
         coordinator = Coordinator(
             size,
             schedule=schedule,
@@ -94,11 +101,13 @@ def launch(
             min_agents=size if min_agents is None else min_agents,
             grace=grace if grace is None else checked_grace(grace, min_agents),
             forever=False,
+            standby=False,
             max_message_bytes=max_message_bytes,
-            **options_of("coordinator", options),
+            **options_of("coordinator", options, wiring),
         )
         agents = [
-            _Launched(id, size, **member, **options_of(id, options)) for id in range(1, size + 1)
+            _Launched(id, size, **member, **options_of(id, options, wiring))
+            for id in range(1, size + 1)
         ]
         stack.enter_context(running_hub(coordinator, listener))
         return _run_all(work, agents)

@@ -6,6 +6,15 @@ from ..agent.options import checked_policy
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..transport.settings import Options, client_id_of, from_environment, switch
+from .mesh import Wiring
+
+
+def checked_links(links: str | None, fast: bool | None) -> str:
+    links = links or from_environment("links") or ("direct" if switch(fast, "fast") else "broker")
+    if links not in ("broker", "direct", "mesh"):
+        shown = printable(repr(links), 60)
+        raise InputError(f"there are no links {shown}; use broker, direct or mesh")
+    return links
 
 
 def member_keywords(
@@ -17,9 +26,7 @@ def member_keywords(
     share_result: bool | None = None,
 ) -> dict[str, Any]:
     """The keywords of each `Agent`, checked before any is started."""
-    links = links or from_environment("links") or ("direct" if switch(fast, "fast") else "broker")
-    if links not in ("broker", "direct"):
-        raise InputError(f"there are no links {printable(repr(links), 60)}; use broker or direct")
+    links = checked_links(links, fast)
     policy = checked_policy(1, private, colluders, None, None, None, share_result)
     if policy and size < policy.needed:
         raise InputError(
@@ -33,7 +40,8 @@ def member_keywords(
     return keywords
 
 
-def options_of(member: int | str, options: Options) -> Options:
-    """One member's settings: those of the ring, with a client id of its own."""
+def options_of(member: int | str, options: Options, wiring: Wiring) -> Options:
+    """One member's settings: those of the ring, with its own client id, or its place on a mesh."""
     shared = options.get("client_id")
-    return {**options, "client_id": shared and client_id_of(member, shared)}
+    own: Options = {"client_id": shared and client_id_of(member, shared)}
+    return {**options, **wiring.get(member, own)}

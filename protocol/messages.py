@@ -5,7 +5,7 @@ them may be lost or repeated. A `stamp` is the sender's own clock in microsecond
 An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field, JsonValue
 
@@ -279,6 +279,12 @@ class Claim(Model):
     term: Count
     started: float
     to: Token | None = None
+    # A standby claims nothing, and asks who leads. "ended" is the ring's end, with any `fault`.
+    role: Literal["leading", "standby", "closed", "ended"] = "leading"
+    fault: Fault | None = None
+    # Between a standby and the leader: where the sender runs, and the leader's flags.
+    name: Name | None = None
+    flags: dict[Name, Name] = {}
 
 
 class _OfExchange(Model):

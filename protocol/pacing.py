@@ -7,6 +7,9 @@ LINGER_S = 2.0
 # So that loss alone does not look like silence.
 MIN_BEATS_IN_TIMEOUT = 10
 
+# A link of a mesh is given up when it has been silent this long.
+LINK_LEASE_S = 1.0
+
 MAX_TICK_S = 0.5
 # A timer may fire this much early.
 TIMER_SLACK_S = 0.001
@@ -16,6 +19,11 @@ _MAX_BEAT_S = 3.0
 def beat_interval(timeout_s: float, size: int) -> float:
     """Heartbeats are rarer in a large ring, where they alone could keep a slow broker busy."""
     return min(timeout_s / MIN_BEATS_IN_TIMEOUT, max(1.0, size / 128), _MAX_BEAT_S)
+
+
+def succession_interval(timeout_s: float, beat_s: float) -> float:
+    """How long a standby lets the leader be silent: longer than a mesh takes to go round a cut."""
+    return min(1.5 * max(beat_s, LINK_LEASE_S), timeout_s / 3)
 
 
 def first_retry(size: int, beat_s: float) -> float:

@@ -4,8 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .fields import AgentId, Count, Ids, Model, Name, Seconds
+from .fields import AgentId, Count, Ids, Model, Name, Seconds, Text
 from .text import name_agents, unpack_ids
+
+MAX_COORDINATORS = 16
+MAX_PEERS = 32
+LINK_REPORT_S = 1.0
 
 
 class Note(Model):
@@ -27,6 +31,30 @@ class LinkCensus(Model):
     relayed_pairs: list[tuple[AgentId, AgentId]] = Field(default_factory=list)
 
 
+class Coordinators(Model):
+    """Where the coordinators run. Under a limit on messages, standbys are only counted."""
+
+    leader: Name
+    standing_by: Count = 0
+    standbys: tuple[Name, ...] = ()
+
+
+class PeerState(Model):
+    """A link of a mesh, as the end that dials it sees it. `member` answered there last."""
+
+    address: Text
+    member: Count | None = None
+    up: bool = False
+
+
+class LinkReport(Model):
+    """From each process of a mesh to the viewers."""
+
+    member: Count
+    process: Name
+    peers: Annotated[tuple[PeerState, ...], Field(max_length=MAX_PEERS)] = ()
+
+
 class Status(Model):
     size: AgentId
     beat_s: Annotated[float, Field(gt=0)]
@@ -45,6 +73,7 @@ class Status(Model):
     notes: tuple[Note, ...] = ()
     noted: Count = 0
     links: LinkCensus | None = None
+    coordinators: Coordinators | None = None
 
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""

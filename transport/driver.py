@@ -38,6 +38,12 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
+def _mesh_carrier(settings: Settings, address: int, listener: Listener) -> Carrier:
+    from .mesh.carrier import MeshCarrier  # Zenoh is an extra.
+
+    return MeshCarrier(settings, address, listener)
+
+
 class Driver(Generic[M]):
     """Each `start` builds a new machine. `on_event` gets the events meant for its owner."""
 
@@ -51,7 +57,7 @@ class Driver(Generic[M]):
     ) -> None:
         self._settings, self._address = settings, address
         self._build, self._on_event = build, on_event
-        self._new_carrier = carrier
+        self._new_carrier = _mesh_carrier if settings.mesh else carrier
         # Whether the machine is being driven. If not, nothing is worth waiting for.
         self.is_running = False
         self._carrier: Carrier | None = None

@@ -4,11 +4,13 @@ import math
 import os
 import re
 import ssl
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from .mesh.place import checked_place
 from .mqtt.topics import DEFAULT_RING, Topics
 from .mqtt.urls import BrokerUrl, parse_urls
 
@@ -19,6 +21,7 @@ MIN_TIMEOUT_S = 0.1
 
 _MAX_NAME_LENGTH = 255
 _NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
+_ONLY_FOR_BROKERS = ("broker", "username", "password", "password_file", "client_id", "alpn")
 _ON, _OFF = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 
 
@@ -37,6 +40,8 @@ class Options(TypedDict, total=False):
     key_file: str | os.PathLike[str] | None
     client_id: str | None
     alpn: str | None
+    mesh: str | None
+    peers: Sequence[str] | str | None
 
 
 def variable(keyword: str) -> str:
@@ -80,6 +85,11 @@ class Settings:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
         found = {key: from_environment(prefix + key) for key in Options.__annotations__} | given
+        self.mesh = checked_place(found["mesh"], found["peers"])
+        if self.mesh:
+            _check_for_mesh(found, given)
+            given.pop("broker", None)
+            found.update(dict.fromkeys(_ONLY_FOR_BROKERS))
         self.urls = parse_urls(given.get("broker", found["broker"] or DEFAULT_BROKER))
         url = next((url for url in self.urls if url.username or url.password), self.urls[0])
         self.topics = Topics(given.get("ring", found["ring"] or DEFAULT_RING))
@@ -95,17 +105,17 @@ class Settings:
             raise InputError("a password needs a user name; give --username", field="username")
         if not f"{self.username}".isprintable() or _NOT_UTF8.search(self.password or ""):
             raise InputError("the user name and the password must be UTF-8 text", field="username")
-        self._files: dict[str, Any] = {
+        self.tls_files: dict[str, Any] = {
             key: found[key] for key in ("ca_file", "cert_file", "key_file") if found[key]
         }
-        if self._files and not url.uses_tls:
+        if self.tls_files and not (url.uses_tls or self.mesh):
             raise InputError(
                 f"certificates were given, but {url} is not encrypted; use mqtts:// or wss://",
                 field="broker",
             )
         self.client_id = checked_client_id(found["client_id"])
         self._alpn = checked_alpn(found["alpn"], url)
-        self.tls = _tls_context(**self._files) if url.uses_tls else None
+        self.tls = _tls_context(**self.tls_files) if url.uses_tls or self.tls_files else None
         if self.tls and self._alpn:
             self.tls.set_alpn_protocols([self._alpn])
 
@@ -120,8 +130,33 @@ class Settings:
             "password": self.password,
             "client_id": self.client_id,
             "alpn": self._alpn,
-        } | {key: Path(path).absolute() for key, path in self._files.items()}
+        } | {key: Path(path).absolute() for key, path in self.tls_files.items()}
+        if mesh := self.mesh:
+            values.update(broker=None, mesh=mesh.listen, peers=",".join(map(str, mesh.peers)))
         return {variable(key): str(values.get(key) or "") for key in Options.__annotations__}
+
+
+def _check_for_mesh(found: dict[str, Any], given: dict[str, Any]) -> None:
+    def named(key: str, flag: str) -> str:
+        return flag if key in given else variable(key)
+
+    here = named("mesh", "--mesh") if found["mesh"] else named("peers", "--peer")
+    if stray := next((key for key in _ONLY_FOR_BROKERS if found[key]), None):
+        there = named(
+            stray, "a password" if stray == "password" else f"--{stray.replace('_', '-')}"
+        )
+        raise InputError(
+            f"{here} puts this process on a mesh, which has no broker and no use for {there}; "
+            "leave out one of the two",
+            field=stray,
+        )
+    files = (found["ca_file"], found["cert_file"])
+    if (any(files) or found["key_file"]) and not all(files):
+        raise InputError(
+            "on a mesh both ends of a link prove who they are; give --ca-file, --cert-file and "
+            "--key-file together",
+            field="cert_file" if found["ca_file"] else "ca_file",
+        )
 
 
 def checked_client_id(given: object) -> str | None:

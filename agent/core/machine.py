@@ -180,7 +180,8 @@ class AgentMachine(Machine):
         is_witness = coordinator and reason is None and self._standing.history.latest
         wait_s = self._config.timeout_s if is_witness else LINGER_S if coordinator else LINGER_S / 2
         reason = reason and printable(printable(reason), 500)
-        self._departure = Departure(reason, is_failure, context.stamp(), context.now + wait_s)
+        go_at = context.now + wait_s
+        self._departure = Departure(reason, is_failure, context.stamp(), go_at, latest=go_at)
         self._fire(Event.LEAVE)
         self.connected(context.now)
         has_closed = coordinator is None and self._average.epoch
@@ -345,7 +346,7 @@ class AgentMachine(Machine):
             self._fire(Event.OWN_EPOCH if is_own else Event.OTHER_EPOCH)
             has_moved |= is_own
         if (departure := self._departure) and state.echo > departure.stamp and not is_new:
-            departure.go_at = min(departure.go_at, self._context.now + 2 * LINGER_S)
+            departure.go_at = min(departure.latest, self._context.now + 2 * LINGER_S)
         if promises.store(state) or has_promised or is_new or state.ask:
             self._report(ask=is_new)
         if has_moved:

@@ -25,6 +25,8 @@ class Departure:
     # The stamp from just before it said so, and when it goes even if nobody answers.
     stamp: int
     go_at: float
+    # While the coordinator answers, it stays a little longer each time, but never past this.
+    latest: float = 0.0
 
 
 @dataclass

@@ -14,7 +14,7 @@ from ...protocol.machine import Context
 from ...protocol.messages import VERSION, State, Welcome
 from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
 from ...protocol.status import Status
-from ...protocol.takeover import Decision, Takeover
+from ...protocol.takeover import GRACE_S, Decision, Takeover
 from ...protocol.text import name_agents, unpack_ids
 from .pace import Pace
 
@@ -58,7 +58,11 @@ class CoordinatorWatch:
             return False
         if self.coordinator is None:
             return True
-        decision = self._takeover.decide(state.coordinator, state.echo, self._context.stamp())
+        # One that has already missed a heartbeat gets less time to answer.
+        has_missed_beat = self._context.now - self._heard_at > 1.2 * self.pace.beat_s
+        wait_s = GRACE_S / 4 if has_missed_beat else GRACE_S
+        stamp = self._context.stamp()
+        decision = self._takeover.decide(state.coordinator, state.echo, stamp, wait_s)
         return decision is Decision.REPLACE
 
     def turn_to(self, coordinator: str | None, status: Status | None = None) -> None:
@@ -154,7 +158,7 @@ class CoordinatorWatch:
             return JoinTimeoutError(f"{opening}: {other_version(self.foreign_version)}")
         return JoinTimeoutError(
             f"{opening}: no coordinator answered; start `ringavg coordinator` with the same "
-            "--broker and --ring"
+            "--ring, on the same --broker or mesh"
         )
 
 

@@ -22,6 +22,9 @@ def command(
     forever: Annotated[
         bool, Option("--forever", help="Outlive the agents, and wait for new ones.")
     ] = False,
+    standby: Annotated[
+        bool, Option("--standby", help="Wait while another coordinator is alive; then take over.")
+    ] = False,
     json: Json = False,
     *,
     ways: CoordinatorFlags,
@@ -35,6 +38,7 @@ def command(
     Examples:
       ringavg coordinator --size 3
       ringavg coordinator --size 5 --min-agents 3 --forever --broker mqtt://hub
+      ringavg coordinator --size 5 --min-agents 3 --forever --standby --peer pi-1:7400
     """
     size = whole_number(size, "size")
     if size is None:
@@ -45,6 +49,7 @@ def command(
         min_agents=min_agents,
         grace=grace,
         forever=forever,
+        standby=standby or None,
         **ways.keywords(),
         **connection.options(),
     )

@@ -5,21 +5,20 @@ import logging
 import os
 import signal
 import sys
-from typing import IO, Annotated
+from typing import IO, Annotated, Any
 
 from typer import Argument, Exit
 
 from ...coordinator import Coordinator
 from ...coordinator.options import checked_grace
-from ...local.members import options_of
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
-from ...transport.settings import Settings, client_id_of, variable
-from ..options import ConnectionFlags, text_flag, with_flags
+from ...transport.settings import Options, Settings, variable
+from ..options import BrokerFlags, text_flag, with_flags
 from ..outlets import STDERR, STDOUT
-from ..processes.children import Child, Children, describe_exit
+from ..processes.children import Child, describe_exit
 from ..processes.copies import Copy, guard
-from ..processes.local import MAX_PROCESSES, local_options
+from ..processes.local import MAX_PROCESSES, local_ring
 from ..ring_flags import Grace, LocalRingFlags, MinAgents
 from ..signals import run_until_signal
 
@@ -41,7 +40,7 @@ def command(
     grace: Grace = None,
     *,
     ways: LocalRingFlags,
-    connection: ConnectionFlags,
+    connection: BrokerFlags,
 ) -> None:
     """Run copies of your program as one ring.
 
@@ -62,21 +61,22 @@ def command(
         )
     needed = size if min_agents is None else min_agents
     member = ways.member_keywords(size) | {"size": size, "bound": ways.checked_bound()}
-    with Children() as children:
-        options, brokers = local_options(connection, children)
+    with local_ring(connection, size, ways.is_mesh) as (_, options_of, brokers):
         coordinator = Coordinator(
             size,
             min_agents=needed,
             grace=grace if grace is None else checked_grace(grace, min_agents),
             forever=True,  # A program may join and leave several times.
             **ways.keywords(),
-            **options_of("coordinator", options),
+            **options_of("coordinator"),
+            standby=False,
         )
-        environment = {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment()}
-        for keyword, value in member.items():
-            environment[variable(keyword)] = str(value or "")
+        environments = {
+            agent: _environment(member | {"id": agent}, options_of(agent))
+            for agent in range(1, size + 1)
+        }
         with guard() as keeper:
-            work = _launch(coordinator, brokers, program, environment, size, needed, keeper)
+            work = _launch(coordinator, brokers, program, environments, needed, keeper)
             code = run_until_signal(work, is_last=True)
     raise Exit(code)
 
@@ -85,8 +85,7 @@ async def _launch(
     coordinator: Coordinator,
     brokers: list[Child],
     program: list[str],
-    environment: dict[str, str],
-    size: int,
+    environments: dict[int, dict[str, str]],
     needed: int,
     keeper: IO[bytes],
 ) -> int:
@@ -97,9 +96,9 @@ async def _launch(
     async with coordinator:
         reader = asyncio.create_task(_discard_results(coordinator))
         try:
-            for agent in range(1, size + 1):
-                copy = Copy(f"[{agent:>{len(str(size))}}] ", keeper)
-                await copy.start(program, _environment_of(agent, environment))
+            for agent, environment in environments.items():
+                copy = Copy(f"[{agent:>{len(str(len(environments)))}}] ", keeper)
+                await copy.start(program, environment)
                 copies[agent] = copy
             code = await _watch(coordinator, brokers, copies, needed, reader)
         finally:
@@ -111,11 +110,9 @@ async def _launch(
     return code
 
 
-def _environment_of(agent: int, shared: dict[str, str]) -> dict[str, str]:
-    own = {variable("id"): str(agent)}
-    if client_id := shared[variable("client_id")]:
-        own[variable("client_id")] = client_id_of(agent, client_id)
-    return shared | own
+def _environment(keywords: dict[str, Any], options: Options) -> dict[str, str]:
+    own = {variable(keyword): str(value or "") for keyword, value in keywords.items()}
+    return {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment(), **own}
 
 
 async def _discard_results(coordinator: Coordinator) -> None:

@@ -12,7 +12,6 @@ from ...agent import Agent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
 from ...local.history import History
-from ...local.members import options_of
 from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ...values.contribution import Contribution
@@ -22,7 +21,7 @@ from ..file_flags import FileFlags
 from ..inputs import ring_inputs
 from ..options import (
     TAKES_VALUES,
-    ConnectionFlags,
+    BrokerFlags,
     Exact,
     Json,
     RecordFlags,
@@ -30,8 +29,8 @@ from ..options import (
     with_flags,
 )
 from ..output import print_whole
-from ..processes.children import Child, Children
-from ..processes.local import MAX_PROCESSES, local_options
+from ..processes.children import Child
+from ..processes.local import MAX_PROCESSES, local_ring
 from ..progress import Update, progress
 from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal
@@ -52,7 +51,7 @@ def command(
     ways: LocalRingFlags,
     files: FileFlags,
     record: RecordFlags,
-    connection: ConnectionFlags,
+    connection: BrokerFlags,
 ) -> None:
     """Average values on a ring of real processes, here.
 
@@ -75,18 +74,18 @@ def command(
         for i in inputs
     ]
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
-    with Children() as children:
-        options, brokers = local_options(connection, children)
+    with local_ring(connection, len(inputs), ways.is_mesh) as (children, options_of, brokers):
         coordinator = Coordinator(
             len(inputs),
             min_agents=len(inputs),
             forever=False,
             **ways.keywords(),
-            **options_of("coordinator", options),
+            **options_of("coordinator"),
+            standby=False,
         )
-        work = (options, member, call, history is not None)
+        work = (member, call, history is not None)
         agents = [
-            children.start(f"agent {agent}", _be_agent, agent, own, *work)
+            children.start(f"agent {agent}", _be_agent, agent, own, options_of(agent), *work)
             for agent, own in enumerate(inputs, 1)
         ]
         if len(agents) > _CROWD:
@@ -131,7 +130,7 @@ async def _be_agent(
         estimates[round:] = [[seat.tolist() for seat in seats]]
 
     on_round = record if traced else None
-    async with Agent(id, on_round=on_round, **member, **options_of(id, options)) as agent:
+    async with Agent(id, on_round=on_round, **member, **options) as agent:
         result = await agent.average(own.value, weight=own.weight, **call)
     return {"result": plain(result), "estimates": estimates}
 

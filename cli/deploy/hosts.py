@@ -11,7 +11,7 @@ from typer import Option
 
 from ...coordinator.options import checked_grace
 from ...protocol.errors import InputError
-from ...transport.direct.ports import Address
+from ...transport.hostports import Address
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S
 from ..dashboard.units import Unit, Units

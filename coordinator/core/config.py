@@ -1,5 +1,6 @@
 """How a coordinator is to run its ring."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import get_args
 
@@ -8,7 +9,7 @@ from ...protocol.addresses import MAX_AGENTS
 from ...protocol.budget import budget_for
 from ...protocol.errors import InputError
 from ...protocol.messages import CHUNK_BYTES
-from ...protocol.pacing import beat_interval
+from ...protocol.pacing import beat_interval, succession_interval
 from ...protocol.revisions import Abilities
 from ...protocol.specs import BarrierMode
 
@@ -30,6 +31,9 @@ class RingConfig:
         chunk_bytes: int = CHUNK_BYTES,
         max_message_bytes: int | None = None,
         envelope_bytes: int = 0,
+        is_standby: bool = False,
+        is_mesh: bool = False,
+        name: str = "",
     ) -> None:
         self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
@@ -49,6 +53,23 @@ class RingConfig:
         self.beat_s = beat_interval(timeout_s, size)
         self.budget = budget_for(max_message_bytes, size, envelope_bytes)
         self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
+        self.succession_s = succession_interval(timeout_s, self.beat_s)
+        # `name` says where this coordinator runs.
+        self.is_standby, self.is_mesh, self.name = is_standby, is_mesh, name
+        flags = {
+            "--size": size,
+            "--min-agents": self.needed,
+            "--grace": grace_s,
+            "--schedule": schedule,
+            "--topology": topology,
+            "--coloring": coloring and ",".join(map(str, coloring)),
+            "--barrier": barrier,
+            "--timeout": timeout_s,
+            "--forever": "on" if forever else "off",
+            "--max-message-bytes": max_message_bytes,
+        }
+        # What a standby compares with the leader's.
+        self.flags = {flag: _shown(value) for flag, value in flags.items()}
 
     def flag_beyond(self, abilities: Abilities) -> str | None:
         """The flag, if any, that an agent with these abilities cannot obey."""
@@ -67,3 +88,12 @@ class RingConfig:
         """A given colouring fits the whole ring only; a smaller one takes the default."""
         whole = self._whole
         return whole if members == self.size else Schedule(members, whole.name, whole.topology)
+
+
+def _shown(value: object) -> str:
+    text = (
+        "not given" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    )
+    if len(text) <= 40:
+        return text
+    return f"{text[:20]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:8]})"

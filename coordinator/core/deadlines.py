@@ -8,6 +8,8 @@ from .attendance import Attendance
 from .config import RingConfig
 
 _MIN_RESTARTS = 3
+# Long enough for an agent that is alive to ask a new coordinator twice.
+_HURRIED_S = 0.4
 
 
 class Regrouping(Enum):
@@ -89,7 +91,9 @@ class Deadlines:
             return False
         # Where the late are left out anyway, a job that is under way need not wait for the absent.
         is_hurried = is_named and config.grace_s is not None and self._enough_since is not None
-        if is_hurried and now - (self._enough_since or 0) > config.beat_s:
+        if is_hurried and now - (self._enough_since or 0) > min(
+            config.beat_s, _HURRIED_S * max(1, config.size / 32)
+        ):
             return False
         if self.regrouping is not Regrouping.NO:
             # Absent agents that are too few for a ring cannot have committed anything on their own.

@@ -23,6 +23,7 @@ from .config import RingConfig
 from .membership import Membership
 from .notes import Notes
 from .publisher import Publisher
+from .rivals import Rivals
 
 # How long a holdup lasts before it is first logged.
 _PATIENCE_S = {"joining": 0.5, "input": 3.0}
@@ -47,7 +48,7 @@ class CoordinatorMachine(Machine):
         self._ring = Membership(context, config, self._attendance, publisher)
         self._tick_s = tick_interval(config.size, config.beat_s)
         self._status = self._ring.diagnosis.status(None, context.now)
-        self._started = time_of_day()
+        self._rivals = Rivals(context, config, self._ring, time_of_day())
         self._notes = Notes(self._attendance, config)
         self._beat_at = self._ticked_at = context.now
         self._wait_log = WaitLog(context, config.timeout_s)
@@ -85,6 +86,7 @@ class CoordinatorMachine(Machine):
         self._context.now = now
         for _ in range(3):
             self._ring.broadcast(closed=True)
+            self._rivals.claim(role="closed")
 
     def tick(self, paused_s: float, now: float) -> None:
         context, ring = self._context, self._ring
@@ -111,10 +113,11 @@ class CoordinatorMachine(Machine):
     def _beat(self) -> None:
         self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
         details = self._notes.next_page(self._context.now) | {
-            "links": self._notes.links(self._ring.barrier)
+            "links": self._notes.links(self._ring.barrier),
+            "coordinators": self._rivals.shown(),
         }
         self._ring.broadcast(status=self._status.model_copy(update=details))
-        self._claim(None)
+        self._rivals.claim()
 
     def _begin_roll_call(self, barrier: Barrier) -> None:
         """A call has timed out. Ask where all stand, so that its error names the right agents."""
@@ -151,8 +154,8 @@ class CoordinatorMachine(Machine):
     def _on_message(self, sender: int, message: Message) -> None:
         if sender != COORDINATOR and isinstance(message, Report):
             self._on_report(sender, message)
-        elif sender == COORDINATOR and isinstance(message, Claim) and not self._ring.has_ended:
-            self._on_claim(message)
+        elif sender == COORDINATOR and isinstance(message, Claim):
+            self._rivals.hear(message)
 
     def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
         if sender == COORDINATOR or sender > self._config.size or not envelope.incarnation:
@@ -168,26 +171,6 @@ class CoordinatorMachine(Machine):
             if entry and entry.report.incarnation == envelope.incarnation:
                 leaving = {"leaving": True, "reason": "it needs a newer coordinator"}
                 self._update(sender, entry, entry.report.model_copy(update=leaving))
-
-    def _claim(self, to: str | None) -> None:
-        rank = {"term": self._ring.ledger.opened_term, "started": self._started}
-        self._context.send(
-            COORDINATOR,
-            Claim.model_validate({"coordinator": self._context.incarnation, "to": to} | rank),
-        )
-
-    def _on_claim(self, claim: Claim) -> None:
-        if claim.coordinator == self._context.incarnation:
-            return
-        # Ranks only rise, so two coordinators can never both give way.
-        ours = (self._ring.ledger.opened_term, -self._started, self._context.incarnation)
-        if claim.to is None:
-            self._claim(claim.coordinator)
-        elif (
-            claim.to == self._context.incarnation
-            and (claim.term, -claim.started, claim.coordinator) > ours
-        ):
-            self._ring.give_way()
 
     def _on_report(self, agent: int, report: Report) -> None:
         ring, attendance = self._ring, self._attendance

@@ -29,6 +29,10 @@ class Ending:
     """An event: no more results will come. The machine stops once the agents know."""
 
 
+class Outranked:
+    """An event: another coordinator leads this ring. `Failed` and `Stopped` follow."""
+
+
 class Membership:
     """`review` looks only at how things stand, so it may be called at any time, and often."""
 
@@ -51,6 +55,8 @@ class Membership:
         # While ENDING: the agents that have yet to answer, and until when they may.
         self.untold: set[int] = set()
         self._ending_until = 0.0
+        # Whether the ring has ended for all, and not just for this coordinator.
+        self.is_over = False
         # While PREPARING or PROPOSING: the agents whose answer is still to come.
         self._yet_to_agree: set[int] = set()
         # The term and members of the newest epoch known.
@@ -322,13 +328,19 @@ class Membership:
             del self.deadlines.restarts[agent]
 
     def _release_leavers(self) -> None:
-        """Compose stops all containers when one exits, so hold a leaver until all have a result."""
+        """Compose stops all containers when one exits, so hold a leaver until all have a result.
+
+        On a mesh it relays for the rest, so it is held until they leave too, or go on without it.
+        """
         attendance = self._attendance
         if held := [agent for agent in attendance.leavers if not self._is_dismissed(agent)]:
             reports = (entry.report for entry in attendance.live().values())
             is_settled = self.barrier and not any(map(self.ledger.is_decided, reports))
+            hold_s = LINGER_S
+            if self._config.is_mesh and attendance.live():
+                is_settled, hold_s = False, self._config.timeout_s
             for agent in held:
-                is_overdue = self._context.now - attendance.leavers[agent] > LINGER_S
+                is_overdue = self._context.now - attendance.leavers[agent] > hold_s
                 if is_settled or is_overdue or attendance.entries[agent].report.reason:
                     self.dismiss(agent)
 
@@ -379,7 +391,7 @@ class Membership:
                 self._context.log(str(error))
         else:
             self._phase.fire(Event.END)
-            self._ending_until = self._context.now + LINGER_S
+            self.is_over, self._ending_until = True, self._context.now + LINGER_S
             if error:
                 self._context.tell(Failed(error))
             self._context.tell(Ending())
@@ -390,7 +402,8 @@ class Membership:
         self.untold.clear()
         error = RefusedError(
             f"ring {self._context.routes.ring!r} already has a coordinator; stop that one, or "
-            "choose another --ring"
+            "choose another --ring, or give this one --standby"
         )
+        self._context.tell(Outranked())
         self._context.tell(Failed(error))
         self._context.tell(Stopped())

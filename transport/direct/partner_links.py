@@ -17,11 +17,11 @@ from enum import Enum, auto
 from typing import NamedTuple, Self
 
 from ..carrier import Listener
+from ..hostports import Address, parse_address
 from ..mqtt.sockets import adopt
 from ..settings import Settings
 from .keys import OwnKey, PairSecret
 from .link import Link
-from .ports import Address, parse_address
 
 logger = logging.getLogger("ringavg")
 

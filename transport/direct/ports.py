@@ -1,37 +1,16 @@
 """Where an agent listens for its partners, and what it tells them to dial."""
 
 import asyncio
-import re
 import socket
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
-from ...protocol.text import printable
+from ..hostports import Address, checked_address
 from ..mqtt.urls import BrokerUrl
 from ..settings import from_environment
 
-_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([\w.-]{1,253})):([0-9]{1,5})", re.A)
 _LOOK_AGAIN_S = 5.0
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def is_wildcard(self) -> bool:
-        return not self.host.strip("0.:")
-
-
-def parse_address(text: object) -> Address | None:
-    match = _ADDRESS.fullmatch(text) if isinstance(text, str) else None
-    if not match or int(match[3]) > 65_535:
-        return None
-    return Address(match[1] or match[2], int(match[3]))
 
 
 class Port(NamedTuple):
@@ -89,10 +68,4 @@ def checked_port(listen: object, advertise: object) -> Port | None:
 
 def _checked(given: object, keyword: str) -> Address | None:
     text = from_environment(keyword) if given is None else given
-    if text is None or (address := parse_address(text)):
-        return None if text is None else address
-    raise InputError(
-        f"bad address {printable(repr(text), 80)}: write --{keyword} as HOST:PORT, like "
-        "192.168.1.20:7400 or [fd00::20]:7400",
-        field=keyword,
-    )
+    return None if text is None else checked_address(text, f"--{keyword}", keyword)

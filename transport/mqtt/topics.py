@@ -21,6 +21,8 @@ class Topics:
             )
         self.ring = ring
         self.result = f"ringavg/{ring}/result"
+        # No broker carries this one. A viewer of a mesh gets each process's links under it.
+        self.links = f"ringavg/{ring}/links"
         self._prefix = f"ringavg/{ring}/from/"
         # RabbitMQ delivers a dot as a slash. No ring has a slash in its name, so none is mistaken.
         self._prefixes = (self._prefix, self._prefix.replace(".", "/"))

@@ -1,0 +1,66 @@
+"""What a coordinator that leads says to other coordinators, and when it gives way to one."""
+
+from ...protocol.addresses import COORDINATOR
+from ...protocol.budget import fitted_fault
+from ...protocol.faults import Fault
+from ...protocol.machine import Context
+from ...protocol.messages import Claim
+from ...protocol.status import MAX_COORDINATORS, Coordinators
+from .config import RingConfig
+from .membership import Membership
+
+
+class Rivals:
+    """`started` is the time of day. It ranks two coordinators that have both yet to lead."""
+
+    def __init__(
+        self, context: Context, config: RingConfig, ring: Membership, started: float
+    ) -> None:
+        self._context, self._config, self._ring, self._started = context, config, ring, started
+        # The name of each standby, and when it last asked whether this coordinator is alive.
+        self._standbys: dict[str, tuple[str, float]] = {}
+
+    def claim(self, to: str | None = None, **fields: object) -> None:
+        ring = self._ring
+        if ring.is_over:
+            fault = ring.error and Fault.of(ring.error)
+            fields["fault"] = fault and fitted_fault(fault, self._config.budget.part_bytes)
+            fields["role"] = "ended"
+        fields.update(term=ring.ledger.opened_term, started=self._started, to=to)
+        claim = Claim.model_validate({"coordinator": self._context.incarnation} | fields)
+        self._context.send(COORDINATOR, claim)
+
+    def hear(self, claim: Claim) -> None:
+        ring, own = self._ring, self._context.incarnation
+        if claim.coordinator == own or (ring.has_ended and not ring.is_over):
+            return
+        if claim.role == "standby":
+            self._note_standby(claim)
+            self.claim(claim.coordinator, flags=self._config.flags, name=self._config.name)
+        elif ring.has_ended or claim.role != "leading":
+            pass
+        elif claim.to is None:
+            self.claim(claim.coordinator)
+        elif claim.to == own:
+            # Ranks only rise, so two coordinators can never both give way.
+            ours = (ring.ledger.opened_term, -self._started, own)
+            if (claim.term, -claim.started, claim.coordinator) > ours:
+                ring.give_way()
+
+    def _note_standby(self, claim: Claim) -> None:
+        self._forget_silent()
+        if claim.coordinator in self._standbys or len(self._standbys) < MAX_COORDINATORS:
+            self._standbys[claim.coordinator] = (claim.name or "", self._context.now)
+
+    def _forget_silent(self) -> None:
+        since = self._context.now - self._config.succession_s
+        self._standbys = {id: s for id, s in self._standbys.items() if s[1] > since}
+
+    def shown(self) -> Coordinators | None:
+        """For heartbeats, where there is more to say than that there is a coordinator."""
+        self._forget_silent()
+        config, names = self._config, sorted(name for name, _ in self._standbys.values())
+        if not (names or config.is_standby or config.is_mesh):
+            return None
+        listed = () if config.budget.part_bytes else tuple(names)
+        return Coordinators(leader=config.name, standing_by=len(names), standbys=listed)

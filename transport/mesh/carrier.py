@@ -1,0 +1,47 @@
+"""Carries a member's messages over the mesh."""
+
+import asyncio
+from functools import lru_cache, partial
+
+from ...protocol.addresses import COORDINATOR, MAX_AGENTS
+from ...protocol.errors import RingError
+from ..carrier import Carrier, Listener
+from ..settings import Settings
+from .node import Node
+
+_CACHED = 512
+# A process that is done relays a little longer, for last words that are on their way to others.
+_LAST_RELAY_S = 0.25
+
+
+class MeshCarrier(Carrier):
+    """It names the sender that a message's key names. Any member can forge that."""
+
+    def __init__(self, settings: Settings, address: int, listener: Listener) -> None:
+        self._address, self._listener = address, listener
+        self._node = Node(settings, address, self._receive, listener.on_connect)
+        self._key_to = lru_cache(_CACHED)(partial(self._node.keys.between, address))
+
+    async def open(self) -> None:
+        await self._node.open(None)  # Peers may start in any order.
+
+    def _receive(self, sender: str, payload: bytes) -> None:
+        if sender.isascii() and sender.isdigit() and len(sender) < 8 and int(sender) <= MAX_AGENTS:
+            self._listener.on_message(int(sender), payload)
+
+    def send(self, messages: list[tuple[int, bytes]]) -> None:
+        is_agent = self._address != COORDINATOR
+        self._node.router.send(
+            [(self._key_to(to), data, is_agent and to != COORDINATOR) for to, data in messages]
+        )
+
+    def outage(self, waited_s: float) -> RingError | None:
+        neighbours = self._node.neighbours
+        return None if neighbours.is_linked else neighbours.unreachable(waited_s)
+
+    async def close(self) -> None:
+        try:
+            if self._node.neighbours.is_linked:
+                await asyncio.sleep(_LAST_RELAY_S)
+        finally:
+            await self._node.close()

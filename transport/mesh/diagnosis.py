@@ -1,0 +1,41 @@
+"""Why a peer cannot be reached. Zenoh does not say, so the peer is dialled once more to see."""
+
+import asyncio
+import os
+import ssl
+
+from ...protocol.text import printable
+from ..hostports import Address
+
+_ANSWER_S = 3.0
+_REFUSAL_S = 0.5
+
+
+async def why_unreachable(peer: Address, tls: ssl.SSLContext | None) -> str:
+    try:
+        async with asyncio.timeout(_ANSWER_S):
+            reader, writer = await asyncio.open_connection(*peer, ssl=tls)
+    except ssl.SSLCertVerificationError as error:
+        cause = printable(error.verify_message).rstrip(".")
+        return f"its certificate is not trusted: {cause}; check --ca-file and the host name"
+    except TimeoutError:
+        return "no answer"
+    except (ssl.SSLError, ConnectionResetError):
+        return "TLS failed; check that it has certificates too"
+    except (OSError, UnicodeError) as error:
+        code = getattr(error, "errno", None) or 0
+        cause = os.strerror(code) if code > 0 else getattr(error, "strerror", None) or str(error)
+        return printable(cause).lower()
+    try:
+        # TLS 1.3 refuses a caller's certificate only after the handshake.
+        async with asyncio.timeout(_REFUSAL_S):
+            await reader.read(1)
+    except TimeoutError:
+        pass
+    except OSError:
+        if tls:
+            return "it refuses this process's certificate; check --cert-file"
+    finally:
+        writer.transport.abort()
+    cure = "that it is a --mesh port" + ("" if tls else ", and whether it wants certificates")
+    return f"it takes the connection but does not join; check {cure}"

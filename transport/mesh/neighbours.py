@@ -1,0 +1,117 @@
+"""Which of the peers that this process dials are up, and why the others are not."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import socket
+import ssl
+from dataclasses import dataclass, field
+
+from ...protocol.errors import BrokerError
+from ...protocol.status import PeerState
+from ..hostports import Address
+from .config import VIEWER, member_name
+from .diagnosis import why_unreachable
+from .place import MeshPlace
+from .router import Link
+
+logger = logging.getLogger("ringavg")
+
+# Peers start in any order, and leave one by one at the end, so a short wait goes unmentioned.
+_QUIET_S = 2.0
+
+
+@dataclass
+class _Peer:
+    address: Address
+    down_since: float | None
+    # Zenoh names a link by the address that the peer's name stood for.
+    resolved: set[Address] = field(default_factory=set)
+    # Who answered there last.
+    member: int | None = None
+    # Set once the outage has been logged.
+    cause: str | None = None
+    inquiry: asyncio.Task[None] | None = None
+
+    def __str__(self) -> str:
+        is_known = self.member is not None
+        return f"{member_name(self.member or 0)} at " * is_known + str(self.address)
+
+
+class Neighbours:
+    def __init__(self, place: MeshPlace, tls: ssl.SSLContext | None) -> None:
+        self._place, self._tls = place, tls
+        self._loop = asyncio.get_running_loop()
+        self._peers = [_Peer(address, self._loop.time(), {address}) for address in place.peers]
+        self._links: set[Link] = set()
+
+    @property
+    def is_linked(self) -> bool:
+        return any(link.member != VIEWER for link in self._links)
+
+    def update(self, links: list[Link]) -> bool:
+        """Whether any of these links is new."""
+        has_news, self._links = not self._links.issuperset(links), set(links)
+        for peer in self._peers:
+            dialled = (link.member for link in links if link.far_end in peer.resolved)
+            peer.member = member = next(dialled, peer.member)
+            # Two agents that dial each other need only one of their two links.
+            is_up = any(
+                link.far_end in peer.resolved or (member and link.member == member)
+                for link in links
+            )
+            self._note(peer, is_up)
+        return has_news
+
+    def _note(self, peer: _Peer, is_up: bool) -> None:
+        if is_up:
+            if peer.cause:
+                logger.info("the link to %s is up", peer)
+            peer.down_since = peer.cause = None
+        elif peer.down_since is None:
+            peer.down_since = self._loop.time()
+        elif peer.inquiry is None or peer.inquiry.done():
+            peer.inquiry = asyncio.create_task(self._inquire(peer, peer.down_since))
+
+    async def _inquire(self, peer: _Peer, down_since: float) -> None:
+        with contextlib.suppress(OSError, UnicodeError):
+            found = await self._loop.getaddrinfo(*peer.address, type=socket.SOCK_STREAM)
+            peer.resolved |= {Address(str(info[4][0]), peer.address.port) for info in found}
+        if peer.cause:
+            await asyncio.sleep(_QUIET_S)
+        elif self._loop.time() - down_since > _QUIET_S:
+            cause = await why_unreachable(peer.address, self._tls)
+            if peer.down_since == down_since:
+                peer.cause = cause
+                logger.warning("no link to %s (%s); trying again", peer, cause)
+
+    def states(self) -> tuple[PeerState, ...]:
+        return tuple(
+            PeerState(address=str(peer.address), member=peer.member, up=peer.down_since is None)
+            for peer in self._peers
+        )
+
+    def unreachable(self, waited_s: float) -> BrokerError:
+        if not self._peers:
+            return BrokerError(
+                f"no peer has dialled {self._place.listen} for {waited_s:g} s; give that address "
+                "to a neighbour as --peer, or give this process a --peer"
+            )
+        causes = " or ".join(f"{peer} ({peer.cause or 'no link'})" for peer in self._peers)
+        return BrokerError(
+            f"cannot reach the mesh through {causes}, after {waited_s:g} s; start a peer, or check "
+            "--peer"
+        )
+
+    def close(self) -> None:
+        for peer in self._peers:
+            if peer.inquiry:
+                peer.inquiry.cancel()
+
+
+def is_loopback(address: Address) -> bool:
+    try:
+        return ipaddress.ip_address(address.host).is_loopback
+    except ValueError:
+        return address.host == "localhost"
