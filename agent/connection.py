@@ -50,7 +50,7 @@ class Connection:
         self._loop: asyncio.AbstractEventLoop | None = None
         self._pid = self._thread = 0
         self._gone = asyncio.Event()
-        # An error that came between calls, for the next one to raise.
+        # An error for every call to raise, until a caller is known to have seen it.
         self._untold: RingError | None = None
         self._serial = 0
         # The latest call, while it waits, or if it may not have seen its `AlreadyCountedError`.
@@ -107,8 +107,7 @@ class Connection:
 
     def begin(self, request: Request) -> None:
         """Make the call. It is woken once it has an outcome."""
-        untold, self._untold = self._untold, None
-        if error := untold or self._objection():
+        if error := self._untold or self._objection():
             _close(request, error)
         elif request.is_named and request.turn is None:  # A bad turn is nobody else's concern.
             _close(request, request.refusal)
@@ -158,6 +157,7 @@ class Connection:
             loop.call_soon_threadsafe(self.end, request, error, keywords)
         elif request and request.outcome and request.outcome.error is error:
             request.stage = Stage.CLOSED
+            self._untold = None if error is self._untold else self._untold
         elif request or not isinstance(error, TypeError):
             request = request or Request(None, (keywords or {}).get("turn"))
             self.driver.act(self._abandon, request, _reason_to_withdraw(error))
@@ -168,7 +168,7 @@ class Connection:
         request.stage = Stage.CLOSED
         if request is self._open:
             self._open = None
-        if stage is Stage.NEW and not self._objection():
+        if stage is Stage.NEW and not (self._untold or self._objection()):
             self._make_latest(request, now)
             self._pass_turn(request, reason, now)
         elif stage is Stage.WAITING and given:
@@ -183,12 +183,14 @@ class Connection:
             self._answer(event)
         elif isinstance(event, NewestTurn):
             self.newest_turn = event.turn
-        elif isinstance(event, Failed) or (isinstance(event, CountLost) and self._is_in_call):
+        elif isinstance(event, Failed):
             self._answer(Outcome(event.error))
         elif isinstance(event, RingSize):
             self.ring_size = event.size
         elif isinstance(event, CountLost | MissedTimeout):
             self._untold = event.error
+            if isinstance(event, CountLost):
+                self._answer(Outcome(event.error))
         elif isinstance(event, Stopped):
             self._gone.set()
 

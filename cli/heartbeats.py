@@ -115,7 +115,7 @@ class Heartbeats:
                 since(self._heard_at, agent),
                 since(self._read_at, agent),
             )
-            for agent in range(1, status.size + 1)
+            for agent in status.all_ids
         ]
 
     def named(self, agents: Iterable[int]) -> str:

@@ -7,7 +7,7 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Self, Unpack
 
 from ..protocol.addresses import COORDINATOR
@@ -21,7 +21,7 @@ from .core.config import RingConfig
 from .core.machine import CoordinatorMachine
 from .core.membership import Ending
 from .core.standby import StandbyMachine
-from .options import checked_grace, schedule_choice
+from .options import checked_grace, checked_members, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers
 
@@ -38,6 +38,7 @@ class Coordinator:
 
     Args:
         size: The number of agents.
+        members: In place of `size`, their ids, as numbers or as text like "1-2,4-6".
         schedule: "paper" (the default); "fastest", which takes fewer rounds on an odd ring;
             "sliced", which sends the fewest bytes; or "auto", which picks by the value's size.
         topology: "ring" (the default), or "grid", which takes the fewest rounds.
@@ -58,6 +59,7 @@ class Coordinator:
         self,
         size: int | None = None,
         *,
+        members: str | Iterable[int] | None = None,
         schedule: ScheduleName | None = None,
         topology: Topology | None = None,
         coloring: Sequence[int] | None = None,
@@ -70,9 +72,7 @@ class Coordinator:
         max_message_bytes: int | None = None,
         **options: Unpack[Options],
     ) -> None:
-        agents = whole_number(size, "size")
-        if agents is None:
-            raise InputError("the ring has no size; give one, or set RINGAVG_SIZE", field="size")
+        agents = checked_members(size, members)
         settings = Settings(**options)
         min_agents = whole_number(None, "min_agents") if min_agents is None else min_agents
         self._config = RingConfig(

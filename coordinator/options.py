@@ -1,13 +1,17 @@
 """How a ring is to average: from keywords first, then RINGAVG_* variables, then `fast`."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from ..algorithm.schedules import Schedule, checked_schedule
+from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.settings import from_environment, switch
+from ..transport.settings import from_environment, switch, whole_number
+
+_RUN = re.compile("([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 
 class ScheduleChoice(NamedTuple):
@@ -36,6 +40,53 @@ def schedule_choice(
         (from_environment("topology") or usual.topology) if topology is None else topology,
         parse_coloring(from_environment("coloring")) if coloring is None else coloring,
         (from_environment("barrier") or usual.barrier) if barrier is None else barrier,
+    )
+
+
+def checked_members(size: object, members: object) -> int | tuple[int, ...]:
+    """The ring's ids, or how many there are from 1 on. Either keyword beats both variables."""
+    if size is None and members is None:
+        size, members = from_environment("size"), from_environment("members")
+    count = None if size is None else whole_number(size, "size")
+    if members is None:
+        if count is None:
+            raise InputError("the ring has no size; give one, or set RINGAVG_SIZE", field="size")
+        return count
+    ids = parse_ids(members)
+    if count not in (None, len(ids)):
+        raise InputError(
+            f"--members names {len(ids)} agents, but --size is {count}; give only one of the two",
+            field="members",
+        )
+    return ids
+
+
+def parse_ids(given: object) -> tuple[int, ...]:
+    """From text such as "1-2,4-6", or from whole numbers, in any order."""
+    items = given.split(",") if isinstance(given, str) else given
+    ids: set[int] = set()
+    for item in items if isinstance(items, Iterable) else ():
+        match = _RUN.fullmatch(str(item).strip())
+        run = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not run or run[0] < 1 or run[-1] > MAX_AGENTS or not ids.isdisjoint(run):
+            ids.clear()
+            break
+        ids.update(run)
+    if not ids:
+        raise InputError(
+            f"bad members {printable(repr(given), 60)}: write --members like 1-2,4-6, with each id "
+            f"once, from 1 to {MAX_AGENTS:,}",
+            field="members",
+        )
+    return tuple(sorted(ids))
+
+
+def minority_warning(min_agents: int, size: int) -> str | None:
+    if 2 * min_agents > size:
+        return None
+    return (
+        f"--min-agents {min_agents} is no majority of {size}, so two groups that cannot reach each "
+        f"other could each commit the same average; {size // 2 + 1} or more rules that out"
     )
 
 

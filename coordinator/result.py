@@ -119,7 +119,7 @@ def count_numbers(result: Result) -> int:
 def collect(
     verdict: Verdict,
     summaries: Mapping[int, Summary],
-    size: int,
+    ids: frozenset[int],
     names: Mapping[int, str],
     timing: Timing | None,
     late: tuple[int, ...],
@@ -139,7 +139,7 @@ def collect(
         tag=first.tag,
         summarised=first.large,
         time=time and round(time, 3),
-        absent=tuple(sorted(set(range(1, size + 1)).difference(members))),
+        absent=tuple(sorted(ids.difference(members))),
         names=dict(names),
         withheld=first.withheld,
         turn=verdict.turn.name if verdict.turn else None,

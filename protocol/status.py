@@ -57,6 +57,8 @@ class LinkReport(Model):
 
 class Status(Model):
     size: AgentId
+    # Given only if they do not simply run from 1.
+    ids: Ids = ""
     beat_s: Annotated[float, Field(gt=0)]
     phase: Literal["joining", "idle", "input", "exchanging"]
     joined: Ids = ""
@@ -74,6 +76,10 @@ class Status(Model):
     noted: Count = 0
     links: LinkCensus | None = None
     coordinators: Coordinators | None = None
+
+    @property
+    def all_ids(self) -> tuple[int, ...]:
+        return unpack_ids(self.ids) or tuple(range(1, self.size + 1))
 
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""

@@ -1,22 +1,29 @@
 """`ringavg coordinator`: holds one ring's barrier, and prints its results."""
 
+import logging
 from typing import Annotated
 
 from typer import Option
 
 from ...coordinator import Coordinator
+from ...coordinator.options import checked_members, minority_warning
 from ...protocol.errors import InputError, RingError
-from ...transport.settings import switch, whole_number
+from ...transport.settings import from_environment, switch, whole_number
 from ..options import ConnectionFlags, Json, text_flag, with_flags
 from ..outlets import STDOUT
 from ..output import result_line
 from ..ring_flags import CoordinatorFlags, Grace, MinAgents
 from ..signals import Interrupted, run_until_signal
 
+logger = logging.getLogger("ringavg")
+
 
 @with_flags
 def command(
     size: Annotated[int | None, text_flag("M", "The number of agents; or RINGAVG_SIZE.")] = None,
+    members: Annotated[
+        str | None, text_flag("IDS", "In place of --size: the agents' ids, such as 1-2,4-6.")
+    ] = None,
     min_agents: MinAgents = None,
     grace: Grace = None,
     forever: Annotated[
@@ -40,12 +47,13 @@ def command(
       ringavg coordinator --size 5 --min-agents 3 --forever --broker mqtt://hub
       ringavg coordinator --size 5 --min-agents 3 --forever --standby --peer pi-1:7400
     """
-    size = whole_number(size, "size")
-    if size is None:
+    if (size, members, from_environment("size"), from_environment("members")) == (None,) * 4:
         raise InputError("the ring has no size; give --size M")
+    ids = checked_members(size, members)
     forever = forever or switch(None, "forever")
     coordinator = Coordinator(
         size,
+        members=members,
         min_agents=min_agents,
         grace=grace,
         forever=forever,
@@ -53,6 +61,9 @@ def command(
         **ways.keywords(),
         **connection.options(),
     )
+    size = ids if isinstance(ids, int) else len(ids)
+    if warning := minority_warning(whole_number(min_agents, "min_agents") or size, size):
+        logger.warning("%s", warning)
     try:
         run_until_signal(_serve(coordinator, size, json), is_last=True)
     except Interrupted:

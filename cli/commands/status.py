@@ -86,7 +86,7 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "round": status.round,
         "rounds": status.rounds,
         "joined": joined,
-        "absent": sorted(set(range(1, status.size + 1)).difference(joined)),
+        "absent": sorted(set(status.all_ids).difference(joined)),
         "waiting_for": unpack_ids(status.waiting_for),
         "silent": unpack_ids(status.silent),
         "stale": unpack_ids(status.stale),

@@ -24,8 +24,8 @@ class Entry:
 
 
 class Attendance:
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, ids: frozenset[int]) -> None:
+        self._ids = ids
         self.entries: dict[int, Entry] = {}
         # When each of the entries that are leaving first said so.
         self.leavers: dict[int, float] = {}
@@ -47,7 +47,7 @@ class Attendance:
         return {agent: entry.report for agent, entry in self.entries.items()}
 
     def absent(self) -> list[int]:
-        return [agent for agent in range(1, self.size + 1) if agent not in self.entries]
+        return sorted(self._ids.difference(self.entries))
 
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]

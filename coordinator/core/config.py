@@ -12,12 +12,13 @@ from ...protocol.messages import CHUNK_BYTES
 from ...protocol.pacing import beat_interval, succession_interval
 from ...protocol.revisions import Abilities
 from ...protocol.specs import BarrierMode
+from ...protocol.text import pack_ids
 
 
 class RingConfig:
     def __init__(
         self,
-        size: int,
+        members: int | Sequence[int],
         *,
         timeout_s: float,
         join_timeout_s: float,
@@ -35,6 +36,8 @@ class RingConfig:
         is_mesh: bool = False,
         name: str = "",
     ) -> None:
+        """`members` is the ring's ids, in rising order, or how many there are from 1 on."""
+        size = members if isinstance(members, int) else len(members)
         self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
@@ -44,6 +47,8 @@ class RingConfig:
         if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
         self.size, self.grace_s = size, grace_s
+        self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
+        self.packed_ids = pack_ids(self.ids)
         # How many agents it takes to settle an average that an earlier coordinator left open.
         self.quorum = min(self.needed, size // 2 + 1)
         self.barrier: BarrierMode = "round" if barrier == "round" else "final"
@@ -51,13 +56,14 @@ class RingConfig:
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s
         self.beat_s = beat_interval(timeout_s, size)
-        self.budget = budget_for(max_message_bytes, size, envelope_bytes)
+        self.budget = budget_for(max_message_bytes, max(self.ids), envelope_bytes)
         self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
         self.succession_s = succession_interval(timeout_s, self.beat_s)
         # `name` says where this coordinator runs.
         self.is_standby, self.is_mesh, self.name = is_standby, is_mesh, name
         flags = {
             "--size": size,
+            "--members": self.packed_ids,
             "--min-agents": self.needed,
             "--grace": grace_s,
             "--schedule": schedule,
@@ -70,6 +76,10 @@ class RingConfig:
         }
         # What a standby compares with the leader's.
         self.flags = {flag: _shown(value) for flag, value in flags.items()}
+
+    @property
+    def has_gaps(self) -> bool:
+        return max(self.ids) > self.size
 
     def flag_beyond(self, abilities: Abilities) -> str | None:
         """The flag, if any, that an agent with these abilities cannot obey."""

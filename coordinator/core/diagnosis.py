@@ -4,6 +4,7 @@ from ...protocol.addresses import COORDINATOR, Routes
 from ...protocol.errors import (
     AgentLeftError,
     AgentLostError,
+    InputError,
     JoinTimeoutError,
     RefusedError,
     StalledError,
@@ -51,6 +52,7 @@ class Diagnosis:
         silent = attendance.silent(now - SUSPECT_BEATS * config.beat_s)
         status = Status(
             size=config.size,
+            ids=config.packed_ids if config.has_gaps else "",
             beat_s=config.beat_s,
             phase="joining",
             joined=pack_ids(attendance.live()),
@@ -103,6 +105,14 @@ class Diagnosis:
             f"coordinator version {VERSION}; install the same release everywhere"
         )
 
+    def outsider(self, agent: int) -> InputError:
+        config = self._config
+        cure = f"use an id from 1 to {config.size}"
+        if config.has_gaps:
+            cure = f"use the id of one of {name_agents(config.ids)}, or add this one to --members"
+        message = f"agent {agent} is outside this ring; {cure}"
+        return InputError(message, agents=(agent,), field="id")
+
     def other_job(self, agent: int) -> RefusedError:
         return RefusedError(
             f"agent {agent} was away while its job ended, and ring {self._routes.ring!r} has "
@@ -128,7 +138,7 @@ class Diagnosis:
     def no_consent(self, voters: Voters, present: list[int]) -> RefusedError:
         absent = tuple(sorted(set(unpack_ids(voters.ids)).difference(present)))
         return RefusedError(
-            f"this job ran with another --size or --min-agents, and {voters.quorum} of agents "
+            f"this job ran with other members or --min-agents, and {voters.quorum} of agents "
             f"{voters.ids} must be present to change that, but {name_agents(absent)} did not join; "
             "resize in smaller steps, or restart all agents to begin a new job",
             agents=absent,

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.budget import fitted_fault
-from ...protocol.errors import InputError, RefusedError, RingError
+from ...protocol.errors import RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Machine
 from ...protocol.messages import VERSION, Claim, Dismiss, Message, Report
@@ -43,7 +43,7 @@ class CoordinatorMachine(Machine):
     ) -> None:
         super().__init__(context)
         self._config = config
-        self._attendance = Attendance(config.size)
+        self._attendance = Attendance(config.ids)
         publisher = Publisher(context, config, self._attendance, time_of_day)
         self._ring = Membership(context, config, self._attendance, publisher)
         self._tick_s = tick_interval(config.size, config.beat_s)
@@ -158,7 +158,7 @@ class CoordinatorMachine(Machine):
             self._rivals.hear(message)
 
     def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
-        if sender == COORDINATOR or sender > self._config.size or not envelope.incarnation:
+        if sender not in self._config.ids or not envelope.incarnation:
             return
         diagnosis, entry = self._ring.diagnosis, self._attendance.live().get(sender)
         if envelope.v != VERSION:
@@ -197,9 +197,8 @@ class CoordinatorMachine(Machine):
             self._challenge(agent, entry, report)
 
     def _objection(self, agent: int, report: Report) -> RingError | None:
-        if agent > self._config.size:
-            message = f"agent {agent} is outside this ring; use an id from 1 to {self._config.size}"
-            return InputError(message, agents=(agent,), field="id")
+        if agent not in self._config.ids:
+            return self._ring.diagnosis.outsider(agent)
         ledger, able = self._ring.ledger, abilities(report.revision)
         flag = self._config.flag_beyond(able)
         if flag or (ledger.history.turn and not able.names_turns):

@@ -139,9 +139,7 @@ class Membership:
         self._learn()
         present = self._available([])
         is_enough = len(present) >= self._config.needed
-        awaited = [
-            agent for agent in unpack_ids(self._newest[1]) if agent not in attendance.entries
-        ]
+        awaited = sorted(set(unpack_ids(self._newest[1])).intersection(attendance.absent()))
         deadlines.note_count(is_enough, now)
         is_named = self.ledger.history.turn is not None
         if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
@@ -151,7 +149,7 @@ class Membership:
             self.turns.formed_at = now
             self._prepare(Event.ENOUGH)
         elif is_enough and (voters := self.ledger.voters.lacking(present)):
-            if voters.quorum > self._config.size or deadlines.is_join_overdue(now):
+            if self.ledger.voters.lacking(self._config.ids) or deadlines.is_join_overdue(now):
                 self.end(self.diagnosis.no_consent(voters, present))
                 self.ledger.voters.reset()
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
@@ -254,7 +252,7 @@ class Membership:
 
     def _log_members(self, members: list[int]) -> None:
         number, regrouping = self.ledger.number, self.deadlines.regrouping
-        if absent := sorted(set(range(1, self._config.size + 1)).difference(members)):
+        if absent := sorted(self._config.ids.difference(members)):
             self._context.log(f"average {number} goes on without {name_agents(absent)}")
         elif regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
             self._context.log(f"average {number} starts afresh with all agents")

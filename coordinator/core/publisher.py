@@ -21,7 +21,6 @@ class Publisher:
     ) -> None:
         self._context, self._config, self._attendance = context, config, attendance
         self._time_of_day = time_of_day
-        self._everyone = pack_ids(range(1, config.size + 1))
         self._published: Verdict | None = None
 
     def publish_own(self, verdict: Verdict, summaries: Mapping[int, Summary]) -> None:
@@ -42,13 +41,13 @@ class Publisher:
             self._context.log(verdict.fault.message)
         elif summaries and (turn is None or turn.is_average):
             late = self._note_late(verdict) if turn else ()
-            result = collect(verdict, summaries, config.size, self._attendance.names, timing, late)
+            result = collect(verdict, summaries, config.ids, self._attendance.names, timing, late)
             self._context.tell(result)
             self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
 
     def _note_late(self, verdict: Verdict) -> tuple[int, ...]:
         attendance = self._attendance
-        is_whole = verdict.members == self._everyone
+        is_whole = verdict.members == self._config.packed_ids
         late = () if is_whole else sorted(attendance.live().keys() - unpack_ids(verdict.members))
         if (packed := pack_ids(late)) != attendance.late:
             attendance.late = packed

@@ -146,6 +146,8 @@ class StandbyMachine(Machine):
             for flag in own
             if leader.flags.get(flag, own[flag]) != own[flag]
         ]:
+            if differing[0].startswith("--size"):  # The members then differ too.
+                differing = [text for text in differing if not text.startswith("--members")]
             self._context.warn_once(
                 f"this standby differs from the running coordinator: {'; '.join(differing)}. The "
                 "ring will change when it takes over"

@@ -10,13 +10,13 @@ or else a proposal's, and keeps it when the agents that told it are gone.
 from collections.abc import Collection
 
 from ...protocol.messages import Report, Voters
-from ...protocol.text import pack_ids, unpack_ids
+from ...protocol.text import unpack_ids
 from .config import RingConfig
 
 
 class JobVoters:
     def __init__(self, config: RingConfig) -> None:
-        self._own = Voters(ids=pack_ids(range(1, config.size + 1)), quorum=config.quorum)
+        self._own = Voters(ids=config.packed_ids, quorum=config.quorum)
         self.reset()
 
     def reset(self) -> None:
