@@ -79,17 +79,22 @@ async def wiretap(mosquitto):
 
 @pytest.fixture
 def keys(tmp_path):
-    """`keys(id)` gives the keywords of a private agent on a roster of five."""
-    with (tmp_path / "roster.txt").open("w") as roster:
-        for id in range(1, 6):
-            identity, line = new_identity(id)
-            (tmp_path / f"{id}.pem").write_text(identity)
-            (tmp_path / f"{id}.pem").chmod(0o600)
-            print(line, file=roster)
-    return lambda id: {
+    """`keys(id)` gives the keywords of a private agent on a roster of five, or of `size`."""
+
+    @functools.cache
+    def roster(size):
+        with (tmp_path / "roster.txt").open("w") as file:
+            for id in range(1, size + 1):
+                identity, line = new_identity(id)
+                (tmp_path / f"{id}.pem").write_text(identity)
+                (tmp_path / f"{id}.pem").chmod(0o600)
+                print(line, file=file)
+        return tmp_path / "roster.txt"
+
+    return lambda id, size=5: {
         "private": True,
+        "roster": roster(size),
         "identity": tmp_path / f"{id}.pem",
-        "roster": tmp_path / "roster.txt",
     }
 
 

@@ -94,6 +94,7 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "private": status.private,
         "failure": beats.failure,
         "links": status.links and status.links.model_dump(),
+        "coordinators": status.coordinators and status.coordinators.model_dump(),
         "agents": [agent._asdict() for agent in beats.agents(beats.heard_at)],
     }
 

@@ -45,19 +45,19 @@ class Host:
         await until(lambda: Path(f"/proc/{self.pid}/ns/net").readlink() != ours)
         return self
 
-    def _run(self, *command, text=None):
+    def run(self, *command, text=None):
         done = subprocess.run([*self.prefix, *command], input=text, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
     def ip(self, *commands):
-        self._run(program("ip"), "-batch", "-", text="\n".join(commands))
+        self.run(program("ip"), "-batch", "-", text="\n".join(commands))
 
     def drop(self, condition):
         """From now on, lose the arriving packets that match, and no others."""
         chain = f"chain in {{ type filter hook input priority 0; {condition} counter drop; }}"
         rules = f"table inet faults\ndelete table inet faults\ntable inet faults {{\n{chain}\n}}\n"
-        self._run(program("nft"), "-f", "-", text=rules)
+        self.run(program("nft"), "-f", "-", text=rules)
 
     def accepted(self):
         """How many TCP connections it has ever accepted."""
@@ -66,7 +66,7 @@ class Host:
         return int(counts[names.index("PassiveOpens")])
 
     def has_dropped(self):
-        return "packets 0 " not in self._run(program("nft"), "list", "table", "inet", "faults")
+        return "packets 0 " not in self.run(program("nft"), "list", "table", "inet", "faults")
 
 
 def compose_command():

@@ -1,0 +1,204 @@
+"""A mesh on loopback: its flags, its guards, and how its members come and go."""
+
+import asyncio
+import contextlib
+import os
+import random
+import signal
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
+from support import until
+from support.authorities import Authority
+from support.ports import free_port
+from support.rings import together
+
+
+def addresses(count):
+    return [f"127.0.0.1:{free_port()}" for _ in range(count)]
+
+
+@contextlib.asynccontextmanager
+async def line_of(at, rules=None, **shared):
+    """Each agent dials the next, which has not started yet. The coordinator dials the first."""
+    async with contextlib.AsyncExitStack() as stack:
+        hub = Coordinator(len(at), peers=at[:1], **(rules or {}), **shared)
+        await stack.enter_async_context(hub)
+        agents = [
+            await Agent(id, mesh=own, peers=at[id : id + 1], **shared).__aenter__()
+            for id, own in enumerate(at, 1)
+        ]
+        try:
+            yield agents
+        finally:
+            await asyncio.gather(*(agent.__aexit__(None, None, None) for agent in agents))
+
+
+async def test_run_and_launch_make_a_mesh_of_their_own(ringavg):
+    elsewhere = {"RINGAVG_BROKER": "mqtt://127.0.0.1:9", "RINGAVG_USERNAME": "other"}
+    run = ringavg("run", 1, 2, 3, 4, 5, 6, "--links", "mesh", "--json", env=elsewhere)
+    assert (await run.exits()).lines[0]["average"] == 3.5 and not run.err
+    code = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum(a.id, exact=True))"
+    launched = ringavg("launch", "-n", 3, "--links", "mesh", "--", sys.executable, "-c", code)
+    assert sorted((await launched.exits()).out.splitlines()) == ["[1] 6.0", "[2] 6.0", "[3] 6.0"]
+    await ringavg("run", 1, "--links", "mesh", "--broker", "hub").fails(2, "leave out --broker")
+
+
+def test_launch_takes_large_values_over_a_mesh_of_any_name():
+    def work(agent):
+        return agent.average(np.arange(300_000.0) * agent.id)
+
+    for mean in launch(work, 4, links="mesh", fast=True, ring="a*b $c? @d é"):
+        assert np.array_equal(mean, np.arange(300_000.0) * 2.5)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"mesh": "127.0.0.1:7400", "broker": "hub"}, "--mesh .* no use for --broker"),
+        ({"peers": ["a:1"], "username": "me"}, "--peer .* no use for --username"),
+        ({"mesh": "7400"}, "write --mesh as HOST:PORT"),
+        ({"mesh": "127.0.0.1:0"}, "a fixed port"),
+        ({"peers": ["a:1", "tcp/b:2#iface=x"]}, "write --peer as HOST:PORT"),
+        ({"peers": 7400}, "write --peer as HOST:PORT"),
+        ({"peers": ["0.0.0.0:7400"]}, "cannot dial 0.0.0.0:7400"),
+        ({"mesh": "a:1", "peers": ["a:1"]}, "cannot dial a:1"),
+        ({"peers": [f"a:{port}" for port in range(1, 40)]}, "at most 32 peers"),
+        ({"peers": ["a:1"], "ca_file": "ca.pem"}, "--cert-file and --key-file together"),
+        ({"peers": ["a:1"], "listen": "127.0.0.1:0"}, "need no --listen"),
+    ],
+)
+def test_bad_settings_are_refused(keywords, words):
+    with pytest.raises(InputError, match=words):
+        Agent(1, **keywords)
+
+
+def test_a_variable_that_clashes_is_named_and_so_is_the_missing_extra(monkeypatch):
+    monkeypatch.setenv("RINGAVG_PEERS", "a:1, b:2")
+    with pytest.raises(InputError, match=r"RINGAVG_PEERS .* --broker"):
+        Coordinator(2, broker="hub")
+    monkeypatch.setitem(sys.modules, "zenoh", None)
+    with pytest.raises(InputError, match=r'pip install "ringavg\[mesh\]"'):
+        Agent(1)
+
+
+async def test_a_taken_port_a_missing_peer_and_an_open_port_are_named(caplog):
+    here, nowhere = addresses(2)
+    async with Agent(1, mesh=here, peers=[nowhere], join_timeout=4) as agent:
+        with pytest.raises(InputError, match=f"cannot listen on {here}: Address already in use"):
+            await Agent(2, mesh=here).__aenter__()
+        with pytest.raises(BrokerError, match=rf"through {nowhere} \(connection refused\)"):
+            await agent.average(1)
+    assert "anyone who can reach" not in caplog.text
+    async with Agent(1, mesh=f"0.0.0.0:{free_port()}"):
+        assert "anyone who can reach 0.0.0.0" in caplog.text
+
+
+async def test_an_agent_that_is_done_relays_until_the_rest_have_left():
+    at = addresses(3)
+    async with Coordinator(3, peers=at[:1]) as hub:
+        agents = [Agent(id, mesh=own, peers=at[id:][:1]) for id, own in enumerate(at, 1)]
+        for agent in agents:
+            await agent.__aenter__()
+        assert await together(*(agent.sum(agent.id, exact=True) for agent in agents)) == [6] * 3
+        relays = [asyncio.create_task(agent.__aexit__(None, None, None)) for agent in agents[:2]]
+        # Longer than a leaver stays on a broker, even if nobody dismisses it.
+        assert not (await asyncio.wait(relays, timeout=4.5))[0]
+        await asyncio.gather(agents[2].__aexit__(None, None, None), *relays)
+        assert [result.average async for result in hub.results()] == [6]
+
+
+async def test_strangers_and_junk_do_no_harm(tmp_path, caplog):
+    ours, theirs, at = Authority(tmp_path), Authority(tmp_path, "other"), addresses(2)
+    member = ours.issue("member", "127.0.0.1")
+    forged = theirs.issue("stranger", "127.0.0.1")
+    strangers = {
+        "it takes the connection but does not join": {},
+        "it refuses this process's certificate": forged | {"ca_file": ours.file},
+        "its certificate is not trusted": forged,
+    }
+
+    async def refused(cause, tls):
+        # Were it let in, it would be told that id 1 is taken.
+        async with Agent(1, peers=at[:1], join_timeout=5, **tls) as stranger:
+            with pytest.raises(BrokerError, match=cause):
+                await stranger.average(1000)
+
+    async with line_of(at, **member) as agents:
+        assert await together(*(agent.average(agent.id) for agent in agents)) == [1.5] * 2
+        mute = await junk(at[0])
+        assert await together(*(agent.average(agent.id) for agent in agents)) == [1.5] * 2
+        await asyncio.gather(*(refused(*stranger) for stranger in strangers.items()))
+        assert await together(*(agent.average(agent.id) for agent in agents)) == [1.5] * 2
+        mute.close()
+
+
+async def junk(address):
+    """Sends rubbish on a few connections, and returns one more that says nothing."""
+    host, port = address.split(":")
+    noise = random.Random(1).randbytes
+    for data in (b"GET / HTTP/1.1\r\n\r\n", b"\xff\xff", b"\x16\x03\x01\xff\xff", noise(200_000)):
+        _, writer = await asyncio.open_connection(host, port)
+        with contextlib.suppress(OSError):
+            writer.write(data)
+            await writer.drain()
+        writer.close()
+    return (await asyncio.open_connection(host, port))[1]
+
+
+async def test_junk_on_a_plain_port_and_another_ring_on_the_same_mesh_do_no_harm():
+    at = addresses(2)
+    async with line_of(at) as agents:
+        mute = await junk(at[1])
+        async with Agent(1, peers=at, ring="other", join_timeout=1.5) as other:
+            with pytest.raises(JoinTimeoutError, match="no coordinator answered"):
+                await other.average(1000)
+        assert await together(*(agent.average(agent.id) for agent in agents)) == [1.5] * 2
+        mute.close()
+
+
+async def test_a_frozen_neighbour_never_makes_the_event_loop_wait_in_zenoh(ringavg):
+    """The loop's thread is watched for calls into Zenoh, since any of them may block."""
+    here, there = addresses(2)
+    partner = ringavg("agent", "--id", 2, "--stdin", "--mesh", there, "--forever")
+    calls = []
+
+    def watch(frame, event, function):
+        if event == "c_call" and "transport/mesh" in frame.f_code.co_filename:
+            calls.append(type(getattr(function, "__self__", None)).__name__)
+
+    async with Coordinator(2, peers=[here], timeout=3), Agent(1, mesh=here, peers=[there]) as agent:
+        partner.feed(3)
+        assert await agent.average(1) == 2
+        partner.signal(signal.SIGSTOP)
+        sys.setprofile(watch)
+        try:
+            (error,) = await together(agent.average(np.ones(2_000_000)))
+        finally:
+            sys.setprofile(None)
+    assert "agent 2 has been silent for 3 s" in str(error)
+    assert "SimpleQueue" in calls and not {"Session", "SessionInfo", "Subscriber"} & set(calls)
+
+
+async def test_a_program_that_never_closes_its_agent_still_ends(ringavg):
+    code = "import ringavg, sys; ringavg.BlockingAgent(1, mesh=sys.argv[1]).__enter__()"
+    process = await ringavg.start(sys.executable, "-c", code, *addresses(1)).exits()
+    assert not process.err
+
+
+async def test_a_closed_agent_leaves_no_socket_or_thread_of_its_own():
+    (here,) = addresses(1)
+
+    async def life():
+        async with line_of([here]) as (agent,):
+            assert await agent.average(4) == 4
+
+    await life()  # Zenoh keeps its pool of threads.
+    files = len(os.listdir("/proc/self/fd"))  # noqa: PTH208
+    await life()
+    await until(lambda: len(os.listdir("/proc/self/fd")) <= files)  # noqa: PTH208
+    assert not [thread for thread in threading.enumerate() if "mesh" in thread.name]
