@@ -3,21 +3,25 @@
 import asyncio
 import dataclasses
 import logging
+import os
+import socket
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Self, Unpack
 
 from ..protocol.addresses import COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.machine import Context, Stopped
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
+from ..protocol.text import printable
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, switch, whole_number
 from .core.config import RingConfig
 from .core.machine import CoordinatorMachine
 from .core.membership import Ending
-from .options import checked_grace, schedule_choice
+from .core.standby import StandbyMachine
+from .options import checked_grace, checked_members, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers
 
@@ -34,6 +38,7 @@ class Coordinator:
 
     Args:
         size: The number of agents.
+        members: In place of `size`, their ids, as numbers or as text like "1-2,4-6".
         schedule: "paper" (the default); "fastest", which takes fewer rounds on an odd ring;
             "sliced", which sends the fewest bytes; or "auto", which picks by the value's size.
         topology: "ring" (the default), or "grid", which takes the fewest rounds.
@@ -43,6 +48,7 @@ class Coordinator:
         min_agents: Go on without lost agents while this many remain. By default all are needed.
         grace: Once `min_agents` have called a named turn, the seconds that the rest have.
         forever: When the agents have left, or the ring has failed, wait for new ones.
+        standby: Wait while another coordinator is alive, and take over when it dies.
         max_message_bytes: Keep every MQTT packet of the ring within this size.
         **options: The connection keywords of `Agent`.
 
@@ -53,6 +59,7 @@ class Coordinator:
         self,
         size: int | None = None,
         *,
+        members: str | Iterable[int] | None = None,
         schedule: ScheduleName | None = None,
         topology: Topology | None = None,
         coloring: Sequence[int] | None = None,
@@ -61,12 +68,11 @@ class Coordinator:
         min_agents: int | None = None,
         grace: float | None = None,
         forever: bool | None = None,
+        standby: bool | None = None,
         max_message_bytes: int | None = None,
         **options: Unpack[Options],
     ) -> None:
-        agents = whole_number(size, "size")
-        if agents is None:
-            raise InputError("the ring has no size; give one, or set RINGAVG_SIZE", field="size")
+        agents = checked_members(size, members)
         settings = Settings(**options)
         min_agents = whole_number(None, "min_agents") if min_agents is None else min_agents
         self._config = RingConfig(
@@ -79,7 +85,11 @@ class Coordinator:
             forever=switch(forever, "forever"),
             max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
             envelope_bytes=settings.topics.envelope_bytes,
+            is_standby=switch(standby, "standby"),
+            is_mesh=settings.mesh is not None,
+            name=f"{printable(socket.gethostname())[:48]} (pid {os.getpid()})",
         )
+        settings.is_patient = self._config.is_standby
         self._driver = Driver(settings, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
         self._last_event: object = None
@@ -89,9 +99,10 @@ class Coordinator:
         self._has_dropped = False
         self._changed = asyncio.Event()
 
-    def _build(self, context: Context) -> CoordinatorMachine:
+    def _build(self, context: Context) -> CoordinatorMachine | StandbyMachine:
         self._last_event = None
-        return CoordinatorMachine(context, self._config, time.time)
+        kind = StandbyMachine if self._config.is_standby else CoordinatorMachine
+        return kind(context, self._config, time.time)
 
     async def __aenter__(self) -> Self:
         await self._driver.start("this coordinator is already running")

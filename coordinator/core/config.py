@@ -1,5 +1,6 @@
 """How a coordinator is to run its ring."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import get_args
 
@@ -8,15 +9,16 @@ from ...protocol.addresses import MAX_AGENTS
 from ...protocol.budget import budget_for
 from ...protocol.errors import InputError
 from ...protocol.messages import CHUNK_BYTES
-from ...protocol.pacing import beat_interval
+from ...protocol.pacing import beat_interval, succession_interval
 from ...protocol.revisions import Abilities
 from ...protocol.specs import BarrierMode
+from ...protocol.text import pack_ids
 
 
 class RingConfig:
     def __init__(
         self,
-        size: int,
+        members: int | Sequence[int],
         *,
         timeout_s: float,
         join_timeout_s: float,
@@ -30,7 +32,12 @@ class RingConfig:
         chunk_bytes: int = CHUNK_BYTES,
         max_message_bytes: int | None = None,
         envelope_bytes: int = 0,
+        is_standby: bool = False,
+        is_mesh: bool = False,
+        name: str = "",
     ) -> None:
+        """`members` is the ring's ids, in rising order, or how many there are from 1 on."""
+        size = members if isinstance(members, int) else len(members)
         self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
@@ -40,6 +47,8 @@ class RingConfig:
         if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
         self.size, self.grace_s = size, grace_s
+        self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
+        self.packed_ids = pack_ids(self.ids)
         # How many agents it takes to settle an average that an earlier coordinator left open.
         self.quorum = min(self.needed, size // 2 + 1)
         self.barrier: BarrierMode = "round" if barrier == "round" else "final"
@@ -47,8 +56,30 @@ class RingConfig:
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s
         self.beat_s = beat_interval(timeout_s, size)
-        self.budget = budget_for(max_message_bytes, size, envelope_bytes)
+        self.budget = budget_for(max_message_bytes, max(self.ids), envelope_bytes)
         self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
+        self.succession_s = succession_interval(timeout_s, self.beat_s)
+        # `name` says where this coordinator runs.
+        self.is_standby, self.is_mesh, self.name = is_standby, is_mesh, name
+        flags = {
+            "--size": size,
+            "--members": self.packed_ids,
+            "--min-agents": self.needed,
+            "--grace": grace_s,
+            "--schedule": schedule,
+            "--topology": topology,
+            "--coloring": coloring and ",".join(map(str, coloring)),
+            "--barrier": barrier,
+            "--timeout": timeout_s,
+            "--forever": "on" if forever else "off",
+            "--max-message-bytes": max_message_bytes,
+        }
+        # What a standby compares with the leader's.
+        self.flags = {flag: _shown(value) for flag, value in flags.items()}
+
+    @property
+    def has_gaps(self) -> bool:
+        return max(self.ids) > self.size
 
     def flag_beyond(self, abilities: Abilities) -> str | None:
         """The flag, if any, that an agent with these abilities cannot obey."""
@@ -67,3 +98,12 @@ class RingConfig:
         """A given colouring fits the whole ring only; a smaller one takes the default."""
         whole = self._whole
         return whole if members == self.size else Schedule(members, whole.name, whole.topology)
+
+
+def _shown(value: object) -> str:
+    text = (
+        "not given" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    )
+    if len(text) <= 40:
+        return text
+    return f"{text[:20]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:8]})"

@@ -29,6 +29,10 @@ class Ending:
     """An event: no more results will come. The machine stops once the agents know."""
 
 
+class Outranked:
+    """An event: another coordinator leads this ring. `Failed` and `Stopped` follow."""
+
+
 class Membership:
     """`review` looks only at how things stand, so it may be called at any time, and often."""
 
@@ -51,6 +55,8 @@ class Membership:
         # While ENDING: the agents that have yet to answer, and until when they may.
         self.untold: set[int] = set()
         self._ending_until = 0.0
+        # Whether the ring has ended for all, and not just for this coordinator.
+        self.is_over = False
         # While PREPARING or PROPOSING: the agents whose answer is still to come.
         self._yet_to_agree: set[int] = set()
         # The term and members of the newest epoch known.
@@ -133,9 +139,7 @@ class Membership:
         self._learn()
         present = self._available([])
         is_enough = len(present) >= self._config.needed
-        awaited = [
-            agent for agent in unpack_ids(self._newest[1]) if agent not in attendance.entries
-        ]
+        awaited = sorted(set(unpack_ids(self._newest[1])).intersection(attendance.absent()))
         deadlines.note_count(is_enough, now)
         is_named = self.ledger.history.turn is not None
         if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
@@ -145,7 +149,7 @@ class Membership:
             self.turns.formed_at = now
             self._prepare(Event.ENOUGH)
         elif is_enough and (voters := self.ledger.voters.lacking(present)):
-            if voters.quorum > self._config.size or deadlines.is_join_overdue(now):
+            if self.ledger.voters.lacking(self._config.ids) or deadlines.is_join_overdue(now):
                 self.end(self.diagnosis.no_consent(voters, present))
                 self.ledger.voters.reset()
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
@@ -248,7 +252,7 @@ class Membership:
 
     def _log_members(self, members: list[int]) -> None:
         number, regrouping = self.ledger.number, self.deadlines.regrouping
-        if absent := sorted(set(range(1, self._config.size + 1)).difference(members)):
+        if absent := sorted(self._config.ids.difference(members)):
             self._context.log(f"average {number} goes on without {name_agents(absent)}")
         elif regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
             self._context.log(f"average {number} starts afresh with all agents")
@@ -322,13 +326,19 @@ class Membership:
             del self.deadlines.restarts[agent]
 
     def _release_leavers(self) -> None:
-        """Compose stops all containers when one exits, so hold a leaver until all have a result."""
+        """Compose stops all containers when one exits, so hold a leaver until all have a result.
+
+        On a mesh it relays for the rest, so it is held until they leave too, or go on without it.
+        """
         attendance = self._attendance
         if held := [agent for agent in attendance.leavers if not self._is_dismissed(agent)]:
             reports = (entry.report for entry in attendance.live().values())
             is_settled = self.barrier and not any(map(self.ledger.is_decided, reports))
+            hold_s = LINGER_S
+            if self._config.is_mesh and attendance.live():
+                is_settled, hold_s = False, self._config.timeout_s
             for agent in held:
-                is_overdue = self._context.now - attendance.leavers[agent] > LINGER_S
+                is_overdue = self._context.now - attendance.leavers[agent] > hold_s
                 if is_settled or is_overdue or attendance.entries[agent].report.reason:
                     self.dismiss(agent)
 
@@ -379,7 +389,7 @@ class Membership:
                 self._context.log(str(error))
         else:
             self._phase.fire(Event.END)
-            self._ending_until = self._context.now + LINGER_S
+            self.is_over, self._ending_until = True, self._context.now + LINGER_S
             if error:
                 self._context.tell(Failed(error))
             self._context.tell(Ending())
@@ -390,7 +400,8 @@ class Membership:
         self.untold.clear()
         error = RefusedError(
             f"ring {self._context.routes.ring!r} already has a coordinator; stop that one, or "
-            "choose another --ring"
+            "choose another --ring, or give this one --standby"
         )
+        self._context.tell(Outranked())
         self._context.tell(Failed(error))
         self._context.tell(Stopped())
