@@ -38,7 +38,8 @@ class Agent(Member):
         share_result: Let the coordinator have this private agent's results.
         forever: Never give up on the hub, and join the next job when one ends.
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
-            array of what it would answer then: NaN while no weight has reached it.
+            array of what it would answer then: NaN while no weight has reached it. A median or
+            gather has no such estimates, and does not call it.
         **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,
             `password_file`, `ca_file`, `cert_file`, `key_file`, `client_id` and `alpn`.
 
@@ -113,6 +114,8 @@ class Agent(Member):
     sum = marked_async(as_method(requests.sum, _start))
     min = marked_async(as_method(requests.min, _start))
     max = marked_async(as_method(requests.max, _start))
+    median = marked_async(as_method(requests.median, _start))
+    gather = marked_async(as_method(requests.gather, _start))
     sync = marked_async(as_method(requests.sync, _start))
     skip = as_method(requests.skip, _skip)
 

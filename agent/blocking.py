@@ -67,6 +67,8 @@ class BlockingAgent(Member):
     sum = as_method(requests.sum, _run)
     min = as_method(requests.min, _run)
     max = as_method(requests.max, _run)
+    median = as_method(requests.median, _run)
+    gather = as_method(requests.gather, _run)
     sync = as_method(requests.sync, _run)
     skip = as_method(requests.skip, _run)
 

@@ -8,15 +8,17 @@ from typing import Any, Unpack
 from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
 from ..protocol.addresses import MAX_AGENTS
-from ..protocol.errors import BadValueError, InputError
+from ..protocol.errors import BadValueError, InputError, WithdrawnError
 from ..protocol.machine import Context
 from ..protocol.messages import Profile, Verdict
-from ..protocol.specs import Operation
+from ..protocol.specs import GATHERING, Operation
 from ..protocol.text import unpack_ids
 from ..protocol.turns import TurnName, checked_turn
 from ..transport.direct.ports import checked_port
 from ..transport.settings import Options, Settings, switch, whole_number
 from ..values.contribution import Contribution, contribution_of
+from ..values.gathering import Gathering
+from ..values.limits import check_gathered
 from .connection import Connection
 from .core.machine import AgentConfig, AgentMachine
 from .core.sealer import Sealer
@@ -141,6 +143,10 @@ class Member:
     def _contribution(
         self, value: Any, operation: Operation, weight: Any, exact: bool, tag: Any, bound: Any
     ) -> Contribution:
+        if operation in GATHERING:
+            gathering = Gathering(value, operation, tag, bool(self._policy))
+            check_gathered(gathering.count, self.ring_size or 1)
+            return gathering
         if bound is None and not exact and operation in ("average", "sum"):
             bound = self._usual_bound
         return contribution_of(value, operation, weight, exact, tag, bound, bool(self._policy))
@@ -152,6 +158,9 @@ class Member:
             return outcome.verdict.turn.name, _unpacked(outcome.result, request.arguments.state)
         if outcome.verdict:
             self._committed, self._newcomers = outcome.verdict, outcome.newcomers
+        if isinstance(outcome.error, WithdrawnError) and isinstance(request.given, Gathering):
+            # A first call is made before the ring's size is known. It gets the error of later ones.
+            check_gathered(request.given.count, self.ring_size)
         if outcome.error:
             raise outcome.error
         return outcome.result

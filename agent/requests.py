@@ -147,6 +147,38 @@ def max(
     return Request((value, "max", None, False, tag, None), turn, timeout)
 
 
+def median(
+    self: object,
+    value: Any,
+    *,
+    tag: str | int | None = None,
+    turn: TurnName | None = None,
+    timeout: float | None = None,
+) -> Any:
+    """The median of every agent's `value`, number by number. See `average`.
+
+    Fewer than half of the members cannot move it outside the range of the others. It has the
+    limits of `gather`, since it too brings every input to every member.
+    """
+    return Request((value, "median", None, False, tag, None), turn, timeout)
+
+
+def gather(
+    self: object,
+    value: Any,
+    *,
+    tag: str | int | None = None,
+    turn: TurnName | None = None,
+    timeout: float | None = None,
+) -> Any:
+    """Every member's `value`, in a dict by id. See `average`.
+
+    Integers come back as floats, and no number is rounded: one that would be is refused. The
+    ring's size times the numbers in a value may be 1,000,000. A private agent refuses the call.
+    """
+    return Request((value, "gather", None, False, tag, None), turn, timeout)
+
+
 def sync(self: object, state: Any, *, turn: TurnName, timeout: float | None = None) -> Any:
     """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
 

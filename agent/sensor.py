@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..protocol.errors import RingError
+from ..protocol.specs import Operation
 from ..values.contribution import Contribution
 from .api import Agent
 from .core.watch import is_passing
@@ -18,10 +19,19 @@ class SensorAgent(Agent):
         return self._config.forever and is_passing(error) and not self._connection.driver.error
 
     def checked(
-        self, value: Any, weight: Any = None, exact: bool = False, bound: float | None = None
+        self,
+        value: Any,
+        operation: Operation = "average",
+        weight: Any = None,
+        exact: bool = False,
+        bound: float | None = None,
     ) -> Contribution:
-        """Raises InputError if `average` would refuse these arguments. It takes no turn."""
-        return self._contribution(value, "average", weight, exact, None, bound)
+        """Raises InputError if `call` would refuse these arguments. It takes no turn."""
+        return self._contribution(value, operation, weight, exact, None, bound)
+
+    def call(self, value: Any, operation: Operation = "average", **keywords: Any) -> Any:
+        """The public call of that name, to be awaited."""
+        return getattr(self, operation)(value, **keywords)
 
     def note_reading(self, value: Any, age_s: float | None, **keywords: Any) -> None:
         """End any standing aside. A call that waits takes this value if its average starts over.

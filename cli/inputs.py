@@ -11,6 +11,7 @@ import numpy as np
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from .file_flags import FileFlags
+from .medians import refuse_beside_median
 from .tables import Input, TableOptions, read_inputs, read_value
 from .values import parse_number
 
@@ -22,8 +23,10 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 _Found = TypeVar("_Found")
 
 
-def _table_options(flags: FileFlags) -> TableOptions:
+def _table_options(flags: FileFlags, median: bool) -> TableOptions:
     """Refuse what is wrong in the flags themselves, before a file or a pipe is waited for."""
+    if median:
+        refuse_beside_median(agents=flags.agents, weight_column=flags.weight_column)
     if flags.agents is not None and flags.agents < 1:
         raise InputError(f"--agents {flags.agents} is too few; give 1 or more")
     if (flags.header_line or 0) < 0:
@@ -50,7 +53,9 @@ def _table_options(flags: FileFlags) -> TableOptions:
     )
 
 
-def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: str) -> list[Input]:
+def ring_inputs(
+    values: list[str] | None, flags: FileFlags, limit: int, cure: str, median: bool = False
+) -> list[Input]:
     """One input for each agent. `cure` says what to use for more agents than `limit`."""
     if values and len(values) == 1 and Path(values[0]).suffix[1:].isalpha():
         raise InputError(f"'{printable(values[0], 60)}' is not a number; for a file, use --file")
@@ -59,9 +64,9 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
     if (file := flags.file) is not None:
         if values:
             raise InputError("give either values or --file, not both")
-        options = _table_options(flags)
+        options = _table_options(flags, median)
         inputs = _read(file, lambda: read_inputs(file, options, max_agents=limit, too_many=cure))
-        return [Input(_with_integers(own.value), own.weight) for own in inputs]
+        return [_for_median(own) if median else _for_mean(own) for own in inputs]
     if not values:
         raise InputError("no values were given; give one for each agent, like 1 2 3, or --file")
     if len(values) > limit:
@@ -69,11 +74,24 @@ def ring_inputs(values: list[str] | None, flags: FileFlags, limit: int, cure: st
     return [Input(parse_number(word)) for word in values]
 
 
-def own_input(file: str, flags: FileFlags) -> Input:
+def own_input(file: str, flags: FileFlags, median: bool = False) -> Input:
     """A file as one agent's value."""
-    options = _table_options(flags)
+    options = _table_options(flags, median)
     own = _read(file, lambda: read_value(file, options))
+    return _for_median(own) if median else _for_mean(own)
+
+
+def _for_mean(own: Input) -> Input:
     return Input(_with_integers(own.value), own.weight)
+
+
+def _for_median(own: Input) -> Input:
+    if own.weight is not None:  # A gap is read as 0, with weight 0.
+        raise InputError(
+            "--median cannot leave out single cells; fill the table's gaps, or take one --column "
+            "at a time with `run` or `simulate`"
+        )
+    return own
 
 
 def _with_integers(value: Any) -> Any:

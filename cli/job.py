@@ -107,8 +107,10 @@ class Job:
     async def _average(self, value: Any, tag: int | None) -> str:
         agent = self._agent
         before = agent.members
-        average = plain(await agent.average(value, tag=tag, **self.keywords))
+        average = plain(await agent.call(value, tag=tag, **self.keywords))
         fields = {"id": agent.id, "number": agent.number, "average": average, "size": agent.size}
+        if operation := self.keywords.get("operation"):
+            fields["operation"] = operation
         is_partial = agent.size < agent.ring_size
         if is_partial:
             fields["members"] = agent.members

@@ -58,7 +58,7 @@ def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = 
         print(json.dumps(fields), flush=True)
         return
     lines = [
-        f"average  {_shown(result.average)}",
+        f"{result.operation:<9}{_shown(result.average)}",
         f"rounds   {result.rounds}",
         f"spread   {result.spread:.3g}",
         "",

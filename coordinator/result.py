@@ -24,7 +24,8 @@ class Result:
             for a member that was not there to report it.
         rounds: The rounds it took.
         seconds: The time from the last agent's call until all had finished.
-        operation: "average", "sum", "min" or "max".
+        operation: "average", "sum", "min", "max", "median" or "gather". The `average` of a gather
+            is a dict of the inputs, by id as text.
         tag: The tag of the call, if it had one.
         summarised: True if the results were too large to collect. Each is then a dict of
             "count", "min", "max" and "mean".
@@ -124,6 +125,7 @@ def collect(
     timing: Timing | None,
     late: tuple[int, ...],
 ) -> Result:
+    summaries = {agent: _opened(summary) for agent, summary in summaries.items()}
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
     if first.withheld:
@@ -145,6 +147,13 @@ def collect(
         turn=verdict.turn.name if verdict.turn else None,
         late=late,
     )
+
+
+def _opened(summary: Summary) -> Summary:
+    """With the result of a median or gather in the place of any other."""
+    if summary.gathered is None:
+        return summary
+    return summary.model_copy(update={**vars(summary.gathered), "withheld": False})
 
 
 def published(result: Result, max_bytes: int) -> bytes:

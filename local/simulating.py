@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..algorithm.arithmetic import Floats
 from ..algorithm.schedules import Schedule
 from ..coordinator import Result
@@ -14,6 +16,7 @@ from ..protocol.errors import BadValueError, InputError
 from ..protocol.specs import ScheduleName, Topology, mismatch, shortened
 from ..values.contribution import Contribution
 from ..values.forms import plain
+from ..values.gathering import Gathering
 from .history import History
 from .step_matrices import step_matrices
 from .stepping import outcomes, updates_needed
@@ -133,6 +136,23 @@ def simulated(
         rounds=plan.rounds,
         seconds=round(time.perf_counter() - began, 6),
         _new_history=functools.partial(History, schedule, contributions),
+    )
+
+
+def simulated_median(schedule: Schedule, values: list[Any]) -> Result:
+    """Every agent would end with the same table, whatever the plan, so it is made just once."""
+    members, began = tuple(range(1, len(values) + 1)), time.perf_counter()
+    first = Gathering(values[0], "median").among(members)
+    table = np.stack([Gathering(value, "median").numbers for value in values])
+    median = plain(first.finish_table(table).result)
+    return Result(
+        number=1,
+        average=median,
+        members=members,
+        agents=dict.fromkeys(members, median),
+        rounds=schedule.plan(*first.extent).rounds,
+        seconds=round(time.perf_counter() - began, 6),
+        operation="median",
     )
 
 

@@ -49,6 +49,15 @@ class Fault(Model):
         message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
         return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
 
+    @classmethod
+    def cannot_gather(cls, who: str, agents: tuple[int, ...] = ()) -> Self:
+        message = f"median and gather need a later release at {who}; upgrade ringavg there"
+        return cls.of(WithdrawnError(message, agents=agents[:_MAX_NAMED], field="release"))
+
+    @property
+    def is_about_release(self) -> bool:
+        return (self.code, self.field) == (WithdrawnError._code, "release")
+
     @property
     def is_timeout(self) -> bool:
         return (self.code, self.field) == (WithdrawnError._code, "timeout")

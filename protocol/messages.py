@@ -11,7 +11,7 @@ from pydantic import Field, JsonValue
 
 from .faults import Fault
 from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
-from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
+from .specs import BarrierMode, GatheringOperation, Reduction, ScheduleName, Spec, Topology
 from .status import Status
 from .turns import Turn
 
@@ -32,6 +32,18 @@ MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
 Signature = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
 
 
+class GatheredResult(Model):
+    """The result of a median or gather, apart from the fields that every release reads.
+
+    An older coordinator may take over and have to commit it. That one must be able to read the
+    report, and must not publish the result as a mean. So to it, the summary is a withheld one.
+    """
+
+    operation: GatheringOperation
+    value: JsonValue
+    large: bool = False
+
+
 class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
 
@@ -39,11 +51,12 @@ class Summary(Model):
     rounds: Count
     seconds: float
     large: bool = False
-    operation: Operation = "average"
+    operation: Reduction = "average"
     tag: Text | None = None
     # A private agent that does not share its result gives no `value` and no `tag`.
     withheld: bool = False
     turn: Turn | None = None
+    gathered: GatheredResult | None = None
 
 
 class Verdict(Model):

@@ -25,6 +25,8 @@ class Abilities(NamedTuple):
     names_turns: bool
     # It adds noise to every bounded private mean, and rounds the total so that none is left.
     evens_noise: bool
+    # It knows `median` and `gather`.
+    gathers: bool
 
 
 @functools.lru_cache(maxsize=16)
@@ -39,6 +41,7 @@ def abilities(revision: int) -> Abilities:
         stands_aside=revision >= 3,
         names_turns=revision >= 4,
         evens_noise=revision >= 4,
+        gathers=revision >= 4,
     )
 
 

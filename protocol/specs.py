@@ -3,15 +3,21 @@
 import hashlib
 import json
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from .errors import MismatchError
 from .text import printable
 
-Operation = Literal["average", "sum", "min", "max"]
+# The first kind combines inputs on their way. The second brings every input to every member.
+Reduction = Literal["average", "sum", "min", "max"]
+GatheringOperation = Literal["median", "gather"]
+Operation = Literal[Reduction, GatheringOperation]
 ScheduleName = Literal["paper", "fastest", "sliced", "auto"]
 Topology = Literal["ring", "grid"]
 BarrierMode = Literal["round", "final"]
+
+REDUCTIONS: tuple[Operation, ...] = get_args(Reduction)
+GATHERING: tuple[Operation, ...] = get_args(GatheringOperation)
 
 # In a spec, this mark ends an array's path if a JSON object of its labels follows.
 LABELS_FOLLOW = "\t"
@@ -78,7 +84,7 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
         for name in sorted(names, key=lambda name: (name != "dimensions", name)):
             one, other = left.labels.get(name), right.labels.get(name)
             if one != other:
-                field = "unit" if name == "unit" else "labels"
+                field = name if name in ("unit", "type") else "labels"
                 return field, _labels(name, one, other) + at, _labels(name, other, one) + at
         if left.shape != right.shape:
             return "shape", f"shape {left.shape}{at}", f"shape {right.shape}{at}"

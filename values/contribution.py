@@ -13,7 +13,7 @@ from ..algorithm.masks import WideSeats
 from ..algorithm.plan import Plan, Seats
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.specs import Operation, Spec, digest
+from ..protocol.specs import REDUCTIONS, Operation, Spec, digest
 from . import limits, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
@@ -37,6 +37,9 @@ class Contribution:
     `private` agent, `start` is as in exact mode, or with a bound holds the numbers unweighted.
     """
 
+    # `gathering` has the others.
+    _OPERATIONS = REDUCTIONS
+
     def __init__(
         self,
         value: object,
@@ -47,6 +50,7 @@ class Contribution:
         bound: object = None,
         private: bool = False,
     ) -> None:
+        assert operation in self._OPERATIONS
         limits.check_count(limits.count_numbers(value, {}), bool(exact))
         pieces = value if isinstance(value, Pieces) else Pieces(value)
         self._form, parts = pieces.form, pieces.parts

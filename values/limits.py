@@ -9,12 +9,15 @@ import numpy as np
 
 from ..algorithm.arithmetic import Floats, blocks
 from ..protocol.errors import BadValueError
+from ..protocol.specs import GATHERING
 from .leaves import Part
 
 MAX_NUMBERS = 2**25
 MAX_EXACT_NUMBERS = 1_000_000
 # A private average with no bound sends 536 bytes for each.
 MAX_UNBOUNDED_NUMBERS = 10_000
+# For a median or gather: agents times numbers, all of which each agent holds.
+MAX_GATHERED_NUMBERS = 1_000_000
 MAX_STATE_BYTES = 2**30
 MAX_DEPTH = 16
 MAX_TAG_LENGTH = 200
@@ -60,6 +63,17 @@ def check_count(count: int, exact: bool) -> None:
         )
 
 
+def check_gathered(count: int, agents: int) -> None:
+    if count * agents > MAX_GATHERED_NUMBERS:
+        given = (
+            f"{agents:,} agents with {count:,} each" if agents > 1 else f"{count:,} at one agent"
+        )
+        raise BadValueError(
+            f"a median or gather takes {MAX_GATHERED_NUMBERS:,} numbers in all, not {given}",
+            "; take the value in parts",
+        )
+
+
 def checked_tag(tag: object) -> str | None:
     if tag is None:
         return None
@@ -96,6 +110,12 @@ def check_private(
     if operation in ("min", "max"):
         raise BadValueError(
             "a minimum or maximum cannot be masked", "; use a ring that is not private", "operation"
+        )
+    if operation in GATHERING:
+        raise BadValueError(
+            "a median or gather cannot be masked",
+            ", since it shows every input to all members; use a ring that is not private",
+            "operation",
         )
     if exact and bound is not None:
         raise BadValueError(

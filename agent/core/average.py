@@ -4,12 +4,14 @@ from enum import Enum, auto
 from typing import Any
 
 from ...protocol.budget import fitted_fault
-from ...protocol.errors import AverageError
+from ...protocol.errors import AverageError, BadValueError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
 from ...protocol.messages import Describe, Go
+from ...protocol.text import unpack_ids
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution
+from ...values.gathering import Gathering
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .attempt import Attempt, AverageAttempt, Observer
@@ -121,7 +123,10 @@ class CurrentAverage:
             assert go
             self._attempt = SyncAttempt(epoch, self.number, given, go, *exchange)
             return self._attempt
-        if not epoch.abilities.matches_labels:
+        observer = self._observer
+        if isinstance(given, Gathering):
+            given, observer = self._seated(given, epoch), None
+        elif not epoch.abilities.matches_labels:
             if given.has_labels:
                 self._context.warn_once(
                     "labels and units are not checked, and arrays are matched by position, while "
@@ -129,8 +134,19 @@ class CurrentAverage:
                 )
             given = given.by_position()
         turn = go.turn if go else None
-        self._attempt = AverageAttempt(epoch, self.number, given, turn, *exchange, self._observer)
+        self._attempt = AverageAttempt(epoch, self.number, given, turn, *exchange, observer)
         return self._attempt
+
+    def _seated(self, given: Gathering, epoch: Epoch) -> Gathering:
+        """Raises WithdrawnError, before anything is sent, if this epoch cannot gather it."""
+        if not epoch.coordinator_abilities.gathers:
+            raise Fault.cannot_gather("the coordinator").error()
+        if not epoch.abilities.gathers:  # The coordinator knows which, and tells all.
+            raise Fault.cannot_gather("some agent").error()
+        try:
+            return given.among(unpack_ids(epoch.welcome.members))
+        except BadValueError as error:
+            raise Fault.withdrawn(self._context.address, error.problem).error() from None
 
     def release(self, round: int) -> bool:
         """The barrier lets it go up to this round. True if that is news."""

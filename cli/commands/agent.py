@@ -11,6 +11,7 @@ from ...agent.sensor import SensorAgent
 from ...transport.settings import from_environment, whole_number
 from ..file_flags import FileFlags
 from ..job import Job
+from ..medians import Median, refuse_beside_median
 from ..member_flags import Bound, MemberFlags
 from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
 from ..sensors.fields import Fields
@@ -40,6 +41,7 @@ def command(
             metavar="W", envvar="RINGAVG_WEIGHT", help="Its weight. Default: 1.", show_default=False
         ),
     ] = None,
+    median: Median = False,
     exact: Exact = False,
     bound: Bound = None,
     json: Json = False,
@@ -70,13 +72,16 @@ def command(
     if tag_lines and (not stdin or sensor.every is not None):
         raise InputError("--tag-lines goes with --stdin, and not with --every")
     files.check()
+    if median:
+        refuse_beside_median(weight=weight, exact=exact, bound=bound)
     fields, is_stream = Fields(sensor.field or ()), stdin or sensor.topic is not None
-    own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight)
+    own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight, median)
     agent = SensorAgent(id, **member.options(), **connection.options())
     if agent.is_private and files.skip_missing:
         # Or the size of its messages would tell whether its table has gaps.
         own_weight = _weight_for_each(own, 1.0 if own_weight is None else own_weight)
-    job = Job(agent, {"weight": own_weight, "exact": exact, "bound": bound}, json)
+    for_mean = {"weight": own_weight, "exact": exact, "bound": bound}
+    job = Job(agent, {"operation": "median"} if median else for_mean, json)
     job.check(own)  # Refuses bad input before joining.
     if sensor.every is not None:
         from ..sensors.periodic import average_periodically
@@ -102,7 +107,9 @@ def _weight_for_each(value: Any, weight: Any) -> Any:
     return np.full(value.shape, weight) if isinstance(value, np.ndarray) else weight
 
 
-def _own_input(value: str | None, files: FileFlags, weight: float | None) -> tuple[Any, Any]:
+def _own_input(
+    value: str | None, files: FileFlags, weight: float | None, median: bool
+) -> tuple[Any, Any]:
     if files.file is None:
         text = from_environment("value") if value is None else value
         if text is None:
@@ -112,7 +119,7 @@ def _own_input(value: str | None, files: FileFlags, weight: float | None) -> tup
         return parse_value(text), weight
     from ..inputs import own_input
 
-    own = own_input(files.file, files)
+    own = own_input(files.file, files, median)
     if own.weight is not None and weight is not None:
         raise InputError("the file already gives this agent a weight; leave out --weight")
     return own.value, weight if own.weight is None else own.weight

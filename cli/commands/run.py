@@ -17,9 +17,11 @@ from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
+from ...values.gathering import Gathering
 from .. import records
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
+from ..medians import Median, refuse_beside_median
 from ..options import (
     TAKES_VALUES,
     ConnectionFlags,
@@ -46,6 +48,7 @@ _CROWD = 128
 @with_flags
 def command(
     values: Values = None,
+    median: Median = False,
     exact: Exact = False,
     json: Json = False,
     *,
@@ -61,17 +64,24 @@ def command(
     \b
     Examples:
       ringavg run 1 2 3 4 5 6
+      ringavg run 21 20.5 999 --median
       ringavg run --file meters.csv --column kw --exact
     """
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
-    inputs = ring_inputs(values, files, MAX_PROCESSES, cure)
+    if median:
+        refuse_beside_median(exact=exact, bound=ways.bound, trace=record.trace, plot=record.plot)
+        cure = "use `ringavg simulate`"
+    inputs = ring_inputs(values, files, MAX_PROCESSES, cure, median)
     schedule = ways.ways().for_size(len(inputs))
-    bound = ways.bound if exact else ways.checked_bound()
-    member, call = ways.member_keywords(len(inputs)), {"exact": exact, "bound": bound}
+    bound = ways.bound if exact or median else ways.checked_bound()
+    member = ways.member_keywords(len(inputs))
+    call = None if median else {"exact": exact, "bound": bound}
     if member["private"] and (record.trace or record.plot):
         raise InputError("a trace or a plot would show the inputs; leave it out, or --private")
     contributions = [
-        Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
+        Gathering(i.value, "median", None, member["private"]).among(range(1, len(inputs) + 1))
+        if median
+        else Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
         for i in inputs
     ]
     history = History(schedule, contributions) if records.are_wanted(record, files) else None
@@ -121,9 +131,10 @@ async def _be_agent(
     own: Input,
     options: Options,
     member: dict[str, Any],
-    call: dict[str, Any],
+    call: dict[str, Any] | None,
     traced: bool,
 ) -> Any:
+    """`call` has the keywords of a mean, and is None for a median."""
     logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
     estimates: list[Any] = []
 
@@ -132,7 +143,10 @@ async def _be_agent(
 
     on_round = record if traced else None
     async with Agent(id, on_round=on_round, **member, **options_of(id, options)) as agent:
-        result = await agent.average(own.value, weight=own.weight, **call)
+        if call is None:
+            result = await agent.median(own.value)
+        else:
+            result = await agent.average(own.value, weight=own.weight, **call)
     return {"result": plain(result), "estimates": estimates}
 
 

@@ -5,12 +5,13 @@ import logging
 
 from ...algorithm.schedules import Schedule
 from ...local.history import History
-from ...local.simulating import MAX_SIMULATED, share_of_limit, simulated
+from ...local.simulating import MAX_SIMULATED, share_of_limit, simulated, simulated_median
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
 from .. import records
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
+from ..medians import Median, refuse_beside_median
 from ..options import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
 from ..output import print_whole
 from ..progress import progress
@@ -30,6 +31,7 @@ _VALUES_CURE = f"with the values in a --file, {_FILE_CURE}"
 @with_flags
 def command(
     values: Values = None,
+    median: Median = False,
     exact: Exact = False,
     json: Json = False,
     *,
@@ -46,6 +48,11 @@ def command(
       ringavg simulate 1 4 9 16 25 36 49 --plot ring.png
       ringavg simulate --file meters.csv --schedule fastest
     """
+    if median:
+        refuse_beside_median(exact=exact, trace=record.trace, plot=record.plot)
+        inputs = ring_inputs(values, files, MAX_SIMULATED, "use fewer rows", median)
+        schedule = plan.ways().for_size(len(inputs))
+        return print_whole(simulated_median(schedule, [own.value for own in inputs]), json)
     cure = _VALUES_CURE if values else _FILE_CURE
     # The error is raised outside the handler, which holds on to the whole ring.
     with contextlib.suppress(MemoryError):
