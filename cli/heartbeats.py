@@ -1,12 +1,13 @@
 """What a listener learns of a ring from its heartbeats: for `status` and the dashboard."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
 from ..protocol.addresses import ALL, COORDINATOR
+from ..protocol.cadence import overdue_after_s
 from ..protocol.messages import VERSION, State, Verdict
 from ..protocol.status import Status
-from ..protocol.text import name_agents, unpack_ids
+from ..protocol.text import name_agents, printable, unpack_ids
 from ..protocol.turns import TurnName
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics
@@ -14,6 +15,14 @@ from ..transport.mqtt.topics import Topics
 Health = Literal["up", "stale", "silent", "absent"]
 
 _MAX_NAMED = 4
+_MAX_REASON_LENGTH = 200
+
+
+def span(seconds: float) -> str:
+    for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds // length_s:.0f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 class AgentView(NamedTuple):
@@ -24,6 +33,8 @@ class AgentView(NamedTuple):
     state: Health
     heard_s: float | None
     age_s: float | None
+    # Why it is stale, in its own words.
+    reason: str | None
 
 
 class Heartbeats:
@@ -37,10 +48,15 @@ class Heartbeats:
         self.number = 0
         self.verdict: Verdict | None = None
         self.is_closed = False
+        # Whether the coordinator has an epoch open, without which it decides no average itself.
+        self.is_running = False
+        # The verdict of the latest average that was committed.
+        self.committed: Verdict | None = None
         # Set while the coordinator speaks another version of the protocol.
         self.refusal: str | None = None
         self._noted: set[int] = set()
-        self._names: dict[int, str | None] = {}
+        self.names: dict[int, str] = {}
+        self._reasons: dict[int, str] = {}
         self._heard_at: dict[int, float] = {}
         self._read_at: dict[int, float] = {}
 
@@ -60,6 +76,10 @@ class Heartbeats:
         if not isinstance(state, State):
             return False
         self.is_closed, self.verdict = state.closed, state.verdict or self.verdict
+        self.is_running = state.epoch is not None
+        verdict = state.verdict
+        if verdict and not verdict.fault and (verdict.turn is None or verdict.turn.is_average):
+            self.committed = verdict
         if state.status:
             self.status, self.number, self.heard_at = state.status, state.number, now
             self.refusal = None
@@ -68,16 +88,35 @@ class Heartbeats:
 
     def _take_notes(self, status: Status, now: float) -> None:
         heard = set(unpack_ids(status.joined)).difference(unpack_ids(status.silent))
+        stale = set(unpack_ids(status.stale))
         self._heard_at.update(dict.fromkeys(heard, now))
+        self._reasons = {agent: why for agent, why in self._reasons.items() if agent in stale}
         if len(status.notes) == status.noted:
             self._read_at.clear()
-            self._names = {agent: n for agent, n in self._names.items() if agent not in heard}
+            self._reasons.clear()
+            self.names = {agent: name for agent, name in self.names.items() if agent not in heard}
         for note in status.notes:
             self._noted.add(note.id)
-            self._names[note.id], self._heard_at[note.id] = note.name, now - note.heard_s
+            self._heard_at[note.id] = now - note.heard_s
             self._read_at.pop(note.id, None)
+            self._reasons.pop(note.id, None)
+            if note.name:
+                self.names[note.id] = note.name
+            elif note.id in heard:
+                self.names.pop(note.id, None)
             if note.age_s is not None:
                 self._read_at[note.id] = now - note.age_s
+            if note.reason and note.id in stale:
+                self._reasons[note.id] = printable(note.reason, _MAX_REASON_LENGTH)
+
+    def recall_names(self, names: Mapping[int, str]) -> None:
+        """Names from an earlier run, for the agents of which this one has heard nothing."""
+        self.names = {a: name for a, name in names.items() if a not in self._heard_at} | self.names
+
+    @property
+    def ids(self) -> list[int]:
+        """Those of the whole ring."""
+        return list(range(1, self.status.size + 1)) if self.status else []
 
     @property
     def has_every_note(self) -> bool:
@@ -97,6 +136,13 @@ class Heartbeats:
     def late(self) -> tuple[int, ...]:
         return unpack_ids(self.status.late) if self.status else ()
 
+    @property
+    def left_out(self) -> list[int]:
+        """The agents whose inputs the latest committed average lacks."""
+        if self.committed is None:
+            return []
+        return sorted(set(self.ids).difference(unpack_ids(self.committed.members)))
+
     def agents(self, now: float) -> list[AgentView]:
         if (status := self.status) is None:
             return []
@@ -110,12 +156,13 @@ class Heartbeats:
         return [
             AgentView(
                 agent,
-                self._names.get(agent),
+                self.names.get(agent),
                 states.get(agent, "absent"),
                 since(self._heard_at, agent),
                 since(self._read_at, agent),
+                self._reasons.get(agent),
             )
-            for agent in range(1, status.size + 1)
+            for agent in self.ids
         ]
 
     def named(self, agents: Iterable[int]) -> str:
@@ -123,7 +170,7 @@ class Heartbeats:
         ids = sorted(agents)
         if len(ids) > _MAX_NAMED:
             return name_agents(ids)
-        labels = (f"{a} ({name})" if (name := self._names.get(a)) else str(a) for a in ids)
+        labels = (f"{a} ({name})" if (name := self.names.get(a)) else str(a) for a in ids)
         return f"agent{'s' * (len(ids) > 1)} {', '.join(labels)}"
 
     def troubles(self) -> list[str]:
@@ -133,3 +180,41 @@ class Heartbeats:
             if ids := [agent.id for agent in agents if agent.state == state]:
                 found.append(f"{self.named(ids)} {'is' if len(ids) == 1 else 'are'} {state}")
         return found
+
+    def reasons(self) -> list[str]:
+        """Why agents are stale, such as "agent 2 (Hall): there is no reading yet"."""
+        alike: dict[str, list[int]] = {}
+        for agent, reason in sorted(self._reasons.items()):
+            alike.setdefault(reason, []).append(agent)
+        return [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
+
+    def shortage(self) -> str | None:
+        """How many more agents would do, if too few are up and not all of the others are needed."""
+        if self.status is None or self.status.needed >= self.status.size:
+            return None
+        up = sum(agent.state == "up" for agent in self.agents(self.heard_at))
+        if (lacking := self.status.needed - up) <= 0:
+            return None
+        return (
+            f"{up} agent{' is' if up == 1 else 's are'} up and an average needs "
+            f"{self.status.needed}, so {lacking} more would do"
+        )
+
+    def flaws(self) -> list[str]:
+        """What is wrong with the latest average, beyond what `troubles` implies."""
+        if self.failure:
+            return [f"the latest average failed: {self.failure}"]
+        up = {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
+        back = up.intersection(self.left_out)
+        return [f"the latest average lacks {self.named(back)}"] if back else []
+
+    def staleness(self) -> str | None:
+        """Why the coordinator's latest result is old. Those of 0.1 and 0.2 do not say."""
+        status = self.status
+        if status is None or not status.needed or self.committed is None:
+            return None
+        if status.result_s is None:
+            return "the latest average is from before the coordinator started"
+        if status.result_s > overdue_after_s(status.pause_s):
+            return f"the latest average is {span(status.result_s)} old, and the next is overdue"
+        return None

@@ -15,6 +15,7 @@ class Note(Model):
     name: Name | None = None
     heard_s: Seconds = 0.0
     age_s: Seconds | None = None
+    reason: str | None = None
 
 
 class LinkCensus(Model):
@@ -45,6 +46,11 @@ class Status(Model):
     notes: tuple[Note, ...] = ()
     noted: Count = 0
     links: LinkCensus | None = None
+    # In heartbeats only: the fewest agents with which the ring averages, the age of this
+    # coordinator's latest result, and the longest of the recent pauses between its results.
+    needed: Count = 0
+    result_s: Seconds | None = None
+    pause_s: Seconds | None = None
 
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""

@@ -1,18 +1,26 @@
 """`ringavg dashboard`: a live page and metrics for one ring. The viewer's login serves."""
 
 import contextlib
+import math
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from ...protocol.errors import InputError
 from ...transport.settings import Settings, from_environment, variable
+from ..dashboard.history import History
+from ..dashboard.history_file import HistoryFile
 from ..dashboard.home_assistant import HomeAssistant
 from ..dashboard.listening import Listener
 from ..dashboard.units import Unit, Units
 from ..dashboard.watch import Watch
+from ..job import until_first
 from ..options import ConnectionFlags, several, with_flags
 from ..signals import Interrupted, run_until_signal
+
+_KEEP_DAYS = 30
+_DAY_S = 86_400
 
 
 @with_flags
@@ -30,6 +38,23 @@ def command(
         ),
     ] = False,
     unit: Unit = None,
+    history: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            envvar=variable("history"),
+            readable=False,
+            help="Keep the results in this SQLite file, across restarts.",
+        ),
+    ] = None,
+    keep: Annotated[
+        float | None,
+        Option(
+            metavar="DAYS",
+            envvar=variable("keep"),
+            help=f"For how long --history keeps a result. Default: {_KEEP_DAYS}.",
+        ),
+    ] = None,
     *,
     connection: ConnectionFlags,
 ) -> None:
@@ -37,22 +62,28 @@ def command(
 
     \b
     Example:
-      ringavg dashboard --broker mqtt://hub --ring lab --unit °C
+      ringavg dashboard --broker mqtt://hub --ring lab --unit °C --history lab.db
     """
     if not 0 <= port <= 65_535:
         raise InputError(f"there is no port {port}; give --port from 0 to 65535")
     if not host:
         raise InputError("--host is empty; give an address, or 0.0.0.0 for all of this machine's")
+    if keep is not None and history is None:
+        raise InputError("--keep says for how long a file keeps results; give --history FILE too")
+    if keep is not None and not keep > 0:
+        raise InputError(f"--keep must be a number of days above 0, not {keep:g}")
     settings, unit_variable = Settings(**connection.options()), from_environment("unit")
     units = Units(unit or (several(unit_variable) if unit_variable else []))
-    watch = Watch(settings.topics, units)
+    file = HistoryFile(history, settings.topics.ring) if history else None
+    past = History(file, (keep or _KEEP_DAYS) * _DAY_S if file else math.inf)
+    watch = Watch(settings.topics, units, past.record)
     listener = Listener(settings, watch, HomeAssistant(watch) if home_assistant else None)
     with contextlib.suppress(Interrupted):
-        run_until_signal(_serve(watch, listener, host, port), is_last=True)
+        run_until_signal(_serve(watch, past, listener, host, port), is_last=True)
 
 
-async def _serve(watch: Watch, listener: Listener, host: str, port: int) -> None:
+async def _serve(watch: Watch, history: History, listener: Listener, host: str, port: int) -> None:
     from ..dashboard.server import serving
 
-    with serving(watch, host, port):
-        await listener.run()
+    with serving(watch, history, host, port):
+        await until_first(history.keep(watch), listener.run())

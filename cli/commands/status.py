@@ -14,7 +14,7 @@ from ...protocol.status import LinkCensus, Status
 from ...protocol.text import name_agents, unpack_ids
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
-from ..heartbeats import AgentView, Heartbeats
+from ..heartbeats import AgentView, Heartbeats, span
 from ..options import ConnectionFlags, Json, with_flags
 from ..signals import run_until_signal
 
@@ -26,7 +26,12 @@ _MAX_PAIRS = 16
 @with_flags
 def command(
     check: Annotated[
-        bool, Option("--check", help="Exit with 1 if any agent is absent, silent or stale.")
+        bool,
+        Option(
+            "--check",
+            help="Exit with 1 if an agent is not up, or the latest average is partial, old or "
+            "has failed.",
+        ),
     ] = False,
     json: Json = False,
     *,
@@ -45,8 +50,9 @@ def command(
     status = run_until_signal(_listen(settings, beats, patience_s))
     fields = _fields(ring, beats, status)
     print(dumps(fields) if json else "\n".join(_lines(fields, beats, status)), flush=True)
-    if check and (troubles := beats.troubles()):
-        raise RingError(f"ring {ring!r} is not whole: {'; '.join(troubles)}")
+    if check and (problems := fields["problems"]):
+        lacking = "healthy" if fields["whole"] else "whole"
+        raise RingError(f"ring {ring!r} is not {lacking}: {'; '.join(problems)}")
 
 
 async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> Status:
@@ -76,6 +82,8 @@ async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> S
 
 def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
     joined = unpack_ids(status.joined)
+    found = [*beats.troubles(), beats.shortage(), *beats.flaws(), beats.staleness()]
+    problems = [problem for problem in found if problem]
     return {
         "ring": ring,
         "size": status.size,
@@ -86,11 +94,14 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "round": status.round,
         "rounds": status.rounds,
         "joined": joined,
-        "absent": sorted(set(range(1, status.size + 1)).difference(joined)),
+        "absent": sorted(set(beats.ids).difference(joined)),
         "waiting_for": unpack_ids(status.waiting_for),
         "silent": unpack_ids(status.silent),
         "stale": unpack_ids(status.stale),
         "whole": not beats.troubles(),
+        "healthy": not problems,
+        "problems": problems,
+        "left_out": beats.left_out,
         "private": status.private,
         "failure": beats.failure,
         "links": status.links and status.links.model_dump(),
@@ -114,6 +125,12 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
     for key in ("late", "absent", "waiting_for", "silent", "stale"):
         if fields[key]:
             yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
+    if shortage := beats.shortage():
+        yield f"too few      {shortage}"
+    if beats.committed:
+        made = "" if status.result_s is None else f", {_ago(status.result_s)}"
+        without = f", without {beats.named(beats.left_out)}" if beats.left_out else ""
+        yield f"last result  average {beats.committed.number}{made}{without}"
     if beats.failure:
         yield f"failed       {beats.failure}"
     if status.links:
@@ -138,14 +155,11 @@ def _table(agents: list[AgentView]) -> Iterator[str]:
     for agent in listed:
         times = f"{_ago(agent.heard_s):<11} {_ago(agent.age_s):<11}"
         yield f"{agent.id:>5}  {agent.state:<7} {times} {agent.name or ''}".rstrip()
+        if agent.reason:
+            yield f"       {agent.reason}"
     if len(listed) < len(agents):
         yield f"  ...  and {len(agents) - len(listed):,} more; --json lists them all"
 
 
 def _ago(seconds: float | None) -> str:
-    if seconds is None:
-        return "-"
-    for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length_s:
-            return f"{seconds // length_s:.0f} {unit} ago"
-    return f"{seconds:.0f} s ago"
+    return "-" if seconds is None else f"{span(seconds)} ago"

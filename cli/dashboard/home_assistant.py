@@ -1,40 +1,34 @@
-"""Home Assistant's MQTT discovery: one device for the ring, with its average and agents' health.
+"""Home Assistant's MQTT discovery: publishes a ring's entities, and clears those that have gone.
 
 Everything is retained, so that Home Assistant finds it whenever it starts. States expire unless
 they are repeated, so none outlives a dashboard whose will was lost.
 """
 
-import hashlib
 import json
-import logging
 import math
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple, get_args
+from dataclasses import dataclass
 
 from ... import __version__
-from ..heartbeats import Health
+from .entities import MEMBERS, Entities, Entity, component_of, is_field, slug
 from .watch import Watch
 
-logger = logging.getLogger("ringavg")
+BIRTH_TOPIC = "homeassistant/status"
+ONLINE, OFFLINE = b"online", b"offline"
 
-OFFLINE = b"offline"
-
-_MAX_AGENTS = 500
-_MAX_FIELDS = 32
 _REPEAT_S = 60
 _EXPIRY_S = 3 * _REPEAT_S
-
-
-def _slug(text: str) -> str:
-    """Fit for a discovery topic, and different for different texts."""
-    plain = re.sub(r"[^a-z0-9_]", "_", text.lower())[:40]
-    return plain if plain == text else f"{plain}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+# Home Assistant subscribes to an entity's topics only once it has read the entity's config.
+_SUBSCRIBING_S = 2.0
+# A field has gone once this many results in a row lack it, over at least this long.
+_GONE_RESULTS, _GONE_S = 3, 10.0
+_MAX_KNOWN = 2_000
+_KEY_TOPIC = re.compile(r"/home-assistant/([\w-]+)/availability$", re.A)
 
 
 class HomeAssistantTopics:
     def __init__(self, ring: str) -> None:
-        self.node = f"ringavg_{_slug(ring)}"
+        self.node = f"ringavg_{slug(ring)}"
         self._prefix = f"ringavg/{ring}/home-assistant"
         self.availability = self.state("availability")
         # Filters for an access list.
@@ -47,97 +41,121 @@ class HomeAssistantTopics:
         return f"homeassistant/{component}/{self.node}/{key}/config"
 
 
-class _Entity(NamedTuple):
-    component: str
-    key: str
-    # None while it is unavailable.
-    state: str | None
-    settings: dict[str, Any]
+@dataclass
+class _Absence:
+    """Of an entity that Home Assistant knows: when a result first lacked it, and how many have."""
+
+    since: float = math.inf
+    results: int = 0
 
 
 class HomeAssistant:
     """Works out what to publish, and sends nothing itself."""
 
     def __init__(self, watch: Watch) -> None:
-        self._watch = watch
+        self._watch, self._entities = watch, Entities(watch)
         self.topics = HomeAssistantTopics(watch.ring)
-        self._sent: dict[str, bytes] = {}
-        self._repeated_at = -math.inf
-        # Fields stay known, so that one that a later result lacks becomes unavailable.
-        self._fields: dict[str, None] = {}
-        self._has_warned = False
+        self._configs: dict[str, bytes] = {}
+        self._states: dict[str, bytes] = {}
+        self._repeat_at = -math.inf
+        # Every entity that this run or an earlier one has published, by key.
+        self._known: dict[str, _Absence] = {}
+        self._has_value: set[str] = set()
+        self._counted = 0
 
     def start_over(self) -> None:
-        """The broker may have lost all that it was sent."""
-        self._sent.clear()
+        """The broker, or Home Assistant, may have lost all that it was sent."""
+        self._configs.clear()
+        self._states.clear()
+
+    def take_retained(self, topic: str, payload: bytes) -> None:
+        """Learn which entities an earlier run has left behind."""
+        if (found := _KEY_TOPIC.search(topic)) and len(self._known) < _MAX_KNOWN:
+            self._known.setdefault(found[1], _Absence())
+            self._has_value.add(found[1])
 
     def news(self, now: float) -> list[tuple[str, bytes]]:
         """The messages that have changed, and once a minute every state."""
-        configs, states = self._messages()
-        if now >= self._repeated_at + _REPEAT_S:
-            self._repeated_at = now
-            self._sent = {topic: sent for topic, sent in self._sent.items() if topic not in states}
-        news = {t: body for t, body in (configs | states).items() if self._sent.get(t) != body}
-        self._sent |= news
-        return list(news.items())
-
-    def _messages(self) -> tuple[dict[str, bytes], dict[str, bytes]]:
-        topics, configs, states = self.topics, {}, {}
-        device = {
-            "identifiers": [topics.node],
-            "name": f"ringavg {self._watch.ring}",
-            "sw_version": __version__,
-        }
-        for component, key, state, settings in self._entities():
-            availability = topics.state(f"{key}/availability")
-            config = {
-                "unique_id": f"{topics.node}_{key}",
-                "state_topic": topics.state(key),
-                "availability": [{"topic": topics.availability}, {"topic": availability}],
-                "availability_mode": "all",
-                "expire_after": _EXPIRY_S,
-                "device": device,
-                "origin": {"name": "ringavg", "sw_version": __version__},
-            }
-            configs[topics.config(component, key)] = json.dumps(config | settings).encode()
-            if state is not None:
-                states[topics.state(key)] = state.encode()
-            states[availability] = OFFLINE if state is None else b"online"
+        if now >= self._repeat_at:
+            self._repeat_at = now + _REPEAT_S
+            self._states.clear()
+        is_live = self._watch.contact == "live"
+        entities = {entity.key: entity for entity in self._entities.now()} if is_live else {}
+        news = self._clear_the_gone(entities, now) if is_live else []
+        configs = {self._config_topic(key): self._config(one) for key, one in entities.items()}
+        if changed := _unsent(configs, self._configs):
+            self._repeat_at = min(self._repeat_at, now + _SUBSCRIBING_S)
+        states: dict[str, bytes] = {}
+        for key in sorted(self._known.keys() - entities.keys()) if is_live else ():
+            states |= self._states_of(Entity(key, None, {}, {}))
+        for entity in entities.values():
+            states |= self._states_of(entity)
         # Last, so that no state of an earlier run is shown meanwhile.
-        states[topics.availability] = b"online" if self._watch.contact == "live" else OFFLINE
-        return configs, states
+        states[self.topics.availability] = ONLINE if is_live else OFFLINE
+        return news + changed + _unsent(states, self._states)
 
-    def _entities(self) -> Iterator[_Entity]:
-        watch = self._watch
-        if watch.contact != "live":
-            return
-        agents, latest = watch.agents(), watch.latest
-        problem = {"name": "Ring", "device_class": "problem"}
-        yield _Entity("binary_sensor", "ring", "OFF" if watch.is_whole else "ON", problem)
-        current = latest if watch.is_current else None
-        members = {"name": "Agents in the average", "state_class": "measurement"}
-        yield _Entity("sensor", "members", current and str(current.size), members)
-        fields = self._fields | dict.fromkeys(latest.averages if latest else ())
-        self._fields = dict.fromkeys(list(fields)[:_MAX_FIELDS])
-        for field in self._fields:
-            value = current.averages.get(field) if current else None
-            settings = {
-                "name": f"Average {field}".strip(),
-                "state_class": "measurement",
-                "suggested_display_precision": 2,
-            }
-            if unit := watch.units.of(field):
-                settings["unit_of_measurement"] = unit
-            key = f"average_{_slug(field)}" if field else "average"
-            yield _Entity("sensor", key, None if value is None else repr(value), settings)
-        for agent in agents[:_MAX_AGENTS]:
-            name = f"Agent {agent.id}" + (f" ({agent.name})" if agent.name else "")
-            health = {"name": name, "device_class": "enum", "options": get_args(Health)}
-            yield _Entity("sensor", f"agent_{agent.id}", agent.state, health)
-        if (len(agents) > _MAX_AGENTS or len(fields) > _MAX_FIELDS) and not self._has_warned:
-            self._has_warned = True
-            logger.warning(
-                "Home Assistant is told only of the first %d agents and %d fields",
-                _MAX_AGENTS,
-                _MAX_FIELDS,
-            )
+    def _clear_the_gone(self, entities: dict[str, Entity], now: float) -> list[tuple[str, bytes]]:
+        count, current = self._watch.results.count, self._watch.current
+        has_new_fields = count != self._counted and bool(current and current.typical)
+        self._counted = count
+        self._known |= {key: _Absence() for key in entities}
+        cleared = []
+        for key in sorted(self._known.keys() - entities.keys()):
+            absence = self._known[key]
+            if has_new_fields:
+                absence.since, absence.results = min(absence.since, now), absence.results + 1
+            has_gone = absence.results >= _GONE_RESULTS and now >= absence.since + _GONE_S
+            if has_gone or not is_field(key) or len(self._known) > _MAX_KNOWN:
+                del self._known[key]
+                self._has_value.discard(key)
+                cleared += [self._config_topic(key), *self._state_topics(key)]
+        for topic in cleared:
+            self._configs.pop(topic, None)
+            self._states.pop(topic, None)
+        return [(topic, b"") for topic in cleared]
+
+    def _config_topic(self, key: str) -> str:
+        return self.topics.config(component_of(key), key)
+
+    def _state_topics(self, key: str) -> tuple[str, str, str]:
+        state = self.topics.state(key)
+        return state, f"{state}/attributes", f"{state}/availability"
+
+    def _config(self, entity: Entity) -> bytes:
+        topics, ring = self.topics, self._watch.ring
+        state, attributes, availability = self._state_topics(entity.key)
+        conditions = [topics.availability, availability]
+        if is_field(entity.key):
+            # This holds too where the broker does not tell which fields an earlier run had.
+            conditions.append(self._state_topics(MEMBERS)[2])
+        config = {
+            "unique_id": f"{topics.node}_{entity.key}",
+            "state_topic": state,
+            "json_attributes_topic": attributes,
+            "availability": [{"topic": topic} for topic in conditions],
+            "availability_mode": "all",
+            "expire_after": _EXPIRY_S,
+            "device": {
+                "identifiers": [topics.node],
+                "name": f"ringavg {ring}",
+                "sw_version": __version__,
+            },
+            "origin": {"name": "ringavg", "sw_version": __version__},
+        }
+        return json.dumps(config | entity.settings).encode()
+
+    def _states_of(self, entity: Entity) -> dict[str, bytes]:
+        """In such an order that no old value is ever available, and none stays retained."""
+        state, attributes, availability = self._state_topics(entity.key)
+        if entity.state is None:
+            return {availability: OFFLINE} | ({state: b""} if entity.key in self._has_value else {})
+        self._has_value.add(entity.key)
+        described = json.dumps(entity.attributes).encode()
+        return {attributes: described, state: entity.state.encode(), availability: ONLINE}
+
+
+def _unsent(wanted: dict[str, bytes], sent: dict[str, bytes]) -> list[tuple[str, bytes]]:
+    """Those that differ from what was sent. They then count as sent."""
+    unsent = [(topic, body) for topic, body in wanted.items() if sent.get(topic) != body]
+    sent.update(unsent)
+    return unsent

@@ -5,14 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
+from .history import History
+from .results import TYPICAL
 from .watch import Watch
 
 Sample = tuple[Mapping[str, str], float]
 
 
 class RingCollector(Collector):
-    def __init__(self, watch: Watch) -> None:
-        self._watch = watch
+    def __init__(self, watch: Watch, history: History) -> None:
+        self._watch, self._history = watch, history
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_ring()
@@ -30,11 +32,15 @@ class RingCollector(Collector):
 
     def _of_ring(self) -> Iterator[Metric]:
         watch, metric = self._watch, self._metric
+        help = "Whether the ring is whole, and has a current average of all its agents."
+        yield metric("healthy", help, not watch.problems())
         yield metric("broker_up", "Whether the dashboard reaches the broker.", watch.is_connected)
         yield metric("coordinator_up", "Whether heartbeats arrive.", watch.contact == "live")
         yield metric("ring_whole", "Whether every agent is known to be up.", watch.is_whole)
-        yield metric("averages", "Results seen by the dashboard.", watch.committed, "counter")
+        yield metric("averages", "Results seen by the dashboard.", watch.results.count, "counter")
         yield metric("failures", "Failed averages seen by the dashboard.", watch.failed, "counter")
+        if file := self._history.file:
+            yield metric("history_up", "Whether the history is written.", not file.problem)
         if watch.contact == "live" and (status := watch.beats.status):
             yield metric("ring_size", "The agents of the whole ring.", status.size)
             if links := status.links:
@@ -55,11 +61,14 @@ class RingCollector(Collector):
             yield self._metric(f"agent_{name}", help, samples)
 
     def _of_results(self) -> Iterator[Metric]:
-        if (latest := self._watch.latest) is None:
+        metric, results, current = self._metric, self._watch.results, self._watch.current
+        if (latest := results.latest) is None:
             return
-        metric, averages = self._metric, latest.averages if self._watch.is_current else {}
-        samples = [({"field": field}, value) for field, value in averages.items()]
-        yield metric("average", "The latest average, while it is current.", samples)
+        for operation in TYPICAL:
+            values = current.typical if current and current.operation == operation else {}
+            samples = [({"field": field}, value) for field, value in values.items()]
+            yield metric(operation, f"The latest {operation}, while it is current.", samples)
         yield metric("average_members", "The agents in the latest average.", latest.size)
         yield metric("average_duration_seconds", "How long the latest one took.", latest.seconds)
-        yield metric("average_timestamp_seconds", "When the latest one was made.", latest.time)
+        if results.age_s is not None:
+            yield metric("average_timestamp_seconds", "When the latest one was made.", latest.time)

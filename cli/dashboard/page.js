@@ -1,85 +1,22 @@
-// Asks the dashboard for the ring's state once a second, and shows it.
+// Asks the dashboard for the ring's state once a second, and for the charts as they change.
 
-import {chart} from "./chart.js";
+import {banner} from "./banner.js";
 import {html, show} from "./elements.js";
+import {drawPanels, notes} from "./panels.js";
 import {drawLegend, drawRing} from "./ring.js";
-import {capital, figure, history, label, span} from "./words.js";
+import {capital, history, label} from "./words.js";
 
-const POLL_MS = 1000, PATIENCE_MS = 5000;
+const POLL_MS = 1000, PATIENCE_MS = 5000, CHART_PATIENCE_MS = 20000;
+// The longest that a chart goes unfetched while results come, and while none do.
+const BUSY_CHART_MS = 10000, IDLE_CHART_MS = 60000;
 const MAX_LISTED = 300;
 const byId = (id) => document.getElementById(id);
-let state = {ring: "", agents: [], history: []};
-
-// The banner's colour, its headline, and further lines.
-function verdict() {
-  const silence = state.silence_s == null ? null : span(state.silence_s);
-  if (state.contact === "no dashboard") {
-    return ["silent", "This page has lost the dashboard", "It keeps trying. Check that ringavg dashboard is running."];
-  }
-  if (state.contact === "no broker") {
-    return ["silent", silence ? "The broker is lost" : "The broker cannot be reached", "The dashboard keeps trying. Until then it knows nothing of the ring."];
-  }
-  if (state.contact === "no coordinator") {
-    const cure = silence ? `Its last heartbeat came ${silence} ago.` : "Start one, or check the dashboard's --ring and --broker.";
-    return ["silent", silence ? "The coordinator is lost" : "No coordinator has been heard", state.refusal ? `${capital(state.refusal)}.` : cure];
-  }
-  const lines = [state.troubles.length && `${capital(state.troubles.join("; "))}.`, state.failure && `${capital(state.failure)}.`].filter(Boolean);
-  const waiting = state.holdup && `Average ${state.number} is waiting for ${state.holdup}`;
-  if (state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id))) return ["silent", waiting, ...lines];
-  if (state.failure) return ["silent", "The latest average failed", ...lines];
-  if (waiting && isOverdue()) return ["stale", waiting, ...lines];
-  const turn = state.turn === null ? [] : [`Turn ${state.turn} is the newest.` + (state.late ? ` Late for the last average: ${state.late}.` : "")];
-  if (lines.length) return ["stale", "The ring is not whole", ...lines, ...turn];
-  return state.late ? ["stale", "Some agents are late", ...turn] : ["up", "The ring is whole", ...turn];
-}
-
-// Agents whose periods are out of step wait for each other in every one, which is no fault.
-function isOverdue() {
-  const [before, latest] = state.history.slice(-2);
-  return !latest || state.now - latest.time > 2 * (latest.time - before.time);
-}
-
-function panel(kind, title, value, unit, drawing) {
-  return html("div", {class: kind},
-    html("div", {class: "heading"},
-      html("h2", {}, title),
-      html("span", {}, html("span", {class: "value"}, value), unit && html("bdi", {class: "quiet"}, ` ${unit}`))),
-    drawing);
-}
-
-function results(width) {
-  const latest = state.history.at(-1), size = state.agents.length;
-  const note = (text) => html("p", {class: "quiet"}, text);
-  if (!latest) return [html("h2", {}, "Average"), note("None has been made since the dashboard started.")];
-  const end = Math.max(state.now, latest.time);
-  const drawn = (valueOf, options) => chart(
-    state.history
-      .map((result) => ({time: result.time, value: valueOf(result), isPartial: result.size < size}))
-      .filter((point) => typeof point.value === "number"),
-    {width, end, ...options});
-  const what = capital(latest.operation), height = [0, 230, 120][state.fields.length] ?? 100;
-  const isAlike = (result) => result.operation === latest.operation && result.summarised === latest.summarised;
-  const panels = state.fields.map(([field, unit]) => panel(
-    state.is_current ? "field" : "field outdated",
-    `${what}${latest.summarised ? ", summarised" : ""}${field && ` · ${field}`}${state.is_current ? "" : " (not current)"}`,
-    figure(latest.fields[field]),
-    latest.summarised && field === "count" ? null : unit,
-    drawn((result) => isAlike(result) && result.fields[field], {height})));
-  if (latest.withheld) {
-    panels.push(panel("field", what, "private", null, note("Only the agents know the result. An agent can share it with --share-result.")));
-    panels.push(panel("members", "Agents in each", String(latest.size), null, drawn((result) => result.size, {height: 150, fromZero: true})));
-  }
-  const hasShade = state.history.some((result) => result.size < size);
-  const unshown = state.field_count - state.fields.length;
-  return [
-    ...panels,
-    panel("minor", "Time each took", figure(latest.seconds * 1000, 3), "ms", drawn((result) => result.seconds * 1000, {height: 90, fromZero: true})),
-    note(
-      `Number ${latest.number} was made ${span(state.now - latest.time)} ago, by ${latest.size}${size ? ` of ${size}` : ""} agents.` +
-      (hasShade ? " Shaded: some agents were left out." : "") +
-      (unshown ? ` ${unshown} more numbers are not shown.` : "")),
-  ];
-}
+const paragraphs = (lines, attributes = {}) => lines.map((line) => html("p", attributes, line));
+const buttons = [...byId("ranges").children];
+const range = () => buttons.find((button) => `#${button.value}` === location.hash)?.value ?? "hour";
+let state = {ring: "", agents: []}, past = {points: []};
+// The dashboard's last answer, and when it came. The browser's time of day may be wrong, and is never used.
+let heard = {state, at: 0};
 
 // Those in trouble come first.
 function agents() {
@@ -90,35 +27,78 @@ function agents() {
       html("div", {class: "heading"},
         html("span", {}, agent.name && html("span", {class: "quiet"}, `${agent.id} `), html("bdi", {}, label(agent))),
         html("span", {class: "state"}, agent.state)),
-      html("p", {class: "quiet"}, holders.has(agent.id) && html("strong", {}, "holds the ring up · "), history(agent))));
+      html("p", {class: "quiet"}, holders.has(agent.id) && html("strong", {}, "holds the ring up · "), history(agent)),
+      agent.state === "stale" && agent.reason && html("p", {class: "reason"}, html("bdi", {}, agent.reason))));
   const unlisted = state.agents.length - items.length;
   return unlisted ? [...items, html("li", {class: "unknown"}, `and ${unlisted} more`)] : items;
 }
 
 function draw() {
-  const [colour, headline, ...lines] = verdict();
+  for (const button of buttons) button.setAttribute("aria-pressed", button.value === range());
+  byId("export").href = `history.csv?range=${range()}`;
+  if (!state.contact) return;
+  const {colour, headline, lines, details} = banner(state);
   document.title = `${colour === "up" ? "" : "(!) "}${state.ring} · ringavg`;
   byId("name").textContent = state.ring;
   byId("private").hidden = !state.private;
   byId("banner").className = colour;
-  show(byId("banner"), [html("strong", {}, headline), ...lines.map((line) => html("p", {}, line))]);
+  show(byId("verdict"), [html("strong", {}, headline), ...paragraphs(lines)]);
+  show(byId("details"), paragraphs(details));
+  show(byId("notices"), paragraphs(state.file_problem ? [`${capital(state.file_problem)}.`] : [], {class: "stale"}));
   show(byId("agents"), agents());
   drawRing(byId("ring"), state);
   drawLegend(byId("legend"), state);
-  show(byId("results"), results(byId("ring").clientWidth));
+  drawPanels(byId("panels"), state, past);
+  show(byId("notes"), paragraphs(notes(state, past)));
+}
+
+// A proxy may answer in the dashboard's place, with any status and any body. Gives null then.
+async function ask(path, patience, isValid) {
+  try {
+    const response = await fetch(path, {cache: "no-store", signal: AbortSignal.timeout(patience)});
+    const answer = await response.json();
+    return response.ok && isValid(answer) ? answer : null;
+  } catch {
+    return null;
+  }
+}
+
+function withoutDashboard() {
+  const last = heard.state, lost_s = (performance.now() - heard.at) / 1000;
+  const unknown = last.agents.map((agent) => ({...agent, state: "unknown", heard_s: undefined}));
+  const age_s = last.age_s === null ? null : last.age_s + lost_s;
+  return {...last, contact: "no dashboard", agents: unknown, holders: [], links: null, is_current: false, now: last.now + lost_s, age_s};
 }
 
 async function poll() {
-  try {
-    const response = await fetch("state.json", {signal: AbortSignal.timeout(PATIENCE_MS)});
-    state = await response.json();
-  } catch {
-    const unknown = state.agents.map((agent) => ({...agent, state: "unknown", heard_s: undefined}));
-    state = {...state, contact: "no dashboard", agents: unknown, holders: [], links: null, is_current: false, now: Date.now() / 1000};
-  }
+  // An answer that is repeated to the microsecond comes from a cache.
+  const answer = await ask("state.json", PATIENCE_MS, (it) => Array.isArray(it.problems) && it.now !== heard.state.now);
+  if (answer) heard = {state: answer, at: performance.now()};
+  state = answer ?? withoutDashboard();
   setTimeout(poll, POLL_MS);
+  draw();
+  if (answer && isChartDue()) fetchChart();
+}
+
+let fetching = 0;
+
+function isChartDue() {
+  const waited = performance.now() - past.at, pause = Math.min(BUSY_CHART_MS, (POLL_MS * past.slot_s) / 16);
+  return !fetching && (!past.slot_s || past.has_failed || waited > (past.revision === state.revision ? IDLE_CHART_MS : pause));
+}
+
+async function fetchChart() {
+  const asked = {range: range(), revision: state.revision, at: performance.now()};
+  fetching++;
+  const answer = await ask(`chart.json?range=${asked.range}`, CHART_PATIENCE_MS, (it) => Array.isArray(it.points));
+  fetching--;
+  if (asked.range !== range()) return;
+  past = answer ? {...answer, ...asked} : {...(past.range === asked.range ? past : {points: []}), has_failed: true};
   draw();
 }
 
-addEventListener("resize", () => state.contact && draw());
+for (const button of buttons) button.addEventListener("click", () => (location.hash = button.value));
+addEventListener("hashchange", () => (draw(), fetchChart()));
+addEventListener("resize", draw);
+draw();
 poll();

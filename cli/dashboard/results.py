@@ -1,72 +1,147 @@
 """Messages from the result topic, from a coordinator of any release."""
 
+import itertools
 import sys
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
-from ...protocol.fields import Count, Seconds
+from ...protocol.fields import AgentId, Count, Ids, Name, Seconds
 from ...protocol.messages import MAX_MESSAGE_BYTES
-from ...protocol.specs import Operation
-from ...protocol.text import printable
+from ...protocol.text import pack_ids, printable, unpack_ids
+from ...protocol.turns import MAX_PARTS
+
+# The operations that stand for a whole building, and so go to Prometheus and Home Assistant.
+TYPICAL = ("average", "median")
 
 _MAX_FIELDS = 256
+_CHARTED_FIELDS = 6
+_SHOWN_LEFT_OUT = 8
 # The last second of the year 9999.
 _MAX_TIME = 253_402_300_799
 
+_TurnPart = Annotated[int, Field(ge=0, lt=2**64)]
 
-class _Message(BaseModel):
+
+class Message(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
     number: Count
     average: JsonValue
     size: Count
     seconds: Seconds
-    operation: Operation = "average"
+    operation: Annotated[str, Field(pattern="^[a-z][a-z_ ]{0,31}$")] = "average"
     summarised: bool = False
     withheld: bool = False
     time: Annotated[float, Field(ge=0, le=_MAX_TIME)] | None = None
+    # Ids are packed in a message that would otherwise be too long. Version 0.1 has no `absent`.
+    absent: list[AgentId] | Ids | None = None
+    late: list[AgentId] | Ids = ""
+    agents: list[dict[str, JsonValue]] = Field(default_factory=list)
+    names: dict[AgentId, Name] = Field(default_factory=dict)
+    turn: _TurnPart | Annotated[tuple[_TurnPart, ...], Field(max_length=MAX_PARTS)] | None = None
+
+    @property
+    def is_of_first_release(self) -> bool:
+        return "time" not in self.model_fields_set
+
+    def absent_among(self, ring: list[int]) -> list[int]:
+        if self.absent is not None:
+            return _listed(self.absent)
+        members = {id for agent in self.agents if isinstance(id := agent.get("id"), int)}
+        return [agent for agent in ring if agent not in members] if members else []
+
+    @property
+    def late_ids(self) -> set[int]:
+        return set(_listed(self.late))
+
+
+def _listed(ids: list[int] | str) -> list[int]:
+    return list(unpack_ids(ids)) if isinstance(ids, str) else sorted(set(ids))
+
+
+class LeftOut(NamedTuple):
+    id: int
+    name: str | None
+    why: str
+
+    def __str__(self) -> str:
+        return f"agent {self.id}{f' ({self.name})' if self.name else ''}: {self.why}"
 
 
 class SeenResult(NamedTuple):
     """`fields` has each number by its path, as in "rooms.0". A lone number has the path ""."""
 
-    number: int
     time: float
-    seconds: float
-    size: int
-    operation: Operation
+    number: int
+    turn: str | None
+    operation: str
     summarised: bool
     withheld: bool
-    # A coordinator has published it on behalf of an earlier one, which may have done so too.
-    is_second_hand: bool
+    seconds: float
+    size: int
+    # How many agents it lacks, their packed ids, and the first of them in full.
+    missing: int
+    absent: str
+    left_out: tuple[LeftOut, ...]
     fields: dict[str, float]
 
     @property
-    def averages(self) -> dict[str, float]:
+    def typical(self) -> dict[str, float]:
         """No fields if they are sums, extremes or a summary, which must not pass for averages."""
-        return self.fields if self.operation == "average" and not self.summarised else {}
+        return self.fields if self.operation in TYPICAL and not self.summarised else {}
+
+    @property
+    def charted(self) -> dict[str, float]:
+        return dict(itertools.islice(self.fields.items(), _CHARTED_FIELDS))
+
+    @property
+    def who_is_missing(self) -> str:
+        listed = "; ".join(map(str, self.left_out))
+        return listed + f"; in all, agents {self.absent}" * (len(self.left_out) < self.missing)
+
+    def for_page(self) -> dict[str, Any]:
+        shown = self._asdict() | {
+            "fields": self.charted,
+            "left_out": self.left_out[:_SHOWN_LEFT_OUT],
+        }
+        del shown["absent"]
+        return shown
 
 
-def parse_result(payload: bytes, received_at: float) -> SeenResult | None:
+def read_message(payload: bytes) -> Message | None:
     if len(payload) > MAX_MESSAGE_BYTES:
         return None
     try:
-        message = _Message.model_validate_json(payload)
+        return Message.model_validate_json(payload)
     except ValidationError:
         return None
+
+
+def seen_result(
+    message: Message, time: float, absent: list[int], left_out: tuple[LeftOut, ...]
+) -> SeenResult:
     fields: dict[str, float] = {}
-    for keys, number in _numbers(message.average, ()):
-        if len(fields) == _MAX_FIELDS:
-            break
+    for keys, number in itertools.islice(_numbers(message.average, ()), _MAX_FIELDS):
         path = printable(".".join(keys))
         while path in fields:  # The key "a.b" is not the key "b" within "a".
             path += "'"
         fields[path] = number
-    facts = message.model_dump(exclude={"average", "time"})
-    facts["is_second_hand"] = message.time is None and "time" in message.model_fields_set
-    return SeenResult(time=message.time or received_at, fields=fields, **facts)
+    return SeenResult(
+        time=time,
+        number=message.number,
+        turn=None if message.turn is None else str(message.turn),
+        operation=message.operation,
+        summarised=message.summarised,
+        withheld=message.withheld,
+        seconds=message.seconds,
+        size=message.size,
+        missing=len(absent),
+        absent=pack_ids(absent),
+        left_out=left_out,
+        fields=fields,
+    )
 
 
 def _numbers(value: JsonValue, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], float]]:

@@ -1,32 +1,10 @@
-// The ring, with agent 1 at the top. It is drawn in pixels, so that its text never shrinks.
+// The ring, with the first agent at the top. It is drawn in pixels, so that its text never shrinks.
 
+import {captions} from "./captions.js";
 import {html, show, svg} from "./elements.js";
-import {history, label, remark} from "./words.js";
+import {history, label} from "./words.js";
 
-const LINE = 14;
-// With less of the circle than this for each agent, only those in trouble are labelled.
-const LABELLED_ARC = 45;
 const MAX_DOTS = 600;
-const ruler = document.createElement("canvas").getContext("2d");
-
-function widthOf(text, weight) {
-  ruler.font = `${weight} 12px system-ui, sans-serif`;
-  return ruler.measureText(text).width;
-}
-
-function shortened(text, room) {
-  if (widthOf(text, 600) <= room) return text;
-  const letters = [...text], cut = () => `${letters.join("").trimEnd()}…`;
-  while (letters.length && widthOf(cut(), 600) > room) letters.pop();
-  return cut();
-}
-
-// One line, or two with the last word apart, since names such as "Room 12" differ at the end.
-function wrapped(name, room) {
-  const at = name.trimEnd().lastIndexOf(" ");
-  const lines = at > 0 && widthOf(name, 600) > room ? [name.slice(0, at), name.slice(at + 1)] : [name];
-  return lines.map((line) => shortened(line, room));
-}
 
 // Each state has its own shape or fill, so that none is told by colour alone.
 function mark(state, x, y, r) {
@@ -37,9 +15,11 @@ function mark(state, x, y, r) {
 }
 
 class Layout {
-  constructor(width, size) {
+  constructor(width, agents) {
+    const size = agents.length || 1;
     this.width = width;
     this.size = size;
+    this.seats = new Map(agents.map((agent, seat) => [agent.id, seat]));
     this.radius = Math.min(175, Math.max(width * 0.27, width / 2 - 125));
     this.height = 2 * this.radius + 124;
     this.arc = (2 * Math.PI * this.radius) / size;
@@ -47,7 +27,7 @@ class Layout {
   }
 
   at(id, beyond = 0) {
-    const angle = (2 * Math.PI * (id - 1)) / this.size, reach = this.radius + beyond;
+    const angle = (2 * Math.PI * (this.seats.get(id) ?? 0)) / this.size, reach = this.radius + beyond;
     const [dx, dy] = [Math.sin(angle), -Math.cos(angle)];
     return {x: this.width / 2 + reach * dx, y: this.height / 2 + reach * dy, dx, dy};
   }
@@ -63,29 +43,6 @@ function node(agent, layout, holdsUp) {
     holdsUp && svg("circle", {class: "halo", cx: x, cy: y, r: r + 6}),
     mark(agent.state, x, y, r),
     r >= 9 && svg("text", {class: "id", x, y, "text-anchor": "middle"}, String(agent.id)));
-}
-
-// Gives nothing if the label would cover one of `taken`, to which it is otherwise added.
-function caption(agent, layout, hasRemark, taken) {
-  const {x, y, dx, dy} = layout.at(agent.id, Math.max(layout.dot, 5) + 11);
-  const side = Math.abs(dx) < 0.1 ? 0 : Math.sign(dx);
-  const room = side ? (side > 0 ? layout.width - x : x) : Math.max(90, Math.min(200, 1.6 * layout.arc));
-  const name = layout.dot >= 9 || !agent.name ? label(agent) : `${agent.id} ${agent.name}`;
-  const lines = wrapped(name, room).map((line) => [line, 600, "label"]);
-  if (hasRemark) {
-    const full = remark(agent);
-    lines.push([widthOf(full, 400) <= room ? full : agent.state, 400, "remark"]);
-  }
-  const width = Math.max(...lines.map(([text, weight]) => widthOf(text, weight)));
-  const height = lines.length * LINE, left = x + ((side - 1) * width) / 2;
-  const top = y + ((side ? dy * 0.6 : dy) - 1) * (height / 2);
-  const box = {left: left - 3, right: left + width + 3, top, bottom: top + height};
-  const covers = (other) => box.left < other.right && other.left < box.right && box.top < other.bottom && other.top < box.bottom;
-  if (taken.some(covers)) return null;
-  taken.push(box);
-  const anchor = ["end", "middle", "start"][side + 1];
-  return svg("g", {class: agent.state}, ...lines.map(([text, , kind], at) =>
-    svg("text", {class: kind, x, y: top + (at + 0.5) * LINE, "text-anchor": anchor}, text)));
 }
 
 function links(census, layout) {
@@ -107,22 +64,18 @@ function centre(state, layout) {
 }
 
 export function drawRing(target, state) {
-  const layout = new Layout(target.clientWidth, state.agents.length || 1), holders = new Set(state.holders);
+  const layout = new Layout(target.clientWidth, state.agents), holders = new Set(state.holders);
   const isTroubled = (agent) => !["up", "unknown"].includes(agent.state) || holders.has(agent.id);
   const troubled = state.agents.filter(isTroubled), rest = state.agents.filter((agent) => !isTroubled(agent));
   const thinned = (agents) => agents.filter((_, at) => at % Math.ceil(agents.length / MAX_DOTS) === 0);
-  const taken = [], first = troubled.toSorted((a, b) => holders.has(b.id) - holders.has(a.id));
-  const captions = [
-    ...first.slice(0, MAX_DOTS).map((agent) => caption(agent, layout, true, taken)),
-    ...(layout.arc >= LABELLED_ARC ? rest : []).map((agent) => caption(agent, layout, false, taken)),
-  ];
+  const first = troubled.toSorted((a, b) => holders.has(b.id) - holders.has(a.id));
   target.setAttribute("height", layout.height);
   show(target, [
     svg("circle", {class: "track", cx: layout.width / 2, cy: layout.height / 2, r: layout.radius}),
     ...(state.links ? links(state.links, layout) : []),
     ...centre(state, layout),
     ...[...thinned(rest), ...thinned(troubled)].map((agent) => node(agent, layout, holders.has(agent.id))),
-    ...captions.filter(Boolean),
+    ...captions(first, rest, layout),
   ]);
 }
 

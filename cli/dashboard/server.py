@@ -1,9 +1,10 @@
-"""Serves the page, its state and the metrics. Nothing here changes anything."""
+"""Serves the page, its state, the history and the metrics. Nothing here changes anything."""
 
 import contextlib
 import ipaddress
 import json
 import logging
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -11,11 +12,14 @@ from pathlib import Path
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 from tornado.httpserver import HTTPServer
+from tornado.iostream import StreamClosedError
 from tornado.netutil import bind_sockets
 from tornado.web import Application, HTTPError, RequestHandler
 
 from ...protocol.errors import RingError
 from ...protocol.text import printable
+from .export import HEADER, as_csv
+from .history import History, UnreadableError
 from .metrics import RingCollector
 from .watch import Watch
 
@@ -30,13 +34,16 @@ _TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
+_RANGES_S = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "all": math.inf}
 _IDLE_S = 60
 _MAX_REQUEST_BYTES = 65_536
 
 
 class _Handler(RequestHandler):
-    def initialize(self, answers: dict[str, Answer], is_on_loopback: bool) -> None:
-        self._answers = answers
+    def initialize(
+        self, answers: dict[str, Answer], history: History, is_on_loopback: bool
+    ) -> None:
+        self._answers, self._history = answers, history
         self._is_on_loopback = is_on_loopback
 
     def set_default_headers(self) -> None:
@@ -44,17 +51,50 @@ class _Handler(RequestHandler):
         self.set_header("X-Content-Type-Options", "nosniff")
         self.set_header("Cache-Control", "no-cache")
 
-    def get(self) -> None:
+    async def get(self) -> None:
         # Otherwise any web site could read the ring, by pointing its own name at 127.0.0.1.
         if self._is_on_loopback and not _is_loopback(self.request.host_name):
             raise HTTPError(403, reason="Ask for localhost, or start the dashboard with --host")
-        if (answer := self._answers.get(self.request.path)) is None:
+        if self.request.path == "/history.csv":
+            await self._export()
+        elif self.request.path == "/chart.json":
+            self._answer(await self._history.chart(self._span_s()), "application/json")
+        elif answer := self._answers.get(self.request.path):
+            self._answer(*answer(self.request.headers.get("Accept", "")))
+        else:
             raise HTTPError(404)
-        body, kind = answer(self.request.headers.get("Accept", ""))
+
+    head = get
+
+    def _answer(self, body: bytes, kind: str) -> None:
         self.set_header("Content-Type", kind)
         self.write(body)
 
-    head = get
+    def _span_s(self) -> float:
+        if (span_s := _RANGES_S.get(self.get_query_argument("range", "all"))) is None:
+            raise HTTPError(400, reason=f"Ask for one of these ranges: {', '.join(_RANGES_S)}")
+        return span_s
+
+    async def _export(self) -> None:
+        pages, has_begun = self._history.pages(self._span_s()), False
+        self.set_header("Content-Disposition", 'attachment; filename="history.csv"')
+        self._answer(HEADER.encode(), "text/csv; charset=utf-8")
+        try:
+            async for page in pages:
+                self.write(as_csv(page))
+                has_begun = True
+                await self.flush()
+                if self.request.method == "HEAD":
+                    break
+        except StreamClosedError:
+            pass
+        except UnreadableError as error:
+            if has_begun:  # Only a broken download shows that the rest is missing.
+                self.detach().close()
+            else:
+                self.clear()
+                self.set_status(503)
+                self._answer(f"{error}\n".encode(), "text/plain; charset=utf-8")
 
 
 def _is_loopback(host: str) -> bool:
@@ -63,16 +103,21 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost" or host.endswith(".localhost")
 
 
-def _answers(watch: Watch) -> dict[str, Answer]:
+def _answers(watch: Watch, history: History) -> dict[str, Answer]:
     registry = CollectorRegistry(auto_describe=False)
-    registry.register(RingCollector(watch))
+    registry.register(RingCollector(watch, history))
 
     def metrics(accept: str) -> tuple[bytes, str]:
         encode, kind = choose_encoder(accept)
         return encode(registry), kind
 
     def state(_accept: str) -> tuple[bytes, str]:
-        return json.dumps(watch.snapshot()).encode(), "application/json"
+        stored = {
+            "has_file": history.file is not None,
+            "file_problem": history.file and history.file.problem,
+            "revision": history.revision,
+        }
+        return json.dumps(watch.snapshot() | stored).encode(), "application/json"
 
     def file(body: bytes, kind: str, _accept: str) -> tuple[bytes, str]:
         return body, f"{kind}; charset=utf-8"
@@ -86,7 +131,7 @@ def _answers(watch: Watch) -> dict[str, Answer]:
 
 
 @contextlib.contextmanager
-def serving(watch: Watch, host: str, port: int) -> Iterator[None]:
+def serving(watch: Watch, history: History, host: str, port: int) -> Iterator[None]:
     try:
         sockets = bind_sockets(port, host)
     except (OSError, UnicodeError) as error:
@@ -97,7 +142,8 @@ def serving(watch: Watch, host: str, port: int) -> Iterator[None]:
     # A stranger's bad requests must not fill the log.
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
     is_on_loopback = all(_is_loopback(listener.getsockname()[0]) for listener in sockets)
-    routes = [(".*", _Handler, {"answers": _answers(watch), "is_on_loopback": is_on_loopback})]
+    shared = {"answers": _answers(watch, history), "history": history}
+    routes = [(".*", _Handler, shared | {"is_on_loopback": is_on_loopback})]
     server = HTTPServer(
         Application([*routes], compress_response=True, log_function=lambda _: None),
         idle_connection_timeout=_IDLE_S,

@@ -28,7 +28,18 @@ export function history(agent) {
   const word = isHeard ? "heard just now" : `last word ${span(agent.heard_s)} ago`;
   if (agent.state === "unknown") return word;
   if (agent.age_s !== null) return `${word} · reading ${span(agent.age_s)} old`;
-  return agent.state === "stale" ? `${word} · no fresh reading` : word;
+  return agent.state === "stale" && !agent.reason ? `${word} · no fresh reading` : word;
+}
+
+export function moment(time) {
+  return new Date(time * 1000).toLocaleString([], {dateStyle: "medium", timeStyle: "medium"});
+}
+
+// Who is missing from a result, and why: one entry for each.
+export function leftOut(result) {
+  const listed = result.left_out.map(([id, name, why]) => `${name ?? `agent ${id}`} (${why})`);
+  const more = result.missing - listed.length;
+  return more ? [...listed, `${more} more`] : listed;
 }
 
 // The shortest account of an agent, to go under its name on the ring.

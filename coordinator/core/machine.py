@@ -43,8 +43,8 @@ class CoordinatorMachine(Machine):
         super().__init__(context)
         self._config = config
         self._attendance = Attendance(config.size)
-        publisher = Publisher(context, config, self._attendance, time_of_day)
-        self._ring = Membership(context, config, self._attendance, publisher)
+        self._publisher = Publisher(context, config, self._attendance, time_of_day)
+        self._ring = Membership(context, config, self._attendance, self._publisher)
         self._tick_s = tick_interval(config.size, config.beat_s)
         self._status = self._ring.diagnosis.status(None, context.now)
         self._started = time_of_day()
@@ -110,9 +110,10 @@ class CoordinatorMachine(Machine):
 
     def _beat(self) -> None:
         self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
-        details = self._notes.next_page(self._context.now) | {
-            "links": self._notes.links(self._ring.barrier)
-        }
+        details = self._notes.next_page(self._context.now) | self._publisher.recency()
+        needs = (entry.profile.needs for entry in self._attendance.entries.values())
+        details["needed"] = max([self._config.needed, *needs])
+        details["links"] = self._notes.links(self._ring.barrier)
         self._ring.broadcast(status=self._status.model_copy(update=details))
         self._claim(None)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from ...protocol.addresses import RESULTS
+from ...protocol.cadence import Cadence
 from ...protocol.machine import Context
 from ...protocol.messages import Report, Summary, Verdict
 from ...protocol.text import name_agents, pack_ids, unpack_ids
@@ -23,6 +24,15 @@ class Publisher:
         self._time_of_day = time_of_day
         self._everyone = pack_ids(range(1, config.size + 1))
         self._published: Verdict | None = None
+        self._cadence = Cadence()
+
+    def recency(self) -> dict[str, float | None]:
+        """The fields `result_s` and `pause_s` of a status."""
+        spans = {
+            "result_s": self._cadence.age_s(self._context.now),
+            "pause_s": self._cadence.pause_s,
+        }
+        return {name: span and round(span, 1) for name, span in spans.items()}
 
     def publish_own(self, verdict: Verdict, summaries: Mapping[int, Summary]) -> None:
         # On a grid, the agent that calls last may finish at once, long before the others.
@@ -41,6 +51,8 @@ class Publisher:
         if verdict.fault:
             self._context.log(verdict.fault.message)
         elif summaries and (turn is None or turn.is_average):
+            if timing:
+                self._cadence.note(self._context.now)
             late = self._note_late(verdict) if turn else ()
             result = collect(verdict, summaries, config.size, self._attendance.names, timing, late)
             self._context.tell(result)

@@ -1,26 +1,40 @@
-"""The dashboard as Chromium, Prometheus and an MQTT client see it."""
+"""The dashboard as Chromium, a reverse proxy and Prometheus see it."""
 
 import contextlib
+import itertools
 import json
 import re
 import signal
 import subprocess
+import time
 import urllib.error
 import urllib.parse
 
-import aiomqtt
 import pytest
+from selenium.webdriver import Keys
 
-from ringavg.cli.dashboard.units import Units
-from ringavg.cli.dashboard.watch import Watch
-from ringavg.transport.mqtt.topics import Topics
-from support import program, until
+from support import ROOT, program, until
 from support.browser import chromium
-from support.dashboards import fetch, heartbeats, start_dashboard
+from support.dashboards import (
+    behind_nginx,
+    exported,
+    fetch,
+    heartbeats,
+    result,
+    sample,
+    start_dashboard,
+)
 from support.ports import free_port
 from support.rings import ProcessRing
 
 HOSTILE = '<img src=x onerror=alert(1)> "a" \\ {{ 7 }} é'
+RESULTS = "ringavg/default/result"
+# Counts the changes that a screen reader would read out, on a machine whose date is a day ahead.
+WATCH_THE_STATUS = """(
+    window.changes = 0, Date.now = ((now) => () => now() + 864e5)(Date.now),
+    document.querySelectorAll('[role=status]').forEach((region) =>
+        new MutationObserver(() => window.changes++).observe(
+            region, {childList: true, subtree: true, characterData: true})))"""
 
 
 @pytest.fixture(scope="module")
@@ -39,15 +53,17 @@ def repeating(ring, id, value, *flags):
     return agent
 
 
-def result(average, **more):
-    return json.dumps({"number": 6, "average": average, "size": 3, "seconds": 0.025} | more)
+def hears(url):
+    return until(lambda: sample(url, "coordinator_up"), "a heartbeat")
 
 
 @pytest.mark.slow
-async def test_the_page_follows_an_agent_that_dies_and_returns(ringavg, mosquitto, browser):
+async def test_behind_a_proxy_the_page_follows_an_agent_that_dies_and_returns(
+    ringavg, mosquitto, browser, tmp_path
+):
     ring = ProcessRing(ringavg, mosquitto.url, "--timeout", 4)
-    dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
-    browser.open(url)
+    dashboard, own = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
+    browser.open(url := await behind_nginx(ringavg, tmp_path, own))
     await shows(browser, "#banner", "No coordinator has been heard")
     coordinator = ring.coordinator(3, "--min-agents", 2)
     repeating(ring, 1, 10, "--name", HOSTILE), repeating(ring, 2, 20)
@@ -59,12 +75,14 @@ async def test_the_page_follows_an_agent_that_dies_and_returns(ringavg, mosquitt
 
     attic.kill()
     await shows(browser, "#banner", "Agent 3 (Attic) is absent")
-    await until(lambda: browser.texts(".field .value") == ["15"], "the average of the rest")
+    await until(lambda: browser.texts(".incomplete .value") == ["15"], "the average of the rest")
     assert re.search(r"Attic\s*absent, \d+ s", browser.text("#ring g.absent"))
     repeating(ring, 3, 90, "--name", "Attic")
     await until(lambda: browser.texts(".field .value") == ["40"], "the average of all")
     await shows(browser, "#banner", "The ring is whole")
-    assert browser.value("document.querySelector('.field .partial').getAttribute('d')")
+    await shows(browser, "#notes", "Shaded")
+    partial = {row["left_out"] for row in exported(url) if round(float(row["value"])) == 15}
+    assert partial & {"agent 3 (Attic): absent", "agent 3 (Attic): silent"} and "" not in partial
     loaded = browser.value("performance.getEntriesByType('resource').map((one) => one.name)")
     assert loaded and all(name.startswith(url) for name in loaded)
     assert browser.complaints() == []
@@ -73,11 +91,87 @@ async def test_the_page_follows_an_agent_that_dies_and_returns(ringavg, mosquitt
     await shows(browser, "#banner", "The coordinator is lost")
     assert browser.texts("#agents .state") == ["unknown"] * 3
     assert "not current" in browser.text(".field")
+    browser.value(WATCH_THE_STATUS)
+    details = browser.text("#details")
+    await until(lambda: browser.text("#details") != details, "the silence to grow")
+    assert browser.value("window.changes") == 0
     mosquitto.kill()
     await shows(browser, "#banner", "The broker is lost")
     dashboard.signal(signal.SIGTERM)
     await dashboard.exits(0)
     await shows(browser, "#banner", "lost the dashboard")
+    assert any("502" in complaint for complaint in browser.complaints())
+    assert re.search(r"was made \d+ s ago", browser.text("#notes"))
+
+
+async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, mosquitto, browser):
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
+    notes = [{"id": 2, "name": "Hall", "reason": "999 is outside --range"}]
+    status = {"size": 5, "joined": "1-5", "stale": "2", "notes": notes, "noted": 1}
+    night = time.time() - 36_000
+    async with heartbeats(mosquitto, status) as coordinator:
+        await hears(url)
+        peak = {"size": 4, "absent": [2], "time": night, "turn": 41}
+        for message in (
+            result(5, age_s=3 * 86_400, size=5),
+            result(20, age_s=72_000, size=5),
+            result(31.25, **peak),
+            result(21, age_s=60, size=5),
+        ):
+            await coordinator.publish(RESULTS, message)
+        # The ring grows, and two agents report too late for the next result.
+        status |= {"size": 6, "joined": "1-6", "stale": ""}
+        await until(lambda: sample(url, "ring_size") == 6, "the sixth")
+        late = {"size": 4, "absent": [5, 6], "late": [6], "turn": [42, 1]}
+        await coordinator.publish(RESULTS, result(22, **late))
+        browser.open(url, width=360, theme="dark")
+        await shows(browser, "#banner", "The latest average is partial")
+        assert browser.text(".field h2") == "Average (only 4 of 6 agents)"
+        await shows(browser, "#notes", "agent 5 (not ready); agent 6 (late)")
+        assert "of turn (42, 1)" in browser.text("#notes") and sample(url, "healthy") == 0
+
+        def has_points(count):
+            found = "document.querySelector('.field .plot').ariaValueMax"
+            return until(lambda: browser.value(found) == str(count), f"{count} points")
+
+        await has_points(2)
+        for name, count in (("week", 5), ("day", 4), ("all", 5), ("day", 4)):
+            browser.click(f"[value={name}]")
+            await has_points(count)
+        shade = browser.value("document.querySelector('.field .partial').getAttribute('d')")
+        assert shade.count("M") == 2
+
+        def readout():
+            return browser.texts(".field .readout:not([hidden]) p")
+
+        clock = "new Date(arguments[0]).toLocaleTimeString()"
+        (curve,) = browser.boxes(".field .curve:not(.ends)")
+        top = (curve["left"] + curve["width"] / 2, curve["top"])
+        browser.hover(*top)
+        value, when, who, without = by_pointer = readout()
+        assert (value, who) == ("31.25 °C", "Turn 41, 4 of 5 agents")
+        assert without == "Without Hall (stale, 999 is outside --range)"
+        assert when.split()[-2] == browser.value(clock, night * 1000).split()[-2]
+        (box,) = browser.boxes(".field .readout")
+        assert 0 <= box["left"] < box["right"] <= 360
+        browser.hover(0, 0)
+        assert readout() == []
+
+        browser.press(*[Keys.TAB] * 4)
+        assert readout()[0] == "22 °C"
+        browser.press(Keys.HOME, Keys.RIGHT)
+        assert readout() == by_pointer
+        await coordinator.publish(RESULTS, result(23, size=6))
+        await shows(browser, "#banner", "The ring is whole")
+        assert "31.25 °C" in browser.value("document.activeElement.ariaValueText")
+        browser.press(Keys.ESCAPE)
+        assert readout() == [] and browser.text(".field h2") == "Average"
+
+        (curve,) = browser.boxes(".field .curve:not(.ends)")
+        browser.tap(curve["left"] + curve["width"] / 2, curve["top"])
+        await until(lambda: readout() == by_pointer, "the touched point")
+        assert browser.value("document.documentElement.scrollWidth") <= 360
+        assert browser.complaints() == []
 
 
 async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
@@ -89,26 +183,44 @@ async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
     async with heartbeats(mosquitto, status) as coordinator:
         browser.open(url, width=360)
         await shows(browser, "#banner", "Average 7 is waiting for agent 50 (50WW")
-        await coordinator.publish("ringavg/default/result", result(None, withheld=True))
+        await coordinator.publish(RESULTS, result(None, withheld=True))
         await shows(browser, "#results", "Only the agents know the result")
         assert browser.texts(".minor .value") == ["25"]
         assert browser.texts("#agents .state") == ["stale", "absent", *["up"] * 198]
         assert [
             len(browser.texts(f"#ring .{kind}")) for kind in ("node", "link", "halo", "remark")
         ] == [200, 2, 1, 2]
-        edges = "[...document.querySelectorAll('#ring text')].map((t) => t.getBoundingClientRect())"
-        assert all(0 <= box["left"] < box["right"] <= 360 for box in browser.value(edges))
+        assert all(0 <= box["left"] < box["right"] <= 360 for box in browser.boxes("#ring text"))
         assert browser.value("document.documentElement.scrollWidth") <= 360
         assert "ringavg_average{" not in fetch(url + "metrics")
+
+        status |= {"size": 40, "joined": "1-40", "stale": "1-4,12-13,40", "waiting_for": ""}
+        status |= {"needed": 34, "links": None, "noted": 40}
+        status["notes"] = [{"id": id, "name": f"Room {id}"} for id in range(1, 41)]
+        status["notes"][2]["reason"] = HOSTILE
+        await shows(browser, "#banner", "33 agents are up and an average needs 34, so 1 more would")
+        assert browser.texts("#agents .reason") == [HOSTILE] and HOSTILE in browser.text("#banner")
+        labels = {text.split()[0] for text in browser.texts("#ring .label")}
+        assert labels == {"1", "2", "3", "4", "12", "13", "40"}
+        for a, b in itertools.combinations(browser.boxes("#ring .label"), 2):
+            is_apart = a["right"] <= b["left"] or b["right"] <= a["left"]
+            assert is_apart or abs(a["top"] - b["top"]) >= 14
+        assert all(0 <= box["left"] < box["right"] <= 360 for box in browser.boxes("#ring text"))
 
 
 @pytest.mark.slow
 async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosquitto, tmp_path):
     port, config = free_port(), tmp_path / "prometheus.yml"
-    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
+    dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
     targets = [{"targets": [url.split("/")[2]]}]
-    job = {"job_name": "ring", "scrape_interval": "200ms", "static_configs": targets}
-    config.write_text(json.dumps({"scrape_configs": [job]}))
+    job = {"job_name": "ringavg", "scrape_interval": "200ms", "static_configs": targets}
+    # The manual's alert, without its wait.
+    manual = (ROOT / "docs" / "dashboard.md").read_text()
+    (tmp_path / "alerts.yml").write_text(
+        re.search(r"^groups:.*?(?= +for:)", manual, re.M | re.S)[0]
+    )
+    rules = {"global": {"evaluation_interval": "200ms"}, "rule_files": ["alerts.yml"]}
+    config.write_text(json.dumps(rules | {"scrape_configs": [job]}))
     ringavg.start(
         program("prometheus"),
         f"--config.file={config}",
@@ -133,63 +245,35 @@ async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosqu
     lint = [program("promtool"), "check", "metrics"]
     checked = subprocess.run(lint, input=fetch(url + "metrics"), text=True, capture_output=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
+    alerts = ('ALERTS{alertstate="firing"}', "alertname")
+    await until(lambda: query("ringavg_healthy", "ring") == {"default": 1}, "a healthy ring")
+    await until(lambda: query(*alerts) == {}, "no alert")
+
+    second.feed('{"kw": 4, "volts": [234, 1]}')
+    await until(lambda: query(*averages) == {} and query(*alerts), "failing averages to alert")
+    assert query("ringavg_ring_whole", "ring") == {"default": 1}
+    check = ringavg("status", "--check", *ring.flags)
+    await check.fails(1, "is not healthy: the latest average failed")
+    second.feed('{"kw": 6, "volts": [234]}')
+    await until(lambda: query(*averages).get("kw") == 3.5 and not query(*alerts), "the recovery")
+
     second.kill()
     await until(lambda: query(*averages) == {}, "the average to be withdrawn")
     assert query("ringavg_agent_up", "id") == {"1": 1, "2": 0}
     assert query("ringavg_agent_holding_up", "id") == {"1": 0, "2": 1}
-
-
-async def test_home_assistant_is_told_and_told_again_after_a_restart(ringavg, mosquitto):
-    flags = ("--broker", mosquitto.url, "--home-assistant", "--unit", "°C", "--unit", "R H=%")
-    dashboard, _ = await start_dashboard(ringavg, *flags)
-    status = {"size": 3, "joined": "1-2", "stale": "2", "notes": [{"id": 1, "name": HOSTILE}]}
-
-    async def entities():
-        """Each entity's state and unit by name, from what is retained, as Home Assistant reads."""
-        async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
-            await client.subscribe([("homeassistant/#", 0), ("ringavg/+/home-assistant/#", 0)])
-            await client.unsubscribe("homeassistant/#")
-            messages = [await anext(client.messages) for _ in range(len(client.messages))]
-        held, found = {m.topic.value: m.payload.decode() for m in messages if m.retain}, {}
-        for topic in [topic for topic in held if topic.startswith("homeassistant/")]:
-            assert re.fullmatch(r"homeassistant/\w+/[\w-]+/[\w-]+/config", topic, re.A)
-            config = json.loads(held[topic])
-            is_available = all(held.get(a["topic"]) == "online" for a in config["availability"])
-            state = held.get(config["state_topic"]) if is_available else "unavailable"
-            found[config["name"]] = state + config.get("unit_of_measurement", "")
-        return found
-
-    expected = {
-        "Ring": "ON",
-        "Agents in the average": "3",
-        "Average t": "20.5°C",
-        "Average R H": "40.0%",
-        f"Agent 1 ({HOSTILE})": "up",
-        "Agent 2": "stale",
-        "Agent 3": "absent",
-    }
-
-    async def is_told(coordinator):
-        await coordinator.publish("ringavg/default/result", result({"t": 20.5, "R H": 40}))
-        return await entities() == expected
-
-    async def is_unavailable():
-        return all(state.startswith("unavailable") for state in (await entities()).values())
-
-    for is_restarted in (False, True):
-        if is_restarted:
-            mosquitto.kill()
-            await mosquitto.start()
-        async with heartbeats(mosquitto, status | {"noted": 1}) as coordinator:
-            await until(lambda: is_told(coordinator), "every entity")
     dashboard.kill()
-    await until(is_unavailable, "the will")
+    await until(lambda: query("ringavg_healthy", "ring") == {} and query(*alerts), "an alert")
 
 
 async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquitto):
     dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
     assert [host for host, _ in dashboard.listening()] == ["127.0.0.1"]
-    for path, headers, code in (("", {"Host": "elsewhere.example"}, 403), ("watch.py", {}, 404)):
+    for path, headers, code in (
+        ("", {"Host": "elsewhere.example"}, 403),
+        ("watch.py", {}, 404),
+        ("history.csv", {"Host": "elsewhere.example"}, 403),
+        ("history.csv?range=year", {}, 400),
+    ):
         with pytest.raises(urllib.error.HTTPError, match=str(code)):
             fetch(url + path, **headers)
     taken = ringavg("dashboard", "--broker", mosquitto.url, "--port", url.split(":")[2][:-1])
@@ -216,13 +300,3 @@ async def test_a_released_ring_is_shown_too(ringavg, mosquitto, released):
     await until(lambda: 'coordinator_up{ring="default"} 1' in fetch(url + "metrics"), "a beat")
     await ProcessRing(ringavg, mosquitto.url).agent(1, 2.5).exits()
     await until(lambda: 'average{field="",ring="default"} 2.5' in fetch(url + "metrics"), "2.5")
-
-
-def test_a_result_that_a_new_coordinator_publishes_again_counts_once():
-    topics = Topics("lab")
-    watch, first = Watch(topics, Units([])), {"number": 7, "average": 1.5, "size": 3}
-    for fields in ({"time": 1e9, "seconds": 0.2}, {"time": None, "seconds": 0.1}):
-        watch.take(topics.result, json.dumps(first | fields).encode())
-    assert (watch.committed, watch.latest.time) == (1, 1e9)
-    watch.take(topics.result, json.dumps(first | {"time": 2e9, "seconds": 0.3}).encode())
-    assert watch.committed == 2

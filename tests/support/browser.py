@@ -18,10 +18,33 @@ class Browser:
     def __init__(self, driver):
         self.driver = driver
 
-    def open(self, url, width=1200, height=900):
+    def open(self, url, width=1200, height=900, theme="light"):
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+        features = [{"name": "prefers-color-scheme", "value": theme}]
+        self.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+        self.driver.get("about:blank")
+        self.complaints()
         self.driver.get(url)
+
+    def boxes(self, selector):
+        found = "[...document.querySelectorAll(arguments[0])]"
+        return self.value(f"{found}.map((one) => one.getBoundingClientRect())", selector)
+
+    def click(self, selector):
+        self.driver.find_element("css selector", selector).click()
+
+    def press(self, *keys):
+        webdriver.ActionChains(self.driver, duration=0).send_keys(*keys).perform()
+
+    def hover(self, x, y):
+        event = {"type": "mouseMoved", "x": x, "y": y}
+        self.driver.execute_cdp_cmd("Input.dispatchMouseEvent", event)
+
+    def tap(self, x, y):
+        for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
+            event = {"type": kind, "touchPoints": points}
+            self.driver.execute_cdp_cmd("Input.dispatchTouchEvent", event)
 
     def value(self, expression, *arguments):
         return self.driver.execute_script(f"return {expression}", *arguments)

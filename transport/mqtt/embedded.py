@@ -5,7 +5,6 @@ import logging
 import os
 import socket
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 from ...protocol.errors import BrokerError, InputError
@@ -38,6 +37,8 @@ async def serve(listener: socket.socket) -> None:
     """Serve anonymous clients until cancelled."""
     from amqtt.broker import Broker
 
+    from .door import Door
+
     # amqtt logs a traceback for every client that drops its connection.
     for name in ("amqtt", "transitions", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -52,8 +53,7 @@ async def serve(listener: socket.socket) -> None:
     broker._subscriptions = _Filters(broker._broadcast_queue)
     adopt(broker, listener)
     await broker.start()
-    accept = partial(broker.stream_connected, listener_name="default")
-    server = await asyncio.start_server(accept, sock=listener, backlog=1024)
+    server = await asyncio.start_server(Door(broker).admit, sock=listener, backlog=1024)
     try:
         await asyncio.Future()
     finally:

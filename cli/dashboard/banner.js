@@ -1,0 +1,42 @@
+// The ring's health in words. A screen reader reads out each change of the headline and its lines,
+// so whatever changes with every second or every average is among the details.
+
+import {capital, span} from "./words.js";
+
+const sentences = (...texts) => texts.filter(Boolean).map((text) => `${capital(text)}.`);
+
+function lost(state) {
+  const silence = state.silence_s == null ? null : span(state.silence_s);
+  if (state.contact === "no dashboard") {
+    return {headline: "This page has lost the dashboard", lines: ["It keeps trying. Check that ringavg dashboard is running, and any proxy in front of it."]};
+  }
+  if (state.contact === "no broker") {
+    return {headline: silence ? "The broker is lost" : "The broker cannot be reached", lines: ["The dashboard keeps trying. Until then it knows nothing of the ring."]};
+  }
+  return {
+    headline: silence ? "The coordinator is lost" : "No coordinator has been heard",
+    lines: sentences(state.refusal ?? (!silence && "start one, or check the dashboard's --ring and --broker")),
+    details: sentences(silence && `its last heartbeat came ${silence} ago`),
+  };
+}
+
+function judged(state) {
+  const waiting = state.holdup && `Average ${state.number} is waiting for ${state.holdup}`;
+  if (state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id))) return ["silent", waiting];
+  if (state.failure) return ["silent", "The latest average failed"];
+  if (waiting) return ["stale", waiting];
+  if (state.troubles.length) return ["stale", "The ring is not whole"];
+  if (!state.problems.length) return ["up", "The ring is whole"];
+  if (state.is_current) return ["stale", state.late ? "Some agents are late" : "The latest average is partial", !state.late && state.problems.join("; ")];
+  return state.latest ? ["stale", "The latest average is not current", "every agent is up"] : ["unknown", "There is no average yet", "every agent is up"];
+}
+
+export function banner(state) {
+  if (state.contact !== "live") return {colour: "silent", details: [], ...lost(state)};
+  const [colour, headline, line] = judged(state);
+  return {
+    colour, headline,
+    lines: sentences(state.troubles.join("; "), state.shortage, line),
+    details: sentences(...state.reasons, state.failure, state.turn !== null && `turn ${state.turn} is the newest`, state.late && `late for the last average: ${state.late}`),
+  };
+}

@@ -1,0 +1,180 @@
+"""Results in SQLite, so arranged that a chart of any length reads only a few thousand.
+
+Time is cut into slots of 1 s at level 1, and each level's slots hold four of the level below.
+Within a slot, a chart needs only the results that `notable` picks. A row's `level` is the highest
+at which it is one of those. So every point of a chart is a real result, and no peak is lost.
+"""
+
+import itertools
+import json
+import math
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from .results import LeftOut, SeenResult
+
+SCHEMA = """
+CREATE TABLE results (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, level INTEGER NOT NULL, checksum INTEGER NOT NULL,
+    time REAL NOT NULL, number INTEGER NOT NULL, turn TEXT, operation TEXT NOT NULL,
+    summarised INTEGER NOT NULL, withheld INTEGER NOT NULL, seconds REAL NOT NULL,
+    size INTEGER NOT NULL, missing INTEGER NOT NULL, absent TEXT NOT NULL,
+    left_out TEXT NOT NULL, fields TEXT NOT NULL, UNIQUE (time, number));
+CREATE INDEX results_by_level ON results (level, time);
+CREATE TABLE names (id INTEGER PRIMARY KEY, name TEXT NOT NULL);
+"""
+
+_COLUMNS = ", ".join(("checksum", *SeenResult._fields))
+_TOP_LEVEL = 11
+_MAX_SLOTS = 700
+_MAX_SERIES = 32
+
+# A result with the id of its row.
+Row = tuple[int, SeenResult]
+
+
+class DamagedError(sqlite3.DatabaseError):
+    """SQLite checks the structure of a file, but not the values in it."""
+
+
+def slot_s(level: int) -> int:
+    return 1 << 2 * (level - 1)
+
+
+def notable(rows: Sequence[Row]) -> set[int]:
+    """Of rows in order of time: the ends, the slowest, the most partial, and each line's peaks."""
+    lines: dict[tuple[str, bool, str], list[tuple[float, int]]] = {}
+    for id, result in rows:
+        for field, value in result.charted.items():
+            line = (result.operation, result.summarised, field)
+            if line in lines or len(lines) < _MAX_SERIES:
+                lines.setdefault(line, []).append((value, id))
+    picked = [
+        rows[0],
+        rows[-1],
+        max(rows, key=lambda row: row[1].seconds),
+        max(rows, key=lambda row: row[1].missing),
+    ]
+    peaks = (
+        pick(line, key=lambda point: point[0]) for line in lines.values() for pick in (min, max)
+    )
+    return {id for id, _ in picked} | {id for _, id in peaks}
+
+
+def _checksum(cells: Sequence[Any]) -> int:
+    return zlib.crc32(json.dumps(cells).encode())
+
+
+def _to_cells(result: SeenResult) -> tuple[Any, ...]:
+    """As SQLite gives them back. It keeps no sign on a zero, which `abs` removes."""
+    stored = result._asdict() | {
+        "time": abs(float(result.time)),
+        "seconds": abs(float(result.seconds)),
+        "summarised": int(result.summarised),
+        "withheld": int(result.withheld),
+        "left_out": json.dumps(result.left_out),
+        "fields": json.dumps(result.fields),
+    }
+    cells = tuple(stored.values())
+    return _checksum(cells), *cells
+
+
+def _from_cells(id: int, checksum: int, *cells: Any) -> Row:
+    if bytes in map(type, cells) or _checksum(cells) != checksum:
+        raise DamagedError(f"row {id} does not match its checksum")
+    *plain, left_out, fields = cells
+    plain[4:6] = map(bool, plain[4:6])
+    agents = tuple(LeftOut(*agent) for agent in json.loads(left_out))
+    return id, SeenResult._make((*plain, agents, json.loads(fields)))
+
+
+class ResultTable:
+    """Each method that writes is one transaction."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        # Damaged text then fails its checksum, like any other damage.
+        database.text_factory = lambda raw: raw.decode(errors="replace")
+
+    def _rows(self, clause: str, *values: float) -> list[Row]:
+        found = self._database.execute(f"SELECT id, {_COLUMNS} FROM results {clause}", values)
+        return list(itertools.starmap(_from_cells, found))
+
+    def _at_level(self, level: int, start: float, end: float) -> list[Row]:
+        levels = ", ".join(map(str, range(level, _TOP_LEVEL + 1)))
+        return self._rows(
+            f"INDEXED BY results_by_level WHERE level IN ({levels}) AND time >= ? AND time < ? "
+            "ORDER BY time, number",
+            start,
+            end,
+        )
+
+    def add(self, results: Sequence[SeenResult]) -> None:
+        """A result that is already there is replaced, and gets a new id."""
+        marks = ", ".join("?" * (len(SeenResult._fields) + 1))
+        with self._database as database:
+            database.executemany(
+                f"REPLACE INTO results (level, {_COLUMNS}) VALUES ({_TOP_LEVEL}, {marks})",
+                map(_to_cells, results),
+            )
+            for level in range(1, _TOP_LEVEL + 1):
+                width_s = slot_s(level)
+                for start in {result.time // width_s * width_s for result in results}:
+                    if len(rows := self._at_level(level, start, start + width_s)) > 2:
+                        plain = {id for id, _ in rows} - notable(rows)
+                        database.executemany(
+                            "UPDATE results SET level = ? WHERE id = ?",
+                            [(level - 1, id) for id in plain],
+                        )
+
+    def thinned(self, start: float, level: int) -> Iterator[SeenResult]:
+        """From `start` on. A slot that `start` cuts may have lost its peaks, so use finer ones."""
+        for finer in range(level + 1):
+            wider_s = slot_s(finer + 1)
+            end = math.inf if finer == level else math.ceil(start / wider_s) * wider_s
+            yield from (result for _, result in self._at_level(finer, start, end))
+            start = end
+
+    def added_after(self, id: int, count: int) -> list[Row]:
+        return self._rows("WHERE id > ? ORDER BY id LIMIT ?", id, count)
+
+    def later_than(self, time: float, number: int, count: int) -> list[SeenResult]:
+        clause = "WHERE (time, number) > (?, ?) ORDER BY time, number LIMIT ?"
+        return [result for _, result in self._rows(clause, time, number, count)]
+
+    def newest(self) -> SeenResult | None:
+        rows = self._rows("ORDER BY time DESC, number DESC LIMIT 1")
+        return rows[0][1] if rows else None
+
+    def drop_oldest(self, before: float, count: int) -> int:
+        """How many of that many were there to drop."""
+        oldest = "SELECT id FROM results WHERE time < ? ORDER BY time LIMIT ?"
+        with self._database as database:
+            return database.execute(
+                f"DELETE FROM results WHERE id IN ({oldest})", (before, count)
+            ).rowcount
+
+    @property
+    def used_bytes(self) -> int:
+        pages, free, size = (
+            int(self._database.execute(f"PRAGMA {name}").fetchone()[0])
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return (pages - free) * size
+
+    def names(self) -> dict[int, str]:
+        found = self._database.execute("SELECT id, name FROM names")
+        return {id: name for id, name in found if isinstance(name, str)}
+
+    def set_names(self, names: Mapping[int, str]) -> None:
+        with self._database as database:
+            database.execute("DELETE FROM names")
+            database.executemany("INSERT INTO names VALUES (?, ?)", names.items())
+
+
+def level_for(span_s: float) -> int:
+    """The finest level at which a chart of this length has few enough slots."""
+    fitting = (level for level in range(1, _TOP_LEVEL) if span_s <= _MAX_SLOTS * slot_s(level))
+    return next(fitting, _TOP_LEVEL)

@@ -1,0 +1,38 @@
+"""How often a ring gives results, and so when its latest is old. Nobody states a ring's period."""
+
+import math
+from collections import deque
+
+_REMEMBERED_PAUSES = 20
+_MIN_PAUSES = 3
+_OVERDUE_PAUSES = 3
+MIN_OVERDUE_S = 30.0
+_SAMPLE_S = MIN_OVERDUE_S / _OVERDUE_PAUSES
+
+
+def overdue_after_s(pause_s: float | None) -> float:
+    """The age at which a result is old. There is none while the usual pause is unknown."""
+    return math.inf if pause_s is None else max(MIN_OVERDUE_S, _OVERDUE_PAUSES * pause_s)
+
+
+class Cadence:
+    def __init__(self) -> None:
+        self._pauses: deque[float] = deque(maxlen=_REMEMBERED_PAUSES)
+        self._latest_at: float | None = None
+        self._sampled_at = -math.inf
+
+    def note(self, now: float) -> None:
+        # A burst of results must not crowd out the long pauses between bursts.
+        is_due = len(self._pauses) < _MIN_PAUSES or now >= self._sampled_at + _SAMPLE_S
+        if self._latest_at is not None and is_due:
+            self._pauses.append(now - self._latest_at)
+            self._sampled_at = now
+        self._latest_at = now
+
+    def age_s(self, now: float) -> float | None:
+        return None if self._latest_at is None else now - self._latest_at
+
+    @property
+    def pause_s(self) -> float | None:
+        """The longest recent pause between two results, but for one, which may be an outage."""
+        return sorted(self._pauses)[-2] if len(self._pauses) >= _MIN_PAUSES else None
