@@ -19,6 +19,7 @@ class Note(Model):
     name: Name | None = None
     heard_s: Seconds = 0.0
     age_s: Seconds | None = None
+    reason: str | None = None
 
 
 class LinkCensus(Model):
@@ -76,6 +77,11 @@ class Status(Model):
     noted: Count = 0
     links: LinkCensus | None = None
     coordinators: Coordinators | None = None
+    # In heartbeats only: the fewest agents with which the ring averages, the age of this
+    # coordinator's latest result, and the longest of the recent pauses between its results.
+    needed: Count = 0
+    result_s: Seconds | None = None
+    pause_s: Seconds | None = None
 
     @property
     def all_ids(self) -> tuple[int, ...]:
