@@ -176,7 +176,7 @@ class Connection:
             machine.cancel(reason, now)
         elif stage is Stage.ANSWERED and request.serial == self._serial and given:
             assert request.outcome
-            machine.miss(given, request.turn, request.outcome, now)
+            machine.note_unseen_outcome(given, request.turn, request.outcome, now)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):

@@ -10,6 +10,9 @@ from .errors import RingError, WithdrawnError
 from .fields import MAX_TEXT, Count, Model, Text
 from .text import name_agents, printable
 
+# A coordinator of version 0.2 tells this refusal from others by its words alone, so they are fixed.
+JOB_HAS_ENDED = "was away while its job ended"
+
 _MAX_NAMED = 100
 _ERRORS = {
     kind._code: kind

@@ -5,7 +5,13 @@ in step. The one exception is the repeat of a cancelled call that was committed 
 others have moved on, and a second turn would meet their next step.
 
 A call gets its `Outcome` from `end_turn`, with the verdict on its average. It fails before that
-verdict only in `end_late_call`, and only if a timeout has run out and its input cannot be counted.
+verdict in two cases:
+
+- In `fail_if_input_cannot_count`: a timeout has run out, or a private sensor's reading has expired,
+  and no epoch can still commit its input.
+- On coming back to a ring that has gone on (`CountedStanding._catch_up`): the verdict is lost or
+  not trusted, so the input may have counted; or a withdrawn call's turn has passed.
+
 Its caller also stops waiting if it cancels, or if the agent itself ends; the input may then count.
 """
 
@@ -154,7 +160,7 @@ class Calls:
             self._withdrawal_reason = reason
             self._withdraw(call, Fault.withdrawn(self._context.address, reason))
 
-    def miss(self, contribution: Contribution, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, contribution: Contribution, outcome: Outcome) -> None:
         """The latest call had this outcome, but its caller stopped waiting before it saw that."""
         if outcome.is_counted:
             self._cancelled = Call(contribution, unseen=outcome)
@@ -177,7 +183,7 @@ class Calls:
             call.has_expired, call.fault = True, fault
             self._withdrawal_reason = "its call timed out"
 
-    def end_late_call(self, ring_fault: Fault | None) -> None:
+    def fail_if_input_cannot_count(self, ring_fault: Fault | None) -> None:
         """Fail the awaited call with no verdict, if it or another member's call has timed out.
 
         The verdict would wait for ever for an agent that never calls. But an input that was sent

@@ -39,7 +39,7 @@ class CountedStanding(Standing):
         return self._calls.awaited is not None
 
     @property
-    def is_bound(self) -> bool:
+    def is_kind_fixed(self) -> bool:
         return self.is_job_counted or self.is_busy
 
     @property
@@ -55,15 +55,15 @@ class CountedStanding(Standing):
         """With no input, it repeats no earlier call."""
         assert isinstance(given, Contribution | None)
         if (outcome := self._calls.submit(given)) and given:
-            self._calls.miss(given, outcome)
+            self._calls.note_unseen_outcome(given, outcome)
         self._calls.cancel(reason)
 
     def cancel(self, reason: str) -> None:
         self._calls.cancel(reason)
 
-    def miss(self, given: Input, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
         assert isinstance(given, Contribution)
-        self._calls.miss(given, outcome)
+        self._calls.note_unseen_outcome(given, outcome)
 
     def interrupt(self, reason: str) -> None:
         self._calls.interrupt(reason)
@@ -82,7 +82,7 @@ class CountedStanding(Standing):
         self._calls.expire(Fault.timed_out(agents).at(number or None))
 
     def lose_job(self, error: RingError) -> None:
-        if self.is_bound:
+        if self.is_kind_fixed:
             self._context.tell(CountLost(error))
 
     def position(self) -> Fields:
@@ -102,7 +102,7 @@ class CountedStanding(Standing):
             elif call.contribution and self.presence is Presence.TAKING_PART:
                 self._advance(call, call.contribution, average.epoch)
         if calls.awaited and (calls.awaited.has_expired or average.fault):
-            calls.end_late_call(average.ring_fault)
+            calls.fail_if_input_cannot_count(average.ring_fault)
         return is_working and not average.awaits_partner
 
     def _advance(self, call: Call, contribution: Contribution, epoch: Epoch) -> None:
@@ -164,6 +164,7 @@ class CountedStanding(Standing):
         has_gap = verdict is None and epoch.coordinator_abilities.keeps_history
         if self.settle(verdict):
             missed -= 1
+        # The error is `AlreadyCountedError` even in doubt, since a repeat might count twice.
         elif queue and ((has_gap and queue[0].sent_in) or self._is_suspect(queue[0], epoch)):
             self._calls.end_turn(Outcome(self._missed_result(number, "may have been committed")))
             missed -= 1

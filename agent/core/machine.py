@@ -110,7 +110,7 @@ class AgentMachine(Machine):
         """A job's turns are all named or all counted. A call of the other kind takes no turn."""
         if self._standing.is_named == (turn is not None):
             return True
-        if self._standing.is_bound:
+        if self._standing.is_kind_fixed:
             self._refuse_kind(is_named=turn is not None)
             return False
         self._pair_calls(by_name=turn is not None)
@@ -134,9 +134,11 @@ class AgentMachine(Machine):
         self._standing.cancel(reason)
         self._work(now)
 
-    def miss(self, given: Input, turn: Turn | None, outcome: Outcome, now: float) -> None:
+    def note_unseen_outcome(
+        self, given: Input, turn: Turn | None, outcome: Outcome, now: float
+    ) -> None:
         if self._standing.is_named == (turn is not None):
-            self._standing.miss(given, outcome)
+            self._standing.note_unseen_outcome(given, outcome)
 
     def interrupt(self, reason: str, now: float) -> None:
         self._standing.interrupt(reason)

@@ -5,7 +5,9 @@ whole ring that is under way it need not wait for that, and reports the call onl
 chunks name the turn, so it can finish only if every member has sent that same turn.
 
 A call ends with its verdict, when the ring has committed a later turn, when the coordinator says
-that too few can call this one, or at once when its timeout runs out. `record` makes that safe.
+that too few can call this one, or at once when its timeout runs out. `record` makes that safe. It
+also fails at once if its job ends, if the coordinator is too old, or if a private agent refuses to
+send it.
 """
 
 import math
@@ -62,7 +64,7 @@ class NamedStanding(Standing):
     is_awaited = is_busy
 
     @property
-    def is_bound(self) -> bool:
+    def is_kind_fixed(self) -> bool:
         return self._newest is not None or bool(self._record.sent)
 
     def submit(self, given: Input, turn: Turn | None) -> None:
@@ -79,7 +81,7 @@ class NamedStanding(Standing):
         self._waiting, self._is_done = None, False
         self._excuse = printable(printable(reason), 300)
 
-    def miss(self, given: Input, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
         if outcome.error is None:
             self._record.note_unseen()
 
@@ -130,7 +132,9 @@ class NamedStanding(Standing):
             if self._record.is_counted(call.turn):
                 self._fail(call, f"{call.turn} has this agent's input, but its result is gone")
             elif not self._record.is_open(call.turn):
-                self._fail(call, f"{call.turn} is over, and the ring has gone on without this call")
+                is_known = self._record.is_counted(call.turn) is False
+                fate = "without this call" if is_known else "with or without this agent's input"
+                self._fail(call, f"{call.turn} is over, and the ring has gone on {fate}")
 
     def _is_in_average(self, call: NamedCall | None) -> bool:
         epoch = self._average.epoch
@@ -205,7 +209,10 @@ class NamedStanding(Standing):
         return has_moved or self._waiting is not was_waiting
 
     def _take_notice(self, call: NamedCall, state: State, turn: Turn, fault: Fault) -> None:
-        """Every member has entered the epoch that gives notice, so no older one can commit."""
+        """Fail the call, since the coordinator says that too few agents can call its turn.
+
+        It says so only once every member has entered its epoch, so no older epoch can commit.
+        """
         average, epoch = self._average, self._average.epoch
         is_member = epoch and (state.epoch, state.number) == (epoch.welcome.epoch, average.number)
         if turn != call.turn or (is_member and average.stage is not Stage.UNSENT):

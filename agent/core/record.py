@@ -71,7 +71,7 @@ class TurnRecord:
         self.sent[welcome.epoch], self.sent_stamp = Sent(call, welcome.members), call.stamp
 
     def close(self, is_known: bool) -> None:
-        """What was sent is now decided. If `is_known`, it counts only if `note_counted` says so."""
+        """The average in hand is decided. Unless `is_known`, each input sent may have counted."""
         if not is_known:
             for sent in self.sent.values():
                 self._note_fate(sent.call.turn, None)

@@ -59,7 +59,7 @@ class Standing(ABC):
 
     @property
     @abstractmethod
-    def is_bound(self) -> bool:
+    def is_kind_fixed(self) -> bool:
         """Whether it is too late to pair calls the other way."""
 
     @property
@@ -79,7 +79,7 @@ class Standing(ABC):
     def cancel(self, reason: str) -> None: ...
 
     @abstractmethod
-    def miss(self, given: Input, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
         """The latest call was cancelled too late for `cancel`, and its caller saw no outcome."""
 
     def interrupt(self, reason: str) -> None:  # noqa: B027

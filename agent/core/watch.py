@@ -10,6 +10,7 @@ from ...protocol.errors import (
     RingError,
     StalledError,
 )
+from ...protocol.faults import JOB_HAS_ENDED
 from ...protocol.machine import Context
 from ...protocol.messages import VERSION, State, Welcome
 from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
@@ -165,7 +166,7 @@ class CoordinatorWatch:
 def is_passing(error: RingError) -> bool:
     """Whether this ends only a job, and is no reason why the agent could not join another."""
     is_of_ring = isinstance(error, AgentLostError | JoinTimeoutError | StalledError)
-    return is_of_ring or error.field == "size" or "was away while its job ended" in str(error)
+    return is_of_ring or error.field == "size" or JOB_HAS_ENDED in str(error)
 
 
 def other_version(version: int) -> str:

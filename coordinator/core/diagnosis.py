@@ -9,6 +9,7 @@ from ...protocol.errors import (
     RefusedError,
     StalledError,
 )
+from ...protocol.faults import JOB_HAS_ENDED
 from ...protocol.messages import VERSION, Report, Voters
 from ...protocol.status import Status
 from ...protocol.text import name_agents, pack_ids, unpack_ids
@@ -115,7 +116,7 @@ class Diagnosis:
 
     def other_job(self, agent: int) -> RefusedError:
         return RefusedError(
-            f"agent {agent} was away while its job ended, and ring {self._routes.ring!r} has "
+            f"agent {agent} {JOB_HAS_ENDED}, and ring {self._routes.ring!r} has "
             "begun another; start the agent again if it should take part",
             agents=(agent,),
         )

@@ -65,8 +65,14 @@ async def test_results_and_names_outlive_a_kill_and_old_ones_are_pruned(
     (row,) = exported(url)
     assert row == {
         "time": time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(made)),
-        "number": "6", "turn": "", "operation": "average", "field": "", "seconds": "0.025",
-        "value": "0.30000000000000004", "agents": "2", "missing": "1",
+        "number": "6",
+        "turn": "",
+        "operation": "average",
+        "field": "",
+        "seconds": "0.025",
+        "value": "0.30000000000000004",
+        "agents": "2",
+        "missing": "1",
         "left_out": "agent 3 (=Küche): stale, -127 is --missing",
     }
     assert query(path, "PRAGMA user_version") == [(1,)]

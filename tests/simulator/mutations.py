@@ -179,7 +179,7 @@ _OF_ALL_CALLS = {
     ),
     "a timeout that needs no verdict": Mutation(
         "agent/core/counted.py",
-        "calls.end_late_call(average.ring_fault)",
+        "calls.fail_if_input_cannot_count(average.ring_fault)",
         "pass",
         "outlasts its timeout",
     ),
@@ -257,7 +257,7 @@ _OF_NAMED_TURNS = {
         "outlasts its timeout",
     ),
     "refusing a call of the other kind": Mutation(
-        "agent/core/machine.py", "if self._standing.is_bound:", "if False:", "named.txt"
+        "agent/core/machine.py", "if self._standing.is_kind_fixed:", "if False:", "named.txt"
     ),
     "taking a sync's state from a holder": Mutation(
         "coordinator/core/sync.py", "min(holders or turns,", "min(turns,", "no holder's state"

@@ -171,7 +171,7 @@ class AgentToday(AdapterToday):
     def cancel(self, now):
         given, self._input = self._input, None
         if self._outcome:
-            self._machine.miss(given, self._turn, self._outcome, now)
+            self._machine.note_unseen_outcome(given, self._turn, self._outcome, now)
         else:
             self._machine.cancel(_CANCELLED, now)
 
