@@ -14,9 +14,13 @@ class SensorAgent(Agent):
     def is_private(self) -> bool:
         return self._policy is not None
 
+    @property
+    def is_forever(self) -> bool:
+        return self._config.forever
+
     def outlives(self, error: RingError) -> bool:
         """Whether this error of a call has ended only a job, as the agent runs `forever`."""
-        return self._config.forever and is_passing(error) and not self._connection.driver.error
+        return self.is_forever and is_passing(error) and not self._connection.driver.error
 
     def checked(
         self,
@@ -41,7 +45,7 @@ class SensorAgent(Agent):
         driver = self._connection.driver
         driver.act(driver.machine.note_reading, self.checked(value, **keywords), age_s)
 
-    def stand_aside(self) -> None:
+    def stand_aside(self, reason: str = "") -> None:
         """Stay on the ring, but out of its averages, until the next reading. A call waits on."""
         driver = self._connection.driver
-        driver.act(driver.machine.stand_aside)
+        driver.act(driver.machine.stand_aside, reason)

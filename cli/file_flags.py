@@ -32,7 +32,8 @@ class FileFlags:
         bool, Option("--skip-missing", help="Leave out missing cells, and count them.")
     ] = False
     missing: Annotated[
-        list[str] | None, text_flag("TEXT", "This too is a missing cell; may be repeated.")
+        list[str] | None,
+        text_flag("TEXT", "This too is a missing cell or reading; may be repeated."),
     ] = None
     header_line: Annotated[
         int | None, text_flag("N", "The line that names the columns; 0 for none.")
@@ -46,6 +47,10 @@ class FileFlags:
         for name, value in vars(self).items():
             if self.file is None and _is_given(value):
                 raise InputError(f"--{name.replace('_', '-')} applies to a file; give --file too")
+
+    def missing_in_messages(self) -> list[str]:
+        text = from_environment("missing")
+        return self.missing or (several(text) if text else [])
 
     def or_variables(self, *, has_other_input: bool = False) -> Self:
         """Fill each flag that was left out from its variable. With no file, all are ignored."""

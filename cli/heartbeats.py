@@ -11,6 +11,7 @@ from ..protocol.text import name_agents, printable, unpack_ids
 from ..protocol.turns import TurnName
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics
+from .mesh_links import MeshLinks
 
 Health = Literal["up", "stale", "silent", "absent"]
 
@@ -54,6 +55,7 @@ class Heartbeats:
         self.committed: Verdict | None = None
         # Set while the coordinator speaks another version of the protocol.
         self.refusal: str | None = None
+        self.mesh = MeshLinks()
         self._noted: set[int] = set()
         self.names: dict[int, str] = {}
         self._reasons: dict[int, str] = {}
@@ -62,6 +64,8 @@ class Heartbeats:
 
     def take(self, topic: str, payload: bytes, now: float) -> bool:
         """Whether this message was a heartbeat."""
+        if topic == self._topics.links:
+            self.mesh.take(payload, now)
         if self._topics.sender(topic, ALL) != COORDINATOR:
             return False
         try:
@@ -179,7 +183,16 @@ class Heartbeats:
         for state in ("absent", "silent", "stale"):
             if ids := [agent.id for agent in agents if agent.state == state]:
                 found.append(f"{self.named(ids)} {'is' if len(ids) == 1 else 'are'} {state}")
-        return found
+        return [*found, *filter(None, [self.mesh.trouble(self.heard_at)])]
+
+    def leadership(self) -> str | None:
+        """Which coordinator leads, where there may be several."""
+        if not (self.status and (known := self.status.coordinators)):
+            return None
+        where = f", on {', '.join(known.standbys)}" if known.standbys else ""
+        count = known.standing_by
+        waiting = f"{count} stand{'s' * (count == 1)} by{where}" if count else "none stands by"
+        return f"the one on {known.leader} leads; {waiting}"
 
     def reasons(self) -> list[str]:
         """Why agents are stale, such as "agent 2 (Hall): there is no reading yet"."""

@@ -10,6 +10,13 @@ from ..protocol.text import printable
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 
+_NINES = [float("9" * n + part) for n in range(2, 10) for part in ("", ".9", ".99", ".999")]
+# The ends of integer types, and the fill values of loggers, instruments and netCDF.
+_OTHERS = [127, 6999, 7999, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 1e20, 9.9e37]
+_OTHERS += [9.91e37, 9.96921e36, 9.969209968386869e36, -999.9000244140625, 3.4028234663852886e38]
+# Numbers that devices write for "no reading".
+MARKS = {sign * mark for mark in _NINES + _OTHERS for sign in (1, -1)} - {*_NINES[:4], 127}
+
 
 def parse_number(text: str) -> float | int:
     word = text.strip().replace("\N{MINUS SIGN}", "-")

@@ -182,6 +182,8 @@ class Report(Model):
     aside: bool = False
     returning: bool = False
     age_s: Seconds | None = None
+    # Of a sensor: 1 if its reading is one number, and else a mark of its keys and shapes.
+    form: Count = 0
     leaving: bool = False
     reason: Text | None = None
     # It never gives up on the hub.
@@ -191,7 +193,7 @@ class Report(Model):
     # It waits for `go`; or its input for this epoch and number is not that of a waiting call.
     held: bool = False
     spent: bool = False
-    # Why it has no input for `turn`.
+    # Why it has no input for `turn`, or why it stands aside.
     excuse: Text | None = None
     # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
     holds: Turn | None = None
@@ -274,6 +276,8 @@ class Welcome(Model):
     go: Go | None = None
     # After a verdict, a named call need not wait for `go`, and is reported only after this long.
     eager_s: Seconds = 0.0
+    # The `form` with which this agent was let in.
+    form: Count = 0
 
 
 class Dismiss(Model):

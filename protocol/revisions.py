@@ -27,6 +27,8 @@ class Abilities(NamedTuple):
     evens_noise: bool
     # It knows `median` and `gather`.
     gathers: bool
+    # As a coordinator, it leaves out a sensor whose reading has another form than most.
+    compares_forms: bool
 
 
 @functools.lru_cache(maxsize=16)
@@ -42,6 +44,7 @@ def abilities(revision: int) -> Abilities:
         names_turns=revision >= 4,
         evens_noise=revision >= 4,
         gathers=revision >= 4,
+        compares_forms=revision >= 4,
     )
 
 

@@ -19,7 +19,8 @@ class Note(Model):
     name: Name | None = None
     heard_s: Seconds = 0.0
     age_s: Seconds | None = None
-    reason: str | None = None
+    # Why it is stale.
+    reason: Text | None = None
 
 
 class LinkCensus(Model):

@@ -127,6 +127,13 @@ class Contribution:
         plain.start = plain.start._replace(negatives=None)
         return plain
 
+    @property
+    def form(self) -> int:
+        """Equal for values that can be averaged together. A private one shows only its count."""
+        if self.is_private or self.spec.shapes == (("", ()),):
+            return self.count
+        return int.from_bytes(digest(Spec("average", False, None, 1, self.spec.shapes))[:6])
+
     def has_numbers_of(self, other: "Contribution") -> bool:
         ours, theirs = self.start, other.start
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)

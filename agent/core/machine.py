@@ -40,7 +40,7 @@ from .counted import CountedStanding
 from .named import OLD_COORDINATOR, NamedStanding
 from .phases import TRANSITIONS, Event, Phase
 from .promises import Promises
-from .reporter import Departure, Reporter
+from .reporter import Departure, Reporter, Sensor
 from .sealer import Sealer
 from .standing import Presence, Standing
 from .watch import CoordinatorWatch, is_passing, other_version
@@ -53,7 +53,9 @@ _COUNTED_JOB = (
     "this job began with calls that name no turn, so this one takes none; leave out turn=, or give "
     "it at every call of every agent"
 )
-_NO_STANDING_ASIDE = "the coordinator runs version 0.1, which cannot obey --max-age; upgrade it"
+_NO_STANDING_ASIDE = (
+    "the coordinator runs version 0.1, which cannot obey --max-age or --range; upgrade it"
+)
 
 
 class AgentConfig(NamedTuple):
@@ -75,9 +77,9 @@ class AgentMachine(Machine):
         super().__init__(context)
         self._config = config
         self._sealer = sealer
-        self._assemble()
+        self._assemble(Sensor())
 
-    def _assemble(self) -> None:
+    def _assemble(self, sensor: Sensor) -> None:
         context, config, sealer = self._context, self._config, self._sealer
         self._phase = Phases(TRANSITIONS, context)
         self._watch = CoordinatorWatch(context, config.timeout_s, config.join_timeout_s)
@@ -89,7 +91,9 @@ class AgentMachine(Machine):
         self._standing: Standing = CountedStanding(context, self._average, None)
         profile = sealer.profile(config.profile)
         parts = (self._promises, self._standing, self._average, self._receiver, self._links)
-        self._reporter = Reporter(context, profile, config.forever, sealer, self._watch, *parts)
+        self._reporter = Reporter(
+            context, profile, config.forever, sealer, self._watch, *parts, sensor
+        )
         # Set from LEAVING on.
         self._departure: Departure | None = None
 
@@ -150,12 +154,17 @@ class AgentMachine(Machine):
         self._work(now)
 
     def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
-        self._reporter.read_at = None if age_s is None else now - age_s
+        epoch, before = self._average.epoch, self._reporter.sensor.form
+        self._reporter.sensor = Sensor(None if age_s is None else now - age_s, contribution.form)
         self._standing.note_reading(contribution)
-        if self._standing.presence is Presence.ASIDE:
+        # With a new form it waits for a new epoch, for which the coordinator compares the forms.
+        is_compared = epoch and epoch.coordinator_abilities.compares_forms
+        has_new_form = is_compared and before not in (0, contribution.form)
+        if has_new_form or self._standing.presence is Presence.ASIDE:
             self._become(Presence.RETURNING, now)
 
-    def stand_aside(self, now: float) -> None:
+    def stand_aside(self, reason: str, now: float) -> None:
+        self._reporter.sensor.excuse = printable(printable(reason), 200)
         self._become(Presence.ASIDE, now)
 
     def _become(self, presence: Presence, now: float) -> None:
@@ -202,15 +211,15 @@ class AgentMachine(Machine):
 
     def _begin_again(self, error: RingError) -> None:
         """Become a new incarnation, as if the process had restarted, and look for the next job."""
-        context, presence, read_at = self._context, self._standing.presence, self._reporter.read_at
+        context, presence = self._context, self._standing.presence
         context.log(f"{error}; waiting for the next job", "WARNING")
         self._standing.lose_job(error)
         self._reporter.send(Departure("it was dismissed", True, context.stamp(), context.now))
         self._links.want((), keeps_others=False)
         context.incarnation = hashlib.sha256(context.incarnation.encode()).hexdigest()[:16]
         self._sealer.renew()
-        self._assemble()
-        self._standing.presence, self._reporter.read_at = presence, read_at
+        self._assemble(self._reporter.sensor)
+        self._standing.presence = presence
         self.connected(context.now)
 
     def _fire(self, event: Event) -> None:
@@ -328,7 +337,8 @@ class AgentMachine(Machine):
         is_own = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
         is_latest = state.stamp > watch.echo
         watch.hear(state, is_own)
-        if state.to and (self._standing.is_named or self._standing.presence is Presence.ASIDE):
+        is_sensor = self._reporter.sensor.form or self._standing.presence is Presence.ASIDE
+        if state.to and (self._standing.is_named or is_sensor):  # It may be left out for long.
             watch.wait_to_rejoin()
         if state.verdict and state.verdict.turn and state.job and promises.job in (None, state.job):
             self._pair_calls(by_name=True)
@@ -377,6 +387,9 @@ class AgentMachine(Machine):
             return
         if self._standing.is_job_counted or self._standing.history.turn:
             self._pair_calls(by_name=not self._standing.is_job_counted)
+        has_new_form = welcome.form not in (0, self._reporter.sensor.form)
+        if has_new_form and self._standing.presence is Presence.TAKING_PART:
+            self._become(Presence.RETURNING, self._context.now)
         self._watch.hear_welcome(welcome)
         self._links.want(unpack_ids(welcome.direct), keeps_others=self._standing.is_named)
         if self._config.profile.listens and not epoch.coordinator_abilities.links_directly:

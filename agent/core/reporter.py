@@ -30,6 +30,16 @@ class Departure:
 
 
 @dataclass
+class Sensor:
+    """What the program has said of its readings, if it takes any."""
+
+    read_at: float | None = None
+    form: int = 0
+    # Why it stands aside.
+    excuse: str = ""
+
+
+@dataclass
 class Reporter:
     _context: Context
     _profile: Profile
@@ -41,8 +51,7 @@ class Reporter:
     _average: CurrentAverage
     _receiver: Receiver
     _links: DirectLinks
-    # When the latest reading was taken, if the program says.
-    read_at: float | None = None
+    sensor: Sensor
     _position: Fields | None = None
 
     def send_news(self, departure: Departure | None) -> None:
@@ -72,8 +81,12 @@ class Reporter:
             spans = standing.history.spans(part_bytes=self._average.part_bytes)
             memory = self._promises.state(spans, watch.has_slept)
             fields.update(past=standing.last_epoch(), memory=memory, profile=self._profile)
-        if self.read_at is not None:
-            fields["age_s"] = round(float(context.now - self.read_at), 1)
+        if (sensor := self.sensor).read_at is not None:
+            fields["age_s"] = round(float(context.now - sensor.read_at), 1)
+        if sensor.form:
+            fields["form"] = sensor.form
+        if sensor.excuse:
+            fields["excuse"] = fitted_text(sensor.excuse, self._average.part_bytes)
         if departure:
             reason = departure.reason and fitted_text(departure.reason, self._average.part_bytes)
             fields.update(leaving=True, reason=reason, excuse=None)

@@ -15,7 +15,7 @@ Listed = Mapping[str, type]
 _PUBLIC: Listed = {
     **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
     **dict.fromkeys(("stamp", "revision", "echo", "joins", "number", "round", "rounds"), int),
-    **dict.fromkeys(("waiting_for", "chunks", "unanswered"), int),
+    **dict.fromkeys(("waiting_for", "chunks", "unanswered", "form"), int),
     **dict.fromkeys(("ask", "leaving", "entered", "final", "expired", "aside", "returning"), bool),
     **dict.fromkeys(("forever", "held", "spent", "gapless"), bool),
     **dict.fromkeys(("turn", "holds"), Turn),

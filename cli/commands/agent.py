@@ -1,6 +1,7 @@
 """`ringavg agent`: one agent, with a value, a file, a stream of lines, or a sensor's topic."""
 
 import numbers
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..job import Job
 from ..medians import Median, refuse_beside_median
 from ..member_flags import Bound, MemberFlags
 from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
-from ..sensors.fields import Fields
 from ..sensors.flags import SensorFlags
+from ..sensors.reader import Reader
 from ..signals import Interrupted, run_until_signal
 from ..values import parse_value
 
@@ -71,10 +72,11 @@ def command(
     sensor.check(stdin=stdin)
     if tag_lines and (not stdin or sensor.every is not None):
         raise InputError("--tag-lines goes with --stdin, and not with --every")
-    files.check()
+    is_stream = stdin or sensor.topic is not None
+    reader = Reader(sensor, files.missing_in_messages() if is_stream else None)
+    (replace(files, missing=None) if is_stream else files).check()
     if median:
         refuse_beside_median(weight=weight, exact=exact, bound=bound)
-    fields, is_stream = Fields(sensor.field or ()), stdin or sensor.topic is not None
     own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight, median)
     agent = SensorAgent(id, **member.options(), **connection.options())
     if agent.is_private and files.skip_missing:
@@ -86,9 +88,9 @@ def command(
     if sensor.every is not None:
         from ..sensors.periodic import average_periodically
 
-        work = average_periodically(job, agent, sensor, fields, connection.options())
+        work = average_periodically(job, agent, sensor, reader, connection.options())
     else:
-        work = job.each_line(fields.whole, tag_lines) if stdin else job.once(own)
+        work = job.each_line(reader.whole, tag_lines) if stdin else job.once(own)
     try:
         run_until_signal(work, is_last=True)
     except Interrupted:

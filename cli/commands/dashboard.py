@@ -1,7 +1,9 @@
 """`ringavg dashboard`: a live page and metrics for one ring. The viewer's login serves."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,10 +14,10 @@ from ...transport.settings import Settings, from_environment, variable
 from ..dashboard.history import History
 from ..dashboard.history_file import HistoryFile
 from ..dashboard.home_assistant import HomeAssistant
-from ..dashboard.listening import Listener
+from ..dashboard.listening import Listener, listen_on_mesh
 from ..dashboard.units import Unit, Units
 from ..dashboard.watch import Watch
-from ..job import until_first
+from ..job import Work, until_first
 from ..options import ConnectionFlags, several, with_flags
 from ..signals import Interrupted, run_until_signal
 
@@ -73,17 +75,23 @@ def command(
     if keep is not None and not keep > 0:
         raise InputError(f"--keep must be a number of days above 0, not {keep:g}")
     settings, unit_variable = Settings(**connection.options()), from_environment("unit")
+    if home_assistant and settings.mesh:
+        raise InputError("Home Assistant listens to a broker, and a mesh has none; read /metrics")
     units = Units(unit or (several(unit_variable) if unit_variable else []))
     file = HistoryFile(history, settings.topics.ring) if history else None
     past = History(file, (keep or _KEEP_DAYS) * _DAY_S if file else math.inf)
-    watch = Watch(settings.topics, units, past.record)
-    listener = Listener(settings, watch, HomeAssistant(watch) if home_assistant else None)
+    watch = Watch(settings.topics, units, past.record, is_mesh=settings.mesh is not None)
+    listen: Callable[[], Work] = functools.partial(listen_on_mesh, settings, watch)
+    if not settings.mesh:
+        listen = Listener(settings, watch, HomeAssistant(watch) if home_assistant else None).run
     with contextlib.suppress(Interrupted):
-        run_until_signal(_serve(watch, past, listener, host, port), is_last=True)
+        run_until_signal(_serve(watch, past, listen, host, port), is_last=True)
 
 
-async def _serve(watch: Watch, history: History, listener: Listener, host: str, port: int) -> None:
+async def _serve(
+    watch: Watch, history: History, listen: Callable[[], Work], host: str, port: int
+) -> None:
     from ..dashboard.server import serving
 
     with serving(watch, history, host, port):
-        await until_first(history.keep(watch), listener.run())
+        await until_first(history.keep(watch), listen())

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
-from ...protocol.status import LinkCensus, Status
+from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import name_agents, unpack_ids
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
@@ -29,8 +29,8 @@ def command(
         bool,
         Option(
             "--check",
-            help="Exit with 1 if an agent is not up, or the latest average is partial, old or "
-            "has failed.",
+            help="Exit with 1 if an agent or a link is not up, or the latest average is partial, "
+            "old or has failed.",
         ),
     ] = False,
     json: Json = False,
@@ -56,26 +56,35 @@ def command(
 
 
 async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> Status:
-    is_complete = asyncio.Event()
+    is_complete, has_every_link = asyncio.Event(), asyncio.Event()
 
     def on_message(topic: str, payload: bytes) -> None:
         if beats.take(topic, payload, time.monotonic()) and beats.has_every_note:
             is_complete.set()
+        if beats.status and beats.mesh.reporters.issuperset(unpack_ids(beats.status.joined)):
+            has_every_link.set()
 
-    connection = Connection(settings, [beats.topic], on_message)
+    connection: Any = Connection(settings, [beats.topic], on_message)
+    if settings.mesh:
+        from ...transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
+
+        connection = MeshViewer(settings, on_message)
     await connection.open(patience_s)
     try:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(is_complete.wait(), patience_s)
+            if settings.mesh:
+                await asyncio.wait_for(has_every_link.wait(), 2 * LINK_REPORT_S)
     finally:
         await connection.close()
     if beats.status:
         return beats.status
     if beats.refusal:
         raise RefusedError(beats.refusal)
+    flag = "--peer" if settings.mesh else "--broker"
     raise CoordinatorLostError(
         f"ring {settings.topics.ring!r} has no coordinator: nothing on {beats.topic} for "
-        f"{patience_s:g} s; start one, or check --ring and --broker",
+        f"{patience_s:g} s; start one, or check --ring and {flag}",
         topic=beats.topic,
     )
 
@@ -106,6 +115,7 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "failure": beats.failure,
         "links": status.links and status.links.model_dump(),
         "coordinators": status.coordinators and status.coordinators.model_dump(),
+        "mesh_links": [link._asdict() for link in beats.mesh.links(beats.heard_at)],
         "agents": [agent._asdict() for agent in beats.agents(beats.heard_at)],
     }
 
@@ -136,6 +146,12 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
         yield f"failed       {beats.failure}"
     if status.links:
         yield from _link_lines(status.links)
+    if links := beats.mesh.links(beats.heard_at):
+        trouble = beats.mesh.trouble(beats.heard_at)
+        up = f"{sum(link.up for link in links)} of {len(links)} up"
+        yield f"links        {up}" + (f"; {trouble}" if trouble else "")
+    if leadership := beats.leadership():
+        yield f"coordinator  {leadership}"
     agents = beats.agents(beats.heard_at)
     if any(agent.name or agent.age_s is not None or agent.state == "stale" for agent in agents):
         yield from _table(agents)

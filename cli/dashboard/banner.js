@@ -10,12 +10,13 @@ function lost(state) {
   if (state.contact === "no dashboard") {
     return {headline: "This page has lost the dashboard", lines: ["It keeps trying. Check that ringavg dashboard is running, and any proxy in front of it."]};
   }
-  if (state.contact === "no broker") {
-    return {headline: silence ? "The broker is lost" : "The broker cannot be reached", lines: ["The dashboard keeps trying. Until then it knows nothing of the ring."]};
+  if (state.contact !== "no coordinator") {
+    const what = state.contact === "no mesh" ? "The mesh" : "The broker";
+    return {headline: `${what} ${silence ? "is lost" : "cannot be reached"}`, lines: ["The dashboard keeps trying. Until then it knows nothing of the ring."]};
   }
   return {
     headline: silence ? "The coordinator is lost" : "No coordinator has been heard",
-    lines: sentences(state.refusal ?? (!silence && "start one, or check the dashboard's --ring and --broker")),
+    lines: sentences(state.refusal ?? (!silence && "start one, or check the dashboard's --ring, and its --broker or --peer")),
     details: sentences(silence && `its last heartbeat came ${silence} ago`),
   };
 }
@@ -37,6 +38,7 @@ export function banner(state) {
   return {
     colour, headline,
     lines: sentences(state.troubles.join("; "), state.shortage, line),
-    details: sentences(...state.reasons, state.failure, state.turn !== null && `turn ${state.turn} is the newest`, state.late && `late for the last average: ${state.late}`),
+    details: sentences(...state.reasons, state.failure, state.turn !== null && `turn ${state.turn} is the newest`, state.late && `late for the last average: ${state.late}`,
+      state.leadership && `coordinators: ${state.leadership}`),
   };
 }

@@ -4,6 +4,8 @@ import {svg} from "./elements.js";
 import {label, remark} from "./words.js";
 
 const LINE = 14;
+// With more agents than this in trouble, their labels go in columns.
+const MAX_BESIDE = 40;
 // With less of the circle than this for each agent, only those in trouble are labelled.
 const LABELLED_ARC = 45;
 const ruler = document.createElement("canvas").getContext("2d");

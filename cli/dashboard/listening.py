@@ -1,4 +1,4 @@
-"""The dashboard's one connection to the broker, which it waits for as long as it takes."""
+"""The dashboard's one connection, to the broker or the mesh. It waits for as long as it takes."""
 
 import asyncio
 import logging
@@ -16,6 +16,19 @@ _TICK_S = 0.25
 _CENTURY_S = 3e9
 # How long the broker has to return what was published for Home Assistant.
 _ECHO_S = 5.0
+
+
+async def listen_on_mesh(settings: Settings, watch: Watch) -> None:
+    from ...transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
+
+    viewer = MeshViewer(settings, watch.take)
+    await viewer.open(_CENTURY_S)
+    try:
+        while True:
+            watch.is_connected = viewer.is_up
+            await asyncio.sleep(_TICK_S)
+    finally:
+        await viewer.close()
 
 
 class Listener:

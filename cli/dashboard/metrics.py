@@ -34,7 +34,9 @@ class RingCollector(Collector):
         watch, metric = self._watch, self._metric
         help = "Whether the ring is whole, and has a current average of all its agents."
         yield metric("healthy", help, not watch.problems())
-        yield metric("broker_up", "Whether the dashboard reaches the broker.", watch.is_connected)
+        yield metric(
+            "broker_up", "Whether the dashboard reaches the broker or mesh.", watch.is_connected
+        )
         yield metric("coordinator_up", "Whether heartbeats arrive.", watch.contact == "live")
         yield metric("ring_whole", "Whether every agent is known to be up.", watch.is_whole)
         yield metric("averages", "Results seen by the dashboard.", watch.results.count, "counter")
@@ -43,6 +45,11 @@ class RingCollector(Collector):
             yield metric("history_up", "Whether the history is written.", not file.problem)
         if watch.contact == "live" and (status := watch.beats.status):
             yield metric("ring_size", "The agents of the whole ring.", status.size)
+            if mesh := watch.mesh_links():
+                down = sum(not link.up for link in mesh)
+                yield metric("mesh_links_down", "The links of a mesh that are down.", down)
+            if known := status.coordinators:
+                yield metric("standbys", "The coordinators that stand by.", known.standing_by)
             if links := status.links:
                 counts = [({"via": "direct"}, links.direct), ({"via": "broker"}, links.relayed)]
                 yield metric("links", "Pairs of partners, by how they trade.", counts)

@@ -67,7 +67,7 @@ function withoutDashboard() {
   const last = heard.state, lost_s = (performance.now() - heard.at) / 1000;
   const unknown = last.agents.map((agent) => ({...agent, state: "unknown", heard_s: undefined}));
   const age_s = last.age_s === null ? null : last.age_s + lost_s;
-  return {...last, contact: "no dashboard", agents: unknown, holders: [], links: null, is_current: false, now: last.now + lost_s, age_s};
+  return {...last, contact: "no dashboard", agents: unknown, holders: [], links: null, mesh_links: [], is_current: false, now: last.now + lost_s, age_s};
 }
 
 async function poll() {

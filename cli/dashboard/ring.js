@@ -45,12 +45,14 @@ function node(agent, layout, holdsUp) {
     r >= 9 && svg("text", {class: "id", x, y, "text-anchor": "middle"}, String(agent.id)));
 }
 
-function links(census, layout) {
+function links(state, layout) {
   const line = (kind) => ([a, b]) => {
     const [from, to] = [layout.at(a), layout.at(b)];
     return svg("line", {class: kind, x1: from.x, y1: from.y, x2: to.x, y2: to.y});
   };
-  return [...census.direct_pairs.map(line("link")), ...census.relayed_pairs.map(line("link relayed"))];
+  const mesh = state.mesh_links.filter((link) => link.peer).map((link) => line(link.up ? "link" : "link down")([link.agent, link.peer]));
+  const census = state.links ?? {direct_pairs: [], relayed_pairs: []};
+  return [...mesh, ...census.direct_pairs.map(line("link")), ...census.relayed_pairs.map(line("link relayed"))];
 }
 
 function centre(state, layout) {
@@ -72,7 +74,7 @@ export function drawRing(target, state) {
   target.setAttribute("height", layout.height);
   show(target, [
     svg("circle", {class: "track", cx: layout.width / 2, cy: layout.height / 2, r: layout.radius}),
-    ...(state.links ? links(state.links, layout) : []),
+    ...links(state, layout),
     ...centre(state, layout),
     ...[...thinned(rest), ...thinned(troubled)].map((agent) => node(agent, layout, holders.has(agent.id))),
     ...captions(first, rest, layout),
@@ -87,6 +89,10 @@ export function drawLegend(target, state) {
   if (state.links) {
     entries.push(entry("", line("link"), `${state.links.direct} direct`));
     entries.push(entry("", line("link relayed"), `${state.links.relayed} through the broker`));
+  }
+  if (state.mesh_links.length) {
+    const down = state.mesh_links.filter((link) => !link.up).length;
+    entries.push(entry("", line("link"), `${state.mesh_links.length - down} links up`), entry("", line("link down"), `${down} down`));
   }
   show(target, entries);
 }

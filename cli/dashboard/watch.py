@@ -9,11 +9,12 @@ from ...protocol.cadence import MIN_OVERDUE_S, overdue_after_s
 from ...protocol.text import unpack_ids
 from ...transport.mqtt.topics import Topics
 from ..heartbeats import AgentView, Heartbeats
+from ..mesh_links import Link
 from .recent import RecentResults
 from .results import SeenResult
 from .units import Units
 
-Contact = Literal["live", "no broker", "no coordinator"]
+Contact = Literal["live", "no broker", "no mesh", "no coordinator"]
 
 _LOST_BEATS = 4
 _MIN_LOST_S = 2.0
@@ -26,7 +27,14 @@ _MAX_INTERRUPTION_S = 30.0
 class Watch:
     """While it has no contact it tells nothing of the agents, rather than what it last knew."""
 
-    def __init__(self, topics: Topics, units: Units, record: Callable[[SeenResult], None]) -> None:
+    def __init__(
+        self,
+        topics: Topics,
+        units: Units,
+        record: Callable[[SeenResult], None],
+        is_mesh: bool = False,
+    ) -> None:
+        self._is_mesh = is_mesh
         self.ring = topics.ring
         self.units = units
         self.beats = Heartbeats(topics)
@@ -61,7 +69,7 @@ class Watch:
     def contact(self) -> Contact:
         beats = self.beats
         if not self.is_connected:
-            return "no broker"
+            return "no mesh" if self._is_mesh else "no broker"
         if beats.status is None or beats.is_closed:
             return "no coordinator"
         lost_s = max(_LOST_BEATS * beats.status.beat_s, _MIN_LOST_S)
@@ -69,6 +77,9 @@ class Watch:
 
     def agents(self) -> list[AgentView]:
         return self.beats.agents(time.monotonic()) if self.contact == "live" else []
+
+    def mesh_links(self) -> list[Link]:
+        return self.beats.mesh.links(self.beats.heard_at) if self.contact == "live" else []
 
     @property
     def is_whole(self) -> bool:
@@ -148,6 +159,8 @@ class Watch:
             "holdup": beats.named(holders) if holders else None,
             "failure": beats.failure,
             "links": status.links.model_dump() if is_live and status and status.links else None,
+            "mesh_links": [link._asdict() for link in self.mesh_links()],
+            "leadership": beats.leadership() if is_live else None,
             "agents": [a._asdict() | ({} if is_live else {"state": "unknown"}) for a in known],
             "is_current": self.current is not None,
             "latest": latest and latest.for_page(),

@@ -3,18 +3,21 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ...protocol.errors import BadValueError, InputError
 from ...protocol.text import printable
+from ...values.limits import MAX_DEPTH
 from ..values import parse_number, parse_value
 
 _MAX_FIELDS = 256
 _MAX_PATH_LENGTH = 200
 _MAX_LISTED = 12
-_MAX_LISTED_DEPTH = 6
-_ABSENT = object()
+ABSENT = object()
+# Text in quotes, or outside it a word that C prints for a float and JSON lacks.
+_QUOTED_OR_NO_NUMBER = re.compile(r'("(?:[^"\\]|\\.)*+"?)|-?\b(?:nan|inf|infinity)\b', re.I | re.S)
 
 
 class Fields:
@@ -42,31 +45,20 @@ class Fields:
         """Of the parts that make a reading. A whole text is the one part with no name."""
         return list(self.paths) or [""]
 
-    def pick(self, text: str) -> tuple[dict[str, Any], dict[str, BadValueError]]:
-        """The parts that `text` gives, and why it gives no other. Raises if it cannot be read."""
+    def pick(self, document: Any) -> dict[str, Any]:
+        """What a message has for each part: a value, or the `BadValueError` of why it has none."""
         if not self.paths:
-            return {"": parse_value(text)}, {}
-        document = _document(text)
-        parts, problems = {}, {}
-        for name, path in self.paths.items():
-            try:
-                parts[name] = _number(document, path)
-            except BadValueError as problem:
-                problems[name] = problem
-        return parts, problems
+            return {"": _whole(document)}
+        if not isinstance(document, dict | list):
+            shown = printable(str(document), 60)
+            raise BadValueError("it is not a JSON object, so has no fields", f": '{shown}'")
+        return {name: _number(document, path) for name, path in self.paths.items()}
 
     def joined(self, parts: dict[str, Any]) -> Any:
         """The value that all the parts make."""
         return (
             {name: parts[name] for name in self.paths} if self._is_mapping else parts[self.names[0]]
         )
-
-    def whole(self, text: str) -> Any:
-        """The value of a text that must give every part."""
-        parts, problems = self.pick(text)
-        for problem in problems.values():
-            raise problem
-        return self.joined(parts)
 
 
 class AbsentFieldError(BadValueError):
@@ -75,55 +67,83 @@ class AbsentFieldError(BadValueError):
 
 def suggestion(document: object) -> str:
     """The end of an error's text: the fields that this JSON offers."""
-    paths = list(itertools.islice(_number_paths(document, ()), _MAX_LISTED + 1))
-    listed = ", ".join(printable(path, 80) for path in paths[:_MAX_LISTED])
+    paths = list(itertools.islice(numbers_in(document), _MAX_LISTED + 1))
+    listed = ", ".join(printable(path, 80) for path, _ in paths[:_MAX_LISTED])
     more = ", ..." * (len(paths) > _MAX_LISTED)
     return f"; for --field, it has {listed}{more}" if paths else "; it has no numbers"
 
 
-def _number_paths(node: object, keys: tuple[str, ...]) -> Iterator[str]:
-    if isinstance(node, dict | list) and len(keys) < _MAX_LISTED_DEPTH:
+def numbers_in(node: object, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, float | int]]:
+    """Each with its path."""
+    if isinstance(node, dict | list) and len(keys) <= MAX_DEPTH:
         for key, part in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _number_paths(part, (*keys, str(key)))
-    elif isinstance(node, int | float):
-        yield ".".join(keys)
+            yield from numbers_in(part, (*keys, str(key)))
+    elif (number := as_number(node)) is not None:
+        yield ".".join(keys), number
 
 
-def _document(text: str) -> Any:
-    if not text.lstrip().startswith(("[", "{")):
-        raise BadValueError(
-            "it is not a JSON object, so has no fields", f": '{printable(text, 60)}'"
-        )
-    return parse_value(text)
+def document_of(text: str) -> Any:
+    """The JSON object or list in a message, or else its text. Devices are lax, and so is this."""
+    text = text.strip().rstrip("\0").strip()
+    if not text.startswith(("[", "{")):
+        return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
+    try:
+        return parse_value(text)
+    except BadValueError:
+        return parse_value(_QUOTED_OR_NO_NUMBER.sub(lambda found: found[1] or "NaN", text))
 
 
-def _find(node: object, path: str) -> Any:
+def as_number(found: object) -> float | int | None:
+    """A finite number, one in quotes, or true or false as 1 or 0."""
+    if isinstance(found, str):
+        try:
+            return (
+                {"true": 1, "false": 0}[found]
+                if found in ("true", "false")
+                else parse_number(found)
+            )
+        except BadValueError:
+            return None
+    if isinstance(found, int):
+        return int(found)
+    return found if isinstance(found, float) and math.isfinite(found) else None
+
+
+def as_text(found: object) -> str:
+    return found if isinstance(found, str) else json.dumps(found, ensure_ascii=False)
+
+
+def _whole(document: Any) -> Any:
+    if not isinstance(document, str):
+        return document
+    try:
+        return parse_value(document) if (number := as_number(document)) is None else number
+    except BadValueError as problem:
+        return problem
+
+
+def find(node: object, path: str) -> Any:
     """A key may itself hold dots, and a list is entered by position, from 0."""
     keys = path.split(".")
     while keys:
         if isinstance(node, list):
             is_index = keys[0].isascii() and keys[0].isdigit() and int(keys[0]) < len(node)
-            node, keys = node[int(keys[0])] if is_index else _ABSENT, keys[1:]
+            node, keys = node[int(keys[0])] if is_index else ABSENT, keys[1:]
         elif isinstance(node, dict):
             used = next((n for n in range(len(keys), 1, -1) if ".".join(keys[:n]) in node), 1)
-            node, keys = node.get(".".join(keys[:used]), _ABSENT), keys[used:]
+            node, keys = node.get(".".join(keys[:used]), ABSENT), keys[used:]
         else:
-            return None if node is None else _ABSENT
+            return None if node is None else ABSENT
     return node
 
 
-def _number(document: object, path: str) -> float | int:
-    found = _find(document, path)
-    if found is _ABSENT:
-        raise AbsentFieldError("a field is missing", f": {path}{suggestion(document)}")
+def _number(document: object, path: str) -> float | int | BadValueError:
+    found = find(document, path)
+    if found is ABSENT:
+        return AbsentFieldError("a field is missing", f": {path}{suggestion(document)}")
     if isinstance(found, dict | list):
-        raise BadValueError("a field is not one number", f": {path}{suggestion(document)}")
-    if isinstance(found, int):
-        return int(found)
-    if isinstance(found, float) and math.isfinite(found):
-        return found
-    try:
-        return parse_number(str(found))
-    except BadValueError:
+        return BadValueError("a field is not one number", f": {path}{suggestion(document)}")
+    if (number := as_number(found)) is None:
         shown = printable(json.dumps(found, ensure_ascii=False), 60)
-        raise BadValueError("a field holds no number", f": {path} is {shown}") from None
+        return BadValueError("a field holds no number", f": {path} is {shown}")
+    return number

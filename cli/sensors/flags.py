@@ -20,6 +20,15 @@ Field = Annotated[
 MaxAge = Annotated[
     float | None, text_flag("S", "Stand aside while the reading is older than S seconds.")
 ]
+Range = Annotated[
+    list[str] | None,
+    text_flag("[FIELD=]LO:HI", "A number outside this is no reading; may be repeated."),
+]
+Where = Annotated[
+    list[str] | None,
+    text_flag("PATH=VALUE", "On a shared topic, take only these messages; may be repeated."),
+]
+TimeField = Annotated[str | None, text_flag("PATH", "Take a reading's age from this field.")]
 TopicBroker = Annotated[
     str | None, text_flag("URL", "The broker that has --topic. Default: the ring's.")
 ]
@@ -31,6 +40,9 @@ class SensorFlags:
     every: Every = None
     field: Field = None
     max_age: MaxAge = None
+    range: Range = None
+    where: Where = None
+    time_field: TimeField = None
     topic_broker: TopicBroker = None
     topic_username: Annotated[str | None, text_flag("NAME", "The user at --topic-broker.")] = None
     topic_password_file: Annotated[
@@ -46,7 +58,8 @@ class SensorFlags:
         """Fill each flag that was left out from its variable, if it suits the agent's input."""
         if has_value or not (stdin or self.topic is not None or from_environment("topic")):
             return self
-        names = ("every", "field", "max_age") + (() if stdin else ("topic", "topic_broker"))
+        names = ["every", "field", "max_age", "range", "where", "time_field"]
+        names += [] if stdin else ["topic", "topic_broker"]
         texts = {n: from_environment(n) for n in names if getattr(self, n) in (None, [])}
         return replace(self, **{name: _parsed(name, text) for name, text in texts.items() if text})
 
@@ -65,6 +78,11 @@ class SensorFlags:
             raise InputError("--max-age goes with --every, and takes a positive number of seconds")
         if self.field and not is_stream:
             raise InputError("--field goes with --stdin or --topic; for a file, use --column")
+        if self.range and not is_stream:
+            raise InputError("--range goes with --stdin or --topic; for a file, use --missing")
+        if (self.where or self.time_field is not None) and not (self.every and self.field):
+            flag = "--where" if self.where else "--time-field"
+            raise InputError(f"{flag} goes with --every and --field, which names the reading")
         if self.topic is not None:
             _check_topic(self.topic)
             if self.every is None:
@@ -92,7 +110,7 @@ def _check_topic(topic: str) -> None:
 
 
 def _parsed(name: str, text: str) -> Any:
-    if name == "field":
+    if name in ("field", "range", "where"):
         return several(text)
     try:
         return float(text) if name in ("every", "max_age") else text

@@ -1,18 +1,19 @@
-"""Averages the latest reading once a period, and under `--max-age` stands aside while it is old."""
+"""Averages the latest reading once a period, and stands aside while there is none or it is old."""
 
 import asyncio
 import contextlib
 import logging
 import math
+import re
 
 from ...agent.sensor import SensorAgent
 from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ..job import Job, until_first
 from ..outlets import STDOUT
-from .fields import Fields
 from .flags import SensorFlags
 from .latest import Latest, Reading
+from .reader import Reader
 from .sources import from_lines, from_topic
 
 logger = logging.getLogger("ringavg")
@@ -21,15 +22,17 @@ _QUIET_S = 2.0
 
 
 async def average_periodically(
-    job: Job, agent: SensorAgent, flags: SensorFlags, fields: Fields, ring: Options
+    job: Job, agent: SensorAgent, flags: SensorFlags, reader: Reader, ring: Options
 ) -> None:
     if agent.is_private and flags.topic is not None and flags.topic_broker is None:
         logger.warning(
             "the readings reach this private agent through the ring's broker, which sees them "
             "all; keep them at the site with --topic-broker"
         )
-    latest = Latest(fields, job.check)
-    source = from_lines(latest) if flags.topic is None else from_topic(latest, flags, ring)
+    latest = Latest(reader, job.check)
+    source = from_lines(latest)
+    if flags.topic is not None:
+        source = from_topic(latest, flags, ring, agent.is_forever)
     async with source as feeding:
         feeding.add_done_callback(lambda _: latest.end())
         if flags.max_age is None:
@@ -43,7 +46,7 @@ async def average_periodically(
             await job.while_on_ring(_Periods(job, agent, flags, latest, feeding).run)
         if feeding.done():
             feeding.result()
-        if latest.reading is None:
+        if not latest.has_had_reading:
             raise InputError("standard input ended without a value; check what feeds it")
 
 
@@ -143,16 +146,21 @@ class _Periods:
         return self._is_fresh.set()
 
     def _stand_aside(self, reading: Reading | None) -> None:
-        self._agent.stand_aside()
         self._is_fresh.clear()
         if reading is None:
-            reason = "there is no reading yet"
+            reason = self._latest.lack
         elif reading.age_s == math.inf:
             reason = "the reading is a retained one, of unknown age"
         else:
             reason = (
                 f"{self._latest.oldest_field or 'the reading'} is over {self._max_age_s:g} s old"
             )
-        if reason != self._logged_reason:
+        self._agent.stand_aside(reason)
+        # A broken probe may send another number each time.
+        if not self._logged_reason or _words(reason) != _words(self._logged_reason):
             self._logged_reason = reason
             logger.warning("standing aside: %s", reason)
+
+
+def _words(reason: str) -> list[str]:
+    return re.findall("[a-z]{2,}", reason)

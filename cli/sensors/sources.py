@@ -7,7 +7,7 @@ import re
 from collections.abc import AsyncIterator, Iterator
 
 from ...protocol.errors import BadValueError, InputError, RingError
-from ...transport.mqtt.connection import Connection
+from ...transport.mqtt.connection import PATIENT_OPEN_S, Connection
 from ...transport.settings import Options, Settings, client_id_of
 from ..lines import TOO_LONG, Lines
 from .flags import SensorFlags
@@ -38,7 +38,7 @@ async def from_lines(latest: Latest) -> AsyncIterator[asyncio.Future[None]]:
 
 @contextlib.asynccontextmanager
 async def from_topic(
-    latest: Latest, flags: SensorFlags, ring: Options
+    latest: Latest, flags: SensorFlags, ring: Options, is_forever: bool
 ) -> AsyncIterator[asyncio.Future[None]]:
     """Feeds `latest`, and gives a future that is done only if the connection fails for good."""
     topic, what = str(flags.topic), f"a message on {flags.topic}"
@@ -46,9 +46,11 @@ async def from_topic(
 
     def receive(source: str, payload: bytes, is_retained: bool = False) -> None:
         # amqtt sends retained messages that nobody asked for, and RabbitMQ turns dots to slashes.
-        if source not in (topic, topic.replace(".", "/")) or not payload.strip():
+        if source not in (topic, topic.replace(".", "/")):
             return
-        if len(payload) > _MAX_PAYLOAD_BYTES:
+        if not payload.strip():
+            latest.empty()
+        elif len(payload) > _MAX_PAYLOAD_BYTES:
             latest.skip(what, BadValueError(f"it is over {_MAX_PAYLOAD_BYTES:,} bytes"))
         else:
             text = payload.decode("utf-8-sig", errors="replace").strip()
@@ -63,7 +65,8 @@ async def from_topic(
             on_failure=failure.set_exception,
             on_retained=lambda source, payload: receive(source, payload, is_retained=True),
         )
-        await connection.open(settings.connect_timeout_s)
+        patience_s = PATIENT_OPEN_S if is_forever else settings.connect_timeout_s
+        await connection.open(patience_s, is_needed=not is_forever)
     logger.info("reading %s at %s", topic, settings.urls[0])
     try:
         yield failure
@@ -73,6 +76,8 @@ async def from_topic(
 
 def _on_ring_broker(ring: Options) -> Settings:
     settings = Settings(**ring)
+    if settings.mesh:
+        raise InputError("a mesh has no broker on which to read --topic; give --topic-broker URL")
     settings.client_id = settings.client_id and client_id_of("topic", settings.client_id)
     return settings
 

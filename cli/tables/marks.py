@@ -3,13 +3,8 @@
 import shlex
 from collections.abc import Sequence
 
+from ..values import MARKS
 from .model import Cell, Number, Reading
-
-_NINES = [float("9" * n + part) for n in range(2, 10) for part in ("", ".9", ".99", ".999")]
-# The ends of integer types, and the fill values of loggers, instruments and netCDF.
-_OTHERS = [127, 6999, 7999, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1, 1e20, 9.9e37]
-_OTHERS += [9.91e37, 9.96921e36, 9.969209968386869e36, -999.9000244140625, 3.4028234663852886e38]
-_MARKS = {sign * mark for mark in _NINES + _OTHERS for sign in (1, -1)} - {*_NINES[:4], 127}
 
 
 def missing_flags(cell: Cell) -> str:
@@ -18,7 +13,7 @@ def missing_flags(cell: Cell) -> str:
 
 def note_marks(values: Sequence[Number], cells: Sequence[Cell], of: str, reading: Reading) -> None:
     """Point out a usual mark whose sign or size sets it apart from all the other values."""
-    if not (found := _MARKS.intersection(values)):
+    if not (found := MARKS.intersection(values)):
         return
     low = min((v for v in values if v == v and v not in found), default=0)
     high = max((v for v in values if v == v and v not in found), default=0)

@@ -1,5 +1,6 @@
 """Which process holds each id, and what it last said."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 from ...protocol.messages import Dismiss, Profile, Report, Welcome
@@ -24,8 +25,8 @@ class Entry:
 
 
 class Attendance:
-    def __init__(self, ids: frozenset[int]) -> None:
-        self._ids = ids
+    def __init__(self, ids: frozenset[int], needed: int) -> None:
+        self._ids, self._needed = ids, needed
         self.entries: dict[int, Entry] = {}
         # When each of the entries that are leaving first said so.
         self.leavers: dict[int, float] = {}
@@ -53,7 +54,18 @@ class Attendance:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
     def aside(self) -> list[int]:
-        return [agent for agent, entry in self.live().items() if entry.report.aside]
+        """The sensors that have no reading with which they could take part."""
+        return [agent for agent, e in self.live().items() if e.report.aside] + self.odd_in_form()
+
+    def odd_in_form(self) -> list[int]:
+        """Those whose reading would fail the average for the rest, if the rest are enough."""
+        forms = {a: e.report.form for a, e in self.live().items() if not e.report.aside}
+        if len(counts := Counter(filter(None, forms.values()))) < 2:
+            return []
+        usual = max(counts, key=lambda form: (counts[form], -form))
+        odd = [agent for agent, form in forms.items() if form not in (0, usual)]
+        needs = (self.entries[agent].profile.needs for agent in forms)
+        return odd if len(forms) - len(odd) >= max(self._needed, *needs) else []
 
     def has_returner(self, epoch: str) -> bool:
         """Whether a member that stood aside in this epoch is ready for another."""

@@ -43,7 +43,7 @@ class CoordinatorMachine(Machine):
     ) -> None:
         super().__init__(context)
         self._config = config
-        self._attendance = Attendance(config.ids)
+        self._attendance = Attendance(config.ids, config.needed)
         self._publisher = Publisher(context, config, self._attendance, time_of_day)
         self._ring = Membership(context, config, self._attendance, self._publisher)
         self._tick_s = tick_interval(config.size, config.beat_s)
@@ -242,7 +242,7 @@ class CoordinatorMachine(Machine):
         ring, attendance = self._ring, self._attendance
         if report.joins != entry.report.joins:
             entry.welcome, is_new = None, True
-        has_turned = report.aside != entry.report.aside
+        has_turned = (report.aside, report.form) != (entry.report.aside, entry.report.form)
         is_new_call = self._note_call(entry, report)
         entry.report, entry.heard_at, entry.has_lagged = report, self._context.now, False
         if report.profile:

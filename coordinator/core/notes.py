@@ -12,10 +12,11 @@ _MAX_BYTES = 24_000
 _PARTS = 2
 _MAX_PAIRS = 100
 _PAIR_BYTES = len("[10000,10000],")
+_ODD = "its reading has other keys, or more or fewer numbers, than the others'"
 
 
 class Notes:
-    """An agent has a note if it has a name or a reading, or is silent or gone."""
+    """An agent has a note if it has a name or a reading, or is stale, silent or gone."""
 
     def __init__(self, attendance: Attendance, config: RingConfig) -> None:
         self._attendance = attendance
@@ -55,14 +56,17 @@ class Notes:
         )
 
     def _all(self, now: float) -> list[Note]:
-        names = self._attendance.names
+        names, odd = self._attendance.names, set(self._attendance.odd_in_form())
         notes = [
             Note(id=agent, name=names.get(agent), heard_s=round(now - heard_at, 1))
             for agent, heard_at in self._attendance.departed.items()
         ]
         for agent, entry in self._attendance.entries.items():
             name, heard_s, age_s = names.get(agent), now - entry.heard_at, entry.report.age_s
-            if name or age_s is not None or heard_s > self._silent_s:
+            reason = _ODD if agent in odd else entry.report.excuse if entry.report.aside else None
+            if name or reason or age_s is not None or heard_s > self._silent_s:
                 age_s = None if age_s is None else round(age_s + heard_s, 1)
-                notes.append(Note(id=agent, name=name, heard_s=round(heard_s, 1), age_s=age_s))
+                notes.append(
+                    Note(id=agent, name=name, heard_s=round(heard_s, 1), age_s=age_s, reason=reason)
+                )
         return notes

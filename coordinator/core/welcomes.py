@@ -56,6 +56,7 @@ def welcomes(
             "to": report.incarnation,
             "joins": report.joins,
             "place": place,
+            "form": report.form,
             "pre": members[plan.pre(place) - 1],
             "post": members[plan.post(place) - 1],
             "colors": (plan.color(plan.pre(place)), plan.color(place)),

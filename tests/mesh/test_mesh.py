@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import random
 import signal
@@ -14,6 +15,7 @@ import pytest
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
 from support import until
 from support.authorities import Authority
+from support.dashboards import fetch, sample, start_dashboard
 from support.ports import free_port
 from support.rings import together
 
@@ -110,6 +112,30 @@ async def test_an_agent_that_is_done_relays_until_the_rest_have_left():
         assert not (await asyncio.wait(relays, timeout=4.5))[0]
         await asyncio.gather(agents[2].__aexit__(None, None, None), *relays)
         assert [result.average async for result in hub.results()] == [6]
+
+
+async def test_status_and_the_dashboard_attach_and_show_a_link_that_is_down(ringavg):
+    at = addresses(3)
+    for id in (1, 2, 3):
+        flags = ("--id", id, "--mesh", at[id - 1], "--peer", at[id % 3], "--every", 0.2)
+        last = ringavg("agent", *flags, "--stdin", "--forever")
+        last.feed(id)
+    for _ in range(2):
+        ringavg("coordinator", "--size", 3, "--min-agents", 2, "--standby", "--peer", at[0])
+    _, url = await start_dashboard(ringavg, "--peer", at[1])
+    await until(lambda: (sample(url, "healthy"), sample(url, "standbys")) == (1, 1), "health")
+    assert (sample(url, "average"), sample(url, "mesh_links_down")) == (pytest.approx(2), 0)
+    last.kill()
+    await until(lambda: sample(url, "mesh_links_down") == 1, "the link to be missed")
+    assert "the link 2-3 is down" in json.loads(fetch(url + "state.json"))["troubles"]
+    check = await ringavg("status", "--check", "--json", "--peer", at[0]).fails(1, "2-3 is down")
+    assert [(link["agent"], link["peer"], link["up"]) for link in check.lines[0]["mesh_links"]] == [
+        (1, 2, True),
+        (2, 3, False),
+    ]
+    await ringavg("dashboard", "--peer", at[0], "--home-assistant").fails(2, "a mesh has none")
+    topic = ringavg("agent", "--id", 3, "--peer", at[0], "--topic", "t", "--every", 1)
+    await topic.fails(2, "--topic-broker")
 
 
 async def test_strangers_and_junk_do_no_harm(tmp_path, caplog):

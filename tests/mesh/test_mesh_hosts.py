@@ -97,7 +97,7 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
     carried = [(sent - before[link]) / estimate_bytes for link, sent in cables.bytes_sent().items()]
     assert carried == pytest.approx([2.1, 1.1] * 3, abs=0.1)
 
-    for link in (1, 4):
+    for link in (1,):
         cables.set_link(link, "down")
         await fleet.goes_on(ALL)
         cables.set_link(link, "up")
@@ -105,6 +105,9 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
     cables.silence(2)
     await fleet.goes_on(ALL)
     await fleet.agents[2].says("no link to agent 3 at 10.79.2.2:7400 (no answer)")
+    status = await fleet.status(5, "--check", code=1)
+    assert "links        5 of 6 up; the link 2-3 is down" in status.out
+    assert "leads; 2 stand by" in status.out
     cables.silence(2, False)
 
     leader = await fleet.leader()

@@ -81,6 +81,68 @@ async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
     assert all(process.is_running for process in (coordinator, *agents))
 
 
+async def test_no_message_of_one_probe_spoils_or_fails_the_average(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    coordinator = ring.coordinator(3, "--min-agents", 2)
+    agents = [sensor(ringavg, ring, id, "--range", "-40:60") for id in (1, 2, 3)]
+    async with publishing(mosquitto, payloads := {1: 20, 2: 22, 3: "1 2"}):
+        for payload, reason in [
+            ("1 2", "more or fewer numbers"),
+            (999, "the reading is 999, outside --range -40:60"),
+            ('{"t": 5}', "other keys"),
+            ("", "the device has gone"),
+        ]:
+            payloads[3] = payload
+            await prints(coordinator, 21)
+
+            async def says_why(reason=reason):
+                return reason in ((await ring.status())["agents"][2]["reason"] or "")
+
+            await until(says_why, reason)
+            payloads[3] = 30
+            await prints(coordinator, 24)
+        # A form that all take on is the new one.
+        payloads.update(dict.fromkeys(payloads, "1 2"))
+        await until(
+            lambda: (
+                coordinator.lines[-1]["average"] == [1, 2] and not coordinator.lines[-1]["absent"]
+            )
+        )
+    assert all(result["average"] in (21, 24, [1, 2], 26, 25) for result in coordinator.lines)
+    assert all(agent.is_running and "error" not in agent.err.lower() for agent in agents[:2])
+
+
+async def test_a_form_that_cannot_be_left_out_raises_the_alarm(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    coordinator, first = ring.coordinator(2), sensor(ringavg, ring, 1)
+    sensor(ringavg, ring, 2)
+    async with publishing(mosquitto, payloads := {1: 20, 2: "1 2"}):
+        await first.says("shape")
+        await ringavg("status", "--check", *ring.flags).fails(1, "the latest average failed")
+        payloads[2] = 30
+        await prints(coordinator, 25)
+
+
+@pytest.mark.slow
+async def test_with_forever_sensors_outlive_the_hub_and_may_start_before_it(ringavg, mosquitto):
+    mosquitto.kill()
+    ring = ProcessRing(ringavg, mosquitto.url, "--timeout", 1, "--join-timeout", 2, "--forever")
+    agents = [sensor(ringavg, ring, id, "--median", "--max-age", 5) for id in (1, 2, 3)]
+    await agents[0].says("waiting for the broker")
+    for median in (21, 31):
+        await mosquitto.start()
+        coordinator = ring.coordinator(3)
+        async with publishing(mosquitto, {1: 20, 2: median, 3: 999}):
+            await prints(coordinator, median)
+        coordinator.kill()
+        mosquitto.kill()
+        # An agent without --forever, started now, marks the end of every timeout.
+        await ringavg(
+            "agent", "--id", 9, "--value", 1, *ring.flags[:-1], "--join-timeout", 3
+        ).exits(1)
+    assert all(agent.is_running for agent in agents)
+
+
 async def test_a_retained_value_is_used_only_without_max_age(ringavg, each_broker):
     ring = ProcessRing(ringavg, each_broker.url)
     async with publishing(each_broker, {}) as client:
@@ -196,6 +258,16 @@ def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
         ("--value 1 --field a", "--field goes with"),
         ("--stdin --field a --field a", "twice"),
         ("--stdin --field a=", "bad --field"),
+        ("--value 1 --range 0:9", "--range goes with"),
+        ("--value 1 --missing 9", "--missing applies to a file"),
+        ("--stdin --range 9:0", "bad --range"),
+        ("--stdin --range 9", "bad --range"),
+        ("--stdin --range nan:9", "bad --range"),
+        ("--stdin --field a --range b=0:9", "names no --field"),
+        ("--stdin --range 0:9 --range 1:2", "the second"),
+        ("--stdin --field a --where id=1", "--where goes with --every"),
+        ("--stdin --every 1 --time-field ts", "--time-field goes with"),
+        ("--stdin --every 1 --field a --where id", "bad --where"),
         ("--stdin --every 1 --topic-broker mqtt://site", "goes with --topic"),
         ("--topic t --every 1 --topic-username u", "goes with --topic-broker"),
     ],

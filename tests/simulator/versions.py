@@ -135,7 +135,7 @@ class AgentToday(AdapterToday):
         config = core.AgentConfig(*times, profile, forever=settings.forever)
         super().__init__(machine := core.AgentMachine(context, config, sealer))
         self.expire = machine.expire
-        self.stand_aside = machine.stand_aside
+        self.stand_aside = functools.partial(machine.stand_aside, "")
         self.skip = functools.partial(machine.skip, None, None)
         self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
 

@@ -5,11 +5,9 @@ from functools import lru_cache, partial
 from ...protocol.errors import RingError
 from ..carrier import Carrier, Listener
 from ..settings import Settings
-from .connection import Connection
+from .connection import PATIENT_OPEN_S, Connection
 
 _CACHED = 512
-# Long enough to hear of a wrong password at once, or to log that the broker is away.
-_PATIENT_OPEN_S = 1.2
 
 
 class BrokerCarrier(Carrier):
@@ -26,7 +24,7 @@ class BrokerCarrier(Carrier):
 
     async def open(self) -> None:
         if self._settings.is_patient:
-            await self._connection.open(_PATIENT_OPEN_S, is_needed=False)
+            await self._connection.open(PATIENT_OPEN_S, is_needed=False)
         else:
             await self._connection.open(self._settings.connect_timeout_s)
 

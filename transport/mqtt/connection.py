@@ -18,6 +18,9 @@ from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
 
+# Long enough to hear of a wrong password at once, or to log that the broker is away.
+PATIENT_OPEN_S = 1.2
+
 _POLL_S = 0.05
 _FIRST_RETRY_S = 0.05
 _MAX_RETRY_S = 0.5
