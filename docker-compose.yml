@@ -65,7 +65,8 @@ services:
   dashboard:
     <<: *member
     profiles: [dashboard]
-    command: ["dashboard", "--host", "0.0.0.0", "--unit", "°C"]
+    command: ["dashboard", "--host", "0.0.0.0", "--unit", "°C", "--history", "/var/lib/ringavg/history.db"]
+    volumes: ["history:/var/lib/ringavg"]
     ports: ["127.0.0.1:8321:8321"]
     environment: &building
       RINGAVG_BROKER: mqtt://broker:1883
@@ -73,6 +74,8 @@ services:
       RINGAVG_SIZE: "5"
       RINGAVG_EVERY: "2"
       RINGAVG_MAX_AGE: "8"
+      RINGAVG_RANGE: "-40:60"
+      RINGAVG_FOREVER: "1"
 
   sensors:
     image: eclipse-mosquitto:2
@@ -108,3 +111,6 @@ services:
   attic:
     <<: *live
     command: agent --id 5 --name Attic --topic attic/celsius
+
+volumes:
+  history:

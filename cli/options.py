@@ -69,7 +69,11 @@ class ConnectionFlags(BrokerFlags):
     ] = None
     peers: Annotated[
         list[str] | None,
-        text_flag("HOST:PORT", "Use no broker, and dial this neighbour. Repeatable.", "--peer"),
+        text_flag(
+            "HOST:PORT",
+            "Use no broker, and dial this neighbour, or all in @FILE. Repeatable.",
+            "--peer",
+        ),
     ] = None
 
     def options(self) -> Options:

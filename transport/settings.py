@@ -93,8 +93,8 @@ class Settings:
         self.urls = parse_urls(given.get("broker", found["broker"] or DEFAULT_BROKER))
         url = next((url for url in self.urls if url.username or url.password), self.urls[0])
         self.topics = Topics(given.get("ring", found["ring"] or DEFAULT_RING))
-        timeout_s = _seconds(found["timeout"], "timeout")
-        join_timeout_s = _seconds(found["join_timeout"], "join timeout")
+        timeout_s = checked_seconds(found["timeout"], "timeout")
+        join_timeout_s = checked_seconds(found["join_timeout"], "join timeout")
         self.timeout_s = timeout_s or DEFAULT_TIMEOUT_S
         self.join_timeout_s = join_timeout_s or DEFAULT_JOIN_TIMEOUT_S
         # A mistyped address should not take five minutes to show, unless the user asks to wait.
@@ -115,7 +115,7 @@ class Settings:
             )
         self.client_id = checked_client_id(found["client_id"])
         self._alpn = checked_alpn(found["alpn"], url)
-        self.tls = _tls_context(**self.tls_files) if url.uses_tls or self.tls_files else None
+        self.tls = tls_context(**self.tls_files) if url.uses_tls or self.tls_files else None
         if self.tls and self._alpn:
             self.tls.set_alpn_protocols([self._alpn])
 
@@ -193,7 +193,7 @@ def checked_alpn(given: object, url: BrokerUrl) -> str | None:
     return str(given)
 
 
-def _seconds(value: Any, name: str) -> float | None:
+def checked_seconds(value: Any, name: str) -> float | None:
     if value is None:
         return None
     try:
@@ -225,9 +225,7 @@ def _password(source: dict[str, Any]) -> str | None:
     raise InputError(message, field="password_file")
 
 
-def _tls_context(
-    ca_file: Any = None, cert_file: Any = None, key_file: Any = None
-) -> ssl.SSLContext:
+def tls_context(ca_file: Any = None, cert_file: Any = None, key_file: Any = None) -> ssl.SSLContext:
     """Verifies the broker's certificate and host name. There is no way to turn that off."""
     if key_file and not cert_file:
         raise InputError("--key-file needs --cert-file", field="cert_file")

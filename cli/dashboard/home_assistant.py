@@ -16,6 +16,8 @@ from .watch import Watch
 BIRTH_TOPIC = "homeassistant/status"
 ONLINE, OFFLINE = b"online", b"offline"
 
+# A bridge writes 0 or 1 on the availability topic when its link to the hub goes or comes.
+_ONLINE_OR_NOT = "{{ 'online' if value == 'online' else 'offline' }}"
 _REPEAT_S = 60
 _EXPIRY_S = 3 * _REPEAT_S
 # Home Assistant subscribes to an entity's topics only once it has read the entity's config.
@@ -132,7 +134,7 @@ class HomeAssistant:
             "unique_id": f"{topics.node}_{entity.key}",
             "state_topic": state,
             "json_attributes_topic": attributes,
-            "availability": [{"topic": topic} for topic in conditions],
+            "availability": [{"topic": t, "value_template": _ONLINE_OR_NOT} for t in conditions],
             "availability_mode": "all",
             "expire_after": _EXPIRY_S,
             "device": {

@@ -1,62 +1,90 @@
-"""A private CA that signs one certificate, the broker's, and is then thrown away."""
+"""A private CA, and the certificates that it signs."""
 
 import ipaddress
+import secrets
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from .folder import Secret
 
+Key = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
+
 _LIFETIME = timedelta(days=3650)
+# Longer, so that a renewed certificate is not cut short by its CA.
+_CA_LIFETIME = 3 * _LIFETIME
 # A board with no clock of its own starts up in the past.
 _BACKDATING = timedelta(days=30)
 
 
-class Certificates(NamedTuple):
-    ca: str
-    server: str
-    server_key: Secret
+class Issued(NamedTuple):
+    certificate: str
+    key: Secret
 
 
-def issue(host: str) -> Certificates:
-    ca_key, key = ec.generate_private_key(ec.SECP256R1()), ec.generate_private_key(ec.SECP256R1())
-    now = datetime.now(UTC)
+class Authority:
+    def __init__(self, key: Key, name: x509.Name) -> None:
+        self._key, self._name = key, name
 
-    def sign(name: str, own: ec.EllipticCurvePrivateKey, *extensions: x509.ExtensionType) -> str:
-        is_ca = own is ca_key
+    @classmethod
+    def new(cls, *, is_rsa: bool) -> Self:
+        """Small devices, such as those that run an older Tasmota, know only RSA."""
+        return cls(_new_key(is_rsa), _name(f"ringavg CA {secrets.token_hex(4)}"))
+
+    @classmethod
+    def of(cls, own: Issued) -> Self:
+        """Raises ValueError unless the key is that of the certificate."""
+        key = serialization.load_pem_private_key(own.key.text.encode(), None)
+        certificate = x509.load_pem_x509_certificate(own.certificate.encode())
+        if not isinstance(key, Key) or key.public_key() != certificate.public_key():
+            raise ValueError("not this certificate's key")
+        return cls(key, certificate.subject)
+
+    def own(self) -> Issued:
+        return self._sign(self._name, self._key)
+
+    def issue(self, name: str, host: str | None) -> Issued:
+        """It is good for dialling, and for being dialled as `host`."""
+        uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        names = [x509.SubjectAlternativeName([_address(host)])] if host else []
+        key = _new_key(isinstance(self._key, rsa.RSAPrivateKey))
+        return self._sign(_name(f"ringavg {name}"), key, x509.ExtendedKeyUsage(uses), *names)
+
+    def _sign(self, name: x509.Name, key: Key, *extensions: x509.ExtensionType) -> Issued:
+        is_ca, now = key is self._key, datetime.now(UTC)
         builder = (
             x509.CertificateBuilder()
-            .issuer_name(_name("ringavg CA"))
-            .subject_name(_name(name))
-            .public_key(own.public_key())
+            .issuer_name(self._name)
+            .subject_name(name)
+            .public_key(key.public_key())
             .serial_number(x509.random_serial_number())
             .not_valid_before(now - _BACKDATING)
-            .not_valid_after(now + _LIFETIME)
+            .not_valid_after(now + (_CA_LIFETIME if is_ca else _LIFETIME))
             .add_extension(x509.BasicConstraints(is_ca, 0 if is_ca else None), critical=True)
-            .add_extension(_usage(is_ca), critical=True)
+            .add_extension(_usage(is_ca, isinstance(key, rsa.RSAPrivateKey)), critical=True)
         )
         # Python 3.13 refuses a chain that lacks the key identifiers.
         for extension in (
-            x509.SubjectKeyIdentifier.from_public_key(own.public_key()),
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key()),
+            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
             *extensions,
         ):
             builder = builder.add_extension(extension, critical=False)
-        signed = builder.sign(ca_key, hashes.SHA256())
-        return signed.public_bytes(serialization.Encoding.PEM).decode()
+        pem = serialization.Encoding.PEM
+        secret = key.private_bytes(
+            pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        )
+        signed = builder.sign(self._key, hashes.SHA256()).public_bytes(pem)
+        return Issued(signed.decode(), Secret(secret.decode()))
 
-    purpose = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
-    key_text = key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    return Certificates(
-        sign("ringavg CA", ca_key),
-        sign("ringavg broker", key, x509.SubjectAlternativeName([_address(host)]), purpose),
-        Secret(key_text.decode()),
+
+def _new_key(is_rsa: bool) -> Key:
+    return (
+        rsa.generate_private_key(65537, 2048) if is_rsa else ec.generate_private_key(ec.SECP256R1())
     )
 
 
@@ -71,13 +99,13 @@ def _address(host: str) -> x509.GeneralName:
         return x509.DNSName(host.encode("idna").decode())
 
 
-def _usage(is_ca: bool) -> x509.KeyUsage:
+def _usage(is_ca: bool, is_rsa: bool) -> x509.KeyUsage:
     return x509.KeyUsage(
         digital_signature=not is_ca,
         key_cert_sign=is_ca,
         crl_sign=is_ca,
         content_commitment=False,
-        key_encipherment=False,
+        key_encipherment=is_rsa and not is_ca,
         data_encipherment=False,
         key_agreement=False,
         encipher_only=False,

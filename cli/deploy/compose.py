@@ -22,10 +22,30 @@ from .ways import WayFlags
 
 # A Linux bridge has 1,023 ports.
 _MAX_CONTAINERS = 1000
+# Docker's default pools of addresses hold about 30 networks in all.
+_MAX_NETWORKS = 24
 # All containers share the kernel's ARP table, of 1,024 entries by default.
 _MAX_ARP_ENTRIES = 1000
 _IDENTITY = f"/etc/ringavg/{IDENTITY_FILE}"
 _ROSTER = f"/etc/ringavg/{ROSTER_FILE}"
+_BROKER = f"""\
+  broker:
+    image: {BROKER_IMAGE}
+    command: {dumps(BROKER_COMMAND)}
+    volumes: ["./deploy/mosquitto.conf:{BROKER_CONF_PATH}:ro,z"]
+
+"""
+_AT_BROKER = """\
+    depends_on: [broker]
+    command: COMMAND
+    environment: *ring
+"""
+_ON_MESH = f"""\
+    depends_on: []
+    command: COMMAND
+    environment: {{<<: *ring, RINGAVG_PEERS: "agent-1:{LINK_PORT}"}}
+    networks: [link-1]
+"""
 
 
 @with_flags
@@ -39,14 +59,17 @@ def command(values: Values = None, *, flags: DeployFlags, ways: WayFlags, files:
       cd ring && docker compose up --exit-code-from coordinator
     """
     cure = "use --agents M, or deploy kubernetes"
-    plan = make_plan(values, files, flags, ways, _MAX_CONTAINERS, cure)
+    limit, is_mesh = _MAX_CONTAINERS, ways.links == "mesh"
+    if is_mesh:
+        limit, cure = _MAX_NETWORKS, "Docker has few networks to give; use --links direct"
+    plan = make_plan(values, files, flags, ways, limit, cure)
     text = _compose_file(plan)
     project = {
         "docker-compose.yml": Secret(text) if plan.keys else text,
-        "deploy/mosquitto.conf": MOSQUITTO_CONF,
+        **({} if is_mesh else {"deploy/mosquitto.conf": MOSQUITTO_CONF}),
         **(_key_files(plan.keys) if plan.keys else {}),
     }
-    write_folder(flags.out, {**project, **source_files()}, flags.force)
+    write_folder(flags.out, {**project, **source_files(is_mesh)}, flags.force)
     logger.info("in %s, run: docker compose up --exit-code-from coordinator", flags.out)
     if plan.keys:
         logger.warning(
@@ -92,12 +115,18 @@ def _literal(text: str) -> str:
 
 def _compose_file(plan: Plan) -> str:
     settings = plan.ways.agent_settings(_IDENTITY, _ROSTER)
-    if plan.ways.is_direct:
-        settings["listen"] = f"0.0.0.0:{LINK_PORT}"
+    is_mesh = plan.ways.links == "mesh"
+    if plan.ways.is_direct or is_mesh:
+        settings["mesh" if is_mesh else "listen"] = f"0.0.0.0:{LINK_PORT}"
     lines = "".join(f"  {variable(key)}: {_literal(text)}\n" for key, text in settings.items())
     for_agents = lines and f"\nx-agent: &agent\n  <<: *ring\n{lines}"
-    services = (_service(m, "agent" if lines else "ring", bool(plan.keys)) for m in plan.members)
-    return f"""\
+    services = "".join(_service(m, "agent" if lines else "ring", plan) for m in plan.members)
+    url, broker, coordinator = "  RINGAVG_BROKER: mqtt://broker:1883\n", _BROKER, _AT_BROKER
+    if is_mesh:
+        url, broker, coordinator = "", "", _ON_MESH
+        services += "\nnetworks:\n"
+        services += "".join(f"  link-{m.id}: {{internal: true}}\n" for m in plan.members)
+    text = f"""\
 # A ring of {plan.size}:  docker compose up --exit-code-from coordinator
 # VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
 
@@ -111,29 +140,23 @@ x-member: &member
   depends_on: [coordinator]
 
 x-ring: &ring
-  RINGAVG_BROKER: mqtt://broker:1883
+{url}\
   RINGAVG_RING: {_literal(plan.topics.ring)}
   RINGAVG_SIZE: "{plan.size}"
   RINGAVG_TIMEOUT: "${{RINGAVG_TIMEOUT:-}}"
   RINGAVG_JOIN_TIMEOUT: "${{RINGAVG_JOIN_TIMEOUT:-}}"
 {for_agents}
 services:
-  broker:
-    image: {BROKER_IMAGE}
-    command: {dumps(BROKER_COMMAND)}
-    volumes: ["./deploy/mosquitto.conf:{BROKER_CONF_PATH}:ro,z"]
-
+{broker}\
   coordinator:
     <<: *member
     build: {{context: source}}
     pull_policy: build
-    depends_on: [broker]
-    command: {dumps(plan.ways.coordinator_arguments())}
-    environment: *ring
-""" + "".join(services)
+{coordinator.replace("COMMAND", dumps(plan.ways.coordinator_arguments()))}"""
+    return text + services
 
 
-def _service(member: Member, anchor: str, is_private: bool) -> str:
+def _service(member: Member, anchor: str, plan: Plan) -> str:
     # Compose ends a default at the first closing brace, so an object cannot be one.
     is_object = "}" in member.value
     value = _literal(member.value) if is_object else f'"${{VALUE_{member.id}:-{member.value}}}"'
@@ -142,9 +165,14 @@ def _service(member: Member, anchor: str, is_private: bool) -> str:
       - ./keys/{member.name}.pem:{_IDENTITY}:ro,z
       - ./keys/{ROSTER_FILE}:{_ROSTER}:ro,z
 """
+    peer = networks = ""
+    if plan.ways.links == "mesh":  # Link I joins agent I to the next, which it dials.
+        links = dict.fromkeys([(member.id - 2) % plan.size + 1, member.id])
+        networks = f"    networks: [{', '.join(f'link-{link}' for link in links)}]\n"
+        peer = f', RINGAVG_PEERS: "agent-{member.id % plan.size + 1}:{LINK_PORT}"' * (plan.size > 1)
     return f"""
   {member.name}:
     <<: *member
     command: {dumps(member.arguments)}
-    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}}}
-{mounts * is_private}"""
+    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}{peer}}}
+{networks}{mounts * bool(plan.keys)}"""

@@ -58,6 +58,8 @@ def command(
       ringavg deploy kubernetes --size 50 --private --fast --links direct --out ring
       ringavg deploy kubernetes --size 50 --broker mqtts://mq --login-secret mq --out ring
     """
+    if ways.links == "mesh":
+        raise InputError("the pods of a cluster all reach each other; use --links direct")
     urls = () if broker is None else public_urls(broker, "name a Secret with --login-secret")
     url = urls[0] if urls else None
     if url is None and (ca_file or login_secret or tls_secret or alpn):

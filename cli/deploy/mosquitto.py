@@ -3,13 +3,10 @@
 import base64
 import hashlib
 import secrets
-from collections.abc import Mapping
 
-from ...protocol.addresses import ALL, COORDINATOR
+from ...transport.mqtt.topics import Topics
 from ...transport.mqtt.urls import BrokerUrl
-from ..dashboard.home_assistant import HomeAssistantTopics
 from .folder import Secret
-from .plan import Plan
 
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.
 _ITERATIONS = 101
@@ -40,52 +37,65 @@ keyfile server.key
 """
 
 
-def password_file(passwords: Mapping[str, str]) -> Secret:
+def new_password() -> str:
+    return secrets.token_hex(24)
+
+
+def password_line(user: str, password: str) -> str:
     """In the form that mosquitto_passwd writes, which need not be installed here."""
-    lines = []
-    for user, password in passwords.items():
-        salt = secrets.token_bytes(12)
-        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ITERATIONS)
-        encoded = "$".join(base64.b64encode(part).decode() for part in (salt, digest))
-        lines.append(f"{user}:$7${_ITERATIONS}${encoded}\n")
-    return Secret("".join(lines))
+    salt = secrets.token_bytes(12)
+    digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ITERATIONS)
+    encoded = "$".join(base64.b64encode(part).decode() for part in (salt, digest))
+    return f"{user}:$7${_ITERATIONS}${encoded}\n"
 
 
-def rights(
-    plan: Plan, readings: Mapping[int, object], has_dashboard: bool, home_assistant: bool
-) -> dict[str, list[str]]:
-    """Every user, with its rules. `readings` has the agents' topics that are on this broker."""
-    topics = plan.topics
-
-    def of_member(address: int) -> list[str]:
-        reads = [f"read {topic}" for topic in topics.heard_by(address)]
-        # Any agent may become a neighbour when the ring goes on without another.
-        return [f"write {topics.between(address, '+')}", *reads]
-
-    viewing = [f"read {topics.between(COORDINATOR, ALL)}", f"read {topics.result}"]
-    users = {"coordinator": [*of_member(COORDINATOR), f"write {topics.result}"], "viewer": viewing}
-    for member in plan.members:
-        users[member.name] = of_member(member.id)
-        if topic := readings.get(member.id):
-            users[member.name].append(f"read {topic}")
-            users[f"sensor-{member.id}"] = [f"write {topic}"]
-    if has_dashboard:
-        users["dashboard"] = list(viewing)
-    if home_assistant:
-        own = HomeAssistantTopics(topics.ring)
-        users["dashboard"] += [f"write {own.all_configs}", f"readwrite {own.all_states}"]
-        users["home-assistant"] = [
-            f"read {own.all_configs}",
-            f"read {own.all_states}",
-            "readwrite homeassistant/status",
-        ]
-    return users
+def without_password(text: str, user: str) -> str:
+    return "".join(f"{line}\n" for line in text.splitlines() if not line.startswith(f"{user}:"))
 
 
-def access_list(users: Mapping[str, list[str]]) -> Secret:
+def member_rights(topics: Topics, address: int) -> list[str]:
+    reads = [f"read {topic}" for topic in topics.heard_by(address)]
+    # Any agent may become a neighbour when the ring goes on without another.
+    return [f"write {topics.between(address, '+')}", *reads]
+
+
+def covers(filter: str, topic: str) -> bool:
+    from paho.mqtt.client import topic_matches_sub
+
+    return topic_matches_sub(filter, topic)
+
+
+class AccessList:
     """Plain `topic` lines, in which Mosquitto expands nothing that a ring's name may hold."""
-    blocks = [
-        f"user {user}\n" + "".join(f"topic {rule}\n" for rule in rules)
-        for user, rules in users.items()
-    ]
-    return Secret("\n".join(blocks))
+
+    def __init__(self, text: str = "") -> None:
+        # Each user's lines, which its owner may have added to. Those before any user are under "".
+        self._lines: dict[str, list[str]] = {}
+        user = ""
+        for line in filter(str.strip, text.splitlines()):
+            if line.startswith("user "):
+                user = line.removeprefix("user ").strip()
+            self._lines.setdefault(user, []).append(line)
+
+    @property
+    def users(self) -> list[str]:
+        return [user for user in self._lines if user]
+
+    def grant(self, user: str, *rules: str) -> None:
+        lines = self._lines.setdefault(user, [f"user {user}"])
+        lines += [f"topic {rule}" for rule in rules if f"topic {rule}" not in lines]
+
+    def revoke(self, user: str, rule: str) -> None:
+        if f"topic {rule}" in self._lines.get(user, ()):
+            self._lines[user].remove(f"topic {rule}")
+
+    def remove(self, user: str) -> None:
+        self._lines.pop(user, None)
+
+    def may_write(self, user: str, topic: str) -> bool:
+        rules = (line.split(" ", 2) for line in self._lines.get(user, ()))
+        return any(r[-2:-1] in (["write"], ["readwrite"]) and covers(r[-1], topic) for r in rules)
+
+    def file(self) -> Secret:
+        blocks = ("".join(f"{line}\n" for line in lines) for lines in self._lines.values())
+        return Secret("\n".join(blocks))

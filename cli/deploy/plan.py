@@ -75,8 +75,8 @@ def make_plan(
     ways: WayFlags,
     limit: int,
     cure: str,
-    *,
     has_sensors: bool = False,
+    needs_values: bool = True,
     min_agents: int | None = None,
 ) -> Plan:
     """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
@@ -93,7 +93,7 @@ def make_plan(
         raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
     else:
         files.check()
-        if not has_sensors:
+        if needs_values:
             logger.info("no values were given, so each agent's value is its id")
         inputs = [Input(id) for id in range(1, size + 1)]
     if size not in (None, len(inputs)):
@@ -105,7 +105,7 @@ def make_plan(
     ways.check(len(inputs), min_agents)
     if not has_sensors:
         _check_inputs(inputs, ways)
-    members = [_member(id, own) for id, own in enumerate(inputs, 1)]
+    members = [member_of(id, own) for id, own in enumerate(inputs, 1)]
     if ways.private is None and switch(None, "private"):
         logger.warning("this ring is not private: deploy ignores RINGAVG_PRIVATE; give --private")
     if ways.fast and ways.links is None:
@@ -122,7 +122,7 @@ def _check_inputs(inputs: list[Input], ways: WayFlags) -> None:
             raise InputError(f"agent {id}: {error}") from None
 
 
-def _member(id: int, own: Input) -> Member:
+def member_of(id: int, own: Input) -> Member:
     if not isinstance(own.weight, int | float | Fraction | None):
         raise InputError(
             f"missing cells give agent {id} a weight for each column, and a deployed agent takes "

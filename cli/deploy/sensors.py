@@ -2,16 +2,19 @@
 
 import json
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
+
+from typer import Option
 
 from ...agent.options import checked_name
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ..options import text_flag
-from ..sensors.fields import Fields
-from ..sensors.flags import Every, Field, MaxAge, SensorFlags, TopicBroker
+from ..sensors.flags import Every, Field, MaxAge, Range, SensorFlags, TimeField, TopicBroker
+from ..sensors.reader import Reader
 from .plan import logger, public_urls
+from .ways import WayFlags
 
 _ID = "{id}"
 
@@ -25,6 +28,13 @@ class SensorRingFlags:
     every: Every = None
     field: Field = None
     max_age: MaxAge = None
+    range: Range = None
+    where: Annotated[
+        list[str] | None,
+        text_flag("PATH=VALUE", "On a shared topic: one for each agent, or one that holds {id}."),
+    ] = None
+    time_field: TimeField = None
+    median: Annotated[bool, Option("--median", help="Take the median of the readings.")] = False
     topic_broker: TopicBroker = None
     name: Annotated[
         list[str] | None, text_flag("TEXT", "Labels: one for each agent, or one that holds {id}.")
@@ -32,10 +42,21 @@ class SensorRingFlags:
 
     def implied_size(self) -> int | None:
         topics = self.topic or []
-        return None if len(topics) == 1 and _ID in topics[0] else len(topics)
+        given = self.where if self.where and len(topics) == 1 else topics
+        return None if len(given) == 1 and _ID in given[0] else len(given)
 
-    def check_private(self, hub: BrokerUrl) -> None:
+    def check_place(self, hub: BrokerUrl | None, ways: WayFlags) -> None:
         """Sensors publish in the clear, so a private ring must keep them away from its hub."""
+        if self.median and (ways.private or ways.bound):
+            raise InputError(
+                "--median shows all readings to all agents; leave out --private and --bound"
+            )
+        if self.topic and hub is None and self.topic_broker is None:
+            raise InputError(
+                "a mesh has no broker for --topic; give --topic-broker mqtt://localhost"
+            )
+        if not (self.topic and hub and ways.private):
+            return
         if self.topic_broker is None:
             raise InputError(
                 "the hub would see every reading on --topic, though the ring is --private; have "
@@ -47,34 +68,40 @@ class SensorRingFlags:
                 "a broker of its own"
             )
 
-    def settings(self, size: int) -> dict[int, dict[str, object]]:
+    def settings(self, size: int, missing: list[str] | None) -> dict[int, dict[str, object]]:
         """Each agent's variables, by id. What an agent would refuse is refused now."""
-        if not self.topic and any((self.every, self.field, self.max_age, self.topic_broker)):
-            raise InputError("--every, --field, --max-age and --topic-broker go with --topic")
-        Fields(self.field or ())
+        if not self.topic and (stray := [n for n, v in vars(self).items() if v and n != "name"]):
+            raise InputError(f"flags such as --{stray[0].replace('_', '-')} go with --topic")
         if self.topic_broker is not None:
             cure = "add RINGAVG_TOPIC_USERNAME and RINGAVG_TOPIC_PASSWORD to each ringavg.env"
             public_urls(self.topic_broker, cure, "--topic-broker")
-        topics, names = _each(self.topic, "--topic", size), _each(self.name, "--name", size)
-        for topic in topics.values():
-            flags = SensorFlags(topic, self.every, self.field, self.max_age, self.topic_broker)
-            flags.check(stdin=False)
-        if self.topic_broker is None:
-            _check_for_access_list(list(topics.values()))
-        for name in names.values():
-            checked_name(name)
+        is_shared = self.where and len(self.topic or ()) == 1
+        topics = _each((self.topic or []) * (size if is_shared else 1), "--topic", size)
+        names, wheres = _each(self.name, "--name", size), _each(self.where, "--where", size)
         shared = {
             "every": self.every,
-            "field": json.dumps(self.field) if self.field else None,
+            "field": self.field,
             "max_age": self.max_age,
+            "range": self.range,
+            "time_field": self.time_field,
             "topic_broker": self.topic_broker,
         }
-        given = {id: {"name": names.get(id), "topic": topics.get(id)} | shared for id in _ids(size)}
-        return {id: {k: v for k, v in own.items() if v is not None} for id, own in given.items()}
-
-
-def _ids(size: int) -> range:
-    return range(1, size + 1)
+        found = {}
+        for id in range(1, size + 1):
+            where = [wheres[id]] if wheres else None
+            sensor: dict[str, Any] = {"topic": topics.get(id), "where": where, **shared}
+            if topics:
+                (flags := SensorFlags(**sensor)).check(stdin=False)
+                Reader(flags)
+            own = {"name": names.get(id), **sensor, "missing": missing, "median": int(self.median)}
+            found[id] = {
+                k: json.dumps(v) if isinstance(v, list) else v for k, v in own.items() if v
+            }
+        for name in names.values():
+            checked_name(name)
+        if self.topic_broker is None:
+            check_for_access_list([(topic, wheres.get(id)) for id, topic in topics.items()])
+        return found
 
 
 def _each(given: list[str] | None, flag: str, size: int) -> dict[int, str]:
@@ -90,10 +117,14 @@ def _each(given: list[str] | None, flag: str, size: int) -> dict[int, str]:
     return {id: text.replace(_ID, str(id)) for id, text in enumerate(given, 1)}
 
 
-def _check_for_access_list(topics: list[str]) -> None:
-    if len(set(topics)) < len(topics):
-        raise InputError("two agents have the same --topic, so one sensor would count twice")
-    for topic in topics:
+def check_for_access_list(sources: list[tuple[str, str | None]]) -> None:
+    """Each is an agent's topic and its `--where`."""
+    if len(set(sources)) < len(sources):
+        raise InputError(
+            "two agents have the same --topic, so one sensor would count twice; if devices share "
+            "it, tell them apart with --where"
+        )
+    for topic, _ in sources:
         # A sensor's login writes its topic, and Mosquitto trims the lines of its access list.
         if topic.startswith(("ringavg/", "$")) or topic != topic.strip():
             raise InputError(

@@ -16,7 +16,8 @@ _ROOT_FILES = ("__init__.py", "__main__.py", "py.typed")
 _PAGE_FILES = ("page.*", "*.js")
 
 
-def source_files() -> Files:
+def source_files(has_mesh: bool = False) -> Files:
+    needs = _needs("ringavg") + (_needs_of_mesh() if has_mesh else [])
     paths = [_ROOT / name for name in _ROOT_FILES]
     paths += sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
     paths += sorted(path for name in _PAGE_FILES for path in (_ROOT / "cli/dashboard").glob(name))
@@ -26,8 +27,8 @@ def source_files() -> Files:
     }
     packages = sorted({name.rpartition("/")[0].replace("/", ".") for name in code})
     files = code | {
-        "pyproject.toml": _project(packages),
-        "constraints.txt": _installed_versions(),
+        "pyproject.toml": _project(packages, needs),
+        "constraints.txt": _installed_versions(needs),
         "Dockerfile": DOCKERFILE,
     }
     if licence := distribution("ringavg").read_text("licenses/LICENSE"):
@@ -39,7 +40,12 @@ def _needs(name: str) -> list[str]:
     return [need for need in requires(name) or () if not re.search(r"\bextra\s*==", need)]
 
 
-def _project(packages: list[str]) -> str:
+def _needs_of_mesh() -> list[str]:
+    listed = (need.partition(";") for need in requires("ringavg") or ())
+    return [need for need, _, marker in listed if re.search("extra == .mesh.", marker)]
+
+
+def _project(packages: list[str], needs: list[str]) -> str:
     own = distribution("ringavg")
     return f"""\
 [build-system]
@@ -50,7 +56,7 @@ build-backend = "setuptools.build_meta"
 name = "ringavg"
 version = {dumps(__version__)}
 requires-python = {dumps(own.metadata["Requires-Python"])}
-dependencies = {dumps(_needs("ringavg"), indent=4)}
+dependencies = {dumps(needs, indent=4)}
 scripts = {{ ringavg = "ringavg.cli.main:main" }}
 
 [tool.setuptools]
@@ -59,9 +65,9 @@ package-data = {{ "*" = ["py.typed"], "ringavg.cli.dashboard" = {dumps(_PAGE_FIL
 """
 
 
-def _installed_versions() -> str:
+def _installed_versions(needs: list[str]) -> str:
     pins: dict[str, str] = {}
-    waiting = _needs("ringavg")
+    waiting = list(needs)
     while waiting:
         name = re.sub(r"[_.]", "-", re.split(r"[^\w.-]", waiting.pop())[0].lower())
         if name not in pins:

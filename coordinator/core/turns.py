@@ -24,6 +24,7 @@ from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
 from .diagnosis import SUSPECT_BEATS
+from .leapfrog import Leapfrog
 from .ledger import Ledger
 from .sync import sync_for
 
@@ -56,6 +57,7 @@ class Turns:
         # The term and proposal to which enough agents have agreed, and when they had.
         self._agreed: tuple[object, float] = (None, 0.0)
         self._failed = NO_TURN
+        self._leapfrog = Leapfrog()
 
     @property
     def are_named(self) -> bool:
@@ -216,23 +218,31 @@ class Turns:
         sent nothing, and which all members have entered, so that no older one can be recovered.
         """
         notices: dict[int, Notice] = {}
+        groups = [group for group in groups if group.go.turn.is_average]
+        if groups[1:] and self._is_hopeless(groups[0]) and not self._is_hopeless(groups[-1]):
+            self._leapfrog.note(groups[-1].go.turn, self._ledger.history.turn, self._context.now)
         for group in groups:
-            needed = self._needed(group.callers)
-            possible = len(group.callers) + len(group.yet) + len(group.silent)
-            if possible >= needed or not group.go.turn.is_average:
+            called_at = max(self._entries[agent].called_at for agent in group.callers)
+            if not (self._is_hopeless(group) or self._leapfrog.gives_up(group.go.turn, called_at)):
                 continue
             reports = (self._entries[agent].report for agent in group.callers)
             if any(barrier.concerns(report) and not report.held for report in reports):
                 return Orders(must_regroup=True)
             if barrier.is_entered:
-                notices |= dict.fromkeys(group.callers, self._notice(group, needed))
+                notices |= dict.fromkeys(group.callers, self._notice(group))
             elif any(a not in self._entries or self._is_silent(a) for a in barrier.members):
                 return Orders(must_regroup=True)
         return Orders(notices=notices)
 
-    def _notice(self, group: Group, needed: int) -> Notice:
-        turn, cause = group.go.turn, "too few are present"
-        if group.passed:
+    def _is_hopeless(self, group: Group) -> bool:
+        possible = len(group.callers) + len(group.yet) + len(group.silent)
+        return possible < self._needed(group.callers)
+
+    def _notice(self, group: Group) -> Notice:
+        turn, cause, needed = group.go.turn, "too few are present", self._needed(group.callers)
+        if not self._is_hopeless(group):
+            cause = "they keep passing each other's turns, so all are to go on with the next"
+        elif group.passed:
             report = self._entries[group.passed[0]].report
             if report.turn == turn:
                 how = f"has no input, since {report.excuse}" if report.excuse else "has no input"

@@ -191,3 +191,16 @@ async def test_a_private_project_on_direct_links(compose, ringavg, tmp_path):
         return b'"withheld"' in heard and heard
 
     assert not exposed(await until(traffic, "the coordinator's result"))
+
+
+async def test_a_mesh_has_a_network_for_each_link(compose, ringavg, tmp_path):
+    compose.folder = out = tmp_path / "ring"
+    await ringavg("deploy", "compose", 1, 2, 3, 10, "--links", "mesh", "--out", out).exits()
+    compose.must(*UP)
+    assert compose.results() == [4] * 4
+    joined = {
+        name: sorted(network[-1] for network in one.attrs["NetworkSettings"]["Networks"])
+        for name, one in compose.containers().items()
+    }
+    links = {f"agent-{id}": list(pair) for id, pair in enumerate(("14", "12", "23", "34"), 1)}
+    assert joined == links | {"coordinator": ["1"]}

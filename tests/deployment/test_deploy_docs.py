@@ -1,40 +1,17 @@
 """The commands of the three deployment pages, as far as one machine can run them."""
 
-import os
 import re
 import secrets
 import shlex
-import subprocess
-from pathlib import Path
 
 import pytest
 from secured import PASSWORD, Secured
 
 from support import ROOT, program
 from support.deployed import compose_command, need_namespaces
-from support.processes import RINGAVG
+from support.walks import ALONE, STAND_INS, blocks, run
 
 pytestmark = pytest.mark.slow
-
-PATH = os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"], "/usr/sbin"])
-ALONE = ["unshare", "--mount", "--net", "--pid", "--mount-proc", "--kill-child"]
-STAND_INS = f". {shlex.quote(str(Path(__file__).with_name('stand_ins.sh')))}"
-
-
-def blocks(page):
-    return re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)
-
-
-def run(script, folder, prefix=(), **variables):
-    done = subprocess.run(
-        [*prefix, "bash", "-ec", script],
-        cwd=folder,
-        env=os.environ | {"PATH": PATH} | variables,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def test_the_walk_through_for_hosts(tmp_path):

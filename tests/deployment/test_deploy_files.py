@@ -106,6 +106,16 @@ def test_fast_opens_no_port_and_the_shell_decides_nothing(target, monkeypatch, c
     assert "this ring is not private" in caplog.text
 
 
+def test_a_minority_gets_a_warning_and_the_timeout_reaches_every_process(caplog):
+    deploy("hosts --size 5 --min-agents 2 --grace 0.5 --timeout 7 --standby")
+    assert "--min-agents 2 is no majority of 5" in caplog.text
+    assert ['TIMEOUT="7"' in path.read_text() for path in Path("ring").glob("*/*.env")] == [
+        True
+    ] * 8
+    for name in ("coordinator", "standby"):
+        assert "--grace 0.5 --standby" in Path(f"ring/{name}/ringavg-{name}.service").read_text()
+
+
 def test_a_colouring_reaches_the_coordinator():
     deploy("hosts --size 3 --schedule paper --coloring 2,1,3 --barrier final")
     unit = Path("ring/coordinator/ringavg-coordinator.service").read_text()
@@ -141,7 +151,7 @@ def test_only_the_owner_can_read_private_inputs_and_identities(target, holders, 
     Path("ring/keys").mkdir(parents=True)
     deploy(f"{target} 71.251 71.252 71.253 --private")
     files = {name: text for name, text in contents("ring").items() if text}
-    files.pop("ring/broker/server.key", None)
+    files = {name: text for name, text in files.items() if not name.endswith(".key")}
     found = [n for n, text in files.items() if b"71.25" in text or b"PRIVATE KEY-----" in text]
     assert sorted(found) == [f"ring/{name}" for name in holders]
     for path in map(Path, found):
@@ -178,7 +188,7 @@ def test_each_secret_is_private_and_in_one_folder_only():
     for name in passwords:
         assert [other for other in files if files[name].strip() in files[other]] == [name]
     keys = [name for name in files if b"PRIVATE KEY-----" in files[name]]
-    assert keys == ["ring/broker/server.key"]
+    assert sorted(keys) == ["ring/broker/server.key", "ring/ca/ca.key"]
     for name in [*passwords, *keys, "ring/broker/passwords", "ring/agent-1/ringavg.env"]:
         assert stat.S_IMODE(Path(name).stat().st_mode) == 0o600
 
@@ -210,6 +220,22 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("hosts --size 2 --topic ringavg/default/from/{id}/to/2 --every 5", "cannot grant"),
         ("hosts --topic a --every 5 --topic-broker mqtt://me:s3cret@site", "TOPIC_PASSWORD"),
         ("hosts --size 1 --name " + "n" * 65, "1 to 64"),
+        ("hosts --size 2 --host a", "goes with --links mesh"),
+        ("hosts --links mesh --size 2", "needs --host"),
+        ("hosts --links mesh --host a 1 2", "2 agents, but 1 of --host"),
+        ("hosts --links mesh --host a/b", "bad --host"),
+        ("hosts --links mesh --host a --broker mqtts://hub", "leave out --broker"),
+        ("hosts --links mesh --host a --topic t --every 5", "give --topic-broker"),
+        ("compose --links mesh --size 25", "few networks"),
+        ("kubernetes --links mesh --size 2", "use --links direct"),
+        ("hosts --size 2 --grace 1", "needs --min-agents"),
+        ("hosts --size 2 --timeout 0", "at least 0.1"),
+        ("hosts --size 2 --program none.py", "No such file"),
+        ("hosts --size 2 --program wide.csv --topic t/{id} --every 5", "leave out --topic"),
+        ("hosts --size 2 --bridge", "nothing to carry"),
+        ("hosts --topic a/b --every 5 --gateway #", "bad --gateway"),
+        ("hosts --topic a/b --every 5 --gateway c/#", "matches no --topic"),
+        ("hosts --topic a --every 5 --range 5", "bad --range"),
         ("hosts --size 2 --unit K", "for the dashboard"),
         ("kubernetes --size 2 --broker wss://mq/mqtt?token=s3cret", "--login-secret"),
         ("kubernetes --size 2 --login-secret login", "give --broker"),

@@ -8,7 +8,7 @@ import ssl
 import aiomqtt
 import pytest
 
-from support import until
+from support import brokers, until
 from support.dashboards import fetch
 from support.deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
 from support.ports import free_port
@@ -172,7 +172,7 @@ async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ring
     await start_broker(ringavg, out, *hub, *sensors, *labels)
     assert "RINGAVG_VALUE" not in (out / "agent-1" / "ringavg.env").read_text()
     _, *agents = [start_unit(ringavg, out / n) for n in ("coordinator", "agent-1", "agent-2")]
-    start_unit(ringavg, out / "dashboard", arguments=["--port", web])
+    start_unit(ringavg, out / "dashboard", arguments=["--port", web, "--history", tmp_path / "db"])
     viewer = in_folder(
         ringavg, out / "viewer", RINGAVG, "dashboard", "--port", 0, "--home-assistant"
     )
@@ -211,3 +211,47 @@ async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ring
         assert not len(spy.messages)
     await viewer.says("Home Assistant may hear nothing")
     assert 'ringavg_ring_whole{ring="' in fetch(viewer.err.split(" at ")[1].split()[0] + "metrics")
+
+
+@pytest.mark.slow
+async def test_a_sites_broker_is_bridged_and_a_gateway_has_one_login(ringavg, tmp_path):
+    out, port = tmp_path / "ring", free_port()
+    topics = ["z2m/Living room", "z2m/hall", "rtl/1", "rtl/2"]
+    sensors = [*(word for topic in topics for word in ("--topic", topic)), "--every", 0.1]
+    hub = ["--bridge", "--gateway", "rtl/#", "--home-assistant", "--broker"]
+    await ringavg(
+        "deploy", "hosts", *sensors, *hub, f"mqtts://127.0.0.1:{port}", "--out", out
+    ).exits()
+    await (broker := start_unit(ringavg, out / "broker")).says(" running")
+    written = (out / "bridge" / "ringavg-bridge.conf").read_text()
+    bridge = written.replace("/etc/mosquitto/ringavg-ca.pem", str(out / "bridge" / "ca.pem"))
+    site = await brokers.mosquitto(ringavg, tmp_path, "user root", bridge).start()
+    for name in ("coordinator", *(f"agent-{id}" for id in (1, 2, 3, 4))):
+        start_unit(ringavg, out / name)
+    start_unit(ringavg, out / "dashboard", arguments=["--port", 0, "--history", tmp_path / "db"])
+    tls = ssl.create_default_context(cafile=out / "gateway" / "ca.pem")
+    login = {"username": "gateway", "password": (out / "gateway" / "password").read_text().strip()}
+    heard, prefix = {}, "ringavg/default/home-assistant/"
+
+    async with aiomqtt.Client("127.0.0.1", site.port) as local:
+
+        async def hears(topic, payload):
+            while len(local.messages):
+                message = await anext(local.messages)
+                heard[message.topic.value] = message.payload
+            return heard.get(prefix + topic) == payload
+
+        await local.subscribe("#")
+        async with aiomqtt.Client("127.0.0.1", port, tls_context=tls, **login) as gateway:
+
+            async def has_average():
+                for topic, value in zip(topics, (10, 20, 30, 60), strict=True):
+                    await (local if "z2m" in topic else gateway).publish(topic, value)
+                await gateway.publish(topics[0], 999)  # It may not.
+                return await hears("average", b"30.0") and await hears("availability", b"online")
+
+            await until(has_average, "the average at the site")
+        assert "homeassistant/sensor/ringavg_default/average/config" in heard
+        assert not any("/from/" in topic or "rtl" in topic for topic in heard)
+        broker.kill()
+        await until(lambda: hears("availability", b"0"), "the entities to be unavailable")

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import os
 import random
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
+from ringavg.transport.mesh.node import Node
+from ringavg.transport.settings import Settings
 from support import until
 from support.authorities import Authority
 from support.dashboards import fetch, sample, start_dashboard
@@ -136,6 +139,32 @@ async def test_status_and_the_dashboard_attach_and_show_a_link_that_is_down(ring
     await ringavg("dashboard", "--peer", at[0], "--home-assistant").fails(2, "a mesh has none")
     topic = ringavg("agent", "--id", 3, "--peer", at[0], "--topic", "t", "--every", 1)
     await topic.fails(2, "--topic-broker")
+
+
+async def test_routes_mend_when_routers_leave_and_come_at_the_same_moment():
+    """Zenoh by itself then leaves some pairs apart for good."""
+    at, heard, nodes = dict(enumerate(addresses(5), 1)), set(), {}
+
+    async def start(id):
+        if id in nodes:
+            await nodes[id].close()
+        settings = Settings(mesh=at[id], peers=[at[id % 5 + 1], at[(id - 2) % 5 + 1]])
+        nodes[id] = Node(settings, id, lambda _, text: heard.add((text, id)), lambda: None)
+        await nodes[id].open(None)
+
+    def all_hear_all(round):
+        pairs = {(b"%d %d" % (round, one), other) for one, other in itertools.permutations(at, 2)}
+        for text, other in pairs - heard:
+            node = nodes[int(text.split()[1])]
+            node.router.send([(node.keys.between(1, other), text, False)])
+        return pairs <= heard
+
+    try:
+        for round, ids in enumerate([at, (1, 2), (2, 4, 5), (1, 3)]):
+            await asyncio.gather(*map(start, ids))
+            await until(lambda round=round: all_hear_all(round), "all to hear all")
+    finally:
+        await asyncio.gather(*(node.close() for node in nodes.values()))
 
 
 async def test_strangers_and_junk_do_no_harm(tmp_path, caplog):

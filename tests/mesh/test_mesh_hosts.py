@@ -97,11 +97,10 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
     carried = [(sent - before[link]) / estimate_bytes for link, sent in cables.bytes_sent().items()]
     assert carried == pytest.approx([2.1, 1.1] * 3, abs=0.1)
 
-    for link in (1,):
-        cables.set_link(link, "down")
-        await fleet.goes_on(ALL)
-        cables.set_link(link, "up")
+    cables.set_link(1, "down")
+    await fleet.goes_on(ALL)
     await fleet.agents[1].says("no link to agent 2 at 10.79.1.2:7400")
+    cables.set_link(1, "up")
     cables.silence(2)
     await fleet.goes_on(ALL)
     await fleet.agents[2].says("no link to agent 3 at 10.79.2.2:7400 (no answer)")

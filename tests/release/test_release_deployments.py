@@ -2,6 +2,7 @@
 
 import functools
 import json
+import signal
 import ssl
 
 import aiomqtt
@@ -46,7 +47,8 @@ def deploy(ringavg, release, tmp_path):
             await process.exits()
         assert layout(out)["agent-1/ringavg.env"]["RINGAVG_ID"]
         assert list(losses(layout(out), layout(today))) == []
-        await start_unit(ringavg, out / "broker").says(" running")
+        deploy.broker = start_unit(ringavg, out / "broker")
+        await deploy.broker.says(" running")
         return out, port
 
     return deploy
@@ -61,6 +63,42 @@ async def test_a_plain_deployment(ringavg, deploy, version):
     await until(lambda: "(3 agents, 3 rounds)" in coordinator.out, "the coordinator's line")
     status = await in_folder(ringavg, out / "viewer", RINGAVG, "status", "--json").exits()
     assert status.lines[0]["number"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", RELEASES)
+async def test_a_released_fleet_is_changed_while_its_agents_run(ringavg, release, deploy, version):
+    out, _ = await deploy(version, "--size", 3, "--min-agents", 2)
+
+    def agent(id):
+        command = release(version).command, "agent", "--stdin", "--every", 0.2
+        (process := in_folder(ringavg, out / f"agent-{id}", *command)).feed(10 * id)
+        return process
+
+    async def applied(*words):
+        await ringavg("deploy", *words).exits()
+        deploy.broker.signal(signal.SIGHUP)
+        coordinator.signal(signal.SIGTERM)
+        await coordinator.exits()
+        return start_unit(ringavg, out / "coordinator")
+
+    def averages(mean):
+        return until(lambda: agents[0].lines[-1:] == [pytest.approx(mean)], str(mean))
+
+    coordinator, agents = start_unit(ringavg, out / "coordinator"), [agent(id) for id in (1, 2, 3)]
+    await averages(20)
+    source = (out / "source" / "pyproject.toml").read_text()
+    coordinator = await applied("add", out)
+    assert (out / "source" / "pyproject.toml").read_text() == source
+    agents.append(agent(4))
+    await averages(25)
+    coordinator = await applied("remove", out, "--id", 2)
+    await averages(80 / 3)
+    assert all(agents[at].is_running for at in (0, 2, 3))
+    assert (out / "source" / "ringavg" / "coordinator" / "core" / "standby.py").exists()
+    assert not (out / "source" / "ringavg" / "coordinator" / "machine.py").exists()
+    await ringavg("deploy", "renew", out).fails(2, "kept no CA's key", "deploy hosts")
+    await ringavg("deploy", "renew", out, "--id", 1).exits()
 
 
 @pytest.mark.slow
@@ -100,7 +138,7 @@ async def test_a_sensor_deployment_with_its_metrics_and_status(ringavg, release,
     agents.append(in_folder(ringavg, out / "agent-3", release("0.2").command, "agent"))
     dashboards = [
         released("dashboard", "--port", 0),
-        start_unit(ringavg, out / "dashboard", arguments=["--port", web]),
+        start_unit(ringavg, out / "dashboard", arguments=["--port", web, "--history", out / "db"]),
     ]
     for agent in agents:
         await agent.says("no reading yet")

@@ -4,13 +4,16 @@ import pytest
 
 from soak import named_audit
 from soak.audit import audit
+from soak.mesh import MeshSoak
 from soak.run import side_by_side
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fast", "private"), [(False, False), (True, False), (True, True)])
-async def test_a_short_soak(ringavg, tmp_path, fast, private):
-    rings = await side_by_side(ringavg, tmp_path, 15, seed=1, fast=fast, private=private)
+@pytest.mark.parametrize(
+    "ways", [{}, {"fast": True, "private": True}, {"kind": MeshSoak}], ids=["plain", "fast", "mesh"]
+)
+async def test_a_short_soak(ringavg, tmp_path, ways):
+    rings = await side_by_side(ringavg, tmp_path, 10, seed=1, **ways)
     for totals in rings.values():
         assert totals["averages"] > 2 and any("kills" in what for what in totals)
     assert rings["named"]["syncs"] > 2

@@ -177,12 +177,12 @@ async def test_status_check_fails_unless_the_average_is_whole_and_current(ringav
     assert "Hall\n       999 is outside --range\n" in check.out
 
 
-async def test_a_real_coordinator_says_what_it_needs_and_how_old_its_result_is(wiretap, mosquitto):
+async def test_a_real_coordinator_says_what_it_needs_and_how_old_its_result_is(wiretap):
     def told():
         statuses = (getattr(seen.message, "status", None) for seen in wiretap.seen)
         return next((s for s in statuses if s and s.pause_s is not None), None)
 
-    async with library_ring(mosquitto.url, 3, min_agents=2, timeout=10) as agents:
+    async with library_ring(wiretap.url, 3, min_agents=2, timeout=10) as agents:
         for _ in range(4):
             await together(*(agent.average(1.0) for agent in agents))
         status = await until(told, "a heartbeat")

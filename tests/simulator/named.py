@@ -14,7 +14,7 @@ from .story import Member
 from .world import World
 
 # Members may change at every turn, so each agent's latest report may hold a full history.
-_HISTORY_OBJECTS = 1000
+HISTORY_OBJECTS = 1000
 
 
 class NamedFaults(Faults):
@@ -44,10 +44,7 @@ class NamedScenario(Scenario):
         self.world = World(random, verbose)
         self._version_random, self.versions = random, ["today"]
         self.has_long_outages = random.random() < 0.05
-        size = random.choice([1, 2, 3, 3, 3, 4, 4, 5, 5, random.randint(6, 9)])
-        min_agents = random.choice([None, random.randint(1, size), size // 2 + 1, size // 2 + 1])
-        if self.has_long_outages:
-            size, min_agents = random.choice([(3, 2), (4, 3), (5, 3)])
+        size, min_agents = self.choose_size(random)
         operation = random.choice(["average"] * 5 + ["sum", "min", "max"])
         self.kind = Kind(
             operation,
@@ -87,6 +84,14 @@ class NamedScenario(Scenario):
         self.faults = NamedFaults(self)
         self.world.say(f"{self.settings} {self.kind} {self.loop} {self.listeners}")
 
+    def choose_size(self, random):
+        """The ring's size and its `min_agents`."""
+        size = random.choice([1, 2, 3, 3, 3, 4, 4, 5, 5, random.randint(6, 9)])
+        min_agents = random.choice([None, random.randint(1, size), size // 2 + 1, size // 2 + 1])
+        if self.has_long_outages:
+            return random.choice([(3, 2), (4, 3), (5, 3)])
+        return size, min_agents
+
     def pause_s(self, has_result):
         """Before a turn of a loop with no clock. In calm, all who got a result begin together."""
         if self.is_calm:
@@ -97,7 +102,7 @@ class NamedScenario(Scenario):
     def start(self, address):
         if address == COORDINATOR:
             self.coordinator = CoordinatorProcess(self)
-            self.coordinator.allowance = _HISTORY_OBJECTS * self.settings.size
+            self.coordinator.allowance = HISTORY_OBJECTS * self.settings.size
         else:
             self.agents[address] = NamedAgent(self, address)
 
@@ -156,7 +161,7 @@ class NamedScenario(Scenario):
 def finish(scenario):
     newest = max(parts_of(agent.committed[-1].turn)[0] for agent in scenario.agents.values())
     scenario.last_turn = newest + 2 * scenario.loop.gap
-    leavers = scenario.everyone()[scenario.settings.forever :]
+    leavers = [p for p in scenario.everyone() if p.address or not scenario.settings.forever]
     scenario.expect(lambda: not any(p.alive for p in leavers), 8, "all leave")
     for process in scenario.everyone():
         require(process.error is None, f"{process.address}: {process.error}")

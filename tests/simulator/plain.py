@@ -22,6 +22,7 @@ class RingSettings(NamedTuple):
     chunk_bytes: int | None = None
     max_message_bytes: int | None = None
     grace_s: float | None = None
+    is_standby: bool | None = None
 
     @property
     def needed(self):

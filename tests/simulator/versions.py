@@ -189,9 +189,12 @@ class AgentToday(AdapterToday):
 
 class CoordinatorToday(AdapterToday):
     def __init__(self, module, incarnation, settings, time_of_day, now):
-        config = module("coordinator.core.config").RingConfig(**_given(settings))
+        given = _given(settings)
+        config = module("coordinator.core.config").RingConfig(given.pop("size"), **given)
         context = _context(module, COORDINATOR, incarnation, now)
         new = module("coordinator.core.machine").CoordinatorMachine
+        if settings.is_standby:
+            new = module("coordinator.core.standby").StandbyMachine
         super().__init__(new(context, config, time_of_day))
         self.close = functools.partial(self._machine.abort, "it was stopped")
 

@@ -152,6 +152,8 @@ class World:
         self.max_message_bytes = 128_000
         self.dead_links = set()
         self.cut_off = set()
+        # Whether a split lies between two processes.
+        self.is_split = lambda source, receiver: False
         # The pairs of agents between which no direct link works.
         self.cut = set()
         self.sent_directly = 0
@@ -201,7 +203,7 @@ class World:
             return
         chance = self.random.random
         for process in self._subscribers(receiver):
-            if process in self.cut_off or chance() < self.loss:
+            if process in self.cut_off or self.is_split(source, process) or chance() < self.loss:
                 continue
             for _ in range(1 + (chance() < self.repeat)):
                 latency = 0.0005 + 0.002 * chance()

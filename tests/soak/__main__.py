@@ -9,6 +9,7 @@ from pathlib import Path
 
 from support.processes import Processes
 
+from .mesh import MeshSoak
 from .run import CALLS, side_by_side
 
 
@@ -18,6 +19,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="chooses the faults")
     parser.add_argument("--fast", action="store_true", help="mix slices, grids and direct links in")
     parser.add_argument("--private", action="store_true")
+    parser.add_argument("--mesh", action="store_true", help="no hub, and hosts that die whole")
     parser.add_argument("--only", choices=CALLS, help="by default, a ring of each runs")
     options = parser.parse_args()
     folder = Path(tempfile.mkdtemp())
@@ -25,6 +27,7 @@ def main():
     with contextlib.closing(Processes(folder)) as processes:
         ways = [options.only] if options.only else CALLS
         how = {"seed": options.seed, "fast": options.fast, "private": options.private}
+        how["kind"] = MeshSoak if options.mesh else None
         rings = asyncio.run(side_by_side(processes, folder, 60 * options.minutes, ways, **how))
     shutil.rmtree(folder)
     for way, totals in rings.items():

@@ -35,13 +35,13 @@ CALLS = {
 }
 
 
-async def side_by_side(processes, folder, seconds, ways=tuple(CALLS), **options):
+async def side_by_side(processes, folder, seconds, ways=tuple(CALLS), kind=None, **options):
     """Soaks one ring for each of these ways, each on its own broker. Gives their totals."""
     runs = {}
     async with asyncio.TaskGroup() as group:
         for way in ways:
             (folder / way).mkdir()
-            soak = Soak(processes, folder / way, CALLS[way], **options)
+            soak = (kind or Soak)(processes, folder / way, CALLS[way], **options)
             runs[way] = group.create_task(soak.run(seconds))
     return {way: run.result() for way, run in runs.items()}
 
@@ -58,10 +58,22 @@ class Soak:
         self._agents, self._coordinators = [], []
         self.totals = Counter()
 
+    def _connection(self, target):
+        return {"RINGAVG_BROKER": self._broker.url}
+
+    def _targets(self):
+        return ["broker", "coordinator", *range(1, SIZE + 1)]
+
+    def _has_result(self, size, since):
+        latest = (process.out[-20_000:].split("\n")[1:-1] for process in self._coordinators)
+        results = (json.loads(line) for lines in latest for line in lines)
+        return any(r["size"] == size and (r["time"] or 0) > since for r in results)
+
     async def _start(self, target):
+        env = self._connection(target)
         if target == "broker":
             process = (await self._broker.start()).process
-        elif target == "coordinator":
+        elif not isinstance(target, int):
             rules = ("--size", SIZE, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
             if grace_s := self._random.choice(self._calls.graces_s):
                 rules += ("--grace", grace_s)
@@ -69,12 +81,11 @@ class Soak:
             if self._is_fast:
                 barrier += ("--schedule", self._random.choice(["auto", "sliced", "paper"]))
                 barrier += ("--topology", self._random.choice(["ring", "grid"]))
-            words = ("coordinator", *rules, *barrier, "--json", "--broker", self._broker.url)
-            self._coordinators.append(process := self._processes(*words))
+            words = ("coordinator", *rules, *barrier, "--json")
+            self._coordinators.append(process := self._processes(*words, env=env))
         else:
             command = (sys.executable, self._calls.member, target, SIZE, next(self._lives))
-            env = {"RINGAVG_BROKER": self._broker.url}
-            if self._is_fast and self._random.random() < 0.7:
+            if self._is_fast and self._random.random() < 0.7 and "RINGAVG_BROKER" in env:
                 env["RINGAVG_LISTEN"] = "127.0.0.1:0"
             if self._is_private:  # It shares its results, so that the audit sees the coordinator's.
                 env |= {"RINGAVG_PRIVATE": "1", "RINGAVG_SHARE_RESULT": "1"}
@@ -85,7 +96,13 @@ class Soak:
     async def _strike(self, target):
         """The pauses here are the faults themselves."""
         chance, process = self._random, self._running[target]
-        kind = "agent" if isinstance(target, int) else target
+        kind = (
+            "agent"
+            if isinstance(target, int)
+            else "broker"
+            if target == "broker"
+            else "coordinator"
+        )
         await asyncio.sleep(chance.uniform(0, 1))
         # Only agents stay away for longer than the timeout; otherwise the ring would rightly end.
         outage_s = chance.uniform(0, 2 * TIMEOUT_S if kind == "agent" else 1.5)
@@ -102,8 +119,7 @@ class Soak:
 
     async def _heal(self):
         """Wait for a new average that has every agent in it, as a service manager would."""
-        coordinator = self._running["coordinator"]
-        seen = coordinator.out.rfind("\n") + 1
+        since = time.time()
 
         async def is_whole():
             for target, process in self._running.items():
@@ -112,22 +128,22 @@ class Soak:
                     assert "internal error" not in process.err, process.err
                     self.totals["agents ended by a named error"] += 1
                     await self._start(target)
-            lines = coordinator.out[seen:].split("\n")[:-1]
-            return any(json.loads(line)["size"] == SIZE for line in lines)
+            return self._has_result(SIZE, since)
 
         await until(is_whole, "the whole ring to work again")
 
+    async def _strike_some(self):
+        targets = [*range(1, SIZE + 1), "broker", "coordinator"]
+        chosen = self._random.sample(targets, 2, counts=[2] * 6 + [6])
+        await asyncio.gather(*map(self._strike, dict.fromkeys(chosen)))
+
     async def run(self, seconds):
-        agents = list(range(1, SIZE + 1))
-        for target in ("broker", "coordinator", *agents):
+        for target in self._targets():
             await self._start(target)
         await self._heal()
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
-            targets = self._random.sample(
-                [*agents, "broker", "coordinator"], 2, counts=[2] * 6 + [6]
-            )
-            await asyncio.gather(*map(self._strike, dict.fromkeys(targets)))
+            await self._strike_some()
             await self._heal()
         for process in self._running.values():
             process.kill()

@@ -9,6 +9,8 @@ from .config import VIEWER
 
 # In a sender's place on a viewer's key, these name what is sent.
 RESULT, LINKS = "result", "links"
+# On any key: a link has come or gone, so all should declare their subscriptions again.
+ROUTES = "routes"
 
 
 class Keys:

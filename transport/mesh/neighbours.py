@@ -51,8 +51,8 @@ class Neighbours:
         return any(link.member != VIEWER for link in self._links)
 
     def update(self, links: list[Link]) -> bool:
-        """Whether any of these links is new."""
-        has_news, self._links = not self._links.issuperset(links), set(links)
+        """Whether any link has come or gone."""
+        has_news, self._links = self._links != set(links), set(links)
         for peer in self._peers:
             dialled = (link.member for link in links if link.far_end in peer.resolved)
             peer.member = member = next(dialled, peer.member)

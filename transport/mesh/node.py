@@ -1,14 +1,20 @@
 """One process on the mesh: its router, and the watch on its links."""
 
 import asyncio
+import itertools
 import logging
 import math
+import ssl
 from collections.abc import Callable
+from pathlib import Path
 
+from ...protocol.addresses import ALL, COORDINATOR
+from ...protocol.errors import InputError
 from ...protocol.status import LINK_REPORT_S, LinkReport
-from ..settings import Settings
+from ..settings import Settings, tls_context
 from .config import VIEWER, zenoh_config
-from .keys import LINKS, Keys, sender_of
+from .files import WatchedFiles
+from .keys import LINKS, ROUTES, Keys, sender_of
 from .neighbours import Neighbours, is_loopback
 from .router import Router
 
@@ -18,6 +24,8 @@ _LOOK_S = 0.25
 _FIRST_LOOK_S = 0.02
 # Zenoh works out its routes this long after a link has come or gone.
 _ROUTING_S = 0.15
+# Each declaration goes to every router, so there are at least and at most this many seconds between.
+_DECLARE_EVERY_S = (0.5, 10.0)
 
 
 class Node:
@@ -32,15 +40,26 @@ class Node:
     ) -> None:
         assert settings.mesh
         self._settings, self._place, self._member = settings, settings.mesh, member
-        self._on_connect = on_connect
+        self._on_message, self._on_connect = on_message, on_connect
         self.keys = Keys(settings.topics.ring)
-        self.neighbours = Neighbours(settings.mesh, settings.tls)
-        self.router = Router(
-            zenoh_config(settings.mesh, member, settings.tls_files),
-            self.keys.heard_by(member),
-            lambda key, payload: on_message(sender_of(key), payload),
-        )
+        self._files = WatchedFiles([*map(Path, settings.tls_files.values()), *self._place.files])
         self._watcher: asyncio.Task[None] | None = None
+        self._declared_at, self._have_routes_changed = -math.inf, False
+        self._assemble(settings.tls)
+
+    def _assemble(self, tls: ssl.SSLContext | None) -> None:
+        self.neighbours = Neighbours(self._place, tls)
+        self.router = Router(
+            zenoh_config(self._place, self._member, self._settings.tls_files),
+            self.keys.heard_by(self._member),
+            self._receive,
+        )
+
+    def _receive(self, key: str, payload: bytes) -> None:
+        if (sender := sender_of(key)) == ROUTES:
+            self._have_routes_changed = True
+        else:
+            self._on_message(sender, payload)
 
     async def open(self, patience_s: float | None) -> None:
         """With a `patience_s`, it must have a link by then."""
@@ -74,12 +93,42 @@ class Node:
         while True:
             if self.neighbours.update(await self.router.links()):
                 await asyncio.sleep(_ROUTING_S)
+                keys = (self.keys.between(ROUTES, group) for group in (ALL, COORDINATOR))
+                self.router.send([(key, b"", False) for key in keys])
+                self._have_routes_changed = True
                 self._on_connect()
-            if self._member != VIEWER and loop.time() >= report_at:
+            if loop.time() >= self._declared_at + _DECLARE_EVERY_S[not self._have_routes_changed]:
+                self._declared_at, self._have_routes_changed = loop.time(), False
+                self.router.declare_again()
+            if loop.time() >= report_at:
                 report_at = loop.time() + LINK_REPORT_S - _LOOK_S / 2
-                self._report()
+                if self._member != VIEWER:
+                    self._report()
+                if self._files and self._files.have_changed():
+                    await self._join_again()
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, _LOOK_S)
+
+    async def _join_again(self) -> None:
+        """Zenoh reads its settings only once, so this takes a new router."""
+        files = self._settings.tls_files
+        try:
+            self._place, tls = self._place.read_again(), tls_context(**files) if files else None
+        except InputError as error:
+            logger.warning("%s; going on as before", error)
+            return
+        logger.info("its certificates or peers have changed, so this process makes its links anew")
+        for attempt in itertools.count():
+            self.neighbours.close()
+            await self.router.close()
+            await asyncio.sleep(_LOOK_S)  # `Router.declare_again` says why.
+            self._assemble(tls)
+            try:
+                await self.router.open()
+                break
+            except InputError as error:
+                if attempt == 1:
+                    logger.warning("%s; trying again", error)
 
     def _report(self) -> None:
         """It leaves this process only while some viewer listens."""

@@ -2,16 +2,29 @@
 
 import importlib.util
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
 from ...protocol.status import MAX_PEERS
+from ...protocol.text import printable
 from ..hostports import Address, checked_address
+
+_MAX_FILE_BYTES = 100_000
 
 
 class MeshPlace(NamedTuple):
     listen: Address | None
     peers: tuple[Address, ...]
+    # As they were given. One that starts with @ is a file of addresses.
+    given: tuple[object, ...] = ()
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(text[1:]) for text in self.given if isinstance(text, str) and text[0] == "@"]
+
+    def read_again(self) -> "MeshPlace":
+        return checked_place(self.listen and str(self.listen), self.given) or self
 
 
 def checked_place(mesh: object, peers: object) -> MeshPlace | None:
@@ -20,7 +33,8 @@ def checked_place(mesh: object, peers: object) -> MeshPlace | None:
         return None
     given = peers if isinstance(peers, Iterable) and not isinstance(peers, str) else [peers or ""]
     texts = [part for item in given for part in _parts(item)]
-    dialled = tuple(dict.fromkeys(checked_address(text, "--peer", "peers") for text in texts))
+    listed = [address for text in texts for address in _listed(text)]
+    dialled = tuple(dict.fromkeys(checked_address(text, "--peer", "peers") for text in listed))
     listen = checked_address(mesh, "--mesh", "mesh") if mesh else None
     if listen and not listen.port:
         raise InputError("peers could not dial port 0; give --mesh a fixed port", field="mesh")
@@ -35,13 +49,26 @@ def checked_place(mesh: object, peers: object) -> MeshPlace | None:
         message = f"a process dials at most {MAX_PEERS} peers, not {len(dialled)}; give fewer"
         raise InputError(message, field="peers")
     check_installed()
-    return MeshPlace(listen, dialled)
+    return MeshPlace(listen, dialled, tuple(texts))
 
 
 def _parts(item: object) -> list[object]:
     if not isinstance(item, str):
         return [item]
     return [part.strip() for part in item.split(",") if part.strip()]
+
+
+def _listed(text: object) -> list[object]:
+    if not (isinstance(text, str) and text.startswith("@")):
+        return [text]
+    try:
+        with Path(text[1:]).open(encoding="utf-8-sig", errors="replace") as file:
+            lines = file.read(_MAX_FILE_BYTES).splitlines()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "that is no file name"
+        message = f"cannot read peers from {printable(text[1:], 200)}: {cause}; check --peer"
+        raise InputError(message, field="peers") from None
+    return [word for line in lines for word in line.partition("#")[0].split()]
 
 
 def check_installed() -> None:

@@ -7,6 +7,7 @@ holds up nobody else's messages.
 import asyncio
 import atexit
 import contextlib
+import itertools
 import json
 import os
 import queue
@@ -43,6 +44,8 @@ class Router:
         self._room = threading.Semaphore(_MAX_WAITING)
         self._opened, self._closed = self._loop.create_future(), self._loop.create_future()
         self._is_closing = False
+        self._covering_keys = itertools.cycle([f"{heard}*", f"{heard}/**"])
+        self._reminder: Any = None
         # Daemons, and closed at exit: a program that never closes its agent can still end.
         self._thread = threading.Thread(target=self._run, name="ringavg mesh out", daemon=True)
 
@@ -67,6 +70,25 @@ class Router:
 
         self._work.put(look)
         return await found
+
+    def declare_again(self) -> None:
+        """Tell every router once more what this one wants to hear.
+
+        Zenoh tells only the routers that are new to it. If one leaves within 0.1 s of another's
+        coming, it takes the second for the first, which then never learns where to send. It also
+        passes on no key twice, so this takes turns with two keys that cover the real one.
+        """
+
+        def declare() -> None:
+            with contextlib.suppress(zenoh.ZError):
+                before, key = self._reminder, next(self._covering_keys)
+                self._reminder = self._session.declare_subscriber(
+                    key, zenoh.handlers.RingChannel(1)
+                )
+                if before:
+                    before.undeclare()
+
+        self._work.put(declare)
 
     async def close(self) -> None:
         """What has been sent goes out first."""

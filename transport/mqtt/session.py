@@ -88,9 +88,12 @@ class Session:
             self._client.subscribe([(topic, 0) for topic in filters])
             for topic, code in zip(filters, await self._answer(self._answer_s), strict=False):
                 if code.is_failure:
+                    cure = "its access list, and that these credentials belong to this id and ring"
+                    if "." in topic or " " in topic:
+                        cure = f"that it takes dots and spaces, as NATS does not; or else {cure}"
                     raise BrokerError(
-                        f"the broker at {self._url} refuses a subscription to {topic}; check "
-                        "its access list, and that these credentials belong to this id and ring",
+                        f"the broker at {self._url} refuses a subscription to {topic}; "
+                        f"check {cure}",
                         topic=topic,
                     )
         except BaseException:

@@ -53,21 +53,59 @@ logged() {
   return 1
 }
 
+# A service runs in the network namespace $host, if that is set. Each start is noted in `starts`.
 systemctl() {
-  [ "$1" = restart ] || return 0
-  local name=${2%.service}
+  local action=$1 name=${!#} pid
+  name=${name%.service}
+  pid=$(cat "$work/$name.pid" 2>/dev/null) && kill -0 "$pid" 2>/dev/null || pid=
+  case $action in
+    restart | disable) [ -z "$pid" ] || { kill "$pid"; tail --pid "$pid" -s 0.02 -f /dev/null; } ;;
+    reload-or-restart) [ -z "$pid" ] || { kill -HUP "$pid"; return; } ;;
+    start) [ -z "$pid" ] || return 0 ;;
+    *) return 0 ;;
+  esac
+  if [ "$action" = disable ]; then
+    [ $# = 3 ] || systemctl "${@:1:$#-1}"
+    return
+  fi
   local unit=/etc/systemd/system/$name.service
   setting() { cat "$unit" "$unit.d"/*.conf 2>/dev/null | sed -n "s/^$1=//p" | tail -1; }
   local as_user="setpriv --reuid $(setting User) --regid $(setting User) --clear-groups"
-  cd "$(setting WorkingDirectory)"
-  $as_user cat ./* > /dev/null
+  echo "$name" >> "$work/starts"
+  (cd "$(setting WorkingDirectory)" && $as_user cat ./* > /dev/null)
   # Only the broker runs as its user, since the tests' Python may be in root's home.
   [ "$name" = ringavg-broker ] || as_user=
   (
+    cd "$(setting WorkingDirectory)"
     set -a
     [ -z "$(setting EnvironmentFile)" ] || . "$(setting EnvironmentFile)"
-    eval "exec $as_user $(setting ExecStart)"
+    eval "exec ${host:+ip netns exec $host} $as_user $(setting ExecStart)"
   ) >> "$work/logs/$name" 2>&1 &
+  echo $! > "$work/$name.pid"
+}
+
+# Gives the hub the address 10.77.0.100, and agents 1 to $1 those from 10.77.0.1 on.
+network() {
+  mount -t tmpfs tmpfs /run
+  ip link add lan up type bridge
+  for number in 100 $(seq "$1"); do
+    ip netns add "host$number"
+    ip link add "to$number" up master lan type veth peer name eth0 netns "host$number"
+    printf 'address add 10.77.0.%s/24 dev eth0\nlink set eth0 up\nlink set lo up\n' "$number" |
+      ip -n "host$number" -batch -
+  done
+}
+
+# Carries out the numbered steps that `deploy add`, `remove` or `renew` printed.
+follow() {
+  tee -a "$work/printed" | grep '^[0-9]*\. .*run: ' > "$work/steps"
+  while read -r step <&3; do
+    local number=$(sed -n 's/.*host of agent \([0-9]*\).*/\1/p' <<< "$step")
+    local copied=$(sed -n 's/^[0-9]*\. Copy \(.*\) to the .*/\1/p' <<< "$step")
+    local home=$(mktemp -dp "$work/homes")
+    [ -z "$copied" ] || cp -r ${copied/ and / } "$home"
+    (cd "$home" && host=host${number:-100} bash -ec "${step#*run: }")
+  done 3< "$work/steps"
 }
 
 export work

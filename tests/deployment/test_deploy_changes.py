@@ -1,0 +1,208 @@
+"""What `deploy add`, `remove` and `renew` change in a folder, and what they leave."""
+
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import rsa
+from typer.testing import CliRunner
+
+from ringavg.cli.deploy import command
+from ringavg.protocol.errors import InputError
+from ringavg.transport.identities import read_keys
+
+HUB = "hosts --out ring --broker mqtts://hub"
+SENSORS = f"{HUB} --size 3 --topic rooms/{{id}} --name Room{{id}} --every 5 --field t"
+MESH = "hosts --out ring --links mesh " + " ".join(f"--host pi{id}" for id in range(1, 7))
+LOGINS = {"broker/access.acl", "broker/passwords"}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def deploy(words):
+    done = CliRunner().invoke(command, words.split(), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def contents():
+    found = Path("ring").rglob("*")
+    return {
+        str(path)[5:]: path.is_file() and (path.read_text(), path.stat().st_mode) for path in found
+    }
+
+
+def changed_by(words, *but):
+    """The files that it changes outside the folders `but`, and what it prints."""
+    before, printed, after = contents(), deploy(words), contents()
+    names = {name for name in before | after if before.get(name) != after.get(name)}
+    return {name for name in names if name.split("/")[0] not in but}, printed
+
+
+def text(name):
+    return Path("ring", name).read_text()
+
+
+def test_each_command_changes_only_what_it_must():
+    deploy(f"{SENSORS} --min-agents 3")
+    with Path("ring/broker/access.acl").open("a") as file:
+        file.write("\nuser mine\n# A remark.\ntopic read #\n")
+    changed, printed = changed_by("add ring", "agent-4", "sensor-4")
+    assert changed == {*LOGINS, "coordinator/ringavg.env"}
+    assert [line.split(" to ")[0] for line in printed.splitlines()[1:]] == [
+        "1. Copy ring/broker",
+        "2. Copy ring/source and ring/coordinator",
+        "3. Copy ring/source and ring/agent-4",
+        "4. Give its sensor the files in ring/sensor-4.",
+        "No other agent restarts.",
+    ]
+    added = contents()
+    deploy(f"{SENSORS} --min-agents 3 --size 4 --out fresh")
+    for path in Path("fresh/agent-4").iterdir():
+        assert added[f"agent-4/{path.name}"][1] == path.stat().st_mode
+        if path.name not in ("password", "ca.pem"):
+            assert sorted(text(f"agent-4/{path.name}").split("\n")) == sorted(
+                path.read_text().split("\n")
+            )
+
+    assert changed_by("renew ring --id 2")[0] == {"broker/passwords", "agent-2/password"}
+    assert changed_by("renew ring")[0] == {"broker/server.pem", "broker/server.key"}
+    server, ca = (
+        x509.load_pem_x509_certificate(text(n).encode())
+        for n in ("broker/server.pem", "agent-1/ca.pem")
+    )
+    server.verify_directly_issued_by(ca)
+    assert isinstance(server.public_key(), rsa.RSAPublicKey)
+
+    changed, _ = changed_by("remove ring --id 2", "agent-2", "sensor-2")
+    assert changed == {*LOGINS, "coordinator/ringavg.env"} and not list(Path("ring").glob("*-2"))
+    assert 'RINGAVG_MEMBERS="1,3-4"' in text("coordinator/ringavg.env")
+    assert not any("-2" in text(name) or "rooms/2" in text(name) for name in LOGINS)
+    assert "user mine\n# A remark.\ntopic read #\n" in text("broker/access.acl")
+    deploy("remove ring --id 4")
+    assert "--min-agents 2" in text("coordinator/ringavg-coordinator.service")
+    deploy("add ring --id 2")
+    assert "MEMBERS" not in text("coordinator/ringavg.env")
+
+
+def test_a_private_ring_gets_new_rosters_and_is_told_who_restarts():
+    deploy(f"{HUB} --size 3 --private --min-agents 3 --links direct")
+    for words, restarting, ids in [
+        ("add ring --value 7", "agents 1, 2, 3", [1, 2, 3, 4]),
+        ("renew ring --id 1", "agents 2, 3, 4", [1, 2, 3, 4]),
+        ("remove ring --id 2", "agents 1, 3, 4", [1, 3, 4]),
+    ]:
+        assert f"{restarting} must restart" in deploy(words)
+        assert len({text(f"agent-{id}/roster.txt") for id in ids}) == 1
+        for id in ids:
+            own = Path(f"ring/agent-{id}")
+            assert sorted(read_keys(id, own / "identity.pem", own / "roster.txt")[1]) == ids
+    assert "User=ringavg-agent-4\n" in text("agent-4/ringavg-agent-4.service")
+    assert 'RINGAVG_LISTEN="0.0.0.0:17404"' in text("agent-4/ringavg.env")
+
+
+def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
+    def leaders():
+        return sorted(path.parent.name for path in Path("ring").glob("*/coordinator.env"))
+
+    deploy(MESH)
+    assert leaders() == ["agent-1", "agent-3", "agent-5"]
+    assert text("agent-1/peers.txt") == "pi6:7400\npi2:7400\n"
+    assert "eclipse-zenoh" in text("source/pyproject.toml")
+    retired = text("agent-5/issuer.pem")
+    changed, printed = changed_by("remove ring --id 5", "agent-5")
+    assert {name for name in changed if "coordinator" not in name} == {
+        f"agent-{id}/{name}" for id in (4, 6) for name in ("ca.pem", "peers.txt")
+    }
+    assert leaders() == ["agent-1", "agent-3", "agent-6"]
+    assert not any(retired in path.read_text() for path in Path("ring").glob("*/ca.pem"))
+    assert "disable --now ringavg-agent-5 ringavg-coordinator-5" in printed
+    deploy("renew ring --id 4 --host [fd00::4]:7500")
+    assert text("agent-6/peers.txt") == "[fd00::4]:7500\npi1:7400\n"
+
+
+def test_a_gateway_or_a_bridge_serves_new_sensors_too():
+    deploy(f"{SENSORS} --gateway rooms/# --bridge")
+    deploy("add ring")
+    assert not list(Path("ring").glob("sensor-*")) and " out\n" not in text(
+        "bridge/ringavg-bridge.conf"
+    )
+    assert "bridge/install.sh" in deploy("add ring --topic attic/t")
+    assert "topic attic/t out" in text("bridge/ringavg-bridge.conf")
+    deploy("remove ring --id 5")
+    assert "attic" not in text("bridge/ringavg-bridge.conf") + text("broker/access.acl")
+
+
+def test_devices_on_one_topic_share_its_login_until_the_last_is_gone():
+    deploy(f"{HUB} --size 2 --topic rtl --where channel={{id}} --every 5 --field t --missing 999")
+    deploy("add ring")
+    assert 'RINGAVG_WHERE="[\\"channel=3\\"]"' in text("agent-3/ringavg.env")
+    assert "RINGAVG_MISSING" in text("agent-3/ringavg.env")
+    deploy("remove ring --id 1")
+    assert [path.name for path in Path("ring").glob("sensor-*")] == ["sensor-1"]
+
+
+@pytest.mark.parametrize("how", ["interrupted", "killed"])
+def test_a_command_that_is_cut_short_at_any_step_changes_nothing(how, monkeypatch):
+    deploy(f"{HUB} --size 3")
+    shutil.rmtree("ring/source/ringavg")
+    before, replace = contents(), os.replace
+
+    def cut_short(words, at):
+        def replace_until(*paths):
+            replace(*paths)
+            if next(moves) == at:
+                if how == "killed":
+                    os._exit(9)
+                raise KeyboardInterrupt
+
+        moves = itertools.count()
+        if not (child := os.fork()):
+            monkeypatch.setattr(os, "replace", replace_until)
+            os._exit(CliRunner().invoke(command, words.split()).exit_code)
+        return os.waitpid(child, 0)[1] != 0
+
+    for words in ("add ring", "remove ring --id 2"):
+        for at in itertools.count():
+            if not cut_short(words, at):
+                break
+            if how == "killed":  # The next command undoes it, even one that is refused.
+                with pytest.raises(InputError):
+                    deploy("remove ring --id 9")
+            assert contents() == before
+        assert at > 6 and contents() != before
+        before = contents()
+
+
+@pytest.mark.parametrize(
+    ("written", "words", "cause"),
+    [
+        ("compose --size 2 --out ring", "add ring", "no agent's folder"),
+        (f"{HUB} --size 1", "add nowhere", "No such file"),
+        (f"{HUB} --size 1", "remove ring --id 1", "the last"),
+        (f"{HUB} --size 2", "remove ring --id 3", "no agent 3; it has agents 1, 2"),
+        (f"{HUB} --size 2", "add ring --id 2", "use deploy renew"),
+        (f"{HUB} --size 2", "add ring --id 0", "ids run from 1"),
+        (f"{HUB} --size 2", "add ring --value warm", "not a number"),
+        (f"{HUB} --size 2", "add ring --host pi", "is for a mesh"),
+        (f"{HUB} --size 3 --private", "remove ring --id 1", "needs 3 agents"),
+        (f"{HUB} --topic a --topic b --every 5", "add ring", "give the new one's"),
+        (SENSORS, "add ring --topic rooms/1", "count twice"),
+        (SENSORS, "add ring --topic ringavg/default/result", "cannot grant"),
+        (MESH, "add ring", "give --host"),
+        (MESH, "add ring --host pi2", "same --host"),
+        (MESH, "renew ring", "one host at a time"),
+    ],
+)
+def test_a_bad_change_is_refused_and_nothing_is_touched(written, words, cause):
+    deploy(written)
+    before = contents()
+    with pytest.raises(InputError, match=cause):
+        deploy(words)
+    assert contents() == before

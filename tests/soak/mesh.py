@@ -1,0 +1,54 @@
+"""The soak with no hub: five hosts in a ring, of which three also have a standby coordinator."""
+
+import asyncio
+import signal
+import time
+
+from support import until
+from support.ports import free_port
+
+from .run import SIZE, TIMEOUT_S, Soak
+
+_STANDBYS = (1, 3, 4)
+
+
+class MeshSoak(Soak):
+    """A second fault could split the ring, so it strikes one host or one coordinator at a time."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self._at = {id: f"127.0.0.1:{free_port()}" for id in range(1, SIZE + 1)}
+
+    def _connection(self, target):
+        host = target if isinstance(target, int) else target[1]
+        beside = [self._at[host % SIZE + 1], self._at[(host - 2) % SIZE + 1]]
+        if host is target:
+            return {"RINGAVG_MESH": self._at[host], "RINGAVG_PEERS": ",".join(beside)}
+        return {"RINGAVG_PEERS": ",".join([self._at[host], *beside]), "RINGAVG_STANDBY": "1"}
+
+    def _targets(self):
+        return [*(("coordinator", host) for host in _STANDBYS), *self._at]
+
+    async def _strike_some(self):
+        chance = self._random
+        host = chance.choice([*_STANDBYS, *self._at])
+        targets = [target for target in (("coordinator", host), host) if target in self._running]
+        if targets[1:] and chance.random() < 0.3:
+            return await self._strike(targets[0])
+        await asyncio.sleep(chance.uniform(0, 1))
+        if chance.random() < 0.4:
+            self.totals["host freezes"] += 1
+            for number in (signal.SIGSTOP, signal.SIGCONT):
+                for target in targets:
+                    self._running[target].signal(number)
+                await asyncio.sleep(chance.uniform(0, 2 * TIMEOUT_S) * (number == signal.SIGSTOP))
+            return None
+        self.totals["host kills"] += 1
+        for target in targets:
+            self._running.pop(target).kill()
+        # With a bare majority, one outcome needs the rest to go on before a blank agent is back.
+        since = time.time()
+        await until(lambda: self._has_result(SIZE - 1, since), "the rest to go on")
+        for target in targets:
+            await self._start(target)
+        return None
