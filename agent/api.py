@@ -38,10 +38,11 @@ class Agent(Member):
         share_result: Let the coordinator have this private agent's results.
         forever: Never give up on the hub, and join the next job when one ends.
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
-            array of what it would answer then: NaN while no weight has reached it. A median or
-            gather has no such estimates, and does not call it.
+            array of what it would answer then: NaN while no weight has reached it. A median, a
+            gather or a narrow precision has no such estimates, and does not call it.
         **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,
-            `password_file`, `ca_file`, `cert_file`, `key_file`, `client_id` and `alpn`.
+            `password_file`, `ca_file`, `cert_file`, `key_file`, `client_id`, `alpn`, `mesh` and
+            `peers`.
 
     An argument that is left out is taken from its variable, such as `RINGAVG_BROKER`, or else has
     the default of the flag of the same name.

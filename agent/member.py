@@ -8,7 +8,13 @@ from typing import Any, Unpack
 from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
 from ..protocol.addresses import MAX_AGENTS
-from ..protocol.errors import BadValueError, InputError, WithdrawnError
+from ..protocol.errors import (
+    BadValueError,
+    InputError,
+    LoneInfinityError,
+    MismatchError,
+    WithdrawnError,
+)
 from ..protocol.machine import Context
 from ..protocol.messages import Profile, Verdict
 from ..protocol.specs import GATHERING, Operation
@@ -18,16 +24,26 @@ from ..transport.direct.ports import checked_port
 from ..transport.settings import Options, Settings, switch, whole_number
 from ..values.contribution import Contribution, contribution_of
 from ..values.gathering import Gathering
-from ..values.limits import check_gathered
+from ..values.limits import check_gathered, checked_precision
+from ..values.narrowing import Narrowing, check_narrow
 from .connection import Connection
 from .core.machine import AgentConfig, AgentMachine
 from .core.sealer import Sealer
 from .core.sync import SyncState
-from .options import File, bound_from_environment, checked_name, checked_policy
+from .options import (
+    File,
+    bound_from_environment,
+    checked_name,
+    checked_policy,
+    precision_from_environment,
+)
 from .requests import Request, Sync
 
 
 class Member:
+    # On the command line, values are text: they have no types, and nothing passes through.
+    _takes_text = False
+
     def __init__(
         self,
         id: int | None = None,
@@ -63,6 +79,7 @@ class Member:
             )
         self._on_round = on_round
         self._usual_bound = bound_from_environment()
+        self._usual_precision = None if self._policy else precision_from_environment()
         port = checked_port(listen, advertise)
         profile = Profile(name=checked_name(name), listens=port is not None)
         settings, observer = Settings(**options), self._observe if on_round else None
@@ -144,15 +161,29 @@ class Member:
             request.refusal = error
 
     def _contribution(
-        self, value: Any, operation: Operation, weight: Any, exact: bool, tag: Any, bound: Any
+        self,
+        value: Any,
+        operation: Operation,
+        weight: Any,
+        exact: bool,
+        tag: Any,
+        bound: Any,
+        precision: Any,
     ) -> Contribution:
         if operation in GATHERING:
             gathering = Gathering(value, operation, tag, bool(self._policy))
             check_gathered(gathering.count, self.ring_size or 1)
             return gathering
-        if bound is None and not exact and operation in ("average", "sum"):
-            bound = self._usual_bound
-        return contribution_of(value, operation, weight, exact, tag, bound, bool(self._policy))
+        if not exact and operation in ("average", "sum"):
+            bound = self._usual_bound if bound is None else bound
+            precision = self._usual_precision if precision is None else precision
+        is_private, is_text = bool(self._policy), self._takes_text
+        if precision is None or checked_precision(precision) == "float64":
+            return contribution_of(
+                value, operation, weight, exact, tag, bound, is_private, not is_text
+            )
+        check_narrow(precision, exact, is_private)
+        return Narrowing(value, operation, weight, tag, bound, precision, is_text)
 
     def _finish(self, request: Request) -> Any:
         outcome = request.outcome
@@ -164,8 +195,14 @@ class Member:
         if isinstance(outcome.error, WithdrawnError) and isinstance(request.given, Gathering):
             # A first call is made before the ring's size is known. It gets the error of later ones.
             check_gathered(request.given.count, self.ring_size)
-        if outcome.error:
-            raise outcome.error
+        if error := outcome.error:
+            is_about_infinity = isinstance(error, MismatchError) and error.field == "infinities"
+            if is_about_infinity and getattr(request.given, "has_infinities", False):
+                facts = {name: fact for name, fact in vars(error).items() if name != "agent"}
+                request.outcome = outcome._replace(
+                    error=(error := LoneInfinityError(str(error), **facts))
+                )
+            raise error
         return outcome.result
 
 

@@ -6,7 +6,7 @@ from ..protocol.errors import InputError
 from ..protocol.fields import MAX_COLLUDERS, MAX_NAME_LENGTH
 from ..protocol.text import printable
 from ..transport.settings import from_environment, switch, whole_number
-from ..values.limits import MAX_BOUND, MIN_BOUND, checked_bound
+from ..values.limits import MAX_BOUND, MIN_BOUND, checked_bound, checked_precision
 from .private.policy import PrivacyPolicy
 
 File = str | os.PathLike[str]
@@ -31,6 +31,13 @@ def bound_from_environment() -> float | None:
             f"RINGAVG_BOUND must be a number from {MIN_BOUND:g} to {MAX_BOUND:g}, not '{shown}'"
         )
         raise InputError(message, field="bound") from None
+
+
+def precision_from_environment() -> str | None:
+    try:
+        return (text := from_environment("precision")) and checked_precision(text)
+    except InputError as error:
+        raise InputError(f"in RINGAVG_PRECISION, {error}", field="precision") from None
 
 
 def checked_colluders(given: object) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
-from ..protocol.specs import Operation
+from ..protocol.specs import Operation, Precision
 from ..protocol.turns import Turn, TurnName
 from .core.average import Input
 from .core.calls import Outcome
@@ -17,8 +17,8 @@ from .core.calls import Outcome
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# The value, operation, weight, exactness, tag and bound, as the program gave them.
-Arguments = tuple[Any, Operation, Any, bool, Any, Any]
+# The value, operation, weight, exactness, tag, bound and precision, as the program gave them.
+Arguments = tuple[Any, Operation, Any, bool, Any, Any, Any]
 
 
 class Sync(NamedTuple):
@@ -83,6 +83,7 @@ def average(
     weight: float | None = None,
     exact: bool = False,
     bound: float | None = None,
+    precision: Precision | None = None,
     tag: str | int | None = None,
     turn: TurnName | None = None,
     timeout: float | None = None,
@@ -90,13 +91,15 @@ def average(
     """The mean of every agent's `value`, number by number, in the form of `value`.
 
     Args:
-        value: A number, a list, an array, a CPU tensor, or a mapping of those. It is copied
+        value: A number, a list, an array, a tensor, or a mapping of those. It is copied
             at the call, before any `await`, and never changed.
         weight: This agent's weight: 1 by default, and zero or more.
         exact: Give every agent the same bits: the true mean, rounded once.
         bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
             private average of over 10,000 numbers needs it, the same at every agent. Unless
             the call is `exact`, it defaults to `RINGAVG_BOUND`.
+        precision: How numbers travel: "float64", "float32", "bfloat16" or "int8", the same at
+            every agent. Unless the call is `exact` or private, it defaults to `RINGAVG_PRECISION`.
         tag: A label for this step, such as an iteration count. The average fails if tags
             differ, and the repeat of a cancelled call is known by its tag.
         turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
@@ -106,7 +109,7 @@ def average(
             all agents get the result, or all get the same `WithdrawnError`. To keep that, a
             call whose input has gone out waits on while the coordinator is away or regroups.
     """
-    return Request((value, "average", weight, exact, tag, bound), turn, timeout)
+    return Request((value, "average", weight, exact, tag, bound, precision), turn, timeout)
 
 
 def sum(
@@ -115,12 +118,13 @@ def sum(
     *,
     exact: bool = False,
     bound: float | None = None,
+    precision: Precision | None = None,
     tag: str | int | None = None,
     turn: TurnName | None = None,
     timeout: float | None = None,
 ) -> Any:
     """The sum of every agent's `value`. See `average`."""
-    return Request((value, "sum", None, exact, tag, bound), turn, timeout)
+    return Request((value, "sum", None, exact, tag, bound, precision), turn, timeout)
 
 
 def min(
@@ -132,7 +136,7 @@ def min(
     timeout: float | None = None,
 ) -> Any:
     """The least of every agent's `value`, number by number. See `average`."""
-    return Request((value, "min", None, False, tag, None), turn, timeout)
+    return Request((value, "min", None, False, tag, None, None), turn, timeout)
 
 
 def max(
@@ -144,7 +148,7 @@ def max(
     timeout: float | None = None,
 ) -> Any:
     """The greatest of every agent's `value`, number by number. See `average`."""
-    return Request((value, "max", None, False, tag, None), turn, timeout)
+    return Request((value, "max", None, False, tag, None, None), turn, timeout)
 
 
 def median(
@@ -160,7 +164,7 @@ def median(
     Fewer than half of the members cannot move it outside the range of the others. It has the
     limits of `gather`, since it too brings every input to every member.
     """
-    return Request((value, "median", None, False, tag, None), turn, timeout)
+    return Request((value, "median", None, False, tag, None, None), turn, timeout)
 
 
 def gather(
@@ -176,7 +180,7 @@ def gather(
     Integers come back as floats, and no number is rounded: one that would be is refused. The
     ring's size times the numbers in a value may be 1,000,000. A private agent refuses the call.
     """
-    return Request((value, "gather", None, False, tag, None), turn, timeout)
+    return Request((value, "gather", None, False, tag, None, None), turn, timeout)
 
 
 def sync(self: object, state: Any, *, turn: TurnName, timeout: float | None = None) -> Any:

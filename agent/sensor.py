@@ -10,6 +10,8 @@ from .core.watch import is_passing
 
 
 class SensorAgent(Agent):
+    _takes_text = True
+
     @property
     def is_private(self) -> bool:
         return self._policy is not None
@@ -29,9 +31,10 @@ class SensorAgent(Agent):
         weight: Any = None,
         exact: bool = False,
         bound: float | None = None,
+        precision: str | None = None,
     ) -> Contribution:
         """Raises InputError if `call` would refuse these arguments. It takes no turn."""
-        return self._contribution(value, operation, weight, exact, None, bound)
+        return self._contribution(value, operation, weight, exact, None, bound, precision)
 
     def call(self, value: Any, operation: Operation = "average", **keywords: Any) -> Any:
         """The public call of that name, to be awaited."""

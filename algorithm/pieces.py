@@ -27,8 +27,8 @@ class FinishedPieces:
     def room(self, lanes: range, size: int) -> memoryview | None:
         """The place of these lanes, if `size` bytes from the wire are just what it holds."""
         part = self._lanes[lanes.start : lanes.stop]
-        is_as_on_wire = part.dtype.str in ("<f8", "<i8") and part.nbytes == size
-        return part.data.cast("B") if is_as_on_wire else None
+        is_as_on_wire = part.dtype.str in ("<f8", "<i8") or part.dtype.kind == "V"
+        return part.view(np.uint8).data if is_as_on_wire and part.nbytes == size else None
 
     def put(self, lanes: range, piece: Estimate) -> None:
         if not lanes or lanes.start in self._placed:

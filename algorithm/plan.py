@@ -7,7 +7,7 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 
 from abc import ABC, abstractmethod
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
@@ -18,6 +18,17 @@ class Move(NamedTuple):
     partner: int
     step: int
     seat: int = 0
+
+
+class Rounds(Protocol):
+    """As much of a plan as an agent needs to go through it."""
+
+    @property
+    def rounds(self) -> int: ...
+
+    def move(self, place: int, round: int) -> Move | None: ...
+
+    def __hash__(self) -> int: ...
 
 
 class Trader(ABC):
@@ -34,6 +45,9 @@ class Trader(ABC):
     def room(self, move: Move, size: int) -> memoryview | None:
         """Where the partner's `size` bytes are best received, if that saves a copy."""
         return None
+
+    def note_progress(self, move: Move, received: memoryview) -> None:  # noqa: B027
+        """So much of a long offer has come with no gap. It may do some of its work on that now."""
 
     @abstractmethod
     def absorb(self, move: Move, received: Bytes) -> None:

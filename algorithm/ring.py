@@ -34,7 +34,7 @@ class RingPlan(Plan):
         colors: Mapping[int, int] | None = None,
         steps: int | None = None,
     ) -> None:
-        """With `steps`, the pairings of "fastest" go on for that many."""
+        """With `steps`, the pairings go on for that many."""
         self.size = size
         self._colors = colors or {}
         odd = size % 2 == 1 and size > 1
@@ -42,7 +42,7 @@ class RingPlan(Plan):
         self.has_spare = odd and name == "fastest"
         half = size // 2
         self.steps = steps or (size if self.doubled else half + self.has_spare)
-        self.rounds = 3 * half if self.doubled else self.steps + self.has_spare
+        self.rounds = 3 * (self.steps // 2) if self.doubled else self.steps + self.has_spare
 
     def seats_at(self, place: int) -> int:
         return 2 if self.doubled or (self.has_spare and place == self.size) else 1

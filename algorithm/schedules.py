@@ -37,12 +37,19 @@ class Schedule:
         # A ring of six is a grid with one side, and quicker than one of four with two guests.
         if topology == "grid" and GridPlan(size).rounds <= whole.rounds:
             whole, sliced = GridPlan(size), GridPlan(size, is_sliced=True)
+        self._sliced_ring = (
+            SlicedPlan(size, "paper", colors) if name == "paper" else SlicedPlan(size)
+        )
         self.small = sliced if name == "sliced" else whole
         self.large = sliced if name in ("sliced", "auto") else whole
 
     def plan(self, lanes: int, is_in_integers: bool = False) -> Plan:
         least = _INTEGERS_SLICED_FROM if is_in_integers else _SLICED_FROM
         return self.large if lanes >= least else self.small
+
+    def plan_with_equal_bits(self, lanes: int) -> Plan:
+        """Under the paper's rule each agent rounds in its own way, so this slices instead."""
+        return self._sliced_ring if (plan := self.plan(lanes)) is self.ring else plan
 
 
 def checked_schedule(

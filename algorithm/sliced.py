@@ -6,10 +6,13 @@ N - k seats further on, having pooled its own share of it with what came from be
 each pair holds the mean of its slice. For N - 1 more steps, each seat passes on the finished slice
 that it got last. A slice is finished in one place, so every agent ends with the same bits.
 
-An odd ring has the spare seat of "fastest", and the same map from steps to rounds.
+An odd ring has the spare seat of "fastest", and the same map from steps to rounds. On the pairings
+of "paper", every agent's second seat is a spare.
 """
 
+from collections.abc import Mapping
 from fractions import Fraction
+from typing import Literal
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 from .pieces import FinishedPieces, cut, decoded, encoded, most_bytes
@@ -19,10 +22,15 @@ from .rule import divisor
 
 
 class SlicedPlan(Plan):
-    def __init__(self, size: int) -> None:
+    def __init__(
+        self,
+        size: int,
+        name: Literal["paper", "fastest"] = "fastest",
+        colors: Mapping[int, int] | None = None,
+    ) -> None:
         self.size = size
-        self.slices = (size + 1) // 2
-        self.pairings = RingPlan(size, "fastest", steps=2 * self.slices - 1 if size > 1 else 0)
+        self.slices = size if RingPlan(size, name).doubled else (size + 1) // 2
+        self.pairings = RingPlan(size, name, colors, 2 * self.slices - 1 if size > 1 else 0)
         self.rounds = self.pairings.rounds
 
     def move(self, place: int, round: int) -> Move | None:
@@ -50,13 +58,14 @@ class SlicedPlan(Plan):
 
 
 class _SlicedSeats(Seats):
-    """Seats are numbered as places are. The spare is seat m + 1."""
+    """Seat p is at place p, and the spare is m + 1. Doubled, place p has 2p - 1 and 2p."""
 
     def __init__(self, plan: SlicedPlan, place: int, start: Estimate, arithmetic: Arithmetic):
         self._plan = plan
         self._start = start
         self._arithmetic = arithmetic
-        self._numbers = range(place, place + plan.pairings.seats_at(place))
+        first = 2 * place - 1 if plan.pairings.doubled else place
+        self._numbers = range(first, first + plan.pairings.seats_at(place))
         self._done = [0] * len(self._numbers)
         # For each seat, the slice that it sends next.
         self._carried = [self._own(seat, self._arriving(seat, 0)) for seat in self._numbers]
@@ -70,7 +79,7 @@ class _SlicedSeats(Seats):
 
     def _own(self, seat: int, lanes: range) -> Estimate:
         piece = cut(self._start, lanes)
-        return self._arithmetic.spare(piece) if seat > self._plan.size else piece
+        return self._arithmetic.spare(piece) if seat > self._numbers[0] else piece
 
     def offer(self, move: Move) -> Bytes:
         return encoded(self._arithmetic, self._carried[move.seat])

@@ -58,6 +58,8 @@ class Job(NamedTuple):
     exact: bool = False
     private: bool = False
     bound: float | None = None
+    # If set, the arrays are float32, and ringavg sends them in this precision.
+    precision: str = ""
     # What ringavg calls: a "counted" average, a "named" one, or a "sync" of equal states.
     call: str = "counted"
     min_agents: int = 0

@@ -24,6 +24,9 @@ from .rig import RELEASES, Job
 Average = Callable[[Any], Awaitable[Any]]
 
 
+_TOLERANCES = {"float64": 1e-4, "float32": 1e-4, "bfloat16": 0.04, "int8": 0.04}
+
+
 def _given(**keywords: Any) -> dict[str, Any]:
     """Version 0.1 knows few of them."""
     return {name: value for name, value in keywords.items() if value}
@@ -41,7 +44,9 @@ async def ringavg(job: Job, agent: int) -> Average:
         member = await Agent(agent, broker=url, **options).__aenter__()
         if job.call != "counted":
             return _named(member, job.call)
-        return functools.partial(member.average, **_given(exact=job.exact, bound=job.bound))
+        precision = job.precision != "float64" and job.precision
+        how = _given(exact=job.exact, bound=job.bound, precision=precision)
+        return functools.partial(member.average, **how)
     options |= _given(topology=job.topology != "ring" and job.topology)
     options |= _given(min_agents=job.min_agents, grace=job.grace_s)
     options |= {"barrier": job.barrier, "schedule": job.schedule}
@@ -110,7 +115,7 @@ async def gloo(job: Job, agent: int) -> Average:
     async def average(value: Any) -> Any:
         total = torch.tensor(np.atleast_1d(value))
         torch.distributed.all_reduce(total)
-        return total.numpy() / job.size
+        return total.div_(job.size).numpy()
 
     return average
 
@@ -180,18 +185,24 @@ def _memory() -> dict[str, int]:
 async def serve(job: Job, agent: int) -> None:
     average = await _JOINERS.get(job.contender, bare)(job, agent)
     pattern: Any = 1.0 if job.length == 1 else np.cos(np.arange(job.length))
+    pattern = pattern.astype(np.float32) if job.precision else pattern
     own, mean = pattern * (agent / job.size), pattern * ((job.size + 1) / 2 / job.size)
     del pattern
     if job.call == "sync":
         own = mean + 0
     tolerance = 1e-9 if job.contender == "disropt" else 1e-11
+    tolerance = _TOLERANCES.get(job.precision, tolerance)
     # The expected answer is ours, not the agent's; the agent's own array counts against it.
-    idle_bytes = _memory()["VmRSS"] - 8 * job.length
+    idle_bytes = _memory()["VmRSS"] - np.asarray(mean).nbytes
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     orders, answers = await _connect(job, agent)
     shifts = itertools.cycle([1, -1])  # So that a stale answer is a wrong one.
     while order := await orders.readline():
         count = int(order)
+        if job.precision:
+            answer = await _time_alone(average, own, mean, count, tolerance)
+            answers.write(json.dumps([answer, idle_bytes, 0, _memory()["VmHWM"]]).encode() + b"\n")
+            continue
         await average(own)  # Brings everyone to the same moment.
         began = time.perf_counter()
         for shift in itertools.islice(shifts, count):
@@ -206,6 +217,25 @@ async def serve(job: Job, agent: int) -> None:
         seconds, memory = (time.perf_counter() - began) / count, _memory()
         figures = [seconds, idle_bytes, memory["VmRSS"], memory["VmHWM"]]
         answers.write(json.dumps(figures).encode() + b"\n")
+
+
+async def _time_alone(average: Average, own: Any, mean: Any, count: int, tolerance: float) -> float:
+    """Each result is held during the next call. Checks take no array, and little time."""
+    result = await average(own)
+    began = time.perf_counter()
+    for shift in itertools.islice(itertools.cycle([1, -1]), count):
+        for array in (own, mean):
+            array[::1009] += shift
+        result = await average(own)
+        if not abs(result[::1009] - mean[::1009]).max() <= tolerance:
+            sys.exit("a result is wrong")
+    seconds = (time.perf_counter() - began) / count
+    for at in range(0, len(mean), 2**16):
+        if not abs(result[at : at + 2**16] - mean[at : at + 2**16]).max() <= tolerance:
+            sys.exit("a result is wrong")
+    for array in (own, mean):
+        array[::1009] -= count % 2
+    return seconds
 
 
 async def _serve_all(job: Job, agents: Iterable[int]) -> None:

@@ -23,6 +23,7 @@ _REASONS = {
     "agents": "each agent would get the mean of its rows, which one wild row spoils",
     "exact": "a median already has the same bits everywhere",
     "bound": "a median takes inputs of any size",
+    "precision": "a median keeps every bit",
     "trace": _NO_ESTIMATES,
     "plot": _NO_ESTIMATES,
 }

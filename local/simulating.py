@@ -13,18 +13,21 @@ from ..algorithm.schedules import Schedule
 from ..coordinator import Result
 from ..coordinator.options import schedule_choice
 from ..protocol.errors import BadValueError, InputError
-from ..protocol.specs import ScheduleName, Topology, mismatch, shortened
+from ..protocol.specs import Precision, ScheduleName, Side, Topology, mismatch, shortened
 from ..values.contribution import Contribution
 from ..values.forms import plain
 from ..values.gathering import Gathering
+from ..values.limits import checked_precision
+from ..values.narrowing import Narrowing, check_narrow
 from .history import History
 from .step_matrices import step_matrices
-from .stepping import outcomes, updates_needed
+from .stepping import exchange, outcomes, updates_needed
 
 MAX_SIMULATED = 100_000
 # Seats times steps times lanes: a few minutes' work either way.
 _MAX_UPDATES = 50_000_000_000
 _MAX_EXACT_UPDATES = 1_000_000_000
+_MAX_NARROW_MOVES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ def simulate(
     *,
     weights: Iterable[float] | None = None,
     exact: bool = False,
+    precision: Precision = "float64",
     schedule: ScheduleName | None = None,
     topology: Topology | None = None,
     coloring: Sequence[int] | None = None,
@@ -67,7 +71,8 @@ def simulate(
 ) -> Simulation:
     """Average one value for each agent with a real ring's arithmetic, and so to the same bits.
 
-    The values, weights and `exact` are as for `Agent.average`, and the rest as for `Coordinator`.
+    The values, weights, `exact` and `precision` are as for `Agent.average`, and the rest as for
+    `Coordinator`.
     """
     inputs, factors = _listed(values, "values"), weights is not None and _listed(weights, "weights")
     if factors is not False and len(factors) != len(inputs):
@@ -75,22 +80,26 @@ def simulate(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
     chosen = schedule_choice(schedule, topology, coloring, fast=fast).for_size(len(inputs))
-    contributions = []
+    contributions, is_narrow = [], checked_precision(precision) != "float64"
+    if is_narrow:
+        check_narrow(precision, exact, private=False)
     for agent, value in enumerate(inputs, 1):
         try:
-            own = Contribution(value, "average", factors[agent - 1] if factors else None, exact)
+            weight = factors[agent - 1] if factors else None
+            if is_narrow:
+                own: Contribution = Narrowing(value, "average", weight, None, None, precision)
+            else:
+                own = Contribution(value, "average", weight, exact)
         except BadValueError as error:
             raise InputError(
                 f"agent {agent}: {error}", agents=(agent,), field=error.field
             ) from None
         contributions.append(own)
         if own.digest != (first := contributions[0]).digest:
-            raise mismatch(
-                {1: (shortened(first.spec), None), agent: (shortened(own.spec), None)}, 1
-            )
-        if agent == 1:
+            raise mismatch({1: Side(shortened(first.spec)), agent: Side(shortened(own.spec))}, 1)
+        if agent == 1 and not is_narrow:
             share_of_limit(chosen, own, "use fewer agents, or topology='grid'")
-    return simulated(chosen, contributions)
+    return (simulated_narrow if is_narrow else simulated)(chosen, contributions)
 
 
 def _listed(given: Any, name: str) -> list[Any]:
@@ -137,6 +146,35 @@ def simulated(
         seconds=round(time.perf_counter() - began, 6),
         _new_history=functools.partial(History, schedule, contributions),
     )
+
+
+def simulated_narrow(schedule: Schedule, contributions: list[Contribution]) -> Simulation:
+    """Every agent's own seats take every exchange."""
+    began, places = time.perf_counter(), range(1, schedule.size + 1)
+    plan = contributions[0].begin(schedule, 1)[0]
+    if (moves := plan.rounds * schedule.size) > _MAX_NARROW_MOVES:
+        raise InputError(
+            f"in a narrow precision this ring takes {moves:,} moves, and the limit is "
+            f"{_MAX_NARROW_MOVES:,}; use fewer agents, or the topology 'grid'"
+        )
+    traders = [own.begin(schedule, place)[1] for place, own in enumerate(contributions, 1)]
+    for at in range(1, plan.rounds + 1):
+        exchange(traders, [plan.move(place, at) for place in places])
+    ends = zip(contributions, traders, strict=True)
+    results = [plain(own.finish_seats(trader, schedule.size).result) for own, trader in ends]
+    return Simulation(
+        number=1,
+        average=results[0],
+        members=tuple(places),
+        agents=dict(enumerate(results, 1)),
+        rounds=plan.rounds,
+        seconds=round(time.perf_counter() - began, 6),
+        _new_history=_no_history,
+    )
+
+
+def _no_history() -> History:
+    raise InputError("a narrow precision has no estimates to show; simulate in float64")
 
 
 def simulated_median(schedule: Schedule, values: list[Any]) -> Result:

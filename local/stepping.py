@@ -1,7 +1,7 @@
 """A whole ring in one process: the agents' own arithmetic, on all seats at once."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..algorithm.arithmetic import Arithmetic, Dividing, Estimate, Exact, Floats, answers
 from ..algorithm.grid import GridPlan
 from ..algorithm.pieces import FinishedPieces, copied, cut
-from ..algorithm.plan import Plan
+from ..algorithm.plan import Move, Plan, Trader
 from ..algorithm.ring import RingPlan
 from ..algorithm.sliced import SlicedPlan
 
@@ -87,12 +87,18 @@ def answers_by_round(
         return
     seats = [plan.seats(place, start, arithmetic) for place, start in enumerate(starts, 1)]
     for round in range(plan.rounds + 1):
-        moves = [(own, round and plan.move(place, round)) for place, own in enumerate(seats, 1)]
-        offers = [bytes(own.offer(move)) if move else b"" for own, move in moves]
-        for own, move in moves:
-            if move:
-                own.absorb(move, offers[move.partner - 1])
+        if round:
+            exchange(seats, [plan.move(place, round) for place in range(1, plan.size + 1)])
         yield np.array([answer for own in seats for answer in own.answers(count)])
+
+
+def exchange(traders: Sequence[Trader], moves: list[Move | None]) -> None:
+    """One round, given each place's move in it."""
+    pairs = list(zip(traders, moves, strict=True))
+    offers = [bytes(own.offer(move)) if move else b"" for own, move in pairs]
+    for own, move in pairs:
+        if move:
+            own.absorb(move, offers[move.partner - 1])
 
 
 def by_step(

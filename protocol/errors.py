@@ -138,3 +138,7 @@ class BrokerError(RingError):
     """The broker is unreachable or untrusted, or it refuses this client."""
 
     _code = "broker"
+
+
+class LoneInfinityError(MismatchError, InputError):
+    """A mismatch, as the agent that has the infinity sees it: its own input is at fault."""

@@ -53,8 +53,8 @@ class Fault(Model):
         return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
 
     @classmethod
-    def cannot_gather(cls, who: str, agents: tuple[int, ...] = ()) -> Self:
-        message = f"median and gather need a later release at {who}; upgrade ringavg there"
+    def needs_upgrade(cls, who: str, agents: tuple[int, ...] = ()) -> Self:
+        message = f"median, gather and precision need a later release at {who}; upgrade it there"
         return cls.of(WithdrawnError(message, agents=agents[:_MAX_NAMED], field="release"))
 
     @property

@@ -335,6 +335,7 @@ class Describe(Model):
     number: Count
     spec: Spec
     bound: float | None = None
+    precision: Name = "float64"
     turn: Turn | None = None
 
 

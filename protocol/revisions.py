@@ -25,8 +25,8 @@ class Abilities(NamedTuple):
     names_turns: bool
     # It adds noise to every bounded private mean, and rounds the total so that none is left.
     evens_noise: bool
-    # It knows `median` and `gather`.
-    gathers: bool
+    # It knows `median` and `gather`, and the narrow precisions.
+    gathers_and_narrows: bool
     # As a coordinator, it leaves out a sensor whose reading has another form than most.
     compares_forms: bool
 
@@ -43,7 +43,7 @@ def abilities(revision: int) -> Abilities:
         stands_aside=revision >= 3,
         names_turns=revision >= 4,
         evens_noise=revision >= 4,
-        gathers=revision >= 4,
+        gathers_and_narrows=revision >= 4,
         compares_forms=revision >= 4,
     )
 

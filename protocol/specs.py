@@ -13,6 +13,7 @@ Reduction = Literal["average", "sum", "min", "max"]
 GatheringOperation = Literal["median", "gather"]
 Operation = Literal[Reduction, GatheringOperation]
 ScheduleName = Literal["paper", "fastest", "sliced", "auto"]
+Precision = Literal["float64", "float32", "bfloat16", "int8"]
 Topology = Literal["ring", "grid"]
 BarrierMode = Literal["round", "final"]
 
@@ -32,6 +33,14 @@ class Spec(NamedTuple):
     tag: str | None
     weights: int
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Side(NamedTuple):
+    """What one agent averages. The spec is shortened, and the bound is a private average's."""
+
+    spec: Spec
+    bound: float | None = None
+    precision: str = "float64"
 
 
 def _text(part: object) -> str:
@@ -54,12 +63,13 @@ def shortened(spec: Spec) -> Spec:
     return spec
 
 
-def mismatch(sides: dict[int, tuple[Spec, float | None]], number: int) -> MismatchError:
-    """Name the first difference between two agents' shortened specs and their bounds."""
+def mismatch(sides: dict[int, Side], number: int) -> MismatchError:
+    """Name the first difference between two agents."""
     (first, ours), (second, theirs) = sorted(sides.items())
-    field, left, right = _difference(ours[0], theirs[0])
-    if ours[1] != theirs[1]:
-        field, left, right = "bound", f"bound={ours[1]}", f"bound={theirs[1]}"
+    field, left, right = _difference(ours.spec, theirs.spec)
+    for name, one, other in zip(Side._fields[1:], ours[1:], theirs[1:], strict=True):
+        if one != other:
+            field, left, right = name, f"{name}={one!r}", f"{name}={other!r}"
     return MismatchError(
         printable(f"average {number}: agent {first} has {left}, but agent {second} has {right}"),
         agents=(first, second),
@@ -84,7 +94,7 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
         for name in sorted(names, key=lambda name: (name != "dimensions", name)):
             one, other = left.labels.get(name), right.labels.get(name)
             if one != other:
-                field = name if name in ("unit", "type") else "labels"
+                field = name if name in ("unit", "type", "value", "infinities") else "labels"
                 return field, _labels(name, one, other) + at, _labels(name, other, one) + at
         if left.shape != right.shape:
             return "shape", f"shape {left.shape}{at}", f"shape {right.shape}{at}"
@@ -129,7 +139,7 @@ def _lone_keys(own: dict[str, _Leaf], other: dict[str, _Leaf]) -> str:
 def _labels(name: str, own: list[str] | None, other: list[str] | None) -> str:
     """The labels that only this side has, or else those that it lacks."""
     if own is None:
-        return f"no {name}" if name != "labels" else "no labels, only positions"
+        return {"labels": "no labels, only positions", "value": "numbers"}.get(name, f"no {name}")
     others, owns = set(other or ()), set(own)
     if lone := [label for label in own if label not in others]:
         return f"{name} {_some(lone)}"

@@ -10,11 +10,12 @@ import numpy as np
 from ..algorithm import scalar
 from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, Rounded, arithmetic_for
 from ..algorithm.masks import WideSeats
-from ..algorithm.plan import Plan, Seats
+from ..algorithm.plan import Plan, Rounds, Seats, Trader
+from ..algorithm.schedules import Schedule
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import REDUCTIONS, Operation, Spec, digest
-from . import limits, starts
+from . import limits, memory, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
 
@@ -22,7 +23,7 @@ from .forms import Pieces, put_together
 class Finished(NamedTuple):
     # In the form of the input.
     result: Any
-    # The same as a row of float64, unless it is a plain number.
+    # Its finite numbers as a row of float64, unless it is large or a plain number.
     flat: Floats | None = None
     # Set if it has too many numbers to be reported whole.
     figures: Figures | None = None
@@ -39,6 +40,7 @@ class Contribution:
 
     # `gathering` has the others.
     _OPERATIONS = REDUCTIONS
+    precision = "float64"
 
     def __init__(
         self,
@@ -49,10 +51,11 @@ class Contribution:
         tag: str | int | None = None,
         bound: object = None,
         private: bool = False,
+        passes_through: bool = False,
     ) -> None:
         assert operation in self._OPERATIONS
         limits.check_count(limits.count_numbers(value, {}), bool(exact))
-        pieces = value if isinstance(value, Pieces) else Pieces(value)
+        pieces = value if isinstance(value, Pieces) else Pieces(value, passes_through)
         self._form, parts = pieces.form, pieces.parts
         self._lanes: dict[str, slice] = {}
         self._narrow: list[slice] = []
@@ -73,6 +76,7 @@ class Contribution:
         if private:
             limits.check_private(operation, exact, limit, self.count, weights)
         limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
+        memory.prepare_for(self.count)
         self.is_private = private
         self.has_zero_weight = private and any(not array.all() for _, array in weights or ())
         # The bound that a private average is scaled by. Otherwise one is only checked.
@@ -89,7 +93,8 @@ class Contribution:
             self.start = starts.rounded_start(parts, weights, self.count, integers)
         if limit is not None:
             given = self.start.lanes if private else starts.unweighted_lanes(parts)
-            limits.check_within(given[: self.count], limit)
+            for path, lanes in self._lanes.items():
+                limits.check_within(given[lanes], limit, path)
         if self._is_rounded and len(self.start.lanes) == 2:
             self.arithmetic = scalar.ONE_FLOAT
         # What a schedule chooses its plan by.
@@ -102,6 +107,7 @@ class Contribution:
             tuple([leaf.described for leaf, _ in parts]),
         )
         self.digest = digest(self.spec, self.hidden_bound)
+        self._infinite = [leaf for leaf, _ in parts if leaf.infinities is not None]
         self.has_labels = pieces.has_labels and not private
         self._given = self._kept(pieces, factors) if self.has_labels else None
 
@@ -138,6 +144,15 @@ class Contribution:
         ours, theirs = self.start, other.start
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)
 
+    @property
+    def has_infinities(self) -> bool:
+        return bool(self._infinite)
+
+    def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
+        """The plan that suits it, and this agent's part in that."""
+        plan = schedule.plan(*self.extent)
+        return plan, self.seats(plan, place)
+
     def seats(self, plan: Plan, place: int) -> Seats:
         return plan.seats(place, self.start, self.arithmetic)
 
@@ -145,7 +160,8 @@ class Contribution:
         """What a private agent masks, if there is no bound."""
         return list(Exact.rescale(self.start, MIN_EXPONENT))
 
-    def finish_seats(self, seats: Seats, size: int) -> Finished:
+    def finish_seats(self, seats: Any, size: int) -> Finished:
+        """`seats` is what `begin` gave."""
         return self.finish(seats.outcome(), size)
 
     def finish(self, estimate: Estimate, size: int) -> Finished:
@@ -156,15 +172,22 @@ class Contribution:
             flat = flat.copy() if estimate.is_offered else flat
             make_whole(flat, self._integers, estimate.negatives, size, times)
         is_large = self.count > MAX_WHOLE_NUMBERS
-        figures = figures_of(flat) if is_large else None
+        finite = self._without_infinities(flat) if self._infinite else flat
+        figures = figures_of(finite) if is_large else None
         if not (figures if is_large else starts.all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
         integers = self._integers if self.spec.operation in ("min", "max") else []
         is_rounded = any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in integers)
-        return Finished(self.restore(flat), flat, figures, is_rounded)
+        return Finished(self.restore(flat), finite, figures, is_rounded)
+
+    def _without_infinities(self, flat: Floats) -> Floats:
+        is_finite = np.ones(len(flat), bool)
+        for leaf in self._infinite:
+            is_finite[self._lanes[leaf.path]] = np.ravel(leaf.infinities == 0)
+        return flat[is_finite]
 
     def restore(self, flat: Floats) -> Any:
-        return put_together(self._form, flat, self._lanes)
+        return put_together(self._form, lambda leaf: leaf.restore(flat[self._lanes[leaf.path]]))
 
 
 class _OneNumber(Contribution):
@@ -209,9 +232,10 @@ def contribution_of(
     tag: str | int | None = None,
     bound: object = None,
     private: bool = False,
+    passes_through: bool = False,
 ) -> Contribution:
     """The same as `Contribution(...)`, and much quicker for one plain float."""
     is_plain = operation == "average" and weight is None and bound is None and not exact
     if is_plain and type(value) is float and math.isfinite(value):
         return _OneNumber(value, tag, private)
-    return Contribution(value, operation, weight, exact, tag, bound, private)
+    return Contribution(value, operation, weight, exact, tag, bound, private, passes_through)

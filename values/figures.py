@@ -1,8 +1,10 @@
 """The few figures that stand for a result which is too large to send to the coordinator."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..algorithm.arithmetic import Floats, blocks
 
@@ -12,15 +14,33 @@ Figures = dict[str, float]
 MAX_WHOLE_NUMBERS = 256
 
 
+class Tally:
+    """Takes a result block by block, so that it comes through the cache only once."""
+
+    def __init__(self) -> None:
+        self._count, self._low, self._high = 0, math.inf, -math.inf
+        self._means: list[tuple[int, float]] = []
+
+    def add(self, block: NDArray[Any]) -> bool:
+        """Whether all its numbers are finite."""
+        if not block.size:
+            return True
+        with np.errstate(all="ignore"):
+            low, high = float(block.min()), float(block.max())
+            mean = float(np.einsum(block, range(block.ndim), [])) / block.size
+            mean = mean if math.isfinite(mean) else float((block / block.size).sum())
+        self._low, self._high = min(self._low, low), max(self._high, high)
+        self._count += block.size
+        self._means.append((block.size, min(high, max(low, mean))))
+        return math.isfinite(low) and math.isfinite(high)
+
+    def figures(self) -> Figures:
+        low, high = (self._low, self._high) if self._count else (0.0, 0.0)
+        mean = sum(size / self._count * mean for size, mean in self._means)
+        return {"count": self._count, "min": low, "max": high, "mean": min(high, max(low, mean))}
+
+
 def figures_of(flat: Floats) -> Figures | None:
     """None unless every number is finite."""
-    with np.errstate(all="ignore"):
-        # Block by block, so that the array comes through the cache only once.
-        parts = (flat[block] for block in blocks(flat))
-        lows, highs, sums = np.array([(p.min(), p.max(), np.einsum("i->", p)) for p in parts]).T
-        low, high, mean = float(lows.min()), float(highs.max()), float(sums.sum()) / len(flat)
-        if not (math.isfinite(low) and math.isfinite(high)):
-            return None
-        if not math.isfinite(mean):
-            mean = float((flat / len(flat)).sum())
-    return {"count": len(flat), "min": low, "max": high, "mean": min(high, max(low, mean))}
+    tally = Tally()
+    return tally.figures() if all(tally.add(flat[block]) for block in blocks(flat)) else None

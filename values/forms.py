@@ -1,9 +1,11 @@
 """Take a caller's value apart into arrays, and put a result together in the same form."""
 
+import copy
 import functools
 import numbers
 import reprlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError
 from .leaves import Leaf, Part, as_numbers, part_of, unlabelled
+from .limits import listed
+from .passing import none_at, without_infinities
 
 
 class Group(NamedTuple):
@@ -30,11 +34,25 @@ Form = Leaf | Group
 class Pieces:
     """A value's form, and its arrays in an order that the order of keys does not affect."""
 
-    def __init__(self, value: object) -> None:
+    def __init__(
+        self, value: object, passes_through: bool = False, keeps_bfloat16: bool = False
+    ) -> None:
+        """See `passing`, and `part_of`."""
+        self._passes_through, self._keeps_bfloat16 = passes_through, keeps_bfloat16
         self.has_labels = False
         self.parts: list[Part] = []
         self.form = self._walk(value, "")
         self.parts.sort(key=lambda part: part[0].path)
+
+    @classmethod
+    def of_parts(cls, parts: list[Part]) -> "Pieces":
+        """Its result is that of each part, by path."""
+        pieces, paths = cls({}), [leaf.path for leaf, _ in parts]
+        pieces.parts = parts
+        pieces.form = Group(
+            [leaf for leaf, _ in parts], functools.partial(_mapping, [*paths], None), paths
+        )
+        return pieces
 
     def by_position(self) -> "Pieces":
         """The same value as version 0.1 takes it apart, with no regard to labels."""
@@ -64,13 +82,17 @@ class Pieces:
         if isinstance(value, Mapping):
             keys = list(value)
             items = walk(keys, value.values())
-            return Group(items, lambda got: dict(zip(keys, got, strict=True)), keys)
+            metadata = copy.deepcopy(getattr(value, "_metadata", None))
+            return Group(items, functools.partial(_mapping, keys, metadata), keys)
+        if isinstance(value, Iterator | ValuesView):  # As `model.parameters()` is.
+            value = listed(value)
         if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
             build = functools.partial(_records, names, value.shape, isinstance(value, np.void))
             return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build, names)
         if isinstance(value, list | tuple):
             kinds = _kinds_within(value)
             has_arrays = any(map(_is_array_or_mapping, kinds))
+            has_arrays |= self._passes_through and kinds == {type(None)}
             has_names = any(map(_is_namedtuple, {type(value), *kinds}))
             if has_arrays or has_names:
                 self.has_labels |= has_names
@@ -80,11 +102,26 @@ class Pieces:
                 items = walk(fields, value, not has_arrays)
                 rows = None if has_arrays or is_row else _copied(value)
                 return Group(items, kind, range(len(value)), rows)
-        leaf, array = part_of(value, path)
+        if value is None and path and self._passes_through:
+            leaf, array = none_at(path)
+        else:
+            leaf, array = part_of(value, path, self._keeps_bfloat16)
+        # A lone number that is infinite has nothing left to average.
+        if self._passes_through and (path or array.ndim):
+            leaf, array = without_infinities(leaf, array)
         leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
         self.has_labels |= leaf.labels is not None
         self.parts.append((leaf, array))
         return leaf
+
+
+def _mapping(keys: list[object], metadata: object, items: list[Any]) -> dict[object, Any]:
+    """PyTorch keeps the version of each layer in a state's `_metadata`, and loads a layer by it."""
+    if metadata is None:
+        return dict(zip(keys, items, strict=True))
+    state = OrderedDict(zip(keys, items, strict=True))
+    vars(state)["_metadata"] = copy.deepcopy(metadata)
+    return state
 
 
 def _copied(rows: Any) -> Any:
@@ -135,15 +172,15 @@ def _records(
     return records[()] if is_one else records
 
 
-def put_together(form: Form, flat: NDArray[np.float64], lanes: Mapping[str, slice]) -> Any:
+def put_together(form: Form, result_of: Callable[[Leaf], Any]) -> Any:
     if isinstance(form, Leaf):
-        return form.restore(flat[lanes[form.path]])
-    return form.build([put_together(item, flat, lanes) for item in form.items])
+        return result_of(form)
+    return form.build([put_together(item, result_of) for item in form.items])
 
 
 def plain(result: Any) -> Any:
     """A result as floats, lists and objects, ready for JSON."""
-    if type(result) is float:
+    if type(result) is float or result is None:
         return result
     if isinstance(result, dict):
         keys = (str(key).encode(errors="backslashreplace").decode() for key in result)

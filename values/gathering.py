@@ -1,7 +1,6 @@
 """An input to `median` or `gather`, for which every member gets all inputs, bit for bit."""
 
 import copy
-import json
 import numbers
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,7 +11,7 @@ from ..algorithm.arithmetic import Estimate, Floats
 from ..algorithm.gathered import Gathered, medians
 from ..algorithm.plan import Plan, Seats
 from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.specs import GATHERING, LABELS_FOLLOW, Operation, digest
+from ..protocol.specs import GATHERING, Operation, digest
 from ..protocol.text import printable
 from . import limits, starts
 from .contribution import Contribution, Finished
@@ -48,7 +47,9 @@ class Gathering(Contribution):
                 )
         self.spec = self.spec._replace(weights=0)
         if operation == "gather":
-            self.spec = self.spec._replace(shapes=tuple(_with_type(leaf) for leaf, _ in parts))
+            # Each input comes back in the caller's type, which must not round it.
+            shapes = tuple(leaf.described_with_type(leaf.type_name) for leaf, _ in parts)
+            self.spec = self.spec._replace(shapes=shapes)
         self.digest = digest(self.spec)
 
     def among(self, members: Sequence[int]) -> Self:
@@ -86,10 +87,3 @@ def _is_unrounded(leaf: Leaf, given: NDArray[Any], held: Floats) -> bool:
     # Python compares its own integers with floats exactly, and numpy does not.
     exact = (int(x) if isinstance(x, numbers.Integral) else x for x in given[doubtful])
     return all(x == y for x, y in zip(exact, held[doubtful].tolist(), strict=True))
-
-
-def _with_type(leaf: Leaf) -> tuple[str, tuple[int, ...]]:
-    """Its entry in a spec. Each input comes back in the caller's type, which must not round it."""
-    facts = json.loads((leaf.labels and leaf.labels.text) or "{}")
-    facts["type"] = ["bfloat16" if leaf.is_bfloat16 else leaf.dtype.name]
-    return leaf.path + LABELS_FOLLOW + json.dumps(facts, sort_keys=True), leaf.shape

@@ -1,24 +1,31 @@
 """What one call may ask for."""
 
+import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import Floats, blocks
+from ..algorithm.arithmetic import blocks
 from ..protocol.errors import BadValueError
-from ..protocol.specs import GATHERING
+from ..protocol.specs import GATHERING, Precision
+from ..protocol.text import printable
 from .leaves import Part
 
 MAX_NUMBERS = 2**25
+# With a narrow precision, and in a state.
+MAX_NARROW_NUMBERS = 250_000_000
 MAX_EXACT_NUMBERS = 1_000_000
 # A private average with no bound sends 536 bytes for each.
 MAX_UNBOUNDED_NUMBERS = 10_000
 # For a median or gather: agents times numbers, all of which each agent holds.
 MAX_GATHERED_NUMBERS = 1_000_000
-MAX_STATE_BYTES = 2**30
+MAX_STATE_BYTES = 2**31
+MAX_LISTED = 100_000
 MAX_DEPTH = 16
 MAX_TAG_LENGTH = 200
 MIN_BOUND, MAX_BOUND = 1e-250, 1e250
@@ -59,8 +66,27 @@ def check_count(count: int, exact: bool) -> None:
         raise BadValueError(
             f"the value holds {count:,} numbers, and the limit{' in exact mode' * exact} is "
             f"{limit:,}",
-            "; average it in parts",
+            "; average it in parts" + ", or give a narrow precision=" * (not exact),
         )
+
+
+def listed(items: Iterable[Any]) -> list[Any]:
+    """What an iterator gives, which may never end."""
+    if len(found := list(itertools.islice(items, MAX_LISTED + 1))) > MAX_LISTED:
+        raise BadValueError(f"an iterator gives over {MAX_LISTED:,} items", "; make it an array")
+    if not found:
+        raise BadValueError("an iterator gives nothing", "; it may have been used up")
+    if (count := count_numbers(found, {})) > MAX_NARROW_NUMBERS:
+        check_count(count, exact=False)
+    return found
+
+
+def checked_precision(given: object) -> str:
+    if not (isinstance(given, str) and given in get_args(Precision)):
+        choices = ", ".join(get_args(Precision))
+        shown = printable(reprlib.repr(given))
+        raise BadValueError("there is no such precision", f": {shown}; use {choices}", "precision")
+    return given
 
 
 def check_gathered(count: int, agents: int) -> None:
@@ -94,10 +120,10 @@ def checked_bound(bound: Any) -> float:
     return float(bound)
 
 
-def check_within(lanes: Floats, bound: float) -> None:
+def check_within(lanes: NDArray[Any], bound: float, path: str) -> None:
     if any(max(lanes[block].max(), -lanes[block].min()) > bound for block in blocks(lanes)):
         raise BadValueError(
-            "the value is past its bound",
+            f"the value{printable(path, 200)} is past its bound",
             f" of {bound:g}: it reaches {abs(lanes).max():g}; give every agent a larger bound, "
             "since nothing is ever clipped",
             "bound",

@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
-from .limits import MAX_DEPTH, MAX_NUMBERS, MAX_STATE_BYTES, count_numbers
+from .limits import MAX_DEPTH, MAX_NARROW_NUMBERS, MAX_STATE_BYTES, count_numbers
 from .state_kinds import CannotCarry, library, put_together, take_apart
 
 # The parts of a type count too, so a state may be deeper than a value.
@@ -57,7 +57,7 @@ def pack(state: object) -> bytes:
     return writer.finish()
 
 
-def unpack(data: bytes, like: object = None) -> Any:
+def unpack(data: bytes | memoryview, like: object = None) -> Any:
     """Raises ValueError for damaged bytes, or for a type whose library is not installed.
 
     `like` is the receiver's own state. It lends namedtuple classes, and pint's registry.
@@ -162,8 +162,8 @@ class _Writer:
             count = count_numbers(value, {}, MAX_DEPTH - _MAX_DEPTH)
         except BadValueError:
             raise _too_deep(value is self._state) from None
-        if count > MAX_NUMBERS:
-            problem = f"holds {count:,} numbers, and the limit is {MAX_NUMBERS:,}"
+        if count > MAX_NARROW_NUMBERS:
+            problem = f"holds {count:,} numbers, and the limit is {MAX_NARROW_NUMBERS:,}"
             raise CannotCarry(problem, "sync it in parts", value is self._state)
 
     def finish(self) -> bytes:
@@ -215,7 +215,7 @@ def _dtype(name: str) -> np.dtype[Any]:
 class _Reader:
     """It allocates only for what it has read, never for what a count promises."""
 
-    def __init__(self, data: bytes, like: object) -> None:
+    def __init__(self, data: bytes | memoryview, like: object) -> None:
         self._data = memoryview(data)
         self._put_together = put_together(like)
         self.at = 0

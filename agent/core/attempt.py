@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...algorithm.plan import Seats, Trader
+from ...algorithm.plan import Rounds, Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ...protocol.errors import AverageError, MismatchError
 from ...protocol.messages import Describe
-from ...protocol.specs import GATHERING, mismatch, shortened
+from ...protocol.specs import GATHERING, Side, mismatch, shortened
 from ...protocol.turns import Turn
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution, Finished
@@ -18,7 +18,7 @@ from ...values.figures import figures_of
 from ...values.forms import plain
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .epoch import Epoch, Exchange, Rounds
+from .epoch import Epoch, Exchange
 
 # Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
 Observer = Callable[[int, Seats, int], None]
@@ -91,7 +91,9 @@ class Attempt(ABC):
             return None
         if (theirs.epoch, theirs.number, theirs.turn) != (ours.epoch, ours.number, ours.turn):
             return None
-        sides = {agent: (ours.spec, ours.bound), peer: (theirs.spec, theirs.bound)}
+        sides = {
+            id: Side(d.spec, d.bound, d.precision) for id, d in ((agent, ours), (peer, theirs))
+        }
         return mismatch(sides, self._number)
 
 
@@ -111,17 +113,16 @@ class AverageAttempt(Attempt):
             digest = hashlib.sha256(digest + repr(turn.parts).encode()).digest()[: len(digest)]
         super().__init__(epoch, number, digest, sender, receiver)
         self._contribution, self._turn = contribution, turn
-        self.plan, self._seats = epoch.begin(contribution, number, digest)
-        self._trader, self._exchanges = self._seats, epoch.exchanges(self.plan)
-        self._rounds = self.plan.rounds
+        self.plan, self._trader = epoch.begin(contribution, number, digest)
+        self._rounds, self._exchanges = self.plan.rounds, epoch.exchanges(self.plan)
         self.released = 1 if epoch.welcome.barrier == "round" else self._rounds
-        if observer:
-            self._observe = lambda: observer(self.done, self._seats, contribution.count)
+        if observer and isinstance(seats := self._trader, Seats):
+            self._observe = lambda: observer(self.done, seats, contribution.count)
             self._observe()
 
     def _finish(self) -> Finished:
         try:
-            return self._contribution.finish_seats(self._seats, self._epoch.welcome.size)
+            return self._contribution.finish_seats(self._trader, self._epoch.welcome.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             raise type(error)(message, number=self._number, field=error.field) from None
@@ -129,8 +130,8 @@ class AverageAttempt(Attempt):
     def _describe(self) -> Describe:
         own, welcome = self._contribution, self._epoch.welcome
         spec = fitted_spec(shortened(own.spec), welcome.part_bytes)
-        epoch, bound = welcome.epoch, own.hidden_bound
-        return Describe(epoch=epoch, number=self._number, spec=spec, bound=bound, turn=self._turn)
+        how: Fields = {"bound": own.hidden_bound, "precision": own.precision, "turn": self._turn}
+        return Describe(epoch=welcome.epoch, number=self._number, spec=spec, **how)
 
     def summary(self, finished: Finished, seconds: float) -> Fields:
         spec, part_bytes = self._contribution.spec, self._epoch.welcome.part_bytes
@@ -154,6 +155,18 @@ class AverageAttempt(Attempt):
         if self._turn:
             fields["turn"] = self._turn
         return fields
+
+
+class NarrowAttempt(AverageAttempt):
+    """It has more rounds than the coordinator knows of, and so waits at no barrier but the last."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.released = self._rounds
+
+    @property
+    def reported_round(self) -> int:
+        return 0 if self.done == 1 else self.done  # Round 1 would count at the first barrier.
 
 
 def _fits(value: Any, tag: str | None, part_bytes: int) -> bool:

@@ -14,7 +14,7 @@ from ...values.contribution import Contribution
 from ...values.gathering import Gathering
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .attempt import Attempt, AverageAttempt, Observer
+from .attempt import Attempt, AverageAttempt, NarrowAttempt, Observer
 from .epoch import Epoch
 from .sync import SyncAttempt, SyncState
 
@@ -124,8 +124,12 @@ class CurrentAverage:
             self._attempt = SyncAttempt(epoch, self.number, given, go, *exchange)
             return self._attempt
         observer = self._observer
+        kind: type[AverageAttempt] = AverageAttempt
         if isinstance(given, Gathering):
             given, observer = self._seated(given, epoch), None
+        elif given.precision != "float64":
+            kind = NarrowAttempt
+            _check_releases(epoch)
         elif not epoch.abilities.matches_labels:
             if given.has_labels:
                 self._context.warn_once(
@@ -134,15 +138,12 @@ class CurrentAverage:
                 )
             given = given.by_position()
         turn = go.turn if go else None
-        self._attempt = AverageAttempt(epoch, self.number, given, turn, *exchange, observer)
+        self._attempt = kind(epoch, self.number, given, turn, *exchange, observer)
         return self._attempt
 
     def _seated(self, given: Gathering, epoch: Epoch) -> Gathering:
         """Raises WithdrawnError, before anything is sent, if this epoch cannot gather it."""
-        if not epoch.coordinator_abilities.gathers:
-            raise Fault.cannot_gather("the coordinator").error()
-        if not epoch.abilities.gathers:  # The coordinator knows which, and tells all.
-            raise Fault.cannot_gather("some agent").error()
+        _check_releases(epoch)
         try:
             return given.among(unpack_ids(epoch.welcome.members))
         except BadValueError as error:
@@ -171,3 +172,10 @@ class CurrentAverage:
     def _stop(self, stage: Stage, fault: Fault) -> None:
         self.stage, self.fault = stage, fault
         self._receiver.end()
+
+
+def _check_releases(epoch: Epoch) -> None:
+    if not epoch.coordinator_abilities.gathers_and_narrows:
+        raise Fault.needs_upgrade("the coordinator").error()
+    if not epoch.abilities.gathers_and_narrows:  # The coordinator knows which, and tells all.
+        raise Fault.needs_upgrade("some agent").error()

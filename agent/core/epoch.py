@@ -1,9 +1,8 @@
 """An agent's place among one set of members, and the schedule that they follow."""
 
 from collections.abc import Iterator
-from typing import Protocol
 
-from ...algorithm.plan import Move, Seats
+from ...algorithm.plan import Move, Rounds, Trader
 from ...algorithm.schedules import Schedule
 from ...protocol.messages import Welcome
 from ...protocol.revisions import coordinator_abilities, ring_abilities
@@ -15,17 +14,6 @@ from ...values.contribution import Contribution
 Exchange = tuple[Move, int] | None
 
 _MAX_KEPT_ROUNDS = 256
-
-
-class Rounds(Protocol):
-    """As much of a plan as an attempt needs."""
-
-    @property
-    def rounds(self) -> int: ...
-
-    def move(self, place: int, round: int) -> Move | None: ...
-
-    def __hash__(self) -> int: ...
 
 
 class Epoch:
@@ -47,10 +35,11 @@ class Epoch:
         # Every average of the epoch has the same exchanges, under one of a few plans.
         self._kept: dict[Rounds, list[Exchange]] = {}
 
-    def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:
+    def begin(
+        self, contribution: Contribution, number: int, digest: bytes
+    ) -> tuple[Rounds, Trader]:
         """The plan for average `number`, and this agent's seats in it."""
-        plan = self.schedule.plan(*contribution.extent)
-        return plan, contribution.seats(plan, self.welcome.place)
+        return contribution.begin(self.schedule, self.welcome.place)
 
     def check_missed(self, averages: int) -> None:
         """Raises RefusedError if the ring must not have decided so many without this agent."""

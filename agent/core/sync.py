@@ -30,9 +30,9 @@ _NO, _YES = b"\0", b"\1"
 class SyncState:
     """A state as `values.states` packs it."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: Bytes, digest: bytes | None = None) -> None:
         self.data = data
-        self.digest = hashlib.sha256(data).digest()
+        self.digest = digest or hashlib.sha256(data).digest()
 
     def has_numbers_of(self, other: "SyncState") -> bool:
         return self.digest == other.digest
@@ -44,6 +44,8 @@ class _Holder(Trader):
         self.is_unequal = False
         self._wanted = state.digest if is_source else _UNKNOWN
         self._partner_has = False
+        # Of a state that is arriving. Hashed all at once, a large one would stop the event loop.
+        self._hash, self._hashed = hashlib.sha256(), 0
 
     @property
     def has(self) -> bool:
@@ -59,6 +61,11 @@ class _Holder(Trader):
     def max_bytes(self, move: Move) -> int:
         return MAX_STATE_BYTES if move.seat == _STATE else 2 * _DIGEST_BYTES + 1
 
+    def note_progress(self, move: Move, received: Bytes) -> None:
+        if move.seat == _STATE:
+            self._hash.update(received[self._hashed :])
+            self._hashed = len(received)
+
     def absorb(self, move: Move, received: Bytes) -> None:
         if move.seat == _DIGESTS:
             if len(received) != self.max_bytes(move):
@@ -69,9 +76,11 @@ class _Holder(Trader):
         elif move.seat == _WHO_HAS:
             self._partner_has = received == _YES
         elif self._partner_has and not self.has:
-            if (state := SyncState(bytes(received))).digest != self._wanted:
+            self.note_progress(move, received)
+            digest, self._hash, self._hashed = self._hash.digest(), hashlib.sha256(), 0
+            if digest != self._wanted:
                 raise ValueError("not the source's state")
-            self.state = state
+            self.state = SyncState(received, digest)
 
 
 class SyncAttempt(Attempt):

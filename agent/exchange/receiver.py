@@ -38,6 +38,8 @@ class Incoming:
     buffer: memoryview | None = None
     # Requests sent in all, and probes sent since the partner last said anything.
     wants = unanswered = 0
+    # The first chunk that has yet to come.
+    gapless = 0
 
     def __init__(self, key: Key, trader: Trader, move: Move, asked: int) -> None:
         self.key, self.trader, self.move = key, trader, move
@@ -121,6 +123,9 @@ class Receiver:
             return False
         incoming.buffer[start:end] = chunk.data
         incoming.have.update(positions)
+        while incoming.gapless in incoming.have:
+            incoming.gapless += 1
+        trader.note_progress(move, incoming.buffer[: incoming.gapless * size])
         count, chunks, window = len(incoming.have), -(-total // size), self._window(peer)
         if count == chunks:
             self._want(incoming, [])

@@ -1,7 +1,7 @@
 """An epoch of a private ring: the checks on its welcome, and the masks of each average."""
 
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
-from ...algorithm.plan import Seats
+from ...algorithm.plan import Rounds, Seats
 from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import SignedKey, Welcome
@@ -9,7 +9,7 @@ from ...protocol.revisions import ring_abilities
 from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
-from ..core.epoch import Epoch, Rounds
+from ..core.epoch import Epoch
 from .keys import Keyring, PairKeys, binds_policy
 from .policy import PrivacyPolicy
 from .record import SentRecord

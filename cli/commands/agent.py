@@ -15,6 +15,7 @@ from ..job import Job
 from ..medians import Median, refuse_beside_median
 from ..member_flags import Bound, MemberFlags
 from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
+from ..precisions import PrecisionFlag
 from ..sensors.flags import SensorFlags
 from ..sensors.reader import Reader
 from ..signals import Interrupted, run_until_signal
@@ -45,6 +46,7 @@ def command(
     median: Median = False,
     exact: Exact = False,
     bound: Bound = None,
+    precision: PrecisionFlag = None,
     json: Json = False,
     *,
     sensor: SensorFlags,
@@ -76,13 +78,13 @@ def command(
     reader = Reader(sensor, files.missing_in_messages() if is_stream else None)
     (replace(files, missing=None) if is_stream else files).check()
     if median:
-        refuse_beside_median(weight=weight, exact=exact, bound=bound)
+        refuse_beside_median(weight=weight, exact=exact, bound=bound, precision=precision)
     own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight, median)
     agent = SensorAgent(id, **member.options(), **connection.options())
     if agent.is_private and files.skip_missing:
         # Or the size of its messages would tell whether its table has gaps.
         own_weight = _weight_for_each(own, 1.0 if own_weight is None else own_weight)
-    for_mean = {"weight": own_weight, "exact": exact, "bound": bound}
+    for_mean = {"weight": own_weight, "exact": exact, "bound": bound, "precision": precision}
     job = Job(agent, {"operation": "median"} if median else for_mean, json)
     job.check(own)  # Refuses bad input before joining.
     if sensor.every is not None:

@@ -8,7 +8,7 @@ import os
 from multiprocessing.connection import wait
 from typing import Any
 
-from ...agent import Agent
+from ...agent.sensor import SensorAgent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
 from ...local.history import History
@@ -17,6 +17,7 @@ from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from ...values.gathering import Gathering
+from ...values.narrowing import Narrowing
 from .. import records
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
@@ -31,6 +32,7 @@ from ..options import (
     with_flags,
 )
 from ..output import print_whole
+from ..precisions import PrecisionFlag, narrow_precision
 from ..processes.children import Child
 from ..processes.local import MAX_PROCESSES, local_ring
 from ..progress import Update, progress
@@ -49,6 +51,7 @@ def command(
     values: Values = None,
     median: Median = False,
     exact: Exact = False,
+    precision: PrecisionFlag = None,
     json: Json = False,
     *,
     ways: LocalRingFlags,
@@ -69,17 +72,21 @@ def command(
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
     if median:
         refuse_beside_median(exact=exact, bound=ways.bound, trace=record.trace, plot=record.plot)
+        refuse_beside_median(precision=precision)
         cure = "use `ringavg simulate`"
     inputs = ring_inputs(values, files, MAX_PROCESSES, cure, median)
     schedule = ways.ways().for_size(len(inputs))
     bound = ways.bound if exact or median else ways.checked_bound()
     member = ways.member_keywords(len(inputs))
-    call = None if median else {"exact": exact, "bound": bound}
+    narrow = None if median else narrow_precision(precision, exact, member["private"], record)
+    call = None if median else {"exact": exact, "bound": bound, "precision": narrow or "float64"}
     if member["private"] and (record.trace or record.plot):
         raise InputError("a trace or a plot would show the inputs; leave it out, or --private")
     contributions = [
         Gathering(i.value, "median", None, member["private"]).among(range(1, len(inputs) + 1))
         if median
+        else Narrowing(i.value, "average", i.weight, None, bound, narrow, is_text=True)
+        if narrow
         else Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
         for i in inputs
     ]
@@ -141,7 +148,7 @@ async def _be_agent(
         estimates[round:] = [[seat.tolist() for seat in seats]]
 
     on_round = record if traced else None
-    async with Agent(id, on_round=on_round, **member, **options) as agent:
+    async with SensorAgent(id, on_round=on_round, **member, **options) as agent:
         if call is None:
             result = await agent.median(own.value)
         else:

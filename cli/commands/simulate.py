@@ -5,15 +5,23 @@ import logging
 
 from ...algorithm.schedules import Schedule
 from ...local.history import History
-from ...local.simulating import MAX_SIMULATED, share_of_limit, simulated, simulated_median
+from ...local.simulating import (
+    MAX_SIMULATED,
+    share_of_limit,
+    simulated,
+    simulated_median,
+    simulated_narrow,
+)
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
+from ...values.narrowing import Narrowing
 from .. import records
 from ..file_flags import FileFlags
 from ..inputs import ring_inputs
 from ..medians import Median, refuse_beside_median
 from ..options import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
 from ..output import print_whole
+from ..precisions import PrecisionFlag, narrow_precision
 from ..progress import progress
 from ..ring_flags import ScheduleFlags
 from ..tables import Input
@@ -33,6 +41,7 @@ def command(
     values: Values = None,
     median: Median = False,
     exact: Exact = False,
+    precision: PrecisionFlag = None,
     json: Json = False,
     *,
     plan: ScheduleFlags,
@@ -49,11 +58,18 @@ def command(
       ringavg simulate --file meters.csv --schedule fastest
     """
     if median:
-        refuse_beside_median(exact=exact, trace=record.trace, plot=record.plot)
+        refuse_beside_median(exact=exact, precision=precision, trace=record.trace, plot=record.plot)
         inputs = ring_inputs(values, files, MAX_SIMULATED, "use fewer rows", median)
         schedule = plan.ways().for_size(len(inputs))
         return print_whole(simulated_median(schedule, [own.value for own in inputs]), json)
     cure = _VALUES_CURE if values else _FILE_CURE
+    if narrow := narrow_precision(precision, exact, False, record):
+        inputs = ring_inputs(values, files, MAX_SIMULATED, cure)
+        narrowed: list[Contribution] = [
+            Narrowing(i.value, "average", i.weight, None, None, narrow, is_text=True)
+            for i in inputs
+        ]
+        return print_whole(simulated_narrow(plan.ways().for_size(len(inputs)), narrowed), json)
     # The error is raised outside the handler, which holds on to the whole ring.
     with contextlib.suppress(MemoryError):
         schedule, contributions = _ring(

@@ -30,7 +30,7 @@ class Barrier:
         self._blocking = min(len(members), config.size - config.quorum + 1)
         # The members that have yet to report from this epoch.
         self._unseen = set(members)
-        self._unable_to_gather: set[int] = set()
+        self._too_old: set[int] = set()
         self._part_bytes = config.budget.part_bytes
         self.begin(number)
 
@@ -84,15 +84,15 @@ class Barrier:
 
     def _with_names(self, fault: Fault) -> Fault:
         """An agent knows that some member is of too old a release, but not which."""
-        if not (fault.is_about_release and (old := tuple(sorted(self._unable_to_gather)))):
+        if not (fault.is_about_release and (old := tuple(sorted(self._too_old)))):
             return fault
-        named = Fault.cannot_gather(name_agents(old), old)
+        named = Fault.needs_upgrade(name_agents(old), old)
         return fitted_fault(named.at(self.number), self._part_bytes)
 
     def arrive(self, agent: int, report: Report) -> bool:
         """Count a report that concerns this average; true if all should hear what changed."""
-        if not abilities(report.revision).gathers:
-            self._unable_to_gather.add(agent)
+        if not abilities(report.revision).gathers_and_narrows:
+            self._too_old.add(agent)
         self._unseen.discard(agent)
         # The fault of an expired call names nobody. The coordinator words its own instead.
         is_vague = report.expired and report.fault is not None and report.fault.is_timeout

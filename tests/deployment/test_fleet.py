@@ -27,13 +27,13 @@ with BlockingAgent() as agent:
 HELPERS = """
 set -o pipefail
 among() { : > mark; lines=$(wc -l < logs/ringavg-agent-1 || echo 0)
-  for _ in $(seq ${POLLS:-1200}); do
+  for _ in $(seq 1200); do
     tail -n +$((lines + 1)) logs/ringavg-agent-1 | grep -F ", [$1]]" > /dev/null && return
     sleep 0.05
   done; tail logs/* >&2; return 1; }
 # Whether the copy of an agent's folder still lets `status` in.
 gets_in() { (cd "$1"; set -a; . ./ringavg.env; unset RINGAVG_MESH
-  ip netns exec host100 ringavg status --timeout 3 >> ../status 2>&1); }
+  ip netns exec host100 ringavg status --timeout 3 >> $work/status 2>&1); }
 set_up() { host=host$1 sh "ring/$2/install.sh"; }
 """
 MESH = "--links mesh " + " ".join(f"--host 10.77.0.{id}" for id in (1, 2, 3, 4))

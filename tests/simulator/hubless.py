@@ -21,6 +21,9 @@ class HublessFaults(Faults):
 
     def storm(self):
         world, random, scenario = self.world, self.random, self.scenario
+        world.wait(1)
+        for agent in scenario.agents.values():  # With one ahead, a lost host could be one too many.
+            agent.ahead = 0
         scenario.serve(1, "at first", 10)
         scenario.misuse = random.choice([0, 0, 0.05, 0.3])
         world.loss = random.choice([0, 0, 0.02, 0.1])

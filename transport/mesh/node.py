@@ -24,7 +24,7 @@ _LOOK_S = 0.25
 _FIRST_LOOK_S = 0.02
 # Zenoh works out its routes this long after a link has come or gone.
 _ROUTING_S = 0.15
-# Each declaration goes to every router, so there are at least and at most this many seconds between.
+# A declaration goes to every router, so two are at least and at most this far apart.
 _DECLARE_EVERY_S = (0.5, 10.0)
 
 
