@@ -64,9 +64,14 @@ class Narrow(Arithmetic):
         lanes = other.lanes if reuse and other.lanes.flags.writeable else np.empty_like(heavy)
         for at in range(0, len(lanes), BLOCK_ROWS):
             block = slice(at, at + BLOCK_ROWS)
-            rows = _blend(self.unpack(heavy[block]), self.unpack(light[block]), share, ours == theirs)
-            self.pack(rows, ours + theirs, lanes[block])
+            self._blend(heavy[block], light[block], None if ours == theirs else share, lanes[block])
+        lanes.view(self._record)["weight"] = ours + theirs
         return Estimate(lanes)
+
+    def _blend(self, heavy: Lanes, light: Lanes, share: float | None, out: Lanes) -> None:
+        rows = self.unpack(heavy)
+        _blend(rows, self.unpack(light), share, rows)
+        self._pack(rows, out.view(self._record))
 
     def spare(self, start: Estimate) -> Estimate:
         return Estimate(np.zeros(len(start.lanes), self.wire_type))
@@ -80,25 +85,27 @@ class Narrow(Arithmetic):
         return Estimate(np.frombuffer(data, self.wire_type))
 
 
-def _blend(heavy: Singles, light: Singles, share: float, is_tie: bool) -> Singles:
-    """As a correction to the heavier side, so that equal numbers stay as they are."""
-    try:
-        with np.errstate(over="raise", under="ignore", invalid="ignore"):
-            if is_tie:
-                mixed = heavy + light
-                mixed *= 0.5
-                return mixed
-            if share > _SMALL_SHARE:
-                mixed = light - heavy
-                mixed *= share
-                mixed += heavy
-                return mixed
-    except FloatingPointError:
-        pass
+def _blend(heavy: Singles, light: Singles, share: float | None, out: Singles) -> None:
+    """As a correction to the heavier side, so that equal numbers stay as they are.
+
+    `share` is that of the lighter, or None in a tie. `out` may be either side.
+    """
+    if share is None or share > _SMALL_SHARE:
+        try:
+            with np.errstate(over="raise", under="ignore", invalid="ignore"):
+                mixed = heavy + light if share is None else light - heavy
+        except FloatingPointError:
+            pass
+        else:
+            with np.errstate(all="ignore"):
+                if share is None:
+                    np.multiply(mixed, 0.5, out=out)
+                else:
+                    np.add(heavy, np.multiply(mixed, share, out=mixed), out=out)
+            return
     with np.errstate(all="ignore"):
         wide = heavy.astype(np.float64)
-        exact = (wide + light) / 2 if is_tie else wide + (light - wide) * share
-        return exact.astype(np.float32)
+        out[...] = (wide + light) / 2 if share is None else wide + (light - wide) * share
 
 
 class _Float32(Narrow):
@@ -110,6 +117,10 @@ class _Float32(Narrow):
 
     def _unpack(self, records: Lanes) -> Singles:
         return records["numbers"]
+
+    def _blend(self, heavy: Lanes, light: Lanes, share: float | None, out: Lanes) -> None:
+        """The bytes of the weights go along, since gaps would make numpy much slower."""
+        _blend(heavy.view("<f4"), light.view("<f4"), share, out.view("<f4"))
 
 
 class _Bfloat16(Narrow):

@@ -5,6 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..protocol.errors import RingError
+from ..protocol.wire import Payload
+
+# Each with the address of its receiver.
+Messages = list[tuple[int, Payload]]
 
 
 class Listener(NamedTuple):
@@ -28,7 +32,7 @@ class Carrier(ABC):
         """Raises a RingError if it cannot be made to work in time."""
 
     @abstractmethod
-    def send(self, messages: list[tuple[int, bytes]]) -> None:
+    def send(self, messages: Messages) -> None:
         """Send each to its address, without waiting."""
 
     def keep_links(self, peers: frozenset[int]) -> None:  # noqa: B027

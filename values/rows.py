@@ -135,6 +135,8 @@ class Unpacker:
             finite, signs = numbers.reshape(-1)[signs == 0], signs.reshape(numbers.shape)
             numbers = np.where(signs, np.copysign(np.float32(np.inf), signs), numbers)
         target[...] = bfloat16_bits(numbers) if leaf.is_bfloat16 else numbers
+        if finite is numbers and target.dtype == np.float32:
+            finite = target  # It has no gaps, and is in the cache.
         if not self._tally.add(finite):
             raise UndefinedError("the result overflows this precision; scale the inputs down")
         if leaf.is_bfloat16 or leaf.dtype.itemsize < 4:

@@ -14,7 +14,7 @@ from ...protocol.messages import (
     Want,
     Welcome,
 )
-from ...protocol.wire import chunk_headers, encode
+from ...protocol.wire import LongChunk, Payload, chunk_headers, encode
 from .links import DirectLinks
 
 # An estimate this small answers a probe itself, which saves a round trip.
@@ -23,7 +23,7 @@ _SMALL_BYTES = 1_000
 
 class Sender:
     def __init__(
-        self, context: Context, links: DirectLinks, seal: Callable[[int, bytes], bytes]
+        self, context: Context, links: DirectLinks, seal: Callable[[int, Payload], Payload]
     ) -> None:
         self._context = context
         self._links = links
@@ -71,9 +71,10 @@ class Sender:
         singly = ((position, 1) for position in positions[:WINDOW])
         for position, length in _runs(positions) if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
-                self._post(peer, self._header(step, self._digest, len(data), position) + part)
+                header = self._header(step, self._digest, len(data), position)
+                self._post(peer, LongChunk(header, part) if length > 1 else header + part)
 
-    def _post(self, peer: int, payload: bytes) -> None:
+    def _post(self, peer: int, payload: Payload) -> None:
         self._context.messages.append((peer, self._seal(peer, payload)))
 
 

@@ -16,7 +16,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
-from ..carrier import Listener
+from ...protocol.wire import Payload
+from ..carrier import Listener, Messages
 from ..hostports import Address, parse_address
 from ..mqtt.sockets import adopt
 from ..settings import Settings
@@ -67,7 +68,7 @@ class Route(Enum):
 class Partner:
     id: int
     route: Route = Route.MAKING
-    held: list[bytes] = field(default_factory=list)
+    held: list[Payload] = field(default_factory=list)
     card: Card | None = None
     secret: PairSecret | None = None
     # The link on which we send.
@@ -88,7 +89,7 @@ class PartnerLinks:
         settings: Settings,
         address: int,
         listener: Listener,
-        post: Callable[[list[tuple[int, bytes]]], None],
+        post: Callable[[Messages], None],
     ) -> None:
         """`post` sends messages through the broker."""
         self._address = address
@@ -132,7 +133,7 @@ class PartnerLinks:
                 self._retry_later(partner)
                 self._send_card(partner, wants_answer=True)
 
-    def send(self, messages: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
+    def send(self, messages: Messages) -> Messages:
         """Gives back those that must go through the broker."""
         relayed = []
         for message in messages:
