@@ -17,8 +17,6 @@ Singles = NDArray[np.float32]
 Lanes = NDArray[np.void]
 
 ROW = 512
-# So many rows are worked on at once, which keeps them and their temporaries in the cache.
-BLOCK_ROWS = 128
 
 _FLOAT32 = np.finfo(np.float32)
 # A smaller share would lose its own digits in float32.
@@ -28,6 +26,8 @@ _SMALL_SHARE = 2.0**-60
 class Narrow(Arithmetic):
     # Numbers that share a scale come in groups of this many.
     group = 1
+    # So many rows are worked on at once, which keeps them and their temporaries in the cache.
+    block_rows = 256
     # The largest magnitude that it can carry.
     most = float(_FLOAT32.max)
 
@@ -62,8 +62,8 @@ class Narrow(Arithmetic):
         heavy, light = (own.lanes, other.lanes) if ours >= theirs else (other.lanes, own.lanes)
         share = min(ours, theirs) / (ours + theirs)
         lanes = other.lanes if reuse and other.lanes.flags.writeable else np.empty_like(heavy)
-        for at in range(0, len(lanes), BLOCK_ROWS):
-            block = slice(at, at + BLOCK_ROWS)
+        for at in range(0, len(lanes), self.block_rows):
+            block = slice(at, at + self.block_rows)
             self._blend(heavy[block], light[block], None if ours == theirs else share, lanes[block])
         lanes.view(self._record)["weight"] = ours + theirs
         return Estimate(lanes)
@@ -109,6 +109,8 @@ def _blend(heavy: Singles, light: Singles, share: float | None, out: Singles) ->
 
 
 class _Float32(Narrow):
+    block_rows = 2048
+
     def __init__(self) -> None:
         super().__init__(("numbers", "<f4", ROW))
 

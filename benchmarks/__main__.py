@@ -7,7 +7,21 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import compare, endurance, fast, files, layers, model, private, recovery, resources, turns
+from . import (
+    compare,
+    endurance,
+    fast,
+    files,
+    gpt2,
+    layers,
+    mesh,
+    model,
+    precisions,
+    private,
+    recovery,
+    resources,
+    turns,
+)
 from .report import print_targets
 from .rig import MOSQUITTO, allow_many_files
 
@@ -21,6 +35,13 @@ def main() -> int:
         "release-fast": lambda: compare.release_fast(options.turns),
         "fast": lambda: fast.speed(options.turns),
         "private": lambda: private.speed(options.turns),
+        "precisions": lambda: precisions.speed(options.turns),
+        "precision-costs": precisions.resources,
+        "slow-links": lambda: precisions.slow_links(min(options.turns, 3)),
+        "gpt2": gpt2.real_model,
+        "largest": gpt2.largest,
+        "mesh": lambda: mesh.speed(options.turns),
+        "mesh-faults": lambda: mesh.recovery(min(options.turns, 3)),
         "traffic": fast.traffic,
         "scale": lambda: model.scale(min(options.turns, 3)),
         "start-up": lambda: compare.start_up(options.turns),

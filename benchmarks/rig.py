@@ -25,6 +25,8 @@ MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/us
 RELEASES = {"0.1": "4cd035a", "0.2": "fd1d8b1"}
 # What `--fast` sets.
 FAST: dict[str, Any] = {"schedule": "auto", "topology": "grid", "barrier": "final", "direct": True}
+# Where `hosts` reach the hub. Agent I's address ends in I.
+SUBNET, HUB = "10.78.0.", "10.78.0.100"
 
 _PATIENCE_S = 600
 # Each is given once, and lies below those that the kernel gives to outgoing connections.
@@ -67,6 +69,10 @@ class Job(NamedTuple):
     # How many agents share a process.
     crowding: int = 1
     agents_port: int = 0
+    # For each agent, a process in whose network namespace it runs. Otherwise all use loopback.
+    hosts: tuple[int, ...] = ()
+    # With no broker: the ports of the agents, on a ring.
+    mesh: tuple[int, ...] = ()
     ring: str = ""
     control: str = ""
 
@@ -126,12 +132,13 @@ def await_port(port: int) -> None:
 
 
 @contextlib.contextmanager
-def mosquitto(nodelay: bool = True, port: int = 0) -> Iterator[tuple[int, int]]:
+def mosquitto(nodelay: bool = True, port: int = 0, more: str = "") -> Iterator[tuple[int, int]]:
     """Its port and its pid."""
     port = port or free_port()
     with tempfile.NamedTemporaryFile("w", suffix=".conf") as config:
         tuning = "set_tcp_nodelay true\n" * nodelay
         config.write(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n{tuning}")
+        config.write(more)
         config.flush()
         with started(MOSQUITTO, "-c", config.name) as process:
             await_port(port)

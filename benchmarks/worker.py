@@ -1,6 +1,7 @@
 """The processes of one contender. Each waits for orders, averages, and checks every answer."""
 
 import asyncio
+import ctypes
 import functools
 import inspect
 import itertools
@@ -19,7 +20,7 @@ import uvloop
 from ringavg.agent import Agent
 from ringavg.coordinator import Coordinator
 
-from .rig import RELEASES, Job
+from .rig import HUB, RELEASES, SUBNET, Job
 
 Average = Callable[[Any], Awaitable[Any]]
 
@@ -38,10 +39,14 @@ async def ringavg(job: Job, agent: int) -> Average:
     if source.is_relative_to(Path(job.control).parent) != (job.contender in RELEASES):
         sys.exit(f"{job.contender} has imported another version, from {source}")
     options: Any = {"ring": job.ring, "timeout": 120}
+    hub, own = (HUB, f"{SUBNET}{agent}") if job.hosts else ("127.0.0.1", "127.0.0.1")
+    if mesh := [f"{own}:{port}" for port in job.mesh]:
+        options |= {"peers": [mesh[agent % job.size]]} | _given(mesh=agent and mesh[agent - 1])
+    else:
+        options["broker"] = f"mqtt://{hub}:{(agent and job.agents_port) or job.port}"
     if agent:
-        url = f"mqtt://127.0.0.1:{job.agents_port or job.port}"
-        options |= _given(listen=job.direct and "127.0.0.1:0", private=job.private)
-        member = await Agent(agent, broker=url, **options).__aenter__()
+        options |= _given(listen=job.direct and f"{own}:0", private=job.private)
+        member = await Agent(agent, **options).__aenter__()
         if job.call != "counted":
             return _named(member, job.call)
         precision = job.precision != "float64" and job.precision
@@ -50,9 +55,9 @@ async def ringavg(job: Job, agent: int) -> Average:
     options |= _given(topology=job.topology != "ring" and job.topology)
     options |= _given(min_agents=job.min_agents, grace=job.grace_s)
     options |= {"barrier": job.barrier, "schedule": job.schedule}
-    async with Coordinator(job.size, broker=f"mqtt://127.0.0.1:{job.port}", **options) as hub:
+    async with Coordinator(job.size, **options) as coordinator:
         await _connect(job, 0)
-        async for _ in hub.results():
+        async for _ in coordinator.results():
             pass
     sys.exit()
 
@@ -192,6 +197,8 @@ async def serve(job: Job, agent: int) -> None:
         own = mean + 0
     tolerance = 1e-9 if job.contender == "disropt" else 1e-11
     tolerance = _TOLERANCES.get(job.precision, tolerance)
+    if job.precision:
+        await average(own[:1])  # What the first average imports is no part of an array's memory.
     # The expected answer is ours, not the agent's; the agent's own array counts against it.
     idle_bytes = _memory()["VmRSS"] - np.asarray(mean).nbytes
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
@@ -254,6 +261,10 @@ def main() -> None:
             (agent for agent in range(first + 1, job.size + 1, job.crowding) if not os.fork()),
             first,
         )
+    if job.hosts and agent:
+        os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
+        if ctypes.CDLL(None).setns(os.open(f"/proc/{job.hosts[agent - 1]}/ns/net", os.O_RDONLY), 0):
+            sys.exit("cannot enter the agent's network")
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         agents = range(agent, min(agent + job.crowding, job.size + 1)) if agent else [0]
         runner.run(_serve_all(job, agents))

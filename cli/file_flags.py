@@ -38,6 +38,7 @@ class FileFlags:
     header_line: Annotated[
         int | None, text_flag("N", "The line that names the columns; 0 for none.")
     ] = None
+    skip_lines: Annotated[int | None, text_flag("N", "Ignore the first N lines.")] = None
     sheet: Annotated[str | None, text_flag("NAME", "The worksheet of an xlsx file.")] = None
     delimiter: Annotated[str | None, text_flag("CHAR", "What separates the cells.")] = None
     decimal: Annotated[str | None, text_flag("CHAR", "The decimal mark: . or ,")] = None
@@ -70,7 +71,7 @@ def _parsed(name: str, text: str) -> Any:
     if name == "skip_missing":
         return switch(None, name)
     try:
-        return int(text) if name in ("agents", "header_line") else text
+        return int(text) if name in ("agents", "header_line", "skip_lines") else text
     except ValueError:
         shown = printable(text, 60)
         raise InputError(f"{variable(name)} must be a whole number, not '{shown}'") from None

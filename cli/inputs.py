@@ -13,6 +13,7 @@ from ..protocol.text import printable
 from .file_flags import FileFlags
 from .medians import refuse_beside_median
 from .tables import Input, TableOptions, read_inputs, read_value
+from .tables.model import MAX_ROWS
 from .values import parse_number
 
 logger = logging.getLogger("ringavg")
@@ -31,6 +32,8 @@ def _table_options(flags: FileFlags, median: bool) -> TableOptions:
         raise InputError(f"--agents {flags.agents} is too few; give 1 or more")
     if (flags.header_line or 0) < 0:
         raise InputError("--header-line counts from 1; give 0 if there is no header")
+    if not 0 <= (flags.skip_lines or 0) <= MAX_ROWS:
+        raise InputError(f"--skip-lines takes a number of lines, from 0 to {MAX_ROWS:,}")
     if flags.decimal is not None and flags.decimal.lower() not in _DECIMALS:
         raise InputError(f'--decimal "{printable(flags.decimal, 40)}" is unknown; give . or ,')
     mark = flags.delimiter and _DELIMITERS.get(flags.delimiter.lower(), flags.delimiter)
@@ -50,6 +53,7 @@ def _table_options(flags: FileFlags, median: bool) -> TableOptions:
         missing=tuple(flags.missing or ()),
         header_line=flags.header_line,
         sheet=flags.sheet,
+        skip_lines=flags.skip_lines or 0,
     )
 
 

@@ -11,6 +11,10 @@ that comes back takes the model from the others. One that stays away takes its i
 the rest reach the central model of theirs. A private ring needs at least three members. They can
 estimate the gradient of an absent worker, by comparing the means with and without it.
 
+A ring that is not private can send the gradients in an eighth of the bytes:
+
+    RINGAVG_PRECISION=int8 ringavg launch -n 4 -- python examples/federated.py
+
 The images are the UCI set of E. Alpaydin and C. Kaynak, as scikit-learn ships it, which comes with
 the `examples` extra.
 """

@@ -12,7 +12,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 from .addresses import Routes
 from .errors import RingError
 from .messages import Message
-from .wire import Envelope, Payload, Rejected, decode, encode
+from .wire import Envelope, Rejected, decode, encode
 
 Level = Literal["DEBUG", "INFO", "WARNING"]
 P = TypeVar("P", bound=Enum)
@@ -40,7 +40,7 @@ class Stopped:
 
 class Output(NamedTuple):
     # Each with the address of its receiver.
-    messages: list[tuple[int, Payload]]
+    messages: list[tuple[int, bytes]]
     # For the machine's owner: those above, and any that the machine's own module lists.
     events: list[object]
     # When to call `tick`. Any event may bring that forward.
@@ -53,7 +53,7 @@ class Context:
         self.incarnation = incarnation
         self.routes = routes
         self.now = self.tick_at = now
-        self.messages: list[tuple[int, Payload]] = []
+        self.messages: list[tuple[int, bytes]] = []
         self.events: list[object] = []
         self._stamp = 0
         self._warned: set[str] = set()

@@ -26,7 +26,9 @@ WINDOW = 8
 # which is as many as an agent keeps if they come early.
 DIRECT_RUN = 4
 DIRECT_WINDOW = WINDOW * DIRECT_RUN
-MAX_DIRECT_BYTES = DIRECT_RUN * CHUNK_BYTES + 200
+# On a quick link, if every member `takes_long_runs`. Fewer messages take less CPU time.
+LONG_RUN = 18
+MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
 
 
 Signature = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]

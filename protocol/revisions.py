@@ -27,6 +27,7 @@ class Abilities(NamedTuple):
     evens_noise: bool
     # It knows `median` and `gather`, and the narrow precisions.
     gathers_and_narrows: bool
+    takes_long_runs: bool
     # As a coordinator, it leaves out a sensor whose reading has another form than most.
     compares_forms: bool
 
@@ -44,6 +45,7 @@ def abilities(revision: int) -> Abilities:
         names_turns=revision >= 4,
         evens_noise=revision >= 4,
         gathers_and_narrows=revision >= 4,
+        takes_long_runs=revision >= 4,
         compares_forms=revision >= 4,
     )
 

@@ -5,7 +5,7 @@ import json
 import operator
 import struct
 from collections.abc import Callable
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -34,19 +34,6 @@ _ADAPTERS: dict[type[Control], TypeAdapter[Control]] = {k: TypeAdapter(k) for k 
 _BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
 _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
 _FIELDS_TO_JSON = TypeAdapter(Fields).serializer.to_json
-
-
-class LongChunk(NamedTuple):
-    """A direct link seals the two parts where they lie. Joining them first costs a copy."""
-
-    header: bytes
-    data: memoryview
-
-    def __bytes__(self) -> bytes:
-        return self.header + self.data
-
-
-Payload = bytes | LongChunk
 
 
 class Envelope(Model):

@@ -5,10 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..protocol.errors import RingError
-from ..protocol.wire import Payload
-
-# Each with the address of its receiver.
-Messages = list[tuple[int, Payload]]
 
 
 class Listener(NamedTuple):
@@ -32,7 +28,7 @@ class Carrier(ABC):
         """Raises a RingError if it cannot be made to work in time."""
 
     @abstractmethod
-    def send(self, messages: Messages) -> None:
+    def send(self, messages: list[tuple[int, bytes]]) -> None:
         """Send each to its address, without waiting."""
 
     def keep_links(self, peers: frozenset[int]) -> None:  # noqa: B027

@@ -20,6 +20,8 @@ class Tally:
     def __init__(self) -> None:
         self._count, self._low, self._high = 0, math.inf, -math.inf
         self._means: list[tuple[int, float]] = []
+        # The numbers themselves, while they are few.
+        self.few: list[float] = []
 
     def add(self, block: NDArray[Any]) -> bool:
         """Whether all its numbers are finite."""
@@ -31,6 +33,8 @@ class Tally:
             mean = mean if math.isfinite(mean) else float((block / block.size).sum())
         self._low, self._high = min(self._low, low), max(self._high, high)
         self._count += block.size
+        if self._count <= MAX_WHOLE_NUMBERS:
+            self.few += block.ravel().tolist()
         self._means.append((block.size, min(high, max(low, mean))))
         return math.isfinite(low) and math.isfinite(high)
 

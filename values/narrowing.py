@@ -20,8 +20,7 @@ from .leaves import Part
 from .rows import Unpacker, packed
 
 # Large enough that a round trip is little beside it, and small enough to stay near the CPU.
-_SEGMENT_BYTES = 2**21
-_MAX_SEGMENT_NUMBERS = 2**21
+_SEGMENT_ROWS = 2**19 // ROW
 # Weights are added up.
 _MAX_WEIGHT = 1e300
 
@@ -87,8 +86,9 @@ class Narrowing(Contribution):
 
     def _segments(self) -> list[Any]:
         lanes = self.start.lanes
-        most = min(_SEGMENT_BYTES // lanes.itemsize, _MAX_SEGMENT_NUMBERS // ROW)
-        return np.array_split(lanes, -(-len(lanes) // most)) if len(lanes) else []
+        if len(lanes) <= 2 * _SEGMENT_ROWS:  # To cut this would save little, and double the rounds.
+            return [lanes] if len(lanes) else []
+        return np.array_split(lanes, -(-len(lanes) // _SEGMENT_ROWS))
 
     def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
         times = schedule.size if self.spec.operation == "sum" else 1
@@ -119,7 +119,7 @@ class Narrowing(Contribution):
         )
         if self.count > MAX_WHOLE_NUMBERS:
             return Finished(result, figures=seats.progress.tally.figures())
-        return Finished(result, starts.unweighted_lanes(Pieces(result, True).parts)[:-1])
+        return Finished(result, np.array(seats.progress.tally.few))
 
 
 class _Progress:

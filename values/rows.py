@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from ..algorithm.arithmetic import Estimate
 from ..algorithm.narrow import (
-    BLOCK_ROWS,
     NARROW,
     ROW,
     Lanes,
@@ -26,7 +25,6 @@ from .figures import Tally
 from .leaves import Leaf, Part
 from .limits import check_within
 
-_BLOCK = BLOCK_ROWS * ROW
 _FLOAT32 = np.finfo(np.float32)
 
 
@@ -47,8 +45,8 @@ def _blocks(
     # `passing` has found such an array finite, unless it is the whole value and one number.
     fits = is_bits or (flat.dtype == np.float32 and narrow.most >= _FLOAT32.max)
     is_checked, largest = bound is not None or not fits or not leaf.shape, 0.0
-    for at in range(0, len(flat), _BLOCK):
-        block = flat[at : at + _BLOCK]
+    for at in range(0, len(flat), length := narrow.block_rows * ROW):
+        block = flat[at : at + length]
         block = from_bfloat16_bits(block) if is_bits else block
         if is_checked:
             if not (magnitude := _magnitude(block)) <= narrow.most:
@@ -109,8 +107,8 @@ class Unpacker:
             message = "every weight is zero; give some agent a positive one"
             raise UndefinedError(message, field="weight")
         with np.errstate(all="ignore"):
-            for at in range(0, len(estimate.lanes), BLOCK_ROWS):
-                rows = self._narrow.unpack(estimate.lanes[at : at + BLOCK_ROWS])
+            for at in range(0, len(estimate.lanes), self._narrow.block_rows):
+                rows = self._narrow.unpack(estimate.lanes[at : at + self._narrow.block_rows])
                 self._share_out(rows if self._times == 1 else rows * np.float32(self._times))
 
     def _share_out(self, block: Singles) -> None:

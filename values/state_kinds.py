@@ -164,20 +164,22 @@ def _split_masked(value: Any) -> tuple[Any, ...]:
 def _split_tensor(value: Any) -> tuple[Any, ...]:
     torch, name = library("torch"), str(value.dtype).removeprefix("torch.")
     try:
-        tensor = value.detach().resolve_conj().resolve_neg()
+        tensor = value.detach().cpu().resolve_conj().resolve_neg()
         if _TORCH_ONLY.fullmatch(name):
             tensor = tensor.view(getattr(torch, f"int{8 * tensor.element_size()}"))
-        return tensor.numpy(), name, value.requires_grad, type(value) is not torch.Tensor
+        is_parameter = isinstance(value, torch.nn.Parameter)
+        return tensor.numpy(), name, value.requires_grad, is_parameter, value.device.type
     except (TypeError, RuntimeError):
-        cure = "use .cpu(), .to_dense() or .dequantize()"
-        raise CannotCarry("is not a plain tensor on the CPU", cure) from None
+        cure = "use .to_dense() or .dequantize()"
+        raise CannotCarry("is not a plain tensor", cure) from None
 
 
-def _tensor(numbers: Any, name: str, requires_grad: bool, is_parameter: bool) -> Any:
+def _tensor(numbers: Any, name: str, requires_grad: bool, is_parameter: bool, device: str) -> Any:
     torch = library("torch")
     tensor = torch.from_numpy(numbers)
     if _TORCH_ONLY.fullmatch(name):
         tensor = tensor.view(getattr(torch, name))
+    tensor = tensor if device == "cpu" else tensor.to(torch.device(device))
     if is_parameter:
         return torch.nn.Parameter(tensor, requires_grad)
     return tensor.requires_grad_(requires_grad)
@@ -358,7 +360,7 @@ KINDS = {
         (ndarray, ndarray, object),
         lambda data, mask, fill: np.ma.MaskedArray(data, mask, fill_value=fill),
     ),
-    "torch.Tensor": Kind(_split_tensor, (ndarray, str, bool, bool), _tensor),
+    "torch.Tensor": Kind(_split_tensor, (ndarray, str, bool, bool, str), _tensor),
     "torch.Size": Kind(lambda v: (tuple(v),), (tuple,), lambda s: library("torch").Size(s)),
     "jaxlib.ArrayImpl": Kind(
         lambda v: (np.asarray(v),), (ndarray,), lambda a: library("jax.numpy").asarray(a)

@@ -63,6 +63,7 @@ class Attempt(ABC):
                     receiver.expect(incoming.key[0], trader, incoming.move)
                     return None
                 receiver.incoming = None
+                self._sender.note_exchange_over()
             elif self.done >= self.released:
                 return None
             elif exchange := next(self._exchanges):

@@ -1,7 +1,7 @@
 """The seam for privacy: everything that enters or leaves an agent passes through its sealer."""
 
 from ...protocol.messages import Profile, Welcome
-from ...protocol.wire import Fields, Payload
+from ...protocol.wire import Fields
 from .epoch import Epoch
 
 
@@ -18,7 +18,7 @@ class Sealer:
         """Raises RefusedError if the agent, now at average `number`, must not take part."""
         return Epoch(welcome)
 
-    def seal(self, peer: int, payload: Payload) -> Payload:
+    def seal(self, peer: int, payload: bytes) -> bytes:
         return payload
 
     def open(self, peer: int, payload: bytes) -> bytes | None:

@@ -7,6 +7,7 @@ from ...protocol.machine import Context
 from ...protocol.messages import (
     DIRECT_RUN,
     DIRECT_WINDOW,
+    LONG_RUN,
     WINDOW,
     Message,
     Probe,
@@ -14,31 +15,47 @@ from ...protocol.messages import (
     Want,
     Welcome,
 )
-from ...protocol.wire import LongChunk, Payload, chunk_headers, encode
+from ...protocol.revisions import ring_abilities
+from ...protocol.wire import chunk_headers, encode
 from .links import DirectLinks
 
 # An estimate this small answers a probe itself, which saves a round trip.
 _SMALL_BYTES = 1_000
+# A link is quick once an exchange has gone at this many bytes a second, until one takes seconds.
+# On a slow link, a long run would hide the exchange's progress for too long.
+_QUICK_RATE, _SLOW_S = 20e6, 2.0
 
 
 class Sender:
     def __init__(
-        self, context: Context, links: DirectLinks, seal: Callable[[int, Payload], Payload]
+        self, context: Context, links: DirectLinks, seal: Callable[[int, bytes], bytes]
     ) -> None:
         self._context = context
         self._links = links
         self._seal = seal
         # For each partner, by step: the estimates of the average at hand that it may still lack.
         self._kept: dict[int, dict[int, Bytes]] = {}
+        self._quick: set[int] = set()
+        # The latest long offer, until its exchange is over: its partner, its size and its time.
+        self._timed: tuple[int, int, float] | None = None
 
     def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
         """What is offered from now on belongs to this average."""
         self._average, self._digest = (welcome.epoch, number), digest
         self._chunk_bytes, self._unasked = welcome.chunk_bytes, welcome.unasked
-        self._header = chunk_headers(*self._average)
+        self._header, self._welcome = chunk_headers(*self._average), welcome
 
     def forget(self) -> None:
         self._kept.clear()
+        self._timed = None
+
+    def note_exchange_over(self) -> None:
+        if self._timed:
+            (peer, size, began), self._timed = self._timed, None
+            if (seconds := self._context.now - began) < size / _QUICK_RATE:
+                self._quick.add(peer)
+            elif seconds > _SLOW_S:
+                self._quick.discard(peer)
 
     def send(self, peer: int, message: Message) -> None:
         self._post(peer, encode(message))
@@ -50,6 +67,7 @@ class Sender:
         if len(data) <= self._chunk_bytes:
             self._post(peer, self._header(step, self._digest, len(data), 0) + data)
         else:
+            self._timed = (peer, len(data), self._context.now)
             unasked = DIRECT_WINDOW if peer in self._links.usable else self._unasked
             self._send_chunks(peer, step, range(unasked))
 
@@ -69,20 +87,21 @@ class Sender:
     def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
         data, size = memoryview(self._kept[peer][step]), self._chunk_bytes
         singly = ((position, 1) for position in positions[:WINDOW])
-        for position, length in _runs(positions) if peer in self._links.usable else singly:
+        is_long = peer in self._quick and ring_abilities(self._welcome).takes_long_runs
+        runs = _runs(positions, LONG_RUN if is_long else DIRECT_RUN)
+        for position, length in runs if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
-                header = self._header(step, self._digest, len(data), position)
-                self._post(peer, LongChunk(header, part) if length > 1 else header + part)
+                self._post(peer, self._header(step, self._digest, len(data), position) + part)
 
-    def _post(self, peer: int, payload: Payload) -> None:
+    def _post(self, peer: int, payload: bytes) -> None:
         self._context.messages.append((peer, self._seal(peer, payload)))
 
 
-def _runs(positions: Iterable[int]) -> Iterator[tuple[int, int]]:
+def _runs(positions: Iterable[int], longest: int) -> Iterator[tuple[int, int]]:
     """The first position and the length of each run of consecutive ones."""
     first = length = 0
     for position in positions:
-        if length and (position != first + length or length == DIRECT_RUN):
+        if length and (position != first + length or length == longest):
             yield first, length
             length = 0
         first, length = position - length, length + 1

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
-from ...protocol.wire import Fields, Payload
+from ...protocol.wire import Fields
 from ..core.epoch import Epoch
 from ..core.sealer import Sealer
 from .disclosure import told_report
@@ -58,8 +58,8 @@ class PrivateSealer(Sealer):
         self._damaged.clear()
         return epoch
 
-    def seal(self, peer: int, payload: Payload) -> bytes:
-        return self._pairs[peer].seal(bytes(payload))
+    def seal(self, peer: int, payload: bytes) -> bytes:
+        return self._pairs[peer].seal(payload)
 
     def open(self, peer: int, payload: bytes) -> bytes | None:
         """Nothing from another agent is read unless it was sealed for this one, in this epoch."""

@@ -11,7 +11,9 @@ from .cells import has_number, is_number, parse
 from .model import MAX_CELLS, NEAR_TOP_ROWS, SAMPLE_ROWS, SHARED_CELLS, Reading, Row, bare, quote
 
 _SAMPLE_CHARS = 2000
-_COMMENT = re.compile(r"\s*(#+\s|#$|##+[^#]|//|```|[|+][-+|:= ]*--[-+|:= ]*$|-{3,}[-+| ]+-$)")
+_COMMENT = re.compile(
+    r"\s*(#+\s|#\d+[.)]\s|#$|##+[^#]|//|```|[|+][-+|:= ]*--[-+|:= ]*$|-{3,}[-+| ]+-$)"
+)
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _QUOTED = re.compile(r'"[^"]*"')
 _DELIMITERS = "\t;|, "
@@ -24,13 +26,14 @@ def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]
     if declared := _DECLARED.fullmatch(lines[0]):
         delimiter, lines[0] = delimiter or declared[1], ""
     if header and header <= len(lines):
-        lines[:header] = [""] * (header - 1) + [re.sub(r"^\s*(#+\s|//)", "", lines[header - 1])]
+        lines[:header] = [""] * (header - 1) + [_unmarked(lines[header - 1])]
     comments = {n: line for n, line in enumerate(lines) if _COMMENT.match(line)}
     for n in comments:
         lines[n] = ""
     reading.delimiter = delimiter = delimiter or _detect(_sample(lines, reading), reading)
     if header is None:
         _restore_header(lines, comments, reading)
+    reading.top = [line[:_SAMPLE_CHARS] for line in lines[:NEAR_TOP_ROWS]]
     if comments:
         reading.note(f"skipped comments on {reading.places([n + 1 for n in comments])}")
     if sum(map(len, lines)) + len(lines) > MAX_CELLS:
@@ -41,11 +44,17 @@ def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], list[int]
     return _read_rows(lines, reading)
 
 
+def _unmarked(line: str) -> str:
+    return re.sub(r"^ *(#+(?=\s)|##+|//)", lambda mark: " " * len(mark[0]), line)
+
+
 def _sample(lines: list[str], reading: Reading) -> list[str]:
     """The lines that decide the delimiter: from the header on, if a preamble can be told."""
     top = list(islice((line[:_SAMPLE_CHARS] for line in lines if line.strip()), NEAR_TOP_ROWS))
     wanted = reading.wanted()
-    start = next((n for n, line in enumerate(top[:-1]) if wanted and _holds(line, wanted)), 0)
+    # A legend may hold the names too, but only between spaces.
+    holders = [n for n, line in enumerate(top[:-1]) if wanted and _holds(line, wanted)]
+    start = min(holders, key=lambda n: not _holds(top[n], wanted, _DELIMITERS[:-1]), default=0)
     top = top[start : start + SAMPLE_ROWS]
     # Bare numbers suit every delimiter, so numbers in a preamble above them would decide.
     words = [n for n, line in enumerate(top) if not is_number(line)]
@@ -54,8 +63,8 @@ def _sample(lines: list[str], reading: Reading) -> list[str]:
     return top[words[-1] :] if is_list else top
 
 
-def _holds(line: str, wanted: set[str]) -> bool:
-    return any(wanted <= set(map(bare, _split(line, delimiter))) for delimiter in _DELIMITERS)
+def _holds(line: str, wanted: set[str], delimiters: str = _DELIMITERS) -> bool:
+    return any(wanted <= set(map(bare, _split(line, delimiter))) for delimiter in delimiters)
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -146,7 +155,7 @@ def _restore_header(lines: list[str], comments: dict[int, str], reading: Reading
     delimiter, wanted = reading.delimiter or "\t", reading.wanted()
     cells = _split(lines[first], delimiter)
     for n in [n for n in comments if n < first and has_number(cells)][:-NEAR_TOP_ROWS:-1]:
-        names = _split(header := comments[n].lstrip("#/ "), delimiter)
+        names = _split(header := _unmarked(comments[n]), delimiter)
         is_next = n == first - 1 and comments[n].startswith("#") and len(names) > 1
         words = is_next and not any(is_number(name) or ":" in name for name in names)
         if len(names) == len(cells) and (words or (wanted and _holds(header, wanted))):

@@ -11,7 +11,7 @@ from typing import Any
 
 from .cells import is_number, parse
 from .columns import ROW_LABELS
-from .model import SHARED_CELLS, Cell, Number, Reading, Table, fold, listed, quote, tabulate
+from .model import SHARED_CELLS, Cell, Number, Reading, Table, bare, fold, listed, quote, tabulate
 
 MAX_DEPTH = 32
 
@@ -100,13 +100,11 @@ def json_table(documents: list[Any], lines: list[int], reading: Reading, *, many
     if isinstance(document := documents[0], list):
         return _from_items(document, reading)
     lists = {key: item for key, item in document.items() if isinstance(item, list)}
-    nested = [key for key, item in lists.items() if item and isinstance(item[0], dict | list)]
-    items = list(document.values())
-    if len(nested) == 1:
-        rows = lists[nested[0]]
-        if len(document) > 1:
-            reading.note(f"read the rows under {quote(nested[0])}, and no other key")
-        if isinstance(rows[0], list) and "columns" in lists and nested[0] != "columns":
+    nested, items = dict(_row_lists(document, reading)), list(document.values())
+    if len(near := [key for key in nested if key in lists]) == 1 or len(nested) == 1:
+        rows = nested[key := (near or [*nested])[0]]
+        reading.note(f"read the rows under {quote(key)}, and no other key")
+        if isinstance(rows[0], list) and "columns" in lists and key != "columns":
             return _from_items([lists["columns"], *rows], reading, range(len(rows) + 1))
         return _from_items(rows, reading)
     if lists:
@@ -125,6 +123,21 @@ def json_table(documents: list[Any], lines: list[int], reading: Reading, *, many
         reading.note(f"read each of {listed(map(quote, document))} as one row")
         return _from_items(items, reading)
     return _from_items([document], reading)
+
+
+def _row_lists(node: dict[str, Any], reading: Reading, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Each list of rows, by its path. Of several, those that have a column that is asked for."""
+    for key, item in node.items():
+        if isinstance(item, dict) and path.count(".") < MAX_DEPTH:
+            yield from _row_lists(item, reading, f"{path}{key}.")
+        elif isinstance(item, list) and item and isinstance(first := item[0], dict | list):
+            names = (
+                {bare(name) for name, _ in _flatten(first, reading)}
+                if isinstance(first, dict)
+                else None
+            )
+            if names is None or names & reading.wanted() or not reading.wanted():
+                yield path + key, item
 
 
 def _is_value_by_agent(document: dict[str, Any], reading: Reading) -> bool:

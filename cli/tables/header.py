@@ -51,12 +51,7 @@ def find_header(
         first -= 1
     start = first if header is None else _after_units(rows, header)
     if not reading.wanted():  # No other line holds those names.
-        reading.other_header = _other_header(rows[: numeric[-1] + 1], lines, header, start)
-    # A number given to --column that can be no position may be a name, but it may also be data.
-    widest = max(map(len, rows))
-    codes = {c for c in reading.options.columns if c.isdecimal() and float(c) > widest}
-    if (other := _asked_for(rows, first, codes)) not in (None, header) and (other or 0) <= first:
-        reading.other_header = lines[other or 0]
+        _offer_other_start(rows[: numeric[-1] + 1], lines, header, start, reading)
     return header, start
 
 
@@ -103,18 +98,38 @@ def _asked_for(rows: list[Row], first: int, wanted: set[str]) -> int | None:
     return None
 
 
-def _other_header(rows: list[Row], lines: list[int], header: int | None, start: int) -> int | None:
-    """The line of the widest row of names that was taken for data."""
+def _offer_other_start(
+    rows: list[Row], lines: list[int], header: int | None, start: int, reading: Reading
+) -> None:
+    """Point at the widest other row of names, a first row of codes, or the end of a preamble."""
     # One word in the only number column, below a header or in a list, is a bad cell.
     is_lone = sum(map(is_number, rows[-1])) < 2 and (header is not None or len(rows[-1]) == 1)
-    found = []
-    for n, row in enumerate(rows[start : start + (header is None) if is_lone else -1], start):
-        names = [cell for cell in row if cell != ""]
-        are_names = len(set(names)) == len(names) and not any(map(is_missing, names))
-        if are_names and not has_number(row) and row not in rows[:start]:
-            found.append(n)
-    best = max(found, key=lambda n: width(rows[n]), default=0)
-    return lines[best] if found and width(rows[best]) >= width(rows[-1]) else None
+    others = [*range(start, start + (header is None) if is_lone else len(rows) - 1)]
+    others = others if header is None or _are_names(rows[header]) else [*range(header), *others]
+    found = [n for n in others if _are_names(rows[n]) and rows[n] not in rows[: min(n, start)]]
+    best = max(found, key=lambda n: width(rows[n]), default=start)
+    are_codes = header is None and not found and _towers(rows[start], rows[start + 1 :])
+    even = next((n + 1 for n in range(len(rows))[::-1] if len(rows[n]) != len(rows[-1])), 0)
+    if (found and width(rows[best]) >= width(rows[-1])) or are_codes:
+        reading.hint = (
+            f"; if {reading.unit} {lines[best]} is the header, pass --header-line {lines[best]}"
+        )
+        if are_codes:
+            reading.note(f"a first row of much larger numbers is read as data{reading.hint}")
+    elif start < even < len(rows) - 1 and not any(is_number(row[0]) for row in rows[:even]):
+        reading.hint = f"; if the table starts later, pass --skip-lines {lines[even] - 1}"
+
+
+def _are_names(row: Row) -> bool:
+    names = [cell for cell in row if cell != ""]
+    return len(set(names)) == len(names) and not any(map(is_missing, names)) and not has_number(row)
+
+
+def _towers(first: Row, rest: list[Row]) -> bool:
+    """Whether half of its numbers, and at least two, are ten times any below them."""
+    sizes = ([abs(guess(cell) or 0) for cell in cells] for cells in zip(first, *rest, strict=False))
+    count = sum(top > 10 * max(below) > 0 for top, *below in sizes) if rest[1:] else 0
+    return 2 * count >= max(4, len(first))
 
 
 def _after_details(rows: list[Row], numeric: list[int]) -> int:

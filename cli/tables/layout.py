@@ -1,12 +1,14 @@
 """From the rows of a text file or worksheet to a table, accounting for every row left out."""
 
 import re
+from itertools import pairwise
 
 from .cells import has_number, is_missing, is_mistyped, is_number, marked_missing
 from .header import find_header, has_row_names, width
 from .model import NEAR_TOP_ROWS, Reading, Row, Table, counted, show, tabulate
 
 _FOOTNOTE = re.compile(r"[^\W\d][\w ]*: .*|\(\d+ rows?\b.*|\*.*|(\S+ ){3,}\S+")
+_WORD = re.compile(r'"[^"]*"|\S+')
 _NOT_A_NAME = re.compile(r"[#%!;/*]+|[(\[].*[)\]]")
 
 
@@ -48,25 +50,56 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
     if row_names and has_row_names(body, len(names), quoted=quoted):
         names.insert(0, "")
     widest = max(map(len, body), default=len(names))
-    if reading.delimiter == " " and len(names) > widest:
-        names = _fitted(names, widest, lines[header], reading)
+    if reading.delimiter == " " and body:
+        names = _fitted(names, widest, lines[header], places[0], reading)
     # A worksheet's cells cannot slip sideways, so there a long row is only a remark in the margin.
-    for row, line in zip(body, places, strict=True) if widest > len(names) else ():
-        if reading.delimiter and width(row) > len(names):
-            raise reading.error(
-                f"has {counted(width(row), 'cell')} but the header has {len(names)}; put quotes "
-                "around a cell that holds the delimiter, or name every column",
-                line,
-            )
+    if reading.delimiter and widest > len(names):
+        body = _without_remarks(body, places, len(names), reading)
     return tabulate(names, body, places, reading)
 
 
-def _fitted(names: list[str], count: int, line: int, reading: Reading) -> list[str]:
-    """Spaces part a comment mark or a unit from its name, which would shift the names after it."""
-    if len(words := [name for name in names if not _NOT_A_NAME.fullmatch(name)]) == count:
-        return words
-    reading.note(f"line {line} has more names than columns; quote any name that holds a space")
-    return names
+def _fitted(names: list[str], count: int, line: int, first: int, reading: Reading) -> list[str]:
+    """Spaces part a name's words, or a mark or unit from it, which shifts the names after it."""
+    words = [name for name in names if not _NOT_A_NAME.fullmatch(name)]
+    if len(names) > count != len(words):
+        reading.note(f"line {line} has more names than columns; quote any name that holds a space")
+    elif len(names) == count and _is_askew(*reading.top[line - 1 : first : first - line]):
+        doubt = f"the names on line {line} do not stand over the columns, as if one held a space"
+        if reading.wanted():
+            raise reading.error(f"{doubt}; pass --skip-lines {line}, and give columns by position")
+        reading.note(doubt)
+    return words if len(names) > count == len(words) else names
+
+
+def _is_askew(header: str = "", row: str = "") -> bool:
+    """Whether some words lie closer than others, and one is over another's cell and not its own."""
+    names, cells = (
+        [range(*w.span()) for w in _WORD.finditer(s.expandtabs())] for s in (header, row)
+    )
+    if {right.start - left.stop == 1 for left, right in pairwise(names)} != {True, False}:
+        return False
+    below = [[n for n, cell in enumerate(cells) if set(cell) & set(name)] for name in names]
+    return any(under and n not in under for n, under in enumerate(below))
+
+
+def _without_remarks(rows: list[Row], lines: list[int], count: int, reading: Reading) -> list[Row]:
+    """Words past the header's end are a remark, if the cells before them are as in other rows."""
+
+    def kinds(row: Row) -> list[bool]:
+        return [is_number(cell) or is_mistyped(cell) or is_missing(cell) for cell in row[:count]]
+
+    usual = kinds(next((row for row in rows if width(row) <= count), (0,) * count))
+    long = {line: row for row, line in zip(rows, lines, strict=True) if width(row) > count}
+    for line, row in long.items():
+        if any(kinds(row[count : width(row)])) or kinds(row) != usual or not usual[-1]:
+            raise reading.error(
+                f"has {counted(width(row), 'cell')} but the header has {count}; put quotes "
+                "around a cell that holds the delimiter, or name every column",
+                line,
+            )
+    if long:
+        reading.note(f"left out the words after the last column on {reading.places([*long])}")
+    return [row[:count] for row in rows]
 
 
 def _is_list(row: Row) -> bool:

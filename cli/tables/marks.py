@@ -1,10 +1,15 @@
 """Numbers such as -9999, which loggers write for "no reading"."""
 
+import re
 import shlex
 from collections.abc import Sequence
+from itertools import chain
 
 from ..values import MARKS
 from .model import Cell, Number, Reading
+
+# These too are marks, if no other number is negative.
+_LONE_MARK = re.compile(r"-(\d00+|9\.9+|(\d)\2\2+)")
 
 
 def missing_flags(cell: Cell) -> str:
@@ -13,7 +18,10 @@ def missing_flags(cell: Cell) -> str:
 
 def note_marks(values: Sequence[Number], cells: Sequence[Cell], of: str, reading: Reading) -> None:
     """Point out a usual mark whose sign or size sets it apart from all the other values."""
-    if not (found := MARKS.intersection(values)):
+    found, least = MARKS.intersection(values), min(chain([0.0], values))
+    if _LONE_MARK.fullmatch(f"{least:g}") and not any(least < v < 0 for v in values):
+        found.add(least)
+    if not found:
         return
     low = min((v for v in values if v == v and v not in found), default=0)
     high = max((v for v in values if v == v and v not in found), default=0)

@@ -36,6 +36,7 @@ class TableOptions:
     missing: tuple[str, ...] = ()
     header_line: int | None = None
     sheet: str | None = None
+    skip_lines: int = 0
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,15 @@ class Input:
 
 @dataclass
 class Reading:
-    """One file being read. Errors offer `other_header`, a line that may be the real header."""
+    """One file being read. Errors end with `hint`, a flag for a table that may start elsewhere."""
 
     name: str
     options: TableOptions
     unit: str = "line"
     delimiter: str | None = None
-    other_header: int | None = None
+    hint: str = ""
+    # The first lines of a text, as they are written.
+    top: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
@@ -67,9 +70,7 @@ class Reading:
     def error(self, text: str, line: int | None = None, column: str | None = None) -> InputError:
         place = self.name if line is None else f"{self.name}, {self.unit} {line}"
         place += "" if column is None else f", column {column}"
-        if header := self.other_header:
-            text += f"; if {self.unit} {header} is the header, pass --header-line {header}"
-        return InputError(printable(f"{place}: {text}"))
+        return InputError(printable(f"{place}: {text}{self.hint}"))
 
     def places(self, lines: Sequence[int]) -> str:
         """Say "line 3" or "lines 3, 5"."""

@@ -59,14 +59,17 @@ def _load(source: str, reading: Reading, *, many: bool) -> Numbers | Input:
     if options.sheet is not None:
         raise reading.error("is not an xlsx workbook; leave out --sheet")
     text = None if data.startswith(b"\x93NUMPY") else decode(data, reading)
+    if text and (skipped := options.skip_lines):
+        text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
     if text is not None and not is_json(text, reading):
         reading.check_size(text.count("\n") - 1)
         quoted, lines = text.rstrip().rpartition("\n")[2].startswith('"'), text.split("\n")
         del data, text
         table = arrange(*split_rows(lines, reading), reading, quoted=quoted)
         return read_numbers(table, reading, keep_places)
-    if options.header_line is not None:
-        raise reading.error("is JSON or .npy, which has no header line; leave out --header-line")
+    if options.header_line is not None or (text is None and options.skip_lines):
+        flag = "--skip-lines" if options.header_line is None else "--header-line"
+        raise reading.error(f"is JSON or .npy, which has no header line; leave out {flag}")
     if text is None:
         from .arrays import array_table, array_value, load_array
 

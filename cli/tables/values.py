@@ -69,7 +69,7 @@ def _read(table: Table, index: int, decimal: str, reading: Reading) -> Values:
         if value is None or value in marks or not math.isfinite(value):
             is_absent = value in marks or is_missing(cell)
             if not (is_absent and reading.options.skip_missing):
-                can_skip = has_number(cells) and not reading.other_header
+                can_skip = has_number(cells) and not reading.hint
                 raise reading.error(_complaint(cell, decimal, is_absent, can_skip), line, label)
             value = math.nan
         values.append(value)

@@ -95,12 +95,12 @@ def _rows(sheet: Any, reading: Reading, unsaved: _Formulas, last: int | None = N
     # The stored dimensions are often wrong, and openpyxl would cut the table to fit them.
     sheet.reset_dimensions()
     rows: dict[int, Row] = {}
-    widest = 1
+    widest, first = 1, max(reading.options.header_line or 0, reading.options.skip_lines + 1)
     for line, values in enumerate(sheet.iter_rows(max_row=last, values_only=True), 1):
         widest = max(widest, len(values))
         reading.check_size(line, widest)
         row = tuple(unsaved.get((line, i)) or _cell(value) for i, value in enumerate(values, 1))
-        if line >= (reading.options.header_line or 0) and any(cell != "" for cell in row):
+        if line >= first and any(cell != "" for cell in row):
             rows[line] = row
     margin = min((i for row in rows.values() for i, c in enumerate(row) if c != ""), default=0)
     return [row[margin:] + ("",) * (widest - len(row)) for row in rows.values()], list(rows)

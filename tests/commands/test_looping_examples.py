@@ -145,3 +145,15 @@ async def test_federated_training_survives_four_faults(ringavg, tmp_path):
     assert abs(accuracy(model) - accuracy(central(np.arange(1500)))) <= 0.01
     assert abs(model - central(np.r_[:375, 843:1500])).max() < 0.01  # Without agent 3's images.
     assert done.out.count(f"gets {accuracy(model):.1%} of") == 3
+
+
+async def test_federated_training_in_int8_is_as_accurate_as_in_float64(ringavg, tmp_path):
+    accuracies, models = [], []
+    for precision in ("float64", "int8"):
+        env = {"OMP_NUM_THREADS": "1", "RINGAVG_PRECISION": precision}
+        words = ("launch", "-n", 3, "--fast", "--", sys.executable, FEDERATED, "model.npy")
+        done = await ringavg(*words, cwd=tmp_path, env=env).exits()
+        accuracies.append(float(re.search(r"gets ([\d.]+)%", done.out)[1]))
+        models.append(np.load(tmp_path / "model.npy"))
+    assert accuracies[0] > 85 and abs(accuracies[1] - accuracies[0]) <= 1
+    assert abs(models[1] - models[0]).max() > 1e-5

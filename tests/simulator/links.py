@@ -7,7 +7,7 @@ notices that for itself, some time later. Messages wait while a first link is be
 from .checks import require
 
 # The most that the real carrier takes in one frame.
-_MAX_FRAME_BYTES = 480_200
+_MAX_FRAME_BYTES = 2_160_200
 _MAKING_S = 3
 _LOOK_EVERY_S = 0.1
 

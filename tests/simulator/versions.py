@@ -92,7 +92,6 @@ class AdapterToday(Adapter):
 
     def output(self):
         messages, events, tick_at = self._machine.take_output()
-        messages = [(receiver, bytes(payload)) for receiver, payload in messages]
         log, outcomes, results = [], [], []
         for event in events:
             match type(event).__name__:

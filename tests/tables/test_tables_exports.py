@@ -21,7 +21,7 @@ EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())
 WORD = r"""(?:'[^']*'(?:"'"'[^']*')*|[^\s;]+)"""
 CURE = re.compile(
-    rf"--missing {WORD} --skip-missing|--skip-missing|--(?:header-line|(?:weight-)?column) \d+"
+    rf"--missing {WORD} --skip-missing|--skip-missing|--(?:header-line|skip-lines|(?:weight-)?column) \d+"
     r"|--decimal [.,]|--delimiter (?:'.'|space|tab|,)"
 )
 
@@ -99,6 +99,13 @@ SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
         ("t,a,b\nx,1,2\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
         ("t,a,b\nx,1,2\n\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
         ("t,n,a,b\nis,,Avg,Min\n1:00,0,1,2\n2:00,1,3,4", "--column a", 2),
+        ("GHI global light\nt;TOA;GHI\n1:00;5;10\n2:00;6;20", "--column GHI", 15),
+        ("#YY  MM DD WSPD\n2020 01 02  5.0\n2020 01 03  7.0", "--column WSPD", 6),
+        ("day kw\n2020-01-01 1 meter reset\n2020-01-02 3", "--column kw", 2),
+        ('{"a": {"b": {"rows": [{"T": 1}, {"T": 3}]}}, "unit": "K"}', "", 2),
+        ("Made by the office\n[1, 3]", "--skip-lines 1", 2),
+        ("9,9\nkw,v\n1,0\n3,0", "--skip-lines 1 --column 1", 2),
+        pytest.param(WORKBOOK, "--sheet 'feb 24' --skip-lines 3 --column 1", 20, id="skipped rows"),
         ("kw\n1\n3\n\nSource: the meter", "", 2),
         ("s,k\nA,1\nB,2\n\nHall of the east,6", "", 3),
         ("1.5d0\n25D-1", "", 2),
@@ -136,6 +143,19 @@ def test_tables_are_found_and_flags_obeyed(average, content, flags, mean):
         ("a\n\n1", "--header-line 2", "line 2: is blank"),
         ("a\n1", "--header-line 9", "line 9: is blank or past the end"),
         ("[1, 2]", "--header-line 1", "leave out --header-line"),
+        ("1 2", "--skip-lines -1", "from 0 to"),
+        ("1 2", "--skip-lines 5", "is empty"),
+        (
+            EXPORTS / "comment-header-shifted.txt",
+            "--column monthly",
+            "do not stand over.* by position",
+        ),
+        (
+            "     air temp   rh\n1    20.5       40\n2    21.5       50",
+            "--column air",
+            "stand over",
+        ),
+        ("room kw state\nRoom 1 5 ok\nHall 2 ok", "--column kw", "line 2: has 4 cells"),
         ("1 2", "--sheet Jan", "leave out --sheet"),
         pytest.param(WORKBOOK, "--sheet Mar", 'from "Jan", "Feb 24", "old"', id="no such sheet"),
         (None, "1 2 --missing 2", "--missing applies to a file"),
@@ -164,6 +184,9 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
         (EXPORTS / "toa5-narrow.dat", "--column 3", [15]),
         (EXPORTS / "states.csv", "", [20]),
         (EXPORTS / "numeric-header.tsv", "--column 7001", [20]),
+        (EXPORTS / "numeric-header.txt", "--column 3", [15]),
+        (EXPORTS / "sentinel-200.csv", "", [15]),
+        (EXPORTS / "preamble-no-header.epw", "--column 7", [6]),
         ("s;k\nA;-999,9\nB;2,5\nC;3,5", "", [3]),
         ("5V\n1\n3", "", [2]),
         ("s,k\nA,abc\nB,2", "", [2]),
@@ -208,6 +231,9 @@ def test_every_flag_that_a_message_offers_works(average, content, flags, means):
         ("1010 1020 9999.9", ["9999.9"]),
         ("-32768", ["-32768"]),
         ("500 999 900", []),
+        ("3.2 -9.99 4.1", ["-9.99"]),
+        ("5 -200 -200 7", ["-200"]),
+        ("5 -200 -3", []),
         ("-300 -99 -20", []),
         ("1 2 99", []),
     ],
@@ -231,6 +257,9 @@ def test_a_mark_in_one_agents_value(tmp_path, content):
     [
         ("air temp volts\n20.5 230", "more names than columns"),
         ("s,k\nA,1\nB,2\n\nMade by the office, 2021", "kept line 5"),
+        (EXPORTS / "comment-header-shifted.txt", "do not stand over the columns"),
+        (EXPORTS / "trailing-remark.txt", "after the last column on line 5"),
+        (EXPORTS / "toa5-wide.dat", "--header-line 2"),
     ],
 )
 def test_a_doubt_that_remains_is_noted(average, content, note):

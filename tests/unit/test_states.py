@@ -294,14 +294,14 @@ def cycle(width):
         (lambda: {"a": cycle(0)}, r"state\['a'\]\[0\].* holds itself"),
         (lambda: cycle(10**5), "holds itself"),
         (lambda: nested(5000, 0), "nested more than 48 deep; flatten it"),
-        (lambda: [[0.0] * 10**4] * 10**5, "state holds 1,000,000,000 numbers.* is 33,554,432"),
+        (lambda: [[0.0] * 10**4] * 10**5, "state holds 1,000,000,000 numbers.* is 250,000,000"),
         (lambda: nested(6, [], 100), "state holds 1,000,000,000,000 numbers"),
         (lambda: {"r": range(10**12)}, r"state\['r'\] holds 1,000,000,000,000 numbers"),
-        (lambda: {"w": np.broadcast_to(1.0, 2**25 + 1)}, r"state\['w'\] holds 33,554,433"),
+        (lambda: {"w": np.broadcast_to(1.0, 250_000_001)}, r"state\['w'\] holds 250,000,001"),
         (lambda: [np.broadcast_to(np.array(None), 2**40)], r"state\[0\] holds 1,099"),
         (lambda: np.fromiter([None, nested(6, 0, 100)], object), "holds 1,000,000,000,001 numbers"),
-        (lambda: [np.zeros(2**20, bool)] * 33, "state holds 34,603,008 .*; sync it in parts"),
-        (lambda: np.broadcast_to(np.array("a" * 1000), 10**6), "more than 1,073,741,824 bytes"),
+        (lambda: [np.zeros(2**20, bool)] * 239, "state holds 250,609,664 .*; sync it in parts"),
+        (lambda: np.broadcast_to(np.array("a" * 1000), 10**6), "more than 2,147,483,648 bytes"),
     ],
 )
 def test_what_cannot_be_carried_is_refused_with_its_path_and_a_cure(build, words):

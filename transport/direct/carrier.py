@@ -3,7 +3,7 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from ..carrier import Listener, Messages
+from ..carrier import Listener
 from ..mqtt.carrier import BrokerCarrier
 from ..settings import Settings
 from .ports import Port
@@ -59,7 +59,7 @@ class DirectCarrier(BrokerCarrier):
         elif sender := self._sender_of(topic):
             self._links.take_card(sender, payload)
 
-    def send(self, messages: Messages) -> None:
+    def send(self, messages: list[tuple[int, bytes]]) -> None:
         if relayed := self._links.send(messages) if self._links else messages:
             super().send(relayed)
 

@@ -9,10 +9,7 @@ import struct
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.ciphers.algorithms import AES
-from cryptography.hazmat.primitives.ciphers.modes import GCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -53,18 +50,11 @@ class Seals:
 
     def __init__(self, outward: bytes, inward: bytes) -> None:
         self._outward, self._inward = AESGCM(outward), AESGCM(inward)
-        self._outward_key = AES(outward)
         self._sent = self._received = 0
 
     def seal(self, content: bytes) -> bytes:
         self._sent += 1
         return self._outward.encrypt(_NONCE.pack(self._sent), content, None)
-
-    def seal_parts(self, *parts: bytes | memoryview) -> list[bytes]:
-        """The same bytes as `seal` gives for the parts joined."""
-        self._sent += 1
-        sealer = Cipher(self._outward_key, GCM(_NONCE.pack(self._sent))).encryptor()
-        return [*map(sealer.update, parts), sealer.finalize() + sealer.tag]
 
     def open(self, sealed: memoryview) -> bytes | None:
         self._received += 1

@@ -15,7 +15,6 @@ import struct
 from typing import Protocol, cast
 
 from ...protocol.messages import MAX_DIRECT_BYTES
-from ...protocol.wire import Payload
 from ..mqtt.sockets import adopt
 from .keys import SEAL_BYTES, PairSecret, Seals
 
@@ -160,18 +159,14 @@ class Link(asyncio.BufferedProtocol):
             return
         self._buffer[: self._filled] = rest
 
-    def send(self, payload: Payload) -> None:
+    def send(self, payload: bytes) -> None:
         if not self._awaits_answer:
             self._awaits_answer, self._silent_s = True, 0.0
         self._write(payload)
 
-    def _write(self, content: Payload) -> None:
+    def _write(self, content: bytes) -> None:
         if not (self._seals is None or self._transport is None or self._transport.is_closing()):
             self._owes_answer = self._is_answer_due = False
-            if not isinstance(content, bytes):
-                parts = self._seals.seal_parts(*content)
-                self._transport.writelines((_LENGTH.pack(sum(map(len, parts))), *parts))
-                return
             sealed = self._seals.seal(content)
             if len(sealed) < _FIRST_BUFFER_BYTES:  # One piece is quicker to write than two.
                 self._transport.write(_LENGTH.pack(len(sealed)) + sealed)

@@ -16,8 +16,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
-from ...protocol.wire import Payload
-from ..carrier import Listener, Messages
+from ..carrier import Listener
 from ..hostports import Address, parse_address
 from ..mqtt.sockets import adopt
 from ..settings import Settings
@@ -68,7 +67,7 @@ class Route(Enum):
 class Partner:
     id: int
     route: Route = Route.MAKING
-    held: list[Payload] = field(default_factory=list)
+    held: list[bytes] = field(default_factory=list)
     card: Card | None = None
     secret: PairSecret | None = None
     # The link on which we send.
@@ -89,7 +88,7 @@ class PartnerLinks:
         settings: Settings,
         address: int,
         listener: Listener,
-        post: Callable[[Messages], None],
+        post: Callable[[list[tuple[int, bytes]]], None],
     ) -> None:
         """`post` sends messages through the broker."""
         self._address = address
@@ -133,7 +132,7 @@ class PartnerLinks:
                 self._retry_later(partner)
                 self._send_card(partner, wants_answer=True)
 
-    def send(self, messages: Messages) -> Messages:
+    def send(self, messages: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
         """Gives back those that must go through the broker."""
         relayed = []
         for message in messages:

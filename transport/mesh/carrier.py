@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 
 from ...protocol.addresses import COORDINATOR, MAX_AGENTS
 from ...protocol.errors import RingError
-from ..carrier import Carrier, Listener, Messages
+from ..carrier import Carrier, Listener
 from ..settings import Settings
 from .node import Node
 
@@ -29,13 +29,10 @@ class MeshCarrier(Carrier):
         if sender.isascii() and sender.isdigit() and len(sender) < 8 and int(sender) <= MAX_AGENTS:
             self._listener.on_message(int(sender), payload)
 
-    def send(self, messages: Messages) -> None:
+    def send(self, messages: list[tuple[int, bytes]]) -> None:
         is_agent = self._address != COORDINATOR
         self._node.router.send(
-            [
-                (self._key_to(to), bytes(data), is_agent and to != COORDINATOR)
-                for to, data in messages
-            ]
+            [(self._key_to(to), data, is_agent and to != COORDINATOR) for to, data in messages]
         )
 
     def outage(self, waited_s: float) -> RingError | None:

@@ -3,7 +3,7 @@
 from functools import lru_cache, partial
 
 from ...protocol.errors import RingError
-from ..carrier import Carrier, Listener, Messages
+from ..carrier import Carrier, Listener
 from ..settings import Settings
 from .connection import PATIENT_OPEN_S, Connection
 
@@ -32,8 +32,8 @@ class BrokerCarrier(Carrier):
         if (sender := self._sender_of(topic)) is not None:
             self._listener.on_message(sender, payload)
 
-    def send(self, messages: Messages) -> None:
-        self._connection.send([(self._topic_to(to), bytes(data)) for to, data in messages])
+    def send(self, messages: list[tuple[int, bytes]]) -> None:
+        self._connection.send([(self._topic_to(to), payload) for to, payload in messages])
 
     def outage(self, waited_s: float) -> RingError | None:
         return None if self._connection.is_up else self._connection.unreachable(waited_s)
