@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from ..protocol.errors import InputError, RingError
-from .outlets import STDERR, STDOUT, LogHandler
-from .usage import Command, Group
+from .display.outlets import STDERR, STDOUT, LogHandler
+from .flags.usage import Command, Group
 
 _COMMANDS = (
     "run",

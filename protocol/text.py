@@ -12,6 +12,10 @@ def printable(text: str, limit: int | None = None) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def pack_ids(ids: Iterable[int]) -> str:
     """Write ids as ranges, "1-3,7", which stay short however large a whole ring is."""
     runs: list[list[int]] = []

@@ -10,16 +10,16 @@ from typer import Exit, Option
 from ...agent import InputError
 from ...agent.sensor import SensorAgent
 from ...transport.settings import from_environment, whole_number
-from ..file_flags import FileFlags
-from ..job import Job
-from ..medians import Median, refuse_beside_median
-from ..member_flags import Bound, MemberFlags
-from ..options import ConnectionFlags, Exact, Json, text_flag, with_flags
-from ..precisions import PrecisionFlag
+from ..flags.common import ConnectionFlags, Exact, Json, text_flag, with_flags
+from ..flags.files import FileFlags
+from ..flags.medians import Median, refuse_beside_median
+from ..flags.member import Bound, MemberFlags
+from ..flags.precisions import PrecisionFlag
+from ..inputs.typed import parse_value
+from ..member.job import Job
 from ..sensors.flags import SensorFlags
 from ..sensors.reader import Reader
 from ..signals import Interrupted, run_until_signal
-from ..values import parse_value
 
 
 @with_flags
@@ -121,7 +121,7 @@ def _own_input(
                 "the agent has no value; give --value X, --file F, --stdin or --topic T"
             )
         return parse_value(text), weight
-    from ..inputs import own_input
+    from ..inputs.arguments import own_input
 
     own = own_input(files.file, files, median)
     if own.weight is not None and weight is not None:

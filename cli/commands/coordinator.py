@@ -9,10 +9,10 @@ from ...coordinator import Coordinator
 from ...coordinator.options import checked_members, minority_warning
 from ...protocol.errors import InputError, RingError
 from ...transport.settings import from_environment, switch, whole_number
-from ..options import ConnectionFlags, Json, text_flag, with_flags
-from ..outlets import STDOUT
-from ..output import result_line
-from ..ring_flags import CoordinatorFlags, Grace, MinAgents
+from ..display.outlets import STDOUT
+from ..display.results import result_line
+from ..flags.common import ConnectionFlags, Json, text_flag, with_flags
+from ..flags.ring import CoordinatorFlags, Grace, MinAgents
 from ..signals import Interrupted, run_until_signal
 
 logger = logging.getLogger("ringavg")

@@ -17,8 +17,8 @@ from ..dashboard.home_assistant import HomeAssistant
 from ..dashboard.listening import Listener, listen_on_mesh
 from ..dashboard.units import Unit, Units
 from ..dashboard.watch import Watch
-from ..job import Work, until_first
-from ..options import ConnectionFlags, several, with_flags
+from ..flags.common import ConnectionFlags, several, with_flags
+from ..member.job import Work, until_first
 from ..signals import Interrupted, run_until_signal
 
 _KEEP_DAYS = 30

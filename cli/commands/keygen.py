@@ -8,7 +8,7 @@ from ...protocol.addresses import MAX_AGENTS
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.identities import new_identity
-from ..options import text_flag
+from ..flags.common import text_flag
 
 
 def command(

@@ -14,12 +14,12 @@ from ...coordinator.options import checked_grace
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
 from ...transport.settings import Options, Settings, variable
-from ..options import BrokerFlags, text_flag, with_flags
-from ..outlets import STDERR, STDOUT
+from ..display.outlets import STDERR, STDOUT
+from ..flags.common import BrokerFlags, text_flag, with_flags
+from ..flags.ring import Grace, LocalRingFlags, MinAgents
 from ..processes.children import Child, describe_exit
 from ..processes.copies import Copy, guard
 from ..processes.local import MAX_PROCESSES, local_ring
-from ..ring_flags import Grace, LocalRingFlags, MinAgents
 from ..signals import run_until_signal
 
 logger = logging.getLogger("ringavg")

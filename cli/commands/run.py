@@ -18,11 +18,10 @@ from ...values.contribution import Contribution
 from ...values.forms import plain
 from ...values.gathering import Gathering
 from ...values.narrowing import Narrowing
-from .. import records
-from ..file_flags import FileFlags
-from ..inputs import ring_inputs
-from ..medians import Median, refuse_beside_median
-from ..options import (
+from ..display import records
+from ..display.progress import Update, progress
+from ..display.results import print_whole
+from ..flags.common import (
     TAKES_VALUES,
     BrokerFlags,
     Exact,
@@ -31,12 +30,13 @@ from ..options import (
     Values,
     with_flags,
 )
-from ..output import print_whole
-from ..precisions import PrecisionFlag, narrow_precision
+from ..flags.files import FileFlags
+from ..flags.medians import Median, refuse_beside_median
+from ..flags.precisions import PrecisionFlag, narrow_precision
+from ..flags.ring import LocalRingFlags
+from ..inputs.arguments import ring_inputs
 from ..processes.children import Child
 from ..processes.local import MAX_PROCESSES, local_ring
-from ..progress import Update, progress
-from ..ring_flags import LocalRingFlags
 from ..signals import run_until_signal
 from ..tables import Input
 

@@ -9,9 +9,9 @@ from typer import Argument
 
 from ...algorithm.plan import Plan
 from ...protocol.errors import InputError
-from ..options import TAKES_VALUES, Json, text_flag, with_flags
-from ..records import check_files, writing
-from ..ring_flags import ScheduleFlags
+from ..display.records import check_files, writing
+from ..flags.common import TAKES_VALUES, Json, text_flag, with_flags
+from ..flags.ring import ScheduleFlags
 
 CONTEXT = TAKES_VALUES
 # A ring's listing grows with the square of the size: tens of megabytes here.
@@ -47,7 +47,7 @@ def command(
         )
     check_files(None, plot)
     if plot:
-        from ..ring_plot import save_ring
+        from ..display.ring_plot import save_ring
 
         with writing(plot):
             save_ring(plan, plot)

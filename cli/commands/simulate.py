@@ -15,15 +15,15 @@ from ...local.simulating import (
 from ...protocol.errors import InputError
 from ...values.contribution import Contribution
 from ...values.narrowing import Narrowing
-from .. import records
-from ..file_flags import FileFlags
-from ..inputs import ring_inputs
-from ..medians import Median, refuse_beside_median
-from ..options import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
-from ..output import print_whole
-from ..precisions import PrecisionFlag, narrow_precision
-from ..progress import progress
-from ..ring_flags import ScheduleFlags
+from ..display import records
+from ..display.progress import progress
+from ..display.results import print_whole
+from ..flags.common import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
+from ..flags.files import FileFlags
+from ..flags.medians import Median, refuse_beside_median
+from ..flags.precisions import PrecisionFlag, narrow_precision
+from ..flags.ring import ScheduleFlags
+from ..inputs.arguments import ring_inputs
 from ..tables import Input
 
 logger = logging.getLogger("ringavg")

@@ -14,9 +14,9 @@ from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import name_agents, unpack_ids
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
-from ..heartbeats import AgentView, Heartbeats, span
-from ..options import ConnectionFlags, Json, with_flags
+from ..flags.common import ConnectionFlags, Json, with_flags
 from ..signals import run_until_signal
+from ..watch.heartbeats import AgentView, Heartbeats, span
 
 _PATIENCE_S = 5.0
 _MAX_ROWS = 50

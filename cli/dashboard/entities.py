@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
-from ..heartbeats import Health
+from ..watch.heartbeats import Health
 from .results import TYPICAL, SeenResult
 from .watch import Watch
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ...protocol.cadence import Cadence
-from ..heartbeats import AgentView, Heartbeats
+from ..watch.heartbeats import AgentView, Heartbeats
 from .results import LeftOut, Message, SeenResult, read_message, seen_result
 
 _KEPT = 20

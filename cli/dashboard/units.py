@@ -5,7 +5,7 @@ from typing import Annotated
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ..options import text_flag
+from ..flags.common import text_flag
 
 _MAX_LENGTH = 32
 

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from ...protocol.cadence import MIN_OVERDUE_S, overdue_after_s
 from ...protocol.text import unpack_ids
 from ...transport.mqtt.topics import Topics
-from ..heartbeats import AgentView, Heartbeats
-from ..mesh_links import Link
+from ..watch.heartbeats import AgentView, Heartbeats
+from ..watch.mesh_links import Link
 from .recent import RecentResults
 from .results import SeenResult
 from .units import Units

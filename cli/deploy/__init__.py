@@ -2,8 +2,8 @@
 
 import typer
 
-from ..options import TAKES_VALUES
-from ..usage import Command, Group
+from ..flags.common import TAKES_VALUES
+from ..flags.usage import Command, Group
 from . import changes, compose, hosts, kubernetes
 
 command = typer.Typer(

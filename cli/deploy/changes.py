@@ -13,11 +13,11 @@ from ...protocol.addresses import MAX_AGENTS
 from ...protocol.errors import InputError
 from ...protocol.text import name_agents
 from ...values.contribution import Contribution
-from ..options import several, text_flag
+from ..flags.common import several, text_flag
+from ..inputs.typed import parse_value
 from ..sensors.flags import SensorFlags
 from ..sensors.origin import Origin
 from ..tables import Input
-from ..values import parse_value
 from . import bridge, membership
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet

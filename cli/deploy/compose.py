@@ -4,8 +4,8 @@ import math
 from json import dumps
 
 from ...transport.settings import variable
-from ..file_flags import FileFlags
-from ..options import Values, with_flags
+from ..flags.common import Values, with_flags
+from ..flags.files import FileFlags
 from .folder import IGNORE_SECRETS, Content, Mounted, Secret, write_folder
 from .images import (
     BROKER_COMMAND,

@@ -13,9 +13,9 @@ from ...transport.hostports import Address
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import checked_seconds
 from ..dashboard.units import Unit, Units
-from ..file_flags import FileFlags
-from ..options import Values, text_flag, with_flags
-from ..ring_flags import Grace, MinAgents
+from ..flags.common import Values, text_flag, with_flags
+from ..flags.files import FileFlags
+from ..flags.ring import Grace, MinAgents
 from . import hub, mesh
 from .agents import HostRing, read_program
 from .folder import IGNORE_SECRETS, write_folder

@@ -15,7 +15,7 @@ from ...transport.hostports import Address
 from ...transport.mqtt.topics import Topics
 from ...transport.mqtt.urls import BrokerUrl
 from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
-from ..options import text_flag
+from ..flags.common import text_flag
 from . import bridge, mosquitto, systemd
 from .agents import HostRing
 from .certificates import Authority

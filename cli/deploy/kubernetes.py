@@ -8,8 +8,8 @@ from typing import Annotated
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.settings import checked_alpn, checked_client_id
-from ..file_flags import FileFlags
-from ..options import Values, text_flag, with_flags
+from ..flags.common import Values, text_flag, with_flags
+from ..flags.files import FileFlags
 from .folder import Secret, write_folder
 from .images import own_image
 from .manifests import Cluster, Manifests, Object

@@ -15,9 +15,9 @@ from ...transport.mqtt.topics import DEFAULT_RING, Topics
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ...transport.settings import switch
 from ...values.contribution import Contribution
-from ..file_flags import FileFlags
-from ..inputs import ring_inputs
-from ..options import text_flag
+from ..flags.common import text_flag
+from ..flags.files import FileFlags
+from ..inputs.arguments import ring_inputs
 from ..tables import Input
 from .keys import Keys, new_keys
 from .ways import WayFlags

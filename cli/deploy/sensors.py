@@ -10,7 +10,7 @@ from ...agent.options import checked_name
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.mqtt.urls import BrokerUrl, parse_urls
-from ..options import text_flag
+from ..flags.common import text_flag
 from ..sensors.flags import Every, Field, MaxAge, Range, SensorFlags, TimeField, TopicBroker
 from ..sensors.reader import Reader
 from .plan import logger, public_urls

@@ -8,7 +8,7 @@ from ...agent.private.policy import PrivacyPolicy
 from ...coordinator.options import parse_coloring
 from ...protocol.errors import InputError
 from ...values.limits import checked_bound
-from ..ring_flags import LocalRingFlags, choice_flag
+from ..flags.ring import LocalRingFlags, choice_flag
 
 # Every agent gets the whole roster, so what is written grows with the square of the size.
 _MAX_PRIVATE = 1000

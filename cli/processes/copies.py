@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ..outlets import STDERR, STDOUT, Outlet
+from ..display.outlets import STDERR, STDOUT, Outlet
 
 _MAX_LINE_BYTES = 2**20
 

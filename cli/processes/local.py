@@ -10,7 +10,7 @@ from ...local.members import options_of
 from ...local.mesh import local_mesh
 from ...transport.mqtt import embedded
 from ...transport.settings import Options, Settings, from_environment, variable
-from ..options import BrokerFlags
+from ..flags.common import BrokerFlags
 from .children import Child, Children
 
 MAX_PROCESSES = 512

@@ -10,7 +10,7 @@ from typing import Any
 from ...protocol.errors import BadValueError, InputError
 from ...protocol.text import printable
 from ...values.limits import MAX_DEPTH
-from ..values import parse_number, parse_value
+from ..inputs.typed import parse_number, parse_value
 
 _MAX_FIELDS = 256
 _MAX_PATH_LENGTH = 200

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.settings import from_environment, variable
-from ..options import several, text_flag
+from ..flags.common import several, text_flag
 
 _MAX_TOPIC_BYTES = 1024
 

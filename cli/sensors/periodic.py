@@ -9,8 +9,8 @@ import re
 from ...agent.sensor import SensorAgent
 from ...protocol.errors import InputError
 from ...transport.settings import Options
-from ..job import Job, until_first
-from ..outlets import STDOUT
+from ..display.outlets import STDOUT
+from ..member.job import Job, until_first
 from .flags import SensorFlags
 from .latest import Latest, Reading
 from .reader import Reader

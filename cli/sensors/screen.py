@@ -7,7 +7,7 @@ from typing import Any
 
 from ...protocol.errors import BadValueError, InputError
 from ...protocol.text import printable
-from ..values import MARKS
+from ..inputs.typed import MARKS
 from .fields import Fields, as_number, as_text, find, numbers_in
 
 logger = logging.getLogger("ringavg")

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from ...protocol.errors import BadValueError, InputError, RingError
 from ...transport.mqtt.connection import PATIENT_OPEN_S, Connection
 from ...transport.settings import Options, Settings, client_id_of
-from ..lines import TOO_LONG, Lines
+from ..member.lines import TOO_LONG, Lines
 from .flags import SensorFlags
 from .latest import Latest
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import guess, packed
-from .marks import note_marks
 from .model import Cell, Reading, Table
+from .values import note_marks
 
 
 def load_array(data: bytes, reading: Reading) -> NDArray[Any]:
@@ -44,10 +44,9 @@ def array_table(array: NDArray[Any], reading: Reading) -> Table:
     names = array.dtype.names
     fields = [array[name] for name in names or ()]
     if array.ndim > 2 or any(field.ndim > 1 or field.dtype.names for field in fields):
-        if not names and not (is_finite := np.isfinite(_widened(array, reading))).all():
-            place = tuple(np.argwhere(~is_finite)[0].tolist())
-            raise reading.error(f"the value at index {place} is missing or infinite; correct it")
-        raise reading.error(f"has shape {array.shape}; reshape it to one flat row for each agent")
+        raise reading.error(
+            f"has shape {array.shape}; give one flat row of finite numbers for each agent"
+        )
     reading.check_size(len(array))
     columns: list[Sequence[Cell]] = [
         packed(_widened(f, reading).tolist()) if f.dtype.kind in "iuf" else list(map(str, f))

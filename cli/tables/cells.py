@@ -21,9 +21,8 @@ _BROKEN = re.compile(r"[-+]?(inf|infinity|\u221e)|#[A-Z/0]+[!?]|#{3,}|=[\w(].*",
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return re.compile(
-        rf"(?P<sign>[-+]?)(?=[{decimal}]?\d)(?P<whole>\d*|{thousands}{lakhs})"
+        rf"(?P<sign>[-+]?)(?=[{decimal}]?\d)(?P<whole>\d*|{thousands})"
         rf"(?:[{decimal}](?P<part>\d*))?"
         # Fortran's D needs a sign or a decimal mark, because "1D2" may be a label.
         r"(?:(?:[eE]|[dD](?(part)|(?=[-+])))(?P<power>[-+]?\d+))?",

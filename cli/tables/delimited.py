@@ -125,10 +125,8 @@ def _inside_numbers(sample: list[str], mark: str, reading: Reading) -> str | Non
         return None
     body = [sample[n].strip() for n in whole]
     widths = {line.count(mark) + 1 for line in body}
-    if widths == {1} and mark == " ":
-        return "\t"
     if widths == {1} or (mark == "," and any(line.endswith(",") for line in body)):
-        return None
+        return "\t" if mark == " " else None
     if len(whole) < len(numeric) and is_number(sample[whole[0] - 1].replace(mark, "")):
         return None
     above = sample[whole[0] - 1] if whole[0] else ""

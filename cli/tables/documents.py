@@ -127,16 +127,13 @@ def json_table(documents: list[Any], lines: list[int], reading: Reading, *, many
 
 def _row_lists(node: dict[str, Any], reading: Reading, path: str = "") -> Iterator[tuple[str, Any]]:
     """Each list of rows, by its path. Of several, those that have a column that is asked for."""
+    wanted = reading.wanted()
     for key, item in node.items():
         if isinstance(item, dict) and path.count(".") < MAX_DEPTH:
             yield from _row_lists(item, reading, f"{path}{key}.")
         elif isinstance(item, list) and item and isinstance(first := item[0], dict | list):
-            names = (
-                {bare(name) for name, _ in _flatten(first, reading)}
-                if isinstance(first, dict)
-                else None
-            )
-            if names is None or names & reading.wanted() or not reading.wanted():
+            cells = _flatten(first, reading) if wanted and isinstance(first, dict) else None
+            if cells is None or any(bare(name) in wanted for name, _ in cells):
                 yield path + key, item
 
 
@@ -171,23 +168,12 @@ def _from_items(items: list[Any], reading: Reading, lines: Sequence[int] = ()) -
 
 def _from_records(records: Iterable[Any], lines: Sequence[int], reading: Reading) -> Table:
     columns: dict[str, list[Cell]] = {}
-    spellings: dict[str, dict[str, None]] = {}
-    apart: set[str] = set()
     for n, record in enumerate(records):
-        cells = dict(_flatten(record or {}, reading))
-        for key, cell in cells.items():
+        for key, cell in _flatten(record or {}, reading):
             if key not in columns:
-                reading.check_size(len(lines), len(spellings) + (fold(key) not in spellings))
+                reading.check_size(len(lines), len(columns) + 1)
                 columns[key] = [""] * len(lines)
-                spellings.setdefault(fold(key), {})[key] = None
             columns[key][n] = cell
-        if len(columns) > len(spellings):
-            apart.update(name for name, count in Counter(map(fold, cells)).items() if count > 1)
-    # "t" and "T" in one record are two columns; "kw" here and "kW" there are one.
-    for first, *others in (keys for name, keys in spellings.items() if name not in apart):
-        for other in map(columns.pop, others):
-            pairs = zip(columns[first], other, strict=True)
-            columns[first] = [b if a == "" else a for a, b in pairs]
     return Table([name.strip() for name in columns], list(columns.values()), lines)
 
 

@@ -9,7 +9,7 @@ gap or a near miss makes a data row with a bad cell, which must reach the user a
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 
 from .cells import counts_rows, guess, has_number, is_broken, is_missing, is_mistyped, is_number
 from .model import SAMPLE_ROWS, Cell, Reading, Row, bare
@@ -57,10 +57,9 @@ def find_header(
 
 def has_row_names(rows: list[Row], names: int, *, quoted: bool = False) -> bool:
     """Whether every row opens with a name that has no header cell, as R writes them."""
-    if any(len(row) != names + 1 for row in rows) or max(map(width, rows), default=names) == names:
-        return False
     firsts = [row[0] for row in rows]
-    return quoted or counts_rows(firsts) or not has_number(firsts)
+    is_longer = set(map(len, rows)) == {names + 1} and max(map(width, rows)) > names
+    return is_longer and (quoted or counts_rows(firsts) or not has_number(firsts))
 
 
 def _number_spots(rows: list[Row]) -> list[int]:
@@ -133,21 +132,18 @@ def _towers(first: Row, rest: list[Row]) -> bool:
 
 
 def _after_details(rows: list[Row], numeric: list[int]) -> int:
-    """Find the first data row, past export details such as "Rows:,3" above the header."""
-    for count, n in enumerate(numeric):
-        if count and n - 1 != numeric[count - 1]:
-            details = [rows[k] for k in numeric[:count]]
-            full = min(width(rows[n]), max(map(width, rows[numeric[count - 1] + 1 : n])))
-            if all(_is_detail(row, full) for row in details):
-                return n
+    """Find the first data row, past narrower export details such as "Rows:,3" above the header."""
+    for count, (last, n) in enumerate(pairwise(numeric), 1):
+        full = min(width(rows[n]), max(map(width, rows[last + 1 : n]), default=0))
+        above = (rows[k] for k in numeric[:count])
+        if full and all(_is_detail(row, full) for row in above):
+            return n
     return numeric[0]
 
 
 def _is_detail(row: Row, table_width: int) -> bool:
     key = str(row[0]).strip()
-    if is_number(key):
-        return width(row) == 1 < table_width and bool(_YEAR.fullmatch(key))
-    return width(row) < table_width or key.endswith((":", "="))
+    return not is_number(key) and (width(row) < table_width or key.endswith((":", "=")))
 
 
 def _over(row: Row, spots: Sequence[int]) -> list[Cell]:
@@ -175,9 +171,8 @@ def _is_units(row: Row, spots: list[int]) -> bool:
         return False
     labels = [str(cell).strip() for i, cell in enumerate(row) if i not in spots]
     unlabelled = bool(labels) and set(labels) <= {"", "-"}
-    if not filled:
-        return unlabelled and set(cells) == {"-"}
-    return unlabelled or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
+    are_known = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
+    return unlabelled or are_known if filled else unlabelled and set(cells) == {"-"}
 
 
 def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
@@ -193,11 +188,10 @@ def _choose(above: list[Row], lines: list[int], spots: list[int]) -> int | None:
         is_apart = lines[header] - lines[candidates[-1]] > header - candidates[-1]
         if is_apart or len(names) < width(row):
             break
-        complete = all(names[1:]) and len(set(names)) == len(names)
         detail = len(names) <= 2 and (_is_title(earlier) or names[-1][:1].isdigit())
-        title = detail or (not names[0] and row[0] != "")
+        title = (detail or (not names[0] and row[0] != "")) and not _is_units(row, spots)
         dirty = has_number(" ".join(map(str, _over(row, spots))).split())
-        if not complete or (title and not dirty and not _is_units(row, spots)):
+        if (title and not dirty) or not all(names[1:]) or len(set(names)) < len(names):
             break
         header = candidates.pop()
     return header

@@ -1,16 +1,17 @@
 """A table's numbers and weights, shaped into the inputs of agents."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from fractions import Fraction
 from itertools import compress, zip_longest
 from math import isnan
+from operator import mul
 from typing import Any
 
+from ...protocol.text import counted
 from .cells import marked_missing, packed
 from .columns import choose_columns, delimiter_cure
-from .dealing import weighted_mean
-from .model import SHARED_CELLS, Input, Number, Reading, Table, counted
+from .model import Input, Reading, Table
 from .summaries import without_totals
 from .values import Values, read_columns
 
@@ -27,8 +28,8 @@ class Numbers:
         return len(self.columns[0])
 
     def by_row(self) -> list[Input]:
-        values = map(self._shape, zip(*_unpacked(self.columns), strict=True))
-        weights = map(self._shape, zip(*_unpacked(self.weights), strict=True))
+        values = map(self._shape, zip(*self.columns, strict=True))
+        weights = map(self._shape, zip(*self.weights, strict=True))
         return [Input(*pair) for pair in zip_longest(values, weights)]
 
     def dealt(self, agents: int) -> list[Input]:
@@ -37,7 +38,7 @@ class Numbers:
         inputs = []
         for hand in (slice(agent, None, agents) for agent in range(agents)):
             shares: Sequence[Values | None] = [column[hand] for column in self.weights] or [None]
-            parts = (weighted_mean(c[hand], shares[i * each]) for i, c in enumerate(self.columns))
+            parts = (_exact_mean(c[hand], shares[i * each]) for i, c in enumerate(self.columns))
             means, totals = zip(*parts, strict=True)
             inputs.append(Input(self._shape(means), self._shape(totals) if each else totals[0]))
         return inputs
@@ -50,8 +51,8 @@ class Numbers:
 
     def _lists(self, columns: list[Values]) -> Any:
         if self.names is None and len(columns) > 1:
-            return [list(row) for row in zip(*_unpacked(columns), strict=True)]
-        return self._shape([list(column) for column in _unpacked(columns)])
+            return [list(row) for row in zip(*columns, strict=True)]
+        return self._shape([list(column) for column in columns])
 
     def _shape(self, row: Sequence[Any]) -> Any:
         if len(row) == 1:
@@ -59,9 +60,16 @@ class Numbers:
         return list(row) if self.names is None else dict(zip(self.names, row, strict=True))
 
 
-def _unpacked(columns: list[Values]) -> list[Iterator[Number]]:
-    shared: Callable[[Number], Number] = lru_cache(SHARED_CELLS, typed=True)(lambda number: number)
-    return [map(shared, column) for column in columns]
+def _exact_mean(values: Values, weights: Values | None) -> tuple[Fraction, int | Fraction]:
+    """Return the mean and the total weight. With no weight at all the mean is 0."""
+    from ...algorithm.scalar import widened  # It imports numpy, which reading text does not need.
+
+    if weights is None:
+        return Fraction(sum(map(widened, values)), widened(len(values))), len(values)
+    products = sum(map(mul, map(widened, values), map(widened, weights)))
+    total = Fraction(sum(map(widened, weights)), widened(1))
+    mean = Fraction(products, widened(1) ** 2) / (total or 1)
+    return mean, total.numerator if total.denominator == 1 else total
 
 
 def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:

@@ -3,9 +3,10 @@
 import re
 from itertools import pairwise
 
+from ...protocol.text import counted
 from .cells import has_number, is_missing, is_mistyped, is_number, marked_missing
 from .header import find_header, has_row_names, width
-from .model import NEAR_TOP_ROWS, Reading, Row, Table, counted, show, tabulate
+from .model import NEAR_TOP_ROWS, Reading, Row, Table, show, tabulate
 
 _FOOTNOTE = re.compile(r"[^\W\d][\w ]*: .*|\(\d+ rows?\b.*|\*.*|(\S+ ){3,}\S+")
 _WORD = re.compile(r'"[^"]*"|\S+')

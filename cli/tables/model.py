@@ -136,7 +136,3 @@ def listed(items: Iterable[str]) -> str:
     every = list(items)
     more = f" and {len(every) - 8:,} more" if len(every) > 8 else ""
     return ", ".join(every[:8]) + more
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,13 +1,14 @@
 """The two ways to read a file: as a ring's inputs, or as one agent's value."""
 
+from ...protocol.text import counted
 from .cells import guess
 from .delimited import split_rows
 from .documents import is_json, json_table, parse_documents, plain_value
 from .inputs import Numbers, read_numbers
 from .layout import arrange
-from .marks import note_marks
-from .model import Input, Number, Reading, TableOptions, counted
+from .model import Input, Number, Reading, TableOptions
 from .source import decode, read_bytes
+from .values import note_marks
 
 
 def read_inputs(

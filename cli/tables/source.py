@@ -2,13 +2,11 @@
 
 import re
 import sys
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from pathlib import Path
 
 from .model import MAX_BYTES, Reading, quote
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
 _FOREIGN = (
     ((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"), "is compressed; unpack it first"),
     ((b"\xd0\xcf\x11\xe0",), "is an .xls or a locked workbook; save it as plain .xlsx or CSV"),
@@ -47,25 +45,14 @@ def decode(data: bytes, reading: Reading) -> str:
     for signatures, verdict in _FOREIGN:
         if data.startswith(signatures):
             raise reading.error(verdict)
-    text = _decode_as(data, reading.options.encoding or _marked_encoding(data), reading)
+    marked = "utf-16" if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else None
+    text = _decode_as(data, reading.options.encoding or marked, reading)
     sample = text[:_SAMPLE]
     if len(_CONTROL.findall(sample)) > 1 + len(sample) // 25 or set(sample) == {"\0"}:
         raise reading.error("is not text, xlsx or .npy; save it as CSV, or name its --encoding")
     # Joined files carry marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return encoding
-    # Digits in UTF-16 have a zero in every other byte, which gives it away without a mark.
-    sample = data[:_SAMPLE]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 def _decode_as(data: bytes, encoding: str | None, reading: Reading) -> str:

@@ -36,7 +36,9 @@ def without_totals(table: Table, reading: Reading) -> Table:
             rows = f"{reading.places([table.lines[n] for n in kept])} ({quote(labels[kept[0]])})"
             reading.note(f"kept {rows} as data; delete it if it is a summary")
     if not totals:
-        _note_bare_total(table, reading)
+        if _ends_in_sum(table):
+            fact = f"{reading.places([table.lines[-1]])} equals the sum of the rows above"
+            reading.note(f"{fact} and is kept as data; delete it if it is a total")
         return table
     places = reading.places([table.lines[n] for n in sorted(totals)])
     reading.note(f"left out {places} as a summary of other rows: {quote(labels[max(labels)])}")
@@ -82,17 +84,10 @@ def _adds_up(columns: Sequence[Sequence[float]], row: int, sums: Sequence[float]
     return bool(matches) and 2 * sum(matches) >= len(matches)
 
 
-def _note_bare_total(table: Table, reading: Reading) -> None:
-    """An unlabelled last row that equals the sum may be chance, so it stays, with a note."""
-
-    def is_total(column: Sequence[Cell]) -> bool:
-        values = _roughly(column)
-        return bool(values[-1]) and math.isclose(sum(values[:-1]), values[-1], rel_tol=1e-9)
-
-    numeric = [column for column in table.columns if column and guess(column[-1]) is not None]
-    # Among three values, as in 1, 2, 3, chance is the likelier cause.
+def _ends_in_sum(table: Table) -> bool:
+    """An unlabelled last row may equal the sum by chance, as is likely among three values."""
+    numeric = [column for column in table.columns if guess(column[-1]) is not None]
     unnamed = any(column[-1] == "" != column[0] for column in table.columns)
-    enough = len(table.lines) > (2 if unnamed or len(numeric) > 1 else 3)
-    if enough and numeric and all(map(is_total, numeric)):
-        fact = f"{reading.places([table.lines[-1]])} equals the sum of the rows above"
-        reading.note(f"{fact} and is kept as data; delete it if it is a total")
+    enough = numeric and len(table.lines) > (2 if unnamed or len(numeric) > 1 else 3)
+    columns = map(_roughly, numeric)
+    return bool(enough) and all(c[-1] and math.isclose(sum(c[:-1]), c[-1]) for c in columns)

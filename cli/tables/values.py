@@ -1,25 +1,29 @@
 """The chosen columns as numbers: the decimal mark is settled, and each bad cell is named."""
 
 import math
+import re
+import shlex
 from collections.abc import Sequence
+from itertools import chain
 
+from ..inputs.typed import MARKS
 from .cells import guess, has_number, is_broken, is_missing, is_number, packed, parse, plain_floats
-from .marks import missing_flags, note_marks
 from .model import Cell, Number, Reading, Table, quote
 
 Values = Sequence[Number]
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+# These too stand for no reading, if no other number is negative.
+_LONE_MARK = re.compile(r"-(\d00+|9\.9+|(\d)\2\2+)")
 
 
 def read_columns(table: Table, indices: list[int], reading: Reading) -> list[Values]:
     """Read the columns at `indices`. A missing cell is NaN, if the user allows any."""
     proofs = {index: _proof(table.columns[index]) for index in indices}
-    proven = set(proofs.values())
     # Columns that were not picked still show how the file writes its numbers.
     heads = (cells[:100] for index, cells in enumerate(table.columns) if index not in proofs)
-    proven |= {_proof(head) for head in heads if all(is_number(c) or is_missing(c) for c in head)}
-    shared = next((mark for mark in ".," if proven - {None} == {mark}), None)
+    proven = {_proof(head) for head in heads if all(is_number(c) or is_missing(c) for c in head)}
+    shared = next((m for m in ".," if proven.union(proofs.values()) - {None} == {m}), None)
     given = reading.options.decimal
     marks = (given or _decimal(table, i, proofs[i] or shared, reading) for i in indices)
     return [_read(table, i, mark, reading) for i, mark in zip(indices, marks, strict=True)]
@@ -93,5 +97,27 @@ def _complaint(cell: Cell, decimal: str, is_absent: bool, can_skip: bool) -> str
     cause = "a finite float64 number" if is_number(cell) or is_broken(cell) else "a number"
     # A cell that a message cannot show whole cannot be copied from it.
     can_skip = can_skip and quote(cell)[1:-1] == text
-    skip = f", or leave it out with {missing_flags(cell)}" if can_skip else ""
+    skip = f", or leave it out with {_missing_flags(cell)}" if can_skip else ""
     return f"{quote(cell)} is not {cause}; correct the cell{skip}"
+
+
+def _missing_flags(cell: Cell) -> str:
+    return f"--missing {shlex.quote(str(cell).strip())} --skip-missing"
+
+
+def note_marks(values: Values, cells: Sequence[Cell], of: str, reading: Reading) -> None:
+    """Point out a logger's mark for no reading, such as -9999, if it stands apart from the rest."""
+    found, least = MARKS.intersection(values), min(chain([0.0], values))
+    if _LONE_MARK.fullmatch(f"{least:g}") and not any(least < v < 0 for v in values):
+        found.add(least)
+    if not found:
+        return
+    low = min((v for v in values if v == v and v not in found), default=0)
+    high = max((v for v in values if v == v and v not in found), default=0)
+    for mark in sorted(found):
+        if mark < 0 <= low or not 2 * low - high <= mark <= 2 * high - low:
+            cell = next(cell for cell, value in zip(cells, values, strict=True) if value == mark)
+            reading.note(
+                f"{str(cell).strip()} in {of} is averaged as a number; if it stands for no "
+                f"reading, pass {_missing_flags(cell)}"
+            )

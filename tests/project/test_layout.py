@@ -126,7 +126,7 @@ def test_no_modules_import_each_other_in_a_circle():
         }
         for module, path in modules.items()
     }
-    assert ("local", "history") in graph["cli", "plot"]
+    assert ("local", "history") in graph["cli", "display", "plot"]
     graphlib.TopologicalSorter(graph).prepare()
 
 

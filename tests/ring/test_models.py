@@ -137,6 +137,9 @@ async def test_a_tensor_goes_back_to_its_device(mosquitto, torch, precision, mon
         def cpu(self):
             return self.as_subclass(torch.Tensor)
 
+        def __deepcopy__(self, memo):
+            return self.cpu().clone().as_subclass(Elsewhere)
+
         def __array__(self, *arguments, **keywords):
             raise TypeError("it is not on the CPU")
 

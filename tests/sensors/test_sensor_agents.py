@@ -10,7 +10,7 @@ import typer
 from typer.testing import CliRunner
 
 from ringavg.cli.commands import agent as agent_command
-from ringavg.cli.output import result_line
+from ringavg.cli.display.results import result_line
 from ringavg.coordinator import Result
 from ringavg.protocol.errors import InputError
 from support import brokers, program, until

@@ -20,8 +20,10 @@ from ringavg.protocol.errors import InputError
 EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())
 WORD = r"""(?:'[^']*'(?:"'"'[^']*')*|[^\s;]+)"""
+TOA5_MEANS = {"T1": 15, "T2": 2, "T3": 2, "T4": 2, "RH1": 55, "RH2": 55}
 CURE = re.compile(
-    rf"--missing {WORD} --skip-missing|--skip-missing|--(?:header-line|skip-lines|(?:weight-)?column) \d+"
+    rf"--missing {WORD} --skip-missing|--skip-missing"
+    r"|--(?:header-line|skip-lines|(?:weight-)?column) \d+"
     r"|--decimal [.,]|--delimiter (?:'.'|space|tab|,)"
 )
 
@@ -180,7 +182,7 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
         (EXPORTS / "labview.lvm", "--column 2", [1.5]),
         (EXPORTS / "two-headers.csv", "--column 3", [15]),
         (EXPORTS / "station-line.csv", "--column 5", [15]),
-        (EXPORTS / "toa5.dat", "", [15]),
+        (EXPORTS / "toa5.dat", "", [15, {**TOA5_MEANS, "RECORD": 0.5, "Batt": 12.5}]),
         (EXPORTS / "toa5-narrow.dat", "--column 3", [15]),
         (EXPORTS / "states.csv", "", [20]),
         (EXPORTS / "numeric-header.tsv", "--column 7001", [20]),

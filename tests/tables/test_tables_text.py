@@ -69,12 +69,17 @@ def test_nist_lists_give_their_certified_means(name, count, mean):
     assert float(whole.value) == pytest.approx(mean, rel=1e-15)
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "gbk"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "gbk"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_endings_change_nothing(read, encoding, ending):
     assert read(CLEAN.replace("\n", ending).encode(encoding))[0] == KW
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_other_wide_encodings_must_be_named(read, encoding):
+    with pytest.raises(InputError, match="--encoding"):
+        read(CLEAN.encode(encoding))
+    assert read(CLEAN.encode(encoding), encoding=encoding)[0] == KW
 
 
 def test_a_named_code_page_restores_names(read):

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from ..coordinator import Result
-from ..coordinator.result import has_lost_digits
-from ..protocol.text import name_agents, printable
+from ...coordinator import Result
+from ...coordinator.result import has_lost_digits
+from ...protocol.text import counted, name_agents, printable
 
 # The average is printed first, so what follows it must fit on a screen of 24 lines.
 _MAX_LISTED = 16
@@ -21,15 +21,11 @@ def _shown(value: Any) -> str:
     return printable(json.dumps(value, ensure_ascii=False))
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     """One line for each average, as a coordinator prints them."""
     if as_json:
         return json.dumps(result.as_dict())
-    who = _count(result.size, "agent") if result.size == ring_size else name_agents(result.members)
+    who = counted(result.size, "agent") if result.size == ring_size else name_agents(result.members)
     what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
     what += f", turn {result.turn}" * (result.turn is not None)
     summary = "summarised as " if result.summarised else ""
@@ -38,7 +34,7 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     labels = f" ({printable(', '.join(names), _MAX_RESULT_CHARS)})" if names else ""
     absent = f"  without {name_agents(result.absent)}{labels}" if result.absent else ""
     late = f"; late: {name_agents(result.late)}" if result.late else ""
-    return f"{what}: {value}  ({who}, {_count(result.rounds, 'round')}){absent}{late}"
+    return f"{what}: {value}  ({who}, {counted(result.rounds, 'round')}){absent}{late}"
 
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:

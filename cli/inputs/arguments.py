@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..protocol.errors import InputError
-from ..protocol.text import printable
-from .file_flags import FileFlags
-from .medians import refuse_beside_median
-from .tables import Input, TableOptions, read_inputs, read_value
-from .tables.model import MAX_ROWS
-from .values import parse_number
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+from ..flags.files import FileFlags
+from ..flags.medians import refuse_beside_median
+from ..tables import Input, TableOptions, read_inputs, read_value
+from ..tables.model import MAX_ROWS
+from .typed import parse_number
 
 logger = logging.getLogger("ringavg")
 

@@ -12,7 +12,7 @@ from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
-from ..transport.settings import Options
+from ...transport.settings import Options
 
 
 def text_flag(metavar: str, help: str, *names: str) -> Any:

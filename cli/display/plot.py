@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..algorithm.arithmetic import Estimate, Floats, answers
-from ..local.history import History
-from ..local.stepping import gossip_by_round
-from ..protocol.text import printable
+from ...algorithm.arithmetic import Estimate, Floats, answers
+from ...local.history import History
+from ...local.stepping import gossip_by_round
+from ...protocol.text import printable
 from .ring_plot import draw_ring
 
 # Agents' lines differ in marker as well as colour.

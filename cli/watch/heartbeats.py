@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
-from ..protocol.addresses import ALL, COORDINATOR
-from ..protocol.cadence import overdue_after_s
-from ..protocol.messages import VERSION, State, Verdict
-from ..protocol.status import Status
-from ..protocol.text import name_agents, printable, unpack_ids
-from ..protocol.turns import TurnName
-from ..protocol.wire import Rejected, decode
-from ..transport.mqtt.topics import Topics
+from ...protocol.addresses import ALL, COORDINATOR
+from ...protocol.cadence import overdue_after_s
+from ...protocol.messages import VERSION, State, Verdict
+from ...protocol.status import Status
+from ...protocol.text import name_agents, printable, unpack_ids
+from ...protocol.turns import TurnName
+from ...protocol.wire import Rejected, decode
+from ...transport.mqtt.topics import Topics
 from .mesh_links import MeshLinks
 
 Health = Literal["up", "stale", "silent", "absent"]

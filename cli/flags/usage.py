@@ -13,8 +13,8 @@ from typing import Any
 from typer import BadParameter
 from typer.core import TyperCommand, TyperGroup
 
-from ..protocol.errors import InputError
-from ..protocol.text import printable
+from ...protocol.errors import InputError
+from ...protocol.text import printable
 
 # What a command that takes negative values must still treat as a flag.
 _NOT_A_NUMBER = re.compile(r"--|-(?!(inf|infinity|nan)$)[a-z]", re.I)

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from typer import Option
 
-from ..agent.options import precision_from_environment
-from ..protocol.errors import InputError
-from ..protocol.specs import Precision
-from ..values.narrowing import check_narrow
-from .options import RecordFlags
+from ...agent.options import precision_from_environment
+from ...protocol.errors import InputError
+from ...protocol.specs import Precision
+from ...values.narrowing import check_narrow
+from .common import RecordFlags
 
 PrecisionFlag = Annotated[
     Precision | None, Option(help="How numbers travel. Default: float64.", show_default=False)

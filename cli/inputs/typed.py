@@ -5,8 +5,8 @@ import math
 import re
 from typing import Any
 
-from ..protocol.errors import BadValueError
-from ..protocol.text import printable
+from ...protocol.errors import BadValueError
+from ...protocol.text import printable
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from ..protocol.addresses import MAX_AGENTS
-from ..protocol.messages import MAX_MESSAGE_BYTES
-from ..protocol.status import LINK_REPORT_S, LinkReport
+from ...protocol.addresses import MAX_AGENTS
+from ...protocol.messages import MAX_MESSAGE_BYTES
+from ...protocol.status import LINK_REPORT_S, LinkReport
 
 _FORGET_S = 4 * LINK_REPORT_S
 _MAX_NAMED = 6

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import text_flag
+from .common import text_flag
 
 Private = Annotated[
     bool | None,

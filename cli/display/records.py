@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..local.history import History
-from ..protocol.errors import InputError
-from ..protocol.text import printable
-from ..values.forms import plain
-from .file_flags import FileFlags
-from .options import RecordFlags
+from ...local.history import History
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+from ...values.forms import plain
+from ..flags.common import RecordFlags
+from ..flags.files import FileFlags
 
 TRACE_VERSION = 1
 

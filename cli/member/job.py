@@ -6,13 +6,13 @@ from collections.abc import Callable, Coroutine
 from json import dumps
 from typing import Any
 
-from ..agent import AlreadyCountedError, AverageError, RingError
-from ..agent.sensor import SensorAgent
-from ..protocol.errors import BadValueError
-from ..protocol.text import name_agents
-from ..values.forms import plain
+from ...agent import AlreadyCountedError, AverageError, RingError
+from ...agent.sensor import SensorAgent
+from ...protocol.errors import BadValueError
+from ...protocol.text import name_agents
+from ...values.forms import plain
+from ..display.outlets import STDOUT
 from .lines import TOO_LONG, Lines
-from .outlets import STDOUT
 
 logger = logging.getLogger("ringavg")
 

@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
-from ..agent.options import bound_from_environment
-from ..coordinator.options import ScheduleChoice, parse_coloring, schedule_choice
-from ..local.members import checked_links, member_keywords
-from ..protocol.specs import BarrierMode, ScheduleName, Topology
-from ..values.limits import checked_bound
-from .member_flags import Bound, Colluders, Private, ShareResult
-from .options import MaxMessageBytes, text_flag
+from ...agent.options import bound_from_environment
+from ...coordinator.options import ScheduleChoice, parse_coloring, schedule_choice
+from ...local.members import checked_links, member_keywords
+from ...protocol.specs import BarrierMode, ScheduleName, Topology
+from ...values.limits import checked_bound
+from .common import MaxMessageBytes, text_flag
+from .member import Bound, Colluders, Private, ShareResult
 
 MinAgents = Annotated[
     int | None, text_flag("K", "Go on without lost agents while at least K remain.")

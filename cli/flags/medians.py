@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ..protocol.errors import InputError
+from ...protocol.errors import InputError
 
 Median = Annotated[
     bool,

@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..algorithm.grid import GridPlan
-from ..algorithm.plan import Plan
+from ...algorithm.grid import GridPlan
+from ...algorithm.plan import Plan
 
 # Links differ in dashes as well as colour, and the colour-blind can tell these colours apart.
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00")

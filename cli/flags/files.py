@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 
 from typer import Option
 
-from ..protocol.errors import InputError
-from ..protocol.text import printable
-from ..transport.settings import from_environment, switch, variable
-from .options import several, text_flag
+from ...protocol.errors import InputError
+from ...protocol.text import printable
+from ...transport.settings import from_environment, switch, variable
+from .common import several, text_flag
 
 
 @dataclass(frozen=True)

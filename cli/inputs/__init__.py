@@ -1,0 +1,1 @@
+"""The values that a user types or names on the command line."""

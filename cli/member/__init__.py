@@ -1,0 +1,1 @@
+"""What `ringavg agent` does once it is on the ring."""

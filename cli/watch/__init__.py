@@ -1,0 +1,1 @@
+"""What a listener learns of a running ring, for `status` and the dashboard."""
