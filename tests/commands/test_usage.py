@@ -30,8 +30,14 @@ def test_every_command_names_an_unknown_flag(command):
     ("line", "message"),
     [
         ("simulat 1", "there is no command 'simulat'; did you mean simulate?"),
-        ("deploy k8s", "there is no command 'k8s'; use compose, hosts or kubernetes"),
-        ("deploy --", "the command is missing; use compose, hosts or kubernetes"),
+        (
+            "deploy k8s",
+            "there is no command 'k8s'; use compose, hosts, kubernetes, add, remove or renew",
+        ),
+        (
+            "deploy --",
+            "the command is missing; use compose, hosts, kubernetes, add, remove or renew",
+        ),
         ("--verison", "there is no option --verison; did you mean --version?"),
         ("run 1 -2 --exat", "there is no option --exat; did you mean --exact?"),
         ("simulate 1 -schedule", "there is no option -schedule; did you mean --schedule?"),
@@ -40,7 +46,7 @@ def test_every_command_names_an_unknown_flag(command):
         ("agent --password=s3cret", "there is no option --password; did you mean --password-file?"),
         ("agent --\x1b[2J\n", r"there is no option --\x1b[2J\n; see `ringavg agent --help`"),
         ("run 1 --topology grd", "--topology must be ring or grid, not 'grd'; did you mean grid?"),
-        ("deploy hosts --out o --links=tcp", "--links must be broker or direct, not 'tcp'"),
+        ("deploy hosts --out o --links=tcp", "--links must be broker, direct or mesh, not 'tcp'"),
         ("agent --id 1.5", "--id must be a whole number, not '1.5'"),
         ("agent --id --value 3", "--id must be a whole number, not '--value'"),
         ("status --timeout 3s", "--timeout must be a number, not '3s'"),

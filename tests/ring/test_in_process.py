@@ -89,7 +89,7 @@ class TestLaunch:
             ((print, 0), {}, "1 to 256"),
             ((print, 2.0), {}, "1 to 256"),
             ((print, 3), {"schedule": "slow"}, "no schedule 'slow'"),
-            ((print, 3), {"links": "tcp"}, "broker or direct"),
+            ((print, 3), {"links": "tcp"}, "broker, direct or mesh"),
             ((print, 2), {"private": True}, "needs 3 agents"),
         ],
     )

@@ -124,7 +124,8 @@ async def test_an_agent_whose_clock_is_ahead_waits_alone_and_is_told_so(ring):
         (error,) = await ahead
         assert (type(error), error.turn, error.counted) == (MissedError, 3, False)
         assert "waited alone, ahead of the ring" in str(error)
-        assert await calls(agents, 4) == [403] * 5
+        await calls(agents, 4)  # It had passed this turn, so nobody need wait for it.
+        assert await calls(agents, 5) == [503] * 5
 
 
 async def test_a_repeat_gets_the_same_result_and_another_input_is_refused(ring):

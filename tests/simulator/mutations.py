@@ -215,7 +215,10 @@ _OF_NAMED_TURNS = {
         "no progress",
     ),
     "failing a turn that too few can call": Mutation(
-        "coordinator/core/turns.py", "if possible >= needed or", "if True or", "no progress"
+        "coordinator/core/turns.py",
+        "return possible < self._needed(group.callers)",
+        "return False",
+        "no progress",
     ),
     "the wait for the grace": Mutation(
         "coordinator/core/turns.py",

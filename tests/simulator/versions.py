@@ -146,7 +146,9 @@ class AgentToday(AdapterToday):
         require(self._input and not self._outcome, f"no call awaits {outcome}")
         self._outcome = outcome
         error, verdict, result = outcome[:3]
-        plain = _outcome(error, verdict, result.data if type(result) is self._new_state else result)
+        plain = _outcome(
+            error, verdict, bytes(result.data) if type(result) is self._new_state else result
+        )
         if verdict and verdict.turn:
             return plain._replace(epoch=verdict.epoch, turn=verdict.turn.name)
         return plain

@@ -222,7 +222,7 @@ def test_pytorch_models_optimizers_and_tensors_come_back():
         assert (type(got), got.dtype, got.shape) == (type(sent), sent.dtype, sent.shape)
         assert (got.tolist(), got.requires_grad) == (sent.tolist(), sent.requires_grad)
     for tensor in (grid.to_sparse(), grid.to("meta")):
-        with pytest.raises(InputError, match=r"\['w'\] is not a plain tensor on the CPU; use .cpu"):
+        with pytest.raises(InputError, match=r"\['w'\] is not a plain tensor; use"):
             pack({"w": tensor})
 
 

@@ -31,6 +31,8 @@ class Stream:
         if self._is_websocket:  # Mends a fault: paho answers a ping unmasked, and in mid-frame.
             opened._create_frame = self._answer
         self.unread, self._unsent, self.for_paho = bytearray(), bytearray(), b""
+        # The loop will drain `_unsent`. Bytes there do not show that: Ctrl-C may have left them.
+        self._is_backed_up = False
         self._loop, self._on_readable = asyncio.get_running_loop(), on_readable
         self._loop.add_reader(self.tcp.fileno(), on_readable)
 
@@ -52,9 +54,8 @@ class Stream:
         return data
 
     def send(self, packet: bytes, opcode: int = _BINARY) -> int:
-        is_backed_up = bool(self._unsent)
         self._unsent += _frame(opcode, packet) if self._is_websocket else packet
-        if not is_backed_up:
+        if not self._is_backed_up:
             self._drain()
         return len(packet)
 
@@ -63,15 +64,17 @@ class Stream:
         self.send(bytes(payload), opcode)
         raise BlockingIOError
 
-    def _drain(self, is_watched: bool = False) -> None:
+    def _drain(self) -> None:
         try:
             while self._unsent:
                 del self._unsent[: self.tcp.send(self._unsent)]
-            if is_watched:
+            if self._is_backed_up:
+                self._is_backed_up = False
                 self._loop.remove_writer(self.tcp.fileno())
         except OSError:  # The socket is full, or it has failed and the next read will say why.
-            if not is_watched and self.tcp.fileno() >= 0:
-                self._loop.add_writer(self.tcp.fileno(), self._drain, True)
+            if not self._is_backed_up and self.tcp.fileno() >= 0:
+                self._loop.add_writer(self.tcp.fileno(), self._drain)
+                self._is_backed_up = True
 
     def close(self) -> None:
         self._loop.remove_reader(self.tcp.fileno())
