@@ -92,6 +92,7 @@ async def test_the_dashboard_profile_shows_a_live_ring(compose):
 def test_a_bad_value_in_the_environment_fails_the_project(compose, monkeypatch):
     compose.folder = ROOT
     monkeypatch.setenv("VALUE_2", "warm")
+    monkeypatch.setenv("RINGAVG_JOIN_TIMEOUT", "5")  # Compose 2 waits for the coordinator.
     assert compose(*UP).returncode != 0
     members = compose.containers()
     assert members["agent-2"].attrs["State"]["ExitCode"] == 2

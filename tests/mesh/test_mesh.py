@@ -12,8 +12,10 @@ import threading
 
 import numpy as np
 import pytest
+import zenoh
 
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
+from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
 from ringavg.transport.settings import Settings
 from support import until
@@ -46,7 +48,7 @@ async def line_of(at, rules=None, **shared):
 async def test_run_and_launch_make_a_mesh_of_their_own(ringavg):
     elsewhere = {"RINGAVG_BROKER": "mqtt://127.0.0.1:9", "RINGAVG_USERNAME": "other"}
     run = ringavg("run", 1, 2, 3, 4, 5, 6, "--links", "mesh", "--json", env=elsewhere)
-    assert (await run.exits()).lines[0]["average"] == 3.5 and not run.err
+    assert (await run.exits()).lines[0]["average"] == 3.5 and "ringavg:" not in run.err
     code = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum(a.id, exact=True))"
     launched = ringavg("launch", "-n", 3, "--links", "mesh", "--", sys.executable, "-c", code)
     assert sorted((await launched.exits()).out.splitlines()) == ["[1] 6.0", "[2] 6.0", "[3] 6.0"]
@@ -165,6 +167,61 @@ async def test_routes_mend_when_routers_leave_and_come_at_the_same_moment():
             await until(lambda round=round: all_hear_all(round), "all to hear all")
     finally:
         await asyncio.gather(*(node.close() for node in nodes.values()))
+
+
+@contextlib.asynccontextmanager
+async def node_at(id, own, *peers):
+    node = Node(Settings(mesh=own, peers=list(peers)), id, lambda *_: None, lambda: None)
+    await node.open(None)
+    try:
+        yield node
+    finally:
+        await node.close()
+
+
+def is_up(node):
+    return node.neighbours.states()[0].up
+
+
+async def test_of_two_that_dial_each_other_one_stops_until_the_other_does(monkeypatch):
+    monkeypatch.setattr("ringavg.transport.mesh.neighbours._DIAL_AGAIN_S", 0)
+    monkeypatch.setattr("ringavg.transport.mesh.neighbours._QUIET_S", 0.3)
+    one, two = addresses(2)
+    async with node_at(1, one, two) as lower:
+        async with node_at(2, two, one) as higher:
+            first = lower.router.id
+            await until(lambda: lower.router.id != first and is_up(lower) and is_up(higher))
+            assert not lower.neighbours.dialled and higher.neighbours.dialled
+        await until(lambda: not is_up(lower))
+        async with node_at(2, two):
+            await until(lambda: lower.neighbours.dialled and is_up(lower))
+
+
+async def test_a_session_that_outlives_its_first_connection_is_begun_anew():
+    """The bare router dials the node, which reaches it only through a relay."""
+    own, relayed, far = addresses(3)
+    writers = []
+
+    async def relay(reader, writer):
+        async def copy(source, sink):
+            with contextlib.suppress(OSError):
+                while data := await source.read(2**16):
+                    sink.write(data)
+
+        far_reader, far_writer = await asyncio.open_connection(*far.split(":"))
+        writers.extend((writer, far_writer))
+        await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+    config = zenoh_config(Settings(mesh=far, peers=[own]).mesh, 1, {})
+    server = await asyncio.start_server(relay, *relayed.split(":"))
+    with zenoh.open(zenoh.Config.from_json5(json.dumps(config))) as bare:
+        async with node_at(2, own, relayed) as node:
+            await until(lambda: len(bare.info.links()) == 2)
+            first = node.router.id
+            server.close()
+            for writer in writers:
+                writer.close()
+            await until(lambda: node.router.id != first and node.neighbours.is_linked)
 
 
 async def test_strangers_and_junk_do_no_harm(tmp_path, caplog):

@@ -90,6 +90,8 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
     fleet = Fleet(cables)
     await fleet.boot(*ALL)
     await fleet.goes_on(ALL)
+    await until(lambda: cables.connections() == 6 + 3 * 2, "each pair to keep one connection")
+    await fleet.goes_on(ALL)
 
     # In the paper's three rounds, the odd links are used twice and the even ones once.
     before, estimate_bytes = cables.bytes_sent(), 8 * 250_000
@@ -128,13 +130,14 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
     await fleet.goes_on(ALL)
 
     # Three and three: neither side has four, though each has a coordinator.
-    for link in (3, 6):
-        cables.silence(link)
-    for _ in range(4):
-        assert await fleet.turn() == ()
-    for link in (3, 6):
-        cables.silence(link, False)
-    await fleet.goes_on(ALL)
+    for turns in (4, 2, 3):
+        for link in (3, 6):
+            cables.silence(link)
+        for _ in range(turns):
+            assert await fleet.turn() == ()
+        for link in (3, 6):
+            cables.silence(link, False)
+        await fleet.goes_on(ALL)
 
     for coordinator in fleet.coordinators.values():
         assert coordinator.is_running and "Traceback" not in coordinator.err

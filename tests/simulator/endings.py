@@ -119,7 +119,9 @@ def suspend_agent(scenario):
     scenario.faults.put_to_sleep(victim)
     scenario.world.wait(scenario.settings.timeout_s + 1)
     scenario.serve(2, "without the sleeper")
-    if scenario.settings.needed > 1 and scenario.random.random() < 0.5:
+    # Version 0.1 keeps no history, so under a new coordinator the sleeper's call may count twice.
+    may_restart = scenario.settings.needed > 1 and "0.1" not in scenario.versions
+    if may_restart and scenario.random.random() < 0.5:
         scenario.coordinator.kill()
         scenario.start(COORDINATOR)
         scenario.serve(2, "without the sleeper, under a new coordinator")

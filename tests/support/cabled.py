@@ -61,6 +61,12 @@ class CabledRing:
             shape = ("tbf", "rate", rate, "burst", "32kbit", "latency", "50ms")
             host.run(program("tc"), "qdisc", "replace", "dev", device, "root", *shape)
 
+    def connections(self):
+        """How many cross the cables."""
+        tables = (Path(f"/proc/{host.pid}/net/tcp").read_text() for host in self.hosts.values())
+        rows = (line.split() for table in tables for line in table.splitlines()[1:])
+        return sum(row[3] == "01" and row[1].endswith(f"4F0A:{PORT:04X}") for row in rows)
+
     def bytes_sent(self):
         """On each link, from its first host to its second."""
         counts = {}

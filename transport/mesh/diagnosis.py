@@ -7,6 +7,8 @@ import ssl
 from ...protocol.text import printable
 from ..hostports import Address
 
+PORT_IS_OPEN = "it takes the connection but does not join"
+
 _ANSWER_S = 3.0
 _REFUSAL_S = 0.5
 
@@ -38,4 +40,4 @@ async def why_unreachable(peer: Address, tls: ssl.SSLContext | None) -> str:
     finally:
         writer.transport.abort()
     cure = "that it is a --mesh port" + ("" if tls else ", and whether it wants certificates")
-    return f"it takes the connection but does not join; check {cure}"
+    return f"{PORT_IS_OPEN}; check {cure}"

@@ -1,4 +1,9 @@
-"""Which of the peers that this process dials are up, and why the others are not."""
+"""Which of its peers this process dials, which are up, and why the others are not.
+
+Of two that dial each other, one must stop. Zenoh joins both connections into one session, and says
+only at its start how it abbreviates keys and routers. After a cut, one end may hold the old session
+while the other begins a new one, or both may dial at once. They then never understand each other.
+"""
 
 import asyncio
 import contextlib
@@ -11,8 +16,8 @@ from dataclasses import dataclass, field
 from ...protocol.errors import BrokerError
 from ...protocol.status import PeerState
 from ..hostports import Address
-from .config import VIEWER, member_name
-from .diagnosis import why_unreachable
+from .config import VIEWER, member_name, member_of
+from .diagnosis import PORT_IS_OPEN, why_unreachable
 from .place import MeshPlace
 from .router import Link
 
@@ -20,6 +25,8 @@ logger = logging.getLogger("ringavg")
 
 # Peers start in any order, and leave one by one at the end, so a short wait goes unmentioned.
 _QUIET_S = 2.0
+# A peer that was left to dial, and listens but has not dialled for so long, is dialled again.
+_DIAL_AGAIN_S = 8.0
 
 
 @dataclass
@@ -30,6 +37,7 @@ class _Peer:
     resolved: set[Address] = field(default_factory=set)
     # Who answered there last.
     member: int | None = None
+    is_left_to_dial: bool = False
     # Set once the outage has been logged.
     cause: str | None = None
     inquiry: asyncio.Task[None] | None = None
@@ -50,19 +58,27 @@ class Neighbours:
     def is_linked(self) -> bool:
         return any(link.member != VIEWER for link in self._links)
 
-    def update(self, links: list[Link]) -> bool:
+    @property
+    def dialled(self) -> tuple[Address, ...]:
+        return tuple(peer.address for peer in self._peers if not peer.is_left_to_dial)
+
+    def update(self, links: list[Link], own_router: str) -> bool:
         """Whether any link has come or gone."""
         has_news, self._links = self._links != set(links), set(links)
         for peer in self._peers:
-            dialled = (link.member for link in links if link.far_end in peer.resolved)
-            peer.member = member = next(dialled, peer.member)
-            # Two agents that dial each other need only one of their two links.
-            is_up = any(
-                link.far_end in peer.resolved or (member and link.member == member)
-                for link in links
-            )
-            self._note(peer, is_up)
+            if own := next((link for link in links if link.far_end in peer.resolved), None):
+                peer.member = own.member
+                is_lower = (member_of(own_router), own_router) < (own.member, own.router)
+                peer.is_left_to_dial |= is_lower and self._is_dialled_by(own.router)
+            # Coordinators share one address, so a link from one need not be from this peer.
+            may_dial = peer.member or peer.is_left_to_dial
+            has_dialled = may_dial and any(link.member == peer.member for link in links)
+            self._note(peer, bool(own or has_dialled))
         return has_news
+
+    def _is_dialled_by(self, router: str) -> bool:
+        ends = (link.far_end for link in self._links if link.router == router)
+        return any(all(end not in peer.resolved for peer in self._peers) for end in ends)
 
     def _note(self, peer: _Peer, is_up: bool) -> None:
         if is_up:
@@ -80,11 +96,18 @@ class Neighbours:
             peer.resolved |= {Address(str(info[4][0]), peer.address.port) for info in found}
         if peer.cause:
             await asyncio.sleep(_QUIET_S)
+            if peer.is_left_to_dial and self._loop.time() - down_since > _DIAL_AGAIN_S:
+                await self._dial_again_if_it_listens(peer, down_since)
         elif self._loop.time() - down_since > _QUIET_S:
             cause = await why_unreachable(peer.address, self._tls)
             if peer.down_since == down_since:
                 peer.cause = cause
                 logger.warning("no link to %s (%s); trying again", peer, cause)
+
+    async def _dial_again_if_it_listens(self, peer: _Peer, down_since: float) -> None:
+        if (await why_unreachable(peer.address, self._tls)).startswith(PORT_IS_OPEN):
+            await asyncio.sleep(_QUIET_S)  # It may have come back just now.
+            peer.is_left_to_dial &= peer.down_since != down_since
 
     def states(self) -> tuple[PeerState, ...]:
         return tuple(

@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import logging
 import math
-import ssl
 from collections.abc import Callable
 from pathlib import Path
 
@@ -45,12 +44,14 @@ class Node:
         self._files = WatchedFiles([*map(Path, settings.tls_files.values()), *self._place.files])
         self._watcher: asyncio.Task[None] | None = None
         self._declared_at, self._have_routes_changed = -math.inf, False
-        self._assemble(settings.tls)
+        self.neighbours = Neighbours(self._place, settings.tls)
+        self._make_router()
 
-    def _assemble(self, tls: ssl.SSLContext | None) -> None:
-        self.neighbours = Neighbours(self._place, tls)
+    def _make_router(self) -> None:
+        self._dialled = self.neighbours.dialled
+        place = self._place._replace(peers=self._dialled)
         self.router = Router(
-            zenoh_config(self._place, self._member, self._settings.tls_files),
+            zenoh_config(place, self._member, self._settings.tls_files),
             self.keys.heard_by(self._member),
             self._receive,
         )
@@ -91,7 +92,12 @@ class Node:
         loop, wait_s = asyncio.get_running_loop(), _FIRST_LOOK_S
         report_at = loop.time() + LINK_REPORT_S
         while True:
-            if self.neighbours.update(await self.router.links()):
+            has_news = self.neighbours.update(await self.router.links(), self.router.id)
+            if self.neighbours.dialled != self._dialled or self.router.is_out_of_step:
+                logger.debug("a link was made twice, so this process makes its links anew")
+                await self._join_again()
+                wait_s = _FIRST_LOOK_S
+            elif has_news:
                 await asyncio.sleep(_ROUTING_S)
                 keys = (self.keys.between(ROUTES, group) for group in (ALL, COORDINATOR))
                 self.router.send([(key, b"", False) for key in keys])
@@ -105,12 +111,11 @@ class Node:
                 if self._member != VIEWER:
                     self._report()
                 if self._files and self._files.have_changed():
-                    await self._join_again()
+                    await self._read_files()
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, _LOOK_S)
 
-    async def _join_again(self) -> None:
-        """Zenoh reads its settings only once, so this takes a new router."""
+    async def _read_files(self) -> None:
         files = self._settings.tls_files
         try:
             self._place, tls = self._place.read_again(), tls_context(**files) if files else None
@@ -118,11 +123,16 @@ class Node:
             logger.warning("%s; going on as before", error)
             return
         logger.info("its certificates or peers have changed, so this process makes its links anew")
+        self.neighbours.close()
+        self.neighbours = Neighbours(self._place, tls)
+        await self._join_again()
+
+    async def _join_again(self) -> None:
+        """Zenoh reads its settings only once, so this takes a new router."""
         for attempt in itertools.count():
-            self.neighbours.close()
             await self.router.close()
             await asyncio.sleep(_LOOK_S)  # `Router.declare_again` says why.
-            self._assemble(tls)
+            self._make_router()
             try:
                 await self.router.open()
                 break

@@ -12,6 +12,7 @@ import json
 import os
 import queue
 import threading
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ _CLOSE_S = 2.0
 
 class Link(NamedTuple):
     member: int
+    router: str
     far_end: Address | None
 
 
@@ -46,6 +48,9 @@ class Router:
         self._is_closing = False
         self._covering_keys = itertools.cycle([f"{heard}*", f"{heard}/**"])
         self._reminder: Any = None
+        # By neighbour: the connections that joined a session which had begun without them.
+        self._latecomers = Counter[str]()
+        self.is_out_of_step = False
         # Daemons, and closed at exit: a program that never closes its agent can still end.
         self._thread = threading.Thread(target=self._run, name="ringavg mesh out", daemon=True)
 
@@ -66,10 +71,28 @@ class Router:
 
         def look() -> None:
             ends = ((link.zid, link.dst.partition("/")[2]) for link in self._session.info.links())
-            self._settle(found, [Link(member_of(id), parse_address(end)) for id, end in ends])
+            links = [Link(member_of(id), str(id), parse_address(end)) for id, end in ends]
+            self._check_sessions(Counter(link.router for link in links))
+            self._settle(found, links)
 
         self._work.put(look)
         return await found
+
+    def _check_sessions(self, routers: Counter[str]) -> None:
+        """A session that has lost its first connection may be one that the other end has given up.
+
+        The ends then never understand each other; `neighbours` says why. With one end dialling, it
+        takes a link that returns just as its lease runs out.
+        """
+        put = zenoh.SampleKind.PUT
+        while event := self._link_events.try_recv():
+            self._latecomers[str(event.link.zid)] += event.kind == put
+        while change := self._session_events.try_recv():
+            self._latecomers[str(change.transport.zid)] -= change.kind == put
+        for router, count in list(self._latecomers.items()):
+            self.is_out_of_step |= count > 0 and routers[router] == 1
+            if count >= 0 and not routers[router]:
+                del self._latecomers[router]
 
     def declare_again(self) -> None:
         """Tell every router once more what this one wants to hear.
@@ -115,6 +138,12 @@ class Router:
                 self._heard,
                 zenoh.handlers.RingChannel(_MAX_WAITING),
                 allowed_origin=zenoh.Locality.REMOTE,
+            )
+            self._session_events = self._session.info.declare_transport_events_listener(
+                zenoh.handlers.RingChannel(_MAX_WAITING), history=True
+            )
+            self._link_events = self._session.info.declare_link_events_listener(
+                zenoh.handlers.RingChannel(_MAX_WAITING), history=True
             )
             reader = threading.Thread(
                 target=self._read, args=(inbox,), name="ringavg mesh in", daemon=True
