@@ -133,29 +133,34 @@ class Router:
         except zenoh.ZError as error:
             self._settle(self._opened, self._refusal(error))
         else:
-            # A ring buffer never makes Zenoh wait for Python.
-            inbox = self._session.declare_subscriber(
-                self._heard,
-                zenoh.handlers.RingChannel(_MAX_WAITING),
-                allowed_origin=zenoh.Locality.REMOTE,
-            )
-            self._session_events = self._session.info.declare_transport_events_listener(
-                zenoh.handlers.RingChannel(_MAX_WAITING), history=True
-            )
-            self._link_events = self._session.info.declare_link_events_listener(
-                zenoh.handlers.RingChannel(_MAX_WAITING), history=True
-            )
-            reader = threading.Thread(
-                target=self._read, args=(inbox,), name="ringavg mesh in", daemon=True
-            )
-            reader.start()
-            self._settle(self._opened, None)
-            self._send_until_closed()
-            with contextlib.suppress(zenoh.ZError):
-                self._session.close()
-            reader.join(_CLOSE_S)
+            self._serve()
+            # Python aborts if a daemon thread is inside Zenoh at exit, as it is to free these.
+            del self._session, self._session_events, self._link_events, self._reminder
         atexit.unregister(self._close_at_exit)
         self._settle(self._closed, None)
+
+    def _serve(self) -> None:
+        # A ring buffer never makes Zenoh wait for Python.
+        inbox = self._session.declare_subscriber(
+            self._heard,
+            zenoh.handlers.RingChannel(_MAX_WAITING),
+            allowed_origin=zenoh.Locality.REMOTE,
+        )
+        self._session_events = self._session.info.declare_transport_events_listener(
+            zenoh.handlers.RingChannel(_MAX_WAITING), history=True
+        )
+        self._link_events = self._session.info.declare_link_events_listener(
+            zenoh.handlers.RingChannel(_MAX_WAITING), history=True
+        )
+        reader = threading.Thread(
+            target=self._read, args=(inbox,), name="ringavg mesh in", daemon=True
+        )
+        reader.start()
+        self._settle(self._opened, None)
+        self._send_until_closed()
+        with contextlib.suppress(zenoh.ZError):
+            self._session.close()
+        reader.join(_CLOSE_S)
 
     def _send_until_closed(self) -> None:
         put, drop = self._session.put, zenoh.CongestionControl.DROP
