@@ -32,6 +32,7 @@ print("no newline", end="", file=sys.stderr)
     assert all(f"[{id}] no newline\n" in done.err for id in (1, 2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("failure", "code"), [("sys.exit(7)", 7), ("os._exit(5)", 5), ("os.kill(os.getpid(), 9)", 137)]
 )
@@ -92,6 +93,7 @@ def central_dispatch(name):
     return power
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "price", "cost"),
     [

@@ -125,6 +125,7 @@ async def test_a_killed_run_takes_its_embedded_broker_along(ringavg):
     await all_gone(children)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "names"),
     [
@@ -190,6 +191,7 @@ async def test_schedule(ringavg):
     )
 
 
+@pytest.mark.slow
 async def test_every_command_has_an_example_in_its_help(ringavg):
     listing = (await ringavg("--help").exits()).out.partition("Commands:")[2]
     names = [line.split()[0] for line in listing.strip().splitlines()]

@@ -74,6 +74,7 @@ async def test_ten_thousand_agents_from_standard_input(ringavg):
     assert (result["rounds"], result["average"]) == (5000, pytest.approx(4999.5, rel=1e-13))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values", ["5", "1 1", "1 4 9 16 25 36", "1.7e308 -1.7e308 5e-324 --exact"]
 )
@@ -92,6 +93,7 @@ async def test_a_column_name_stays_text_in_a_plot(ringavg, tmp_path):
     assert read_trace(tmp_path / "t")[1]["estimates"] == [{"$\\frac{<b>$": None, "z": None}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "flags", "names"),
     [
@@ -141,6 +143,7 @@ async def test_whole_numbers_stay_whole_from_arguments_and_files(ringavg, tmp_pa
     assert [agent["result"]["n"] for agent in read["agents"]] == [3] * 5
 
 
+@pytest.mark.slow
 async def test_the_schedule_shows_weights_and_can_be_drawn(ringavg, tmp_path):
     listed = await ringavg("schedule", 6, "--plot", tmp_path / "ring.pdf").exits()
     assert [line.split("  ")[-1] for line in listed.out.splitlines()[1:]] == [

@@ -64,6 +64,7 @@ async def check_an_array(options, count, caplog):
 
 
 # Debian's Mosquitto hands a WebSocket 40 KB a second, so nats-server takes the large arrays.
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "count"), [("mqtts", 1_000_000), ("ws", 16_000), ("wss", 16_000)])
 async def test_an_array_of_several_chunks_arrives_whole(secured, kind, count, caplog):
     await secured.start(kind)
@@ -96,6 +97,7 @@ async def test_an_untrusted_broker_fails_at_once(secured, kind):
     assert "Hostname mismatch" in await refusal(options | {"broker": by_name})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mqtts+cert", "wss+cert"])
 @pytest.mark.parametrize("client", [None, "stranger"])
 async def test_a_missing_or_untrusted_client_certificate_fails_at_once(secured, kind, client):

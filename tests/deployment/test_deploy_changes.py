@@ -148,6 +148,7 @@ def test_devices_on_one_topic_share_its_login_until_the_last_is_gone():
     assert [path.name for path in Path("ring").glob("sensor-*")] == ["sensor-1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["interrupted", "killed"])
 def test_a_command_that_is_cut_short_at_any_step_changes_nothing(how, monkeypatch):
     deploy(f"{HUB} --size 3")

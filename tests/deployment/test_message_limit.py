@@ -99,6 +99,7 @@ async def test_run_and_launch_take_the_flag_or_the_variable(ringavg, capped, tab
     await ringavg("launch", *program, env=env).fails(2, "900 is too small", "at least")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["message_size_limit", "max_packet_size"])
 async def test_without_the_flag_the_cure_is_named(ringavg, tmp_path, table, setting):
     """With the first setting Mosquitto drops the message, and with the second the client."""
@@ -107,6 +108,7 @@ async def test_without_the_flag_the_cure_is_named(ringavg, tmp_path, table, sett
     await run.fails(1, "--max-message-bytes")
 
 
+@pytest.mark.slow
 async def test_a_released_agent_is_refused_by_name(ringavg, released, mosquitto):
     ProcessRing(ringavg, mosquitto.url).coordinator(2, "--max-message-bytes", LIMIT)
     old = ringavg.start(released.command, "agent", "--id=1", "--value=1", "--broker", mosquitto.url)

@@ -93,6 +93,7 @@ def test_a_variable_that_clashes_is_named_and_so_is_the_missing_extra(monkeypatc
         Agent(1)
 
 
+@pytest.mark.slow
 async def test_a_taken_port_a_missing_peer_and_an_open_port_are_named(caplog):
     here, nowhere = addresses(2)
     async with Agent(1, mesh=here, peers=[nowhere], join_timeout=4) as agent:
@@ -105,6 +106,7 @@ async def test_a_taken_port_a_missing_peer_and_an_open_port_are_named(caplog):
         assert "anyone who can reach 0.0.0.0" in caplog.text
 
 
+@pytest.mark.slow
 async def test_an_agent_that_is_done_relays_until_the_rest_have_left():
     at = addresses(3)
     async with Coordinator(3, peers=at[:1]) as hub:
@@ -119,6 +121,7 @@ async def test_an_agent_that_is_done_relays_until_the_rest_have_left():
         assert [result.average async for result in hub.results()] == [6]
 
 
+@pytest.mark.slow
 async def test_status_and_the_dashboard_attach_and_show_a_link_that_is_down(ringavg):
     at = addresses(3)
     for id in (1, 2, 3):
@@ -224,6 +227,7 @@ async def test_a_session_that_outlives_its_first_connection_is_begun_anew():
             await until(lambda: node.router.id != first and node.neighbours.is_linked)
 
 
+@pytest.mark.slow
 async def test_strangers_and_junk_do_no_harm(tmp_path, caplog):
     ours, theirs, at = Authority(tmp_path), Authority(tmp_path, "other"), addresses(2)
     member = ours.issue("member", "127.0.0.1")
@@ -273,6 +277,7 @@ async def test_junk_on_a_plain_port_and_another_ring_on_the_same_mesh_do_no_harm
         mute.close()
 
 
+@pytest.mark.slow
 async def test_a_frozen_neighbour_never_makes_the_event_loop_wait_in_zenoh(ringavg):
     """The loop's thread is watched for calls into Zenoh, since any of them may block."""
     here, there = addresses(2)

@@ -78,6 +78,7 @@ def test_the_reference_has_every_public_name_parameter_and_member():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 async def test_a_page_does_what_it_shows(ringavg, tmp_path, page):
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -31,6 +31,7 @@ def git_url_of(source):
     return f"git+{source.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", [wheel_of, git_url_of])
 async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, source, package):
     python, command, site = install(package(source), tmp_path / "venv")

@@ -54,6 +54,7 @@ def deploy(ringavg, release, tmp_path):
     return deploy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", RELEASES)
 async def test_a_plain_deployment(ringavg, deploy, version):
     out, _ = await deploy(version, 1, 2, 9, "--min-agents", 2)

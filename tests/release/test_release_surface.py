@@ -28,6 +28,7 @@ def test_a_loss_is_noticed_and_an_addition_is_not():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", RELEASES)
 async def test_flags_names_and_signatures(ringavg, release, version):
     script, released = Path(__file__).with_name("surface.py"), release(version)
@@ -46,6 +47,7 @@ async def test_flags_names_and_signatures(ringavg, release, version):
     assert lost == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "words"),
     [

@@ -93,6 +93,7 @@ with ringavg.BlockingAgent() as agent:
         assert (await notebook.exits()).out == "interrupted\n2.0 15.0\n"
 
 
+@pytest.mark.slow
 async def test_an_agent_that_never_calls_is_logged_and_timed_out(ringavg, embedded, caplog):
     caplog.set_level(logging.INFO, "ringavg")
     coordinator = ProcessRing(ringavg, embedded.url).coordinator(3)
@@ -180,6 +181,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.slow
 async def test_agents_that_block_their_loop_are_told_so(ringavg, mosquitto):
     coordinator = ProcessRing(ringavg, mosquitto.url).coordinator(4, "--timeout", 2)
     await coordinator.says("to join")

@@ -330,6 +330,7 @@ async def test_a_grid_forms_again_when_an_agent_dies_and_when_it_returns(ringavg
     assert relayed(wiretap) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.alone
 async def test_run_and_launch_pass_the_ways_on(ringavg, wiretap, tmp_path):
     words = ("--broker", wiretap.url, "--json", *range(1, 10))

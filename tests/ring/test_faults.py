@@ -108,6 +108,7 @@ async def test_the_coordinator_dies_with_a_commit_half_delivered(ringavg, wireta
     await all_print([ring.coordinator(4), *agents], 8)
 
 
+@pytest.mark.slow
 async def test_a_half_delivered_commit_stands_though_its_only_witness_dies(ringavg, wiretap):
     ring, agents = await half_commit(ringavg, wiretap)
     agents[0].kill()
@@ -115,6 +116,7 @@ async def test_a_half_delivered_commit_stands_though_its_only_witness_dies(ringa
     await all_print([ring.coordinator(4, "--timeout", 2), *agents[1:]], 8)
 
 
+@pytest.mark.slow
 async def test_junk_and_an_earlier_rings_messages_lie_on_the_topics(ringavg, wiretap, mosquitto):
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/#")
@@ -147,6 +149,7 @@ async def test_an_agent_that_stays_away_is_named_with_the_round(ringavg, wiretap
         assert process.out == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 async def test_an_interrupted_agent_tells_the_others_at_once(ringavg, wiretap, how):
     _, coordinator, agents = await held_ring(ringavg, wiretap, flags=("--timeout", 1000))
@@ -156,6 +159,7 @@ async def test_an_interrupted_agent_tells_the_others_at_once(ringavg, wiretap, h
         await process.fails(1, "agent 2 left", "interrupted")
 
 
+@pytest.mark.slow
 async def test_an_agent_waiting_for_a_line_hears_that_the_ring_failed(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator, agents = ring.coordinator(2, "--timeout", 2), ring.agents(None, None)
@@ -167,6 +171,7 @@ async def test_an_agent_waiting_for_a_line_hears_that_the_ring_failed(ringavg, m
         await process.fails(1, "agent 1 has been silent")
 
 
+@pytest.mark.slow
 async def test_a_link_that_carries_nothing_is_named_with_its_topic(ringavg, wiretap):
     wiretap.lose(lambda seen: (seen.sender, seen.receiver) == ("3", "2"))
     ring = ProcessRing(ringavg, wiretap.url)
@@ -174,6 +179,7 @@ async def test_a_link_that_carries_nothing_is_named_with_its_topic(ringavg, wire
         await process.fails(1, "ringavg/default/from/3/to/2", "round 2")
 
 
+@pytest.mark.slow
 async def test_a_coordinator_that_stays_away_is_named(ringavg, wiretap):
     _, coordinator, agents = await held_ring(ringavg, wiretap, flags=("--timeout", 3))
     coordinator.kill()
@@ -189,6 +195,7 @@ async def test_a_broker_that_stays_away_is_named(ringavg, wiretap):
         await process.fails(1, "cannot reach the broker", wiretap.url)
 
 
+@pytest.mark.slow
 async def test_intruders_are_refused_and_the_ring_is_undisturbed(ringavg, wiretap, mosquitto):
     ring, coordinator, agents = await held_ring(ringavg, wiretap)
     await ring.agent(2, 1000).fails(1, "id 2 is taken")

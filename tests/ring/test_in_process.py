@@ -182,6 +182,7 @@ def test_what_a_simulation_refuses(values, keywords, kind, words):
         simulate(values, **keywords)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_prints_what_it_shows(tmp_path):
     def printed(notebook):
         outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))

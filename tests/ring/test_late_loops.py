@@ -141,6 +141,7 @@ async def test_the_agent_command_with_forever_outlives_the_hub(ringavg, tmp_path
     assert [line["average"] for line in (await agent.exits()).lines] == [7, 8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dying", "code"), [({3}, 0), ({2, 3}, 137)])
 async def test_launch_goes_on_while_enough_copies_live(ringavg, dying, code):
     source = f"""

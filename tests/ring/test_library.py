@@ -160,6 +160,7 @@ async def test_an_agent_that_goes_early_never_hangs_the_rest(embedded, averages_
     assert "private" not in str(first) and ("KeyError" in str(first)) == bool(error)
 
 
+@pytest.mark.slow
 async def test_a_blocking_agent_stays_on_the_ring_while_its_caller_computes(wiretap):
     stop = threading.Event()
 

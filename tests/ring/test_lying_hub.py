@@ -113,6 +113,7 @@ async def test_it_replays_a_key_that_an_earlier_incarnation_signed(wiretap, ring
         assert_refused(await outcomes(agents), "cannot open the sealed messages")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [3, 11, 19, 60, -1])
 async def test_it_flips_a_bit_in_one_message_of_each_link(wiretap, ring, at):
     links = set()
@@ -294,6 +295,7 @@ def without(absent):
     return lie
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lie", "own", "to", "words"),
     [

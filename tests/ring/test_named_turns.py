@@ -115,6 +115,7 @@ async def test_the_late_have_only_the_grace(ring):
     assert [(result["turn"], result["late"]) for result in seen] == [(1, []), (2, [5]), (3, [])]
 
 
+@pytest.mark.slow
 async def test_an_agent_whose_clock_is_ahead_waits_alone_and_is_told_so(ring):
     async with ring() as agents:
         await calls(agents, 1)
@@ -187,6 +188,7 @@ async def test_a_first_average_of_both_kinds_is_an_error_at_every_agent(embedded
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "turn", [-1, 1.5, 2.0, True, "3", (), (1, 2, 3, 4, 5), (1, -1), [1], 2**63]
 )

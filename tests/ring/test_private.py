@@ -119,6 +119,7 @@ async def test_a_mixed_ring_is_refused_before_anything_is_sent(wiretap, private)
     assert not [seen for seen in wiretap.seen if seen.sender.isdigit() and seen.receiver.isdigit()]
 
 
+@pytest.mark.slow
 async def test_a_ring_under_way_sends_away_a_newcomer_of_the_other_kind(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator = ring.coordinator(4, "--min-agents", 3, "--timeout", 2)
@@ -133,6 +134,7 @@ async def test_a_ring_under_way_sends_away_a_newcomer_of_the_other_kind(ringavg,
     assert (line["average"], line["withheld"], line["absent"]) == (None, True, [4])
 
 
+@pytest.mark.slow
 async def test_owners_make_their_own_keys_and_outlast_restarts(ringavg, wiretap, tmp_path):
     makers = [ringavg("keygen", "--id", id, "--out", tmp_path / f"{id}.key") for id in (1, 2, 3, 4)]
     lines = [(await maker.exits()).out for maker in makers]
@@ -163,6 +165,7 @@ async def test_owners_make_their_own_keys_and_outlast_restarts(ringavg, wiretap,
     await ringavg("keygen", "--id", 1, "--out", tmp_path / "1.key").fails(2, "exists")
 
 
+@pytest.mark.slow
 async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, tmp_path):
     run = ringavg("run", "--private", "--json", "--broker", wiretap.url, 1e16, 1, -1e16)
     assert (await run.exits()).lines[0]["average"] == 1 / 3

@@ -14,6 +14,7 @@ from support import brokers, until
 from support.rings import ProcessRing, all_print
 
 
+@pytest.mark.slow
 async def test_everything_may_start_in_any_order(ringavg):
     broker = brokers.embedded(ringavg)
     ring = ProcessRing(ringavg, broker.url)
@@ -76,6 +77,7 @@ async def test_only_neighbours_exchange_one_partner_a_round(ringavg, each_broker
     assert Counter(map(len, partners.values())) == {1: size * rounds if size == 6 else 20}
 
 
+@pytest.mark.slow
 async def test_rings_share_a_broker_without_meeting(ringavg, each_broker):
     rings = [ProcessRing(ringavg, each_broker.url, "--ring", name) for name in ("a", "a b$é")]
     first, second = (
@@ -151,6 +153,7 @@ async def test_a_sensor_with_no_reading_yet_does_not_hold_the_ring_up(ringavg, e
     await until(lambda: working.lines[-1]["average"] == 3, "both readings")
 
 
+@pytest.mark.slow
 async def test_forever_outlives_its_agents_and_publishes(ringavg, each_broker):
     ring = ProcessRing(ringavg, each_broker.url)
     coordinator = ring.coordinator(2, "--forever")

@@ -24,6 +24,7 @@ def means(agents, step):
     return together(*(agent.average(10.0 * step + agent.id) for agent in agents))
 
 
+@pytest.mark.slow
 async def test_standbys_take_over_one_at_a_time_and_end_with_the_ring(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     waiting = [ring.coordinator(2, "--standby") for _ in range(4)]

@@ -104,6 +104,7 @@ async def test_behind_a_proxy_the_page_follows_an_agent_that_dies_and_returns(
     assert re.search(r"was made \d+ s ago", browser.text("#notes"))
 
 
+@pytest.mark.slow
 async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, mosquitto, browser):
     _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", "°C")
     notes = [{"id": 2, "name": "Hall", "reason": "999 is outside --range"}]
@@ -174,6 +175,7 @@ async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, 
         assert browser.complaints() == []
 
 
+@pytest.mark.slow
 async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
     _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
     notes = [{"id": id, "name": f"{id}" + "W" * 60} for id in range(1, 201)]

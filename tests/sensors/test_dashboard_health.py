@@ -162,6 +162,7 @@ def test_a_field_is_cleared_once_it_has_gone_but_not_while_calls_alternate(scene
     assert {body for topic, body in scene.retained.items() if "/average_a" in topic} == {b""}
 
 
+@pytest.mark.slow
 async def test_status_check_fails_unless_the_average_is_whole_and_current(ringavg, mosquitto):
     ring = {"size": 3, "joined": "1-3", "needed": 2, "result_s": 1.0, "pause_s": 60.0}
     ring["verdict"] = {"members": "1-3"}

@@ -78,6 +78,7 @@ async def test_results_and_names_outlive_a_kill_and_old_ones_are_pruned(
     assert query(path, "PRAGMA user_version") == [(1,)]
 
 
+@pytest.mark.slow
 async def test_the_page_goes_on_through_damage_and_a_full_disk(ringavg, mosquitto, tmp_path):
     path = tmp_path / "history.db"
     path.write_bytes(garbage := b"last year's notes\n" * 999)

@@ -143,6 +143,7 @@ async def test_with_forever_sensors_outlive_the_hub_and_may_start_before_it(ring
     assert all(agent.is_running for agent in agents)
 
 
+@pytest.mark.slow
 async def test_a_retained_value_is_used_only_without_max_age(ringavg, each_broker):
     ring = ProcessRing(ringavg, each_broker.url)
     async with publishing(each_broker, {}) as client:

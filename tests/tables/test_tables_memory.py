@@ -32,6 +32,7 @@ def capped(ringavg, tmp_path):
     return capped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", TABLES)
 async def test_a_cell_takes_under_70_bytes(capped, form):
     (result,) = (await capped(140, TABLES[form]).exits()).lines

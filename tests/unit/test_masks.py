@@ -51,6 +51,7 @@ def test_with_no_bound_results_are_the_true_ones_rounded_once(size, schedule, to
     assert ring.reduce(values, "sum") == [want] * size
 
 
+@pytest.mark.slow
 @ways
 @pytest.mark.parametrize("size", [3, 4, 7, 9])
 @pytest.mark.parametrize("bound", [1e-250, 0.3, 8, 1e250])

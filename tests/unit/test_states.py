@@ -204,6 +204,7 @@ def test_a_namedtuple_takes_the_receivers_class_only_if_that_fits():
         assert repr(got._replace(x=3)) == "Point(y=1, x=3)"
 
 
+@pytest.mark.slow
 def test_pytorch_models_optimizers_and_tensors_come_back():
     torch = pytest.importorskip("torch")
     model = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.BatchNorm1d(4))

@@ -89,6 +89,7 @@ def test_sums_and_weights(exact):
             reduce([[0.0] * 40_000 + [sign * LARGEST]] * 2, "sum", exact=exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
 @given(st.lists(FLOATS, min_size=1, max_size=7), st.sampled_from([None, 7, "step"]))
 def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
@@ -105,6 +106,7 @@ def test_one_number_takes_a_shortcut_to_the_same_bits(rules, values, tag):
     assert ring.results[-1].tag == (tag and str(tag))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"schedule": "sliced"}, {"topology": "grid"}], ids=str)
 @given(st.lists(FLOATS, min_size=3, max_size=5), st.sampled_from([None, "step"]))
 def test_one_private_number_takes_a_shortcut_to_the_true_mean(rules, values, tag):

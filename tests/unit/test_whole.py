@@ -24,6 +24,7 @@ def test_a_sum_of_integers_is_whole_however_they_cancel(values, schedule):
     assert reduce(values, "sum", schedule=schedule) == [3] * len(values)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(INTEGERS, st.integers(-9, 9), st.sampled_from([1, 0.125, 1e6]), st.randoms(), SCHEDULES)
 def test_a_whole_weighted_mean_is_exactly_that(offsets, mean, unit, random, schedule):
