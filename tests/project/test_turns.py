@@ -40,7 +40,6 @@ def test_it_meets_nobody(others, turn):
 """
 
 
-@pytest.mark.slow
 async def test_nothing_runs_beside_a_test_that_is_marked_alone(ringavg, tmp_path):
     shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
     for name in ("one", "two"):
