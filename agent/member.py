@@ -1,5 +1,6 @@
 """What `Agent` and `BlockingAgent` share: their settings, and the caller's side of a call."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable
@@ -203,7 +204,9 @@ class Member:
                     error=(error := LoneInfinityError(str(error), **facts))
                 )
             raise error
-        return outcome.result
+        # The machine keeps a named turn's result for a repeat. A copy there would stop the loop.
+        is_kept = request.is_named and type(outcome.result) is not float
+        return copy.deepcopy(outcome.result) if is_kept else outcome.result
 
 
 def _unpacked(state: SyncState, own: object) -> Any:

@@ -46,7 +46,7 @@ class TurnRecord:
         # The job of which it overhears verdicts, until it has one of its own.
         self.heard_job: str | None = None
         self._latest: NamedCall | None = None
-        # The latest call that counted, and its outcome, with a result that no caller has.
+        # The latest call that counted, and its outcome. A caller gets only a copy of the result.
         self._counted: tuple[NamedCall, Outcome] | None = None
         # True for a turn that has this agent's input, and None for one that may. The oldest go.
         self._fates: dict[Turn, bool | None] = {}
@@ -136,9 +136,7 @@ class TurnRecord:
 
     def _give(self, turn: Turn, outcome: Outcome) -> Outcome:
         assert outcome.verdict
-        number, result = outcome.verdict.number, outcome.result
+        number = outcome.verdict.number
         self.is_gapless = not turn.is_average or (self.is_gapless and number <= self._next_number)
         self.holds, self._next_number = turn, max(self._next_number, number + 1)
-        if isinstance(result, float | SyncState):
-            return outcome
-        return outcome._replace(result=copy.deepcopy(result))
+        return outcome
