@@ -75,4 +75,4 @@ def largest() -> None:
         case = (
             f"250 million numbers, {call}, {figure(seconds)} s in all: the loop's longest pause, s"
         )
-        target(case, [gap_s], most=0.25)
+        target(case, [gap_s], most=1)

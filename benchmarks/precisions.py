@@ -75,6 +75,7 @@ def _race_on_slow_links(turns: int) -> list[list[float]]:
             run(f"ip link add to{id} up master lan type veth peer name eth0 netns {host.pid}")
             script = f"ip address add {SUBNET}{id}/24 dev eth0; ip link set eth0 up; "
             script += f"ip link set lo up; tc qdisc add dev eth0 root {_SLOW_LINK}"
+            script += f"; ip route replace {SUBNET}0/24 dev eth0 congctl cubic"  # Linux's default.
             run(script, "nsenter", f"--net=/proc/{host.pid}/ns/net")
             hosts.append(host.pid)
         port = free_port()

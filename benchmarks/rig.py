@@ -62,7 +62,7 @@ class Job(NamedTuple):
     bound: float | None = None
     # If set, the arrays are float32, and ringavg sends them in this precision.
     precision: str = ""
-    # What ringavg calls: a "counted" average, a "named" one, or a "sync" of equal states.
+    # What ringavg calls: a "counted" average, one "timed" or "named", or a "sync" of equal states.
     call: str = "counted"
     min_agents: int = 0
     grace_s: float = 0.0

@@ -71,7 +71,10 @@ def _named(member: Agent, call: str) -> Average:
     def average(value: Any) -> Any:
         return member.average(value, turn=next(turns), timeout=120)
 
-    return sync if call == "sync" else average
+    def timed(value: Any) -> Any:
+        return member.average(value, timeout=120)
+
+    return {"sync": sync, "named": average, "timed": timed}[call]
 
 
 async def bare(job: Job, agent: int) -> Average:

@@ -170,10 +170,8 @@ class _Writer:
         self._check_size(None)
         if not self._arrays:
             return bytes(self._out)
-        file, done = io.BytesIO(), 0  # Unlike a bytearray, it hands over its bytes with no copy.
-        file.seek(len(self._out) + self._array_bytes - 1)
-        file.write(b"\0")
-        file.seek(0)
+        # Unlike a bytearray, it hands over its bytes with no copy, and holds the GIL to zero none.
+        file, done = io.BytesIO(bytes(len(self._out) + self._array_bytes)), 0
         for end, array in self._arrays:
             file.write(self._out[done:end])
             _copy(array, file.getbuffer()[file.tell() :])
