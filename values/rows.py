@@ -116,12 +116,16 @@ class Unpacker:
             leaf = self._leaves[self._index]
             flat = self._arrays[leaf.path].reshape(-1)
             rest = flat[self._at :]
-            if block.size < len(rest):  # Its rows need not be joined first.
-                self._write(leaf, block, rest[: block.size].reshape(block.shape))
-                self._at += block.size
-                return
+            # What lies well within this leaf need not be joined first, which would copy it.
+            if block.ndim > 1 and (inner := block[: max(0, len(rest) - 1) // ROW]).size:
+                self._write(leaf, inner, rest[: inner.size].reshape(inner.shape))
+                self._at, block = self._at + inner.size, block[len(inner) :]
+                continue
             block = block.reshape(-1)
-            self._write(leaf, block[: len(rest)], rest)
+            self._write(leaf, part := block[: len(rest)], rest[: len(part)])
+            if len(part) < len(rest):
+                self._at += len(part)
+                return
             # A block ends where a group does, so it holds the padding too.
             block = block[len(rest) + -len(flat) % self._narrow.group :]
             self._index, self._at = self._index + 1, 0

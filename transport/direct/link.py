@@ -24,6 +24,8 @@ _GREETING = struct.Struct(f"<3sI{_SALT_BYTES}s")
 _PROOF_BYTES = 16
 _LENGTH = struct.Struct("<I")
 _FIRST_BUFFER_BYTES = 2048
+# Below this, it is quicker to copy a frame behind its length than to write the two apart.
+_JOINED_BYTES = 200_000
 # Frames that are no messages. A ping is answered, as a message is; an acknowledgement is not.
 _ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
 _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
@@ -168,10 +170,11 @@ class Link(asyncio.BufferedProtocol):
         if not (self._seals is None or self._transport is None or self._transport.is_closing()):
             self._owes_answer = self._is_answer_due = False
             sealed = self._seals.seal(content)
-            if len(sealed) < _FIRST_BUFFER_BYTES:  # One piece is quicker to write than two.
+            if len(sealed) < _JOINED_BYTES:
                 self._transport.write(_LENGTH.pack(len(sealed)) + sealed)
             else:
-                self._transport.writelines((_LENGTH.pack(len(sealed)), sealed))
+                self._transport.write(_LENGTH.pack(len(sealed)))
+                self._transport.write(sealed)
 
     def tick(self, elapsed_s: float, patience_s: float) -> None:
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""
