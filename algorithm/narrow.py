@@ -109,7 +109,7 @@ def _blend(heavy: Singles, light: Singles, share: float | None, out: Singles) ->
 
 
 class _Float32(Narrow):
-    block_rows = 2048
+    block_rows = 512
 
     def __init__(self) -> None:
         super().__init__(("numbers", "<f4", ROW))

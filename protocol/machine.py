@@ -88,7 +88,8 @@ class Machine(ABC):
 
     def take_output(self) -> Output:
         context = self._context
-        output = Output(context.messages, context.events, context.tick_at)
+        # Much quicker than the constructor.
+        output = tuple.__new__(Output, (context.messages, context.events, context.tick_at))
         context.messages, context.events = [], []
         return output
 
