@@ -50,6 +50,7 @@ with BlockingAgent() as agent:
     assert "ringavg: agent 2 " in done.err
 
 
+@pytest.mark.slow
 async def test_a_copy_that_ends_without_joining_does_not_hang_the_rest(ringavg):
     source = """
 if os.environ["RINGAVG_ID"] == "1":
@@ -59,6 +60,7 @@ if os.environ["RINGAVG_ID"] == "1":
     await launch(ringavg, 2, source).fails(1, "agent 2 already exited")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 async def test_a_stopped_launch_leaves_not_even_grandchildren(ringavg, how, code):
     source = "child = subprocess.Popen(['sleep', '1000']); print('up'); child.wait()"
@@ -112,6 +114,7 @@ async def test_economic_dispatch(ringavg, name, size, price, cost):
     assert [float(row[1]) for row in rows] == pytest.approx(central_dispatch(name), abs=1e-4)
 
 
+@pytest.mark.slow
 async def test_least_squares(ringavg):
     example = ROOT / "examples" / "least_squares.py"
     done = await ringavg("launch", "-n", 4, "--", sys.executable, example).exits()

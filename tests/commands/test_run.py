@@ -100,6 +100,7 @@ async def stuck_run(ringavg, wiretap):
     return run, run.descendants()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (9, -9)])
 async def test_a_stopped_run_leaves_no_process(ringavg, wiretap, how, code):
     run, children = await stuck_run(ringavg, wiretap)

@@ -122,6 +122,7 @@ async def test_a_long_simulation_first_offers_a_short_one(ringavg, tmp_path):
     assert quick.err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "listed"), [(16, 16), (17, 10), (100, 10)])
 async def test_the_average_stays_on_a_screen_of_24_lines(ringavg, size, listed):
     lines = (await ringavg("simulate", *range(size), "--exact").exits()).out.splitlines()
@@ -133,6 +134,7 @@ async def test_the_average_stays_on_a_screen_of_24_lines(ringavg, size, listed):
     assert lines[5 + listed :] == rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["simulate", "run"])
 async def test_whole_numbers_stay_whole_from_arguments_and_files(ringavg, tmp_path, command):
     values = [7_000_001, -7_000_003, 0, 5, 12]

@@ -135,6 +135,7 @@ with BlockingAgent() as agent:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "launch"])
 async def test_children_get_no_secret_and_listen_nowhere(ringavg, secured, command, tmp_path):
     await secured.start("wss")
@@ -160,6 +161,7 @@ async def test_children_get_no_secret_and_listen_nowhere(ringavg, secured, comma
     assert "s3cret" not in parent.out + parent.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("url", "code"),
     [

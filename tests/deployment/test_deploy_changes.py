@@ -181,6 +181,7 @@ def test_a_command_that_is_cut_short_at_any_step_changes_nothing(how, monkeypatc
         before = contents()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "words", "cause"),
     [

@@ -18,23 +18,23 @@ def test_the_walk_through_for_hosts(tmp_path):
     need_namespaces()
     for name in ("mosquitto", "systemd-analyze", "ip", "pgrep", "setpriv", "useradd"):
         program(name)
-    write, hub, agents, read, live, status, *_ = blocks("hosts.md")
+    write, hub, agents, read, status, change, *_ = blocks("hosts.md")
     steps = [
         STAND_INS,
         *(write, hub, agents),
         "logged ringavg-coordinator 'average 1'",
         read,
         "until ! pgrep -f 'bin/ringavg agen[t]$' >/dev/null; do sleep 0.05; done",
-        live,
-        "logged ringavg-coordinator 'average 2'",
         status,
+        change,
         "systemd-analyze verify /etc/systemd/system/ringavg-*.service > complaints 2>&1",
         "setpriv --reuid ringavg --regid ringavg --clear-groups ls /etc/ringavg/broker || echo no",
     ]
     shown = run("\n".join(steps), tmp_path, ALONE)
     (promised,) = re.findall(r"`(average 1: .*?)`", (ROOT / "docs" / "hosts.md").read_text())
     assert promised in shown
-    assert "joined       5 of 5" in shown
+    assert re.search(r"^joined +\d of 5", shown, re.M)
+    assert all(text in shown for text in ("Agent 6 is added", "Agent 3 is removed", "new cert"))
     assert shown.endswith("\nno\n")
     assert "ringavg" not in (tmp_path / "complaints").read_text()
 

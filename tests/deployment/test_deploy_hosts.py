@@ -94,6 +94,7 @@ async def test_a_private_ring_on_direct_links_goes_on_without_an_agent(ringavg, 
     assert [(line["size"], line["average"]) for line in coordinator.lines] == [(4, None), (3, None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", ["localhost", "[::1]"])
 async def test_awkward_names_and_weights_reach_the_agents(ringavg, tmp_path, host):
     rows = [{AWKWARD.strip(): value, "b": 1, "w": weight} for value, weight in ((1, 1), (5, 3))]
@@ -109,6 +110,7 @@ async def test_awkward_names_and_weights_reach_the_agents(ringavg, tmp_path, hos
     assert status.lines[0]["ring"] == AWKWARD
 
 
+@pytest.mark.slow
 async def test_a_private_agents_weight_is_on_no_command_line(ringavg, tmp_path):
     table, out = tmp_path / "table.csv", tmp_path / "ring"
     table.write_text("x,w\n1,123\n5,123\n7,246\n")

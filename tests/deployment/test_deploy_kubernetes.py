@@ -116,6 +116,7 @@ class Kubelet:
         return results
 
 
+@pytest.mark.slow
 async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
     objects = await manifests(ringavg, tmp_path, "--size", 4)
     service, port = objects["Service", "broker"], free_port()
@@ -195,6 +196,7 @@ async def test_the_embedded_broker_raises_its_limit_on_files_too(ringavg):
         await ringavg("run", 1, 2, "--broker", broker.url, "--timeout", 10).exits()
 
 
+@pytest.mark.slow
 async def test_the_pods_have_their_own_ids_and_the_flags_for_a_cluster(
     ringavg, mosquitto, tmp_path
 ):
@@ -218,6 +220,7 @@ async def test_a_failed_job_keeps_its_pods_and_so_their_logs(ringavg, tmp_path):
         assert objects["Job", part]["spec"]["template"]["spec"]["restartPolicy"] == "Never"
 
 
+@pytest.mark.slow
 async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
     broker = await Secured(ringavg, tmp_path).start("mqtts+cert")
     rows = [{AWKWARD.strip(): value, "b": 1} for value in (1, 2, 9)]

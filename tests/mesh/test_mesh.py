@@ -45,6 +45,7 @@ async def line_of(at, rules=None, **shared):
             await asyncio.gather(*(agent.__aexit__(None, None, None) for agent in agents))
 
 
+@pytest.mark.slow
 async def test_run_and_launch_make_a_mesh_of_their_own(ringavg):
     elsewhere = {"RINGAVG_BROKER": "mqtt://127.0.0.1:9", "RINGAVG_USERNAME": "other"}
     run = ringavg("run", 1, 2, 3, 4, 5, 6, "--links", "mesh", "--json", env=elsewhere)

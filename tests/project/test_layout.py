@@ -135,7 +135,13 @@ def test_commands_use_no_private_member_of_another_object():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z_]*[a-z]", node.attr):
                 is_own = ast.unparse(node.value) in ("self", "cls")
-                assert is_own or node.attr in ("_exit", "_replace", "_asdict", "_fields"), (
+                assert is_own or node.attr in (
+                    "_exit",
+                    "_replace",
+                    "_asdict",
+                    "_fields",
+                    "_make",
+                ), (
                     path,
                     node.attr,
                 )

@@ -191,6 +191,7 @@ async def test_agents_that_block_their_loop_are_told_so(ringavg, mosquitto):
         assert "was blocked or frozen for 4." in line and "coordinator" not in line
 
 
+@pytest.mark.slow
 async def test_a_coordinator_on_the_blocked_loop_takes_nobody_for_lost(mosquitto):
     async def member(id):
         async with Agent(id, broker=mosquitto.url, timeout=2) as agent:

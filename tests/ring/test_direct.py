@@ -88,6 +88,7 @@ class Meddler:
                 writer.write({"silence": b"", "repeat": data * 2}.get(harm, data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"fast": True}, {"schedule": "sliced"}], ids=str)
 async def test_the_broker_carries_no_estimate_from_the_first_average_on(wiretap, rules):
     async with library_ring(wiretap.url, 5, lambda id: {"listen": ANY_PORT}, **rules) as agents:
@@ -97,6 +98,7 @@ async def test_the_broker_carries_no_estimate_from_the_first_average_on(wiretap,
     assert max(seen.size for seen in wiretap.seen) < 1_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listener", [1, 2, 4])
 async def test_one_listening_end_is_enough_and_the_others_open_no_port(wiretap, listener):
     def ports():

@@ -49,6 +49,7 @@ async def test_messages_lost_repeated_delayed_and_reordered(ringavg, wiretap, fl
     await all_print([*agents, coordinator], 3, 30, -3)
 
 
+@pytest.mark.slow
 async def test_the_broker_is_killed_three_times(ringavg, wiretap, mosquitto):
     _, coordinator, agents = await held_ring(ringavg, wiretap)
     for times in (1, 2, 3):
@@ -82,6 +83,7 @@ async def test_an_agent_is_frozen_for_less_than_the_timeout(ringavg, wiretap):
     await all_print([*agents, coordinator], 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 async def test_the_coordinator_restarts_in_mid_average(ringavg, wiretap, how):
     ring, coordinator, agents = await held_ring(ringavg, wiretap)
@@ -102,6 +104,7 @@ async def half_commit(ringavg, wiretap, *flags):
     return ring, agents
 
 
+@pytest.mark.slow
 async def test_the_coordinator_dies_with_a_commit_half_delivered(ringavg, wiretap):
     ring, agents = await half_commit(ringavg, wiretap)
     wiretap.heal()
@@ -219,9 +222,11 @@ async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, 
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/default/from/1/to/coordinator")
         agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
-        report = Report.model_validate_json((await anext(client.messages)).payload)
-        refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
-        await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
+        async for message in client.messages:  # The first may come before the agent listens.
+            if (report := Report.model_validate_json(message.payload)).leaving:
+                break
+            refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
+            await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
         await agent.fails(1, "protocol version 2", "version 1")
 
 

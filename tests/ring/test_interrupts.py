@@ -90,6 +90,7 @@ def number_in(result):
     return result["w"][0] if isinstance(result, dict) else result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [*FORMS, "refused", "skipped"])
 async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
     async with blocking_pair(embedded.url) as (agent, partner):
@@ -197,6 +198,7 @@ def cancelled_after(passes):
     return cancel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [timed_out_at_once, closed, *map(cancelled_after, range(4))])
 async def test_a_call_that_is_stopped_before_or_as_it_starts_takes_its_turn(embedded, stop):
     async def one(agent):

@@ -34,6 +34,7 @@ async def agents_of(url, *ids, **keywords):
         yield [await stack.enter_async_context(Agent(id, broker=url, **keywords)) for id in ids]
 
 
+@pytest.mark.slow
 async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(ringavg, mosquitto):
     url, history = mosquitto.url, {1: [], 2: []}
 
@@ -160,6 +161,7 @@ with BlockingAgent() as agent:
     assert ("stopping the rest" if code else "the rest go on without it") in done.err
 
 
+@pytest.mark.slow
 async def test_status_and_the_coordinator_show_the_turn_and_who_was_late(ringavg, mosquitto):
     url = mosquitto.url
     flags = ("--size", 3, "--min-agents", 2, "--grace", 0.5, "--broker", url)

@@ -59,6 +59,7 @@ async def test_a_private_agent_refuses_a_narrow_precision_and_names_the_key_past
             await agent.average({"w": [0.5], "bn.num_batches_tracked": 11}, bound=10)
 
 
+@pytest.mark.slow
 async def test_the_commands_take_a_precision(ringavg, mosquitto):
     flags = (1, 2.5, 300, "--precision", "bfloat16", "--json")
     run, simulated = ringavg("run", *flags), ringavg("simulate", *flags)

@@ -103,6 +103,7 @@ async def test_with_too_few_the_turn_fails_and_may_be_repeated(embedded):
         assert await calls(agents, 3) == [302] * 3
 
 
+@pytest.mark.slow
 async def test_the_late_have_only_the_grace(ring):
     async with ring(grace=0.5) as agents:
         await calls(agents, 1)
@@ -129,6 +130,7 @@ async def test_an_agent_whose_clock_is_ahead_waits_alone_and_is_told_so(ring):
         assert await calls(agents, 5) == [503] * 5
 
 
+@pytest.mark.slow
 async def test_a_repeat_gets_the_same_result_and_another_input_is_refused(ring):
     async with ring() as agents:
         first = await together(*(a.average(np.full(2, a.id), turn=1) for a in agents))
@@ -154,6 +156,7 @@ async def test_a_timeout_is_hard_and_the_repeat_learns_what_happened(wiretap):
         assert agents[0].number == 2
 
 
+@pytest.mark.slow
 async def test_values_that_differ_fail_that_turn_only(ring):
     async with ring() as agents:
         for turn in (1, 3):

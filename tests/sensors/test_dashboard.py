@@ -294,6 +294,7 @@ async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquit
     assert "Traceback" not in dashboard.err
 
 
+@pytest.mark.slow
 async def test_a_released_ring_is_shown_too(ringavg, mosquitto, released):
     _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
     ringavg.start(

@@ -6,6 +6,7 @@ import json
 import re
 
 import aiomqtt
+import pytest
 
 from support import until
 from support.dashboards import heartbeats, result, sample, start_dashboard
@@ -51,6 +52,7 @@ async def assistant(broker):
             listening.cancel()
 
 
+@pytest.mark.slow
 async def test_it_is_told_again_after_any_restart_but_never_an_old_average(ringavg, mosquitto):
     flags = ("--broker", mosquitto.url, "--home-assistant", "--unit", "°C", "--unit", "R H=%")
     dashboard, url = await start_dashboard(ringavg, *flags)

@@ -81,6 +81,7 @@ async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
     assert all(process.is_running for process in (coordinator, *agents))
 
 
+@pytest.mark.slow
 async def test_no_message_of_one_probe_spoils_or_fails_the_average(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator = ring.coordinator(3, "--min-agents", 2)
@@ -161,6 +162,7 @@ async def test_a_retained_value_is_used_only_without_max_age(ringavg, each_broke
     assert {result["average"] for result in coordinator.lines} == {10, 20}
 
 
+@pytest.mark.slow
 async def test_an_input_that_expires_while_its_call_waits_is_replaced(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator, late = ring.coordinator(2), ring.agent(2)
@@ -209,6 +211,7 @@ async def test_the_sites_broker_gets_its_own_login_and_never_the_rings(
         await site.start()
 
 
+@pytest.mark.slow
 async def test_fields_of_lines_and_the_end_of_a_stale_input(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     ring.coordinator(2)

@@ -44,6 +44,7 @@ def test_algorithm_2_an_odd_ring_is_exact_after_3n_rounds(size):
     assert assert_every_seat_holds_the_mean(size) == 3 * (size // 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [*range(3, 65, 2), 101])
 def test_fastest_is_exact_after_n_plus_2_rounds(size):
     assert assert_every_seat_holds_the_mean(size, schedule="fastest") == size // 2 + 2

@@ -9,7 +9,7 @@ from simulator.versions import VERSIONS
 
 
 @pytest.mark.parametrize(
-    "first", [0, 50, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 400, 50))]
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(50, 400, 50))]
 )
 def test_seeds(first):
     for seed in range(first, first + 50):

@@ -104,6 +104,7 @@ def test_bfloat16_arrays_as_jax_gives_them():
         reduce([np.array([3e38], kind)] * 2, "sum")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["float32", "bfloat16"])
 def test_a_pytorch_model_with_batch_norm_and_integer_buffers(kind):
     try:

@@ -48,6 +48,7 @@ def damaged(draw):
     return sender, payload[:at] + draw(st.binary(max_size=8)) + payload[at + length :]
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.binary() | st.binary().map(b"RA\x01".__add__) | damaged().map(lambda pair: pair[1]))
 def test_any_bytes_give_a_message_or_a_rejection(payload):
