@@ -49,6 +49,7 @@ def main() -> int:
         "exact": lambda: resources.exactness(options.turns),
         "memory": resources.memory,
         "endurance": endurance.endurance,
+        "month": endurance.month,
         "crowd": resources.crowd,
         "idle": resources.idle,
         "resends": resources.resends,

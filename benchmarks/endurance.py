@@ -1,11 +1,17 @@
-"""Whether memory stays flat in a sensor ring that runs for a long time."""
+"""Whether a sensor ring and its dashboard stay small and quick over a long time."""
 
 import contextlib
+import json
+import math
 import os
 import subprocess
+import tempfile
 import time
 import urllib.request
 from pathlib import Path
+
+from ringavg.cli.dashboard.history_file import HistoryFile
+from ringavg.cli.dashboard.results import SeenResult
 
 from .report import heading, row, target
 from .rig import RINGAVG, await_port, free_port, mosquitto, started
@@ -16,6 +22,38 @@ _PATIENCE_S = 60
 def _resident_mb(pid: int) -> float:
     pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def _chart_of(days: int, broker: int) -> tuple[list[float], float]:
+    """The seconds that a dashboard takes over the chart of so long a history, and its memory."""
+    count, now, web = days * 8640, time.time(), free_port()
+    plain = SeenResult(now, 0, None, "average", False, False, 0.02, 5, 0, "", (), {})
+    results = [
+        plain._replace(time=now - 10 * (count - n), number=n, fields={"": math.sin(n / 999)})
+        for n in range(count)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.closing(HistoryFile(path := Path(folder, "past.db"), "default")) as file:
+            file.write(lambda table: table.add(results))
+        flags = ("--port", web, "--history", path, "--broker", f"mqtt://127.0.0.1:{broker}")
+        with started(RINGAVG, "dashboard", *flags, stderr=subprocess.DEVNULL) as dashboard:
+            await_port(web)
+            seconds = []
+            for _ in range(5):
+                began = time.perf_counter()
+                with urllib.request.urlopen(f"http://127.0.0.1:{web}/chart.json") as answer:
+                    points = json.load(answer)["points"]
+                seconds.append(time.perf_counter() - began)
+            if points[-1]["number"] - points[0]["number"] < 0.99 * count:
+                raise SystemExit("the chart lacks a part of the history")
+            return seconds, _resident_mb(dashboard.pid)
+
+
+def month() -> None:
+    with mosquitto() as (port, _):
+        (_, day_mb), (seconds, month_mb) = _chart_of(1, port), _chart_of(30, port)
+    target("a month of results: seconds to fetch its chart", seconds, most=1)
+    target("the dashboard's memory with a month, over a day's", [month_mb / day_mb], most=1.2)
 
 
 def endurance(averages: int = 100_000) -> None:

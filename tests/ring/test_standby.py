@@ -56,7 +56,9 @@ async def test_standbys_take_over_one_at_a_time_and_end_with_the_ring(ringavg, m
         await printer_of(4)
     for coordinator in (second, *waiting):
         await coordinator.exits()
-    assert second.lines[-1]["number"] == 2
+    # One that takes over may print the latest result again, but never another.
+    printed = {(r["number"], r["average"]) for c in (first, second, *waiting) for r in c.lines}
+    assert printed == {(step, 10 * step + 1.5) for step in (1, 2, 3, 4)}
 
 
 async def test_a_standby_tells_of_other_flags_at_once_and_follows_a_closed_leader(
