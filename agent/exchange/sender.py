@@ -42,7 +42,7 @@ class Sender:
     def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
         """What is offered from now on belongs to this average."""
         self._average, self._digest = (welcome.epoch, number), digest
-        self._chunk_bytes, self._unasked = welcome.chunk_bytes, welcome.unasked
+        self._chunk_bytes = welcome.chunk_bytes
         self._header, self._welcome = chunk_headers(*self._average), welcome
 
     def forget(self) -> None:
@@ -68,7 +68,7 @@ class Sender:
             self._post(peer, self._header(step, self._digest, len(data), 0) + data)
         else:
             self._timed = (peer, len(data), self._context.now)
-            unasked = DIRECT_WINDOW if peer in self._links.usable else self._unasked
+            unasked = DIRECT_WINDOW if peer in self._links.usable else self._welcome.unasked
             self._send_chunks(peer, step, range(unasked))
 
     def serve(self, peer: int, request: Want | Probe) -> None:

@@ -11,7 +11,7 @@ from typer import Option
 
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
 from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
-from ...protocol.text import name_agents, unpack_ids
+from ...protocol.text import counted, name_agents, unpack_ids
 from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
 from ..flags.common import ConnectionFlags, Json, with_flags
@@ -163,7 +163,7 @@ def _link_lines(links: LinkCensus) -> Iterator[str]:
         ("via broker", links.relayed, links.relayed_pairs[:_MAX_PAIRS]),
     ):
         listed = ", ".join([*(f"{a}-{b}" for a, b in pairs), *["..."] * (len(pairs) < count)])
-        yield f"{label:<13}{count:,} link{'s' * (count != 1)}" + f": {listed}" * bool(pairs)
+        yield f"{label:<13}{counted(count, 'link')}" + f": {listed}" * bool(pairs)
 
 
 def _table(agents: list[AgentView]) -> Iterator[str]:
