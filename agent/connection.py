@@ -58,8 +58,10 @@ class Connection:
         self._timer: asyncio.TimerHandle | None = None
 
     async def open(self, refusal: str) -> None:
+        if not self.driver.is_started:  # The machine may stop before the start has returned.
+            self._gone = asyncio.Event()
         await self.driver.start(refusal)
-        self._loop, self._gone = asyncio.get_running_loop(), asyncio.Event()
+        self._loop = asyncio.get_running_loop()
         self._pid, self._thread, self._untold = os.getpid(), threading.get_ident(), None
 
     async def close(self, error: BaseException | None) -> None:

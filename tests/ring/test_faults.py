@@ -1,5 +1,6 @@
 """Faults with real processes and a real Mosquitto. A wiretap holds each average half done."""
 
+import asyncio
 import json
 import random
 import signal
@@ -7,7 +8,9 @@ import signal
 import aiomqtt
 import pytest
 
+from ringavg import Agent
 from ringavg.protocol.messages import Chunk, Report, State
+from ringavg.transport.direct.carrier import DirectCarrier
 from support import until
 from support.rings import ProcessRing, all_print
 
@@ -222,7 +225,7 @@ async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, 
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/default/from/1/to/coordinator")
         agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
-        async for message in client.messages:  # The first may come before the agent listens.
+        async for message in client.messages:
             if (report := Report.model_validate_json(message.payload)).leaving:
                 break
             refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
@@ -256,3 +259,25 @@ async def test_min_agents_closes_the_ring_and_takes_an_agent_back(ringavg, wiret
     returned.kill()
     agents[0].kill()
     await coordinator.fails(1, "fewer than 3 agents remain")
+
+
+async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitto, monkeypatch):
+    async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
+
+        async def open_and_be_refused(carrier, really_open=DirectCarrier.open):
+            await really_open(carrier)
+            async for message in client.messages:
+                if (report := Report.model_validate_json(message.payload)).leaving:
+                    break
+                refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
+                await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
+
+        async def take_part():
+            async with Agent(1, broker=mosquitto.url) as agent:
+                await agent.average(5)
+
+        await client.subscribe("ringavg/default/from/1/to/coordinator")
+        monkeypatch.setattr(DirectCarrier, "open", open_and_be_refused)
+        call = asyncio.create_task(take_part())
+        await until(call.done, "the agent to end")
+        assert "protocol version 2" in str(call.exception())
