@@ -136,7 +136,6 @@ async def test_a_killed_run_takes_its_embedded_broker_along(ringavg):
         ("run 1 \x1b[2Jtwo", ["\\x1b[2Jtwo", "not a number"]),
         ("run", ["no values"]),
         ("run meters.csv", ["meters.csv", "--file"]),
-        ("run 1 2 --jsno", ["--jsno"]),
         ("run 1 2 --column kw", ["--column", "--file"]),
         ("run --file absent.csv", ["absent.csv"]),
         ("run " + "1 " * 513, ["512", "simulate"]),

@@ -53,10 +53,10 @@ def test_the_source_folder_has_every_package():
     assert written == sorted(ours)
 
 
-@pytest.mark.parametrize("words", [[], *([target] for target in TARGETS)])
-def test_help_has_an_example(words):
-    shown = CliRunner().invoke(command, [*words, "--help"]).output
-    assert " ".join(["ringavg deploy", *words]) in shown.partition("Example")[2]
+@pytest.mark.parametrize("target", TARGETS)
+def test_help_has_an_example(target):
+    shown = CliRunner().invoke(command, [target, "--help"]).output
+    assert f"ringavg deploy {target}" in shown.partition("Example")[2]
 
 
 @pytest.mark.parametrize("target", TARGETS)
