@@ -7,6 +7,7 @@ import stat
 import struct
 import sys
 
+import aiomqtt
 import numpy as np
 import pytest
 
@@ -166,14 +167,18 @@ async def test_owners_make_their_own_keys_and_outlast_restarts(ringavg, wiretap,
 
 
 @pytest.mark.slow
-async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, tmp_path):
-    run = ringavg("run", "--private", "--json", "--broker", wiretap.url, 1e16, 1, -1e16)
-    assert (await run.exits()).lines[0]["average"] == 1 / 3
+async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, mosquitto, tmp_path):
     program = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum([a.id] * 20000)[-1])"
     flags = ("--private", "--fast", "--colluders", 2, "--bound", 5, "--broker", wiretap.url)
-    launch = ringavg("launch", "-n", 5, *flags, "--", sys.executable, "-c", program)
-    assert (await launch.exits()).out.count("] 15.0\n") == 5
-    results = [json.loads(seen.payload) for seen in wiretap.seen if seen.topic.endswith("result")]
+    # The wiretap sees only what the broker delivers, and no member subscribes to the results.
+    async with aiomqtt.Client("127.0.0.1", mosquitto.port) as viewer:
+        await viewer.subscribe("ringavg/+/result")
+        run = ringavg("run", "--private", "--json", "--broker", wiretap.url, 1e16, 1, -1e16)
+        assert (await run.exits()).lines[0]["average"] == 1 / 3
+        launch = ringavg("launch", "-n", 5, *flags, "--", sys.executable, "-c", program)
+        assert (await launch.exits()).out.count("] 15.0\n") == 5
+        await until(lambda: len(viewer.messages) >= 2, "both results")
+        results = [json.loads((await anext(viewer.messages)).payload) for _ in range(2)]
     assert all(result["withheld"] for result in results)
     assert {getattr(seen.message, "colluders", None) for seen in wiretap.seen} == {None, 1, 2}
     for words, said in (
