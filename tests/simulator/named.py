@@ -4,12 +4,12 @@ import math
 from random import Random
 
 from .actors import CoordinatorProcess
-from .checks import Kind, ids_in, require
+from .checks import ids_in, require
 from .faults import Faults
 from .named_actors import Loop, NamedAgent
 from .named_checks import NamedChecks, parts_of
 from .plain import COORDINATOR, AgentSettings, Input, RingSettings, name_of
-from .scenario import TIMEOUT_S, Scenario
+from .scenario import TIMEOUT_S, Scenario, draw_kind
 from .story import Member
 from .world import World
 
@@ -45,15 +45,7 @@ class NamedScenario(Scenario):
         self._version_random, self.versions = random, ["today"]
         self.has_long_outages = random.random() < 0.05
         size, min_agents = self.choose_size(random)
-        operation = random.choice(["average"] * 5 + ["sum", "min", "max"])
-        self.kind = Kind(
-            operation,
-            exact=operation in ("average", "sum") and random.random() < 0.3,
-            weighted=operation == "average" and random.random() < 0.3,
-            length=random.choice([1, 1, 3]),
-            retries=True,
-            tagged=False,
-        )
+        self.kind = draw_kind(random)
         self.loop = Loop(
             period_s=random.choice([None, 1.0 if self.has_long_outages else 0.25]),
             gap=random.choice([1, 1, 7]),

@@ -24,6 +24,18 @@ def proper_coloring(random, size):
             return colors
 
 
+def draw_kind(random):
+    operation = random.choice(["average"] * 5 + ["sum", "min", "max"])
+    return Kind(
+        operation,
+        exact=operation in ("average", "sum") and random.random() < 0.3,
+        weighted=operation == "average" and random.random() < 0.3,
+        length=random.choice([1, 1, 3]),
+        retries=True,
+        tagged=False,
+    )
+
+
 class Scenario:
     def __init__(self, seed, verbose=False):
         self.random = random = Random(seed)
@@ -42,12 +54,7 @@ class Scenario:
         else:
             size = random.choice([random.randint(1, top) for top in (6, 6, 16)])
             min_agents = random.randint(1, size) if random.random() < 0.3 else None
-        operation = random.choice(["average"] * 5 + ["sum", "min", "max"])
-        self.kind = Kind(
-            operation,
-            exact=operation in ("average", "sum") and random.random() < 0.3,
-            weighted=operation == "average" and random.random() < 0.3,
-            length=random.choice([1, 1, 3]),
+        self.kind = draw_kind(random)._replace(
             retries=random.random() < 0.5,
             tagged=min_agents is None and random.random() < 0.2,
         )
