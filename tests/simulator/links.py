@@ -51,7 +51,6 @@ class Links:
         if world.on_publish:
             world.on_publish(peer, payload, self._process)
         if self._works(route) and (self._process.address, peer) not in world.dead_links:
-            world.sent_directly += 1
             due_at = max(self._due_at.get(peer, 0), world.now) + 0.001 * world.random.random()
             self._due_at[peer] = due_at
             arguments = (route.receive, self._process.address, payload)

@@ -156,7 +156,6 @@ class World:
         self.is_split = lambda source, receiver: False
         # The pairs of agents between which no direct link works.
         self.cut = set()
-        self.sent_directly = 0
         self.sent = 0
         self.recording = []
         self.on_publish = None
