@@ -221,15 +221,20 @@ async def test_intruders_are_refused_and_the_ring_is_undisturbed(ringavg, wireta
     assert len({s.message.epoch for s in wiretap.seen if isinstance(s.message, State)}) <= 2
 
 
-async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, wiretap, mosquitto):
+async def refuse_as_version_2(client):
+    """Answers each report of agent 1 until it leaves."""
+    async for message in client.messages:
+        if (report := Report.model_validate_json(message.payload)).leaving:
+            break
+        refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
+        await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
+
+
+async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, mosquitto):
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/default/from/1/to/coordinator")
         agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
-        async for message in client.messages:
-            if (report := Report.model_validate_json(message.payload)).leaving:
-                break
-            refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
-            await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
+        await refuse_as_version_2(client)
         await agent.fails(1, "protocol version 2", "version 1")
 
 
@@ -266,11 +271,7 @@ async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitt
 
         async def open_and_be_refused(carrier, really_open=DirectCarrier.open):
             await really_open(carrier)
-            async for message in client.messages:
-                if (report := Report.model_validate_json(message.payload)).leaving:
-                    break
-                refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
-                await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
+            await refuse_as_version_2(client)
 
         async def take_part():
             async with Agent(1, broker=mosquitto.url) as agent:

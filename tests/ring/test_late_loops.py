@@ -1,15 +1,14 @@
 """Loops with named turns, while real processes are killed, frozen and restarted."""
 
 import asyncio
-import contextlib
 import signal
 import sys
 
 import pytest
 
-from ringavg import Agent, Coordinator, MissedError
+from ringavg import Coordinator, MissedError
 from support import brokers, until
-from support.rings import ProcessRing, library_ring, together
+from support.rings import ProcessRing, agents_of, library_ring, together
 
 # Longer than any test, so that only named turns can explain why a call returns.
 NEVER_S = 1000
@@ -26,12 +25,6 @@ with BlockingAgent(3, broker=sys.argv[1], timeout=1000) as agent:
     input()
     print(agent.average(30.0, turn=(turn, 1), exact=True), flush=True)
 """
-
-
-@contextlib.asynccontextmanager
-async def agents_of(url, *ids, **keywords):
-    async with contextlib.AsyncExitStack() as stack:
-        yield [await stack.enter_async_context(Agent(id, broker=url, **keywords)) for id in ids]
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from ringavg.transport.identities import read_keys
 from ringavg.values.contribution import Contribution
 from support.inmemory import MemoryRing
 from support.rings import library_ring, together
+from support.wiretap import is_sealed
 
 SIZE = 5
 
@@ -70,10 +71,6 @@ def lie_in_welcomes(wiretap, lie, to=None):
         return None
 
     wiretap.forge = forge
-
-
-def is_sealed(seen):
-    return seen.payload.startswith(b"RS")
 
 
 async def outcomes(agents, factor=1):

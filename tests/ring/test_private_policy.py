@@ -15,10 +15,7 @@ from ringavg.transport.identities import new_identity
 from ringavg.values.states import pack
 from support import until
 from support.rings import library_ring, together
-
-
-def is_sealed(seen):
-    return seen.payload.startswith(b"RS")
+from support.wiretap import is_sealed
 
 
 def warnings_in(caplog):

@@ -7,17 +7,11 @@ import signal
 
 import pytest
 
-from ringavg import Agent, AgentLeftError, Coordinator
+from ringavg import AgentLeftError, Coordinator
 from support import until
-from support.rings import ProcessRing, together
+from support.rings import ProcessRing, agents_of, together
 
 LEADS = "so this one leads"
-
-
-@contextlib.asynccontextmanager
-async def agents_of(url, *ids):
-    async with contextlib.AsyncExitStack() as stack:
-        yield [await stack.enter_async_context(Agent(id, broker=url)) for id in ids]
 
 
 def means(agents, step):

@@ -50,6 +50,12 @@ class _Agents(list):
     coordinator = None
 
 
+@contextlib.asynccontextmanager
+async def agents_of(url, *ids, **keywords):
+    async with contextlib.AsyncExitStack() as stack:
+        yield [await stack.enter_async_context(Agent(id, broker=url, **keywords)) for id in ids]
+
+
 def together(*calls):
     """Each call's result, or its error."""
     return asyncio.gather(*calls, return_exceptions=True)

@@ -21,6 +21,10 @@ class Seen(NamedTuple):
     payload: bytes
 
 
+def is_sealed(seen):
+    return seen.payload.startswith(b"RS")
+
+
 def _look(body):
     length = int.from_bytes(body[:2])
     topic, payload = body[2 : 2 + length].decode(), body[2 + length :]
