@@ -1,0 +1,184 @@
+"""The private ring and the sync, built as docs/protocol.md lays them out, match the product."""
+
+import hashlib
+import json
+import struct
+from fractions import Fraction
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from ringavg.agent.core.epoch import Epoch
+from ringavg.agent.core.sync import SyncAttempt, SyncState
+from ringavg.agent.private.epoch import PrivateEpoch
+from ringavg.agent.private.keys import Keyring
+from ringavg.agent.private.policy import PrivacyPolicy
+from ringavg.protocol.messages import Go, SignedKey, Welcome
+from ringavg.protocol.turns import Turn
+from ringavg.values.contribution import Contribution
+from ringavg.values.states import pack
+
+RING, EPOCH, TERM, NUMBER, DIGEST = "café", "0123456789abcdef", 5, 9, b"a digest"
+IDENTITIES = {id: Ed25519PrivateKey.generate() for id in (1, 2, 3, 4)}
+ROSTER = {id: key.public_key().public_bytes_raw() for id, key in IDENTITIES.items()}
+
+
+def sha256(data):
+    return hashlib.sha256(data).digest()
+
+
+def welcome(**fields):
+    """To agent 2 of 4. It trades with agent 1 in round 1, and with agent 3 in round 2."""
+    ring = {"members": "1-4", "size": 4, "place": 2, "pre": 1, "post": 3, "colors": (1, 2)}
+    ring |= {"schedule": "paper", "barrier": "final", "chunk_bytes": 120_000, "beat_s": 1.0}
+    ring |= {"coordinator": EPOCH, "to": EPOCH, "joins": 1, "revision": 4}
+    return Welcome(epoch=EPOCH, term=TERM, number=NUMBER, coordinator_revision=4, **ring, **fields)
+
+
+def signed_key(id, key):
+    lines = {id: sha256(id.to_bytes(4, "big") + identity) for id, identity in ROSTER.items()}
+    plain = sum(int.from_bytes(line, "big") for line in lines.values())
+    weighted = sum(id * int.from_bytes(line, "big") for id, line in lines.items())
+    sums = struct.pack(">QQ", plain % (2**61 - 1), weighted % (2**61 - 1))
+    mark = (sha256(b"".join(lines.values()))[:16] + sums).hex()
+    key = (key[:-1] + bytes([key[-1] | 0x80])).hex()
+    statements = ["ringavg key", RING, id, key], ["ringavg policy", RING, id, key, 4, mark]
+    first, second = (IDENTITIES[id].sign(json.dumps(s).encode()).hex() for s in statements)
+    return SignedKey(id=id, key=key, needs=4, roster=mark, signature=first, policy_signature=second)
+
+
+class Ring:
+    """Agent 2 is the product. Its partners, 1 and 3, follow the page."""
+
+    def __init__(self):
+        policy = PrivacyPolicy(identity=IDENTITIES[2].private_bytes_raw(), roster=ROSTER)
+        keyring = Keyring(2, RING, policy)
+        self.own, self.keys, signed = keyring.own, {}, []
+        public = X25519PublicKey.from_public_bytes(bytes.fromhex(self.own.key))
+        for id in (1, 3):
+            private = X25519PrivateKey.generate()
+            signed.append(key := signed_key(id, private.public_key().public_bytes_raw()))
+            ends = sorted([[id, key.key], [2, self.own.key]])
+            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000, key.needs, key.roster]
+            info = sha256(json.dumps(["ringavg epoch", RING, ends, TERM, settings]).encode())
+            material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
+            self.keys[id] = material[:32], material[32:64], material[64:]
+        told = welcome(colluders=1, keys=tuple(signed))
+        self.epoch = PrivateEpoch(Mock(), told, policy, keyring, Mock())
+
+    def unmasked(self, offer, purpose, width):
+        counter = sha256(NUMBER.to_bytes(8, "big") + DIGEST + purpose)[:16]
+        ciphers = (Cipher(algorithms.AES(self.keys[id][0]), modes.CTR(counter)) for id in (1, 3))
+        streams = [cipher.encryptor().update(bytes(len(offer))) for cipher in ciphers]
+        lanes = (
+            [int.from_bytes(data[at : at + width], "little") for at in range(0, len(data), width)]
+            for data in (offer, *streams)
+        )
+        half = 2 ** (8 * width - 1)
+        return [
+            (sent + subtracted - added + half) % (2 * half) - half
+            for sent, subtracted, added in zip(*lanes, strict=True)
+        ]
+
+
+@pytest.fixture
+def ring():
+    return Ring()
+
+
+def test_a_signed_key(ring):
+    assert ring.own == signed_key(2, bytes.fromhex(ring.own.key))
+
+
+def test_a_sealed_message(ring):
+    header = b"RS\1" + struct.pack("<QQ", TERM, 1)
+    lower, higher = (
+        header + AESGCM(k).encrypt(header[-12:], b"hi", header) for k in ring.keys[1][1:]
+    )
+    assert ring.epoch.pairs[1].open(lower) == b"hi"
+    assert ring.epoch.pairs[1].seal(b"hi") == higher
+
+
+def test_masks_with_no_bound(ring):
+    plan, seats = ring.epoch.begin(Contribution(-1.5, weight=2, private=True), NUMBER, DIGEST)
+    offer = bytes(seats.offer(plan.move(2, 1)))
+    assert ring.unmasked(offer, b"wide", 536) == [-3 * 2**2200, 2 * 2**2200, 0]
+
+
+def test_masks_of_a_bounded_sum(ring):
+    given = Contribution([-1.5, 4], "sum", bound=4, private=True)
+    plan, seats = ring.epoch.begin(given, NUMBER, DIGEST)
+    unit = 8 * 8 / 2**62
+    offer = bytes(seats.offer(plan.move(2, 1)))
+    assert ring.unmasked(offer, b"sum", 8) == [-1.5 / unit, 4 / unit, 0]
+
+
+def test_masks_of_a_bounded_mean(ring):
+    given = Contribution(-1.5, weight=3, bound=10, private=True)
+    plan, seats = ring.epoch.begin(given, NUMBER, DIGEST)
+    first = bytes(seats.offer(plan.move(2, 1)))
+    assert ring.unmasked(first, b"wide", 536) == [3 * 2**2200, 0]
+    # The others' masked weights, which cancel its masks and bring the total to 20.
+    total = 20 * 2**2200
+    lanes = (int.from_bytes(first[at : at + 536], "little") for at in (0, 536))
+    rest = ((goal - lane) % 2**4288 for goal, lane in zip((total, 0), lanes, strict=True))
+    seats.absorb(plan.move(2, 1), bytes(len(first)))
+    seats.absorb(plan.move(2, 2), b"".join(lane.to_bytes(536, "little") for lane in rest))
+    assert plan.move(2, 3).step == 2 + 1
+    number, zero = ring.unmasked(bytes(seats.offer(plan.move(2, 3))), b"mean%x" % total, 8)
+    assert zero == 0 and abs(number - int(-1.5 * 3 * 2**62 / (16 * 32))) < 20  # 10 deviations.
+
+
+def test_the_steps_of_a_sync():
+    own, wanted = sha256(b"stale"), sha256(b"fresh")
+    sender, receiver = Mock(), Mock(incoming=None)
+
+    def expect(peer, trader, move):
+        receiver.incoming = Mock(move=move)
+
+    receiver.expect = expect
+    receiver.take.side_effect = [wanted * 2 + b"\0", own + bytes(33), b"\1", b"fresh", b"\0", b"\0"]
+    go = Go(Turn((7,), False), 1)
+    attempt = SyncAttempt(Epoch(welcome()), NUMBER, SyncState(b"stale"), go, sender, receiver)
+    assert attempt.advance().result.data == b"fresh"
+    text = b"Go(turn=Turn(parts=(7,), is_average=False), source=1)"
+    assert sender.begin.call_args.args[2] == sha256(text)[:8]
+    assert [call.args for call in sender.offer.call_args_list] == [
+        (1, 1, own + bytes(32) + b"\0"),
+        (3, 2, own + wanted + b"\1"),
+        (1, 3, b"\0"),
+        (1, 4, b"\0"),
+        (3, 5, b"\1"),
+        (3, 6, b"fresh"),
+    ]
+
+
+def test_a_state():
+    def string(letter, data):
+        return letter + struct.pack("<I", len(data)) + data
+
+    def items(letter, *parts):
+        return letter + struct.pack("<I", len(parts)) + b"".join(parts)
+
+    one, two = string(b"i", b"\1"), string(b"i", b"\2")
+    state = [None, True, False, 0.5, -128, "é", b"x", {1: 2}, Fraction(1, 2)]
+    state += [np.array([[1, 2]], "<i2"), np.float32(0.5)]
+    assert pack(state) == items(
+        b"l",
+        *(b"N", b"T", b"F"),
+        b"f" + struct.pack("<d", 0.5),
+        string(b"i", b"\x80\xff"),
+        string(b"s", "é".encode()),
+        string(b"b", b"x"),
+        items(b"d", one + two),
+        string(b"k", b"fractions.Fraction") + items(b"t", one, two),
+        string(b"a", b"<i2") + items(b"t", one, two) + struct.pack("<2h", 1, 2),
+        string(b"g", b"<f4") + items(b"t") + struct.pack("<f", 0.5),
+    )
