@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from msgspec.structs import asdict, replace
+
 from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
 
@@ -153,7 +155,7 @@ def _opened(summary: Summary) -> Summary:
     """With the result of a median or gather in the place of any other."""
     if summary.gathered is None:
         return summary
-    return summary.model_copy(update={**vars(summary.gathered), "withheld": False})
+    return replace(summary, withheld=False, **asdict(summary.gathered))
 
 
 def published(result: Result, max_bytes: int) -> bytes:

@@ -11,8 +11,11 @@ import hashlib
 import json
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from .errors import InputError
 from .faults import Fault
+from .fields import to_json
 from .messages import CHUNK_BYTES, MAX_MESSAGE_BYTES
 from .specs import LABELS_FOLLOW, Spec
 
@@ -63,11 +66,11 @@ def fitted_text(text: str, max_bytes: int) -> str:
 
 
 def fitted_fault(fault: Fault, part_bytes: int) -> Fault:
-    if not part_bytes or len(fault.model_dump_json().encode()) <= part_bytes:
+    if not part_bytes or len(to_json(fault)) <= part_bytes:
         return fault
-    bare = fault.model_copy(update={"message": "", "agents": fault.agents[: part_bytes // 24]})
-    room = max(1, part_bytes - len(bare.model_dump_json().encode()))
-    return bare.model_copy(update={"message": fitted_text(fault.message, room)})
+    bare = replace(fault, message="", agents=fault.agents[: part_bytes // 24])
+    room = max(1, part_bytes - len(to_json(bare)))
+    return replace(bare, message=fitted_text(fault.message, room))
 
 
 def fitted_tag(tag: str | None, part_bytes: int) -> str | None:

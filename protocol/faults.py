@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field
+from msgspec import Meta, structs
 
 from . import errors
 from .addresses import MAX_AGENTS
@@ -24,17 +24,23 @@ _ERRORS = {
 class Fault(Model):
     code: Text
     message: Text
-    agents: Annotated[tuple[Count, ...], Field(max_length=MAX_AGENTS)] = ()
+    agents: Annotated[tuple[Count, ...], Meta(max_length=MAX_AGENTS)] = ()
     number: Count | None = None
     round: Count | None = None
     field: Text | None = None
     topic: Text | None = None
 
+    def __post_init__(self) -> None:
+        """It must equal itself when it comes back from another process, which spells text out."""
+        self.message = printable(printable(self.message), MAX_TEXT)
+        self.field = self.field and printable(self.field)
+        self.topic = self.topic and printable(self.topic)
+
     @classmethod
     def of(cls, error: RingError) -> Self:
         return cls(
             code=error._code,
-            message=printable(printable(str(error)), MAX_TEXT),
+            message=str(error),
             agents=error.agents,
             number=error.number,
             round=error.round,
@@ -69,8 +75,8 @@ class Fault(Model):
         """The same fault, as that of average `number`."""
         text = self.message.removeprefix(f"average {self.number}: ")
         message = printable(f"average {number}: {text}", MAX_TEXT) if number else text
-        return self.model_copy(update={"message": message, "number": number})
+        return structs.replace(self, message=message, number=number)
 
     def error(self) -> RingError:
-        facts = self.model_dump(exclude={"code", "message"})
-        return _ERRORS.get(self.code, RingError)(self.message, **facts)
+        facts = structs.asdict(self)
+        return _ERRORS.get(facts.pop("code"), RingError)(facts.pop("message"), **facts)

@@ -1,9 +1,14 @@
-"""The kinds of field that messages have, each checked as it is read."""
+"""The kinds of field that messages have, each checked as it is read.
+
+Making a message checks nothing. Only bytes from outside are doubted.
+"""
 
 import functools
-from typing import Annotated, Literal
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct, json
 
 from .addresses import MAX_AGENTS
 from .text import id_ranges, printable
@@ -11,12 +16,34 @@ from .text import id_ranges, printable
 MAX_NAME_LENGTH = 64
 MAX_COLLUDERS = 100
 MAX_TEXT = 1_500
+# Far more than any result has, and far less than Python can walk.
+_MAX_DEPTH = 200
 
-_IDS_PATTERN = "(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?"
+T = TypeVar("T")
+
+
+class Model(Struct, omit_defaults=True):
+    pass
+
+
+def hexadecimal(digits: int) -> Meta:
+    return Meta(pattern=rf"\A[0-9a-f]{{{digits}}}\Z")
+
+
+Token = Annotated[str, hexadecimal(16)]
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+AgentId = Annotated[int, Meta(ge=1, le=MAX_AGENTS)]
+Colluders = Annotated[int, Meta(ge=0, le=MAX_COLLUDERS)]
+Color = Literal[1, 2, 3]
+Seconds = Annotated[float, Meta(ge=0)]
+
+_IDS = re.compile("(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?")
 
 
 @functools.lru_cache(maxsize=64)
-def _ascending(packed: str) -> str:
+def checked_ids(packed: object) -> str:
+    if not (isinstance(packed, str) and _IDS.fullmatch(packed)):
+        raise ValueError("not ids")
     last = 0
     for run in id_ranges(packed):
         if not last < run.start < run.stop <= MAX_AGENTS + 1:
@@ -25,16 +52,57 @@ def _ascending(packed: str) -> str:
     return packed
 
 
-Token = Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-AgentId = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
-Colluders = Annotated[int, Field(ge=0, le=MAX_COLLUDERS)]
-Color = Literal[1, 2, 3]
-Text = Annotated[str, Field(max_length=MAX_TEXT), AfterValidator(lambda text: printable(text))]
-Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(printable)]
-Seconds = Annotated[float, Field(ge=0)]
-Ids = Annotated[str, Field(pattern=f"^{_IDS_PATTERN}$"), AfterValidator(_ascending)]
+def _shown(max_length: int, text: object) -> str:
+    if not isinstance(text, str) or len(text) > max_length:
+        raise ValueError("not a short text")
+    return printable(text)
 
 
-class Model(BaseModel):
-    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+def check_depth(value: Any) -> None:
+    level = [value]
+    for _ in range(_MAX_DEPTH):
+        groups = (part.values() if type(part) is dict else part for part in level if _nests(part))
+        if not (level := [item for group in groups for item in group]):
+            return
+    raise ValueError("nested too deep")
+
+
+def _nests(part: object) -> bool:
+    return type(part) in (dict, list)
+
+
+class _CheckedText(type):
+    """msgspec does not know such a type, and so calls its `read`. The values are plain `str`."""
+
+    __instancecheck__ = str.__instancecheck__
+
+
+if TYPE_CHECKING:
+    Text = str
+    Name = str
+    Ids = str
+else:
+    Text = _CheckedText("Text", (), {"read": functools.partial(_shown, MAX_TEXT)})
+    Name = _CheckedText("Name", (), {"read": functools.partial(_shown, MAX_NAME_LENGTH)})
+    Ids = _CheckedText("Ids", (), {"read": checked_ids})
+
+
+def reader(kind: type[T]) -> Callable[[bytes], T]:
+    """Reads JSON as this model. Raises ValueError, or for deep nesting RecursionError."""
+    return json.Decoder(kind, dec_hook=_read_text).decode
+
+
+def _read_text(kind: Any, text: object) -> Any:
+    return kind.read(text)
+
+
+def _as_builtin(value: object) -> object:
+    """Such as numpy's numbers and text, which are subclasses of Python's."""
+    for kind in (float, int, str):
+        if isinstance(value, kind):
+            return kind(value)
+    raise NotImplementedError(f"{type(value).__name__} is no JSON")
+
+
+# It leaves out the fields that have their default.
+to_json = json.Encoder(enc_hook=_as_builtin).encode

@@ -5,9 +5,8 @@ Nothing is on disk. The coordinator hands its history to every member, and a suc
 
 from collections.abc import Iterable
 
-from pydantic import TypeAdapter
-
 from .budget import HISTORY_PARTS
+from .fields import to_json
 from .messages import Span, Verdict
 from .turns import Turn
 
@@ -15,7 +14,6 @@ MAX_SPANS = 32
 _MAX_BYTES = 30_000
 # What a span takes besides its verdict.
 _SPAN_BYTES = 40
-_VERDICT = TypeAdapter(Verdict)
 
 
 class History:
@@ -57,7 +55,7 @@ class History:
         parts = HISTORY_PARTS - bool(self.turn)  # One goes to the turns that a message names.
         size, max_bytes = 0, min(_MAX_BYTES, parts * part_bytes or _MAX_BYTES)
         for last in sorted(self.last_verdicts.values(), key=lambda verdict: -verdict.number):
-            size += _SPAN_BYTES + len(_VERDICT.dump_json(last))
+            size += _SPAN_BYTES + len(to_json(last))
             if last.number < since or size > max_bytes:
                 break
             spans.append(Span(first=self._firsts[last.epoch], last=last))

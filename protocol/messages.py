@@ -5,12 +5,25 @@ them may be lost or repeated. A `stamp` is the sender's own clock in microsecond
 An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, JsonValue
+from msgspec import Meta
 
 from .faults import Fault
-from .fields import AgentId, Colluders, Color, Count, Ids, Model, Name, Seconds, Text, Token
+from .fields import (
+    AgentId,
+    Colluders,
+    Color,
+    Count,
+    Ids,
+    Model,
+    Name,
+    Seconds,
+    Text,
+    Token,
+    check_depth,
+    hexadecimal,
+)
 from .specs import BarrierMode, GatheringOperation, Reduction, ScheduleName, Spec, Topology
 from .status import Status
 from .turns import Turn
@@ -31,7 +44,7 @@ LONG_RUN = 18
 MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
 
 
-Signature = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
+Signature = Annotated[str, hexadecimal(128)]
 
 
 class GatheredResult(Model):
@@ -42,14 +55,17 @@ class GatheredResult(Model):
     """
 
     operation: GatheringOperation
-    value: JsonValue
+    value: Any
     large: bool = False
+
+    def __post_init__(self) -> None:
+        check_depth(self.value)
 
 
 class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
 
-    value: JsonValue
+    value: Any
     rounds: Count
     seconds: float
     large: bool = False
@@ -59,6 +75,10 @@ class Summary(Model):
     withheld: bool = False
     turn: Turn | None = None
     gathered: GatheredResult | None = None
+
+    def __post_init__(self) -> None:
+        if type(self.value) is not float:
+            check_depth(self.value)
 
 
 class Verdict(Model):
@@ -133,12 +153,12 @@ class SignedKey(Model):
     """The X25519 key of one incarnation of a private agent. An identity may sign it."""
 
     id: AgentId
-    key: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+    key: Annotated[str, hexadecimal(64)]
     signature: Signature | None = None
     # The fewest members with whom it averages, and the mark of its roster. Version 0.2 has neither,
     # and checks `signature` on the key alone, so these have one of their own.
     needs: Count = 0
-    roster: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")] | None = None
+    roster: Annotated[str, hexadecimal(64)] | None = None
     policy_signature: Signature | None = None
 
 
@@ -253,8 +273,8 @@ class Welcome(Model):
     schedule: ScheduleName
     colors: tuple[Color, Color]
     barrier: BarrierMode
-    chunk_bytes: Annotated[int, Field(ge=1, le=CHUNK_BYTES)]
-    beat_s: Annotated[float, Field(gt=0)]
+    chunk_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)]
+    beat_s: Annotated[float, Meta(gt=0)]
     verdict: Verdict | None = None
     job: Token | None = None
     history: list[Span] = []
@@ -264,7 +284,7 @@ class Welcome(Model):
     coordinator_revision: Count = 0
     voters: tuple[Voters, ...] = ()
     # How many chunks of an estimate are sent before the neighbour asks for any.
-    unasked: Annotated[int, Field(ge=1, le=WINDOW)] = WINDOW
+    unasked: Annotated[int, Meta(ge=1, le=WINDOW)] = WINDOW
     # The most that one growing part of a message may take, or 0; see `budget`.
     part_bytes: Count = 0
     topology: Topology = "ring"
@@ -315,7 +335,7 @@ class _OfExchange(Model):
 class Want(_OfExchange):
     """To a neighbour: send these chunks. With none, the whole estimate has arrived."""
 
-    chunks: Annotated[list[Count], Field(max_length=DIRECT_WINDOW)]
+    chunks: Annotated[list[Count], Meta(max_length=DIRECT_WINDOW)]
 
 
 class Probe(_OfExchange):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from msgspec import Meta
 
 from .fields import AgentId, Count, Ids, Model, Name, Seconds, Text
 from .text import name_agents, unpack_ids
@@ -29,8 +29,8 @@ class LinkCensus(Model):
     direct: Count = 0
     relayed: Count = 0
     # As many of each as fit.
-    direct_pairs: list[tuple[AgentId, AgentId]] = Field(default_factory=list)
-    relayed_pairs: list[tuple[AgentId, AgentId]] = Field(default_factory=list)
+    direct_pairs: list[tuple[AgentId, AgentId]] = []
+    relayed_pairs: list[tuple[AgentId, AgentId]] = []
 
 
 class Coordinators(Model):
@@ -54,14 +54,14 @@ class LinkReport(Model):
 
     member: Count
     process: Name
-    peers: Annotated[tuple[PeerState, ...], Field(max_length=MAX_PEERS)] = ()
+    peers: Annotated[tuple[PeerState, ...], Meta(max_length=MAX_PEERS)] = ()
 
 
-class Status(Model):
+class Status(Model, kw_only=True):
     size: AgentId
     # Given only if they do not simply run from 1.
     ids: Ids = ""
-    beat_s: Annotated[float, Field(gt=0)]
+    beat_s: Annotated[float, Meta(gt=0)]
     phase: Literal["joining", "idle", "input", "exchanging"]
     joined: Ids = ""
     waiting_for: Ids = ""

@@ -4,7 +4,7 @@ import operator
 import reprlib
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import Field
+from msgspec import Meta
 
 from .errors import InputError
 from .text import printable
@@ -20,7 +20,7 @@ TurnName = int | tuple[int, ...]
 class Turn(NamedTuple):
     """Ordered as tuples are, so the sync of a name comes just before its average."""
 
-    parts: Annotated[tuple[Annotated[int, Field(ge=0, lt=2**64)], ...], Field(max_length=MAX_PARTS)]
+    parts: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=MAX_PARTS)]
     is_average: bool
 
     @property

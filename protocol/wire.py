@@ -1,15 +1,13 @@
 """Messages as bytes: JSON for control, a binary frame for estimates. Nothing is unpickled."""
 
 import functools
-import json
-import operator
 import struct
 from collections.abc import Callable
 from typing import Any, get_args
 
-from pydantic import TypeAdapter, ValidationError
+from msgspec import ValidationError, inspect, json
 
-from .fields import Count, Model, Token
+from .fields import Count, Model, Token, reader, to_json
 from .messages import (
     MAX_DIRECT_BYTES,
     MAX_MESSAGE_BYTES,
@@ -17,7 +15,6 @@ from .messages import (
     Chunk,
     Control,
     Message,
-    Report,
 )
 
 # A message, or a part of one, by the names of its model's fields.
@@ -30,10 +27,9 @@ HEADER_BYTES = _HEADER.size
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
-_ADAPTERS: dict[type[Control], TypeAdapter[Control]] = {k: TypeAdapter(k) for k in _OPENINGS}
+_READERS: dict[type[Control], Callable[[bytes], Control]] = {k: reader(k) for k in _OPENINGS}
 _BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
 _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
-_FIELDS_TO_JSON = TypeAdapter(Fields).serializer.to_json
 
 
 class Envelope(Model):
@@ -58,17 +54,10 @@ def chunk_headers(epoch: str, number: int) -> Callable[[int, bytes, int, int], b
     return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch), number)
 
 
-def encode_report(fields: Fields) -> bytes:
-    """From the fields of a `Report`, without the cost of making the model."""
-    said = {name: value for name, value in fields.items() if not (value is None or value is False)}
-    return _OPENINGS[Report] + _FIELDS_TO_JSON(said, exclude_defaults=True)[1:]
-
-
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
         return chunk_headers(*message[:2])(*message[2:6]) + message.data
-    body = _ADAPTERS[type(message)].serializer.to_json(message, exclude_defaults=True)
-    return _OPENINGS[type(message)] + body[1:]
+    return _OPENINGS[type(message)] + to_json(message)[1:]
 
 
 def is_chunk(payload: bytes) -> bool:
@@ -103,21 +92,36 @@ def decode(payload: bytes) -> Message:
 
 def _envelope(payload: bytes) -> Envelope | None:
     try:
-        return Envelope.model_validate_json(payload)
-    except ValueError:
+        return reader(Envelope)(payload)
+    except (ValueError, RecursionError):
         return None
 
 
 def _validated(kind: type[Control], payload: bytes) -> Control:
     """Any field that is 0 may be left out, even one that we ourselves always write."""
     try:
-        message: Control = _ADAPTERS[kind].validator.validate_json(payload)
-    except ValidationError as error:
-        if any(problem["type"] != "missing" for problem in error.errors()):
-            raise
-        fields = json.loads(payload)
-        for problem in error.errors():
-            *path, name = problem["loc"]
-            functools.reduce(operator.getitem, path, fields)[name] = 0
-        return _ADAPTERS[kind].validate_json(json.dumps(fields))
-    return message
+        return _READERS[kind](payload)
+    except ValidationError:
+        _add_zeros(fields := json.decode(payload), _layout(kind))
+        return _READERS[kind](to_json(fields))
+
+
+_layout = functools.cache(inspect.type_info)
+
+
+def _add_zeros(part: Any, layout: inspect.Type) -> None:
+    """Give a 0 to each required field that is missing, at any depth."""
+    match part, layout:
+        case _, inspect.UnionType(types=choices):
+            for choice in choices:
+                _add_zeros(part, choice)
+        case dict(), inspect.StructType(fields=fields):
+            for field in fields:
+                value = part.setdefault(field.name, 0) if field.required else part.get(field.name)
+                _add_zeros(value, field.type)
+        case list(), inspect.NamedTupleType(fields=fields):
+            for item, field in zip(part, fields, strict=False):
+                _add_zeros(item, field.type)
+        case list(), inspect.CollectionType(item_type=item_type):
+            for item in part:
+                _add_zeros(item, item_type)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from ...protocol.addresses import COORDINATOR
 from ...protocol.budget import fitted_text
 from ...protocol.machine import Context
-from ...protocol.messages import Profile
+from ...protocol.messages import Profile, Report
 from ...protocol.revisions import REVISION
-from ...protocol.wire import Fields, encode_report
+from ...protocol.wire import Fields
 from ..exchange.links import DirectLinks
 from ..exchange.receiver import Receiver
 from .average import CurrentAverage, Stage
@@ -92,4 +92,4 @@ class Reporter:
             fields.update(leaving=True, reason=reason, excuse=None)
         is_own_fault = self._average.stage is Stage.OWN_FAULT
         told = self._sealer.disclose(fields, is_own_fault, bool(departure and departure.is_failure))
-        context.messages.append((COORDINATOR, encode_report(told)))
+        context.send(COORDINATOR, Report(**told))

@@ -8,6 +8,8 @@ import math
 from abc import ABC, abstractmethod
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from ...protocol.errors import RingError
 from ...protocol.history import History
 from ...protocol.machine import Context
@@ -154,14 +156,14 @@ class Standing(ABC):
         if (verdict := history.find(number)) is None or verdict.number == number:
             return verdict
         # That epoch went further, so its barrier decided this average as each member stood.
-        return verdict.model_copy(update={"number": number, "fault": self._average.ring_fault})
+        return replace(verdict, number=number, fault=self._average.ring_fault)
 
     def _end_average(self, verdict: Verdict, members: str) -> Outcome:
         """Record the verdict of an epoch of these members. The result may be out of reach: None."""
         average = self._average
         if verdict.members != members:
             # A private agent has checked the welcome's members, and takes nobody's word for others.
-            verdict = verdict.model_copy(update={"members": members})
+            verdict = replace(verdict, members=members)
         is_own_epoch = average.epoch and verdict.epoch == average.epoch.welcome.epoch
         self._last_summary = average.summary if is_own_epoch else None
         if verdict.fault:

@@ -82,7 +82,7 @@ class Sender:
         elif len(data) <= min(_SMALL_BYTES, self._chunk_bytes):
             self._send_chunks(peer, step, [0])
         else:
-            self.send(peer, Sent(**request.model_dump()))
+            self.send(peer, Sent(request.epoch, request.number, step, request.serial))
 
     def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
         data, size = memoryview(self._kept[peer][step]), self._chunk_bytes

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from msgspec.structs import asdict
+
 from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
 from ...protocol.messages import AcceptorState, Profile, Proposal, SignedKey, Verdict
@@ -59,9 +61,9 @@ def told_report(
     if summary := report.get("summary"):
         told["summary"] = _told_summary(summary, shares_result)
     if profile := report.get("profile"):
-        told["profile"] = Profile(**_only(vars(profile), _OF_PROFILE))
+        told["profile"] = Profile(**_only(asdict(profile), _OF_PROFILE))
     if memory := report.get("memory"):
-        told["memory"] = AcceptorState(**_only(vars(memory), _OF_MEMORY))
+        told["memory"] = AcceptorState(**_only(asdict(memory), _OF_MEMORY))
     if past := report.get("past"):
         told["past"] = _only(past, _OF_LAST_EPOCH)
         if summary := past.get("summary"):

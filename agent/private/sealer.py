@@ -2,6 +2,8 @@
 
 from collections import Counter, deque
 
+from msgspec.structs import replace
+
 from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
@@ -40,8 +42,9 @@ class PrivateSealer(Sealer):
 
     def profile(self, profile: Profile) -> Profile:
         policy = self._policy
-        own = {"key": self._keyring.own, "colluders": policy.colluders, "needs": policy.needed}
-        return profile.model_copy(update=own)
+        return replace(
+            profile, key=self._keyring.own, colluders=policy.colluders, needs=policy.needed
+        )
 
     def enter(self, welcome: Welcome, number: int) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.

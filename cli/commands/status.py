@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from json import dumps
 from typing import Annotated, Any
 
+from msgspec.structs import asdict
 from typer import Option
 
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
@@ -113,8 +114,8 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "left_out": beats.left_out,
         "private": status.private,
         "failure": beats.failure,
-        "links": status.links and status.links.model_dump(),
-        "coordinators": status.coordinators and status.coordinators.model_dump(),
+        "links": status.links and asdict(status.links),
+        "coordinators": status.coordinators and asdict(status.coordinators),
         "mesh_links": [link._asdict() for link in beats.mesh.links(beats.heard_at)],
         "agents": [agent._asdict() for agent in beats.agents(beats.heard_at)],
     }

@@ -5,9 +5,18 @@ import sys
 from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+from msgspec import UNSET, Meta, UnsetType, field
 
-from ...protocol.fields import AgentId, Count, Ids, Name, Seconds
+from ...protocol.fields import (
+    AgentId,
+    Count,
+    Model,
+    Name,
+    Seconds,
+    check_depth,
+    checked_ids,
+    reader,
+)
 from ...protocol.messages import MAX_MESSAGE_BYTES
 from ...protocol.text import pack_ids, printable, unpack_ids
 from ...protocol.turns import MAX_PARTS
@@ -21,30 +30,34 @@ _SHOWN_LEFT_OUT = 8
 # The last second of the year 9999.
 _MAX_TIME = 253_402_300_799
 
-_TurnPart = Annotated[int, Field(ge=0, lt=2**64)]
+_TurnPart = Annotated[int, Meta(ge=0)]
 
 
-class Message(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
-
+class Message(Model):
     number: Count
-    average: JsonValue
+    average: Any
     size: Count
     seconds: Seconds
-    operation: Annotated[str, Field(pattern="^[a-z][a-z_ ]{0,31}$")] = "average"
+    operation: Annotated[str, Meta(pattern=r"\A[a-z][a-z_ ]{0,31}\Z")] = "average"
     summarised: bool = False
     withheld: bool = False
-    time: Annotated[float, Field(ge=0, le=_MAX_TIME)] | None = None
+    time: Annotated[float, Meta(ge=0, le=_MAX_TIME)] | UnsetType | None = UNSET
     # Ids are packed in a message that would otherwise be too long. Version 0.1 has no `absent`.
-    absent: list[AgentId] | Ids | None = None
-    late: list[AgentId] | Ids = ""
-    agents: list[dict[str, JsonValue]] = Field(default_factory=list)
-    names: dict[AgentId, Name] = Field(default_factory=dict)
-    turn: _TurnPart | Annotated[tuple[_TurnPart, ...], Field(max_length=MAX_PARTS)] | None = None
+    absent: list[AgentId] | str | None = None
+    late: list[AgentId] | str = ""
+    agents: list[dict[str, Any]] = field(default_factory=list)
+    names: dict[AgentId, Name] = field(default_factory=dict)
+    turn: _TurnPart | Annotated[tuple[_TurnPart, ...], Meta(max_length=MAX_PARTS)] | None = None
+
+    def __post_init__(self) -> None:
+        check_depth(self.average)
+        for ids in (self.absent, self.late):
+            if isinstance(ids, str):
+                checked_ids(ids)
 
     @property
     def is_of_first_release(self) -> bool:
-        return "time" not in self.model_fields_set
+        return self.time is UNSET
 
     def absent_among(self, ring: list[int]) -> list[int]:
         if self.absent is not None:
@@ -114,8 +127,8 @@ def read_message(payload: bytes) -> Message | None:
     if len(payload) > MAX_MESSAGE_BYTES:
         return None
     try:
-        return Message.model_validate_json(payload)
-    except ValidationError:
+        return reader(Message)(payload)
+    except (ValueError, RecursionError):
         return None
 
 
@@ -144,7 +157,7 @@ def seen_result(
     )
 
 
-def _numbers(value: JsonValue, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], float]]:
+def _numbers(value: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], float]]:
     if isinstance(value, dict):
         for key in sorted(value):
             yield from _numbers(value[key], (*keys, key))

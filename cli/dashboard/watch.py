@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any, Literal
 
+from msgspec.structs import asdict
+
 from ...protocol.cadence import MIN_OVERDUE_S, overdue_after_s
 from ...protocol.text import unpack_ids
 from ...transport.mqtt.topics import Topics
@@ -158,7 +160,7 @@ class Watch:
             "holders": holders,
             "holdup": beats.named(holders) if holders else None,
             "failure": beats.failure,
-            "links": status.links.model_dump() if is_live and status and status.links else None,
+            "links": asdict(status.links) if is_live and status and status.links else None,
             "mesh_links": [link._asdict() for link in self.mesh_links()],
             "leadership": beats.leadership() if is_live else None,
             "agents": [a._asdict() | ({} if is_live else {"state": "unknown"}) for a in known],

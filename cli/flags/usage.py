@@ -1,7 +1,7 @@
 """Mistakes on the command line, each as one InputError with a suggestion where one is close.
 
-Typer words these in several ways, some of them pydantic's. In a command that takes negative values,
-it also lets an unknown flag through as a value. So flags are checked here before Typer parses them.
+Typer words these in several ways. In a command that takes negative values, it also lets an unknown
+flag through as a value. So flags are checked here before Typer parses them.
 """
 
 import os

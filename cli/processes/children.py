@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 
 from ...protocol.errors import RingError
 from ...protocol.faults import Fault
+from ...protocol.fields import reader, to_json
 from ...transport.driver import new_event_loop
 from ...transport.mqtt.sockets import allow_many_files
 
@@ -38,7 +39,7 @@ class Child(NamedTuple):
             how = describe_exit(self.process.exitcode or 0)
             raise RingError(f"the process of {self.name} (pid {self.process.pid}) {how}") from None
         if "fault" in reply:
-            raise Fault.model_validate_json(reply["fault"]).error()
+            raise reader(Fault)(reply["fault"].encode()).error()
         return reply["value"]
 
 
@@ -90,7 +91,7 @@ def _live(
         try:
             reply = {"value": runner.run(work(*arguments))}
         except RingError as error:
-            reply = {"fault": Fault.of(error).model_dump_json()}
+            reply = {"fault": to_json(Fault.of(error)).decode()}
     pipe.send_bytes(json.dumps(reply).encode())
 
 

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from pydantic import ValidationError
-
 from ...protocol.addresses import MAX_AGENTS
+from ...protocol.fields import reader
 from ...protocol.messages import MAX_MESSAGE_BYTES
 from ...protocol.status import LINK_REPORT_S, LinkReport
 
@@ -32,8 +31,8 @@ class MeshLinks:
 
     def take(self, payload: bytes, now: float) -> None:
         try:
-            report = LinkReport.model_validate_json(payload[:MAX_MESSAGE_BYTES])
-        except ValidationError:
+            report = reader(LinkReport)(payload[:MAX_MESSAGE_BYTES])
+        except (ValueError, RecursionError):
             return
         if 1 <= report.member <= MAX_AGENTS:  # A coordinator only hangs on to the ring.
             self._reports[report.member] = (now, report)

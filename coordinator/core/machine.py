@@ -6,6 +6,8 @@ tells each `Result`, and `Ending`.
 
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.budget import fitted_fault
 from ...protocol.errors import RefusedError, RingError
@@ -117,7 +119,7 @@ class CoordinatorMachine(Machine):
         details["needed"] = max([self._config.needed, *needs])
         details["links"] = self._notes.links(self._ring.barrier)
         details["coordinators"] = self._rivals.shown()
-        self._ring.broadcast(status=self._status.model_copy(update=details))
+        self._ring.broadcast(status=replace(self._status, **details))
         self._rivals.claim()
 
     def _begin_roll_call(self, barrier: Barrier) -> None:
@@ -170,8 +172,8 @@ class CoordinatorMachine(Machine):
         elif is_later(envelope.revision):
             self._refuse(sender, envelope.incarnation, diagnosis.too_new(sender))
             if entry and entry.report.incarnation == envelope.incarnation:
-                leaving = {"leaving": True, "reason": "it needs a newer coordinator"}
-                self._update(sender, entry, entry.report.model_copy(update=leaving))
+                reason = "it needs a newer coordinator"
+                self._update(sender, entry, replace(entry.report, leaving=True, reason=reason))
 
     def _on_report(self, agent: int, report: Report) -> None:
         ring, attendance = self._ring, self._attendance

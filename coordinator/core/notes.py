@@ -1,5 +1,6 @@
 """What heartbeats tell of single agents and links, for `ringavg status` and the dashboard."""
 
+from ...protocol.fields import to_json
 from ...protocol.status import LinkCensus, Note
 from ...protocol.text import unpack_ids
 from .attendance import Attendance
@@ -30,7 +31,7 @@ class Notes:
         notes = sorted(self._all(now), key=lambda note: (note.id <= self._last_told, note.id))
         page, size = list[Note](), 0
         for note in notes:
-            size += len(note.model_dump_json(exclude_defaults=True).encode()) + 1
+            size += len(to_json(note)) + 1
             if size > self._max_bytes:
                 break
             page.append(note)

@@ -1,5 +1,7 @@
 """What a coordinator that leads says to other coordinators, and when it gives way to one."""
 
+from typing import Any
+
 from ...protocol.addresses import COORDINATOR
 from ...protocol.budget import fitted_fault
 from ...protocol.faults import Fault
@@ -20,14 +22,15 @@ class Rivals:
         # The name of each standby, and when it last asked whether this coordinator is alive.
         self._standbys: dict[str, tuple[str, float]] = {}
 
-    def claim(self, to: str | None = None, **fields: object) -> None:
+    def claim(self, to: str | None = None, **fields: Any) -> None:
         ring = self._ring
         if ring.is_over:
             fault = ring.error and Fault.of(ring.error)
             fields["fault"] = fault and fitted_fault(fault, self._config.budget.part_bytes)
             fields["role"] = "ended"
-        fields.update(term=ring.ledger.opened_term, started=self._started, to=to)
-        claim = Claim.model_validate({"coordinator": self._context.incarnation} | fields)
+        claim = Claim(
+            self._context.incarnation, ring.ledger.opened_term, self._started, to, **fields
+        )
         self._context.send(COORDINATOR, claim)
 
     def hear(self, claim: Claim) -> None:

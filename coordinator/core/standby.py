@@ -88,8 +88,8 @@ class StandbyMachine(Machine):
         """A coordinator of any version answers a claim that is addressed to nobody."""
         if not self._has_ended:
             context, name = self._context, self._config.name
-            own = {"coordinator": context.incarnation, "started": self._started, "name": name}
-            context.send(COORDINATOR, Claim.model_validate(own | {"term": 0, "role": "standby"}))
+            claim = Claim(context.incarnation, 0, self._started, role="standby", name=name)
+            context.send(COORDINATOR, claim)
 
     def _take_over(self) -> None:
         context = self._context

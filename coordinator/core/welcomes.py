@@ -6,6 +6,7 @@ from ...protocol.messages import SEALING_BYTES, WINDOW, Report, Welcome
 from ...protocol.pacing import eager_interval
 from ...protocol.revisions import REVISION, abilities, shared_revision
 from ...protocol.text import pack_ids
+from ...protocol.wire import Fields
 from .attendance import Entry
 from .barrier import Barrier
 from .config import RingConfig
@@ -24,7 +25,7 @@ def welcomes(
     oldest = min(numbers, default=ledger.number) if len(members) == config.size else 0
     sealing_bytes = SEALING_BYTES if barrier.colluders and config.budget.part_bytes else 0
     is_eager = len(members) == config.size and not barrier.colluders
-    shared = {
+    shared: Fields = {
         "epoch": barrier.epoch,
         "term": ledger.term,
         "number": ledger.number,
@@ -51,7 +52,7 @@ def welcomes(
     }
     for place, agent in enumerate(members, 1):
         report, partners = reports[agent], barrier.partners(place)
-        own = {
+        own: Fields = {
             "coordinator": report.coordinator,
             "to": report.incarnation,
             "joins": report.joins,
@@ -64,7 +65,7 @@ def welcomes(
             "keys": tuple(keys_for(place, barrier, entries, config.budget.part_bytes)),
             "direct": pack_ids(p for p in partners if _can_link(entries[agent], entries[p])),
         }
-        yield agent, Welcome.model_validate(shared | own)
+        yield agent, Welcome(**shared, **own)
 
 
 def _can_link(*ends: Entry) -> bool:

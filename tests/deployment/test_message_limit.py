@@ -16,6 +16,7 @@ from ringavg.coordinator import Coordinator
 from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol import messages as m
 from ringavg.protocol.budget import fitted_fault, fitted_text
+from ringavg.protocol.fields import to_json
 from ringavg.protocol.history import History
 from ringavg.protocol.text import pack_ids
 from ringavg.protocol.wire import encode
@@ -135,7 +136,7 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     fault = fitted_fault(m.Fault(code="withdrawn", message="x" * 1500, **facts), part)
     verdict = m.Verdict(epoch=token, number=big, members=ids, fault=fault)
     summary = m.Summary(value="", rounds=size, seconds=1234.567891, operation="sum")
-    summary.value = "x" * (part - len(summary.model_dump_json()))
+    summary.value = "x" * (part - len(to_json(summary)))
     lasts = [m.Verdict(epoch=f"{n:016x}", number=big + n, members="1") for n in range(32)]
     spans = History(m.Span(first=last.number, last=last) for last in lasts).spans(0, part)
     assert spans
@@ -144,7 +145,7 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
         for name, annotation in get_type_hints(kind).items():
             if annotation in (int, bool) and not name.startswith("_"):
                 fields.setdefault(name, True if annotation is bool else big)
-        return getattr(kind, "model_construct", kind)(**fields)
+        return kind(**{name: fields[name] for name in kind.__struct_fields__ if name in fields})
 
     proposal = m.Proposal(term=big, verdict=verdict)
     # As in the middle of a resize.

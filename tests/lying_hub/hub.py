@@ -3,6 +3,8 @@
 import functools
 import itertools
 
+from msgspec.structs import replace
+
 from ringavg import AgentLostError
 from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
@@ -144,7 +146,7 @@ class Hub:
         }
         if verdict.number < shared["number"] and self._chance(0.7):
             # It may say that another epoch has decided what this agent missed.
-            last = verdict.model_copy(update={"epoch": _JOB}) if self._chance(0.5) else verdict
+            last = replace(verdict, epoch=_JOB) if self._chance(0.5) else verdict
             own["history"] = [Span(first=1, last=last)]
         self._tell(process, Welcome(**shared, **own))
 
@@ -157,7 +159,7 @@ class Hub:
         if self._strips_policies:
             return SignedKey(id=agent, key=key.key, signature=key.signature)
         if key.needs and key.needs < receiver.minimum and self._chance(0.3):
-            return key.model_copy(update={"needs": receiver.minimum})
+            return replace(key, needs=receiver.minimum)
         return key
 
     def _commit(self):
@@ -165,7 +167,7 @@ class Hub:
         for process in self._world.processes.values():
             if summary := process.report.summary:
                 true = {"fault": None, "turn": summary.turn}
-                self._tell_state(process, verdict=self._verdict(process).model_copy(update=true))
+                self._tell_state(process, verdict=replace(self._verdict(process), **true))
 
     def _decide(self):
         """Each agent may get another verdict, and need not have finished."""
@@ -176,7 +178,7 @@ class Hub:
         """It tells one agent that turns are named if they are counted, or the reverse."""
         for process in self._world.some()[:1]:
             lie = {"epoch": _JOB, "turn": None if self._world.is_named else self._turn()}
-            self._tell_state(process, verdict=self._verdict(process).model_copy(update=lie))
+            self._tell_state(process, verdict=replace(self._verdict(process), **lie))
 
     def _announce_fault(self):
         fault, is_unconfirmed = self._random.choice(_FAULTS), self._chance(0.2)

@@ -40,7 +40,7 @@ PURE_LIBRARIES = {
     "itertools",
     "re",
     "weakref",
-    *("json", "math", "numbers", "numpy", "operator", "pydantic", "reprlib", "struct", "typing"),
+    *("json", "math", "msgspec", "numbers", "numpy", "operator", "reprlib", "struct", "typing"),
 }
 SOURCES = [path for package in MAY_IMPORT for path in sorted((ROOT / package).rglob("*.py"))]
 PURE = [

@@ -9,7 +9,8 @@ import aiomqtt
 import pytest
 
 from ringavg import Agent
-from ringavg.protocol.messages import Chunk, Report, State
+from ringavg.protocol.messages import Chunk, State
+from ringavg.protocol.wire import decode
 from ringavg.transport.direct.carrier import DirectCarrier
 from support import until
 from support.rings import ProcessRing, all_print
@@ -224,7 +225,7 @@ async def test_intruders_are_refused_and_the_ring_is_undisturbed(ringavg, wireta
 async def refuse_as_version_2(client):
     """Answers each report of agent 1 until it leaves."""
     async for message in client.messages:
-        if (report := Report.model_validate_json(message.payload)).leaving:
+        if (report := decode(message.payload)).leaving:
             break
         refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
         await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 import pytest
+from msgspec.structs import asdict, replace
 
 from ringavg import AlreadyCountedError, InputError, RefusedError, RingError
 from ringavg.agent.core.calls import Outcome
@@ -90,10 +91,10 @@ async def test_it_swaps_a_key(wiretap, ring, keys, signature):
         name = "elsewhere" if signature == "of another ring" else "default"
         policy = PrivacyPolicy(1, identity if signature.startswith("of") else None)
         forged = Keyring(signer, name, policy).own
-        forged = forged.model_dump() | {"id": 2}
+        forged = asdict(forged) | {"id": 2}
         if signature == "the owner's":
             forged["signature"] = next(key.signature for key in welcome.keys if key.id == 2)
-        return {"keys": [forged if key.id == 2 else key.model_dump() for key in welcome.keys]}
+        return {"keys": [forged if key.id == 2 else asdict(key) for key in welcome.keys]}
 
     lie_in_welcomes(wiretap, lie, to=3)
     async with ring() as agents:
@@ -105,7 +106,7 @@ async def test_it_replays_a_key_that_an_earlier_incarnation_signed(wiretap, ring
     async with ring() as agents:
         assert await outcomes(agents) == [11] * SIZE
     old = next(s.message for s in wiretap.seen if type(s.message) is Welcome and s.receiver == "3")
-    lie_in_welcomes(wiretap, lambda _: {"keys": [key.model_dump() for key in old.keys]}, to=3)
+    lie_in_welcomes(wiretap, lambda _: {"keys": [asdict(key) for key in old.keys]}, to=3)
     async with ring(timeout=5) as agents:
         assert_refused(await outcomes(agents), "cannot open the sealed messages")
 
@@ -220,7 +221,7 @@ def test_it_moves_an_agent_on_so_that_its_call_would_meet_a_later_one(keys, has_
         ring.act(1, "submit", Contribution(1, private=True), None)
     first = next(decode(p) for _, to, p in ring.sent if to == 1 and b'"welcome"' in p)
     elsewhere = Verdict(epoch="e" * 16, number=1, members="1-5")
-    later = first.model_copy(update={"term": first.term + 1, "number": 2, "verdict": elsewhere})
+    later = replace(first, term=first.term + 1, number=2, verdict=elsewhere)
     assert not [payload for to, payload in ring.act(1, "receive", 0, encode(later)) if to]
     if has_called:
         assert "may have been committed" in str(ring.told(1, Outcome)[0].error)
@@ -245,11 +246,13 @@ class Cornered:
         return self._sends("submit", Contribution(value, private=True), None)
 
     def welcome(self, **lies):
-        again = self.first.model_copy(update={"term": self.first.term + 1} | lies)
+        again = replace(self.first, **{"term": self.first.term + 1} | lies)
         return self._sends("receive", 0, encode(again))
 
     def state(self, **lies):
-        own = self.first.model_dump(include={"coordinator", "epoch", "number", "job"})
+        own = {
+            name: getattr(self.first, name) for name in ("coordinator", "epoch", "number", "job")
+        }
         return self._sends("receive", 0, encode(State(stamp=10**9, **own | lies)))
 
     @property
@@ -324,7 +327,7 @@ async def test_it_lists_the_members_out_of_order_or_names_others_in_the_verdict(
         if type(seen.message) is Welcome:
             return [changed(seen, members="2,1,3-5"), seen.payload]
         if verdict := getattr(seen.message, "verdict", None):
-            return [changed(seen, verdict=verdict.model_dump() | {"members": "1-2"})]
+            return [changed(seen, verdict=asdict(verdict) | {"members": "1-2"})]
         return None
 
     wiretap.forge = forge

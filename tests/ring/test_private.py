@@ -10,6 +10,7 @@ import sys
 import aiomqtt
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from ringavg import Agent, Coordinator, InputError, MismatchError, RefusedError, WithdrawnError
 from ringavg.agent.sensor import SensorAgent
@@ -72,7 +73,7 @@ async def test_sizes_do_not_depend_on_the_values(wiretap, bound):
         # A resend is a matter of time. So are the clocks' digits in a report.
         sealed = {(*seen[1:3], seen.size) for seen in wiretap.seen if seen.payload[:2] == b"RS"}
         summaries = {
-            seen.message.summary.model_dump_json(exclude={"seconds"})
+            repr(replace(seen.message.summary, seconds=0))
             for seen in wiretap.seen
             if type(seen.message) is Report and seen.message.summary
         }

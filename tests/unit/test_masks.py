@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from ringavg import InputError, MismatchError, UndefinedError
 from ringavg.agent.exchange.sender import Sender
@@ -282,7 +283,7 @@ def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(
     ring.settle()
     if is_welcomed_again:
         first = next(decode(p) for _, to, p in ring.sent if to == 2 and b'"welcome"' in p)
-        again = first.model_copy(update={"term": first.term + 1})
+        again = replace(first, term=first.term + 1)
         ring.act(2, "receive", COORDINATOR, encode(again))
     ring.act(2, "submit", Contribution(1.0, bound=1, private=True), None)
     ((_, report),) = ring.act(2, "connected")

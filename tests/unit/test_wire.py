@@ -111,6 +111,53 @@ def test_a_field_that_is_zero_may_be_left_out_but_we_write_it(whole):
     assert json.loads(encode(decode(without_zeros(payload)))) == json.loads(payload)
 
 
+def control(kind, **fields):
+    return json.dumps({"v": 1, "kind": kind} | fields).encode()
+
+
+def report(**fields):
+    return control("report", incarnation=EPOCH, stamp=1, **fields)
+
+
+def test_zeros_may_be_left_out_at_any_depth():
+    span = {"last": {"epoch": EPOCH, "members": "1-2"}}
+    (read,) = decode(report(memory={"history": [span]})).memory.history
+    assert (read.first, read.last.number, read.last.members) == (0, 0, "1-2")
+
+
+def test_other_peoples_text_is_spelled_out():
+    fault = {"code": "withdrawn", "message": "a\x1b[2J", "field": "b\n"}
+    read = decode(report(reason="c\r", fault=fault, profile={"name": "d\u202e"}))
+    assert (read.fault.message, read.fault.field) == (r"a\x1b[2J", r"b\n")
+    assert (read.reason, read.profile.name) == (r"c\r", r"d\u202e")
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"epoch": EPOCH + "\n"},
+        {"epoch": EPOCH.upper()},
+        {"number": 2**63},
+        {"number": 1.0},
+        {"entered": 1},
+        {"age_s": float("nan")},
+        {"direct": "2,1"},
+        {"direct": "1-2\n"},
+        {"direct": [1]},
+        {"reason": "x" * 1501},
+        {"reason": 5},
+        {"turn": [[-1], True]},
+        {"turn": [[1] * 5, True]},
+        {"summary": {"value": json.loads("[" * 300 + "]" * 300), "rounds": 1, "seconds": 1}},
+    ],
+    ids=lambda fields: str(fields)[:30],
+)
+def test_one_bad_field_rejects_a_message(fields):
+    assert decode(report()).stamp == 1
+    with pytest.raises(Rejected):
+        decode(report(**fields))
+
+
 def test_another_version_is_recognised():
     with pytest.raises(Rejected) as rejected:
         decode(b'{"v":7,"kind":"unheard-of"}')

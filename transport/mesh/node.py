@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import InputError
+from ...protocol.fields import to_json
 from ...protocol.status import LINK_REPORT_S, LinkReport
 from ..settings import Settings, tls_context
 from .config import VIEWER, zenoh_config
@@ -146,7 +147,7 @@ class Node:
             member=self._member, process=self.router.id, peers=self.neighbours.states()
         )
         key = self.keys.between(LINKS, VIEWER)
-        self.router.send([(key, report.model_dump_json().encode(), False)])
+        self.router.send([(key, to_json(report), False)])
 
     async def close(self) -> None:
         if self._watcher:
