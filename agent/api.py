@@ -1,8 +1,9 @@
 """The asyncio API of an agent."""
 
 import asyncio
+import types
 import warnings
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Generator
 from types import TracebackType
 from typing import Any, Self
 
@@ -121,10 +122,11 @@ class Agent(Member):
     skip = as_method(requests.skip, _skip)
 
 
-async def _until_awaited(request: Request) -> None:
+@types.coroutine
+def _until_awaited(request: Request) -> Generator[None, None, None]:
     """A call that is dropped with no `await` never happened, as with any coroutine."""
     try:
-        await asyncio.sleep(0)
+        yield
     except GeneratorExit:
         if request.stage is Stage.NEW:
             request.stage = Stage.CLOSED

@@ -25,8 +25,8 @@ from ..transport.direct.ports import Port
 from ..transport.driver import Driver
 from ..transport.settings import Settings
 from .core.calls import Outcome
-from .core.counted import CountLost
-from .core.machine import AgentMachine, MissedTimeout
+from .core.counted import CountLost, MissedTimeout
+from .core.machine import AgentMachine
 from .core.named import NewestTurn
 from .core.watch import RingSize
 from .requests import Request, Stage
@@ -90,17 +90,13 @@ class Connection:
                 "the value to that process, or make a new agent here with an id of its own"
             )
 
-    @property
-    def _is_in_call(self) -> bool:
-        return self._open is not None and self._open.stage is Stage.WAITING
-
     def _objection(self) -> RingError | None:
         """Why no call can be made now. Such a call takes no turn."""
-        if self.driver.is_started and self.driver.error:
+        if self.driver.error and self.driver.is_started:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        if self._is_in_call:
+        if self._open and self._open.stage is Stage.WAITING:
             return InputError(
                 f"agent {self._agent} is already in a call, so this one does not count; wait for "
                 "that one, or put both values in one mapping"

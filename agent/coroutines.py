@@ -39,9 +39,9 @@ class _Started:
 
 
 def started(coroutine: Coroutine[Any, Any, Any]) -> Coroutine[Any, Any, Any]:
-    """Run it up to its first `await`, which must be a `sleep(0)`."""
+    """Run it up to its first `await`, which must be a bare `yield`."""
     coroutine.send(None)
-    return cast(Coroutine[Any, Any, Any], _Started(coroutine))
+    return _Started(coroutine)
 
 
 async def _any_coroutine_function() -> None: ...

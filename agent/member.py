@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from msgspec.structs import replace
+
 from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
 from ..protocol.addresses import MAX_AGENTS
@@ -28,7 +30,8 @@ from ..values.gathering import Gathering
 from ..values.limits import check_gathered, checked_precision
 from ..values.narrowing import Narrowing, check_narrow
 from .connection import Connection
-from .core.machine import AgentConfig, AgentMachine
+from .core.config import AgentConfig
+from .core.machine import AgentMachine
 from .core.sealer import Sealer
 from .core.sync import SyncState
 from .options import (
@@ -200,12 +203,11 @@ class Member:
             is_about_infinity = isinstance(error, MismatchError) and error.field == "infinities"
             if is_about_infinity and getattr(request.given, "has_infinities", False):
                 facts = {name: fact for name, fact in vars(error).items() if name != "agent"}
-                request.outcome = outcome._replace(
-                    error=(error := LoneInfinityError(str(error), **facts))
-                )
+                error = LoneInfinityError(str(error), **facts)
+                request.outcome = replace(outcome, error=error)
             raise error
         # The machine keeps a named turn's result for a repeat. A copy there would stop the loop.
-        is_kept = request.is_named and type(outcome.result) is not float
+        is_kept = type(outcome.result) is not float and request.is_named
         return copy.deepcopy(outcome.result) if is_kept else outcome.result
 
 

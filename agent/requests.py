@@ -5,9 +5,10 @@ Each function here only bundles its arguments. `as_method` makes it a call that 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+
+from msgspec import Struct
 
 from ..protocol.specs import Operation, Precision
 from ..protocol.turns import Turn, TurnName
@@ -34,8 +35,7 @@ class Stage(Enum):
     CLOSED = auto()
 
 
-@dataclass(slots=True, eq=False)
-class Request:
+class Request(Struct, eq=False):
     # A skipped turn has none, but a `reason`.
     arguments: Arguments | Sync | None
     turn_name: Any = None

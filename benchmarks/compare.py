@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .report import heading, ratios, row, spread, target
-from .rig import FAST, RINGAVG, Job, interleaved, is_installed, mosquitto
+from .rig import FAST, RINGAVG, Job, interleaved, is_installed, mosquitto, pooled
 
 CASES = {
     (8, 1): "8 agents, one number",
@@ -117,7 +117,7 @@ def release_fast(turns: int) -> None:
     """The last target of `release`, which is quick enough to check after every change."""
     with mosquitto() as (port, _):
         job = Job("ringavg", 8, port).fast()
-        times = interleaved([job, job._replace(contender="0.2")], 20 * turns, 0.03)
+        times = pooled([job, job._replace(contender="0.2")], 30 * turns, 0.03)
         target("`--fast` on one number (8 agents) over version 0.2", ratios(*times), most=1.1)
 
 

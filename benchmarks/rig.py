@@ -203,6 +203,12 @@ class Team(contextlib.ExitStack):
         return statistics.median(reading.seconds for reading in self.read(count))
 
 
+def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int = 5) -> list[list[float]]:
+    """As `interleaved`, over several starts: one set of processes can stay 5% off the next."""
+    runs = [interleaved(jobs, -(-turns // starts), turn_s) for _ in range(starts)]
+    return [[seconds for times in each for seconds in times] for each in zip(*runs, strict=True)]
+
+
 def interleaved(jobs: Sequence[Job], turns: int, turn_s: float = 0.2) -> list[list[float]]:
     """Seconds for an average, for each job and turn. The contenders take turns, all alive."""
     with contextlib.ExitStack() as stack:

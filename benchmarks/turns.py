@@ -16,7 +16,7 @@ from pathlib import Path
 
 from .looper import PERIOD_S, TIMEOUT_S, Call, period_at
 from .report import ratios, target
-from .rig import MOSQUITTO, RINGAVG, Job, free_port, interleaved, mosquitto, started
+from .rig import MOSQUITTO, RINGAVG, Job, free_port, mosquitto, pooled, started
 
 IDS = (1, 2, 3, 4, 5)
 RULES = ("--size", 5, "--fast", "--min-agents", 3, "--grace", 0.03, "--forever")
@@ -236,6 +236,6 @@ def cost(turns: int) -> None:
         # The grace is long, so that no agent is left out when the machine stalls.
         job = functools.partial(Job, "ringavg", len(IDS), port, min_agents=3, grace_s=10)
         jobs = [job(call=call).fast() for call in ("timed", "named", "sync")]
-        counted, named, sync = interleaved(jobs, 10 * turns, 0.04)
+        counted, named, sync = pooled(jobs, 20 * turns, 0.04)
     target("a named average, over a counted one", ratios(named, counted), most=1.15)
     target("a sync of equal small states, over a counted average", ratios(sync, counted), most=2)

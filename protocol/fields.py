@@ -40,7 +40,6 @@ Seconds = Annotated[float, Meta(ge=0)]
 _IDS = re.compile("(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?")
 
 
-@functools.lru_cache(maxsize=64)
 def checked_ids(packed: object) -> str:
     if not (isinstance(packed, str) and _IDS.fullmatch(packed)):
         raise ValueError("not ids")
@@ -92,6 +91,7 @@ def reader(kind: type[T]) -> Callable[[bytes], T]:
     return json.Decoder(kind, dec_hook=_read_text).decode
 
 
+@functools.lru_cache(maxsize=64)
 def _read_text(kind: Any, text: object) -> Any:
     return kind.read(text)
 

@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import Generic, Literal, NamedTuple, TypeVar
 
+from msgspec import Struct
+
 from .addresses import Routes
 from .errors import RingError
 from .messages import Message
@@ -38,12 +40,12 @@ class Stopped:
     """Nobody needs this machine any more."""
 
 
-class Output(NamedTuple):
+class Output(Struct):
     # Each with the address of its receiver.
     messages: list[tuple[int, bytes]]
     # For the machine's owner: those above, and any that the machine's own module lists.
     events: list[object]
-    # When to call `tick`. Any event may bring that forward.
+    # When to call `tick`. Any event may change that.
     tick_at: float
 
 
@@ -88,8 +90,7 @@ class Machine(ABC):
 
     def take_output(self) -> Output:
         context = self._context
-        # Much quicker than the constructor.
-        output = tuple.__new__(Output, (context.messages, context.events, context.tick_at))
+        output = Output(context.messages, context.events, context.tick_at)
         context.messages, context.events = [], []
         return output
 

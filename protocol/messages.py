@@ -7,7 +7,7 @@ An `echo` returns a stamp to its owner, which proves that the sender was alive a
 
 from typing import Annotated, Any, Literal, NamedTuple
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from .faults import Fault
 from .fields import (
@@ -92,7 +92,7 @@ class Verdict(Model):
     turn: Turn | None = None
 
 
-class Go(NamedTuple):
+class Go(Struct, array_like=True, frozen=True):
     """The turn that the members are to work at now. For a sync, whose state all are to get."""
 
     turn: Turn
@@ -361,7 +361,7 @@ class Describe(Model):
     turn: Turn | None = None
 
 
-class Chunk(NamedTuple):
+class Chunk(Struct):
     """To a neighbour: part of an estimate. On a direct link it may span several positions."""
 
     epoch: str

@@ -1,5 +1,6 @@
 """How ids and other people's text appear in messages."""
 
+import functools
 from collections.abc import Iterable
 
 
@@ -33,6 +34,7 @@ def id_ranges(packed: str) -> list[range]:
     return [range(int(run[0]), int(run[-1]) + 1) for run in ends]
 
 
+@functools.lru_cache(maxsize=16)
 def unpack_ids(packed: str) -> tuple[int, ...]:
     return tuple(agent for run in id_ranges(packed) for agent in run)
 

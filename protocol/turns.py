@@ -36,6 +36,8 @@ NO_TURN = Turn((), True)
 
 
 def checked_turn(given: Any, is_average: bool) -> Turn:
+    if type(given) is int and 0 <= given < _LIMIT:
+        return Turn((given,), is_average)
     parts = given if isinstance(given, tuple) else (given,)
     try:
         if 0 < len(parts) <= MAX_PARTS and bool not in map(type, parts):

@@ -1,11 +1,12 @@
 """Messages as bytes: JSON for control, a binary frame for estimates. Nothing is unpickled."""
 
 import functools
+import hashlib
 import struct
 from collections.abc import Callable
 from typing import Any, get_args
 
-from msgspec import ValidationError, inspect, json
+from msgspec import ValidationError, inspect, json, structs
 
 from .fields import Count, Model, Token, reader, to_json
 from .messages import (
@@ -14,8 +15,10 @@ from .messages import (
     VERSION,
     Chunk,
     Control,
+    Go,
     Message,
 )
+from .turns import Turn
 
 # A message, or a part of one, by the names of its model's fields.
 Fields = dict[str, Any]
@@ -24,6 +27,8 @@ _MAGIC = b"RA"
 _CHUNK_OPENING = _MAGIC + bytes([VERSION])
 _HEADER = struct.Struct("<2sBx8sQI8sII")
 HEADER_BYTES = _HEADER.size
+# So few bytes are quicker to copy than to make a view of.
+_COPIED_BYTES = 2_000
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
 _OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
@@ -49,33 +54,35 @@ class Rejected(Exception):
         self.envelope = envelope
 
 
-def chunk_headers(epoch: str, number: int) -> Callable[[int, bytes, int, int], bytes]:
-    """Makes the header of each chunk of one average, from its step, digest, total and position."""
-    return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch), number)
+def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int], bytes]:
+    """Makes a header in this epoch from a chunk's number, step, digest, total and position."""
+    return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch))
 
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
-        return chunk_headers(*message[:2])(*message[2:6]) + message.data
+        epoch, *header, _ = structs.astuple(message)
+        return chunk_headers(epoch)(*header) + message.data
     return _OPENINGS[type(message)] + to_json(message)[1:]
 
 
-def is_chunk(payload: bytes) -> bool:
-    return payload.startswith(_CHUNK_OPENING) and HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES
+def digest_with(digest: bytes, name: Turn | Go) -> bytes:
+    """What chunks carry where turns are named, so that those of two turns never combine."""
+    return hashlib.blake2b(digest + to_json(name), digest_size=8).digest()
 
 
-def decode_chunk(payload: bytes) -> Chunk:
-    """For bytes of which `is_chunk` holds."""
+def decode_chunk(payload: bytes) -> Chunk | None:
+    if not (payload.startswith(_CHUNK_OPENING) and HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES):
+        return None
     _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
-    data = memoryview(payload)[HEADER_BYTES:]
-    # Much quicker than the constructor.
-    return tuple.__new__(Chunk, (epoch.hex(), number, step, digest, total_bytes, position, data))
+    data = (payload if total_bytes < _COPIED_BYTES else memoryview(payload))[HEADER_BYTES:]
+    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, data)
 
 
 def decode(payload: bytes) -> Message:
     """Gives a message or raises Rejected, whatever the bytes."""
-    if is_chunk(payload):
-        return decode_chunk(payload)
+    if chunk := decode_chunk(payload):
+        return chunk
     if len(payload) > MAX_MESSAGE_BYTES:
         raise Rejected
     try:

@@ -69,7 +69,8 @@ class Driver(Generic[M]):
         self.machine = self._build(Context(self._address, incarnation, routes, self._clock.now()))
         self.error: RingError | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._tick_at = -math.inf
+        # None until the first tick, which waits for the carrier.
+        self._tick_at: float | None = None
         # The length of this process's latest long pause, and the machine's time at its end.
         self._pause = (0.0, 0.0)
 
@@ -132,8 +133,8 @@ class Driver(Generic[M]):
                 raise
 
     def _take_output(self, carrier: Carrier) -> None:
-        messages, events, tick_at = self.machine.take_output()
-        for event in events:
+        output = self.machine.take_output()
+        for event in output.events:
             if type(event) is Logged:
                 logger.log(getattr(logging, event.level), "%s", event.line)
             elif type(event) is LinksWanted:
@@ -143,9 +144,9 @@ class Driver(Generic[M]):
                 self._on_event(Failed(self.error))
             else:
                 self._on_event(event)
-        if messages:
-            carrier.send(messages)
-        if tick_at < self._tick_at:
+        if output.messages:
+            carrier.send(output.messages)
+        if (tick_at := output.tick_at) != self._tick_at and self._tick_at is not None:
             if self._timer:
                 self._timer.cancel()
             self._tick_at, delay_s = tick_at, tick_at - self._clock.now()

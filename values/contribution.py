@@ -3,9 +3,10 @@
 import copy
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from ..algorithm import scalar
 from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, Rounded, arithmetic_for
@@ -20,7 +21,7 @@ from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
 
 
-class Finished(NamedTuple):
+class Finished(Struct):
     # In the form of the input.
     result: Any
     # Its finite numbers as a row of float64, unless it is large or a plain number.
@@ -191,10 +192,12 @@ class Contribution:
 
 
 class _OneNumber(Contribution):
-    """A finite float with no weight or bound, on the quick path of `scalar`."""
+    """A finite float with no weight or bound, on the quick path of `scalar`.
 
-    def __init__(self, number: float, tag: str | int | None, private: bool) -> None:
-        self.__dict__ = _SAME_FOR_EVERY_NUMBER[private].copy()
+    Its subclasses hold all that is the same for every number.
+    """
+
+    def __init__(self, number: float, tag: str | int | None) -> None:
         self._number = number
         if tag is not None:
             self.spec = self.spec._replace(tag=limits.checked_tag(tag))
@@ -218,10 +221,13 @@ class _OneNumber(Contribution):
         return self.finish(estimate, size)  # It raises the right error.
 
 
-_SAME_FOR_EVERY_NUMBER = [
-    {name: fact for name, fact in vars(zero).items() if name != "start"}
-    for zero in (Contribution(0.0), Contribution(0.0, private=True))
-]
+def _kind_of_number(private: bool) -> type[_OneNumber]:
+    facts = vars(Contribution(0.0, private=private))
+    del facts["start"]
+    return type("_OneNumber", (_OneNumber,), facts)
+
+
+_PlainNumber, _PrivateNumber = _kind_of_number(private=False), _kind_of_number(private=True)
 
 
 def contribution_of(
@@ -237,5 +243,5 @@ def contribution_of(
     """The same as `Contribution(...)`, and much quicker for one plain float."""
     is_plain = operation == "average" and weight is None and bound is None and not exact
     if is_plain and type(value) is float and math.isfinite(value):
-        return _OneNumber(value, tag, private)
+        return (_PrivateNumber if private else _PlainNumber)(value, tag)
     return Contribution(value, operation, weight, exact, tag, bound, private, passes_through)

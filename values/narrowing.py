@@ -102,9 +102,10 @@ class Narrowing(Contribution):
         if whole := self._whole:
 
             def finish_whole(estimate: Estimate) -> None:
-                progress.whole, flat, *_ = whole.finish(estimate, schedule.size)
-                assert flat is not None
-                tally.add(flat)
+                finished = whole.finish(estimate, schedule.size)
+                assert finished.flat is not None
+                progress.whole = finished.result
+                tally.add(finished.flat)
 
             segments.insert(0, Segment(whole.start, whole.arithmetic, finish_whole))
         plan = RepeatedPlan(schedule.plan_with_equal_bits(self.count), len(segments))

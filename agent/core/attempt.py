@@ -1,6 +1,5 @@
 """One agent's way through the rounds of one average, within one epoch."""
 
-import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ from ...protocol.errors import AverageError, MismatchError
 from ...protocol.messages import Describe
 from ...protocol.specs import GATHERING, Side, mismatch, shortened
 from ...protocol.turns import Turn
-from ...protocol.wire import Fields
+from ...protocol.wire import Fields, digest_with
 from ...values.contribution import Contribution, Finished
 from ...values.figures import figures_of
 from ...values.forms import plain
@@ -35,15 +34,15 @@ class Attempt(ABC):
     _rounds: int
     _exchanges: Iterator[Exchange]
     _trader: Trader
-    _observe: Callable[[], None] | None = None
 
     def __init__(
         self, epoch: Epoch, number: int, digest: bytes, sender: Sender, receiver: Receiver
     ) -> None:
         self._epoch, self._number = epoch, number
         self._sender, self._receiver = sender, receiver
-        sender.begin(epoch.welcome, number, digest)
+        sender.begin(number, digest)
         receiver.begin(epoch.welcome, number, digest, self._describe)
+        self._observe: Callable[[], None] | None = None
         self.done = 0
 
     @property
@@ -111,7 +110,7 @@ class AverageAttempt(Attempt):
     ) -> None:
         digest = contribution.digest
         if turn:
-            digest = hashlib.sha256(digest + repr(turn.parts).encode()).digest()[: len(digest)]
+            digest = digest_with(digest, turn)
         super().__init__(epoch, number, digest, sender, receiver)
         self._contribution, self._turn = contribution, turn
         self.plan, self._trader = epoch.begin(contribution, number, digest)
@@ -150,7 +149,7 @@ class AverageAttempt(Attempt):
             fields["operation"] = spec.operation
         if is_gathered:  # `GatheredResult` says why.
             fields = {"value": None, "withheld": True, "gathered": fields}
-        fields.update(rounds=self.done, seconds=int(seconds * 1e6) / 1e6)
+        fields["rounds"], fields["seconds"] = self.done, int(seconds * 1e6) / 1e6
         if tag is not None:
             fields["tag"] = tag
         if self._turn:

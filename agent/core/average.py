@@ -49,6 +49,7 @@ class CurrentAverage:
 
     def enter(self, epoch: Epoch) -> None:
         self.epoch = epoch
+        self._sender.enter(epoch.welcome)
         if not epoch.trusts_early_chunks:
             self._receiver.forget()
         self.begin(epoch.welcome.number)
@@ -73,14 +74,13 @@ class CurrentAverage:
     def ring_fault(self) -> Fault | None:
         return self.fault if self.stage is Stage.RING_FAULT else None
 
-    @property
     def awaits_partner(self) -> bool:
         return self._receiver.incoming is not None
 
     @property
     def round(self) -> int | None:
         """The round that it is in, or has last finished."""
-        return self._attempt.done + self.awaits_partner if self._attempt else None
+        return self._attempt.done + self.awaits_partner() if self._attempt else None
 
     def position(self) -> Fields:
         epoch, attempt = self.epoch, self._attempt

@@ -16,9 +16,11 @@ Its caller also stops waiting if it cancels, or if the agent itself ends; the in
 """
 
 from collections import deque
-from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct, field
+from msgspec.structs import replace
 
 from ...protocol.errors import AlreadyCountedError
 from ...protocol.faults import Fault
@@ -30,7 +32,7 @@ from ...values.contribution import Contribution
 MAX_QUEUED = 64
 
 
-class Outcome(NamedTuple):
+class Outcome(Struct):
     """How the awaited call ended. `verdict` is set if its input is in a committed average."""
 
     error: Exception | None = None
@@ -52,8 +54,7 @@ class TagUse(Enum):
     REUSED = auto()
 
 
-@dataclass(slots=True, eq=False)
-class Call:
+class Call(Struct, eq=False):
     contribution: Contribution | None
     # Set once the call is withdrawn: what its average fails with, unless it is too late for that.
     fault: Fault | None = None
@@ -143,7 +144,7 @@ class Calls:
             number=outcome.verdict.number,
         )
         error.result = outcome.result
-        return outcome._replace(error=error)
+        return replace(outcome, error=error)
 
     def _log_unseen(self, outcome: Outcome) -> None:
         if outcome.verdict:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from ...protocol.errors import AlreadyCountedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
@@ -13,7 +15,8 @@ from ...values.contribution import Contribution
 from .average import AT_LAST_BARRIER, WORKING, CurrentAverage, Input, Stage
 from .calls import Call, Calls, Outcome
 from .epoch import Epoch
-from .standing import Presence, Standing
+from .sensor import Presence, Sensor
+from .standing import Standing
 from .watch import CoordinatorWatch
 
 
@@ -23,11 +26,19 @@ class CountLost(NamedTuple):
     error: RingError
 
 
+class MissedTimeout(NamedTuple):
+    """An event: the ring ended before this agent made the call that timed out for the others."""
+
+    error: RingError
+
+
 class CountedStanding(Standing):
     is_named = False
 
-    def __init__(self, context: Context, average: CurrentAverage, before: Standing | None) -> None:
-        super().__init__(context, average, before)
+    def __init__(
+        self, context: Context, average: CurrentAverage, sensor: Sensor, before: Standing | None
+    ) -> None:
+        super().__init__(context, average, sensor, before)
         self._calls = Calls(context)
 
     @property
@@ -72,7 +83,8 @@ class CountedStanding(Standing):
         call, epoch = self._calls.awaited, self._average.epoch
         if call and not (call.was_sent and epoch and epoch.freezes_inputs):
             call.contribution = contribution
-        elif call and self.presence is Presence.ASIDE:  # The input that it must keep has expired.
+        elif call and self._sensor.presence is Presence.ASIDE:
+            # The input that it must keep has expired.
             call.fault = call.fault or Fault.withdrawn(self._context.address, "its reading expired")
 
     def expire(self, watch: CoordinatorWatch) -> None:
@@ -96,23 +108,26 @@ class CountedStanding(Standing):
     def work(self, is_member: bool) -> bool:
         average, calls = self._average, self._calls
         is_working = is_member and bool(calls.queue)
-        if is_working and average.epoch and average.stage in WORKING:
-            if (call := calls.queue[0]).fault:
+        if is_working and (stage := average.stage) in WORKING:
+            call = calls.queue[0]
+            given = call.contribution if self._sensor.presence is Presence.TAKING_PART else None
+            if call.fault:
                 average.fail(call.fault)
-            elif call.contribution and self.presence is Presence.TAKING_PART:
-                self._advance(call, call.contribution, average.epoch)
+            elif given and (stage is Stage.EXCHANGING or self._admit(call, given)):
+                average.advance(given)
         if calls.awaited and (calls.awaited.has_expired or average.fault):
             calls.fail_if_input_cannot_count(average.ring_fault)
-        return is_working and not average.awaits_partner
+        return is_working and not average.awaits_partner()
 
-    def _advance(self, call: Call, contribution: Contribution, epoch: Epoch) -> None:
-        average = self._average
-        if average.stage is Stage.UNSENT:
-            if refusal := epoch.admit(contribution, average.number, None):
-                average.fail(Fault.withdrawn(self._context.address, refusal))
-                return
+    def _admit(self, call: Call, contribution: Contribution) -> bool:
+        """Whether the input may go out. If not, the average fails."""
+        epoch = self._average.epoch
+        assert epoch
+        if refusal := epoch.admit(contribution, self._average.number, None):
+            self._average.fail(Fault.withdrawn(self._context.address, refusal))
+        else:
             call.sent_in[epoch.welcome.epoch], call.was_sent = epoch.welcome.members, True
-        average.advance(contribution)
+        return not refusal
 
     def hear(self, state: State, job: str | None) -> bool:
         return self.settle(state.verdict)
@@ -141,7 +156,7 @@ class CountedStanding(Standing):
         outcome = self._end_average(verdict, members)
         # A lying hub can end a call early, and the result is then not that of the next call.
         if outcome.verdict and (outcome.result is None or not queue[0].was_sent):
-            outcome = outcome._replace(error=self._missed_result(verdict.number, "was committed"))
+            outcome = replace(outcome, error=self._missed_result(verdict.number, "was committed"))
         self._calls.end_turn(outcome)
         return True
 

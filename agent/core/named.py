@@ -11,7 +11,8 @@ send it.
 """
 
 import math
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from ...protocol.budget import fitted_text
 from ...protocol.errors import InputError, MissedError, RingError
@@ -27,13 +28,14 @@ from .average import AT_LAST_BARRIER, CurrentAverage, Input, Stage
 from .calls import Outcome
 from .epoch import Epoch
 from .record import NamedCall, TurnRecord
+from .sensor import Sensor
 from .standing import Standing
 from .watch import CoordinatorWatch
 
 OLD_COORDINATOR = "the coordinator is of a release without named turns; upgrade it to use turn="
 
 
-class NewestTurn(NamedTuple):
+class NewestTurn(Struct):
     """An event: the newest turn that the ring is known to have committed."""
 
     turn: Turn
@@ -42,8 +44,10 @@ class NewestTurn(NamedTuple):
 class NamedStanding(Standing):
     is_named = True
 
-    def __init__(self, context: Context, average: CurrentAverage, before: Standing | None) -> None:
-        super().__init__(context, average, before)
+    def __init__(
+        self, context: Context, average: CurrentAverage, sensor: Sensor, before: Standing | None
+    ) -> None:
+        super().__init__(context, average, sensor, before)
         self._record = TurnRecord()
         self._waiting: NamedCall | None = None
         # The turn of the latest call, and why it has no input, if it has none.
@@ -162,10 +166,10 @@ class NamedStanding(Standing):
                 self._end(Outcome(InputError(OLD_COORDINATOR, field="turn")))
             elif average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
                 self._send(call, call.given, go, epoch)
-                return not average.awaits_partner
+                return not average.awaits_partner()
             elif average.stage is Stage.EXCHANGING and self._is_in_average(call):
                 average.advance(call.given)
-                return not average.awaits_partner
+                return not average.awaits_partner()
         return not self._is_done
 
     def _send(self, call: NamedCall, given: Input, go: Go, epoch: Epoch) -> None:

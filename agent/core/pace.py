@@ -4,9 +4,9 @@ from ...protocol.pacing import MAX_TICK_S, beat_interval, first_retry, tick_inte
 
 
 class Pace:
-    def __init__(self, timeout_s: float, now: float) -> None:
+    def __init__(self, timeout_s: float, now: float, tick_at: float) -> None:
         self._timeout_s = timeout_s
-        self.reported_at = now
+        self.reported_at, self.tick_at = now, tick_at
         self.suit(1, timeout_s, now)
 
     def suit(self, size: int, beat_s: float, now: float) -> None:
@@ -24,10 +24,10 @@ class Pace:
     def is_beat_due(self, now: float) -> bool:
         return now - self.reported_at >= self.beat_s - self.tick_s / 2
 
-    def next_tick(self, now: float) -> float:
+    def plan_tick(self, now: float) -> None:
         """It leaves out a tick at which nothing would be due. Waking costs more than a round."""
         due_in_s = min(self.retry_at, self.reported_at + self.beat_s) - now
-        return now + max(self.tick_s, min(due_in_s, 2 * self.tick_s, MAX_TICK_S))
+        self.tick_at = now + max(self.tick_s, min(due_in_s, 2 * self.tick_s, MAX_TICK_S))
 
     def back_off(self, now: float) -> bool:
         """Count a retry. False once the waits are as long as a beat, which then does the asking."""

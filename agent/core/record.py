@@ -1,8 +1,11 @@
 """What has become of an agent's named calls. With it, repeating a turn is always safe."""
 
 import copy
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from ...protocol.errors import AlreadyCountedError
 from ...protocol.messages import Verdict, Welcome
@@ -15,8 +18,7 @@ _MAX_TURNS = 1_000
 _MAX_OPEN = 32
 
 
-@dataclass(slots=True, eq=False)
-class NamedCall:
+class NamedCall(Struct, eq=False):
     turn: Turn
     # Let go of once another turn is called, unless this is the latest that counted.
     given: Input | None
@@ -28,7 +30,7 @@ class NamedCall:
         return bool(own and given and own.digest == given.digest and own.has_numbers_of(given))
 
 
-class Sent(NamedTuple):
+class Sent(Struct):
     call: NamedCall
     members: str
 
@@ -49,7 +51,7 @@ class TurnRecord:
         # The latest call that counted, and its outcome. A caller gets only a copy of the result.
         self._counted: tuple[NamedCall, Outcome] | None = None
         # True for a turn that has this agent's input, and None for one that may. The oldest go.
-        self._fates: dict[Turn, bool | None] = {}
+        self._fates: OrderedDict[Turn, bool | None] = OrderedDict()
         self._forgotten = NO_TURN
 
     def call(self, given: Input, turn: Turn, stamp: int) -> NamedCall:
@@ -94,7 +96,7 @@ class TurnRecord:
     def _note_fate(self, turn: Turn, fate: bool | None) -> None:
         self._fates[turn] = self._fates.get(turn) or fate
         if len(self._fates) > _MAX_TURNS:
-            del self._fates[oldest := next(iter(self._fates))]
+            oldest, _ = self._fates.popitem(last=False)
             self._forgotten = max(self._forgotten, oldest)
 
     def is_open(self, turn: Turn) -> bool:
@@ -132,7 +134,7 @@ class TurnRecord:
             number=verdict.number,
         )
         error.result = copy.deepcopy(result)
-        return outcome._replace(error=error)
+        return replace(outcome, error=error)
 
     def _give(self, turn: Turn, outcome: Outcome) -> Outcome:
         assert outcome.verdict

@@ -6,7 +6,6 @@ they share. A result reaches the caller only through `settle`, and only with a v
 
 import math
 from abc import ABC, abstractmethod
-from enum import Enum, auto
 
 from msgspec.structs import replace
 
@@ -14,6 +13,7 @@ from ...protocol.errors import RingError
 from ...protocol.history import History
 from ...protocol.machine import Context
 from ...protocol.messages import State, Verdict
+from ...protocol.pacing import TIMER_SLACK_S
 from ...protocol.text import unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import Fields
@@ -21,29 +21,21 @@ from ...values.contribution import Contribution
 from .average import CurrentAverage, Input
 from .calls import Outcome
 from .epoch import Epoch
+from .sensor import Presence, Sensor
 from .watch import CoordinatorWatch
-
-
-class Presence(Enum):
-    TAKING_PART = auto()
-    # It has no fresh reading. The ring goes on without it if it may, and else waits.
-    ASIDE = auto()
-    # It has one again, but does no more work in an epoch in which it stood aside.
-    RETURNING = auto()
 
 
 class Standing(ABC):
     is_named: bool
-    # When the coordinator must hear of the latest call, if the agent has not finished by then.
-    report_at = math.inf
 
     def __init__(
-        self, context: Context, average: CurrentAverage, before: "Standing | None"
+        self, context: Context, average: CurrentAverage, sensor: Sensor, before: "Standing | None"
     ) -> None:
         """It takes over from `before`, which paired calls the other way."""
-        self._context, self._average = context, average
+        self._context, self._average, self._sensor = context, average, sensor
+        # When the coordinator must hear of the latest call, if the agent has not finished by then.
+        self.report_at = math.inf
         self.history: History = before.history if before else History()
-        self.presence: Presence = before.presence if before else Presence.TAKING_PART
         self.is_job_counted: bool = bool(before and before.is_job_counted)
         # This agent's result for `history.latest`, which a new coordinator may have to publish.
         self._last_summary: Fields | None = None
@@ -118,11 +110,17 @@ class Standing(ABC):
     def _catch_up(self, epoch: Epoch, history: History) -> None:
         """Account for the averages that were decided since this agent last heard."""
 
+    def take_due_report(self) -> bool:
+        """Whether `report_at` has come. It is true only once."""
+        if is_due := self._context.now + TIMER_SLACK_S >= self.report_at:
+            self.report_at = math.inf
+        return is_due
+
     def position(self) -> Fields:
         """The fields of a report that the coordinator should hear of whenever they change."""
         fields = self._average.position()
-        if self.presence is not Presence.TAKING_PART:
-            fields["aside" if self.presence is Presence.ASIDE else "returning"] = True
+        if self._sensor.presence is not Presence.TAKING_PART:
+            fields["aside" if self._sensor.presence is Presence.ASIDE else "returning"] = True
         return fields
 
     def last_epoch(self) -> Fields | None:
@@ -143,8 +141,8 @@ class Standing(ABC):
             self._catch_up(epoch, history)
         if history.latest != self.history.latest:
             self._last_summary = None
-        if self.presence is Presence.RETURNING:
-            self.presence = Presence.TAKING_PART
+        if self._sensor.presence is Presence.RETURNING:
+            self._sensor.presence = Presence.TAKING_PART
         can_be_named = epoch.coordinator_abilities.names_turns or history.turn
         self.history, self.is_job_counted = history, welcome.counted or not can_be_named
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))

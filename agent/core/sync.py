@@ -12,7 +12,7 @@ from ...algorithm.arithmetic import Bytes
 from ...algorithm.plan import Move, Trader
 from ...protocol.errors import MismatchError
 from ...protocol.messages import Go
-from ...protocol.wire import Fields
+from ...protocol.wire import Fields, digest_with
 from ...values.contribution import Finished
 from ...values.limits import MAX_STATE_BYTES
 from ..exchange.receiver import Receiver
@@ -95,7 +95,7 @@ class SyncAttempt(Attempt):
         sender: Sender,
         receiver: Receiver,
     ) -> None:
-        digest = hashlib.sha256(repr(go).encode()).digest()[:8]
+        digest = digest_with(b"", go)
         super().__init__(epoch, number, digest, sender, receiver)
         self._turn, self.plan = go.turn, epoch.schedule.small
         self._trader = self._holder = _Holder(state, epoch.id_at(epoch.welcome.place) == go.source)

@@ -35,7 +35,7 @@ class CoordinatorWatch:
     def __init__(self, context: Context, timeout_s: float, join_timeout_s: float) -> None:
         self._context = context
         self._timeout_s, self._join_timeout_s = timeout_s, join_timeout_s
-        self.pace = Pace(timeout_s, context.now)
+        self.pace = Pace(timeout_s, context.now, context.tick_at)
         self.coordinator: str | None = None
         # Counts changes of coordinator. A welcome must quote it, so a late one is not obeyed.
         self.joins = 0

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from msgspec import Struct, field
 
 from ...algorithm.arithmetic import Bytes
 from ...algorithm.plan import Move, Trader
@@ -30,22 +31,23 @@ Key = tuple[int, str, int, int]
 _MAX_EXCHANGES = 24
 
 
-class Incoming:
+class Incoming(Struct):
     """The estimate of the open exchange."""
 
-    # Whether the partner's chunks show that it averages something else.
-    differs = False
-    buffer: memoryview | None = None
-    # Requests sent in all, and probes sent since the partner last said anything.
-    wants = unanswered = 0
+    key: Key
+    trader: Trader
+    move: Move
+    # The chunks below this have been asked for, or come unasked.
+    asked: int
+    have: set[int] = field(default_factory=set)
     # The first chunk that has yet to come.
-    gapless = 0
-
-    def __init__(self, key: Key, trader: Trader, move: Move, asked: int) -> None:
-        self.key, self.trader, self.move = key, trader, move
-        # The chunks below `asked` have been asked for, or come unasked.
-        self.asked = asked
-        self.have: set[int] = set()
+    gapless: int = 0
+    buffer: memoryview | None = None
+    # Whether the partner's chunks show that it averages something else.
+    differs: bool = False
+    # Requests sent in all, and probes sent since the partner last said anything.
+    wants: int = 0
+    unanswered: int = 0
 
 
 class Receiver:
@@ -86,7 +88,7 @@ class Receiver:
 
     def put(self, peer: int, chunk: Chunk) -> bool:
         """Whether it is for the open exchange. A stale one lies here until newer ones come."""
-        key = (peer, chunk[0], chunk[1], chunk[2])
+        key = (peer, chunk.epoch, chunk.number, chunk.step)
         chunks = self._chunks.setdefault(key, {})
         if len(chunks) < WINDOW:
             chunks[chunk.position] = chunk

@@ -39,11 +39,12 @@ class Sender:
         # The latest long offer, until its exchange is over: its partner, its size and its time.
         self._timed: tuple[int, int, float] | None = None
 
-    def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
+    def enter(self, welcome: Welcome) -> None:
+        self._welcome, self._header = welcome, chunk_headers(welcome.epoch)
+
+    def begin(self, number: int, digest: bytes) -> None:
         """What is offered from now on belongs to this average."""
-        self._average, self._digest = (welcome.epoch, number), digest
-        self._chunk_bytes = welcome.chunk_bytes
-        self._header, self._welcome = chunk_headers(*self._average), welcome
+        self._number, self._digest = number, digest
 
     def forget(self) -> None:
         self._kept.clear()
@@ -64,8 +65,8 @@ class Sender:
         # This partner has answered the last offer, so it has all that came before that one.
         before = self._kept.get(peer)
         self._kept[peer] = dict([before.popitem(), (step, data)]) if before else {step: data}
-        if len(data) <= self._chunk_bytes:
-            self._post(peer, self._header(step, self._digest, len(data), 0) + data)
+        if len(data) <= self._welcome.chunk_bytes:
+            self._post(peer, self._header(self._number, step, self._digest, len(data), 0) + data)
         else:
             self._timed = (peer, len(data), self._context.now)
             unasked = DIRECT_WINDOW if peer in self._links.usable else self._welcome.unasked
@@ -73,25 +74,26 @@ class Sender:
 
     def serve(self, peer: int, request: Want | Probe) -> None:
         step, data = request.step, self._kept.get(peer, {}).get(request.step)
-        if data is None or (request.epoch, request.number) != self._average:
+        if data is None or (request.epoch, request.number) != (self._welcome.epoch, self._number):
             return
         if isinstance(request, Want):
             self._send_chunks(peer, step, request.chunks)
             if not request.chunks:
                 del self._kept[peer][step]
-        elif len(data) <= min(_SMALL_BYTES, self._chunk_bytes):
+        elif len(data) <= min(_SMALL_BYTES, self._welcome.chunk_bytes):
             self._send_chunks(peer, step, [0])
         else:
             self.send(peer, Sent(request.epoch, request.number, step, request.serial))
 
     def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
-        data, size = memoryview(self._kept[peer][step]), self._chunk_bytes
+        data, size = memoryview(self._kept[peer][step]), self._welcome.chunk_bytes
         singly = ((position, 1) for position in positions[:WINDOW])
         is_long = peer in self._quick and ring_abilities(self._welcome).takes_long_runs
         runs = _runs(positions, LONG_RUN if is_long else DIRECT_RUN)
         for position, length in runs if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
-                self._post(peer, self._header(step, self._digest, len(data), position) + part)
+                header = self._header(self._number, step, self._digest, len(data), position)
+                self._post(peer, header + part)
 
     def _post(self, peer: int, payload: bytes) -> None:
         self._context.messages.append((peer, self._seal(peer, payload)))

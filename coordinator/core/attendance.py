@@ -1,6 +1,7 @@
 """Which process holds each id, and what it last said."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ...protocol.messages import Dismiss, Profile, Report, Welcome
@@ -41,7 +42,10 @@ class Attendance:
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
 
-    def live(self) -> dict[int, Entry]:
+    def live(self) -> Mapping[int, Entry]:
+        """Do not keep it while agents come or go: with no leavers, it is `entries` itself."""
+        if not self.leavers:
+            return self.entries
         return {agent: e for agent, e in self.entries.items() if agent not in self.leavers}
 
     def reports(self) -> dict[int, Report]:
@@ -59,6 +63,8 @@ class Attendance:
 
     def odd_in_form(self) -> list[int]:
         """Those whose reading would fail the average for the rest, if the rest are enough."""
+        if not any(entry.report.form for entry in self.entries.values()):
+            return []
         forms = {a: e.report.form for a, e in self.live().items() if not e.report.aside}
         if len(counts := Counter(filter(None, forms.values()))) < 2:
             return []

@@ -295,10 +295,7 @@ class CoordinatorMachine(Machine):
         if report.summary and agent not in barrier.summaries:
             self._attendance.entries[agent].began_at = self._context.now - report.summary.seconds
         is_news = barrier.arrive(agent, report)
-        reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
-        if verdict := not barrier.pending and barrier.verdict(
-            self._ring.ledger.newest_turn(reports)
-        ):
+        if verdict := not barrier.pending and self._ring.verdict_of(barrier):
             self._ring.commit(verdict, barrier)
         elif is_news:
             self._context.send(ALL, self._ring.state())

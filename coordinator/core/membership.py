@@ -314,6 +314,10 @@ class Membership:
             self._drop(list(attendance.leavers))
             self._wind_up(None)
 
+    def verdict_of(self, barrier: Barrier) -> Verdict | None:
+        reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
+        return barrier.verdict(self.ledger.newest_turn(reports))
+
     def commit(self, verdict: Verdict, barrier: Barrier) -> None:
         """Give the verdict that the barrier has reached, and begin the next average."""
         self.ledger.record(verdict)

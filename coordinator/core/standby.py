@@ -105,7 +105,8 @@ class StandbyMachine(Machine):
 
     def _pass_on(self, leading: CoordinatorMachine) -> None:
         context = self._context
-        messages, events, context.tick_at = leading.take_output()
+        output = leading.take_output()
+        messages, events, context.tick_at = output.messages, output.events, output.tick_at
         if any(isinstance(event, Outranked) for event in events):
             events = [e for e in events if not isinstance(e, Outranked | Failed | Stopped)]
             leading.abort("it was outranked", context.now)

@@ -249,7 +249,7 @@ async def test_an_agent_that_runs_out_of_memory_elsewhere_tells_the_others(embed
 
     async with library_ring(embedded.url, 2) as agents:
         await until(lambda: agents.coordinator.progress().is_formed)
-        monkeypatch.setattr("ringavg.agent.core.machine.decode_chunk", no_memory)
+        monkeypatch.setattr("ringavg.agent.core.partners.decode_chunk", no_memory)
         errors = await together(*(agent.average(1) for agent in agents))
     assert {type(error) for error in errors} == {RingError, AgentLeftError}
     assert all("since it ran out of memory" in str(error) for error in errors)

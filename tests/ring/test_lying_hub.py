@@ -250,9 +250,8 @@ class Cornered:
         return self._sends("receive", 0, encode(again))
 
     def state(self, **lies):
-        own = {
-            name: getattr(self.first, name) for name in ("coordinator", "epoch", "number", "job")
-        }
+        names = ("coordinator", "epoch", "number", "job")
+        own = {name: getattr(self.first, name) for name in names}
         return self._sends("receive", 0, encode(State(stamp=10**9, **own | lies)))
 
     @property

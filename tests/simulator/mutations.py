@@ -38,14 +38,14 @@ class Mutation(NamedTuple):
 _OF_ALL_CALLS = {
     "the epoch check": Mutation(
         "agent/exchange/receiver.py",
-        "key = (peer, chunk[0],",
-        "key = (peer, self.incoming.key[1] if self.incoming else chunk[0],",
+        "key = (peer, chunk.epoch,",
+        "key = (peer, self.incoming.key[1] if self.incoming else chunk.epoch,",
         "wrong value",
     ),
     "the number check": Mutation(
         "agent/exchange/receiver.py",
-        "chunk[1], chunk[2])",
-        "self.incoming.key[2] if self.incoming else chunk[1], chunk[2])",
+        "chunk.number, chunk.step)",
+        "self.incoming.key[2] if self.incoming else chunk.number, chunk.step)",
         "wrong value",
     ),
     "the digest check": Mutation(
@@ -70,7 +70,7 @@ _OF_ALL_CALLS = {
         "withheld|told a result",
     ),
     "the resend": Mutation(
-        "agent/core/machine.py", "self._receiver.ask_again(incoming)", "pass", "no progress"
+        "agent/core/partners.py", "self._receiver.ask_again(incoming)", "pass", "no progress"
     ),
     "the commit on recovery": Mutation(
         "coordinator/core/ledger.py",
@@ -260,7 +260,7 @@ _OF_NAMED_TURNS = {
         "outlasts its timeout",
     ),
     "refusing a call of the other kind": Mutation(
-        "agent/core/machine.py", "if self._standing.is_kind_fixed:", "if False:", "named.txt"
+        "agent/core/pairing.py", "if self.standing.is_kind_fixed:", "if False:", "named.txt"
     ),
     "taking a sync's state from a holder": Mutation(
         "coordinator/core/sync.py", "min(holders or turns,", "min(turns,", "no holder's state"

@@ -21,6 +21,7 @@ import types
 from enum import Enum
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import astuple
 
 from . import releases
 from .checks import require
@@ -91,7 +92,7 @@ class AdapterToday(Adapter):
         self._wanted_links, self._error, self._is_gone = frozenset(), None, False
 
     def output(self):
-        messages, events, tick_at = self._machine.take_output()
+        messages, events, tick_at = astuple(self._machine.take_output())
         log, outcomes, results = [], [], []
         for event in events:
             match type(event).__name__:
@@ -132,7 +133,7 @@ class AgentToday(AdapterToday):
             sealer = module("agent.core.sealer").Sealer()
         profile = module("protocol.messages").Profile(listens=settings.listens)
         times = (settings.timeout_s, settings.join_timeout_s)
-        config = core.AgentConfig(*times, profile, forever=settings.forever)
+        config = module("agent.core.config").AgentConfig(*times, profile, forever=settings.forever)
         super().__init__(machine := core.AgentMachine(context, config, sealer))
         self.expire = machine.expire
         self.stand_aside = functools.partial(machine.stand_aside, "")
@@ -145,7 +146,7 @@ class AgentToday(AdapterToday):
     def _take(self, outcome):
         require(self._input and not self._outcome, f"no call awaits {outcome}")
         self._outcome = outcome
-        error, verdict, result = outcome[:3]
+        error, verdict, result = outcome.error, outcome.verdict, outcome.result
         plain = _outcome(
             error, verdict, bytes(result.data) if type(result) is self._new_state else result
         )

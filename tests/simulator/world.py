@@ -90,7 +90,7 @@ class Process:
         action(*arguments, now)
         output = self.adapter.output()
         self.error = output.error
-        if output.tick_at < self._tick_at:
+        if output.tick_at != self._tick_at:
             self._tick_at, self._timer = output.tick_at, self._timer + 1
             delay_s = max(output.tick_at - now, 0) + _TICK_MARGIN_S
             self.world.after(delay_s, self._on_timer, self._timer)

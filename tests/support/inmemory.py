@@ -3,7 +3,8 @@
 from collections import defaultdict, deque
 
 from ringavg.agent.core.calls import Outcome
-from ringavg.agent.core.machine import AgentConfig, AgentMachine
+from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core.machine import AgentMachine
 from ringavg.agent.core.sealer import Sealer
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.coordinator.core.config import RingConfig

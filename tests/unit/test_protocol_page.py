@@ -148,8 +148,8 @@ def test_the_steps_of_a_sync():
     go = Go(Turn((7,), False), 1)
     attempt = SyncAttempt(Epoch(welcome()), NUMBER, SyncState(b"stale"), go, sender, receiver)
     assert attempt.advance().result.data == b"fresh"
-    text = b"Go(turn=Turn(parts=(7,), is_average=False), source=1)"
-    assert sender.begin.call_args.args[2] == sha256(text)[:8]
+    digest = hashlib.blake2b(b"[[[7],false],1]", digest_size=8).digest()
+    assert sender.begin.call_args.args == (NUMBER, digest)
     assert [call.args for call in sender.offer.call_args_list] == [
         (1, 1, own + bytes(32) + b"\0"),
         (3, 2, own + wanted + b"\1"),

@@ -6,6 +6,7 @@ import tracemalloc
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
@@ -169,7 +170,7 @@ def test_no_declared_size_is_allocated(total_bytes, position, data):
     ring = MemoryRing(2, chunk_bytes=len(data))
     sent = ring.act(1, "submit", Contribution([1.0] * 100), None)
     own = next(decode(payload) for to, payload in sent if to == 2)
-    payload = encode(own._replace(total_bytes=total_bytes, position=position % 3, data=data))
+    payload = encode(replace(own, total_bytes=total_bytes, position=position % 3, data=data))
     tracemalloc.start()
     try:
         ring.act(1, "receive", 2, payload)

@@ -166,7 +166,8 @@ class Session:
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
         self._owes_ack = False
         for topic, payload in messages:
-            self._stream.send(packets.publish(topic, payload, retain))
+            self._stream.add(packets.publish(topic, payload, retain))
+        self._stream.flush()
 
     async def close(self, topic: str) -> None:
         """One round trip, so that the broker has read our last words before the socket closes."""

@@ -54,10 +54,16 @@ class Stream:
         return data
 
     def send(self, packet: bytes, opcode: int = _BINARY) -> int:
+        self.add(packet, opcode)
+        self.flush()
+        return len(packet)
+
+    def add(self, packet: bytes, opcode: int = _BINARY) -> None:
         self._unsent += _frame(opcode, packet) if self._is_websocket else packet
+
+    def flush(self) -> None:
         if not self._is_backed_up:
             self._drain()
-        return len(packet)
 
     def _answer(self, opcode: int, payload: bytes, _do_masking: int) -> NoReturn:
         """Send the pong or close that paho was about to frame, and tell it that no data came."""
