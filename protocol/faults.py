@@ -8,7 +8,7 @@ from . import errors
 from .addresses import MAX_AGENTS
 from .errors import RingError, WithdrawnError
 from .fields import MAX_TEXT, Count, Model, Text
-from .text import name_agents, printable
+from .text import name_agents, printable, spelled_out
 
 # A coordinator of version 0.2 tells this refusal from others by its words alone, so they are fixed.
 JOB_HAS_ENDED = "was away while its job ended"
@@ -32,9 +32,9 @@ class Fault(Model):
 
     def __post_init__(self) -> None:
         """It must equal itself when it comes back from another process, which spells text out."""
-        self.message = printable(printable(self.message), MAX_TEXT)
-        self.field = self.field and printable(self.field)
-        self.topic = self.topic and printable(self.topic)
+        self.message = spelled_out(self.message, MAX_TEXT)
+        self.field = self.field and spelled_out(self.field, MAX_TEXT)
+        self.topic = self.topic and spelled_out(self.topic, MAX_TEXT)
 
     @classmethod
     def of(cls, error: RingError) -> Self:

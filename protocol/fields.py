@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 from msgspec import Meta, Struct, json
 
 from .addresses import MAX_AGENTS
-from .text import id_ranges, printable
+from .text import id_ranges, spelled_out
 
 MAX_NAME_LENGTH = 64
 MAX_COLLUDERS = 100
@@ -54,7 +54,14 @@ def checked_ids(packed: object) -> str:
 def _shown(max_length: int, text: object) -> str:
     if not isinstance(text, str) or len(text) > max_length:
         raise ValueError("not a short text")
-    return printable(text)
+    return spelled_out(text, max_length)
+
+
+def _turn_part(part: object) -> int:
+    """msgspec has no bound past 2**63, and a sync may move a turn on past that."""
+    if type(part) is not int or not 0 <= part < 2**64:
+        raise ValueError("no part of a turn")
+    return part
 
 
 def check_depth(value: Any) -> None:
@@ -70,30 +77,32 @@ def _nests(part: object) -> bool:
     return type(part) in (dict, list)
 
 
-class _CheckedText(type):
-    """msgspec does not know such a type, and so calls its `read`. The values are plain `str`."""
+class _Checked(type):
+    """msgspec does not know such a type, so it calls its `read`. That may give a plain value."""
 
-    __instancecheck__ = str.__instancecheck__
+    __instancecheck__ = object.__instancecheck__
 
 
 if TYPE_CHECKING:
     Text = str
     Name = str
     Ids = str
+    TurnPart = int
 else:
-    Text = _CheckedText("Text", (), {"read": functools.partial(_shown, MAX_TEXT)})
-    Name = _CheckedText("Name", (), {"read": functools.partial(_shown, MAX_NAME_LENGTH)})
-    Ids = _CheckedText("Ids", (), {"read": checked_ids})
+    Text = _Checked("Text", (), {"read": functools.partial(_shown, MAX_TEXT)})
+    Name = _Checked("Name", (), {"read": functools.partial(_shown, MAX_NAME_LENGTH)})
+    Ids = _Checked("Ids", (), {"read": checked_ids})
+    TurnPart = _Checked("TurnPart", (), {"read": _turn_part})
 
 
 def reader(kind: type[T]) -> Callable[[bytes], T]:
     """Reads JSON as this model. Raises ValueError, or for deep nesting RecursionError."""
-    return json.Decoder(kind, dec_hook=_read_text).decode
+    return json.Decoder(kind, dec_hook=_read_checked).decode
 
 
-@functools.lru_cache(maxsize=64)
-def _read_text(kind: Any, text: object) -> Any:
-    return kind.read(text)
+@functools.lru_cache(maxsize=64, typed=True)
+def _read_checked(kind: Any, value: object) -> Any:
+    return kind.read(value)
 
 
 def _as_builtin(value: object) -> object:

@@ -13,6 +13,11 @@ def printable(text: str, limit: int | None = None) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def spelled_out(text: str, limit: int) -> str:
+    """Printable, and within `limit` after that, so that it fits a message and comes back equal."""
+    return printable(printable(text), limit)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta
 
 from .errors import InputError
+from .fields import TurnPart
 from .text import printable
 
 MAX_PARTS = 4
@@ -20,7 +21,7 @@ TurnName = int | tuple[int, ...]
 class Turn(NamedTuple):
     """Ordered as tuples are, so the sync of a name comes just before its average."""
 
-    parts: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(max_length=MAX_PARTS)]
+    parts: Annotated[tuple[TurnPart, ...], Meta(max_length=MAX_PARTS)]
     is_average: bool
 
     @property

@@ -1,18 +1,17 @@
 """Which of a program's calls belongs to which average, and when a call may end.
 
-Every call takes one turn, even one that is refused, cancelled or timed out, so that the agents stay
-in step. The one exception is the repeat of a cancelled call that was committed all the same: the
-others have moved on, and a second turn would meet their next step.
+Every call that gets this far takes one turn, even with no input, so that the agents stay in step.
+The exception is the repeat of a cancelled call that was committed all the same. It is answered from
+that call: the others have moved on, and a second turn would meet their next step.
 
-A call gets its `Outcome` from `end_turn`, with the verdict on its average. It fails before that
-verdict in two cases:
+Any other call gets its `Outcome` from `end_turn`, with the verdict on its average. Beside the ways
+that this package's docstring lists, it fails before that verdict:
 
-- In `fail_if_input_cannot_count`: a timeout has run out, or a private sensor's reading has expired,
-  and no epoch can still commit its input.
-- On coming back to a ring that has gone on (`CountedStanding._catch_up`): the verdict is lost or
-  not trusted, so the input may have counted; or a withdrawn call's turn has passed.
-
-Its caller also stops waiting if it cancels, or if the agent itself ends; the input may then count.
+- In `fail_if_input_cannot_count`: its own or another member's timeout has run out, or a private
+  sensor's reading has expired, and no epoch can still commit its input.
+- On coming back to a ring that has gone on (`CountedStanding._catch_up`). Either the verdict is
+  lost or not trusted, so the input may have counted; or the call had timed out, and its average
+  was decided without it.
 """
 
 from collections import deque

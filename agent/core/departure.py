@@ -3,7 +3,7 @@
 from ...protocol.machine import Context
 from ...protocol.messages import State
 from ...protocol.pacing import LINGER_S
-from ...protocol.text import printable
+from ...protocol.text import spelled_out
 
 
 class Departure:
@@ -12,7 +12,7 @@ class Departure:
     def __init__(
         self, context: Context, reason: str | None, is_failure: bool, wait_s: float
     ) -> None:
-        self.reason = reason and printable(printable(reason), 500)
+        self.reason = reason and spelled_out(reason, 500)
         self.is_failure = is_failure
         # From just before it said so.
         self._stamp = context.stamp()

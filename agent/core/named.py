@@ -4,10 +4,17 @@ An agent has one input for each epoch and number, and sends it once the coordina
 whole ring that is under way it need not wait for that, and reports the call only if it lasts. Its
 chunks name the turn, so it can finish only if every member has sent that same turn.
 
-A call ends with its verdict, when the ring has committed a later turn, when the coordinator says
-that too few can call this one, or at once when its timeout runs out. `record` makes that safe. It
-also fails at once if its job ends, if the coordinator is too old, or if a private agent refuses to
-send it.
+A call ends with its verdict, or at once if it repeats the latest turn that counted. Beside the ways
+that this package's docstring lists, it fails before a verdict:
+
+- In `expire`, as soon as its timeout runs out. An input that was sent may still count.
+- In `_end_if_past`: the ring has committed this average's turn or a later one, and no input that
+  this agent sent for it is undecided. A sync waits for the ring's next instead.
+- In `_take_notice`: the coordinator says that too few agents can still call this turn.
+- In `work` and `_send`: the coordinator is too old, or a private agent refuses to send.
+
+`record` learns what became of each input that was sent. So a `MissedError` can say whether it
+counted, and a repeat never counts twice.
 """
 
 import math
@@ -20,7 +27,7 @@ from ...protocol.faults import Fault
 from ...protocol.history import History
 from ...protocol.machine import Context
 from ...protocol.messages import Go, Span, State, Verdict
-from ...protocol.text import name_agents, printable
+from ...protocol.text import name_agents, spelled_out
 from ...protocol.turns import NO_TURN, Turn
 from ...protocol.wire import Fields
 from ...values.contribution import Contribution
@@ -83,7 +90,7 @@ class NamedStanding(Standing):
 
     def cancel(self, reason: str) -> None:
         self._waiting, self._is_done = None, False
-        self._excuse = printable(printable(reason), 300)
+        self._excuse = spelled_out(reason, 300)
 
     def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
         if outcome.error is None:

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 from ...protocol.errors import RefusedError
-from ...protocol.text import printable
+from ...protocol.text import spelled_out
 from .epoch import Epoch
 
 
@@ -37,7 +37,7 @@ class Sensor:
         return has_new_form or self.presence is Presence.ASIDE
 
     def note_excuse(self, reason: str) -> None:
-        self.excuse = printable(printable(reason), 200)
+        self.excuse = spelled_out(reason, 200)
 
     def has_changed_since(self, welcomed_form: int) -> bool:
         return self.presence is Presence.TAKING_PART and welcomed_form not in (0, self.form)

@@ -30,8 +30,6 @@ _SHOWN_LEFT_OUT = 8
 # The last second of the year 9999.
 _MAX_TIME = 253_402_300_799
 
-_TurnPart = Annotated[int, Meta(ge=0)]
-
 
 class Message(Model):
     number: Count
@@ -47,7 +45,7 @@ class Message(Model):
     late: list[AgentId] | str = ""
     agents: list[dict[str, Any]] = field(default_factory=list)
     names: dict[AgentId, Name] = field(default_factory=dict)
-    turn: _TurnPart | Annotated[tuple[_TurnPart, ...], Meta(max_length=MAX_PARTS)] | None = None
+    turn: Count | Annotated[tuple[Count, ...], Meta(max_length=MAX_PARTS)] | None = None
 
     def __post_init__(self) -> None:
         check_depth(self.average)

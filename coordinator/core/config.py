@@ -44,7 +44,7 @@ class RingConfig:
         if barrier not in get_args(BarrierMode):
             raise InputError(f"there is no barrier {barrier!r}; use 'round' or 'final'")
         self.needed = size if min_agents is None else min_agents
-        if not isinstance(self.needed, int) or not 1 <= self.needed <= size:
+        if type(self.needed) is not int or not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
         self.size, self.grace_s = size, grace_s
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)

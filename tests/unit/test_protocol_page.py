@@ -7,6 +7,7 @@ from fractions import Fraction
 from unittest.mock import Mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -15,6 +16,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+from ringavg.agent.core.attempt import AverageAttempt
 from ringavg.agent.core.epoch import Epoch
 from ringavg.agent.core.sync import SyncAttempt, SyncState
 from ringavg.agent.private.epoch import PrivateEpoch
@@ -182,3 +184,31 @@ def test_a_state():
         string(b"a", b"<i2") + items(b"t", one, two) + struct.pack("<2h", 1, 2),
         string(b"g", b"<f4") + items(b"t") + struct.pack("<f", 0.5),
     )
+
+
+def test_what_follows_a_path():
+    many = np.arange(1, 402)
+    value = {
+        "a": None,
+        "b": np.array([1.0, -np.inf]),
+        "c": pd.Series([1.0, 2.0], index=["y", "x"]),
+        "d": pd.Series(1.0, index=many),
+    }
+    given = Contribution(value, passes_through=True)
+    signs, labels = sha256(b"\0\xff").hex()[:16], sha256(many.astype("<i8").tobytes()).hex()[:16]
+    ends = '"1", "2", "3", "399", "400", "401"'
+    assert given.spec.shapes == (
+        ("""['a']\t{"value": ["None"]}""", (0,)),
+        (f"""['b']\t{{"infinities": ["(1, hash {signs})"]}}""", (2,)),
+        ("""['c']\t{"labels": ["'x'", "'y'"]}""", (2,)),
+        (f"""['d']\t{{"labels": [{ends}, "401 in all, with hash {labels}"]}}""", (401,)),
+    )
+    assert given.start.lanes[:4].tolist() == [1, 0, 2, 1]
+
+
+def test_the_digest_of_a_named_turn():
+    sender, receiver, turn = Mock(), Mock(), Turn((7, 2), True)
+    AverageAttempt(Epoch(welcome()), NUMBER, Contribution(1.0), turn, sender, receiver, None)
+    spec = sha256(b'["average",false,null,1,[["",[]]]]')[:8]
+    digest = hashlib.blake2b(spec + b"[[7,2],true]", digest_size=8).digest()
+    assert sender.begin.call_args.args == (NUMBER, digest)

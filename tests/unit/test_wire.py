@@ -133,6 +133,12 @@ def test_other_peoples_text_is_spelled_out():
     assert (read.reason, read.profile.name) == (r"c\r", r"d\u202e")
 
 
+def test_text_that_grows_when_it_is_spelled_out_can_be_passed_on():
+    read = decode(report(profile={"name": "\0" * 64}, excuse="\0" * 1500))
+    assert (len(read.profile.name), len(read.excuse)) == (64, 1500)
+    assert decode(encode(read)) == read
+
+
 @pytest.mark.parametrize(
     "fields",
     [
@@ -148,13 +154,15 @@ def test_other_peoples_text_is_spelled_out():
         {"reason": "x" * 1501},
         {"reason": 5},
         {"turn": [[-1], True]},
+        {"turn": [[2**64], True]},
+        {"turn": [[True], True]},
         {"turn": [[1] * 5, True]},
         {"summary": {"value": json.loads("[" * 300 + "]" * 300), "rounds": 1, "seconds": 1}},
     ],
     ids=lambda fields: str(fields)[:30],
 )
 def test_one_bad_field_rejects_a_message(fields):
-    assert decode(report()).stamp == 1
+    assert decode(report(turn=[[1, 2**63], True])).turn.parts == (1, 2**63)
     with pytest.raises(Rejected):
         decode(report(**fields))
 
