@@ -11,6 +11,7 @@ from .sockets import adopt
 
 _FIRST_READ_BYTES, _LATER_READ_BYTES = 4096, 128_000
 _BINARY = 2
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class Stream:
@@ -33,6 +34,8 @@ class Stream:
         self.unread, self._unsent, self.for_paho = bytearray(), bytearray(), b""
         # The loop will drain `_unsent`. Bytes there do not show that: Ctrl-C may have left them.
         self._is_backed_up = False
+        # A write has failed. uvloop no longer watches such a socket, so it is read to its end here.
+        self._has_failed = False
         self._loop, self._on_readable = asyncio.get_running_loop(), on_readable
         self._loop.add_reader(self.tcp.fileno(), on_readable)
 
@@ -42,9 +45,10 @@ class Stream:
             if not (data := self._receive(_LATER_READ_BYTES if self.unread else _FIRST_READ_BYTES)):
                 raise ConnectionResetError
             self.unread += data
-        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-            pass
-        if self._pending():  # The socket will not wake us for bytes that TLS holds.
+        except _WOULD_BLOCK:
+            if self._has_failed:
+                raise ConnectionResetError from None
+        if self._has_failed or self._pending():  # Nor does a socket wake us for bytes in TLS.
             self._loop.call_soon(self._on_readable)
 
     def recv(self, size: int) -> bytes:
@@ -77,10 +81,14 @@ class Stream:
             if self._is_backed_up:
                 self._is_backed_up = False
                 self._loop.remove_writer(self.tcp.fileno())
-        except OSError:  # The socket is full, or it has failed and the next read will say why.
-            if not self._is_backed_up and self.tcp.fileno() >= 0:
+        except _WOULD_BLOCK:
+            if not self._is_backed_up:
                 self._loop.add_writer(self.tcp.fileno(), self._drain)
                 self._is_backed_up = True
+        except OSError:  # A read will say why.
+            if not self._has_failed and self.tcp.fileno() >= 0:
+                self._loop.call_soon(self._on_readable)
+                self._has_failed = True
 
     def close(self) -> None:
         self._loop.remove_reader(self.tcp.fileno())
