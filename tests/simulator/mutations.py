@@ -190,7 +190,7 @@ _OF_ALL_CALLS = {
         "did not wait|with one more agent",
     ),
     "reading a missing field as 0": Mutation(
-        "protocol/wire.py", 'problem["type"] != "missing"', "True", "no progress"
+        "protocol/wire.py", "if field.required else", "if False else", "no progress"
     ),
     "a clock that skips its own pause": Mutation(
         "transport/clock.py", "min(_MAX_STEP_S, timeout_s / 4)", "1e9", "no progress"
