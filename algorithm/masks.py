@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..protocol.errors import InputError, MismatchError
 from . import scalar
@@ -176,7 +177,7 @@ class TwoPlans(NamedTuple):
         if round <= (before := self.first.rounds):
             return self.first.move(place, round)
         move = self.second.move(place, round - before)
-        return move and move._replace(step=move.step + before)
+        return move and replace(move, step=move.step + before)
 
 
 class BoundedMean(_MaskedSeats):
@@ -204,7 +205,7 @@ class BoundedMean(_MaskedSeats):
             return move
         if isinstance(self._inner, WideSeats):
             self._begin_numbers()
-        return move._replace(step=move.step - self._plans.first.rounds)
+        return replace(move, step=move.step - self._plans.first.rounds)
 
     def _begin_numbers(self) -> None:
         own = self._weights

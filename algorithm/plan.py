@@ -7,12 +7,14 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 
 from abc import ABC, abstractmethod
 from fractions import Fraction
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
 
-class Move(NamedTuple):
+class Move(Struct, frozen=True):
     """An agent's exchange in one round. Its partner's move has the same step."""
 
     partner: int

@@ -6,6 +6,8 @@ So the work between two messages is small, and so is every buffer but the input 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from .arithmetic import Arithmetic, Bytes, Estimate
 from .plan import Move, Plan, Seats, Trader
 
@@ -33,7 +35,7 @@ class RepeatedPlan(NamedTuple):
     def move(self, place: int, round: int) -> Move | None:
         segment, rounds_before = divmod(round - 1, self.plan.rounds)
         move = self.plan.move(place, rounds_before + 1)
-        return move and move._replace(step=segment * self.stride + move.step)
+        return move and replace(move, step=segment * self.stride + move.step)
 
 
 class SegmentTrader(Trader):

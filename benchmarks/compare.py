@@ -117,7 +117,7 @@ def release_fast(turns: int) -> None:
     """The last target of `release`, which is quick enough to check after every change."""
     with mosquitto() as (port, _):
         job = Job("ringavg", 8, port).fast()
-        times = pooled([job, job._replace(contender="0.2")], 30 * turns, 0.03)
+        times = pooled([job, job._replace(contender="0.2")], 50 * turns, 0.03)
         target("`--fast` on one number (8 agents) over version 0.2", ratios(*times), most=1.1)
 
 

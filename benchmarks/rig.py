@@ -203,8 +203,8 @@ class Team(contextlib.ExitStack):
         return statistics.median(reading.seconds for reading in self.read(count))
 
 
-def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int = 5) -> list[list[float]]:
-    """As `interleaved`, over several starts: one set of processes can stay 5% off the next."""
+def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int = 15) -> list[list[float]]:
+    """As `interleaved`, over several starts: one set of processes can stay 10% off the next."""
     runs = [interleaved(jobs, -(-turns // starts), turn_s) for _ in range(starts)]
     return [[seconds for times in each for seconds in times] for each in zip(*runs, strict=True)]
 

@@ -66,8 +66,10 @@ class Result:
     def spread(self) -> float:
         """The largest difference between two agents' results: rounding, and 0 in exact mode."""
         results = [result for result in self.agents.values() if result is not None]
+        if set(map(type, results)) == {float}:
+            return float(max(results) - min(results))
         # Sorted, since agents with labelled values each have their own order.
-        rows = ([r] if type(r) is float else sorted(_numbers(r)) for r in results)
+        rows = (sorted(_numbers(result)) for result in results)
         return float(max((max(x) - min(x) for x in zip(*rows, strict=False)), default=0))
 
     def as_dict(self) -> dict[str, Any]:
@@ -116,7 +118,8 @@ def has_lost_digits(result: Result) -> bool:
 
 
 def count_numbers(result: Result) -> int:
-    return result.size * sum(1 for _ in _numbers(result.average))
+    each = 1 if type(result.average) is float else sum(1 for _ in _numbers(result.average))
+    return len(result.members) * each
 
 
 def collect(
@@ -127,7 +130,7 @@ def collect(
     timing: Timing | None,
     late: tuple[int, ...],
 ) -> Result:
-    summaries = {agent: _opened(summary) for agent, summary in summaries.items()}
+    summaries = {agent: _opened(s) if s.gathered else s for agent, s in summaries.items()}
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
     if first.withheld:
@@ -153,8 +156,7 @@ def collect(
 
 def _opened(summary: Summary) -> Summary:
     """With the result of a median or gather in the place of any other."""
-    if summary.gathered is None:
-        return summary
+    assert summary.gathered
     return replace(summary, withheld=False, **asdict(summary.gathered))
 
 

@@ -22,8 +22,8 @@ _MAX_DEPTH = 200
 T = TypeVar("T")
 
 
-class Model(Struct, omit_defaults=True):
-    pass
+class Model(Struct, omit_defaults=True, gc=False):
+    """A message or a part of one. It never refers to what holds it, so needs no collector."""
 
 
 def hexadecimal(digits: int) -> Meta:

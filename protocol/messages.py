@@ -92,7 +92,7 @@ class Verdict(Model):
     turn: Turn | None = None
 
 
-class Go(Struct, array_like=True, frozen=True):
+class Go(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
     """The turn that the members are to work at now. For a sync, whose state all are to get."""
 
     turn: Turn
@@ -361,7 +361,7 @@ class Describe(Model):
     turn: Turn | None = None
 
 
-class Chunk(Struct):
+class Chunk(Struct, gc=False):
     """To a neighbour: part of an estimate. On a direct link it may span several positions."""
 
     epoch: str

@@ -5,14 +5,15 @@ and the coordinator in each welcome, beside the lowest among the members.
 """
 
 import functools
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from .messages import Welcome
 
 REVISION = 4
 
 
-class Abilities(NamedTuple):
+class Abilities(Struct, frozen=True):
     # It promises terms, stores proposals, and hands on which epoch decided which average.
     keeps_history: bool
     matches_labels: bool

@@ -2,9 +2,9 @@
 
 import operator
 import reprlib
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from .errors import InputError
 from .fields import TurnPart
@@ -18,7 +18,7 @@ _LIMIT = 2**63
 TurnName = int | tuple[int, ...]
 
 
-class Turn(NamedTuple):
+class Turn(Struct, array_like=True, forbid_unknown_fields=True, frozen=True, order=True):
     """Ordered as tuples are, so the sync of a name comes just before its average."""
 
     parts: Annotated[tuple[TurnPart, ...], Meta(max_length=MAX_PARTS)]

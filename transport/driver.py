@@ -85,7 +85,7 @@ class Driver(Generic[M]):
         self._reset()
         machine = self.machine
         listener = Listener(
-            functools.partial(self.act, machine.receive),
+            self._receive,
             functools.partial(self.act, machine.connected),
             self._break,
             functools.partial(self.act, machine.linked),
@@ -122,19 +122,33 @@ class Driver(Generic[M]):
 
     def act(self, event: Callable[..., None], *arguments: object) -> None:
         """Give the machine an event. One that is cut short, even by Ctrl-C, ends the machine."""
-        if not (self.is_running and (carrier := self._carrier)):
-            return
-        try:
-            event(*arguments, self._clock.now())
-            self._take_output(carrier)
-        except BaseException as cause:  # Left to the event loop, it would hang the ring.
-            self._abort(cause, carrier)
-            if not isinstance(cause, Exception):
-                raise
+        if self.is_running and (carrier := self._carrier):
+            try:
+                event(*arguments, self._clock.now())
+                self._take_output(carrier)
+            except BaseException as cause:  # Left to the event loop, it would hang the ring.
+                self._abort(cause, carrier)
+
+    def _receive(self, sender: int, payload: bytes) -> None:
+        """As `act` does. Most events are messages, and Python is quicker at a plain call."""
+        if self.is_running and (carrier := self._carrier):
+            try:
+                self.machine.receive(sender, payload, self._clock.now())
+                self._take_output(carrier)
+            except BaseException as cause:
+                self._abort(cause, carrier)
 
     def _take_output(self, carrier: Carrier) -> None:
         output = self.machine.take_output()
-        for event in output.events:
+        if output.events:
+            self._pass_on(output.events, carrier)
+        if output.messages:
+            carrier.send(output.messages)
+        if output.tick_at != self._tick_at and self._tick_at is not None:
+            self._set_timer(output.tick_at)
+
+    def _pass_on(self, events: list[object], carrier: Carrier) -> None:
+        for event in events:
             if type(event) is Logged:
                 logger.log(getattr(logging, event.level), "%s", event.line)
             elif type(event) is LinksWanted:
@@ -144,13 +158,12 @@ class Driver(Generic[M]):
                 self._on_event(Failed(self.error))
             else:
                 self._on_event(event)
-        if output.messages:
-            carrier.send(output.messages)
-        if (tick_at := output.tick_at) != self._tick_at and self._tick_at is not None:
-            if self._timer:
-                self._timer.cancel()
-            self._tick_at, delay_s = tick_at, tick_at - self._clock.now()
-            self._timer = asyncio.get_running_loop().call_later(delay_s, self._tick)
+
+    def _set_timer(self, tick_at: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._tick_at, delay_s = tick_at, tick_at - self._clock.now()
+        self._timer = asyncio.get_running_loop().call_later(delay_s, self._tick)
 
     def _abort(self, cause: BaseException, carrier: Carrier) -> None:
         reason, error = "it failed", RingError(f"internal error: {cause!r}")
@@ -165,6 +178,8 @@ class Driver(Generic[M]):
             carrier.send(self.machine.take_output().messages)
         error.__cause__ = cause
         self._break(error)
+        if not isinstance(cause, Exception):
+            raise cause
 
     def _true_cause(self, error: RingError, carrier: Carrier) -> RingError:
         """A silence is not the other side's fault if this process or its carrier was away."""

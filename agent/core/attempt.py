@@ -62,13 +62,15 @@ class Attempt(ABC):
                     receiver.expect(incoming.key[0], trader, incoming.move)
                     return None
                 receiver.incoming = None
-                self._sender.note_exchange_over()
+                if self._sender.timed:
+                    self._sender.note_exchange_over()
             elif self.done >= self.released:
                 return None
             elif exchange := next(self._exchanges):
                 move, peer = exchange
                 self._sender.offer(peer, move.step, trader.offer(move))
-                receiver.expect(peer, trader, move)
+                if not receiver.expect(peer, trader, move):
+                    return None
                 continue
             self.done += 1
             if self._observe:

@@ -52,7 +52,7 @@ class Epoch:
         """This agent's part in each round."""
         if plan not in self._kept:
             moves = (plan.move(self.welcome.place, round + 1) for round in range(plan.rounds))
-            exchanges = (move and (move, self.id_at(move.partner)) for move in moves)
+            exchanges = ((move, self.id_at(move.partner)) if move else None for move in moves)
             if plan.rounds > _MAX_KEPT_ROUNDS:
                 return exchanges
             self._kept[plan] = list(exchanges)

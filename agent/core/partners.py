@@ -1,9 +1,9 @@
 """An agent's dealings with other agents: its links to them, and all that they send."""
 
 from ...protocol.machine import Context
-from ...protocol.messages import Describe, Probe, Want
+from ...protocol.messages import Describe, Probe, Report, Want
 from ...protocol.text import unpack_ids
-from ...protocol.wire import Fields, Rejected, decode, decode_chunk
+from ...protocol.wire import Rejected, decode, decode_chunk
 from ..exchange.links import DirectLinks
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
@@ -63,10 +63,10 @@ class Partners:
             self._receiver.ask_again(incoming)
         return incoming is not None
 
-    def describe(self, report: Fields, beat_s: float) -> None:
+    def describe(self, report: Report, beat_s: float) -> None:
         """Add to a report which links are up, and which partner is awaited."""
         if (direct := self._links.news(beat_s)) is not None:
-            report["direct"] = direct
+            report.direct = direct
         if incoming := self._receiver.incoming:
-            report["waiting_for"] = incoming.key[0]
-            report.update(chunks=len(incoming.have), unanswered=incoming.unanswered)
+            report.waiting_for = incoming.key[0]
+            report.chunks, report.unanswered = len(incoming.have), incoming.unanswered

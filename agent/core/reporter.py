@@ -6,7 +6,6 @@ from ...protocol.machine import Context
 from ...protocol.messages import Report
 from ...protocol.revisions import REVISION
 from ...protocol.wire import Fields
-from .average import Stage
 from .config import AgentConfig
 from .departure import Departure
 from .pairing import Pairing
@@ -44,32 +43,30 @@ class Reporter:
         context, watch, standing = self._context, self._watch, self._pairing.standing
         average, sensor = self._partners.average, self._sensor
         watch.pace.reported_at, self._position = context.now, position or standing.position()
-        fields = {
-            "incarnation": context.incarnation,
-            "stamp": context.stamp(),
-            "revision": REVISION,
-            "coordinator": watch.coordinator,
-            "echo": watch.echo,
-            "joins": watch.joins,
-            "ask": ask,
+        report = Report(
+            context.incarnation,
+            context.stamp(),
+            REVISION,
+            watch.coordinator,
+            watch.echo,
+            watch.joins,
+            ask,
             **self._position,
-        }
-        self._partners.describe(fields, watch.pace.beat_s)
+        )
+        self._partners.describe(report, watch.pace.beat_s)
         if self._is_forever:
-            fields["forever"] = True
+            report.forever = True
         if not self._promises.is_welcomed:
             spans = standing.history.spans(part_bytes=average.part_bytes)
-            memory = self._promises.state(spans, watch.has_slept)
-            fields.update(past=standing.last_epoch(), memory=memory, profile=self._profile)
+            report.memory = self._promises.state(spans, watch.has_slept)
+            report.past, report.profile = standing.last_epoch(), self._profile
         if sensor.read_at is not None:
-            fields["age_s"] = round(float(context.now - sensor.read_at), 1)
+            report.age_s = round(float(context.now - sensor.read_at), 1)
         if sensor.form:
-            fields["form"] = sensor.form
+            report.form = sensor.form
         if sensor.excuse:
-            fields["excuse"] = fitted_text(sensor.excuse, average.part_bytes)
+            report.excuse = fitted_text(sensor.excuse, average.part_bytes)
         if departure:
-            reason = departure.reason and fitted_text(departure.reason, average.part_bytes)
-            fields.update(leaving=True, reason=reason, excuse=None)
-        is_own_fault = average.stage is Stage.OWN_FAULT
-        told = self._sealer.disclose(fields, is_own_fault, bool(departure and departure.is_failure))
-        context.send(COORDINATOR, Report(**told))
+            report.leaving, report.excuse = True, None
+            report.reason = departure.reason and fitted_text(departure.reason, average.part_bytes)
+        context.send(COORDINATOR, self._sealer.disclose(report, average, departure))

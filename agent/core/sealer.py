@@ -1,7 +1,8 @@
 """The seam for privacy: everything that enters or leaves an agent passes through its sealer."""
 
-from ...protocol.messages import Profile, Welcome
-from ...protocol.wire import Fields
+from ...protocol.messages import Profile, Report, Welcome
+from .average import CurrentAverage
+from .departure import Departure
 from .epoch import Epoch
 
 
@@ -31,6 +32,8 @@ class Sealer:
         """The messages that could not be opened before this epoch, with their senders."""
         return []
 
-    def disclose(self, report: Fields, is_own_fault: bool, is_own_reason: bool) -> Fields:
-        """What the coordinator may see. An own reason is the machine's, and not the program's."""
+    def disclose(
+        self, report: Report, average: CurrentAverage, departure: Departure | None
+    ) -> Report:
+        """What the coordinator may see."""
         return report

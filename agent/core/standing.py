@@ -6,6 +6,7 @@ they share. A result reaches the caller only through `settle`, and only with a v
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -123,7 +124,8 @@ class Standing(ABC):
             fields["aside" if self._sensor.presence is Presence.ASIDE else "returning"] = True
         return fields
 
-    def last_epoch(self) -> Fields | None:
+    def last_epoch(self) -> Any:
+        """The fields of a `LastEpoch`, or None."""
         if (epoch := self._average.epoch) is None:
             return None
         welcome = epoch.welcome

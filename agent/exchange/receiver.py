@@ -75,9 +75,11 @@ class Receiver:
             if key[1] == welcome.epoch and key[2] < number:
                 del self._chunks[key]
 
-    def expect(self, peer: int, trader: Trader, move: Move) -> None:
+    def expect(self, peer: int, trader: Trader, move: Move) -> bool:
+        """Whether some of it has come already."""
         key = (peer, self._welcome.epoch, self._number, move.step)
         self.incoming = Incoming(key, trader, move, self._welcome.unasked)
+        return key in self._chunks
 
     def end(self) -> None:
         """This agent waits for no more of the average."""

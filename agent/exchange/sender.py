@@ -37,7 +37,7 @@ class Sender:
         self._kept: dict[int, dict[int, Bytes]] = {}
         self._quick: set[int] = set()
         # The latest long offer, until its exchange is over: its partner, its size and its time.
-        self._timed: tuple[int, int, float] | None = None
+        self.timed: tuple[int, int, float] | None = None
 
     def enter(self, welcome: Welcome) -> None:
         self._welcome, self._header = welcome, chunk_headers(welcome.epoch)
@@ -48,15 +48,15 @@ class Sender:
 
     def forget(self) -> None:
         self._kept.clear()
-        self._timed = None
+        self.timed = None
 
     def note_exchange_over(self) -> None:
-        if self._timed:
-            (peer, size, began), self._timed = self._timed, None
-            if (seconds := self._context.now - began) < size / _QUICK_RATE:
-                self._quick.add(peer)
-            elif seconds > _SLOW_S:
-                self._quick.discard(peer)
+        assert self.timed
+        (peer, size, began), self.timed = self.timed, None
+        if (seconds := self._context.now - began) < size / _QUICK_RATE:
+            self._quick.add(peer)
+        elif seconds > _SLOW_S:
+            self._quick.discard(peer)
 
     def send(self, peer: int, message: Message) -> None:
         self._post(peer, encode(message))
@@ -68,7 +68,7 @@ class Sender:
         if len(data) <= self._welcome.chunk_bytes:
             self._post(peer, self._header(self._number, step, self._digest, len(data), 0) + data)
         else:
-            self._timed = (peer, len(data), self._context.now)
+            self.timed = (peer, len(data), self._context.now)
             unasked = DIRECT_WINDOW if peer in self._links.usable else self._welcome.unasked
             self._send_chunks(peer, step, range(unasked))
 

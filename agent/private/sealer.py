@@ -2,12 +2,13 @@
 
 from collections import Counter, deque
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.machine import Context
-from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Welcome
-from ...protocol.wire import Fields
+from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
+from ..core.average import CurrentAverage, Stage
+from ..core.departure import Departure
 from ..core.epoch import Epoch
 from ..core.sealer import Sealer
 from .disclosure import told_report
@@ -91,9 +92,15 @@ class PrivateSealer(Sealer):
     def take_early(self) -> list[tuple[int, bytes]]:
         return [self._early.popleft() for _ in range(len(self._early))]
 
-    def disclose(self, report: Fields, is_own_fault: bool, is_own_reason: bool) -> Fields:
-        fault = report["fault"] if is_own_fault else None
+    def disclose(
+        self, report: Report, average: CurrentAverage, departure: Departure | None
+    ) -> Report:
+        is_own_fault = average.stage is Stage.OWN_FAULT
+        # A failure's reason is the machine's, and not the program's.
+        is_own_reason = bool(departure and departure.is_failure)
+        fault = report.fault if is_own_fault else None
         if fault and fault.code == MismatchError._code and fault.message != self._logged_mismatch:
             self._logged_mismatch = fault.message
             self._context.log(fault.message, "WARNING")
-        return told_report(report, self._policy.shares_result, is_own_fault, is_own_reason)
+        told = told_report(asdict(report), self._policy.shares_result, is_own_fault, is_own_reason)
+        return Report(**told)

@@ -144,6 +144,7 @@ def test_the_steps_of_a_sync():
 
     def expect(peer, trader, move):
         receiver.incoming = Mock(move=move)
+        return True
 
     receiver.expect = expect
     receiver.take.side_effect = [wanted * 2 + b"\0", own + bytes(33), b"\1", b"fresh", b"\0", b"\0"]
