@@ -129,6 +129,6 @@ def start_up(turns: int) -> None:
             raise SystemExit(f"wrong answer: {printed}")
         return time.perf_counter() - began
 
-    imports = (sys.executable, "-c", "import numpy, pydantic, aiomqtt")
+    imports = (sys.executable, "-c", "import numpy, msgspec, aiomqtt")
     found = [timed(RINGAVG, "run", *"12345678") / timed(*imports) for _ in range(turns)]
     target("`ringavg run` with 8 values, over importing its libraries", found, most=6)

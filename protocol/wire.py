@@ -47,6 +47,9 @@ class Envelope(Model):
     revision: Count = 0
 
 
+_read_envelope = reader(Envelope)
+
+
 class Rejected(Exception):
     """These bytes are no message. `envelope` is set if they may be one of another release."""
 
@@ -99,7 +102,7 @@ def decode(payload: bytes) -> Message:
 
 def _envelope(payload: bytes) -> Envelope | None:
     try:
-        return reader(Envelope)(payload)
+        return _read_envelope(payload)
     except (ValueError, RecursionError):
         return None
 

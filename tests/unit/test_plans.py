@@ -43,7 +43,8 @@ def test_an_agent_has_one_partner_a_round_and_both_agree_on_it(schedule, topolog
         plan, met = plan_of(size, schedule, topology), {place: set() for place in range(size + 1)}
         for round, place in itertools.product(range(1, plan.rounds + 1), range(1, size + 1)):
             if move := plan.move(place, round):
-                assert plan.move(move.partner, round)[:2] == (place, move.step)
+                answer = plan.move(move.partner, round)
+                assert (answer.partner, answer.step) == (place, move.step)
                 assert topology == "grid" or (move.partner - place) % size in (1, size - 1)
                 met[place].add(move.partner)
         assert all(met[place] == plan.partners(place) for place in range(1, size + 1))
