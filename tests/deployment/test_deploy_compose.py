@@ -94,10 +94,11 @@ def test_a_bad_value_in_the_environment_fails_the_project(compose, monkeypatch):
     monkeypatch.setenv("VALUE_2", "warm")
     monkeypatch.setenv("RINGAVG_JOIN_TIMEOUT", "5")  # Compose 2 waits for the coordinator.
     assert compose(*UP).returncode != 0
-    members = compose.containers()
-    assert members["agent-2"].attrs["State"]["ExitCode"] == 2
-    assert b"not a number: 'warm'" in members["agent-2"].logs()
-    assert members["coordinator"].attrs["State"]["ExitCode"] != 0
+    assert compose.containers()["coordinator"].attrs["State"]["ExitCode"] != 0
+    # By itself, since `up` stops an agent that is still starting when the coordinator gives up.
+    alone = compose("run", "--rm", "--no-deps", "-T", "agent-2")
+    assert alone.returncode == 2
+    assert "not a number: 'warm'" in alone.stderr
 
 
 HOLD = """

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from ringavg.protocol.messages import Chunk, Report, State
+from ringavg.protocol.turns import Turn
 from support import until
 from support.wiretap import Wiretap
 
@@ -98,7 +99,7 @@ def is_chunk(seen):
 
 def is_finish(seen, turn):
     report = seen.message
-    return isinstance(report, Report) and report.final and report.turn == ((turn,), True)
+    return isinstance(report, Report) and report.final and report.turn == Turn((turn,), True)
 
 
 def finishers(messages, turn):
@@ -128,7 +129,7 @@ async def all_have_finished_with_no_verdict(plant, turn):
 async def some_have_heard_the_verdict(plant, turn):
     def is_verdict(seen):
         verdict = isinstance(seen.message, State) and seen.message.verdict
-        return verdict and verdict.turn == ((turn,), True)
+        return verdict and verdict.turn == Turn((turn,), True)
 
     plant.step(lose=is_verdict, taps=[0])
     await until(lambda: plant.said("stepped", turn + 1).keys() == {3, 4}, "two results")
