@@ -154,6 +154,16 @@ def _unpack_release(version: str, folder: Path) -> str:
     return str(folder)
 
 
+def _accept(listener: socket.socket, process: "subprocess.Popen[str]", name: str) -> socket.socket:
+    listener.settimeout(1)
+    for _ in range(_PATIENCE_S):
+        with contextlib.suppress(TimeoutError):
+            return listener.accept()[0]
+        if process.poll() is not None:
+            break
+    raise SystemExit(f"{name} did not start")
+
+
 class Team(contextlib.ExitStack):
     """One contender's processes, idle between orders."""
 
@@ -176,7 +186,6 @@ class Team(contextlib.ExitStack):
         job = self.job = self.job._replace(ring=secrets.token_hex(4), control=f"{folder}/control")
         listener = self.enter_context(socket.create_server(job.control, family=socket.AF_UNIX))
         listener.listen(4096)
-        listener.settimeout(_PATIENCE_S)
         launcher = [*_MPIRUN.split(), job.size] if job.contender in ("mpi", "disropt") else []
         launcher = list(_ISOLATED) if job.contender == "mpyc" else launcher
         worker = (sys.executable, "-m", f"{__package__}.worker", json.dumps(job._asdict()))
@@ -184,9 +193,11 @@ class Team(contextlib.ExitStack):
         if job.contender in RELEASES:
             environment["PYTHONPATH"] = _unpack_release(job.contender, Path(folder))
         streams = self.enter_context(contextlib.ExitStack())
-        self.enter_context(started(*launcher, *worker, env=environment, stdin=subprocess.DEVNULL))
+        process = self.enter_context(
+            started(*launcher, *worker, env=environment, stdin=subprocess.DEVNULL)
+        )
         while len(self.pids) < job.size + (job.contender not in _NEEDS):
-            connection = streams.enter_context(listener.accept()[0])
+            connection = streams.enter_context(_accept(listener, process, job.contender))
             connection.settimeout(_PATIENCE_S)
             line = streams.enter_context(connection.makefile("rw"))
             agent, self.pids[agent] = json.loads(line.readline())
