@@ -9,7 +9,7 @@ from hypothesis import settings
 from ringavg.transport.identities import new_identity
 from support import brokers, installs
 from support.processes import Processes
-from support.turns import turn
+from support.turns import long_files_first, turn
 from support.wiretap import Wiretap
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -31,6 +31,7 @@ def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--slow") or os.environ.get("CI")):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    items[:] = long_files_first(items)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)  # First, so that the wait is outside the timeout.
