@@ -9,6 +9,7 @@ import random
 import signal
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ import zenoh
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
 from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
+from ringavg.transport.mesh.router import Router
 from ringavg.transport.settings import Settings
 from support import until
 from support.authorities import Authority
@@ -308,8 +310,14 @@ async def test_a_program_that_never_closes_its_agent_still_ends(ringavg):
     assert not process.err
 
 
-async def test_a_closed_agent_leaves_no_socket_or_thread_of_its_own():
-    (here,) = addresses(1)
+async def test_a_closed_agent_leaves_no_socket_or_thread_of_its_own(monkeypatch):
+    (here,), run = addresses(1), Router._run
+
+    def linger(router):  # As a thread does that loses the CPU after its last word.
+        run(router)
+        time.sleep(0.2)
+
+    monkeypatch.setattr(Router, "_run", linger)
 
     async def life():
         async with line_of([here]) as (agent,):

@@ -117,6 +117,8 @@ class Router:
         """What has been sent goes out first."""
         self._stop()
         await asyncio.wait([self._closed], timeout=_CLOSE_S)
+        if self._closed.done():
+            self._thread.join(_CLOSE_S)  # It has left Zenoh, and has only to return.
 
     def _stop(self) -> None:
         self._is_closing = True
