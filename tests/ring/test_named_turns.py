@@ -99,7 +99,10 @@ async def test_with_too_few_the_turn_fails_and_may_be_repeated(embedded):
                 3,
             )
             assert "needs 3 agents, but agent 3 has no input, since its probe is cold" in str(error)
-        assert await calls(agents[::-1], 2) == [202] * 3
+        # A repeat that overtook agent 3's call would rightly fail again.
+        third = calls(agents[2:], 2)
+        await until(lambda: 3 in agents.coordinator.progress().calling)
+        assert await calls(agents[:2], 2) + await third == [202] * 3
         assert await calls(agents, 3) == [302] * 3
 
 
