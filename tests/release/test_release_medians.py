@@ -42,7 +42,7 @@ async def test_an_older_coordinator_commits_a_finished_median_and_is_named_at_th
         waiting = asyncio.ensure_future(b.median(4))
         assert await a.median(1) == 2.5
         first.kill()
-        wiretap.heal()
+        wiretap.heal_for_next_coordinator()
         successor = old.coordinator(2)
         assert await waiting == 2.5
         for error in await together(a.gather(1), b.gather(4)):

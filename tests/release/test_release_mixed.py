@@ -117,7 +117,7 @@ async def test_a_private_mixed_ring_links_directly_and_outlives_its_coordinator(
         agent.end_input()
     await until(lambda: len(agents[0].lines) == 3, "agent 1's last result")
     coordinator.kill()
-    wiretap.heal()
+    wiretap.heal_for_next_coordinator()
     successor = other.coordinator(4, "--fast")
     for id, agent in enumerate(agents, 1):
         await agent.exits(2 if id == 2 else 1)
@@ -146,7 +146,7 @@ async def test_the_other_coordinator_finishes_a_half_delivered_commit(
     coordinator.kill()
     if witness_dies:
         agents.pop(0).kill()
-    wiretap.heal()
+    wiretap.heal_for_next_coordinator()
     successor = rings[ERAS[first == "released"]].coordinator(4, "--timeout", 3)
     await all_print([successor, *agents], 8)
 

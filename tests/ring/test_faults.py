@@ -111,7 +111,7 @@ async def half_commit(ringavg, wiretap, *flags):
 @pytest.mark.slow
 async def test_the_coordinator_dies_with_a_commit_half_delivered(ringavg, wiretap):
     ring, agents = await half_commit(ringavg, wiretap)
-    wiretap.heal()
+    wiretap.heal_for_next_coordinator()
     await all_print([ring.coordinator(4), *agents], 8)
 
 
@@ -119,7 +119,7 @@ async def test_the_coordinator_dies_with_a_commit_half_delivered(ringavg, wireta
 async def test_a_half_delivered_commit_stands_though_its_only_witness_dies(ringavg, wiretap):
     ring, agents = await half_commit(ringavg, wiretap)
     agents[0].kill()
-    wiretap.heal()
+    wiretap.heal_for_next_coordinator()
     await all_print([ring.coordinator(4, "--timeout", 2), *agents[1:]], 8)
 
 

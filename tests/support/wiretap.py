@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 from typing import NamedTuple
 
+from ringavg.protocol.messages import State
 from ringavg.protocol.wire import Rejected, decode
 
 _PUBLISH = 3
@@ -23,6 +24,10 @@ class Seen(NamedTuple):
 
 def is_sealed(seen):
     return seen.payload.startswith(b"RS")
+
+
+def _coordinator_of(seen):
+    return seen.message.coordinator if isinstance(seen.message, State) else None
 
 
 def _look(body):
@@ -75,6 +80,12 @@ class Wiretap:
 
     def heal(self):
         self.lose(lambda seen: False)
+
+    def heal_for_next_coordinator(self):
+        """The last messages of a dead one may still be in the broker. The rule holds for those."""
+        dead, rule = set(map(_coordinator_of, self.seen)) - {None}, self.rule
+        assert dead
+        self.rule = lambda seen: rule(seen) if _coordinator_of(seen) in dead else [0]
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._relay, "127.0.0.1", 0)
