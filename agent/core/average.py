@@ -109,11 +109,6 @@ class CurrentAverage:
             self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
         else:
             self.stage, self.result = Stage.FINISHED, finished.result
-            if finished.has_rounded_an_extreme:
-                self._context.warn_once(
-                    "a minimum or maximum of integers past 2**53 is rounded to float64, and may "
-                    "be a value that no agent gave; subtract a common offset first"
-                )
 
     def _start(self, given: Input, go: Go | None) -> Attempt:
         epoch, exchange = self.epoch, (self._sender, self._receiver)
@@ -130,13 +125,6 @@ class CurrentAverage:
         elif given.precision != "float64":
             kind = NarrowAttempt
             _check_releases(epoch)
-        elif not epoch.abilities.matches_labels:
-            if given.has_labels:
-                self._context.warn_once(
-                    "labels and units are not checked, and arrays are matched by position, while "
-                    "any process of the ring runs version 0.1; upgrade them all"
-                )
-            given = given.by_position()
         turn = go.turn if go else None
         self._attempt = kind(epoch, self.number, given, turn, *exchange, observer)
         return self._attempt
