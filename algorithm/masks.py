@@ -32,8 +32,6 @@ _WORD_BITS = 62
 _NOISE_UNITS = 2.0
 # The total is then rounded to so many times its noise, which leaves zeros and whole numbers exact.
 _GRAIN = 24
-# Version 0.2 does not round, so in a ring with it only shares below this get noise.
-_SMALL_SHARE = 2.0**-20
 
 
 class Mask(NamedTuple):
@@ -120,15 +118,13 @@ class WordSeats(_MaskedSeats):
         share: Floats,
         whole: Floats,
         masks: list[Mask],
-        is_even: bool = False,
+        is_noisy: bool = False,
     ) -> None:
         scale = math.ldexp(1.0, _WORD_BITS - math.frexp(bound)[1])
         with np.errstate(under="ignore"):
             factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
-        is_noisy = is_even | ((share < _SMALL_SHARE) & (share > 0))
-        noise = np.broadcast_to(_NOISE_UNITS * is_noisy, len(numbers))
-        random = np.random.default_rng() if is_noisy.any() else None
-        self._grain_bits = is_even * int(_GRAIN * _NOISE_UNITS * plan.size**0.5).bit_length()
+        random = np.random.default_rng() if is_noisy else None
+        self._grain_bits = is_noisy * int(_GRAIN * _NOISE_UNITS * plan.size**0.5).bit_length()
         words = np.zeros(len(numbers) + 1, np.int64)
         for block in blocks(words):
             with np.errstate(under="ignore"):
@@ -136,7 +132,7 @@ class WordSeats(_MaskedSeats):
             part[: len(scaled)] = rounded = np.rint(scaled)
             if random:  # A large float would swallow the noise, so only its fraction gets it.
                 scaled -= rounded
-                scaled += noise[block] * random.standard_normal(len(scaled), np.float32)
+                scaled += _NOISE_UNITS * random.standard_normal(len(scaled), np.float32)
                 part[: len(scaled)] += np.rint(scaled, out=scaled).astype(np.int64)
             for is_added, read in masks:
                 mask = np.frombuffer(read(part.nbytes), "<i8")
@@ -191,9 +187,7 @@ class BoundedMean(_MaskedSeats):
         count: int,
         bound: float,
         masks: Masks,
-        is_even: bool,
     ) -> None:
-        self._is_even = is_even
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
         self._weights = np.array(list(map(scalar.widened, start[count:].tolist())), dtype=object)
@@ -226,7 +220,7 @@ class BoundedMean(_MaskedSeats):
             share,
             whole,
             masks,
-            self._is_even,
+            is_noisy=True,
         )
 
     def outcome(self) -> Estimate:

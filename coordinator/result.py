@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from msgspec.structs import asdict, replace
-
 from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
 
@@ -130,7 +128,6 @@ def collect(
     timing: Timing | None,
     late: tuple[int, ...],
 ) -> Result:
-    summaries = {agent: _opened(s) if s.gathered else s for agent, s in summaries.items()}
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
     if first.withheld:
@@ -152,12 +149,6 @@ def collect(
         turn=verdict.turn.name if verdict.turn else None,
         late=late,
     )
-
-
-def _opened(summary: Summary) -> Summary:
-    """With the result of a median or gather in the place of any other."""
-    assert summary.gathered
-    return replace(summary, withheld=False, **asdict(summary.gathered))
 
 
 def published(result: Result, max_bytes: int) -> bytes:

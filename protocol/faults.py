@@ -10,9 +10,6 @@ from .errors import RingError, WithdrawnError
 from .fields import MAX_TEXT, Count, Model, Text
 from .text import name_agents, printable, spelled_out
 
-# A coordinator of version 0.2 tells this refusal from others by its words alone, so they are fixed.
-JOB_HAS_ENDED = "was away while its job ended"
-
 _MAX_NAMED = 100
 _ERRORS = {
     kind._code: kind
@@ -57,15 +54,6 @@ class Fault(Model):
         """It does not say whose timeout ran out, so that all who time out have the same error."""
         message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
         return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
-
-    @classmethod
-    def needs_upgrade(cls, who: str, agents: tuple[int, ...] = ()) -> Self:
-        message = f"median, gather and precision need a later release at {who}; upgrade it there"
-        return cls.of(WithdrawnError(message, agents=agents[:_MAX_NAMED], field="release"))
-
-    @property
-    def is_about_release(self) -> bool:
-        return (self.code, self.field) == (WithdrawnError._code, "release")
 
     @property
     def is_timeout(self) -> bool:

@@ -26,11 +26,8 @@ class Model(Struct, omit_defaults=True, gc=False):
     """A message or a part of one. It never refers to what holds it, so needs no collector."""
 
 
-def hexadecimal(digits: int) -> Meta:
-    return Meta(pattern=rf"\A[0-9a-f]{{{digits}}}\Z")
-
-
-Token = Annotated[str, hexadecimal(16)]
+Token = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
+Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 AgentId = Annotated[int, Meta(ge=1, le=MAX_AGENTS)]
 Colluders = Annotated[int, Meta(ge=0, le=MAX_COLLUDERS)]

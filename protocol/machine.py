@@ -117,7 +117,7 @@ class Machine(ABC):
             message = decode(payload)
         except Rejected as rejected:
             if rejected.envelope:
-                self._on_unreadable(sender, rejected.envelope)
+                self._on_other_version(sender, rejected.envelope)
         else:
             self._on_message(sender, message)
 
@@ -125,8 +125,7 @@ class Machine(ABC):
     def _on_message(self, sender: int, message: Message) -> None: ...
 
     @abstractmethod
-    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
-        """A message has come that is of another version, or of a later revision."""
+    def _on_other_version(self, sender: int, envelope: Envelope) -> None: ...
 
 
 class Phases(Generic[P, E]):

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from .faults import Fault
 from .fields import (
     AgentId,
+    Bytes32,
     Colluders,
     Color,
     Count,
@@ -22,44 +23,25 @@ from .fields import (
     Text,
     Token,
     check_depth,
-    hexadecimal,
 )
-from .specs import BarrierMode, GatheringOperation, Reduction, ScheduleName, Spec, Topology
+from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
 from .status import Status
 from .turns import Turn
 
-VERSION = 1
+VERSION = 2
 # What sealing adds to a message between private agents.
 SEALING_BYTES = 35
 MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
-# How many chunks may be on their way over one link.
+# How many chunks may be on their way over one link. Only the first goes unasked.
 WINDOW = 8
 # On a direct link, this many may travel as one message. Its window holds `WINDOW` such messages,
 # which is as many as an agent keeps if they come early.
 DIRECT_RUN = 4
 DIRECT_WINDOW = WINDOW * DIRECT_RUN
-# On a quick link, if every member `takes_long_runs`. Fewer messages take less CPU time.
+# So many on a quick link, since fewer messages take less CPU time.
 LONG_RUN = 18
 MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
-
-
-Signature = Annotated[str, hexadecimal(128)]
-
-
-class GatheredResult(Model):
-    """The result of a median or gather, apart from the fields that every release reads.
-
-    An older coordinator may take over and have to commit it. That one must be able to read the
-    report, and must not publish the result as a mean. So to it, the summary is a withheld one.
-    """
-
-    operation: GatheringOperation
-    value: Any
-    large: bool = False
-
-    def __post_init__(self) -> None:
-        check_depth(self.value)
 
 
 class Summary(Model):
@@ -69,12 +51,11 @@ class Summary(Model):
     rounds: Count
     seconds: float
     large: bool = False
-    operation: Reduction = "average"
+    operation: Operation = "average"
     tag: Text | None = None
     # A private agent that does not share its result gives no `value` and no `tag`.
     withheld: bool = False
     turn: Turn | None = None
-    gathered: GatheredResult | None = None
 
     def __post_init__(self) -> None:
         if type(self.value) is not float:
@@ -125,7 +106,7 @@ class Proposal(Model):
 
     term: Count
     verdict: Verdict
-    voters: tuple[Voters, ...] = ()
+    voters: tuple[Voters, ...]
 
 
 class AcceptorState(Model):
@@ -144,22 +125,20 @@ class LastEpoch(Model):
 
     term: Count
     members: Ids
+    voters: tuple[Voters, ...]
     verdict: Verdict | None = None
     summary: Summary | None = None
-    voters: tuple[Voters, ...] = ()
 
 
 class SignedKey(Model):
     """The X25519 key of one incarnation of a private agent. An identity may sign it."""
 
     id: AgentId
-    key: Annotated[str, hexadecimal(64)]
-    signature: Signature | None = None
-    # The fewest members with whom it averages, and the mark of its roster. Version 0.2 has neither,
-    # and checks `signature` on the key alone, so these have one of their own.
-    needs: Count = 0
-    roster: Annotated[str, hexadecimal(64)] | None = None
-    policy_signature: Signature | None = None
+    key: Bytes32
+    # The fewest members with whom it averages, and the mark of its roster.
+    needs: AgentId
+    roster: Bytes32 | None = None
+    signature: Annotated[bytes, Meta(min_length=64, max_length=64)] | None = None
 
 
 class Profile(Model):
@@ -178,7 +157,6 @@ class Report(Model):
 
     incarnation: Token
     stamp: Count
-    revision: Count = 0
     coordinator: Token | None = None
     echo: Count = 0
     joins: Count = 0
@@ -271,23 +249,18 @@ class Welcome(Model):
     pre: AgentId
     post: AgentId
     schedule: ScheduleName
+    topology: Topology
     colors: tuple[Color, Color]
     barrier: BarrierMode
     chunk_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)]
     beat_s: Annotated[float, Meta(gt=0)]
+    job: Token
+    voters: tuple[Voters, ...]
     verdict: Verdict | None = None
-    job: Token | None = None
     history: list[Span] = []
     newcomers: Ids = ""
-    # The lowest among the members, and the coordinator's own. Read them through `revisions`.
-    revision: Count = 0
-    coordinator_revision: Count = 0
-    voters: tuple[Voters, ...] = ()
-    # How many chunks of an estimate are sent before the neighbour asks for any.
-    unasked: Annotated[int, Meta(ge=1, le=WINDOW)] = WINDOW
     # The most that one growing part of a message may take, or 0; see `budget`.
     part_bytes: Count = 0
-    topology: Topology = "ring"
     # The partners to which this agent should make a direct link.
     direct: Ids = ""
     # In a private ring: how many colluders it guards against, and the keys that this agent needs.

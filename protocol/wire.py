@@ -6,7 +6,7 @@ import struct
 from collections.abc import Callable
 from typing import Any, get_args
 
-from msgspec import ValidationError, inspect, json, structs
+from msgspec import structs
 
 from .fields import Count, Model, Token, reader, to_json
 from .messages import (
@@ -44,14 +44,20 @@ class Envelope(Model):
     kind: str = ""
     incarnation: Token | None = None
     to: Token | None = None
-    revision: Count = 0
 
 
 _read_envelope = reader(Envelope)
 
 
+def other_version(theirs: str, version: int, ours: str) -> str:
+    return (
+        f"{theirs} speaks protocol version {version} and {ours} version {VERSION}; install the "
+        "same release everywhere"
+    )
+
+
 class Rejected(Exception):
-    """These bytes are no message. `envelope` is set if they may be one of another release."""
+    """These bytes are no message. `envelope` is set if they are one of another version."""
 
     def __init__(self, envelope: Envelope | None = None) -> None:
         self.envelope = envelope
@@ -91,47 +97,11 @@ def decode(payload: bytes) -> Message:
     try:
         # Our own opening names the kind, which saves parsing twice; any other order is as good.
         kind = _BY_OPENING.get(payload[: payload.find(b",", _KIND_STARTS) + 1])
-        if kind is None and (envelope := _envelope(payload)) and envelope.v == VERSION:
-            kind = _KINDS.get(envelope.kind)
-        if kind:
-            return _validated(kind, payload)
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise Rejected(_envelope(payload))
-
-
-def _envelope(payload: bytes) -> Envelope | None:
-    try:
-        return _read_envelope(payload)
-    except (ValueError, RecursionError):
-        return None
-
-
-def _validated(kind: type[Control], payload: bytes) -> Control:
-    """Any field that is 0 may be left out, even one that we ourselves always write."""
-    try:
+        if kind is None:
+            envelope = _read_envelope(payload)
+            if envelope.v != VERSION:
+                raise Rejected(envelope)
+            kind = _KINDS[envelope.kind]
         return _READERS[kind](payload)
-    except ValidationError:
-        _add_zeros(fields := json.decode(payload), _layout(kind))
-        return _READERS[kind](to_json(fields))
-
-
-_layout = functools.cache(inspect.type_info)
-
-
-def _add_zeros(part: Any, layout: inspect.Type) -> None:
-    """Give a 0 to each required field that is missing, at any depth."""
-    match part, layout:
-        case _, inspect.UnionType(types=choices):
-            for choice in choices:
-                _add_zeros(part, choice)
-        case dict(), inspect.StructType(fields=fields):
-            for field in fields:
-                value = part.setdefault(field.name, 0) if field.required else part.get(field.name)
-                _add_zeros(value, field.type)
-        case list(), inspect.NamedTupleType(fields=fields):
-            for item, field in zip(part, fields, strict=False):
-                _add_zeros(item, field.type)
-        case list(), inspect.CollectionType(item_type=item_type):
-            for item in part:
-                _add_zeros(item, item_type)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise Rejected from None

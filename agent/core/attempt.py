@@ -9,7 +9,7 @@ from ...algorithm.plan import Rounds, Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
 from ...protocol.errors import AverageError, MismatchError
 from ...protocol.messages import Describe
-from ...protocol.specs import GATHERING, Side, mismatch, shortened
+from ...protocol.specs import Side, mismatch, shortened
 from ...protocol.turns import Turn
 from ...protocol.wire import Fields, digest_with
 from ...values.contribution import Contribution, Finished
@@ -140,17 +140,13 @@ class AverageAttempt(Attempt):
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
         value = figures or plain(finished.result)
-        is_gathered = spec.operation in GATHERING
-        whole = {"gathered": {"value": value}, "withheld": True} if is_gathered else value
-        if finished.flat is not None and not (figures or _fits(whole, tag, part_bytes)):
+        if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)
         fields: Fields = {"value": value}
         if figures:
             fields["large"] = True
         if spec.operation != "average":
             fields["operation"] = spec.operation
-        if is_gathered:  # `GatheredResult` says why.
-            fields = {"value": None, "withheld": True, "gathered": fields}
         fields["rounds"], fields["seconds"] = self.done, int(seconds * 1e6) / 1e6
         if tag is not None:
             fields["tag"] = tag

@@ -124,14 +124,12 @@ class CurrentAverage:
             given, observer = self._seated(given, epoch), None
         elif given.precision != "float64":
             kind = NarrowAttempt
-            _check_releases(epoch)
         turn = go.turn if go else None
         self._attempt = kind(epoch, self.number, given, turn, *exchange, observer)
         return self._attempt
 
     def _seated(self, given: Gathering, epoch: Epoch) -> Gathering:
         """Raises WithdrawnError, before anything is sent, if this epoch cannot gather it."""
-        _check_releases(epoch)
         try:
             return given.among(unpack_ids(epoch.welcome.members))
         except BadValueError as error:
@@ -160,10 +158,3 @@ class CurrentAverage:
     def _stop(self, stage: Stage, fault: Fault) -> None:
         self.stage, self.fault = stage, fault
         self._receiver.end()
-
-
-def _check_releases(epoch: Epoch) -> None:
-    if not epoch.coordinator_abilities.gathers_and_narrows:
-        raise Fault.needs_upgrade("the coordinator").error()
-    if not epoch.abilities.gathers_and_narrows:  # The coordinator knows which, and tells all.
-        raise Fault.needs_upgrade("some agent").error()

@@ -176,11 +176,10 @@ class CountedStanding(Standing):
     def _catch_up(self, epoch: Epoch, history: History) -> None:
         number, queue = self._average.number, self._calls.queue
         missed, verdict = epoch.welcome.number - number, self._verdict_in(history)
-        has_gap = verdict is None and epoch.coordinator_abilities.keeps_history
         if self.settle(verdict):
             missed -= 1
         # The error is `AlreadyCountedError` even in doubt, since a repeat might count twice.
-        elif queue and ((has_gap and queue[0].sent_in) or self._is_suspect(queue[0], epoch)):
+        elif queue and ((not verdict and queue[0].sent_in) or self._is_suspect(queue[0], epoch)):
             self._calls.end_turn(Outcome(self._missed_result(number, "may have been committed")))
             missed -= 1
         passed = self._calls.spend_turns(missed)

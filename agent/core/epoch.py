@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from ...algorithm.plan import Move, Rounds, Trader
 from ...algorithm.schedules import Schedule
 from ...protocol.messages import Welcome
-from ...protocol.revisions import coordinator_abilities, ring_abilities
 from ...protocol.text import id_ranges
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
@@ -26,8 +25,6 @@ class Epoch:
 
     def __init__(self, welcome: Welcome) -> None:
         self.welcome = welcome
-        self.abilities = ring_abilities(welcome)
-        self.coordinator_abilities = coordinator_abilities(welcome)
         colors = {welcome.place - 1 or welcome.size: welcome.colors[0]}
         colors[welcome.place] = welcome.colors[1]
         self.schedule = Schedule(welcome.size, welcome.schedule, welcome.topology, colors)

@@ -12,7 +12,7 @@ import hashlib
 from ...protocol.addresses import COORDINATOR
 from ...protocol.errors import RefusedError, RingError
 from ...protocol.machine import Context, Failed, Machine, Phases, Stopped
-from ...protocol.messages import VERSION, Dismiss, Message, State, Welcome
+from ...protocol.messages import Dismiss, Message, State, Welcome
 from ...protocol.pacing import LINGER_S
 from ...protocol.turns import Turn
 from ...protocol.wire import Envelope
@@ -29,7 +29,7 @@ from .promises import Promises
 from .reporter import Reporter
 from .sealer import Sealer
 from .sensor import Presence, Sensor
-from .watch import CoordinatorWatch, is_passing, other_version
+from .watch import CoordinatorWatch, is_passing
 
 
 class AgentMachine(Machine):
@@ -88,7 +88,7 @@ class AgentMachine(Machine):
     def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
         read_at = None if age_s is None else now - age_s
         self._pairing.standing.note_reading(contribution)
-        if self._sensor.note_reading(contribution.form, read_at, self._average.epoch):
+        if self._sensor.note_reading(contribution.form, read_at, bool(self._average.epoch)):
             self._become(Presence.RETURNING, now)
 
     def stand_aside(self, reason: str, now: float) -> None:
@@ -199,8 +199,6 @@ class AgentMachine(Machine):
             error := self._watch.overdue(is_member, average.number, average.round)
         ):
             self._fail(error)
-        elif refusal := self._sensor.objection(average.epoch):
-            self._fail(refusal)
 
     def receive(self, sender: int, payload: bytes, now: float) -> None:
         self._context.now = now
@@ -225,11 +223,12 @@ class AgentMachine(Machine):
         elif isinstance(message, Dismiss) and (message.to, message.coordinator) == own:
             self._on_dismiss(message)
 
-    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
-        if envelope.v != VERSION and self._phase.current is Phase.SEARCHING:
-            self._watch.foreign_version = envelope.v
-            if envelope.to == self._context.incarnation:
-                self._fail(RefusedError(other_version(envelope.v)))
+    def _on_other_version(self, sender: int, envelope: Envelope) -> None:
+        if self._phase.current is Phase.GONE:
+            return
+        refusal = self._watch.note_other_version(envelope.v)
+        if envelope.to == self._context.incarnation and self._phase.current is Phase.SEARCHING:
+            self._fail(refusal)
 
     def _on_state(self, state: State) -> None:
         watch, promises = self._watch, self._promises

@@ -11,7 +11,7 @@ that this package's docstring lists, it fails before a verdict:
 - In `_end_if_past`: the ring has committed this average's turn or a later one, and no input that
   this agent sent for it is undecided. A sync waits for the ring's next instead.
 - In `_take_notice`: the coordinator says that too few agents can still call this turn.
-- In `work` and `_send`: the coordinator is too old, or a private agent refuses to send.
+- In `_send`: a private agent refuses to send.
 
 `record` learns what became of each input that was sent. So a `MissedError` can say whether it
 counted, and a repeat never counts twice.
@@ -22,7 +22,7 @@ import math
 from msgspec import Struct
 
 from ...protocol.budget import fitted_text
-from ...protocol.errors import InputError, MissedError, RingError
+from ...protocol.errors import MissedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
 from ...protocol.machine import Context
@@ -38,8 +38,6 @@ from .record import NamedCall, TurnRecord
 from .sensor import Sensor
 from .standing import Standing
 from .watch import CoordinatorWatch
-
-OLD_COORDINATOR = "the coordinator is of a release without named turns; upgrade it to use turn="
 
 
 class NewestTurn(Struct):
@@ -169,12 +167,10 @@ class NamedStanding(Standing):
     def work(self, is_member: bool) -> bool:
         average, call = self._average, self._waiting
         if call and call.given and is_member and (epoch := average.epoch):
-            if not epoch.coordinator_abilities.names_turns:
-                self._end(Outcome(InputError(OLD_COORDINATOR, field="turn")))
-            elif average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
+            if average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
                 self._send(call, call.given, go, epoch)
                 return not average.awaits_partner()
-            elif average.stage is Stage.EXCHANGING and self._is_in_average(call):
+            if average.stage is Stage.EXCHANGING and self._is_in_average(call):
                 average.advance(call.given)
                 return not average.awaits_partner()
         return not self._is_done

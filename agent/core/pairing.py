@@ -8,7 +8,7 @@ from .average import CurrentAverage
 from .calls import Outcome
 from .counted import CountedStanding
 from .epoch import Epoch
-from .named import OLD_COORDINATOR, NamedStanding
+from .named import NamedStanding
 from .sensor import Sensor
 from .standing import Standing
 
@@ -60,8 +60,5 @@ class Pairing:
             self.standing = kind(self._context, self._average, self._sensor, before)
 
     def _refuse(self, is_named: bool) -> None:
-        epoch, message = self._average.epoch, _NAMED_JOB
-        if is_named:
-            is_old = epoch and not epoch.coordinator_abilities.names_turns
-            message = OLD_COORDINATOR if is_old else _COUNTED_JOB
+        message = _COUNTED_JOB if is_named else _NAMED_JOB
         self._context.tell(Outcome(InputError(message, field="turn")))

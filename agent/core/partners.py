@@ -12,16 +12,12 @@ from .config import AgentConfig
 from .epoch import Epoch
 from .sealer import Sealer
 
-_NO_DIRECT_LINKS = (
-    "the coordinator runs version 0.1, so all trade through the broker; upgrade it for direct links"
-)
-
 
 class Partners:
     """`average` is the one that they trade for."""
 
     def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
-        self._context, self._sealer, self._listens = context, sealer, config.profile.listens
+        self._sealer = sealer
         self._links = DirectLinks(context)
         self._sender = Sender(context, self._links, sealer.seal)
         self._receiver = Receiver(context, self._links, self._sender, config.timeout_s)
@@ -29,8 +25,6 @@ class Partners:
 
     def link(self, epoch: Epoch, keeps_others: bool) -> None:
         self._links.want(unpack_ids(epoch.welcome.direct), keeps_others)
-        if self._listens and not epoch.coordinator_abilities.links_directly:
-            self._context.warn_once(_NO_DIRECT_LINKS)
 
     def unlink(self) -> None:
         self._links.want((), keeps_others=False)

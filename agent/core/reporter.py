@@ -4,7 +4,6 @@ from ...protocol.addresses import COORDINATOR
 from ...protocol.budget import fitted_text
 from ...protocol.machine import Context
 from ...protocol.messages import Report
-from ...protocol.revisions import REVISION
 from ...protocol.wire import Fields
 from .config import AgentConfig
 from .departure import Departure
@@ -46,7 +45,6 @@ class Reporter:
         report = Report(
             context.incarnation,
             context.stamp(),
-            REVISION,
             watch.coordinator,
             watch.echo,
             watch.joins,

@@ -2,9 +2,7 @@
 
 from enum import Enum, auto
 
-from ...protocol.errors import RefusedError
 from ...protocol.text import spelled_out
-from .epoch import Epoch
 
 
 class Presence(Enum):
@@ -29,10 +27,9 @@ class Sensor:
     def is_in_use(self) -> bool:
         return bool(self.form) or self.presence is Presence.ASIDE
 
-    def note_reading(self, form: int, read_at: float | None, epoch: Epoch | None) -> bool:
+    def note_reading(self, form: int, read_at: float | None, has_epoch: bool) -> bool:
         """Whether it must now wait for a new epoch, for which the coordinator compares forms."""
-        is_compared = epoch and epoch.coordinator_abilities.compares_forms
-        has_new_form = is_compared and self.form not in (0, form)
+        has_new_form = has_epoch and self.form not in (0, form)
         self.form, self.read_at, self.excuse = form, read_at, ""
         return has_new_form or self.presence is Presence.ASIDE
 
@@ -41,12 +38,3 @@ class Sensor:
 
     def has_changed_since(self, welcomed_form: int) -> bool:
         return self.presence is Presence.TAKING_PART and welcomed_form not in (0, self.form)
-
-    def objection(self, epoch: Epoch | None) -> RefusedError | None:
-        is_aside = self.presence is not Presence.TAKING_PART
-        if is_aside and epoch and not epoch.coordinator_abilities.stands_aside:
-            return RefusedError(
-                "the coordinator runs version 0.1, which cannot obey --max-age or --range; "
-                "upgrade it"
-            )
-        return None

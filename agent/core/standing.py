@@ -145,8 +145,7 @@ class Standing(ABC):
             self._last_summary = None
         if self._sensor.presence is Presence.RETURNING:
             self._sensor.presence = Presence.TAKING_PART
-        can_be_named = epoch.coordinator_abilities.names_turns or history.turn
-        self.history, self.is_job_counted = history, welcome.counted or not can_be_named
+        self.history, self.is_job_counted = history, welcome.counted
         self._newcomers = tuple(sorted({*self._newcomers, *unpack_ids(welcome.newcomers)}))
         average.enter(epoch)
 

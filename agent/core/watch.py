@@ -7,16 +7,17 @@ from ...protocol.errors import (
     AgentLostError,
     CoordinatorLostError,
     JoinTimeoutError,
+    RefusedError,
     RingError,
     StalledError,
 )
-from ...protocol.faults import JOB_HAS_ENDED
 from ...protocol.machine import Context
-from ...protocol.messages import VERSION, State, Welcome
+from ...protocol.messages import State, Welcome
 from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
 from ...protocol.status import Status
 from ...protocol.takeover import GRACE_S, Decision, Takeover
 from ...protocol.text import name_agents, unpack_ids
+from ...protocol.wire import other_version
 from .pace import Pace
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
@@ -40,7 +41,8 @@ class CoordinatorWatch:
         # Counts changes of coordinator. A welcome must quote it, so a late one is not obeyed.
         self.joins = 0
         self.echo = 0
-        self.foreign_version: int | None = None
+        # Says that a coordinator of another version has been heard since its own.
+        self._other_version = ""
         self._heard_at = context.now
         # When an agent that is no member gives up.
         self._join_by = context.now + join_timeout_s
@@ -83,13 +85,19 @@ class CoordinatorWatch:
             self._status, self._status_number = state.status, state.number
             self._context.tell(RingSize(state.status.size))
         if state.to or is_member:
-            self._heard_at = now
+            self._heard_at, self._other_version = now, ""
         if is_member and self._woke_at is not None and now - self._woke_at > self._timeout_s:
             self._woke_at = None
 
     def hear_welcome(self, welcome: Welcome) -> None:
         self._heard_at, self._status, self._woke_at = self._context.now, None, None
         self.pace.suit(welcome.size, welcome.beat_s, self._context.now)
+
+    def note_other_version(self, version: int) -> RefusedError:
+        self._other_version = other_version("the coordinator", version, "this agent")
+        if self.coordinator is None or self.is_quiet:
+            self._context.warn_once(self._other_version)
+        return RefusedError(self._other_version)
 
     def note_pause(self, paused_s: float) -> None:
         if paused_s > MIN_BEATS_IN_TIMEOUT * self.pace.beat_s:
@@ -134,8 +142,8 @@ class CoordinatorWatch:
         topic = self._context.routes.between(COORDINATOR, self._context.address)
         where = f"average {number}" + (f", round {round}" if round else "")
         return CoordinatorLostError(
-            f"{where}: the coordinator has not answered for {self._timeout_s:g} s (nothing on "
-            f"{topic})",
+            f"{where}: the coordinator has not answered for {self._timeout_s:g} s "
+            f"({self._other_version or f'nothing on {topic}'})",
             number=number,
             round=round,
             topic=topic,
@@ -155,8 +163,8 @@ class CoordinatorWatch:
                 f"carries {there} and {back}",
                 topic=there,
             )
-        if self.foreign_version is not None:
-            return JoinTimeoutError(f"{opening}: {other_version(self.foreign_version)}")
+        if self._other_version:
+            return JoinTimeoutError(f"{opening}: {self._other_version}")
         return JoinTimeoutError(
             f"{opening}: no coordinator answered; start `ringavg coordinator` with the same "
             "--ring, on the same --broker or mesh"
@@ -166,11 +174,4 @@ class CoordinatorWatch:
 def is_passing(error: RingError) -> bool:
     """Whether this ends only a job, and is no reason why the agent could not join another."""
     is_of_ring = isinstance(error, AgentLostError | JoinTimeoutError | StalledError)
-    return is_of_ring or error.field == "size" or JOB_HAS_ENDED in str(error)
-
-
-def other_version(version: int) -> str:
-    return (
-        f"the coordinator speaks protocol version {version} and this agent version {VERSION}; "
-        "install the same release everywhere"
-    )
+    return is_of_ring or error.field in ("size", "job")

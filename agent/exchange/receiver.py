@@ -38,7 +38,7 @@ class Incoming(Struct):
     trader: Trader
     move: Move
     # The chunks below this have been asked for, or come unasked.
-    asked: int
+    asked: int = 1
     have: set[int] = field(default_factory=set)
     # The first chunk that has yet to come.
     gapless: int = 0
@@ -78,7 +78,7 @@ class Receiver:
     def expect(self, peer: int, trader: Trader, move: Move) -> bool:
         """Whether some of it has come already."""
         key = (peer, self._welcome.epoch, self._number, move.step)
-        self.incoming = Incoming(key, trader, move, self._welcome.unasked)
+        self.incoming = Incoming(key, trader, move)
         return key in self._chunks
 
     def end(self) -> None:

@@ -15,7 +15,6 @@ from ...protocol.messages import (
     Want,
     Welcome,
 )
-from ...protocol.revisions import ring_abilities
 from ...protocol.wire import chunk_headers, encode
 from .links import DirectLinks
 
@@ -69,7 +68,7 @@ class Sender:
             self._post(peer, self._header(self._number, step, self._digest, len(data), 0) + data)
         else:
             self.timed = (peer, len(data), self._context.now)
-            unasked = DIRECT_WINDOW if peer in self._links.usable else self._welcome.unasked
+            unasked = DIRECT_WINDOW if peer in self._links.usable else 1
             self._send_chunks(peer, step, range(unasked))
 
     def serve(self, peer: int, request: Want | Probe) -> None:
@@ -88,8 +87,7 @@ class Sender:
     def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
         data, size = memoryview(self._kept[peer][step]), self._welcome.chunk_bytes
         singly = ((position, 1) for position in positions[:WINDOW])
-        is_long = peer in self._quick and ring_abilities(self._welcome).takes_long_runs
-        runs = _runs(positions, LONG_RUN if is_long else DIRECT_RUN)
+        runs = _runs(positions, LONG_RUN if peer in self._quick else DIRECT_RUN)
         for position, length in runs if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
                 header = self._header(self._number, step, self._digest, len(data), position)

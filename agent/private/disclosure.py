@@ -16,7 +16,7 @@ Listed = Mapping[str, type]
 # The fields of a report that owe nothing to any input, each with the one type in which it goes.
 _PUBLIC: Listed = {
     **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
-    **dict.fromkeys(("stamp", "revision", "echo", "joins", "number", "round", "rounds"), int),
+    **dict.fromkeys(("stamp", "echo", "joins", "number", "round", "rounds"), int),
     **dict.fromkeys(("waiting_for", "chunks", "unanswered", "form"), int),
     **dict.fromkeys(("ask", "leaving", "entered", "final", "expired", "aside", "returning"), bool),
     **dict.fromkeys(("forever", "held", "spent", "gapless"), bool),

@@ -5,12 +5,11 @@ from ...algorithm.plan import Rounds, Seats
 from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import SignedKey, Welcome
-from ...protocol.revisions import ring_abilities
 from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch
-from .keys import Keyring, PairKeys, binds_policy
+from .keys import Keyring, PairKeys
 from .policy import PrivacyPolicy
 from .record import SentRecord
 from .rosters import differing_line
@@ -56,8 +55,6 @@ class PrivateEpoch(Epoch):
 
     def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
         members = self._members
-        if not welcome.colluders or not ring_abilities(welcome).masks_inputs:
-            raise self._refusal("the coordinator does not run a private ring; upgrade it")
         if welcome.colluders < policy.colluders:
             raise self._refusal(f"the ring guards against too few colluders{_SUSPECT}")
         if len(members) != welcome.size or members[welcome.place - 1 :][:1] != (self._agent,):
@@ -110,18 +107,12 @@ class PrivateEpoch(Epoch):
                 "same file",
                 both,
             )
-        if 0 < key.needs < policy.minimum:
+        if key.needs < policy.minimum:
             raise self._refusal(
                 f"it needs {policy.minimum} members, but agent {key.id} would average with "
                 f"{key.needs}, and totals with and without it would give its input away; give "
                 "both the same --min-agents",
                 both,
-            )
-        if policy.minimum and not key.needs and not (binds_policy(own) and binds_policy(key)):
-            self._context.warn_once(
-                f"this agent cannot check the roster and --min-agents of agent {key.id}, and is "
-                "exposed if that allows fewer members; upgrade it and the coordinator from version "
-                "0.2, or raise --max-message-bytes"
             )
 
     def check_missed(self, averages: int) -> None:
@@ -158,9 +149,4 @@ class PrivateEpoch(Epoch):
         if contribution.spec.operation == "sum":
             return plan, bounded_sum(plan, place, start.lanes[:count], bound, masks)
         plans = TwoPlans(self.schedule.plan(contribution.spec.weights, True), plan)
-        if not (is_even := self.abilities.evens_noise):
-            self._context.warn_once(
-                "while any process of the ring runs version 0.2, a member that varies its weight "
-                "in averages with a bound can learn the others' weights roughly; upgrade them all"
-            )
-        return plans, BoundedMean(plans, place, start.lanes, count, bound, masks, is_even)
+        return plans, BoundedMean(plans, place, start.lanes, count, bound, masks)

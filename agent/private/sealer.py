@@ -37,8 +37,6 @@ class PrivateSealer(Sealer):
         self._keyring = Keyring(self._context.address, self._context.routes.ring, self._policy)
         self._term = 0
         self._pairs: dict[int, PairKeys] = {}
-        # The partners whose keys came without their policy.
-        self._unstated: set[int] = set()
         self._record.begin_job()
 
     def profile(self, profile: Profile) -> Profile:
@@ -58,7 +56,6 @@ class PrivateSealer(Sealer):
             )
         epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._record)
         self._term, self._pairs = welcome.term, epoch.pairs
-        self._unstated = {key.id for key in welcome.keys if not key.needs}
         self._damaged.clear()
         return epoch
 
@@ -80,11 +77,10 @@ class PrivateSealer(Sealer):
 
     def check_partner(self, peer: int, number: int) -> None:
         if self._damaged[peer] >= _MAX_DAMAGED:
-            unless = " unless their rosters or --min-agents differ" * (peer in self._unstated)
             raise RefusedError(
                 f"average {number}: agent {self._context.address} cannot open the sealed messages "
                 f"of agent {peer}; they were changed on the way, or the two were given different "
-                f"keys or members, so suspect the hub{unless}",
+                "keys or members, so suspect the hub",
                 agents=(peer,),
                 field="private",
             )

@@ -4,11 +4,9 @@ A verdict needs every member at the last barrier: each with a result, or each wi
 So a later coordinator finds the same outcome whichever members it hears from. No clock is read.
 """
 
-from ...protocol.budget import fitted_fault
 from ...protocol.faults import Fault
 from ...protocol.messages import Go, Report, Summary, Verdict
-from ...protocol.revisions import abilities
-from ...protocol.text import name_agents, pack_ids
+from ...protocol.text import pack_ids
 from ...protocol.turns import Turn
 from .config import RingConfig
 
@@ -30,8 +28,6 @@ class Barrier:
         self._blocking = min(len(members), config.size - config.quorum + 1)
         # The members that have yet to report from this epoch.
         self._unseen = set(members)
-        self._too_old: set[int] = set()
-        self._part_bytes = config.budget.part_bytes
         self.begin(number)
 
     def begin(self, number: int) -> None:
@@ -79,20 +75,11 @@ class Barrier:
         self._first_fault = self._first_fault or fault
         if self.fault or self._unseen:
             return False
-        self.fault, self.pending = self._with_names(self._first_fault), set(self.members)
+        self.fault, self.pending = self._first_fault, set(self.members)
         return True
-
-    def _with_names(self, fault: Fault) -> Fault:
-        """An agent knows that some member is of too old a release, but not which."""
-        if not (fault.is_about_release and (old := tuple(sorted(self._too_old)))):
-            return fault
-        named = Fault.needs_upgrade(name_agents(old), old)
-        return fitted_fault(named.at(self.number), self._part_bytes)
 
     def arrive(self, agent: int, report: Report) -> bool:
         """Count a report that concerns this average; true if all should hear what changed."""
-        if not abilities(report.revision).gathers_and_narrows:
-            self._too_old.add(agent)
         self._unseen.discard(agent)
         # The fault of an expired call names nobody. The coordinator words its own instead.
         is_vague = report.expired and report.fault is not None and report.fault.is_timeout

@@ -10,7 +10,6 @@ from ...protocol.budget import budget_for
 from ...protocol.errors import InputError
 from ...protocol.messages import CHUNK_BYTES
 from ...protocol.pacing import beat_interval, succession_interval
-from ...protocol.revisions import Abilities
 from ...protocol.specs import BarrierMode
 from ...protocol.text import pack_ids
 
@@ -80,19 +79,6 @@ class RingConfig:
     @property
     def has_gaps(self) -> bool:
         return max(self.ids) > self.size
-
-    def flag_beyond(self, abilities: Abilities) -> str | None:
-        """The flag, if any, that an agent with these abilities cannot obey."""
-        whole = self._whole
-        if self.grace_s is not None and not abilities.names_turns:
-            return "--grace"
-        if self.budget.part_bytes and not abilities.limits_messages:
-            return "--max-message-bytes"
-        if abilities.slices_and_grids:
-            return None
-        if whole.topology != "ring":
-            return f"--topology {whole.topology}"
-        return f"--schedule {whole.name}" if whole.name in ("sliced", "auto") else None
 
     def schedule(self, members: int) -> Schedule:
         """A given colouring fits the whole ring only; a smaller one takes the default."""

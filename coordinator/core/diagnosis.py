@@ -9,10 +9,10 @@ from ...protocol.errors import (
     RefusedError,
     StalledError,
 )
-from ...protocol.faults import JOB_HAS_ENDED
-from ...protocol.messages import VERSION, Report, Voters
+from ...protocol.messages import Report, Voters
 from ...protocol.status import Status
 from ...protocol.text import name_agents, pack_ids, unpack_ids
+from ...protocol.wire import other_version
 from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
@@ -101,10 +101,7 @@ class Diagnosis:
         return JoinTimeoutError(message, agents=tuple(absent))
 
     def other_version(self, agent: int) -> str:
-        return (
-            f"agent {agent} speaks protocol version {self.foreign_versions[agent]} and the "
-            f"coordinator version {VERSION}; install the same release everywhere"
-        )
+        return other_version(f"agent {agent}", self.foreign_versions[agent], "the coordinator")
 
     def outsider(self, agent: int) -> InputError:
         config = self._config
@@ -116,24 +113,10 @@ class Diagnosis:
 
     def other_job(self, agent: int) -> RefusedError:
         return RefusedError(
-            f"agent {agent} {JOB_HAS_ENDED}, and ring {self._routes.ring!r} has "
+            f"agent {agent} was away while its job ended, and ring {self._routes.ring!r} has "
             "begun another; start the agent again if it should take part",
             agents=(agent,),
-        )
-
-    def too_old(self, agent: int, flag: str | None) -> RefusedError:
-        cure = ", or start the coordinator without that flag" if flag else ""
-        return RefusedError(
-            f"agent {agent} is of a release that cannot keep to {flag or 'named turns'}; "
-            f"upgrade it{cure}",
-            agents=(agent,),
-        )
-
-    def too_new(self, agent: int) -> RefusedError:
-        return RefusedError(
-            f"agent {agent} is of a later release, and uses a feature that the coordinator lacks; "
-            "upgrade the coordinator",
-            agents=(agent,),
+            field="job",
         )
 
     def no_consent(self, voters: Voters, present: list[int]) -> RefusedError:

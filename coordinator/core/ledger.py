@@ -22,7 +22,6 @@ from collections.abc import Collection, Iterable, Mapping
 
 from ...protocol.history import History
 from ...protocol.messages import Report, Span, Verdict
-from ...protocol.revisions import abilities
 from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
 from .voters import JobVoters
@@ -86,9 +85,7 @@ class Ledger:
 
     def belongs(self, report: Report) -> bool:
         """Whether this agent's past, if it has one, is the past of this job."""
-        if report.memory and report.memory.job:
-            return report.memory.job == self.job
-        return self.resumed_job is not None or not self.is_from_another_coordinator(report)
+        return report.memory is None or report.memory.job in (None, self.job)
 
     def learn(self, reports: Collection[Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
@@ -109,22 +106,18 @@ class Ledger:
         """Agents that were paused past the timeout may come from a job that has ended meanwhile.
 
         So resume a job known only to paused agents only if the new agents are too few by
-        themselves, and enough with them. Version 0.1 names no job, and is counted under None.
+        themselves, and enough with them.
         """
-        awake, slept = Counter[str | None](), Counter[str | None]()
+        awake, slept = Counter[str](), Counter[str]()
         for report in reports:
-            # One that tells of no past is still in an epoch of this coordinator.
-            own = self._paused[0] if report.epoch and not report.past else None
-            job = report.memory.job if report.memory else own
-            if job or report.past:
+            # One that tells of no memory is still in an epoch of this coordinator.
+            if job := report.memory.job if report.memory else self._paused[0]:
                 (slept if report.memory and report.memory.slept else awake)[job] += 1
-        fresh, needed = len(reports) - awake.total() - slept.total(), self._config.needed
-        named = [job for job in awake + slept if job]
-        best = max(named, key=lambda job: (awake[job], slept[job], job), default=None)
-        count = slept[None] + (slept[best] if best else 0)
-        if awake[best] or awake[None] or fresh < needed <= fresh + count:
-            return best or self._new_job
-        return None
+        if not (known := awake + slept):
+            return None
+        best, fresh = max(known, key=lambda job: (awake[job], slept[job], job)), len(reports)
+        fresh -= known.total()
+        return best if awake[best] or fresh < self._config.needed <= fresh + slept[best] else None
 
     def record(self, verdict: Verdict) -> None:
         self.history.record(verdict)
@@ -174,9 +167,9 @@ class Ledger:
         return len(agents) >= self._config.needed and not self.voters.lacking(agents)
 
     def agrees(self, report: Report) -> bool:
-        """Whether it has promised this term and stored any proposal, or can do neither."""
+        """Whether it has promised this term and stored any proposal."""
         if (memory := report.memory) is None or memory.promised != self.term:
-            return not abilities(report.revision).keeps_history
+            return False
         return self.proposal is None or bool(memory.proposal and memory.proposal.term == self.term)
 
     def in_doubt(self, reports: Mapping[int, Report], voters: Collection[int]) -> Verdict | None:
@@ -219,6 +212,4 @@ class Ledger:
 
 
 def _highest_term(report: Report) -> int:
-    return max(
-        report.memory.highest if report.memory else 0, report.past.term if report.past else 0
-    )
+    return report.memory.highest if report.memory else 0

@@ -13,11 +13,10 @@ from ...protocol.budget import fitted_fault
 from ...protocol.errors import RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Machine
-from ...protocol.messages import VERSION, Claim, Dismiss, Message, Report
+from ...protocol.messages import Claim, Dismiss, Message, Report
 from ...protocol.pacing import WaitLog, tick_interval
-from ...protocol.revisions import abilities, is_later
 from ...protocol.takeover import GRACE_S, Decision
-from ...protocol.wire import Envelope
+from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .attendance import Attendance, Entry
 from .barrier import Barrier
@@ -160,20 +159,18 @@ class CoordinatorMachine(Machine):
         elif sender == COORDINATOR and isinstance(message, Claim):
             self._rivals.hear(message)
 
-    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
-        if sender not in self._config.ids or not envelope.incarnation:
-            return
-        diagnosis, entry = self._ring.diagnosis, self._attendance.live().get(sender)
-        if envelope.v != VERSION:
-            is_news = diagnosis.foreign_versions.get(sender) != envelope.v
-            diagnosis.foreign_versions[sender] = envelope.v
+    def _on_other_version(self, sender: int, envelope: Envelope) -> None:
+        diagnosis = self._ring.diagnosis
+        if sender == COORDINATOR:
+            self._context.warn_once(other_version("another coordinator", envelope.v, "this one"))
+        elif sender in self._config.ids and envelope.incarnation:
+            if diagnosis.foreign_versions.get(sender) != envelope.v:
+                diagnosis.foreign_versions[sender] = envelope.v
+                self._context.log(
+                    f"refused a process: {diagnosis.other_version(sender)}", "WARNING"
+                )
             error = RefusedError(diagnosis.other_version(sender), agents=(sender,))
-            self._refuse(sender, envelope.incarnation, error, log=is_news)
-        elif is_later(envelope.revision):
-            self._refuse(sender, envelope.incarnation, diagnosis.too_new(sender))
-            if entry and entry.report.incarnation == envelope.incarnation:
-                reason = "it needs a newer coordinator"
-                self._update(sender, entry, replace(entry.report, leaving=True, reason=reason))
+            self._refuse(sender, envelope.incarnation, error, log=False)
 
     def _on_report(self, agent: int, report: Report) -> None:
         ring, attendance = self._ring, self._attendance
@@ -202,11 +199,7 @@ class CoordinatorMachine(Machine):
     def _objection(self, agent: int, report: Report) -> RingError | None:
         if agent not in self._config.ids:
             return self._ring.diagnosis.outsider(agent)
-        ledger, able = self._ring.ledger, abilities(report.revision)
-        flag = self._config.flag_beyond(able)
-        if flag or (ledger.history.turn and not able.names_turns):
-            return self._ring.diagnosis.too_old(agent, flag)
-        if (report.past or report.memory) and ledger.is_job_chosen and not ledger.belongs(report):
+        if self._ring.ledger.is_job_chosen and not self._ring.ledger.belongs(report):
             return self._ring.diagnosis.other_job(agent)
         return None
 

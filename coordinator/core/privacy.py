@@ -11,8 +11,7 @@ from .attendance import Entry
 from .barrier import Barrier
 from .config import RingConfig
 
-_KEY_BYTES = 230
-_POLICY_BYTES = 245
+_KEY_BYTES = 240
 # Of a message's seven parts, those that a welcome has free.
 _FREE_PARTS = 4
 
@@ -50,18 +49,12 @@ def privacy_objection(
     return None
 
 
-def keys_for(
-    place: int, barrier: Barrier, entries: Mapping[int, Entry], part_bytes: int
-) -> list[SignedKey]:
+def keys_for(place: int, barrier: Barrier, entries: Mapping[int, Entry]) -> list[SignedKey]:
     """The keys of all with whom the member at this place trades or shares a mask."""
     if not barrier.colluders:
         return []
     places = sorted(_peers(place, barrier.schedule, barrier.colluders))
-    keys = [key for at in places if (key := entries[barrier.members[at - 1]].profile.key)]
-    if 0 < _FREE_PARTS * part_bytes < len(keys) * (_KEY_BYTES + _POLICY_BYTES):
-        # Agents with a roster still share no mask unless their policies agree. Others warn.
-        return [SignedKey(id=key.id, key=key.key, signature=key.signature) for key in keys]
-    return keys
+    return [key for at in places if (key := entries[barrier.members[at - 1]].profile.key)]
 
 
 def _peers(place: int, schedule: Schedule, colluders: int) -> set[int]:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from ...protocol.addresses import COORDINATOR
 from ...protocol.machine import Context, Failed, Machine, Stopped
 from ...protocol.messages import Claim, Message
-from ...protocol.wire import Envelope
+from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .config import RingConfig
 from .machine import CoordinatorMachine
@@ -85,7 +85,6 @@ class StandbyMachine(Machine):
         return bool(self._leaders or self._seniors)
 
     def _ask(self) -> None:
-        """A coordinator of any version answers a claim that is addressed to nobody."""
         if not self._has_ended:
             context, name = self._context, self._config.name
             claim = Claim(context.incarnation, 0, self._started, role="standby", name=name)
@@ -137,15 +136,10 @@ class StandbyMachine(Machine):
         self._context.log(
             f"standing by for the coordinator{f' on {leader.name}' * bool(leader.name)}"
         )
-        if not leader.flags:
-            self._context.warn_once(
-                "the running coordinator is of an earlier version, and does not tell its flags; "
-                "check that this one has the same"
-            )
-        elif differing := [
-            f"{flag} is {own[flag]} here and {leader.flags[flag]} there"
+        if differing := [
+            f"{flag} is {own[flag]} here and {leader.flags.get(flag)} there"
             for flag in own
-            if leader.flags.get(flag, own[flag]) != own[flag]
+            if leader.flags.get(flag) != own[flag]
         ]:
             if differing[0].startswith("--size"):  # The members then differ too.
                 differing = [text for text in differing if not text.startswith("--members")]
@@ -160,8 +154,8 @@ class StandbyMachine(Machine):
             self._context.tell(Failed(leader.fault.error()))
         self._context.tell(Stopped())
 
-    def _on_unreadable(self, sender: int, envelope: Envelope) -> None:
-        pass
+    def _on_other_version(self, sender: int, envelope: Envelope) -> None:
+        self._context.warn_once(other_version("another coordinator", envelope.v, "this one"))
 
 
 def _note(heard: dict[str, float], coordinator: str, now: float) -> None:

@@ -26,10 +26,10 @@ class JobVoters:
         self._source = (-1, False)
 
     def learn(self, report: Report) -> None:
-        if (past := report.past) and past.voters:
+        if past := report.past:
             has_decided = past.verdict is not None and past.verdict.epoch == report.epoch
             self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
-        elif report.memory and (proposal := report.memory.proposal) and proposal.voters:
+        elif report.memory and (proposal := report.memory.proposal):
             self._take(proposal.voters, 0, False)
 
     def note_epoch(self, term: int, has_decided: bool) -> None:

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from ...protocol.messages import SEALING_BYTES, WINDOW, Report, Welcome
+from ...protocol.messages import SEALING_BYTES, Report, Welcome
 from ...protocol.pacing import eager_interval
-from ...protocol.revisions import REVISION, abilities, shared_revision
 from ...protocol.text import pack_ids
 from ...protocol.wire import Fields
 from .attendance import Entry
@@ -19,7 +18,6 @@ def welcomes(
 ) -> Iterator[tuple[int, Welcome]]:
     members, schedule, plan = barrier.members, barrier.schedule, barrier.schedule.ring
     reports = {agent: entries[agent].report for agent in members}
-    revision = shared_revision([report.revision for report in reports.values()])
     # With every id present, nobody can ask about an average before those at which they stand.
     numbers = [report.number for report in reports.values() if report.number]
     oldest = min(numbers, default=ledger.number) if len(members) == config.size else 0
@@ -38,8 +36,6 @@ def welcomes(
         "colluders": barrier.colluders,
         "beat_s": config.beat_s,
         "job": ledger.job,
-        "revision": revision,
-        "coordinator_revision": REVISION,
         "voters": ledger.voters.all,
         "history": ledger.history.spans(oldest - 1, config.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
@@ -48,7 +44,6 @@ def welcomes(
         # A private input goes to one set of members only, so it waits until that set is chosen.
         "eager_s": eager_interval(config.size, config.grace_s) if is_eager else 0.0,
         "part_bytes": config.budget.part_bytes,
-        "unasked": 1 if abilities(revision).limits_messages else WINDOW,
     }
     for place, agent in enumerate(members, 1):
         report, partners = reports[agent], barrier.partners(place)
@@ -62,16 +57,15 @@ def welcomes(
             "post": members[plan.post(place) - 1],
             "colors": (plan.color(plan.pre(place)), plan.color(place)),
             "verdict": ledger.verdict_for(report),
-            "keys": tuple(keys_for(place, barrier, entries, config.budget.part_bytes)),
+            "keys": tuple(keys_for(place, barrier, entries)),
             "direct": pack_ids(p for p in partners if _can_link(entries[agent], entries[p])),
         }
         yield agent, Welcome(**shared, **own)
 
 
 def _can_link(*ends: Entry) -> bool:
-    """One listening end is enough, if the other knows how to dial."""
-    is_known = all(abilities(end.report.revision).links_directly for end in ends)
-    return is_known and any(end.profile.listens for end in ends)
+    """One listening end is enough."""
+    return any(end.profile.listens for end in ends)
 
 
 def _newcomers(reports: Mapping[int, Report], ledger: Ledger) -> list[int]:

@@ -12,7 +12,6 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m lying_hub", description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--agents", choices=["today", "0.2"], default="today", help="their version")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one seed's every event")
     parser.add_argument(
         "--mutations", action="store_true", help="find a seed that fails without each rule"
@@ -28,7 +27,7 @@ def main():
             print(f"{name}: {'SURVIVES' if killer is None else killer}", flush=True)
         return bool(failures)
     for seed in seeds:
-        oracle = World(seed, options.agents, verbose=is_shown).play()
+        oracle = World(seed, verbose=is_shown).play()
         failures += bool(oracle.complaints)
         counts += oracle.counts
         for complaint in dict.fromkeys(oracle.complaints):

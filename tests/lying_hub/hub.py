@@ -10,13 +10,12 @@ from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.schedules import Schedule
 from ringavg.protocol.faults import Fault
-from ringavg.protocol.messages import Dismiss, Go, Notice, SignedKey, Span, State, Verdict, Welcome
-from ringavg.protocol.revisions import REVISION
+from ringavg.protocol.messages import Dismiss, Go, Notice, Span, State, Verdict, Voters, Welcome
 from ringavg.protocol.text import pack_ids
 from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import encode
+from simulator.adapters import identity, public_key
 from simulator.plain import COORDINATOR, RING
-from simulator.versions import identity, public_key
 
 _NAME, _JOB = "c" * 16, "d" * 16
 _FAULTS = [Fault.withdrawn(1, "the hub says so"), Fault.timed_out((1,))]
@@ -37,7 +36,6 @@ class Hub:
         self._term, self._epochs = 0, []
         # For each agent, the keys of all its incarnations.
         self._keys = {id: [] for id in world.ids}
-        self._strips_policies = self._chance(0.3)
         # How often it tells a lie that an agent is likely to notice.
         self._daring = self._random.choice([0, 0.03, 0.1, 0.25])
         self.moves = {self._commit: 3, self._decide: 2, self._announce_fault: 2, self._close: 0.5}
@@ -101,7 +99,6 @@ class Hub:
         if self._dares():
             number = draw.choice([0, highest and highest - 1, highest + 2])
         schedule, topology = draw.choice(_WAYS)
-        is_old = self._dares() and self._dares()
         shared = {
             "coordinator": _NAME,
             "epoch": self._epochs[-1],
@@ -113,9 +110,8 @@ class Hub:
             "chunk_bytes": 100_000,
             "beat_s": 1.0,
             "colluders": draw.randint(1, size - 2) if self._dares() else len(world.colluders),
-            "job": None if self._dares() else _JOB,
-            "revision": 3 if is_old else REVISION,
-            "coordinator_revision": 3 if is_old else REVISION,
+            "job": _NAME if self._dares() else _JOB,
+            "voters": (Voters(pack_ids(world.ids), world.size),),
             "counted": (not world.is_named and self._chance(0.7)) or self._dares(),
             "go": Go(self._turn()) if world.is_named and self._chance(0.8) else None,
             "eager_s": draw.choice([0.0, 1.0]),
@@ -156,9 +152,7 @@ class Hub:
             return _colluders_key(agent, receiver.minimum, world.size)
         if self._dares() and self._chance(0.1):
             return self._random.choice(self._keys[agent])
-        if self._strips_policies:
-            return SignedKey(id=agent, key=key.key, signature=key.signature)
-        if key.needs and key.needs < receiver.minimum and self._chance(0.3):
+        if key.needs < receiver.minimum and self._chance(0.5):
             return replace(key, needs=receiver.minimum)
         return key
 

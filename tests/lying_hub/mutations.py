@@ -26,36 +26,25 @@ class Mutation(NamedTuple):
     rule: str
     seed: int
     edits: list
-    version: str = "today"
 
 
 def _in_record(old, new="False"):
     return Edit(SentRecord, "admit", old, new)
 
 
-_ANY_MINIMUM = Edit(PrivateEpoch, "_check_policy", "0 < key.needs < policy.minimum")
-_UNBOUND = Edit(Keyring, "pair_keys", "binds_policy(other)")
-_ANY_SIGNATURE = Edit(Keyring, "is_signed_by", "other.needs or other.roster")
+_ANY_MINIMUM = Edit(PrivateEpoch, "_check_policy", "key.needs < policy.minimum")
+_ANY_SIGNATURE = Edit(Keyring, "_statement", "key.needs", "0")
 _CARRIED = Edit(CountedStanding, "_is_suspect", "(call.was_sent and not call.fault)")
 _NEWEST = Edit(CountedStanding, "note_reading", "epoch.freezes_inputs")
 _ANY_NUMBER = _in_record("number <= self._number")
 
 # Where two guards keep one rule, both go.
 MUTATIONS = {
-    "0.2 exposes an input": Mutation("exposed", 1, [], "0.2"),
-    "0.2 sends to many sets": Mutation("too many sets", 1, [], "0.2"),
-    "0.2 can be kept from warning": Mutation("no warning", 11, [], "0.2"),
-    "0.2 sends a newer reading": Mutation("not frozen", 0, [], "0.2"),
-    "0.2 counts an input twice": Mutation("two averages", 4, [], "0.2"),
     "an agent's own minimum": Mutation(
         "too few", 37, [Edit(PrivateEpoch, "_check_welcome", "len(members) < policy.needed")]
     ),
-    "the partners' minimum": Mutation("exposed", 11, [_ANY_MINIMUM, _UNBOUND]),
-    "the minimum in the keys": Mutation("lax partner", 11, [_UNBOUND]),
-    "the signature on the minimum": Mutation("lax partner", 11, [_ANY_SIGNATURE, _UNBOUND]),
-    "the warning beside 0.2": Mutation(
-        "no warning", 8, [Edit(PrivateEpoch, "_check_policy", "not key.needs")]
-    ),
+    "the partners' minimum": Mutation("exposed", 11, [_ANY_MINIMUM]),
+    "the signature on the minimum": Mutation("lax partner", 11, [_ANY_SIGNATURE]),
     "one set for a turn": Mutation("exposed", 33, [_in_record("if turn or len", "if len")]),
     "one input for a turn": Mutation("not frozen", 0, [_in_record("turn <= self._turn")]),
     "one input for a number": Mutation("difference", 97, [_ANY_NUMBER]),
@@ -85,11 +74,11 @@ def _edited(edit):
 
 def killer_of(name, seeds):
     """The stored seed if it still shows this fault, or else the first of `seeds` that does."""
-    rule, stored, edits, version = MUTATIONS[name]
+    rule, stored, edits = MUTATIONS[name]
     with contextlib.ExitStack() as stack:
         for edit in edits:
             stack.enter_context(_edited(edit))
         for seed in (stored, *seeds):
-            if any(line.startswith(rule) for line in World(seed, version).play().complaints):
+            if any(line.startswith(rule) for line in World(seed).play().complaints):
                 return seed
     return None

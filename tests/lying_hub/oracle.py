@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from .algebra import known_sums, linked
 
 _SECOND_SET = "starts over among other members"
-_OLD_PARTNER = "cannot check the roster and --min-agents"
 
 
 def _is_mask(unknown):
@@ -59,8 +58,6 @@ class Oracle:
         call.sends.append(send)
         call.incarnation = process.report.incarnation
         self._sends.append(send)
-        if not process.keeps_rules:
-            return
         if len(send.members) < max(process.minimum, len(self._colluders) + 2):
             self.complain("too few", f"{call} went to {send.members}")
         if send.value != first.value:
@@ -86,8 +83,7 @@ class Oracle:
             choices[call.process.id] = {own.value}
             if any(sum(v) / len(v) == result for v in itertools.product(*choices.values())):
                 return
-        if call.process.keeps_rules:
-            self.complain("wrong result", f"{call} gave {result}")
+        self.complain("wrong result", f"{call} gave {result}")
 
     def finish(self):
         honest = [send for send in self._sends if self._process(send).id not in self._colluders]
@@ -111,16 +107,12 @@ class Oracle:
             for mask in send.masks:
                 holders[mask.stream].append(self._process(send))
         for one, other in (p for ends in holders.values() for p in itertools.permutations(ends, 2)):
-            if one.keeps_rules and other.keeps_rules and other.minimum < one.minimum:
+            if other.minimum < one.minimum:
                 self.complain("lax partner", f"agent {one.id} shared a mask with agent {other.id}")
-            if one.keeps_rules and not other.keeps_rules and not one.has_logged(_OLD_PARTNER):
-                self.complain("no warning", f"agent {one.id} shared a mask with one of 0.2")
 
     def _check_knowledge(self, calls, rows):
         """`rows` are all that the hub knows of these calls. It may know one total, and no more."""
         processes = [call.process for call in calls]
-        if not all(process.keeps_rules for process in processes):
-            return
         has_second_set = any(call.turn is None and len(call.sets) == 2 for call in calls)
         if has_second_set and all(process.minimum < self._size for process in processes):
             self.counts["admitted exposures"] += any(len(row) == 1 for row in rows)

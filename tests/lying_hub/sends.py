@@ -1,12 +1,12 @@
-"""Notes each input as it is masked, in any version. Nothing that a machine does is changed."""
+"""Notes each input as it is masked. Nothing that a machine does is changed."""
 
 import contextlib
-import importlib
 from typing import NamedTuple
 from unittest import mock
 
+from ringavg.agent.private import keys
+from ringavg.algorithm.masks import WideSeats
 from ringavg.protocol.text import unpack_ids
-from simulator import releases
 
 
 class Mask(NamedTuple):
@@ -25,12 +25,10 @@ class Send(NamedTuple):
 
 
 @contextlib.contextmanager
-def watching(version, sends):
-    """Appends a `Send` to `sends` whenever an agent of this version masks a plain number."""
-    package = "ringavg" if version == "today" else releases.load(version)
-    keys = importlib.import_module(f"{package}.agent.private.keys")
-    seats = importlib.import_module(f"{package}.algorithm.masks").WideSeats
-    real_pair, real_mask, real_seats = keys.Keyring.pair_keys, keys.PairKeys.mask, seats.__init__
+def watching(sends):
+    """Appends a `Send` to `sends` whenever an agent masks a plain number."""
+    real_pair, real_mask = keys.Keyring.pair_keys, keys.PairKeys.mask
+    real_seats = WideSeats.__init__
     drawn = []
 
     def pair_keys(keyring, other, term, context):
@@ -58,6 +56,6 @@ def watching(version, sends):
     with (
         mock.patch.object(keys.Keyring, "pair_keys", pair_keys),
         mock.patch.object(keys.PairKeys, "mask", mask),
-        mock.patch.object(seats, "__init__", new_seats),
+        mock.patch.object(WideSeats, "__init__", new_seats),
     ):
         yield

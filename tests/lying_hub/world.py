@@ -1,13 +1,12 @@
 """One seed's agents, their programs and the network. All agents have the same roster."""
 
-import contextlib
 import itertools
 import random
 from collections import deque
 
 from ringavg.protocol.wire import decode
+from simulator.adapters import AgentAdapter
 from simulator.plain import COORDINATOR, AgentSettings, Input, Privacy
-from simulator.versions import VERSIONS
 
 from .hub import Hub
 from .oracle import Call, Oracle
@@ -19,36 +18,26 @@ _PATIENCE_S = 10_000
 
 
 class Process:
-    def __init__(self, id, minimum, keeps_rules, machine):
+    def __init__(self, id, minimum, machine):
         self.id, self.minimum, self.machine = id, minimum, machine
-        # Whether the oracle holds it to today's rules.
-        self.keeps_rules = keeps_rules
         self.is_alive = True
         self.report = self.waiting = None
-        self.log = []
         # By turn: the call, and the value that it was last made with.
         self.turns = {}
 
-    def has_logged(self, words):
-        return any(words in line for line in self.log)
-
 
 class World:
-    def __init__(self, seed, version="today", verbose=False):
-        """With `version` "0.2", all agents are of that release, and are held to today's rules."""
+    def __init__(self, seed, verbose=False):
         self.random = draw = random.Random(seed)
         self.size = size = draw.choice([4, 4, 5, 5, 6])
         self.ids = range(1, size + 1)
         self.colluders = set(draw.sample(self.ids, draw.choice([1, 1, 2]) if size > 4 else 1))
-        self.is_named = draw.random() < 0.4 and version == "today"
+        self.is_named = draw.random() < 0.4
         self._is_forever = draw.random() < 0.25
         usual = draw.choice([size, size - 1, size - 1, len(self.colluders) + 2])
         self._minimums = dict.fromkeys(self.ids, usual)
         for id in draw.sample(self.ids, draw.choice([0, 0, 1, 2])):
             self._minimums[id] = draw.choice([size, size, size - 1])
-        self._version, self._versions = version, dict.fromkeys(self.ids, version)
-        if not self.is_named and draw.random() < 0.15:
-            self._versions[draw.choice(self.ids)] = "0.2"
         self.oracle = Oracle(size, self.colluders)
         self.processes = {}
         self.turn, self._now, self._verbose = 1, 0.0, verbose
@@ -63,9 +52,7 @@ class World:
         # Each seed has favourite moves, and some that it never makes.
         weights = [weight * draw.choice([0, 1, 1, 3]) for weight in moves.values()]
         epochs = draw.choice([5, 10, 30])
-        with contextlib.ExitStack() as stack:
-            for version in set(self._versions.values()):
-                stack.enter_context(watching(version, self._sends))
+        with watching(self._sends):
             for _ in range(_MOVES):
                 self._start_processes()
                 self._make_calls()
@@ -88,13 +75,11 @@ class World:
             getattr(process.machine, event)(*arguments, self._now)
             output = process.machine.output()
         except Exception as error:
-            if self._versions[process.id] == "today":
-                self.oracle.complain("crash", f"agent {process.id} raised {error!r}")
+            self.oracle.complain("crash", f"agent {process.id} raised {error!r}")
             process.is_alive = False
             self._sends.clear()
             return
         self._show("   ", *output.log, *output.outcomes, output.error)
-        process.log += output.log
         while self._sends:
             self.oracle.note_send(self._sends.pop(0), output.log)
         for receiver, payload in output.messages:
@@ -128,14 +113,14 @@ class World:
         """Each agent also reports, so that the hub knows where it stands."""
         for id in self.ids:
             if id not in self.processes or not self.processes[id].is_alive:
-                minimum, version = self._minimums[id], self._versions[id]
+                minimum = self._minimums[id]
                 is_colluder = id in self.colluders
                 own = minimum if minimum < self.size else None
                 privacy = Privacy(len(self.colluders), is_colluder, self.size, own)
                 settings = AgentSettings(_PATIENCE_S, _PATIENCE_S, False, privacy, self._is_forever)
                 incarnation = f"{next(self._serials):016x}"
-                machine = VERSIONS[version].agent(id, incarnation, settings, self._now)
-                self.processes[id] = Process(id, minimum, version == self._version, machine)
+                machine = AgentAdapter(id, incarnation, settings, self._now)
+                self.processes[id] = Process(id, minimum, machine)
             self.act(self.processes[id], "connected")
 
     def _new_input(self, call):

@@ -108,16 +108,6 @@ def test_a_machine_has_no_public_field():
                 assert ast.unparse(node.value) != "self" or node.attr.startswith("_"), node.attr
 
 
-def test_only_one_file_compares_a_revision():
-    comparing = {
-        path.name
-        for path in SOURCES
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Compare) and "revision" in ast.unparse(node).lower()
-    }
-    assert comparing == {"revisions.py"}
-
-
 def test_no_modules_import_each_other_in_a_circle():
     modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in SOURCES}
     graph = {

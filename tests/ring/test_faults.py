@@ -210,24 +210,25 @@ async def test_intruders_are_refused_and_the_ring_is_undisturbed(ringavg, wireta
     await ring.agent(5, 1000).fails(2, "agent 5 is outside", "1 to 4")
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/default/from/coordinator/to/1")
-        hello = {"v": 2, "kind": "report", "incarnation": "f" * 16}
+        hello = {"v": 1, "kind": "report", "incarnation": "f" * 16}
         await client.publish("ringavg/default/from/1/to/coordinator", json.dumps(hello))
         async for message in client.messages:
             if (reply := json.loads(message.payload))["to"] == hello["incarnation"]:
                 break
-    assert "protocol version 2 and the coordinator version 1" in reply["fault"]["message"]
+    assert "protocol version 1 and the coordinator version 2" in reply["fault"]["message"]
+    await coordinator.says("agent 1 speaks protocol version 1")
     wiretap.heal()
     await all_print([*agents, coordinator], 8)
     assert len({seen.message.epoch for seen in wiretap.seen if is_second_step(seen)}) == 1
     assert len({s.message.epoch for s in wiretap.seen if isinstance(s.message, State)}) <= 2
 
 
-async def refuse_as_version_2(client):
+async def refuse_as_version_1(client):
     """Answers each report of agent 1 until it leaves."""
     async for message in client.messages:
         if (report := decode(message.payload)).leaving:
             break
-        refusal = {"v": 2, "kind": "dismiss", "to": report.incarnation}
+        refusal = {"v": 1, "kind": "dismiss", "to": report.incarnation}
         await client.publish("ringavg/default/from/coordinator/to/1", json.dumps(refusal))
 
 
@@ -236,7 +237,16 @@ async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, 
         await client.subscribe("ringavg/default/from/1/to/coordinator")
         agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
         await refuse_as_version_2(client)
-        await agent.fails(1, "protocol version 2", "version 1")
+        await agent.fails(1, "protocol version 1", "version 2")
+
+
+async def test_an_agent_that_only_overhears_another_version_says_so(ringavg, mosquitto):
+    async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
+        await client.subscribe("ringavg/default/from/1/to/coordinator")
+        agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
+        await anext(client.messages)
+        await client.publish("ringavg/default/from/coordinator/to/all", '{"v":1,"kind":"state"}')
+        await agent.says("the coordinator speaks protocol version 1 and this agent version 2")
 
 
 @pytest.mark.slow

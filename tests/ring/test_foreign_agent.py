@@ -15,7 +15,7 @@ DIGEST = hashlib.sha256(b'["average",false,null,1,[["",[]]]]').digest()[:8]
 
 
 async def foreign_agent(client, id, value):
-    me = {"v": 1, "kind": "report", "incarnation": "0123456789abcdef"}
+    me = {"v": 2, "kind": "report", "incarnation": "0123456789abcdef"}
     heard, chunks = [], {}
 
     async def report(**fields):
@@ -40,14 +40,17 @@ async def foreign_agent(client, id, value):
     await report(ask=True)
     state = await message(lambda m: m.get("to") == me["incarnation"])
     await report(ask=False, coordinator=state["coordinator"], echo=state["stamp"], joins=1)
+    term = (await message(lambda m: m["kind"] == "state" and m.get("term")))["term"]
+    await report(memory={"highest": term, "promised": term})
     welcome = await message(lambda m: m["kind"] == "welcome")
+    del me["memory"]
     estimate, steps = (value, 1.0), welcome["size"] // 2
     for step in range(1, steps + 1):
         if step > 1:
             await report(epoch=welcome["epoch"], number=1, entered=True, round=step - 1)
             await message(lambda m, k=step: m.get("released", 0) >= k)
         partner = welcome["pre" if (welcome["place"] + step) % 2 else "post"]
-        header = HEADER.pack(b"RA\1\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 16, 0)
+        header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 16, 0)
         topic = f"ringavg/default/from/{id}/to/{partner}"
         await client.publish(topic, header + struct.pack("<2d", *estimate))
         theirs = await until(lambda k=step: chunks.get(k))

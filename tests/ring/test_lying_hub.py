@@ -11,6 +11,7 @@ from ringavg.agent.core.calls import Outcome
 from ringavg.agent.private.keys import Keyring, PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.protocol.faults import Fault
+from ringavg.protocol.fields import to_json
 from ringavg.protocol.machine import Failed
 from ringavg.protocol.messages import Span, State, Verdict, Welcome
 from ringavg.protocol.turns import Turn
@@ -62,7 +63,7 @@ def ring(wiretap, keys):
 
 
 def changed(seen, **fields):
-    return json.dumps(json.loads(seen.payload) | fields).encode()
+    return to_json(json.loads(seen.payload) | fields)
 
 
 def lie_in_welcomes(wiretap, lie, to=None):
@@ -305,9 +306,8 @@ def without(absent):
         (lambda w: {"members": "1-6", "size": 6}, {}, None, "its roster lacks agent 6"),
         (lambda w: {"place": SIZE + 1 - w.place}, {}, None, "its place does not follow"),
         (lambda w: {"members": "1-3,5", "size": 5}, {"min_agents": 4}, 2, "does not follow"),
-        (lambda w: {"colluders": 0}, {}, 2, "does not run a private ring"),
+        (lambda w: {"colluders": 0}, {}, 2, "too few colluders"),
         (lambda w: {"colluders": 1}, {"colluders": 2}, None, "too few colluders"),
-        (lambda w: {"revision": 0}, {}, None, "does not run a private ring"),
         (lambda w: {"colors": [1, 1]}, {}, 2, "one colour"),
         (lambda w: {"keys": []}, {}, 2, "no usable key"),
         (lambda w: {"chunk_bytes": 536}, {"timeout": 5}, 2, "cannot open"),

@@ -89,19 +89,3 @@ async def test_a_standby_ends_with_the_error_that_ends_the_ring(mosquitto, caplo
                     raise KeyError
             with pytest.raises(AgentLeftError, match="agent 2 left, since its program raised"):
                 await asyncio.wait_for(anext(standby.results()), 60)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("version", ["0.1", "0.2"])
-async def test_a_standby_follows_a_released_coordinator(ringavg, mosquitto, release, version):
-    flags = ("coordinator", "--size", 2, "--broker", mosquitto.url)
-    old = ringavg.start(release(version).command, *flags)
-    async with agents_of(mosquitto.url, 1, 2) as agents:
-        assert await means(agents, 1) == [11.5] * 2
-        standby = ringavg(*flags, "--standby")
-        await standby.says("does not tell its flags")
-        assert await means(agents, 2) == [21.5] * 2
-        assert LEADS not in standby.err
-        old.kill()
-        assert await means(agents, 3) == [31.5] * 2
-    await standby.exits()

@@ -7,10 +7,8 @@ from .world import Process
 # Counting what a machine holds is slow, so it is done only once in this many of its steps.
 _STEPS_BETWEEN_COUNTS = 500
 # A call is refused, has the wrong tag or times out. Or it is cancelled: soon, at the last barrier,
-# or so late that its program misses the outcome.
-_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome"]
-# It ends before its input is read, or before it starts. The releases lose count of those.
-_MISUSES_OF_TODAY = ["unread", "unstarted"]
+# so late that its program misses the outcome, before its input is read, or before it starts.
+_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome", "unread", "unstarted"]
 
 
 class Actor(Process):
@@ -18,7 +16,7 @@ class Actor(Process):
     allowance = 0
 
     def __init__(self, scenario, address):
-        super().__init__(scenario.world, address, scenario.next_version())
+        super().__init__(scenario.world, address)
         self.scenario = scenario
         self.checks = scenario.checks
         self._until_count = self.world.random.randrange(_STEPS_BETWEEN_COUNTS)
@@ -109,12 +107,9 @@ class AgentProcess(Actor):
         if self.timeout_s:
             misuse = "timeout"
         elif random.random() < self.scenario.misuse:
-            misuse = random.choice(_MISUSES + _MISUSES_OF_TODAY * (self.version.name == "today"))
+            misuse = random.choice(_MISUSES)
         else:
             return None
-        # Version 0.1 has no timeouts, and no safe retry of a cancelled call.
-        if self.version.name == "0.1" and (misuse == "timeout" or retries):
-            misuse = "refused"
         self.checks.misuses += 1
         # Any other call between a cancelled one and its repeat would mean that it has moved on.
         if retries and (misuse == "mismatch" or (misuse == "refused" and self._was_cancelled)):

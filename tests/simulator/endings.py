@@ -21,13 +21,8 @@ def choose(scenario):
         endings += [grow]
     is_plain = not (scenario.kind.tagged or scenario.kind.privacy)
     has_majority = 3 <= settings.size < min(7, 2 * settings.needed)
-    if is_plain and has_majority and scenario.versions == ["today"]:
+    if is_plain and has_majority:
         endings += [resize] * 6 + [shrink_too_far] * (not settings.forever)
-    if "0.1" in scenario.versions:
-        unpromised = {never_call, sleep_into_next_job, grow}
-        if scenario.coordinator.version.name == "0.1":
-            unpromised.add(crash_loop)
-        endings = [ending for ending in endings if ending not in unpromised]
     return scenario.random.choice(endings)
 
 
@@ -119,9 +114,7 @@ def suspend_agent(scenario):
     scenario.faults.put_to_sleep(victim)
     scenario.world.wait(scenario.settings.timeout_s + 1)
     scenario.serve(2, "without the sleeper")
-    # Version 0.1 keeps no history, so under a new coordinator the sleeper's call may count twice.
-    may_restart = scenario.settings.needed > 1 and "0.1" not in scenario.versions
-    if may_restart and scenario.random.random() < 0.5:
+    if scenario.settings.needed > 1 and scenario.random.random() < 0.5:
         scenario.coordinator.kill()
         scenario.start(COORDINATOR)
         scenario.serve(2, "without the sleeper, under a new coordinator")

@@ -4,7 +4,7 @@ from .actors import AgentProcess, CoordinatorProcess
 from .checks import require
 from .plain import ALL, COORDINATOR, is_a
 
-_FOREIGN = b'{"v":2,"kind":"report","incarnation":"0123456789abcdef"}'
+_FOREIGN = b'{"v":1,"kind":"report","incarnation":"0123456789abcdef"}'
 
 
 class Faults:

@@ -189,9 +189,6 @@ _OF_ALL_CALLS = {
         "is_regrouping:",
         "did not wait|with one more agent",
     ),
-    "reading a missing field as 0": Mutation(
-        "protocol/wire.py", "if field.required else", "if False else", "no progress"
-    ),
     "a clock that skips its own pause": Mutation(
         "transport/clock.py", "min(_MAX_STEP_S, timeout_s / 4)", "1e9", "no progress"
     ),
@@ -276,12 +273,6 @@ _OF_NAMED_TURNS = {
         "elif not self._config.forever and (",
         "elif (",
         "named.txt|hub back",
-    ),
-    "refusing an agent that cannot name turns": Mutation(
-        "coordinator/core/machine.py",
-        "if flag or (ledger.history.turn and not able.names_turns):",
-        "if flag:",
-        "named.txt|an older agent is refused",
     ),
 }
 

@@ -8,7 +8,7 @@ from .checks import ids_in, require
 from .faults import Faults
 from .named_actors import Loop, NamedAgent
 from .named_checks import NamedChecks, parts_of
-from .plain import COORDINATOR, AgentSettings, Input, RingSettings, name_of
+from .plain import COORDINATOR, AgentSettings, name_of
 from .scenario import TIMEOUT_S, Scenario, draw_kind
 from .story import Member
 from .world import World
@@ -42,7 +42,6 @@ class NamedScenario(Scenario):
     def __init__(self, seed, verbose=False):
         self.random = random = Random(seed)
         self.world = World(random, verbose)
-        self._version_random, self.versions = random, ["today"]
         self.has_long_outages = random.random() < 0.05
         size, min_agents = self.choose_size(random)
         self.kind = draw_kind(random)
@@ -140,8 +139,7 @@ class NamedScenario(Scenario):
 
     def _choose_ending(self):
         settings, loop = self.settings, self.loop
-        endings = [finish] * 4 + [cut_power, meet_old_coordinator, meet_old_agent]
-        endings += [meet_twin, change_flags]
+        endings = [finish] * 4 + [cut_power, meet_twin, change_flags]
         if settings.needed < settings.size:
             endings += [lose_agent] + [run_ahead] * 2 * bool(settings.needed > 1 and loop.period_s)
             endings += [lose_agent, be_late, freeze_agent] * 2 * bool(settings.grace_s)
@@ -186,7 +184,7 @@ def cut_power(scenario):
 def meet_twin(scenario):
     """Grace shortens the wait for a restarted agent's id. A live agent must still keep its own."""
     holder = scenario.any_agent()
-    twin = Member(scenario.world, holder.address, "today")
+    twin = Member(scenario.world, holder.address)
     twin.start_agent(AgentSettings(privacy=scenario.kind.privacy))
     scenario.expect(lambda: twin.error, 3, "a second process with one id is refused")
     require(name_of(twin.error) == "RefusedError" and not holder.error, f"{twin.error!r}")
@@ -204,38 +202,6 @@ def change_flags(scenario):
     scenario.start(COORDINATOR)
     scenario.serve(2, "under other flags", 4)
     require(len(scenario.checks.newest) == jobs, "the job was not resumed")
-
-
-def meet_old_coordinator(scenario):
-    _kill_all(scenario)
-    versions = ["0.2"] if scenario.kind.privacy else ["0.1", "0.2"]
-    old = Member(scenario.world, COORDINATOR, scenario.random.choice(versions))
-    old.start_coordinator(RingSettings(scenario.settings.size))
-    agents = [Member(scenario.world, id, "today") for id in scenario.agents]
-    for agent in agents:
-        agent.start_agent(AgentSettings(privacy=scenario.kind.privacy))
-        scenario.world.wait(scenario.random.choice([0, 0.3]))
-        if scenario.loop.syncs:
-            agent.step(agent.adapter.sync, b"initial", 0)
-        else:
-            agent.step(agent.adapter.call, Input(1.0, turn=0))
-    scenario.expect(lambda: all(agent.outcomes for agent in agents), 3, "all calls are refused")
-    for agent in agents:
-        error = agent.outcomes[0].error
-        require(name_of(error) == "InputError" and "upgrade it" in str(error), f"{error!r}")
-
-
-def meet_old_agent(scenario):
-    victim = scenario.any_agent()
-    victim.kill()
-    old = Member(scenario.world, victim.address, scenario.random.choice(["0.1", "0.2"]))
-    old.start_agent(AgentSettings())
-    scenario.expect(lambda: old.error, 3, "an older agent is refused")
-    is_named = f"agent {victim.address} " in str(old.error)
-    require(name_of(old.error) == "RefusedError" and is_named, f"{old.error!r}")
-    old.kill()
-    scenario.start(victim.address)
-    scenario.serve(2, "once that agent is upgraded", 8)
 
 
 def _go_without(scenario, victim, how):

@@ -1,4 +1,4 @@
-"""The plain data that goes into an adapter and comes out of it, alike for every version."""
+"""The plain data that goes into an adapter and comes out of it."""
 
 from typing import NamedTuple
 
@@ -106,7 +106,6 @@ class Output(NamedTuple):
 
 
 def is_a(error, name):
-    """Each version has its own error classes, so they are compared by name."""
     return any(kind.__name__ == name for kind in type(error).__mro__)
 
 

@@ -6,10 +6,10 @@ from random import Random
 
 from . import endings
 from .actors import AgentProcess, CoordinatorProcess
+from .adapters import slice_from
 from .checks import Checks, Kind, require
 from .faults import Faults
 from .plain import COORDINATOR, Privacy, RingSettings
-from .versions import VERSIONS
 from .world import World
 
 TIMEOUT_S = 16.0
@@ -40,14 +40,8 @@ class Scenario:
     def __init__(self, seed, verbose=False):
         self.random = random = Random(seed)
         self.world = World(random, verbose)
-        self._version_random = Random(f"versions {seed}")
-        older = self._version_random.choice([[]] * 12 + [["0.2"], ["0.2"], ["0.1"], ["0.1", "0.2"]])
-        self.versions = ["today", *older]
-        # A ring with version 0.1 in it is asked only for what docs/upgrading.md promises.
-        has_all_features = "0.1" not in older
-        self.world.omits_zeros = random.random() < 0.2 and has_all_features
         # In these stories agents sleep for longer than the timeout, and a majority goes on.
-        self.has_long_outages = random.random() < 0.2 and has_all_features
+        self.has_long_outages = random.random() < 0.2
         if self.has_long_outages:
             size = random.choice([3, 3, 4, 5])
             min_agents = random.randint(size // 2 + 1, size - 1)
@@ -64,7 +58,7 @@ class Scenario:
             "forever": random.random() < 0.2,
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size, 8 if size < 5 else 1000]),
         }
-        if seed % 8 < 2 and has_all_features:
+        if seed % 8 < 2:
             self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         self.listeners = set()
         self._sliced_from = None
@@ -73,8 +67,7 @@ class Scenario:
             ways = Random(f"ways {seed}")
             share = ways.choice([0, 0.5, 1])
             self.listeners = {agent for agent in range(1, size + 2) if ways.random() < share}
-            if has_all_features:
-                self._choose_ways(ways, size, min_agents)
+            self._choose_ways(ways, size, min_agents)
         self.settings = self.make_settings(size, min_agents)
         self.jobs = []
         self.begin_job()
@@ -113,10 +106,6 @@ class Scenario:
         self.jobs.append(self.checks)
         self.last_number = math.inf
 
-    def next_version(self):
-        """Each life of each process has its own, so a restart may upgrade it or take it back."""
-        return VERSIONS[self._version_random.choice(self.versions)]
-
     def thinking_time(self):
         return self.random.choice([0.0, 0.1, 0.8]) * self.random.random()
 
@@ -131,8 +120,8 @@ class Scenario:
 
     def play(self):
         with contextlib.ExitStack() as undo:
-            for name in self.versions if self._sliced_from else ():
-                undo.callback(VERSIONS[name].slice_from(self._sliced_from))
+            if self._sliced_from:
+                undo.callback(slice_from(self._sliced_from))
             self._play()
 
     def _play(self):

@@ -1,11 +1,9 @@
 """A ring on the simulator's network and clock, for tests that direct every move themselves."""
 
-import functools
 import json
 from random import Random
 
 from .plain import ALL, COORDINATOR, AgentSettings
-from .versions import VERSIONS
 from .world import Process, World
 
 
@@ -21,14 +19,12 @@ def kinds_of(receiver, payload):
 class Member(Process):
     """Does nothing unasked, and keeps all that can be seen of it."""
 
-    def __init__(self, story, address, version):
-        super().__init__(story, address, VERSIONS[version])
+    def __init__(self, story, address):
+        super().__init__(story, address)
         self.outcomes = []
         self.results = []
         self.is_gone = False
         self.held_at_mark = None
-        # Fields of its reports to replace, by paths such as `summary.operation`.
-        self.rewrites = {}
         self.start_counting()
 
     def start_counting(self):
@@ -40,14 +36,6 @@ class Member(Process):
     def receive(self, sender, payload, now):
         self.heard |= kinds_of(self.address, payload)
         super().receive(sender, payload, now)
-
-    def _send(self, receiver, payload):
-        if self.rewrites and (report := kinds_of(receiver, payload).get("report")):
-            for path, value in self.rewrites.items():
-                *parents, name = path.split(".")
-                functools.reduce(lambda part, key: part.get(key, {}), parents, report)[name] = value
-            payload = json.dumps(report).encode()
-        super()._send(receiver, payload)
 
     def tick(self, now):
         self.ticks += 1
@@ -68,12 +56,12 @@ class Story(World):
     def __init__(self):
         super().__init__(Random(0))
 
-    def coordinator(self, settings, version="today"):
-        member = Member(self, COORDINATOR, version)
+    def coordinator(self, settings):
+        member = Member(self, COORDINATOR)
         member.start_coordinator(settings)
         return member
 
-    def agent(self, id, version="today", **settings):
-        member = Member(self, id, version)
+    def agent(self, id, **settings):
+        member = Member(self, id)
         member.start_agent(AgentSettings(**settings))
         return member

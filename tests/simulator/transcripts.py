@@ -3,7 +3,6 @@
     == NAME                  begins a story
     == part NAME             begins lines that the stories of this file can `use NAME`
     for WORD in A B          plays the story once for each, with $WORD replaced
-    broken_in VERSION        says that the story fails if its processes are of that version
     repeat N                 repeats the indented lines below it
     COMMAND WORD... KEY=VALUE...
 
@@ -27,7 +26,6 @@ from typing import NamedTuple
 from .checks import Violation, require
 from .plain import ALL, COORDINATOR, Input, RingSettings, is_a, name_of
 from .story import Story, kinds_of
-from .versions import VERSIONS
 
 FOLDER = Path(__file__).parents[1] / "transcripts"
 
@@ -86,13 +84,8 @@ def _variants(name, lines):
         yield name + label, filled
 
 
-def broken_in(lines):
-    return [line.text.split()[1] for line in lines if line.text.startswith("broken_in ")]
-
-
-def play(lines, verbose=False, version="today"):
-    """`version` is that of each process for which the story names none."""
-    player = Player(verbose, version)
+def play(lines, verbose=False):
+    player = Player(verbose)
     for place, text in lines:
         player.story.say(f"--- {text}")
         try:
@@ -174,8 +167,7 @@ def _is_error(error, kind, text, not_a, facts):
 
 
 class Player:
-    def __init__(self, verbose, version):
-        self._version = version
+    def __init__(self, verbose):
         self.story = Story()
         self.story.verbose = verbose
         self._settings = None
@@ -193,28 +185,22 @@ class Player:
     def _each(self, who):
         return [self._members[name] for name in who.split(",")]
 
-    def do_broken_in(self, version):
-        require(version in VERSIONS, "there is no such version")
-
     # Processes
 
-    def do_coordinator(self, version=None, **flags):
+    def do_coordinator(self, **flags):
         """Start one, beside any other. It has the flags of the one before, except for these."""
         before = self._settings._asdict() if self._settings else {}
         self._settings = RingSettings(**before | _literals(flags))
         self._members["previous"] = self._members.get("coordinator")
-        self._members["coordinator"] = self.story.coordinator(
-            self._settings, version or self._version
-        )
+        self._members["coordinator"] = self.story.coordinator(self._settings)
 
     def do_restart_coordinator(self, **flags):
         self.do_kill("coordinator")
         self.do_coordinator(**flags)
 
-    def do_start(self, ids, version=None, **settings):
-        version = version or self._version
+    def do_start(self, ids, **settings):
         for id in ids.split(","):
-            self._members[id] = self.story.agent(int(id), version, **_literals(settings))
+            self._members[id] = self.story.agent(int(id), **_literals(settings))
 
     def do_kill(self, who):
         for member in self._each(who):
@@ -317,11 +303,6 @@ class Player:
                 self.run(then)
 
         self.story.on_publish = watch
-
-    def do_rewrite(self, who, **fields):
-        """From now on its reports have these fields, as those of another release might."""
-        for member in self._each(who):
-            member.rewrites |= _literals(fields)
 
     def do_wait(self, seconds):
         self.story.wait(float(seconds))

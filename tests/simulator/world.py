@@ -5,6 +5,9 @@ import itertools
 import json
 import math
 
+from ringavg.transport.clock import Clock
+
+from .adapters import AgentAdapter, CoordinatorAdapter
 from .checks import require
 from .links import Links
 from .plain import ALL, COORDINATOR
@@ -13,22 +16,12 @@ from .plain import ALL, COORDINATOR
 _TICK_MARGIN_S = 1e-9
 
 
-def without_zeros(payload):
-    """A control message as another implementation may write it."""
-
-    def strip(fields):
-        return {key: value for key, value in fields.items() if value != 0}
-
-    return json.dumps(json.loads(payload, object_hook=strip)).encode()
-
-
 class Process:
     """Stands in for the asyncio driver: feeds one adapter, and carries off what it sends."""
 
-    def __init__(self, world, address, version):
+    def __init__(self, world, address):
         self.world = world
         self.address = address
-        self.version = version
         self.alive = True
         self.frozen = False
         self.backlog = []
@@ -49,15 +42,15 @@ class Process:
         return self._clock.now() + self._offset
 
     def start_agent(self, settings):
-        self._start(settings, self.version.agent, self.address, self.world.token(), settings)
+        self._start(settings, AgentAdapter, self.address, self.world.token(), settings)
 
     def start_coordinator(self, settings):
         world = self.world
-        self._start(settings, self.version.coordinator, world.token(), settings, lambda: world.now)
+        self._start(settings, CoordinatorAdapter, world.token(), settings, lambda: world.now)
 
     def _start(self, settings, new_adapter, *arguments):
-        self.world.say(f"*** start {self.address}, of version {self.version.name}")
-        self._clock = self.version.clock(settings.timeout_s, lambda: self.world.now)
+        self.world.say(f"*** start {self.address}")
+        self._clock = Clock(settings.timeout_s, lambda: self.world.now)
         self.adapter = new_adapter(*arguments, self.clock())
         self.world.processes.setdefault(self.address, []).append(self)
         self.step(self.adapter.connected)
@@ -148,7 +141,6 @@ class World:
         self.max_delay_s = 0.0
         self.broker_up = True
         self.broker_life = 0
-        self.omits_zeros = False
         self.max_message_bytes = 128_000
         self.dead_links = set()
         self.cut_off = set()
@@ -189,8 +181,6 @@ class World:
     def publish(self, sender, receiver, payload, source=None):
         """`source` is the process that sends it, or None for junk and replays."""
         require(not source or len(payload) <= self.max_message_bytes, "a message is over the limit")
-        if self.omits_zeros and source and sender > 0 < receiver and payload.startswith(b"{"):
-            payload = without_zeros(payload)
         if self.verbose:
             self.say(f"{sender} to {receiver}: {payload[:900]}")
         self.sent += 1

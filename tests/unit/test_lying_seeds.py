@@ -19,7 +19,7 @@ def test_no_lying_coordinator_learns_more_than_the_manual_admits():
 
 
 @pytest.mark.parametrize("name", MUTATIONS)
-def test_the_oracle_catches_version_02_and_each_missing_rule(name):
+def test_the_oracle_catches_each_missing_rule(name):
     assert killer_of(name, range(2000)) is not None
 
 

@@ -1,5 +1,6 @@
 """The private ring and the sync, built as docs/protocol.md lays them out, match the product."""
 
+import base64
 import hashlib
 import json
 import struct
@@ -36,12 +37,19 @@ def sha256(data):
     return hashlib.sha256(data).digest()
 
 
+def as_json(parts):
+    def as_text(data):
+        return base64.b64encode(data).decode()
+
+    return json.dumps(parts, separators=(",", ":"), ensure_ascii=False, default=as_text).encode()
+
+
 def welcome(**fields):
     """To agent 2 of 4. It trades with agent 1 in round 1, and with agent 3 in round 2."""
     ring = {"members": "1-4", "size": 4, "place": 2, "pre": 1, "post": 3, "colors": (1, 2)}
     ring |= {"schedule": "paper", "barrier": "final", "chunk_bytes": 120_000, "beat_s": 1.0}
-    ring |= {"coordinator": EPOCH, "to": EPOCH, "joins": 1, "revision": 4}
-    return Welcome(epoch=EPOCH, term=TERM, number=NUMBER, coordinator_revision=4, **ring, **fields)
+    ring |= {"coordinator": EPOCH, "to": EPOCH, "joins": 1, "job": EPOCH, "topology": "ring"}
+    return Welcome(epoch=EPOCH, term=TERM, number=NUMBER, voters=(), **ring, **fields)
 
 
 def signed_key(id, key):
@@ -49,11 +57,9 @@ def signed_key(id, key):
     plain = sum(int.from_bytes(line, "big") for line in lines.values())
     weighted = sum(id * int.from_bytes(line, "big") for id, line in lines.items())
     sums = struct.pack(">QQ", plain % (2**61 - 1), weighted % (2**61 - 1))
-    mark = (sha256(b"".join(lines.values()))[:16] + sums).hex()
-    key = (key[:-1] + bytes([key[-1] | 0x80])).hex()
-    statements = ["ringavg key", RING, id, key], ["ringavg policy", RING, id, key, 4, mark]
-    first, second = (IDENTITIES[id].sign(json.dumps(s).encode()).hex() for s in statements)
-    return SignedKey(id=id, key=key, needs=4, roster=mark, signature=first, policy_signature=second)
+    mark = sha256(b"".join(lines.values()))[:16] + sums
+    signature = IDENTITIES[id].sign(as_json(["ringavg key", RING, id, key, 4, mark]))
+    return SignedKey(id=id, key=key, needs=4, roster=mark, signature=signature)
 
 
 class Ring:
@@ -63,13 +69,13 @@ class Ring:
         policy = PrivacyPolicy(identity=IDENTITIES[2].private_bytes_raw(), roster=ROSTER)
         keyring = Keyring(2, RING, policy)
         self.own, self.keys, signed = keyring.own, {}, []
-        public = X25519PublicKey.from_public_bytes(bytes.fromhex(self.own.key))
+        public = X25519PublicKey.from_public_bytes(self.own.key)
         for id in (1, 3):
             private = X25519PrivateKey.generate()
             signed.append(key := signed_key(id, private.public_key().public_bytes_raw()))
             ends = sorted([[id, key.key], [2, self.own.key]])
-            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000, key.needs, key.roster]
-            info = sha256(json.dumps(["ringavg epoch", RING, ends, TERM, settings]).encode())
+            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000]
+            info = sha256(as_json(["ringavg epoch", RING, ends, TERM, settings]))
             material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
             self.keys[id] = material[:32], material[32:64], material[64:]
         told = welcome(colluders=1, keys=tuple(signed))
@@ -96,7 +102,7 @@ def ring():
 
 
 def test_a_signed_key(ring):
-    assert ring.own == signed_key(2, bytes.fromhex(ring.own.key))
+    assert ring.own == signed_key(2, ring.own.key)
 
 
 def test_a_sealed_message(ring):

@@ -5,7 +5,6 @@ import pytest
 from simulator import mutations
 from simulator.__main__ import named_seeds, scenario_of
 from simulator.scenario import Scenario
-from simulator.versions import VERSIONS
 
 
 @pytest.mark.parametrize(
@@ -30,9 +29,8 @@ def test_a_seed_always_tells_the_same_story(seeds):
     assert first.world.recording == second.world.recording != []
 
 
-def test_the_seeds_draw_older_versions_and_a_roster_that_needs_fewer_than_all():
+def test_the_seeds_draw_a_roster_that_needs_fewer_than_all():
     scenarios = [Scenario(seed) for seed in range(400)]
-    assert {name for scenario in scenarios for name in scenario.versions} == set(VERSIONS)
     assert any(s.kind.has_roster and s.settings.needed < s.settings.size for s in scenarios)
 
 

@@ -14,15 +14,6 @@ def test_story(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "version"),
-    [(name, old) for name, lines in STORIES.items() for old in transcripts.broken_in(lines)],
-)
-def test_the_story_of_a_mended_fault_fails_on_the_version_that_had_it(name, version):
-    with pytest.raises(Violation, match=r": (expect|until) "):
-        transcripts.play(STORIES[name], version=version)
-
-
-@pytest.mark.parametrize(
     "line",
     [
         "expect 1,2 outcomes 1:1",

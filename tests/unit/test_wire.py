@@ -14,7 +14,6 @@ from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Message
 from ringavg.protocol.wire import Rejected, decode, encode
 from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import Contribution
-from simulator.world import without_zeros
 from support.inmemory import MemoryRing
 
 EPOCH = "0123456789abcdef"
@@ -51,7 +50,7 @@ def damaged(draw):
 
 @pytest.mark.slow
 @settings(max_examples=1000)
-@given(st.binary() | st.binary().map(b"RA\x01".__add__) | damaged().map(lambda pair: pair[1]))
+@given(st.binary() | st.binary().map(b"RA\x02".__add__) | damaged().map(lambda pair: pair[1]))
 def test_any_bytes_give_a_message_or_a_rejection(payload):
     try:
         message = decode(payload)
@@ -75,7 +74,7 @@ def test_real_messages_survive_the_round_trip_in_any_key_order():
     for payload in PAYLOADS:
         message = decode(payload)
         if payload.startswith(b"{"):
-            assert json.loads(without_zeros(encode(message))) == json.loads(without_zeros(payload))
+            assert decode(encode(message)) == message
             assert decode(json.dumps(json.loads(payload), sort_keys=True).encode()) == message
         else:
             assert encode(message) == payload
@@ -86,8 +85,8 @@ def test_real_messages_survive_the_round_trip_in_any_key_order():
     [
         b"",
         b"[" * 100_000,
-        b'{"v":1,"kind":"eval"}',
-        b'{"v":1,"kind":"welcome"}',
+        b'{"v":2,"kind":"eval"}',
+        b'{"v":2,"kind":"welcome"}',
         PAYLOADS[0] + b" " * MAX_MESSAGE_BYTES,
     ],
 )
@@ -96,34 +95,12 @@ def test_rejections(payload):
         decode(payload)
 
 
-@pytest.mark.parametrize(
-    "whole",
-    [
-        {"kind": "probe", "epoch": EPOCH, "number": 1, "step": 1, "serial": 0},
-        {"kind": "sent", "epoch": EPOCH, "number": 1, "step": 1, "serial": 0},
-        {"kind": "claim", "coordinator": EPOCH, "term": 0, "started": 0},
-        {"kind": "report", "incarnation": EPOCH, "stamp": 0}
-        | {"summary": {"value": 0, "rounds": 0, "seconds": 0}},
-    ],
-)
-def test_a_field_that_is_zero_may_be_left_out_but_we_write_it(whole):
-    payload = json.dumps({"v": 1} | whole).encode()
-    assert b"0," not in without_zeros(payload).replace(EPOCH.encode(), b"")
-    assert json.loads(encode(decode(without_zeros(payload)))) == json.loads(payload)
-
-
 def control(kind, **fields):
-    return json.dumps({"v": 1, "kind": kind} | fields).encode()
+    return json.dumps({"v": 2, "kind": kind} | fields).encode()
 
 
 def report(**fields):
     return control("report", incarnation=EPOCH, stamp=1, **fields)
-
-
-def test_zeros_may_be_left_out_at_any_depth():
-    span = {"last": {"epoch": EPOCH, "members": "1-2"}}
-    (read,) = decode(report(memory={"history": [span]})).memory.history
-    assert (read.first, read.last.number, read.last.members) == (0, 0, "1-2")
 
 
 def test_other_peoples_text_is_spelled_out():

@@ -1,0 +1,199 @@
+"""The only file that touches a state machine: an adapter for each role.
+
+Every input takes the machine's time as its last argument, and `output()` is called after each.
+
+    both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
+    agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
+                 stand_aside, leave(reason)
+                 abandon(Input), which is a call that is cancelled before it starts
+                 interrupt, which is a call that ends before its input is read
+                 sync(state, turn) and skip_turn(turn, reason)
+    coordinator  close
+
+`cancel` and `expire` concern the latest call. A cancelled call gives no outcome. A call may also be
+cancelled just after its outcome was given, which means that the program never saw that outcome.
+"""
+
+import functools
+import gc
+import types
+from enum import Enum
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import astuple
+
+from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core.machine import AgentMachine
+from ringavg.agent.core.sealer import Sealer
+from ringavg.agent.core.sync import SyncState
+from ringavg.agent.private.policy import PrivacyPolicy
+from ringavg.agent.private.sealer import PrivateSealer
+from ringavg.algorithm import schedules
+from ringavg.coordinator.core.config import RingConfig
+from ringavg.coordinator.core.machine import CoordinatorMachine
+from ringavg.coordinator.core.standby import StandbyMachine
+from ringavg.protocol.machine import Context
+from ringavg.protocol.messages import Profile
+from ringavg.protocol.turns import checked_turn
+from ringavg.transport.mqtt.topics import Topics
+from ringavg.values.contribution import contribution_of
+
+from .checks import require
+from .plain import COORDINATOR, RING, Outcome, Output, Published
+
+_CANCELLED = "its call was cancelled"
+_SHARED = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, Enum)
+
+
+def identity(agent):
+    return agent.to_bytes(32)
+
+
+@functools.cache
+def public_key(agent):
+    return Ed25519PrivateKey.from_private_bytes(identity(agent)).public_key().public_bytes_raw()
+
+
+def _given(settings):
+    return {name: value for name, value in settings._asdict().items() if value is not None}
+
+
+def _policy_fields(agent, privacy):
+    roster = {id: public_key(id) for id in range(1, privacy.roster_size + 1)}
+    keys = (identity(agent), roster) if roster else (None, None)
+    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result
+
+
+def _outcome(error, verdict, result):
+    number, members = (error or verdict).number, verdict and verdict.members
+    return Outcome(number, members, None if error else result, error)
+
+
+def _published(result):
+    return Published(*(getattr(result, name) for name in Published._fields))
+
+
+class Adapter:
+    def __init__(self, machine):
+        self._machine = machine
+        self.connected = machine.connected
+        self.receive = machine.receive
+        self.linked = machine.linked
+        self.tick = machine.tick
+        self._wanted_links, self._error, self._is_gone = frozenset(), None, False
+
+    def objects_held(self):
+        """How many references the machine holds, at any depth. No field is known by name."""
+        seen, waiting, count = set(), [self._machine], 0
+        while waiting:
+            found = gc.get_referents(*waiting)
+            count += len(found)
+            new = {id(o): o for o in found if id(o) not in seen and not isinstance(o, _SHARED)}
+            seen.update(new)
+            waiting = new.values()
+        return count
+
+    def output(self):
+        messages, events, tick_at = astuple(self._machine.take_output())
+        log, outcomes, results = [], [], []
+        for event in events:
+            match type(event).__name__:
+                case "Logged":
+                    log.append(event.line)
+                case "Outcome":
+                    outcomes.append(self._take(event))
+                case "Result":
+                    results.append(_published(event))
+                case "LinksWanted":
+                    self._wanted_links = event.peers
+                case "Failed":
+                    self._error = self._error or event.error
+                case "Stopped":
+                    self._is_gone = True
+        standing = (self._wanted_links, self._error, self._is_gone, tick_at)
+        return Output(messages, log, outcomes, results, *standing)
+
+
+class AgentAdapter(Adapter):
+    def __init__(self, agent, incarnation, settings, now):
+        self._is_private = settings.privacy is not None
+        # The latest call's input, and its outcome once it has one.
+        self._input = self._outcome = self._turn = None
+        context, sealer = Context(agent, incarnation, Topics(RING), now), Sealer()
+        if privacy := settings.privacy:
+            sealer = PrivateSealer(context, PrivacyPolicy(*_policy_fields(agent, privacy)))
+        times = (settings.timeout_s, settings.join_timeout_s)
+        config = AgentConfig(*times, Profile(listens=settings.listens), forever=settings.forever)
+        super().__init__(machine := AgentMachine(context, config, sealer))
+        self.expire = machine.expire
+        self.stand_aside = functools.partial(machine.stand_aside, "")
+        self.skip = functools.partial(machine.skip, None, None)
+        self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
+
+    def _contribution(self, given):
+        return contribution_of(*given.contribution, self._is_private)
+
+    def _take(self, outcome):
+        require(self._input and not self._outcome, f"no call awaits {outcome}")
+        self._outcome = outcome
+        error, verdict, result = outcome.error, outcome.verdict, outcome.result
+        plain = _outcome(
+            error, verdict, bytes(result.data) if type(result) is SyncState else result
+        )
+        if verdict and verdict.turn:
+            return plain._replace(epoch=verdict.epoch, turn=verdict.turn.name)
+        return plain
+
+    def _average_turn(self, name):
+        return None if name is None else checked_turn(name, True)
+
+    def _submit(self, given, turn, now):
+        self._input, self._turn, self._outcome = given, turn, None
+        self._machine.submit(given, turn, now)
+
+    def call(self, given, now):
+        self._submit(self._contribution(given), self._average_turn(given.turn), now)
+
+    def sync(self, state, turn, now):
+        """A state is any bytes."""
+        self._submit(SyncState(state), checked_turn(turn, False), now)
+
+    def skip_turn(self, turn, reason, now):
+        self._machine.skip(None, self._average_turn(turn), reason, now)
+
+    def cancel(self, now):
+        given, self._input = self._input, None
+        if self._outcome:
+            self._machine.note_unseen_outcome(given, self._turn, self._outcome, now)
+        else:
+            self._machine.cancel(_CANCELLED, now)
+
+    def abandon(self, given, now):
+        self._machine.skip(
+            self._contribution(given), self._average_turn(given.turn), _CANCELLED, now
+        )
+
+    def note_reading(self, given, age_s, now):
+        self._machine.note_reading(self._contribution(given), age_s, now)
+
+    def leave(self, reason, now):
+        self._machine.leave(reason, False, now)
+
+
+class CoordinatorAdapter(Adapter):
+    def __init__(self, incarnation, settings, time_of_day, now):
+        given = _given(settings)
+        config = RingConfig(given.pop("size"), **given)
+        kind = StandbyMachine if settings.is_standby else CoordinatorMachine
+        super().__init__(
+            kind(Context(COORDINATOR, incarnation, Topics(RING), now), config, time_of_day)
+        )
+        self.close = functools.partial(self._machine.abort, "it was stopped")
+
+
+def slice_from(lanes):
+    """Make the schedule "auto" slice from this many lanes. Gives a function that undoes it."""
+    names = vars(schedules)
+    before = {name: names[name] for name in ("_SLICED_FROM", "_INTEGERS_SLICED_FROM")}
+    names.update(dict.fromkeys(before, lanes))
+    return lambda: names.update(before)
