@@ -236,7 +236,7 @@ async def test_an_agent_is_refused_by_a_coordinator_of_another_version(ringavg, 
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe("ringavg/default/from/1/to/coordinator")
         agent = ProcessRing(ringavg, mosquitto.url).agent(1, 5)
-        await refuse_as_version_2(client)
+        await refuse_as_version_1(client)
         await agent.fails(1, "protocol version 1", "version 2")
 
 
@@ -282,7 +282,7 @@ async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitt
 
         async def open_and_be_refused(carrier, really_open=DirectCarrier.open):
             await really_open(carrier)
-            await refuse_as_version_2(client)
+            await refuse_as_version_1(client)
 
         async def take_part():
             async with Agent(1, broker=mosquitto.url) as agent:
