@@ -132,15 +132,8 @@ class Connection:
         machine.submit(request.given, request.turn, now)
 
     def _pass_turn(self, request: Request, reason: str, now: float) -> None:
-        is_read = (
-            request.given
-            or request.reason is not None
-            or isinstance(request.refusal, BadValueError)
-        )
-        if request.turn or (is_read and not request.is_named):
-            self.driver.machine.skip(request.given, request.turn, reason, now)
-        elif not request.is_named:
-            self.driver.machine.interrupt(reason, now)
+        if request.turn or not request.is_named:
+            self.driver.machine.skip(request.turn, reason, now)
 
     def _make_latest(self, request: Request, now: float) -> None:
         if self._open:
@@ -174,7 +167,7 @@ class Connection:
             machine.cancel(reason, now)
         elif stage is Stage.ANSWERED and request.serial == self._serial and given:
             assert request.outcome
-            machine.note_unseen_outcome(given, request.turn, request.outcome, now)
+            machine.note_unseen_outcome(request.turn, request.outcome, now)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):

@@ -51,7 +51,7 @@ class BadValueError(InputError):
 
 
 class AlreadyCountedError(RingError):
-    """This call's input is in the committed average `number`. The ring serves the next call.
+    """This call's input, or that of a cancelled one, is in the committed average `number`.
 
     Attributes:
         result: That average's result, or `None` if it never reached this agent.
@@ -68,7 +68,7 @@ class AverageError(RingError):
 
 
 class MismatchError(AverageError):
-    """Two agents differ in shape, keys, operation, exactness or tag."""
+    """Two agents differ in shape, keys, operation, exactness, tag or step."""
 
     _code = "mismatch"
 
@@ -129,7 +129,7 @@ class StalledError(RingError):
 
 
 class RefusedError(RingError):
-    """This process's id is taken, the ring has a coordinator, or protocol versions differ."""
+    """This process cannot take part: its id is taken, its job has ended, or it is out of step."""
 
     _code = "refused"
 

@@ -6,7 +6,7 @@ from msgspec import Meta, structs
 
 from . import errors
 from .addresses import MAX_AGENTS
-from .errors import RingError, WithdrawnError
+from .errors import MismatchError, RingError, WithdrawnError
 from .fields import MAX_TEXT, Count, Model, Text
 from .text import name_agents, printable, spelled_out
 
@@ -54,6 +54,14 @@ class Fault(Model):
         """It does not say whose timeout ran out, so that all who time out have the same error."""
         message = f"timed out waiting for {name_agents(awaited) if awaited else 'the ring'}"
         return cls.of(WithdrawnError(message, agents=awaited[:_MAX_NAMED], field="timeout"))
+
+    @classmethod
+    def out_of_step(cls, agent: int) -> Self:
+        return cls.of(MismatchError(f"agent {agent} is out of step", agents=(agent,), field="step"))
+
+    @property
+    def is_mismatch(self) -> bool:
+        return self.code == MismatchError._code
 
     @property
     def is_timeout(self) -> bool:

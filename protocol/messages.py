@@ -42,6 +42,8 @@ DIRECT_WINDOW = WINDOW * DIRECT_RUN
 # So many on a quick link, since fewer messages take less CPU time.
 LONG_RUN = 18
 MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
+# In place of a count of steps: the agent cannot know its program's step.
+LOST_COUNT = -1
 
 
 class Summary(Model):
@@ -81,7 +83,7 @@ class Go(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
 
 
 class Notice(NamedTuple):
-    """Too few agents can still call this turn."""
+    """Why this turn has no result, for all its callers or for those that the fault names."""
 
     turn: Turn
     fault: Fault
@@ -95,7 +97,7 @@ class Span(Model):
 
 
 class Voters(Model):
-    """Any `quorum` of these agents can speak for the job; see coordinator/core/voters.py."""
+    """It takes a `quorum` of these agents to take the job over; see coordinator/core/voters.py."""
 
     ids: Ids
     quorum: AgentId
@@ -113,6 +115,8 @@ class AcceptorState(Model):
     """What an agent between epochs has promised, and what it keeps for the ring."""
 
     job: Token | None = None
+    # The job at whose start it was present, even if it was never welcomed.
+    founded: Token | None = None
     highest: Count = 0
     promised: Count = 0
     proposal: Proposal | None = None
@@ -177,6 +181,8 @@ class Report(Model):
     past: LastEpoch | None = None
     memory: AcceptorState | None = None
     profile: Profile | None = None
+    # With `memory`: how many averages its counted calls have been in, if its program has steps.
+    steps: Annotated[int, Meta(ge=LOST_COUNT, le=2**62)] | None = None
     # The partners to which it has a direct link, if that is news.
     direct: Ids | None = None
     aside: bool = False
@@ -190,6 +196,8 @@ class Report(Model):
     forever: bool = False
     # Where turns are named: that of its latest call, in which it still waits if it has `entered`.
     turn: Turn | None = None
+    # Equal for two calls of that turn if they can be averaged together.
+    digest: Count = 0
     # It waits for `go`; or its input for this epoch and number is not that of a waiting call.
     held: bool = False
     spent: bool = False
@@ -198,6 +206,11 @@ class Report(Model):
     # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
     holds: Turn | None = None
     gapless: bool = False
+
+    @property
+    def joins_next_job(self) -> bool:
+        """A sensor does so in any case, as it has nothing to lose with a job."""
+        return bool(self.forever or self.form or self.aside)
 
     def stands_at(self, verdict: Verdict | None) -> bool:
         """Whether `verdict` is the one that this agent is waiting for."""
@@ -225,6 +238,8 @@ class State(Model):
     proposal: Verdict | None = None
     voters: tuple[Voters, ...] = ()
     job: Token | None = None
+    # With `term`: the job has had no epoch yet.
+    founding: bool = False
     verdict: Verdict | None = None
     status: Status | None = None
     closed: bool = False
@@ -232,6 +247,8 @@ class State(Model):
     # In an answer: the epoch that decided the agent's number, and any failure of its turn.
     decided: Span | None = None
     missed: Notice | None = None
+    # The agents whose values differ from the rest's in the latest turn.
+    odd: Notice | None = None
 
 
 class Welcome(Model):
@@ -268,6 +285,8 @@ class Welcome(Model):
     keys: tuple[SignedKey, ...] = ()
     # Whether an average has shown that this job's calls are counted.
     counted: bool = False
+    # How many averages the counted calls of a member that is in step have been in, before `number`.
+    steps: Count = 0
     go: Go | None = None
     # After a verdict, a named call need not wait for `go`, and is reported only after this long.
     eager_s: Seconds = 0.0

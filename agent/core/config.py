@@ -12,3 +12,5 @@ class AgentConfig(NamedTuple):
     profile: Profile
     observer: Observer | None = None
     forever: bool = False
+    # False for a sensor or a single value, whose calls may meet any step of the others.
+    has_steps: bool = True

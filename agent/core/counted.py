@@ -17,6 +17,7 @@ from .calls import Call, Calls, Outcome
 from .epoch import Epoch
 from .sensor import Presence, Sensor
 from .standing import Standing
+from .steps import Steps
 from .watch import CoordinatorWatch
 
 
@@ -36,10 +37,15 @@ class CountedStanding(Standing):
     is_named = False
 
     def __init__(
-        self, context: Context, average: CurrentAverage, sensor: Sensor, before: Standing | None
+        self,
+        context: Context,
+        average: CurrentAverage,
+        sensor: Sensor,
+        before: Standing | None,
+        steps: Steps,
     ) -> None:
         super().__init__(context, average, sensor, before)
-        self._calls = Calls(context)
+        self._calls, self._steps = Calls(context), steps
 
     @property
     def is_busy(self) -> bool:
@@ -59,25 +65,16 @@ class CountedStanding(Standing):
 
     def submit(self, given: Input, turn: Turn | None) -> None:
         assert isinstance(given, Contribution)
-        if outcome := self._calls.submit(given):
-            self._context.tell(outcome)
+        self._calls.submit(given)
 
-    def skip(self, given: Input | None, turn: Turn | None, reason: str) -> None:
-        """With no input, it repeats no earlier call."""
-        assert isinstance(given, Contribution | None)
-        if (outcome := self._calls.submit(given)) and given:
-            self._calls.note_unseen_outcome(given, outcome)
-        self._calls.cancel(reason)
+    def skip(self, turn: Turn | None, reason: str) -> None:
+        self._calls.skip(reason)
 
     def cancel(self, reason: str) -> None:
         self._calls.cancel(reason)
 
-    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
-        assert isinstance(given, Contribution)
-        self._calls.note_unseen_outcome(given, outcome)
-
-    def interrupt(self, reason: str) -> None:
-        self._calls.interrupt(reason)
+    def note_unseen_outcome(self, outcome: Outcome) -> None:
+        self._calls.note_unseen_outcome(outcome)
 
     def note_reading(self, contribution: Contribution) -> None:
         call, epoch = self._calls.awaited, self._average.epoch
@@ -94,6 +91,8 @@ class CountedStanding(Standing):
         self._calls.expire(Fault.timed_out(agents).at(number or None))
 
     def lose_job(self, error: RingError) -> None:
+        if not self._calls.is_settled:
+            self._steps.lose_count()
         if self.is_kind_fixed:
             self._context.tell(CountLost(error))
 
@@ -121,13 +120,17 @@ class CountedStanding(Standing):
 
     def _admit(self, call: Call, contribution: Contribution) -> bool:
         """Whether the input may go out. If not, the average fails."""
-        epoch = self._average.epoch
+        average, agent = self._average, self._context.address
+        epoch = average.epoch
         assert epoch
-        if refusal := epoch.admit(contribution, self._average.number, None):
-            self._average.fail(Fault.withdrawn(self._context.address, refusal))
+        is_tagged = contribution.spec.tag is not None
+        if not (is_tagged or self._steps.are_at(epoch.steps_before(average.number))):
+            average.fail(Fault.out_of_step(agent))
+        elif refusal := epoch.admit(contribution, average.number, None):
+            average.fail(Fault.withdrawn(agent, refusal))
         else:
             call.sent_in[epoch.welcome.epoch], call.was_sent = epoch.welcome.members, True
-        return not refusal
+        return average.fault is None
 
     def hear(self, state: State, job: str | None) -> bool:
         return self.settle(state.verdict)
@@ -157,6 +160,7 @@ class CountedStanding(Standing):
         # A lying hub can end a call early, and the result is then not that of the next call.
         if outcome.verdict and (outcome.result is None or not queue[0].was_sent):
             outcome = replace(outcome, error=self._missed_result(verdict.number, "was committed"))
+        self._steps.take_turn(average.epoch.steps_before(verdict.number), outcome.error is None)
         self._calls.end_turn(outcome)
         return True
 
@@ -181,7 +185,9 @@ class CountedStanding(Standing):
         # The error is `AlreadyCountedError` even in doubt, since a repeat might count twice.
         elif queue and ((not verdict and queue[0].sent_in) or self._is_suspect(queue[0], epoch)):
             self._calls.end_turn(Outcome(self._missed_result(number, "may have been committed")))
+            self._steps.lose_count()
             missed -= 1
-        passed = self._calls.spend_turns(missed)
+        if (passed := self._calls.spend_turns(missed)) < missed:
+            self._steps.lose_count()
         if history.turn is None:
             epoch.check_missed(passed)

@@ -38,6 +38,10 @@ class Epoch:
         """The plan for average `number`, and this agent's seats in it."""
         return contribution.begin(self.schedule, self.welcome.place)
 
+    def steps_before(self, number: int) -> int:
+        """How many averages a member that is in step has been in, before this one."""
+        return self.welcome.steps + number - self.welcome.number
+
     def check_missed(self, averages: int) -> None:
         """Raises RefusedError if the ring must not have decided so many without this agent."""
 

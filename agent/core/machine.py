@@ -29,7 +29,8 @@ from .promises import Promises
 from .reporter import Reporter
 from .sealer import Sealer
 from .sensor import Presence, Sensor
-from .watch import CoordinatorWatch, is_passing
+from .steps import Steps
+from .watch import CoordinatorWatch, has_job_ended, is_passing
 
 
 class AgentMachine(Machine):
@@ -37,7 +38,7 @@ class AgentMachine(Machine):
         super().__init__(context)
         self._config = config
         self._sealer = sealer
-        self._sensor = Sensor()
+        self._sensor, self._steps = Sensor(), Steps(config.has_steps)
         self._assemble()
 
     def _assemble(self) -> None:
@@ -47,7 +48,7 @@ class AgentMachine(Machine):
         self._promises = Promises()
         self._partners = Partners(context, config, sealer)
         self._average = self._partners.average
-        self._pairing = Pairing(context, self._average, self._sensor)
+        self._pairing = Pairing(context, self._average, self._sensor, self._steps)
         parts = (self._watch, self._promises, self._pairing, self._partners, self._sensor)
         self._reporter = Reporter(context, config, sealer, *parts)
         # Set from LEAVING on.
@@ -60,25 +61,19 @@ class AgentMachine(Machine):
             self._pairing.standing.submit(given, turn)
             self._work(now)
 
-    def skip(self, given: Input | None, turn: Turn | None, reason: str, now: float) -> None:
-        """Make a call and cancel it at once. Only one of the wrong kind has an `Outcome`."""
+    def skip(self, turn: Turn | None, reason: str, now: float) -> None:
+        """Take a turn with no input. Only a call of the wrong kind has an `Outcome`."""
         if self._pairing.admits(turn):
-            self._pairing.standing.skip(given, turn, reason)
+            self._pairing.standing.skip(turn, reason)
             self._work(now)
 
     def cancel(self, reason: str, now: float) -> None:
         self._pairing.standing.cancel(reason)
         self._work(now)
 
-    def note_unseen_outcome(
-        self, given: Input, turn: Turn | None, outcome: Outcome, now: float
-    ) -> None:
+    def note_unseen_outcome(self, turn: Turn | None, outcome: Outcome, now: float) -> None:
         if self._pairing.standing.is_named == (turn is not None):
-            self._pairing.standing.note_unseen_outcome(given, outcome)
-
-    def interrupt(self, reason: str, now: float) -> None:
-        self._pairing.standing.interrupt(reason)
-        self._work(now)
+            self._pairing.standing.note_unseen_outcome(outcome)
 
     def expire(self, now: float) -> None:
         self._context.now = now
@@ -126,7 +121,8 @@ class AgentMachine(Machine):
             self._fire(Event.RELEASE)
 
     def _fail(self, error: RingError, reason: str | None = None) -> None:
-        if self._config.forever and is_passing(error) and not self._departure:
+        goes_on = self._config.forever and is_passing(error)
+        if (goes_on or (self._sensor.is_in_use and has_job_ended(error))) and not self._departure:
             self._begin_again(error)
             return
         fault = self._average.ring_fault
@@ -247,6 +243,8 @@ class AgentMachine(Machine):
             promises.forget_coordinator()
             self._fire(Event.CLOSE)
             return
+        if state.founding and is_latest:
+            promises.note_founding(state.job)
         if has_promised := bool(state.term) and promises.promise(state):
             self._fire(Event.PROMISE)
         if is_own and state.number == self._average.number:

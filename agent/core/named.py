@@ -26,7 +26,7 @@ from ...protocol.errors import MissedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
 from ...protocol.machine import Context
-from ...protocol.messages import Go, Span, State, Verdict
+from ...protocol.messages import Go, Notice, Span, State, Verdict
 from ...protocol.text import name_agents, spelled_out
 from ...protocol.turns import NO_TURN, Turn
 from ...protocol.wire import Fields
@@ -58,6 +58,8 @@ class NamedStanding(Standing):
         # The turn of the latest call, and why it has no input, if it has none.
         self._turn, self._excuse = NO_TURN, ""
         self._go: Go | None = None
+        # The latest word that this agent's value differs from the rest's.
+        self._odd: Notice | None = None
         # None until some verdict shows that the job's turns are named.
         self._newest: Turn | None = None
         # Whether the ring has committed a turn before the one that this agent had called by then.
@@ -82,7 +84,7 @@ class NamedStanding(Standing):
         self._turn, self._excuse, self._is_done = turn, "", False
         self._end_if_past()
 
-    def skip(self, given: Input | None, turn: Turn | None, reason: str) -> None:
+    def skip(self, turn: Turn | None, reason: str) -> None:
         self._turn = turn or self._turn
         self.cancel(reason)
 
@@ -90,7 +92,7 @@ class NamedStanding(Standing):
         self._waiting, self._is_done = None, False
         self._excuse = spelled_out(reason, 300)
 
-    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, outcome: Outcome) -> None:
         if outcome.error is None:
             self._record.note_unseen()
 
@@ -140,7 +142,13 @@ class NamedStanding(Standing):
         elif call.turn.is_average and call.turn <= self._newest:
             if self._record.is_counted(call.turn):
                 self._fail(call, f"{call.turn} has this agent's input, but its result is gone")
-            elif not self._record.is_open(call.turn):
+            elif self._record.is_open(call.turn):
+                pass
+            elif self._odd and self._odd.turn == call.turn:
+                why, agent = self._odd.fault, self._context.address
+                message = f"{call.turn} has gone on without agent {agent}, since {why.message}"
+                self._fail(call, message, (agent,), why.field)
+            else:
                 is_known = self._record.is_counted(call.turn) is False
                 fate = "without this call" if is_known else "with or without this agent's input"
                 self._fail(call, f"{call.turn} is over, and the ring has gone on {fate}")
@@ -162,6 +170,9 @@ class NamedStanding(Standing):
             fields["excuse"] = fitted_text(self._excuse, self._average.part_bytes) or None
         elif not call.turn.is_average:
             fields.update(holds=self._record.holds, gapless=self._record.is_gapless)
+        elif stage not in AT_LAST_BARRIER and isinstance(given := call.given, Contribution):
+            # A private value's digest would let the hub guess its keys, labels and tag.
+            fields["digest"] = given.count if given.is_private else int.from_bytes(given.digest[:6])
         return fields
 
     def work(self, is_member: bool) -> bool:
@@ -199,6 +210,8 @@ class NamedStanding(Standing):
 
     def hear(self, state: State, job: str | None) -> bool:
         """`job` is this agent's own, if it has one."""
+        if state.odd and self._context.address in state.odd.fault.agents:
+            self._odd = state.odd
         was_waiting, has_moved = self._waiting, self.settle(state.verdict)
         if job is None and state.job != self._record.heard_job:
             self._record.heard_job, self._newest = state.job, None

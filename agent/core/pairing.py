@@ -11,6 +11,7 @@ from .epoch import Epoch
 from .named import NamedStanding
 from .sensor import Sensor
 from .standing import Standing
+from .steps import Steps
 
 _NAMED_JOB = "this job names its turns, so this call takes none; give it turn="
 _COUNTED_JOB = (
@@ -22,9 +23,12 @@ _COUNTED_JOB = (
 class Pairing:
     """`standing` is of the kind that the program, or else the ring, has last shown."""
 
-    def __init__(self, context: Context, average: CurrentAverage, sensor: Sensor) -> None:
+    def __init__(
+        self, context: Context, average: CurrentAverage, sensor: Sensor, steps: Steps
+    ) -> None:
+        self.steps = steps
         self._context, self._average, self._sensor = context, average, sensor
-        self.standing: Standing = CountedStanding(context, average, sensor, None)
+        self.standing: Standing = CountedStanding(context, average, sensor, None, steps)
 
     def admits(self, turn: Turn | None) -> bool:
         """A call of the wrong kind is refused, and takes no turn."""
@@ -56,8 +60,10 @@ class Pairing:
         if (before := self.standing).is_named != by_name:
             if before.is_awaited:
                 self._refuse(before.is_named)
-            kind = NamedStanding if by_name else CountedStanding
-            self.standing = kind(self._context, self._average, self._sensor, before)
+            parts = (self._context, self._average, self._sensor, before)
+            self.standing = (
+                NamedStanding(*parts) if by_name else CountedStanding(*parts, self.steps)
+            )
 
     def _refuse(self, is_named: bool) -> None:
         message = _COUNTED_JOB if is_named else _NAMED_JOB

@@ -10,6 +10,7 @@ from ...protocol.messages import AcceptorState, Proposal, Span, State, Welcome
 class Promises:
     def __init__(self) -> None:
         self.job: str | None = None
+        self._founded: str | None = None
         self._proposal: Proposal | None = None
         # The highest term ever promised or entered.
         self._highest = 0
@@ -20,6 +21,10 @@ class Promises:
 
     def forget_coordinator(self) -> None:
         self._term, self.is_welcomed = 0, False
+
+    def note_founding(self, job: str | None) -> None:
+        """This job has had no epoch, so no earlier process with this id can have voted in it."""
+        self._founded = job
 
     def promise(self, state: State) -> bool:
         """Whether the state asks for a term that this agent can promise."""
@@ -50,6 +55,7 @@ class Promises:
     def state(self, history: list[Span], slept: bool) -> AcceptorState:
         return AcceptorState(
             job=self.job,
+            founded=self._founded,
             highest=self._highest,
             promised=self._term,
             proposal=self._proposal,

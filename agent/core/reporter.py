@@ -58,6 +58,7 @@ class Reporter:
             spans = standing.history.spans(part_bytes=average.part_bytes)
             report.memory = self._promises.state(spans, watch.has_slept)
             report.past, report.profile = standing.last_epoch(), self._profile
+            report.steps = self._pairing.steps.count
         if sensor.read_at is not None:
             report.age_s = round(float(context.now - sensor.read_at), 1)
         if sensor.form:

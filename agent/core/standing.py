@@ -67,18 +67,15 @@ class Standing(ABC):
         """Make a call. Its `Outcome` is told, now or later."""
 
     @abstractmethod
-    def skip(self, given: Input | None, turn: Turn | None, reason: str) -> None:
-        """Make a call and cancel it before anything is sent."""
+    def skip(self, turn: Turn | None, reason: str) -> None:
+        """Take a turn with no input."""
 
     @abstractmethod
     def cancel(self, reason: str) -> None: ...
 
     @abstractmethod
-    def note_unseen_outcome(self, given: Input, outcome: Outcome) -> None:
+    def note_unseen_outcome(self, outcome: Outcome) -> None:
         """The latest call was cancelled too late for `cancel`, and its caller saw no outcome."""
-
-    def interrupt(self, reason: str) -> None:  # noqa: B027
-        """A call that named no turn has ended before its input could be read."""
 
     def note_reading(self, contribution: Contribution) -> None:  # noqa: B027
         """A waiting call may take this newer input if its average starts over."""

@@ -174,4 +174,9 @@ class CoordinatorWatch:
 def is_passing(error: RingError) -> bool:
     """Whether this ends only a job, and is no reason why the agent could not join another."""
     is_of_ring = isinstance(error, AgentLostError | JoinTimeoutError | StalledError)
-    return is_of_ring or error.field in ("size", "job")
+    return is_of_ring or has_job_ended(error)
+
+
+def has_job_ended(error: RingError) -> bool:
+    """Whether the coordinator has given up this agent's job for a new one."""
+    return isinstance(error, RefusedError) and error.field in ("size", "job")

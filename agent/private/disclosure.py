@@ -17,7 +17,7 @@ Listed = Mapping[str, type]
 _PUBLIC: Listed = {
     **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
     **dict.fromkeys(("stamp", "echo", "joins", "number", "round", "rounds"), int),
-    **dict.fromkeys(("waiting_for", "chunks", "unanswered", "form"), int),
+    **dict.fromkeys(("waiting_for", "chunks", "unanswered", "form", "steps", "digest"), int),
     **dict.fromkeys(("ask", "leaving", "entered", "final", "expired", "aside", "returning"), bool),
     **dict.fromkeys(("forever", "held", "spent", "gapless"), bool),
     **dict.fromkeys(("turn", "holds"), Turn),
@@ -34,7 +34,7 @@ _OF_PROFILE: Listed = {
 _OF_LAST_EPOCH: Listed = {"term": int, "members": str, "voters": tuple, "verdict": Verdict}
 _OF_MEMORY: Listed = {
     **dict.fromkeys(("highest", "promised"), int),
-    "job": str,
+    **dict.fromkeys(("job", "founded"), str),
     "proposal": Proposal,
     "history": list,
     "slept": bool,
@@ -86,7 +86,7 @@ def _told_summary(summary: Fields, shares_result: bool) -> Fields:
 
 def _told_fault(fault: Fault) -> Fault:
     """The kind of fault and who had it. The agent's own log or error has the rest."""
-    if fault.is_timeout or fault.field == "masks":
+    if fault.is_timeout or fault.field in ("masks", "step"):
         return fault
     names, field = name_agents(fault.agents), None
     if fault.code == MismatchError._code:

@@ -89,6 +89,7 @@ class PrivateEpoch(Epoch):
         # All that decides who adds what, and where a chunk belongs.
         context: list[object] = [welcome.epoch, welcome.members, welcome.colluders]
         context += [welcome.schedule, welcome.topology, welcome.chunk_bytes]
+        context += [welcome.number, welcome.steps]
         try:
             if key:
                 return keyring.pair_keys(key, welcome.term, context)

@@ -28,6 +28,8 @@ class Barrier:
         self._blocking = min(len(members), config.size - config.quorum + 1)
         # The members that have yet to report from this epoch.
         self._unseen = set(members)
+        # Where calls are counted: the members that came at another step, until a commit.
+        self.strays: set[int] = set()
         self.begin(number)
 
     def begin(self, number: int) -> None:
@@ -39,6 +41,10 @@ class Barrier:
         self.fault: Fault | None = None
         self._at_fault: set[int] = set()
         self._first_fault: Fault | None = None
+        # The first report that values or steps differ, and the turn in which they do. It fails the
+        # average only if nobody can be left out instead.
+        self.mismatch: Fault | None = None
+        self.mismatch_turn: Turn | None = None
         self.go: Go | None = None
 
     @property
@@ -52,7 +58,7 @@ class Barrier:
     @property
     def has_begun(self) -> bool:
         """Whether it is settled which named turn, if any, this epoch has at this number."""
-        return bool(self.go or self.summaries or self._first_fault)
+        return bool(self.go or self.summaries or self._first_fault or self.mismatch)
 
     @property
     def is_unconfirmed(self) -> bool:
@@ -72,7 +78,7 @@ class Barrier:
         That waits until every member is in the epoch. Otherwise a successor could presume this
         failure for a member that never learns that it has lost a turn.
         """
-        self._first_fault = self._first_fault or fault
+        self._first_fault, self.mismatch = self._first_fault or fault, None
         if self.fault or self._unseen:
             return False
         self.fault, self.pending = self._first_fault, set(self.members)
@@ -81,6 +87,10 @@ class Barrier:
     def arrive(self, agent: int, report: Report) -> bool:
         """Count a report that concerns this average; true if all should hear what changed."""
         self._unseen.discard(agent)
+        if report.fault and report.fault.is_mismatch and not self._first_fault:
+            if self.mismatch is None:
+                self.mismatch, self.mismatch_turn = report.fault, report.turn
+            return False
         # The fault of an expired call names nobody. The coordinator words its own instead.
         is_vague = report.expired and report.fault is not None and report.fault.is_timeout
         if fault := self._first_fault or (None if is_vague else report.fault):

@@ -48,8 +48,12 @@ class RingConfig:
         self.size, self.grace_s = size, grace_s
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
         self.packed_ids = pack_ids(self.ids)
-        # How many agents it takes to settle an average that an earlier coordinator left open.
-        self.quorum = min(self.needed, size // 2 + 1)
+        # How many it takes to take a job over: a majority, and one from every possible epoch.
+        self.quorum = max(size // 2 + 1, size - self.needed + 1)
+        # Whether another coordinator may lead out of this one's hearing, as across a cut mesh.
+        self.expects_rivals = is_standby or is_mesh
+        # How many it takes to begin a job.
+        self.founders = max(self.needed, self.quorum * self.expects_rivals)
         self.barrier: BarrierMode = "round" if barrier == "round" else "final"
         self.forever = forever
         self.timeout_s = timeout_s

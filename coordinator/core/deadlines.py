@@ -33,10 +33,11 @@ class Deadlines:
         self._config = config
         self._attendance = attendance
         self._started_at = now
-        self.reset()
+        self.reset(now)
 
-    def reset(self) -> None:
-        self.regroup(Regrouping.NO, self._started_at)
+    def reset(self, now: float) -> None:
+        self._gathering_since = now
+        self.regroup(Regrouping.NO, now)
         self.restarts: dict[int, Restarts] = {}
         self._enough_since: float | None = None
 
@@ -45,6 +46,13 @@ class Deadlines:
 
     def lost(self, now: float) -> list[int]:
         return self._attendance.silent(now - self._config.timeout_s)
+
+    def expected(self, now: float) -> list[int]:
+        """The absent agents that have not yet had a whole timeout to show themselves."""
+        is_early = now - self._started_at <= self._config.timeout_s
+        return [
+            a for a in self._attendance.absent() if is_early and a not in self._attendance.departed
+        ]
 
     def note_restart(self, agent: int, now: float) -> None:
         times, first_at, _ = self.restarts.get(agent, (0, now, now))
@@ -72,7 +80,9 @@ class Deadlines:
         ]
 
     def is_join_overdue(self, now: float) -> bool:
-        return not self._config.forever and now - self._started_at > self._config.join_timeout_s
+        return (
+            not self._config.forever and now - self._gathering_since > self._config.join_timeout_s
+        )
 
     def is_regrouping_overdue(self, now: float) -> bool:
         """Survivors that have just been given their verdict first get a moment to leave with it."""

@@ -3,14 +3,15 @@
 Within an epoch, `barrier` gives a verdict only when every member stands at the last barrier. A
 coordinator can die having told just one of them, so before any new epoch it does as in Paxos:
 
-1. It takes a term above all that it knows of. A quorum of agents stop working and promise it.
+1. It takes a term above all that it knows of. The agents stop working and promise it, and `lead`
+   says when enough have for step 2 to miss nothing.
 2. It looks at the newest term in which any of them worked on the average at hand. If that left a
    proposal, or if all its survivors stand at the last barrier alike, the verdict may be known to
    someone already. Otherwise nobody can have been given one, and the average may start over.
-3. A verdict in doubt is proposed, and given only once the quorum has stored it.
+3. A verdict in doubt is proposed, and given only once the next members have stored it.
 
-If `--min-agents` is a majority, any two quorums share an agent. So step 2 misses nothing, unless
-every agent that they share has restarted: nothing is on disk, and a new process votes like any.
+Terms come in ballots. A leader counts on within its own, and a takeover begins a new one. So an
+agent that has helped another coordinator to take over never again promises the former leader.
 
 A call that has timed out may fail before the verdict. It does so only when its fault is confirmed:
 so many members stand at it that every quorum has one of them, and step 2 can presume no commit.
@@ -25,6 +26,8 @@ from ...protocol.messages import Report, Span, Verdict
 from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
 from .voters import JobVoters
+
+_TERMS_IN_BALLOT = 10**9
 
 
 class Ledger:
@@ -46,11 +49,22 @@ class Ledger:
         # The latest term announced, and the latest in which an epoch was opened.
         self.term = 0
         self.opened_term = 0
+        self._opened_job: str | None = None
         self.proposal: Verdict | None = None
 
     @property
     def job(self) -> str:
         return self.resumed_job or self._new_job
+
+    @property
+    def is_founding(self) -> bool:
+        """Whether the job is a new one that has had no epoch."""
+        return self.resumed_job is None and self._opened_job != self.job
+
+    @property
+    def is_leading(self) -> bool:
+        """Whether it has opened an epoch of this job in its present ballot."""
+        return self._opened_job == self.job and _ballot(self.opened_term) == _ballot(self.term)
 
     @property
     def is_counted(self) -> bool:
@@ -66,10 +80,15 @@ class Ledger:
     def wind_up(self) -> None:
         """The next agents go on counting where these stopped. But turns may start again from 0."""
         if self.history.turn:
-            self._paused, self._new_job = (self.job, self.history), self._epoch_of(-self.term)
-            self.is_job_chosen = False
-            self._take_job(None)
+            paused = (self.job, self.history)
+            self.begin_job()
+            self._paused, self.is_job_chosen = paused, False
         self._batch_from = self.number
+
+    def begin_job(self) -> None:
+        """Give the present job up for good."""
+        self._paused, self._new_job = (None, History()), self._epoch_of(self._new_job)
+        self._take_job(None)
 
     def _take_job(self, job: str | None) -> None:
         self.resumed_job, self.history, self.number, self._batch_from = job, History(), 1, 1
@@ -77,7 +96,7 @@ class Ledger:
         if job and job == self._paused[0] and (latest := self._paused[1].latest):
             self.history, self.number = self._paused[1], latest.number + 1
 
-    def _epoch_of(self, term: int) -> str:
+    def _epoch_of(self, term: int | str) -> str:
         return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
 
     def is_from_another_coordinator(self, report: Report) -> bool:
@@ -86,6 +105,12 @@ class Ledger:
     def belongs(self, report: Report) -> bool:
         """Whether this agent's past, if it has one, is the past of this job."""
         return report.memory is None or report.memory.job in (None, self.job)
+
+    def remembers(self, report: Report) -> bool:
+        """Whether this process knows all that its id has ever done for the job."""
+        if (memory := report.memory) is None:
+            return True
+        return self.job in (memory.founded, report.past and memory.job)
 
     def learn(self, reports: Collection[Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
@@ -152,32 +177,41 @@ class Ledger:
         return Span(first=report.number, last=last) if last else None
 
     def begin_term(self, reports: Collection[Report]) -> None:
-        self.term = max([self.term, *map(_highest_term, reports)]) + 1
+        highest = max([self.term, *map(_highest_term, reports)])
+        keeps_lead = self.is_leading and _ballot(highest) == _ballot(self.term)
+        self.term = highest + 1 if keeps_lead else (_ballot(highest) + 1) * _TERMS_IN_BALLOT
         self.proposal = None
+
+    def is_loyal(self, report: Report) -> bool:
+        """Whether this agent has promised no later ballot."""
+        return _ballot(_highest_term(report)) <= _ballot(self.term)
+
+    def has_promised(self, report: Report) -> bool:
+        return report.memory is not None and report.memory.promised == self.term
 
     def is_outbid(self, reports: Collection[Report]) -> bool:
         """Whether some agent knows of this term, or a higher one, from another coordinator."""
-        return any(
-            _highest_term(r) >= self.term and not (r.memory and r.memory.promised == self.term)
-            for r in reports
-        )
+        return any(_highest_term(r) >= self.term and not self.has_promised(r) for r in reports)
 
     def is_ring(self, agents: Collection[int]) -> bool:
         """Whether these agents are enough to open an epoch."""
-        return len(agents) >= self._config.needed and not self.voters.lacking(agents)
+        return len(agents) >= self._config.needed and not self.voters.lacking_witnesses(agents)
 
     def agrees(self, report: Report) -> bool:
         """Whether it has promised this term and stored any proposal."""
-        if (memory := report.memory) is None or memory.promised != self.term:
-            return False
-        return self.proposal is None or bool(memory.proposal and memory.proposal.term == self.term)
+        stored = report.memory and report.memory.proposal
+        has_stored = self.proposal is None or bool(stored and stored.term == self.term)
+        return self.has_promised(report) and has_stored
 
     def in_doubt(self, reports: Mapping[int, Report], voters: Collection[int]) -> Verdict | None:
         """The verdict on `number` that someone may have been given, if `voters` can settle it."""
         newest, verdict = self.opened_term, None
         is_ring = self.is_ring(voters)
-        # Too few for a ring, they must make a quorum without those that may have restarted.
-        if not is_ring and self.voters.lacking([agent for agent in voters if reports[agent].past]):
+        # Too few for a ring may still settle it, if they can take the job over.
+        if not is_ring and (
+            self.voters.lacking_witnesses(voters)
+            or self.voters.lacking_quorum([a for a in voters if self.remembers(reports[a])])
+        ):
             return None
         for report in reports.values():
             proposal = report.memory and report.memory.proposal
@@ -206,9 +240,13 @@ class Ledger:
         )
 
     def open_epoch(self) -> str:
-        self.opened_term = self.term
+        self.opened_term, self._opened_job = self.term, self.job
         self.voters.note_epoch(self.term, has_decided=False)
         return self._epoch_of(self.term)
+
+
+def _ballot(term: int) -> int:
+    return term // _TERMS_IN_BALLOT
 
 
 def _highest_term(report: Report) -> int:

@@ -79,6 +79,7 @@ class CoordinatorMachine(Machine):
 
     def connected(self, now: float) -> None:
         self._context.now = now
+        self._ring.lead.doubt()
         if not self._ring.has_ended:
             self._beat()
 
@@ -93,6 +94,8 @@ class CoordinatorMachine(Machine):
         context, ring = self._context, self._ring
         context.now, context.tick_at = now, now + self._tick_s
         elapsed_s, self._ticked_at = min(now - self._ticked_at, self._tick_s), now
+        if paused_s:
+            ring.lead.doubt()
         ring.review()
         if ring.has_ended:
             for agent in ring.untold:
@@ -231,6 +234,7 @@ class CoordinatorMachine(Machine):
         attendance = self._attendance
         if agent in attendance.leavers:
             self._ring.dismiss(agent)
+        self._ring.lead.note_new_process()
         self._update(agent, attendance.admit(agent, report, self._context.now), report, is_new=True)
 
     def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
@@ -244,6 +248,7 @@ class CoordinatorMachine(Machine):
             attendance.note_profile(agent, report.profile)
         entry.direct = entry.direct if report.direct is None else report.direct
         entry.takeover.hear_holder(report.echo)
+        ring.lead.hear(agent, report)
         # A review takes time in proportion to the ring, so lesser news waits for the next tick.
         is_urgent = has_turned or (is_new and len(attendance.entries) == self._config.size)
         if report.leaving and agent not in attendance.leavers:
@@ -253,6 +258,7 @@ class CoordinatorMachine(Machine):
             is_urgent |= ring.note_answer(agent)
         elif entry.welcome and barrier.concerns(report):
             is_urgent |= self._arrive(barrier, agent, report) and ring.has_newcomers
+            is_urgent |= barrier.mismatch is not None
         elif entry.welcome and report.epoch != barrier.epoch:
             self._context.send(agent, entry.welcome)
         # A member that has simply got further with its turn changes nobody's choice.

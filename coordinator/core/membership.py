@@ -1,11 +1,12 @@
 """Moves the coordinator through its phases: who is in the ring, and when it starts over or ends.
 
-`deadlines` says when to stop waiting, and `ledger` and `barrier` what may be committed.
+`deadlines` says when to stop waiting, and `lead`, `ledger` and `barrier` what may be committed.
 """
 
 from typing import Any
 
 from ...protocol.addresses import ALL
+from ...protocol.budget import fitted_fault
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Failed, Phases, Stopped
@@ -17,10 +18,12 @@ from .barrier import Barrier
 from .config import RingConfig
 from .deadlines import Deadlines, Regrouping
 from .diagnosis import Diagnosis
+from .lead import Lead
 from .ledger import Ledger
 from .phases import TRANSITIONS, Event, Phase
 from .privacy import colluders_among, privacy_objection
 from .publisher import Publisher
+from .steps import count_steps, out_of_step
 from .turns import Turns
 from .welcomes import welcomes
 
@@ -43,6 +46,7 @@ class Membership:
         self._attendance, self._publisher = attendance, publisher
         self._phase = Phases(TRANSITIONS, context)
         self.ledger = Ledger(context.incarnation, config)
+        self.lead = Lead(context, config, self.ledger)
         self.deadlines = Deadlines(config, attendance, context.now)
         self.diagnosis = Diagnosis(attendance, config, context.routes)
         self.turns = Turns(context, config, attendance, self.ledger)
@@ -93,10 +97,11 @@ class Membership:
                 fields.update(fault=barrier.fault, unconfirmed=barrier.is_unconfirmed)
         elif self.is_agreeing:
             fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
+            fields["founding"] = ledger.is_founding
             fields["voters"] = ledger.voters.all if ledger.proposal else ()
         if ledger.history.turn and ledger.is_job_chosen:
             fields["job"] = ledger.job
-        return State(**fields)
+        return State(**fields, odd=self.turns.odd)
 
     def answer(self, agent: int, report: Report, **fields: object) -> None:
         fields.update(verdict=self.ledger.verdict_for(report), decided=self.ledger.span_for(report))
@@ -148,10 +153,11 @@ class Membership:
         if self.ledger.is_ring(present) or self.ledger.in_doubt(attendance.reports(), present):
             self.turns.formed_at = now
             self._prepare(Event.ENOUGH)
-        elif is_enough and (voters := self.ledger.voters.lacking(present)):
-            if self.ledger.voters.lacking(self._config.ids) or deadlines.is_join_overdue(now):
-                self.end(self.diagnosis.no_consent(voters, present))
-                self.ledger.voters.reset()
+        elif is_enough and (voters := self.ledger.voters.lacking_witnesses(present)):
+            if self.ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(
+                now
+            ):
+                self._end_job(self.diagnosis.no_consent(voters, present))
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
             is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
             self._fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
@@ -206,6 +212,9 @@ class Membership:
             self._prepare(Event.OUTBID)
         elif self._yet_to_agree:
             return False
+        elif not self.lead.is_sure(attendance.reports()):
+            self._await_witnesses()
+            return False
         elif ledger.proposal:
             ledger.adopt_proposal()
             self._publisher.publish_learned(self.ledger.history.latest)
@@ -221,6 +230,45 @@ class Membership:
         else:
             self._open(members, go)
         return True
+
+    def _await_witnesses(self) -> None:
+        """Wait for those that could make this coordinator sure. If none can, end the job."""
+        ledger, config, now = self.ledger, self._config, self._context.now
+        reports = self._attendance.reports()
+        if ledger.is_founding:
+            if self.deadlines.is_join_overdue(now):
+                self.end(self.diagnosis.never_formed())
+            return
+        remembering = [
+            a for a, r in reports.items() if ledger.remembers(r) and not self._is_dismissed(a)
+        ]
+        if not self.lead.lacking(remembering):
+            self._yet_to_agree = set(remembering)
+            if self.lead.must_ask():
+                self.broadcast(ask=True)
+        elif voters := self.lead.lacking(remembering + self.deadlines.expected(now)):
+            error = self.diagnosis.unsure(voters, remembering, ledger.number)
+            # With fewer, the job may be going on beyond a cut, and these agents must not forget it.
+            if self.lead.could_found(reports):
+                self._end_job(error)
+            elif not config.forever:
+                self.end(error)
+
+    def _end_job(self, error: RingError) -> None:
+        """Tell the job's agents why. Then begin another job, unless they will not come to it."""
+        reports = {agent: entry.report for agent, entry in self._attendance.live().items()}
+        agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
+        if not (self._config.forever or all(reports[agent].joins_next_job for agent in agents)):
+            return self.end(error)
+        if agents:
+            self._context.log(str(error), "WARNING")
+        for agent in agents:
+            self.dismiss(agent, Fault.of(error))
+        self._drop([*agents, *self._attendance.leavers])
+        self.ledger.begin_job()
+        self.deadlines.reset(self._context.now)
+        self._newest = (0, "")
+        return self._phase.fire(Event.NEW_JOB)
 
     def _refuse(self, agents: list[int], error: RingError) -> None:
         """Send these agents away, or with none, end the ring."""
@@ -240,12 +288,15 @@ class Membership:
         colluders = colluders_among({agent: self._attendance.entries[agent] for agent in members})
         self.barrier = Barrier(ledger.open_epoch(), members, self._config, ledger.number, colluders)
         self.barrier.go = go
+        reports = {agent: self._attendance.entries[agent].report for agent in members}
+        steps, self.barrier.strays = count_steps(reports, ledger)
+        self.lead.note_epoch()
         self._newest = (ledger.term, self.barrier.packed_members)
         self.has_newcomers = False
         self.deadlines.regroup(Regrouping.NO, context.now)
         self._phase.fire(Event.OPEN)
         for agent, welcome in welcomes(
-            self.barrier, self._attendance.entries, ledger, self._config
+            self.barrier, self._attendance.entries, ledger, self._config, steps
         ):
             self._attendance.entries[agent].welcome = welcome
             context.send(agent, welcome)
@@ -288,6 +339,25 @@ class Membership:
         # Inputs that were sent before a wait for a reading may be old by its end.
         if must_close or attendance.has_returner(barrier.epoch):
             self._prepare(Event.MEMBERS_CHANGE)
+        elif barrier.mismatch:
+            self._settle_mismatch(barrier, barrier.mismatch)
+
+    def _settle_mismatch(self, barrier: Barrier, mismatch: Fault) -> None:
+        """Send a stray away if enough remain, and else fail the average."""
+        strays = set(mismatch.agents).intersection(barrier.members)
+        if mismatch.field != "step":
+            strays &= barrier.strays
+        rest = [agent for agent in barrier.members if agent not in strays]
+        if not (strays and self.turns.are_enough(rest)):
+            if strays:
+                error = out_of_step(strays | barrier.strays, mismatch, is_final=False)
+                mismatch = fitted_fault(Fault.of(error), self._config.budget.part_bytes)
+            if barrier.fail(mismatch):
+                self.broadcast()
+        # Until one of the rest calls, they may be the last batch, and the stray one of the next.
+        elif set(self.calling()).intersection(rest) - barrier.strays:
+            self._refuse(sorted(strays), out_of_step(strays, mismatch, is_final=True))
+            self._prepare(Event.MEMBERS_CHANGE)
 
     def _watch_turns(self, barrier: Barrier, available: list[int]) -> None:
         orders = self.turns.review(barrier, available)
@@ -323,6 +393,8 @@ class Membership:
         self.ledger.record(verdict)
         self.ledger.voters.note_epoch(self.ledger.opened_term, has_decided=True)
         summaries = barrier.summaries
+        if not verdict.fault:
+            barrier.strays = set()
         barrier.begin(self.ledger.number)
         self.broadcast()
         self._publisher.publish_own(verdict, summaries)
@@ -384,7 +456,7 @@ class Membership:
 
     def _wind_up(self, error: RingError | None) -> None:
         self._close_epoch()
-        self.deadlines.reset()
+        self.deadlines.reset(self._context.now)
         self.error = error
         if self._config.forever:
             self._phase.fire(Event.START_OVER)

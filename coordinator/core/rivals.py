@@ -37,6 +37,8 @@ class Rivals:
         ring, own = self._ring, self._context.incarnation
         if claim.coordinator == own or (ring.has_ended and not ring.is_over):
             return
+        if claim.role in ("standby", "leading"):
+            ring.lead.note_rival()
         if claim.role == "standby":
             self._note_standby(claim)
             self.claim(claim.coordinator, flags=self._config.flags, name=self._config.name)

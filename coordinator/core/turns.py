@@ -26,6 +26,7 @@ from .config import RingConfig
 from .diagnosis import SUSPECT_BEATS
 from .leapfrog import Leapfrog
 from .ledger import Ledger
+from .oddities import Oddities
 from .sync import sync_for
 
 
@@ -37,6 +38,8 @@ class Group:
     yet: list[int] = field(default_factory=list)
     # Callers that have stopped answering. Nobody waits for them, though they may come back.
     silent: list[int] = field(default_factory=list)
+    # Those whose values differ from the callers'. They are left out too.
+    odd: list[int] = field(default_factory=list)
 
 
 class Orders(NamedTuple):
@@ -57,13 +60,20 @@ class Turns:
         # The term and proposal to which enough agents have agreed, and when they had.
         self._agreed: tuple[object, float] = (None, 0.0)
         self._failed = NO_TURN
-        self._leapfrog = Leapfrog()
+        self._leapfrog, self._oddities = Leapfrog(), Oddities()
+        self._odd: Notice | None = None
 
     @property
     def are_named(self) -> bool:
         if self._ledger.history.turn or self._ledger.is_counted:
             return not self._ledger.is_counted
         return any(entry.report.turn for entry in self._entries.values())
+
+    @property
+    def odd(self) -> Notice | None:
+        """Every state tells it, so that no agent hears that turn's verdict without the reason."""
+        odd, newest = self._odd, self._ledger.history.turn
+        return odd if odd and not (newest and newest > odd.turn) else None
 
     def members(self, available: list[int]) -> tuple[list[int], Go | None]:
         """For a new epoch: the callers of a turn that is ready, or else all that answer."""
@@ -76,15 +86,18 @@ class Turns:
 
     def _choose(self, available: list[int]) -> tuple[list[int], Go | None]:
         if group := next(filter(self._is_ready, self._groups(available)), None):
+            if group.odd:
+                turn, fault = self._oddities.notice(group.go.turn, group.odd, group.callers)
+                self._odd = Notice(turn, fitted_fault(fault, self._config.budget.part_bytes))
             return group.callers, group.go
         heard = [agent for agent in available if not self._is_silent(agent)]
-        return heard if self._are_enough(heard) else available, None
+        return heard if self.are_enough(heard) else available, None
 
     def _mark_laggards(self, members: list[int]) -> bool:
         """Once enough have agreed to a new epoch, the rest have only the grace to do so."""
         ledger, entries = self._ledger, self._entries
         agreed = [agent for agent in members if ledger.agrees(entries[agent].report)]
-        if len(agreed) == len(members) or not self._are_enough(agreed):
+        if len(agreed) == len(members) or not self.are_enough(agreed):
             return False
         if self._agreed[0] != (subject := (ledger.term, ledger.proposal)):
             self._agreed = (subject, self._context.now)
@@ -99,13 +112,19 @@ class Turns:
         entries = self._entries
         reports = {agent: entries[agent].report for agent in available if entries[agent].welcome}
         spent = {agent for agent, r in reports.items() if r.spent and barrier.concerns(r)}
-        if self._is_under_way(barrier, reports):
+        if mismatch := barrier.mismatch:
+            if len(available) <= self._needed(available):
+                return Orders(must_broadcast=barrier.fail(mismatch))
+            self._oddities.note(barrier.mismatch_turn, mismatch)
+        elif self._is_under_way(barrier, reports):
             # It is given up only for a later turn, which those that still work at it may join.
             groups = self._groups(available, working=reports.keys() - spent)
             return Orders(any(spent.intersection(g.callers) and self._is_ready(g) for g in groups))
         groups = self._groups(available)
         if group := next(filter(self._is_ready, groups), None):
             is_same = group.callers == barrier.members == list(reports)
+            if is_same and not spent and mismatch and barrier.mismatch_turn == group.go.turn:
+                return Orders(must_broadcast=barrier.fail(mismatch))
             if not is_same or spent or barrier.has_begun:
                 return Orders(must_regroup=True)
             barrier.go = group.go
@@ -146,10 +165,18 @@ class Turns:
             if heard := {agent: reports[agent] for agent in callers[turn] if agent not in silent}:
                 go = Go(turn) if turn.is_average else sync_for(heard, self._ledger.history.turn)
                 groups.append(group := Group(go, list(heard), silent=silent))
+                self._leave_out_odd(group, heard)
                 for agent in sorted(reports.keys() - callers[turn]):
                     has_passed = agent not in working and self._has_passed(reports[agent], go.turn)
                     (group.passed if has_passed else group.yet).append(agent)
         return groups
+
+    def _leave_out_odd(self, group: Group, callers: dict[int, Report]) -> None:
+        is_private = self._entries[group.callers[0]].profile.key is not None
+        if odd := self._oddities.among(callers, group.go.turn, is_private):
+            rest = [agent for agent in callers if agent not in odd]
+            if self.are_enough(rest):
+                group.callers, group.odd = rest, odd
 
     def _has_passed(self, report: Report, turn: Turn) -> bool:
         if report.turn is None:
@@ -168,11 +195,11 @@ class Turns:
     def _needed(self, agents: list[int]) -> int:
         return max([self._config.needed, *(self._entries[a].profile.needs for a in agents)])
 
-    def _are_enough(self, agents: list[int]) -> bool:
+    def are_enough(self, agents: list[int]) -> bool:
         return len(agents) >= self._needed(agents) and self._ledger.is_ring(agents)
 
     def _is_ready(self, group: Group) -> bool:
-        if not self._are_enough(group.callers) or self._awaits_next_sync(group):
+        if not self.are_enough(group.callers) or self._awaits_next_sync(group):
             return False
         times = sorted(self._entries[agent].called_at for agent in group.callers)
         since = max(times[self._needed(group.callers) - 1], self.formed_at)

@@ -14,7 +14,7 @@ from .privacy import keys_for
 
 
 def welcomes(
-    barrier: Barrier, entries: Mapping[int, Entry], ledger: Ledger, config: RingConfig
+    barrier: Barrier, entries: Mapping[int, Entry], ledger: Ledger, config: RingConfig, steps: int
 ) -> Iterator[tuple[int, Welcome]]:
     members, schedule, plan = barrier.members, barrier.schedule, barrier.schedule.ring
     reports = {agent: entries[agent].report for agent in members}
@@ -40,6 +40,7 @@ def welcomes(
         "history": ledger.history.spans(oldest - 1, config.budget.part_bytes),
         "newcomers": pack_ids(_newcomers(reports, ledger)),
         "counted": ledger.is_counted,
+        "steps": steps,
         "go": barrier.go,
         # A private input goes to one set of members only, so it waits until that set is chosen.
         "eager_s": eager_interval(config.size, config.grace_s) if is_eager else 0.0,

@@ -292,4 +292,4 @@ async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitt
         monkeypatch.setattr(DirectCarrier, "open", open_and_be_refused)
         call = asyncio.create_task(take_part())
         await until(call.done, "the agent to end")
-        assert "protocol version 2" in str(call.exception())
+        assert "protocol version 1" in str(call.exception())

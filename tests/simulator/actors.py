@@ -1,14 +1,14 @@
 """The programs on a simulated ring: agents that call in a loop, and the coordinator."""
 
 from .checks import bounded, require
-from .plain import COORDINATOR, AgentSettings, Input
+from .plain import COORDINATOR, AgentSettings, Input, is_a
 from .world import Process
 
 # Counting what a machine holds is slow, so it is done only once in this many of its steps.
 _STEPS_BETWEEN_COUNTS = 500
 # A call is refused, has the wrong tag or times out. Or it is cancelled: soon, at the last barrier,
-# so late that its program misses the outcome, before its input is read, or before it starts.
-_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome", "unread", "unstarted"]
+# or so late that its program misses the outcome.
+_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome"]
 
 
 class Actor(Process):
@@ -22,6 +22,8 @@ class Actor(Process):
         self._until_count = self.world.random.randrange(_STEPS_BETWEEN_COUNTS)
 
     def observe(self, output):
+        if output.is_gone and is_a(output.error, "RefusedError") and output.error.field == "job":
+            self.scenario.note_end_of_job(self)
         self._until_count -= 1
         if self._until_count < 0:
             self._until_count = _STEPS_BETWEEN_COUNTS
@@ -42,13 +44,18 @@ class AgentProcess(Actor):
         self._steps = 0
         self._step = None
         self._cancel_at = None
+        # The steps that were cancelled since the latest that is known to have counted.
+        self._cancelled = []
         self._is_mismatched = False
-        self._is_due = self._was_cancelled = self._is_leaving = False
+        self._is_due = self._is_leaving = False
         times = (scenario.settings.timeout_s, scenario.settings.join_timeout_s)
-        listens = agent in scenario.listeners
-        self.start_agent(AgentSettings(*times, listens, self.checks.kind.privacy))
+        listens, kind = agent in scenario.listeners, self.checks.kind
+        self.start_agent(AgentSettings(*times, listens, kind.privacy, False, kind.has_steps))
 
     def react(self, output):
+        errors = [output.error, *(outcome.error for outcome in output.outcomes)]
+        for error in filter(lambda error: "out of step" in str(error), errors):
+            self.scenario.note_out_of_step(error)
         if self._cancel_at == "outcome":
             must_cancel = output.outcomes
         else:
@@ -69,16 +76,18 @@ class AgentProcess(Actor):
         self.adapter.leave(reason, now)
 
     def _take(self, outcome):
-        self.checks.returned(self._step, outcome)
-        is_alone = outcome.members in (None, str(self.address))
+        self.checks.returned(self._step, outcome, self._cancelled)
+        if outcome.is_counted:
+            self._cancelled = []
+        is_alone = outcome.error or outcome.members == str(self.address)
         require(is_alone or not self._is_mismatched, f"{self._step} counts, with the wrong tag")
         self.outcomes.append(outcome)
         if outcome.members:
             self.committed.append(outcome)
         self._end_call(outcome.is_counted)
 
-    def _end_call(self, is_counted, was_cancelled=False):
-        self.open_call, self._cancel_at, self._was_cancelled = None, None, was_cancelled
+    def _end_call(self, is_counted):
+        self.open_call = self._cancel_at = None
         if is_counted or not self.checks.kind.retries:
             self._step = None
 
@@ -96,9 +105,6 @@ class AgentProcess(Actor):
         if misuse == "refused":
             self.adapter.skip("its value holds NaN", now)
             self._end_call(False)
-        elif misuse == "unread":
-            self.adapter.interrupt(now)
-            self._end_call(False, was_cancelled=True)
         else:
             self._make_call(misuse, now)
 
@@ -111,20 +117,13 @@ class AgentProcess(Actor):
         else:
             return None
         self.checks.misuses += 1
-        # Any other call between a cancelled one and its repeat would mean that it has moved on.
-        if retries and (misuse == "mismatch" or (misuse == "refused" and self._was_cancelled)):
-            return None
-        return misuse
+        return None if retries and misuse == "mismatch" else misuse
 
     def _make_call(self, misuse, now):
         kind, step, chance = self.checks.kind, self._step, self.world.random.random
         tag = f"other {step.serial}" if misuse == "mismatch" else None
         tag = tag or (step.index if kind.tagged else None)
         call = Input(step.value, kind.operation, step.weight, kind.exact, tag, kind.bound)
-        if misuse == "unstarted":
-            self.adapter.abandon(call, now)
-            self._end_call(False, was_cancelled=True)
-            return
         self.open_call, self._is_mismatched = call, misuse == "mismatch"
         self.forget_standing()
         self.adapter.call(call, now)
@@ -142,7 +141,8 @@ class AgentProcess(Actor):
     def _cancel(self, call, now):
         if self.open_call is call:
             self.adapter.cancel(now)
-            self._end_call(False, was_cancelled=True)
+            self._cancelled.append(self._step)
+            self._end_call(False)
 
 
 class CoordinatorProcess(Actor):

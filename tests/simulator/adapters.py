@@ -5,8 +5,6 @@ Every input takes the machine's time as its last argument, and `output()` is cal
     both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
     agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
                  stand_aside, leave(reason)
-                 abandon(Input), which is a call that is cancelled before it starts
-                 interrupt, which is a call that ends before its input is read
                  sync(state, turn) and skip_turn(turn, reason)
     coordinator  close
 
@@ -123,12 +121,13 @@ class AgentAdapter(Adapter):
         if privacy := settings.privacy:
             sealer = PrivateSealer(context, PrivacyPolicy(*_policy_fields(agent, privacy)))
         times = (settings.timeout_s, settings.join_timeout_s)
-        config = AgentConfig(*times, Profile(listens=settings.listens), forever=settings.forever)
+        config = AgentConfig(
+            *times, Profile(listens=settings.listens), None, settings.forever, settings.has_steps
+        )
         super().__init__(machine := AgentMachine(context, config, sealer))
         self.expire = machine.expire
         self.stand_aside = functools.partial(machine.stand_aside, "")
-        self.skip = functools.partial(machine.skip, None, None)
-        self.interrupt = functools.partial(machine.interrupt, _CANCELLED)
+        self.skip = functools.partial(machine.skip, None)
 
     def _contribution(self, given):
         return contribution_of(*given.contribution, self._is_private)
@@ -159,19 +158,14 @@ class AgentAdapter(Adapter):
         self._submit(SyncState(state), checked_turn(turn, False), now)
 
     def skip_turn(self, turn, reason, now):
-        self._machine.skip(None, self._average_turn(turn), reason, now)
+        self._machine.skip(self._average_turn(turn), reason, now)
 
     def cancel(self, now):
-        given, self._input = self._input, None
+        self._input = None
         if self._outcome:
-            self._machine.note_unseen_outcome(given, self._turn, self._outcome, now)
+            self._machine.note_unseen_outcome(self._turn, self._outcome, now)
         else:
             self._machine.cancel(_CANCELLED, now)
-
-    def abandon(self, given, now):
-        self._machine.skip(
-            self._contribution(given), self._average_turn(given.turn), _CANCELLED, now
-        )
 
     def note_reading(self, given, age_s, now):
         self._machine.note_reading(self._contribution(given), age_s, now)

@@ -18,6 +18,10 @@ class Violation(Exception):
     pass
 
 
+class JobEnded(Exception):
+    """The counted calls of a job cannot go on, and have said so."""
+
+
 def require(condition, message):
     if not condition:
         raise Violation(message)
@@ -33,6 +37,8 @@ class Kind(NamedTuple):
     # After a failed or cancelled call: repeat that step, or else move on to the next.
     retries: bool
     tagged: bool
+    # If not, they are as sensors or single values, whose calls may meet any other.
+    has_steps: bool = True
     # For a private ring.
     privacy: Privacy | None = None
     bound: float | None = None
@@ -75,6 +81,7 @@ class Checks:
 
     def __init__(self, kind, lanes):
         self.kind = kind
+        self.job = None
         self.part_bytes = 0
         self.lanes = lanes
         self.misuses = 0
@@ -106,6 +113,9 @@ class Checks:
         self._check_verdict_in(payload)
         if b'"kind":"welcome"' in payload:
             welcome = json.loads(payload)
+            if self.job not in (None, welcome["job"]):
+                raise JobEnded
+            self.job = welcome["job"]
             self.part_bytes = welcome.get("part_bytes", 0)
             members = self.members_by_epoch.setdefault(welcome["epoch"], welcome["members"])
             require(len(ids_in(members)) >= needed, f"too few members: {welcome}")
@@ -124,7 +134,7 @@ class Checks:
         members = self.members_by_epoch.get(verdict["epoch"])
         require(verdict["members"] == members, f"not the members of its epoch: {verdict}")
         if fault := verdict.get("fault"):
-            self.misuses += self._is_for_privacy(fault)
+            self.misuses += self._is_for_privacy(fault) or "out of step" in fault["message"]
             require(self.misuses, f"it failed for no reason: {verdict}")
         for agent in ids_in(members):
             self._company[agent] = {members}
@@ -134,7 +144,8 @@ class Checks:
         has_third = any(len(self._company[agent]) > 2 for agent in fault.get("agents", ()))
         return bool(self.kind.privacy) and fault["code"] == "withdrawn" and has_third
 
-    def returned(self, step, outcome):
+    def returned(self, step, outcome, cancelled):
+        """An `AlreadyCountedError` may be about one of the steps that were `cancelled`."""
         error = outcome.error
         if is_a(error, "AverageError"):
             require(self.misuses, f"{step} failed for no reason: {error}")
@@ -142,8 +153,8 @@ class Checks:
         elif error is None or error.result is not None:
             result = error.result if error else outcome.result
             steps = self._judge(outcome.number, result)
-            require(step in steps, f"{step} was given the result of other steps")
-            require(not (error and self.kind.tagged), f"a tagged repeat got no result: {error}")
+            own = cancelled if error else [step]
+            require(any(s in steps for s in own), f"{step} was given the result of other steps")
         elif "may have been" in str(error):
             is_unknown = self.has_forgotten or self._outgrows_messages(error.number)
             # An agent with a roster does not take the coordinator's word for what it has missed.
@@ -151,7 +162,8 @@ class Checks:
             require(is_unknown, f"{step} was not told whether it counted")
         else:
             require(is_a(error, "AlreadyCountedError"), f"{step} ended in {error!r}")
-            self._count(step, error.number)
+            if all(other is step for other in cancelled):
+                self._count(step, error.number)
 
     def _outgrows_messages(self, number):
         """Whether the history since that average may be too long for a small message limit."""
@@ -174,6 +186,8 @@ class Checks:
         """The steps that are in this result."""
         if number not in self.answers:
             steps = self._steps_in(number, got)
+            is_mixed = self.kind.has_steps and len({step.index for step in steps}) > 1
+            require(not is_mixed, f"mixed steps in average {number}: {list(map(str, steps))}")
             self.answers[number] = steps, list(expected(self.kind, steps))
             for step in steps:
                 self._count(step, number)

@@ -3,7 +3,7 @@
 import math
 
 from .actors import AgentProcess
-from .checks import require
+from .checks import JobEnded, require
 from .plain import COORDINATOR, name_of
 
 # The most agents that an ending adds to a ring.
@@ -14,14 +14,16 @@ def choose(scenario):
     settings = scenario.settings
     endings = [finish] * 8 + [interrupt] * 3 + [lose_agent] * 2 + [lose_coordinator]
     if settings.size > 1:
-        endings += [lose_link, crash_loop, never_call]
+        endings += [lose_link, never_call]
+    if scenario.kind.has_steps:
+        endings += [restart_out_of_step] * 8 * (settings.size > 1)
+        return scenario.random.choice(endings)
+    endings += [crash_loop] * (settings.size > 1)
     if settings.needed < settings.size:
         endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not settings.forever)
-    elif not (scenario.kind.tagged or scenario.kind.has_roster):
+    elif not scenario.kind.has_roster:
         endings += [grow]
-    is_plain = not (scenario.kind.tagged or scenario.kind.privacy)
-    has_majority = 3 <= settings.size < min(7, 2 * settings.needed)
-    if is_plain and has_majority:
+    if not scenario.kind.privacy and 3 <= settings.size < min(7, 2 * settings.needed):
         endings += [resize] * 6 + [shrink_too_far] * (not settings.forever)
     return scenario.random.choice(endings)
 
@@ -42,6 +44,8 @@ def finish(scenario):
 
 def return_all(scenario):
     scenario.last_number = math.inf
+    if scenario.faults.has_shown_rival:
+        scenario.faults.disturbed.update(scenario.agents)
     for agent in scenario.agents:
         scenario.start(agent)
     scenario.serve(1, "with new agents")
@@ -71,9 +75,34 @@ def go_without(scenario, victim, kind, limit_s):
         return
     scenario.world.wait(limit_s - 0.4)
     scenario.serve(2, "without one agent")
+    if scenario.kind.has_steps:
+        restart_out_of_step(scenario, victim)
+        return
     scenario.start(victim.address)
     scenario.serve(1, "with it back")
     finish(scenario)
+
+
+def restart_out_of_step(scenario, victim=None):
+    """A program begins again at its first step. The rest go on if they may, and else are told."""
+    victim, settings = victim or any_agent(scenario), scenario.settings
+    victim.kill()
+    scenario.faults.disturbed.add(id := victim.address)
+    scenario.expects_strays = True
+    scenario.start(id)
+    stray = scenario.agents[id]
+    if settings.needed < settings.size:
+        scenario.expect(lambda: not stray.alive, 8, "the stray is sent away")
+        require(name_of(stray.error) == "RefusedError" and stray.error.agent == id, stray.error)
+        scenario.serve(2, "without the stray")
+    else:
+
+        def is_told(agent):
+            errors = [outcome.error for outcome in agent.outcomes[-2:]]
+            return [(name_of(e), e and e.agent) for e in errors] == [("MismatchError", id)] * 2
+
+        scenario.expect(lambda: all(map(is_told, scenario.agents.values())), 10, "all are told")
+    require(not stray.committed, "the stray has been given a result")
 
 
 def lose_agent(scenario):
@@ -114,7 +143,7 @@ def suspend_agent(scenario):
     scenario.faults.put_to_sleep(victim)
     scenario.world.wait(scenario.settings.timeout_s + 1)
     scenario.serve(2, "without the sleeper")
-    if scenario.settings.needed > 1 and scenario.random.random() < 0.5:
+    if not scenario.faults.may_end_job and scenario.random.random() < 0.5:
         scenario.coordinator.kill()
         scenario.start(COORDINATOR)
         scenario.serve(2, "without the sleeper, under a new coordinator")
@@ -223,9 +252,12 @@ def resize(scenario):
         ids.sort(key=lambda id: id in scenario.agents and id not in sleepers)
         awake = ids[: random.choice([needed, needed, size])]
         scenario.coordinator.kill()
+        faults.earlier_settings.append(scenario.settings)
         scenario.settings = scenario.make_settings(size, needed)
         scenario.start(COORDINATOR)
         _keep_awake(scenario, awake)
+        remembering = {id for id in awake if scenario.agents[id].committed}
+        faults.disturbed = set(range(1, most + 1)) - remembering
         _wait_a_while(scenario)
     scenario.misuse = world.loss = 0
     _keep_awake(scenario, range(1, scenario.settings.size + 1))
@@ -260,6 +292,8 @@ def _wait_a_while(scenario):
 
     world.run(has_come, world.now + scenario.settings.timeout_s + 4)
     world.wait(scenario.random.choice([0, 0.002, 0.1]))
+    if coordinator.error and coordinator.error.field == "size":
+        raise JobEnded
     require(coordinator.error is None, f"a resize ended in {coordinator.error!r}")
 
 

@@ -16,8 +16,20 @@ class Faults:
         self.sleepers = []
         self.pending = 0
         self.strikes = 0
-        # Nothing is on disk, so some process must live to tell what was committed.
-        self.witness = self.random.randint(0, scenario.settings.size)
+        # The agents that have been restarted, or have slept.
+        self.disturbed = set()
+        # Whether a coordinator may have heard another, and so cannot vouch for the job by itself.
+        self.has_shown_rival = False
+        self.earlier_settings = []
+
+    @property
+    def may_end_job(self):
+        """Whether the others are too few to take the job over; docs/design.md has the rule."""
+        ids = set(range(1, self.scenario.settings.size + 1)) - self.disturbed
+        return any(
+            sum(id <= s.size for id in ids) < max(s.size // 2 + 1, s.size - s.needed + 1)
+            for s in (self.scenario.settings, *self.earlier_settings)
+        )
 
     def storm(self):
         world, random, scenario = self.world, self.random, self.scenario
@@ -30,10 +42,11 @@ class Faults:
         strikes += [self.cut_link, self.ambush_link] * bool(scenario.listeners)
         length_s = random.uniform(0.5, 3)
         if scenario.has_long_outages:
-            self.witness, length_s = None, 4 * scenario.settings.timeout_s
+            length_s = 4 * scenario.settings.timeout_s
             # Heavier loss for this long would sometimes stall an exchange for a whole timeout.
             world.loss = min(world.loss, 0.1)
             strikes += [self.sleep, self.ambush_last_estimate]
+            strikes += [self.restart_agent] * (random.random() < 0.5)
             world.after(random.random(), self.ambush_last_estimate)
         else:
             strikes += [self.restart_agent, self.freeze, self.cut_off, self.ambush_exchange]
@@ -76,15 +89,11 @@ class Faults:
         self._strike("broker", "kill", self.world.kill_broker, self.world.start_broker, 3)
 
     def _restart(self, address, stop=None):
-        # A restarted agent would have the wrong tags. Beside sleepers, it might be the one that
-        # kept a verdict.
-        scenario = self.scenario
-        if address and (scenario.kind.tagged or scenario.has_long_outages):
-            return
-        if address != self.witness:
+        scenario, process = self.scenario, self._process(address)
+        if process.alive and address not in self.busy and process not in self.sleepers:
             scenario.checks.has_forgotten |= address != COORDINATOR
-            stop = stop or self._process(address).kill
-            self._strike(address, "kill", stop, lambda: scenario.start(address), 2)
+            self.disturbed |= {address} - {COORDINATOR}
+            self._strike(address, "kill", stop or process.kill, lambda: scenario.start(address), 2)
 
     def restart_agent(self):
         self._restart(self._any_agent())
@@ -132,6 +141,7 @@ class Faults:
         self.world.say(f"*** sleep {agent.address}")
         self.strikes += 1
         self.sleepers.append(agent)
+        self.disturbed.add(agent.address)
         agent.was_left_out = True
         agent.sleep()
 
@@ -144,7 +154,7 @@ class Faults:
     def sleep(self, agent=None):
         """An agent sleeps until the storm ends, or until another needs its place to sleep."""
         agent, settings = agent or self._process(self._any_agent()), self.scenario.settings
-        if agent not in self.sleepers:
+        if agent.alive and agent not in self.sleepers:
             if len(self.sleepers) == settings.size - settings.needed:
                 self.wake(self.sleepers[0])
             self.put_to_sleep(agent)
@@ -157,7 +167,7 @@ class Faults:
             if receiver != ALL or len(self.scenario.checks.verdicts) == known:
                 return
             self.world.on_publish = None
-            if COORDINATOR in self.busy or self.witness == COORDINATOR:
+            if COORDINATOR in self.busy:
                 return
             awake = [agent for agent in self.scenario.agents.values() if agent not in self.sleepers]
             told = [agent for agent in awake if self.random.random() < 0.5]
@@ -167,8 +177,8 @@ class Faults:
             self._restart(COORDINATOR)
             if told and self.scenario.has_long_outages:
                 self.world.after(0.002, self.sleep, told[0])
-            elif told and self.random.random() < 0.5:
-                self.world.after(0.002, self._restart, told[0].address)
+            if told and self.random.random() < 0.5:
+                self.world.after(0.002, self._restart, told[-1].address)
 
         self.world.on_publish = watch
 
@@ -192,10 +202,7 @@ class Faults:
         """Kill an agent as it sends an estimate, which lingers and comes again and again."""
 
         def watch(receiver, payload, source):
-            if payload.startswith((b"RA", b"RS")) and source.address not in (
-                self.witness,
-                *self.busy,
-            ):
+            if payload.startswith((b"RA", b"RS")) and source.address not in self.busy:
                 self.world.on_publish = None
                 self.world.after(0, self._restart, source.address)
                 message = (source.address, receiver, payload)
@@ -206,7 +213,7 @@ class Faults:
 
     def litter(self):
         """Junk, other versions, and replays of this ring's own past."""
-        world, random = self.world, self.random
+        world, random, self.has_shown_rival = self.world, self.random, True
         for _ in range(30):
             link = random.randint(0, 17), random.randint(0, self.scenario.settings.size)
             old = random.choice(world.recording or [(0, 0, b"")])
@@ -224,6 +231,7 @@ class Faults:
         scenario.expect(lambda: coordinator.standing().get("epoch"), 3, "an epoch is open")
         epoch = coordinator.standing()["epoch"]
         address = self.random.choice([COORDINATOR, self._any_agent()])
+        self.has_shown_rival |= address == COORDINATOR
         intruder = AgentProcess(scenario, address) if address else CoordinatorProcess(scenario)
         self.world.run(lambda: not intruder.alive, self.world.now + 3)
         require(is_a(intruder.error, "RefusedError"), "an intruder was not refused")

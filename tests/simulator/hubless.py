@@ -10,15 +10,6 @@ from .named import HISTORY_OBJECTS, NamedScenario, finish
 
 
 class HublessFaults(Faults):
-    """It keeps to the restarts that one outcome survives; docs/design.md states them."""
-
-    def __init__(self, scenario):
-        super().__init__(scenario)
-        settings = scenario.settings
-        # So many agents may be blank when a new coordinator gathers them.
-        blanks = settings.needed - (settings.size // 2 + 1)
-        self._quick = set(self.random.sample(range(1, settings.size + 1), blanks))
-
     def storm(self):
         world, random, scenario = self.world, self.random, self.scenario
         world.wait(1)
@@ -58,15 +49,16 @@ class HublessFaults(Faults):
     def lose_host(self, host=None):
         scenario, settings = self.scenario, self.scenario.settings
         host = host or self.random.choice([self._leader(), self._any_agent()])
-        can_go_on = settings.needed < settings.size and "host" not in self.busy
+        can_go_on = 1 < settings.needed < settings.size and "host" not in self.busy
 
         def begin():
+            self.disturbed.add(host)
             for process in filter(None, (scenario.agents[host], scenario.standbys.get(host))):
                 process.kill()
 
-        if host in self._quick:
+        if not can_go_on or self.random.random() < 0.6:
             self._strike(host, "kill host", begin, lambda: scenario.start(host), 2)
-        elif can_go_on and host not in self.busy:
+        elif host not in self.busy:
             self.world.say(f"*** kill host {host}, until the rest have gone on")
             self.busy |= {host, "host"}
             self.pending, self.strikes = self.pending + 1, self.strikes + 1
@@ -138,7 +130,7 @@ class HublessScenario(NamedScenario):
 
     def choose_size(self, random):
         size = random.choice([3, 4, 5, 5, 6])
-        return size, random.choice([size // 2 + 1, random.randint(size // 2 + 1, size)])
+        return size, random.choice([size // 2 + 1, random.randint(1, size)])
 
     def start(self, address):
         if address:

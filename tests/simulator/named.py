@@ -17,27 +17,6 @@ from .world import World
 HISTORY_OBJECTS = 1000
 
 
-class NamedFaults(Faults):
-    """It keeps to the restarts that one outcome survives; docs/design.md states them.
-
-    Here an agent may be left out at any turn, so no one agent can be the witness of every commit.
-    """
-
-    def __init__(self, scenario):
-        super().__init__(scenario)
-        size, needed = scenario.settings.size, scenario.settings.needed
-        self._spared = set()
-        if needed < size:
-            blanks = needed - (size // 2 + 1)
-            self.witness = COORDINATOR if blanks < 0 or self.random.random() < 0.4 else None
-            if self.witness is None:
-                self._spared = set(self.random.sample(range(1, size + 1), size - blanks))
-
-    def _restart(self, address, stop=None):
-        if address not in self._spared:
-            super()._restart(address, stop)
-
-
 class NamedScenario(Scenario):
     def __init__(self, seed, verbose=False):
         self.random = random = Random(seed)
@@ -72,7 +51,7 @@ class NamedScenario(Scenario):
         self.agents, self.coordinator = {}, None
         # For each id: the turn and state that a new process begins with.
         self.checkpoints = {}
-        self.faults = NamedFaults(self)
+        self.faults = Faults(self)
         self.world.say(f"{self.settings} {self.kind} {self.loop} {self.listeners}")
 
     def choose_size(self, random):
@@ -107,8 +86,19 @@ class NamedScenario(Scenario):
         self.is_calm = True
         for agent in self.agents.values():
             agent.ahead = 0
-        self.serve(2, "after the storm", 20)
+        self.serve(2, "after the storm", 20 + 3 * TIMEOUT_S * self.faults.may_end_job)
+        require(len(self.checks.newest) == 1 or self.faults.may_end_job, "the job has changed")
         self._choose_ending()(self)
+
+    def note_end_of_job(self, process):
+        """Each process that it ends is started again, as by systemd."""
+        require(self.faults.may_end_job, "a job has ended, although enough agents remember it")
+        self.world.after(1, self._start_again, process)
+
+    def _start_again(self, process):
+        if process in self.everyone() and process.address not in self.faults.busy:
+            self.faults.disturbed.add(process.address)
+            self.start(process.address)
 
     def _put_one_ahead(self):
         self.any_agent().ahead = self.random.choice([1, 2, 10])
@@ -121,15 +111,14 @@ class NamedScenario(Scenario):
 
     def serve(self, count, when, extra_s=0, agents=None):
         """Each of these agents, by default all, gets `count` more results that cover them all."""
-        agents = agents or list(self.agents.values())
-        starts = [len(agent.committed) for agent in agents]
-        ids = {agent.address for agent in agents}
+        starts = {agent: len(agent.committed) for agent in agents or self.agents.values()}
+        ids = {agent.address for agent in starts}
 
         def is_served():
             return all(
-                len(agent.committed) >= start + count
+                len(agent.committed) >= starts.get(agent, 0) + count
                 and all(ids.issubset(ids_in(o.members)) for o in agent.committed[-count:])
-                for agent, start in zip(agents, starts, strict=True)
+                for agent in map(self.agents.get, ids)
             )
 
         limit_s = 2 + count * (self.loop.period_s or 0.5) + extra_s

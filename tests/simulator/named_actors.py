@@ -9,7 +9,7 @@ from .named_checks import Offer, parts_of
 from .plain import AgentSettings, Input, is_a, name_of
 
 # As for counted calls. Also: one that is late, one of a past turn, and one that names no turn.
-_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome", "unstarted"]
+_MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome"]
 _MISUSES += ["late", "past", "counted"]
 # An agent remembers what became of this many turns, at so many objects each.
 _MAX_FATES, _FATE_OBJECTS = 1000, 8
@@ -185,8 +185,6 @@ class NamedAgent(Actor):
             outcome = None
             if misuse == "refused":
                 self.adapter.skip_turn(name, "its value holds NaN", self._now)
-            elif misuse == "unstarted":
-                self.adapter.abandon(given, self._now)
             else:
                 outcome = yield from self._call_average(misuse, step, given)
             if first and outcome:

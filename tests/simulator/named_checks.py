@@ -44,6 +44,7 @@ class NamedChecks(Checks):
         self.processes = {}
         self._job_of = {}
         self._seated = defaultdict(set)
+        self._job_of_incarnation = {}
         # For each job, its newest turn. For each verdict, the turn that was newest before it.
         self.newest = {}
         self._before = {}
@@ -63,6 +64,8 @@ class NamedChecks(Checks):
             epoch, members = message["epoch"], message["members"]
             require(len(ids_in(members)) >= needed, f"too few members: {message}")
             self.members_by_epoch[epoch], self._job_of[epoch] = members, message["job"]
+            job = self._job_of_incarnation.setdefault(message["to"], message["job"])
+            require(job == message["job"], f"an agent is moved to another job untold: {message}")
             self._seated[epoch].add(self.processes.get(message["to"]))
         if verdict := message.get("verdict"):
             key = (self._job_of[verdict["epoch"]], verdict["number"])

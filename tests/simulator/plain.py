@@ -43,6 +43,7 @@ class AgentSettings(NamedTuple):
     listens: bool = False
     privacy: Privacy | None = None
     forever: bool = False
+    has_steps: bool = True
 
 
 class Input(NamedTuple):

@@ -7,7 +7,7 @@ from random import Random
 from . import endings
 from .actors import AgentProcess, CoordinatorProcess
 from .adapters import slice_from
-from .checks import Checks, Kind, require
+from .checks import Checks, JobEnded, Kind, require
 from .faults import Faults
 from .plain import COORDINATOR, Privacy, RingSettings
 from .world import World
@@ -33,6 +33,7 @@ def draw_kind(random):
         length=random.choice([1, 1, 3]),
         retries=True,
         tagged=False,
+        has_steps=False,
     )
 
 
@@ -50,7 +51,8 @@ class Scenario:
             min_agents = random.randint(1, size) if random.random() < 0.3 else None
         self.kind = draw_kind(random)._replace(
             retries=random.random() < 0.5,
-            tagged=min_agents is None and random.random() < 0.2,
+            has_steps=(has_steps := random.random() < 0.4),
+            tagged=has_steps and random.random() < 0.3,
         )
         self._choices = {
             "schedule": random.choice(["paper", "fastest"]),
@@ -105,6 +107,7 @@ class Scenario:
         self.checks = Checks(self.kind, self.settings.size + endings.MAX_GROWTH)
         self.jobs.append(self.checks)
         self.last_number = math.inf
+        self.is_out_of_step = self.expects_strays = False
 
     def thinking_time(self):
         return self.random.choice([0.0, 0.1, 0.8]) * self.random.random()
@@ -127,13 +130,47 @@ class Scenario:
     def _play(self):
         for address in range(self.settings.size + 1):
             self.world.after(self.random.uniform(0, 0.3), self.start, address)
-        self.faults.storm()
-        self.serve(2, "after the storm", 10)
+        self._until_job_ends(self._outlast_storm)
         if self.random.random() < 0.25:
             self.faults.intrude()
-        endings.choose(self)(self)
+        self._until_job_ends(lambda: endings.choose(self)(self))
         for job in self.jobs:
             job.audit()
+
+    def _outlast_storm(self):
+        self.faults.storm()
+        self.serve(2, "after the storm", 10 + 2 * TIMEOUT_S * self.faults.may_end_job)
+        self.faults.disturbed.clear()
+
+    def _until_job_ends(self, story):
+        try:
+            story()
+        except JobEnded:
+            is_owed = self.faults.may_end_job or self.is_out_of_step
+            require(is_owed, "a job has ended, although enough agents remember it")
+            self.restart_all()
+
+    def note_end_of_job(self, process):
+        if process.checks is self.checks:
+            raise JobEnded
+
+    def note_out_of_step(self, error):
+        is_owed = error.agent in self.faults.disturbed
+        require(self.kind.has_steps and is_owed, f"no agent should be out of step: {error}")
+        self.is_out_of_step = True
+        if not self.expects_strays:
+            raise JobEnded
+
+    def restart_all(self):
+        for processes in self.world.processes.values():
+            for process in list(processes):
+                process.kill()
+        self.world.calm_down()
+        self.misuse, self.faults, self.agents = 0.0, Faults(self), {}
+        self.begin_job()
+        for address in range(self.settings.size + 1):
+            self.start(address)
+        self.serve(2, "once all have been restarted")
 
     def expect(self, condition, limit_s, what):
         self.world.say(f"--- expecting that {what}")

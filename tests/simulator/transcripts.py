@@ -241,16 +241,6 @@ class Player:
         for member in self._each(who):
             member.step(member.adapter.cancel)
 
-    def do_abandon(self, who, expression, **arguments):
-        """A call that is cancelled before it starts."""
-        for member in self._each(who):
-            member.step(member.adapter.abandon, _input(member, expression, **arguments))
-
-    def do_interrupt(self, who):
-        """A call that ends before its input is read."""
-        for member in self._each(who):
-            member.step(member.adapter.interrupt)
-
     def do_expire(self, who):
         """The timeout of its call runs out now."""
         for member in self._each(who):

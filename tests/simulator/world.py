@@ -209,6 +209,14 @@ class World:
         if broker_life == self.broker_life:
             process.step(process.receive, sender, payload)
 
+    def calm_down(self):
+        """End every fault, and forget all that was yet to happen."""
+        self._queue.clear()
+        self.recording.clear()
+        self.cut.clear()
+        self.loss = self.repeat = self.delay = 0.0
+        self.broker_up, self.on_publish = True, None
+
     def kill_broker(self):
         self.broker_up = False
         self.broker_life += 1

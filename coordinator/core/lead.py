@@ -1,0 +1,84 @@
+"""Whether this coordinator can be sure that the job has no verdict of which it does not know.
+
+Only agents that remember the job can vouch for that. One that has restarted is blank: it may have
+helped to commit anything. It is welcomed all the same, once the others have vouched, and then
+remembers all that matters. There are three cases:
+
+- A new job has no past. Where coordinators stand by for each other, it must still be begun by so
+  many agents that no other can go on beside it.
+- To take a job over, a quorum that remembers must promise a term. Each of them must then be heard
+  once more, which shows that all held the promise at one moment, and none had restarted meanwhile.
+- A leader goes on with fewer. Only a takeover could have hidden a verdict from it, so it needs one
+  witness from every quorum, heard since the last moment at which it may have missed one.
+
+No clock is read here. Stamps only tell what was said after what.
+"""
+
+from collections.abc import Collection, Mapping
+
+from ...protocol.machine import Context
+from ...protocol.messages import Report, Voters
+from .config import RingConfig
+from .ledger import Ledger
+
+
+class Lead:
+    def __init__(self, context: Context, config: RingConfig, ledger: Ledger) -> None:
+        self._context, self._config, self._ledger = context, config, ledger
+        # A lone coordinator on a broker would hear of a takeover, unless it is paused or cut off.
+        self._has_rivals = config.expects_rivals
+        self.doubt()
+
+    def doubt(self) -> None:
+        """What the agents have said so far may hide a takeover."""
+        self._since = self._context.stamp()
+        self._witnesses: set[int] = set()
+        self._has_asked = False
+        # In a takeover: the term, and those who had promised it by `_since`.
+        self._promised: tuple[int, set[int]] = (0, set())
+
+    def note_rival(self) -> None:
+        if not self._has_rivals:
+            self._has_rivals = True
+            self.doubt()
+
+    def note_new_process(self) -> None:
+        """The one before it may have followed another coordinator."""
+        if self._has_rivals or not self._ledger.is_leading:
+            self.doubt()
+
+    def note_epoch(self) -> None:
+        """It was sure as it opened one, and stays so until the next doubt."""
+        self._witnesses = set(self._config.ids).union(*self._ledger.voters.ids)
+
+    def hear(self, agent: int, report: Report) -> None:
+        is_new = agent not in self._witnesses and report.echo > self._since
+        if is_new and self._ledger.remembers(report) and self._ledger.is_loyal(report):
+            self._witnesses.add(agent)
+
+    def is_sure(self, reports: Mapping[int, Report]) -> bool:
+        ledger = self._ledger
+        if ledger.is_founding:
+            return self.could_found(reports)
+        if ledger.is_leading:
+            return self.lacking(()) is None
+        promised = {a for a, r in reports.items() if ledger.remembers(r) and ledger.has_promised(r)}
+        if ledger.term != self._promised[0] or not promised <= self._promised[1]:
+            self.doubt()
+            self._promised = (ledger.term, promised)
+        return self.lacking(promised & self._witnesses) is None
+
+    def could_found(self, reports: Mapping[int, Report]) -> bool:
+        """Whether so many have promised this term that they may begin a job."""
+        return sum(map(self._ledger.has_promised, reports.values())) >= self._config.founders
+
+    def lacking(self, agents: Collection[int]) -> Voters | None:
+        """The voters of whom too few would have vouched, even if these agents did."""
+        if self._ledger.is_leading:
+            return self._ledger.voters.lacking_witnesses(self._witnesses.union(agents))
+        return self._ledger.voters.lacking_quorum(agents)
+
+    def must_ask(self) -> bool:
+        """True once for each doubt: the agents should say at once where they stand."""
+        has_asked, self._has_asked = self._has_asked, True
+        return not has_asked
