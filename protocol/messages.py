@@ -108,7 +108,6 @@ class Proposal(Model):
 
     term: Count
     verdict: Verdict
-    voters: tuple[Voters, ...]
 
 
 class AcceptorState(Model):
@@ -236,7 +235,6 @@ class State(Model):
     unconfirmed: bool = False
     term: Count = 0
     proposal: Verdict | None = None
-    voters: tuple[Voters, ...] = ()
     job: Token | None = None
     # With `term`: the job has had no epoch yet.
     founding: bool = False

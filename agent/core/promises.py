@@ -41,7 +41,7 @@ class Promises:
         if self.job not in (None, state.job):
             return False
         before, self.job = self._proposal, state.job
-        self._proposal = Proposal(term=state.term, verdict=state.proposal, voters=state.voters)
+        self._proposal = Proposal(term=state.term, verdict=state.proposal)
         return self._proposal != before
 
     def accept(self, welcome: Welcome) -> bool:

@@ -98,7 +98,6 @@ class Membership:
         elif self.is_agreeing:
             fields.update(term=ledger.term, proposal=ledger.proposal, job=ledger.job)
             fields["founding"] = ledger.is_founding
-            fields["voters"] = ledger.voters.all if ledger.proposal else ()
         if ledger.history.turn and ledger.is_job_chosen:
             fields["job"] = ledger.job
         return State(**fields, odd=self.turns.odd)

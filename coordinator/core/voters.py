@@ -6,8 +6,8 @@ whoever takes over hears of every decision, as in Flexible Paxos.
 A coordinator that restarts with another `--size` or `--min-agents` has other voters. By themselves
 they could decide an average that the old ones have decided already. So, as in Raft's joint
 consensus, both must consent until an epoch that both have agreed to gives a verdict. Each welcome
-and proposal carries the list. A successor takes that of the newest epoch that it hears of, or else
-a proposal's, and keeps it when the agents that told it are gone.
+carries the list. A successor takes that of the newest epoch that it hears of, and keeps it when the
+agents that told it are gone.
 """
 
 from collections.abc import Collection
@@ -34,8 +34,6 @@ class JobVoters:
         if past := report.past:
             has_decided = past.verdict is not None and past.verdict.epoch == report.epoch
             self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
-        elif report.memory and (proposal := report.memory.proposal):
-            self._take(proposal.voters, 0, False)
 
     def note_epoch(self, term: int, has_decided: bool) -> None:
         """This coordinator has opened an epoch, or given a verdict in it."""
@@ -52,6 +50,8 @@ class JobVoters:
 
     def lacking_quorum(self, agents: Collection[int]) -> Voters | None:
         """The first voters from whom these agents cannot take the job over."""
+        if not self._of_job:  # Nobody has told who they are.
+            return self._own
         return next((v for v in self._of_job if _present(v, agents) < v.quorum), None)
 
     def lacking_witnesses(self, agents: Collection[int]) -> Voters | None:

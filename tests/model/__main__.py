@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from .spin import ONE_OUTCOME, RING, TURNS, lives, search
+from .spin import RING, TURNS, lives, search
 
 BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
@@ -18,13 +18,13 @@ BOUNDS = [
     lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1},
     lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 1},
     lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 1, "AVERAGES": 1, "OVERLAP": 1},
-]
-# Limits of the design. At each of these, one average can get two outcomes.
-LIMITS = [
-    {"K": 1, "TERMS": 2},
-    {"K": 2, "TERMS": 2, "RESTARTS": 1},
-    {"K": 3, "TERMS": 3, "RESTARTS": 2},
-    {"N": 4, "K": 3, "TERMS": 2, "RESTARTS": 1},
+    {"K": 1, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1, "OVERLAP": 1},
+    {"K": 2, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1},
+    {"K": 2, "TERMS": 4, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 2, "OVERLAP": 1},
+    {"K": 3, "TERMS": 3, "CANCELS": 1, "RESTARTS": 2, "AVERAGES": 1},
+    {"N": 4, "K": 2, "TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "AVERAGES": 1, "OVERLAP": 1},
+    {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1},
+    lives((3, 2), (4, 3), (3, 2)) | {"TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "AVERAGES": 1},
 ]
 TURN_BOUNDS = [
     {"TURNS": 3, "AVERAGES": 3, "TERMS": 2},
@@ -37,11 +37,11 @@ TURN_BOUNDS = [
 ]
 
 
-def report(model, constants, remark=""):
+def report(model, constants):
     found = search(model, **constants)
-    outcome = "holds" if found.holds else f"FAILS{remark}"
+    outcome = "holds" if found.holds else "FAILS"
     print(model.name, constants, outcome, f"({found.states:,} states)", flush=True)
-    if found.story and not remark:
+    if found.story:
         print(found.story)
     return found.holds
 
@@ -57,9 +57,7 @@ def main():
     if args.turns:
         return not all(bounds)
     bounds += [report(RING, bound) for bound in BOUNDS]
-    one_outcome = {"AVERAGES": 1, "CHECK": ONE_OUTCOME}
-    limits = [report(RING, limit | one_outcome, ", as it should") for limit in LIMITS]
-    return not all(bounds) or any(limits)
+    return not all(bounds)
 
 
 if __name__ == "__main__":

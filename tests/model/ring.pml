@@ -7,11 +7,11 @@
  *
  * Three things are simpler than in the code:
  * - An agent sends its input as it enters an average, and may finish once all members have sent.
- * - A quorum promises a term in one step. A promise by fewer only stops them, as sleep does.
+ * - A quorum promises a term in one step, which the code ensures by hearing each once more. A
+ *   promise by fewer only stops them, as sleep does.
  * - Each program repeats its step until that step has been counted.
  * There is one job, and a restarted agent's calls have nothing to do with those before. A
- * coordinator with other voters than the first does nothing until it meets an agent that knows the
- * job: in the code it would begin another job.
+ * coordinator that cannot be sure of the job does nothing: in the code it would end the job.
  */
 
 #ifndef N
@@ -39,7 +39,7 @@
 #define LIVES 3         /* coordinator processes, one after another */
 #endif
 #ifndef TERMS
-#define TERMS 4         /* how often, in all, a coordinator gathers agents; at most 7 */
+#define TERMS 4         /* how often, in all, a coordinator gathers agents; at most 4 */
 #endif
 #ifndef CANCELS
 #define CANCELS 1       /* calls that are cancelled, or time out */
@@ -50,9 +50,6 @@
 #ifndef OVERLAP
 #define OVERLAP 0       /* 1: an earlier coordinator may go on beside its successor */
 #endif
-#ifndef RELEASED
-#define RELEASED 0      /* 1: the rules of version 0.1 */
-#endif
 #ifndef WITHOUT
 #define WITHOUT 0       /* which of the rules below to take out, as bits */
 #endif
@@ -60,16 +57,20 @@
 #define CHECK 15        /* which of the properties below to check, as bits */
 #endif
 
-/* The job's voters must agree, and not only the coordinator's own, as in version 0.2. */
+/* The job's voters must agree, and not only the coordinator's own. */
 #define JOB_VOTERS          (!(WITHOUT & 1))
 /* A welcome carries the earlier voters too. They are dropped only once its epoch has a verdict. */
 #define EARLIER_VOTERS      (!(WITHOUT & 2))
-/* A proposal carries the job's voters, since an agent takes the job with it. */
-#define VOTERS_IN_PROPOSAL  (!(WITHOUT & 4))
-/* A coordinator keeps the job's voters when the agents that reported them are gone. */
-#define KEPT_VOTERS         (!(WITHOUT & 8))
 /* A fault is told only once every member is in the epoch. */
-#define WAIT_FOR_MEMBERS    (!(WITHOUT & 16))
+#define WAIT_FOR_MEMBERS    (!(WITHOUT & 4))
+/* An agent that has restarted counts toward no quorum until it is welcomed. */
+#define BLANK_VOTES_NOT     (!(WITHOUT & 8))
+/* A quorum has an agent of every possible epoch, even if --min-agents is a minority. */
+#define FLEXIBLE_QUORUM     (!(WITHOUT & 16))
+/* A leader that meets a later ballot must take the job over again. */
+#define BALLOTS             (!(WITHOUT & 32))
+/* A leader that may have rivals welcomes a new process only once witnesses have vouched. */
+#define VOUCHING            (!(WITHOUT & 64))
 
 #define ONE_OUTCOME(holds)   assert(!(CHECK & 1) || (holds))
 #define COUNTS_ONCE(holds)   assert(!(CHECK & 2) || (holds))
@@ -91,17 +92,19 @@
 /* coordinator/core/voters.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
 #define SIZE(c)       ((c) == 1 -> SIZE1 : ((c) == 2 -> SIZE2 : SIZE3))
 #define NEEDED(c)     ((c) == 1 -> K1 : ((c) == 2 -> K2 : K3))
-#define QUORUM(c)     MIN(NEEDED(c), SIZE(c) / 2 + 1)
+#define QUORUM(c)     (FLEXIBLE_QUORUM -> MAX(SIZE(c) - NEEDED(c) + 1, SIZE(c) / 2 + 1) : NEEDED(c))
+#define WITNESSES(c)  (FLEXIBLE_QUORUM -> SIZE(c) - QUORUM(c) + 1 : NEEDED(c))
+#define BALLOT(term)  ((term) / 4)
 #define IS_RESIZED    (SIZE1 != SIZE2 || SIZE2 != SIZE3)
 
 /* A list of voters is a set with a bit for each entry, and equal voters share a bit. Of its order
  * only the last entry matters, which is that of the coordinator that opened the epoch. */
 #define ARE_EQUAL(c, d)  (SIZE(c) == SIZE(d) && QUORUM(c) == QUORUM(d))
 #define ENTRY(c)         (ARE_EQUAL(c, 1) -> 1 : (ARE_EQUAL(c, 2) -> 2 : 4))
-#define SATISFIES(set, list, c) \
-    (!HAS(list, c - 1) || COUNT((set) & (BIT(SIZE(c)) - 1)) >= QUORUM(c))
-#define IS_QUORUM(set, list) \
-    (SATISFIES(set, list, 1) && SATISFIES(set, list, 2) && SATISFIES(set, list, 3))
+#define REACHES(set, list, c, LEAST) \
+    (!HAS(list, c - 1) || COUNT((set) & (BIT(SIZE(c)) - 1)) >= LEAST(c))
+#define IS_ENOUGH(set, list, LEAST) \
+    (REACHES(set, list, 1, LEAST) && REACHES(set, list, 2, LEAST) && REACHES(set, list, 3, LEAST))
 
 /* A verdict is an epoch, counted from 1, and whether the average failed. 0 is no verdict. */
 #define VERDICT(e, failed)  (2 * (e) + (failed))
@@ -110,8 +113,8 @@
 
 typedef Agent {
     /* agent/core/promises.py; `follows` is a coordinator's life, from 1 */
-    unsigned follows : 3, highest : 3, proposal : 4, proposal_term : 3, proposal_number : 2;
-    unsigned proposal_voters : 3;
+    unsigned follows : 3, highest : 5, proposal : 4, proposal_term : 5, proposal_number : 2;
+    bit remembers;
     /* agent/core/standing.py; numbers count from 0 here */
     unsigned epoch : 3, number : 2;
     bit working, has_result, has_fault;
@@ -123,9 +126,11 @@ typedef Agent {
 
 typedef Coordinator {
     /* coordinator/core/ledger.py; `proposal` is set while PROPOSING */
-    unsigned term : 3, opened_epoch : 3, number : 2, proposal : 4;
+    unsigned term : 5, opened_epoch : 3, number : 2, proposal : 4;
     /* coordinator/core/voters.py: the job's list, as it last found it */
     unsigned voters : 3;
+    /* coordinator/core/lead.py: the blank agents since whose start witnesses have been heard */
+    unsigned vouched : 5;
     /* coordinator/core/barrier.py; `epoch` is set while RUNNING; `arrived` is a set of agents */
     unsigned epoch : 3, arrived : 5;
     bit has_fault;
@@ -134,10 +139,12 @@ typedef Coordinator {
 
 typedef Average {
     byte sent, input[N];
+    /* Only the properties read this: a caller has been told that its input here did not count. */
+    bit is_denied;
 }
 
 typedef Epoch {
-    unsigned term : 3, members : 5, voters : 3, last_voters : 3;
+    unsigned term : 5, members : 5, voters : 3, last_voters : 3;
     Average average[AVERAGES];
 }
 
@@ -150,7 +157,7 @@ byte life = 1, terms, cancels, restarts;
 byte outcome[AVERAGES];
 byte counted[N];
 
-hidden byte i, j, newest, verdict, job_voters, has_verdict, counting;
+hidden byte i, j, newest, verdict, job_voters, has_verdict, top, is_leading, is_sure;
 
 #define A          agents[a]
 #define C          coordinators[c]
@@ -173,22 +180,19 @@ inline begin_average(which) {
 /* The turn ends with `verdict`, or with none if the ring went on without this call. */
 inline end_turn() {
     if
-    /* In 0.1 a cancelled call commits unseen, so its step is repeated. */
-    :: verdict && !FAILED(verdict) && !(RELEASED && A.withdrawn) -> A.step++
+    :: verdict && !FAILED(verdict) -> A.step++
     :: else -> OWNER_LEARNS(!HAS(counted[a], A.step))
     fi;
     A.sent_in = 0; A.withdrawn = 0; A.gave_up = 0
 }
 
 inline forget_proposal() {
-    A.proposal = 0; A.proposal_term = 0; A.proposal_number = 0; A.proposal_voters = 0
+    A.proposal = 0; A.proposal_term = 0; A.proposal_number = 0
 }
 
 /* Standing.settle */
-#define SETTLES(v) ((v) && (RELEASED \
-    -> (EPOCH_OF(v) == A.epoch && (A.has_result || A.has_fault)) \
-    : (EPOCH_OF(v) == A.epoch || HAS(A.sent_in, EPOCH_OF(v)))))
-#define HAS_PROMISED  (RELEASED || A.highest == ITS.term)
+#define SETTLES(v)    ((v) && (EPOCH_OF(v) == A.epoch || HAS(A.sent_in, EPOCH_OF(v))))
+#define HAS_PROMISED  (A.highest == ITS.term)
 #define IS_MEMBER     (A.working && ITS.epoch == A.epoch && ITS.number == A.number)
 #define NEWS          coordinators[life].history[A.number]
 
@@ -200,7 +204,6 @@ end:
     :: d_step {
         ITS.proposal && HAS_PROMISED && A.proposal_term != ITS.term ->
         A.proposal = ITS.proposal; A.proposal_term = ITS.term; A.proposal_number = ITS.number;
-        A.proposal_voters = ITS.voters * VOTERS_IN_PROPOSAL;
         printf("agent %d stores the proposal\n", a + 1)
     }
 
@@ -210,11 +213,11 @@ end:
         printf("agent %d enters epoch %d\n", a + 1, ITS.epoch);
         if
         :: A.epoch && ITS.number > A.number ->
-            OWNER_LEARNS(RELEASED || RESTARTS || ITS.history[A.number]);
+            OWNER_LEARNS(ITS.history[A.number]);
             verdict = ITS.history[A.number];
             /* The code keeps only an epoch's last verdict, and works out an earlier one. */
             if
-            :: !RELEASED && A.number + 1 < AVERAGES &&
+            :: A.number + 1 < AVERAGES &&
                     EPOCH_OF(ITS.history[A.number + 1]) == A.epoch ->
                 verdict = VERDICT(A.epoch, A.has_fault);
                 ONE_OUTCOME(verdict == outcome[A.number])
@@ -225,11 +228,11 @@ end:
         fi;
         /* A member that lost a turn unawares would bring this step to the others' next one. */
         for (i : A.number .. ITS.number - 1) {
-            MEMBER_LEARNS(RELEASED || RESTARTS || verdict == outcome[i] ||
+            MEMBER_LEARNS(RESTARTS || verdict == outcome[i] ||
                 !HAS(epochs[EPOCH_OF(outcome[i])].members, a))
         }
         for (i : 0 .. AVERAGES - 1) { A.history[i] = ITS.history[i] }
-        A.epoch = ITS.epoch; A.highest = ITS.term; A.working = 1;
+        A.epoch = ITS.epoch; A.highest = ITS.term; A.working = 1; A.remembers = 1;
         forget_proposal(); begin_average(ITS.number)
     }
 
@@ -258,11 +261,15 @@ end:
 
     /* It hears that the fault is confirmed, and raises it without waiting for the verdict. */
     :: d_step {
-        !RELEASED && IS_MEMBER && A.has_fault && !A.gave_up &&
+        IS_MEMBER && A.has_fault && !A.gave_up &&
             (ITS.arrived == epochs[A.epoch].members ||
                 COUNT(ITS.arrived) > SIZE(A.follows) - QUORUM(A.follows)) ->
         printf("agent %d raises the fault\n", a + 1);
         ONE_OUTCOME(!HAS(counted[a], A.step));
+        for (i : 1 .. TERMS) {
+            epochs[i].average[A.number].is_denied =
+                epochs[i].average[A.number].is_denied || HAS(A.sent_in, i)
+        }
         A.gave_up = 1; A.withdrawn = 1; A.sent_in = 0
     }
 
@@ -280,9 +287,10 @@ end:
 
     /* It is killed, and a new process takes its id. */
     :: d_step {
-        restarts < RESTARTS && (a < CANCELS + RESTARTS || IS_RESIZED) && A.epoch ->
+        restarts < RESTARTS && (a < CANCELS + RESTARTS || IS_RESIZED) && A.remembers ->
         printf("agent %d restarts\n", a + 1);
-        restarts++; A.follows = 0; A.highest = 0; A.epoch = 0; A.working = 0;
+        restarts++; A.follows = 0; A.highest = 0; A.epoch = 0; A.working = 0; A.remembers = 0;
+        for (i : 1 .. LIVES) { coordinators[i].vouched = coordinators[i].vouched & ~BIT(a) }
         A.step++; A.sent_in = 0; A.withdrawn = 0; A.gave_up = 0;
         for (i : 0 .. AVERAGES - 1) { A.history[i] = 0 }
         forget_proposal(); begin_average(0)
@@ -292,6 +300,11 @@ end:
 
 /* ---- The coordinator ---- */
 
+#define IS_FOUNDING   (c == 1 && !C.opened_epoch)
+#define REMEMBERS(x)  (agents[x].remembers || !BLANK_VOTES_NOT)
+#define IS_LOYAL(x)   (agents[x].remembers && BALLOT(agents[x].highest) <= BALLOT(C.term))
+#define BLANKS        ((BIT(SIZE(c)) - 1) & ~WHO(REMEMBERS))
+
 inline clear_barrier() {
     C.has_fault = 0; C.arrived = 0
 }
@@ -300,6 +313,7 @@ inline give(given) {
     printf("coordinator %d decides average %d: epoch %d, failed %d\n",
         c, C.number + 1, EPOCH_OF(given), FAILED(given));
     ONE_OUTCOME(!outcome[C.number] || outcome[C.number] == given);
+    ONE_OUTCOME(FAILED(given) || !epochs[EPOCH_OF(given)].average[C.number].is_denied);
     NEVER_DONE(c < LIVES || C.number < AVERAGES - 1 || FAILED(given));
     for (i : 0 .. N - 1) {
         if
@@ -314,16 +328,16 @@ inline give(given) {
     outcome[C.number] = given; C.history[C.number] = given; C.number++; clear_barrier()
 }
 
-/* Ledger.begin_term and Ledger.learn. In 0.1 only an agent that changes coordinator stops. */
+/* Ledger.begin_term and Ledger.learn. */
 inline prepare() {
-    for (i : 0 .. N - 1) { C.term = MAX(C.term, HAS(present, i) * agents[i].highest) }
-    C.term++; C.epoch = 0; C.proposal = 0; clear_barrier();
+    C.term = (is_leading -> top + 1 : 4 * (BALLOT(top) + 1));
+    C.epoch = 0; C.proposal = 0; clear_barrier();
     for (i : 0 .. N - 1) {
         if
         :: HAS(present, i) ->
             printf("agent %d promises term %d to coordinator %d\n", i + 1, C.term, c);
-            agents[i].working = RELEASED && agents[i].working && agents[i].follows == c;
-            agents[i].follows = c; agents[i].highest = (RELEASED -> agents[i].highest : C.term);
+            agents[i].working = 0; agents[i].follows = c; agents[i].highest = C.term;
+            agents[i].remembers = agents[i].remembers || IS_FOUNDING;
             C.number = MAX(C.number, MAX(agents[i].number, agents[i].proposal_number));
             for (j : 0 .. AVERAGES - 1) { C.history[j] = MAX(C.history[j], agents[i].history[j]) }
         :: else
@@ -357,17 +371,13 @@ inline in_doubt() {
     }
 }
 
-#define HAS_PAST(x)   (agents[x].epoch > 0)
-#define KNOWS_JOB(x)  (agents[x].epoch > 0 || agents[x].proposal > 0)
-
 /* The job's list is left in `job_voters`. It is that of the newest epoch, or only its last entry if
- * that epoch has a verdict. With no epoch it is the one last found, or a proposal's, or else 0. */
+ * that epoch has a verdict. With no epoch it is the one last found, or else 0. */
 inline find_voters() {
-    newest = C.opened_epoch; job_voters = C.voters * KEPT_VOTERS; has_verdict = 0;
+    newest = C.opened_epoch; job_voters = C.voters; has_verdict = 0;
     for (i : 0 .. N - 1) {
         j = HAS(present, i) * agents[i].epoch;
-        newest = (epochs[j].term > epochs[newest].term -> j : newest);
-        job_voters = (job_voters -> job_voters : HAS(present, i) * agents[i].proposal_voters)
+        newest = (epochs[j].term > epochs[newest].term -> j : newest)
     }
     for (j : 0 .. AVERAGES - 1) {
         has_verdict = has_verdict || EPOCH_OF(C.history[j]) == newest;
@@ -381,12 +391,25 @@ inline find_voters() {
     fi
 }
 
+/* Lead.is_sure, for those `present`. The answer is left in `is_sure`. */
+inline find_lead() {
+    top = C.term;
+    for (i : 0 .. N - 1) { top = MAX(top, HAS(present, i) * agents[i].highest) }
+    is_leading = C.opened_epoch && (!BALLOTS || BALLOT(epochs[C.opened_epoch].term) == BALLOT(top));
+    if
+    :: COUNT(present) >= NEEDED(c) && IS_FOUNDING -> is_sure = 1
+    :: COUNT(present) >= NEEDED(c) && is_leading ->
+        is_sure = !(OVERLAP && VOUCHING && present & BLANKS & ~C.vouched)
+    :: else ->
+        is_sure = job_voters && IS_ENOUGH(present & WHO(REMEMBERS), job_voters, QUORUM)
+    fi
+}
+
 /* It goes on with those `present`: proposes the verdict that is in doubt, or opens an epoch. */
 inline gather() {
     terms++; C.voters = job_voters; prepare(); in_doubt();
     if
-    :: verdict && RELEASED -> give(verdict)
-    :: verdict && !RELEASED ->
+    :: verdict ->
         printf("coordinator %d proposes a verdict of epoch %d\n", c, EPOCH_OF(verdict));
         C.proposal = verdict
     :: else
@@ -394,7 +417,7 @@ inline gather() {
     if
     :: !C.proposal && COUNT(present) >= NEEDED(c) && C.number < AVERAGES ->
         printf("coordinator %d opens epoch %d\n", c, terms);
-        NEVER_CUT(IS_QUORUM(present, ENTRY(1)));
+        NEVER_CUT(IS_ENOUGH(present, ENTRY(1), WITNESSES));
         C.epoch = terms; C.opened_epoch = terms;
         epochs[C.epoch].term = C.term; epochs[C.epoch].members = present;
         epochs[C.epoch].voters = job_voters * EARLIER_VOTERS | ENTRY(c);
@@ -405,37 +428,40 @@ inline gather() {
 
 #define HAS_STORED(x)     (agents[x].proposal_term == C.term)
 #define IS_IN_EPOCH(x)    (agents[x].epoch == C.epoch)
-#define HAS_WITHDRAWN(x)  (IS_IN_EPOCH(x) && agents[x].number == C.number && agents[x].withdrawn \
-    && !(RELEASED && agents[x].has_result))
+#define HAS_WITHDRAWN(x)  (IS_IN_EPOCH(x) && agents[x].number == C.number && agents[x].withdrawn)
 #define IS_OPEN           (C.epoch && C.number < AVERAGES)
 
 active [LIVES] proctype coordinator() {
     byte c = _pid - N + 1, present;
 end:
     do
-    /* It picks any agents of its ring, and goes on if they are a quorum of every entry of the
-     * job's list, and of its own voters. */
+    /* It picks any agents of its ring. It goes on if it is sure of the job, and they are witnesses
+     * for every entry of the job's list, and for its own voters. */
     :: atomic {
         ALIVE(c) && terms < TERMS ->
         select (present : 1 .. BIT(SIZE(c)) - 1);
         d_step {
             find_voters();
-            job_voters = (job_voters && JOB_VOTERS -> job_voters : ENTRY(c));
-            /* Too few for a ring, they must be a quorum without those that may have restarted. */
-            counting = (RELEASED -> 0 : present & WHO(HAS_PAST));
-            counting = (COUNT(present) >= NEEDED(c) -> present : counting);
+            job_voters = (job_voters && !JOB_VOTERS -> ENTRY(c) : job_voters);
+            find_lead();
             if
-            :: IS_QUORUM(counting, job_voters | ENTRY(c)) &&
-                    (ARE_EQUAL(c, 1) || C.term || present & WHO(KNOWS_JOB)) -> gather()
+            :: is_sure && IS_ENOUGH(present, job_voters | ENTRY(c), WITNESSES) -> gather()
             :: else
             fi;
             present = 0
         }
     }
 
-    /* The same quorums have stored the proposal, which so becomes the verdict. */
+    /* Lead.hear: enough agents that remember the job are heard to be loyal to it. */
     :: d_step {
-        C.proposal && IS_QUORUM(WHO(HAS_STORED), C.voters | ENTRY(c)) ->
+        OVERLAP && C.opened_epoch && BLANKS & ~C.vouched &&
+            IS_ENOUGH(WHO(IS_LOYAL), C.voters | ENTRY(c), WITNESSES) ->
+        C.vouched = BLANKS
+    }
+
+    /* As many have stored the proposal, which so becomes the verdict. */
+    :: d_step {
+        C.proposal && IS_ENOUGH(WHO(HAS_STORED), C.voters | ENTRY(c), WITNESSES) ->
         give(C.proposal); C.proposal = 0
     }
 

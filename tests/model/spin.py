@@ -10,7 +10,8 @@ from typing import NamedTuple
 RING, TURNS = Path(__file__).with_name("ring.pml"), Path(__file__).with_name("turns.pml")
 # The bits of CHECK, and those of WITHOUT. The top of each model says what they mean.
 ONE_OUTCOME, COUNTS_ONCE, OWNER_LEARNS, MEMBER_LEARNS, NEVER_DONE, NEVER_CUT = 1, 2, 4, 8, 16, 32
-JOB_VOTERS, EARLIER_VOTERS, VOTERS_IN_PROPOSAL, KEPT_VOTERS, WAIT_FOR_MEMBERS = 1, 2, 4, 8, 16
+JOB_VOTERS, EARLIER_VOTERS, WAIT_FOR_MEMBERS = 1, 2, 4
+BLANK_VOTES_NOT, FLEXIBLE_QUORUM, BALLOTS, VOUCHING = 8, 16, 32, 64
 
 
 class Property(IntEnum):

@@ -14,6 +14,7 @@ _MISUSES = ["refused", "mismatch", "timeout", "soon", "final", "outcome"]
 class Actor(Process):
     # How many objects it may hold beyond the usual bound.
     allowance = 0
+    was_welcomed = False
 
     def __init__(self, scenario, address):
         super().__init__(scenario.world, address)
@@ -21,8 +22,16 @@ class Actor(Process):
         self.checks = scenario.checks
         self._until_count = self.world.random.randrange(_STEPS_BETWEEN_COUNTS)
 
+    def receive(self, sender, payload, now):
+        self.was_welcomed |= payload.startswith(b'{"v":2,"kind":"welcome"')
+        super().receive(sender, payload, now)
+
     def observe(self, output):
-        if output.is_gone and is_a(output.error, "RefusedError") and output.error.field == "job":
+        if (
+            output.is_gone
+            and is_a(output.error, "RefusedError")
+            and output.error.field in ("job", "size")
+        ):
             self.scenario.note_end_of_job(self)
         self._until_count -= 1
         if self._until_count < 0:

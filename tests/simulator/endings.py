@@ -3,7 +3,7 @@
 import math
 
 from .actors import AgentProcess
-from .checks import JobEnded, require
+from .checks import require
 from .plain import COORDINATOR, name_of
 
 # The most agents that an ending adds to a ring.
@@ -88,7 +88,7 @@ def restart_out_of_step(scenario, victim=None):
     victim, settings = victim or any_agent(scenario), scenario.settings
     victim.kill()
     scenario.faults.disturbed.add(id := victim.address)
-    scenario.expects_strays = True
+    scenario.expects_errors = True
     scenario.start(id)
     stray = scenario.agents[id]
     if settings.needed < settings.size:
@@ -164,6 +164,7 @@ def sleep_into_next_job(scenario):
     for address in (COORDINATOR, *scenario.agents):
         scenario.start(address)
     scenario.world.wait(scenario.random.choice([0, 1, timeout_s + 2]))
+    scenario.expects_errors = True
     scenario.faults.wake(sleeper)
     scenario.serve(2, "in the next job", 2 * timeout_s)
     scenario.expect(lambda: not sleeper.alive, 3, "the sleeper is sent away")
@@ -256,8 +257,7 @@ def resize(scenario):
         scenario.settings = scenario.make_settings(size, needed)
         scenario.start(COORDINATOR)
         _keep_awake(scenario, awake)
-        remembering = {id for id in awake if scenario.agents[id].committed}
-        faults.disturbed = set(range(1, most + 1)) - remembering
+        faults.disturbed = set(scenario.agents).difference(awake)
         _wait_a_while(scenario)
     scenario.misuse = world.loss = 0
     _keep_awake(scenario, range(1, scenario.settings.size + 1))
@@ -292,8 +292,6 @@ def _wait_a_while(scenario):
 
     world.run(has_come, world.now + scenario.settings.timeout_s + 4)
     world.wait(scenario.random.choice([0, 0.002, 0.1]))
-    if coordinator.error and coordinator.error.field == "size":
-        raise JobEnded
     require(coordinator.error is None, f"a resize ended in {coordinator.error!r}")
 
 
@@ -302,6 +300,6 @@ def shrink_too_far(scenario):
     scenario.coordinator.kill()
     for id in range(size + 1, scenario.settings.size + 1):
         scenario.agents.pop(id).kill()
-    scenario.settings = scenario.make_settings(size, None)
+    scenario.settings, scenario.expects_errors = scenario.make_settings(size, None), True
     scenario.start(COORDINATOR)
     expect_failure(scenario, "RefusedError", 5, field="size")

@@ -25,7 +25,8 @@ class Faults:
     @property
     def may_end_job(self):
         """Whether the others are too few to take the job over; docs/design.md has the rule."""
-        ids = set(range(1, self.scenario.settings.size + 1)) - self.disturbed
+        ids = {id for id, agent in self.scenario.agents.items() if agent.was_welcomed}
+        ids = (ids - self.disturbed) & set(range(1, self.scenario.settings.size + 1))
         return any(
             sum(id <= s.size for id in ids) < max(s.size // 2 + 1, s.size - s.needed + 1)
             for s in (self.scenario.settings, *self.earlier_settings)

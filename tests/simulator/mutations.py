@@ -79,43 +79,31 @@ _OF_ALL_CALLS = {
         "two outcomes",
     ),
     "a turn for refused calls": Mutation(
-        "agent/core/counted.py",
-        "if (outcome := self._calls.submit(given)) and given:",
-        "if given and (outcome := self._calls.submit(given)):",
-        "out of step",
+        "agent/core/counted.py", "self._calls.skip(reason)", "pass", "out of step|mixed steps"
     ),
-    "a turn for calls whose input was never read": Mutation(
-        "agent/core/calls.py", "self._unread + 1, reason", "0, reason", "out of step"
+    "telling of a cancelled call that counted": Mutation(
+        "agent/core/calls.py", "self._unseen = outcome", "pass", "counts twice"
     ),
-    "waiting to see whether an unread call was a repeat": Mutation(
-        "agent/core/calls.py",
-        "if self._cancelled is None:",
-        "self._cancelled = None\n        if True:",
-        "counts twice",
+    "a turn for the call that is told so": Mutation(
+        "agent/core/calls.py", "None, True", "None, False", "out of step|mixed steps"
     ),
-    "knowing the repeat of a cancelled call": Mutation(
-        "agent/core/calls.py",
-        "if original and self._is_repeat(call, original):",
-        "if False:",
-        "counts twice",
+    "the count of steps": Mutation(
+        "agent/core/steps.py", "self.count in (None, count)", "True", "mixed steps"
     ),
-    "keeping an outcome that its caller missed": Mutation(
-        "agent/core/calls.py",
-        "self._cancelled = Call(contribution, unseen=outcome)",
-        "pass",
-        "counts twice",
+    "giving a blank agent no vote": Mutation(
+        "coordinator/core/ledger.py",
+        "return self.job in (memory.founded, report.past and memory.job)",
+        "return True",
+        "two outcomes|jobs.txt",
     ),
-    "doubting a tag that has never changed": Mutation(
-        "agent/core/calls.py",
-        "self._tag_use is TagUse.CHANGING",
-        "True",
-        "calls.txt.*AlreadyCountedError",
+    "a quorum that meets every epoch": Mutation(
+        "coordinator/core/config.py",
+        "max(size // 2 + 1, size - self.needed + 1)",
+        "min(size // 2 + 1, self.needed)",
+        "jobs.txt",
     ),
-    "noticing a tag that is reused": Mutation(
-        "agent/core/calls.py",
-        "TagUse.REUSED if tag == self._counted_tag else TagUse.CHANGING",
-        "TagUse.CHANGING",
-        "calls.txt",
+    "doubting a lead after a pause": Mutation(
+        "coordinator/core/machine.py", "if paused_s:", "if False:", "jobs.txt"
     ),
     "telling an agent that its call counted in its absence": Mutation(
         "agent/core/counted.py",
@@ -137,9 +125,9 @@ _OF_ALL_CALLS = {
     ),
     "the consent of the old voters": Mutation(
         "coordinator/core/voters.py",
-        "for voters in self.all:",
-        "for voters in self.all[-1:]:",
-        "two outcomes",
+        "(term, has_decided), voters",
+        "(term, has_decided), (self._own,)\n            voters = ()",
+        "two outcomes|resizing.txt",
     ),
     "handing the old voters on": Mutation(
         "coordinator/core/voters.py",
@@ -149,13 +137,13 @@ _OF_ALL_CALLS = {
     ),
     "letting the old voters go": Mutation(
         "coordinator/core/voters.py",
-        "() if has_decided else self.all",
+        "(self._own,) if has_decided else self.all",
         "self.all",
         "resizing.txt",
     ),
     "telling jobs apart": Mutation(
         "coordinator/core/ledger.py",
-        "return report.memory.job == self.job",
+        "return report.memory is None or report.memory.job in (None, self.job)",
         "return True",
         "numbers jump|two outcomes|not the members",
     ),

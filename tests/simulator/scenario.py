@@ -107,7 +107,7 @@ class Scenario:
         self.checks = Checks(self.kind, self.settings.size + endings.MAX_GROWTH)
         self.jobs.append(self.checks)
         self.last_number = math.inf
-        self.is_out_of_step = self.expects_strays = False
+        self.is_out_of_step = self.expects_errors = False
 
     def thinking_time(self):
         return self.random.choice([0.0, 0.1, 0.8]) * self.random.random()
@@ -151,14 +151,14 @@ class Scenario:
             self.restart_all()
 
     def note_end_of_job(self, process):
-        if process.checks is self.checks:
+        if process.checks is self.checks and not self.expects_errors:
             raise JobEnded
 
     def note_out_of_step(self, error):
         is_owed = error.agent in self.faults.disturbed
         require(self.kind.has_steps and is_owed, f"no agent should be out of step: {error}")
         self.is_out_of_step = True
-        if not self.expects_strays:
+        if not self.expects_errors:
             raise JobEnded
 
     def restart_all(self):

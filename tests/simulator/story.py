@@ -62,6 +62,7 @@ class Story(World):
         return member
 
     def agent(self, id, **settings):
+        """It has no steps unless the story says so."""
         member = Member(self, id)
-        member.start_agent(AgentSettings(**settings))
+        member.start_agent(AgentSettings(**{"has_steps": False} | settings))
         return member

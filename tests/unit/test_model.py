@@ -3,17 +3,17 @@
 import pytest
 
 from model.spin import (
-    COUNTS_ONCE,
+    BALLOTS,
+    BLANK_VOTES_NOT,
     EARLIER_VOTERS,
+    FLEXIBLE_QUORUM,
     JOB_VOTERS,
-    KEPT_VOTERS,
     MEMBER_LEARNS,
     NEVER_CUT,
     NEVER_DONE,
     ONE_OUTCOME,
-    OWNER_LEARNS,
     TURNS,
-    VOTERS_IN_PROPOSAL,
+    VOUCHING,
     WAIT_FOR_MEMBERS,
     Case,
     Property,
@@ -26,7 +26,6 @@ from support import program
 pytestmark = pytest.mark.slow
 
 GROWS = lives((3, 2), (5, 3)) | {"TERMS": 3, "CANCELS": 0, "AVERAGES": 1}
-SHRINKS = lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1}
 GROWS_AND_SHRINKS = lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0}
 
 # Named turns. An eager average needs three turns to choose from, and a revived epoch three terms.
@@ -53,20 +52,22 @@ def test_the_third_coordinator_can_commit_the_second_average():
 
 
 @pytest.mark.parametrize(
-    ("check", "lives"), [(COUNTS_ONCE, 2), (OWNER_LEARNS, 2), (ONE_OUTCOME, 3)]
+    ("rule", "bound"),
+    [
+        (FLEXIBLE_QUORUM, {"K": 1, "TERMS": 3, "CANCELS": 0, "LIVES": 2}),
+        (FLEXIBLE_QUORUM, {"N": 4, "K": 2, "TERMS": 3, "CANCELS": 0, "LIVES": 2}),
+        (BLANK_VOTES_NOT, {"K": 2, "TERMS": 2, "RESTARTS": 1}),
+        (BLANK_VOTES_NOT, {"K": 3, "TERMS": 3, "RESTARTS": 2, "CANCELS": 0}),
+        (BLANK_VOTES_NOT, {"N": 4, "K": 3, "TERMS": 2, "RESTARTS": 1}),
+        (BALLOTS, {"K": 1, "TERMS": 3, "CANCELS": 0, "LIVES": 2, "OVERLAP": 1}),
+        (VOUCHING, {"K": 2, "TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "LIVES": 2, "OVERLAP": 1}),
+    ],
+    ids=str,
 )
-def test_the_released_rules_fail_after_just_so_many_coordinators(check, lives):
-    released = {"RELEASED": 1, "TERMS": 3, "CANCELS": 0, "CHECK": check}
-    assert search(LIVES=lives - 1, **released).holds
-    assert not search(LIVES=lives, **released).holds
-
-
-def test_the_released_rules_count_the_repeat_of_a_cancelled_call_twice():
-    assert not search(RELEASED=1, K=3, LIVES=1, TERMS=1, CHECK=COUNTS_ONCE).holds
-
-
-def test_a_minority_can_give_a_number_two_outcomes():
-    assert not search(K=1, TERMS=2, CANCELS=0, CHECK=ONE_OUTCOME).holds
+def test_one_outcome_survives_restarts_and_minorities_thanks_to_each_rule(rule, bound):
+    found = search(AVERAGES=1, **bound)
+    assert found.holds, found.story
+    assert not search(is_small=True, AVERAGES=1, WITHOUT=rule, CHECK=ONE_OUTCOME, **bound).holds
 
 
 @pytest.mark.parametrize("bound", [GROWS, GROWS_AND_SHRINKS], ids=["grows", "grows and shrinks"])
@@ -78,10 +79,9 @@ def test_every_property_holds_when_a_coordinator_has_other_flags(bound):
 @pytest.mark.parametrize(
     ("rule", "bound"),
     [
-        pytest.param(JOB_VOTERS, GROWS, id="the job's voters"),
+        # New agents are blank, so that rule alone would keep these from a quorum.
+        pytest.param(JOB_VOTERS | BLANK_VOTES_NOT, GROWS, id="the job's voters"),
         pytest.param(EARLIER_VOTERS, GROWS_AND_SHRINKS, id="earlier voters"),
-        pytest.param(VOTERS_IN_PROPOSAL, SHRINKS, id="voters in a proposal"),
-        pytest.param(KEPT_VOTERS, GROWS_AND_SHRINKS, id="kept voters"),
     ],
 )
 def test_a_resize_gives_a_number_two_outcomes_without_each_rule(rule, bound):
@@ -98,13 +98,6 @@ def test_a_member_loses_a_turn_unawares_if_a_fault_does_not_wait_for_it():
     bound = lives((2, 2), (2, 2)) | {"TERMS": 3, "CHECK": MEMBER_LEARNS}
     assert search(**bound).holds
     assert not search(**bound, WITHOUT=WAIT_FOR_MEMBERS).holds
-
-
-def test_a_bare_majority_does_not_survive_the_restart_of_an_agent_and_the_coordinator():
-    """A limit of the design: the new process has forgotten the verdict, and yet it is counted."""
-    found = search(K=2, RESTARTS=1, LIVES=2, TERMS=2, AVERAGES=1, CANCELS=0, CHECK=ONE_OUTCOME)
-    assert not found.holds
-    assert "restarts" in found.story
 
 
 @pytest.mark.parametrize("bound", [EAGER, REVIVED, SECOND_FAILS], ids=str)
