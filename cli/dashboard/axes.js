@@ -20,7 +20,7 @@ export function valueTicks(low, high) {
 }
 
 // At most `most` round times of the local day. Midnight is marked with its date.
-export function timeTicks(start, end, most) {
+function timeTicks(start, end, most) {
   const step = STEPS_S.find((seconds) => seconds * most >= end - start) ?? 364 * DAY_S * Math.ceil((end - start) / (364 * DAY_S * most));
   const date = new Date(start * 1000), found = [];
   const sinceMidnight = 3600 * date.getHours() + 60 * date.getMinutes() + date.getSeconds();
@@ -31,4 +31,29 @@ export function timeTicks(start, end, most) {
     const text = (at * step) % DAY_S ? tick.toLocaleTimeString([], {timeStyle: step < 60 ? "medium" : "short"}) : tick.toLocaleDateString([], day);
     if (tick >= start * 1000) found.push({time: tick / 1000, text});
   }
+}
+
+// For `times` in order: at most `most` ticks, and how far along the axis a time lies, from 0 to 1.
+// A pause above `longestPause` is drawn only that long, and each stretch between such pauses starts with its full date.
+export function timeAxis(times, longestPause, most) {
+  const stretches = [{start: times[0], end: times[0], offset: 0}];
+  const reach = ({start, end, offset}) => offset + end - start;
+  for (const time of times) {
+    const last = stretches.at(-1);
+    if (time - last.end <= longestPause) last.end = time;
+    else stretches.push({start: time, end: time, offset: reach(last) + longestPause});
+  }
+  const length = reach(stretches.at(-1));
+  const share = (time) => {
+    const {start, offset} = stretches.findLast((stretch) => stretch.start <= time) ?? stretches[0];
+    return (offset + time - start) / length;
+  };
+  if (stretches.length === 1) return {share, ticks: timeTicks(times[0], times.at(-1), most)};
+  const dates = stretches.map(({start}) => ({time: start, text: new Date(start * 1000).toLocaleDateString()}));
+  const rounds = stretches.filter(({start, end}) => (end - start) * most > length).flatMap(({start, end}) => timeTicks(start, end, (most * (end - start)) / length));
+  const ticks = [];
+  for (const tick of [...dates, ...rounds]) {
+    if (ticks.every((other) => Math.abs(share(other.time) - share(tick.time)) * most >= 1)) ticks.push(tick);
+  }
+  return {share, ticks};
 }

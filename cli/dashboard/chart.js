@@ -1,6 +1,6 @@
 // One line over time. It breaks where averages are missing, and is shaded where agents were.
 
-import {timeTicks, valueTicks} from "./axes.js";
+import {timeAxis, valueTicks} from "./axes.js";
 import {svg} from "./elements.js";
 
 export const [TOP, BOTTOM] = [8, 22];
@@ -21,14 +21,15 @@ function runs(points, slot) {
 }
 
 // Each point has `time`, `value` and `result`. Gives the drawing and its two scales, or null.
-export function chart(points, {width, height, start, end, slot, fromZero = false}) {
+export function chart(points, {width, height, start, end, slot, longestPause, fromZero = false}) {
   if (!points.length) return null;
   const extreme = (pick) => points.reduce((found, point) => pick(found, point.value), points[0].value);
   const scale = valueTicks(fromZero ? 0 : extreme(Math.min), extreme(Math.max));
   if (!scale.length) return null;
   const [low, high] = [scale[0].value, scale.at(-1).value];
   const left = Math.max(44, 10 + LETTER_WIDTH * Math.max(...scale.map((tick) => tick.text.length)));
-  const x = (time) => left + ((width - left - RIGHT) * (time - start)) / (end - start);
+  const axis = timeAxis([start, ...points.map((point) => point.time), end], longestPause, Math.max(2, (width - left) / TICK_WIDTH));
+  const x = (time) => left + (width - left - RIGHT) * axis.share(time);
   const y = (value) => TOP + (height - TOP - BOTTOM) * (1 - (value - low) / (high - low));
   const place = (point) => `${x(point.time).toFixed(1)},${y(point.value).toFixed(1)}`;
   const shades = [], curves = [], ends = [];
@@ -47,7 +48,7 @@ export function chart(points, {width, height, start, end, slot, fromZero = false
       svg("line", {class: "grid", x1: left, x2: width - RIGHT, y1: y(value), y2: y(value)}),
       svg("text", {class: "quiet", x: left - 6, y: y(value), "text-anchor": "end"}, text),
     ]),
-    ...timeTicks(start, end, Math.max(2, (width - left) / TICK_WIDTH)).filter(fits).flatMap(({time, text}) => [
+    ...axis.ticks.filter(fits).flatMap(({time, text}) => [
       svg("line", {class: "grid", x1: x(time), x2: x(time), y1: TOP, y2: height - BOTTOM + 4}),
       svg("text", {class: "quiet", x: x(time), y: height - 8, "text-anchor": "middle"}, text),
     ]),

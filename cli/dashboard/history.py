@@ -2,9 +2,13 @@
 
 Every result goes to memory first, and from there to the file whenever that can be written. All the
 work is done on one thread, so that a slow disk never holds up the live page.
+
+The dashboard's time of day is never read here. A range is counted back from the date of the result
+that came last, and retention.py says when a result is dropped.
 """
 
 import asyncio
+import itertools
 import json
 import math
 import sqlite3
@@ -16,7 +20,8 @@ from typing import TypeVar
 
 from .history_file import HistoryFile
 from .results import SeenResult
-from .table import SCHEMA, ResultTable, level_for, slot_s
+from .retention import Retention
+from .table import SCHEMA, Key, ResultTable, level_for, slot_s
 from .watch import Watch
 
 T = TypeVar("T")
@@ -25,7 +30,13 @@ _MEMORY_BYTES = 2_000_000
 _MAX_UNSTORED = 20_000
 _BATCH = 1_000
 _PAUSE_S = 0.25
-_PRUNE_S = 10.0
+# The share of the results in memory that goes when it is full.
+_EVICTED_SHARE = 0.02
+# A chart draws no pause longer than this, or one wrong date would squeeze all others into a line.
+# It is above the widest slot, so thinning makes no such pause.
+_LONGEST_PAUSE_S = 14 * 86_400
+# Less than the millisecond to which results are dated.
+_NUDGE_S = 1e-4
 
 
 class UnreadableError(Exception):
@@ -33,8 +44,8 @@ class UnreadableError(Exception):
 
 
 class History:
-    def __init__(self, file: HistoryFile | None, keep_s: float) -> None:
-        self.file, self._keep_s = file, keep_s
+    def __init__(self, file: HistoryFile | None, keep_s: float | None) -> None:
+        self.file, self._retention = file, Retention(keep_s)
         self._worker = ThreadPoolExecutor(1, "ringavg-history")
         database = sqlite3.connect(":memory:", check_same_thread=False)
         database.executescript(SCHEMA)
@@ -42,11 +53,13 @@ class History:
         self._unstored: deque[SeenResult] = deque(maxlen=_MAX_UNSTORED)
         # Rises whenever a chart may have changed.
         self.revision = 0
-        # What the file has: the rows in memory up to this id, and these names.
+        # The file has the rows in memory up to this id, and was last given these names.
         self._saved_id = 0
         self._saved_names: dict[int, str] = {}
         self._openings = 0
-        self._prune_at = -math.inf
+        # The date of the result that came last, and when it came, on the monotonic clock.
+        self._last_date: float | None = None
+        self._last_came_at = time.monotonic()
 
     def record(self, result: SeenResult) -> None:
         self._unstored.append(result)
@@ -57,16 +70,18 @@ class History:
     async def keep(self, watch: Watch) -> None:
         """Tells `watch` what an earlier run knew, and stores what it sees until cancelled."""
         if file := self.file:
-            stored = await self._work(lambda: file.read(lambda it: (it.names(), it.newest())))
-            self._saved_names, newest = stored or ({}, None)
+            stored = await self._work(lambda: file.read(lambda it: (it.names(), it.last_added())))
+            self._saved_names, last = stored or ({}, None)
             watch.beats.recall_names(self._saved_names)
-            if newest and newest.time >= self._start_of(math.inf):
-                watch.results.recall(newest)
+            if last:
+                watch.results.recall(last)
         try:
             while True:
                 await self._work(self._storing(watch))
                 await asyncio.sleep(_PAUSE_S)
         finally:
+            if file:
+                self._worker.submit(file.allow_retry)
             self._worker.submit(self._storing(watch))
             self._worker.shutdown()
 
@@ -76,68 +91,101 @@ class History:
 
     def _store(self, names: dict[int, str]) -> None:
         if results := [self._unstored.popleft() for _ in range(len(self._unstored))]:
-            self._memory.add(results)
+            self._memory.add(self._with_free_keys(results))
+            self._last_date, self._last_came_at = results[-1].time, time.monotonic()
             self.revision += 1
         if self.file:
             self._save(self.file, names)
-        while self._memory.used_bytes > _MEMORY_BYTES and self._memory.drop_oldest(math.inf, 10):
-            pass
+        while self._memory.used_bytes > _MEMORY_BYTES:
+            if not self._memory.drop_first_added(_EVICTED_SHARE):
+                break
+
+    def _with_free_keys(self, results: list[SeenResult]) -> list[SeenResult]:
+        """A board with no clock may start at one date twice, and count from 1 again."""
+        placed: dict[Key, SeenResult] = {}
+
+        def is_taken(result: SeenResult) -> bool:
+            key = result.key
+            held = [placed[key]] if key in placed else self._from_each(lambda it: it.at(key))
+            return any(other._replace(left_out=result.left_out) != result for other in held)
+
+        for result in results:
+            while is_taken(result):
+                result = result._replace(time=result.time + _NUDGE_S)
+            placed[result.key] = result
+        return list(placed.values())
 
     def _save(self, file: HistoryFile, names: dict[int, str]) -> None:
         def prune(table: ResultTable) -> None:
-            is_done = table.drop_oldest(self._start_of(math.inf), 10 * _BATCH) < 10 * _BATCH
-            self._prune_at = time.monotonic() + _PRUNE_S * is_done
+            self._memory.drop(self._retention.prune(table))
 
         def catch_up(table: ResultTable) -> None:
-            if self._openings != file.openings:  # It may be a new file, in place of a damaged one.
-                self._openings, self._saved_id, self._saved_names = file.openings, 0, table.names()
+            is_reopened = self._openings != file.openings
+            if is_reopened:  # It may be a new file, in place of a damaged one.
+                self._saved_id = 0
                 self.revision += 1
             while rows := self._memory.added_after(self._saved_id, _BATCH):
                 table.add([result for _, result in rows])
                 self._saved_id = rows[-1][0]
-            if names != self._saved_names:
-                table.set_names(names)
-                self._saved_names = names
+            if is_reopened or names != self._saved_names:
+                # If the file could not be read at the start, it has names that this run lacks.
+                stored = table.names()
+                unknown = {id: name for id, name in stored.items() if id not in self._saved_names}
+                if unknown | names != stored:
+                    table.set_names(unknown | names)
+            self._openings, self._saved_names = file.openings, names
 
-        if (time.monotonic() < self._prune_at or file.write(prune)) and file.write(catch_up):
+        if (not self._retention.is_due or file.write(prune)) and file.write(catch_up):
             file.note_recovery()
 
-    def _start_of(self, span_s: float) -> float:
-        return max(0.0, time.time() - min(span_s, self._keep_s))
+    def _from_each(self, work: Callable[[ResultTable], list[SeenResult]]) -> list[SeenResult]:
+        stored = self.file.read(work) if self.file else None
+        return _merged(stored or [], work(self._memory))
+
+    def _now(self) -> float:
+        """The date on the coordinator's clock, as far as its results tell."""
+        if self._last_date is None:
+            last = self.file.read(ResultTable.last_added) if self.file else None
+            self._last_date = last.time if last else None
+        return (self._last_date or 0.0) + time.monotonic() - self._last_came_at
+
+    def _range(self, span_s: float) -> tuple[float, float]:
+        """It reaches as far ahead as back, since the clock may have been set back."""
+        now = self._now()
+        return max(0.0, now - span_s), now + span_s
 
     async def chart(self, span_s: float) -> bytes:
         """The page's JSON for the latest `span_s` seconds."""
-        return await self._work(lambda: self._chart(self._start_of(span_s)))
+        return await self._work(lambda: self._chart(span_s))
 
-    def _chart(self, start: float) -> bytes:
-        def from_each(work: Callable[[ResultTable], list[SeenResult]]) -> list[SeenResult]:
-            stored = self.file.read(work) if self.file else None
-            found = {(r.time, r.number): r for r in [*(stored or ()), *work(self._memory)]}
-            return [found[key] for key in sorted(found)]
-
-        def first(table: ResultTable) -> list[SeenResult]:
-            return table.later_than(start, -1, 1)
-
-        oldest = from_each(first)[:1]
-        level = level_for(time.time() - oldest[0].time) if oldest else 1
-        points = from_each(lambda t: [p for r in first(t) for p in t.thinned(r.time, level)])
-        shown = [point.for_page() for point in points]
-        return json.dumps({"slot_s": slot_s(level), "points": shown}).encode()
+    def _chart(self, span_s: float) -> bytes:
+        now, (start, end) = self._now(), self._range(span_s)
+        outline = self._from_each(lambda table: list(table.thinned(start, end)))
+        dates = sorted([now, *(result.time for result in outline)])
+        level = level_for(sum(min(b - a, _LONGEST_PAUSE_S) for a, b in itertools.pairwise(dates)))
+        points = self._from_each(lambda table: list(table.thinned(start, end, level)))
+        frame = {"now": now, "slot_s": slot_s(level), "longest_pause_s": _LONGEST_PAUSE_S}
+        return json.dumps(frame | {"points": [point.for_page() for point in points]}).encode()
 
     async def pages(self, span_s: float) -> AsyncIterator[list[SeenResult]]:
-        """Every result of the latest `span_s` seconds, oldest first, a thousand at a time."""
-        after = (self._start_of(span_s), -1)
+        """Every result of the latest `span_s` seconds, by date, a thousand at a time."""
+        start, end = await self._work(lambda: self._range(span_s))
+        after = (start, -1)
 
         def read(table: ResultTable) -> list[SeenResult]:
-            return table.later_than(*after, _BATCH)
+            return [result for result in table.later_than(*after, _BATCH) if result.time < end]
 
         def next_page() -> list[SeenResult]:
             stored = self.file.read(read) if self.file else []
             if stored is None:
                 raise UnreadableError(self.file and self.file.problem)
-            found = {(r.time, r.number): r for r in [*stored, *read(self._memory)]}
-            return [found[key] for key in sorted(found)[:_BATCH]]
+            return _merged(stored, read(self._memory))[:_BATCH]
 
         while page := await self._work(next_page):
             yield page
-            after = (page[-1].time, page[-1].number)
+            after = page[-1].key
+
+
+def _merged(stored: list[SeenResult], in_memory: list[SeenResult]) -> list[SeenResult]:
+    found = {result.key: result for result in [*stored, *in_memory]}
+    return [found[key] for key in sorted(found)]

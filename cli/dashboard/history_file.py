@@ -83,6 +83,9 @@ class HistoryFile:
             return False
         return bool(self.read(lambda table: [work(table)]))
 
+    def allow_retry(self) -> None:
+        self._retry_at = -math.inf
+
     def note_recovery(self) -> None:
         if self.problem:
             logger.info("the history %s is written again", self._shown)

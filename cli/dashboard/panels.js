@@ -34,12 +34,14 @@ function newPanel(title) {
 }
 
 // `past` has the `points` of the chosen range, thinned in slots of `slot_s`.
+// Its `now` is on the clock that dated them, and the dashboard's own may differ.
 export function drawPanels(target, state, past) {
   const specs = state.latest ? wanted(state) : [], old = panels;
   panels = new Map(specs.map(({title}) => [title, old.get(title) ?? newPanel(title)]));
   const elements = [...panels.values()].map((panel) => panel.element);
   if (elements.length !== target.children.length || elements.some((element, at) => element !== target.children[at])) target.replaceChildren(...elements);
-  const width = target.clientWidth, end = Math.max(state.now, past.points.at(-1)?.time ?? 0);
+  const now = past.slot_s ? past.now + (performance.now() - past.at) / 1000 : 0;
+  const width = target.clientWidth, end = Math.max(now, past.points.at(-1)?.time ?? 0);
   const start = Math.min(past.points[0]?.time ?? end, end - MIN_SPAN_S);
   for (const {kind, title, caveat = "", value, unit, valueOf, height, fromZero} of specs) {
     const panel = panels.get(title);
@@ -51,7 +53,7 @@ export function drawPanels(target, state, past) {
     const hasMoved = !(Math.abs(end - panel.end) < (end - start) / width);
     if (panel.past === past && panel.width === width && !hasMoved) continue;
     Object.assign(panel, {past, width, end});
-    panel.plot.draw(past.points, valueOf, unit, {width, height, start, end, slot: past.slot_s, fromZero});
+    panel.plot.draw(past.points, valueOf, unit, {width, height, start, end, slot: past.slot_s, longestPause: past.longest_pause_s, fromZero});
   }
 }
 

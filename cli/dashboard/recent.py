@@ -37,6 +37,7 @@ class RecentResults:
         self.is_first_hand = False
         # On the monotonic clock. None if nobody knows.
         self._made_at: float | None = None
+        # From the latest one's date to its arrival on the monotonic clock, which nobody sets.
         self._lag_s = math.inf
         self._unexplained: deque[SeenResult] = deque(maxlen=_MAX_UNEXPLAINED)
 
@@ -55,18 +56,18 @@ class RecentResults:
         if (message := read_message(payload)) is None:
             return False
         result = self._explained(message)
-        # A new coordinator publishes its predecessor's last result again, with no date. In 0.1 no
-        # result has one, but only this one comes while no epoch is open.
-        is_retold = not self._beats.is_running if message.is_of_first_release else not message.time
+        # A new coordinator publishes its predecessor's last result again, with no date.
+        is_retold = message.time is None
         if is_retold and self.latest and _is_same(result, self.latest):
             return False
         self.latest, self.count, self.is_first_hand = result, self.count + 1, not is_retold
         if is_retold:
             self._made_at = None
             return False
-        now, lag_s = time.monotonic(), _since(result.time)
-        self._made_at = now if abs(lag_s - self._lag_s) < _SAME_LAG_S else now - lag_s
-        self._lag_s = lag_s
+        now = time.monotonic()
+        lag_s = now - result.time
+        is_prompt = abs(lag_s - self._lag_s) < _SAME_LAG_S
+        self._made_at, self._lag_s = now if is_prompt else now - _since(result.time), lag_s
         self.cadence.note(now)
         self.kept.append(result)
         self._record(result)
@@ -76,7 +77,7 @@ class RecentResults:
 
     def _explained(self, message: Message) -> SeenResult:
         beats = self._beats
-        absent, late = message.absent_among(beats.ids), message.late_ids
+        absent, late = message.absent_ids, message.late_ids
         views = self._views() if absent else {}
         left_out = (
             LeftOut(
@@ -86,7 +87,8 @@ class RecentResults:
             )
             for id in absent[:_MAX_LEFT_OUT]
         )
-        return seen_result(message, message.time or time.time(), absent, tuple(left_out))
+        date = time.time() if message.time is None else message.time
+        return seen_result(message, date, absent, tuple(left_out))
 
     def _views(self) -> dict[int, AgentView]:
         return {agent.id: agent for agent in self._beats.agents(self._beats.heard_at)}

@@ -1,11 +1,11 @@
-"""Messages from the result topic, from a coordinator of any release."""
+"""Messages from the result topic."""
 
 import itertools
 import sys
 from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
-from msgspec import UNSET, Meta, UnsetType, field
+from msgspec import Meta, field
 
 from ...protocol.fields import (
     AgentId,
@@ -39,11 +39,10 @@ class Message(Model):
     operation: Annotated[str, Meta(pattern=r"\A[a-z][a-z_ ]{0,31}\Z")] = "average"
     summarised: bool = False
     withheld: bool = False
-    time: Annotated[float, Meta(ge=0, le=_MAX_TIME)] | UnsetType | None = UNSET
-    # Ids are packed in a message that would otherwise be too long. Version 0.1 has no `absent`.
-    absent: list[AgentId] | str | None = None
+    time: Annotated[float, Meta(ge=0, le=_MAX_TIME)] | None = None
+    # Ids are packed in a message that would otherwise be too long.
+    absent: list[AgentId] | str = ""
     late: list[AgentId] | str = ""
-    agents: list[dict[str, Any]] = field(default_factory=list)
     names: dict[AgentId, Name] = field(default_factory=dict)
     turn: Count | Annotated[tuple[Count, ...], Meta(max_length=MAX_PARTS)] | None = None
 
@@ -54,14 +53,8 @@ class Message(Model):
                 checked_ids(ids)
 
     @property
-    def is_of_first_release(self) -> bool:
-        return self.time is UNSET
-
-    def absent_among(self, ring: list[int]) -> list[int]:
-        if self.absent is not None:
-            return _listed(self.absent)
-        members = {id for agent in self.agents if isinstance(id := agent.get("id"), int)}
-        return [agent for agent in ring if agent not in members] if members else []
+    def absent_ids(self) -> list[int]:
+        return _listed(self.absent)
 
     @property
     def late_ids(self) -> set[int]:
@@ -97,6 +90,10 @@ class SeenResult(NamedTuple):
     absent: str
     left_out: tuple[LeftOut, ...]
     fields: dict[str, float]
+
+    @property
+    def key(self) -> tuple[float, int]:
+        return self.time, self.number
 
     @property
     def typical(self) -> dict[str, float]:

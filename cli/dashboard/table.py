@@ -3,6 +3,8 @@
 Time is cut into slots of 1 s at level 1, and each level's slots hold four of the level below.
 Within a slot, a chart needs only the results that `notable` picks. A row's `level` is the highest
 at which it is one of those. So every point of a chart is a real result, and no peak is lost.
+
+A row's `id` gives the order of arrival. Its `time` does not, since a clock may jump.
 """
 
 import itertools
@@ -11,7 +13,7 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .results import LeftOut, SeenResult
 
@@ -25,6 +27,12 @@ CREATE TABLE results (
 CREATE INDEX results_by_level ON results (level, time);
 CREATE TABLE names (id INTEGER PRIMARY KEY, name TEXT NOT NULL);
 """
+# A file gains this table with its first mark, so one that lacks it can be read on a full disk.
+_MARKS = """
+CREATE TABLE IF NOT EXISTS marks (
+    uptime_s REAL PRIMARY KEY, last_id INTEGER NOT NULL, keep_s REAL NOT NULL,
+    checksum INTEGER NOT NULL) WITHOUT ROWID
+"""
 
 _COLUMNS = ", ".join(("checksum", *SeenResult._fields))
 _TOP_LEVEL = 11
@@ -33,6 +41,16 @@ _MAX_SERIES = 32
 
 # A result with the id of its row.
 Row = tuple[int, SeenResult]
+# A result's time and number. No two rows have the same.
+Key = tuple[float, int]
+
+
+class Mark(NamedTuple):
+    """When dashboards had run on the file for `uptime_s`, it had the rows up to `last_id`."""
+
+    uptime_s: float
+    last_id: int
+    keep_s: float
 
 
 class DamagedError(sqlite3.DatabaseError):
@@ -41,6 +59,14 @@ class DamagedError(sqlite3.DatabaseError):
 
 def slot_s(level: int) -> int:
     return 1 << 2 * (level - 1)
+
+
+def _slots(times: Sequence[float]) -> Iterator[tuple[int, float, float]]:
+    """The level, start and end of each slot that holds one of these times, the finest first."""
+    for level in range(1, _TOP_LEVEL + 1):
+        width_s = slot_s(level)
+        for start in {time // width_s * width_s for time in times}:
+            yield level, start, start + width_s
 
 
 def notable(rows: Sequence[Row]) -> set[int]:
@@ -119,23 +145,34 @@ class ResultTable:
                 f"REPLACE INTO results (level, {_COLUMNS}) VALUES ({_TOP_LEVEL}, {marks})",
                 map(_to_cells, results),
             )
-            for level in range(1, _TOP_LEVEL + 1):
-                width_s = slot_s(level)
-                for start in {result.time // width_s * width_s for result in results}:
-                    if len(rows := self._at_level(level, start, start + width_s)) > 2:
-                        plain = {id for id, _ in rows} - notable(rows)
-                        database.executemany(
-                            "UPDATE results SET level = ? WHERE id = ?",
-                            [(level - 1, id) for id in plain],
-                        )
+            for level, start, end in _slots([result.time for result in results]):
+                if len(rows := self._at_level(level, start, end)) > 2:
+                    plain = {id for id, _ in rows} - notable(rows)
+                    database.executemany(
+                        "UPDATE results SET level = ? WHERE id = ?",
+                        [(level - 1, id) for id in plain],
+                    )
 
-    def thinned(self, start: float, level: int) -> Iterator[SeenResult]:
-        """From `start` on. A slot that `start` cuts may have lost its peaks, so use finer ones."""
+    def drop(self, keys: Sequence[Key]) -> None:
+        """Where a slot loses its peaks, others take their place."""
+        with self._database as database:
+            database.executemany("DELETE FROM results WHERE time = ? AND number = ?", keys)
+            for level, start, end in _slots([time for time, _ in keys]):
+                if rows := self._at_level(level - 1, start, end):
+                    database.executemany(
+                        "UPDATE results SET level = max(level, ?) WHERE id = ?",
+                        [(level, id) for id in notable(rows)],
+                    )
+
+    def thinned(
+        self, start: float, end: float = math.inf, level: int = _TOP_LEVEL
+    ) -> Iterator[SeenResult]:
+        """A slot that `start` cuts may have lost its peaks, so finer ones are used there."""
         for finer in range(level + 1):
             wider_s = slot_s(finer + 1)
-            end = math.inf if finer == level else math.ceil(start / wider_s) * wider_s
-            yield from (result for _, result in self._at_level(finer, start, end))
-            start = end
+            until = end if finer == level else min(end, math.ceil(start / wider_s) * wider_s)
+            yield from (result for _, result in self._at_level(finer, start, until))
+            start = until
 
     def added_after(self, id: int, count: int) -> list[Row]:
         return self._rows("WHERE id > ? ORDER BY id LIMIT ?", id, count)
@@ -144,17 +181,48 @@ class ResultTable:
         clause = "WHERE (time, number) > (?, ?) ORDER BY time, number LIMIT ?"
         return [result for _, result in self._rows(clause, time, number, count)]
 
-    def newest(self) -> SeenResult | None:
-        rows = self._rows("ORDER BY time DESC, number DESC LIMIT 1")
+    def at(self, key: Key) -> list[SeenResult]:
+        return [result for _, result in self._rows("WHERE time = ? AND number = ?", *key)]
+
+    def last_added(self) -> SeenResult | None:
+        rows = self._rows("ORDER BY id DESC LIMIT 1")
         return rows[0][1] if rows else None
 
-    def drop_oldest(self, before: float, count: int) -> int:
-        """How many of that many were there to drop."""
-        oldest = "SELECT id FROM results WHERE time < ? ORDER BY time LIMIT ?"
+    def drop_first_added(self, share: float) -> bool:
+        """Whether there was any to drop."""
+        (count,) = self._database.execute("SELECT count(*) FROM results").fetchone()
+        first = "SELECT time, number FROM results ORDER BY id LIMIT ?"
+        self.drop(self._database.execute(first, (math.ceil(share * count),)).fetchall())
+        return bool(count)
+
+    def last_mark(self, until_s: float = math.inf) -> Mark | None:
+        if not self._database.execute("PRAGMA table_info(marks)").fetchall():
+            return None
+        last = "SELECT * FROM marks WHERE uptime_s <= ? ORDER BY uptime_s DESC LIMIT 1"
+        if (found := self._database.execute(last, (until_s,)).fetchone()) is None:
+            return None
+        *cells, checksum = found
+        if bytes in map(type, cells) or _checksum(cells) != checksum:
+            raise DamagedError("a mark does not match its checksum")
+        return Mark(*cells)
+
+    def add_mark(self, uptime_s: float, keep_s: float) -> None:
         with self._database as database:
-            return database.execute(
-                f"DELETE FROM results WHERE id IN ({oldest})", (before, count)
-            ).rowcount
+            database.execute(_MARKS)
+            (last_id,) = database.execute("SELECT max(id) FROM results").fetchone()
+            mark = Mark(float(uptime_s), last_id or 0, float(keep_s))
+            database.execute("REPLACE INTO marks VALUES (?, ?, ?, ?)", (*mark, _checksum(mark)))
+
+    def drop_stored_by(self, uptime_s: float, count: int) -> list[Key]:
+        """Drops up to `count` of the results that were there by then, and gives them."""
+        if (mark := self.last_mark(uptime_s)) is None:
+            return []
+        first = "SELECT time, number FROM results WHERE id <= ? ORDER BY id LIMIT ?"
+        keys = self._database.execute(first, (mark.last_id, count)).fetchall()
+        with self._database as database:
+            database.execute("DELETE FROM marks WHERE uptime_s < ?", (mark.uptime_s,))
+            self.drop(keys)
+        return keys
 
     @property
     def used_bytes(self) -> int:

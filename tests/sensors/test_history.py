@@ -36,9 +36,7 @@ def state(url):
     return json.loads(fetch(url + "state.json"))
 
 
-async def test_results_and_names_outlive_a_kill_and_old_ones_are_pruned(
-    ringavg, mosquitto, tmp_path
-):
+async def test_results_and_names_outlive_a_kill(ringavg, mosquitto, tmp_path):
     path = tmp_path / "a ?#% b.db"
     flags = ("--broker", mosquitto.url, "--history", path)
     dashboard, url = await start_dashboard(ringavg, *flags)
@@ -54,15 +52,14 @@ async def test_results_and_names_outlive_a_kill_and_old_ones_are_pruned(
     dashboard.kill()
 
     # The coordinator has restarted too, and has never heard of agent 3.
-    _, url = await start_dashboard(ringavg, *flags, "--keep", 2)
+    _, url = await start_dashboard(ringavg, *flags)
     async with heartbeats(mosquitto, {"size": 3, "joined": "1-2"}) as coordinator:
         await until(lambda: sample(url, "coordinator_up") and state(url)["latest"], "a heartbeat")
         await coordinator.publish(RESULTS, result(0.1 + 0.2, time=None, size=2, absent=[3]))
-        await until(lambda: query(path, "SELECT count(*) FROM results") == [(1,)], "the pruning")
         now = state(url)
         assert now["agents"][2]["name"] == "=Küche" and now["age_s"] > 94 and not now["is_current"]
         assert (sample(url, "average_timestamp_seconds"), sample(url, "average")) == (made, None)
-    (row,) = exported(url)
+    _, row = exported(url)
     assert row == {
         "time": time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(made)),
         "number": "6",
@@ -76,6 +73,17 @@ async def test_results_and_names_outlive_a_kill_and_old_ones_are_pruned(
         "left_out": "agent 3 (=Küche): stale, -127 is --missing",
     }
     assert query(path, "PRAGMA user_version") == [(1,)]
+
+
+async def test_results_leave_the_file_and_the_export_after_keep(ringavg, mosquitto, tmp_path):
+    flags = ("--broker", mosquitto.url, "--history", path := tmp_path / "history.db")
+    _, url = await start_dashboard(ringavg, *flags, "--keep", 1 / 86_400)
+    async with heartbeats(mosquitto, {"size": 3, "joined": "1-3"}) as coordinator:
+        await until(lambda: sample(url, "coordinator_up"), "a heartbeat")
+        await coordinator.publish(RESULTS, result(1, age_s=-40 * 86_400))
+        await until(lambda: values(url) == [1], "the result")
+        await until(lambda: values(url) == [], "the pruning")
+    assert query(path, "SELECT count(*) FROM results") == [(0,)]
 
 
 @pytest.mark.slow
@@ -171,11 +179,12 @@ def test_thinning_keeps_every_slots_peaks_and_gaps_however_the_results_arrive():
     chance.shuffle(batches)
     for batch in batches + batches[:5]:
         table.add(batch)
-    assert table.drop_oldest(1e9 + 1230, 999) == 123
+    dropped = {*range(123), *chance.sample(range(4000), 1000)}
+    table.drop([results[n].key for n in dropped])
 
     for start, level in ((1e9 + 1230, 6), (1e9 + 7777, 7), (1e9 + 30_001, level_for(9999))):
-        shown, slots = list(table.thinned(start, level)), {}
-        for one in (one for one in results if one.time >= start):
+        shown, slots = list(table.thinned(start, level=level)), {}
+        for one in (one for one in results if one.time >= start and one.number not in dropped):
             slots.setdefault(one.time // slot_s(level), []).append(one)
         assert shown == sorted(shown) and all(one == results[one.number] for one in shown)
         assert shown[0].time >= start and len(shown) <= 8 * (len(slots) + 4 * level)
