@@ -10,7 +10,6 @@ that came last, and retention.py says when a result is dropped.
 import asyncio
 import itertools
 import json
-import math
 import sqlite3
 import time
 from collections import deque

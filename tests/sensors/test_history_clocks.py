@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import json
 import math
+import re
 import sqlite3
 from types import SimpleNamespace
 
@@ -17,7 +18,8 @@ from ringavg.cli.dashboard.units import Units
 from ringavg.cli.dashboard.watch import Watch
 from ringavg.transport.mqtt.topics import Topics
 from support import until
-from support.dashboards import heartbeat, result
+from support.browser import chromium
+from support.dashboards import heartbeat, heartbeats, result, sample, start_dashboard
 
 HOUR, DAY = 3600, 86_400
 START = 1.8e9
@@ -233,3 +235,33 @@ async def test_a_file_that_was_locked_loses_no_name_and_no_waiting_result(site, 
             assert "locked" in site.history.file.problem
             backup.rollback()
     assert site.stored == [1, 2] and site.query("SELECT name FROM names") == ["Hall"]
+
+
+@pytest.mark.slow
+async def test_wrong_dates_squeeze_no_chart(ringavg, mosquitto, tmp_path):
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
+    # The coordinator is a year behind the dashboard. Twice it was briefly far off even from that.
+    ages_s = [365 * DAY + age_s for age_s in (*range(14 * DAY, HOUR, -DAY), 1800, 900, 0)]
+    messages = [result(20 + n % 5, age_s, number=n) for n, age_s in enumerate(ages_s)]
+    messages[5:5] = [result(21, time=5), result(22, age_s=-3650 * DAY)]
+    async with heartbeats(mosquitto, {"size": 3, "joined": "1-3"}) as coordinator:
+        await until(lambda: sample(url, "coordinator_up"), "a heartbeat")
+        for message in messages:
+            await coordinator.publish("ringavg/default/result", message)
+
+        async def curve_of(count):
+            """Where the points are drawn, as shares of the chart's width."""
+            found = "document.querySelector('.field .plot')?.ariaValueMax"
+            await until(lambda: browser.value(found) == str(count), f"{count} points")
+            path = browser.value("document.querySelector('.field .curve').getAttribute('d')")
+            (box,) = browser.boxes(".field .chart")
+            return [float(x) / box["width"] for x in re.findall(r"([\d.]+),", path)]
+
+        with chromium(tmp_path / "chromium") as browser:
+            browser.open(url)
+            first, _, last = await curve_of(3)
+            assert last - first > 0.8
+            browser.click("[value=all]")
+            _, first, *_, last, _ = await curve_of(len(messages))
+            assert last - first > 0.25 and re.search("19(69|70)", browser.text(".field .chart"))
+            assert browser.complaints() == []
