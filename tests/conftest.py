@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from ringavg.transport.identities import new_identity
-from support import brokers, installs
+from support import brokers
 from support.processes import Processes
 from support.turns import long_files_first, turn
 from support.wiretap import Wiretap
@@ -97,17 +97,3 @@ def keys(tmp_path):
         "roster": roster(size),
         "identity": tmp_path / f"{id}.pem",
     }
-
-
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    """`release("0.2")` is an install of that version, made when it is first asked for."""
-    return functools.cache(
-        lambda version: installs.install_release(version, tmp_path_factory.mktemp("release"))
-    )
-
-
-@pytest.fixture(scope="session")
-def released(release):
-    """Version 0.1."""
-    return release("0.1")
