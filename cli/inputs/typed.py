@@ -3,10 +3,14 @@
 import json
 import math
 import re
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 from ...protocol.errors import BadValueError
 from ...protocol.text import printable
+
+Pairs = list[tuple[str, Any]]
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 
@@ -40,12 +44,35 @@ def parse_number(text: str) -> float | int:
 def parse_value(text: str) -> Any:
     """A number, numbers separated by spaces, or a JSON list or object."""
     if text.lstrip().startswith(("[", "{")):
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError):
-            shown = printable(text, 60)
-            raise BadValueError(
-                "the value is not valid JSON", f": '{shown}'; check its brackets"
-            ) from None
+        return parse_json(text, _without_repeats)
     words = text.split()
     return [parse_number(word) for word in words] if len(words) > 1 else parse_number(text)
+
+
+def parse_json(text: str, make_object: Callable[[Pairs], dict[str, Any]]) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=make_object)
+    except BadValueError:
+        raise
+    except (ValueError, RecursionError):
+        shown = printable(text, 60)
+        raise BadValueError(
+            "the value is not valid JSON", f": '{shown}'; check its brackets"
+        ) from None
+
+
+def repeated_keys(pairs: Pairs) -> dict[str, BadValueError]:
+    """Each key that a JSON object has more than once, with the error that says so."""
+    return {
+        key: BadValueError(
+            "the value repeats a key", f": '{printable(key, 60)}'; give each its own name"
+        )
+        for key, count in Counter(key for key, _ in pairs).items()
+        if count > 1
+    }
+
+
+def _without_repeats(pairs: Pairs) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise next(iter(repeated_keys(pairs).values()))
+    return found
