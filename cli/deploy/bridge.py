@@ -5,10 +5,19 @@ from collections.abc import Iterable
 
 from ...transport.mqtt.urls import BrokerUrl
 from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
+from ..sensors import bridged
 from .folder import Files, Secret
 
 USER = "bridge"
 CONFIGURATION = "ringavg-bridge.conf"
+# What the bridge may write, and its agents read, besides the readings.
+NOTICES = f"{bridged.PREFIX}#"
+
+# Mosquitto replays retained messages in the order of these lines, so this one stays the last.
+_END_OF_REPLAY = f"""\
+# Keep this last. It tells the agents that the retained readings above have all been sent.
+topic connected out 0 {bridged.PREFIX} {bridged.REPLAYED.removesuffix("connected")}
+"""
 
 _INSTALLER = f"""\
 #!/bin/sh
@@ -25,40 +34,46 @@ systemctl restart mosquitto
 def files(
     url: BrokerUrl, password: str, readings: Iterable[str], assistant: HomeAssistantTopics | None
 ) -> Files:
-    text = f"""\
-connection ringavg
+    """A connection has one notification topic, so Home Assistant and the readings each get one."""
+    hub = f"""\
 address {url.host}:{url.port}
 bridge_cafile /etc/mosquitto/ringavg-ca.pem
 remote_username {USER}
 remote_password {password}
-# Readings that were queued during an outage would arrive as if they were new.
+# Messages that were queued during an outage would arrive as if they were new.
 cleansession true
 restart_timeout 1 10
 keepalive_interval 20
 """
-    if assistant is None:
-        text += "notifications false\n"
-    else:
-        if _pattern(assistant.availability) == assistant.availability:
-            text += f"""\
+    text = f"""\
+connection ringavg
+{hub}notification_topic {bridged.CONNECTED}
+{_END_OF_REPLAY}"""
+    for topic in readings:
+        text = with_reading(text, topic)
+    if assistant is not None:
+        text += f"\nconnection ringavg-home-assistant\n{hub}{_for_assistant(assistant)}"
+    return {CONFIGURATION: Secret(text), "install.sh": _INSTALLER}
+
+
+def _for_assistant(assistant: HomeAssistantTopics) -> str:
+    notifications = f"""\
 # While the hub is out of reach, this makes the entities unavailable.
 notifications_local_only true
-notification_topic {assistant.availability}
-"""
-        else:  # They expire instead.
-            text += "notifications false\n"
-        text += f"""\
+notification_topic {assistant.availability}"""
+    if _pattern(assistant.availability) != assistant.availability:
+        notifications = "notifications false"  # The entities expire instead.
+    return f"""\
+{notifications}
 topic {assistant.all_configs} in
 topic {_pattern(assistant.all_states.removesuffix("#"))}# in
 topic {BIRTH_TOPIC} out
 """
-    for topic in readings:
-        text = with_reading(text, topic)
-    return {CONFIGURATION: Secret(text), "install.sh": _INSTALLER}
 
 
 def with_reading(text: str, topic: str) -> str:
-    return text if _line(topic) in text else text + _line(topic)
+    before, end, after = text.partition(_END_OF_REPLAY)
+    return text if _line(topic) in before else before + _line(topic) + end + after
 
 
 def without_reading(text: str, topic: str, others: Iterable[str]) -> str:

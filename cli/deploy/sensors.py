@@ -13,7 +13,8 @@ from ...transport.mqtt.urls import BrokerUrl, parse_urls
 from ..flags.common import text_flag
 from ..sensors.flags import Every, Field, MaxAge, Range, SensorFlags, TimeField, TopicBroker
 from ..sensors.reader import Reader
-from .plan import logger, public_urls
+from .mosquitto import LOOPBACK_HOSTS
+from .plan import public_urls
 from .ways import WayFlags
 
 _ID = "{id}"
@@ -57,15 +58,11 @@ class SensorRingFlags:
             )
         if not (self.topic and hub and ways.private):
             return
-        if self.topic_broker is None:
+        sites = [hub] if self.topic_broker is None else parse_urls(self.topic_broker)
+        if any(_is_on_hub(site, hub) for site in sites):
             raise InputError(
                 "the hub would see every reading on --topic, though the ring is --private; have "
                 "each agent read from a broker at its own site, like --topic-broker mqtt://localhost"
-            )
-        if any(url.host == hub.host for url in parse_urls(self.topic_broker)):
-            logger.warning(
-                "--topic-broker is on the hub, which therefore sees every reading; give each site "
-                "a broker of its own"
             )
 
     def settings(self, size: int, missing: list[str] | None) -> dict[int, dict[str, object]]:
@@ -102,6 +99,13 @@ class SensorRingFlags:
         if self.topic_broker is None:
             check_for_access_list([(topic, wheres.get(id)) for id, topic in topics.items()])
         return found
+
+
+def _is_on_hub(site: BrokerUrl, hub: BrokerUrl) -> bool:
+    """A hub on loopback shares its host with every agent, so there only the port can differ."""
+    if hub.host in LOOPBACK_HOSTS:
+        return site.host in LOOPBACK_HOSTS and site.port == hub.port
+    return site.host.rstrip(".") == hub.host
 
 
 def _each(given: list[str] | None, flag: str, size: int) -> dict[int, str]:

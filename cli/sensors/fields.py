@@ -10,9 +10,9 @@ from typing import Any
 from ...protocol.errors import BadValueError, InputError
 from ...protocol.text import printable
 from ...values.limits import MAX_DEPTH
-from ..inputs.typed import parse_number, parse_value
+from ..inputs.typed import Pairs, parse_json, parse_number, parse_value, repeated_keys
 
-_MAX_FIELDS = 256
+MAX_FIELDS = 256
 _MAX_PATH_LENGTH = 200
 _MAX_LISTED = 12
 ABSENT = object()
@@ -24,8 +24,8 @@ class Fields:
     """Each is `PATH` or `NAME=PATH`. With none, a reading is the whole text."""
 
     def __init__(self, given: Sequence[str]) -> None:
-        if len(given) > _MAX_FIELDS:
-            raise InputError(f"{len(given):,} fields are more than the limit of {_MAX_FIELDS}")
+        if len(given) > MAX_FIELDS:
+            raise InputError(f"{len(given):,} fields are more than the limit of {MAX_FIELDS}")
         # The path of each part of a reading, by its name in the result.
         self.paths: dict[str, str] = {}
         for text in given:
@@ -50,8 +50,8 @@ class Fields:
         if not self.paths:
             return {"": _whole(document)}
         if not isinstance(document, dict | list):
-            shown = printable(str(document), 60)
-            raise BadValueError("it is not a JSON object, so has no fields", f": '{shown}'")
+            shown = f": '{printable(str(document), 60)}'"
+            return dict.fromkeys(self.paths, BadValueError("it is not a JSON object", shown))
         return {name: _number(document, path) for name, path in self.paths.items()}
 
     def joined(self, parts: dict[str, Any]) -> Any:
@@ -63,6 +63,14 @@ class Fields:
 
 class AbsentFieldError(BadValueError):
     """The message does not mention the field, as is usual in a partial update."""
+
+
+class NoReadingError(BadValueError):
+    """The device says that it has no reading. Other agents are not told `why`, which quotes it."""
+
+    def __init__(self, why: str) -> None:
+        super().__init__("its probe has no reading", f": {why}")
+        self.why = why
 
 
 def suggestion(document: object) -> str:
@@ -82,15 +90,27 @@ def numbers_in(node: object, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, 
         yield ".".join(keys), number
 
 
-def document_of(text: str) -> Any:
-    """The JSON object or list in a message, or else its text. Devices are lax, and so is this."""
+def document_of(text: str, *, is_all_used: bool) -> Any:
+    """The JSON object or list in a message, or else its text. Devices are lax, and so is this.
+
+    Unless all of it is used, a repeated key spoils only itself: its value is a `BadValueError`.
+    """
     text = text.strip().rstrip("\0").strip()
     if not text.startswith(("[", "{")):
         return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+    def parse(text: str) -> Any:
+        return parse_value(text) if is_all_used else parse_json(text, _with_repeats_spoiled)
+
     try:
-        return parse_value(text)
+        return parse(text)
     except BadValueError:
-        return parse_value(_QUOTED_OR_NO_NUMBER.sub(lambda found: found[1] or "NaN", text))
+        return parse(_QUOTED_OR_NO_NUMBER.sub(lambda found: found[1] or "NaN", text))
+
+
+def _with_repeats_spoiled(pairs: Pairs) -> dict[str, Any]:
+    found = dict(pairs)
+    return found if len(found) == len(pairs) else found | repeated_keys(pairs)
 
 
 def as_number(found: object) -> float | int | None:
@@ -110,7 +130,7 @@ def as_number(found: object) -> float | int | None:
 
 
 def as_text(found: object) -> str:
-    return found if isinstance(found, str) else json.dumps(found, ensure_ascii=False)
+    return found if isinstance(found, str) else json.dumps(found, ensure_ascii=False, default=str)
 
 
 def _whole(document: Any) -> Any:
@@ -123,17 +143,20 @@ def _whole(document: Any) -> Any:
 
 
 def find(node: object, path: str) -> Any:
-    """A key may itself hold dots, and a list is entered by position, from 0."""
+    """A key may itself hold dots, and a list is entered by position, from 0.
+
+    Gives `ABSENT` if an object lacks a key, and None if the path ends early in another way.
+    """
     keys = path.split(".")
     while keys:
         if isinstance(node, list):
             is_index = keys[0].isascii() and keys[0].isdigit() and int(keys[0]) < len(node)
-            node, keys = node[int(keys[0])] if is_index else ABSENT, keys[1:]
+            node, keys = node[int(keys[0])] if is_index else None, keys[1:]
         elif isinstance(node, dict):
             used = next((n for n in range(len(keys), 1, -1) if ".".join(keys[:n]) in node), 1)
             node, keys = node.get(".".join(keys[:used]), ABSENT), keys[used:]
         else:
-            return None if node is None else ABSENT
+            return node if node is ABSENT or isinstance(node, BadValueError) else None
     return node
 
 
@@ -141,9 +164,11 @@ def _number(document: object, path: str) -> float | int | BadValueError:
     found = find(document, path)
     if found is ABSENT:
         return AbsentFieldError("a field is missing", f": {path}{suggestion(document)}")
-    if isinstance(found, dict | list):
+    if isinstance(found, BadValueError):
+        return found
+    if found and isinstance(found, dict | list):
         return BadValueError("a field is not one number", f": {path}{suggestion(document)}")
     if (number := as_number(found)) is None:
         shown = printable(json.dumps(found, ensure_ascii=False), 60)
-        return BadValueError("a field holds no number", f": {path} is {shown}")
+        return NoReadingError(f"{path} is {shown}")
     return number

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+from typer import Option
+
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ...transport.settings import from_environment, variable
+from ...transport.settings import from_environment, switch, variable
 from ..flags.common import several, text_flag
 
+DEFAULT_MAX_AGE_S = 3600.0
+_DEFAULT_MAX_AGE_PERIODS = 3
 _MAX_TOPIC_BYTES = 1024
 
 Every = Annotated[float | None, text_flag("S", "Average the latest reading every S seconds.")]
@@ -18,11 +22,14 @@ Field = Annotated[
     text_flag("[NAME=]A.B", "Take this number from JSON. Repeat it for a mapping."),
 ]
 MaxAge = Annotated[
-    float | None, text_flag("S", "Stand aside while the reading is older than S seconds.")
+    float | None,
+    text_flag(
+        "S", "An older reading is no reading; inf for never. Default: an hour, or three periods."
+    ),
 ]
 Range = Annotated[
     list[str] | None,
-    text_flag("[FIELD=]LO:HI", "A number outside this is no reading; may be repeated."),
+    text_flag("[FIELD=]LO:HI", "Just the numbers in this range are readings; may be repeated."),
 ]
 Where = Annotated[
     list[str] | None,
@@ -43,6 +50,9 @@ class SensorFlags:
     range: Range = None
     where: Where = None
     time_field: TimeField = None
+    bridged: Annotated[
+        bool, Option("--bridged", help="--topic comes over the bridge of `deploy hosts --bridge`.")
+    ] = False
     topic_broker: TopicBroker = None
     topic_username: Annotated[str | None, text_flag("NAME", "The user at --topic-broker.")] = None
     topic_password_file: Annotated[
@@ -61,7 +71,14 @@ class SensorFlags:
         names = ["every", "field", "max_age", "range", "where", "time_field"]
         names += [] if stdin else ["topic", "topic_broker"]
         texts = {n: from_environment(n) for n in names if getattr(self, n) in (None, [])}
-        return replace(self, **{name: _parsed(name, text) for name, text in texts.items() if text})
+        found = {name: _parsed(name, text) for name, text in texts.items() if text}
+        return replace(
+            self, **found, bridged=self.bridged or (not stdin and switch(None, "bridged"))
+        )
+
+    @property
+    def max_age_s(self) -> float:
+        return self.max_age or max(DEFAULT_MAX_AGE_S, _DEFAULT_MAX_AGE_PERIODS * (self.every or 0))
 
     def site_login(self) -> dict[str, Any]:
         """The `--topic-` flags, by the names of the connection's keywords."""
@@ -74,8 +91,10 @@ class SensorFlags:
             raise InputError(
                 "--every goes with --stdin or --topic, and takes a positive number of seconds"
             )
-        if self.max_age is not None and not (self.every and 0 < self.max_age < math.inf):
-            raise InputError("--max-age goes with --every, and takes a positive number of seconds")
+        if self.max_age is not None and not (self.every and self.max_age > 0):
+            raise InputError(
+                "--max-age goes with --every, and takes a positive number of seconds, or inf"
+            )
         if self.field and not is_stream:
             raise InputError("--field goes with --stdin or --topic; for a file, use --column")
         if self.range and not is_stream:
@@ -87,8 +106,8 @@ class SensorFlags:
             _check_topic(self.topic)
             if self.every is None:
                 raise InputError("--topic needs --every S, the seconds between averages")
-        elif self.topic_broker is not None:
-            raise InputError("--topic-broker goes with --topic")
+        elif self.topic_broker is not None or self.bridged:
+            raise InputError(f"--{'bridged' if self.bridged else 'topic-broker'} goes with --topic")
         if self.topic_broker is None and (login := self.site_login()):
             raise InputError(
                 f"--topic-{min(login).replace('_', '-')} goes with --topic-broker; on the ring's "

@@ -11,43 +11,36 @@ from ...protocol.errors import InputError
 from ...transport.settings import Options
 from ..display.outlets import STDOUT
 from ..member.job import Job, until_first
-from .flags import SensorFlags
+from .flags import DEFAULT_MAX_AGE_S, SensorFlags
+from .inbox import Inbox
 from .latest import Latest, Reading
 from .reader import Reader
-from .sources import from_lines, from_topic
+from .sources import check_topic_is_private, from_lines, from_topic
 
 logger = logging.getLogger("ringavg")
-
-_QUIET_S = 2.0
 
 
 async def average_periodically(
     job: Job, agent: SensorAgent, flags: SensorFlags, reader: Reader, ring: Options
 ) -> None:
-    if agent.is_private and flags.topic is not None and flags.topic_broker is None:
-        logger.warning(
-            "the readings reach this private agent through the ring's broker, which sees them "
-            "all; keep them at the site with --topic-broker"
-        )
+    if agent.is_private and flags.topic is not None:
+        check_topic_is_private(flags, ring)
     latest = Latest(reader, job.check)
-    source = from_lines(latest)
+    inbox = Inbox(latest)
+    source = from_lines(inbox)
     if flags.topic is not None:
-        source = from_topic(latest, flags, ring, agent.is_forever)
-    async with source as feeding:
-        feeding.add_done_callback(lambda _: latest.end())
-        if flags.max_age is None:
-            # The ring waits for every member's input, so a silent sensor must not be a member.
-            first = "line" if flags.topic is None else "reading"
-            note = f"waiting for a first {first} before joining the ring"
-            reminder = asyncio.get_running_loop().call_later(_QUIET_S, logger.info, note)
-            await latest.changed.wait()
-            reminder.cancel()
-        if latest.reading or not latest.has_ended:
+        source = from_topic(inbox, flags, ring, agent.is_forever)
+
+    async def take_part() -> None:
+        async with source as feeding:
+            feeding.add_done_callback(lambda _: latest.end())
             await job.while_on_ring(_Periods(job, agent, flags, latest, feeding).run)
-        if feeding.done():
-            feeding.result()
-        if not latest.has_had_reading:
-            raise InputError("standard input ended without a value; check what feeds it")
+            if feeding.done():
+                feeding.result()
+
+    await until_first(take_part(), inbox.keep_parsing())
+    if not latest.has_had_reading:
+        raise InputError("standard input ended without a value; check what feeds it")
 
 
 class _Periods:
@@ -63,7 +56,7 @@ class _Periods:
         self._job = job
         self._agent = agent
         self._every_s = flags.every
-        self._max_age_s = flags.max_age
+        self._max_age_s = flags.max_age_s
         self._latest = latest
         self._feeding = feeding
         self._loop = asyncio.get_running_loop()
@@ -92,9 +85,9 @@ class _Periods:
             if printed := await self._job.try_average(taken.value, is_periodic=True):
                 STDOUT.print_or_drop(printed, "results")
             self._input = None
-            # After a long wait for the ring, start a new period rather than catch up. Where age
-            # matters, do so after a short one too: that brings the agents' calls into step.
-            slack_s = every_s if self._max_age_s is None else every_s / 10
+            # After a long wait for the ring, start a new period rather than catch up. If readings
+            # expire soon, do so after a short one too: that brings the agents' calls into step.
+            slack_s = every_s / 10 if self._max_age_s < DEFAULT_MAX_AGE_S else every_s
             due = due + every_s if loop.time() < due + slack_s else loop.time() + every_s
             await asyncio.wait((self._feeding,), timeout=due - loop.time())
             if latest.reading is not taken:
@@ -121,7 +114,7 @@ class _Periods:
         """For how much longer it may be averaged."""
         if reading is None:
             return 0.0
-        return math.inf if self._max_age_s is None else self._max_age_s - reading.age_s
+        return math.inf if self._max_age_s == math.inf else self._max_age_s - reading.age_s
 
     def _review(self) -> None:
         reading = self._latest.reading

@@ -21,16 +21,21 @@ class Reader:
         self.fields = Fields(flags.field or ())
         self.is_topic_shared = bool(flags.where)
         self._origin = Origin(flags.where or (), flags.time_field)
-        self._screen = Screen(self.fields, flags.range or (), missing or ())
+        is_device = bool(flags.every or flags.field)
+        self._screen = Screen(self.fields, flags.range or (), missing or (), is_device=is_device)
 
     def read(self, text: str) -> Said | None:
-        """None if it is another device's. Raises BadValueError if nothing in it can be used."""
-        document = document_of(text)
+        """None if it is another device's. Raises BadValueError if it cannot be parsed."""
+        document = document_of(text, is_all_used=not self.fields.paths)
         if not self._origin.is_ours(document):
             return None
-        parts = self.fields.pick(document)
-        age_s = self._origin.age_s(document)
-        return Said(self._screen.apply(document, parts), age_s)
+        parts = self._screen.apply(document, self.fields.pick(document))
+        try:
+            return Said(parts, self._origin.age_s(document))
+        except BadValueError as error:
+            # A number of unknown age is no reading.
+            undated = {n: p if isinstance(p, BadValueError) else error for n, p in parts.items()}
+            return Said(undated, None)
 
     def whole(self, text: str) -> Any:
         """The value of a text that must give every part."""

@@ -1,35 +1,30 @@
-"""`--range` and `--missing`: which numbers are a probe's way of saying that it has failed."""
+"""Which numbers are no readings: by `--range`, by `--missing`, or as a probe's failure mark."""
 
-import logging
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from ...protocol.errors import BadValueError, InputError
 from ...protocol.text import printable
-from ..inputs.typed import MARKS
-from .fields import Fields, as_number, as_text, find, numbers_in
-
-logger = logging.getLogger("ringavg")
-
-# A DS18B20 after a reset, and the ends of 16 bits in tenths and in hundredths.
-_PROBE_MARKS = MARKS | {85, -327.68, 327.67, 655.35, -3276.8, 3276.7, 6553.5}
-
-
-class NoReadingError(BadValueError):
-    """The device says that it has no reading, so its last one no longer stands."""
+from .fields import MAX_FIELDS, Fields, NoReadingError, as_number, as_text, find, numbers_in
+from .marks import RecentReadings
 
 
 class Screen:
-    def __init__(self, fields: Fields, ranges: Sequence[str], missing: Sequence[str]) -> None:
+    """Only a device sends failure marks. To a program, 999 is a number like any other."""
+
+    def __init__(
+        self, fields: Fields, ranges: Sequence[str], missing: Sequence[str], *, is_device: bool
+    ) -> None:
         self._fields = fields
+        self._is_device = is_device
         # By the name of a field. "" is for every field that has none of its own.
         self._ranges: dict[str, tuple[float, float, str]] = {}
         for text in ranges:
             self._add_range(text)
         self._missing = {_comparable(text.strip()) for text in missing}
-        self._before: dict[str, float] = {}
-        self._warned: set[float] = set()
+        # By the name of a field, and then by each number's path in it.
+        self._recent: dict[str, dict[str, RecentReadings]] = {}
 
     def _add_range(self, text: str) -> None:
         name, _, ends = text.rpartition("=")
@@ -59,27 +54,24 @@ class Screen:
             is_missing = isinstance(found, str | float | None) and as_text(found) in self._missing
             return _no_reading(name, as_text(found), "which is --missing") if is_missing else None
         bounds = self._ranges.get(name) or self._ranges.get("")
-        for path, number in numbers_in(part):
+        numbers = list(numbers_in(part))
+        for path, number in numbers:
             if number in self._missing:
                 return _no_reading(name or path, number, "which is --missing")
             if bounds and not bounds[0] <= number <= bounds[1]:
                 return _no_reading(name or path, number, f"outside --range {bounds[2]}")
-            if not bounds and (name or not path):
-                self._warn_of_mark(name, number)
-        return None
+        # A longer array is no set of probes, and would often hold some mark by chance.
+        has_marks = self._is_device and not bounds and 0 < len(numbers) <= MAX_FIELDS
+        return self._failure_mark(name, numbers) if has_marks else None
 
-    def _warn_of_mark(self, name: str, number: float) -> None:
-        """A reading that has crept up to such a number is taken to be true."""
-        before, self._before[name] = self._before.get(name, math.inf), number
-        if number not in _PROBE_MARKS or number in self._warned:
-            return
-        if not min(0.9 * number, 1.1 * number) <= before <= max(0.9 * number, 1.1 * number):
-            self._warned.add(number)
-            logger.warning(
-                "%s is %s, which many probes send when they fail, and it is averaged as a number; "
-                "give --range LO:HI or --missing %s to leave it out",
-                *(name or "the reading", number, number),
-            )
+    def _failure_mark(self, name: str, numbers: list[tuple[str, float]]) -> NoReadingError | None:
+        before = self._recent.get(name, {})
+        recent = self._recent[name] = {p: before.get(p) or RecentReadings() for p, _ in numbers}
+        if not (marks := [(path, n) for path, n in numbers if not recent[path].accept(n)]):
+            return None
+        path, mark = marks[0]
+        why = "which probes send when they fail; if it is a true reading, give --range LO:HI"
+        return _no_reading(name or path, mark, why)
 
 
 def _comparable(text: str) -> object:
@@ -87,6 +79,4 @@ def _comparable(text: str) -> object:
 
 
 def _no_reading(name: str, found: object, why: str) -> NoReadingError:
-    """Only the detail has the number, since the first part may be told to other agents."""
-    shown = printable(f"{name or 'the reading'} is {str(found)[:40]}, {why}", 200)
-    return NoReadingError("its probe has no reading", f": {shown}")
+    return NoReadingError(printable(f"{name or 'the reading'} is {str(found)[:40]}, {why}", 200))

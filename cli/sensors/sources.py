@@ -6,28 +6,29 @@ import logging
 import re
 from collections.abc import AsyncIterator, Iterator
 
-from ...protocol.errors import BadValueError, InputError, RingError
+from ...protocol.errors import InputError, RingError
 from ...transport.mqtt.connection import PATIENT_OPEN_S, Connection
+from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import Options, Settings, client_id_of
-from ..member.lines import TOO_LONG, Lines
+from ..member.lines import Lines
+from . import bridged
 from .flags import SensorFlags
-from .latest import Latest
+from .inbox import Inbox
 
 logger = logging.getLogger("ringavg")
 
 _MAX_PAYLOAD_BYTES = 2**20
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 @contextlib.asynccontextmanager
-async def from_lines(latest: Latest) -> AsyncIterator[asyncio.Future[None]]:
-    """Feeds `latest`, and gives a future that is done when the input ends."""
+async def from_lines(inbox: Inbox) -> AsyncIterator[asyncio.Future[None]]:
+    """Fills `inbox`, and gives a future that is done when the input ends."""
 
     async def read() -> None:
         async for number, line in Lines():
-            if line is None:
-                latest.skip(f"line {number}", BadValueError(*TOO_LONG))
-            else:
-                latest.offer(line, f"line {number}")
+            inbox.put(line, f"line {number}")
+        inbox.parse()
 
     reader = asyncio.create_task(read())
     try:
@@ -38,29 +39,26 @@ async def from_lines(latest: Latest) -> AsyncIterator[asyncio.Future[None]]:
 
 @contextlib.asynccontextmanager
 async def from_topic(
-    latest: Latest, flags: SensorFlags, ring: Options, is_forever: bool
+    inbox: Inbox, flags: SensorFlags, ring: Options, is_forever: bool
 ) -> AsyncIterator[asyncio.Future[None]]:
-    """Feeds `latest`, and gives a future that is done only if the connection fails for good."""
+    """Fills `inbox`, and gives a future that is done only if the connection fails for good."""
     topic, what = str(flags.topic), f"a message on {flags.topic}"
     failure = asyncio.get_running_loop().create_future()
+    replay = bridged.Replay()
+    # amqtt sends retained messages that nobody asked for, and RabbitMQ turns dots to slashes.
+    own = (topic, topic.replace(".", "/"))
 
     def receive(source: str, payload: bytes, is_retained: bool = False) -> None:
-        # amqtt sends retained messages that nobody asked for, and RabbitMQ turns dots to slashes.
-        if source not in (topic, topic.replace(".", "/")):
-            return
-        if not payload.strip():
-            latest.empty()
-        elif len(payload) > _MAX_PAYLOAD_BYTES:
-            latest.skip(what, BadValueError(f"it is over {_MAX_PAYLOAD_BYTES:,} bytes"))
-        else:
-            text = payload.decode("utf-8-sig", errors="replace").strip()
-            latest.offer(text, what, is_retained=is_retained)
+        if source in own:
+            inbox.put(_text(payload), what, is_retained=is_retained or replay.is_under_way)
+        elif flags.bridged:
+            replay.take(source, payload, is_retained)
 
     with contextlib.nullcontext() if flags.topic_broker is None else _errors_name_site_flags():
         settings = _on_ring_broker(ring) if flags.topic_broker is None else _on_site(flags, ring)
         connection = Connection(
             settings,
-            [topic],
+            [*[bridged.CONNECTED, bridged.REPLAYED] * flags.bridged, topic],
             receive,
             on_failure=failure.set_exception,
             on_retained=lambda source, payload: receive(source, payload, is_retained=True),
@@ -72,6 +70,30 @@ async def from_topic(
         yield failure
     finally:
         await connection.close()
+
+
+def _text(payload: bytes) -> str | None:
+    if len(payload) > _MAX_PAYLOAD_BYTES:
+        return None
+    return payload.decode(errors="replace").removeprefix("\N{BYTE ORDER MARK}").strip()
+
+
+def check_topic_is_private(flags: SensorFlags, ring: Options) -> None:
+    """Sensors publish in the clear, so a private agent must not read from the ring's broker."""
+    settings = Settings(**ring)
+    if settings.mesh:
+        return
+    with _errors_name_site_flags():
+        urls = settings.urls if flags.topic_broker is None else _on_site(flags, ring).urls
+    if {*map(_address, urls)} & {*map(_address, settings.urls)}:
+        raise InputError(
+            "the ring's broker would see every reading on --topic, though this agent is private; "
+            "read from another broker at its own site, with --topic-broker URL, or from --stdin"
+        )
+
+
+def _address(url: BrokerUrl) -> tuple[str, int]:
+    return "localhost" if url.host in _LOOPBACK else url.host.rstrip("."), url.port
 
 
 def _on_ring_broker(ring: Options) -> Settings:
