@@ -53,7 +53,8 @@ def command(
     print(dumps(fields) if json else "\n".join(_lines(fields, beats, status)), flush=True)
     if check and (problems := fields["problems"]):
         lacking = "healthy" if fields["whole"] else "whole"
-        raise RingError(f"ring {ring!r} is not {lacking}: {'; '.join(problems)}")
+        causes = "; ".join([*problems, *beats.reasons()])
+        raise RingError(f"ring {ring!r} is not {lacking}: {causes}")
 
 
 async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> Status:
@@ -137,6 +138,8 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
     for key in ("late", "absent", "waiting_for", "silent", "stale"):
         if fields[key]:
             yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
+    if withheld := beats.withheld_reasons():
+        yield f"{'':<13}{withheld}"
     if shortage := beats.shortage():
         yield f"too few      {shortage}"
     if beats.committed:

@@ -199,7 +199,15 @@ class Heartbeats:
         alike: dict[str, list[int]] = {}
         for agent, reason in sorted(self._reasons.items()):
             alike.setdefault(reason, []).append(agent)
-        return [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
+        told = [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
+        return [*told, *filter(None, [self.withheld_reasons()])]
+
+    def withheld_reasons(self) -> str | None:
+        """A reason may quote a reading, so a private agent sends none."""
+        status = self.status
+        if status and status.private and set(unpack_ids(status.stale)).difference(self._reasons):
+            return "a private agent says only in its own log why it is stale"
+        return None
 
     def shortage(self) -> str | None:
         """How many more agents would do, if too few are up and not all of the others are needed."""
@@ -222,9 +230,9 @@ class Heartbeats:
         return [f"the latest average lacks {self.named(back)}"] if back else []
 
     def staleness(self) -> str | None:
-        """Why the coordinator's latest result is old. Those of 0.1 and 0.2 do not say."""
+        """Why the coordinator's latest result is old."""
         status = self.status
-        if status is None or not status.needed or self.committed is None:
+        if status is None or self.committed is None:
             return None
         if status.result_s is None:
             return "the latest average is from before the coordinator started"

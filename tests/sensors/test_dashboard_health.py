@@ -89,10 +89,8 @@ def test_a_result_that_is_told_again_counts_once_and_keeps_its_date(scene):
     assert scene.metrics["averages_total"] == len(scene.recorded) == 2
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
-def test_a_result_from_before_both_restarted_has_no_date_and_is_not_current(scene, release):
-    told = {"number": 6, "average": 20, "size": 3, "seconds": 0.1}
-    told |= {"time": None} if release == "0.2" else {}
+def test_a_result_from_before_both_restarted_has_no_date_and_is_not_current(scene):
+    told = {"number": 6, "average": 20, "size": 3, "seconds": 0.1, "time": None}
     scene.watch.take("ringavg/default/result", json.dumps(told).encode())
     scene.passes(1)
     assert all(scene.alarms()) and scene.watch.snapshot()["age_s"] is None
@@ -142,6 +140,12 @@ def test_the_next_heartbeat_says_why_an_agent_was_left_out(scene):
     scene.passes(1, stale="2", notes=[{"id": 2, "reason": "85 is no\nreading"}], noted=1)
     assert scene.recorded[-1].who_is_missing == "agent 2 (Hall): stale, 85 is no\\nreading"
     assert scene.recorded[0].time == scene.recorded[-1].time
+
+
+def test_a_private_agent_keeps_its_reason_to_itself_and_the_page_says_where_it_is(scene):
+    scene.passes(1, stale="2", private=True)
+    (reason,) = scene.watch.snapshot()["reasons"]
+    assert "only in its own log" in reason
 
 
 def test_a_median_is_shown_as_a_median(scene):

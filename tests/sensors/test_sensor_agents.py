@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import signal
 
 import aiomqtt
 import pytest
@@ -14,7 +15,9 @@ from ringavg.cli.display.results import result_line
 from ringavg.coordinator import Result
 from ringavg.protocol.errors import InputError
 from support import brokers, program, until
-from support.dashboards import heartbeats
+from support.dashboards import fetch, heartbeats, start_dashboard
+from support.deployed import start_unit
+from support.ports import free_port
 from support.rings import ProcessRing
 
 
@@ -24,13 +27,13 @@ def sensor(ringavg, ring, id, *flags, **options):
 
 
 @contextlib.asynccontextmanager
-async def publishing(broker, payloads, **login):
+async def publishing(broker, payloads, retain=False, **login):
     """Repeats the payload of each room, for as long as it is in `payloads`."""
 
     async def repeat(client):
         while True:
             for room, payload in list(payloads.items()):
-                await client.publish(f"room/{room}", payload)
+                await client.publish(f"room/{room}", payload, retain=retain)
             await asyncio.sleep(0.1)
 
     async with aiomqtt.Client("127.0.0.1", broker.port, **login) as client:
@@ -39,6 +42,12 @@ async def publishing(broker, payloads, **login):
             yield client
         finally:
             repeating.cancel()
+
+
+def run_agent(words):
+    app = typer.Typer()
+    app.command()(agent_command.command)
+    CliRunner().invoke(app, ["--id", "1", *words.split()], catch_exceptions=False)
 
 
 def prints(process, average):
@@ -62,14 +71,14 @@ async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
     async with publishing(mosquitto, payloads):
         await prints(coordinator, 32)
         await ringavg("status", "--check", *ring.flags).exits(0)
-        payloads[3] = '{"params": {"temperature:0": {"id": 0, "tC": null}}}'
+        del payloads[3]
         await prints(coordinator, 18)
         assert coordinator.lines[-1]["absent"] == [3]
         check = ringavg("status", "--check", "--broker", mosquitto.url)
-        await check.fails(1, "not whole: agent 3 (Room 3) is stale")
+        await check.fails(1, "not whole: agent 3 (Room 3) is stale", "is over 1.5 s old")
         assert "3 of 3" in check.out and "stale        agent 3 (Room 3)" in check.out
 
-        payloads[2] = "unavailable"
+        payloads[2] = '{"Time": "2026-01-16T11:11:52"}'
         await agents[0].says("waiting for a fresh reading at agent")
         status = await ring.status()
         assert (status["stale"], status["whole"]) == ([2, 3], False)
@@ -79,6 +88,100 @@ async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
         await prints(coordinator, 26)
     assert {result["average"] for result in coordinator.lines[before:]} == {26}
     assert all(process.is_running for process in (coordinator, *agents))
+
+
+@pytest.mark.slow
+async def test_by_default_the_ring_waits_for_a_failed_sensor_and_all_say_why(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    coordinator = ring.coordinator(2)
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
+    room, probe = (sensor(ringavg, ring, id, "--field", "t") for id in (1, 2))
+
+    def page():
+        return json.loads(fetch(url + "state.json"))
+
+    async with publishing(mosquitto, payloads := {1: '{"t": 30}'}):
+        for payload, why in [
+            ('{"t": 85}', "t is 85, which probes send when they fail"),
+            ('{"t": null}', "t is null"),
+        ]:
+            payloads[2] = payload
+            await until(lambda why=why: f"agent 2: {why}" in str(page()["reasons"]), why)
+            await until(lambda: page()["holders"] == [2] and not page()["is_current"], "the wait")
+            before = len(coordinator.lines)
+            check = await ringavg("status", "--check", *ring.flags).fails(1, f"agent 2: {why}")
+            assert check.lines[0]["waiting_for"] == [2] and len(coordinator.lines) == before
+            payloads[2] = '{"t": 20}'
+            await until(lambda before=before: len(coordinator.lines) > before, "an average")
+        assert "waiting for a fresh reading at agent 2" in coordinator.err
+        assert {result["average"] for result in coordinator.lines} == {25}
+
+        # A restarted agent has no step to catch up on.
+        probe.kill()
+        payloads[2] = '{"t": 10}'
+        sensor(ringavg, ring, 2, "--field", "t")
+        await prints(room, 20)
+    assert "error" not in room.err.lower()
+
+
+@pytest.mark.slow
+async def test_after_a_burst_the_newest_line_counts_and_then_expires(ringavg, mosquitto):
+    ring = ProcessRing(ringavg, mosquitto.url)
+    ring.coordinator(1)
+    agent = ring.agent(1, None, "--every", 0.05, "--max-age", 2)
+    agent.feed(*range(20_000), 0.5)
+    await prints(agent, 0.5)
+    await agent.says("standing aside: the reading is over 2 s old")
+
+
+@pytest.mark.slow
+async def test_readings_that_a_bridge_sends_again_are_not_fresh(ringavg, tmp_path):
+    out, hub = tmp_path / "ring", f"mqtts://127.0.0.1:{free_port()}"
+    flags = ("--topic", "room/{id}", "--every", 0.1, "--max-age", 3, "--bridge", "--broker", hub)
+    await ringavg("deploy", "hosts", "--size", 1, *flags, "--out", out).exits()
+    await ringavg("deploy", "add", out, "--topic", "room/2").exits()
+    written = (out / "bridge" / "ringavg-bridge.conf").read_text()
+    bridge = written.replace("/etc/mosquitto/ringavg-ca.pem", str(out / "bridge" / "ca.pem"))
+    kept = ("user root", "persistence true", f"persistence_location {tmp_path}/")
+    site = await brokers.mosquitto(ringavg, tmp_path, *kept, bridge).start()
+    async with publishing(site, {}) as client:
+        for room in (1, 2):
+            await client.publish(f"room/{room}", -1000, qos=1, retain=True)
+
+    async def stop_site():
+        site.process.signal(signal.SIGTERM)
+        await site.process.exits()
+
+    await stop_site()
+    await start_unit(ringavg, out / "broker").says(" running")
+    coordinator = start_unit(ringavg, out / "coordinator", arguments=["--json"])
+    agents = [start_unit(ringavg, out / f"agent-{id}") for id in (1, 2)]
+
+    async def all_say(text):
+        for agent in agents:
+            await agent.says(text)
+
+    await all_say("no reading yet")
+    await site.start()
+    await all_say("retained one, of unknown age")
+    async with publishing(site, {1: 10, 2: 30}, retain=True):
+        await prints(coordinator, 20)
+    await all_say("over 3 s old")
+
+    # The bridge sends 10 and 30 again, ahead of these, which only show that it is back.
+    await stop_site()
+    await site.start()
+    returns = [agent.err.count("taking part") for agent in agents]
+    async with publishing(site, {1: "gone", 2: "gone"}):
+        await all_say("'gone'")
+    assert [agent.err.count("taking part") for agent in agents] == returns
+    assert {result["average"] for result in coordinator.lines} == {20}
+
+
+@pytest.mark.parametrize("words", ["", "--topic-broker mqtt://localhost:1"])
+def test_a_private_agent_refuses_readings_that_the_rings_broker_would_see(words):
+    with pytest.raises(InputError, match=r"would see every reading.*--topic-broker"):
+        run_agent(f"--private --broker mqtt://127.0.0.1:1 --topic t --every 1 {words}")
 
 
 @pytest.mark.slow
@@ -133,7 +236,7 @@ async def test_with_forever_sensors_outlive_the_hub_and_may_start_before_it(ring
     for median in (21, 31):
         await mosquitto.start()
         coordinator = ring.coordinator(3)
-        async with publishing(mosquitto, {1: 20, 2: median, 3: 999}):
+        async with publishing(mosquitto, {1: 20, 2: median, 3: 500}):
             await prints(coordinator, median)
         coordinator.kill()
         mosquitto.kill()
@@ -145,14 +248,14 @@ async def test_with_forever_sensors_outlive_the_hub_and_may_start_before_it(ring
 
 
 @pytest.mark.slow
-async def test_a_retained_value_is_used_only_without_max_age(ringavg, each_broker):
+async def test_a_retained_value_is_used_only_if_any_age_will_do(ringavg, each_broker):
     ring = ProcessRing(ringavg, each_broker.url)
     async with publishing(each_broker, {}) as client:
         for room, value in ((1, 10), (2, -1000)):
             await client.publish(f"room/{room}", value, qos=1, retain=True)
         coordinator = ring.coordinator(2, "--min-agents", 1)
-        sensor(ringavg, ring, 1, "--client-id", "one")
-        strict = sensor(ringavg, ring, 2, "--max-age", 600)
+        sensor(ringavg, ring, 1, "--client-id", "one", "--max-age", "inf")
+        strict = sensor(ringavg, ring, 2)
         await strict.says("retained one, of unknown age")
         await prints(coordinator, 10)
         seen = [(a["state"], a["age_s"]) for a in (await ring.status())["agents"]]
@@ -259,6 +362,8 @@ def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
         ("--topic t --every nan", "positive number"),
         ("--stdin --max-age 5", "goes with --every"),
         ("--stdin --every 1 --max-age 0", "positive number"),
+        ("--stdin --every 1 --max-age nan", "positive number"),
+        ("--stdin --every 1 --bridged", "--bridged goes with --topic"),
         ("--value 1 --field a", "--field goes with"),
         ("--stdin --field a --field a", "twice"),
         ("--stdin --field a=", "bad --field"),
@@ -277,7 +382,5 @@ def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
     ],
 )
 def test_bad_flags_are_refused_before_any_connection(words, cause):
-    app = typer.Typer()
-    app.command()(agent_command.command)
     with pytest.raises(InputError, match=cause):
-        CliRunner().invoke(app, ["--id", "1", *words.split()], catch_exceptions=False)
+        run_agent(words)
