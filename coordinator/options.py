@@ -81,15 +81,6 @@ def parse_ids(given: object) -> tuple[int, ...]:
     return tuple(sorted(ids))
 
 
-def minority_warning(min_agents: int, size: int) -> str | None:
-    if 2 * min_agents > size:
-        return None
-    return (
-        f"--min-agents {min_agents} is no majority of {size}, so two groups that cannot reach each "
-        f"other could each commit the same average; {size // 2 + 1} or more rules that out"
-    )
-
-
 def checked_grace(given: Any, min_agents: int | None) -> float | None:
     if (value := from_environment("grace") if given is None else given) is None:
         return None

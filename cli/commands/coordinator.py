@@ -1,21 +1,18 @@
 """`ringavg coordinator`: holds one ring's barrier, and prints its results."""
 
-import logging
 from typing import Annotated
 
 from typer import Option
 
 from ...coordinator import Coordinator
-from ...coordinator.options import checked_members, minority_warning
+from ...coordinator.options import checked_members
 from ...protocol.errors import InputError, RingError
-from ...transport.settings import from_environment, switch, whole_number
+from ...transport.settings import from_environment, switch
 from ..display.outlets import STDOUT
 from ..display.results import result_line
 from ..flags.common import ConnectionFlags, Json, text_flag, with_flags
 from ..flags.ring import CoordinatorFlags, Grace, MinAgents
 from ..signals import Interrupted, run_until_signal
-
-logger = logging.getLogger("ringavg")
 
 
 @with_flags
@@ -62,8 +59,6 @@ def command(
         **connection.options(),
     )
     size = ids if isinstance(ids, int) else len(ids)
-    if warning := minority_warning(whole_number(min_agents, "min_agents") or size, size):
-        logger.warning("%s", warning)
     try:
         run_until_signal(_serve(coordinator, size, json), is_last=True)
     except Interrupted:

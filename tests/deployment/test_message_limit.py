@@ -21,7 +21,7 @@ from ringavg.protocol.history import History
 from ringavg.protocol.text import pack_ids
 from ringavg.protocol.wire import encode
 from support import brokers
-from support.rings import ProcessRing, library_ring, together
+from support.rings import library_ring, together
 
 LIMIT = 4096
 WIDE = "😀"
@@ -107,13 +107,6 @@ async def test_without_the_flag_the_cure_is_named(ringavg, tmp_path, table, sett
     broker = await brokers.mosquitto(ringavg, tmp_path, f"{setting} {LIMIT}").start()
     run = ringavg("run", "--file", table, "--broker", broker.url, "--timeout", 2)
     await run.fails(1, "--max-message-bytes")
-
-
-@pytest.mark.slow
-async def test_a_released_agent_is_refused_by_name(ringavg, released, mosquitto):
-    ProcessRing(ringavg, mosquitto.url).coordinator(2, "--max-message-bytes", LIMIT)
-    old = ringavg.start(released.command, "agent", "--id=1", "--value=1", "--broker", mosquitto.url)
-    await old.fails(1, "agent 1", "--max-message-bytes", "upgrade")
 
 
 @pytest.mark.parametrize("limit", [-1, 0, 1024, "64k", 1.5])

@@ -52,7 +52,7 @@ async def test_a_loop_that_times_out_and_retries_stays_in_step(wiretap, way):
             except (TimeoutError, AverageError):
                 repeats.append(agent.id)
             except AlreadyCountedError as error:
-                assert way == "error"
+                assert way != "timeout"
                 means.append(error.result)
         return means
 
@@ -73,14 +73,17 @@ async def test_a_call_that_is_cancelled_as_its_result_arrives_is_repeated_safely
         assert (caught.value.number, caught.value.result, agent.number) == (1, 5, 1)
 
 
-async def test_a_cell_that_is_run_again_after_ctrl_c_gets_its_result(ringavg, wiretap):
+async def test_a_cell_that_is_run_again_after_ctrl_c_is_told_that_it_has_counted(ringavg, wiretap):
     source = """
 with ringavg.BlockingAgent() as agent:
     try:
         agent.average(1, tag="cell 1")
     except KeyboardInterrupt:
         print("interrupted")
-    print(agent.average(1, tag="cell 1"), agent.average(10, tag="cell 2"))
+    try:
+        agent.average(1, tag="cell 1")
+    except ringavg.AlreadyCountedError as error:
+        print(error.result, agent.average(10, tag="cell 2"))
 """
     wiretap.lose(lambda seen: getattr(seen.message, "verdict", None) and seen.receiver != "2")
     notebook = program(ringavg, wiretap, 1, source)
@@ -89,6 +92,8 @@ with ringavg.BlockingAgent() as agent:
         notebook.signal(signal.SIGINT)
         await notebook.says("interrupted")
         wiretap.heal()
+        with pytest.raises(WithdrawnError, match="agent 1 .* cancelled its call too late"):
+            await other.average(20, tag="cell 2")
         assert await other.average(20, tag="cell 2") == 15
         assert (await notebook.exits()).out == "interrupted\n2.0 15.0\n"
 

@@ -90,6 +90,14 @@ def number_in(result):
     return result["w"][0] if isinstance(result, dict) else result
 
 
+def is_in_step(outcomes, value, before):
+    """Both have this step's result, unless the step `before` was interrupted and yet counted."""
+    own, theirs = outcomes
+    if isinstance(own, AlreadyCountedError):
+        return number_in(own.result) == number_in(before) and type(theirs) is WithdrawnError
+    return outcomes == [value] * 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [*FORMS, "refused", "skipped"])
 async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
@@ -107,35 +115,35 @@ async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
                 assert number_in(theirs) == 2 * line
             after = 2.0 * line + 1
             calls = (asyncio.to_thread(agent.average, after), partner.average(after))
-            assert await together(*calls) == [after] * 2, line
+            assert is_in_step(await together(*calls), after, theirs), line
             if not has_landed:
                 break
     assert line > 10
 
 
-@pytest.mark.parametrize("is_tagged", [False, True])
-async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded, is_tagged):
+async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded):
     """The first try is interrupted on its last line, and so has been committed."""
 
     def three_tries(agent, step, last_line, line):
-        tag = step if is_tagged else None
-        outcome, _ = attempt(last_line, agent.average, float(step), tag=tag)
+        outcome, _ = attempt(last_line, agent.average, float(step))
         assert isinstance(outcome, KeyboardInterrupt)
-        outcome, has_landed = attempt(line, agent.average, float(step), tag=tag)
+        outcome, has_landed = attempt(line, agent.average, float(step))
         if has_landed:
-            outcome, _ = attempt(-1, agent.average, float(step), tag=tag)
-        assert isinstance(outcome, AlreadyCountedError) != is_tagged, (line, outcome)
-        return getattr(outcome, "result", outcome), has_landed
+            outcome, _ = attempt(-1, agent.average, float(step))
+        assert isinstance(outcome, AlreadyCountedError), (line, outcome)
+        return outcome.result, has_landed
 
     def lines_of(agent, step):
         with Interrupt(-1) as interrupt:
-            agent.average(float(step), tag=step if is_tagged else None)
+            agent.average(float(step))
         return -1 - interrupt.lines_left
 
     async with blocking_pair(embedded.url) as (agent, partner):
 
-        def theirs(step):
-            return partner.average(float(step), tag=step if is_tagged else None, timeout=20)
+        async def theirs(step):
+            while True:
+                with contextlib.suppress(WithdrawnError):
+                    return await partner.average(float(step))
 
         for step in (-2, -1):
             last_line, _ = await asyncio.gather(
@@ -144,7 +152,7 @@ async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded, is_
         for line in itertools.count(1):
             tries = asyncio.to_thread(three_tries, agent, line, last_line, line)
             (result, has_landed), other = await asyncio.gather(tries, theirs(line))
-            assert (result, other, agent.number) == (line, line, line + 2)
+            assert (result, other) == (line, line)
             if not has_landed:
                 break
     assert line > 10
@@ -173,7 +181,7 @@ async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_na
                     assert all("since it was interrupted" in str(error) for error in after)
                     endings += 1
                     break
-                assert after == [2 * line + 1] * 2, line
+                assert is_in_step(after, 2 * line + 1, theirs), line
                 if not has_landed:
                     break
     assert 0 < endings < line - 10

@@ -7,6 +7,9 @@ from soak.audit import audit
 from soak.mesh import MeshSoak
 from soak.run import side_by_side
 
+# The serials of step 0 in three processes.
+_A, _B, _C = 10**7, 2 * 10**7, 3 * 10**7
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -21,12 +24,17 @@ async def test_a_short_soak(ringavg, tmp_path, ways):
 
 @pytest.mark.parametrize(
     ("number", "result", "complaint"),
-    [(1, [11, 22], "two outcomes"), (2, [11, 22], "counts twice"), (2, [12, 23], "lacks it")],
+    [
+        (1, [_A + 1, _C + 1], "two outcomes"),
+        (2, [_A + 1, _C + 1], "counts twice"),
+        (2, [_A + 2, _C + 1], "mixed steps"),
+        (2, [_A + 2, _C + 2], "lacks it"),
+    ],
 )
 def test_the_audit_notices(number, result, complaint):
-    first = {"id": 1, "serial": 11, "number": 1, "result": [11, 21], "members": [1, 2]}
+    first = {"id": 1, "serial": _A + 1, "number": 1, "result": [_A + 1, _B + 1], "members": [1, 2]}
     assert audit([[first]], [])["averages"] == 1
-    second = first | {"id": 2, "serial": 22, "number": number, "result": result}
+    second = first | {"id": 2, "serial": _C + 1, "number": number, "result": result}
     with pytest.raises(AssertionError, match=complaint):
         audit([[first], [second]], [])
 

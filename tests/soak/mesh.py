@@ -2,9 +2,7 @@
 
 import asyncio
 import signal
-import time
 
-from support import until
 from support.ports import free_port
 
 from .run import SIZE, TIMEOUT_S, Soak
@@ -46,9 +44,7 @@ class MeshSoak(Soak):
         self.totals["host kills"] += 1
         for target in targets:
             self._running.pop(target).kill()
-        # With a bare majority, one outcome needs the rest to go on before a blank agent is back.
-        since = time.time()
-        await until(lambda: self._has_result(SIZE - 1, since), "the rest to go on")
+        await asyncio.sleep(chance.uniform(0, 2 * TIMEOUT_S) * chance.random())
         for target in targets:
             await self._start(target)
         return None

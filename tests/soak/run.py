@@ -53,7 +53,8 @@ class Soak:
         self._processes = processes
         self._random = random.Random(seed)
         self._broker = brokers.mosquitto(processes, folder, "log_dest none")
-        self._lives = itertools.count(1)
+        # A life's thousands are its generation.
+        self._lives, self._generation = itertools.count(1), 0
         self._running = {}
         self._agents, self._coordinators = [], []
         self.totals = Counter()
@@ -64,10 +65,10 @@ class Soak:
     def _targets(self):
         return ["broker", "coordinator", *range(1, SIZE + 1)]
 
-    def _has_result(self, size, since):
+    def _has_result(self, least, since):
         latest = (process.out[-20_000:].split("\n")[1:-1] for process in self._coordinators)
         results = (json.loads(line) for lines in latest for line in lines)
-        return any(r["size"] == size and (r["time"] or 0) > since for r in results)
+        return any(r["size"] >= least and (r["time"] or 0) > since for r in results)
 
     async def _start(self, target):
         env = self._connection(target)
@@ -122,15 +123,35 @@ class Soak:
         since = time.time()
 
         async def is_whole():
+            nonlocal since
             for target, process in self._running.items():
                 if not process.is_running:
                     assert "ringavg.protocol.errors." in process.err.splitlines()[-1], process.err
                     assert "internal error" not in process.err, process.err
                     self.totals["agents ended by a named error"] += 1
+                    if "out of step" in process.err:
+                        await self._restart_all_agents()
+                        since = time.time()
+                        break
                     await self._start(target)
             return self._has_result(SIZE, since)
 
         await until(is_whole, "the whole ring to work again")
+        if self._generation % 2 and self._random.random() < 0.3:
+            await self._restart_all_agents()
+            await self._heal()
+
+    async def _restart_all_agents(self):
+        """As the error of a counted program says, once the rest have shown that they go on."""
+        since = time.time()
+        await until(lambda: self._has_result(NEEDED, since), "the rest to go on")
+        self.totals["restarts of all agents"] += 1
+        self._generation += 1
+        self._lives = itertools.count(1000 * self._generation)
+        for id in range(1, SIZE + 1):
+            self._running[id].kill()
+        for id in range(1, SIZE + 1):
+            await self._start(id)
 
     async def _strike_some(self):
         targets = [*range(1, SIZE + 1), "broker", "coordinator"]
