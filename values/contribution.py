@@ -1,6 +1,5 @@
 """One agent's checked input to one average, and how its last estimate becomes a result."""
 
-import copy
 import functools
 import math
 from typing import Any
@@ -109,30 +108,6 @@ class Contribution:
         )
         self.digest = digest(self.spec, self.hidden_bound)
         self._infinite = [leaf for leaf, _ in parts if leaf.infinities is not None]
-        self.has_labels = pieces.has_labels and not private
-        self._given = self._kept(pieces, factors) if self.has_labels else None
-
-    def _kept(self, value: Pieces, weight: Pieces | None) -> tuple[Pieces, Pieces | None]:
-        """Let go of the caller's arrays, which may change before `by_position` reads them."""
-        if weight or self.spec.exact:
-            for pieces in filter(None, (value, weight)):
-                pieces.parts = [(leaf, array.copy()) for leaf, array in pieces.parts]
-        else:
-            rows = ((leaf, self.start.lanes[self._lanes[leaf.path]]) for leaf, _ in value.parts)
-            value.parts = [(leaf, row.reshape(leaf.shape)) for leaf, row in rows]
-        return value, weight
-
-    def by_position(self) -> "Contribution":
-        """The same input as version 0.1 would send it: by position, and with no `negatives`."""
-        plain, spec = copy.copy(self), self.spec
-        if self._given:
-            try:
-                value, weight = (pieces and pieces.by_position() for pieces in self._given)
-                plain = Contribution(value, spec.operation, weight, spec.exact, spec.tag)
-            except BadValueError:
-                pass  # Version 0.1 has no form for it, so its agents will report a mismatch.
-        plain.start = plain.start._replace(negatives=None)
-        return plain
 
     @property
     def form(self) -> int:

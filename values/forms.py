@@ -5,14 +5,14 @@ import functools
 import numbers
 import reprlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
+from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.errors import BadValueError
-from .leaves import Leaf, Part, as_numbers, part_of, unlabelled
+from .leaves import Leaf, Part, as_numbers, part_of
 from .limits import listed
 from .passing import none_at, without_infinities
 
@@ -22,10 +22,6 @@ class Group(NamedTuple):
 
     items: list["Form"]
     build: Callable[[list[Any]], Any]
-    # What version 0.1 calls the items. It knows a namedtuple's fields only by position.
-    keys: Sequence[object]
-    # A copy of the value, if version 0.1 takes it as one array.
-    rows: Sequence[Any] | None = None
 
 
 Form = Leaf | Group
@@ -39,7 +35,6 @@ class Pieces:
     ) -> None:
         """See `passing`, and `part_of`."""
         self._passes_through, self._keeps_bfloat16 = passes_through, keeps_bfloat16
-        self.has_labels = False
         self.parts: list[Part] = []
         self.form = self._walk(value, "")
         self.parts.sort(key=lambda part: part[0].path)
@@ -49,28 +44,8 @@ class Pieces:
         """Its result is that of each part, by path."""
         pieces, paths = cls({}), [leaf.path for leaf, _ in parts]
         pieces.parts = parts
-        pieces.form = Group(
-            [leaf for leaf, _ in parts], functools.partial(_mapping, [*paths], None), paths
-        )
+        pieces.form = Group([leaf for leaf, _ in parts], functools.partial(_mapping, paths, None))
         return pieces
-
-    def by_position(self) -> "Pieces":
-        """The same value as version 0.1 takes it apart, with no regard to labels."""
-        arrays, plain = {leaf.path: array for leaf, array in self.parts}, Pieces({})
-
-        def walk(form: Form, path: str) -> Form:
-            if isinstance(form, Leaf):
-                plain.parts.append(unlabelled(form, arrays[form.path], path))
-            elif form.rows is not None:
-                plain.parts.append(part_of(form.rows, path))
-            else:
-                paths = (f"{path}[{_key(key)}]" for key in form.keys)
-                return form._replace(items=list(map(walk, form.items, paths)))
-            return plain.parts[-1][0]
-
-        plain.form = walk(self.form, "")
-        plain.parts.sort(key=lambda part: part[0].path)
-        return plain
 
     def _walk(self, value: Any, path: str, is_row: bool = False) -> Form:
         """A row lies within lists of plain numbers, and comes back as a list or a float."""
@@ -83,25 +58,22 @@ class Pieces:
             keys = list(value)
             items = walk(keys, value.values())
             metadata = copy.deepcopy(getattr(value, "_metadata", None))
-            return Group(items, functools.partial(_mapping, keys, metadata), keys)
+            return Group(items, functools.partial(_mapping, keys, metadata))
         if isinstance(value, Iterator | ValuesView):  # As `model.parameters()` is.
             value = listed(value)
         if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
             build = functools.partial(_records, names, value.shape, isinstance(value, np.void))
-            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build, names)
+            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build)
         if isinstance(value, list | tuple):
             kinds = _kinds_within(value)
             has_arrays = any(map(_is_array_or_mapping, kinds))
             has_arrays |= self._passes_through and kinds == {type(None)}
             has_names = any(map(_is_namedtuple, {type(value), *kinds}))
             if has_arrays or has_names:
-                self.has_labels |= has_names
                 is_named = has_names and _is_namedtuple(type(value))
                 fields = type(value)._fields if is_named else range(len(value))  # type: ignore
                 kind = tuple if isinstance(value, tuple) and not is_row else list
-                items = walk(fields, value, not has_arrays)
-                rows = None if has_arrays or is_row else _copied(value)
-                return Group(items, kind, range(len(value)), rows)
+                return Group(walk(fields, value, not has_arrays), kind)
         if value is None and path and self._passes_through:
             leaf, array = none_at(path)
         else:
@@ -110,7 +82,6 @@ class Pieces:
         if self._passes_through and (path or array.ndim):
             leaf, array = without_infinities(leaf, array)
         leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
-        self.has_labels |= leaf.labels is not None
         self.parts.append((leaf, array))
         return leaf
 
@@ -122,12 +93,6 @@ def _mapping(keys: list[object], metadata: object, items: list[Any]) -> dict[obj
     state = OrderedDict(zip(keys, items, strict=True))
     vars(state)["_metadata"] = copy.deepcopy(metadata)
     return state
-
-
-def _copied(rows: Any) -> Any:
-    if isinstance(rows, list | tuple):
-        return (list if isinstance(rows, list) else tuple)(map(_copied, rows))
-    return rows if isinstance(rows, numbers.Number | np.generic) else np.array(rows)
 
 
 def _kinds_within(items: list[Any] | tuple[Any, ...]) -> set[type]:

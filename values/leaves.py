@@ -98,18 +98,6 @@ def part_of(value: Any, path: str, keeps_bfloat16: bool = False) -> Part:
     return Leaf(path, array.shape, dtype, wrap, integers, labels, is_bfloat16), array
 
 
-def unlabelled(leaf: Leaf, array: NDArray[Any], path: str) -> Part:
-    """The same part in the caller's own order."""
-    integers = leaf.integers
-    if labels := leaf.labels:
-        array = labels.undo(array)
-        if not isinstance(integers, bool):
-            integers = labels.undo(integers.reshape(leaf.shape)).ravel()
-        if leaf.infinities is not None:
-            leaf = leaf._replace(infinities=labels.undo(leaf.infinities))
-    return leaf._replace(path=path, shape=array.shape, integers=integers, labels=None), array
-
-
 def _is_bfloat16(value: Any) -> bool:
     dtype = getattr(value, "dtype", None)
     # numpy's own types are ruled out first, since they are slow to print.

@@ -165,14 +165,3 @@ def test_a_weight_with_a_unit_is_refused():
 def test_labels_named_like_attributes_are_only_labels():
     series = pd.Series({"units": 1, "dtype": 2, "detach": 3, "columns": 4, "dims": 5})
     assert reduce([series, series[::-1]])[0].tolist() == [1, 2, 3, 4, 5]
-
-
-@pytest.mark.parametrize(("options", "weight"), [({}, 1), ({"weight": 2}, 2), ({"exact": True}, 1)])
-def test_the_form_for_version_0_1_holds_the_input_as_it_was_at_the_call(options, weight):
-    series = pd.Series([3.0, 1.0, 2.0], ["c", "a", "b"])
-    rows = namedtuple("Rows", "z y")([4.0], [5.0])
-    contribution = Contribution({"a": series, "b": rows}, **options)
-    series.iloc[0] = rows.z[0] = 9.0
-    plain = contribution.by_position()
-    assert plain.spec.shapes == (("['a']", (3,)), ("['b']", (2, 1)))
-    assert plain.start.lanes.tolist() == [weight * lane for lane in (3, 1, 2, 4, 5, 1)]
