@@ -169,7 +169,7 @@ class Member:
         value: Any,
         operation: Operation,
         weight: Any,
-        exact: bool,
+        exact: bool | None,
         tag: Any,
         bound: Any,
         precision: Any,
@@ -181,6 +181,7 @@ class Member:
         if not exact and operation in ("average", "sum"):
             bound = self._usual_bound if bound is None else bound
             precision = self._usual_precision if precision is None else precision
+        exact = exact if precision is None else bool(exact)
         is_private, is_text = bool(self._policy), self._takes_text
         if precision is None or checked_precision(precision) == "float64":
             return contribution_of(

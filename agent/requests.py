@@ -19,7 +19,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # The value, operation, weight, exactness, tag, bound and precision, as the program gave them.
-Arguments = tuple[Any, Operation, Any, bool, Any, Any, Any]
+Arguments = tuple[Any, Operation, Any, bool | None, Any, Any, Any]
 
 
 class Sync(NamedTuple):
@@ -81,7 +81,7 @@ def average(
     value: Any,
     *,
     weight: float | None = None,
-    exact: bool = False,
+    exact: bool | None = None,
     bound: float | None = None,
     precision: Precision | None = None,
     tag: str | int | None = None,
@@ -94,12 +94,15 @@ def average(
         value: A number, a list, an array, a tensor, or a mapping of those. It is copied
             at the call, before any `await`, and never changed.
         weight: This agent's weight: 1 by default, and zero or more.
-        exact: Give every agent the same bits: the true mean, rounded once.
+        exact: Give every agent the same bits: the true mean, rounded once. That is the default
+            for up to 256 numbers, unless there is a bound or a precision. False gives the paper's
+            rule in floats.
         bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
             private average of over 10,000 numbers needs it, the same at every agent. Unless
-            the call is `exact`, it defaults to `RINGAVG_BOUND`.
+            `exact` is True, it defaults to `RINGAVG_BOUND`.
         precision: How numbers travel: "float64", "float32", "bfloat16" or "int8", the same at
-            every agent. Unless the call is `exact` or private, it defaults to `RINGAVG_PRECISION`.
+            every agent. Unless `exact` is True or the agent is private, it defaults to
+            `RINGAVG_PRECISION`.
         tag: A label for this step, such as an iteration count. The average fails if tags
             differ, and the repeat of a cancelled call is known by its tag.
         turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
@@ -116,7 +119,7 @@ def sum(
     self: object,
     value: Any,
     *,
-    exact: bool = False,
+    exact: bool | None = None,
     bound: float | None = None,
     precision: Precision | None = None,
     tag: str | int | None = None,
@@ -135,7 +138,10 @@ def min(
     turn: TurnName | None = None,
     timeout: float | None = None,
 ) -> Any:
-    """The least of every agent's `value`, number by number. See `average`."""
+    """The least of every agent's `value`, number by number. See `average`.
+
+    Results are floats, so an integer past 2**53 that one would round is an `UndefinedError`.
+    """
     return Request((value, "min", None, False, tag, None, None), turn, timeout)
 
 
@@ -147,7 +153,7 @@ def max(
     turn: TurnName | None = None,
     timeout: float | None = None,
 ) -> Any:
-    """The greatest of every agent's `value`, number by number. See `average`."""
+    """The greatest of every agent's `value`, number by number. See `min`."""
     return Request((value, "max", None, False, tag, None, None), turn, timeout)
 
 

@@ -29,7 +29,7 @@ class SensorAgent(Agent):
         value: Any,
         operation: Operation = "average",
         weight: Any = None,
-        exact: bool = False,
+        exact: bool | None = None,
         bound: float | None = None,
         precision: str | None = None,
     ) -> Contribution:

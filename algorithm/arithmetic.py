@@ -10,14 +10,13 @@ import operator
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.errors import UndefinedError
-from .rule import denominator, divisor
+from .rule import divisor, whole_factors
 
 Floats = NDArray[np.float64]
 Exponents = NDArray[np.uint8]
@@ -26,7 +25,7 @@ _Lanes = TypeVar("_Lanes", float, Floats)
 
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
 _BLOCK = 32_768
-_EXACT_HEADER = struct.Struct("<iI")
+EXACT_HEADER = struct.Struct("<iI")
 # A product of two floats spans under 4,200 bits; the rest is room for the rule's multiples.
 _MAX_INTEGER_BYTES = 560
 MIN_EXPONENT = -2200
@@ -49,6 +48,8 @@ class Arithmetic(ABC):
     wire_type: np.dtype[Any] = np.dtype("<f8")
     # A float64, and one more for its entry in `Estimate.negatives`.
     max_lane_bytes = 9
+    # Whether seats on a ring `mix` by the paper's rule. Otherwise they only `pool`; see `ring`.
+    follows_rule = False
 
     @abstractmethod
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
@@ -98,6 +99,8 @@ class Arithmetic(ABC):
 class Dividing(Arithmetic):
     """An arithmetic that can follow the paper's rule with `mix`, and give a result."""
 
+    follows_rule = True
+
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         """`times` the first `count` lanes over their weights. It may take a large one's place.
@@ -140,6 +143,22 @@ class Rounded(Dividing):
             if times != 1:
                 quotients *= times
         return quotients
+
+
+class Added(Dividing):
+    """Plain sums in float64. Nothing is divided, so integers are not rounded below 2**53."""
+
+    follows_rule = False
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        out = other.lanes if reuse and _is_worth_reusing(other.lanes) else None
+        with np.errstate(all="ignore"):  # An overflow shows in the result.
+            return Estimate(np.add(own.lanes, other.lanes, out=out))
+
+    def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
+        """The weights add up to `times`, so the lanes hold the result already."""
+        totals: Floats = estimate.lanes[:count]
+        return totals if _is_worth_reusing(totals) and not estimate.is_offered else totals.copy()
 
 
 def pooled_negatives(own: Estimate, other: Estimate) -> Exponents | None:
@@ -191,17 +210,16 @@ class Exact(Dividing):
     @staticmethod
     def start(ratios: Sequence[tuple[int, int]]) -> Estimate:
         """Scale numbers, given as (numerator, a power of two), to integers."""
-        shift = max(power.bit_length() for _, power in ratios)
-        lanes = [numerator << (shift - power.bit_length()) for numerator, power in ratios]
-        return Estimate(np.array(lanes, dtype=object), 1 - shift)
+        bits = max([power for _, power in ratios]).bit_length()
+        lanes = [numerator << bits - power.bit_length() for numerator, power in ratios]
+        return Estimate(np.array(lanes, dtype=object), 1 - bits)
 
     def mix(
         self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
     ) -> Estimate:
         exponent = min(own.exponent, other.exponent)
-        parts = divisor(step, steps)
-        mixed = self.rescale(own, exponent) + (parts - 1) * self.rescale(other, exponent)
-        surplus = parts * denominator(step - 1, steps) // denominator(step, steps)
+        times, surplus = whole_factors(step, steps)
+        mixed = self.rescale(own, exponent) + times * self.rescale(other, exponent)
         return Estimate(mixed // surplus if surplus > 1 else mixed, exponent)
 
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
@@ -217,21 +235,16 @@ class Exact(Dividing):
         lanes = estimate.lanes.tolist()
         width = max(map(int.bit_length, lanes)) // 8 + 1
         body = [lane.to_bytes(width, "little", signed=True) for lane in lanes]
-        return b"".join([_EXACT_HEADER.pack(estimate.exponent, width), *body])
+        return b"".join([EXACT_HEADER.pack(estimate.exponent, width), *body])
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
-        start = _EXACT_HEADER.size
-        exponent, width = _EXACT_HEADER.unpack_from(data) if len(data) >= start else (0, 0)
-        if not width or len(data) != start + width * lanes or not MIN_EXPONENT <= exponent <= 0:
-            raise ValueError("wrong length or exponent")
-        values = [
-            int.from_bytes(data[at : at + width], "little", signed=True)
-            for at in range(start, len(data), width)
-        ]
-        return Estimate(np.array(values, dtype=object), exponent)
+        (exponent, width), from_bytes = exact_header(data, lanes), int.from_bytes
+        each = struct.iter_unpack(f"{width}s", data[EXACT_HEADER.size :])
+        integers = [from_bytes(lane, "little", signed=True) for (lane,) in each]
+        return Estimate(np.array(integers, dtype=object), exponent)
 
     def max_bytes(self, lanes: int) -> int:
-        return _EXACT_HEADER.size + _MAX_INTEGER_BYTES * lanes
+        return EXACT_HEADER.size + _MAX_INTEGER_BYTES * lanes
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         tops = [top * times for top in estimate.lanes[:count].tolist()]
@@ -247,10 +260,20 @@ class Exact(Dividing):
         return result
 
 
+def exact_header(data: Bytes, lanes: int) -> tuple[int, int]:
+    """The exponent and the width. Raises ValueError unless just so many lanes follow."""
+    start = EXACT_HEADER.size
+    exponent, width = EXACT_HEADER.unpack_from(data) if len(data) >= start else (0, 0)
+    if not width or len(data) != start + width * lanes or not MIN_EXPONENT <= exponent <= 0:
+        raise ValueError("wrong length or exponent")
+    return exponent, width
+
+
 def _round_to_odd(top: int, bottom: int) -> float:
     """Round so that a second rounding, to a shorter float, equals rounding just once."""
     nearest = top / bottom
-    excess = Fraction(top, bottom) - Fraction(nearest)
+    numerator, power = nearest.as_integer_ratio()
+    excess = top * power - numerator * bottom
     if excess == 0 or struct.pack("<d", nearest)[0] & 1:
         return nearest
     return math.nextafter(nearest, math.inf if excess > 0 else -math.inf)
@@ -281,7 +304,8 @@ def answers(lanes: NDArray[Any], count: int) -> Floats:
     return np.where(weights == 0, math.nan, found)
 
 
-def arithmetic_for(operation: str, exact: bool) -> Dividing:
+def arithmetic_for(operation: str, exact: bool | None) -> Dividing:
+    """`exact` is as in a spec, where None stands for a sum that only adds."""
     if operation in ("min", "max"):
         return Extreme(np.minimum if operation == "min" else np.maximum)
-    return Exact() if exact else Rounded()
+    return Added() if exact is None else Exact() if exact else Rounded()

@@ -53,15 +53,18 @@ class GridPlan(Plan):
     def has_guest(self, place: int) -> bool:
         return place + self.inside <= self.size
 
+    def steps_with_guest(self, place: int) -> tuple[int, int]:
+        """The step in which a guest or its host only gives, and that in which it only takes."""
+        if place > self.inside:
+            return 1, self.rounds
+        return (self.rounds, 1) if self.has_guest(place) else (0, 0)
+
     def needs_spare(self, place: int) -> bool:
         return self.has_guests and place <= self.inside and not self.has_guest(place)
 
 
 class WholeSeat(Seats):
-    """It holds its estimate as bytes, ready to send.
-
-    Between a guest and its host, one gives in the step `giving` and takes in the step `taking`.
-    """
+    """It holds its estimate as bytes, ready to send."""
 
     def __init__(
         self, plan: GridPlan, place: int, held: Bytes, lanes: int, arithmetic: Arithmetic
@@ -69,10 +72,7 @@ class WholeSeat(Seats):
         self._lanes = lanes
         self._arithmetic = arithmetic
         self.held = self._first = held
-        if place > plan.inside:
-            self._giving, self._taking = 1, plan.rounds
-        else:
-            self._giving, self._taking = (plan.rounds, 1) if plan.has_guest(place) else (0, 0)
+        self._giving, self._taking = plan.steps_with_guest(place)
 
     def offer(self, move: Move) -> Bytes:
         return NOTHING if move.step == self._taking else self.held

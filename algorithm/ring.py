@@ -15,7 +15,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Literal
 
-from .arithmetic import Arithmetic, Bytes, Dividing, Estimate, Floats, answers
+from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
 from .pieces import copied
 from .plan import Move, Plan, Seats
 from .rule import divisor
@@ -87,7 +87,7 @@ class RingPlan(Plan):
         return [(link, self.post(link), step) for link, step in steps if step]
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
-        divides = isinstance(arithmetic, Dividing)
+        divides = arithmetic.follows_rule
         estimates = [start]
         if self.seats_at(place) == 2:
             estimates.append(start if divides and self.doubled else arithmetic.spare(start))

@@ -12,6 +12,8 @@ After step N every seat holds the mean of all seats. N is half the number of *se
 paper's odd rings, where an agent has two, it is the number of agents.
 """
 
+import functools
+
 
 def divisor(step: int, steps: int) -> int:
     """The d for which a_k = (d - 1) / d: a seat keeps one part in d of its own estimate."""
@@ -26,3 +28,10 @@ def denominator(step: int, steps: int) -> int:
     if step == 0:
         return 1
     return step * (step + 1) if step < steps else 2 * denominator(step - 1, steps)
+
+
+@functools.lru_cache(maxsize=256)
+def whole_factors(step: int, steps: int) -> tuple[int, int]:
+    """The t and s for which the rule is x <- (x + t x_partner) / s, on such integers."""
+    parts = divisor(step, steps)
+    return parts - 1, parts * denominator(step - 1, steps) // denominator(step, steps)

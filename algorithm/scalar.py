@@ -11,13 +11,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Rounded, corrected, pooled_negatives
+from .arithmetic import (
+    EXACT_HEADER,
+    MIN_EXPONENT,
+    Bytes,
+    Estimate,
+    Exact,
+    Floats,
+    Rounded,
+    answers,
+    corrected,
+    exact_header,
+    pooled_negatives,
+)
 from .grid import GridPlan, WholeSeat
 from .modular import Wide, wide_bytes, wide_integers
-from .plan import Plan, Seats
+from .pieces import NOTHING
+from .plan import Move, Plan, Seats
+from .rule import whole_factors
 
 # One number and its weight, on the wire.
 _LANES = struct.Struct("<2d")
+# One exact number, its weight, and the exponent of their unit.
+_Total = tuple[int, int, int]
 
 
 class _OneFloat(Rounded):
@@ -41,7 +57,86 @@ class _OneFloat(Rounded):
         return super().pool_encoded(own, received, lanes)
 
 
-ONE_FLOAT = _OneFloat()
+class _OneExact(Exact):
+    """It leaves slices and whole rings of seats to `Exact`."""
+
+    def mix(
+        self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
+    ) -> Estimate:
+        if own.lanes.shape != (2,):
+            return super().mix(own, other, step, steps)
+        (a, b), (c, d) = own.lanes.tolist(), other.lanes.tolist()
+        times, surplus = whole_factors(step, steps)
+        number, weight, exponent = _added(
+            (a, b, own.exponent), (times * c, times * d, other.exponent)
+        )
+        return Estimate(np.array((number // surplus, weight // surplus), object), exponent)
+
+    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
+        return _encoded(_added(_decoded(own), _decoded(received)))
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        if len(estimate.lanes) != 2:
+            return super().encode(estimate)
+        return _encoded((*estimate.lanes.tolist(), estimate.exponent))
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        if lanes != 2:
+            return super().decode(data, lanes)
+        number, weight, exponent = _decoded(data)
+        return Estimate(np.array((number, weight), object), exponent)
+
+
+class _ExactSeat(Seats):
+    """A place on a grid. Unlike a `WholeSeat`, it need not decode its own estimate each round."""
+
+    def __init__(self, plan: GridPlan, place: int, total: _Total) -> None:
+        self.total = total
+        self._giving, self._taking = plan.steps_with_guest(place)
+
+    def offer(self, move: Move) -> Bytes:
+        return NOTHING if move.step == self._taking else _encoded(self.total)
+
+    def max_bytes(self, move: Move) -> int:
+        return ONE_EXACT.max_bytes(2)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        if move.step == self._taking > 1:
+            self.total = _decoded(received)
+        elif move.step != self._giving:
+            self.total = _added(self.total, _decoded(received))
+
+    def answers(self, count: int) -> list[Floats]:
+        return [answers(self.outcome().lanes, count)]
+
+    def outcome(self) -> Estimate:
+        return Estimate(np.array(self.total[:2], object), self.total[2])
+
+
+def _added(own: _Total, other: _Total) -> _Total:
+    (a, b, ours), (c, d, theirs) = own, other
+    if (shift := ours - theirs) > 0:
+        return (a << shift) + c, (b << shift) + d, theirs
+    return a + (c << -shift), b + (d << -shift), ours
+
+
+def _encoded(total: _Total) -> bytes:
+    number, weight, exponent = total
+    width = (abs(number) | abs(weight)).bit_length() // 8 + 1
+    return (
+        EXACT_HEADER.pack(exponent, width)
+        + number.to_bytes(width, "little", signed=True)
+        + weight.to_bytes(width, "little", signed=True)
+    )
+
+
+def _decoded(data: Bytes) -> _Total:
+    exponent, width = exact_header(data, 2)
+    number = int.from_bytes(data[-2 * width : -width], "little", signed=True)
+    return number, int.from_bytes(data[-width:], "little", signed=True), exponent
+
+
+ONE_FLOAT, ONE_EXACT = _OneFloat(), _OneExact()
 
 
 def float_seats(plan: Plan, place: int, number: float) -> Seats:
@@ -56,6 +151,21 @@ def float_seats(plan: Plan, place: int, number: float) -> Seats:
 def float_totals(seats: Seats) -> Sequence[float]:
     if type(seats) is WholeSeat:
         return _LANES.unpack_from(seats.held)
+    return tuple(seats.outcome().lanes.tolist())
+
+
+def exact_seats(plan: Plan, place: int, number: float) -> Seats:
+    """On a grid it needs no spare seat, which would add nothing."""
+    lanes = number.as_integer_ratio()  # In units of 1 / power, the weight of 1 is that power.
+    exponent = 1 - lanes[1].bit_length()
+    if type(plan) is not GridPlan or plan.halvings:
+        return plan.seats(place, Estimate(np.array(lanes, dtype=object), exponent), ONE_EXACT)
+    return _ExactSeat(plan, place, (*lanes, exponent))
+
+
+def exact_totals(seats: Seats) -> Sequence[int]:
+    if type(seats) is _ExactSeat:
+        return seats.total[:2]
     return tuple(seats.outcome().lanes.tolist())
 
 

@@ -12,8 +12,9 @@ from .sliced import SlicedPlan
 
 # From this many lanes "auto" slices: bytes then cost more than the rounds that slicing adds.
 # Python's integers, which exact and private averages use, are far slower and wider than floats.
+# A value that is exact by default is never sliced, even with a weight for each of its numbers.
 _SLICED_FROM = 16_384
-_INTEGERS_SLICED_FROM = 256
+_INTEGERS_SLICED_FROM = 513
 
 
 class Schedule:

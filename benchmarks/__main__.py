@@ -10,6 +10,7 @@ from pathlib import Path
 from . import (
     compare,
     endurance,
+    exact,
     fast,
     files,
     gpt2,
@@ -46,7 +47,7 @@ def main() -> int:
         "scale": lambda: model.scale(min(options.turns, 3)),
         "start-up": lambda: compare.start_up(options.turns),
         "layers": lambda: layers.profile(options.turns),
-        "exact": lambda: resources.exactness(options.turns),
+        "exact": lambda: exact.cost(options.turns),
         "memory": resources.memory,
         "endurance": endurance.endurance,
         "month": endurance.month,

@@ -96,20 +96,16 @@ def pairs(turns: int) -> None:
 
 
 def release(turns: int) -> None:
-    """Today's ringavg against the released versions."""
+    """Today's ringavg against the last release."""
     with mosquitto() as (port, _):
         for size, length, barrier in RELEASE_CASES:
             job = Job("ringavg", size, port, length, barrier)
             # The two are close, and many short turns show a small difference best.
             short_turns = turns * (20 if size * length < 64 else 3)
-            times = interleaved([job, job._replace(contender="0.1")], short_turns, 0.03)
+            times = interleaved([job, job._replace(contender="0.3")], short_turns, 0.03)
             what = "one number" if length == 1 else "a million numbers"
-            target(
-                f"{size} agents, {what}, `{barrier}`: over version 0.1",
-                ratios(*times),
-                most=1.1,
-                aim=0.8,
-            )
+            case = f"{size} agents, {what}, `{barrier}`: over version 0.3"
+            target(case, ratios(*times), most=1.1)
     release_fast(turns)
 
 
@@ -117,8 +113,8 @@ def release_fast(turns: int) -> None:
     """The last target of `release`, which is quick enough to check after every change."""
     with mosquitto() as (port, _):
         job = Job("ringavg", 8, port).fast()
-        times = pooled([job, job._replace(contender="0.2")], 50 * turns, 0.03)
-        target("`--fast` on one number (8 agents) over version 0.2", ratios(*times), most=1.1)
+        times = pooled([job, job._replace(contender="0.3")], 50 * turns, 0.03)
+        target("`--fast` on one number (8 agents) over version 0.3", ratios(*times), most=1.1)
 
 
 def start_up(turns: int) -> None:

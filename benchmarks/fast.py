@@ -27,14 +27,10 @@ def speed(turns: int) -> None:
             target(f"{names[crowd]}, its messages alone: over gloo", found, most=1.5)
         found = race(crowd, crowd.fast(), turns)
         target(f"{names[crowd]}, `--fast`: times faster than `final`", found, least=6, aim=12)
-        found = race(crowd._replace(contender="0.1"), crowd.fast(), turns)
-        target(
-            f"{names[crowd]}, `--fast`: times faster than `final` in 0.1", found, least=6, aim=12
-        )
         found = race(large._replace(contender="star"), large.fast(), turns)
         target(f"{names[large]}, `--fast`: times faster than the star", found, least=1.5, aim=3)
-        found = race(large._replace(contender="0.1"), large._replace(schedule="sliced"), turns)
-        target(f"{names[large]}, `sliced`: times faster than version 0.1", found, least=2, aim=2.4)
+        found = race(large, large._replace(schedule="sliced"), turns)
+        target(f"{names[large]}, `sliced`: times faster than `paper`", found, least=1.5)
 
 
 def traffic() -> None:

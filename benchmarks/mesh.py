@@ -20,7 +20,7 @@ with ringavg.BlockingAgent(forever=True) as agent:
     while True:
         time.sleep(0.1 - time.time() % 0.1)
         try:
-            total = agent.sum(agent.id, exact=True, turn=round(10 * time.time()), timeout=0.09)
+            total = agent.sum(agent.id, turn=round(10 * time.time()), timeout=0.09)
         except ringavg.MissedError:
             continue
         assert total == sum(agent.members)

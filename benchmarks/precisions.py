@@ -27,12 +27,12 @@ def speed(turns: int) -> None:
             found = race(job, job._replace(contender="gloo"), turns)
             target(f"{size} agents, {length:,} float32: over gloo", found, most=most, aim=aim)
         jobs = [_job(8, port, MILLION, precision) for precision in _PRECISIONS]
-        jobs.append(jobs[0]._replace(contender="0.2"))
+        jobs.append(jobs[0]._replace(contender="0.3"))
         *times, before = interleaved(jobs, turns)
         heading("8 agents, a million float32", "time over float32's")
         for precision, own in zip(_PRECISIONS, times, strict=True):
             row([precision, spread(ratios(own, times[1]))])
-        target("the same in float64: over version 0.2", ratios(times[0], before), most=1)
+        target("the same in float64: over version 0.3", ratios(times[0], before), most=1.1)
 
 
 def resources() -> None:

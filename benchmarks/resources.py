@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -10,8 +9,8 @@ import time
 from pathlib import Path
 
 from .commands import CommandRing
-from .report import heading, row, spread, target
-from .rig import RINGAVG, Job, Team, cpu_seconds, interleaved, mosquitto, started
+from .report import heading, row, target
+from .rig import RINGAVG, Job, Team, cpu_seconds, mosquitto, started
 
 
 def memory() -> None:
@@ -73,12 +72,12 @@ def resends() -> None:
 
 
 def simulation() -> None:
-    heading("`ringavg simulate`, agents", "seconds", "peak MB")
+    heading("`ringavg simulate --no-exact`, agents", "seconds", "peak MB")
     peaks = {}
     for size in (2, 10_000, 10_001, 20_000):
         began = time.perf_counter()
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with started(RINGAVG, "simulate", "--file", "-", **pipes) as process:
+        with started(RINGAVG, "simulate", "--no-exact", "--file", "-", **pipes) as process:
             assert process.stdin and process.stdout
             with process.stdin:
                 process.stdin.writelines(f"{value}\n" for value in range(size))
@@ -89,13 +88,3 @@ def simulation() -> None:
         row([f"{size:,}", f"{time.perf_counter() - began:.1f}", f"{peaks[size]:.0f}"])
     growth = (peaks[20_000] - peaks[2]) / (peaks[10_000] - peaks[2])
     target("`simulate`: memory added by 20,000 agents, over 10,000", [growth], most=2.2)
-
-
-def exactness(turns: int) -> None:
-    heading("8 agents, numbers", "float64, ms", "exact, ms", "ratio")
-    with mosquitto() as (port, _):
-        for length in (1, 1_000, 100_000):
-            job = Job("ringavg", 8, port, length, "final")
-            plain, exact = interleaved([job, job._replace(exact=True)], turns)
-            ratio = statistics.median(exact) / statistics.median(plain)
-            row([f"{length:,}", spread(plain, 1e3), spread(exact, 1e3), f"{ratio:.1f}"])

@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 RINGAVG = str(Path(sys.executable).with_name("ringavg"))
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
-# Each of these is a contender too.
-RELEASES = {"0.1": "4cd035a", "0.2": "fd1d8b1"}
+# Each of these is a contender too, whose agents and coordinator make a ring of their own.
+RELEASES = {"0.3": "76cde37"}
 # What `--fast` sets.
 FAST: dict[str, Any] = {"schedule": "auto", "topology": "grid", "barrier": "final", "direct": True}
 # Where `hosts` reach the hub. Agent I's address ends in I.
@@ -57,7 +57,7 @@ class Job(NamedTuple):
     schedule: str = "paper"
     topology: str = "ring"
     direct: bool = False
-    exact: bool = False
+    exact: bool | None = None
     private: bool = False
     bound: float | None = None
     # If set, the arrays are float32, and ringavg sends them in this precision.
@@ -150,7 +150,6 @@ def _unpack_release(version: str, folder: Path) -> str:
     (package := folder / "ringavg").mkdir()
     archive = subprocess.check_output(["git", "archive", RELEASES[version]])
     subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-    (package / "__init__.py").touch()
     return str(folder)
 
 

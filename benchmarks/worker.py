@@ -29,7 +29,7 @@ _TOLERANCES = {"float64": 1e-4, "float32": 1e-4, "bfloat16": 0.04, "int8": 0.04}
 
 
 def _given(**keywords: Any) -> dict[str, Any]:
-    """Version 0.1 knows few of them."""
+    """Those that the job sets. The rest keep the defaults of the version that runs."""
     return {name: value for name, value in keywords.items() if value}
 
 
@@ -50,7 +50,8 @@ async def ringavg(job: Job, agent: int) -> Average:
         if job.call != "counted":
             return _named(member, job.call)
         precision = job.precision != "float64" and job.precision
-        how = _given(exact=job.exact, bound=job.bound, precision=precision)
+        how = _given(bound=job.bound, precision=precision)
+        how |= {} if job.exact is None else {"exact": job.exact}
         return functools.partial(member.average, **how)
     options |= _given(topology=job.topology != "ring" and job.topology)
     options |= _given(min_agents=job.min_agents, grace=job.grace_s)
@@ -78,7 +79,7 @@ def _named(member: Agent, call: str) -> Average:
 
 
 async def bare(job: Job, agent: int) -> Average:
-    from .bare import LINKS, BareRing, Star  # Not at the top: version 0.1 lacks what it needs.
+    from .bare import LINKS, BareRing, Star  # Not at the top: it uses today's private parts.
 
     kind = Star if job.contender == "star" else BareRing
     ring, numbers = kind(job.ring, job.size, job.barrier, job.length), itertools.count()

@@ -33,8 +33,8 @@ def main(name: str = "case30") -> None:
         while high - low > 1e-9:
             prices = np.linspace(low, high, 129)
             offers = np.clip((prices - b) / (2 * a), least, most)
-            # Exact, because every agent must take the same branch on the result.
-            surplus = agent.average(offers - load, exact=True)
+            # A small value is averaged exactly, so every agent takes the same branch.
+            surplus = agent.average(offers - load)
             enough = min(max(int(np.searchsorted(surplus, 0)), 1), len(prices) - 1)
             low, high = prices[enough - 1], prices[enough]
         power = np.clip((high - b) / (2 * a), least, most)

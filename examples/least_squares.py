@@ -26,8 +26,8 @@ def main() -> None:
         for step in range(2000):
             own = np.linalg.solve(system, rows.T @ targets + PENALTY * (shared - dual))
             mine = {"model": own + dual, "gap": np.abs(own - shared).max()}
-            # Exact, so that every agent stops in the same step.
-            mean = agent.average(mine, exact=True, tag=step)
+            # A small value is averaged exactly, so every agent stops in the same step.
+            mean = agent.average(mine, tag=step)
             shared = mean["model"]
             dual += own - shared
             if mean["gap"] < 1e-12:

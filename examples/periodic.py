@@ -56,8 +56,8 @@ def main(folder: str = "checkpoints", steps: str = "50", period: str = "0.1") ->
                 try:
                     turn, state = agent.sync(state, turn=next_turn(period_s), timeout=timeout_s)
                     own = shortfall(agent.id, state["price"])
-                    # Exact, so that states stay equal and a sync has only digests to send.
-                    mean = agent.average(own, turn=turn, timeout=timeout_s, exact=True)
+                    # It is exact, so states stay equal and a sync has only digests to send.
+                    mean = agent.average(own, turn=turn, timeout=timeout_s)
                 except AverageError:
                     continue  # No result in this period. The next sync mends the state.
                 state = {"step": state["step"] + 1, "price": state["price"] + GAIN * mean}

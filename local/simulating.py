@@ -24,9 +24,8 @@ from .step_matrices import step_matrices
 from .stepping import exchange, outcomes, updates_needed
 
 MAX_SIMULATED = 100_000
-# Seats times steps times lanes: a few minutes' work either way.
+# Seats times steps times lanes: a few minutes' work.
 _MAX_UPDATES = 50_000_000_000
-_MAX_EXACT_UPDATES = 1_000_000_000
 _MAX_NARROW_MOVES = 2_000_000
 
 
@@ -62,8 +61,8 @@ def simulate(
     values: Iterable[Any],
     *,
     weights: Iterable[float] | None = None,
-    exact: bool = False,
-    precision: Precision = "float64",
+    exact: bool | None = None,
+    precision: Precision | None = None,
     schedule: ScheduleName | None = None,
     topology: Topology | None = None,
     coloring: Sequence[int] | None = None,
@@ -80,14 +79,16 @@ def simulate(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
     chosen = schedule_choice(schedule, topology, coloring, fast=fast).for_size(len(inputs))
-    contributions, is_narrow = [], checked_precision(precision) != "float64"
-    if is_narrow:
-        check_narrow(precision, exact, private=False)
+    exact = exact if precision is None else bool(exact)
+    narrow = None if precision is None or checked_precision(precision) == "float64" else precision
+    if narrow:
+        check_narrow(narrow, exact, private=False)
+    contributions = []
     for agent, value in enumerate(inputs, 1):
         try:
             weight = factors[agent - 1] if factors else None
-            if is_narrow:
-                own: Contribution = Narrowing(value, "average", weight, None, None, precision)
+            if narrow:
+                own: Contribution = Narrowing(value, "average", weight, None, None, narrow)
             else:
                 own = Contribution(value, "average", weight, exact)
         except BadValueError as error:
@@ -97,9 +98,9 @@ def simulate(
         contributions.append(own)
         if own.digest != (first := contributions[0]).digest:
             raise mismatch({1: Side(shortened(first.spec)), agent: Side(shortened(own.spec))}, 1)
-        if agent == 1 and not is_narrow:
+        if agent == 1 and not narrow:
             share_of_limit(chosen, own, "use fewer agents, or topology='grid'")
-    return (simulated_narrow if is_narrow else simulated)(chosen, contributions)
+    return (simulated_narrow if narrow else simulated)(chosen, contributions)
 
 
 def _listed(given: Any, name: str) -> list[Any]:
@@ -115,14 +116,13 @@ def _listed(given: Any, name: str) -> list[Any]:
 
 def share_of_limit(schedule: Schedule, sample: Contribution, cure: str) -> float:
     """How much of the most work that a simulation may take this one needs. Refuses over 1."""
-    updates = updates_needed(schedule.plan(*sample.extent), len(sample.start.lanes))
-    limit = _MAX_EXACT_UPDATES if sample.spec.exact else _MAX_UPDATES
-    if updates > limit:
+    plan = schedule.plan(*sample.extent)
+    updates = updates_needed(plan, sample.arithmetic, len(sample.start.lanes))
+    if updates > _MAX_UPDATES:
         raise InputError(
-            f"this ring takes {updates:,} updates, and the limit"
-            f"{' with --exact' * sample.spec.exact} is {limit:,}; {cure}"
+            f"this ring takes {updates:,} updates, and the limit is {_MAX_UPDATES:,}; {cure}"
         )
-    return updates / limit
+    return updates / _MAX_UPDATES
 
 
 def simulated(

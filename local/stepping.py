@@ -1,5 +1,6 @@
 """A whole ring in one process: the agents' own arithmetic, on all seats at once."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -18,15 +19,20 @@ from ..algorithm.sliced import SlicedPlan
 _MAX_LAG = 4
 
 
-def updates_needed(plan: Plan, lanes: int) -> int:
+def updates_needed(plan: Plan, arithmetic: Dividing, lanes: int) -> int:
     """How many times `outcomes` changes a lane."""
-    return (2 * plan.steps**2 if isinstance(plan, RingPlan) else plan.size) * lanes
+    if isinstance(plan, RingPlan) and not isinstance(arithmetic, Exact):
+        return 2 * plan.steps**2 * lanes
+    return plan.size * lanes
 
 
 def outcomes(
     plan: Plan, starts: list[Estimate], arithmetic: Dividing, on_round: Callable[[int], None]
 ) -> Iterator[Estimate]:
     """Each agent's last estimate, by the quickest way to the bits that a real ring gives."""
+    if isinstance(arithmetic, Exact):  # Nothing is rounded, so every plan ends at the same ratio.
+        yield from itertools.repeat(_pooled(starts, arithmetic), plan.size)
+        return
     if isinstance(plan, SlicedPlan | GridPlan):
         if isinstance(plan, GridPlan):
             shared = _grid_outcome(plan, starts, arithmetic)

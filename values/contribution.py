@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..algorithm.schedules import Schedule
 from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import REDUCTIONS, Operation, Spec, digest
+from ..protocol.text import printable
 from . import limits, memory, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
 from .forms import Pieces, put_together
@@ -27,8 +29,6 @@ class Finished(Struct):
     flat: Floats | None = None
     # Set if it has too many numbers to be reported whole.
     figures: Figures | None = None
-    # Whether a minimum or maximum of integers may be a value that nobody gave.
-    has_rounded_an_extreme: bool = False
 
 
 class Contribution:
@@ -47,7 +47,7 @@ class Contribution:
         value: object,
         operation: Operation = "average",
         weight: object = None,
-        exact: bool = False,
+        exact: bool | None = False,
         tag: str | int | None = None,
         bound: object = None,
         private: bool = False,
@@ -74,17 +74,18 @@ class Contribution:
         weights = factors.parts if factors else None
         limit = None if bound is None else limits.checked_bound(bound)
         if private:
-            limits.check_private(operation, exact, limit, self.count, weights)
+            limits.check_private(operation, bool(exact), limit, self.count, weights)
         limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
         memory.prepare_for(self.count)
         self.is_private = private
         self.has_zero_weight = private and any(not array.all() for _, array in weights or ())
         # The bound that a private average is scaled by. Otherwise one is only checked.
         self.hidden_bound = limit if private else None
-        is_in_integers = bool(exact) or (private and limit is None)
-        self.arithmetic = arithmetic_for(operation, is_in_integers)
+        exact = limits.exactness(exact, operation, self.count, limit is not None)
+        exact = True if private and limit is None else exact
+        self.arithmetic = arithmetic_for(operation, exact)
         self._is_rounded = type(self.arithmetic) is Rounded and not private
-        if is_in_integers:
+        if exact:
             self.start = starts.exact_start(parts, weights, self.count)
         elif private:
             self.start = Estimate(starts.unweighted_lanes(parts, weights))
@@ -95,13 +96,19 @@ class Contribution:
             given = self.start.lanes if private else starts.unweighted_lanes(parts)
             for path, lanes in self._lanes.items():
                 limits.check_within(given[lanes], limit, path)
-        if self._is_rounded and len(self.start.lanes) == 2:
-            self.arithmetic = scalar.ONE_FLOAT
+        if len(self.start.lanes) == 2 and (exact or self._is_rounded):
+            self.arithmetic = scalar.ONE_EXACT if exact else scalar.ONE_FLOAT
+        # For a minimum or maximum: the lanes in which float64 has rounded this agent's integer.
+        self._rounded_lanes: list[int] = []
+        for leaf, array in parts if operation in ("min", "max") else ():
+            lanes = self._lanes[leaf.path]
+            found = starts.rounded_integers(leaf, array, self.start.lanes[lanes])
+            self._rounded_lanes += [lanes.start + at for at in found]
         # What a schedule chooses its plan by.
-        self.extent = (len(self.start.lanes), is_in_integers)
+        self.extent = (len(self.start.lanes), bool(exact))
         self.spec = Spec(
             operation,
-            bool(exact),
+            exact,
             limits.checked_tag(tag),
             len(self.start.lanes) - self.count,
             tuple([leaf.described for leaf, _ in parts]),
@@ -152,9 +159,19 @@ class Contribution:
         figures = figures_of(finite) if is_large else None
         if not (figures if is_large else starts.all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
-        integers = self._integers if self.spec.operation in ("min", "max") else []
-        is_rounded = any(((abs(flat[lanes]) >= 2**53) & mask).any() for lanes, mask in integers)
-        return Finished(self.restore(flat), finite, figures, is_rounded)
+        if self._rounded_lanes:
+            self._check_extreme(flat)
+        return Finished(self.restore(flat), finite, figures)
+
+    def _check_extreme(self, flat: Floats) -> None:
+        """Only the agent that gave the extreme knows of its rounding. Its fault reaches all."""
+        for at in self._rounded_lanes:
+            if flat[at] == self.start.lanes[at]:
+                path = next(path for path, lanes in self._lanes.items() if at < lanes.stop)
+                raise UndefinedError(
+                    f"the {self.spec.operation}{printable(path, 200)} is an integer past 2**53, "
+                    "which float64 would round; subtract a common offset, or give floats"
+                )
 
     def _without_infinities(self, flat: Floats) -> Floats:
         is_finite = np.ones(len(flat), bool)
@@ -167,10 +184,10 @@ class Contribution:
 
 
 class _OneNumber(Contribution):
-    """A finite float with no weight or bound, on the quick path of `scalar`.
+    """The mean of one finite number with no weight or bound, on a quick path of `scalar`."""
 
-    Its subclasses hold all that is the same for every number.
-    """
+    count, hidden_bound = 1, None
+    is_private = has_zero_weight = has_infinities = False
 
     def __init__(self, number: float, tag: str | int | None) -> None:
         self._number = number
@@ -179,44 +196,68 @@ class _OneNumber(Contribution):
             self.digest = digest(self.spec)
 
     @functools.cached_property
+    def _in_full(self) -> Contribution:
+        """The same input on the path for arrays, which serves for all that is rare."""
+        return Contribution(self._number, exact=self.spec.exact, private=self.is_private)
+
+    @property
     def start(self) -> Estimate:  # type: ignore[override]
-        return Contribution(self._number, private=self.is_private).start
+        return self._in_full.start
+
+    def _finished(self, totals: Sequence[float], size: int) -> Finished:
+        if math.isfinite(mean := scalar.mean(*totals)):
+            return Finished(mean)
+        estimate = Estimate(np.array(totals, self.start.lanes.dtype))
+        return self._in_full.finish(estimate, size)  # It raises the right error.
+
+
+class _RoundedNumber(_OneNumber):
+    spec = Spec("average", False, None, 1, (("", ()),))
+    digest, extent = digest(spec), (2, False)
 
     def seats(self, plan: Plan, place: int) -> Seats:
         return scalar.float_seats(plan, place, self._number)
+
+    def finish_seats(self, seats: Seats, size: int) -> Finished:
+        return self._finished(scalar.float_totals(seats), size)
+
+
+class _ExactNumber(_OneNumber):
+    spec = Spec("average", True, None, 1, (("", ()),))
+    digest, extent = digest(spec), (2, True)
+
+    def seats(self, plan: Plan, place: int) -> Seats:
+        return scalar.exact_seats(plan, place, self._number)
+
+    def finish_seats(self, seats: Seats, size: int) -> Finished:
+        return self._finished(scalar.exact_totals(seats), size)
+
+
+class _PrivateNumber(_ExactNumber):
+    is_private = True
 
     def wide_lanes(self) -> list[int]:
         return [scalar.widened(self._number), scalar.widened(1.0)]
 
     def finish_seats(self, seats: Seats, size: int) -> Finished:
-        lanes = seats.totals() if type(seats) is WideSeats else scalar.float_totals(seats)
-        if math.isfinite(mean := scalar.mean(*lanes)):
-            return Finished(mean)
-        estimate = Estimate(np.array(lanes, self.start.lanes.dtype))
-        return self.finish(estimate, size)  # It raises the right error.
-
-
-def _kind_of_number(private: bool) -> type[_OneNumber]:
-    facts = vars(Contribution(0.0, private=private))
-    del facts["start"]
-    return type("_OneNumber", (_OneNumber,), facts)
-
-
-_PlainNumber, _PrivateNumber = _kind_of_number(private=False), _kind_of_number(private=True)
+        assert isinstance(seats, WideSeats)
+        return self._finished(seats.totals(), size)
 
 
 def contribution_of(
     value: object,
     operation: Operation = "average",
     weight: object = None,
-    exact: bool = False,
+    exact: bool | None = False,
     tag: str | int | None = None,
     bound: object = None,
     private: bool = False,
     passes_through: bool = False,
 ) -> Contribution:
     """The same as `Contribution(...)`, and much quicker for one plain float."""
-    is_plain = operation == "average" and weight is None and bound is None and not exact
+    is_plain = operation == "average" and weight is None and bound is None
     if is_plain and type(value) is float and math.isfinite(value):
-        return (_PrivateNumber if private else _PlainNumber)(value, tag)
+        if private:
+            return _PrivateNumber(value, tag)
+        return (_ExactNumber if exact is None or exact else _RoundedNumber)(value, tag)
     return Contribution(value, operation, weight, exact, tag, bound, private, passes_through)

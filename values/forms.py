@@ -5,7 +5,7 @@ import functools
 import numbers
 import reprlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ class Pieces:
         return leaf
 
 
-def _mapping(keys: list[object], metadata: object, items: list[Any]) -> dict[object, Any]:
+def _mapping(keys: Sequence[object], metadata: object, items: list[Any]) -> dict[object, Any]:
     """PyTorch keeps the version of each layer in a state's `_metadata`, and loads a layer by it."""
     if metadata is None:
         return dict(zip(keys, items, strict=True))

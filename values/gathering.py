@@ -17,7 +17,6 @@ from . import limits, starts
 from .contribution import Contribution, Finished
 from .figures import MAX_WHOLE_NUMBERS, figures_of
 from .forms import Pieces
-from .leaves import Leaf
 
 
 class Gathering(Contribution):
@@ -39,7 +38,7 @@ class Gathering(Contribution):
         super().__init__(pieces, operation, tag=tag, private=private)
         self.numbers: Floats = self.start.lanes[: self.count]
         for leaf, array in parts:
-            if not _is_unrounded(leaf, array.ravel(), self.numbers[self._lanes[leaf.path]]):
+            if not _is_unrounded(array.ravel(), self.numbers[self._lanes[leaf.path]]):
                 raise BadValueError(
                     f"the value{printable(leaf.path, 200)} holds a number that float64 would round",
                     f", such as an integer past 2**53, and {operation} keeps every bit; subtract "
@@ -79,10 +78,9 @@ class Gathering(Contribution):
         return Finished(result, flat, figures_of(flat) if len(flat) > MAX_WHOLE_NUMBERS else None)
 
 
-def _is_unrounded(leaf: Leaf, given: NDArray[Any], held: Floats) -> bool:
+def _is_unrounded(given: NDArray[Any], held: Floats) -> bool:
     if given.dtype.kind == "f":
-        # A table of integers and floats was made one array of floats before it came here.
-        return bool((given == held).all()) and not ((abs(held) >= 2**53) & leaf.integers).any()
+        return bool((given == held).all())
     doubtful = slice(None) if given.dtype.kind == "O" else abs(held) >= 2**53
     # Python compares its own integers with floats exactly, and numpy does not.
     exact = (int(x) if isinstance(x, numbers.Integral) else x for x in given[doubtful])

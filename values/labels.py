@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .tables import columns_of
+
 # A longer axis is described by its ends and a hash.
 _MAX_LISTED = 400
 _MAX_LABEL_LENGTH = 40
@@ -85,7 +87,9 @@ def _indexes(value: Any, dimensions: int) -> dict[int, tuple[str, Any]]:
             for axis, name in enumerate(value.dims)
             if name in indexes
         }
-    for attribute in ("column_names", "columns"):  # Arrow's tables, and Polars'.
+    if columns := columns_of(value):
+        return {dimensions - 1: ("columns", [name for name, _ in columns])}
+    for attribute in ("column_names", "columns"):  # The tables of other libraries.
         if dimensions == 2 and hasattr(value, attribute):
             return {1: ("columns", list(getattr(value, attribute)))}
     return {}

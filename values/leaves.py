@@ -5,7 +5,7 @@ import importlib
 import json
 import numbers
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import LABELS_FOLLOW
 from ..protocol.text import printable
 from .labels import Labels, labels_of
+from .tables import columns_of, rows_of
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 
@@ -81,15 +82,18 @@ def with_fact(text: str | None, name: str, fact: str) -> str:
 
 
 Part = tuple[Leaf, NDArray[Any]]
+# An array in which no number was rounded, and which of them are of an integer type.
+_Numbers = tuple[NDArray[Any], bool | NDArray[np.bool_]]
 
 
 def part_of(value: Any, path: str, keeps_bfloat16: bool = False) -> Part:
     """With `keeps_bfloat16`, the array of such a value holds its bits, and is no wider copy."""
     is_bfloat16 = _is_bfloat16(value)
-    array = _as_array(value, path, _bits_of if is_bfloat16 and keeps_bfloat16 else as_numbers)
+    convert = _bits_of if is_bfloat16 and keeps_bfloat16 else as_numbers
+    array, integers = _numbers_of(value, path, convert)
     is_narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
     dtype = _FLOAT32 if is_bfloat16 else array.dtype.newbyteorder("=") if is_narrow else _FLOAT64
-    integers = not is_bfloat16 and _integers(value, array)
+    integers = not is_bfloat16 and integers
     if labels := labels_of(value, array.ndim):
         array = labels.arrange(array)
     if not isinstance(integers, bool):
@@ -127,45 +131,75 @@ def _bits_of(value: Any) -> NDArray[np.uint16]:
 def as_numbers(value: Any) -> NDArray[Any]:
     if _is_tensor(value):
         value = _on_cpu(value).float() if _is_bfloat16(value) else _on_cpu(value)
+    if type(getattr(value, "dtype", None)).__name__ in ("Int128", "UInt128"):  # numpy has neither.
+        return np.array(value.to_list(), dtype=object)
     array = np.asarray(value)
     return array.astype(_FLOAT32) if _is_bfloat16(array) else array
 
 
-def _as_array(value: Any, path: str, convert: Callable[[Any], NDArray[Any]]) -> NDArray[Any]:
+def _numbers_of(value: Any, path: str, convert: Callable[[Any], NDArray[Any]]) -> _Numbers:
     where = f"the value{printable(path, 200)}"
     if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
         raise BadValueError(f"{where} has masked entries", "; fill them first")
     try:
-        array = convert(value)
+        columns = columns_of(value)
+        array, integers = (
+            _table(value, columns, where) if columns else _with_integers(value, convert(value))
+        )
+    except BadValueError:
+        raise
     except (ValueError, TypeError, RuntimeError) as error:
         cause = printable(str(error), 200)
         raise BadValueError(f"{where} is not a regular array", f": {cause}") from None
-    if isinstance(value, list | tuple) and array.dtype == _FLOAT64 and (abs(array) >= 2**53).any():
-        # numpy has rounded any long integer that stood beside a float; exact mode needs it whole.
-        return np.array(value, dtype=object)
-    if array.dtype.kind in "fiub":
-        return array
-    if array.dtype.kind == "O" and all(isinstance(x, numbers.Real | Decimal) for x in array.flat):
-        return array
-    raise BadValueError(
-        f"{where} is not made of real numbers",
-        f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings",
-    )
+    if not _is_real(array):
+        raise BadValueError(
+            f"{where} is not made of real numbers",
+            f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings",
+        )
+    return array, integers
 
 
-def _integers(value: Any, array: NDArray[Any]) -> bool | NDArray[np.bool_]:
-    """A list or a table may have integers beside floats, which its array no longer shows."""
+def _is_real(array: NDArray[Any]) -> bool:
+    if array.dtype.kind != "O":
+        return array.dtype.kind in "fiub"
+    kinds = set(map(type, array.flat))
+    real = numbers.Real | Decimal | np.bool_
+    return np.timedelta64 not in kinds and all(issubclass(kind, real) for kind in kinds)
+
+
+def _table(value: Any, named: list[tuple[Any, Any]], where: str) -> _Numbers:
+    """Columns that no type of numpy's holds together become Python's numbers."""
+    columns = [as_numbers(column) for _, column in named]
+    for (name, _), column in zip(named, columns, strict=True):
+        if column.ndim != 1 or not _is_real(column):
+            cause = f": column {printable(reprlib.repr(name))} holds something else; leave it out"
+            raise BadValueError(f"{where} is not made of real numbers", cause)
+    is_mixed = len({column.dtype for column in columns}) > 1
+    if any(c.dtype.kind == "O" or (is_mixed and _has_long_integers(c)) for c in columns):
+        array = np.stack([column.astype(object) for column in columns], axis=-1)
+        return _with_integers(value, array.reshape(*rows_of(value), len(columns)))
+    array, integers = np.asarray(value), [column.dtype.kind in "iub" for column in columns]
+    return array, all(integers) or (any(integers) and np.broadcast_to(integers, array.shape))
+
+
+def _has_long_integers(column: NDArray[Any]) -> bool:
+    return column.dtype.kind in "iu" and bool(((column > 2**53) | (column < -(2**53))).any())
+
+
+def _with_integers(value: Any, array: NDArray[Any]) -> _Numbers:
+    """A list may have integers beside floats, which its array no longer shows, or has rounded."""
     if array.dtype.kind in "iub":
-        return True
-    if hasattr(type(value), "iloc") and array.ndim == 2:
-        return np.broadcast_to([dtype.kind in "iub" for dtype in value.dtypes], array.shape)
-    if array.dtype.kind != "O" and not isinstance(value, list | tuple):
-        return False
-    items = np.array(value, dtype=object).ravel()
-    whole = {
-        kind for kind in set(map(type, items)) if issubclass(kind, numbers.Integral | np.bool_)
-    }
-    return bool(whole) and np.array([type(item) in whole for item in items]).reshape(array.shape)
+        return array, True
+    if array.dtype.kind != "O" and not (array.dtype.kind == "f" and isinstance(value, Sequence)):
+        return array, False
+    items = array if array.dtype.kind == "O" else np.array(value, dtype=object)
+    kinds = set(map(type, items.flat))
+    whole = {kind for kind in kinds if issubclass(kind, numbers.Integral | np.bool_)}
+    if not whole:
+        return array, False
+    integers = np.array([type(item) in whole for item in items.flat]).reshape(array.shape)
+    is_rounded = array.dtype == _FLOAT64 and (abs(array[integers]) >= 2**53).any()
+    return items if is_rounded else array, integers
 
 
 def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
@@ -179,9 +213,12 @@ def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
         return float if dtype == _FLOAT64 else dtype.type
     # A tensor turns an array back into a tensor with this part of the array protocol.
     wrap: Callable[[NDArray[Any]], Any] = getattr(value, "__array_wrap__", np.asarray)
-    if _is_tensor(value) and (device := _device_of(value)) is not None:
-        return lambda array: wrap(array).to(device)
-    return wrap
+    device = _device_of(value) if _is_tensor(value) else None
+    # The result for integers is float64, which Apple's GPUs lack. So it stays on the CPU, from
+    # where `load_state_dict` and `copy_` take it.
+    if device is None or (device.type == "mps" and dtype == _FLOAT64):
+        return wrap
+    return lambda array: wrap(array).to(device)
 
 
 def _bfloat16_wrapper(value: Any) -> Callable[[NDArray[Any]], Any]:

@@ -20,6 +20,7 @@ MAX_NUMBERS = 2**25
 # With a narrow precision, and in a state.
 MAX_NARROW_NUMBERS = 250_000_000
 MAX_EXACT_NUMBERS = 1_000_000
+MAX_EXACT_BY_DEFAULT = 256
 # A private average with no bound sends 536 bytes for each.
 MAX_UNBOUNDED_NUMBERS = 10_000
 # For a median or gather: agents times numbers, all of which each agent holds.
@@ -68,6 +69,18 @@ def check_count(count: int, exact: bool) -> None:
             f"{limit:,}",
             "; average it in parts" + ", or give a narrow precision=" * (not exact),
         )
+
+
+def exactness(exact: object, operation: str, count: int, has_bound: bool) -> bool | None:
+    """What `exact=None` comes to. It stays None for a large sum, which only adds, in floats.
+
+    It goes by nothing but what all agents have in common: never by the types of their numbers.
+    """
+    if exact is not None or has_bound or operation not in ("average", "sum"):
+        return bool(exact)
+    if count <= MAX_EXACT_BY_DEFAULT:
+        return True
+    return None if operation == "sum" else False
 
 
 def listed(items: Iterable[Any]) -> list[Any]:

@@ -139,7 +139,7 @@ class _Trader(SegmentTrader):
         self.progress = progress
 
 
-def check_narrow(precision: str, exact: bool, private: bool) -> None:
+def check_narrow(precision: str, exact: bool | None, private: bool) -> None:
     if exact:
         problem, cure = (
             f"an exact average is not rounded to {precision}",

@@ -31,6 +31,10 @@ def without_infinities(leaf: Leaf, array: NDArray[Any]) -> Part:
         if all(block.max() < _BFLOAT16_INFINITY for block in blocks):
             return leaf, array
         array = from_bfloat16_bits(flat).reshape(array.shape)
+    if array.dtype.kind == "O":  # As in a table that has long integers beside its floats.
+        floats = [x if isinstance(x, float | np.floating) else 0.0 for x in array.flat]
+        leaf, _ = without_infinities(leaf, np.array(floats).reshape(array.shape))
+        return leaf, array if leaf.infinities is None else np.where(leaf.infinities, 0, array)
     if array.dtype.kind != "f":
         return leaf, array
     with np.errstate(all="ignore"):

@@ -1,8 +1,9 @@
 """From a value's arrays and its weight to the lanes with which an average starts."""
 
 import math
-import operator
+from decimal import Decimal
 from fractions import Fraction
+from numbers import Rational
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from ..algorithm.whole import Integers, negative_exponents
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 from .forms import Pieces
-from .leaves import Part
+from .leaves import Leaf, Part
 from .limits import check_count, count_numbers
 
 # Below this, a product with a small weight has lost digits that the division would expose.
 _SMALLEST_PRODUCT = 1e-300
 _SMALL_WEIGHT = 1e-6
+# A weight below any float64 would leave too few digits of a number that `_in_binary` cuts.
+_LEAST_WEIGHT = Fraction(1, 2**1074)
 
 
 def all_finite(lanes: Floats) -> bool:
@@ -93,18 +96,47 @@ def exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Es
     unweighted_lanes(parts)  # Refuses what is not finite.
     values = [ratio for _, array in parts for ratio in _ratios(array)]
     factors = [ratio for _, array in weights for ratio in _ratios(array)] if weights else [(1, 1)]
-    each = factors if len(factors) == count else factors * count
-    lanes = [(a * c, b * d) for (a, b), (c, d) in zip(values, each, strict=True)] + factors
-    lanes = [(a, b) if b.bit_count() == 1 else Fraction(a, b).as_integer_ratio() for a, b in lanes]
-    if any(bottom.bit_count() != 1 or bottom >> -MIN_EXPONENT for _, bottom in lanes):
-        raise BadValueError(
-            "exact and private averages carry float64 and integers", "; convert other numbers first"
-        )
+    if weights:
+        each = factors if len(factors) == count else factors * count
+        values = [(a * c, b * d) for (a, b), (c, d) in zip(values, each, strict=True)]
+    lanes = values + factors
+    if any(array.dtype.kind == "O" or array.itemsize > 8 for _, array in parts + (weights or [])):
+        if any(0 < Fraction(*factor) < _LEAST_WEIGHT for factor in factors):
+            raise BadValueError("a weight is too small for float64", "; scale them", "weight")
+        lanes = [_in_binary(Fraction(*lane)) for lane in lanes]
     return Exact.start(lanes)
 
 
+def _in_binary(number: Fraction) -> tuple[int, int]:
+    """A third or a Decimal has no end in binary, and is cut over 1,000 bits below any float64.
+
+    It is cut upwards, so that numbers which cancel give 0.0 and not -0.0.
+    """
+    unit = 1 << -MIN_EXPONENT
+    return Fraction(math.ceil(number * unit), unit).as_integer_ratio()
+
+
 def _ratios(array: NDArray[Any]) -> list[tuple[int, int]]:
-    return [
-        x.as_integer_ratio() if hasattr(x, "as_integer_ratio") else (operator.index(x), 1)
-        for x in array.ravel().tolist()
-    ]
+    numbers = array.ravel().tolist()
+    if array.dtype.kind == "O":
+        return list(map(_ratio, numbers))
+    return [number.as_integer_ratio() for number in numbers]
+
+
+def _ratio(number: Any) -> tuple[int, int]:
+    if isinstance(number, Rational):
+        return int(number.numerator), int(number.denominator)
+    if isinstance(number, Decimal) and number.adjusted() < MIN_EXPONENT:
+        return 0, 1  # Its denominator could take hours to write out.
+    top, bottom = (
+        number if hasattr(number, "as_integer_ratio") else float(number)
+    ).as_integer_ratio()
+    return int(top), int(bottom)
+
+
+def rounded_integers(leaf: Leaf, array: NDArray[Any], held: Floats) -> list[int]:
+    """Where in a part `held`, its numbers as float64, differs from an integer that was given."""
+    doubtful = np.flatnonzero((abs(held) >= 2**53) & leaf.integers)
+    # Python compares its own integers with floats exactly, and numpy does not.
+    found = zip(doubtful.tolist(), array.ravel()[doubtful], held[doubtful].tolist(), strict=True)
+    return [at for at, given, number in found if int(given) != number]

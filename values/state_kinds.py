@@ -7,7 +7,7 @@ holds one of its types. Units are built from their factors, since parsing one wo
 import array
 import datetime
 import functools
-import importlib
+import importlib.util
 import math
 import re
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
@@ -267,11 +267,36 @@ def _times(times: Any, zone: str | None) -> Any:
     return (index.tz_localize("UTC").tz_convert(zone) if zone else index).array
 
 
-def _texts(texts: list[str | None], storage: str, has_nan: bool) -> Any:
+def _split_texts(value: Any) -> tuple[Any, ...]:
+    """pandas picks its usual storage by whether pyarrow is installed, so that is left unnamed."""
+    has_nan = isinstance(value.dtype.na_value, float)
+    is_usual = value.dtype.storage == _text_type(None, has_nan).storage
+    storage = None if is_usual else value.dtype.storage
+    return value.to_numpy(object, na_value=None).tolist(), storage, has_nan
+
+
+def _text_type(storage: str | None, has_nan: bool) -> Any:
+    return library("pandas").StringDtype(storage, *[math.nan] * has_nan)
+
+
+def _texts(texts: list[str | None], storage: str | None, has_nan: bool) -> Any:
     if not set(map(type, texts)) <= {str, type(None)}:
         raise ValueError("a column of text holds something else")
-    pandas = library("pandas")
-    return pandas.array(texts, pandas.StringDtype(storage, *[math.nan] * has_nan))
+    storage = storage if importlib.util.find_spec("pyarrow") else None
+    return library("pandas").array(texts, _text_type(storage, has_nan))
+
+
+def _jax(numbers: Any) -> Any:
+    if library("jax.dtypes").canonicalize_dtype(numbers.dtype) != numbers.dtype:
+        raise ValueError(f"JAX would cut its {numbers.dtype}; set JAX_ENABLE_X64=1 at every agent")
+    return library("jax.numpy").asarray(numbers)
+
+
+def _split_key(value: Any) -> tuple[Any, ...]:
+    random = library("jax.random")
+    if not isinstance(generator := random.key_impl(value), str):
+        raise CannotCarry("is a key with its own generator", "use jax.random.key_data()")
+    return np.asarray(random.key_data(value)), generator
 
 
 def _split_variable(value: Any) -> tuple[Any, ...]:
@@ -362,8 +387,11 @@ KINDS = {
     ),
     "torch.Tensor": Kind(_split_tensor, (ndarray, str, bool, bool, str), _tensor),
     "torch.Size": Kind(lambda v: (tuple(v),), (tuple,), lambda s: library("torch").Size(s)),
-    "jaxlib.ArrayImpl": Kind(
-        lambda v: (np.asarray(v),), (ndarray,), lambda a: library("jax.numpy").asarray(a)
+    "jaxlib.ArrayImpl": Kind(lambda v: (np.asarray(v),), (ndarray,), _jax),
+    "jax.PRNGKeyArray": Kind(
+        _split_key,
+        (ndarray, str),
+        lambda data, generator: library("jax.random").wrap_key_data(data, impl=generator),
     ),
     "pint.Quantity": Kind(
         lambda v: (v.magnitude, dict(sorted(v.to_tuple()[1]))), (object, dict), _pint
@@ -425,15 +453,7 @@ KINDS = {
             codes, _labels(names), is_ordered
         ),
     ),
-    "pandas.StringArray": Kind(
-        lambda v: (
-            v.to_numpy(object, na_value=None).tolist(),
-            v.dtype.storage,
-            isinstance(v.dtype.na_value, float),
-        ),
-        (list, str, bool),
-        _texts,
-    ),
+    "pandas.StringArray": Kind(_split_texts, (list, str | None, bool), _texts),
     "pandas.MaskedArray": Kind(
         lambda v: (v.to_numpy(v.dtype.numpy_dtype, na_value=v.dtype.type(0)), v.isna()),
         (ndarray, ndarray),

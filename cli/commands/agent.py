@@ -10,11 +10,11 @@ from typer import Exit, Option
 from ...agent import InputError
 from ...agent.sensor import SensorAgent
 from ...transport.settings import from_environment, whole_number
-from ..flags.common import ConnectionFlags, Exact, Json, text_flag, with_flags
+from ..flags.common import ConnectionFlags, Json, text_flag, with_flags
 from ..flags.files import FileFlags
 from ..flags.medians import Median, refuse_beside_median
 from ..flags.member import Bound, MemberFlags
-from ..flags.precisions import PrecisionFlag
+from ..flags.precisions import Exact, PrecisionFlag
 from ..inputs.typed import parse_value
 from ..member.job import Job
 from ..sensors.flags import SensorFlags
@@ -44,7 +44,7 @@ def command(
         ),
     ] = None,
     median: Median = False,
-    exact: Exact = False,
+    exact: Exact = None,
     bound: Bound = None,
     precision: PrecisionFlag = None,
     json: Json = False,

@@ -21,18 +21,10 @@ from ...values.narrowing import Narrowing
 from ..display import records
 from ..display.progress import Update, progress
 from ..display.results import print_whole
-from ..flags.common import (
-    TAKES_VALUES,
-    BrokerFlags,
-    Exact,
-    Json,
-    RecordFlags,
-    Values,
-    with_flags,
-)
+from ..flags.common import TAKES_VALUES, BrokerFlags, Json, RecordFlags, Values, with_flags
 from ..flags.files import FileFlags
 from ..flags.medians import Median, refuse_beside_median
-from ..flags.precisions import PrecisionFlag, narrow_precision
+from ..flags.precisions import Exact, PrecisionFlag, chosen_precision
 from ..flags.ring import LocalRingFlags
 from ..inputs.arguments import ring_inputs
 from ..processes.children import Child
@@ -50,7 +42,7 @@ _CROWD = 128
 def command(
     values: Values = None,
     median: Median = False,
-    exact: Exact = False,
+    exact: Exact = None,
     precision: PrecisionFlag = None,
     json: Json = False,
     *,
@@ -67,7 +59,7 @@ def command(
     Examples:
       ringavg run 1 2 3 4 5 6
       ringavg run 21 20.5 999 --median
-      ringavg run --file meters.csv --column kw --exact
+      ringavg run --file meters.csv --column kw
     """
     cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
     if median:
@@ -78,15 +70,16 @@ def command(
     schedule = ways.ways().for_size(len(inputs))
     bound = ways.bound if exact or median else ways.checked_bound()
     member = ways.member_keywords(len(inputs))
-    narrow = None if median else narrow_precision(precision, exact, member["private"], record)
-    call = None if median else {"exact": exact, "bound": bound, "precision": narrow or "float64"}
+    chosen = None if median else chosen_precision(precision, exact, member["private"], record)
+    exact = exact if chosen is None else bool(exact)
+    call = None if median else {"exact": exact, "bound": bound, "precision": chosen}
     if member["private"] and (record.trace or record.plot):
         raise InputError("a trace or a plot would show the inputs; leave it out, or --private")
     contributions = [
         Gathering(i.value, "median", None, member["private"]).among(range(1, len(inputs) + 1))
         if median
-        else Narrowing(i.value, "average", i.weight, None, bound, narrow, is_text=True)
-        if narrow
+        else Narrowing(i.value, "average", i.weight, None, bound, chosen, is_text=True)
+        if chosen and chosen != "float64"
         else Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
         for i in inputs
     ]

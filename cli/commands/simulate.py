@@ -18,10 +18,10 @@ from ...values.narrowing import Narrowing
 from ..display import records
 from ..display.progress import progress
 from ..display.results import print_whole
-from ..flags.common import TAKES_VALUES, Exact, Json, RecordFlags, Values, with_flags
+from ..flags.common import TAKES_VALUES, Json, RecordFlags, Values, with_flags
 from ..flags.files import FileFlags
 from ..flags.medians import Median, refuse_beside_median
-from ..flags.precisions import PrecisionFlag, narrow_precision
+from ..flags.precisions import Exact, PrecisionFlag, chosen_precision
 from ..flags.ring import ScheduleFlags
 from ..inputs.arguments import ring_inputs
 from ..tables import Input
@@ -40,7 +40,7 @@ _VALUES_CURE = f"with the values in a --file, {_FILE_CURE}"
 def command(
     values: Values = None,
     median: Median = False,
-    exact: Exact = False,
+    exact: Exact = None,
     precision: PrecisionFlag = None,
     json: Json = False,
     *,
@@ -63,10 +63,12 @@ def command(
         schedule = plan.ways().for_size(len(inputs))
         return print_whole(simulated_median(schedule, [own.value for own in inputs]), json)
     cure = _VALUES_CURE if values else _FILE_CURE
-    if narrow := narrow_precision(precision, exact, False, record):
+    chosen = chosen_precision(precision, exact, False, record)
+    exact = exact if chosen is None else bool(exact)
+    if chosen and chosen != "float64":
         inputs = ring_inputs(values, files, MAX_SIMULATED, cure)
         narrowed: list[Contribution] = [
-            Narrowing(i.value, "average", i.weight, None, None, narrow, is_text=True)
+            Narrowing(i.value, "average", i.weight, None, None, chosen, is_text=True)
             for i in inputs
         ]
         return print_whole(simulated_narrow(plan.ways().for_size(len(inputs)), narrowed), json)
@@ -80,9 +82,9 @@ def command(
 
 
 def _ring(
-    inputs: list[Input], plan: ScheduleFlags, exact: bool, cure: str
+    inputs: list[Input], plan: ScheduleFlags, exact: bool | None, cure: str
 ) -> tuple[Schedule, list[Contribution]]:
-    """The work grows with the square of the ring, so say before it starts if it will be long."""
+    """In floats the work grows with the square of the ring, so say first if it will be long."""
     schedule = plan.ways().for_size(len(inputs))
     sample = Contribution(inputs[0].value, weight=inputs[0].weight, exact=exact)
     if share_of_limit(schedule, sample, cure) > _SLOW_SHARE and len(inputs) > 10:

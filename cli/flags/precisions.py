@@ -1,4 +1,4 @@
-"""`--precision`, and the flags that cannot go with a narrow one."""
+"""`--exact` and `--precision`, and the flags that cannot go with a narrow precision."""
 
 from typing import Annotated
 
@@ -10,19 +10,28 @@ from ...protocol.specs import Precision
 from ...values.narrowing import check_narrow
 from .common import RecordFlags
 
+Exact = Annotated[
+    bool | None,
+    Option(
+        "--exact/--no-exact",
+        help="The true mean, rounded once; or the paper's rule in floats. "
+        "Default: exact for up to 256 numbers, unless there is a precision or bound.",
+        show_default=False,
+    ),
+]
 PrecisionFlag = Annotated[
-    Precision | None, Option(help="How numbers travel. Default: float64.", show_default=False)
+    Precision | None, Option(help="How numbers travel, as floats.", show_default=False)
 ]
 
 
-def narrow_precision(
-    given: Precision | None, exact: bool, private: bool, record: RecordFlags
+def chosen_precision(
+    given: Precision | None, exact: bool | None, private: bool, record: RecordFlags
 ) -> str | None:
-    """None for float64."""
+    """That of the flag or else of the variable, and None if neither gives one."""
     chosen = given or (None if exact or private else precision_from_environment())
-    if chosen is None or chosen == "float64":
-        return None
-    check_narrow(chosen, exact, private)
-    if record.trace or record.plot:
-        raise InputError(f"{chosen} has no estimates for --trace or --plot; leave out --precision")
+    if chosen and chosen != "float64":
+        check_narrow(chosen, exact, private)
+        if record.trace or record.plot:
+            message = f"{chosen} has no estimates for --trace or --plot; leave out --precision"
+            raise InputError(message)
     return chosen

@@ -31,7 +31,9 @@ async def test_the_first_run(ringavg):
         ("-1 -2e0", 2, 1, -1.5),
         ("1 4 9 16 25 36 49 --coloring 1,2,1,3,2,1,2", 7, 9, 20),
         ("1 4 9 16 25 36 49 --schedule fastest --barrier final", 7, 5, 20),
-        ("1e16 1 -1e16 --exact --schedule fastest", 3, 3, 1 / 3),
+        ("1e16 1 -1e16 --schedule fastest", 3, 3, 1 / 3),
+        ("1e16 1 -1e16 1", 4, 2, 0.5),
+        ("1e16 1 -1e16 1 --precision float64", 4, 2, 0),
     ],
 )
 async def test_json(ringavg, arguments, size, rounds, average):
@@ -40,7 +42,7 @@ async def test_json(ringavg, arguments, size, rounds, average):
     assert (result["number"], result["size"], result["rounds"]) == (1, size, rounds)
     assert len({agent["pid"] for agent in result["agents"]} - {run.pid}) == size
     results = [result["average"]] + [agent["result"] for agent in result["agents"]]
-    assert results == pytest.approx([average] * (size + 1), rel=1e-15)
+    assert results == [average] * (size + 1)
 
 
 @pytest.mark.slow
@@ -56,8 +58,8 @@ async def test_nist_certified_means(ringavg, name, size, rounds, certified):
 
 
 async def test_rounding_that_shows_is_pointed_out(ringavg):
-    assert "--exact" in (await ringavg("run", 1e16, 1, -1e16).exits()).err
-    assert (await ringavg("run", 1e16, 1, -1e16, "--exact").exits()).err == ""
+    assert "--exact" in (await ringavg("run", 1e16, 1, -1e16, "--no-exact").exits()).err
+    assert (await ringavg("run", 1e16, 1, -1e16).exits()).err == ""
 
 
 async def test_a_trace_is_written_though_nobody_reads_the_result(ringavg, tmp_path):
@@ -67,7 +69,7 @@ async def test_a_trace_is_written_though_nobody_reads_the_result(ringavg, tmp_pa
 
 async def test_a_table_dealt_among_agents_keeps_its_exact_mean(ringavg, tmp_path):
     (tmp_path / "t.csv").write_text("site,kw,volts\nA,1e16,1\nB,1,\nC,-1e16,2\nD,0,3\nE,1,6\n")
-    flags = ("--file", tmp_path / "t.csv", "--agents", 2, "--skip-missing", "--exact", "--json")
+    flags = ("--file", tmp_path / "t.csv", "--agents", 2, "--skip-missing", "--json")
     run = await ringavg("run", *flags).exits()
     assert (run.lines[0]["average"], run.lines[0]["size"]) == ({"kw": 0.4, "volts": 3}, 2)
     assert "site" in run.err

@@ -20,12 +20,13 @@ def read_trace(path):
     "flags",
     [
         "8",
-        "--coloring 1,2,3,2,1,2,3",
+        "8 --no-exact",
+        "--coloring 1,2,3,2,1,2,3 --no-exact",
+        "--schedule fastest --no-exact",
         "--schedule fastest",
-        "--schedule fastest --exact",
-        "--schedule sliced --exact",
+        "--schedule sliced",
         "--topology grid",
-        "--topology grid --schedule sliced",
+        "--topology grid --schedule sliced --no-exact",
     ],
 )
 async def test_simulate_has_the_same_bits_as_run(ringavg, tmp_path, flags):
@@ -63,11 +64,11 @@ async def test_nist_numacc4(ringavg, schedule, rounds):
     flags = ("--file", nist("NumAcc4.txt"), "--schedule", schedule, "--json")
     (result,) = (await ringavg("simulate", *flags).exits()).lines
     assert result["rounds"] == rounds
-    assert [a["result"] for a in result["agents"]] == pytest.approx([10000000.2] * 1001, rel=1e-14)
+    assert [a["result"] for a in result["agents"]] == [10000000.2] * 1001
 
 
 async def test_ten_thousand_agents_from_standard_input(ringavg):
-    process = ringavg("simulate", "--file", "-", "--json")
+    process = ringavg("simulate", "--file", "-", "--json", "--no-exact")
     process.feed(*range(10_000))
     process.end_input()
     (result,) = (await process.exits()).lines
@@ -76,7 +77,7 @@ async def test_ten_thousand_agents_from_standard_input(ringavg):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "values", ["5", "1 1", "1 4 9 16 25 36", "1.7e308 -1.7e308 5e-324 --exact"]
+    "values", ["5", "1 1", "1 4 9 16 25 36", "1.7e308 -1.7e308 5e-324", "0.1 7 3 --no-exact"]
 )
 async def test_a_plot_is_drawn_quietly(ringavg, tmp_path, values):
     done = await ringavg("simulate", *values.split(), "--plot", tmp_path / "p.png").exits()
@@ -98,7 +99,6 @@ async def test_a_column_name_stays_text_in_a_plot(ringavg, tmp_path):
     ("rows", "flags", "names"),
     [
         (100_001, [], ["100,000", "--agents"]),
-        (50_000, ["--exact"], ["--exact", "limit"]),
         (5_000, ["--trace", "t.jsonl"], ["10,000,000"]),
         (2, ["--plot", "p.gif"], [".png or .svg"]),
         (2, ["--trace", "absent/t.jsonl"], ["absent/t.jsonl"]),
@@ -113,7 +113,7 @@ async def test_refusals_come_before_the_work(ringavg, tmp_path, rows, flags, nam
 
 async def test_a_long_simulation_first_offers_a_short_one(ringavg, tmp_path):
     (tmp_path / "in.txt").write_text("".join(f"{n}\n" for n in range(61_001)))
-    slow = ringavg("simulate", "--file", "in.txt", cwd=tmp_path)
+    slow = ringavg("simulate", "--file", "in.txt", "--no-exact", cwd=tmp_path)
     await slow.says("--agents 10")
     assert slow.out == "" and slow.err.startswith("ringavg: 61,001 agents need")
     slow.kill()
@@ -125,7 +125,7 @@ async def test_a_long_simulation_first_offers_a_short_one(ringavg, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "listed"), [(16, 16), (17, 10), (100, 10)])
 async def test_the_average_stays_on_a_screen_of_24_lines(ringavg, size, listed):
-    lines = (await ringavg("simulate", *range(size), "--exact").exits()).out.splitlines()
+    lines = (await ringavg("simulate", *range(size)).exits()).out.splitlines()
     assert lines[0].split() == ["average", str((size - 1) / 2)]
     assert [line.split()[0] for line in lines[5 : 5 + listed]] == [
         str(n + 1) for n in range(listed)

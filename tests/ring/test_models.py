@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from ringavg import Agent, InputError, MismatchError, simulate
+from ringavg import Agent, InputError, MismatchError, UndefinedError, simulate
 from support import lacking
 from support.rings import ProcessRing, all_print, library_ring, together
 
@@ -129,11 +129,12 @@ async def test_a_model_loads_its_average_as_it_is(mosquitto, torch, precision):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", [None, "int8"])
-async def test_a_tensor_goes_back_to_its_device(mosquitto, torch, precision, monkeypatch):
+@pytest.mark.parametrize("name", ["cuda", "mps"])
+async def test_a_tensor_goes_back_to_its_device(mosquitto, torch, precision, name, monkeypatch):
     """With no accelerator to test on, a subclass stands in for a tensor that numpy cannot read."""
 
     class Elsewhere(torch.Tensor):
-        device = torch.device("meta")
+        device = torch.device(name)
 
         def cpu(self):
             return self.as_subclass(torch.Tensor)
@@ -144,10 +145,15 @@ async def test_a_tensor_goes_back_to_its_device(mosquitto, torch, precision, mon
         def __array__(self, *arguments, **keywords):
             raise TypeError("it is not on the CPU")
 
+        def __array_wrap__(self, array):
+            return torch.from_numpy(array)
+
     Elsewhere.__module__, Elsewhere.__name__ = "torch", "Tensor"
 
     def to(tensor, where, convert=torch.Tensor.to):
-        is_move = str(where) == "meta"
+        is_move = str(where) == name
+        if is_move and (name, tensor.dtype) == ("mps", torch.float64):
+            raise TypeError("the MPS framework doesn't support float64")
         return tensor.as_subclass(Elsewhere) if is_move else convert(tensor, where)
 
     monkeypatch.setattr(torch.Tensor, "to", to)
@@ -156,5 +162,51 @@ async def test_a_tensor_goes_back_to_its_device(mosquitto, torch, precision, mon
             own = torch.ones(3, dtype=dtype).to(Elsewhere.device)
             _, state = await agent.sync(own, turn=turn)
             for got in (state, await agent.average(own, precision=precision, turn=turn)):
-                assert (got.device.type, got.dtype) == ("meta", dtype)
+                assert (got.device.type, got.dtype) == (name, dtype)
                 assert got.cpu().tolist() == pytest.approx([1] * 3)
+        count = torch.tensor(2**24 + 1).to(Elsewhere.device)  # As BatchNorm keeps one.
+        got = await agent.average(count, precision=precision, turn=2)
+        assert (got.device.type, got.cpu().item()) == ("cpu" if name == "mps" else name, 2**24 + 1)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "variables", "mean"),
+    [
+        ({}, {}, 0.5),
+        ({"exact": False}, {}, 0),
+        ({"precision": "float64"}, {}, 0),
+        ({}, {"RINGAVG_PRECISION": "float64"}, 0),
+        ({}, {"RINGAVG_BOUND": "1e17"}, 0),
+        ({"exact": True}, {"RINGAVG_BOUND": "1", "RINGAVG_PRECISION": "int8"}, 0.5),
+    ],
+)
+async def test_a_small_value_is_exact_unless_told_otherwise(
+    mosquitto, monkeypatch, keywords, variables, mean
+):
+    for name, text in variables.items():
+        monkeypatch.setenv(name, text)
+    values, seen = [1e16, 1.0, -1e16, 1.0], []
+
+    def each(id):
+        return {"on_round": lambda _, seats: seen.append(seats[0][0])} if id == 1 else {}
+
+    async with library_ring(mosquitto.url, 4, each) as agents:
+        means = await together(*(a.average(values[a.id - 1], **keywords) for a in agents))
+        assert (means, seen) == ([mean] * 4, [1e16, 5e15, mean])
+        sums = await together(*(a.sum(values[a.id - 1], **keywords) for a in agents))
+        assert sums == [4 * mean] * 4
+
+
+async def test_the_widest_exact_numbers_pass_a_small_message_limit(mosquitto):
+    values = {1: [1.7e308, 5e-324], 2: [-1.7e308, 5e-324], 3: [3.0, 5e-324]}
+    async with library_ring(mosquitto.url, 3, max_message_bytes=4000) as agents:
+        for weight in (1.7e308, 5e-324):
+            means = await together(*(a.average(values[a.id] * 128, weight=weight) for a in agents))
+            assert means == [[1, 5e-324] * 128] * 3
+
+
+async def test_a_rounded_extreme_fails_a_named_turn_for_all(mosquitto):
+    async with library_ring(mosquitto.url, 3, min_agents=2) as agents:
+        for error in await together(*(a.max(2**60 + (a.id == 2), turn=0) for a in agents)):
+            assert isinstance(error, UndefinedError) and "past 2**53" in str(error)
+        assert await together(*(a.max(a.id, turn=1) for a in agents)) == [3] * 3

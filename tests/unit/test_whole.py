@@ -82,16 +82,35 @@ def test_an_empty_array_keeps_its_shape(exact):
     assert {(result.shape, result.dtype) for result in results} == {((0, 3), np.dtype("f4"))}
 
 
-def test_an_extreme_past_float64s_integers_is_warned_of_once():
-    ring = MemoryRing(2)
+@pytest.mark.parametrize("rules", [{}, {"min_agents": 2}, {"topology": "grid"}], ids=str)
+@pytest.mark.parametrize(("operation", "sign"), [("min", 1), ("max", -1)])
+def test_an_extreme_of_integers_is_true_or_an_error_for_all(operation, sign, rules):
+    ring, nanoseconds = MemoryRing(3, **rules), sign * 1_700_000_000_123_456_789
+    assert ring.reduce([sign * 5, nanoseconds, sign * (2**63 - 1)], operation) == [sign * 5] * 3
+    assert ring.reduce([sign * 2**60, nanoseconds, nanoseconds], operation) == [sign * 2**60] * 3
+    for kind in (int, np.int64, lambda n: [0.5, n], lambda n: pd.DataFrame({"x": 0.5, "n": [n]})):
+        values = [{"a": 1, "t": kind(n)} for n in (sign * 2**62, nanoseconds, sign * 2**61)]
+        with pytest.raises(UndefinedError, match=rf"{operation}\['t'\] is an integer past 2"):
+            ring.reduce(values, operation)
 
-    def warnings():
-        return [sum("2**53" in line for line in ring.log(id)) for id in ring.ids]
 
-    assert ring.reduce([5, 2**60 + 1], "min") == [5, 5] and warnings() == [0, 0]
-    for _ in range(2):
-        ring.reduce([np.int64(1_700_000_000_123_456_789), 2**62], "min")
-    assert warnings() == [1, 1]
+@pytest.mark.parametrize("length", [200, 2000, 40_000])
+@pytest.mark.parametrize("size", [1, 4, 5])
+@pytest.mark.parametrize(
+    "rules",
+    [{}, {"schedule": "fastest"}, {"schedule": "sliced"}, {"topology": "grid", "schedule": "auto"}],
+    ids=str,
+)
+def test_by_default_sums_of_integers_are_right(length, size, rules):
+    values = np.random.default_rng(length).integers(-(10**15), 10**15, (size, length))
+    given = [row.astype(float) if place % 2 else row for place, row in enumerate(values)]
+    for result in reduce(given, "sum", exact=None, **rules):
+        assert np.array_equal(result, values.sum(axis=0))
+
+
+def test_a_large_sum_that_overflows_is_named():
+    with pytest.raises(UndefinedError, match="overflows float64"):
+        reduce([np.full(300, 1e308)] * 3, "sum", exact=None)
 
 
 def test_bfloat16_arrays_as_jax_gives_them():
