@@ -78,7 +78,8 @@ class _OneExact(Exact):
     def encode(self, estimate: Estimate) -> Bytes:
         if len(estimate.lanes) != 2:
             return super().encode(estimate)
-        return _encoded((*estimate.lanes.tolist(), estimate.exponent))
+        number, weight = estimate.lanes.tolist()
+        return _encoded((number, weight, estimate.exponent))
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         if lanes != 2:
