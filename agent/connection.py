@@ -30,6 +30,7 @@ from .core.machine import AgentMachine
 from .core.named import NewestTurn
 from .core.watch import RingSize
 from .requests import Request, Stage
+from .size import SizeOfRing
 
 NOT_CONNECTED = "the agent is not connected; call it inside its `with` block"
 
@@ -41,11 +42,12 @@ class Connection:
         settings: Settings,
         port: Port | None,
         build: Callable[[Context], AgentMachine],
+        announced_size: int,
     ) -> None:
         self._agent = agent
         carrier = functools.partial(DirectCarrier, port=port)
         self.driver = Driver(settings, agent, build, self._on_event, carrier)
-        self.ring_size, self.newest_turn = 0, NO_TURN
+        self.size, self.newest_turn = SizeOfRing(announced_size), NO_TURN
         # While it takes calls: its event loop, and the process and thread in which that runs.
         self._loop: asyncio.AbstractEventLoop | None = None
         self._pid = self._thread = 0
@@ -63,6 +65,11 @@ class Connection:
         await self.driver.start(refusal)
         self._loop = asyncio.get_running_loop()
         self._pid, self._thread, self._untold = os.getpid(), threading.get_ident(), None
+        try:
+            await self.size.wait_for_coordinator()
+        except BaseException as error:
+            await self.close(error)
+            raise
 
     async def close(self, error: BaseException | None) -> None:
         driver, self._loop = self.driver, None
@@ -177,7 +184,9 @@ class Connection:
         elif isinstance(event, Failed):
             self._answer(Outcome(event.error))
         elif isinstance(event, RingSize):
-            self.ring_size = event.size
+            if error := self.size.hear(event.size):
+                give_up = self.driver.machine.give_up
+                asyncio.get_running_loop().call_soon(self.driver.act, give_up, error)
         elif isinstance(event, CountLost | MissedTimeout):
             self._untold = event.error
             if isinstance(event, CountLost):

@@ -47,6 +47,7 @@ from .requests import Request, Sync
 class Member:
     # On the command line, values are text: they have no types, and nothing passes through.
     _takes_text = False
+    _has_steps = True
 
     def __init__(
         self,
@@ -92,11 +93,10 @@ class Member:
             raise InputError(message, field="listen")
         settings.is_patient = switch(forever, "forever")
         timeouts = (settings.timeout_s, settings.join_timeout_s)
-        self._config = AgentConfig(*timeouts, profile, observer, settings.is_patient)
-        self._announced_size = whole_number(None, "size") or 0
+        self._config = AgentConfig(*timeouts, profile, observer, settings.is_patient, self._has_steps)
         self._committed: Verdict | None = None
         self._newcomers: tuple[int, ...] = ()
-        self._connection = Connection(agent, settings, port, self._build)
+        self._connection = Connection(agent, settings, port, self._build, whole_number(None, "size") or 0)
 
     @property
     def id(self) -> int:
@@ -131,7 +131,7 @@ class Member:
     @property
     def ring_size(self) -> int:
         """How many agents the whole ring has, if known (as under `ringavg launch`), or else 0."""
-        return self._connection.ring_size or self._announced_size
+        return self._connection.size.read()
 
     def _build(self, context: Context) -> AgentMachine:
         if self._policy is None:
@@ -176,7 +176,7 @@ class Member:
     ) -> Contribution:
         if operation in GATHERING:
             gathering = Gathering(value, operation, tag, bool(self._policy))
-            check_gathered(gathering.count, self.ring_size or 1)
+            check_gathered(gathering.count, self._connection.size.heard or 1)
             return gathering
         if not exact and operation in ("average", "sum"):
             bound = self._usual_bound if bound is None else bound
@@ -199,7 +199,7 @@ class Member:
             self._committed, self._newcomers = outcome.verdict, outcome.newcomers
         if isinstance(outcome.error, WithdrawnError) and isinstance(request.given, Gathering):
             # A first call is made before the ring's size is known. It gets the error of later ones.
-            check_gathered(request.given.count, self.ring_size)
+            check_gathered(request.given.count, self._connection.size.heard)
         if error := outcome.error:
             is_about_infinity = isinstance(error, MismatchError) and error.field == "infinities"
             if is_about_infinity and getattr(request.given, "has_infinities", False):

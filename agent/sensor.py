@@ -12,6 +12,11 @@ from .core.watch import is_passing
 class SensorAgent(Agent):
     _takes_text = True
 
+    def __init__(self, id: int, has_steps: bool = False, **keywords: Any) -> None:
+        """With no steps, its calls may meet any step of the others."""
+        self._has_steps = has_steps
+        super().__init__(id, **keywords)
+
     @property
     def is_private(self) -> bool:
         return self._policy is not None
@@ -21,8 +26,8 @@ class SensorAgent(Agent):
         return self._config.forever
 
     def outlives(self, error: RingError) -> bool:
-        """Whether this error of a call has ended only a job, as the agent runs `forever`."""
-        return self.is_forever and is_passing(error) and not self._connection.driver.error
+        """Whether this error of a call has ended only a job, and the agent joins the next."""
+        return is_passing(error) and not self._connection.driver.error
 
     def checked(
         self,

@@ -29,7 +29,8 @@ _MAX_NAMED = 6
 
 class Spec(NamedTuple):
     operation: Operation
-    exact: bool
+    # None for a large sum that was left to the default, whose floats are only added.
+    exact: bool | None
     tag: str | None
     weights: int
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
@@ -79,7 +80,7 @@ def mismatch(sides: dict[int, Side], number: int) -> MismatchError:
 
 
 def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
-    for field in ("operation", "exact", "tag"):
+    for field in ("operation", "tag"):
         left, right = getattr(ours, field), getattr(theirs, field)
         if left != right:
             return field, f"{field}={left!r}", f"{field}={right!r}"
@@ -98,6 +99,9 @@ def _difference(ours: Spec, theirs: Spec) -> tuple[str, str, str]:
                 return field, _labels(name, one, other) + at, _labels(name, other, one) + at
         if left.shape != right.shape:
             return "shape", f"shape {left.shape}{at}", f"shape {right.shape}{at}"
+    if ours.exact != theirs.exact:  # After the shapes, since its default depends on them.
+        cure = "; give all agents the same exact, bound and precision"
+        return "exact", f"exact={ours.exact}", f"exact={theirs.exact}{cure}"
     if ours.weights != theirs.weights:
         return "weight", f"{ours.weights} weight(s)", f"{theirs.weights}"
     return "key", "some keys and shapes", f"others, beyond the first {len(paths)}"

@@ -106,6 +106,10 @@ class AgentMachine(Machine):
     def abort(self, reason: str, now: float) -> None:
         self._depart(reason, is_failure=True)
 
+    def give_up(self, error: RingError, now: float) -> None:
+        self._context.now = now
+        self._fail(error)
+
     def _depart(self, reason: str | None, is_failure: bool) -> None:
         if self._phase.current is Phase.GONE:
             return

@@ -30,13 +30,15 @@ def command(
     ] = None,
     stdin: Annotated[bool, Option("--stdin", help="Average each line as it arrives.")] = False,
     tag_lines: Annotated[
-        bool,
+        bool | None,
         Option(
-            "--tag-lines",
+            "--tag-lines/--no-tag-lines",
             envvar="RINGAVG_TAG_LINES",
-            help="With --stdin: a line's number is its tag, so wrongly paired lines are an error.",
+            help="With --stdin, a line meets only the others' lines of its number. Turn that off "
+            "for live readings, which may meet any.",
+            show_default=False,
         ),
-    ] = False,
+    ] = None,
     weight: Annotated[
         float | None,
         Option(
@@ -72,7 +74,8 @@ def command(
     if sum(given is not None for given in (value, files.file, sensor.topic)) + stdin > 1:
         raise InputError("give only one of --value, --file, --stdin and --topic")
     sensor.check(stdin=stdin)
-    if tag_lines and (not stdin or sensor.every is not None):
+    has_lines = stdin and sensor.every is None
+    if tag_lines and not has_lines:
         raise InputError("--tag-lines goes with --stdin, and not with --every")
     is_stream = stdin or sensor.topic is not None
     reader = Reader(sensor, files.missing_in_messages() if is_stream else None)
@@ -80,7 +83,8 @@ def command(
     if median:
         refuse_beside_median(weight=weight, exact=exact, bound=bound, precision=precision)
     own, own_weight = (0.0, weight) if is_stream else _own_input(value, files, weight, median)
-    agent = SensorAgent(id, **member.options(), **connection.options())
+    tag_lines = has_lines and tag_lines is not False
+    agent = SensorAgent(id, has_steps=tag_lines, **member.options(), **connection.options())
     if agent.is_private and files.skip_missing:
         # Or the size of its messages would tell whether its table has gaps.
         own_weight = _weight_for_each(own, 1.0 if own_weight is None else own_weight)

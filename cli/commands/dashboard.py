@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -21,7 +20,6 @@ from ..flags.common import ConnectionFlags, several, with_flags
 from ..member.job import Work, until_first
 from ..signals import Interrupted, run_until_signal
 
-_KEEP_DAYS = 30
 _DAY_S = 86_400
 
 
@@ -54,7 +52,7 @@ def command(
         Option(
             metavar="DAYS",
             envvar=variable("keep"),
-            help=f"For how long --history keeps a result. Default: {_KEEP_DAYS}.",
+            help="For how long --history keeps a result. Default: as last time, or 30.",
         ),
     ] = None,
     *,
@@ -79,7 +77,7 @@ def command(
         raise InputError("Home Assistant listens to a broker, and a mesh has none; read /metrics")
     units = Units(unit or (several(unit_variable) if unit_variable else []))
     file = HistoryFile(history, settings.topics.ring) if history else None
-    past = History(file, (keep or _KEEP_DAYS) * _DAY_S if file else math.inf)
+    past = History(file, keep and keep * _DAY_S)
     watch = Watch(settings.topics, units, past.record, is_mesh=settings.mesh is not None)
     listen: Callable[[], Work] = functools.partial(listen_on_mesh, settings, watch)
     if not settings.mesh:

@@ -94,9 +94,6 @@ Values = Annotated[
 MaxMessageBytes = Annotated[
     int | None, text_flag("N", "Keep every MQTT packet of the ring within N bytes.")
 ]
-Exact = Annotated[
-    bool, Option("--exact", help="The same bits everywhere: the true mean, rounded once.")
-]
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
 # Lets a negative value through as an argument.

@@ -16,6 +16,8 @@ from .lines import TOO_LONG, Lines
 
 logger = logging.getLogger("ringavg")
 
+_OF_LINES = "; for lines that may meet any other, give all agents --no-tag-lines"
+
 Work = Coroutine[Any, Any, None]
 
 
@@ -66,7 +68,9 @@ class Job:
             raise
 
     async def _each(self, lines: Lines, parse: Callable[[str], Any], tag_lines: bool) -> None:
+        step = 0
         async for number, line in lines:
+            step += 1
             try:
                 if line is None:
                     raise BadValueError(*TOO_LONG)
@@ -77,14 +81,7 @@ class Job:
                 logger.error("line %d: %s", number, error)
                 self.exit_code = 2
                 continue
-            if printed := await self.try_average(value, number if tag_lines else None):
-                if self._agent.newcomers and not tag_lines:
-                    logger.warning(
-                        "line %d: %s joined after the others had begun, so lines may be paired "
-                        "wrongly from here on; --tag-lines makes that an error",
-                        number,
-                        name_agents(self._agent.newcomers),
-                    )
+            if printed := await self.try_average(value, step if tag_lines else None):
                 STDOUT.print(printed)
                 await STDOUT.drain(room_only=True)
 
@@ -95,11 +92,11 @@ class Job:
         try:
             return await self._average(value, tag)
         except (AverageError, AlreadyCountedError) as error:
-            logger.error("%s", error)
+            is_about_lines = tag is not None and error.field == "tag"
+            logger.error("%s%s", error, _OF_LINES if is_about_lines else "")
             self.exit_code = self.exit_code or 1
         except RingError as error:
-            # In another job, lines with no tag could be paired wrongly in silence.
-            if not (self._agent.outlives(error) and (is_periodic or tag)):
+            if not self._agent.outlives(error):
                 raise
             self.exit_code = self.exit_code or int(not is_periodic)
         return None

@@ -3,6 +3,8 @@
 import json
 import struct
 
+from support.exact_lanes import holds_lane
+
 # Each agent's value and weight. The weights are powers of two, so the products are exact.
 INPUTS = {1: (8123.4567, 2.0), 2: (-77.7123, 4.0), 3: (0.314159, 0.5), 4: (55.501, 1.0)}
 MEAN = sum(x * w for x, w in INPUTS.values()) / sum(w for _, w in INPUTS.values())
@@ -15,10 +17,12 @@ def input_flags(folder):
 
 
 def exposed(traffic):
-    """The agents whose value is in these bytes, weighted or not, as float64 or as text."""
+    """The agents whose value is in these bytes, weighted or not, as float64, a lane or text."""
     return {
         id
         for id, (x, w) in INPUTS.items()
         for number in (x, x * w)
-        if struct.pack("<d", number) in traffic or repr(number).encode() in traffic
+        if struct.pack("<d", number) in traffic
+        or repr(number).encode() in traffic
+        or holds_lane(traffic, number)
     }

@@ -92,7 +92,7 @@ with ringavg.BlockingAgent() as agent:
         notebook.signal(signal.SIGINT)
         await notebook.says("interrupted")
         wiretap.heal()
-        with pytest.raises(WithdrawnError, match="agent 1 .* cancelled its call too late"):
+        with pytest.raises(WithdrawnError, match=r"agent 1 .* cancelled its call too late"):
             await other.average(20, tag="cell 2")
         assert await other.average(20, tag="cell 2") == 15
         assert (await notebook.exits()).out == "interrupted\n2.0 15.0\n"

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import struct
 import sys
 from unittest.mock import Mock
 
@@ -17,6 +16,7 @@ from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
 from ringavg.transport.direct.partner_links import MAX_STRANGERS
 from support import until
+from support.exact_lanes import holds_lane
 from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together
 
@@ -208,8 +208,8 @@ async def test_nothing_on_the_link_can_be_read(wiretap):
             wiretap.seen.clear()
             async with library_ring(wiretap.url, 2, each) as agents:
                 await together(*(agent.average([secret] * 100) for agent in agents))
-            assert len(traffic()) > 1_600
-            assert (struct.pack("<d", secret) in traffic()) == (each(1) == {})
+            assert len(traffic()) > 1_400
+            assert holds_lane(traffic(), secret) == (each(1) == {})
 
 
 async def test_a_stranger_on_the_port_gets_nothing_and_holds_little(wiretap, caplog):

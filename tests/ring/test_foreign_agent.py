@@ -4,14 +4,25 @@ import hashlib
 import json
 import struct
 import time
+from fractions import Fraction
 
 import aiomqtt
-import pytest
 
 from support.rings import ProcessRing, all_print
 
 HEADER = struct.Struct("<4s8sQI8sII")
-DIGEST = hashlib.sha256(b'["average",false,null,1,[["",[]]]]').digest()[:8]
+DIGEST = hashlib.sha256(b'["average",true,null,1,[["",[]]]]').digest()[:8]
+
+
+def read_lanes(data):
+    exponent, width = struct.unpack_from("<iI", data)
+    lanes = (data[at : at + width] for at in (8, 8 + width))
+    return [Fraction(int.from_bytes(lane, "little", signed=True), 2**-exponent) for lane in lanes]
+
+
+def lane_bytes(lanes):
+    whole = (int(lane * 2**64).to_bytes(16, "little", signed=True) for lane in lanes)
+    return struct.pack("<iI", -64, 16) + b"".join(whole)
 
 
 async def foreign_agent(client, id, value):
@@ -26,7 +37,7 @@ async def foreign_agent(client, id, value):
         while not (found := find()):
             payload = (await anext(client.messages)).payload
             if payload.startswith(b"RA"):
-                chunks[HEADER.unpack_from(payload)[3]] = struct.unpack_from("<2d", payload, 40)
+                chunks[HEADER.unpack_from(payload)[3]] = read_lanes(payload[40:])
             else:
                 heard.append(json.loads(payload))
         return found
@@ -44,19 +55,20 @@ async def foreign_agent(client, id, value):
     await report(memory={"highest": term, "promised": term})
     welcome = await message(lambda m: m["kind"] == "welcome")
     del me["memory"]
-    estimate, steps = (value, 1.0), welcome["size"] // 2
+    estimate, steps = (Fraction(value), 1), welcome["size"] // 2
     for step in range(1, steps + 1):
         if step > 1:
             await report(epoch=welcome["epoch"], number=1, entered=True, round=step - 1)
             await message(lambda m, k=step: m.get("released", 0) >= k)
         partner = welcome["pre" if (welcome["place"] + step) % 2 else "post"]
-        header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 16, 0)
+        header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 40, 0)
         topic = f"ringavg/default/from/{id}/to/{partner}"
-        await client.publish(topic, header + struct.pack("<2d", *estimate))
-        theirs = await until(lambda k=step: chunks.get(k))
-        a = step / (step + 1) if step < steps else 0.5
+        times = step * (step - 1) or 1
+        await client.publish(topic, header + lane_bytes(times * x for x in estimate))
+        theirs = [lane / times for lane in await until(lambda k=step: chunks.get(k))]
+        a = Fraction(step, step + 1) if step < steps else Fraction(1, 2)
         estimate = [(1 - a) * x + a * y for x, y in zip(estimate, theirs, strict=True)]
-    result = estimate[0] / estimate[1]
+    result = float(estimate[0] / estimate[1])
     await report(round=steps, final=True, summary={"value": result, "rounds": steps, "seconds": 0})
     await message(lambda m: m.get("verdict"))
     await report(number=2, entered=False, final=False, summary=None, leaving=True)
@@ -68,5 +80,5 @@ async def test_the_documented_protocol_is_enough(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     processes = [ring.coordinator(6), *ring.agents(1, 4, 9, 16, 25)]
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
-        assert await foreign_agent(client, 6, 35.0) == pytest.approx(15)
+        assert await foreign_agent(client, 6, 35.0) == 15
     await all_print(processes, 15)

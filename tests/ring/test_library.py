@@ -98,7 +98,7 @@ async def test_a_mismatch_fails_at_every_agent_and_the_ring_goes_on(embedded, ba
         ("shape", lambda a: a.average({"w": [[1], [2]]}), "shape (2,) at ['w']", "shape (2, 1)"),
         ("key", lambda a: a.average(usual | {"b": 1}), "no key ['b']", "has key ['b']"),
         ("operation", lambda a: a.max(usual), "'average'", "'max'"),
-        ("exact", lambda a: a.average(usual, exact=True), "exact=False", "exact=True"),
+        ("exact", lambda a: a.average(usual, exact=False), "exact=False", "exact=True"),
         ("tag", lambda a: a.average(usual, tag="late"), "tag=None", "tag='late'"),
     ]
     async with library_ring(embedded.url, 5, barrier=barrier) as agents:

@@ -16,6 +16,7 @@ from ringavg import Agent, Coordinator, InputError, MismatchError, RefusedError,
 from ringavg.agent.sensor import SensorAgent
 from ringavg.protocol.messages import Chunk, Report, Welcome
 from support import until
+from support.exact_lanes import holds_lane
 from support.rings import ProcessRing, all_print, library_ring, together
 
 INPUTS = {1: (8123.4567, 3.0), 2: (-77.7123, 1234567.0), 3: (0.000314159, 12.5), 4: (5.5e-9, 7.0)}
@@ -23,7 +24,7 @@ MEAN = sum(x * w for x, w in INPUTS.values()) / sum(w for _, w in INPUTS.values(
 
 
 def recovered(wiretap):
-    """Whose input, weight or result shows anywhere: as float64 at any offset, or as text."""
+    """Whose input, weight or result shows anywhere: as float64 or a lane, or as text."""
     found = set()
     for seen in wiretap.seen:
         texts = re.findall(rb"-?\d+\.\d+(?:e-?\d+)?", seen.payload)
@@ -31,6 +32,8 @@ def recovered(wiretap):
         numbers += [struct.unpack_from("<d", seen.payload, at)[0] for at in range(seen.size - 7)]
         for name, (value, weight) in (INPUTS | {"result": (MEAN, 1)}).items():
             if any(abs(n - s) < 1e-9 * abs(s) for n in numbers for s in (value, value * weight)):
+                found.add(name)
+            if holds_lane(seen.payload, value, weight):
                 found.add(name)
     return found
 

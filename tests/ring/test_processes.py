@@ -106,8 +106,8 @@ async def test_an_agents_file_and_weight(ringavg, embedded, tmp_path):
 
 async def test_a_mismatch_is_every_commands_error(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
-    for process in (ring.coordinator(2), ring.agent(1, 1), ring.agent(2, 1, "--exact")):
-        await process.fails(1, "agent 1 has exact=False, but agent 2 has exact=True")
+    for process in (ring.coordinator(2), ring.agent(1, 1), ring.agent(2, 1, "--no-exact")):
+        await process.fails(1, "agent 1 has exact=True, but agent 2 has exact=False")
 
 
 async def test_stdin_prints_each_result_at_once_and_a_bad_line_keeps_its_turn(ringavg, embedded):
