@@ -93,10 +93,14 @@ class Member:
             raise InputError(message, field="listen")
         settings.is_patient = switch(forever, "forever")
         timeouts = (settings.timeout_s, settings.join_timeout_s)
-        self._config = AgentConfig(*timeouts, profile, observer, settings.is_patient, self._has_steps)
+        self._config = AgentConfig(
+            *timeouts, profile, observer, settings.is_patient, self._has_steps
+        )
         self._committed: Verdict | None = None
         self._newcomers: tuple[int, ...] = ()
-        self._connection = Connection(agent, settings, port, self._build, whole_number(None, "size") or 0)
+        self._connection = Connection(
+            agent, settings, port, self._build, whole_number(None, "size") or 0
+        )
 
     @property
     def id(self) -> int:

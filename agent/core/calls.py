@@ -76,11 +76,6 @@ class Calls:
         """Why the latest call withdrew, if one that did still has its turn to come."""
         return self._withdrawal_reason if len(self.queue) > (self.awaited is not None) else None
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether every call but the awaited one has had its turn, and the program knows how."""
-        return not (self.withdrawal is not None or self._unseen or self._owes_turn)
-
     def submit(self, contribution: Contribution) -> None:
         self._take_owed_turn()
         self.awaited = Call(contribution)

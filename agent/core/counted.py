@@ -91,9 +91,8 @@ class CountedStanding(Standing):
         self._calls.expire(Fault.timed_out(agents).at(number or None))
 
     def lose_job(self, error: RingError) -> None:
-        if not self._calls.is_settled:
-            self._steps.lose_count()
         if self.is_kind_fixed:
+            self._steps.lose_count()
             self._context.tell(CountLost(error))
 
     def position(self) -> Fields:

@@ -170,7 +170,7 @@ class NamedStanding(Standing):
             fields["excuse"] = fitted_text(self._excuse, self._average.part_bytes) or None
         elif not call.turn.is_average:
             fields.update(holds=self._record.holds, gapless=self._record.is_gapless)
-        elif stage not in AT_LAST_BARRIER and isinstance(given := call.given, Contribution):
+        elif isinstance(given := call.given, Contribution):
             # A private value's digest would let the hub guess its keys, labels and tag.
             fields["digest"] = given.count if given.is_private else int.from_bytes(given.digest[:6])
         return fields

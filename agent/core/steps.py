@@ -24,6 +24,6 @@ class Steps:
             self.count = count + 1 if is_committed or self.count == count else LOST_COUNT
 
     def lose_count(self) -> None:
-        """A call has ended in another way than the others' did. Who knows what the program did?"""
+        """A call has failed, maybe for this agent alone. Its program may repeat it or move on."""
         if self.count is not None:
             self.count = LOST_COUNT

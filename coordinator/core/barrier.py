@@ -28,8 +28,8 @@ class Barrier:
         self._blocking = min(len(members), config.size - config.quorum + 1)
         # The members that have yet to report from this epoch.
         self._unseen = set(members)
-        # Where calls are counted: the members that came at another step, until a commit.
-        self.strays: set[int] = set()
+        # Where calls are counted: the members that came with another count, until a commit.
+        self.strays: dict[int, int] = {}
         self.begin(number)
 
     def begin(self, number: int) -> None:

@@ -133,11 +133,10 @@ class Diagnosis:
         if not set(unpack_ids(voters.ids)) <= self._config.ids:
             return self.no_consent(voters, remembering)
         blank = sorted(set(unpack_ids(voters.ids)).difference(remembering))
-        have = "has restarted or is" if len(blank) == 1 else "have restarted or are"
         return RefusedError(
-            f"this job has ended, since {name_agents(blank)} {have} away, and the rest cannot be "
-            f"sure that average {number} was not decided without them; start all agents again, or "
-            "give them --forever, so that they join the next job",
+            f"this job has ended, since too few agents remember it to be sure that average "
+            f"{number} is undecided (restarted, new or away: {name_agents(blank)}); start all "
+            "agents again, or give them --forever, so that they join the next job",
             agents=tuple(blank),
             number=number,
             field="job",

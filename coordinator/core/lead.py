@@ -11,6 +11,9 @@ remembers all that matters. There are three cases:
 - A leader goes on with fewer. Only a takeover could have hidden a verdict from it, so it needs one
   witness from every quorum, heard since the last moment at which it may have missed one.
 
+A frozen process whose id has been given to another is taken to be dead. If it runs again, only a
+coordinator that has met its successor can tell.
+
 No clock is read here. Stamps only tell what was said after what.
 """
 

@@ -235,6 +235,9 @@ class Membership:
         ledger, config, now = self.ledger, self._config, self._context.now
         reports = self._attendance.reports()
         if ledger.is_founding:
+            self._context.warn_once(
+                f"where coordinators may stand by, it takes {config.founders} agents to begin a job"
+            )
             if self.deadlines.is_join_overdue(now):
                 self.end(self.diagnosis.never_formed())
             return
@@ -252,6 +255,11 @@ class Membership:
                 self._end_job(error)
             elif not config.forever:
                 self.end(error)
+            else:
+                self._context.warn_once(
+                    f"it takes {voters.quorum} of agents {voters.ids} to take this job over; "
+                    "waiting for them"
+                )
 
     def _end_job(self, error: RingError) -> None:
         """Tell the job's agents why. Then begin another job, unless they will not come to it."""
@@ -343,19 +351,23 @@ class Membership:
 
     def _settle_mismatch(self, barrier: Barrier, mismatch: Fault) -> None:
         """Send a stray away if enough remain, and else fail the average."""
-        strays = set(mismatch.agents).intersection(barrier.members)
-        if mismatch.field != "step":
-            strays &= barrier.strays
-        rest = [agent for agent in barrier.members if agent not in strays]
-        if not (strays and self.turns.are_enough(rest)):
-            if strays:
-                error = out_of_step(strays | barrier.strays, mismatch, is_final=False)
+        if mismatch.field == "step":  # The agent itself knows best.
+            barrier.strays = (
+                dict.fromkeys({*mismatch.agents} & {*barrier.members}, 0) | barrier.strays
+            )
+        named = {
+            agent: count for agent, count in barrier.strays.items() if agent in mismatch.agents
+        }
+        rest = [agent for agent in barrier.members if agent not in barrier.strays]
+        if not (named and self.turns.are_enough(rest)):
+            if named:
+                error = out_of_step(barrier.strays, mismatch, is_final=False)
                 mismatch = fitted_fault(Fault.of(error), self._config.budget.part_bytes)
             if barrier.fail(mismatch):
                 self.broadcast()
         # Until one of the rest calls, they may be the last batch, and the stray one of the next.
-        elif set(self.calling()).intersection(rest) - barrier.strays:
-            self._refuse(sorted(strays), out_of_step(strays, mismatch, is_final=True))
+        elif set(self.calling()).intersection(rest):
+            self._refuse(sorted(named), out_of_step(named, mismatch, is_final=True))
             self._prepare(Event.MEMBERS_CHANGE)
 
     def _watch_turns(self, barrier: Barrier, available: list[int]) -> None:
@@ -393,7 +405,7 @@ class Membership:
         self.ledger.voters.note_epoch(self.ledger.opened_term, has_decided=True)
         summaries = barrier.summaries
         if not verdict.fault:
-            barrier.strays = set()
+            barrier.strays = {}
         barrier.begin(self.ledger.number)
         self.broadcast()
         self._publisher.publish_own(verdict, summaries)

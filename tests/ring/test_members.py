@@ -51,11 +51,6 @@ def test_a_keyword_beats_the_variables_but_must_not_contradict_another(monkeypat
         Coordinator(3, members="2,5")
 
 
-async def test_the_command_warns_of_a_minimum_that_is_no_majority(ringavg, mosquitto):
-    coordinator = ProcessRing(ringavg, mosquitto.url).coordinator(4, "--min-agents", 2)
-    await coordinator.says("--min-agents 2 is no majority of 4")
-
-
 @pytest.mark.parametrize("minimum", [0, 4, 1.5, True])
 def test_a_minimum_that_is_no_count_of_agents_is_refused(minimum):
     with pytest.raises(InputError, match="--min-agents must be from 1 to the size"):

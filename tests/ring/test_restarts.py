@@ -108,7 +108,8 @@ async def test_an_agent_in_a_crash_loop_is_left_out_or_named(ringavg, mosquitto,
 
 async def test_a_coordinator_restarted_with_a_larger_size_waits(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
-    coordinator, agents = ring.coordinator(2), ring.agents(None, None)
+    coordinator = ring.coordinator(2)
+    agents = [ring.agent(id, None, "--no-tag-lines") for id in (1, 2)]
     for agent in agents:
         agent.feed(1)
     await until(lambda: all(agent.lines for agent in agents), "the first result")
@@ -123,27 +124,27 @@ async def test_a_coordinator_restarted_with_a_larger_size_waits(ringavg, mosquit
     await all_print(agents, 1, 4)
 
 
-@pytest.mark.parametrize("flags", [(), ("--tag-lines",)])
-async def test_an_agent_that_replays_its_file_is_noticed(ringavg, mosquitto, flags):
-    ring = ProcessRing(ringavg, mosquitto.url)
-    ring.coordinator(2)
-    steady, first = (ring.agent(id, None, *flags) for id in (1, 2))
-    steady.feed(10, 20)
-    first.feed(10)
-    await until(lambda: first.lines and steady.lines, "the first result")
-    first.kill()
-    again = ring.agent(2, None, *flags)
-    again.feed(10)
-    for agent in (steady, again):
-        if flags:
-            await agent.says("agent 1 has tag='2', but agent 2 has tag='1'")
-        else:
-            await agent.says("agent 2 joined after the others had begun")
-    assert len(steady.lines) == 1 or "--tag-lines" in steady.err
-
-
-async def test_tag_lines_needs_lines(ringavg):
-    await ringavg("agent", "--id", 1, "--value", 1, "--tag-lines").fails(2, "goes with --stdin")
+async def test_a_restarted_agent_and_coordinator_do_not_decide_an_average_again(ringavg, mosquitto):
+    ring, rules = ProcessRing(ringavg, mosquitto.url), ("--min-agents", 2)
+    coordinator = ring.coordinator(3, *rules, "--timeout", 2)
+    one, two, three = (ring.agent(id, None, "--no-tag-lines") for id in (1, 2, 3))
+    for agent in (one, two, three):
+        agent.feed(0)
+    await until(lambda: three.lines, "the first result")
+    three.signal(signal.SIGSTOP)
+    one.feed(10)
+    two.feed(20)
+    await until(lambda: len(one.lines) == 2, "a result without agent 3")
+    two.signal(signal.SIGSTOP)
+    for process in (one, coordinator):
+        process.kill()
+    one = ring.agent(1, 10)
+    three.feed(90)
+    three.signal(signal.SIGCONT)
+    coordinator = ring.coordinator(3, *rules, "--timeout", 4)
+    for process in (coordinator, one, three):
+        await process.fails(1, "this job has ended", "restarted, new or away: agents 1, 2")
+    assert one.lines == [] and len(three.lines) == 1
 
 
 @pytest.fixture

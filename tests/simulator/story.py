@@ -3,7 +3,7 @@
 import json
 from random import Random
 
-from .plain import ALL, COORDINATOR, AgentSettings
+from .plain import ALL, COORDINATOR, AgentSettings, Privacy
 from .world import Process, World
 
 
@@ -61,8 +61,9 @@ class Story(World):
         member.start_coordinator(settings)
         return member
 
-    def agent(self, id, **settings):
+    def agent(self, id, is_private=False, **settings):
         """It has no steps unless the story says so."""
         member = Member(self, id)
+        settings["privacy"] = Privacy() if is_private else None
         member.start_agent(AgentSettings(**{"has_steps": False} | settings))
         return member
