@@ -12,7 +12,7 @@ from ..transport.settings import Options
 
 MAX_MESHED = 64
 
-_NOT_HERE = sorted(Options.__annotations__.keys() - {"ring", "timeout", "join_timeout"})
+_NOT_HERE = sorted(Options.__annotations__.keys() - {"ring", "timeout", "join_timeout", "insecure"})
 
 Wiring = dict[int | str, Options]
 

@@ -10,6 +10,7 @@ from typing import Any, TypedDict, Unpack
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from .exposure import check_exposure
 from .mesh.place import checked_place
 from .mqtt.topics import DEFAULT_RING, Topics
 from .mqtt.urls import BrokerUrl, parse_urls
@@ -42,6 +43,7 @@ class Options(TypedDict, total=False):
     alpn: str | None
     mesh: str | None
     peers: Sequence[str] | str | None
+    insecure: bool | None
 
 
 def variable(keyword: str) -> str:
@@ -66,12 +68,14 @@ def whole_number(given: object, keyword: str) -> int | None:
 
 def switch(given: object, keyword: str) -> bool:
     """A flag that is on or off, from the caller or else from the environment."""
-    if given is not None:
+    if not (given is None or isinstance(given, str)):
         return bool(given)
-    text = (from_environment(keyword) or "0").strip().lower()
+    name, text = (
+        (variable(keyword), from_environment(keyword)) if given is None else (keyword, given)
+    )
+    text = (text or "0").strip().lower()  # As a truth value, "false" would be on.
     if text not in _ON + _OFF:
-        shown = printable(repr(text), 60)
-        raise InputError(f"{variable(keyword)} must be 1 or 0, not {shown}", field=keyword)
+        raise InputError(f"{name} must be 1 or 0, not {printable(repr(text), 60)}", field=keyword)
     return text in _ON
 
 
@@ -118,6 +122,27 @@ class Settings:
         self.tls = tls_context(**self.tls_files) if url.uses_tls or self.tls_files else None
         if self.tls and self._alpn:
             self.tls.set_alpn_protocols([self._alpn])
+        self.is_insecure = switch(given.get("insecure"), "insecure")
+        if not self.tls:
+            self._check_exposure()
+
+    def _check_exposure(self) -> None:
+        if listen := self.mesh and self.mesh.listen:
+            check_exposure(
+                listen.host,
+                self.is_insecure,
+                danger=f"anyone who reaches {listen} could read and forge this ring's messages",
+                cure="give --ca-file, --cert-file and --key-file",
+            )
+        for url in self.urls:
+            if self.password or url.query:
+                secret = "the password" if self.password else "any token in the URL"
+                check_exposure(
+                    url.host,
+                    self.is_insecure,
+                    danger=f"{secret} would travel to {url} unencrypted",
+                    cure="use mqtts:// or wss://",
+                )
 
     def environment(self) -> dict[str, str]:
         """The variables from which a child process gets these same settings."""
@@ -130,6 +155,7 @@ class Settings:
             "password": self.password,
             "client_id": self.client_id,
             "alpn": self._alpn,
+            "insecure": int(self.is_insecure),
         } | {key: Path(path).absolute() for key, path in self.tls_files.items()}
         if mesh := self.mesh:
             values.update(broker=None, mesh=mesh.listen, peers=",".join(map(str, mesh.peers)))

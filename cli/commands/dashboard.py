@@ -10,11 +10,14 @@ from typing import Annotated
 from typer import Option
 
 from ...protocol.errors import InputError
+from ...protocol.text import printable
+from ...transport.exposure import check_exposure
 from ...transport.settings import Settings, from_environment, variable
 from ..dashboard.history import History
 from ..dashboard.history_file import HistoryFile
 from ..dashboard.home_assistant import HomeAssistant
 from ..dashboard.listening import Listener, listen_on_mesh
+from ..dashboard.logins import Logins
 from ..dashboard.units import Unit, Units
 from ..dashboard.watch import Watch
 from ..flags.common import ConnectionFlags, several, with_flags
@@ -28,9 +31,19 @@ _DAY_S = 86_400
 @with_flags
 def command(
     host: Annotated[
-        str, Option(metavar="H", help="The address to listen on; 0.0.0.0 lets others see it.")
+        str,
+        Option(metavar="H", help="The address to listen on. 0.0.0.0 lets others in, with --login."),
     ] = "127.0.0.1",
     port: Annotated[int, Option(metavar="P", help="0 takes any free port.")] = 8321,
+    login: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            envvar=variable("login"),
+            readable=False,
+            help="Ask every visitor for the user:password in this file.",
+        ),
+    ] = None,
     home_assistant: Annotated[
         bool,
         Option(
@@ -63,8 +76,9 @@ def command(
     """Serve a live page of a ring, and /metrics for Prometheus.
 
     \b
-    Example:
+    Examples:
       ringavg dashboard --broker mqtt://hub --ring lab --unit °C --history lab.db
+      ringavg dashboard --host 0.0.0.0 --login login.txt
     """
     if not 0 <= port <= 65_535:
         raise InputError(f"there is no port {port}; give --port from 0 to 65535")
@@ -77,6 +91,14 @@ def command(
     settings, unit_variable = Settings(**connection.options()), from_environment("unit")
     if home_assistant and settings.mesh:
         raise InputError("Home Assistant listens to a broker, and a mesh has none; read /metrics")
+    logins = Logins(login) if login else None
+    if logins is None:
+        check_exposure(
+            host,
+            settings.is_insecure,
+            danger=f"on {printable(host, 80)}, anyone could read the ring's names and results",
+            cure="give --login FILE, which holds user:password",
+        )
     units = Units(unit or (several(unit_variable) if unit_variable else []))
     file = HistoryFile(history, settings.topics.ring) if history else None
     past = History(file, (keep or _KEEP_DAYS) * _DAY_S if file else math.inf)
@@ -85,13 +107,18 @@ def command(
     if not settings.mesh:
         listen = Listener(settings, watch, HomeAssistant(watch) if home_assistant else None).run
     with contextlib.suppress(Interrupted):
-        run_until_signal(_serve(watch, past, listen, host, port), is_last=True)
+        run_until_signal(_serve(watch, past, listen, host, port, logins), is_last=True)
 
 
 async def _serve(
-    watch: Watch, history: History, listen: Callable[[], Work], host: str, port: int
+    watch: Watch,
+    history: History,
+    listen: Callable[[], Work],
+    host: str,
+    port: int,
+    logins: Logins | None,
 ) -> None:
     from ..dashboard.server import serving
 
-    with serving(watch, history, host, port):
+    with serving(watch, history, host, port, logins):
         await until_first(history.keep(watch), listen())

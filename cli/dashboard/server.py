@@ -1,7 +1,6 @@
 """Serves the page, its state, the history and the metrics. Nothing here changes anything."""
 
 import contextlib
-import ipaddress
 import json
 import logging
 import math
@@ -14,12 +13,14 @@ from prometheus_client.exposition import choose_encoder
 from tornado.httpserver import HTTPServer
 from tornado.iostream import StreamClosedError
 from tornado.netutil import bind_sockets
-from tornado.web import Application, HTTPError, RequestHandler
+from tornado.web import Application, Finish, HTTPError, RequestHandler
 
 from ...protocol.errors import RingError
 from ...protocol.text import printable
+from ...transport.exposure import is_loopback
 from .export import HEADER, as_csv
 from .history import History, UnreadableError
+from .logins import CHALLENGE, Logins
 from .metrics import RingCollector
 from .watch import Watch
 
@@ -41,20 +42,34 @@ _MAX_REQUEST_BYTES = 65_536
 
 class _Handler(RequestHandler):
     def initialize(
-        self, answers: dict[str, Answer], history: History, is_on_loopback: bool
+        self,
+        answers: dict[str, Answer],
+        history: History,
+        logins: Logins | None,
+        is_on_loopback: bool,
     ) -> None:
         self._answers, self._history = answers, history
-        self._is_on_loopback = is_on_loopback
+        self._logins, self._is_on_loopback = logins, is_on_loopback
 
     def set_default_headers(self) -> None:
         self.set_header("Content-Security-Policy", "default-src 'self'; base-uri 'none'")
         self.set_header("X-Content-Type-Options", "nosniff")
         self.set_header("Cache-Control", "no-cache")
 
-    async def get(self) -> None:
+    def prepare(self) -> None:
+        """Every request passes here first, whatever it asks for."""
+        name = self.request.host_name
+        if self._logins:
+            if not self._logins.admit(self.request.headers.get("Authorization", "")):
+                self.set_status(401)
+                self.set_header("WWW-Authenticate", CHALLENGE)
+                self.set_header("Content-Type", "text/plain; charset=utf-8")
+                raise Finish("This dashboard needs a user name and a password.\n")
         # Otherwise any web site could read the ring, by pointing its own name at 127.0.0.1.
-        if self._is_on_loopback and not _is_loopback(self.request.host_name):
-            raise HTTPError(403, reason="Ask for localhost, or start the dashboard with --host")
+        elif self._is_on_loopback and not (is_loopback(name) or name.endswith(".localhost")):
+            raise HTTPError(403, reason="Ask for localhost, or start the dashboard with --login")
+
+    async def get(self) -> None:
         if self.request.path == "/history.csv":
             await self._export()
         elif self.request.path == "/chart.json":
@@ -97,12 +112,6 @@ class _Handler(RequestHandler):
                 self._answer(f"{error}\n".encode(), "text/plain; charset=utf-8")
 
 
-def _is_loopback(host: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    return host == "localhost" or host.endswith(".localhost")
-
-
 def _answers(watch: Watch, history: History) -> dict[str, Answer]:
     registry = CollectorRegistry(auto_describe=False)
     registry.register(RingCollector(watch, history))
@@ -131,7 +140,9 @@ def _answers(watch: Watch, history: History) -> dict[str, Answer]:
 
 
 @contextlib.contextmanager
-def serving(watch: Watch, history: History, host: str, port: int) -> Iterator[None]:
+def serving(
+    watch: Watch, history: History, host: str, port: int, logins: Logins | None
+) -> Iterator[None]:
     try:
         sockets = bind_sockets(port, host)
     except (OSError, UnicodeError) as error:
@@ -141,8 +152,8 @@ def serving(watch: Watch, history: History, host: str, port: int) -> Iterator[No
         ) from None
     # A stranger's bad requests must not fill the log.
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
-    is_on_loopback = all(_is_loopback(listener.getsockname()[0]) for listener in sockets)
-    shared = {"answers": _answers(watch, history), "history": history}
+    is_on_loopback = all(is_loopback(listener.getsockname()[0]) for listener in sockets)
+    shared = {"answers": _answers(watch, history), "history": history, "logins": logins}
     routes = [(".*", _Handler, shared | {"is_on_loopback": is_on_loopback})]
     server = HTTPServer(
         Application([*routes], compress_response=True, log_function=lambda _: None),
@@ -153,8 +164,6 @@ def serving(watch: Watch, history: History, host: str, port: int) -> Iterator[No
     server.add_sockets(sockets)
     shown = f"[{host}]" if ":" in host else host
     logger.info("the dashboard is at http://%s:%d/", shown, sockets[0].getsockname()[1])
-    if not is_on_loopback:
-        logger.warning("it has no login: whoever reaches this port sees the names and the results")
     try:
         yield
     finally:

@@ -28,6 +28,16 @@ def several(text: str) -> list[str]:
     return [text]
 
 
+Insecure = Annotated[
+    bool | None,
+    Option(
+        "--insecure",
+        help="Beyond this machine, allow a port with no login, or a password with no TLS.",
+        show_default=False,
+    ),
+]
+
+
 @dataclass(frozen=True)
 class BrokerFlags:
     broker: Annotated[
@@ -57,6 +67,7 @@ class BrokerFlags:
         text_flag("ID", "The MQTT client id; run and launch add -1, -2, ... and -coordinator."),
     ] = None
     alpn: Annotated[str | None, text_flag("NAME", "The protocol to ask for in TLS.")] = None
+    insecure: Insecure = None
 
     def options(self) -> Options:
         return cast(Options, dataclasses.asdict(self))

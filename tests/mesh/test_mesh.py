@@ -97,16 +97,13 @@ def test_a_variable_that_clashes_is_named_and_so_is_the_missing_extra(monkeypatc
 
 
 @pytest.mark.slow
-async def test_a_taken_port_a_missing_peer_and_an_open_port_are_named(caplog):
+async def test_a_taken_port_and_a_missing_peer_are_named():
     here, nowhere = addresses(2)
     async with Agent(1, mesh=here, peers=[nowhere], join_timeout=4) as agent:
         with pytest.raises(InputError, match=f"cannot listen on {here}: Address already in use"):
             await Agent(2, mesh=here).__aenter__()
         with pytest.raises(BrokerError, match=rf"through {nowhere} \(connection refused\)"):
             await agent.average(1)
-    assert "anyone who can reach" not in caplog.text
-    async with Agent(1, mesh=f"0.0.0.0:{free_port()}"):
-        assert "anyone who can reach 0.0.0.0" in caplog.text
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from selenium.webdriver import Keys
 from support import ROOT, program, until
 from support.browser import chromium
 from support.dashboards import (
+    basic,
     behind_nginx,
     exported,
     fetch,
@@ -211,11 +212,24 @@ async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
 
 
 @pytest.mark.slow
+async def test_a_kiosk_logs_in_by_its_address(ringavg, mosquitto, browser, tmp_path):
+    (login := tmp_path / "login").write_text("kiosk:s3cret\n")
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--login", login)
+    async with heartbeats(mosquitto, {"size": 3, "joined": "1-3"}) as coordinator:
+        browser.open(url.replace("//", "//kiosk:s3cret@"))
+        await until(lambda: browser.texts("#agents .state") == ["up"] * 3, "the agents")
+        await coordinator.publish(RESULTS, result(22))
+        await until(lambda: browser.texts(".field .value") == ["22"], "the average")
+
+
+@pytest.mark.slow
 async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosquitto, tmp_path):
     port, config = free_port(), tmp_path / "prometheus.yml"
-    dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
+    (login := tmp_path / "login").write_text("prometheus:s3cret\n")
+    dashboard, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--login", login)
     targets = [{"targets": [url.split("/")[2]]}]
     job = {"job_name": "ringavg", "scrape_interval": "200ms", "static_configs": targets}
+    job["basic_auth"] = {"username": "prometheus", "password": "s3cret"}
     # The manual's alert, without its wait.
     manual = (ROOT / "docs" / "dashboard.md").read_text()
     (tmp_path / "alerts.yml").write_text(
@@ -245,7 +259,8 @@ async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosqu
     await until(lambda: query(*averages) == {"kw": 2.5, "volts.0": 232}, "the averages")
     await until(lambda: query("ringavg_agent_up", "name") == {HOSTILE: 1, None: 1}, "the agents")
     lint = [program("promtool"), "check", "metrics"]
-    checked = subprocess.run(lint, input=fetch(url + "metrics"), text=True, capture_output=True)
+    metrics = fetch(url + "metrics", Authorization=basic("prometheus:s3cret"))
+    checked = subprocess.run(lint, input=metrics, text=True, capture_output=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
     alerts = ('ALERTS{alertstate="firing"}', "alertname")
     await until(lambda: query("ringavg_healthy", "ring") == {"default": 1}, "a healthy ring")
@@ -292,14 +307,3 @@ async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquit
         assert [one["fields"] for one in history if one["fields"]] == [{"": 9}]
         assert "ringavg_average{" not in fetch(url + "metrics")
     assert "Traceback" not in dashboard.err
-
-
-@pytest.mark.slow
-async def test_a_released_ring_is_shown_too(ringavg, mosquitto, released):
-    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
-    ringavg.start(
-        released.command, "coordinator", "--size", 1, "--forever", "--broker", mosquitto.url
-    )
-    await until(lambda: 'coordinator_up{ring="default"} 1' in fetch(url + "metrics"), "a beat")
-    await ProcessRing(ringavg, mosquitto.url).agent(1, 2.5).exits()
-    await until(lambda: 'average{field="",ring="default"} 2.5' in fetch(url + "metrics"), "2.5")

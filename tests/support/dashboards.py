@@ -1,6 +1,7 @@
 """A dashboard process, and heartbeats written by hand for rings too large or too odd to run."""
 
 import asyncio
+import base64
 import contextlib
 import csv
 import json
@@ -20,6 +21,11 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def fetch(url, **headers):
     with _DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
         return response.read().decode()
+
+
+def basic(login, encoding="utf-8"):
+    """The Authorization header for user:password."""
+    return f"Basic {base64.b64encode(login.encode(encoding)).decode()}"
 
 
 async def start_dashboard(ringavg, *flags):

@@ -7,7 +7,6 @@ while the other begins a new one, or both may dial at once. They then never unde
 
 import asyncio
 import contextlib
-import ipaddress
 import logging
 import socket
 import ssl
@@ -131,10 +130,3 @@ class Neighbours:
         for peer in self._peers:
             if peer.inquiry:
                 peer.inquiry.cancel()
-
-
-def is_loopback(address: Address) -> bool:
-    try:
-        return ipaddress.ip_address(address.host).is_loopback
-    except ValueError:
-        return address.host == "localhost"

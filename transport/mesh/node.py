@@ -15,7 +15,7 @@ from ..settings import Settings, tls_context
 from .config import VIEWER, zenoh_config
 from .files import WatchedFiles
 from .keys import LINKS, ROUTES, Keys, sender_of
-from .neighbours import Neighbours, is_loopback
+from .neighbours import Neighbours
 from .router import Router
 
 logger = logging.getLogger("ringavg")
@@ -65,15 +65,8 @@ class Node:
 
     async def open(self, patience_s: float | None) -> None:
         """With a `patience_s`, it must have a link by then."""
-        listen = self._place.listen
         try:
             await self.router.open()
-            if listen and not (self._settings.tls or is_loopback(listen)):
-                logger.warning(
-                    "anyone who can reach %s can read and forge this ring's messages; give "
-                    "--ca-file, --cert-file and --key-file",
-                    listen,
-                )
             self._watcher = asyncio.create_task(self._watch())
             if patience_s is not None:
                 await self._wait_for_link(patience_s)

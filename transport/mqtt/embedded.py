@@ -9,11 +9,12 @@ from typing import Any
 
 from ...protocol.errors import BrokerError, InputError
 from ...protocol.text import printable
+from ..exposure import check_exposure
 from .sockets import adopt
 from .urls import BrokerUrl
 
 
-def listen(host: str, port: int) -> tuple[socket.socket, BrokerUrl]:
+def listen(host: str, port: int, is_insecure: bool = False) -> tuple[socket.socket, BrokerUrl]:
     """Clients may connect as soon as this returns; port 0 takes a free one."""
     if not 0 <= port <= 65_535:
         raise InputError(f"the port must be from 0 to 65535, not {port}", field="port")
@@ -21,6 +22,13 @@ def listen(host: str, port: int) -> tuple[socket.socket, BrokerUrl]:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
+        check_exposure(
+            str(address[0]),
+            is_insecure,
+            danger=f"this broker has no logins, so on {printable(host, 100)} anyone could read and "
+            "forge a ring's messages",
+            cure="have `ringavg deploy hosts` set up one that has",
+        )
         listener = socket.create_server(address, family=family, backlog=1024)
     except (socket.gaierror, UnicodeError):
         message = f"'{printable(host, 100)}' is not an address of this machine; check --host"
