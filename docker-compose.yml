@@ -17,6 +17,11 @@ x-ring: &ring
   RINGAVG_TIMEOUT: "${RINGAVG_TIMEOUT:-}"
   RINGAVG_JOIN_TIMEOUT: "${RINGAVG_JOIN_TIMEOUT:-}"
 
+# The ring has no logins, so nothing beyond this host may reach it.
+networks:
+  default: {internal: true}
+  page: {}  # For the dashboard's port.
+
 services:
   broker:
     image: eclipse-mosquitto:2
@@ -65,8 +70,10 @@ services:
   dashboard:
     <<: *member
     profiles: [dashboard]
-    command: ["dashboard", "--host", "0.0.0.0", "--unit", "°C", "--history", "/var/lib/ringavg/history.db"]
+    # It has no login, so its port is published only on this host's loopback.
+    command: dashboard --host 0.0.0.0 --insecure --unit °C --history /var/lib/ringavg/history.db
     volumes: ["history:/var/lib/ringavg"]
+    networks: [default, page]
     ports: ["127.0.0.1:8321:8321"]
     environment: &building
       RINGAVG_BROKER: mqtt://broker:1883

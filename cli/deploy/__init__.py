@@ -26,3 +26,4 @@ command.command("kubernetes", cls=Command, context_settings=TAKES_VALUES)(kubern
 command.command("add", cls=Command)(changes.add)
 command.command("remove", cls=Command)(changes.remove)
 command.command("renew", cls=Command)(changes.renew)
+command.command("update", cls=Command)(changes.update)

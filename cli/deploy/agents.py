@@ -28,6 +28,8 @@ class HostRing:
     program: str | None
     # The dashboard's variables, if the ring gets one.
     dashboard: Mapping[str, object] | None
+    # Whether an agent may send a password with no TLS, as to its site's broker.
+    is_insecure: bool
 
     def settings(self) -> dict[str, object]:
         """Those of every process."""
@@ -51,9 +53,9 @@ class HostRing:
         settings = {**connection, **self.settings(), "id": member.id, "forever": 1, **own}
         settings |= {} if is_sensor else {"value": member.value}
         settings |= plan.ways.agent_settings(IDENTITY_FILE, ROSTER_FILE)
-        command, files = [systemd.RINGAVG, *member.arguments], dict[str, str | Secret]()
-        if member.weight and (plan.keys or self.program):  # Any user can read a command line.
-            settings["weight"], command = member.weight, [systemd.RINGAVG, "agent"]
+        settings |= {"weight": member.weight} if member.weight else {}
+        settings |= {"insecure": 1} if self.is_insecure else {}
+        command, files = [systemd.RINGAVG, "agent"], dict[str, str | Secret]()
         if self.program is not None:
             command, files[PROGRAM_FILE] = [systemd.PYTHON, "-u", PROGRAM_FILE], self.program
         if plan.keys:

@@ -1,4 +1,4 @@
-"""`ringavg deploy add`, `remove` and `renew`: change a fleet, and keep its other secrets."""
+"""`ringavg deploy add`, `remove`, `renew` and `update`: change a fleet, and keep its secrets."""
 
 import contextlib
 import json
@@ -8,17 +8,18 @@ from typing import Annotated
 
 from typer import Argument
 
+from ... import __version__
 from ...agent.options import checked_name
 from ...protocol.addresses import MAX_AGENTS
 from ...protocol.errors import InputError
-from ...protocol.text import name_agents
+from ...protocol.text import name_agents, printable
 from ...values.contribution import Contribution
 from ..flags.common import several, text_flag
 from ..inputs.typed import parse_value
 from ..sensors.flags import SensorFlags
 from ..sensors.origin import Origin
 from ..tables import Input
-from . import bridge, membership
+from . import bridge, membership, versions
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet
 from .folder import locked
@@ -125,6 +126,22 @@ def renew(
     print(text)
 
 
+def update(folder: Folder) -> None:
+    """Move a ring of hosts to this version of ringavg. It keeps its settings and secrets.
+
+    \b
+    Example:
+      ringavg deploy update ring
+    """
+    with _opened(folder) as (fleet, _, steps):
+        versions.update_source(fleet)
+        # On a mesh, the coordinators are in the folders of some agents.
+        leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
+        steps.install(*leaders, *fleet.agents, "dashboard")
+        text = steps.text("The source is updated.", None)
+    print(text if fleet.has_changed("source/") else f"The source is already {__version__}.")
+
+
 @contextlib.contextmanager
 def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
     with locked(folder):
@@ -133,6 +150,13 @@ def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
         fleet.save()
     if fleet.has_changed("viewer/"):
         logger.info("viewer has changed too; replace any copy of it")
+    if (version := versions.version_of(fleet)) not in (None, __version__):
+        logger.info(
+            "this ring stays on version %s, which its programs and viewers must run too; to move "
+            "it to %s, use deploy update",
+            printable(str(version), 20),
+            __version__,
+        )
 
 
 def _others(fleet: Fleet, id: int) -> list[str]:
@@ -146,6 +170,8 @@ def _check_member(fleet: Fleet, id: int) -> None:
 
 def _change_members(fleet: Fleet, id: int) -> None:
     membership.tell_coordinators(fleet)
+    if versions.must_update(fleet):
+        versions.update_source(fleet)
     if fleet.is_private:
         membership.update_rosters(fleet, id)
 

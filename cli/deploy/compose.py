@@ -73,8 +73,8 @@ def command(values: Values = None, *, flags: DeployFlags, ways: WayFlags, files:
     logger.info("in %s, run: docker compose up --exit-code-from coordinator", flags.out)
     if plan.keys:
         logger.warning(
-            "docker-compose.yml holds every input, and keys/ every identity; keep them secret, and "
-            "mind that anyone who may use the Docker engine can read them in the containers"
+            "docker-compose.yml holds every input, and keys/ every identity. Only you can read "
+            "them here, but so can anyone who may use the Docker engine that runs them"
         )
     _check_arp_table(plan)
 
@@ -118,14 +118,17 @@ def _compose_file(plan: Plan) -> str:
     is_mesh = plan.ways.links == "mesh"
     if plan.ways.is_direct or is_mesh:
         settings["mesh" if is_mesh else "listen"] = f"0.0.0.0:{LINK_PORT}"
+    if is_mesh:  # Each of its networks is internal, and joins only two neighbours.
+        settings["insecure"] = "1"
     lines = "".join(f"  {variable(key)}: {_literal(text)}\n" for key, text in settings.items())
     for_agents = lines and f"\nx-agent: &agent\n  <<: *ring\n{lines}"
     services = "".join(_service(m, "agent" if lines else "ring", plan) for m in plan.members)
     url, broker, coordinator = "  RINGAVG_BROKER: mqtt://broker:1883\n", _BROKER, _AT_BROKER
+    networks = ["default"]
     if is_mesh:
         url, broker, coordinator = "", "", _ON_MESH
-        services += "\nnetworks:\n"
-        services += "".join(f"  link-{m.id}: {{internal: true}}\n" for m in plan.members)
+        networks = [f"link-{member.id}" for member in plan.members]
+    closed = "".join(f"  {network}: {{internal: true}}\n" for network in networks)
     text = f"""\
 # A ring of {plan.size}:  docker compose up --exit-code-from coordinator
 # VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
@@ -146,6 +149,9 @@ x-ring: &ring
   RINGAVG_TIMEOUT: "${{RINGAVG_TIMEOUT:-}}"
   RINGAVG_JOIN_TIMEOUT: "${{RINGAVG_JOIN_TIMEOUT:-}}"
 {for_agents}
+# The ring has no logins, so nothing beyond this host may reach it.
+networks:
+{closed}
 services:
 {broker}\
   coordinator:
@@ -166,6 +172,7 @@ def _service(member: Member, anchor: str, plan: Plan) -> str:
       - ./keys/{ROSTER_FILE}:{_ROSTER}:ro,z
 """
     peer = networks = ""
+    weight = f', RINGAVG_WEIGHT: "{member.weight}"' if member.weight else ""
     if plan.ways.links == "mesh":  # Link I joins agent I to the next, which it dials.
         links = dict.fromkeys([(member.id - 2) % plan.size + 1, member.id])
         networks = f"    networks: [{', '.join(f'link-{link}' for link in links)}]\n"
@@ -173,6 +180,6 @@ def _service(member: Member, anchor: str, plan: Plan) -> str:
     return f"""
   {member.name}:
     <<: *member
-    command: {dumps(member.arguments)}
-    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}{peer}}}
+    command: ["agent"]
+    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}{weight}{peer}}}
 {networks}{mounts * bool(plan.keys)}"""

@@ -25,6 +25,7 @@ Files = Mapping[str, str | Secret]
 
 IGNORE_SECRETS = "# This folder holds secrets.\n*\n"
 _STAGING, _JOURNAL = ".ringavg-", "journal.json"
+_ANY_BYTES = "surrogateescape"
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,8 +48,17 @@ def write_folder(out: Path, files: Mapping[str, Content], force: bool) -> None:
             _check(out / name, force)
         _make_folder(out, undo)
         with locked(out):
-            _replace(out, files)
+            _replace(out, {**files, **_kept_out_of_git(out, files)})
         undo.pop_all()
+
+
+def _kept_out_of_git(out: Path, files: Mapping[str, Content]) -> Files:
+    """For the secrets that are in no folder of their own. `out` may have the user's own list."""
+    path = out / ".gitignore"
+    secrets = [name for name in files if isinstance(files[name], Secret) and "/" not in name]
+    lines = path.read_text("utf-8", _ANY_BYTES).splitlines() if secrets and path.exists() else []
+    missing = [f"/{name}" for name in secrets if f"/{name}" not in lines]
+    return {path.name: "".join(f"{line}\n" for line in lines + missing)} if missing else {}
 
 
 def change_folder(folder: Path, changes: Mapping[str, Content | None]) -> None:
@@ -152,6 +162,6 @@ def _write(path: Path, content: Content) -> None:
     text, mode = (content, 0o666) if isinstance(content, str) else (content.text, 0o600)
     # The mode is set as the file is made, so that a secret is never open to others.
     with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
-        file.write(text.encode())
+        file.write(text.encode("utf-8", _ANY_BYTES))
     if isinstance(content, Mounted):
         path.chmod(0o644)  # Whatever the umask.

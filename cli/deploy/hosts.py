@@ -13,7 +13,7 @@ from ...transport.hostports import Address
 from ...transport.mqtt.urls import BrokerUrl
 from ...transport.settings import checked_seconds
 from ..dashboard.units import Unit, Units
-from ..flags.common import Values, text_flag, with_flags
+from ..flags.common import Insecure, Values, text_flag, with_flags
 from ..flags.files import FileFlags
 from ..flags.ring import Grace, MinAgents
 from . import hub, mesh
@@ -44,6 +44,7 @@ def command(
         Path | None, text_flag("FILE.py", "Run this as each agent's service.")
     ] = None,
     unit: Unit = None,
+    insecure: Insecure = None,
     *,
     for_hub: HubFlags,
     flags: DeployFlags,
@@ -87,6 +88,7 @@ def command(
         sensors.settings(plan.size, missing),
         read_program(program) if program else None,
         _dashboard_settings(has_sensors, for_hub.home_assistant, unit),
+        bool(insecure),
     )
     folders = hub.folders(ring, url, for_hub) if url else mesh.folders(ring, hosts)
     written = {

@@ -15,15 +15,30 @@ BROKER_COMMAND = ["sh", "-c", f"ulimit -n `ulimit -Hn`; exec mosquitto -c {BROKE
 # For direct links. Each container has an address of its own, so all use the same port.
 LINK_PORT = 7400
 
-MOSQUITTO_CONF = """\
-# Anonymous and unencrypted: only for a network that nothing but the ring can reach.
-listener 1883
-allow_anonymous true
+_TUNING = """\
 # Otherwise every round waits for a delayed acknowledgement.
 set_tcp_nodelay true
 log_type error
 log_type warning
 """
+
+MOSQUITTO_CONF = f"""\
+# Anonymous and unencrypted: only for a network that nothing but the ring can reach.
+listener 1883
+allow_anonymous true
+{_TUNING}"""
+
+# In a cluster, a pod on any host can reach the broker unless network policies are enforced.
+CLUSTER_PORT = 8883
+CLUSTER_MOSQUITTO_CONF = f"""\
+# Only a client with a certificate from the ring's own CA gets in.
+listener {CLUSTER_PORT}
+cafile /etc/ringavg-ca/ca.pem
+certfile /etc/ringavg-tls/tls.crt
+keyfile /etc/ringavg-tls/tls.key
+require_certificate true
+use_identity_as_username true
+{_TUNING}"""
 
 DOCKERFILE = r"""FROM python:3.11-slim AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore

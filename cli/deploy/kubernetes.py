@@ -7,8 +7,9 @@ from typing import Annotated
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
+from ...transport.exposure import is_loopback
 from ...transport.settings import checked_alpn, checked_client_id
-from ..flags.common import Values, text_flag, with_flags
+from ..flags.common import Insecure, Values, text_flag, with_flags
 from ..flags.files import FileFlags
 from .folder import Secret, write_folder
 from .images import own_image
@@ -45,6 +46,7 @@ def command(
         str | None, text_flag("ID", "Client ids are ID-1, ID-2, ... and ID-coordinator.")
     ] = None,
     alpn: Annotated[str | None, text_flag("NAME", "The protocol to ask it for in TLS.")] = None,
+    insecure: Insecure = None,
     *,
     flags: DeployFlags,
     ways: WayFlags,
@@ -66,6 +68,12 @@ def command(
         raise InputError("a CA, a Secret or --alpn is for an existing broker; give --broker too")
     if url and not url.uses_tls and (ca_file or tls_secret):
         raise InputError(f"certificates were given, but {url} is not encrypted; use mqtts://")
+    plain = [node for node in urls if not (node.uses_tls or is_loopback(node.host))]
+    if login_secret and plain and not insecure:
+        raise InputError(
+            f"the password would travel to {plain[0]} unencrypted; use mqtts:// or wss://, or on a "
+            "network that you trust, give --insecure"
+        )
     _check_name("--image", image, _IMAGE, "registry.example/ringavg:1")
     _check_name("--login-secret", login_secret, _NAME, "mqtt-login")
     _check_name("--tls-secret", tls_secret, _NAME, "mqtt-client")
@@ -78,6 +86,7 @@ def command(
         tls_secret,
         checked_client_id(client_id),
         checked_alpn(alpn, url) if url else None,
+        bool(insecure),
     )
     plan = make_plan(values, files, flags, ways, _MAX_PODS, "use --agents M, or several rings")
     objects = Manifests(plan, cluster).objects()
@@ -87,7 +96,8 @@ def command(
                 f"{made['metadata']['name']} would be over {_MAX_OBJECT_BYTES:,} bytes, too large "
                 "for kubectl apply; give fewer values or columns, or a shorter --ca-file"
             )
-    content = Secret(_yaml(objects)) if plan.keys else _yaml(objects)
+    has_secrets = any(made["kind"] == "Secret" for made in objects)
+    content = Secret(_yaml(objects)) if has_secrets else _yaml(objects)
     write_folder(flags.out, {"ringavg.yaml": content, **source_files()}, flags.force)
     logger.info(
         "build %s as %s, where the cluster can pull it", flags.out / "source", cluster.image
@@ -95,8 +105,8 @@ def command(
     logger.info("then run: kubectl apply -f %s", flags.out / "ringavg.yaml")
     if plan.keys:
         logger.warning(
-            "ringavg.yaml holds every input and identity; keep it secret, and mind that anyone who "
-            "may read Secrets or start pods in the namespace can read them there"
+            "ringavg.yaml holds every input and identity. Only you can read it here, but so can "
+            "anyone who may read Secrets or start pods in the namespace"
         )
 
 

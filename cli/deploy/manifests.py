@@ -5,18 +5,18 @@ Users' text goes only into ConfigMaps and Secrets, where Kubernetes expands no $
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...transport.mqtt.topics import DEFAULT_RING
 from ...transport.settings import DEFAULT_JOIN_TIMEOUT_S, client_id_of, variable
-from .images import BROKER_COMMAND, BROKER_IMAGE, LINK_PORT, MOSQUITTO_CONF
+from .certificates import Authority
+from .images import BROKER_COMMAND, BROKER_IMAGE, CLUSTER_MOSQUITTO_CONF, CLUSTER_PORT, LINK_PORT
 from .keys import IDENTITY_FILE, ROSTER_FILE, Keys
 from .plan import Plan
 
 Object = dict[str, Any]
 
-_PORT = 1883
 _RETRIES = 3
 _AGENT_SCRIPT = """\
 export RINGAVG_ID=$((JOB_COMPLETION_INDEX + 1))
@@ -24,12 +24,12 @@ export RINGAVG_VALUE="$(sed -n "${RINGAVG_ID}p" /etc/ringavg/values)"
 """
 # The settings hold the coordinator's client id.
 _CLIENT_ID = 'export RINGAVG_CLIENT_ID="${RINGAVG_CLIENT_ID%coordinator}$RINGAVG_ID"\n'
-_WEIGHT = ' --weight "$(sed -n "${RINGAVG_ID}p" /etc/ringavg/weights)"'
+_WEIGHT = 'export RINGAVG_WEIGHT="$(sed -n "${RINGAVG_ID}p" /etc/ringavg/weights)"\n'
 _PRIVATE_SCRIPT = """\
 export RINGAVG_ID={id}
 export RINGAVG_VALUE="$(cat /etc/ringavg/value)"
 """
-_PRIVATE_WEIGHT = ' --weight "$(cat /etc/ringavg/weight)"'
+_PRIVATE_WEIGHT = 'export RINGAVG_WEIGHT="$(cat /etc/ringavg/weight)"\n'
 _LISTEN = f"""\
 case $POD_IP in *:*) POD_IP="[$POD_IP]" ;; esac
 export RINGAVG_LISTEN="$POD_IP:{LINK_PORT}"
@@ -47,6 +47,7 @@ class Cluster:
     tls_secret: str | None
     client_id: str | None
     alpn: str | None
+    is_insecure: bool
 
 
 def object_name(ring: str) -> str:
@@ -67,8 +68,18 @@ def _secret(name: str) -> Object:
 class Manifests:
     def __init__(self, plan: Plan, cluster: Cluster) -> None:
         self._plan = plan
-        self._cluster = cluster
         self._name = object_name(plan.topics.ring)
+        self._own_broker: list[Object] = []
+        if cluster.broker is None:
+            authority = Authority.new(is_rsa=False)  # Its key is thrown away.
+            self._own_broker = self._broker(authority)
+            cluster = replace(
+                cluster,
+                broker=f"mqtts://{self._name}-broker:{CLUSTER_PORT}",
+                ca=authority.own().certificate,
+                tls_secret=f"{self._name}-client",
+            )
+        self._cluster = cluster
 
     def objects(self) -> list[Object]:
         ways, keys, ca = self._plan.ways, self._plan.keys, self._cluster.ca
@@ -76,7 +87,7 @@ class Manifests:
         coordinator = self._member("coordinator", {"command": command}, {})
         inputs, agents = self._private_agents(keys) if keys else self._indexed_agents()
         return [
-            *([] if self._cluster.broker else self._broker()),
+            *self._own_broker,
             *([self._object("v1", "ConfigMap", "ca", data={"ca.pem": ca})] if ca else []),
             self._object("v1", "ConfigMap", "settings", data=self._settings()),
             *inputs,
@@ -97,7 +108,7 @@ class Manifests:
             "completions": len(members),
             "parallelism": len(members),
             "backoffLimit": _RETRIES * len(members),
-            "template": self._agent(_AGENT_SCRIPT, _WEIGHT * ("weights" in inputs), volumes),
+            "template": self._agent(_AGENT_SCRIPT + _WEIGHT * ("weights" in inputs), volumes),
         }
         return [self._object("v1", "ConfigMap", "inputs", data=inputs)], [self._job("agent", spec)]
 
@@ -114,12 +125,12 @@ class Manifests:
                 "ringavg-roster": self._config_map("roster"),
             }
             script = _PRIVATE_SCRIPT.format(id=member.id)
-            pod = self._agent(script, _PRIVATE_WEIGHT * ("weight" in own), volumes)
+            pod = self._agent(script + _PRIVATE_WEIGHT * ("weight" in own), volumes)
             jobs.append(self._job(member.name, {"backoffLimit": _RETRIES, "template": pod}))
         return inputs, jobs
 
-    def _agent(self, script: str, arguments: str, volumes: Object) -> Object:
-        """`script` sets the agent's id and value."""
+    def _agent(self, script: str, volumes: Object) -> Object:
+        """`script` sets the agent's id, value and weight."""
         own: Object = {}
         if self._cluster.client_id:
             script += _CLIENT_ID
@@ -129,13 +140,13 @@ class Manifests:
             pod_ip = {"fieldRef": {"fieldPath": "status.podIP"}}
             own["env"] = [{"name": "POD_IP", "valueFrom": pod_ip}]
         # Kubernetes turns $$ back into $, and would look up $(...) itself.
-        script = f"{script}exec ringavg agent{arguments}".replace("$", "$$")
+        script = f"{script}exec ringavg agent".replace("$", "$$")
         return self._member("agent", {"command": ["sh", "-c", script], **own}, volumes)
 
     def _settings(self) -> dict[str, str]:
         cluster = self._cluster
         settings = {
-            "RINGAVG_BROKER": cluster.broker or f"mqtt://{self._name}-broker:{_PORT}",
+            "RINGAVG_BROKER": str(cluster.broker),
             "RINGAVG_RING": self._plan.topics.ring,
             "RINGAVG_SIZE": str(self._plan.size),
             # Set, it also makes a pod wait this long for a broker whose image is on its way.
@@ -150,6 +161,8 @@ class Manifests:
             settings["RINGAVG_CLIENT_ID"] = client_id_of("coordinator", cluster.client_id)
         if cluster.alpn:
             settings["RINGAVG_ALPN"] = cluster.alpn
+        if cluster.is_insecure:
+            settings["RINGAVG_INSECURE"] = "1"
         files = f"/etc/ringavg/{IDENTITY_FILE}", f"/etc/ringavg-roster/{ROSTER_FILE}"
         for_agents = self._plan.ways.agent_settings(*files)
         return settings | {variable(keyword): text for keyword, text in for_agents.items()}
@@ -201,27 +214,38 @@ class Manifests:
         # With OnFailure, a Job that gives up deletes its pods, and their logs with them.
         return self._pod(part, container, volumes, 10001, "Never")
 
-    def _broker(self) -> list[Object]:
+    def _broker(self, authority: Authority) -> list[Object]:
         container = {
             "image": BROKER_IMAGE,
             "command": BROKER_COMMAND,
-            "ports": [{"containerPort": _PORT}],
-            "readinessProbe": {"tcpSocket": {"port": _PORT}},
+            "ports": [{"containerPort": CLUSTER_PORT}],
+            "readinessProbe": {"tcpSocket": {"port": CLUSTER_PORT}},
         }
         labels = self._labels("broker")
-        pod = self._pod(
-            "broker", container, {"ringavg": self._config_map("broker")}, 1883, "Always"
-        )
+        volumes = {
+            "ringavg": self._config_map("broker"),
+            "ringavg-ca": self._config_map("ca"),
+            "ringavg-tls": _secret(f"{self._name}-server"),
+        }
+        pod = self._pod("broker", container, volumes, 1883, "Always")
         # Two brokers at once would split the ring.
         single = {"replicas": 1, "strategy": {"type": "Recreate"}}
         deployment = single | {"selector": {"matchLabels": labels}, "template": pod}
-        service = {"selector": labels, "ports": [{"name": "mqtt", "port": _PORT}]}
+        service = {"selector": labels, "ports": [{"name": "mqtts", "port": CLUSTER_PORT}]}
+        configuration = {"mosquitto.conf": CLUSTER_MOSQUITTO_CONF}
         return [
-            self._object("v1", "ConfigMap", "broker", data={"mosquitto.conf": MOSQUITTO_CONF}),
-            self._policy("broker", None, _PORT),
+            self._certificate("server", authority, f"{self._name}-broker"),
+            self._certificate("client", authority, None),
+            self._object("v1", "ConfigMap", "broker", data=configuration),
+            self._policy("broker", None, CLUSTER_PORT),
             self._object("v1", "Service", "broker", spec=service),
             self._object("apps/v1", "Deployment", "broker", spec=deployment),
         ]
+
+    def _certificate(self, part: str, authority: Authority, host: str | None) -> Object:
+        issued = authority.issue(part, host)
+        files = {"tls.crt": issued.certificate, "tls.key": issued.key.text}
+        return self._object("v1", "Secret", part, type="kubernetes.io/tls", stringData=files)
 
     def _pod(self, part: str, own: Object, volumes: Object, user: int, restart: str) -> Object:
         """Each volume is mounted at /etc/ and its name."""

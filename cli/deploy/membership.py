@@ -3,7 +3,6 @@
 import re
 import shlex
 
-from ... import __version__
 from ...agent.private.policy import PrivacyPolicy
 from ...coordinator.options import minority_warning
 from ...protocol.errors import InputError
@@ -14,7 +13,6 @@ from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
 from .keys import IDENTITY_FILE, ROSTER_FILE
 from .plan import logger
-from .source import source_files
 
 _MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
 _COLORING = re.compile(r" --coloring[ =][0-9,]+")
@@ -60,24 +58,6 @@ def tell_coordinators(fleet: Fleet) -> None:
         fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
     if warning := minority_warning(needed or size, size):
         logger.warning("%s; change it in %s", warning, " and ".join(u for _, u in coordinators))
-    if has_gaps:
-        _upgrade_source(fleet)
-
-
-def _upgrade_source(fleet: Fleet) -> None:
-    if not re.search(r'^version = "0\.[12]\.', fleet.text("source/pyproject.toml"), re.M):
-        return
-    files = source_files()
-    for name in fleet.names_in("source"):
-        if name not in files:
-            fleet.remove(name)
-    for name, content in files.items():
-        fleet.write(name, content)
-    logger.warning(
-        "the coordinator that this folder installs cannot leave out an id, so source is now "
-        "version %s; the other hosts need no upgrade",
-        __version__,
-    )
 
 
 def update_rosters(fleet: Fleet, changed: int) -> None:

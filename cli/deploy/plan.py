@@ -50,10 +50,6 @@ class Member:
     def name(self) -> str:
         return f"agent-{self.id}"
 
-    @property
-    def arguments(self) -> list[str]:
-        return ["agent"] if self.weight is None else ["agent", "--weight", self.weight]
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -107,7 +103,9 @@ def make_plan(
         _check_inputs(inputs, ways)
     members = [member_of(id, own) for id, own in enumerate(inputs, 1)]
     if ways.private is None and switch(None, "private"):
-        logger.warning("this ring is not private: deploy ignores RINGAVG_PRIVATE; give --private")
+        raise InputError(
+            "RINGAVG_PRIVATE is set, but deploy reads only flags; give --private, or unset it"
+        )
     if ways.fast and ways.links is None:
         logger.info("values still pass through the broker; --links direct is faster yet")
     return Plan(topics, members, ways, new_keys(len(members)) if ways.private else None)

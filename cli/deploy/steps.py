@@ -2,13 +2,14 @@
 
 import shlex
 
+from ... import __version__
 from ...protocol.text import name_agents, printable
 from . import bridge, mesh, systemd
 from .fleet import Fleet
 
 
 class Steps:
-    """Each method adds a step only if that folder has changed, and only once."""
+    """Each method adds a step only if that folder or its source has changed, and only once."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
@@ -17,9 +18,10 @@ class Steps:
 
     def install(self, *folders: str) -> None:
         for folder in folders:
-            if folder not in self._done and self._fleet.has_changed(f"{folder}/"):
+            copied = [folder] if folder in ("broker", bridge.USER) else ["source", folder]
+            is_due = any(self._fleet.has_changed(f"{name}/") for name in copied)
+            if is_due and folder not in self._done and self._fleet.names_in(folder):
                 self._done.add(folder)
-                copied = [folder] if folder in ("broker", bridge.USER) else ["source", folder]
                 paths = " and ".join(self._path(name) for name in copied)
                 command = f"sudo sh {folder}/install.sh"
                 self._lines.append(f"Copy {paths} to {self.place(folder)}, and run: {command}")
@@ -57,7 +59,12 @@ class Steps:
         lines += [f"{number}. {line}" for number, line in enumerate(self._lines, 1)]
         others = [id for id in fleet.ids if id != changed]
         restarting = [id for id in others if self._restarts(f"agent-{id}")]
-        if restarting:
+        if fleet.has_changed("source/"):
+            lines.append(
+                f"The ring moves to ringavg {__version__}, and all its processes must run one "
+                "version. So every host restarts, and results may pause until all have."
+            )
+        elif restarting:
             lines.append(
                 f"The rosters have changed, so {name_agents(restarting)} must restart, which "
                 "install.sh does. There is no result until all have."

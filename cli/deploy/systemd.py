@@ -12,7 +12,7 @@ PYTHON = "/opt/ringavg/bin/python"
 SETTINGS = "ringavg.env"
 
 # A running service takes in a change to any other file by itself, or on a reload.
-_READ_AT_START = "password identity.pem roster.txt program.py"
+_READ_AT_START = "password login identity.pem roster.txt program.py"
 
 _INSTALL_RINGAVG = """\
 sum=$(cd ../source && find ringavg *.toml *.txt -type f | sort | xargs cat | cksum)

@@ -2,7 +2,9 @@
 
 import itertools
 import os
+import re
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -125,6 +127,48 @@ def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
     assert "disable --now ringavg-agent-5 ringavg-coordinator-5" in printed
     deploy("renew ring --id 4 --host [fd00::4]:7500")
     assert text("agent-6/peers.txt") == "[fd00::4]:7500\npi1:7400\n"
+
+
+def as_if_written_by(release):
+    project = Path("ring/source/pyproject.toml")
+    project.write_text(project.read_text().replace(version("ringavg"), release, 1))
+    Path("ring/source/ringavg/retired.py").touch()
+
+
+def installed(printed):
+    return re.findall(r"sudo sh (\S+)/install.sh", printed)
+
+
+def test_an_older_fleet_keeps_its_version_for_as_long_as_that_can_run_it(caplog):
+    caplog.set_level("INFO")
+    deploy(f"{SENSORS} --standby")
+    as_if_written_by("0.2.0")
+    for words in ("add ring", "renew ring --id 1", "remove ring --id 4"):
+        changed, printed = changed_by(words)
+        assert not any(name.startswith("source") for name in changed)
+        assert "agent-2" not in installed(printed)
+    assert "stays on version 0.2.0" in caplog.text and "deploy update" in caplog.text
+    # That version's coordinator knows only the ids from 1 to the size.
+    printed = deploy("remove ring --id 2")
+    hosts = ["coordinator", "standby", "broker", "agent-1", "agent-3", "dashboard"]
+    assert installed(printed) == hosts and "every host restarts" in printed
+    assert f'version = "{version("ringavg")}"' in text("source/pyproject.toml")
+
+
+@pytest.mark.parametrize(
+    ("written", "order"),
+    [
+        (f"{HUB} --size 2", ["coordinator", "agent-1", "agent-2"]),
+        (MESH, [f"agent-{id}" for id in (1, 3, 5, 2, 4, 6)]),
+    ],
+)
+def test_update_replaces_only_the_source_and_sends_it_to_every_host(written, order):
+    deploy(written)
+    fresh = contents()
+    as_if_written_by("0.2.0")
+    assert installed(deploy("update ring")) == order
+    assert contents() == fresh
+    assert "already" in deploy("update ring")
 
 
 def test_a_gateway_or_a_bridge_serves_new_sensors_too():

@@ -87,6 +87,10 @@ async def test_the_dashboard_profile_shows_a_live_ring(compose):
     assert [a["name"] for a in state["agents"]] == ["Kitchen", "Office", "Cellar", "Hall", "Attic"]
     assert all(16 <= result["fields"][""] <= 26 for result in state["history"])
     assert "drawRing" in fetch("http://127.0.0.1:8321/ring.js")
+    bound = {n: one.attrs["HostConfig"]["PortBindings"] for n, one in compose.containers().items()}
+    assert bound.pop("dashboard") == {"8321/tcp": [{"HostIp": "127.0.0.1", "HostPort": "8321"}]}
+    assert not any(bound.values())
+    assert compose.engine.networks.get(f"{compose.name}_default").attrs["Internal"]
 
 
 def test_a_bad_value_in_the_environment_fails_the_project(compose, monkeypatch):

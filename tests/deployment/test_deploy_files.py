@@ -1,17 +1,20 @@
 """What the three commands write, and what they refuse to."""
 
 import os
+import re
 import stat
+import subprocess
 import tomllib
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+import yaml
 from typer.testing import CliRunner
 
 from ringavg.cli.deploy import command
 from ringavg.protocol.errors import InputError
-from support import ROOT
+from support import ROOT, program
 
 TARGETS = ["compose", "hosts", "kubernetes"]
 
@@ -39,7 +42,7 @@ def test_the_root_files_are_what_deploy_compose_writes():
         .replace("{context: source}", "{context: ., dockerfile: deploy/Dockerfile}")
     )
     plain, _, _ = (ROOT / "docker-compose.yml").read_text().partition("\n  # A live ring")
-    assert plain == expected
+    assert plain.replace("  page: {}  # For the dashboard's port.\n", "") == expected
     for own, written in (("Dockerfile", "source"), ("mosquitto.conf", "deploy")):
         assert (ROOT / "deploy" / own).read_text() == Path("ring", written, own).read_text()
 
@@ -95,15 +98,62 @@ def test_the_limit_on_messages_reaches_the_coordinator():
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_fast_opens_no_port_and_the_shell_decides_nothing(target, monkeypatch, caplog):
-    for name, text in {"PRIVATE": "1", "LINKS": "direct", "BARRIER": "round"}.items():
+    for name, text in {"INSECURE": "1", "LINKS": "direct", "BARRIER": "round"}.items():
         monkeypatch.setenv(f"RINGAVG_{name}", text)
     caplog.set_level("INFO")
     deploy(f"{target} --size 3 --fast")
     written = b"".join(text for name, text in contents().items() if text and "source" not in name)
     assert b"--fast" in written
-    assert not any(word in written for word in (b"_LISTEN", b"_PRIVATE", b"--barrier"))
+    assert not any(word in written for word in (b"_LISTEN", b"_INSECURE", b"--barrier"))
     assert "--links direct" in caplog.text
-    assert "this ring is not private" in caplog.text
+    monkeypatch.setenv("RINGAVG_PRIVATE", "1")
+    with pytest.raises(InputError, match="give --private, or unset it"):
+        deploy(f"{target} --size 3", "other")
+
+
+@pytest.mark.parametrize(
+    ("words", "file", "line"),
+    [
+        ("hosts --topic t --every 5 --topic-broker mqtt://site", "agent-1/ringavg.env", '="1"'),
+        ("kubernetes --size 1 --broker mqtt://mq --login-secret mq", "ringavg.yaml", ': "1"'),
+    ],
+)
+def test_insecure_reaches_the_agents(words, file, line):
+    deploy(f"{words} --insecure")
+    assert f"RINGAVG_INSECURE{line}" in Path("ring", file).read_text()
+
+
+@pytest.mark.parametrize("links", ["broker", "direct", "mesh"])
+def test_a_compose_project_publishes_nothing_and_has_only_internal_networks(links):
+    deploy(f"compose --size 3 --links {links}")
+    project = yaml.safe_load(Path("ring/docker-compose.yml").read_text())
+    for service in project["services"].values():
+        assert not service.keys() & {"ports", "network_mode"}
+        assert all(project["networks"][n]["internal"] for n in service.get("networks", ["default"]))
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_weight_is_on_no_command_line(target):
+    Path("rows.csv").write_text("x,w\n1,2\n3,4\n5,6\n")
+    deploy(f"{target} --file rows.csv --weight-column w --private")
+    written = b"".join(t for name, t in contents("ring").items() if t and "source" not in name)
+    assert b"--weight" not in written and written.count(b"RINGAVG_WEIGHT") == 3
+
+
+@pytest.mark.parametrize("words", ["compose --private", "kubernetes", "hosts --private"])
+def test_git_takes_no_secret_and_still_ignores_what_it_did(words):
+    def git(*arguments):
+        return subprocess.check_output([program("git"), "-C", "ring", *arguments], text=True)
+
+    Path("ring").mkdir()
+    Path("ring/.gitignore").write_bytes(b"# Caf\xe9\n*.log")
+    Path("ring/mine.log").write_text("71.251")
+    git("init", "-q")
+    deploy(f"{words} 71.251 71.252 71.253")
+    taken = git("ls-files", "--others", "--exclude-standard").split()
+    assert "source/pyproject.toml" in taken
+    for name in taken:
+        assert not re.search(rb"71\.25|PRIVATE KEY-----", Path("ring", name).read_bytes()), name
 
 
 def test_a_minority_gets_a_warning_and_the_timeout_reaches_every_process(caplog):
@@ -238,6 +288,7 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("hosts --topic a --every 5 --range 5", "bad --range"),
         ("hosts --size 2 --unit K", "for the dashboard"),
         ("kubernetes --size 2 --broker wss://mq/mqtt?token=s3cret", "--login-secret"),
+        ("kubernetes --size 2 --broker mqtt://mq --login-secret a", "unencrypted.*--insecure"),
         ("kubernetes --size 2 --login-secret login", "give --broker"),
         ("kubernetes --size 2 --broker mqtt://mq --tls-secret client", "not encrypted"),
         ("kubernetes --size 2 --broker mqtts://mq --login-secret Login", "bad --login-secret"),

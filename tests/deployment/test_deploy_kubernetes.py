@@ -5,6 +5,7 @@ import json
 import os
 import re
 import socket
+import ssl
 from pathlib import Path
 
 import kubernetes_validate
@@ -16,7 +17,7 @@ from spying import INPUTS, MEAN, exposed, input_flags
 from ringavg.protocol.messages import Chunk
 from support import program
 from support.brokers import Broker
-from support.deployed import AWKWARD
+from support.deployed import AWKWARD, need_namespaces
 from support.ports import free_port
 from support.processes import RINGAVG
 from support.relays import Relay
@@ -30,13 +31,14 @@ def few_files():
 
 
 @contextlib.contextmanager
-def crowd(port):
+def crowd(port, secure=lambda client: client):
     """More idle clients than `few_files` allows."""
     with contextlib.ExitStack() as stack:
         for number in range(100):
-            client = stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=10))
+            plain = socket.create_connection(("127.0.0.1", port), timeout=10)
+            client = stack.enter_context(secure(plain))
             client.sendall(b"\x10\x0f\0\4MQTT\4\2\0\0\0\3%03d" % number)
-            assert client.recv(4, socket.MSG_WAITALL) == b"\x20\2\0\0", f"client {number}"
+            assert client.makefile("rb").read(4) == b"\x20\2\0\0", f"client {number}"
         yield
 
 
@@ -53,7 +55,8 @@ async def manifests(ringavg, tmp_path, *arguments):
 class Kubelet:
     """Mounts become folders under `root`, and `moved` rewrites what must differ on this machine."""
 
-    def __init__(self, processes, root, objects, secrets=None, moved=None):
+    def __init__(self, processes, root, objects, secrets=None, moved=None, prefix=()):
+        self._prefix = prefix
         self._processes, self._root, self._objects = processes, root, objects
         self._moved = dict(moved or {})
         maps = [made for made in objects.values() if made["kind"] == "ConfigMap"]
@@ -97,7 +100,7 @@ class Kubelet:
     async def results(self):
         """Agent I has the address 127.0.0.I, but the first has an IPv6 one."""
         command, env = self.prepare("Job", "coordinator")
-        self.coordinator = self._processes.start(*command, env=env)
+        self.coordinator = self._processes.start(*self._prefix, *command, env=env)
         pods = []
         for (kind, part), made in self._objects.items():
             if kind == "Job" and part != "coordinator":
@@ -110,14 +113,15 @@ class Kubelet:
                     )
                     env |= {"JOB_COMPLETION_INDEX": str(index)} if is_indexed else {}
                     pods.append((command, env))
-        agents = [self._processes.start(*command, env=env) for command, env in pods]
+        agents = [self._processes.start(*self._prefix, *words, env=env) for words, env in pods]
         results = [(await agent.exits()).lines[0] for agent in agents]
         await self.coordinator.exits()
         return results
 
 
 @pytest.mark.slow
-async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
+async def test_the_pods_form_a_ring_on_their_own_broker_which_admits_nobody_else(ringavg, tmp_path):
+    need_namespaces()
     objects = await manifests(ringavg, tmp_path, "--size", 4)
     service, port = objects["Service", "broker"], free_port()
     pod = objects["Deployment", "broker"]["spec"]["template"]
@@ -127,15 +131,34 @@ async def test_the_pods_form_a_ring_on_their_own_broker(ringavg, tmp_path):
         labels = objects["Job", part]["spec"]["template"]["metadata"]["labels"]
         assert policy["podSelector"]["matchLabels"].items() <= labels.items()
     served = service["spec"]["ports"][0]["port"]
+    name, hosts = service["metadata"]["name"], tmp_path / "hosts"
+    hosts.write_text(f"127.0.0.1 {name}\n")
+    with_name = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount --bind "$0" /etc/hosts && exec "$@"',
+        hosts,
+    ]
     moved = {
-        f"//{service['metadata']['name']}:{served}": f"//127.0.0.1:{port}",
-        f"listener {served}": f"listener {port} 127.0.0.1",
+        f"//{name}:{served}": f"//{name}:{port}",
+        f"listener {served}": f"user root\nlistener {port} 127.0.0.1",
     }
-    kubelet = Kubelet(ringavg, tmp_path, objects, moved=moved)
+    kubelet = Kubelet(ringavg, tmp_path, objects, moved=moved, prefix=with_name)
     command, _ = kubelet.prepare("Deployment", "broker")
     path = f"PATH={Path(program('mosquitto')).parent}{os.pathsep}{os.environ['PATH']}"
     await Broker(ringavg, [*few_files(), "env", path, *command], port).start()
-    with crowd(port):
+    _, env = kubelet.prepare("Job", "coordinator")
+    tls = ssl.create_default_context(cafile=env["RINGAVG_CA_FILE"])
+
+    def secure(client):
+        return tls.wrap_socket(client, server_hostname=name)
+
+    with pytest.raises(OSError), crowd(port, secure):  # It has no certificate yet.
+        pass
+    tls.load_cert_chain(env["RINGAVG_CERT_FILE"], env["RINGAVG_KEY_FILE"])
+    with crowd(port, secure):
         assert await kubelet.results() == [2.5] * 4
 
 
@@ -175,7 +198,7 @@ async def test_a_private_pod_gets_only_its_own_secret_and_only_agents_may_dial_i
         started = json.dumps(kubelet.prepare("Job", part))
         mounted = "".join(p.read_text() for p in (tmp_path / part).rglob("*") if p.is_file())
         assert exposed((started + mounted).encode()) == ({int(part)} if is_agent else set())
-        assert mounted.count("BEGIN PRIVATE KEY") == is_agent
+        assert mounted.count("BEGIN PRIVATE KEY") == is_agent + 1  # All have the broker's login.
         for selector in (policy["podSelector"], caller["podSelector"]):
             assert (
                 selector["matchLabels"].items() <= pod["metadata"]["labels"].items()
