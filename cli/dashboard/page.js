@@ -55,7 +55,9 @@ function draw() {
 // A proxy may answer in the dashboard's place, with any status and any body. Gives null then.
 async function ask(path, patience, isValid) {
   try {
-    const response = await fetch(path, {cache: "no-store", signal: AbortSignal.timeout(patience)});
+    // fetch refuses an address that holds a login, as a kiosk's may. The browser still sends it.
+    const address = new URL(path, location.origin + location.pathname);
+    const response = await fetch(address, {cache: "no-store", signal: AbortSignal.timeout(patience)});
     const answer = await response.json();
     return response.ok && isValid(answer) ? answer : null;
   } catch {

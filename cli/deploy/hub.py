@@ -79,6 +79,8 @@ def admit(access: AccessList, topics: Topics, agent: int, reading: str | None) -
     access.grant(f"agent-{agent}", *mosquitto.member_rights(topics, agent))
     if reading:
         access.grant(f"agent-{agent}", f"read {reading}")
+        if bridge.USER in access.users:
+            access.grant(f"agent-{agent}", f"read {bridge.NOTICES}")
         if bridge.USER in access.users and not access.may_write(GATEWAY, reading):
             access.grant(bridge.USER, f"write {reading}")
         elif not any(access.may_write(user, reading) for user in _publishers(access)):
@@ -115,7 +117,8 @@ def folders(ring: HostRing, url: BrokerUrl, flags: HubFlags) -> dict[str, Files]
         held[user] = {**settings(user), **systemd.member_service(user, command, "always")}
     for member, address in zip(plan.members, link_addresses(url), strict=False):
         listen = {"listen": address} if plan.ways.is_direct else {}
-        held[member.name] = ring.agent_files(member, login(member.name) | listen)
+        source = {"bridged": 1} if flags.bridge and member.id in readings else {}
+        held[member.name] = ring.agent_files(member, login(member.name) | listen | source)
     if ring.dashboard is not None:
         held["dashboard"] = ring.dashboard_files(login("dashboard"))
     if flags.bridge:
@@ -155,7 +158,7 @@ def _access_list(
     if flags.bridge:
         if not (readings or own):
             raise InputError("--bridge has nothing to carry; give --topic or --home-assistant too")
-        access.grant(bridge.USER)
+        access.grant(bridge.USER, f"write {bridge.NOTICES}")
     for id in ring.own:
         admit(access, topics, id, readings.get(id))
     if own:

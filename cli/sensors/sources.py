@@ -107,7 +107,7 @@ def _on_ring_broker(ring: Options) -> Settings:
 def _on_site(flags: SensorFlags, ring: Options) -> Settings:
     """The ring's timeouts, and nothing of its login."""
     own = Settings(**ring)
-    settings = Settings("topic_", **flags.site_login())
+    settings = Settings("topic_", insecure=own.is_insecure, **flags.site_login())
     settings.timeout_s, settings.connect_timeout_s = own.timeout_s, own.connect_timeout_s
     return settings
 

@@ -209,12 +209,14 @@ def test_only_the_owner_can_read_private_inputs_and_identities(target, holders, 
     assert "holds every" in caplog.text
 
 
-def test_a_private_ring_of_sensors_is_warned_of_what_it_shows_and_hides(caplog):
+def test_a_private_ring_of_sensors_keeps_readings_off_the_hub_and_says_what_it_hides(caplog):
     sensors = "hosts --size 3 --topic t/{id} --every 5 --private --bound 1 --broker mqtts://hub"
     deploy(f"{sensors} --topic-broker mqtt://localhost --share-result")
-    assert "every reading" not in caplog.text and "no averages" not in caplog.text
-    deploy(f"{sensors} --topic-broker mqtt://hub --force")
-    assert "sees every reading" in caplog.text and "add --share-result" in caplog.text
+    assert "no averages" not in caplog.text
+    with pytest.raises(InputError, match="would see every reading"):
+        deploy(f"{sensors} --topic-broker mqtt://hub --force")
+    deploy(f"{sensors} --topic-broker mqtt://localhost --force")
+    assert "add --share-result" in caplog.text
 
 
 def test_a_failure_part_way_leaves_everything_as_it_was():

@@ -62,14 +62,15 @@ async def test_a_sensor_and_a_stream_share_a_median_with_a_program(ringavg, embe
     sensor = ringavg("agent", "--id", 1, "--median", "--topic", "room", "--field", "t", *flags)
     stream = ringavg("agent", "--id", 2, "--stdin", *flags, env={"RINGAVG_MEDIAN": "1"})
     coordinator = ringavg("coordinator", "--size", 3, "--broker", embedded.url)
-    stream.feed(999)
+    stream.feed(500)
     async with (
         aiomqtt.Client("127.0.0.1", embedded.port) as client,
         Agent(3, broker=embedded.url) as agent,
     ):
-        await client.publish("room", '{"t": 21}', retain=True)
+        await sensor.says("no reading yet")
+        await client.publish("room", '{"t": 21}')
         assert await agent.median(20) == 21
-        await client.publish("room", '{"t": -127}')
+        await client.publish("room", '{"t": -100}')
         async with asyncio.timeout(60):
             while (median := await agent.median(20)) != 20:
                 assert median == 21

@@ -136,14 +136,14 @@ async def test_every_contributes_the_latest_line(ringavg, embedded):
     await until(lambda: [r["average"] for r in first.lines].count(3) > 2, "repeats of one line")
     second.feed("junk", 10)
     await until(lambda: first.lines[-1]["average"] == 6, "the newer line")
-    assert "line 2 was skipped" in second.err
+    assert "line 2 gave no reading" in second.err
 
 
 @pytest.mark.slow
 async def test_a_sensor_with_no_reading_yet_does_not_hold_the_ring_up(ringavg, embedded):
     ring = ProcessRing(ringavg, embedded.url)
     silent = ring.agent(2, None, "--every", 0.05)
-    await silent.says("waiting for a first line")
+    await silent.says("waiting for the coordinator")
     working = ring.agent(1, None, "--every", 0.05)
     working.feed(2)
     await working.says("waiting for the coordinator of ring 'default'")
