@@ -13,7 +13,7 @@ from ...protocol.wire import Fields
 
 Listed = Mapping[str, type]
 
-# The fields of a report that owe nothing to an input's values, each with the one type in which it goes.
+# The fields of a report that owe nothing to an input's values, each with its one type.
 _PUBLIC: Listed = {
     **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
     **dict.fromkeys(("stamp", "echo", "joins", "number", "round", "rounds"), int),

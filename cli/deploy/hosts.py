@@ -7,7 +7,7 @@ import socket
 from pathlib import Path
 from typing import Annotated
 
-from ...coordinator.options import checked_grace, minority_warning
+from ...coordinator.options import checked_grace
 from ...protocol.errors import InputError
 from ...transport.hostports import Address
 from ...transport.mqtt.urls import BrokerUrl
@@ -138,8 +138,6 @@ def _advise(ring: HostRing, url: BrokerUrl | None, out: Path) -> None:
         logger.info("each host must reach the port of the one before it and the one after it")
     logger.info("from %s, copy source and its own folder to each; run its install.sh", out)
     logger.info("keep %s private, on a machine that is no host: deploy add needs it", out)
-    if warning := minority_warning(ring.min_agents or size, size):
-        logger.warning("%s", warning)
     if url and ways.is_direct:
         ports = [address.port for address in itertools.islice(hub.link_addresses(url), size)]
         logger.info(

@@ -4,7 +4,6 @@ import re
 import shlex
 
 from ...agent.private.policy import PrivacyPolicy
-from ...coordinator.options import minority_warning
 from ...protocol.errors import InputError
 from ...protocol.text import pack_ids
 from . import systemd
@@ -12,7 +11,6 @@ from .agents import PROGRAM_FILE
 from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
 from .keys import IDENTITY_FILE, ROSTER_FILE
-from .plan import logger
 
 _MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
 _COLORING = re.compile(r" --coloring[ =][0-9,]+")
@@ -49,15 +47,12 @@ def min_agents(fleet: Fleet) -> int | None:
 
 
 def tell_coordinators(fleet: Fleet) -> None:
-    coordinators = fleet.coordinators()
     size, needed = len(fleet.ids), min_agents(fleet)
     has_gaps = fleet.ids[-1] > size
-    for settings, unit in coordinators:
+    for settings, unit in fleet.coordinators():
         fleet.set(settings, size=size, members=pack_ids(fleet.ids) if has_gaps else None)
         text = _MIN_AGENTS.sub(str(min(size, needed or size)), fleet.text(unit))
         fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
-    if warning := minority_warning(needed or size, size):
-        logger.warning("%s; change it in %s", warning, " and ".join(u for _, u in coordinators))
 
 
 def update_rosters(fleet: Fleet, changed: int) -> None:

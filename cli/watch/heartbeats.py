@@ -49,8 +49,6 @@ class Heartbeats:
         self.number = 0
         self.verdict: Verdict | None = None
         self.is_closed = False
-        # Whether the coordinator has an epoch open, without which it decides no average itself.
-        self.is_running = False
         # The verdict of the latest average that was committed.
         self.committed: Verdict | None = None
         # Set while the coordinator speaks another version of the protocol.
@@ -80,7 +78,6 @@ class Heartbeats:
         if not isinstance(state, State):
             return False
         self.is_closed, self.verdict = state.closed, state.verdict or self.verdict
-        self.is_running = state.epoch is not None
         verdict = state.verdict
         if verdict and not verdict.fault and (verdict.turn is None or verdict.turn.is_average):
             self.committed = verdict

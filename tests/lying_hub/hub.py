@@ -114,6 +114,7 @@ class Hub:
             "voters": (Voters(pack_ids(world.ids), world.size),),
             "counted": (not world.is_named and self._chance(0.7)) or self._dares(),
             "go": Go(self._turn()) if world.is_named and self._chance(0.8) else None,
+            "steps": max(process.step for process in processes),
             "eager_s": draw.choice([0.0, 1.0]),
         }
         for process in processes:
@@ -144,7 +145,9 @@ class Hub:
             # It may say that another epoch has decided what this agent missed.
             last = replace(verdict, epoch=_JOB) if self._chance(0.5) else verdict
             own["history"] = [Span(first=1, last=last)]
-        self._tell(process, Welcome(**shared, **own))
+        if self._chance(0.3):  # It tells each that the ring is at this agent's step.
+            own["steps"] = process.step
+        self._tell(process, Welcome(**shared | own))
 
     def _key(self, agent, receiver):
         world, key = self._world, self._keys[agent][-1]

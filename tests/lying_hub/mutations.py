@@ -58,6 +58,9 @@ MUTATIONS = {
     "one average for an input": Mutation(
         "two averages", 6, [_CARRIED, _in_record("number != self._number")]
     ),
+    "one count of steps for all": Mutation(
+        "wrong result", 0, [Edit(PrivateEpoch, "_pair", ", welcome.steps]", "]")]
+    ),
     "a result only for the call that was sent": Mutation(
         "wrong result", 26, [Edit(CountedStanding, "settle", "not queue[0].was_sent")]
     ),

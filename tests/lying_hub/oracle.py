@@ -23,6 +23,8 @@ class Call:
 
     process: object
     turn: int | None
+    # How many counted calls its program has made before, if that has steps.
+    step: int | None
     sends: list = field(default_factory=list)
     incarnation: str | None = None
 
@@ -78,7 +80,8 @@ class Oracle:
             choices = {agent: set() for agent in own.members}
             for send in self._sends:
                 other = self._call_of[send.value]
-                if (send.number, send.members, other.turn) == (own.number, own.members, call.turn):
+                is_same_average = (send.number, send.members) == (own.number, own.members)
+                if is_same_average and (other.turn, other.step) == (call.turn, call.step):
                     choices[other.process.id].add(send.value)
             choices[call.process.id] = {own.value}
             if any(sum(v) / len(v) == result for v in itertools.product(*choices.values())):

@@ -22,8 +22,13 @@ class Process:
         self.id, self.minimum, self.machine = id, minimum, machine
         self.is_alive = True
         self.report = self.waiting = None
+        self.calls = 0
         # By turn: the call, and the value that it was last made with.
         self.turns = {}
+
+    @property
+    def step(self):
+        return self.calls - bool(self.waiting)
 
 
 class World:
@@ -34,6 +39,8 @@ class World:
         self.colluders = set(draw.sample(self.ids, draw.choice([1, 1, 2]) if size > 4 else 1))
         self.is_named = draw.random() < 0.4
         self._is_forever = draw.random() < 0.25
+        # Otherwise its agents are sensors, whose calls meet whichever are next.
+        self.has_steps = draw.random() < 0.3
         usual = draw.choice([size, size - 1, size - 1, len(self.colluders) + 2])
         self._minimums = dict.fromkeys(self.ids, usual)
         for id in draw.sample(self.ids, draw.choice([0, 0, 1, 2])):
@@ -117,7 +124,9 @@ class World:
                 is_colluder = id in self.colluders
                 own = minimum if minimum < self.size else None
                 privacy = Privacy(len(self.colluders), is_colluder, self.size, own)
-                settings = AgentSettings(_PATIENCE_S, _PATIENCE_S, False, privacy, self._is_forever)
+                settings = AgentSettings(
+                    _PATIENCE_S, _PATIENCE_S, False, privacy, self._is_forever, self.has_steps
+                )
                 incarnation = f"{next(self._serials):016x}"
                 machine = AgentAdapter(id, incarnation, settings, self._now)
                 self.processes[id] = Process(id, minimum, machine)
@@ -137,12 +146,13 @@ class World:
             if process.waiting or draw.random() < 0.1:
                 continue
             turn = self.turn - (draw.random() < 0.1) if self.is_named else None
-            call, value = process.turns.get(turn) or (Call(process, turn), None)
+            step = process.calls if self.has_steps and not self.is_named else None
+            call, value = process.turns.get(turn) or (Call(process, turn, step), None)
             if value is None or draw.random() < 0.3:
                 value = self._new_input(call)
             if self.is_named:
                 process.turns[turn] = call, value
-            process.waiting = call
+            process.waiting, process.calls = call, process.calls + 1
             self.act(process, "call", Input(float(value), turn=turn))
 
     def _read(self):

@@ -53,7 +53,7 @@ def result(average, age_s=0, **more):
 
 def heartbeat(status):
     """`status` may also hold the state's `verdict`."""
-    state = {"v": 1, "kind": "state", "coordinator": "a" * 16, "stamp": 1, "number": 7}
+    state = {"v": 2, "kind": "state", "coordinator": "a" * 16, "stamp": 1, "number": 7}
     state["status"] = {"beat_s": 3.0, "phase": "idle"} | status
     if verdict := state["status"].pop("verdict", None):
         state["verdict"] = {"epoch": "b" * 16, "number": 6} | verdict
