@@ -116,7 +116,7 @@ def launch(
 class _Launched(BlockingAgent):
     def __init__(self, id: int, size: int, **keywords: Any) -> None:
         super().__init__(id, **keywords)
-        self._announced_size = int(size)
+        self._connection.size.hear(int(size))
 
 
 class _Stopped(BaseException):

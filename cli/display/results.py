@@ -26,7 +26,9 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     if as_json:
         return json.dumps(result.as_dict())
     who = counted(result.size, "agent") if result.size == ring_size else name_agents(result.members)
-    what = f"{result.operation} {result.number}" + (f" ({result.tag})" if result.tag else "")
+    what = f"{result.operation} {result.number}"
+    if result.tag and result.tag != str(result.number):  # As a line's number mostly is.
+        what += f" ({result.tag})"
     what += f", turn {result.turn}" * (result.turn is not None)
     summary = "summarised as " if result.summarised else ""
     value = "withheld" if result.withheld else f"{summary}{_shown(result.average)}"

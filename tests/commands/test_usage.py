@@ -32,11 +32,12 @@ def test_every_command_names_an_unknown_flag(command):
         ("simulat 1", "there is no command 'simulat'; did you mean simulate?"),
         (
             "deploy k8s",
-            "there is no command 'k8s'; use compose, hosts, kubernetes, add, remove or renew",
+            "there is no command 'k8s'; use compose, hosts, kubernetes, add, "
+            "remove, renew or update",
         ),
         (
             "deploy --",
-            "the command is missing; use compose, hosts, kubernetes, add, remove or renew",
+            "the command is missing; use compose, hosts, kubernetes, add, remove, renew or update",
         ),
         ("--verison", "there is no option --verison; did you mean --version?"),
         ("run 1 -2 --exat", "there is no option --exat; did you mean --exact?"),

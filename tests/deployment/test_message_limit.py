@@ -148,12 +148,15 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     status = filled(m.Status, beat_s=0.1 + 0.2, phase="exchanging", **lists)
     report = {
         "past": m.LastEpoch(term=big, members=ids, verdict=verdict, summary=summary, voters=voters),
-        "memory": filled(m.AcceptorState, job=token, proposal=proposal, history=spans),
+        "memory": filled(
+            m.AcceptorState, job=token, founded=token, proposal=proposal, history=spans
+        ),
+        "steps": big,
         "reason": fitted_text("x" * 500, part),
     }
     welcome = {"schedule": "fastest", "colors": (1, 2), "barrier": "final", "beat_s": 0.1 + 0.2}
     welcome |= {"members": ids, "newcomers": ids, "verdict": verdict, "history": spans}
-    welcome["voters"] = voters
+    welcome |= {"voters": voters, "topology": "grid"}
     for message in (
         filled(m.Report, summary=summary, waiting_for=size, **report, **tokens),
         filled(m.Report, fault=fault, waiting_for=size, **report, **tokens),

@@ -117,7 +117,10 @@ class Hub:
             "steps": max(process.step for process in processes),
             "eager_s": draw.choice([0.0, 1.0]),
         }
+        flatters = self._chance(0.5)  # It tells each that the ring is at this agent's own step.
         for process in processes:
+            if flatters:
+                shared["steps"] = process.step
             if size >= process.minimum or self._dares():
                 # An agent may be told of other members than its partners are.
                 is_apart = self._dares() and self._dares()
@@ -145,9 +148,7 @@ class Hub:
             # It may say that another epoch has decided what this agent missed.
             last = replace(verdict, epoch=_JOB) if self._chance(0.5) else verdict
             own["history"] = [Span(first=1, last=last)]
-        if self._chance(0.3):  # It tells each that the ring is at this agent's step.
-            own["steps"] = process.step
-        self._tell(process, Welcome(**shared | own))
+        self._tell(process, Welcome(**shared, **own))
 
     def _key(self, agent, receiver):
         world, key = self._world, self._keys[agent][-1]

@@ -41,28 +41,28 @@ _ANY_NUMBER = _in_record("number <= self._number")
 # Where two guards keep one rule, both go.
 MUTATIONS = {
     "an agent's own minimum": Mutation(
-        "too few", 37, [Edit(PrivateEpoch, "_check_welcome", "len(members) < policy.needed")]
+        "too few", 42, [Edit(PrivateEpoch, "_check_welcome", "len(members) < policy.needed")]
     ),
-    "the partners' minimum": Mutation("exposed", 11, [_ANY_MINIMUM]),
-    "the signature on the minimum": Mutation("lax partner", 11, [_ANY_SIGNATURE]),
-    "one set for a turn": Mutation("exposed", 33, [_in_record("if turn or len", "if len")]),
-    "one input for a turn": Mutation("not frozen", 0, [_in_record("turn <= self._turn")]),
-    "one input for a number": Mutation("difference", 97, [_ANY_NUMBER]),
+    "the partners' minimum": Mutation("exposed", 115, [_ANY_MINIMUM]),
+    "the signature on the minimum": Mutation("lax partner", 28, [_ANY_SIGNATURE]),
+    "one set for a turn": Mutation("exposed", 51, [_in_record("if turn or len", "if len")]),
+    "one input for a turn": Mutation("not frozen", 16, [_in_record("turn <= self._turn")]),
+    "one input for a number": Mutation("difference", 67, [_ANY_NUMBER]),
     "two sets for a counted call": Mutation(
-        "too many sets", 11, [_in_record("len(self._sets) == _MAX_SETS_OF_COUNTED")]
+        "too many sets", 7, [_in_record("len(self._sets) == _MAX_SETS_OF_COUNTED")]
     ),
     "the warning of a second set": Mutation(
         "no warning", 6, [_in_record("self._context.log(", "(")]
     ),
-    "the frozen reading": Mutation("difference", 58, [_NEWEST, _ANY_NUMBER]),
+    "the frozen reading": Mutation("difference", 24, [_NEWEST, _ANY_NUMBER]),
     "one average for an input": Mutation(
-        "two averages", 6, [_CARRIED, _in_record("number != self._number")]
+        "two averages", 12, [_CARRIED, _in_record("number != self._number")]
     ),
     "one count of steps for all": Mutation(
-        "wrong result", 0, [Edit(PrivateEpoch, "_pair", ", welcome.steps]", "]")]
+        "wrong result", 108, [Edit(PrivateEpoch, "_pair", ", welcome.steps]", "]")]
     ),
     "a result only for the call that was sent": Mutation(
-        "wrong result", 26, [Edit(CountedStanding, "settle", "not queue[0].was_sent")]
+        "wrong result", 70, [Edit(CountedStanding, "settle", "not queue[0].was_sent")]
     ),
 }
 

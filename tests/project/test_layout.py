@@ -23,6 +23,7 @@ MAY_IMPORT = {
 }
 MAY_IMPORT["cli"] = {*MAY_IMPORT, "__version__"}
 DRIVERS = {"__init__", "api", "blocking", "connection", "coroutines", "member", "options", "sensor"}
+DRIVERS |= {"size"}
 PURE_LIBRARIES = {
     *(
         "abc",

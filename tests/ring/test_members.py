@@ -17,13 +17,13 @@ async def test_a_retired_id_is_neither_waited_for_nor_absent(ringavg, mosquitto)
         agents = [await stack.enter_async_context(Agent(i, broker=url)) for i in (1, 2, 4)]
         retired = ring.agent(3, None)
         retired.feed(3)
-        assert await together(*(agent.average(agent.id) for agent in agents)) == [2.5] * 3
+        assert await together(*(agent.average(agent.id, tag=1) for agent in agents)) == [2.5] * 3
         retired.kill()
         await old.__aexit__()
 
         new = ringavg("coordinator", "--members", "7, 1-2,4", "--timeout", 1000, *ring.flags)
         agents.append(await stack.enter_async_context(Agent(7, broker=url)))
-        assert await together(*(agent.average(agent.id) for agent in agents)) == [3.5] * 4
+        assert await together(*(agent.average(agent.id, tag=2) for agent in agents)) == [3.5] * 4
         assert (agents[0].number, agents[0].ring_size) == (2, 4)
         result = await until(lambda: [line for line in new.lines if line["number"] == 2])
         assert (result[0]["size"], result[0]["absent"]) == (4, [])

@@ -74,7 +74,7 @@ class Ring:
             private = X25519PrivateKey.generate()
             signed.append(key := signed_key(id, private.public_key().public_bytes_raw()))
             ends = sorted([[id, key.key], [2, self.own.key]])
-            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000]
+            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000, NUMBER, 0]
             info = sha256(as_json(["ringavg epoch", RING, ends, TERM, settings]))
             material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
             self.keys[id] = material[:32], material[32:64], material[64:]
