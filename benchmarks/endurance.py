@@ -10,8 +10,8 @@ import time
 import urllib.request
 from pathlib import Path
 
-from ringavg.cli.dashboard.history_file import HistoryFile
-from ringavg.cli.dashboard.results import SeenResult
+from ringavg.dashboard.history_file import HistoryFile
+from ringavg.dashboard.results import SeenResult
 
 from .report import heading, row, target
 from .rig import RINGAVG, await_port, free_port, mosquitto, started

@@ -60,7 +60,7 @@ def _build(first_word: str) -> typer.Typer:
     app.callback()(_root)
     names = [] if first_word == "--version" else _COMMANDS
     for name in [first_word] if first_word in _COMMANDS else names:
-        path = ".deploy" if name == "deploy" else f".commands.{name}"
+        path = "..deploy" if name == "deploy" else f".commands.{name}"
         module: Any = importlib.import_module(path, __package__)
         if isinstance(module.command, typer.Typer):
             app.add_typer(module.command, name=name)

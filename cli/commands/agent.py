@@ -9,6 +9,8 @@ from typer import Exit, Option
 
 from ...agent import InputError
 from ...agent.sensor import SensorAgent
+from ...sensors.flags import SensorFlags
+from ...sensors.reader import Reader
 from ...transport.settings import from_environment, whole_number
 from ..flags.common import ConnectionFlags, Json, text_flag, with_flags
 from ..flags.files import FileFlags
@@ -17,8 +19,6 @@ from ..flags.member import Bound, MemberFlags
 from ..flags.precisions import Exact, PrecisionFlag
 from ..inputs.typed import parse_value
 from ..member.job import Job
-from ..sensors.flags import SensorFlags
-from ..sensors.reader import Reader
 from ..signals import Interrupted, run_until_signal
 
 
@@ -92,7 +92,7 @@ def command(
     job = Job(agent, {"operation": "median"} if median else for_mean, json)
     job.check(own)  # Refuses bad input before joining.
     if sensor.every is not None:
-        from ..sensors.periodic import average_periodically
+        from ...sensors.periodic import average_periodically
 
         work = average_periodically(job, agent, sensor, reader, connection.options())
     else:

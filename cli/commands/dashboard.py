@@ -8,17 +8,17 @@ from typing import Annotated
 
 from typer import Option
 
+from ...dashboard.history import History
+from ...dashboard.history_file import HistoryFile
+from ...dashboard.home_assistant import HomeAssistant
+from ...dashboard.listening import Listener, listen_on_mesh
+from ...dashboard.logins import Logins
+from ...dashboard.units import Unit, Units
+from ...dashboard.watch import Watch
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.exposure import check_exposure
 from ...transport.settings import Settings, from_environment, variable
-from ..dashboard.history import History
-from ..dashboard.history_file import HistoryFile
-from ..dashboard.home_assistant import HomeAssistant
-from ..dashboard.listening import Listener, listen_on_mesh
-from ..dashboard.logins import Logins
-from ..dashboard.units import Unit, Units
-from ..dashboard.watch import Watch
 from ..flags.common import ConnectionFlags, several, with_flags
 from ..member.job import Work, until_first
 from ..signals import Interrupted, run_until_signal
@@ -116,7 +116,7 @@ async def _serve(
     port: int,
     logins: Logins | None,
 ) -> None:
-    from ..dashboard.server import serving
+    from ...dashboard.server import serving
 
     with serving(watch, history, host, port, logins):
         await until_first(history.keep(watch), listen())

@@ -13,6 +13,7 @@ from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
 from ...local.history import History
 from ...protocol.errors import InputError
+from ...tables import Input
 from ...transport.settings import Options
 from ...values.contribution import Contribution
 from ...values.forms import plain
@@ -30,7 +31,6 @@ from ..inputs.arguments import ring_inputs
 from ..processes.children import Child
 from ..processes.local import MAX_PROCESSES, local_ring
 from ..signals import run_until_signal
-from ..tables import Input
 
 CONTEXT = TAKES_VALUES
 

@@ -13,6 +13,7 @@ from ...local.simulating import (
     simulated_narrow,
 )
 from ...protocol.errors import InputError
+from ...tables import Input
 from ...values.contribution import Contribution
 from ...values.narrowing import Narrowing
 from ..display import records
@@ -24,7 +25,6 @@ from ..flags.medians import Median, refuse_beside_median
 from ..flags.precisions import Exact, PrecisionFlag, chosen_precision
 from ..flags.ring import ScheduleFlags
 from ..inputs.arguments import ring_inputs
-from ..tables import Input
 
 logger = logging.getLogger("ringavg")
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from msgspec.structs import asdict
 from typer import Option
 
+from ...dashboard.heartbeats import AgentView, Heartbeats, span
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
 from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import counted, name_agents, unpack_ids
@@ -17,7 +18,6 @@ from ...transport.mqtt.connection import Connection
 from ...transport.settings import Settings, from_environment
 from ..flags.common import ConnectionFlags, Json, with_flags
 from ..signals import run_until_signal
-from ..watch.heartbeats import AgentView, Heartbeats, span
 
 _PATIENCE_S = 5.0
 _MAX_ROWS = 50

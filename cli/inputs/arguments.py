@@ -10,10 +10,10 @@ import numpy as np
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
+from ...tables import Input, TableOptions, read_inputs, read_value
+from ...tables.model import MAX_ROWS
 from ..flags.files import FileFlags
 from ..flags.medians import refuse_beside_median
-from ..tables import Input, TableOptions, read_inputs, read_value
-from ..tables.model import MAX_ROWS
 from .typed import parse_number
 
 logger = logging.getLogger("ringavg")

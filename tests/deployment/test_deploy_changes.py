@@ -12,7 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from typer.testing import CliRunner
 
-from ringavg.cli.deploy import command
+from ringavg.deploy import command
 from ringavg.protocol.errors import InputError
 from ringavg.transport.identities import read_keys
 

@@ -12,7 +12,7 @@ import pytest
 import yaml
 from typer.testing import CliRunner
 
-from ringavg.cli.deploy import command
+from ringavg.deploy import command
 from ringavg.protocol.errors import InputError
 from support import ROOT, program
 

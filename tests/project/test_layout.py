@@ -152,4 +152,4 @@ def test_an_agent_imports_nothing_that_it_does_not_use():
     loaded = set(subprocess.check_output([sys.executable, "-P", "-c", code], text=True).split())
     unused = {"amqtt", "rich", "matplotlib", "openpyxl", "yaml", "cryptography", "tornado"}
     assert "ringavg.agent" in loaded
-    assert not loaded & (unused | {"ringavg.coordinator", "ringavg.cli.tables"})
+    assert not loaded & (unused | {"ringavg.coordinator", "ringavg.tables"})

@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from ringavg.cli.dashboard.history import History
-from ringavg.cli.dashboard.home_assistant import HomeAssistant
-from ringavg.cli.dashboard.metrics import RingCollector
-from ringavg.cli.dashboard.units import Units
-from ringavg.cli.dashboard.watch import Watch
+from ringavg.dashboard.history import History
+from ringavg.dashboard.home_assistant import HomeAssistant
+from ringavg.dashboard.metrics import RingCollector
+from ringavg.dashboard.units import Units
+from ringavg.dashboard.watch import Watch
 from ringavg.protocol.cadence import Cadence, overdue_after_s
 from ringavg.transport.mqtt.topics import Topics
 from support import until

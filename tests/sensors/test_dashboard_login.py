@@ -5,7 +5,7 @@ import urllib.error
 import pytest
 
 from ringavg import InputError
-from ringavg.cli.dashboard.logins import Logins
+from ringavg.dashboard.logins import Logins
 from support.dashboards import basic, fetch, start_dashboard
 
 LOGIN = "zoë:pa:ss wörd#1"

@@ -11,10 +11,10 @@ import urllib.error
 import psutil
 import pytest
 
-from ringavg.cli.dashboard.export import as_csv
-from ringavg.cli.dashboard.history_file import HistoryFile
-from ringavg.cli.dashboard.results import LeftOut, SeenResult
-from ringavg.cli.dashboard.table import SCHEMA, ResultTable, level_for, slot_s
+from ringavg.dashboard.export import as_csv
+from ringavg.dashboard.history_file import HistoryFile
+from ringavg.dashboard.results import LeftOut, SeenResult
+from ringavg.dashboard.table import SCHEMA, ResultTable, level_for, slot_s
 from ringavg.protocol.errors import InputError
 from support import until
 from support.dashboards import exported, fetch, heartbeats, result, sample, start_dashboard

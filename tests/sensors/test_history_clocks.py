@@ -13,9 +13,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from ringavg.cli.dashboard import history, history_file, recent, retention
-from ringavg.cli.dashboard.units import Units
-from ringavg.cli.dashboard.watch import Watch
+from ringavg.dashboard import history, history_file, recent, retention
+from ringavg.dashboard.units import Units
+from ringavg.dashboard.watch import Watch
 from ringavg.transport.mqtt.topics import Topics
 from support import until
 from support.browser import chromium

@@ -8,12 +8,12 @@ from datetime import UTC, datetime, timedelta, timezone
 import pytest
 
 from ringavg.cli.inputs.typed import parse_value
-from ringavg.cli.sensors import bridged
-from ringavg.cli.sensors.flags import SensorFlags
-from ringavg.cli.sensors.inbox import Inbox
-from ringavg.cli.sensors.latest import Latest, now
-from ringavg.cli.sensors.reader import Reader
 from ringavg.protocol.errors import InputError
+from ringavg.sensors import bridged
+from ringavg.sensors.flags import SensorFlags
+from ringavg.sensors.inbox import Inbox
+from ringavg.sensors.latest import Latest, now
+from ringavg.sensors.reader import Reader
 from ringavg.values.contribution import Contribution
 
 ZIGBEE = '{"battery": "97.00", "temperature": 21.5, "occupancy": true, "update": {"state": "idle"}}'

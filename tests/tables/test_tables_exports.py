@@ -14,8 +14,8 @@ import typer
 from typer.testing import CliRunner
 
 from ringavg.cli.commands import simulate
-from ringavg.cli.tables import TableOptions, read_value
 from ringavg.protocol.errors import InputError
+from ringavg.tables import TableOptions, read_value
 
 EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())

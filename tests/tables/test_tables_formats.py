@@ -17,8 +17,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.cli.tables import TableOptions, read_inputs, read_value
 from ringavg.protocol.errors import InputError
+from ringavg.tables import TableOptions, read_inputs, read_value
 
 AB = [{"a": 1, "b": 2}, {"a": 3, "b": 4}]
 
@@ -180,7 +180,7 @@ def test_limits(save):
 
 def test_text_needs_no_format_library(save):
     program = (
-        "import sys; from ringavg.cli.tables import *; read_value(sys.argv[1], TableOptions());"
+        "import sys; from ringavg.tables import *; read_value(sys.argv[1], TableOptions());"
         "assert not {'openpyxl', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program, save("1 2")], check=True)

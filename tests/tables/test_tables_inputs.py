@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringavg.cli.tables import Input, TableOptions, read_inputs, read_value
 from ringavg.protocol.errors import InputError
+from ringavg.tables import Input, TableOptions, read_inputs, read_value
 
 GAPS = "s,a,b,w\nA,1,10,2\nB,,20,3\nC,,,4\nD,5,60,\n"
 

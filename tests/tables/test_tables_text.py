@@ -6,8 +6,8 @@ from statistics import fmean
 
 import pytest
 
-from ringavg.cli.tables import TableOptions, read_inputs
 from ringavg.protocol.errors import InputError
+from ringavg.tables import TableOptions, read_inputs
 from support import nist
 
 FORMS = Path(__file__).parent / "forms"

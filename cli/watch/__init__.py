@@ -1,1 +1,0 @@
-"""What a listener learns of a running ring, for `status` and the dashboard."""

@@ -1,0 +1,238 @@
+"""What a listener learns of a ring from its heartbeats: for `status` and the dashboard."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal, NamedTuple
+
+from ..protocol.addresses import ALL, COORDINATOR
+from ..protocol.cadence import overdue_after_s
+from ..protocol.messages import VERSION, State, Verdict
+from ..protocol.status import Status
+from ..protocol.text import name_agents, printable, unpack_ids
+from ..protocol.turns import TurnName
+from ..protocol.wire import Rejected, decode
+from ..transport.mqtt.topics import Topics
+from .mesh_links import MeshLinks
+
+Health = Literal["up", "stale", "silent", "absent"]
+
+_MAX_NAMED = 4
+_MAX_REASON_LENGTH = 200
+
+
+def span(seconds: float) -> str:
+    for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds // length_s:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+class AgentView(NamedTuple):
+    """The seconds since its last word and since its reading are None if nobody knows them."""
+
+    id: int
+    name: str | None
+    state: Health
+    heard_s: float | None
+    age_s: float | None
+    # Why it is stale, in its own words.
+    reason: str | None
+
+
+class Heartbeats:
+    """Notes may come in pages, and a new coordinator knows no absent agent, so they are kept."""
+
+    def __init__(self, topics: Topics) -> None:
+        self._topics = topics
+        self.topic = topics.between(COORDINATOR, ALL)
+        self.status: Status | None = None
+        self.heard_at = 0.0
+        self.number = 0
+        self.verdict: Verdict | None = None
+        self.is_closed = False
+        # The verdict of the latest average that was committed.
+        self.committed: Verdict | None = None
+        # Set while the coordinator speaks another version of the protocol.
+        self.refusal: str | None = None
+        self.mesh = MeshLinks()
+        self._noted: set[int] = set()
+        self.names: dict[int, str] = {}
+        self._reasons: dict[int, str] = {}
+        self._heard_at: dict[int, float] = {}
+        self._read_at: dict[int, float] = {}
+
+    def take(self, topic: str, payload: bytes, now: float) -> bool:
+        """Whether this message was a heartbeat."""
+        if topic == self._topics.links:
+            self.mesh.take(payload, now)
+        if self._topics.sender(topic, ALL) != COORDINATOR:
+            return False
+        try:
+            state = decode(payload)
+        except Rejected as rejected:
+            if rejected.envelope and rejected.envelope.v != VERSION:
+                self.refusal = (
+                    f"the coordinator speaks protocol version {rejected.envelope.v} and this "
+                    f"command version {VERSION}; install the same release everywhere"
+                )
+            return False
+        if not isinstance(state, State):
+            return False
+        self.is_closed, self.verdict = state.closed, state.verdict or self.verdict
+        verdict = state.verdict
+        if verdict and not verdict.fault and (verdict.turn is None or verdict.turn.is_average):
+            self.committed = verdict
+        if state.status:
+            self.status, self.number, self.heard_at = state.status, state.number, now
+            self.refusal = None
+            self._take_notes(state.status, now)
+        return state.status is not None
+
+    def _take_notes(self, status: Status, now: float) -> None:
+        heard = set(unpack_ids(status.joined)).difference(unpack_ids(status.silent))
+        stale = set(unpack_ids(status.stale))
+        self._heard_at.update(dict.fromkeys(heard, now))
+        self._reasons = {agent: why for agent, why in self._reasons.items() if agent in stale}
+        if len(status.notes) == status.noted:
+            self._read_at.clear()
+            self._reasons.clear()
+            self.names = {agent: name for agent, name in self.names.items() if agent not in heard}
+        for note in status.notes:
+            self._noted.add(note.id)
+            self._heard_at[note.id] = now - note.heard_s
+            self._read_at.pop(note.id, None)
+            self._reasons.pop(note.id, None)
+            if note.name:
+                self.names[note.id] = note.name
+            elif note.id in heard:
+                self.names.pop(note.id, None)
+            if note.age_s is not None:
+                self._read_at[note.id] = now - note.age_s
+            if note.reason and note.id in stale:
+                self._reasons[note.id] = printable(note.reason, _MAX_REASON_LENGTH)
+
+    def recall_names(self, names: Mapping[int, str]) -> None:
+        """Names from an earlier run, for the agents of which this one has heard nothing."""
+        self.names = {a: name for a, name in names.items() if a not in self._heard_at} | self.names
+
+    @property
+    def ids(self) -> list[int]:
+        """Those of the whole ring."""
+        return list(self.status.all_ids) if self.status else []
+
+    @property
+    def has_every_note(self) -> bool:
+        return self.status is not None and len(self._noted) >= self.status.noted
+
+    @property
+    def failure(self) -> str | None:
+        """The error of the latest average, if it failed."""
+        return self.verdict.fault.message if self.verdict and self.verdict.fault else None
+
+    @property
+    def turn(self) -> TurnName | None:
+        """The newest that is committed, where turns are named."""
+        return self.verdict.turn.name if self.verdict and self.verdict.turn else None
+
+    @property
+    def late(self) -> tuple[int, ...]:
+        return unpack_ids(self.status.late) if self.status else ()
+
+    @property
+    def left_out(self) -> list[int]:
+        """The agents whose inputs the latest committed average lacks."""
+        if self.committed is None:
+            return []
+        return sorted(set(self.ids).difference(unpack_ids(self.committed.members)))
+
+    def agents(self, now: float) -> list[AgentView]:
+        if (status := self.status) is None:
+            return []
+        states: dict[int, Health] = dict.fromkeys(unpack_ids(status.joined), "up")
+        states.update(dict.fromkeys(unpack_ids(status.stale), "stale"))
+        states.update(dict.fromkeys(unpack_ids(status.silent), "silent"))
+
+        def since(times: dict[int, float], agent: int) -> float | None:
+            return round(now - times[agent], 1) if agent in times else None
+
+        return [
+            AgentView(
+                agent,
+                self.names.get(agent),
+                states.get(agent, "absent"),
+                since(self._heard_at, agent),
+                since(self._read_at, agent),
+                self._reasons.get(agent),
+            )
+            for agent in self.ids
+        ]
+
+    def named(self, agents: Iterable[int]) -> str:
+        """Say "agents 2 (Hall), 5", or give ranges of ids for many."""
+        ids = sorted(agents)
+        if len(ids) > _MAX_NAMED:
+            return name_agents(ids)
+        labels = (f"{a} ({name})" if (name := self.names.get(a)) else str(a) for a in ids)
+        return f"agent{'s' * (len(ids) > 1)} {', '.join(labels)}"
+
+    def troubles(self) -> list[str]:
+        """What keeps the ring from being whole, such as "agent 2 (Hall) is stale"."""
+        agents, found = self.agents(self.heard_at), []
+        for state in ("absent", "silent", "stale"):
+            if ids := [agent.id for agent in agents if agent.state == state]:
+                found.append(f"{self.named(ids)} {'is' if len(ids) == 1 else 'are'} {state}")
+        return [*found, *filter(None, [self.mesh.trouble(self.heard_at)])]
+
+    def leadership(self) -> str | None:
+        """Which coordinator leads, where there may be several."""
+        if not (self.status and (known := self.status.coordinators)):
+            return None
+        where = f", on {', '.join(known.standbys)}" if known.standbys else ""
+        count = known.standing_by
+        waiting = f"{count} stand{'s' * (count == 1)} by{where}" if count else "none stands by"
+        return f"the one on {known.leader} leads; {waiting}"
+
+    def reasons(self) -> list[str]:
+        """Why agents are stale, such as "agent 2 (Hall): there is no reading yet"."""
+        alike: dict[str, list[int]] = {}
+        for agent, reason in sorted(self._reasons.items()):
+            alike.setdefault(reason, []).append(agent)
+        told = [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
+        return [*told, *filter(None, [self.withheld_reasons()])]
+
+    def withheld_reasons(self) -> str | None:
+        """A reason may quote a reading, so a private agent sends none."""
+        status = self.status
+        if status and status.private and set(unpack_ids(status.stale)).difference(self._reasons):
+            return "a private agent says only in its own log why it is stale"
+        return None
+
+    def shortage(self) -> str | None:
+        """How many more agents would do, if too few are up and not all of the others are needed."""
+        if self.status is None or self.status.needed >= self.status.size:
+            return None
+        up = sum(agent.state == "up" for agent in self.agents(self.heard_at))
+        if (lacking := self.status.needed - up) <= 0:
+            return None
+        return (
+            f"{up} agent{' is' if up == 1 else 's are'} up and an average needs "
+            f"{self.status.needed}, so {lacking} more would do"
+        )
+
+    def flaws(self) -> list[str]:
+        """What is wrong with the latest average, beyond what `troubles` implies."""
+        if self.failure:
+            return [f"the latest average failed: {self.failure}"]
+        up = {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
+        back = up.intersection(self.left_out)
+        return [f"the latest average lacks {self.named(back)}"] if back else []
+
+    def staleness(self) -> str | None:
+        """Why the coordinator's latest result is old."""
+        status = self.status
+        if status is None or self.committed is None:
+            return None
+        if status.result_s is None:
+            return "the latest average is from before the coordinator started"
+        if status.result_s > overdue_after_s(status.pause_s):
+            return f"the latest average is {span(status.result_s)} old, and the next is overdue"
+        return None

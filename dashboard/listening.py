@@ -1,0 +1,109 @@
+"""The dashboard's one connection, to the broker or the mesh. It waits for as long as it takes."""
+
+import asyncio
+import logging
+import time
+
+from ..protocol.errors import BrokerError
+from ..transport.mqtt.connection import Connection
+from ..transport.settings import Settings
+from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant
+from .watch import Watch
+
+logger = logging.getLogger("ringavg")
+
+_TICK_S = 0.25
+_CENTURY_S = 3e9
+# How long the broker has to return what was published for Home Assistant.
+_ECHO_S = 5.0
+
+
+async def listen_on_mesh(settings: Settings, watch: Watch) -> None:
+    from ..transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
+
+    viewer = MeshViewer(settings, watch.take)
+    await viewer.open(_CENTURY_S)
+    try:
+        while True:
+            watch.is_connected = viewer.is_up
+            await asyncio.sleep(_TICK_S)
+    finally:
+        await viewer.close()
+
+
+class Listener:
+    def __init__(self, settings: Settings, watch: Watch, assistant: HomeAssistant | None) -> None:
+        self._settings, self._watch, self._assistant = settings, watch, assistant
+        self._failure: BrokerError | None = None
+        self._awaits_echo = assistant is not None
+        self._will = (assistant.topics.availability, OFFLINE) if assistant else None
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        if topic.endswith("/home-assistant/availability"):
+            self._awaits_echo = False
+        elif self._assistant and (topic, payload) == (BIRTH_TOPIC, ONLINE):
+            self._assistant.start_over()
+        else:
+            self._watch.take(topic, payload)
+
+    def _connected(self) -> None:
+        self._watch.is_connected = True
+        if self._assistant:
+            self._assistant.start_over()
+
+    def _fail(self, error: BrokerError) -> None:
+        self._failure = error
+
+    async def _open(self) -> Connection:
+        """A login from an earlier release may lack the right to some of Home Assistant's topics."""
+        assistant, needed = self._assistant, list(self._watch.filters)
+        wanted = [BIRTH_TOPIC, assistant.topics.state("+/availability")] if assistant else []
+        needed += [assistant.topics.availability] if assistant else []
+        while True:
+            connection = Connection(
+                self._settings,
+                needed + wanted,
+                self._receive,
+                self._connected,
+                self._fail,
+                on_retained=assistant.take_retained if assistant else None,
+                will=self._will,
+            )
+            try:
+                await connection.open(_CENTURY_S)
+            except BrokerError as refusal:
+                if refusal.topic not in wanted:
+                    raise
+                wanted.remove(refusal.topic)
+                logger.warning("%s; going on without it", refusal)
+            else:
+                return connection
+
+    async def run(self) -> None:
+        """Ends only if it is cancelled, or with the broker's refusal."""
+        connection = await self._open()
+        opened_at = time.monotonic()
+        try:
+            while self._failure is None:
+                self._watch.is_connected = connection.is_up
+                if self._assistant and connection.is_up:
+                    connection.send(self._for(self._assistant, opened_at), retain=True)
+                await asyncio.sleep(_TICK_S)
+            raise self._failure
+        finally:
+            if self._will:
+                connection.send([self._will], retain=True)
+            await connection.close()
+
+    def _for(self, assistant: HomeAssistant, opened_at: float) -> list[tuple[str, bytes]]:
+        """Stay offline until that comes back, for by then so has what an earlier run retained."""
+        now, availability = time.monotonic(), assistant.topics.availability
+        if self._awaits_echo and now > opened_at + _ECHO_S:
+            # Mosquitto drops a forbidden message in silence.
+            self._awaits_echo = False
+            logger.warning(
+                "nothing published on %s comes back, so Home Assistant may hear nothing; use a "
+                "login that may write its topics, as from `ringavg deploy hosts --home-assistant`",
+                availability,
+            )
+        return [(availability, OFFLINE)] if self._awaits_echo else assistant.news(now)

@@ -1,0 +1,170 @@
+"""Serves the page, its state, the history and the metrics. Nothing here changes anything."""
+
+import contextlib
+import json
+import logging
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from prometheus_client import CollectorRegistry
+from prometheus_client.exposition import choose_encoder
+from tornado.httpserver import HTTPServer
+from tornado.iostream import StreamClosedError
+from tornado.netutil import bind_sockets
+from tornado.web import Application, Finish, HTTPError, RequestHandler
+
+from ..protocol.errors import RingError
+from ..protocol.text import printable
+from ..transport.exposure import is_loopback
+from .export import HEADER, as_csv
+from .history import History, UnreadableError
+from .logins import CHALLENGE, Logins
+from .metrics import RingCollector
+from .watch import Watch
+
+logger = logging.getLogger("ringavg")
+
+# Given the request's Accept header, it gives the body and its type.
+Answer = Callable[[str], tuple[bytes, str]]
+
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_RANGES_S = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "all": math.inf}
+_IDLE_S = 60
+_MAX_REQUEST_BYTES = 65_536
+
+
+class _Handler(RequestHandler):
+    def initialize(
+        self,
+        answers: dict[str, Answer],
+        history: History,
+        logins: Logins | None,
+        is_on_loopback: bool,
+    ) -> None:
+        self._answers, self._history = answers, history
+        self._logins, self._is_on_loopback = logins, is_on_loopback
+
+    def set_default_headers(self) -> None:
+        self.set_header("Content-Security-Policy", "default-src 'self'; base-uri 'none'")
+        self.set_header("X-Content-Type-Options", "nosniff")
+        self.set_header("Cache-Control", "no-cache")
+
+    def prepare(self) -> None:
+        """Every request passes here first, whatever it asks for."""
+        name = self.request.host_name
+        if self._logins:
+            if not self._logins.admit(self.request.headers.get("Authorization", "")):
+                self.set_status(401)
+                self.set_header("WWW-Authenticate", CHALLENGE)
+                self.set_header("Content-Type", "text/plain; charset=utf-8")
+                raise Finish("This dashboard needs a user name and a password.\n")
+        # Otherwise any web site could read the ring, by pointing its own name at 127.0.0.1.
+        elif self._is_on_loopback and not (is_loopback(name) or name.endswith(".localhost")):
+            raise HTTPError(403, reason="Ask for localhost, or start the dashboard with --login")
+
+    async def get(self) -> None:
+        if self.request.path == "/history.csv":
+            await self._export()
+        elif self.request.path == "/chart.json":
+            self._answer(await self._history.chart(self._span_s()), "application/json")
+        elif answer := self._answers.get(self.request.path):
+            self._answer(*answer(self.request.headers.get("Accept", "")))
+        else:
+            raise HTTPError(404)
+
+    head = get
+
+    def _answer(self, body: bytes, kind: str) -> None:
+        self.set_header("Content-Type", kind)
+        self.write(body)
+
+    def _span_s(self) -> float:
+        if (span_s := _RANGES_S.get(self.get_query_argument("range", "all"))) is None:
+            raise HTTPError(400, reason=f"Ask for one of these ranges: {', '.join(_RANGES_S)}")
+        return span_s
+
+    async def _export(self) -> None:
+        pages, has_begun = self._history.pages(self._span_s()), False
+        self.set_header("Content-Disposition", 'attachment; filename="history.csv"')
+        self._answer(HEADER.encode(), "text/csv; charset=utf-8")
+        try:
+            async for page in pages:
+                self.write(as_csv(page))
+                has_begun = True
+                await self.flush()
+                if self.request.method == "HEAD":
+                    break
+        except StreamClosedError:
+            pass
+        except UnreadableError as error:
+            if has_begun:  # Only a broken download shows that the rest is missing.
+                self.detach().close()
+            else:
+                self.clear()
+                self.set_status(503)
+                self._answer(f"{error}\n".encode(), "text/plain; charset=utf-8")
+
+
+def _answers(watch: Watch, history: History) -> dict[str, Answer]:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(RingCollector(watch, history))
+
+    def metrics(accept: str) -> tuple[bytes, str]:
+        encode, kind = choose_encoder(accept)
+        return encode(registry), kind
+
+    def state(_accept: str) -> tuple[bytes, str]:
+        stored = {
+            "has_file": history.file is not None,
+            "file_problem": history.file and history.file.problem,
+            "revision": history.revision,
+        }
+        return json.dumps(watch.snapshot() | stored).encode(), "application/json"
+
+    def file(body: bytes, kind: str, _accept: str) -> tuple[bytes, str]:
+        return body, f"{kind}; charset=utf-8"
+
+    files: dict[str, Answer] = {
+        f"/{path.name}": partial(file, path.read_bytes(), _TYPES[path.suffix])
+        for path in Path(__file__).parent.iterdir()
+        if path.suffix in _TYPES
+    }
+    return files | {"/": files["/page.html"], "/state.json": state, "/metrics": metrics}
+
+
+@contextlib.contextmanager
+def serving(
+    watch: Watch, history: History, host: str, port: int, logins: Logins | None
+) -> Iterator[None]:
+    try:
+        sockets = bind_sockets(port, host)
+    except (OSError, UnicodeError) as error:
+        cause = (getattr(error, "strerror", None) or "it is no host name").lower()
+        raise RingError(
+            f"cannot listen on {printable(host, 80)}:{port}: {cause}; check --host and --port"
+        ) from None
+    # A stranger's bad requests must not fill the log.
+    logging.getLogger("tornado.general").setLevel(logging.ERROR)
+    is_on_loopback = all(is_loopback(listener.getsockname()[0]) for listener in sockets)
+    shared = {"answers": _answers(watch, history), "history": history, "logins": logins}
+    routes = [(".*", _Handler, shared | {"is_on_loopback": is_on_loopback})]
+    server = HTTPServer(
+        Application([*routes], compress_response=True, log_function=lambda _: None),
+        idle_connection_timeout=_IDLE_S,
+        body_timeout=_IDLE_S,
+        max_body_size=_MAX_REQUEST_BYTES,
+    )
+    server.add_sockets(sockets)
+    shown = f"[{host}]" if ":" in host else host
+    logger.info("the dashboard is at http://%s:%d/", shown, sockets[0].getsockname()[1])
+    try:
+        yield
+    finally:
+        server.stop()

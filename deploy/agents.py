@@ -1,0 +1,106 @@
+"""What an agent's host gets, whether the ring has a hub or is a mesh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..protocol.errors import InputError
+from ..protocol.text import printable
+from ..transport.settings import DEFAULT_JOIN_TIMEOUT_S
+from . import systemd
+from .folder import Files, Secret
+from .keys import IDENTITY_FILE, ROSTER_FILE
+from .plan import Member, Plan
+
+PROGRAM_FILE = "program.py"
+_MAX_PROGRAM_BYTES = 1_000_000
+
+
+@dataclass(frozen=True)
+class HostRing:
+    plan: Plan
+    min_agents: int | None
+    grace_s: float | None
+    timeout_s: float | None
+    # Each agent's own variables, by id: its name, and those of its sensor.
+    own: Mapping[int, Mapping[str, object]]
+    # The text of the user's program, if the agents run that.
+    program: str | None
+    # The dashboard's variables, if the ring gets one.
+    dashboard: Mapping[str, object] | None
+    # Whether an agent may send a password with no TLS, as to its site's broker.
+    is_insecure: bool
+
+    def settings(self) -> dict[str, object]:
+        """Those of every process."""
+        settings: dict[str, object] = {
+            "ring": self.plan.topics.ring,
+            "size": self.plan.size,
+            # Set, it also makes a host wait this long for a hub that starts later.
+            "join_timeout": f"{DEFAULT_JOIN_TIMEOUT_S:g}",
+        }
+        return settings | ({"timeout": f"{self.timeout_s:g}"} if self.timeout_s else {})
+
+    def coordinator_command(self, has_standbys: bool) -> list[str]:
+        words = [systemd.RINGAVG, *self.plan.ways.coordinator_arguments(), "--forever"]
+        for flag, value in (("--min-agents", self.min_agents), ("--grace", self.grace_s)):
+            words += [] if value is None else [flag, str(value)]
+        return words + ["--standby"] * has_standbys
+
+    def agent_files(self, member: Member, connection: Mapping[str, object]) -> Files:
+        plan, own = self.plan, self.own[member.id]
+        is_sensor = "topic" in own
+        settings = {**connection, **self.settings(), "id": member.id, "forever": 1, **own}
+        settings |= {} if is_sensor else {"value": member.value}
+        settings |= plan.ways.agent_settings(IDENTITY_FILE, ROSTER_FILE)
+        settings |= {"weight": member.weight} if member.weight else {}
+        settings |= {"insecure": 1} if self.is_insecure else {}
+        command, files = [systemd.RINGAVG, "agent"], dict[str, str | Secret]()
+        if self.program is not None:
+            command, files[PROGRAM_FILE] = [systemd.PYTHON, "-u", PROGRAM_FILE], self.program
+        if plan.keys:
+            files[IDENTITY_FILE] = Secret(plan.keys.identities[member.id])
+            files[ROSTER_FILE] = plan.keys.roster
+            if self.min_agents is not None:  # Otherwise it insists on the whole roster.
+                settings["min_agents"] = self.min_agents
+        restart = "always" if is_sensor else "on-failure"
+        user = user_of(member.id, plan.keys is not None)
+        return {
+            # It holds the agent's value, which is nobody else's business either.
+            systemd.SETTINGS: Secret(systemd.environment_file(settings)),
+            **files,
+            **systemd.member_service(member.name, command, restart, user),
+        }
+
+    def dashboard_files(self, connection: Mapping[str, object]) -> Files:
+        settings = {**connection, **self.settings(), **(self.dashboard or {})}
+        command = [
+            systemd.RINGAVG,
+            "dashboard",
+            "--history",
+            "/var/lib/ringavg-dashboard/history.db",
+        ]
+        return {
+            systemd.SETTINGS: Secret(systemd.environment_file(settings)),
+            **systemd.member_service("dashboard", command, "always"),
+        }
+
+
+def user_of(agent: int, is_private: bool) -> str:
+    """A user of its own keeps a private identity and value from other members on the same host."""
+    return f"{systemd.USER}-agent-{agent}" if is_private else systemd.USER
+
+
+def read_program(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_PROGRAM_BYTES + 1)
+        if len(data) > _MAX_PROGRAM_BYTES:
+            raise ValueError(f"it is over {_MAX_PROGRAM_BYTES:,} bytes")
+        compile(data, str(path), "exec", dont_inherit=True)
+        return data.decode()
+    except (OSError, ValueError, SyntaxError, RecursionError) as error:
+        cause = printable(getattr(error, "strerror", None) or str(error), 200)
+        raise InputError(
+            f"cannot use {printable(str(path))}: {cause}; --program takes one Python file, in UTF-8"
+        ) from None

@@ -1,0 +1,80 @@
+"""What a change of members does to the files of the agents and the coordinators."""
+
+import re
+import shlex
+
+from ..agent.private.policy import PrivacyPolicy
+from ..protocol.errors import InputError
+from ..protocol.text import pack_ids
+from . import systemd
+from .agents import PROGRAM_FILE
+from .fleet import Fleet
+from .folder import IGNORE_SECRETS, Secret
+from .keys import IDENTITY_FILE, ROSTER_FILE
+
+_MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
+_COLORING = re.compile(r" --coloring[ =][0-9,]+")
+
+
+def copy_agent(fleet: Fleet, model: int, new: int, own: dict[str, object]) -> None:
+    """Give it the services and settings of `model`, but for its `own`, and none of its secrets."""
+    old_name, name = f"agent-{model}", f"agent-{new}"
+
+    def renamed(file: str) -> str:
+        text = re.sub(rf"\b{old_name}\b", name, fleet.text(f"{old_name}/{file}"))
+        return re.sub(r" --weight \S+", "", text)
+
+    fleet.write(f"{name}/.gitignore", IGNORE_SECRETS)
+    fleet.write(f"{name}/install.sh", renamed("install.sh"))
+    fleet.write(f"{name}/{systemd.unit_name(name)}", renamed(systemd.unit_name(old_name)))
+    for file in (PROGRAM_FILE, ROSTER_FILE):
+        if fleet.has(f"{old_name}/{file}"):
+            fleet.write(f"{name}/{file}", fleet.text(f"{old_name}/{file}"))
+    personal = ("weight", "advertise", "client_id", "password", "topic_username", "topic_password")
+    size = len(fleet.ids) if new <= len(fleet.ids) else None  # An agent refuses an id beyond it.
+    settings = dict.fromkeys(personal) | {"id": new, "size": size} | own
+    text = systemd.with_settings(fleet.text(f"{old_name}/{systemd.SETTINGS}"), settings)
+    fleet.write(f"{name}/{systemd.SETTINGS}", Secret(text))
+
+
+def coordinator_command(fleet: Fleet, unit: str) -> list[str]:
+    return shlex.split(re.findall("^ExecStart=(.*)", fleet.text(unit), re.M)[-1])
+
+
+def min_agents(fleet: Fleet) -> int | None:
+    found = (_MIN_AGENTS.search(fleet.text(unit)) for _, unit in fleet.coordinators())
+    return next((int(match[0]) for match in found if match), None)
+
+
+def tell_coordinators(fleet: Fleet) -> None:
+    size, needed = len(fleet.ids), min_agents(fleet)
+    has_gaps = fleet.ids[-1] > size
+    for settings, unit in fleet.coordinators():
+        fleet.set(settings, size=size, members=pack_ids(fleet.ids) if has_gaps else None)
+        text = _MIN_AGENTS.sub(str(min(size, needed or size)), fleet.text(unit))
+        fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
+
+
+def update_rosters(fleet: Fleet, changed: int) -> None:
+    """Give a private agent a new identity, or if it is no member, take its line out."""
+    from ..transport.identities import new_identity
+
+    added = []
+    if changed in fleet.ids:
+        identity, line = new_identity(changed)
+        fleet.write(f"agent-{changed}/{IDENTITY_FILE}", Secret(identity))
+        added.append(line)
+    colluders = fleet.setting(fleet.agents[0], "colluders") or ""
+    needed = PrivacyPolicy(int(colluders) if colluders.isdigit() else 1).needed
+    if len(fleet.ids) < needed:
+        raise InputError(
+            f"this private ring needs {needed} agents: among fewer, the result itself gives an "
+            "input away; add another first"
+        )
+    for name in fleet.agents:
+        lines = fleet.text(f"{name}/{ROSTER_FILE}").splitlines()
+        kept = [line for line in lines if line.split()[:1] != [str(changed)]]
+        fleet.write(f"{name}/{ROSTER_FILE}", "".join(f"{line}\n" for line in kept + added))
+        own = fleet.setting(name, "min_agents") or ""
+        if own.isdigit() and int(own) > len(fleet.ids):
+            fleet.set(f"{name}/{systemd.SETTINGS}", min_agents=len(fleet.ids))

@@ -1,0 +1,78 @@
+"""The steps that apply a change to a running fleet, in an order that keeps the ring going."""
+
+import shlex
+
+from .. import __version__
+from ..protocol.text import name_agents, printable
+from . import bridge, mesh, systemd
+from .fleet import Fleet
+
+
+class Steps:
+    """Each method adds a step only if that folder or its source has changed, and only once."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._lines: list[str] = []
+        self._done: set[str] = set()
+
+    def install(self, *folders: str) -> None:
+        for folder in folders:
+            copied = [folder] if folder in ("broker", bridge.USER) else ["source", folder]
+            is_due = any(self._fleet.has_changed(f"{name}/") for name in copied)
+            if is_due and folder not in self._done and self._fleet.names_in(folder):
+                self._done.add(folder)
+                paths = " and ".join(self._path(name) for name in copied)
+                command = f"sudo sh {folder}/install.sh"
+                self._lines.append(f"Copy {paths} to {self.place(folder)}, and run: {command}")
+
+    def hand_over(self, folder: str, whom: str) -> None:
+        if self._fleet.has_changed(f"{folder}/"):
+            self._lines.append(f"Give {whom} the files in {self._path(folder)}.")
+
+    def stop(self, folder: str) -> str:
+        """The text of that step, which must be made while the folder is still there."""
+        units = [name for name in self._fleet.names_in(folder) if name.endswith(".service")]
+        listed = " ".join(unit.partition("/")[2].removesuffix(".service") for unit in units)
+        command = f"sudo systemctl disable --now {listed}"
+        return f"If you can still reach {self.place(folder)}, run: {command}"
+
+    def add(self, line: str) -> None:
+        self._lines.append(line)
+
+    def place(self, folder: str) -> str:
+        if self._fleet.has(address := f"{folder}/{mesh.ADDRESS_FILE}"):
+            host = printable(self._fleet.text(address).strip().rpartition(":")[0])
+            return f"the host of {folder.replace('-', ' ')}, {host}"
+        named = {"broker": "the hub", bridge.USER: "the host of the site's broker"}
+        return (
+            named.get(folder)
+            or f"the host of {'the ' * ('-' not in folder)}{folder.replace('-', ' ')}"
+        )
+
+    def _path(self, name: str) -> str:
+        return printable(shlex.quote(str(self._fleet.folder / name)))
+
+    def text(self, headline: str, changed: int | None) -> str:
+        fleet = self._fleet
+        lines = [f"{headline} To apply that, in this order:"]
+        lines += [f"{number}. {line}" for number, line in enumerate(self._lines, 1)]
+        others = [id for id in fleet.ids if id != changed]
+        restarting = [id for id in others if self._restarts(f"agent-{id}")]
+        if fleet.has_changed("source/"):
+            lines.append(
+                f"The ring moves to ringavg {__version__}, and all its processes must run one "
+                "version. So every host restarts, and results may pause until all have."
+            )
+        elif restarting:
+            lines.append(
+                f"The rosters have changed, so {name_agents(restarting)} must restart, which "
+                "install.sh does. There is no result until all have."
+            )
+        else:
+            lines.append("No other agent restarts." if changed else "No agent restarts.")
+        return "\n".join(lines)
+
+    def _restarts(self, folder: str) -> bool:
+        files = ("roster.txt", systemd.SETTINGS)
+        return any(self._fleet.has_changed(f"{folder}/{name}") for name in files)

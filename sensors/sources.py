@@ -1,0 +1,122 @@
+"""Where readings come from: standard input, or a topic on the ring's broker or the site's."""
+
+import asyncio
+import contextlib
+import logging
+import re
+from collections.abc import AsyncIterator, Iterator
+
+from ..cli.member.lines import Lines
+from ..protocol.errors import InputError, RingError
+from ..transport.mqtt.connection import PATIENT_OPEN_S, Connection
+from ..transport.mqtt.urls import BrokerUrl
+from ..transport.settings import Options, Settings, client_id_of
+from . import bridged
+from .flags import SensorFlags
+from .inbox import Inbox
+
+logger = logging.getLogger("ringavg")
+
+_MAX_PAYLOAD_BYTES = 2**20
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+
+@contextlib.asynccontextmanager
+async def from_lines(inbox: Inbox) -> AsyncIterator[asyncio.Future[None]]:
+    """Fills `inbox`, and gives a future that is done when the input ends."""
+
+    async def read() -> None:
+        async for number, line in Lines():
+            inbox.put(line, f"line {number}")
+        inbox.parse()
+
+    reader = asyncio.create_task(read())
+    try:
+        yield reader
+    finally:
+        reader.cancel()
+
+
+@contextlib.asynccontextmanager
+async def from_topic(
+    inbox: Inbox, flags: SensorFlags, ring: Options, is_forever: bool
+) -> AsyncIterator[asyncio.Future[None]]:
+    """Fills `inbox`, and gives a future that is done only if the connection fails for good."""
+    topic, what = str(flags.topic), f"a message on {flags.topic}"
+    failure = asyncio.get_running_loop().create_future()
+    replay = bridged.Replay()
+    # amqtt sends retained messages that nobody asked for, and RabbitMQ turns dots to slashes.
+    own = (topic, topic.replace(".", "/"))
+
+    def receive(source: str, payload: bytes, is_retained: bool = False) -> None:
+        if source in own:
+            inbox.put(_text(payload), what, is_retained=is_retained or replay.is_under_way)
+        elif flags.bridged:
+            replay.take(source, payload, is_retained)
+
+    with contextlib.nullcontext() if flags.topic_broker is None else _errors_name_site_flags():
+        settings = _on_ring_broker(ring) if flags.topic_broker is None else _on_site(flags, ring)
+        connection = Connection(
+            settings,
+            [*[bridged.CONNECTED, bridged.REPLAYED] * flags.bridged, topic],
+            receive,
+            on_failure=failure.set_exception,
+            on_retained=lambda source, payload: receive(source, payload, is_retained=True),
+        )
+        patience_s = PATIENT_OPEN_S if is_forever else settings.connect_timeout_s
+        await connection.open(patience_s, is_needed=not is_forever)
+    logger.info("reading %s at %s", topic, settings.urls[0])
+    try:
+        yield failure
+    finally:
+        await connection.close()
+
+
+def _text(payload: bytes) -> str | None:
+    if len(payload) > _MAX_PAYLOAD_BYTES:
+        return None
+    return payload.decode(errors="replace").removeprefix("\N{BYTE ORDER MARK}").strip()
+
+
+def check_topic_is_private(flags: SensorFlags, ring: Options) -> None:
+    """Sensors publish in the clear, so a private agent must not read from the ring's broker."""
+    settings = Settings(**ring)
+    if settings.mesh:
+        return
+    with _errors_name_site_flags():
+        urls = settings.urls if flags.topic_broker is None else _on_site(flags, ring).urls
+    if {*map(_address, urls)} & {*map(_address, settings.urls)}:
+        raise InputError(
+            "the ring's broker would see every reading on --topic, though this agent is private; "
+            "read from another broker at its own site, with --topic-broker URL, or from --stdin"
+        )
+
+
+def _address(url: BrokerUrl) -> tuple[str, int]:
+    return "localhost" if url.host in _LOOPBACK else url.host.rstrip("."), url.port
+
+
+def _on_ring_broker(ring: Options) -> Settings:
+    settings = Settings(**ring)
+    if settings.mesh:
+        raise InputError("a mesh has no broker on which to read --topic; give --topic-broker URL")
+    settings.client_id = settings.client_id and client_id_of("topic", settings.client_id)
+    return settings
+
+
+def _on_site(flags: SensorFlags, ring: Options) -> Settings:
+    """The ring's timeouts, and nothing of its login."""
+    own = Settings(**ring)
+    settings = Settings("topic_", insecure=own.is_insecure, **flags.site_login())
+    settings.timeout_s, settings.connect_timeout_s = own.timeout_s, own.connect_timeout_s
+    return settings
+
+
+@contextlib.contextmanager
+def _errors_name_site_flags() -> Iterator[None]:
+    try:
+        yield
+    except RingError as error:
+        text = re.sub(r"--(broker|username|(ca|cert|key)-file)\b", r"--topic-\1", str(error))
+        kind = InputError if isinstance(error, InputError) else RingError
+        raise kind(f"for the readings: {text}") from None

@@ -1,0 +1,1 @@
+"""Every setting of an agent or a coordinator, declared once."""
