@@ -1,19 +1,15 @@
 """The asyncio API of an agent."""
 
 import asyncio
-import types
-import warnings
-from collections.abc import Coroutine, Generator
+from collections.abc import Coroutine
 from types import TracebackType
 from typing import Any, Self
 
-from . import requests
-from .coroutines import marked_async, started
+from .calls import Call
 from .member import Member
-from .requests import Request, Stage, as_method
 
 
-class Agent(Member):
+class Agent(Member[Coroutine[Any, Any, Any]]):
     """One member of a ring, for use in `async with`.
 
     Calls meet by their `turn=`, or with none, in the order in which they are made. A call returns
@@ -26,37 +22,20 @@ class Agent(Member):
 
     Args:
         id: This agent's place on the ring, from 1.
-        name: A label by which `ringavg status` and the dashboard show it.
-        listen: "HOST:PORT" on which partners may reach it directly; port 0 takes any. Without
-            this it opens no port, but still dials partners that listen.
-        advertise: The "HOST:PORT" that they should dial, if another.
-        private: Hide this agent's input and weight from the hub and from other agents, and the
-            result from the hub. Every agent of the ring must be private.
-        colluders: How many agents may join forces with the hub: 1 by default.
-        identity: The file that `ringavg keygen` wrote for this agent. It goes with `roster`.
-        roster: A file with every agent's line from `ringavg keygen`. Guards against a lying hub.
-        min_agents: The fewest members with whom it averages. By default, all on the roster.
-        share_result: Let the coordinator have this private agent's results.
-        forever: Never give up on the hub, and join the next job when one ends.
         on_round: Called with the rounds done, from 0, and for each of this agent's seats a flat
             array of what it would answer then: NaN while no weight has reached it. A median, a
             gather or a narrow precision has no such estimates, and does not call it.
-        **options: `broker`, `ring`, `timeout`, `join_timeout`, `username`, `password`,
-            `password_file`, `ca_file`, `cert_file`, `key_file`, `client_id`, `alpn`, `mesh` and
-            `peers`.
 
-    An argument that is left out is taken from its variable, such as `RINGAVG_BROKER`, or else has
-    the default of the flag of the same name.
+    The other keywords are the flags that `ringavg agent --help` explains, such as `broker`. One
+    that is left out is taken from its variable, such as `RINGAVG_BROKER`, or else has its default.
     """
 
-    # The latest call to be made, with the future on which it waits, until it ends.
-    _waiter: tuple[Request, asyncio.Future[None]] | None = None
-    # How many calls have been written and have not ended.
-    _calls = 0
+    # The latest call to wait, and what it waits for.
+    _waiter: tuple[Call, asyncio.Future[None]] | None = None
 
     async def __aenter__(self) -> Self:
         """Connect to the broker. The ring itself may form later; the first call waits for it."""
-        await self._connect()
+        await self._connection.open("this agent is already connected; make one Agent for each id")
         return self
 
     async def __aexit__(
@@ -76,59 +55,35 @@ class Agent(Member):
         if error := self._connection.driver.error:
             raise error.with_traceback(None)
 
-    def _start(self, request: Request) -> Coroutine[Any, Any, Any]:
-        self._read(request)
-        return started(self._run(request))
+    def _make(self, call: Call) -> Coroutine[Any, Any, Any]:
+        self._written.append(call)
+        self._read(call)
+        return self._wait(call)
 
-    async def _run(self, request: Request) -> Any:
-        # fmt: off
-        try: return await self._wait(request)
-        except BaseException as error: self._connection.end(request, error); raise
-        # fmt: on
-
-    async def _wait(self, request: Request) -> Any:
-        self._calls += 1
+    async def _wait(self, call: Call) -> Any:
         try:
-            await _until_awaited(request)
-            self._connection.check_process()
-            if self._calls > 1:  # An earlier call that was cancelled must take its turn first.
-                await asyncio.sleep(0)
+            if self._written[:1] != [call]:
+                await asyncio.sleep(0)  # An earlier call's task may be about to start.
             done = asyncio.get_running_loop().create_future()
-            request.wake = lambda: None if done.done() else done.set_result(None)
-            self._connection.begin(request)
-            if request.stage is Stage.WAITING:
-                self._waiter = (request, done)
+            call.wake = lambda: None if done.done() else done.set_result(None)
+            self._begin(call)
+            if not call.unseen:
+                self._waiter = (call, done)
                 await done
-                self._waiter = None
-        finally:
-            self._calls -= 1
-        return self._finish(request)
+        except BaseException as error:
+            self._connection.give_up(call, error)
+            raise
+        return self._finish(call)
 
-    def _skip(self, request: Request) -> None:
+    def _skip(self, call: Call) -> None:
+        self._written.append(call)
+        self._read(call)
+        self._begin(call)
+        self._finish(call)
+
+    def _begin(self, call: Call) -> None:
         self._connection.check_process()
+        # A cancelled task learns of that only when it next runs, which may be after this.
         if self._waiter and self._waiter[1].cancelled():
-            self._connection.end(self._waiter[0], asyncio.CancelledError())
-        self._read(request)
-        self._connection.begin(request)
-        self._finish(request)
-
-    average = marked_async(as_method(requests.average, _start))
-    sum = marked_async(as_method(requests.sum, _start))
-    min = marked_async(as_method(requests.min, _start))
-    max = marked_async(as_method(requests.max, _start))
-    median = marked_async(as_method(requests.median, _start))
-    gather = marked_async(as_method(requests.gather, _start))
-    sync = marked_async(as_method(requests.sync, _start))
-    skip = as_method(requests.skip, _skip)
-
-
-@types.coroutine
-def _until_awaited(request: Request) -> Generator[None, None, None]:
-    """A call that is dropped with no `await` never happened, as with any coroutine."""
-    try:
-        yield
-    except GeneratorExit:
-        if request.stage is Stage.NEW:
-            request.stage = Stage.CLOSED
-            warnings.warn("a call of an Agent was never awaited", RuntimeWarning, stacklevel=4)
-        raise
+            self._connection.give_up(self._waiter[0], asyncio.CancelledError())
+        self._connection.begin(call)

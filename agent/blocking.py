@@ -8,13 +8,12 @@ from typing import Any, Self
 
 from ..protocol.errors import InputError
 from ..transport.driver import new_event_loop
-from . import requests
+from .calls import Call
 from .connection import NOT_CONNECTED
 from .member import Member
-from .requests import Request, as_method
 
 
-class BlockingAgent(Member):
+class BlockingAgent(Member[Any]):
     """An `Agent` with the same arguments and calls, for use in `with`, and with no `await`.
 
     It runs on a thread of its own. So it stays on the ring while the caller computes, and it works
@@ -25,14 +24,15 @@ class BlockingAgent(Member):
 
     def __enter__(self) -> Self:
         self._connection.check_process()
+        refusal = "this agent is already connected; make one BlockingAgent for each id"
         if self._running:
-            raise InputError("this agent is already connected; make one BlockingAgent for each id")
+            raise InputError(refusal)
         loop = new_event_loop()
         thread = threading.Thread(target=_serve, args=(loop,), name="ringavg", daemon=True)
         self._running = (loop, thread)
         thread.start()
         try:
-            self._wait(self._connect(), loop)
+            self._wait(self._connection.open(refusal), loop)
         except BaseException:
             self._stop()
             raise
@@ -50,27 +50,29 @@ class BlockingAgent(Member):
             finally:
                 self._stop()
 
-    def _run(self, request: Request) -> Any:
+    def _make(self, call: Call) -> Any:
+        self._written.append(call)
         self._connection.check_process()
         if self._running is None:
+            self._written.remove(call)
             raise InputError(NOT_CONNECTED)
-        self._read(request)
-        # A bare lock, since an interrupt could leave the condition of a future locked for good.
-        answered = threading.Lock()
-        answered.acquire()
-        request.wake = answered.release
-        self._running[0].call_soon_threadsafe(self._connection.begin, request)
-        answered.acquire()
-        return self._finish(request)
+        loop = self._running[0]
+        try:
+            self._read(call)
+            # A bare lock, since an interrupt could leave the condition of a future locked for good.
+            answered = threading.Lock()
+            answered.acquire()
+            call.wake = answered.release
+            loop.call_soon_threadsafe(self._connection.begin, call)
+            answered.acquire()
+        except BaseException as error:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(self._connection.give_up, call, error)
+            raise
+        return self._finish(call)
 
-    average = as_method(requests.average, _run)
-    sum = as_method(requests.sum, _run)
-    min = as_method(requests.min, _run)
-    max = as_method(requests.max, _run)
-    median = as_method(requests.median, _run)
-    gather = as_method(requests.gather, _run)
-    sync = as_method(requests.sync, _run)
-    skip = as_method(requests.skip, _run)
+    def _skip(self, call: Call) -> None:
+        self._make(call)
 
     def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:
         future = asyncio.run_coroutine_threadsafe(work, loop)

@@ -1,70 +1,80 @@
-"""An agent's driver, and the course of its calls through the state machine.
+"""An agent's state machine and its driver, and the course of each call through them.
 
-`end` may be called from any thread. All else runs on the agent's event loop, and whatever changes
-a call's stage does so inside `Driver.act`, where an interrupt ends the agent instead of tearing it.
+All of this runs on the agent's event loop. Whatever moves a call on does so inside `Driver.act`,
+where an interrupt ends the agent by name instead of leaving the call half made.
 """
 
 import asyncio
+import contextlib
 import functools
 import os
-import threading
-from collections.abc import Callable
-from typing import Any
 
-from ..protocol.errors import (
-    AlreadyCountedError,
-    AverageError,
-    BadValueError,
-    InputError,
-    RingError,
-)
+from ..protocol.errors import AverageError, BadValueError, InputError, RingError
 from ..protocol.machine import Context, Failed, Stopped
+from ..protocol.messages import Profile
 from ..protocol.turns import NO_TURN
+from ..settings.agent import AgentSettings
+from ..transport.access import Access
 from ..transport.direct.carrier import DirectCarrier
-from ..transport.direct.ports import Port
+from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
-from ..transport.settings import Settings
+from .calls import Call
+from .core.attempt import Observer
 from .core.calls import Outcome
+from .core.config import AgentConfig
 from .core.counted import CountLost, MissedTimeout
 from .core.machine import AgentMachine
 from .core.named import NewestTurn
+from .core.sealer import Sealer
 from .core.watch import RingSize
-from .requests import Request, Stage
+from .private.policy import PrivacyPolicy
 from .size import SizeOfRing
 
+_CANCELLED = "its call was cancelled"
 NOT_CONNECTED = "the agent is not connected; call it inside its `with` block"
 
 
 class Connection:
-    def __init__(
-        self,
-        agent: int,
-        settings: Settings,
-        port: Port | None,
-        build: Callable[[Context], AgentMachine],
-        announced_size: int,
-    ) -> None:
-        self._agent = agent
+    def __init__(self, settings: AgentSettings, observer: Observer | None, has_steps: bool) -> None:
+        if settings.id is None:
+            message = "the agent has no id; give --id I, set RINGAVG_ID, or use `ringavg launch`"
+            raise InputError(message, field="id")
+        self.agent, port = settings.id, port_of(settings)
+        self._policy = _privacy_policy(self.agent, settings) if settings.private else None
+        profile = Profile(name=settings.name, listens=port is not None)
+        self._config = AgentConfig(
+            settings.timeout, settings.join_timeout, profile, observer, settings.forever, has_steps
+        )
+        access = Access(settings, is_patient=settings.forever)
         carrier = functools.partial(DirectCarrier, port=port)
-        self.driver = Driver(settings, agent, build, self._on_event, carrier)
-        self.size, self.newest_turn = SizeOfRing(announced_size), NO_TURN
-        # While it takes calls: its event loop, and the process and thread in which that runs.
+        self.driver = Driver(access, self.agent, self._build, self._on_event, carrier)
+        self.size, self.newest_turn = SizeOfRing(settings.size or 0), NO_TURN
+        # While it takes calls: its event loop, and the process in which that runs.
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._pid = self._thread = 0
+        self._pid = 0
         self._gone = asyncio.Event()
-        # An error for every call to raise, until a caller is known to have seen it.
+        # A call is first written, then waiting, and then answered. The caller's thread adds to
+        # `written`, which is in the order of the program.
+        self.written: list[Call] = []
+        self._waiting: Call | None = None
+        self._answered: Call | None = None
+        # An error that came between calls, for the next one to raise.
         self._untold: RingError | None = None
-        self._serial = 0
-        # The latest call, while it waits, or if it may not have seen its `AlreadyCountedError`.
-        self._open: Request | None = None
         self._timer: asyncio.TimerHandle | None = None
+
+    def _build(self, context: Context) -> AgentMachine:
+        if self._policy is None:
+            return AgentMachine(context, self._config, Sealer())
+        from .private.sealer import PrivateSealer  # Other agents load no cryptography.
+
+        return AgentMachine(context, self._config, PrivateSealer(context, self._policy))
 
     async def open(self, refusal: str) -> None:
         if not self.driver.is_started:  # The machine may stop before the start has returned.
             self._gone = asyncio.Event()
         await self.driver.start(refusal)
         self._loop = asyncio.get_running_loop()
-        self._pid, self._thread, self._untold = os.getpid(), threading.get_ident(), None
+        self._pid, self._untold = os.getpid(), None
         try:
             await self.size.wait_for_coordinator()
         except BaseException as error:
@@ -72,13 +82,16 @@ class Connection:
             raise
 
     async def close(self, error: BaseException | None) -> None:
-        driver, self._loop = self.driver, None
+        driver = self.driver
         try:
+            while self.written:
+                self._withdraw(self.written[0], _CANCELLED)
+            self._loop = None
             self._answer(Outcome(InputError("the agent was closed during this call")))
             driver.act(driver.machine.leave, _reason_to_leave(error), isinstance(error, InputError))
             await self.wait_until_gone()
         finally:
-            self._pid, self._open = 0, None
+            self._loop, self._pid, self._answered = None, 0, None
             self._gone.set()
             await driver.stop()
 
@@ -93,7 +106,7 @@ class Connection:
     def check_process(self) -> None:
         if self.is_forked:
             raise InputError(
-                f"agent {self._agent} belongs to the process that this one was forked from; return "
+                f"agent {self.agent} belongs to the process that this one was forked from; return "
                 "the value to that process, or make a new agent here with an id of its own"
             )
 
@@ -103,78 +116,87 @@ class Connection:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        if self._open and self._open.stage is Stage.WAITING:
+        if self._waiting:
             return InputError(
-                f"agent {self._agent} is already in a call, so this one does not count; wait for "
+                f"agent {self.agent} is already in a call, so this one does not count; wait for "
                 "that one, or put both values in one mapping"
             )
         return None
 
-    def begin(self, request: Request) -> None:
-        """Make the call. It is woken once it has an outcome."""
+    def begin(self, call: Call) -> None:
+        """Make a call that has been read. It is woken once it has an outcome."""
+        self._withdraw_those_before(call)
         if error := self._untold or self._objection():
-            _close(request, error)
-        elif request.is_named and request.turn is None:  # A bad turn is nobody else's concern.
-            _close(request, request.refusal)
+            self._untold = None
+            self._refuse(call, error)
+        elif call not in self.written:
+            message = "a later call has started first; await each call before making the next"
+            self._refuse(call, InputError(message))
+        elif call.is_named and call.turn is None:  # A bad turn is nobody else's concern.
+            self._refuse(call, call.refusal)
         else:
-            self.driver.act(self._submit, request)
-            if request.given is None:
-                self._answer(Outcome(self._refusal_of(request)))
+            self.driver.act(self._submit, call)
+            if call.given is None:
+                self._answer(Outcome(self._refusal_of(call)))
 
-    def _refusal_of(self, request: Request) -> Exception | None:
-        if not isinstance(refusal := request.refusal, BadValueError):
-            return refusal
-        message = f"agent {self._agent}: {refusal}"
-        return InputError(message, agents=(self._agent,), field=refusal.field)
-
-    def _submit(self, request: Request, now: float) -> None:
-        machine = self.driver.machine
-        self._make_latest(request, now)
-        self._open, request.stage = request, Stage.WAITING
-        if request.given is None:
-            self._pass_turn(request, _reason_for_no_input(request), now)
+    def give_up(self, call: Call, error: BaseException) -> None:
+        """Tell the others now that this call has raised, rather than at the next call."""
+        if self.is_forked or self._loop is None or self._loop.is_closed():
             return
-        if request.timeout and self._loop:
-            self._timer = self._loop.call_later(request.timeout, self.driver.act, machine.expire)
-        machine.submit(request.given, request.turn, now)
+        if call is self._waiting:
+            self.driver.act(self._cancel, _reason_to_withdraw(error))
+        elif call in self.written:
+            self._withdraw_those_before(call)
+            self._withdraw(call, _reason_to_withdraw(error))
 
-    def _pass_turn(self, request: Request, reason: str, now: float) -> None:
-        if request.turn or not request.is_named:
-            self.driver.machine.skip(request.turn, reason, now)
+    def _withdraw_those_before(self, call: Call) -> None:
+        while call in self.written and self.written[0] is not call:
+            self._withdraw(self.written[0], _CANCELLED)
 
-    def _make_latest(self, request: Request, now: float) -> None:
-        if self._open:
-            self._abandon(self._open, "", now)
-        self._serial = request.serial = self._serial + 1
+    def _withdraw(self, call: Call, reason: str) -> None:
+        """This call has never begun. It takes its turn, unless it would have been refused one."""
+        with contextlib.suppress(Exception):  # It may have been cut short before it was read.
+            call.read_turn()
+        if self._untold or self._objection() or (call.is_named and call.turn is None):
+            self.written.remove(call)
+        else:
+            self.driver.act(self._pass_turn, call, reason)
 
-    def end(self, request: Request | None, error: BaseException, keywords: Any = None) -> None:
-        """A call has raised. With no `request`, it had not even bundled its `keywords`."""
-        if (loop := self._loop) is None or self.is_forked or loop.is_closed():
-            pass
-        elif threading.get_ident() != self._thread:
-            loop.call_soon_threadsafe(self.end, request, error, keywords)
-        elif request and request.outcome and request.outcome.error is error:
-            request.stage = Stage.CLOSED
-            self._untold = None if error is self._untold else self._untold
-        elif request or not isinstance(error, TypeError):
-            request = request or Request(None, (keywords or {}).get("turn"))
-            self.driver.act(self._abandon, request, _reason_to_withdraw(error))
+    def _refuse(self, call: Call, error: Exception | None) -> None:
+        if call in self.written:
+            self.written.remove(call)
+        call.unseen.append(Outcome(error))
+        call.wake()
 
-    def _abandon(self, request: Request, reason: str, now: float) -> None:
-        """Its caller will never see its outcome. It takes its turn, whatever its stage."""
-        machine, stage, given = self.driver.machine, request.stage, request.given
-        request.stage = Stage.CLOSED
-        if request is self._open:
-            self._open = None
-        if stage is Stage.NEW and not (self._untold or self._objection()):
-            self._make_latest(request, now)
-            self._pass_turn(request, reason, now)
-        elif stage is Stage.WAITING and given:
-            self._stop_timer()
-            machine.cancel(reason, now)
-        elif stage is Stage.ANSWERED and request.serial == self._serial and given:
-            assert request.outcome
-            machine.note_unseen_outcome(request.turn, request.outcome, now)
+    def _refusal_of(self, call: Call) -> Exception | None:
+        if not isinstance(refusal := call.refusal, BadValueError):
+            return refusal
+        message = f"agent {self.agent}: {refusal}"
+        return InputError(message, agents=(self.agent,), field=refusal.field)
+
+    def _submit(self, call: Call, now: float) -> None:
+        self._waiting = call
+        if call.given is None:
+            return self._pass_turn(call, _reason_for_no_input(call), now)
+        self._start_turn(call, now)
+        if call.timeout and self._loop:
+            expire = self.driver.machine.expire
+            self._timer = self._loop.call_later(call.timeout, self.driver.act, expire)
+        return self.driver.machine.submit(call.given, call.turn, now)
+
+    def _pass_turn(self, call: Call, reason: str, now: float) -> None:
+        self._start_turn(call, now)
+        self.driver.machine.skip(call.turn, reason, now)
+
+    def _start_turn(self, call: Call, now: float) -> None:
+        self.written.remove(call)
+        previous, self._answered = self._answered, None
+        if previous and previous.unseen:
+            self.driver.machine.note_unseen_outcome(previous.turn, previous.unseen[0], now)
+
+    def _cancel(self, reason: str, now: float) -> None:
+        self._stop_waiting()
+        self.driver.machine.cancel(reason, now)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):
@@ -187,41 +209,53 @@ class Connection:
             if error := self.size.hear(event.size):
                 give_up = self.driver.machine.give_up
                 asyncio.get_running_loop().call_soon(self.driver.act, give_up, error)
+        elif isinstance(event, CountLost) and self._waiting:
+            self._answer(Outcome(event.error))
         elif isinstance(event, CountLost | MissedTimeout):
             self._untold = event.error
-            if isinstance(event, CountLost):
-                self._answer(Outcome(event.error))
         elif isinstance(event, Stopped):
             self._gone.set()
 
     def _answer(self, outcome: Outcome) -> None:
-        if (request := self._open) and request.stage is Stage.WAITING:
-            self._stop_timer()
-            request.outcome, request.stage = outcome, Stage.ANSWERED
-            if not isinstance(outcome.error, AlreadyCountedError):
-                self._open = None
-            request.wake()
+        if call := self._waiting:
+            self._stop_waiting()
+            self._answered = call if call.given else None
+            call.unseen.append(outcome)
+            call.wake()
 
-    def _stop_timer(self) -> None:
+    def _stop_waiting(self) -> None:
         if self._timer:
             self._timer.cancel()
-            self._timer = None
+        self._waiting = self._timer = None
 
 
-def _close(request: Request, error: Exception | None) -> None:
-    request.outcome, request.stage = Outcome(error), Stage.CLOSED
-    request.wake()
+def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:
+    identity = roster = None
+    if settings.identity and settings.roster:
+        from ..transport.identities import read_keys
+
+        identity, roster = read_keys(agent, settings.identity, settings.roster)
+    policy = PrivacyPolicy(
+        settings.colluders, identity, roster, settings.min_agents, settings.share_result
+    )
+    if roster and len(roster) < policy.needed:
+        raise InputError(
+            f"this agent needs {policy.needed} members, but its roster has {len(roster)}; add the "
+            "others' lines, or lower --colluders or --min-agents",
+            field="roster",
+        )
+    return policy
 
 
-def _reason_for_no_input(request: Request) -> str:
-    if isinstance(request.refusal, BadValueError):
-        return request.refusal.problem
-    return _reason_to_withdraw(request.refusal) if request.refusal else request.reason or ""
+def _reason_for_no_input(call: Call) -> str:
+    if isinstance(call.refusal, BadValueError):
+        return call.refusal.problem
+    return _reason_to_withdraw(call.refusal) if call.refusal else str(call.value)
 
 
 def _reason_to_withdraw(error: BaseException) -> str:
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt | GeneratorExit):
-        return "its call was cancelled"
+        return _CANCELLED
     return f"its program raised {type(error).__name__}"
 
 

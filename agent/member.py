@@ -1,111 +1,72 @@
-"""What `Agent` and `BlockingAgent` share: their settings, and the caller's side of a call."""
+"""The calls and attributes that `Agent` and `BlockingAgent` share.
+
+A call must take its turn even if it is cancelled before it starts, or cut short by Ctrl-C, or the
+program's next call would meet the wrong step. So a call is noted as written before anything else is
+done, and its last line takes its outcome. At the next call or the exit, the connection withdraws
+any call that was written and never begun, and remembers any outcome that was never taken.
+"""
 
 import copy
-import math
-import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
 
 from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
-from ..protocol.addresses import MAX_AGENTS
-from ..protocol.errors import (
-    BadValueError,
-    InputError,
-    LoneInfinityError,
-    MismatchError,
-    WithdrawnError,
-)
-from ..protocol.machine import Context
-from ..protocol.messages import Profile, Verdict
-from ..protocol.specs import GATHERING, Operation
+from ..protocol.errors import InputError, LoneInfinityError, MismatchError, WithdrawnError
+from ..protocol.messages import Verdict
+from ..protocol.specs import Precision
 from ..protocol.text import unpack_ids
-from ..protocol.turns import TurnName, checked_turn
-from ..transport.direct.ports import checked_port
-from ..transport.settings import Options, Settings, switch, whole_number
-from ..values.contribution import Contribution, contribution_of
+from ..protocol.turns import TurnName
+from ..settings.agent import AgentSettings
+from ..settings.model import takes
 from ..values.gathering import Gathering
-from ..values.limits import check_gathered, checked_precision
-from ..values.narrowing import Narrowing, check_narrow
+from ..values.limits import check_gathered
+from .calls import Call
 from .connection import Connection
-from .core.config import AgentConfig
-from .core.machine import AgentMachine
-from .core.sealer import Sealer
+from .core.calls import Outcome
 from .core.sync import SyncState
-from .options import (
-    File,
-    bound_from_environment,
-    checked_name,
-    checked_policy,
-    precision_from_environment,
-)
-from .requests import Request, Sync
+
+# What a call gives at once: its result, or a coroutine that gives that.
+Returned = TypeVar("Returned")
 
 
-class Member:
+class Member(ABC, Generic[Returned]):
     # On the command line, values are text: they have no types, and nothing passes through.
     _takes_text = False
     _has_steps = True
 
+    @takes(AgentSettings)
     def __init__(
         self,
         id: int | None = None,
         *,
-        name: str | None = None,
-        listen: str | None = None,
-        advertise: str | None = None,
-        private: bool | None = None,
-        colluders: int | None = None,
-        identity: File | None = None,
-        roster: File | None = None,
-        min_agents: int | None = None,
-        share_result: bool | None = None,
-        forever: bool | None = None,
         on_round: Callable[[int, list[Floats]], object] | None = None,
-        **options: Unpack[Options],
+        **settings: Any,
     ) -> None:
-        agent = whole_number(id, "id")
-        if agent is None:
-            raise InputError(
-                "the agent has no id; give one, set RINGAVG_ID, or use `ringavg launch`", field="id"
-            )
-        if not 1 <= agent <= MAX_AGENTS:
-            raise InputError(f"ids run from 1 to the size of the ring, so {agent} is outside it")
-        self._id = agent
-        self._policy = checked_policy(
-            agent, private, colluders, identity, roster, min_agents, share_result
-        )
-        if self._policy and on_round:
+        self._settings = AgentSettings.read(id=id, **settings)
+        if self._settings.private and on_round:
             raise InputError(
                 "a private agent has no estimate before the end; leave out on_round",
                 field="private",
             )
-        self._on_round = on_round
-        self._usual_bound = bound_from_environment()
-        self._usual_precision = None if self._policy else precision_from_environment()
-        port = checked_port(listen, advertise)
-        profile = Profile(name=checked_name(name), listens=port is not None)
-        settings, observer = Settings(**options), self._observe if on_round else None
-        if port and settings.mesh:
-            message = "on a mesh, partners need no --listen: their links are the mesh; leave it out"
-            raise InputError(message, field="listen")
-        settings.is_patient = switch(forever, "forever")
-        timeouts = (settings.timeout_s, settings.join_timeout_s)
-        self._config = AgentConfig(
-            *timeouts, profile, observer, settings.is_patient, self._has_steps
-        )
+
+        def observe(round: int, seats: Seats, count: int) -> None:
+            assert on_round
+            on_round(round, seats.answers(count))
+
+        observer = observe if on_round else None
+        self._connection = Connection(self._settings, observer, self._has_steps)
+        self._written = self._connection.written
         self._committed: Verdict | None = None
         self._newcomers: tuple[int, ...] = ()
-        self._connection = Connection(
-            agent, settings, port, self._build, whole_number(None, "size") or 0
-        )
 
     @property
     def id(self) -> int:
         """This agent's id."""
-        return self._id
+        return self._connection.agent
 
     @property
     def number(self) -> int:
@@ -137,83 +98,171 @@ class Member:
         """How many agents the whole ring has, if known (as under `ringavg launch`), or else 0."""
         return self._connection.size.read()
 
-    def _build(self, context: Context) -> AgentMachine:
-        if self._policy is None:
-            return AgentMachine(context, self._config, Sealer())
-        from .private.sealer import PrivateSealer  # Others load no cryptography.
-
-        return AgentMachine(context, self._config, PrivateSealer(context, self._policy))
-
-    def _observe(self, round: int, seats: Seats, count: int) -> None:
-        if self._on_round:
-            self._on_round(round, seats.answers(count))
-
-    async def _connect(self) -> None:
-        name = type(self).__name__
-        await self._connection.open(f"this agent is already connected; make one {name} for each id")
-
-    def _read(self, request: Request) -> None:
-        """Check and copy a call's arguments."""
-        arguments = request.arguments
-        try:
-            if request.is_named:
-                request.turn = checked_turn(request.turn_name, type(arguments) is not Sync)
-            request.timeout = _checked_timeout(request.timeout)
-            if isinstance(arguments, Sync):
-                from ..values.states import pack  # Few programs need its table of types.
-
-                request.given = SyncState(pack(arguments.state))
-            elif arguments:
-                request.given = self._contribution(*arguments)
-        except Exception as error:
-            request.refusal = error
-
-    def _contribution(
+    def average(
         self,
         value: Any,
-        operation: Operation,
-        weight: Any,
-        exact: bool | None,
-        tag: Any,
-        bound: Any,
-        precision: Any,
-    ) -> Contribution:
-        if operation in GATHERING:
-            gathering = Gathering(value, operation, tag, bool(self._policy))
-            check_gathered(gathering.count, self._connection.size.heard or 1)
-            return gathering
-        if not exact and operation in ("average", "sum"):
-            bound = self._usual_bound if bound is None else bound
-            precision = self._usual_precision if precision is None else precision
-        exact = exact if precision is None else bool(exact)
-        is_private, is_text = bool(self._policy), self._takes_text
-        if precision is None or checked_precision(precision) == "float64":
-            return contribution_of(
-                value, operation, weight, exact, tag, bound, is_private, not is_text
-            )
-        check_narrow(precision, exact, is_private)
-        return Narrowing(value, operation, weight, tag, bound, precision, is_text)
+        *,
+        weight: float | None = None,
+        exact: bool | None = None,
+        bound: float | None = None,
+        precision: Precision | None = None,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The mean of every agent's `value`, number by number, in the form of `value`.
 
-    def _finish(self, request: Request) -> Any:
-        outcome = request.outcome
-        assert outcome
-        if isinstance(request.arguments, Sync) and outcome.verdict and outcome.verdict.turn:
-            return outcome.verdict.turn.name, _unpacked(outcome.result, request.arguments.state)
-        if outcome.verdict:
-            self._committed, self._newcomers = outcome.verdict, outcome.newcomers
-        if isinstance(outcome.error, WithdrawnError) and isinstance(request.given, Gathering):
+        Args:
+            value: A number, a list, an array, a tensor, or a mapping of those. It is copied at the
+                call, before any `await`, and never changed.
+            weight: This agent's weight: 1 by default, and zero or more.
+            exact: Give every agent the same bits: the true mean, rounded once. That is the default
+                for up to 256 numbers, unless there is a bound or a precision. False gives the
+                paper's rule in floats.
+            bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
+                private average of over 10,000 numbers needs it, the same at every agent. Unless
+                `exact` is True, it defaults to `RINGAVG_BOUND`.
+            precision: How numbers travel: "float64", "float32", "bfloat16" or "int8", the same at
+                every agent. Unless `exact` is True or the agent is private, it defaults to
+                `RINGAVG_PRECISION`.
+            tag: A label for this step, such as an iteration count. The average fails if tags
+                differ.
+            turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
+                of one turn meet, and an agent with no input for it may be left out.
+            timeout: With `turn`, seconds after which to raise `MissedError`, whatever is down.
+                Without, seconds after which to fail the average, unless it is too late for that:
+                all agents get the result, or all get the same `WithdrawnError`. To keep that, a
+                call whose input has gone out waits on while the coordinator is away or regroups.
+        """
+        return self._make(Call("average", value, turn, timeout, tag, exact, bound, precision, weight))
+
+    def sum(
+        self,
+        value: Any,
+        *,
+        exact: bool | None = None,
+        bound: float | None = None,
+        precision: Precision | None = None,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The sum of every agent's `value`. See `average`."""
+        return self._make(Call("sum", value, turn, timeout, tag, exact, bound, precision))
+
+    def min(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The least of every agent's `value`, number by number. See `average`.
+
+        Results are floats, so an integer past 2**53 that one would round is an `UndefinedError`.
+        """
+        return self._make(Call("min", value, turn, timeout, tag))
+
+    def max(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The greatest of every agent's `value`, number by number. See `min`."""
+        return self._make(Call("max", value, turn, timeout, tag))
+
+    def median(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The median of every agent's `value`, number by number. See `average`.
+
+        Fewer than half of the members cannot move it outside the range of the others. It has the
+        limits of `gather`, since it too brings every input to every member.
+        """
+        return self._make(Call("median", value, turn, timeout, tag))
+
+    def gather(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """Every member's `value`, in a dict by id. See `average`.
+
+        Integers come back as floats, and no number is rounded: one that would be is refused. The
+        ring's size times the numbers in a value may be 1,000,000. A private agent refuses this.
+        """
+        return self._make(Call("gather", value, turn, timeout, tag))
+
+    def sync(self, state: Any, *, turn: TurnName, timeout: float | None = None) -> Returned:
+        """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
+
+        They are those of a caller that got the ring's newest result, or else of the highest turn.
+        A caller that is behind or ahead waits for the ring's next sync.
+
+        Args:
+            state: Any value that `average` takes, or None, text, booleans, whole numbers, NaN and
+                infinity, in lists, tuples and dicts. It is copied at the call.
+            turn: The turn that this agent would call next.
+            timeout: Seconds after which to raise `MissedError`.
+        """
+        return self._make(Call("sync", state, turn, timeout))
+
+    def skip(self, reason: str, *, turn: TurnName | None = None) -> None:
+        """Take a turn with no input. With `turn`, the others go on if enough remain.
+
+        Otherwise they get an `AverageError` that quotes `reason`, unless the ring is private.
+        """
+        self._skip(Call("skip", reason, turn))
+
+    @abstractmethod
+    def _make(self, call: Call) -> Returned:
+        """Note and read the call at once. Then begin it, wait for its outcome, and finish it."""
+
+    @abstractmethod
+    def _skip(self, call: Call) -> None:
+        """The same for a call that never has to wait."""
+
+    def _read(self, call: Call) -> None:
+        call.read(self._settings, self._connection.size.heard, self._takes_text)
+
+    def _finish(self, call: Call) -> Any:
+        outcome = call.unseen[0] = self._for_caller(call, call.unseen[0])
+        call.value = call.given = None  # The connection keeps its latest call.
+        # One line takes the outcome and hands it over, so that Ctrl-C cannot come between the two.
+        if outcome.error:
+            raise call.unseen.pop().error  # type: ignore[misc]
+        return call.unseen.pop().result
+
+    def _for_caller(self, call: Call, outcome: Outcome) -> Outcome:
+        verdict, error = outcome.verdict, outcome.error
+        if call.kind == "sync" and verdict and verdict.turn:
+            state = _unpacked(outcome.result, call.value)
+            return replace(outcome, result=(verdict.turn.name, state))
+        if verdict:
+            self._committed, self._newcomers = verdict, outcome.newcomers
+        if isinstance(error, WithdrawnError) and isinstance(call.given, Gathering):
             # A first call is made before the ring's size is known. It gets the error of later ones.
-            check_gathered(request.given.count, self._connection.size.heard)
-        if error := outcome.error:
-            is_about_infinity = isinstance(error, MismatchError) and error.field == "infinities"
-            if is_about_infinity and getattr(request.given, "has_infinities", False):
-                facts = {name: fact for name, fact in vars(error).items() if name != "agent"}
-                error = LoneInfinityError(str(error), **facts)
-                request.outcome = replace(outcome, error=error)
-            raise error
-        # The machine keeps a named turn's result for a repeat. A copy there would stop the loop.
-        is_kept = type(outcome.result) is not float and request.is_named
-        return copy.deepcopy(outcome.result) if is_kept else outcome.result
+            check_gathered(call.given.count, self._connection.size.heard)
+        is_about_infinity = isinstance(error, MismatchError) and error.field == "infinities"
+        if is_about_infinity and getattr(call.given, "has_infinities", False):
+            facts = {name: fact for name, fact in vars(error).items() if name != "agent"}
+            return replace(outcome, error=LoneInfinityError(str(error), **facts))
+        if call.is_named and type(outcome.result) is not float:
+            # The machine keeps this result for a repeat. A copy there would hold up the event loop.
+            return replace(outcome, result=copy.deepcopy(outcome.result))
+        return outcome
 
 
 def _unpacked(state: SyncState, own: object) -> Any:
@@ -225,11 +274,3 @@ def _unpacked(state: SyncState, own: object) -> Any:
         raise InputError(
             f"the ring's state cannot be rebuilt here: {error}", field="state"
         ) from None
-
-
-def _checked_timeout(timeout: object) -> float | None:
-    if timeout is None or timeout == math.inf:
-        return None
-    if not (isinstance(timeout, numbers.Real) and float(timeout) > 0):
-        raise BadValueError("a timeout is a positive number of seconds, or None", field="timeout")
-    return float(timeout)

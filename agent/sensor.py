@@ -6,24 +6,21 @@ from ..protocol.errors import RingError
 from ..protocol.specs import Operation
 from ..values.contribution import Contribution
 from .api import Agent
+from .calls import Call
 from .core.watch import is_passing
 
 
 class SensorAgent(Agent):
     _takes_text = True
 
-    def __init__(self, id: int, has_steps: bool = False, **keywords: Any) -> None:
+    def __init__(self, id: int | None = None, has_steps: bool = False, **keywords: Any) -> None:
         """With no steps, its calls may meet any step of the others."""
         self._has_steps = has_steps
         super().__init__(id, **keywords)
 
     @property
     def is_private(self) -> bool:
-        return self._policy is not None
-
-    @property
-    def is_forever(self) -> bool:
-        return self._config.forever
+        return self._settings.private
 
     def outlives(self, error: RingError) -> bool:
         """Whether this error of a call has ended only a job, and the agent joins the next."""
@@ -39,7 +36,8 @@ class SensorAgent(Agent):
         precision: str | None = None,
     ) -> Contribution:
         """Raises InputError if `call` would refuse these arguments. It takes no turn."""
-        return self._contribution(value, operation, weight, exact, None, bound, precision)
+        call = Call(operation, value, exact=exact, bound=bound, precision=precision, weight=weight)
+        return call.contribution(operation, self._settings, self._connection.size.heard, True)
 
     def call(self, value: Any, operation: Operation = "average", **keywords: Any) -> Any:
         """The public call of that name, to be awaited."""

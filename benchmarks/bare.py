@@ -18,8 +18,8 @@ import numpy as np
 from ringavg.algorithm.ring import RingPlan
 from ringavg.algorithm.rule import divisor
 from ringavg.protocol.messages import CHUNK_BYTES
+from ringavg.transport.access import Settings
 from ringavg.transport.mqtt.connection import Connection
-from ringavg.transport.settings import Settings
 
 Program = Generator[tuple[str, bytes] | bytes, bytes, Any]
 

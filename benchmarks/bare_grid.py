@@ -11,8 +11,8 @@ from typing import Any
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from ringavg.transport.access import Settings
 from ringavg.transport.mqtt.connection import Connection
-from ringavg.transport.settings import Settings
 
 from .rig import Job
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from ..protocol.errors import InputError, RingError
+from ..settings.model import without_secrets
 from .display.outlets import STDERR, STDOUT, LogHandler
-from .flags.usage import Command, Group
 
 _COMMANDS = (
     "run",
@@ -50,9 +50,7 @@ def _root(
 def _build(first_word: str) -> typer.Typer:
     """Load only the command that was asked for: an agent imports nothing it does not use."""
     app = typer.Typer(
-        cls=Group,
         add_completion=False,
-        no_args_is_help=True,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -60,13 +58,12 @@ def _build(first_word: str) -> typer.Typer:
     app.callback()(_root)
     names = [] if first_word == "--version" else _COMMANDS
     for name in [first_word] if first_word in _COMMANDS else names:
-        path = "..deploy" if name == "deploy" else f".commands.{name}"
-        module: Any = importlib.import_module(path, __package__)
+        module: Any = importlib.import_module(f".commands.{name}", __package__)
         if isinstance(module.command, typer.Typer):
             app.add_typer(module.command, name=name)
         else:
             context = getattr(module, "CONTEXT", {})
-            app.command(name, cls=Command, context_settings=context)(module.command)
+            app.command(name, context_settings=context)(module.command)
     return app
 
 
@@ -78,10 +75,22 @@ def _set_up_output() -> None:
         reconfigure(errors="backslashreplace")
 
 
+def dispatch(words: list[str]) -> int:
+    """Run one command line, and give its exit code. A mistake in it raises InputError."""
+    words = [*words, "--help"] if words in ([], ["deploy"]) else words
+    try:
+        return _build(words[0])(words, prog_name="ringavg", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        mistake: Any = error
+        cause = without_secrets(mistake.format_message(), 200).rstrip(".")
+        command = mistake.ctx.command_path if getattr(mistake, "ctx", None) else "ringavg"
+        raise InputError(f"{cause[:1].lower()}{cause[1:]}; see `{command} --help`") from None
+
+
 def run_command(words: list[str]) -> None:
     _set_up_output()
     try:
-        _build("".join(words[:1]))(words, prog_name="ringavg")
+        sys.exit(dispatch(words))
     except RingError as error:
         STDERR.print(f"ringavg: error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

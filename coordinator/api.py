@@ -7,21 +7,21 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Sequence
-from typing import Self, Unpack
+from collections.abc import AsyncIterator
+from typing import Any, Self
 
 from ..protocol.addresses import COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.machine import Context, Stopped
-from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..protocol.text import printable
+from ..settings.coordinator import CoordinatorSettings
+from ..settings.model import takes
+from ..transport.access import Access
 from ..transport.driver import Driver
-from ..transport.settings import Options, Settings, switch, whole_number
 from .core.config import RingConfig
 from .core.machine import CoordinatorMachine
 from .core.membership import Ending
 from .core.standby import StandbyMachine
-from .options import checked_grace, checked_members, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers
 
@@ -36,61 +36,32 @@ class Coordinator:
 
     It never sees an input or an estimate, and it works whether or not `results` is read.
 
-    Args:
-        size: The number of agents.
-        members: In place of `size`, their ids, as numbers or as text like "1-2,4-6".
-        schedule: "paper" (the default); "fastest", which takes fewer rounds on an odd ring;
-            "sliced", which sends the fewest bytes; or "auto", which picks by the value's size.
-        topology: "ring" (the default), or "grid", which takes the fewest rounds.
-        coloring: For "paper" on an odd ring, the colour (1, 2 or 3) of each link from (1, 2) on.
-        barrier: "round" (the default) holds everyone after each round; "final" only at the end.
-        fast: Make "auto", "grid" and "final" the defaults of those three.
-        min_agents: Go on without lost agents while this many remain. By default all are needed.
-        grace: Once `min_agents` have called a named turn, the seconds that the rest have.
-        forever: When the agents have left, or the ring has failed, wait for new ones.
-        standby: Wait while another coordinator is alive, and take over when it dies.
-        max_message_bytes: Keep every MQTT packet of the ring within this size.
-        **options: The connection keywords of `Agent`.
-
-    An argument that is left out is taken from its variable, such as `RINGAVG_MIN_AGENTS`.
+    Its keywords are the flags that `ringavg coordinator --help` explains. One that is left out is
+    taken from its variable, such as `RINGAVG_MIN_AGENTS`, or else has its default.
     """
 
-    def __init__(
-        self,
-        size: int | None = None,
-        *,
-        members: str | Iterable[int] | None = None,
-        schedule: ScheduleName | None = None,
-        topology: Topology | None = None,
-        coloring: Sequence[int] | None = None,
-        barrier: BarrierMode | None = None,
-        fast: bool | None = None,
-        min_agents: int | None = None,
-        grace: float | None = None,
-        forever: bool | None = None,
-        standby: bool | None = None,
-        max_message_bytes: int | None = None,
-        **options: Unpack[Options],
-    ) -> None:
-        agents = checked_members(size, members)
-        settings = Settings(**options)
-        min_agents = whole_number(None, "min_agents") if min_agents is None else min_agents
+    @takes(CoordinatorSettings)
+    def __init__(self, size: int | None = None, **keywords: Any) -> None:
+        settings = CoordinatorSettings.read(size=size, **keywords)
+        access = Access(settings, is_patient=settings.standby)
         self._config = RingConfig(
-            agents,
-            timeout_s=settings.timeout_s,
-            join_timeout_s=settings.join_timeout_s,
-            **schedule_choice(schedule, topology, coloring, barrier, fast)._asdict(),
-            min_agents=min_agents,
-            grace_s=checked_grace(grace, min_agents),
-            forever=switch(forever, "forever"),
-            max_message_bytes=whole_number(max_message_bytes, "max_message_bytes"),
-            envelope_bytes=settings.topics.envelope_bytes,
-            is_standby=switch(standby, "standby"),
-            is_mesh=settings.mesh is not None,
+            settings.members or settings.ring_size,
+            timeout_s=settings.timeout,
+            join_timeout_s=settings.join_timeout,
+            schedule=settings.schedule,
+            topology=settings.topology,
+            coloring=settings.coloring,
+            barrier=settings.barrier,
+            min_agents=settings.min_agents,
+            grace_s=settings.grace,
+            forever=settings.forever,
+            max_message_bytes=settings.max_message_bytes,
+            envelope_bytes=access.topics.envelope_bytes,
+            is_standby=settings.standby,
+            is_mesh=settings.is_mesh,
             name=f"{printable(socket.gethostname())[:48]} (pid {os.getpid()})",
         )
-        settings.is_patient = self._config.is_standby
-        self._driver = Driver(settings, COORDINATOR, self._build, self._on_event)
+        self._driver = Driver(access, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
         self._last_event: object = None
         # Each result, with how many numbers it holds.

@@ -5,8 +5,8 @@ import logging
 import time
 
 from ..protocol.errors import BrokerError
+from ..transport.access import Access
 from ..transport.mqtt.connection import Connection
-from ..transport.settings import Settings
 from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant
 from .watch import Watch
 
@@ -18,7 +18,7 @@ _CENTURY_S = 3e9
 _ECHO_S = 5.0
 
 
-async def listen_on_mesh(settings: Settings, watch: Watch) -> None:
+async def listen_on_mesh(settings: Access, watch: Watch) -> None:
     from ..transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
 
     viewer = MeshViewer(settings, watch.take)
@@ -32,7 +32,7 @@ async def listen_on_mesh(settings: Settings, watch: Watch) -> None:
 
 
 class Listener:
-    def __init__(self, settings: Settings, watch: Watch, assistant: HomeAssistant | None) -> None:
+    def __init__(self, settings: Access, watch: Watch, assistant: HomeAssistant | None) -> None:
         self._settings, self._watch, self._assistant = settings, watch, assistant
         self._failure: BrokerError | None = None
         self._awaits_echo = assistant is not None

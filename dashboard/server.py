@@ -17,7 +17,7 @@ from tornado.web import Application, Finish, HTTPError, RequestHandler
 
 from ..protocol.errors import RingError
 from ..protocol.text import printable
-from ..transport.exposure import is_loopback
+from ..settings.addresses import is_loopback
 from .export import HEADER, as_csv
 from .history import History, UnreadableError
 from .logins import CHALLENGE, Logins

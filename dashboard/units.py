@@ -1,18 +1,11 @@
 """`--unit`: what the numbers are measured in. It labels them, and converts nothing."""
 
 from collections.abc import Sequence
-from typing import Annotated
 
-from ..cli.flags.common import text_flag
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 
 _MAX_LENGTH = 32
-
-Unit = Annotated[
-    list[str] | None,
-    text_flag("[FIELD=]U", "The unit of the average, or of one field; may be repeated."),
-]
 
 
 class Units:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.hostports import Address
+from ..settings.addresses import Address
 from ..transport.mqtt.topics import DEFAULT_RING, Topics
 from . import bridge, hub, mesh, mosquitto, systemd
 from .certificates import Authority, Issued

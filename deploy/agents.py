@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.settings import DEFAULT_JOIN_TIMEOUT_S
+from ..transport.access import DEFAULT_JOIN_TIMEOUT_S
 from . import systemd
 from .folder import Files, Secret
 from .keys import IDENTITY_FILE, ROSTER_FILE

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
 from ..sensors import bridged
-from ..transport.mqtt.urls import BrokerUrl
+from ..settings.urls import BrokerUrl
 from .folder import Files, Secret
 
 USER = "bridge"

@@ -11,7 +11,6 @@ from typer import Argument
 from .. import __version__
 from ..agent.options import checked_name
 from ..cli.flags.common import several, text_flag
-from ..cli.inputs.typed import parse_value
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import name_agents, printable
@@ -19,6 +18,7 @@ from ..sensors.flags import SensorFlags
 from ..sensors.origin import Origin
 from ..tables import Input
 from ..values.contribution import Contribution
+from ..values.typed import parse_value
 from . import bridge, membership, versions
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet

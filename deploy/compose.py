@@ -5,7 +5,7 @@ from json import dumps
 
 from ..cli.flags.common import Values, with_flags
 from ..cli.flags.files import FileFlags
-from ..transport.settings import variable
+from ..transport.access import variable
 from .folder import IGNORE_SECRETS, Content, Mounted, Secret, write_folder
 from .images import (
     BROKER_COMMAND,

@@ -13,9 +13,9 @@ from ..cli.flags.ring import Grace, MinAgents
 from ..coordinator.options import checked_grace
 from ..dashboard.units import Unit, Units
 from ..protocol.errors import InputError
-from ..transport.hostports import Address
-from ..transport.mqtt.urls import BrokerUrl
-from ..transport.settings import checked_seconds
+from ..settings.addresses import Address
+from ..settings.urls import BrokerUrl
+from ..transport.access import checked_seconds
 from . import hub, mesh
 from .agents import HostRing, read_program
 from .folder import IGNORE_SECRETS, write_folder

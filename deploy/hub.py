@@ -13,9 +13,9 @@ from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
 from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.hostports import Address
+from ..settings.addresses import Address
+from ..settings.urls import BrokerUrl
 from ..transport.mqtt.topics import Topics
-from ..transport.mqtt.urls import BrokerUrl
 from . import bridge, mosquitto, systemd
 from .agents import HostRing
 from .certificates import Authority

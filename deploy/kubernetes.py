@@ -9,8 +9,8 @@ from ..cli.flags.common import Insecure, Values, text_flag, with_flags
 from ..cli.flags.files import FileFlags
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.exposure import is_loopback
-from ..transport.settings import checked_alpn, checked_client_id
+from ..settings.addresses import is_loopback
+from ..transport.access import checked_alpn, checked_client_id
 from .folder import Secret, write_folder
 from .images import own_image
 from .manifests import Cluster, Manifests, Object

@@ -8,8 +8,8 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..transport.access import DEFAULT_JOIN_TIMEOUT_S, client_id_of, variable
 from ..transport.mqtt.topics import DEFAULT_RING
-from ..transport.settings import DEFAULT_JOIN_TIMEOUT_S, client_id_of, variable
 from .certificates import Authority
 from .images import BROKER_COMMAND, BROKER_IMAGE, CLUSTER_MOSQUITTO_CONF, CLUSTER_PORT, LINK_PORT
 from .keys import IDENTITY_FILE, ROSTER_FILE, Keys

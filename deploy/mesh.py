@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..transport.hostports import Address, parse_address
+from ..settings.addresses import Address, parse_address
 from . import systemd
 from .agents import HostRing, user_of
 from .certificates import Authority

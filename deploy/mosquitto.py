@@ -4,8 +4,8 @@ import base64
 import hashlib
 import secrets
 
+from ..settings.urls import BrokerUrl
 from ..transport.mqtt.topics import Topics
-from ..transport.mqtt.urls import BrokerUrl
 from .folder import Secret
 
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.

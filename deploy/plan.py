@@ -11,13 +11,13 @@ from typer import Option
 
 from ..cli.flags.common import text_flag
 from ..cli.flags.files import FileFlags
-from ..cli.inputs.arguments import ring_inputs
 from ..protocol.budget import budget_for
 from ..protocol.errors import BadValueError, InputError
+from ..settings.urls import BrokerUrl, parse_urls
 from ..tables import Input
+from ..tables.arguments import ring_inputs
+from ..transport.access import switch
 from ..transport.mqtt.topics import DEFAULT_RING, Topics
-from ..transport.mqtt.urls import BrokerUrl, parse_urls
-from ..transport.settings import switch
 from ..values.contribution import Contribution
 from .keys import Keys, new_keys
 from .ways import WayFlags

@@ -12,7 +12,7 @@ from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..sensors.flags import Every, Field, MaxAge, Range, SensorFlags, TimeField, TopicBroker
 from ..sensors.reader import Reader
-from ..transport.mqtt.urls import BrokerUrl, parse_urls
+from ..settings.urls import BrokerUrl, parse_urls
 from .mosquitto import LOOPBACK_HOSTS
 from .plan import public_urls
 from .ways import WayFlags

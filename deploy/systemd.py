@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from ..transport.settings import variable
+from ..transport.access import variable
 from .folder import Files
 
 USER = "ringavg"

@@ -4,57 +4,27 @@ import contextlib
 import ctypes
 import inspect
 import queue
-import secrets
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Literal, TypeVar, Unpack
+from typing import Any, Generic, TypeVar
 
 from ..agent import BlockingAgent
-from ..coordinator import Coordinator
-from ..coordinator.options import checked_grace
 from ..protocol.errors import InputError
-from ..protocol.specs import BarrierMode, ScheduleName, Topology
-from ..transport.mqtt import embedded
+from ..settings.model import DEFAULT, takes
+from ..settings.ring import LaunchSettings
 from ..transport.mqtt.sockets import allow_many_files
-from ..transport.settings import Options, Settings
 from .hub import running_hub
-from .members import checked_links, member_keywords, options_of
-from .mesh import local_mesh
+from .wiring import LocalRing
 
 T = TypeVar("T")
 
 MAX_LAUNCHED = 256
 # How long an agent's work has to end by itself, once the ring is gone, before it is interrupted.
 _GRACE_S = 0.5
-# RINGAVG_* variables with these are meant for some other broker.
-_NO_LOGIN: Options = {
-    "username": "",
-    "password": "",
-    "password_file": "",
-    "ca_file": "",
-    "cert_file": "",
-    "key_file": "",
-}
 
 
-def launch(
-    work: Callable[[BlockingAgent], T],
-    size: int,
-    *,
-    schedule: ScheduleName | None = None,
-    topology: Topology | None = None,
-    coloring: Sequence[int] | None = None,
-    barrier: BarrierMode | None = None,
-    fast: bool | None = None,
-    links: Literal["broker", "direct", "mesh"] | None = None,
-    min_agents: int | None = None,
-    grace: float | None = None,
-    max_message_bytes: int | None = None,
-    private: bool | None = None,
-    colluders: int | None = None,
-    share_result: bool | None = None,
-    **options: Unpack[Options],
-) -> list[T]:
+@takes(LaunchSettings)
+def launch(work: Callable[[BlockingAgent], T], size: int, **keywords: Any) -> list[T]:
     """Call `work(agent)` for each of `size` real agents, and give the returns in order of id.
 
     Each runs on a thread of this process, so `work` may be a lambda or a closure, in a script or a
@@ -63,11 +33,9 @@ def launch(
     Args:
         work: It is given a connected `BlockingAgent`.
         size: The number of agents, up to 256.
-        links: "direct" has partners trade over loopback TCP, as `fast` does by default.
-            "mesh" uses no broker, and has each agent dial only the next.
-        **options: Connection keywords. Without `broker`, the ring has an embedded one.
 
-    The others are those of `Coordinator` and of `Agent`.
+    The keywords are the flags that `ringavg launch --help` explains. Without `broker` and `ring`,
+    the ring has an embedded broker and a random name, whatever the variables say.
     """
     if not callable(work) or inspect.iscoroutinefunction(work):
         raise InputError("launch takes a plain function of one agent first, and then the size")
@@ -76,47 +44,13 @@ def launch(
             f"launch takes 1 to {MAX_LAUNCHED} agents, not {size!r}; for more, use `simulate`, or "
             "the command `ringavg launch`"
         )
-    member = member_keywords(size, fast, links, private, colluders, share_result)
+    own = {name: keywords.get(name) or DEFAULT for name in ("broker", "ring")}
+    settings = LaunchSettings.read(**keywords | own)
     allow_many_files()
-    with contextlib.ExitStack() as stack:
-        listener, wiring = None, {}
-        if checked_links(links, fast) == "mesh":
-            wiring = stack.enter_context(local_mesh(size, options))
-        elif options.get("mesh") or options.get("peers"):
-            raise InputError('launch gives each agent its own place on a mesh; use links="mesh"')
-        elif options.get("broker") is None:
-            listener, url = embedded.listen("127.0.0.1", 0)
-            stack.enter_context(listener)
-            options = {**options, **_NO_LOGIN, "broker": str(url)}
-        options["ring"] = options.get("ring") or f"run-{secrets.token_hex(4)}"
-        options.update({"mesh": "", "peers": ""})
-        options["client_id"] = None if wiring else Settings(**options).client_id
-        coordinator = Coordinator(
-            size,
-            schedule=schedule,
-            topology=topology,
-            coloring=coloring,
-            barrier=barrier,
-            fast=fast,
-            min_agents=size if min_agents is None else min_agents,
-            grace=grace if grace is None else checked_grace(grace, min_agents),
-            forever=False,
-            standby=False,
-            max_message_bytes=max_message_bytes,
-            **options_of("coordinator", options, wiring),
-        )
-        agents = [
-            _Launched(id, size, **member, **options_of(id, options, wiring))
-            for id in range(1, size + 1)
-        ]
-        stack.enter_context(running_hub(coordinator, listener))
-        return _run_all(work, agents)
-
-
-class _Launched(BlockingAgent):
-    def __init__(self, id: int, size: int, **keywords: Any) -> None:
-        super().__init__(id, **keywords)
-        self._connection.size.hear(int(size))
+    with LocalRing(settings, int(size)) as ring:
+        agents = [BlockingAgent(**ring.agent_keywords(id)) for id in range(1, size + 1)]
+        with running_hub(ring.coordinator(forever=False), ring.listener):
+            return _run_all(work, agents)
 
 
 class _Stopped(BaseException):

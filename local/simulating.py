@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 from ..algorithm.arithmetic import Floats
 from ..algorithm.schedules import Schedule
 from ..coordinator import Result
-from ..coordinator.options import schedule_choice
 from ..protocol.errors import BadValueError, InputError
-from ..protocol.specs import Precision, ScheduleName, Side, Topology, mismatch, shortened
+from ..protocol.specs import Precision, Side, mismatch, shortened
+from ..settings.coordinator import ScheduleSettings
+from ..settings.model import takes
 from ..values.contribution import Contribution
 from ..values.forms import plain
 from ..values.gathering import Gathering
@@ -57,16 +58,14 @@ class Simulation(Result):
         return tuple(agent for agent in self.members for _ in range(plan.seats_at(agent)))
 
 
+@takes(ScheduleSettings)
 def simulate(
     values: Iterable[Any],
     *,
     weights: Iterable[float] | None = None,
     exact: bool | None = None,
     precision: Precision | None = None,
-    schedule: ScheduleName | None = None,
-    topology: Topology | None = None,
-    coloring: Sequence[int] | None = None,
-    fast: bool | None = None,
+    **schedule: Any,
 ) -> Simulation:
     """Average one value for each agent with a real ring's arithmetic, and so to the same bits.
 
@@ -78,7 +77,7 @@ def simulate(
         raise InputError(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
-    chosen = schedule_choice(schedule, topology, coloring, fast=fast).for_size(len(inputs))
+    chosen = ScheduleSettings.read(**schedule).schedule_for(len(inputs))
     exact = exact if precision is None else bool(exact)
     narrow = None if precision is None or checked_precision(precision) == "float64" else precision
     if narrow:
@@ -194,20 +193,12 @@ def simulated_median(schedule: Schedule, values: list[Any]) -> Result:
     )
 
 
-def matrices(
-    size: int,
-    *,
-    schedule: ScheduleName | None = None,
-    topology: Topology | None = None,
-    coloring: Sequence[int] | None = None,
-    fast: bool | None = None,
-) -> list[Floats]:
+@takes(ScheduleSettings)
+def matrices(size: int, **schedule: Any) -> list[Floats]:
     """The weight matrices W(1), W(2), ... of each step, such that x(k) = W(k) x(k - 1).
 
     x has an entry for each seat, and the product of all has 1 / seats in every place. An even ring
     has a seat for each agent. An odd one has two under "paper", 2i - 1 and 2i for agent i, which
     both start at its value. Under "fastest", and on a grid, spare seats that start at 0 come last.
     """
-    return step_matrices(
-        schedule_choice(schedule, topology, coloring, fast=fast).for_size(size).small
-    )
+    return step_matrices(ScheduleSettings.read(**schedule).schedule_for(size).small)

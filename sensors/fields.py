@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..cli.inputs.typed import Pairs, parse_json, parse_number, parse_value, repeated_keys
 from ..protocol.errors import BadValueError, InputError
 from ..protocol.text import printable
 from ..values.limits import MAX_DEPTH
+from ..values.typed import Pairs, parse_json, parse_number, parse_value, repeated_keys
 
 MAX_FIELDS = 256
 _MAX_PATH_LENGTH = 200

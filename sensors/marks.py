@@ -8,7 +8,7 @@ readings. A mark that is refused is not remembered, so repeating it never makes 
 import itertools
 from collections import deque
 
-from ..cli.inputs.typed import MARKS
+from ..values.typed import MARKS
 
 # A DS18B20 that was reset or is unplugged, and absolute zero, in Celsius and in Fahrenheit.
 _TEMPERATURES = {85, 185, -127, -196.6, -273, -273.1, -273.15, -273.2, -459.67}

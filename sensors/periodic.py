@@ -7,12 +7,11 @@ import math
 import re
 
 from ..agent.sensor import SensorAgent
-from ..cli.display.outlets import STDOUT
-from ..cli.member.job import Job, until_first
 from ..protocol.errors import InputError
-from ..transport.settings import Options
-from .flags import DEFAULT_MAX_AGE_S, SensorFlags
+from ..settings.agent import AgentSettings
+from ..settings.inputs import DEFAULT_MAX_AGE_S, SensorSettings
 from .inbox import Inbox
+from .job import Job, until_first
 from .latest import Latest, Reading
 from .reader import Reader
 from .sources import check_topic_is_private, from_lines, from_topic
@@ -21,7 +20,7 @@ logger = logging.getLogger("ringavg")
 
 
 async def average_periodically(
-    job: Job, agent: SensorAgent, flags: SensorFlags, reader: Reader, ring: Options
+    job: Job, agent: SensorAgent, flags: SensorSettings, reader: Reader, ring: AgentSettings
 ) -> None:
     if agent.is_private and flags.topic is not None:
         check_topic_is_private(flags, ring)
@@ -29,7 +28,7 @@ async def average_periodically(
     inbox = Inbox(latest)
     source = from_lines(inbox)
     if flags.topic is not None:
-        source = from_topic(inbox, flags, ring, agent.is_forever)
+        source = from_topic(inbox, flags, ring)
 
     async def take_part() -> None:
         async with source as feeding:
@@ -48,7 +47,7 @@ class _Periods:
         self,
         job: Job,
         agent: SensorAgent,
-        flags: SensorFlags,
+        flags: SensorSettings,
         latest: Latest,
         feeding: asyncio.Future[None],
     ) -> None:
@@ -83,7 +82,7 @@ class _Periods:
             assert taken
             self._called_at = loop.time()
             if printed := await self._job.try_average(taken.value, is_periodic=True):
-                STDOUT.print_or_drop(printed, "results")
+                self._job.out.print_or_drop(printed, "results")
             self._input = None
             # After a long wait for the ring, start a new period rather than catch up. If readings
             # expire soon, do so after a short one too: that brings the agents' calls into step.

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from ..protocol.errors import BadValueError
+from ..settings.inputs import SensorSettings
 from .fields import Fields, document_of
-from .flags import SensorFlags
 from .origin import Origin
 from .screen import Screen
 
@@ -17,12 +17,12 @@ class Said(NamedTuple):
 
 
 class Reader:
-    def __init__(self, flags: SensorFlags, missing: list[str] | None = None) -> None:
-        self.fields = Fields(flags.field or ())
+    def __init__(self, flags: SensorSettings) -> None:
+        self.fields = Fields(flags.field)
         self.is_topic_shared = bool(flags.where)
-        self._origin = Origin(flags.where or (), flags.time_field)
+        self._origin = Origin(flags.where, flags.time_field)
         is_device = bool(flags.every or flags.field)
-        self._screen = Screen(self.fields, flags.range or (), missing or (), is_device=is_device)
+        self._screen = Screen(self.fields, flags.range, flags.missing, is_device=is_device)
 
     def read(self, text: str) -> Said | None:
         """None if it is another device's. Raises BadValueError if it cannot be parsed."""

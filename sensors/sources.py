@@ -6,14 +6,16 @@ import logging
 import re
 from collections.abc import AsyncIterator, Iterator
 
-from ..cli.member.lines import Lines
 from ..protocol.errors import InputError, RingError
+from ..settings.agent import AgentSettings
+from ..settings.connection import BrokerSettings, client_id_of
+from ..settings.inputs import SensorSettings
+from ..settings.urls import BrokerUrl
+from ..transport.access import Access
 from ..transport.mqtt.connection import PATIENT_OPEN_S, Connection
-from ..transport.mqtt.urls import BrokerUrl
-from ..transport.settings import Options, Settings, client_id_of
 from . import bridged
-from .flags import SensorFlags
 from .inbox import Inbox
+from .lines import Lines
 
 logger = logging.getLogger("ringavg")
 
@@ -39,7 +41,7 @@ async def from_lines(inbox: Inbox) -> AsyncIterator[asyncio.Future[None]]:
 
 @contextlib.asynccontextmanager
 async def from_topic(
-    inbox: Inbox, flags: SensorFlags, ring: Options, is_forever: bool
+    inbox: Inbox, flags: SensorSettings, ring: AgentSettings
 ) -> AsyncIterator[asyncio.Future[None]]:
     """Fills `inbox`, and gives a future that is done only if the connection fails for good."""
     topic, what = str(flags.topic), f"a message on {flags.topic}"
@@ -55,7 +57,7 @@ async def from_topic(
             replay.take(source, payload, is_retained)
 
     with contextlib.nullcontext() if flags.topic_broker is None else _errors_name_site_flags():
-        settings = _on_ring_broker(ring) if flags.topic_broker is None else _on_site(flags, ring)
+        settings = Access(_broker_of(flags, ring))
         connection = Connection(
             settings,
             [*[bridged.CONNECTED, bridged.REPLAYED] * flags.bridged, topic],
@@ -63,8 +65,8 @@ async def from_topic(
             on_failure=failure.set_exception,
             on_retained=lambda source, payload: receive(source, payload, is_retained=True),
         )
-        patience_s = PATIENT_OPEN_S if is_forever else settings.connect_timeout_s
-        await connection.open(patience_s, is_needed=not is_forever)
+        patience_s = PATIENT_OPEN_S if ring.forever else settings.connect_timeout_s
+        await connection.open(patience_s, is_needed=not ring.forever)
     logger.info("reading %s at %s", topic, settings.urls[0])
     try:
         yield failure
@@ -78,14 +80,13 @@ def _text(payload: bytes) -> str | None:
     return payload.decode(errors="replace").removeprefix("\N{BYTE ORDER MARK}").strip()
 
 
-def check_topic_is_private(flags: SensorFlags, ring: Options) -> None:
+def check_topic_is_private(flags: SensorSettings, ring: AgentSettings) -> None:
     """Sensors publish in the clear, so a private agent must not read from the ring's broker."""
-    settings = Settings(**ring)
-    if settings.mesh:
+    if ring.is_mesh:
         return
     with _errors_name_site_flags():
-        urls = settings.urls if flags.topic_broker is None else _on_site(flags, ring).urls
-    if {*map(_address, urls)} & {*map(_address, settings.urls)}:
+        urls = _broker_of(flags, ring).urls
+    if {*map(_address, urls)} & {*map(_address, ring.urls)}:
         raise InputError(
             "the ring's broker would see every reading on --topic, though this agent is private; "
             "read from another broker at its own site, with --topic-broker URL, or from --stdin"
@@ -96,20 +97,17 @@ def _address(url: BrokerUrl) -> tuple[str, int]:
     return "localhost" if url.host in _LOOPBACK else url.host.rstrip("."), url.port
 
 
-def _on_ring_broker(ring: Options) -> Settings:
-    settings = Settings(**ring)
-    if settings.mesh:
+def _broker_of(flags: SensorSettings, ring: AgentSettings) -> BrokerSettings:
+    if flags.topic_broker is not None:  # The site's broker is never sent the ring's login.
+        shared = {name: getattr(ring, name) for name in ("timeout", "join_timeout", "insecure")}
+        return BrokerSettings.of(
+            **{k: v for k, v in shared.items() if ring.is_set(k)}, **flags.site()
+        )
+    if ring.is_mesh:
         raise InputError("a mesh has no broker on which to read --topic; give --topic-broker URL")
-    settings.client_id = settings.client_id and client_id_of("topic", settings.client_id)
-    return settings
-
-
-def _on_site(flags: SensorFlags, ring: Options) -> Settings:
-    """The ring's timeouts, and nothing of its login."""
-    own = Settings(**ring)
-    settings = Settings("topic_", insecure=own.is_insecure, **flags.site_login())
-    settings.timeout_s, settings.connect_timeout_s = own.timeout_s, own.connect_timeout_s
-    return settings
+    return ring.model_copy(
+        update={"client_id": ring.client_id and client_id_of("topic", ring.client_id)}
+    )
 
 
 @contextlib.contextmanager

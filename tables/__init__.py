@@ -6,7 +6,7 @@ finds the header. `summaries` takes out total rows, `columns` picks and reads th
 guessed safely is an `InputError`.
 """
 
-from .model import Input, TableOptions
+from .model import Input
 from .reading import read_inputs, read_value
 
-__all__ = ["Input", "TableOptions", "read_inputs", "read_value"]
+__all__ = ["Input", "read_inputs", "read_value"]

@@ -20,7 +20,7 @@ def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | Non
     options = reading.options
     wanted = options.weight_column
     weight = None if wanted is None else _find(wanted, "--weight-column", table, reading)
-    chosen = sorted({_find(name, "--column", table, reading) for name in options.columns})
+    chosen = sorted({_find(name, "--column", table, reading) for name in options.column})
     chosen = chosen or _number_columns(table, weight, reading)
     for name, count in Counter(filter(None, map(table.name, chosen))).items():
         if count > 1:

@@ -22,7 +22,7 @@ def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool
         raise reading.error("is empty; give at least one number")
     words = [text for text in reading.options.missing if not is_number(text)]
     top = [tuple(marked_missing(row, words, "NA")) for row in rows[:NEAR_TOP_ROWS]]
-    if len(rows) == 1 and _is_list(top[0]) and not (reading.options.columns or given):
+    if len(rows) == 1 and _is_list(top[0]) and not (reading.options.column or given):
         cells = rows[0][: width(rows[0])]
         reading.unit = f"{reading.unit} {lines[0]}, item"
         return Table(None, [cells], range(1, len(cells) + 1))

@@ -8,9 +8,9 @@ from typing import Any
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from ..settings.inputs import MAX_ROWS, TableSettings
 
 MAX_BYTES = 100 * 2**20
-MAX_ROWS = 2_000_000
 MAX_CELLS = 20_000_000
 SAMPLE_ROWS = 200
 NEAR_TOP_ROWS = 1000
@@ -20,23 +20,6 @@ SHARED_CELLS = 2**17
 Number = int | float
 Cell = str | Number
 Row = tuple[Cell, ...]
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """The flags that go with `--file`, already checked."""
-
-    columns: tuple[str, ...] = ()
-    weight_column: str | None = None
-    agents: int | None = None
-    skip_missing: bool = False
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    missing: tuple[str, ...] = ()
-    header_line: int | None = None
-    sheet: str | None = None
-    skip_lines: int = 0
 
 
 @dataclass(frozen=True)
@@ -52,7 +35,7 @@ class Reading:
     """One file being read. Errors end with `hint`, a flag for a table that may start elsewhere."""
 
     name: str
-    options: TableOptions
+    options: TableSettings
     unit: str = "line"
     delimiter: str | None = None
     hint: str = ""
@@ -78,7 +61,7 @@ class Reading:
 
     def wanted(self) -> set[str]:
         """The folded names that flags ask for, without those that may be positions."""
-        names = (*self.options.columns, self.options.weight_column or "")
+        names = (*self.options.column, self.options.weight_column or "")
         return {bare(name) for name in names if name and not name.isdecimal()}
 
     def check_size(self, rows: int, width: int = 1) -> None:

@@ -1,18 +1,19 @@
 """The two ways to read a file: as a ring's inputs, or as one agent's value."""
 
 from ..protocol.text import counted
+from ..settings.inputs import TableSettings
 from .cells import guess
 from .delimited import split_rows
 from .documents import is_json, json_table, parse_documents, plain_value
 from .inputs import Numbers, read_numbers
 from .layout import arrange
-from .model import Input, Number, Reading, TableOptions
+from .model import Input, Number, Reading
 from .source import decode, read_bytes
 from .values import note_marks
 
 
 def read_inputs(
-    source: str, options: TableOptions, *, max_agents: int, too_many: str
+    source: str, options: TableSettings, *, max_agents: int, too_many: str
 ) -> tuple[list[Input], list[str]]:
     """Return an input for each agent, and notes. `too_many` is the cure for over `max_agents`."""
     reading = Reading("standard input" if source == "-" else source, options)
@@ -31,7 +32,7 @@ def read_inputs(
     return numbers.dealt(agents), reading.notes
 
 
-def read_value(source: str, options: TableOptions) -> tuple[Input, list[str]]:
+def read_value(source: str, options: TableSettings) -> tuple[Input, list[str]]:
     """Read the whole file as one agent's value, and return it with notes for the user."""
     reading = Reading("standard input" if source == "-" else source, options)
     if options.agents not in (None, 1):
@@ -50,7 +51,7 @@ def read_value(source: str, options: TableOptions) -> tuple[Input, list[str]]:
 def _load(source: str, reading: Reading, *, many: bool) -> Numbers | Input:
     """Tell the format by content. For one agent, an array or plain JSON is already the value."""
     options = reading.options
-    as_written = not (many or options.columns or options.weight_column or options.agents)
+    as_written = not (many or options.column or options.weight_column or options.agents)
     keep_places = not (many or options.agents)
     data = read_bytes(source, reading)
     if data.startswith(b"PK\x03\x04"):

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Sequence
 from itertools import chain
 
-from ..cli.inputs.typed import MARKS
+from ..values.typed import MARKS
 from .cells import guess, has_number, is_broken, is_missing, is_number, packed, parse, plain_floats
 from .model import Cell, Number, Reading, Table, quote
 

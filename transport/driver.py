@@ -20,10 +20,10 @@ from ..protocol.errors import (
 )
 from ..protocol.machine import Context, Failed, LinksWanted, Logged, Machine, Stopped
 from ..protocol.pacing import LINGER_S
+from .access import Access
 from .carrier import Carrier, Listener
 from .clock import Clock
 from .mqtt.carrier import BrokerCarrier
-from .settings import Settings
 
 logger = logging.getLogger("ringavg")
 
@@ -38,7 +38,7 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
-def _mesh_carrier(settings: Settings, address: int, listener: Listener) -> Carrier:
+def _mesh_carrier(settings: Access, address: int, listener: Listener) -> Carrier:
     from .mesh.carrier import MeshCarrier  # Zenoh is an extra.
 
     return MeshCarrier(settings, address, listener)
@@ -49,11 +49,11 @@ class Driver(Generic[M]):
 
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         address: int,
         build: Callable[[Context], M],
         on_event: Callable[[object], None],
-        carrier: Callable[[Settings, int, Listener], Carrier] = BrokerCarrier,
+        carrier: Callable[[Access, int, Listener], Carrier] = BrokerCarrier,
     ) -> None:
         self._settings, self._address = settings, address
         self._build, self._on_event = build, on_event

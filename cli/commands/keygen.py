@@ -4,16 +4,19 @@ import os
 from pathlib import Path
 from typing import Annotated
 
+from typer import Option
+
 from ...protocol.addresses import MAX_AGENTS
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...transport.identities import new_identity
-from ..flags.common import text_flag
 
 
 def command(
-    id: Annotated[int, text_flag("I", "The agent's id, from 1.")],
-    out: Annotated[Path, text_flag("FILE", "Where to write the identity. Keep it secret.")],
+    id: Annotated[int, Option(metavar="I", help="The agent's id, from 1.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Where to write the identity. Keep it secret.")
+    ],
 ) -> None:
     """Make an agent's identity, and print its line for the roster.
 

@@ -7,19 +7,18 @@ import signal
 import sys
 from typing import IO, Annotated, Any
 
-from typer import Argument, Exit
+from typer import Argument, Exit, Option
 
 from ...coordinator import Coordinator
-from ...coordinator.options import checked_grace
+from ...local.wiring import LocalRing
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
-from ...transport.settings import Options, Settings, variable
+from ...settings.model import as_text, variable
+from ...settings.ring import LaunchSettings
 from ..display.outlets import STDERR, STDOUT
-from ..flags.common import BrokerFlags, text_flag, with_flags
-from ..flags.ring import Grace, LocalRingFlags, MinAgents
-from ..processes.children import Child, describe_exit
+from ..flags import with_flags
+from ..processes.children import MAX_PROCESSES, Child, Children, describe_exit
 from ..processes.copies import Copy, guard
-from ..processes.local import MAX_PROCESSES, local_ring
 from ..signals import run_until_signal
 
 logger = logging.getLogger("ringavg")
@@ -35,12 +34,8 @@ _QUIET_S = 15.0
 @with_flags
 def command(
     program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
-    size: Annotated[int, text_flag("M", "The number of copies.", "-n", "--size")],
-    min_agents: MinAgents = None,
-    grace: Grace = None,
-    *,
-    ways: LocalRingFlags,
-    connection: BrokerFlags,
+    size: Annotated[int, Option("-n", "--size", metavar="M", help="The number of copies.")],
+    settings: LaunchSettings,
 ) -> None:
     """Run copies of your program as one ring.
 
@@ -59,22 +54,11 @@ def command(
             f"-n must be from 1 to {MAX_PROCESSES}, not {size}; for a larger ring see "
             "`ringavg deploy`"
         )
-    needed = size if min_agents is None else min_agents
-    member = ways.member_keywords(size) | {"size": size, "bound": ways.checked_bound()}
-    with local_ring(connection, size, ways.is_mesh) as (_, options_of, brokers):
-        coordinator = Coordinator(
-            size,
-            min_agents=needed,
-            grace=grace if grace is None else checked_grace(grace, min_agents),
-            forever=True,  # A program may join and leave several times.
-            **ways.keywords(),
-            **options_of("coordinator"),
-            standby=False,
-        )
-        environments = {
-            agent: _environment(member | {"id": agent}, options_of(agent))
-            for agent in range(1, size + 1)
-        }
+    needed = settings.min_agents or size
+    with LocalRing(settings, size) as ring, Children() as children:
+        brokers = children.start_broker(ring.listener)
+        coordinator = ring.coordinator(forever=True)  # A program may join and leave several times.
+        environments = {id: _environment(ring.agent_keywords(id)) for id in range(1, size + 1)}
         with guard() as keeper:
             work = _launch(coordinator, brokers, program, environments, needed, keeper)
             code = run_until_signal(work, is_last=True)
@@ -110,9 +94,9 @@ async def _launch(
     return code
 
 
-def _environment(keywords: dict[str, Any], options: Options) -> dict[str, str]:
-    own = {variable(keyword): str(value or "") for keyword, value in keywords.items()}
-    return {"PYTHONUNBUFFERED": "1", **os.environ, **Settings(**options).environment(), **own}
+def _environment(keywords: dict[str, Any]) -> dict[str, str]:
+    own = {variable(name): as_text(value) for name, value in keywords.items()}
+    return {"PYTHONUNBUFFERED": "1", **os.environ, **own}
 
 
 async def _discard_results(coordinator: Coordinator) -> None:

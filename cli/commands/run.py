@@ -12,9 +12,12 @@ from ...agent.sensor import SensorAgent
 from ...algorithm.arithmetic import Floats
 from ...coordinator import Coordinator, Result
 from ...local.history import History
+from ...local.wiring import LocalRing
 from ...protocol.errors import InputError
+from ...settings.inputs import ArithmeticSettings, RecordSettings, RingInputSettings
+from ...settings.ring import RunSettings
 from ...tables import Input
-from ...transport.settings import Options
+from ...tables.arguments import ring_inputs
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from ...values.gathering import Gathering
@@ -22,14 +25,8 @@ from ...values.narrowing import Narrowing
 from ..display import records
 from ..display.progress import Update, progress
 from ..display.results import print_whole
-from ..flags.common import TAKES_VALUES, BrokerFlags, Json, RecordFlags, Values, with_flags
-from ..flags.files import FileFlags
-from ..flags.medians import Median, refuse_beside_median
-from ..flags.precisions import Exact, PrecisionFlag, chosen_precision
-from ..flags.ring import LocalRingFlags
-from ..inputs.arguments import ring_inputs
-from ..processes.children import Child
-from ..processes.local import MAX_PROCESSES, local_ring
+from ..flags import TAKES_VALUES, Json, with_flags
+from ..processes.children import MAX_PROCESSES, Child, Children
 from ..signals import run_until_signal
 
 CONTEXT = TAKES_VALUES
@@ -40,16 +37,11 @@ _CROWD = 128
 
 @with_flags
 def command(
-    values: Values = None,
-    median: Median = False,
-    exact: Exact = None,
-    precision: PrecisionFlag = None,
+    source: RingInputSettings,
+    arithmetic: ArithmeticSettings,
+    record: RecordSettings,
+    settings: RunSettings,
     json: Json = False,
-    *,
-    ways: LocalRingFlags,
-    files: FileFlags,
-    record: RecordFlags,
-    connection: BrokerFlags,
 ) -> None:
     """Average values on a ring of real processes, here.
 
@@ -61,42 +53,27 @@ def command(
       ringavg run 21 20.5 999 --median
       ringavg run --file meters.csv --column kw
     """
-    cure = "use `ringavg simulate`, or deal a table's rows among fewer agents with --agents M"
-    if median:
-        refuse_beside_median(exact=exact, bound=ways.bound, trace=record.trace, plot=record.plot)
-        refuse_beside_median(precision=precision)
-        cure = "use `ringavg simulate`"
-    inputs = ring_inputs(values, files, MAX_PROCESSES, cure, median)
-    schedule = ways.ways().for_size(len(inputs))
-    bound = ways.bound if exact or median else ways.checked_bound()
-    member = ways.member_keywords(len(inputs))
-    chosen = None if median else chosen_precision(precision, exact, member["private"], record)
-    exact = exact if chosen is None else bool(exact)
-    call = None if median else {"exact": exact, "bound": bound, "precision": chosen}
-    if member["private"] and (record.trace or record.plot):
+    arithmetic.check_median(source, record, settings)
+    cure = "use `ringavg simulate`"
+    if not arithmetic.median:
+        cure += ", or deal a table's rows among fewer agents with --agents M"
+    inputs = ring_inputs(source, MAX_PROCESSES, cure, arithmetic.median)
+    schedule, ring = settings.schedule_for(len(inputs)), LocalRing(settings, len(inputs))
+    call = None
+    if not arithmetic.median:
+        bound = settings.given().get("bound") if arithmetic.exact else settings.bound
+        call = {"bound": bound, **arithmetic.for_mean(record, settings.private)}
+    if settings.private and (record.trace or record.plot):
         raise InputError("a trace or a plot would show the inputs; leave it out, or --private")
-    contributions = [
-        Gathering(i.value, "median", None, member["private"]).among(range(1, len(inputs) + 1))
-        if median
-        else Narrowing(i.value, "average", i.weight, None, bound, chosen, is_text=True)
-        if chosen and chosen != "float64"
-        else Contribution(i.value, "average", i.weight, exact, None, bound, member["private"])
-        for i in inputs
-    ]
-    history = History(schedule, contributions) if records.are_wanted(record, files) else None
-    with local_ring(connection, len(inputs), ways.is_mesh) as (children, options_of, brokers):
-        coordinator = Coordinator(
-            len(inputs),
-            min_agents=len(inputs),
-            forever=False,
-            **ways.keywords(),
-            **options_of("coordinator"),
-            standby=False,
-        )
-        work = (member, call, history is not None)
+    contributions = [_contribution(own, call, settings.private, len(inputs)) for own in inputs]
+    history = History(schedule, contributions) if records.are_wanted(record, source) else None
+    with ring, Children() as children:
+        brokers, coordinator = children.start_broker(ring.listener), ring.coordinator(forever=False)
         agents = [
-            children.start(f"agent {agent}", _be_agent, agent, own, options_of(agent), *work)
-            for agent, own in enumerate(inputs, 1)
+            children.start(
+                f"agent {id}", _be_agent, ring.agent_keywords(id), own, call, history is not None
+            )
+            for id, own in enumerate(inputs, 1)
         ]
         if len(agents) > _CROWD:
             _lower_priority(agents)
@@ -117,6 +94,18 @@ def command(
             records.save(history, record, pids)
 
 
+def _contribution(
+    own: Input, call: dict[str, Any] | None, is_private: bool, size: int
+) -> Contribution:
+    """What an agent would refuse is refused here, before any is started."""
+    if call is None:
+        return Gathering(own.value, "median", None, is_private).among(range(1, size + 1))
+    exact, bound, precision = call["exact"], call["bound"], call["precision"]
+    if precision and precision != "float64":
+        return Narrowing(own.value, "average", own.weight, None, bound, precision, is_text=True)
+    return Contribution(own.value, "average", own.weight, exact, None, bound, is_private)
+
+
 def _lower_priority(agents: list[Child]) -> None:
     """Lower the agents' priority, or they starve the broker and the coordinator of CPU time."""
     with contextlib.suppress(AttributeError, OSError):
@@ -126,12 +115,7 @@ def _lower_priority(agents: list[Child]) -> None:
 
 
 async def _be_agent(
-    id: int,
-    own: Input,
-    options: Options,
-    member: dict[str, Any],
-    call: dict[str, Any] | None,
-    traced: bool,
+    keywords: dict[str, Any], own: Input, call: dict[str, Any] | None, traced: bool
 ) -> Any:
     """`call` has the keywords of a mean, and is None for a median."""
     logging.getLogger("ringavg").setLevel(logging.ERROR)  # The parent speaks for all.
@@ -141,7 +125,7 @@ async def _be_agent(
         estimates[round:] = [[seat.tolist() for seat in seats]]
 
     on_round = record if traced else None
-    async with SensorAgent(id, on_round=on_round, **member, **options) as agent:
+    async with SensorAgent(on_round=on_round, **keywords) as agent:
         if call is None:
             result = await agent.median(own.value)
         else:

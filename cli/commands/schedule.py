@@ -5,13 +5,13 @@ from json import dumps
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from ...algorithm.plan import Plan
 from ...protocol.errors import InputError
+from ...settings.coordinator import ScheduleSettings
 from ..display.records import check_files, writing
-from ..flags.common import TAKES_VALUES, Json, text_flag, with_flags
-from ..flags.ring import ScheduleFlags
+from ..flags import TAKES_VALUES, Json, with_flags
 
 CONTEXT = TAKES_VALUES
 # A ring's listing grows with the square of the size: tens of megabytes here.
@@ -23,10 +23,9 @@ _MAX_MOVES = 2_000_000
 @with_flags
 def command(
     size: Annotated[int, Argument(metavar="M", help="The number of agents.")],
-    plot: Annotated[Path | None, text_flag("FILE.png|svg|pdf", "Draw the ring.")] = None,
+    settings: ScheduleSettings,
+    plot: Annotated[Path | None, Option(metavar="FILE.png|svg|pdf", help="Draw the ring.")] = None,
     json: Json = False,
-    *,
-    flags: ScheduleFlags,
 ) -> None:
     """Show who talks to whom in each round.
 
@@ -39,7 +38,7 @@ def command(
       ringavg schedule 9 --topology grid --plot grid.pdf
       ringavg schedule 7 --coloring 1,2,3,2,1,2,3
     """
-    plan = flags.ways().for_size(size).small
+    plan = settings.schedule_for(size).small
     if size * plan.rounds > _MAX_MOVES and size > MAX_LISTED:
         raise InputError(
             f"a ring of {size:,} takes {plan.rounds:,} rounds, too many to list; give a size of at "

@@ -14,9 +14,10 @@ from ...dashboard.heartbeats import AgentView, Heartbeats, span
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
 from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import counted, name_agents, unpack_ids
+from ...settings.connection import ConnectionSettings
+from ...transport.access import Access
 from ...transport.mqtt.connection import Connection
-from ...transport.settings import Settings, from_environment
-from ..flags.common import ConnectionFlags, Json, with_flags
+from ..flags import Json, with_flags
 from ..signals import run_until_signal
 
 _PATIENCE_S = 5.0
@@ -26,6 +27,7 @@ _MAX_PAIRS = 16
 
 @with_flags
 def command(
+    connection: ConnectionSettings,
     check: Annotated[
         bool,
         Option(
@@ -35,8 +37,6 @@ def command(
         ),
     ] = False,
     json: Json = False,
-    *,
-    connection: ConnectionFlags,
 ) -> None:
     """Show who is on a live ring, and who holds it up.
 
@@ -44,9 +44,8 @@ def command(
     Example:
       ringavg status --broker mqtt://hub --ring lab
     """
-    settings = Settings(**connection.options())
-    is_given = connection.timeout or from_environment("timeout")
-    patience_s = settings.timeout_s if is_given else _PATIENCE_S
+    settings = Access(connection)
+    patience_s = connection.timeout if connection.is_set("timeout") else _PATIENCE_S
     beats, ring = Heartbeats(settings.topics), settings.topics.ring
     status = run_until_signal(_listen(settings, beats, patience_s))
     fields = _fields(ring, beats, status)
@@ -57,7 +56,7 @@ def command(
         raise RingError(f"ring {ring!r} is not {lacking}: {causes}")
 
 
-async def _listen(settings: Settings, beats: Heartbeats, patience_s: float) -> Status:
+async def _listen(settings: Access, beats: Heartbeats, patience_s: float) -> Status:
     is_complete, has_every_link = asyncio.Event(), asyncio.Event()
 
     def on_message(topic: str, payload: bytes) -> None:

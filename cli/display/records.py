@@ -12,14 +12,13 @@ from typing import Any
 from ...local.history import History
 from ...protocol.errors import InputError
 from ...protocol.text import printable
+from ...settings.inputs import RecordSettings, TableSettings
 from ...values.forms import plain
-from ..flags.common import RecordFlags
-from ..flags.files import FileFlags
 
 TRACE_VERSION = 1
 
 
-def are_wanted(flags: RecordFlags, files: FileFlags) -> bool:
+def are_wanted(flags: RecordSettings, files: TableSettings) -> bool:
     """Whether a trace or a plot was asked for."""
     check_files(flags.trace, flags.plot, files.file)
     return bool(flags.trace or flags.plot)
@@ -48,7 +47,7 @@ def writing(path: Path) -> Iterator[None]:
         raise _unwritable(path, error.strerror) from None
 
 
-def save(history: History, flags: RecordFlags, pids: Mapping[int, int] | None = None) -> None:
+def save(history: History, flags: RecordSettings, pids: Mapping[int, int] | None = None) -> None:
     if path := flags.trace:
         with writing(path), path.open("w", encoding="utf-8", newline="\n") as file:
             file.writelines(json.dumps(line) + "\n" for line in _trace_lines(history, pids))

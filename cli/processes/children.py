@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import threading
 from collections.abc import Callable, Coroutine
@@ -17,7 +18,10 @@ from ...protocol.errors import RingError
 from ...protocol.faults import Fault
 from ...protocol.fields import reader, to_json
 from ...transport.driver import new_event_loop
+from ...transport.mqtt import embedded
 from ...transport.mqtt.sockets import allow_many_files
+
+MAX_PROCESSES = 512
 
 Work = Callable[..., Coroutine[Any, Any, Any]]
 
@@ -71,6 +75,13 @@ class Children:
         self._children.append(Child(name, process, pipe))
         theirs.close()
         return self._children[-1]
+
+    def start_broker(self, listener: socket.socket | None) -> list[Child]:
+        """The embedded broker, if the ring needs one. Only that process keeps the port."""
+        if listener is None:
+            return []
+        with listener:
+            return [self.start("the broker", embedded.serve, listener)]
 
     def __exit__(self, *exception: object) -> None:
         # Last first, so that no agent lives to complain that the broker is gone.

@@ -13,8 +13,8 @@ from secured import PASSWORD, USER, Secured
 
 from ringavg.agent import Agent, BrokerError
 from ringavg.coordinator import Coordinator
+from ringavg.transport.access import Settings
 from ringavg.transport.mqtt.connection import Connection
-from ringavg.transport.settings import Settings
 from support import until
 from support.ports import free_port
 

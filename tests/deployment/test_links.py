@@ -15,8 +15,8 @@ from secured import Secured, make_certificates, server_context
 
 from ringavg.agent import Agent, BrokerError, InputError
 from ringavg.coordinator import Coordinator
+from ringavg.transport.access import Settings
 from ringavg.transport.mqtt.connection import Connection
-from ringavg.transport.settings import Settings
 from support import program, until
 from support.brokers import Broker
 from support.ports import free_port

@@ -16,10 +16,10 @@ import pytest
 import zenoh
 
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
+from ringavg.transport.access import Settings
 from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
 from ringavg.transport.mesh.router import Router
-from ringavg.transport.settings import Settings
 from support import until
 from support.authorities import Authority
 from support.dashboards import fetch, sample, start_dashboard

@@ -15,7 +15,7 @@ import pytest
 
 import ringavg as package
 from ringavg.coordinator.progress import Progress
-from ringavg.transport.settings import Options
+from ringavg.transport.access import Options
 from support import ROOT
 from support.ports import free_port
 

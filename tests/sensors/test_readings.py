@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from ringavg.cli.inputs.typed import parse_value
 from ringavg.protocol.errors import InputError
 from ringavg.sensors import bridged
 from ringavg.sensors.flags import SensorFlags
@@ -15,6 +14,7 @@ from ringavg.sensors.inbox import Inbox
 from ringavg.sensors.latest import Latest, now
 from ringavg.sensors.reader import Reader
 from ringavg.values.contribution import Contribution
+from ringavg.values.typed import parse_value
 
 ZIGBEE = '{"battery": "97.00", "temperature": 21.5, "occupancy": true, "update": {"state": "idle"}}'
 TASMOTA = (

@@ -3,9 +3,9 @@
 import asyncio
 from typing import TYPE_CHECKING
 
+from ..access import Access
 from ..carrier import Listener
 from ..mqtt.carrier import BrokerCarrier
-from ..settings import Settings
 from .ports import Port
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ _CARD_MARK = b"RL"
 
 
 class DirectCarrier(BrokerCarrier):
-    def __init__(self, settings: Settings, address: int, listener: Listener, port: Port | None):
+    def __init__(self, settings: Access, address: int, listener: Listener, port: Port | None):
         super().__init__(settings, address, listener._replace(on_connect=self._connected))
         self._address = address
         self._on_connect = listener.on_connect

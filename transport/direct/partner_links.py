@@ -16,10 +16,10 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
+from ...settings.addresses import Address, parse_address
+from ..access import Access
 from ..carrier import Listener
-from ..hostports import Address, parse_address
 from ..mqtt.sockets import adopt
-from ..settings import Settings
 from .keys import OwnKey, PairSecret
 from .link import Link
 
@@ -85,7 +85,7 @@ class Partner:
 class PartnerLinks:
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         address: int,
         listener: Listener,
         post: Callable[[list[tuple[int, bytes]]], None],

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
-from ..hostports import Address, checked_address
-from ..mqtt.urls import BrokerUrl
-from ..settings import from_environment
+from ...settings.addresses import Address, checked_address
+from ...settings.agent import AgentSettings
+from ...settings.urls import BrokerUrl
 
 _LOOK_AGAIN_S = 5.0
 
@@ -53,19 +53,9 @@ class Port(NamedTuple):
                 await asyncio.sleep(_LOOK_AGAIN_S)
 
 
-def checked_port(listen: object, advertise: object) -> Port | None:
-    """From keywords, or else from their variables."""
-    here, there = _checked(listen, "listen"), _checked(advertise, "advertise")
-    if there and not here:
-        raise InputError("--advertise goes with --listen; give both", field="advertise")
-    if there and there.is_wildcard:
-        raise InputError(
-            f"nobody can dial {there}; give --advertise a name or address of this machine",
-            field="advertise",
-        )
-    return here and Port(here, there)
-
-
-def _checked(given: object, keyword: str) -> Address | None:
-    text = from_environment(keyword) if given is None else given
-    return None if text is None else checked_address(text, f"--{keyword}", keyword)
+def port_of(settings: AgentSettings) -> Port | None:
+    here, there = settings.listen, settings.advertise
+    if here is None:
+        return None
+    advertised = None if there is None else checked_address(there, "--advertise", "advertise")
+    return Port(checked_address(here, "--listen", "listen"), advertised)

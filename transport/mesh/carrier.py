@@ -5,8 +5,8 @@ from functools import lru_cache, partial
 
 from ...protocol.addresses import COORDINATOR, MAX_AGENTS
 from ...protocol.errors import RingError
+from ..access import Access
 from ..carrier import Carrier, Listener
-from ..settings import Settings
 from .node import Node
 
 _CACHED = 512
@@ -17,7 +17,7 @@ _LAST_RELAY_S = 0.25
 class MeshCarrier(Carrier):
     """It names the sender that a message's key names. Any member can forge that."""
 
-    def __init__(self, settings: Settings, address: int, listener: Listener) -> None:
+    def __init__(self, settings: Access, address: int, listener: Listener) -> None:
         self._address, self._listener = address, listener
         self._node = Node(settings, address, self._receive, listener.on_connect)
         self._key_to = lru_cache(_CACHED)(partial(self._node.keys.between, address))

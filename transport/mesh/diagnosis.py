@@ -5,7 +5,7 @@ import os
 import ssl
 
 from ...protocol.text import printable
-from ..hostports import Address
+from ...settings.addresses import Address
 
 PORT_IS_OPEN = "it takes the connection but does not join"
 

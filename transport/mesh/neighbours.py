@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 from ...protocol.errors import BrokerError
 from ...protocol.status import PeerState
-from ..hostports import Address
+from ...settings.addresses import Address
 from .config import VIEWER, member_name, member_of
 from .diagnosis import PORT_IS_OPEN, why_unreachable
 from .place import MeshPlace

@@ -11,7 +11,7 @@ from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import InputError
 from ...protocol.fields import to_json
 from ...protocol.status import LINK_REPORT_S, LinkReport
-from ..settings import Settings, tls_context
+from ..access import Access, tls_context
 from .config import VIEWER, zenoh_config
 from .files import WatchedFiles
 from .keys import LINKS, ROUTES, Keys, sender_of
@@ -33,7 +33,7 @@ class Node:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         member: int,
         on_message: Callable[[str, bytes], None],
         on_connect: Callable[[], None],

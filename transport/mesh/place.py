@@ -1,14 +1,14 @@
 """A process's place on a mesh: where it listens, and whom it dials."""
 
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
 from ...protocol.status import MAX_PEERS
 from ...protocol.text import printable
-from ..hostports import Address, checked_address
+from ...settings.addresses import Address, checked_address
 
 _MAX_FILE_BYTES = 100_000
 
@@ -17,22 +17,19 @@ class MeshPlace(NamedTuple):
     listen: Address | None
     peers: tuple[Address, ...]
     # As they were given. One that starts with @ is a file of addresses.
-    given: tuple[object, ...] = ()
+    given: tuple[str, ...] = ()
 
     @property
     def files(self) -> list[Path]:
-        return [Path(text[1:]) for text in self.given if isinstance(text, str) and text[0] == "@"]
+        return [Path(text[1:]) for text in self.given if text[0] == "@"]
 
     def read_again(self) -> "MeshPlace":
-        return checked_place(self.listen and str(self.listen), self.given) or self
+        return checked_place(self.listen and str(self.listen), self.given)
 
 
-def checked_place(mesh: object, peers: object) -> MeshPlace | None:
-    """None for a process that is on no mesh. Text may list several peers, with commas."""
-    if not (mesh or peers):
-        return None
-    given = peers if isinstance(peers, Iterable) and not isinstance(peers, str) else [peers or ""]
-    texts = [part for item in given for part in _parts(item)]
+def checked_place(mesh: str | None, peers: Sequence[str]) -> MeshPlace:
+    """Each of `peers` may list several, with commas."""
+    texts = [part.strip() for item in peers for part in item.split(",") if part.strip()]
     listed = [address for text in texts for address in _listed(text)]
     dialled = tuple(dict.fromkeys(checked_address(text, "--peer", "peers") for text in listed))
     listen = checked_address(mesh, "--mesh", "mesh") if mesh else None
@@ -52,14 +49,8 @@ def checked_place(mesh: object, peers: object) -> MeshPlace | None:
     return MeshPlace(listen, dialled, tuple(texts))
 
 
-def _parts(item: object) -> list[object]:
-    if not isinstance(item, str):
-        return [item]
-    return [part.strip() for part in item.split(",") if part.strip()]
-
-
-def _listed(text: object) -> list[object]:
-    if not (isinstance(text, str) and text.startswith("@")):
+def _listed(text: str) -> list[str]:
+    if not text.startswith("@"):
         return [text]
     try:
         with Path(text[1:]).open(encoding="utf-8-sig", errors="replace") as file:

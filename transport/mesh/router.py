@@ -20,7 +20,7 @@ import zenoh
 
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ..hostports import Address, parse_address
+from ...settings.addresses import Address, parse_address
 from .config import member_of
 
 # How many messages may wait to be sent or read. More are dropped, as a network would drop them.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...protocol.addresses import ALL, COORDINATOR
-from ..settings import Settings
+from ..access import Access
 from .config import VIEWER
 from .keys import LINKS, RESULT
 from .node import Node
@@ -12,7 +12,7 @@ from .node import Node
 class MeshViewer:
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         on_message: Callable[[str, bytes], None],
         on_connect: Callable[[], None] = lambda: None,
     ) -> None:

@@ -3,15 +3,15 @@
 from functools import lru_cache, partial
 
 from ...protocol.errors import RingError
+from ..access import Access
 from ..carrier import Carrier, Listener
-from ..settings import Settings
 from .connection import PATIENT_OPEN_S, Connection
 
 _CACHED = 512
 
 
 class BrokerCarrier(Carrier):
-    def __init__(self, settings: Settings, address: int, listener: Listener) -> None:
+    def __init__(self, settings: Access, address: int, listener: Listener) -> None:
         self._settings = settings
         # Both are asked for with every message, and nearly always for the same few members.
         self._topic_to = lru_cache(_CACHED)(partial(settings.topics.between, address))

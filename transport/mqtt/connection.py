@@ -10,11 +10,11 @@ from collections.abc import Callable
 from functools import partial
 
 from ...protocol.errors import BrokerError
-from ..settings import Settings
+from ...settings.urls import BrokerUrl
+from ..access import Access
 from .failures import NO_ANSWER, explain
 from .session import Receiver, Session
 from .sockets import check_event_loop
-from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
 
@@ -46,7 +46,7 @@ class Connection:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         filters: list[str],
         on_message: Receiver,
         on_connect: Callable[[], None] = lambda: None,

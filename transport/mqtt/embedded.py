@@ -9,9 +9,9 @@ from typing import Any
 
 from ...protocol.errors import BrokerError, InputError
 from ...protocol.text import printable
-from ..exposure import check_exposure
+from ...settings.addresses import check_exposure
+from ...settings.urls import BrokerUrl
 from .sockets import adopt
-from .urls import BrokerUrl
 
 
 def listen(host: str, port: int, is_insecure: bool = False) -> tuple[socket.socket, BrokerUrl]:

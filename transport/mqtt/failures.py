@@ -6,7 +6,7 @@ import paho.mqtt.client as paho
 
 from ...protocol.errors import BrokerError
 from ...protocol.text import printable
-from .urls import BrokerUrl
+from ...settings.urls import BrokerUrl
 
 NO_ANSWER = "no answer"
 

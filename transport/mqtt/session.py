@@ -16,12 +16,12 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from ...protocol.errors import BrokerError
-from ..settings import Settings
+from ...settings.urls import WEBSOCKET_SCHEMES, BrokerUrl
+from ..access import Access
 from . import packets
 from .failures import refusal
 from .sockets import dial
 from .stream import Stream
-from .urls import WEBSOCKET_SCHEMES, BrokerUrl
 
 Receiver = Callable[[str, bytes], None]
 
@@ -38,7 +38,7 @@ _QUICKACK = getattr(socket, "TCP_QUICKACK", None)
 class Session:
     def __init__(
         self,
-        settings: Settings,
+        settings: Access,
         id: str,
         receive: Receiver,
         receive_retained: Receiver | None,

@@ -1,24 +1,12 @@
 """The topics of one ring. A message's sender is whoever its topic names."""
 
 from ...protocol.addresses import ALL, COORDINATOR, RESULTS
-from ...protocol.errors import InputError
-from ...protocol.text import printable
-
-DEFAULT_RING = "default"
-MAX_RING_LENGTH = 64
 
 _NAMES: dict[int | str, str] = {COORDINATOR: "coordinator", ALL: "all"}
 
 
 class Topics:
     def __init__(self, ring: str) -> None:
-        usable = isinstance(ring, str) and 0 < len(ring) <= MAX_RING_LENGTH and ring.isprintable()
-        if not usable or set(ring) & set("/+#"):
-            raise InputError(
-                f"bad ring name {printable(repr(ring), 80)}: use 1 to {MAX_RING_LENGTH} printable "
-                "characters, without /, + or #",
-                field="ring",
-            )
         self.ring = ring
         self.result = f"ringavg/{ring}/result"
         # No broker carries this one. A viewer of a mesh gets each process's links under it.

@@ -4,14 +4,13 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine
 from json import dumps
-from typing import Any
+from typing import Any, Protocol
 
-from ...agent import AlreadyCountedError, AverageError, RingError
-from ...agent.sensor import SensorAgent
-from ...protocol.errors import BadValueError
-from ...protocol.text import name_agents
-from ...values.forms import plain
-from ..display.outlets import STDOUT
+from ..agent import AlreadyCountedError, AverageError, RingError
+from ..agent.sensor import SensorAgent
+from ..protocol.errors import BadValueError
+from ..protocol.text import name_agents
+from ..values.forms import plain
 from .lines import TOO_LONG, Lines
 
 logger = logging.getLogger("ringavg")
@@ -21,12 +20,22 @@ _OF_LINES = "; for lines that may meet any other, give all agents --no-tag-lines
 Work = Coroutine[Any, Any, None]
 
 
+class Printer(Protocol):
+    """Where results go. It never blocks the event loop, however slow its reader is."""
+
+    def print(self, line: str) -> None: ...
+    def print_or_drop(self, line: str, what: str) -> None: ...
+    async def drain(self, room_only: bool = False) -> None: ...
+
+
 class Job:
     """`keywords` go to every call, and to every check of a value."""
 
-    def __init__(self, agent: SensorAgent, keywords: dict[str, Any], as_json: bool) -> None:
+    def __init__(
+        self, agent: SensorAgent, keywords: dict[str, Any], out: Printer, as_json: bool
+    ) -> None:
         self._agent = agent
-        self.keywords = keywords
+        self.keywords, self.out = keywords, out
         self._as_json = as_json
         self.is_done = False
         self.exit_code = 0
@@ -36,8 +45,8 @@ class Job:
 
     async def once(self, value: Any) -> None:
         async with self._agent:
-            STDOUT.print(await self._average_in_some_job(value))
-            await STDOUT.drain()
+            self.out.print(await self._average_in_some_job(value))
+            await self.out.drain()
             self.is_done = True
 
     async def _average_in_some_job(self, value: Any) -> str:
@@ -56,7 +65,7 @@ class Job:
     async def while_on_ring(self, begin: Callable[[], Work]) -> None:
         async with self._agent:
             await until_first(begin(), self._until_closed())
-            await STDOUT.drain()
+            await self.out.drain()
             self.is_done = True
 
     async def _until_closed(self) -> None:
@@ -82,8 +91,8 @@ class Job:
                 self.exit_code = 2
                 continue
             if printed := await self.try_average(value, step if tag_lines else None):
-                STDOUT.print(printed)
-                await STDOUT.drain(room_only=True)
+                self.out.print(printed)
+                await self.out.drain(room_only=True)
 
     async def try_average(
         self, value: Any, tag: int | None = None, is_periodic: bool = False

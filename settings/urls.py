@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from ...protocol.errors import InputError
-from ...protocol.text import printable
+from ..protocol.errors import InputError
+from ..protocol.text import printable
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 WEBSOCKET_SCHEMES = ("ws", "wss")

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from ...protocol.errors import BadValueError
-from ...protocol.text import printable
+from ..protocol.errors import BadValueError
+from ..protocol.text import printable
 
 Pairs = list[tuple[str, Any]]
 

@@ -1,5 +1,6 @@
-"""A host and a TCP port, as users write them."""
+"""Hosts and ports as users write them, and which of them are beyond this machine."""
 
+import ipaddress
 import re
 from typing import NamedTuple
 
@@ -36,3 +37,21 @@ def checked_address(text: object, flag: str, field: str) -> Address:
         "192.168.1.20:7400 or [fd00::20]:7400",
         field=field,
     )
+
+
+def is_loopback(host: str) -> bool:
+    """No name but `localhost` counts, since another may stand for something else tomorrow."""
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def check_exposure(host: str, is_insecure: bool, danger: str, cure: str) -> None:
+    """Call it before listening on `host` with no login, or sending it a secret with no TLS."""
+    if not (is_insecure or is_loopback(host)):
+        raise InputError(
+            f"{danger}; {cure}, or on a network that you trust, give --insecure or set "
+            "RINGAVG_INSECURE=1",
+            field="insecure",
+        )

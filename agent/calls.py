@@ -1,0 +1,92 @@
+"""One call of a program, from its arguments to the input that the state machine gets."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from ..protocol.errors import BadValueError
+from ..protocol.specs import GATHERING, Operation
+from ..protocol.turns import Turn, checked_turn
+from ..settings.agent import AgentSettings
+from ..values.contribution import Contribution, contribution_of
+from ..values.gathering import Gathering
+from ..values.limits import check_gathered, checked_precision
+from ..values.narrowing import Narrowing, check_narrow
+from .core.average import Input
+from .core.calls import Outcome
+from .core.sync import SyncState
+
+
+class Call(Struct, eq=False):
+    # Its arguments, as the program gave them. The `value` of a skip is its reason.
+    kind: Operation | Literal["sync", "skip"]
+    value: Any
+    turn_name: Any = None
+    timeout: Any = None
+    tag: Any = None
+    exact: bool | None = False
+    bound: Any = None
+    precision: Any = None
+    weight: Any = None
+    # Once those have been read: the turn, and a copy of the input or why there is none.
+    turn: Turn | None = None
+    given: Input | None = None
+    refusal: Exception | None = None
+    # Holds its outcome, from when there is one until the caller takes it out.
+    unseen: list[Outcome] = []
+    # Tells the caller that there is an outcome.
+    wake: Callable[[], object] = bool
+
+    @property
+    def is_named(self) -> bool:
+        return self.turn_name is not None or self.kind == "sync"
+
+    def read_turn(self) -> None:
+        if self.is_named:
+            self.turn = checked_turn(self.turn_name, self.kind != "sync")
+
+    def read(self, settings: AgentSettings, ring_size: int, is_text: bool) -> None:
+        """Check and copy the arguments. A refused call must take its turn, so this never raises."""
+        try:
+            self.read_turn()
+            self.timeout = _checked_timeout(self.timeout)
+            if self.kind == "sync":
+                from ..values.states import pack  # Few programs need its table of types.
+
+                self.given = SyncState(pack(self.value))
+            elif self.kind != "skip":
+                self.given = self.contribution(self.kind, settings, ring_size, is_text)
+        except Exception as error:
+            self.refusal = error
+
+    def contribution(
+        self, operation: Operation, settings: AgentSettings, ring_size: int, is_text: bool
+    ) -> Contribution:
+        """`is_text` is for the command line, where values have no types of their own."""
+        value, weight, tag, is_private = self.value, self.weight, self.tag, settings.private
+        exact, bound, precision = self.exact, self.bound, self.precision
+        if operation in GATHERING:
+            gathering = Gathering(value, operation, tag, is_private)
+            check_gathered(gathering.count, ring_size or 1)
+            return gathering
+        if not exact and operation in ("average", "sum"):
+            bound = settings.bound if bound is None else bound
+            precision = settings.precision if precision is None and not is_private else precision
+        exact = exact if precision is None else bool(exact)
+        if precision is None or checked_precision(precision) == "float64":
+            return contribution_of(
+                value, operation, weight, exact, tag, bound, is_private, not is_text
+            )
+        check_narrow(precision, exact, is_private)
+        return Narrowing(value, operation, weight, tag, bound, precision, is_text)
+
+
+def _checked_timeout(timeout: object) -> float | None:
+    if timeout is None or timeout == math.inf:
+        return None
+    if not (isinstance(timeout, numbers.Real) and float(timeout) > 0):
+        raise BadValueError("a timeout is a positive number of seconds, or None", field="timeout")
+    return float(timeout)

@@ -1,1 +1,0 @@
-"""Flags that commands share, and the errors for mistakes in them."""

@@ -1,1 +1,0 @@
-"""The values that a user types or names on the command line."""

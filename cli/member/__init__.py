@@ -1,1 +1,0 @@
-"""What `ringavg agent` does once it is on the ring."""
