@@ -29,7 +29,7 @@ class Admission(ABC):
 
     @abstractmethod
     def remove(self, id: int) -> None:
-        """Its folder is still there."""
+        """Call this before the agent's folder is removed."""
 
     @abstractmethod
     def renew(self, id: int, host: str | None) -> None: ...
@@ -45,7 +45,7 @@ class AtHub(Admission):
         self._access = AccessList(fleet.text(_ACCESS))
 
     def _reading(self, id: int) -> str | None:
-        """Its topic, if that is on the hub."""
+        """The topic of the agent's sensor, if the sensor publishes to the hub."""
         topic, site = (self._fleet.setting(f"agent-{id}", key) for key in ("topic", "topic_broker"))
         return None if site else topic
 

@@ -9,8 +9,7 @@ from ..protocol.text import printable
 from ..transport.settings import DEFAULT_JOIN_TIMEOUT_S
 from . import systemd
 from .folder import Files, Secret
-from .keys import IDENTITY_FILE, ROSTER_FILE
-from .plan import Member, Plan
+from .plan import IDENTITY_FILE, ROSTER_FILE, Member, Plan
 
 PROGRAM_FILE = "program.py"
 _MAX_PROGRAM_BYTES = 1_000_000
@@ -32,11 +31,11 @@ class HostRing:
     is_insecure: bool
 
     def settings(self) -> dict[str, object]:
-        """Those of every process."""
+        """The settings that every process of the ring gets."""
         settings: dict[str, object] = {
             "ring": self.plan.topics.ring,
             "size": self.plan.size,
-            # Set, it also makes a host wait this long for a hub that starts later.
+            # When this is set, a host also waits this long for a hub that has not started yet.
             "join_timeout": f"{DEFAULT_JOIN_TIMEOUT_S:g}",
         }
         return settings | ({"timeout": f"{self.timeout_s:g}"} if self.timeout_s else {})
@@ -66,7 +65,7 @@ class HostRing:
         restart = "always" if is_sensor else "on-failure"
         user = user_of(member.id, plan.keys is not None)
         return {
-            # It holds the agent's value, which is nobody else's business either.
+            # This file is secret because it holds the agent's value.
             systemd.SETTINGS: Secret(systemd.environment_file(settings)),
             **files,
             **systemd.member_service(member.name, command, restart, user),

@@ -19,7 +19,7 @@ from ..sensors.flags import SensorFlags
 from ..sensors.origin import Origin
 from ..tables import Input
 from ..values.contribution import Contribution
-from . import bridge, membership, versions
+from . import bridge, membership, source
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet
 from .folder import locked
@@ -134,7 +134,7 @@ def update(folder: Folder) -> None:
       ringavg deploy update ring
     """
     with _opened(folder) as (fleet, _, steps):
-        versions.update_source(fleet)
+        source.update(fleet)
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
         steps.install(*leaders, *fleet.agents, "dashboard")
@@ -150,7 +150,7 @@ def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
         fleet.save()
     if fleet.has_changed("viewer/"):
         logger.info("viewer has changed too; replace any copy of it")
-    if (version := versions.version_of(fleet)) not in (None, __version__):
+    if (version := source.version_of(fleet)) not in (None, __version__):
         logger.info(
             "this ring stays on version %s, which its programs and viewers must run too; to move "
             "it to %s, use deploy update",
@@ -170,8 +170,8 @@ def _check_member(fleet: Fleet, id: int) -> None:
 
 def _change_members(fleet: Fleet, id: int) -> None:
     membership.tell_coordinators(fleet)
-    if versions.must_update(fleet):
-        versions.update_source(fleet)
+    if source.must_update(fleet):
+        source.update(fleet)
     if fleet.is_private:
         membership.update_rosters(fleet, id)
 
@@ -199,7 +199,7 @@ def _own_settings(
     Origin(several(wheres) if wheres else [], None)
     if fleet.setting(model, "topic_broker") is None:
         taken = ((fleet.setting(a, "topic") or "", fleet.setting(a, "where")) for a in fleet.agents)
-        check_for_access_list([*{source for source in taken if source[0]}, (topic, wheres)])
+        check_for_access_list([*{pair for pair in taken if pair[0]}, (topic, wheres)])
     return {"name": name, "topic": topic, "where": wheres}
 
 

@@ -1,23 +1,14 @@
 """`ringavg deploy compose`: a broker, a coordinator and one container for each agent."""
 
 import math
-from json import dumps
 
+from .. import __version__
 from ..cli.flags.common import Values, with_flags
 from ..cli.flags.files import FileFlags
-from ..transport.settings import variable
 from .folder import IGNORE_SECRETS, Content, Mounted, Secret, write_folder
-from .images import (
-    BROKER_COMMAND,
-    BROKER_CONF_PATH,
-    BROKER_IMAGE,
-    LINK_PORT,
-    MOSQUITTO_CONF,
-    own_image,
-)
-from .keys import IDENTITY_FILE, ROSTER_FILE, Keys
-from .plan import DeployFlags, Member, Plan, logger, make_plan
+from .plan import ROSTER_FILE, DeployFlags, Keys, Plan, logger, make_plan
 from .source import source_files
+from .templating import fill
 from .ways import WayFlags
 
 # A Linux bridge has 1,023 ports.
@@ -26,26 +17,6 @@ _MAX_CONTAINERS = 1000
 _MAX_NETWORKS = 24
 # All containers share the kernel's ARP table, of 1,024 entries by default.
 _MAX_ARP_ENTRIES = 1000
-_IDENTITY = f"/etc/ringavg/{IDENTITY_FILE}"
-_ROSTER = f"/etc/ringavg/{ROSTER_FILE}"
-_BROKER = f"""\
-  broker:
-    image: {BROKER_IMAGE}
-    command: {dumps(BROKER_COMMAND)}
-    volumes: ["./deploy/mosquitto.conf:{BROKER_CONF_PATH}:ro,z"]
-
-"""
-_AT_BROKER = """\
-    depends_on: [broker]
-    command: COMMAND
-    environment: *ring
-"""
-_ON_MESH = f"""\
-    depends_on: []
-    command: COMMAND
-    environment: {{<<: *ring, RINGAVG_PEERS: "agent-1:{LINK_PORT}"}}
-    networks: [link-1]
-"""
 
 
 @with_flags
@@ -63,10 +34,10 @@ def command(values: Values = None, *, flags: DeployFlags, ways: WayFlags, files:
     if is_mesh:
         limit, cure = _MAX_NETWORKS, "Docker has few networks to give; use --links direct"
     plan = make_plan(values, files, flags, ways, limit, cure)
-    text = _compose_file(plan)
+    text = fill("compose/docker-compose.yml.j2", plan=plan, version=__version__)
     project = {
         "docker-compose.yml": Secret(text) if plan.keys else text,
-        **({} if is_mesh else {"deploy/mosquitto.conf": MOSQUITTO_CONF}),
+        **({} if is_mesh else {"deploy/mosquitto.conf": fill("compose/mosquitto.conf")}),
         **(_key_files(plan.keys) if plan.keys else {}),
     }
     write_folder(flags.out, {**project, **source_files(is_mesh)}, flags.force)
@@ -101,85 +72,3 @@ def _check_arp_table(plan: Plan) -> None:
             room,
             2 * room,
         )
-
-
-def _quoted(text: str) -> str:
-    import yaml
-
-    return yaml.safe_dump(text, default_style='"', width=math.inf).strip()
-
-
-def _literal(text: str) -> str:
-    return _quoted(text.replace("$", "$$"))
-
-
-def _compose_file(plan: Plan) -> str:
-    settings = plan.ways.agent_settings(_IDENTITY, _ROSTER)
-    is_mesh = plan.ways.links == "mesh"
-    if plan.ways.is_direct or is_mesh:
-        settings["mesh" if is_mesh else "listen"] = f"0.0.0.0:{LINK_PORT}"
-    if is_mesh:  # Each of its networks is internal, and joins only two neighbours.
-        settings["insecure"] = "1"
-    lines = "".join(f"  {variable(key)}: {_literal(text)}\n" for key, text in settings.items())
-    for_agents = lines and f"\nx-agent: &agent\n  <<: *ring\n{lines}"
-    services = "".join(_service(m, "agent" if lines else "ring", plan) for m in plan.members)
-    url, broker, coordinator = "  RINGAVG_BROKER: mqtt://broker:1883\n", _BROKER, _AT_BROKER
-    networks = ["default"]
-    if is_mesh:
-        url, broker, coordinator = "", "", _ON_MESH
-        networks = [f"link-{member.id}" for member in plan.members]
-    closed = "".join(f"  {network}: {{internal: true}}\n" for network in networks)
-    text = f"""\
-# A ring of {plan.size}:  docker compose up --exit-code-from coordinator
-# VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
-
-x-member: &member
-  image: {own_image()}
-  pull_policy: never
-  read_only: true
-  cap_drop: [ALL]
-  security_opt: ["no-new-privileges:true"]
-  # The coordinator's service builds the image that all of them use.
-  depends_on: [coordinator]
-
-x-ring: &ring
-{url}\
-  RINGAVG_RING: {_literal(plan.topics.ring)}
-  RINGAVG_SIZE: "{plan.size}"
-  RINGAVG_TIMEOUT: "${{RINGAVG_TIMEOUT:-}}"
-  RINGAVG_JOIN_TIMEOUT: "${{RINGAVG_JOIN_TIMEOUT:-}}"
-{for_agents}
-# The ring has no logins, so nothing beyond this host may reach it.
-networks:
-{closed}
-services:
-{broker}\
-  coordinator:
-    <<: *member
-    build: {{context: source}}
-    pull_policy: build
-{coordinator.replace("COMMAND", dumps(plan.ways.coordinator_arguments()))}"""
-    return text + services
-
-
-def _service(member: Member, anchor: str, plan: Plan) -> str:
-    # Compose ends a default at the first closing brace, so an object cannot be one.
-    is_object = "}" in member.value
-    value = _literal(member.value) if is_object else f'"${{VALUE_{member.id}:-{member.value}}}"'
-    mounts = f"""\
-    volumes:
-      - ./keys/{member.name}.pem:{_IDENTITY}:ro,z
-      - ./keys/{ROSTER_FILE}:{_ROSTER}:ro,z
-"""
-    peer = networks = ""
-    weight = f', RINGAVG_WEIGHT: "{member.weight}"' if member.weight else ""
-    if plan.ways.links == "mesh":  # Link I joins agent I to the next, which it dials.
-        links = dict.fromkeys([(member.id - 2) % plan.size + 1, member.id])
-        networks = f"    networks: [{', '.join(f'link-{link}' for link in links)}]\n"
-        peer = f', RINGAVG_PEERS: "agent-{member.id % plan.size + 1}:{LINK_PORT}"' * (plan.size > 1)
-    return f"""
-  {member.name}:
-    <<: *member
-    command: ["agent"]
-    environment: {{<<: *{anchor}, RINGAVG_ID: "{member.id}", RINGAVG_VALUE: {value}{weight}{peer}}}
-{networks}{mounts * bool(plan.keys)}"""

@@ -34,7 +34,7 @@ class Fleet:
         self.is_private = self.setting(first, "roster") is not None
 
     def _members(self) -> list[int]:
-        """Those that the coordinator knows. `--force` may have left the folders of others."""
+        """The ids that the coordinator knows. `--force` may have left other agents' folders."""
         if not (coordinators := self.coordinators()):
             raise InputError("the coordinator's files are gone; restore them from /etc/ringavg")
         text = self.text(coordinators[0][0])
@@ -97,7 +97,7 @@ class Fleet:
         return any(n.startswith(start) and new is not None for n, new in self._changes.items())
 
     def coordinators(self) -> list[tuple[str, str]]:
-        """Each one's file of settings, and its unit."""
+        """The names of each coordinator's environment file and unit."""
         places = [(name, name, systemd.SETTINGS) for name in ("coordinator", "standby")]
         places += [(f"agent-{id}", f"coordinator-{id}", "coordinator.env") for id in self.ids]
         found = ((f"{at}/{file}", f"{at}/{systemd.unit_name(unit)}") for at, unit, file in places)

@@ -9,6 +9,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import RootModel
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
@@ -42,6 +45,18 @@ class Mounted:
 Content = str | Secret | Mounted
 
 
+class _Entry(NamedTuple):
+    name: str
+    existed: bool
+
+
+class _Journal(RootModel[list[_Entry]]):
+    """The files of a change. The staging folder holds entry N's contents as old-N and new-N.
+
+    It is stored with the json module, since pydantic's own JSON refuses a name that is not UTF-8.
+    """
+
+
 def write_folder(out: Path, files: Mapping[str, Content], force: bool) -> None:
     with _errors(out, "choose another --out"), contextlib.ExitStack() as undo:
         for name in files:
@@ -53,7 +68,7 @@ def write_folder(out: Path, files: Mapping[str, Content], force: bool) -> None:
 
 
 def _kept_out_of_git(out: Path, files: Mapping[str, Content]) -> Files:
-    """For the secrets that are in no folder of their own. `out` may have the user's own list."""
+    """A .gitignore for the secrets directly in `out`. It keeps any lines that the user wrote."""
     path = out / ".gitignore"
     secrets = [name for name in files if isinstance(files[name], Secret) and "/" not in name]
     lines = path.read_text("utf-8", _ANY_BYTES).splitlines() if secrets and path.exists() else []
@@ -97,8 +112,8 @@ def _replace(out: Path, files: Mapping[str, Content | None]) -> None:
         for number, content in enumerate(files.values()):
             if content is not None:
                 _write(staging / f"new-{number}", content)
-        journal = [(name, os.path.lexists(out / name)) for name in files]
-        (staging / "draft").write_text(json.dumps(journal))
+        journal = _Journal([_Entry(name, os.path.lexists(out / name)) for name in files])
+        (staging / "draft").write_text(json.dumps(journal.model_dump()))
         (staging / "draft").replace(staging / _JOURNAL)
         for number, (name, content) in enumerate(files.items()):
             target = out / name
@@ -117,11 +132,9 @@ def _replace(out: Path, files: Mapping[str, Content | None]) -> None:
 
 
 def _finish(out: Path, staging: Path) -> None:
-    """It may itself be cut short, and run again."""
+    """Undo the change if its journal is still there, and clear up. It is safe to run again."""
     journal = staging / _JOURNAL
-    for number, (name, existed) in enumerate(
-        json.loads(journal.read_text()) if journal.exists() else ()
-    ):
+    for number, (name, existed) in enumerate(_entries(journal) if journal.exists() else ()):
         target, old = out / name, staging / f"old-{number}"
         if os.path.lexists(old):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -131,6 +144,16 @@ def _finish(out: Path, staging: Path) -> None:
             _remove_empty(out, target.parent)
     journal.unlink(missing_ok=True)
     shutil.rmtree(staging)
+
+
+def _entries(journal: Path) -> list[_Entry]:
+    try:
+        return _Journal.model_validate(json.loads(journal.read_text())).root
+    except ValueError:
+        raise InputError(
+            f"{printable(str(journal))} is damaged, so an interrupted change cannot be undone; "
+            "restore the deployment from a copy, or check its files and delete the journal"
+        ) from None
 
 
 def _remove_empty(out: Path, folder: Path) -> None:

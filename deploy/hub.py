@@ -24,7 +24,7 @@ from .mosquitto import AccessList
 from .plan import public_urls
 
 GATEWAY = "gateway"
-# The largest ring's ports lie above the dashboard's, and below those that Linux hands out itself.
+# Even 10,000 ports from here miss the dashboard's, and Linux's range of ephemeral ports.
 _FIRST_LINK_PORT = 17401
 
 
@@ -165,7 +165,7 @@ def _access_list(
         states = f"read {own.all_states}"
         access.grant("dashboard", f"write {own.all_configs}", f"readwrite {own.all_states}")
         access.grant("dashboard", f"read {BIRTH_TOPIC}")
-        # It has only one broker, so it must find the devices there too.
+        # Home Assistant connects to only one broker, so it needs the gateway's topics here too.
         access.grant("home-assistant", "readwrite homeassistant/#", states, *gateway)
         if flags.bridge:
             access.grant(bridge.USER, f"read {own.all_configs}", states, f"write {BIRTH_TOPIC}")

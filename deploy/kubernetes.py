@@ -1,21 +1,30 @@
 """`ringavg deploy kubernetes`: checks the flags, and writes the manifests as one file."""
 
+import hashlib
 import re
+from dataclasses import dataclass, replace
 from json import dumps
 from pathlib import Path
 from typing import Annotated
 
+from .. import __version__
 from ..cli.flags.common import Insecure, Values, text_flag, with_flags
 from ..cli.flags.files import FileFlags
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..transport.exposure import is_loopback
-from ..transport.settings import checked_alpn, checked_client_id
+from ..transport.mqtt.topics import DEFAULT_RING
+from ..transport.settings import (
+    DEFAULT_JOIN_TIMEOUT_S,
+    checked_alpn,
+    checked_client_id,
+    client_id_of,
+)
+from .certificates import Authority
 from .folder import Secret, write_folder
-from .images import own_image
-from .manifests import Cluster, Manifests, Object
-from .plan import DeployFlags, logger, make_plan, public_urls
+from .plan import DeployFlags, Plan, logger, make_plan, public_urls
 from .source import source_files
+from .templating import fill
 from .ways import WayFlags
 
 _MAX_PODS = 10_000
@@ -23,6 +32,20 @@ _MAX_PODS = 10_000
 _MAX_OBJECT_BYTES = 250_000
 _IMAGE = re.compile(r"[a-zA-Z0-9][\w.:/@-]*", re.A)
 _NAME = re.compile(r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """With no `broker`, the ring gets one of its own."""
+
+    image: str
+    broker: str | None
+    ca: str | None
+    login_secret: str | None
+    tls_secret: str | None
+    client_id: str | None
+    alpn: str | None
+    is_insecure: bool
 
 
 @with_flags
@@ -79,7 +102,7 @@ def command(
     _check_name("--tls-secret", tls_secret, _NAME, "mqtt-client")
     ca = _certificates(ca_file) if ca_file else None
     cluster = Cluster(
-        image or own_image(),
+        image or f"ringavg:{__version__}",
         ",".join(map(str, urls)) or None,
         ca,
         login_secret,
@@ -89,15 +112,7 @@ def command(
         bool(insecure),
     )
     plan = make_plan(values, files, flags, ways, _MAX_PODS, "use --agents M, or several rings")
-    objects = Manifests(plan, cluster).objects()
-    for made in objects:
-        if len(dumps(made)) > _MAX_OBJECT_BYTES:
-            raise InputError(
-                f"{made['metadata']['name']} would be over {_MAX_OBJECT_BYTES:,} bytes, too large "
-                "for kubectl apply; give fewer values or columns, or a shorter --ca-file"
-            )
-    has_secrets = any(made["kind"] == "Secret" for made in objects)
-    content = Secret(_yaml(objects)) if has_secrets else _yaml(objects)
+    content = _manifests(plan, cluster)
     write_folder(flags.out, {"ringavg.yaml": content, **source_files()}, flags.force)
     logger.info(
         "build %s as %s, where the cluster can pull it", flags.out / "source", cluster.image
@@ -108,6 +123,54 @@ def command(
             "ringavg.yaml holds every input and identity. Only you can read it here, but so can "
             "anyone who may read Secrets or start pods in the namespace"
         )
+
+
+def _manifests(plan: Plan, cluster: Cluster) -> str | Secret:
+    name, own_broker = _object_name(plan.topics.ring), {}
+    if cluster.broker is None:
+        authority, host = Authority.new(is_rsa=False), f"{name}-broker"  # Its key is thrown away.
+        own_broker["server"] = authority.issue("server", host)
+        own_broker["client"] = authority.issue("client", None)
+        ca = authority.own().certificate
+        cluster = replace(
+            cluster, broker=f"mqtts://{host}:8883", ca=ca, tls_secret=f"{name}-client"
+        )
+    inputs = {} if plan.keys else _input_files(plan)
+    for part, data in (("ca", cluster.ca), ("inputs", inputs)):
+        if len(dumps(data)) > _MAX_OBJECT_BYTES:
+            raise InputError(
+                f"{name}-{part} would be over {_MAX_OBJECT_BYTES:,} bytes, too large for kubectl "
+                "apply; give fewer values or columns, or a shorter --ca-file"
+            )
+    text = fill(
+        "kubernetes/ringavg.yaml.j2",
+        name=name,
+        plan=plan,
+        cluster=cluster,
+        own_broker=own_broker,
+        inputs=inputs,
+        join_timeout_s=DEFAULT_JOIN_TIMEOUT_S,
+        client_id_of=client_id_of,
+    )
+    return Secret(text) if own_broker or plan.keys else text
+
+
+def _input_files(plan: Plan) -> dict[str, str]:
+    """All agents mount these files, and agent I reads line I of each."""
+    files = {"values": "".join(f"{member.value}\n" for member in plan.members)}
+    if any(member.weight for member in plan.members):
+        files["weights"] = "".join(f"{member.weight or 1}\n" for member in plan.members)
+    return files
+
+
+def _object_name(ring: str) -> str:
+    """A name that Kubernetes accepts, and that differs for any two rings."""
+    if ring == DEFAULT_RING:
+        return "ringavg"
+    slug = re.sub(r"[^a-z0-9]+", "-", ring.lower())[:24].strip("-")
+    if slug != ring:
+        slug = f"{slug}-{hashlib.sha256(ring.encode()).hexdigest()[:8]}".lstrip("-")
+    return f"ringavg-{slug}"
 
 
 def _check_name(flag: str, name: str | None, form: re.Pattern[str], example: str) -> None:
@@ -127,20 +190,3 @@ def _certificates(path: Path) -> str:
         cause = getattr(error, "strerror", None) or "it is not a PEM certificate"
         raise InputError(f"cannot use {printable(str(path))}: {cause}; check --ca-file") from None
     return "".join(certificate.public_bytes(Encoding.PEM).decode() for certificate in found)
-
-
-def _yaml(objects: list[Object]) -> str:
-    import yaml
-
-    class Dumper(yaml.SafeDumper):
-        def ignore_aliases(self, data: object) -> bool:
-            return True
-
-    def represent(dumper: Dumper, text: str) -> yaml.ScalarNode:
-        # Kubernetes reads a bare y or 1e3 as a boolean or a number, though PyYAML does not.
-        is_word = re.fullmatch(r"[a-zA-Z/][\w./-]+", text, re.A)
-        style = "|" if "\n" in text else None if is_word else '"'
-        return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
-
-    Dumper.add_representer(str, represent)
-    return yaml.dump_all(objects, Dumper=Dumper, sort_keys=False, width=1000)

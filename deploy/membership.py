@@ -10,14 +10,14 @@ from . import systemd
 from .agents import PROGRAM_FILE
 from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
-from .keys import IDENTITY_FILE, ROSTER_FILE
+from .plan import IDENTITY_FILE, ROSTER_FILE
 
 _MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
 _COLORING = re.compile(r" --coloring[ =][0-9,]+")
 
 
 def copy_agent(fleet: Fleet, model: int, new: int, own: dict[str, object]) -> None:
-    """Give it the services and settings of `model`, but for its `own`, and none of its secrets."""
+    """Copy the services and settings of `model`, but no secret. The `own` settings override."""
     old_name, name = f"agent-{model}", f"agent-{new}"
 
     def renamed(file: str) -> str:

@@ -66,7 +66,7 @@ def wiring(hosts: Mapping[str, Address], issuers: Mapping[str, str]) -> dict[str
         peers = "".join(f"{hosts[name]}\n" for name in dict.fromkeys(dialled))
         return {PEERS_FILE: peers, "ca.pem": "".join(issuers[n] for n in dict.fromkeys(trusted))}
 
-    # A viewer relays too, so it dials only hosts that are neighbours anyway.
+    # A viewer relays messages too. It dials two neighbours, so that it makes no shortcut.
     wired = {name: files(names[:2], names[:2]) for name in viewers}
     for at, name in enumerate(names):
         beside = [n for n in (names[at - 1], names[(at + 1) % len(names)]) if n != name]
@@ -77,7 +77,7 @@ def wiring(hosts: Mapping[str, Address], issuers: Mapping[str, str]) -> dict[str
 def coordinator_files(
     agent: int, host: Address, settings: str, command: Sequence[str], is_private: bool
 ) -> Files:
-    """It dials its host's agent and both neighbours, so it outlives any one of them."""
+    """A coordinator dials its host's agent and both neighbours, so any one of them may fail."""
     text = systemd.with_settings(settings, {"peers": f"{host},@{PEERS_FILE}"})
     place = (f"coordinator-{agent}", f"agent-{agent}")
     user = user_of(agent, is_private)
@@ -91,7 +91,7 @@ def folders(ring: HostRing, addresses: Sequence[Address]) -> dict[str, Files]:
     held: dict[str, Files] = {"viewer": {systemd.SETTINGS: Secret(shared)}}
     if ring.dashboard is not None:
         held["dashboard"] = ring.dashboard_files(_DIALLING)
-    # Spread out, so that most parts of a split ring have one.
+    # The coordinators are spread out, so that most parts of a split ring have one.
     leaders = {members[len(members) * at // COORDINATORS].id for at in range(COORDINATORS)}
     for member, host in zip(members, addresses, strict=True):
         files = dict(ring.agent_files(member, {"mesh": listening(host), **_DIALLING}))

@@ -7,6 +7,7 @@ import secrets
 from ..transport.mqtt.topics import Topics
 from ..transport.mqtt.urls import BrokerUrl
 from .folder import Secret
+from .templating import fill
 
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.
 _ITERATIONS = 101
@@ -15,26 +16,7 @@ LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
 def configuration(url: BrokerUrl) -> str:
-    # Any other address may belong to a router or a proxy rather than to the hub itself.
-    interface = f" {url.host}" if url.host in LOOPBACK_HOSTS else ""
-    return f"""\
-# Start it in this folder, as the owner of these files:  mosquitto -c mosquitto.conf
-
-# Started by root, Mosquitto would become another user before it reads its private files.
-# This line does nothing otherwise, and the systemd unit does not start it as root.
-user root
-
-allow_anonymous false
-password_file passwords
-acl_file access.acl
-# Otherwise every round waits for a delayed acknowledgement.
-set_tcp_nodelay true
-
-listener {url.port}{interface}
-cafile ca.pem
-certfile server.pem
-keyfile server.key
-"""
+    return fill("hosts/mosquitto.conf.j2", url=url, is_loopback=url.host in LOOPBACK_HOSTS)
 
 
 def new_password() -> str:
@@ -66,7 +48,7 @@ def covers(filter: str, topic: str) -> bool:
 
 
 class AccessList:
-    """Plain `topic` lines, in which Mosquitto expands nothing that a ring's name may hold."""
+    """It has only `topic` lines: in a `pattern` line, Mosquitto would expand a name's %u or %c."""
 
     def __init__(self, text: str = "") -> None:
         # Each user's lines, which its owner may have added to. Those before any user are under "".

@@ -1,11 +1,11 @@
-"""The ring that is to be deployed: its name, its ways, and each agent's input as text."""
+"""The ring that is to be deployed: its name, how it averages, and each agent's input and keys."""
 
 import json
 import logging
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from typer import Option
 
@@ -19,10 +19,12 @@ from ..transport.mqtt.topics import DEFAULT_RING, Topics
 from ..transport.mqtt.urls import BrokerUrl, parse_urls
 from ..transport.settings import switch
 from ..values.contribution import Contribution
-from .keys import Keys, new_keys
 from .ways import WayFlags
 
 logger = logging.getLogger("ringavg")
+
+IDENTITY_FILE = "identity.pem"
+ROSTER_FILE = "roster.txt"
 
 # Linux starts no process that has a variable of over 128 KiB.
 _MAX_VALUE_BYTES = 100_000
@@ -49,6 +51,13 @@ class Member:
     @property
     def name(self) -> str:
         return f"agent-{self.id}"
+
+
+class Keys(NamedTuple):
+    """The text of each agent's identity by its id, and of the roster."""
+
+    identities: dict[int, str]
+    roster: str
 
 
 @dataclass(frozen=True)
@@ -108,7 +117,15 @@ def make_plan(
         )
     if ways.fast and ways.links is None:
         logger.info("values still pass through the broker; --links direct is faster yet")
-    return Plan(topics, members, ways, new_keys(len(members)) if ways.private else None)
+    return Plan(topics, members, ways, _new_keys(len(members)) if ways.private else None)
+
+
+def _new_keys(size: int) -> Keys:
+    from ..transport.identities import new_identity
+
+    made = {id: new_identity(id) for id in range(1, size + 1)}
+    roster = "".join(f"{line}\n" for _, line in made.values())
+    return Keys({id: identity for id, (identity, _) in made.items()}, roster)
 
 
 def _check_inputs(inputs: list[Input], ways: WayFlags) -> None:

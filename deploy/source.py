@@ -1,40 +1,79 @@
-"""An installable copy of the running ringavg, so that a deployment needs no checkout or index."""
+"""A deployment's `source` folder: an installable copy of the running ringavg.
+
+With it, a deployment needs no checkout or index. Every host installs it, and all processes of a
+ring must run one version. So a change of members leaves `source` alone if it can, and a new
+`source` goes to every host.
+"""
 
 import re
 from importlib.metadata import PackageNotFoundError, distribution, requires, version
-from json import dumps
 from pathlib import Path
 
 from .. import __version__
+from .fleet import Fleet
 from .folder import Files
-from .images import DOCKERFILE
+from .templating import fill
 
 _ROOT = Path(__file__).parents[1]
-# Named one by one: in an editable install the root is the checkout, with all else that it holds.
-_PACKAGES = ("agent", "algorithm", "cli", "coordinator", "local", "protocol", "transport", "values")
-_PACKAGES += ("dashboard", "deploy", "sensors", "settings", "tables")
+# These are named, because in an editable install the root is the checkout, with all that it holds.
+_FOLDERS = ["agent", "algorithm", "cli", "coordinator", "dashboard", "deploy", "local", "protocol"]
+_FOLDERS += ["sensors", "settings", "tables", "transport", "values"]
 _ROOT_FILES = ("__init__.py", "__main__.py", "py.typed")
-_PAGE_FILES = ("page.*", "*.js")
+# Each package ships its modules and these files, as the `package-data` of pyproject.toml says.
+_PACKAGE_DATA = ("py.typed", "page.*", "*.js", "Dockerfile", "templates/*/*")
+_PROJECT = "source/pyproject.toml"
 
 
 def source_files(has_mesh: bool = False) -> Files:
+    own = distribution("ringavg")
+    packages = sorted(
+        path.parent for top in _FOLDERS for path in (_ROOT / top).rglob("__init__.py")
+    )
     needs = _needs("ringavg") + (_needs_of_mesh() if has_mesh else [])
     paths = [_ROOT / name for name in _ROOT_FILES]
-    paths += sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
-    paths += sorted(path for name in _PAGE_FILES for path in (_ROOT / "dashboard").glob(name))
-    code = {
-        f"ringavg/{path.relative_to(_ROOT).as_posix()}": path.read_text(encoding="utf-8")
-        for path in paths
-    }
-    packages = sorted({name.rpartition("/")[0].replace("/", ".") for name in code})
-    files = code | {
-        "pyproject.toml": _project(packages, needs),
-        "constraints.txt": _installed_versions(needs),
-        "Dockerfile": DOCKERFILE,
-    }
-    if licence := distribution("ringavg").read_text("licenses/LICENSE"):
+    for package in packages:
+        for pattern in ("*.py", *_PACKAGE_DATA):
+            paths += sorted(path for path in package.glob(pattern) if not path.name.startswith("."))
+    files = {_installed_name(path): path.read_text(encoding="utf-8") for path in paths}
+    files["Dockerfile"] = files["ringavg/deploy/Dockerfile"]
+    files["constraints.txt"] = fill(
+        "source/constraints.txt.j2", versions=_installed_versions(needs)
+    )
+    files["pyproject.toml"] = fill(
+        "source/pyproject.toml.j2",
+        version=__version__,
+        python=own.metadata["Requires-Python"],
+        needs=needs,
+        packages=[_installed_name(package).replace("/", ".") for package in (_ROOT, *packages)],
+        data=_PACKAGE_DATA,
+    )
+    if licence := own.read_text("licenses/LICENSE"):
         files["LICENSE"] = licence
     return {f"source/{name}": text for name, text in files.items()}
+
+
+def version_of(fleet: Fleet) -> str | None:
+    found = fleet.has(_PROJECT) and re.search(r'^version = "(.+)"', fleet.text(_PROJECT), re.M)
+    return found[1] if found else None
+
+
+def must_update(fleet: Fleet) -> bool:
+    """Whether its source is gone, or its ids have a gap, which 0.1 and 0.2 cannot run with."""
+    release, has_gaps = version_of(fleet), fleet.ids[-1] > len(fleet.ids)
+    return release is None or (has_gaps and release.startswith(("0.1.", "0.2.")))
+
+
+def update(fleet: Fleet) -> None:
+    files = source_files(fleet.is_mesh)
+    for name in fleet.names_in("source"):
+        if name not in files:
+            fleet.remove(name)
+    for name, content in files.items():
+        fleet.write(name, content)
+
+
+def _installed_name(path: Path) -> str:
+    return Path("ringavg", path.relative_to(_ROOT)).as_posix()
 
 
 def _needs(name: str) -> list[str]:
@@ -46,27 +85,7 @@ def _needs_of_mesh() -> list[str]:
     return [need for need, _, marker in listed if re.search("extra == .mesh.", marker)]
 
 
-def _project(packages: list[str], needs: list[str]) -> str:
-    own = distribution("ringavg")
-    return f"""\
-[build-system]
-requires = ["setuptools>=77"]
-build-backend = "setuptools.build_meta"
-
-[project]
-name = "ringavg"
-version = {dumps(__version__)}
-requires-python = {dumps(own.metadata["Requires-Python"])}
-dependencies = {dumps(needs, indent=4)}
-scripts = {{ ringavg = "ringavg.cli.main:main" }}
-
-[tool.setuptools]
-packages = {dumps(packages, indent=4)}
-package-data = {{ "*" = ["py.typed"], "ringavg.dashboard" = {dumps(_PAGE_FILES)} }}
-"""
-
-
-def _installed_versions(needs: list[str]) -> str:
+def _installed_versions(needs: list[str]) -> dict[str, str]:
     pins: dict[str, str] = {}
     waiting = list(needs)
     while waiting:
@@ -77,5 +96,4 @@ def _installed_versions(needs: list[str]) -> str:
             except PackageNotFoundError:  # It is for another platform.
                 continue
             waiting += _needs(name)
-    lines = [f"{name}=={pinned}\n" for name, pinned in sorted(pins.items())]
-    return "# The versions that ringavg ran with when it wrote this folder.\n" + "".join(lines)
+    return pins

@@ -31,7 +31,7 @@ class Steps:
             self._lines.append(f"Give {whom} the files in {self._path(folder)}.")
 
     def stop(self, folder: str) -> str:
-        """The text of that step, which must be made while the folder is still there."""
+        """The text of the step that stops its services. Call this before the folder is removed."""
         units = [name for name in self._fleet.names_in(folder) if name.endswith(".service")]
         listed = " ".join(unit.partition("/")[2].removesuffix(".service") for unit in units)
         command = f"sudo systemctl disable --now {listed}"

@@ -178,7 +178,8 @@ def test_a_gateway_or_a_bridge_serves_new_sensors_too():
         "bridge/ringavg-bridge.conf"
     )
     assert "bridge/install.sh" in deploy("add ring --topic attic/t")
-    assert "topic attic/t out" in text("bridge/ringavg-bridge.conf")
+    lines = text("bridge/ringavg-bridge.conf").splitlines()
+    assert lines[-3] == "topic attic/t out" and lines[-1].startswith("topic connected out")
     deploy("remove ring --id 5")
     assert "attic" not in text("bridge/ringavg-bridge.conf") + text("broker/access.acl")
 
@@ -190,6 +191,27 @@ def test_devices_on_one_topic_share_its_login_until_the_last_is_gone():
     assert "RINGAVG_MISSING" in text("agent-3/ringavg.env")
     deploy("remove ring --id 1")
     assert [path.name for path in Path("ring").glob("sensor-*")] == ["sensor-1"]
+
+
+def test_a_stored_journal_is_undone_and_a_damaged_one_is_named():
+    deploy(f"{HUB} --size 2")
+    before, staging = contents(), Path("ring/.ringavg-killed")
+    staging.mkdir()
+    Path("ring/agent-1/password").replace(staging / "old-0")
+    Path("ring/new").touch()
+    (staging / "journal.json").write_text('[["agent-1/password"]]')
+    with pytest.raises(InputError, match=r"journal\.json is damaged"):
+        deploy("update ring")
+    (staging / "journal.json").write_text('[["agent-1/password", true], ["new", false]]')
+    deploy("update ring")
+    assert contents() == before
+
+
+def test_a_file_whose_name_is_not_utf_8_goes_with_its_agent():
+    deploy(f"{HUB} --size 2")
+    Path(os.fsdecode(b"ring/agent-2/caf\xe9")).touch()
+    deploy("remove ring --id 2")
+    assert not Path("ring/agent-2").exists()
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ def test_the_kubernetes_commands_and_the_private_ones(tmp_path):
     """
     run(shims + "".join(blocks("containers.md")[2:]), tmp_path)
     assert "registry.example/ringavg:1" in (tmp_path / "cluster" / "ringavg.yaml").read_text()
-    assert "name: mqtt-login" in (tmp_path / "mq" / "ringavg.yaml").read_text()
+    assert 'name: "mqtt-login"' in (tmp_path / "mq" / "ringavg.yaml").read_text()
     assert (tmp_path / "private-ring" / "keys" / "agent-3.pem").exists()
     assert "name: ringavg-agent-50" in (tmp_path / "private-cluster" / "ringavg.yaml").read_text()
 

@@ -1,5 +1,6 @@
 """What the three commands write, and what they refuse to."""
 
+import json
 import os
 import re
 import stat
@@ -15,6 +16,7 @@ from typer.testing import CliRunner
 from ringavg.deploy import command
 from ringavg.protocol.errors import InputError
 from support import ROOT, program
+from support.deployed import AWKWARD
 
 TARGETS = ["compose", "hosts", "kubernetes"]
 
@@ -40,11 +42,15 @@ def test_the_root_files_are_what_deploy_compose_writes():
         .read_text()
         .replace(f"ringavg:{version('ringavg')}", "ringavg:checkout")
         .replace("{context: source}", "{context: ., dockerfile: deploy/Dockerfile}")
+        .replace("./deploy/mosquitto.conf", "./deploy/templates/compose/mosquitto.conf")
     )
     plain, _, _ = (ROOT / "docker-compose.yml").read_text().partition("\n  # A live ring")
     assert plain.replace("  page: {}  # For the dashboard's port.\n", "") == expected
-    for own, written in (("Dockerfile", "source"), ("mosquitto.conf", "deploy")):
-        assert (ROOT / "deploy" / own).read_text() == Path("ring", written, own).read_text()
+    for own, written in (
+        ("Dockerfile", "source/Dockerfile"),
+        ("templates/compose/mosquitto.conf", "deploy/mosquitto.conf"),
+    ):
+        assert (ROOT / "deploy" / own).read_text() == Path("ring", written).read_text()
 
 
 def test_the_source_folder_has_every_package():
@@ -54,6 +60,36 @@ def test_the_source_folder_has_every_package():
         for folder in (ROOT, Path("ring/source"))
     )
     assert written == sorted(ours)
+
+
+def test_a_users_text_stays_text_in_every_language():
+    text = AWKWARD + "{{ 7 }}"
+    Path("rows.json").write_text(json.dumps([{text.strip(): 1, "b": 2}] * 3))
+
+    def written(target, *flags):
+        words = [target, "--file", "rows.json", "--ring", text, "--out", target, "--force", *flags]
+        assert CliRunner().invoke(command, words, catch_exceptions=False).exit_code == 0
+        return Path(target)
+
+    project = yaml.safe_load((written("compose") / "docker-compose.yml").read_text())
+    own = project["services"]["agent-1"]["environment"]
+    pair = own["RINGAVG_RING"], own["RINGAVG_VALUE"]
+    assert not any("$" in one.replace("$$", "") for one in pair)
+    found = [[one.replace("$$", "$") for one in pair]]
+
+    script = '. ./ringavg.env; printf "%s\\n" "$RINGAVG_RING" "$RINGAVG_VALUE"'
+    shown = subprocess.check_output(["sh", "-c", script], cwd=written("hosts") / "agent-1")
+    found.append(shown.decode().splitlines())
+
+    for flags in ([], ["--private"]):
+        data = {}
+        for made in yaml.safe_load_all(
+            (written("kubernetes", *flags) / "ringavg.yaml").read_text()
+        ):
+            data |= made.get("data", {}) | made.get("stringData", {})
+        found.append([data["RINGAVG_RING"], data["value" if flags else "values"].splitlines()[0]])
+    for ring, value in found:
+        assert (ring, json.loads(value)) == (text, {text.strip(): 1, "b": 2})
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -63,5 +63,25 @@ async def test_the_command_runs_beside_a_users_own_agent_py(ringavg, tmp_path, s
         f"ringavg-{version}.dist-info",
     }
     assert (site / "ringavg" / "py.typed").exists()
-    page = {path.name for path in (ROOT / "cli" / "dashboard").iterdir() if path.is_file()}
-    assert page <= {path.name for path in (site / "ringavg" / "cli" / "dashboard").iterdir()}
+    page = {path.name for path in (ROOT / "dashboard").iterdir() if path.is_file()}
+    assert page <= {path.name for path in (site / "ringavg" / "dashboard").iterdir()}
+
+
+def files_in(folder):
+    paths = (path for path in folder.rglob("*") if "__pycache__" not in path.parts)
+    return {path.relative_to(folder): path.read_bytes() for path in paths if path.is_file()}
+
+
+@pytest.mark.slow
+async def test_a_wheel_and_a_deployed_copy_hold_the_same_files_and_can_deploy(
+    ringavg, tmp_path, source
+):
+    templates, package = files_in(ROOT / "deploy" / "templates"), wheel_of(source)
+    for name in ("wheel", "copy"):
+        _, command, site = install(package, tmp_path / name)
+        assert files_in(site / "ringavg" / "deploy" / "templates") == templates
+        out = tmp_path / f"from-{name}"
+        await ringavg.start(command, "deploy", "compose", 1, "--out", out, cwd=tmp_path).exits()
+        package = out / "source"
+        assert files_in(package / "ringavg") == files_in(site / "ringavg")
+    assert files_in(tmp_path / "from-wheel/source/ringavg") == files_in(package / "ringavg")

@@ -1,0 +1,60 @@
+"""Fills in the files in templates/, and quotes users' text for the language of each.
+
+Nothing is quoted by default. Any text that a user chose must pass through one of the filters here.
+Shell scripts and units need no filter: they hold only our own names, and flags from a fixed choice.
+"""
+
+import json
+import re
+
+import jinja2
+
+from ..transport.settings import variable
+
+
+def fill(template: str, /, **values: object) -> str:
+    return _ENVIRONMENT.get_template(template).render(values)
+
+
+def _systemd_string(value: object) -> str:
+    """For an environment file. Inside double quotes, systemd and a shell undo the same escapes."""
+    escaped = re.sub(r'(["\\$`])', r"\\\1", str(value))
+    return f'"{escaped}"'
+
+
+def _yaml_string(text: str) -> str:
+    """YAML reads Python's escapes. It does not read the surrogate pairs that JSON would write."""
+    escaped = text.encode("unicode_escape").decode().replace('"', r"\"")
+    return f'"{escaped}"'
+
+
+def _compose_string(text: str) -> str:
+    """Compose expands a $ even inside quotes, unless it is doubled."""
+    return _yaml_string(text.replace("$", "$$"))
+
+
+def mosquitto_pattern(topic: str) -> str:
+    """A bridge's pattern for a topic.
+
+    Mosquitto 2.0 cannot quote a space or a quotation mark, so a level with one becomes the wildcard
+    +. The hub's access list drops the other topics that this matches.
+    """
+    return "/".join("+" if re.search(r'[\s"]', level) else level for level in topic.split("/"))
+
+
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+    auto_reload=False,
+)
+_ENVIRONMENT.filters.update(
+    variable=variable,
+    systemd=_systemd_string,
+    yaml=_yaml_string,
+    compose=_compose_string,
+    mosquitto=mosquitto_pattern,
+    json=json.dumps,
+)
