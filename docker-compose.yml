@@ -26,7 +26,7 @@ services:
   broker:
     image: eclipse-mosquitto:2
     command: ["sh", "-c", "ulimit -n `ulimit -Hn`; exec mosquitto -c /etc/ringavg/mosquitto.conf"]
-    volumes: ["./deploy/mosquitto.conf:/etc/ringavg/mosquitto.conf:ro,z"]
+    volumes: ["./deploy/templates/compose/mosquitto.conf:/etc/ringavg/mosquitto.conf:ro,z"]
 
   coordinator:
     <<: *member

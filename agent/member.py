@@ -134,7 +134,9 @@ class Member(ABC, Generic[Returned]):
                 all agents get the result, or all get the same `WithdrawnError`. To keep that, a
                 call whose input has gone out waits on while the coordinator is away or regroups.
         """
-        return self._make(Call("average", value, turn, timeout, tag, exact, bound, precision, weight))
+        return self._make(
+            Call("average", value, turn, timeout, tag, exact, bound, precision, weight)
+        )
 
     def sum(
         self,

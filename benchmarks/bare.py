@@ -18,7 +18,8 @@ import numpy as np
 from ringavg.algorithm.ring import RingPlan
 from ringavg.algorithm.rule import divisor
 from ringavg.protocol.messages import CHUNK_BYTES
-from ringavg.transport.access import Settings
+from ringavg.settings.connection import ConnectionSettings
+from ringavg.transport.access import Access
 from ringavg.transport.mqtt.connection import Connection
 
 Program = Generator[tuple[str, bytes] | bytes, bytes, Any]
@@ -164,7 +165,7 @@ class TransportLink(Link):
 
     async def open(self, port: int, filters: list[str]) -> None:
         self._queue: asyncio.Queue[bytes] = asyncio.Queue()
-        settings = Settings(broker=f"mqtt://127.0.0.1:{port}")
+        settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{port}"))
         self._connection = Connection(settings, filters, lambda _, p: self._queue.put_nowait(p))
         await self._connection.open(60)
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ringavg.transport.access import Settings
+from ringavg.settings.connection import ConnectionSettings
+from ringavg.transport.access import Access
 from ringavg.transport.mqtt.connection import Connection
 
 from .rig import Job
@@ -57,7 +58,7 @@ class BareGrid:
         for _, link in sorted(accepted.items()):
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._links.append((await loop.create_connection(lambda: _End(self), sock=link))[0])
-        settings = Settings(broker=f"mqtt://127.0.0.1:{job.port}")
+        settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{job.port}"))
         filters = [f"ringavg/{job.ring}/from/coordinator/to/all"]
         self._hub = Connection(settings, filters, lambda *_: self._done.set_result(self._value))
         await self._hub.open(60)
@@ -97,7 +98,7 @@ async def coordinate(job: Job) -> Connection:
         if reports % job.size == 0:
             hub.send([(f"ringavg/{job.ring}/from/coordinator/to/all", _REPORT)])
 
-    settings = Settings(broker=f"mqtt://127.0.0.1:{job.port}")
+    settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{job.port}"))
     hub = Connection(settings, [f"ringavg/{job.ring}/from/+/to/coordinator"], count)
     await hub.open(60)
     return hub

@@ -1,25 +1,22 @@
-"""`ringavg deploy add`, `remove`, `renew` and `update`: change a fleet, and keep its secrets."""
+"""Changes a fleet, and keeps its secrets. Each change gives the text of the steps that apply it."""
 
 import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
-
-from typer import Argument
 
 from .. import __version__
-from ..agent.options import checked_name
-from ..cli.flags.common import several, text_flag
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import name_agents, printable
-from ..sensors.flags import SensorFlags
 from ..sensors.origin import Origin
+from ..settings.agent import AgentSettings
+from ..settings.inputs import SensorSettings
+from ..settings.model import several
 from ..tables import Input
 from ..values.contribution import Contribution
 from ..values.typed import parse_value
-from . import bridge, membership, versions
+from . import bridge, membership, source
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet
 from .folder import locked
@@ -27,30 +24,19 @@ from .plan import logger, member_of
 from .sensors import check_for_access_list
 from .steps import Steps
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="What `deploy hosts` wrote.")]
-Host = Annotated[str | None, text_flag("H[:PORT]", "On a mesh: where its neighbours reach it.")]
-
 _HUB = ("broker", bridge.USER)
 _COORDINATORS = ("coordinator", "standby")
 
 
 def add(
-    folder: Folder,
-    id: Annotated[int | None, text_flag("I", "Default: one more than the highest.")] = None,
-    value: Annotated[str | None, text_flag("X", "Its value. Default: its id.")] = None,
-    name: Annotated[str | None, text_flag("TEXT", "Its label.")] = None,
-    topic: Annotated[str | None, text_flag("T", "Where its readings come from.")] = None,
-    where: Annotated[str | None, text_flag("PATH=VALUE", "Its device on a shared topic.")] = None,
-    host: Host = None,
-) -> None:
-    """Add an agent to a ring of hosts.
-
-    It gets the settings of the last agent. A name or topic that the others number is numbered.
-
-    \b
-    Example:
-      ringavg deploy add ring --name Attic --topic rooms/attic
-    """
+    folder: Path,
+    id: int | None,
+    value: str | None,
+    name: str | None,
+    topic: str | None,
+    where: str | None,
+    host: str | None,
+) -> str:
     with _opened(folder) as (fleet, admission, steps):
         model, id = fleet.ids[-1], fleet.ids[-1] + 1 if id is None else id
         if id in fleet.ids:
@@ -66,18 +52,12 @@ def add(
         steps.install(*_HUB, *_COORDINATORS, *_others(fleet, id), f"agent-{id}", "dashboard")
         steps.hand_over(f"sensor-{id}", "its sensor")
         text = steps.text(f"Agent {id} is added.", id)
-    print(text)
     if membership.min_agents(fleet) is None:
-        print(f"This ring has no --min-agents, so results pause until agent {id} has joined.")
+        text += f"\nThis ring has no --min-agents, so results pause until agent {id} has joined."
+    return text
 
 
-def remove(folder: Folder, id: Annotated[int, text_flag("I", "The agent to retire.")]) -> None:
-    """Retire an agent from a ring of hosts. Its login stops working.
-
-    \b
-    Example:
-      ringavg deploy remove ring --id 3
-    """
+def remove(folder: Path, id: int) -> str:
     with _opened(folder) as (fleet, admission, steps):
         _check_member(fleet, id)
         if fleet.ids == [id]:
@@ -91,22 +71,10 @@ def remove(folder: Folder, id: Annotated[int, text_flag("I", "The agent to retir
         # The coordinators come first, or a ring that needs all its agents would miss this one.
         steps.install(*_COORDINATORS, *_HUB, *fleet.agents, "dashboard")
         steps.add(stop)
-        text = steps.text(f"Agent {id} is removed.", id)
-    print(text)
+        return steps.text(f"Agent {id} is removed.", id)
 
 
-def renew(
-    folder: Folder,
-    id: Annotated[int | None, text_flag("I", "Renew this agent's secrets instead.")] = None,
-    host: Host = None,
-) -> None:
-    """Renew the hub's certificate, or an agent's secrets, as for a replaced device.
-
-    \b
-    Examples:
-      ringavg deploy renew ring
-      ringavg deploy renew ring --id 3
-    """
+def renew(folder: Path, id: int | None, host: str | None) -> str:
     with _opened(folder) as (fleet, admission, steps):
         if id is None:
             if host is not None:
@@ -123,23 +91,17 @@ def renew(
             text = steps.text(
                 f"Agent {id} has new secrets, and its old ones will stop working.", id
             )
-    print(text)
+    return text
 
 
-def update(folder: Folder) -> None:
-    """Move a ring of hosts to this version of ringavg. It keeps its settings and secrets.
-
-    \b
-    Example:
-      ringavg deploy update ring
-    """
+def update(folder: Path) -> str:
     with _opened(folder) as (fleet, _, steps):
-        versions.update_source(fleet)
+        source.update(fleet)
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
         steps.install(*leaders, *fleet.agents, "dashboard")
         text = steps.text("The source is updated.", None)
-    print(text if fleet.has_changed("source/") else f"The source is already {__version__}.")
+    return text if fleet.has_changed("source/") else f"The source is already {__version__}."
 
 
 @contextlib.contextmanager
@@ -150,7 +112,7 @@ def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
         fleet.save()
     if fleet.has_changed("viewer/"):
         logger.info("viewer has changed too; replace any copy of it")
-    if (version := versions.version_of(fleet)) not in (None, __version__):
+    if (version := source.version_of(fleet)) not in (None, __version__):
         logger.info(
             "this ring stays on version %s, which its programs and viewers must run too; to move "
             "it to %s, use deploy update",
@@ -170,8 +132,8 @@ def _check_member(fleet: Fleet, id: int) -> None:
 
 def _change_members(fleet: Fleet, id: int) -> None:
     membership.tell_coordinators(fleet)
-    if versions.must_update(fleet):
-        versions.update_source(fleet)
+    if source.must_update(fleet):
+        source.update(fleet)
     if fleet.is_private:
         membership.update_rosters(fleet, id)
 
@@ -180,7 +142,7 @@ def _own_settings(
     fleet: Fleet, id: int, value: str | None, name: str | None, topic: str | None, where: str | None
 ) -> dict[str, object]:
     model = fleet.agents[-1]
-    name = _like_the_others(fleet, "name", id) if name is None else checked_name(name)
+    name = _like_the_others(fleet, "name", id) if name is None else AgentSettings.of(name=name).name
     if fleet.setting(model, "topic") is None:
         if topic is not None or where is not None:
             raise InputError("this ring's agents read no topic; give --value instead")
@@ -195,11 +157,11 @@ def _own_settings(
         raise InputError("this ring's agents read topics; give the new one's with --topic T")
     if wheres and not fleet.setting(model, "field"):
         raise InputError("--where needs a ring whose agents have a --field")
-    SensorFlags(topic, every=1).check(stdin=False)
+    SensorSettings.of(topic=topic, every=1)
     Origin(several(wheres) if wheres else [], None)
     if fleet.setting(model, "topic_broker") is None:
         taken = ((fleet.setting(a, "topic") or "", fleet.setting(a, "where")) for a in fleet.agents)
-        check_for_access_list([*{source for source in taken if source[0]}, (topic, wheres)])
+        check_for_access_list([*{pair for pair in taken if pair[0]}, (topic, wheres)])
     return {"name": name, "topic": topic, "where": wheres}
 
 

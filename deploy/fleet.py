@@ -6,10 +6,10 @@ Everything is read from the files that the hosts get, so an owner's own edits to
 import re
 from pathlib import Path
 
-from ..coordinator.options import checked_members
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from ..settings.coordinator import CoordinatorSettings
 from . import systemd
 from .folder import Content, Files, Secret, change_folder
 
@@ -34,13 +34,13 @@ class Fleet:
         self.is_private = self.setting(first, "roster") is not None
 
     def _members(self) -> list[int]:
-        """Those that the coordinator knows. `--force` may have left the folders of others."""
+        """The ids that the coordinator knows. `--force` may have left other agents' folders."""
         if not (coordinators := self.coordinators()):
             raise InputError("the coordinator's files are gone; restore them from /etc/ringavg")
         text = self.text(coordinators[0][0])
         size, members = (systemd.setting_in(text, key) for key in ("size", "members"))
-        known = checked_members(size or None, members or None)
-        return list(range(1, min(known, MAX_AGENTS) + 1) if isinstance(known, int) else known)
+        known = CoordinatorSettings.of(size=size or None, members=members or None)
+        return list(known.members or range(1, min(known.ring_size, MAX_AGENTS) + 1))
 
     @property
     def agents(self) -> list[str]:
@@ -97,7 +97,7 @@ class Fleet:
         return any(n.startswith(start) and new is not None for n, new in self._changes.items())
 
     def coordinators(self) -> list[tuple[str, str]]:
-        """Each one's file of settings, and its unit."""
+        """The names of each coordinator's environment file and unit."""
         places = [(name, name, systemd.SETTINGS) for name in ("coordinator", "standby")]
         places += [(f"agent-{id}", f"coordinator-{id}", "coordinator.env") for id in self.ids]
         found = ((f"{at}/{file}", f"{at}/{systemd.unit_name(unit)}") for at, unit, file in places)

@@ -3,53 +3,23 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Annotated
 
-from typer import Option
-
-from ..cli.flags.common import text_flag
 from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
 from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..settings.addresses import Address
-from ..settings.urls import BrokerUrl
+from ..settings.urls import BrokerUrl, public_urls
 from ..transport.mqtt.topics import Topics
 from . import bridge, mosquitto, systemd
 from .agents import HostRing
 from .certificates import Authority
 from .folder import Files, Secret
 from .mosquitto import AccessList
-from .plan import public_urls
 
 GATEWAY = "gateway"
-# The largest ring's ports lie above the dashboard's, and below those that Linux hands out itself.
+# Even 10,000 ports from here miss the dashboard's, and Linux's range of ephemeral ports.
 _FIRST_LINK_PORT = 17401
-
-
-@dataclass(frozen=True)
-class HubFlags:
-    broker: Annotated[
-        str | None,
-        text_flag("URL", "mqtts://HUB[:PORT], as every host names it. Default: this host."),
-    ] = None
-    standby: Annotated[
-        bool, Option("--standby", help="Add a second coordinator, for another host.")
-    ] = False
-    home_assistant: Annotated[
-        bool,
-        Option(
-            "--home-assistant", help="Add a dashboard that tells Home Assistant, and its login."
-        ),
-    ] = False
-    gateway: Annotated[
-        list[str] | None,
-        text_flag("FILTER", "One login for all topics that match, such as 'zigbee2mqtt/#'."),
-    ] = None
-    bridge: Annotated[
-        bool, Option("--bridge", help="Leave the devices on the site's Mosquitto, and bridge it.")
-    ] = False
 
 
 def checked_url(text: str) -> BrokerUrl:
@@ -95,12 +65,12 @@ def credentials(password: str, ca: str) -> Files:
     return {"password": Secret(f"{password}\n"), "ca.pem": ca}
 
 
-def folders(ring: HostRing, url: BrokerUrl, flags: HubFlags) -> dict[str, Files]:
-    plan = ring.plan
+def folders(ring: HostRing, url: BrokerUrl) -> dict[str, Files]:
+    plan, settings = ring.plan, ring.settings
     on_hub = {id: own for id, own in ring.own.items() if "topic_broker" not in own}
     readings = {id: str(own["topic"]) for id, own in on_hub.items() if "topic" in own}
-    assistant = HomeAssistantTopics(plan.topics.ring) if flags.home_assistant else None
-    access = _access_list(ring, flags, readings, assistant)
+    assistant = HomeAssistantTopics(plan.topics.ring) if settings.home_assistant else None
+    access = _access_list(ring, readings, assistant)
     passwords = {user: mosquitto.new_password() for user in access.users}
     authority = Authority.new(is_rsa=True)
     ca, server = authority.own(), authority.issue("broker", url.host)
@@ -108,20 +78,20 @@ def folders(ring: HostRing, url: BrokerUrl, flags: HubFlags) -> dict[str, Files]
     def login(user: str) -> dict[str, object]:
         return {"broker": url, "username": user, "password_file": "password", "ca_file": "ca.pem"}
 
-    def settings(user: str) -> Files:
-        return {systemd.SETTINGS: Secret(systemd.environment_file(login(user) | ring.settings()))}
+    def environment(user: str) -> Files:
+        return {systemd.SETTINGS: Secret(systemd.environment_file(login(user) | ring.shared()))}
 
-    held: dict[str, Files] = {"viewer": settings("viewer")}
-    for user in ("coordinator", *["standby"] * flags.standby):
-        command = ring.coordinator_command(flags.standby)
-        held[user] = {**settings(user), **systemd.member_service(user, command, "always")}
+    held: dict[str, Files] = {"viewer": environment("viewer")}
+    for user in ("coordinator", *["standby"] * settings.standby):
+        command = ring.coordinator_command(settings.standby)
+        held[user] = {**environment(user), **systemd.member_service(user, command, "always")}
     for member, address in zip(plan.members, link_addresses(url), strict=False):
-        listen = {"listen": address} if plan.ways.is_direct else {}
-        source = {"bridged": 1} if flags.bridge and member.id in readings else {}
+        listen = {"listen": address} if plan.settings.is_direct else {}
+        source = {"bridged": 1} if settings.bridge and member.id in readings else {}
         held[member.name] = ring.agent_files(member, login(member.name) | listen | source)
-    if ring.dashboard is not None:
+    if settings.has_dashboard:
         held["dashboard"] = ring.dashboard_files(login("dashboard"))
-    if flags.bridge:
+    if settings.bridge:
         bridged = (topic for topic in readings.values() if access.may_write(bridge.USER, topic))
         held[bridge.USER] = bridge.files(url, passwords[bridge.USER], bridged, assistant)
     return {
@@ -145,17 +115,17 @@ def folders(ring: HostRing, url: BrokerUrl, flags: HubFlags) -> dict[str, Files]
 
 
 def _access_list(
-    ring: HostRing, flags: HubFlags, readings: Mapping[int, str], own: HomeAssistantTopics | None
+    ring: HostRing, readings: Mapping[int, str], own: HomeAssistantTopics | None
 ) -> AccessList:
-    topics, access = ring.plan.topics, AccessList()
-    for user in ("coordinator", *["standby"] * flags.standby):
+    topics, settings, access = ring.plan.topics, ring.settings, AccessList()
+    for user in ("coordinator", *["standby"] * settings.standby):
         access.grant(user, *mosquitto.member_rights(topics, COORDINATOR), f"write {topics.result}")
-    for user in ("viewer", *["dashboard"] * (ring.dashboard is not None)):
+    for user in ("viewer", *["dashboard"] * settings.has_dashboard):
         access.grant(user, f"read {topics.between(COORDINATOR, ALL)}", f"read {topics.result}")
-    gateway = [f"readwrite {_checked_filter(text, readings)}" for text in flags.gateway or ()]
+    gateway = [f"readwrite {_checked_filter(text, readings)}" for text in settings.gateway]
     if gateway:
         access.grant(GATEWAY, *gateway, *["readwrite homeassistant/#"] * bool(own))
-    if flags.bridge:
+    if settings.bridge:
         if not (readings or own):
             raise InputError("--bridge has nothing to carry; give --topic or --home-assistant too")
         access.grant(bridge.USER, f"write {bridge.NOTICES}")
@@ -165,9 +135,9 @@ def _access_list(
         states = f"read {own.all_states}"
         access.grant("dashboard", f"write {own.all_configs}", f"readwrite {own.all_states}")
         access.grant("dashboard", f"read {BIRTH_TOPIC}")
-        # It has only one broker, so it must find the devices there too.
+        # Home Assistant connects to only one broker, so it needs the gateway's topics here too.
         access.grant("home-assistant", "readwrite homeassistant/#", states, *gateway)
-        if flags.bridge:
+        if settings.bridge:
             access.grant(bridge.USER, f"read {own.all_configs}", states, f"write {BIRTH_TOPIC}")
     return access
 

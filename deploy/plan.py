@@ -1,41 +1,30 @@
-"""The ring that is to be deployed: its name, its ways, and each agent's input as text."""
+"""The ring that is to be deployed: its name, how it averages, and each agent's input and keys."""
 
 import json
 import logging
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
-from typing import Annotated
+from typing import NamedTuple
 
-from typer import Option
-
-from ..cli.flags.common import text_flag
-from ..cli.flags.files import FileFlags
 from ..protocol.budget import budget_for
 from ..protocol.errors import BadValueError, InputError
-from ..settings.urls import BrokerUrl, parse_urls
+from ..settings.agent import SharedAgentSettings
+from ..settings.coordinator import AveragingSettings
+from ..settings.deploy import DeploySettings
 from ..tables import Input
 from ..tables.arguments import ring_inputs
-from ..transport.access import switch
-from ..transport.mqtt.topics import DEFAULT_RING, Topics
+from ..transport.mqtt.topics import Topics
 from ..values.contribution import Contribution
-from .keys import Keys, new_keys
-from .ways import WayFlags
 
 logger = logging.getLogger("ringavg")
 
+IDENTITY_FILE = "identity.pem"
+ROSTER_FILE = "roster.txt"
+
 # Linux starts no process that has a variable of over 128 KiB.
 _MAX_VALUE_BYTES = 100_000
-
-
-@dataclass(frozen=True)
-class DeployFlags:
-    out: Annotated[Path, text_flag("DIR", "The folder to write.")]
-    size: Annotated[
-        int | None, text_flag("M", "The number of agents. With no values, each takes its id.")
-    ] = None
-    ring: Annotated[str, Option(metavar="NAME", help="The ring's name.")] = DEFAULT_RING
-    force: Annotated[bool, Option("--force", help="Overwrite files that exist.")] = False
+# Every agent gets the whole roster, so what is written grows with the square of the size.
+_MAX_PRIVATE = 1000
 
 
 @dataclass(frozen=True)
@@ -51,11 +40,18 @@ class Member:
         return f"agent-{self.id}"
 
 
+class Keys(NamedTuple):
+    """The text of each agent's identity by its id, and of the roster."""
+
+    identities: dict[int, str]
+    roster: str
+
+
 @dataclass(frozen=True)
 class Plan:
     topics: Topics
     members: list[Member]
-    ways: WayFlags
+    settings: DeploySettings
     # Only a private ring has them.
     keys: Keys | None
 
@@ -63,12 +59,22 @@ class Plan:
     def size(self) -> int:
         return len(self.members)
 
+    def coordinator_arguments(self) -> list[str]:
+        return ["coordinator", *self.settings.flags(AveragingSettings)]
+
+    def agent_settings(self, identity: str, roster: str) -> dict[str, str]:
+        """By keyword, given where a private agent finds its two files.
+
+        They become variables rather than arguments, so that an agent whose command its owner
+        replaces is still private.
+        """
+        files = {"identity": identity, "roster": roster} if self.keys else {}
+        return self.settings.texts(SharedAgentSettings) | files
+
 
 def make_plan(
-    values: list[str] | None,
-    files: FileFlags,
-    flags: DeployFlags,
-    ways: WayFlags,
+    settings: DeploySettings,
+    size: int | None,
     limit: int,
     cure: str,
     has_sensors: bool = False,
@@ -76,46 +82,64 @@ def make_plan(
     min_agents: int | None = None,
 ) -> Plan:
     """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
-    topics, size = Topics(flags.ring), flags.size
-    if size is not None and size < 1:
-        raise InputError(f"a ring cannot have {size} agents; give a --size of at least 1")
+    topics, has_values = Topics(settings.ring), settings.values or settings.file is not None
     if size is not None and size > limit:
         raise InputError(f"{size:,} agents are more than the limit of {limit:,}; {cure}")
-    if has_sensors and (size is None or values or files.file is not None):
+    if has_sensors and (size is None or has_values):
         raise InputError("with --topic, give --size M or a topic for each agent, and no values")
-    if values or files.file is not None:
-        inputs = ring_inputs(values, files, limit, cure)
+    if has_values:
+        inputs = ring_inputs(settings, limit, cure)
     elif size is None:
         raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
     else:
-        files.check()
+        settings.check_has_file(but="missing" if has_sensors else None)
         if needs_values:
             logger.info("no values were given, so each agent's value is its id")
         inputs = [Input(id) for id in range(1, size + 1)]
     if size not in (None, len(inputs)):
-        cure = f"deal the rows with --agents {size}" if files.file else "give one for each agent"
+        cure = f"deal the rows with --agents {size}" if settings.file else "give one for each agent"
         raise InputError(
             f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
         )
-    budget_for(ways.max_message_bytes, len(inputs), topics.envelope_bytes)
-    ways.check(len(inputs), min_agents)
+    budget_for(settings.max_message_bytes, len(inputs), topics.envelope_bytes)
+    _check_size(settings, len(inputs), min_agents)
     if not has_sensors:
-        _check_inputs(inputs, ways)
+        _check_inputs(inputs, settings)
     members = [member_of(id, own) for id, own in enumerate(inputs, 1)]
-    if ways.private is None and switch(None, "private"):
-        raise InputError(
-            "RINGAVG_PRIVATE is set, but deploy reads only flags; give --private, or unset it"
-        )
-    if ways.fast and ways.links is None:
+    if settings.fast and settings.links is None:
         logger.info("values still pass through the broker; --links direct is faster yet")
-    return Plan(topics, members, ways, new_keys(len(members)) if ways.private else None)
+    return Plan(topics, members, settings, _new_keys(len(members)) if settings.private else None)
 
 
-def _check_inputs(inputs: list[Input], ways: WayFlags) -> None:
+def _check_size(settings: DeploySettings, size: int, min_agents: int | None) -> None:
+    """What the coordinator would refuse is refused now."""
+    if min_agents is not None and not 1 <= min_agents <= size:
+        raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
+    if settings.coloring is not None:
+        settings.schedule_for(size)
+    settings.check_enough_for_privacy(size, min_agents)
+    if settings.private and size > _MAX_PRIVATE:
+        raise InputError(
+            f"deploy writes private rings of up to {_MAX_PRIVATE:,} agents, not {size:,}; use "
+            "several rings, or set up each agent with `ringavg keygen`"
+        )
+
+
+def _new_keys(size: int) -> Keys:
+    from ..transport.identities import new_identity
+
+    made = {id: new_identity(id) for id in range(1, size + 1)}
+    roster = "".join(f"{line}\n" for _, line in made.values())
+    return Keys({id: identity for id, (identity, _) in made.items()}, roster)
+
+
+def _check_inputs(inputs: list[Input], settings: DeploySettings) -> None:
     """What an agent would refuse is refused now."""
     for id, own in enumerate(inputs, 1):
         try:
-            Contribution(own.value, weight=own.weight, bound=ways.bound, private=bool(ways.private))
+            Contribution(
+                own.value, weight=own.weight, bound=settings.bound, private=settings.private
+            )
         except BadValueError as error:
             raise InputError(f"agent {id}: {error}") from None
 
@@ -133,11 +157,3 @@ def member_of(id: int, own: Input) -> Member:
             "deploy with --size alone, and give each agent its own --file"
         )
     return Member(id, value, None if own.weight is None else repr(float(own.weight)))
-
-
-def public_urls(text: str, cure: str, flag: str = "--broker") -> tuple[BrokerUrl, ...]:
-    """A broker's URLs, if they are safe to write into files that anyone may read."""
-    urls = parse_urls(text)
-    if any(url.username or url.password or url.query for url in urls):
-        raise InputError(f"{flag} must hold no user, password or query here; {cure}")
-    return urls

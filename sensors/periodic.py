@@ -20,20 +20,20 @@ logger = logging.getLogger("ringavg")
 
 
 async def average_periodically(
-    job: Job, agent: SensorAgent, flags: SensorSettings, reader: Reader, ring: AgentSettings
+    job: Job, agent: SensorAgent, sensor: SensorSettings, reader: Reader, ring: AgentSettings
 ) -> None:
-    if agent.is_private and flags.topic is not None:
-        check_topic_is_private(flags, ring)
+    if agent.is_private and sensor.topic is not None:
+        check_topic_is_private(sensor, ring)
     latest = Latest(reader, job.check)
     inbox = Inbox(latest)
     source = from_lines(inbox)
-    if flags.topic is not None:
-        source = from_topic(inbox, flags, ring)
+    if sensor.topic is not None:
+        source = from_topic(inbox, sensor, ring)
 
     async def take_part() -> None:
         async with source as feeding:
             feeding.add_done_callback(lambda _: latest.end())
-            await job.while_on_ring(_Periods(job, agent, flags, latest, feeding).run)
+            await job.while_on_ring(_Periods(job, agent, sensor, latest, feeding).run)
             if feeding.done():
                 feeding.result()
 
@@ -47,15 +47,15 @@ class _Periods:
         self,
         job: Job,
         agent: SensorAgent,
-        flags: SensorSettings,
+        sensor: SensorSettings,
         latest: Latest,
         feeding: asyncio.Future[None],
     ) -> None:
-        assert flags.every
+        assert sensor.every
         self._job = job
         self._agent = agent
-        self._every_s = flags.every
-        self._max_age_s = flags.max_age_s
+        self._every_s = sensor.every
+        self._max_age_s = sensor.max_age_s
         self._latest = latest
         self._feeding = feeding
         self._loop = asyncio.get_running_loop()

@@ -17,12 +17,12 @@ class Said(NamedTuple):
 
 
 class Reader:
-    def __init__(self, flags: SensorSettings) -> None:
-        self.fields = Fields(flags.field)
-        self.is_topic_shared = bool(flags.where)
-        self._origin = Origin(flags.where, flags.time_field)
-        is_device = bool(flags.every or flags.field)
-        self._screen = Screen(self.fields, flags.range, flags.missing, is_device=is_device)
+    def __init__(self, settings: SensorSettings) -> None:
+        self.fields = Fields(settings.field)
+        self.is_topic_shared = bool(settings.where)
+        self._origin = Origin(settings.where, settings.time_field)
+        is_device = bool(settings.every or settings.field)
+        self._screen = Screen(self.fields, settings.range, settings.missing, is_device=is_device)
 
     def read(self, text: str) -> Said | None:
         """None if it is another device's. Raises BadValueError if it cannot be parsed."""

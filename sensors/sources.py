@@ -41,10 +41,10 @@ async def from_lines(inbox: Inbox) -> AsyncIterator[asyncio.Future[None]]:
 
 @contextlib.asynccontextmanager
 async def from_topic(
-    inbox: Inbox, flags: SensorSettings, ring: AgentSettings
+    inbox: Inbox, sensor: SensorSettings, ring: AgentSettings
 ) -> AsyncIterator[asyncio.Future[None]]:
     """Fills `inbox`, and gives a future that is done only if the connection fails for good."""
-    topic, what = str(flags.topic), f"a message on {flags.topic}"
+    topic, what = str(sensor.topic), f"a message on {sensor.topic}"
     failure = asyncio.get_running_loop().create_future()
     replay = bridged.Replay()
     # amqtt sends retained messages that nobody asked for, and RabbitMQ turns dots to slashes.
@@ -53,14 +53,14 @@ async def from_topic(
     def receive(source: str, payload: bytes, is_retained: bool = False) -> None:
         if source in own:
             inbox.put(_text(payload), what, is_retained=is_retained or replay.is_under_way)
-        elif flags.bridged:
+        elif sensor.bridged:
             replay.take(source, payload, is_retained)
 
-    with contextlib.nullcontext() if flags.topic_broker is None else _errors_name_site_flags():
-        settings = Access(_broker_of(flags, ring))
+    with contextlib.nullcontext() if sensor.topic_broker is None else _errors_name_site_flags():
+        settings = Access(_broker_of(sensor, ring))
         connection = Connection(
             settings,
-            [*[bridged.CONNECTED, bridged.REPLAYED] * flags.bridged, topic],
+            [*[bridged.CONNECTED, bridged.REPLAYED] * sensor.bridged, topic],
             receive,
             on_failure=failure.set_exception,
             on_retained=lambda source, payload: receive(source, payload, is_retained=True),
@@ -80,12 +80,12 @@ def _text(payload: bytes) -> str | None:
     return payload.decode(errors="replace").removeprefix("\N{BYTE ORDER MARK}").strip()
 
 
-def check_topic_is_private(flags: SensorSettings, ring: AgentSettings) -> None:
+def check_topic_is_private(sensor: SensorSettings, ring: AgentSettings) -> None:
     """Sensors publish in the clear, so a private agent must not read from the ring's broker."""
     if ring.is_mesh:
         return
     with _errors_name_site_flags():
-        urls = _broker_of(flags, ring).urls
+        urls = _broker_of(sensor, ring).urls
     if {*map(_address, urls)} & {*map(_address, ring.urls)}:
         raise InputError(
             "the ring's broker would see every reading on --topic, though this agent is private; "
@@ -97,11 +97,11 @@ def _address(url: BrokerUrl) -> tuple[str, int]:
     return "localhost" if url.host in _LOOPBACK else url.host.rstrip("."), url.port
 
 
-def _broker_of(flags: SensorSettings, ring: AgentSettings) -> BrokerSettings:
-    if flags.topic_broker is not None:  # The site's broker is never sent the ring's login.
+def _broker_of(sensor: SensorSettings, ring: AgentSettings) -> BrokerSettings:
+    if sensor.topic_broker is not None:  # The site's broker is never sent the ring's login.
         shared = {name: getattr(ring, name) for name in ("timeout", "join_timeout", "insecure")}
         return BrokerSettings.of(
-            **{k: v for k, v in shared.items() if ring.is_set(k)}, **flags.site()
+            **{k: v for k, v in shared.items() if ring.is_set(k)}, **sensor.site()
         )
     if ring.is_mesh:
         raise InputError("a mesh has no broker on which to read --topic; give --topic-broker URL")

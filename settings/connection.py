@@ -11,6 +11,7 @@ from .addresses import check_exposure, checked_address
 from .model import About, Keywords, Settings, check_printable
 from .urls import BrokerUrl, parse_urls
 
+DEFAULT_RING, DEFAULT_TIMEOUT_S, DEFAULT_JOIN_TIMEOUT_S = "default", 30.0, 300.0
 MAX_RING_LENGTH = 64
 TLS_FILES = ("ca_file", "cert_file", "key_file")
 PASSWORD = ("password", "password_file")
@@ -61,11 +62,11 @@ class BrokerSettings(Settings):
             "a URL, like mqtt://host:1883",
         ),
     ] = "mqtt://127.0.0.1:1883"
-    ring: RingName = "default"
-    timeout: Timeout = 30.0
+    ring: RingName = DEFAULT_RING
+    timeout: Timeout = DEFAULT_TIMEOUT_S
     join_timeout: Annotated[
         _Seconds, About("The longest wait for the ring to form.", "S", _SECONDS)
-    ] = 300.0
+    ] = DEFAULT_JOIN_TIMEOUT_S
     username: Annotated[str | None, About("The user name at the broker.", "NAME")] = None
     # Other users of a machine can read a command line, so this has no flag.
     password: Annotated[str | None, Field(repr=False), About("Its password.", has_flag=False)] = (

@@ -159,8 +159,12 @@ class Settings(BaseModel):
         """The keywords that hand the fields of `model` to a member, whatever its variables say."""
         return {n: getattr(self, n) if self.is_set(n) else DEFAULT for n in model.model_fields}
 
+    def texts(self, model: type["Settings"]) -> dict[str, str]:
+        """The fields of `model` that are set, as their variables would hold them."""
+        return {name: as_text(getattr(self, name)) for name in filter(self.is_set, model.names())}
+
     def flags(self, model: type["Settings"]) -> list[str]:
-        """The same part, as the words of a command."""
+        """The same, as the words of a command."""
         words = []
         for name in filter(self.is_set, model.names()):
             if not isinstance(value := getattr(self, name), bool):

@@ -20,6 +20,14 @@ class RingSettings(AveragingSettings, SharedAgentSettings):
         About("How partners reach each other. Default: broker."),
     ] = None
 
+    @property
+    def is_mesh(self) -> bool:
+        return self.links == "mesh"
+
+    @property
+    def is_direct(self) -> bool:
+        return self.links == "direct"
+
     def check_enough_for_privacy(self, size: int, min_agents: int | None = None) -> None:
         if self.private and (fewest := min_agents or size) < self.fewest_private:
             cure = "add agents" if size < self.fewest_private else "raise --min-agents"
@@ -43,12 +51,8 @@ class RunSettings(RingSettings, BrokerSettings):
         return ignored if "broker" in found else ignored | {*_OF_A_BROKER} - {"client_id"}
 
     @property
-    def is_mesh(self) -> bool:
-        return self.links == "mesh"
-
-    @property
     def is_direct(self) -> bool:
-        return self.links == "direct" or (self.fast and self.links is None)
+        return super().is_direct or (self.fast and self.links is None)
 
     @model_validator(mode="after")
     def _check_own_mesh(self) -> Self:

@@ -51,6 +51,14 @@ def parse_urls(text: str) -> tuple[BrokerUrl, ...]:
     return urls
 
 
+def public_urls(text: str, cure: str, flag: str = "--broker") -> tuple[BrokerUrl, ...]:
+    """A broker's URLs, if they are safe to write into files that anyone may read."""
+    urls = parse_urls(text)
+    if any(url.username or url.password or url.query for url in urls):
+        raise InputError(f"{flag} must hold no user, password or query here; {cure}")
+    return urls
+
+
 def parse_url(text: str) -> BrokerUrl:
     try:
         parts = urlsplit(text.strip())

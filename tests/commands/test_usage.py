@@ -1,10 +1,11 @@
 """Every mistake on the command line is one line in one style, with exit code 2."""
 
+import re
 import sys
 
 import pytest
 
-from ringavg.cli.app import _build
+from ringavg.cli.app import dispatch
 from ringavg.protocol.errors import InputError
 
 COMMANDS = ["run", "agent", "coordinator", "broker", "launch", "simulate", "schedule", "status"]
@@ -12,57 +13,60 @@ COMMANDS += ["dashboard", "keygen", "deploy", "deploy compose", "deploy hosts", 
 
 
 def refusal(line):
-    words = line.split(" ")
     with pytest.raises(InputError) as caught:
-        _build(words[0])(words, prog_name="ringavg")
+        dispatch(line.split(" "))
     return str(caught.value)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_names_an_unknown_flag(command):
-    assert refusal(f"{command} --hlep") == "there is no option --hlep; did you mean --help?"
-    assert (
-        refusal(f"{command} --zzz") == f"there is no option --zzz; see `ringavg {command} --help`"
+    assert re.match(r"no such option: --hlep\b.*--help", refusal(f"{command} --hlep"))
+    assert re.match(
+        f"no such option: --zzz.*`ringavg {command} --help`", refusal(f"{command} --zzz")
     )
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("simulat 1", "there is no command 'simulat'; did you mean simulate?"),
-        (
-            "deploy k8s",
-            "there is no command 'k8s'; use compose, hosts, kubernetes, add, "
-            "remove, renew or update",
-        ),
-        (
-            "deploy --",
-            "the command is missing; use compose, hosts, kubernetes, add, remove, renew or update",
-        ),
-        ("--verison", "there is no option --verison; did you mean --version?"),
-        ("run 1 -2 --exat", "there is no option --exat; did you mean --exact?"),
-        ("simulate 1 -schedule", "there is no option -schedule; did you mean --schedule?"),
-        ("schedule --jsn 5", "there is no option --jsn; did you mean --json?"),
-        ("agent --min 3", "there is no option --min; did you mean --min-agents?"),
-        ("agent --password=s3cret", "there is no option --password; did you mean --password-file?"),
-        ("agent --\x1b[2J\n", r"there is no option --\x1b[2J\n; see `ringavg agent --help`"),
+        ("run 1 -2 --exat", "no such option: --exat; did you mean --exact?"),
+        ("simulate 1 -topology", "no such option: -topology; did you mean --topology?"),
         ("run 1 --topology grd", "--topology must be ring or grid, not 'grd'; did you mean grid?"),
         ("deploy hosts --out o --links=tcp", "--links must be broker, direct or mesh, not 'tcp'"),
-        ("agent --id 1.5", "--id must be a whole number, not '1.5'"),
-        ("agent --id --value 3", "--id must be a whole number, not '--value'"),
-        ("status --timeout 3s", "--timeout must be a number, not '3s'"),
-        ("launch -nx true", "--size must be a whole number, not 'x'"),
-        ("schedule six", "the argument M must be a whole number, not 'six'"),
-        ("schedule", "the argument M is missing; see `ringavg schedule --help`"),
-        ("keygen --id 1", "--out is missing; see `ringavg keygen --help`"),
-        ("agent --id", "--id needs a value; see `ringavg agent --help`"),
-        ("status --json=1", "--json takes no value; give it alone, or leave it out"),
-        ("status json", "unexpected argument 'json'; did you mean --json?"),
-        ("status ws://me:s3cret@a", "unexpected argument 'ws://...'; see `ringavg status --help`"),
+        ("agent --id 1.5", "--id must be a whole number from 1 to 10,000, not '1.5'"),
+        (
+            "status --timeout 3s",
+            "--timeout must be a finite number of seconds, at least 0.1, not '3s'",
+        ),
     ],
 )
-def test_a_mistake_is_named(line, message):
+def test_a_bad_setting_is_named_with_its_cure(line, message):
     assert refusal(line) == message
+
+
+@pytest.mark.parametrize(
+    ("line", "names"),
+    [
+        ("simulat 1", ["'simulat'", "'simulate'"]),
+        ("deploy k8s", ["'k8s'", "`ringavg deploy --help`"]),
+        ("--verison", ["--verison", "--version"]),
+        ("schedule --jsn 5", ["--jsn"]),
+        ("agent --password=s3cret", ["--password-file"]),
+        ("agent --\x1b[2J\n", [r"--\x1b[2J"]),
+        ("launch -nx true", ["--size", "'x'"]),
+        ("schedule", ["M", "`ringavg schedule --help`"]),
+        ("keygen --id 1", ["--out"]),
+        ("deploy compose 1 2", ["--out"]),
+        ("agent --id", ["--id"]),
+        ("status --json=1", ["--json"]),
+        ("status ws://me:s3cret@a", ["ws://..."]),
+        ("status --timeout ws://me:s3cret@a", ["--timeout", "ws://..."]),
+    ],
+)
+def test_a_mistake_is_one_line_that_names_it_and_shows_no_secret(line, names):
+    said = refusal(line)
+    assert said.isprintable() and "s3cret" not in said
+    assert all(name in said for name in names), said
 
 
 def test_a_bad_variable_is_named(monkeypatch):

@@ -13,7 +13,8 @@ from secured import PASSWORD, USER, Secured
 
 from ringavg.agent import Agent, BrokerError
 from ringavg.coordinator import Coordinator
-from ringavg.transport.access import Settings
+from ringavg.settings.connection import ConnectionSettings
+from ringavg.transport.access import Access
 from ringavg.transport.mqtt.connection import Connection
 from support import until
 from support.ports import free_port
@@ -193,7 +194,9 @@ async def test_a_full_socket_loses_nothing(secured, kind):
     options = (
         await secured.start_nats(kind) if kind == "ws" else (await secured.start(kind)).options
     )
-    link = Connection(Settings(**options), ["echo"], lambda _, payload: heard.append(payload))
+    link = Connection(
+        Access(ConnectionSettings.of(**options)), ["echo"], lambda _, payload: heard.append(payload)
+    )
     sizes = [0, 117, 118, 65_526, 65_527, *[120_000, 30, 900] * 100]
     sent = [np.random.default_rng(size).bytes(size) for size in sizes]
     await link.open(10)

@@ -15,7 +15,8 @@ from secured import Secured, make_certificates, server_context
 
 from ringavg.agent import Agent, BrokerError, InputError
 from ringavg.coordinator import Coordinator
-from ringavg.transport.access import Settings
+from ringavg.settings.connection import ConnectionSettings
+from ringavg.transport.access import Access
 from ringavg.transport.mqtt.connection import Connection
 from support import program, until
 from support.brokers import Broker
@@ -30,7 +31,10 @@ async def echo(options, payloads, before=None):
     """Everything that is sent comes back, on one unbroken connection."""
     heard, connects = [], []
     link = Connection(
-        Settings(**options), ["echo"], lambda _, p: heard.append(p), lambda: connects.append(1)
+        Access(ConnectionSettings.of(**options)),
+        ["echo"],
+        lambda _, p: heard.append(p),
+        lambda: connects.append(1),
     )
     await link.open(60)
     try:
@@ -269,7 +273,11 @@ def test_bad_settings_are_named(options, cause):
 
 
 def test_a_comma_in_a_password_or_a_query_ends_no_url():
-    settings = Settings(broker="ws://me:a,b@127.0.0.1/mqtt?t=c,d, ws://127.0.0.2:81")
+    settings = Access(
+        ConnectionSettings.of(broker="ws://me:a,b@127.0.0.1/mqtt?t=c,d, ws://127.0.0.2:81")
+    )
     assert settings.password == "a,b"
-    shared = settings.environment()["RINGAVG_BROKER"]
-    assert shared == "ws://127.0.0.1:80/mqtt?t=c,d,ws://127.0.0.2:81"
+    assert [url.with_query() for url in settings.urls] == [
+        "ws://127.0.0.1:80/mqtt?t=c,d",
+        "ws://127.0.0.2:81",
+    ]

@@ -16,7 +16,8 @@ import pytest
 import zenoh
 
 from ringavg import Agent, BrokerError, Coordinator, InputError, JoinTimeoutError, launch
-from ringavg.transport.access import Settings
+from ringavg.settings.connection import ConnectionSettings
+from ringavg.transport.access import Access
 from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
 from ringavg.transport.mesh.router import Router
@@ -215,7 +216,7 @@ async def test_a_session_that_outlives_its_first_connection_is_begun_anew():
         writers.extend((writer, far_writer))
         await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
 
-    config = zenoh_config(Settings(mesh=far, peers=[own]).mesh, 1, {})
+    config = zenoh_config(Access(ConnectionSettings.of(mesh=far, peers=[own])).mesh, 1, {})
     server = await asyncio.start_server(relay, *relayed.split(":"))
     with zenoh.open(zenoh.Config.from_json5(json.dumps(config))) as bare:
         async with node_at(2, own, relayed) as node:

@@ -15,7 +15,7 @@ import pytest
 
 import ringavg as package
 from ringavg.coordinator.progress import Progress
-from ringavg.transport.access import Options
+from ringavg.settings.connection import ConnectionSettings
 from support import ROOT
 from support.ports import free_port
 
@@ -43,7 +43,7 @@ def test_lines_are_compared_whole():
 def public_words(thing):
     """The names of its parameters, or of a class's members and their parameters."""
     if not inspect.isclass(thing):
-        return set(inspect.signature(thing).parameters) - {"self", "options"}
+        return set(inspect.signature(thing).parameters) - {"self"}
     members = {
         name
         for name in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}
@@ -65,12 +65,14 @@ def test_the_reference_has_every_public_name_parameter_and_member():
     sections["BlockingAgent"] |= sections["Agent"]
     sections["Simulation"] |= sections["Result"]
     wanted = {"Errors": {*vars(package.RingError("")), "result"}}
-    wanted["Connection keywords"] = set(Options.__annotations__)
+    wanted["Connection keywords"] = set(ConnectionSettings.model_fields)
     for name in package.__all__:
         if name.endswith("Error"):
             wanted["Errors"].add(name)
         else:
             wanted[name] = public_words(getattr(package, name))
+    for name in ("Agent", "BlockingAgent", "Coordinator", "launch"):
+        wanted[name] -= wanted["Connection keywords"]
     wanted["Coordinator"] |= public_words(Progress)
     assert wanted.keys() == sections.keys() and {"listen", "bound"} <= wanted["BlockingAgent"]
     assert {title: words - sections[title] for title, words in wanted.items()} == {

@@ -6,7 +6,6 @@ Both agents give each step its own number, so any other result is a mean of two 
 import asyncio
 import contextlib
 import gc
-import inspect
 import itertools
 import sys
 
@@ -20,11 +19,15 @@ from ringavg import (
     AverageError,
     BlockingAgent,
     Coordinator,
+    InputError,
     RingError,
     WithdrawnError,
 )
 from support import until
 from support.rings import library_ring, together
+
+# A call is noted on its second line. An interrupt before that is one that came before the call.
+FIRST_LINE = 3
 
 
 class Interrupt:
@@ -90,6 +93,11 @@ def number_in(result):
     return result["w"][0] if isinstance(result, dict) else result
 
 
+async def two_steps(agent, first, second):
+    """Each call's result or error. The partner may learn of the first only at the second."""
+    return [(await together(agent.average(value)))[0] for value in (first, second)]
+
+
 def is_in_step(outcomes, value, before):
     """Both have this step's result, unless the step `before` was interrupted and yet counted."""
     own, theirs = outcomes
@@ -102,20 +110,16 @@ def is_in_step(outcomes, value, before):
 @pytest.mark.parametrize("form", [*FORMS, "refused", "skipped"])
 async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
     async with blocking_pair(embedded.url) as (agent, partner):
-        for line in itertools.count(1):
-            value = FORMS.get(form, float)(2 * line)
+        for line in itertools.count(FIRST_LINE):
+            value, after = FORMS.get(form, float)(2 * line), 2.0 * line + 1
             call = (agent.skip, "") if form == "skipped" else (agent.average, value)
             call = (agent.average, "text") if form == "refused" else call
-            (_, has_landed), theirs = await together(
-                asyncio.to_thread(attempt, line, *call), partner.average(value, timeout=20)
-            )
-            if isinstance(theirs, WithdrawnError):
-                assert theirs.field != "timeout", line
-            else:
-                assert number_in(theirs) == 2 * line
-            after = 2.0 * line + 1
-            calls = (asyncio.to_thread(agent.average, after), partner.average(after))
-            assert is_in_step(await together(*calls), after, theirs), line
+            others = asyncio.create_task(two_steps(partner, value, after))
+            _, has_landed = await asyncio.to_thread(attempt, line, *call)
+            (own,) = await together(asyncio.to_thread(agent.average, after))
+            theirs, next_ = await others
+            assert isinstance(theirs, WithdrawnError) or number_in(theirs) == 2 * line
+            assert is_in_step([own, next_], after, theirs), line
             if not has_landed:
                 break
     assert line > 10
@@ -149,7 +153,7 @@ async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded):
             last_line, _ = await asyncio.gather(
                 asyncio.to_thread(lines_of, agent, step), theirs(step)
             )
-        for line in itertools.count(1):
+        for line in itertools.count(FIRST_LINE):
             tries = asyncio.to_thread(three_tries, agent, line, last_line, line)
             (result, has_landed), other = await asyncio.gather(tries, theirs(line))
             assert (result, other) == (line, line)
@@ -168,15 +172,17 @@ async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_na
             await agent.average(2.0 * line)
         return interrupt.has_landed
 
-    lines, has_landed, endings = itertools.count(1), True, 0
+    lines, has_landed, endings = itertools.count(FIRST_LINE), True, 0
     while has_landed:
         async with library_ring(mosquitto.url, 2) as (agent, partner):
             await together(agent.average(0.0), partner.average(0.0))
             for line in lines:
-                calls = (interrupted(agent, line), partner.average(2.0 * line, timeout=20))
-                has_landed, theirs = await together(*calls)
-                assert theirs == 2 * line or theirs.field != "timeout", line
-                after = await together(*(a.average(2.0 * line + 1) for a in (agent, partner)))
+                others = asyncio.create_task(two_steps(partner, 2.0 * line, 2.0 * line + 1))
+                has_landed = await interrupted(agent, line)
+                after = await together(agent.average(2.0 * line + 1))
+                theirs, next_ = await others
+                assert theirs == 2 * line or isinstance(theirs, RingError), line
+                after.append(next_)
                 if isinstance(after[1], AgentLeftError):
                     assert all("since it was interrupted" in str(error) for error in after)
                     endings += 1
@@ -223,14 +229,25 @@ async def test_a_call_that_is_stopped_before_or_as_it_starts_takes_its_turn(embe
         assert await together(one(agents[0]), other(agents[1])) == [3, 3]
 
 
-async def test_a_call_that_is_never_awaited_or_is_mistyped_never_happened(embedded):
-    async with library_ring(embedded.url, 2) as agents:
-        with pytest.warns(RuntimeWarning, match="never awaited"):
-            assert inspect.iscoroutine(agents[0].average(7))
+async def test_a_call_that_is_never_awaited_takes_its_turn_and_a_mistyped_one_does_not(embedded):
+    async with library_ring(embedded.url, 2) as (agent, partner):
+        forgotten = agent.average(7)
         with pytest.raises(TypeError, match=r"average\(\) got an unexpected keyword"):
-            agents[0].average(7, wieght=2)
-        assert await together(*(agent.average(1) for agent in agents)) == [1, 1]
-        assert agents[0].number == 1
+            agent.average(7, wieght=2)
+        own, (first, second) = await together(agent.average(1), two_steps(partner, 7, 3))
+        assert (own, type(first), second) == (2, WithdrawnError, 2)
+        with pytest.raises(InputError, match="a later call has started first"):
+            await forgotten
+
+
+async def test_the_exit_withdraws_a_call_that_never_started(embedded):
+    async with Coordinator(2, broker=embedded.url), Agent(2, broker=embedded.url) as partner:
+        async with Agent(1, broker=embedded.url) as agent:
+            await together(agent.average(1), partner.average(1))
+            waiting = asyncio.create_task(partner.average(2))
+            agent.average(2).close()
+        with pytest.raises(RingError, match="agent 1 .*its call was cancelled"):
+            await waiting
 
 
 async def test_an_agent_that_runs_out_of_memory_fails_that_average_by_name(embedded):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ringavg import Agent, InputError, launch
-from ringavg.cli.app import _build
+from ringavg.cli.app import dispatch
 from support import until
 from support.rings import library_ring, together
 
@@ -80,8 +80,7 @@ async def test_a_sensor_and_a_stream_share_a_median_with_a_program(ringavg, embe
 
 
 def command(line):
-    words = line.split()
-    _build(words[0])(words, prog_name="ringavg", standalone_mode=False)
+    dispatch(line.split())
 
 
 async def test_run_and_simulate_agree_with_numpy(ringavg, tmp_path, capsys):

@@ -9,10 +9,10 @@ import pytest
 
 from ringavg.protocol.errors import InputError
 from ringavg.sensors import bridged
-from ringavg.sensors.flags import SensorFlags
 from ringavg.sensors.inbox import Inbox
 from ringavg.sensors.latest import Latest, now
 from ringavg.sensors.reader import Reader
+from ringavg.settings.inputs import SensorSettings
 from ringavg.values.contribution import Contribution
 from ringavg.values.typed import parse_value
 
@@ -47,7 +47,7 @@ SHELLY = (
     ],
 )
 def test_a_field_is_found(payload, fields, value):
-    assert Reader(SensorFlags(field=fields)).whole(payload) == value
+    assert Reader(SensorSettings.of(stdin=True, field=fields)).whole(payload) == value
 
 
 @pytest.mark.parametrize(
@@ -75,19 +75,19 @@ def test_a_field_is_found(payload, fields, value):
 )
 def test_what_is_no_number_is_never_taken_for_one(payload, field, cause):
     with pytest.raises(InputError, match=cause):
-        Reader(SensorFlags(field=[field])).whole(payload)
+        Reader(SensorSettings.of(stdin=True, field=[field])).whole(payload)
 
 
 def test_a_whole_value_with_a_repeated_key_is_refused():
-    for parse in (parse_value, Reader(SensorFlags()).whole):
+    for parse in (parse_value, Reader(SensorSettings.of(stdin=True)).whole):
         with pytest.raises(InputError, match="repeats a key: 't'; give each its own name"):
             parse('[{"t": 22, "h": 1, "t": 60}]')
 
 
 class Sensor(Latest):
-    def __init__(self, *fields, missing=None, **flags):
-        flags = SensorFlags(every=1, field=list(fields), **flags)
-        super().__init__(Reader(flags, missing), Contribution)
+    def __init__(self, *fields, **flags):
+        flags = SensorSettings.of(stdin=True, every=1, field=list(fields), **flags)
+        super().__init__(Reader(flags), Contribution)
 
     def says(self, text, is_retained=False):
         """The reading's value after this message, or None."""
@@ -100,8 +100,7 @@ class Sensor(Latest):
     [(10, None, 3600), (1800, None, 5400), (1800, 5, 5), (10, math.inf, math.inf)],
 )
 def test_a_reading_lasts_an_hour_or_three_periods(every, given, max_age_s):
-    (flags := SensorFlags(every=every, max_age=given)).check(stdin=True)
-    assert flags.max_age_s == max_age_s
+    assert SensorSettings.of(stdin=True, every=every, max_age=given).max_age_s == max_age_s
 
 
 @pytest.mark.parametrize(
@@ -215,10 +214,10 @@ def test_a_range_overrules_the_marks_and_missing_adds_one():
 
 
 def test_a_programs_lines_and_long_arrays_hold_no_marks():
-    assert Reader(SensorFlags()).whole("999") == 999
+    assert Reader(SensorSettings.of(stdin=True)).whole("999") == 999
     assert Sensor().says(json.dumps([*range(1000)])) == [*range(1000)]
     with pytest.raises(InputError, match="t is 999, which probes send"):
-        Reader(SensorFlags(field=["t"])).whole('{"t": 999}')
+        Reader(SensorSettings.of(stdin=True, field=["t"])).whole('{"t": 999}')
 
 
 def test_each_field_has_its_range_and_one_bad_field_spoils_the_reading_until_it_mends():
@@ -239,9 +238,9 @@ def test_each_field_has_its_range_and_one_bad_field_spoils_the_reading_until_it_
 
 def test_a_range_holds_for_every_number_of_a_whole_value_and_for_single_lines():
     with pytest.raises(InputError, match=r"b\.1 is 999, outside"):
-        Reader(SensorFlags(range=["0:60"])).whole('{"a": 1, "b": [2, 999]}')
+        Reader(SensorSettings.of(stdin=True, range=["0:60"])).whole('{"a": 1, "b": [2, 999]}')
     with pytest.raises(InputError, match="the reading is 0, outside"):
-        Reader(SensorFlags(range=["1:60"])).whole("0")
+        Reader(SensorSettings.of(stdin=True, range=["1:60"])).whole("0")
 
 
 def test_where_picks_one_device_from_a_shared_topic():

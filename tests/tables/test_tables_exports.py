@@ -15,7 +15,8 @@ from typer.testing import CliRunner
 
 from ringavg.cli.commands import simulate
 from ringavg.protocol.errors import InputError
-from ringavg.tables import TableOptions, read_value
+from ringavg.settings.inputs import TableSettings
+from ringavg.tables import read_value
 
 EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())
@@ -249,8 +250,8 @@ def test_a_mark_gets_a_note_if_it_stands_apart(average, values, marks):
 @pytest.mark.parametrize("content", [b"[1, -9999, 3]", npy([1, -9999, 3])], ids=["json", "npy"])
 def test_a_mark_in_one_agents_value(tmp_path, content):
     (path := tmp_path / "in").write_bytes(content)
-    assert "--missing -9999" in read_value(str(path), TableOptions())[1][0]
-    own, _ = read_value(str(path), TableOptions(missing=("-9999",), skip_missing=True))
+    assert "--missing -9999" in read_value(str(path), TableSettings.of())[1][0]
+    own, _ = read_value(str(path), TableSettings.of(missing=("-9999",), skip_missing=True))
     assert (own.value, own.weight) == ([1, 0, 3], [1, 0, 1])
 
 

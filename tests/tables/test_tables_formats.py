@@ -18,13 +18,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ringavg.protocol.errors import InputError
-from ringavg.tables import TableOptions, read_inputs, read_value
+from ringavg.settings.inputs import TableSettings
+from ringavg.tables import read_inputs, read_value
 
 AB = [{"a": 1, "b": 2}, {"a": 3, "b": 4}]
 
 
 def read_path(path, **options):
-    inputs, notes = read_inputs(str(path), TableOptions(**options), max_agents=99, too_many="")
+    inputs, notes = read_inputs(str(path), TableSettings.of(**options), max_agents=99, too_many="")
     return [each.value for each in inputs], "\n".join(notes)
 
 
@@ -138,7 +139,7 @@ def test_bad_content_is_refused_by_both_readers(save, name):
     with pytest.raises(InputError, match=complaint):
         read_path(save(content))
     with pytest.raises(InputError, match=complaint):
-        read_value(save(content), TableOptions())
+        read_value(save(content), TableSettings.of())
 
 
 def test_the_sheet_with_the_table_is_read_and_the_others_are_named(save):
@@ -146,7 +147,7 @@ def test_the_sheet_with_the_table_is_read_and_the_others_are_named(save):
     values, notes = read_path(path)
     assert values == [1, 2]
     assert 'sheet "jan" and not "notes", "feb"' in notes
-    assert read_path(path, columns=("b",))[0] == [3, 4]
+    assert read_path(path, column=("b",))[0] == [3, 4]
 
 
 @pytest.mark.parametrize("content", [b"a,b\n1,2\n3,4", READABLE["sheet"][0]], ids=["csv", "xlsx"])
@@ -180,7 +181,8 @@ def test_limits(save):
 
 def test_text_needs_no_format_library(save):
     program = (
-        "import sys; from ringavg.tables import *; read_value(sys.argv[1], TableOptions());"
+        "import sys; from ringavg.settings.inputs import *; from ringavg.tables import *;"
+        "read_value(sys.argv[1], TableSettings.of());"
         "assert not {'openpyxl', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program, save("1 2")], check=True)

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ringavg.protocol.errors import InputError
-from ringavg.tables import Input, TableOptions, read_inputs, read_value
+from ringavg.settings.inputs import TableSettings
+from ringavg.tables import Input, read_inputs, read_value
 
 GAPS = "s,a,b,w\nA,1,10,2\nB,,20,3\nC,,,4\nD,5,60,\n"
 
@@ -20,16 +21,18 @@ def path(tmp_path_factory):
 
 def ring(path, text, **options):
     path.write_text(text)
-    return read_inputs(str(path), TableOptions(**options), max_agents=4, too_many="use simulate")
+    return read_inputs(
+        str(path), TableSettings.of(**options), max_agents=4, too_many="use simulate"
+    )
 
 
 def agent(path, text, **options):
     path.write_text(text)
-    return read_value(str(path), TableOptions(**options))[0]
+    return read_value(str(path), TableSettings.of(**options))[0]
 
 
 def test_a_row_with_nothing_left_is_no_agent(path):
-    inputs, notes = ring(path, GAPS, columns=("a",), skip_missing=True)
+    inputs, notes = ring(path, GAPS, column=("a",), skip_missing=True)
     assert inputs == [Input(1), Input(5)]
     assert "2 missing cells, and 2 rows with nothing left (lines 3, 4)" in notes[0]
 
@@ -43,7 +46,7 @@ def test_each_column_leaves_out_only_its_own_missing_cells(path):
 
 
 def test_dealing_keeps_a_weight_for_each_column(path):
-    inputs, _ = ring(path, GAPS, columns=("a", "b"), skip_missing=True, agents=2)
+    inputs, _ = ring(path, GAPS, column=("a", "b"), skip_missing=True, agents=2)
     assert inputs == [
         Input({"a": 3, "b": 35}, {"a": 2, "b": 2}),
         Input({"a": 0, "b": 20}, {"a": 0, "b": 1}),
@@ -76,10 +79,10 @@ def test_dealing_keeps_the_mean_exactly(path, rows, agents):
         ("1 2", {"agents": 3}, "2 rows, too few for --agents 3"),
         ("1 2", {"encoding": "klingon"}, "--encoding"),
         ("1 2", {"encoding": "hex"}, "--encoding"),
-        ("a,w\n1,1", {"columns": ("b",)}, 'choose from "a", "w"'),
+        ("a,w\n1,1", {"column": ("b",)}, 'choose from "a", "w"'),
         ("a,w\n1,-1", {"weight_column": "w"}, 'line 2, column "w".*negative'),
         ("a,w\n1,0\n2,0", {"weight_column": "w"}, "weight 0"),
-        ("a,b\n1,NA\n2,NA", {"columns": ("a", "b"), "skip_missing": True}, '"b": every value'),
+        ("a,b\n1,NA\n2,NA", {"column": ("a", "b"), "skip_missing": True}, '"b": every value'),
         ("1\nx\n2", {"skip_missing": True}, "not a number"),
     ],
 )
@@ -112,7 +115,7 @@ def test_a_file_is_one_agents_value(path, text, value):
 @pytest.mark.parametrize("shape", [(), (1,), (2, 1), (2, 1, 3)])
 def test_an_array_keeps_its_shape(tmp_path, shape):
     np.save(tmp_path / "x.npy", np.zeros(shape))
-    assert np.shape(read_value(str(tmp_path / "x.npy"), TableOptions())[0].value) == shape
+    assert np.shape(read_value(str(tmp_path / "x.npy"), TableSettings.of())[0].value) == shape
 
 
 def test_a_gap_in_an_agents_list_keeps_its_place(path):

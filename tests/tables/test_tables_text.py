@@ -7,7 +7,8 @@ from statistics import fmean
 import pytest
 
 from ringavg.protocol.errors import InputError
-from ringavg.tables import TableOptions, read_inputs
+from ringavg.settings.inputs import TableSettings
+from ringavg.tables import read_inputs
 from support import nist
 
 FORMS = Path(__file__).parent / "forms"
@@ -17,7 +18,7 @@ KW = [1.5, -2000.25]
 
 
 def read_path(path, **options):
-    return read_inputs(str(path), TableOptions(**options), max_agents=2000, too_many="")
+    return read_inputs(str(path), TableSettings.of(**options), max_agents=2000, too_many="")
 
 
 @pytest.fixture
@@ -36,9 +37,7 @@ def test_saved_forms_have_their_stated_outcome(name):
     case = EXPECTED[name]
     flags = dict(zip(case["arguments"][::2], case["arguments"][1::2], strict=True))
     options = (
-        {"columns": (flags["--column"],), "weight_column": flags["--weight-column"]}
-        if flags
-        else {}
+        {"column": (flags["--column"],), "weight_column": flags["--weight-column"]} if flags else {}
     )
     if "exit" in case:
         with pytest.raises(InputError) as caught:
@@ -203,12 +202,12 @@ def test_refusals_name_place_and_cause(read, text, complaint):
         ("1 250\n2 500", {"delimiter": " "}, [[1, 250], [2, 500]]),
         ("1 250\n2 500", {"decimal": "."}, [1250, 2500]),
         ("s;k\nA;1.250", {"decimal": ","}, [1250]),
-        ("5V\n1\n2", {"columns": ("5v",)}, [1, 2]),
-        ("Title\nkw\n1\n2", {"columns": ("KW",)}, [1, 2]),
-        ("a,a\n1,2.5", {"columns": ("2",)}, [2.5]),
-        ("s,a\nA,\nB,2", {"columns": ("a",), "skip_missing": True}, [2]),
-        ("t,T\n1,2.5", {"columns": ("T",)}, [2.5]),
-        ("id\n1\n2", {"columns": ("id",)}, [1, 2]),
+        ("5V\n1\n2", {"column": ("5v",)}, [1, 2]),
+        ("Title\nkw\n1\n2", {"column": ("KW",)}, [1, 2]),
+        ("a,a\n1,2.5", {"column": ("2",)}, [2.5]),
+        ("s,a\nA,\nB,2", {"column": ("a",), "skip_missing": True}, [2]),
+        ("t,T\n1,2.5", {"column": ("T",)}, [2.5]),
+        ("id\n1\n2", {"column": ("id",)}, [1, 2]),
     ],
 )
 def test_the_named_flag_settles_it(read, text, options, values):
