@@ -82,7 +82,7 @@ def dispatch(words: list[str]) -> int:
         return _build(words[0])(words, prog_name="ringavg", standalone_mode=False) or 0
     except typer.TyperException as error:
         mistake: Any = error
-        cause = without_secrets(mistake.format_message(), 200).rstrip(".")
+        cause = without_secrets(mistake.format_message().removesuffix("."), 200)
         command = mistake.ctx.command_path if getattr(mistake, "ctx", None) else "ringavg"
         raise InputError(f"{cause[:1].lower()}{cause[1:]}; see `{command} --help`") from None
 

@@ -28,10 +28,13 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in parameters.items()
         if isinstance(kind := parameter.annotation, type) and issubclass(kind, Settings)
     }
-    shown = {name: parameter for name, parameter in parameters.items() if name not in models}
-    for model in models.values():
-        flagged = (name for name in model.names() if model.about(name).has_flag)
-        shown |= {name: _parameter(model, name) for name in flagged}
+    shown = {}
+    for name, parameter in parameters.items():
+        if model := models.get(name):
+            flagged = (field for field in model.names() if model.about(field).has_flag)
+            shown |= {field: _parameter(model, field) for field in flagged}
+        else:
+            shown[name] = parameter
 
     @functools.wraps(command)
     def read_flags(**flags: Any) -> None:

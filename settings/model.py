@@ -161,12 +161,14 @@ class Settings(BaseModel):
 
     def texts(self, model: type["Settings"]) -> dict[str, str]:
         """The fields of `model` that are set, as their variables would hold them."""
-        return {name: as_text(getattr(self, name)) for name in filter(self.is_set, model.names())}
+        return {
+            name: as_text(getattr(self, name)) for name in filter(self.is_set, model.model_fields)
+        }
 
     def flags(self, model: type["Settings"]) -> list[str]:
         """The same, as the words of a command."""
         words = []
-        for name in filter(self.is_set, model.names()):
+        for name in filter(self.is_set, model.model_fields):
             if not isinstance(value := getattr(self, name), bool):
                 words += [self.flag(name), as_text(value)]
             elif value:

@@ -11,9 +11,8 @@ from ...algorithm.plan import Plan
 from ...protocol.errors import InputError
 from ...settings.coordinator import ScheduleSettings
 from ..display.records import check_files, writing
-from ..flags import TAKES_VALUES, Json, with_flags
+from ..flags import Json, with_flags
 
-CONTEXT = TAKES_VALUES
 # A ring's listing grows with the square of the size: tens of megabytes here.
 MAX_LISTED = 2_048
 # A grid's grows more slowly.

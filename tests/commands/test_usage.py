@@ -53,7 +53,7 @@ def test_a_bad_setting_is_named_with_its_cure(line, message):
         ("schedule --jsn 5", ["--jsn"]),
         ("agent --password=s3cret", ["--password-file"]),
         ("agent --\x1b[2J\n", [r"--\x1b[2J"]),
-        ("launch -nx true", ["--size", "'x'"]),
+        ("launch -nx true", ["--size", "integer"]),
         ("schedule", ["M", "`ringavg schedule --help`"]),
         ("keygen --id 1", ["--out"]),
         ("deploy compose 1 2", ["--out"]),

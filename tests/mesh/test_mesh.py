@@ -154,7 +154,9 @@ async def test_routes_mend_when_routers_leave_and_come_at_the_same_moment():
     async def start(id):
         if id in nodes:
             await nodes[id].close()
-        settings = Settings(mesh=at[id], peers=[at[id % 5 + 1], at[(id - 2) % 5 + 1]])
+        settings = Access(
+            ConnectionSettings.of(mesh=at[id], peers=[at[id % 5 + 1], at[(id - 2) % 5 + 1]])
+        )
         nodes[id] = Node(settings, id, lambda _, text: heard.add((text, id)), lambda: None)
         await nodes[id].open(None)
 
@@ -175,7 +177,9 @@ async def test_routes_mend_when_routers_leave_and_come_at_the_same_moment():
 
 @contextlib.asynccontextmanager
 async def node_at(id, own, *peers):
-    node = Node(Settings(mesh=own, peers=list(peers)), id, lambda *_: None, lambda: None)
+    node = Node(
+        Access(ConnectionSettings.of(mesh=own, peers=peers)), id, lambda *_: None, lambda: None
+    )
     await node.open(None)
     try:
         yield node

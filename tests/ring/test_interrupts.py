@@ -246,7 +246,7 @@ async def test_the_exit_withdraws_a_call_that_never_started(embedded):
             await together(agent.average(1), partner.average(1))
             waiting = asyncio.create_task(partner.average(2))
             agent.average(2).close()
-        with pytest.raises(RingError, match="agent 1 .*its call was cancelled"):
+        with pytest.raises(RingError, match=r"agent 1 .*its call was cancelled"):
             await waiting
 
 

@@ -140,9 +140,9 @@ def test_tables_are_found_and_flags_obeyed(average, content, flags, mean):
     ("content", "flags", "complaint"),
     [
         ("1 2", "--agents 0", "1 or more"),
-        ("1 2", "--decimal x", "--decimal.*unknown"),
-        ("1 2", "--delimiter ab", "cannot separate"),
-        ("1 2", "--header-line -1", "counts from 1"),
+        ("1 2", "--decimal x", "--decimal must be a point or a comma"),
+        ("1 2", "--delimiter ab", "--delimiter must be one mark"),
+        ("1 2", "--header-line -1", "number from 1"),
         ("a\n\n1", "--header-line 2", "line 2: is blank"),
         ("a\n1", "--header-line 9", "line 9: is blank or past the end"),
         ("[1, 2]", "--header-line 1", "leave out --header-line"),
