@@ -1,8 +1,11 @@
-"""The update rule in float64, on exact integers, and as minimum and maximum.
+"""How two estimates are combined: in float64, as exact integers, or as minimum and maximum.
 
 An estimate is a row of lanes: each number times its weight, then the weight. All lanes follow
 the same rule, and the result is their ratio. That one division yields the weighted mean, undoes
 the dilution by a spare seat (weight 0), and cancels the denominator of exact estimates.
+
+A seat `mix`es its partner's estimate into its own by the paper's rule. To `pool` is simpler: it
+joins the estimates of two groups of seats that have no input in common.
 """
 
 import math
@@ -21,6 +24,8 @@ from .rule import divisor, whole_factors
 Floats = NDArray[np.float64]
 Exponents = NDArray[np.uint8]
 Bytes = bytes | memoryview
+# The runs of lanes that hold integer inputs. Each has True, or a mask if it also holds floats.
+Integers = list[tuple[slice, bool | NDArray[np.bool_]]]
 _Lanes = TypeVar("_Lanes", float, Floats)
 
 # Mixing in blocks keeps temporaries in the cache, and off an agent's peak memory.
@@ -36,9 +41,9 @@ class Estimate(NamedTuple):
 
     lanes: NDArray[Any]
     exponent: int = 0
-    # In float64, if some input was a negative integer; see `whole`.
+    # Set only in float64, and only if some input was a negative integer. See `make_whole`.
     negatives: Exponents | None = None
-    # Its lanes may yet be sent again, and so must not change.
+    # Whether a partner may ask for these lanes again. If so, they must not be overwritten.
     is_offered: bool = False
 
 
@@ -55,7 +60,7 @@ class Arithmetic(ABC):
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         """One estimate for two groups of seats, of which `own` covers one part in `parts`.
 
-        With `reuse`, the outcome may take the place of `other`.
+        With `reuse`, it may overwrite the lanes of `other`.
         """
 
     def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
@@ -66,17 +71,18 @@ class Arithmetic(ABC):
     def mix(
         self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
     ) -> Estimate:
-        """The seat's estimate after `step`. With `reuse`, it may take the place of `other`."""
+        """The seat's estimate after `step`. With `reuse`, it may overwrite `other`."""
         return self.pool(own, other, divisor(step, steps), reuse)
 
     def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
-        """Step an agent's own two seats. Both halves read the estimates from before the step.
+        """Take a step between an agent's own two seats. Each reads the other's old estimate.
 
-        After step 1 both are fresh from the wire, and their buffers may be reused.
+        After step 1 both lie in buffers that came from the wire, which may be overwritten.
         """
         return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
 
     def spare(self, start: Estimate) -> Estimate:
+        """The estimate of a seat that has no input, and so changes no result."""
         return Estimate(np.zeros_like(start.lanes), start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
@@ -85,7 +91,7 @@ class Arithmetic(ABC):
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
         """Raises ValueError unless `data` holds exactly `lanes` lanes."""
-        if len(data) == 8 * lanes:
+        if len(data) == self.wire_type.itemsize * lanes:
             return Estimate(np.frombuffer(data, self.wire_type))
         if len(data) != self.max_bytes(lanes):
             raise ValueError("wrong length")
@@ -96,6 +102,19 @@ class Arithmetic(ABC):
         return self.max_lane_bytes * lanes
 
 
+class Words(Arithmetic):
+    """Lanes of 64-bit integers, pooled by an operation that gives the same bits in any order."""
+
+    wire_type = np.dtype("<i8")
+    max_lane_bytes = 8
+    # Sums wrap round at 2**64, which is what lets masks cancel.
+    _combine: np.ufunc = np.add
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        out = other.lanes if reuse and other.lanes.flags.writeable else None
+        return Estimate(self._combine(own.lanes, other.lanes, out=out))
+
+
 class Dividing(Arithmetic):
     """An arithmetic that can follow the paper's rule with `mix`, and give a result."""
 
@@ -103,15 +122,16 @@ class Dividing(Arithmetic):
 
     @abstractmethod
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        """`times` the first `count` lanes over their weights. It may take a large one's place.
+        """Divide the first `count` lanes by their weights, and multiply them by `times`.
 
-        The caller rounds the lanes in `narrow` once more, to a shorter float.
+        A large estimate may be overwritten. The caller will round the lanes in `narrow` again.
         """
 
 
 class Rounded(Dividing):
+    """Lanes of float64. They hold means rather than sums, which could overflow."""
+
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
-        """A mean rather than a sum, which could overflow."""
         if reuse and _is_worth_reusing(lanes := other.lanes):
             for block in blocks(lanes):
                 lanes[block] = _blend(own.lanes[block], lanes[block], parts)
@@ -176,7 +196,7 @@ def blocks(lanes: NDArray[Any]) -> list[slice]:
 
 
 def _blend(own: Floats, other: Floats, parts: int) -> Floats:
-    """The rule as a correction to `other`, which keeps the digits of values that lie close."""
+    """As `corrected`, but lanes that would overflow on the way are halved first."""
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
             return corrected(own, other, parts)
@@ -187,6 +207,7 @@ def _blend(own: Floats, other: Floats, parts: int) -> Floats:
 
 
 def corrected(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
+    """The rule, written as a correction to `other`, so that close values keep their digits."""
     if parts == 2:  # Symmetric, so that both seats of a pair end with the same bits.
         mixed = own + other
         mixed *= 0.5
@@ -200,8 +221,47 @@ def corrected(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
 def _weights(estimate: Estimate, count: int) -> NDArray[Any]:
     weights = estimate.lanes[count:]
     if np.count_nonzero(weights) < len(weights):
-        raise UndefinedError("every weight is zero; give some agent a positive one", field="weight")
+        raise no_weight_error()
     return weights
+
+
+def no_weight_error() -> UndefinedError:
+    return UndefinedError("every weight is zero; give some agent a positive one", field="weight")
+
+
+def negative_exponents(inputs: Floats, integers: Integers) -> Exponents | None:
+    """The binary exponent of each negative integer, and 0 in other lanes. None if there is none."""
+    exponents = None
+    for lanes, mask in integers:
+        if (is_negative := (inputs[lanes] < 0) & mask).any():
+            exponents = np.zeros(len(inputs), np.uint8) if exponents is None else exponents
+            exponents[lanes] = np.minimum(np.frexp(inputs[lanes])[1], 255) * is_negative
+    return exponents
+
+
+def make_whole(
+    result: Floats, integers: Integers, negatives: Exponents | None, size: int, times: int
+) -> None:
+    """Turn 4.999999999999999 into 5 in `result`, which is `times` the mean of `size` agents.
+
+    A mean of integers is moved to a whole number that lies within the rule's own rounding error.
+    That error grows with the inputs' magnitudes. The result shows those, unless large inputs have
+    cancelled. For that case, `negatives` has the exponent of each lane's most negative integer.
+    """
+    # A true mean of unweighted integers is whole, or at least 1 / size away from a whole number.
+    most = 0.45 * times / size
+    for lanes, mask in integers:
+        for block in blocks(result[lanes]):
+            part = result[lanes][block]
+            magnitude = abs(part)
+            if negatives is not None:
+                exponents = negatives[lanes][block]
+                magnitude += np.ldexp(2.0 * times, exponents) * (exponents > 0)
+            nearest = np.rint(part) + 0.0
+            is_near = abs(part - nearest) <= np.minimum(2.0**-52 * (8 + size) * magnitude, most)
+            if not isinstance(mask, bool):
+                is_near &= mask[block]
+            np.copyto(part, nearest, where=is_near)
 
 
 class Exact(Dividing):
@@ -209,7 +269,7 @@ class Exact(Dividing):
 
     @staticmethod
     def start(ratios: Sequence[tuple[int, int]]) -> Estimate:
-        """Scale numbers, given as (numerator, a power of two), to integers."""
+        """Scale fractions, whose denominators are powers of two, to integers with one unit."""
         bits = max([power for _, power in ratios]).bit_length()
         lanes = [numerator << bits - power.bit_length() for numerator, power in ratios]
         return Estimate(np.array(lanes, dtype=object), 1 - bits)
@@ -261,7 +321,7 @@ class Exact(Dividing):
 
 
 def exact_header(data: Bytes, lanes: int) -> tuple[int, int]:
-    """The exponent and the width. Raises ValueError unless just so many lanes follow."""
+    """The exponent, and each lane's width. Raises ValueError unless `lanes` lanes follow."""
     start = EXACT_HEADER.size
     exponent, width = EXACT_HEADER.unpack_from(data) if len(data) >= start else (0, 0)
     if not width or len(data) != start + width * lanes or not MIN_EXPONENT <= exponent <= 0:

@@ -12,12 +12,12 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 from fractions import Fraction
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
-from .pieces import NOTHING, FinishedPieces, copied, cut, decoded, encoded, most_bytes
+from .pieces import NO_LANES, FinishedPieces, copied, cut, decoded, encoded, max_piece_bytes
 from .plan import Move, Plan, Seats
 
 
 class GridPlan(Plan):
-    """A move's step is its round."""
+    """Places up to `inside` are on the grid, and the rest are guests. A step is a round."""
 
     def __init__(self, size: int, is_sliced: bool = False) -> None:
         self.size = size
@@ -29,10 +29,10 @@ class GridPlan(Plan):
 
     def digit(self, round: int) -> int | None:
         """The binary digit in which this round's partners differ, or None in a guests' round."""
-        turn = round - self.has_guests
-        if not 1 <= turn <= self.rings + self.halvings:
+        on_rings = round - self.has_guests
+        if not 1 <= on_rings <= self.rings + self.halvings:
             return None
-        return turn - 1 if turn <= self.rings else 2 * self.rings - 1 - turn
+        return on_rings - 1 if on_rings <= self.rings else 2 * self.rings - 1 - on_rings
 
     def move(self, place: int, round: int) -> Move | None:
         if (digit := self.digit(round)) is None:
@@ -48,13 +48,13 @@ class GridPlan(Plan):
         held = arithmetic.pool(start, arithmetic.spare(start), 2) if needs_spare else start
         if self.halvings and place <= self.inside:
             return _SlicedSeat(self, place, start, held, arithmetic)
-        return WholeSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
+        return UnslicedSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
 
     def has_guest(self, place: int) -> bool:
         return place + self.inside <= self.size
 
     def steps_with_guest(self, place: int) -> tuple[int, int]:
-        """The step in which a guest or its host only gives, and that in which it only takes."""
+        """The step in which this place only sends, and that in which it only receives, or 0s."""
         if place > self.inside:
             return 1, self.rounds
         return (self.rounds, 1) if self.has_guest(place) else (0, 0)
@@ -63,8 +63,8 @@ class GridPlan(Plan):
         return self.has_guests and place <= self.inside and not self.has_guest(place)
 
 
-class WholeSeat(Seats):
-    """It holds its estimate as bytes, ready to send."""
+class UnslicedSeat(Seats):
+    """A place that trades its whole estimate. It holds that as bytes, ready to send."""
 
     def __init__(
         self, plan: GridPlan, place: int, held: Bytes, lanes: int, arithmetic: Arithmetic
@@ -75,14 +75,14 @@ class WholeSeat(Seats):
         self._giving, self._taking = plan.steps_with_guest(place)
 
     def offer(self, move: Move) -> Bytes:
-        return NOTHING if move.step == self._taking else self.held
+        return NO_LANES if move.step == self._taking else self.held
 
     def max_bytes(self, move: Move) -> int:
         return self._arithmetic.max_bytes(self._lanes)
 
     def absorb(self, move: Move, received: Bytes) -> None:
         if move.step == self._taking > 1:
-            self._arithmetic.decode(received, self._lanes)
+            self._arithmetic.decode(received, self._lanes)  # Refuses damaged bytes.
             self.held = received
         elif move.step != self._giving:
             self.held = self._arithmetic.pool_encoded(self.held, received, self._lanes)
@@ -98,7 +98,7 @@ class WholeSeat(Seats):
 
 
 class _SlicedSeat(Seats):
-    """A place within the grid. Its turns count the rounds that it has had on the rings."""
+    """A place on the grid that halves its lanes on the way out, and joins them on the way back."""
 
     def __init__(
         self, plan: GridPlan, place: int, start: Estimate, held: Estimate, arithmetic: Arithmetic
@@ -108,7 +108,7 @@ class _SlicedSeat(Seats):
         self._held = held
         self._arithmetic = arithmetic
         self._finished = FinishedPieces(start)
-        self._turn = 0
+        self._done = 0  # The rounds that it has had on the rings, so not with a guest.
         # The lanes that it holds before each halving and after the last, and those it gives away.
         self._kept, self._given = [range(len(start.lanes))], list[range]()
         for digit in range(plan.halvings):
@@ -118,42 +118,43 @@ class _SlicedSeat(Seats):
             self._given.append(halves[~(place - 1) >> digit & 1])
 
     def _part(self, lanes: range) -> Estimate:
-        first = self._kept[self._turn].start
+        first = self._kept[self._done].start
         return cut(self._held, range(lanes.start - first, lanes.stop - first))
 
     def _arriving(self, move: Move) -> range:
-        turn, halvings = self._turn, self._plan.halvings
+        """The lanes that the partner sends in this move."""
+        done, halvings = self._done, self._plan.halvings
         if move.partner > self._plan.inside:
             return self._kept[0] if move.step == 1 else range(0)
-        return self._kept[min(turn + 1, halvings)] if turn <= halvings else self._given[-1]
+        return self._kept[min(done + 1, halvings)] if done <= halvings else self._given[-1]
 
     def offer(self, move: Move) -> Bytes:
         if move.partner > self._plan.inside and move.step == 1:
-            return NOTHING
-        is_halving = self._turn < self._plan.halvings
-        piece = self._part(self._given[self._turn]) if is_halving else self._held
+            return NO_LANES
+        is_halving = self._done < self._plan.halvings
+        piece = self._part(self._given[self._done]) if is_halving else self._held
         return encoded(self._arithmetic, piece)
 
     def max_bytes(self, move: Move) -> int:
-        return most_bytes(self._arithmetic, len(self._arriving(move)))
+        return max_piece_bytes(self._arithmetic, len(self._arriving(move)))
 
     def room(self, move: Move, size: int) -> memoryview | None:
-        is_final = self._turn >= self._plan.halvings
+        is_final = self._done >= self._plan.halvings
         return self._finished.room(self._arriving(move), size) if is_final else None
 
     def absorb(self, move: Move, received: Bytes) -> None:
         lanes, halvings = self._arriving(move), self._plan.halvings
         piece = decoded(self._arithmetic, received, cut(self._start, lanes))
-        if self._turn > halvings:
+        if self._done > halvings:
             self._finished.put(lanes, piece)
             self._kept, self._given = self._kept[:-1] or self._kept, self._given[:-1]
             self._held = cut(self._finished.whole(), self._kept[-1])
         else:
             own = self._part(lanes)
             self._held = self._arithmetic.pool(own, piece, 2, True) if lanes else own
-            if self._turn == halvings:
+            if self._done == halvings:
                 self._finished.put(lanes, self._held)
-        self._turn += move.partner <= self._plan.inside
+        self._done += move.partner <= self._plan.inside
 
     def answers(self, count: int) -> list[Floats]:
         return [self._finished.answers(self._start, count)]

@@ -12,6 +12,7 @@ one, and so scale all but one of them to nothing.
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,24 +20,27 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..protocol.errors import InputError, MismatchError
-from . import scalar
-from .arithmetic import MIN_EXPONENT, Bytes, Estimate, Floats, blocks
-from .modular import WIDE_BYTES, Words, wide_integers
+from .arithmetic import MIN_EXPONENT, Arithmetic, Bytes, Estimate, Floats, Words, blocks
+from .grid import GridPlan, UnslicedSeat
 from .plan import Move, Plan, Seats
+from .scalar import widened
 
+# In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
+_WIDE_BYTES = 536
+_WIDE_ONES = (1 << 8 * _WIDE_BYTES) - 1
 # The total of all words stays under 2**62.
 _WORD_BITS = 62
 # A member with a huge weight makes the others' shares so small that rounding them to words would
 # tell of single inputs. Noise of a few units hides that. Every member of a mean adds the same,
 # whatever its weight, or the amount of noise would tell of the weights.
 _NOISE_UNITS = 2.0
-# The total is then rounded to so many times its noise, which leaves zeros and whole numbers exact.
+# The total is then rounded to this multiple of its noise, so zeros and whole numbers stay exact.
 _GRAIN = 24
 
 
 class Mask(NamedTuple):
     is_added: bool
-    # Gives the stream's next so many bytes.
+    # Given a count, it returns that many further bytes of the pair's random stream.
     read: Callable[[int], bytes]
 
 
@@ -45,17 +49,50 @@ Masks = Callable[[bytes], list[Mask]]
 
 
 def mask_partners(place: int, size: int, colluders: int) -> set[int]:
-    """No `colluders` places can cut the others in two along these pairs."""
+    """The places that share masks with this one: enough that `colluders` cannot split the rest."""
     reach = (colluders + 2) // 2
     return {(place - 1 + offset) % size + 1 for offset in range(-reach, reach + 1)} - {place}
 
 
+class _Wide(Arithmetic):
+    """Sums of Python's integers. They are reduced to `_WIDE_BYTES` only when they are encoded."""
+
+    max_lane_bytes = _WIDE_BYTES
+
+    def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
+        return Estimate(own.lanes + other.lanes)
+
+    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
+        sums = map(operator.add, _wide_integers(own, lanes), _wide_integers(received, lanes))
+        return _wide_bytes(list(sums))
+
+    def encode(self, estimate: Estimate) -> Bytes:
+        return _wide_bytes(estimate.lanes.tolist())
+
+    def decode(self, data: Bytes, lanes: int) -> Estimate:
+        return Estimate(np.array(_wide_integers(data, lanes), dtype=object))
+
+
+def _wide_bytes(lanes: list[int]) -> bytes:
+    return b"".join([(lane & _WIDE_ONES).to_bytes(_WIDE_BYTES, "little") for lane in lanes])
+
+
+def _wide_integers(data: Bytes, lanes: int) -> list[int]:
+    """Read lanes in two's complement. Raises ValueError unless there are `lanes` of them."""
+    if len(data) != _WIDE_BYTES * lanes:
+        raise ValueError("wrong length")
+    starts = range(0, len(data), _WIDE_BYTES)
+    return [int.from_bytes(data[at : at + _WIDE_BYTES], "little", signed=True) for at in starts]
+
+
 class _MaskedSeats(Seats):
+    """Seats that pass every call on to inner ones, which hold masked lanes."""
+
     def __init__(self, inner: Seats) -> None:
         self._inner = inner
 
     def _own(self, move: Move) -> Move:
-        """The move as the inner seats know it. It may replace those, so call it first."""
+        """The move as the inner seats count it. Call this first, since it may replace them."""
         return move
 
     def offer(self, move: Move) -> Bytes:
@@ -78,8 +115,8 @@ class _MaskedSeats(Seats):
         raise InputError("a private agent has no estimate before the end")
 
 
-def _check(lane: int) -> None:
-    if lane:
+def _check_cancelled(remainder: int) -> None:
+    if remainder:
         raise MismatchError(
             "the masks do not cancel: the hub gave the agents different keys, or a member cheated",
             field="masks",
@@ -87,27 +124,36 @@ def _check(lane: int) -> None:
 
 
 class WideSeats(_MaskedSeats):
-    """`start` is in units of 2**MIN_EXPONENT, and the outcome is an estimate of exact mode."""
+    """An exact sum, for inputs with no bound. `start` is in units of 2**MIN_EXPONENT."""
 
     def __init__(self, plan: Plan, place: int, start: list[int], masks: Masks) -> None:
         lanes = [*start, 0]
         self._count = count = len(lanes)
         for is_added, read in masks(b"wide"):
-            pairs = zip(lanes, wide_integers(read(WIDE_BYTES * count), count), strict=True)
+            pairs = zip(lanes, _wide_integers(read(_WIDE_BYTES * count), count), strict=True)
             lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
-        super().__init__(scalar.wide_seats(plan, place, lanes))
+        if type(plan) is GridPlan and not plan.halvings:  # As in `scalar`, this avoids numpy.
+            super().__init__(UnslicedSeat(plan, place, _wide_bytes(lanes), count, _Wide()))
+        else:
+            super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), _Wide()))
 
     def outcome(self) -> Estimate:
         return Estimate(np.array(self.totals(), dtype=object), MIN_EXPONENT)
 
     def totals(self) -> list[int]:
-        lanes = scalar.wide_totals(self._inner, self._count)
-        _check(lanes.pop())
+        inner = self._inner
+        data = inner.held if type(inner) is UnslicedSeat else _Wide().encode(inner.outcome())
+        lanes = _wide_integers(data, self._count)
+        _check_cancelled(lanes.pop())
         return lanes
 
 
 class WordSeats(_MaskedSeats):
-    """The outcome is the total of `numbers` times `share`, over `whole`. All shares sum under 1."""
+    """A sum in machine words, for inputs within `bound`.
+
+    Each agent adds `numbers` times its `share`, and the total is divided by `divisor`. The shares
+    of all agents add up to less than 1, so that the total fits.
+    """
 
     def __init__(
         self,
@@ -116,13 +162,13 @@ class WordSeats(_MaskedSeats):
         numbers: Floats,
         bound: float,
         share: Floats,
-        whole: Floats,
+        divisor: Floats,
         masks: list[Mask],
         is_noisy: bool = False,
     ) -> None:
         scale = math.ldexp(1.0, _WORD_BITS - math.frexp(bound)[1])
         with np.errstate(under="ignore"):
-            factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), whole * scale
+            factors, self._divisors = np.broadcast_to(share * scale, len(numbers)), divisor * scale
         random = np.random.default_rng() if is_noisy else None
         self._grain_bits = is_noisy * int(_GRAIN * _NOISE_UNITS * plan.size**0.5).bit_length()
         words = np.zeros(len(numbers) + 1, np.int64)
@@ -143,7 +189,7 @@ class WordSeats(_MaskedSeats):
         """The numbers themselves, and then a weight of 1, or of 0 if there was no weight."""
         words = self._inner.outcome().lanes
         del self._inner
-        _check(words[-1])
+        _check_cancelled(words[-1])
         if bits := self._grain_bits:
             words = (words + (1 << bits - 1)) & -(1 << bits)
         lanes = np.zeros(len(words))
@@ -160,7 +206,7 @@ def bounded_sum(plan: Plan, place: int, numbers: Floats, bound: float, masks: Ma
 
 
 class TwoPlans(NamedTuple):
-    """One plan for the weights, and then one for the numbers, whose steps count on."""
+    """One plan for the weights, then one for the numbers. Steps are numbered through both."""
 
     first: Plan
     second: Plan
@@ -177,7 +223,7 @@ class TwoPlans(NamedTuple):
 
 
 class BoundedMean(_MaskedSeats):
-    """`start` holds `count` numbers as they were given, and then their weights."""
+    """Sums the weights, then the numbers. `start` has `count` numbers, and then their weights."""
 
     def __init__(
         self,
@@ -190,7 +236,7 @@ class BoundedMean(_MaskedSeats):
     ) -> None:
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
-        self._weights = np.array(list(map(scalar.widened, start[count:].tolist())), dtype=object)
+        self._weights = np.array(list(map(widened, start[count:].tolist())), dtype=object)
         self._error: MismatchError | None = None
         super().__init__(WideSeats(plans.first, place, self._weights.tolist(), masks))
 
@@ -205,12 +251,12 @@ class BoundedMean(_MaskedSeats):
         own = self._weights
         try:
             totals = self._inner.outcome().lanes
-            _check(bool((totals < own).any()))
+            _check_cancelled(bool((totals < own).any()))
         except MismatchError as error:  # Go on with no share, so that all fail together.
             self._error, own, totals = error, own * 0, own * 0
         # A power of two, so that whole numbers with whole weights are not rounded.
         powers = np.array([1 << total.bit_length() for total in totals], dtype=object)
-        share, whole = ((part / powers).astype(np.float64) for part in (own, totals))
+        share, divisor = ((part / powers).astype(np.float64) for part in (own, totals))
         masks = self._masks(b"mean" + b",".join(b"%x" % total for total in totals))
         self._inner = WordSeats(
             self._plans.second,
@@ -218,7 +264,7 @@ class BoundedMean(_MaskedSeats):
             self._numbers,
             self._bound,
             share,
-            whole,
+            divisor,
             masks,
             is_noisy=True,
         )

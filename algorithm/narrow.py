@@ -1,8 +1,9 @@
 """Estimates that travel in fewer bits than float64 has.
 
-A lane is a row of 512 numbers behind the sum of the weights that they cover, which is a float64.
-The numbers are means, and not products with a weight, so no weight can push one out of range. Two
-groups are pooled in float32, and rounded again. `pool` gives the same bits whichever is `own`.
+Here a lane is a record: a float64 weight, and then a row of 512 numbers. The weight is the sum over
+the inputs that the row covers. The numbers are means, not products with a weight, so no weight can
+push one out of range. Two estimates are pooled in float32 and rounded again, to the same bits
+whichever of them is `own`.
 """
 
 from abc import abstractmethod
@@ -11,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Arithmetic, Bytes, Estimate
+from .arithmetic import Arithmetic, Estimate
 
-Singles = NDArray[np.float32]
+Float32s = NDArray[np.float32]
 Lanes = NDArray[np.void]
 
 ROW = 512
@@ -26,10 +27,9 @@ _SMALL_SHARE = 2.0**-60
 class Narrow(Arithmetic):
     # Numbers that share a scale come in groups of this many.
     group = 1
-    # So many rows are worked on at once, which keeps them and their temporaries in the cache.
+    # This many rows are worked on at once, which keeps them and their temporaries in the cache.
     block_rows = 256
-    # The largest magnitude that it can carry.
-    most = float(_FLOAT32.max)
+    max_magnitude = float(_FLOAT32.max)
 
     def __init__(self, *fields: tuple[Any, ...]) -> None:
         self._record = np.dtype([("weight", "<f8"), *fields])
@@ -38,18 +38,18 @@ class Narrow(Arithmetic):
         self.wire_type = np.dtype((np.void, self.max_lane_bytes))
 
     @abstractmethod
-    def _pack(self, rows: Singles, records: Lanes) -> None: ...
+    def _pack(self, rows: Float32s, records: Lanes) -> None: ...
 
     @abstractmethod
-    def _unpack(self, records: Lanes) -> Singles: ...
+    def _unpack(self, records: Lanes) -> Float32s: ...
 
-    def pack(self, rows: Singles, weight: float, lanes: Lanes) -> None:
+    def pack(self, rows: Float32s, weight: float, lanes: Lanes) -> None:
         records = lanes.view(self._record)
         records["weight"] = weight
         self._pack(rows, records)
 
-    def unpack(self, lanes: Lanes) -> Singles:
-        """It may be a view of `lanes`."""
+    def unpack(self, lanes: Lanes) -> Float32s:
+        """The rows as float32. They may be a view of `lanes`."""
         return self._unpack(lanes.view(self._record))
 
     def weight(self, lanes: Lanes) -> float:
@@ -76,19 +76,11 @@ class Narrow(Arithmetic):
     def spare(self, start: Estimate) -> Estimate:
         return Estimate(np.zeros(len(start.lanes), self.wire_type))
 
-    def encode(self, estimate: Estimate) -> Bytes:
-        return estimate.lanes.view(np.uint8).data
 
-    def decode(self, data: Bytes, lanes: int) -> Estimate:
-        if len(data) != self.max_bytes(lanes):
-            raise ValueError("wrong length")
-        return Estimate(np.frombuffer(data, self.wire_type))
+def _blend(heavy: Float32s, light: Float32s, share: float | None, out: Float32s) -> None:
+    """The weighted mean, as a correction to the heavier side, so that equal numbers stay equal.
 
-
-def _blend(heavy: Singles, light: Singles, share: float | None, out: Singles) -> None:
-    """As a correction to the heavier side, so that equal numbers stay as they are.
-
-    `share` is that of the lighter, or None in a tie. `out` may be either side.
+    `share` is the lighter side's part of the weight, or None in a tie. `out` may be either side.
     """
     if share is None or share > _SMALL_SHARE:
         try:
@@ -114,31 +106,31 @@ class _Float32(Narrow):
     def __init__(self) -> None:
         super().__init__(("numbers", "<f4", ROW))
 
-    def _pack(self, rows: Singles, records: Lanes) -> None:
+    def _pack(self, rows: Float32s, records: Lanes) -> None:
         records["numbers"] = rows
 
-    def _unpack(self, records: Lanes) -> Singles:
+    def _unpack(self, records: Lanes) -> Float32s:
         return records["numbers"]
 
     def _blend(self, heavy: Lanes, light: Lanes, share: float | None, out: Lanes) -> None:
-        """The bytes of the weights go along, since gaps would make numpy much slower."""
+        """It blends the weights' bytes too, since skipping them is slow. `pool` then sets those."""
         _blend(heavy.view("<f4"), light.view("<f4"), share, out.view("<f4"))
 
 
 class _Bfloat16(Narrow):
-    most = (2 - 2.0**-7) * 2.0**127
+    max_magnitude = (2 - 2.0**-7) * 2.0**127
 
     def __init__(self) -> None:
         super().__init__(("numbers", "<u2", ROW))
 
-    def _pack(self, rows: Singles, records: Lanes) -> None:
+    def _pack(self, rows: Float32s, records: Lanes) -> None:
         records["numbers"] = bfloat16_bits(rows)
 
-    def _unpack(self, records: Lanes) -> Singles:
+    def _unpack(self, records: Lanes) -> Float32s:
         return from_bfloat16_bits(records["numbers"])
 
 
-def bfloat16_bits(numbers: Singles) -> NDArray[np.uint32]:
+def bfloat16_bits(numbers: Float32s) -> NDArray[np.uint32]:
     """The upper half of each float32, rounded to the nearest, and in a tie to the even one."""
     bits = numbers.view(np.uint32)
     rounded: NDArray[Any] = bits >> 16
@@ -149,7 +141,7 @@ def bfloat16_bits(numbers: Singles) -> NDArray[np.uint32]:
     return rounded
 
 
-def from_bfloat16_bits(bits: NDArray[np.uint16]) -> Singles:
+def from_bfloat16_bits(bits: NDArray[np.uint16]) -> Float32s:
     wide = bits.astype(np.uint32)
     wide <<= 16
     return wide.view(np.float32)
@@ -159,14 +151,14 @@ class _Int8(Narrow):
     """Each group has a scale, which is its largest magnitude over 127."""
 
     group = 64
-    # Within these, a quotient cannot pass 127, nor a product overflow.
+    # A scale within these limits gives no quotient over 127, and no product that overflows.
     _SCALES = (_FLOAT32.smallest_normal, np.float32(float(_FLOAT32.max) / 127.001))
 
     def __init__(self) -> None:
         groups = ROW // self.group
         super().__init__(("scales", "<f4", (groups, 1)), ("numbers", "i1", (groups, self.group)))
 
-    def _pack(self, rows: Singles, records: Lanes) -> None:
+    def _pack(self, rows: Float32s, records: Lanes) -> None:
         groups = rows.reshape(len(rows), -1, self.group)
         work = np.abs(groups)
         # As integers, magnitudes are in the same order, and numpy compares them faster.
@@ -176,8 +168,8 @@ class _Int8(Narrow):
             np.rint(np.divide(groups, scales, out=work), out=work)
             records["numbers"] = work
 
-    def _unpack(self, records: Lanes) -> Singles:
-        numbers: Singles = records["numbers"].astype(np.float32)
+    def _unpack(self, records: Lanes) -> Float32s:
+        numbers: Float32s = records["numbers"].astype(np.float32)
         with np.errstate(all="ignore"):
             numbers *= records["scales"]
         return numbers.reshape(-1, ROW)

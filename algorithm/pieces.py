@@ -1,11 +1,11 @@
-"""Runs of lanes, for the plans that trade only part of an estimate at a time."""
+"""A piece is a run of an estimate's lanes. The sliced plans trade one piece at a time."""
 
 import numpy as np
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Exact, Exponents, Floats, answers
 
 # Stands for a piece with no lanes. It is sent all the same, so that partners compare their specs.
-NOTHING = b"\0"
+NO_LANES = b"\0"
 
 
 def cut(estimate: Estimate, lanes: range) -> Estimate:
@@ -25,7 +25,7 @@ class FinishedPieces:
         self._placed: dict[int, slice] = {}
 
     def room(self, lanes: range, size: int) -> memoryview | None:
-        """The place of these lanes, if `size` bytes from the wire are just what it holds."""
+        """The memory of these lanes, if `size` bytes from the wire can go straight into it."""
         part = self._lanes[lanes.start : lanes.stop]
         is_as_on_wire = part.dtype.str in ("<f8", "<i8") or part.dtype.kind == "V"
         return part.view(np.uint8).data if is_as_on_wire and part.nbytes == size else None
@@ -46,9 +46,9 @@ class FinishedPieces:
             self._negatives[part] = piece.negatives
         self._placed[lanes.start] = part
 
-    def in_place_of(self, lanes: range, piece: Estimate) -> Estimate:
-        """A piece that has been put, without a copy of its own. Exact lanes may yet be rescaled."""
-        if self._lanes.dtype.kind == "O":
+    def view_of(self, lanes: range, piece: Estimate) -> Estimate:
+        """A piece that was `put`, as a view of these lanes, so that its own can be freed."""
+        if self._lanes.dtype.kind == "O":  # A later piece may rescale exact lanes.
             return piece
         return piece._replace(lanes=self._lanes[lanes.start : lanes.stop])
 
@@ -56,7 +56,7 @@ class FinishedPieces:
         return Estimate(self._lanes, self._exponent, self._negatives, is_offered=True)
 
     def answers(self, start: Estimate, count: int) -> Floats:
-        """An agent's own input, but the mean for each number that is in place with its weight."""
+        """The mean of each number that has arrived with its weight, and else the agent's input."""
         is_placed = np.zeros(len(self._lanes), bool)
         for placed in self._placed.values():
             is_placed[placed] = True
@@ -70,7 +70,7 @@ def copied(estimate: Estimate) -> Estimate:
 
 
 def encoded(arithmetic: Arithmetic, piece: Estimate) -> Bytes:
-    return arithmetic.encode(piece) if len(piece.lanes) else NOTHING
+    return arithmetic.encode(piece) if len(piece.lanes) else NO_LANES
 
 
 def decoded(arithmetic: Arithmetic, data: Bytes, like: Estimate) -> Estimate:
@@ -78,5 +78,5 @@ def decoded(arithmetic: Arithmetic, data: Bytes, like: Estimate) -> Estimate:
     return arithmetic.decode(data, len(like.lanes)) if len(like.lanes) else like
 
 
-def most_bytes(arithmetic: Arithmetic, lanes: int) -> int:
-    return arithmetic.max_bytes(lanes) if lanes else len(NOTHING)
+def max_piece_bytes(arithmetic: Arithmetic, lanes: int) -> int:
+    return arithmetic.max_bytes(lanes) if lanes else len(NO_LANES)

@@ -32,6 +32,6 @@ def denominator(step: int, steps: int) -> int:
 
 @functools.lru_cache(maxsize=256)
 def whole_factors(step: int, steps: int) -> tuple[int, int]:
-    """The t and s for which the rule is x <- (x + t x_partner) / s, on such integers."""
+    """The t and s for which the rule is x <- (x + t x_partner) / s, with x times `denominator`."""
     parts = divisor(step, steps)
     return parts - 1, parts * denominator(step - 1, steps) // denominator(step, steps)

@@ -7,7 +7,6 @@ one is slow in a process that has just woken.
 
 import math
 import struct
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,9 +23,8 @@ from .arithmetic import (
     exact_header,
     pooled_negatives,
 )
-from .grid import GridPlan, WholeSeat
-from .modular import Wide, wide_bytes, wide_integers
-from .pieces import NOTHING
+from .grid import GridPlan, UnslicedSeat
+from .pieces import NO_LANES
 from .plan import Move, Plan, Seats
 from .rule import whole_factors
 
@@ -37,7 +35,7 @@ _Total = tuple[int, int, int]
 
 
 class _OneFloat(Rounded):
-    """It leaves slices, whole rings of seats and sums that overflow to `Rounded`."""
+    """Quick for one number and its weight. Other shapes, and overflows, go to `Rounded`."""
 
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         if own.lanes.shape == (2,):
@@ -58,7 +56,7 @@ class _OneFloat(Rounded):
 
 
 class _OneExact(Exact):
-    """It leaves slices and whole rings of seats to `Exact`."""
+    """Quick for one number and its weight. Other shapes, such as a slice, go to `Exact`."""
 
     def mix(
         self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
@@ -88,30 +86,38 @@ class _OneExact(Exact):
         return Estimate(np.array((number, weight), object), exponent)
 
 
-class _ExactSeat(Seats):
-    """A place on a grid. Unlike a `WholeSeat`, it need not decode its own estimate each round."""
+class FloatSeat(UnslicedSeat):
+    def totals(self) -> tuple[float, ...]:
+        return _LANES.unpack_from(self.held)
+
+
+class ExactSeat(Seats):
+    """A place on a grid. It holds integers, so it need not decode its own bytes each round."""
 
     def __init__(self, plan: GridPlan, place: int, total: _Total) -> None:
-        self.total = total
+        self._total = total
         self._giving, self._taking = plan.steps_with_guest(place)
 
     def offer(self, move: Move) -> Bytes:
-        return NOTHING if move.step == self._taking else _encoded(self.total)
+        return NO_LANES if move.step == self._taking else _encoded(self._total)
 
     def max_bytes(self, move: Move) -> int:
         return ONE_EXACT.max_bytes(2)
 
     def absorb(self, move: Move, received: Bytes) -> None:
         if move.step == self._taking > 1:
-            self.total = _decoded(received)
+            self._total = _decoded(received)
         elif move.step != self._giving:
-            self.total = _added(self.total, _decoded(received))
+            self._total = _added(self._total, _decoded(received))
 
     def answers(self, count: int) -> list[Floats]:
         return [answers(self.outcome().lanes, count)]
 
     def outcome(self) -> Estimate:
-        return Estimate(np.array(self.total[:2], object), self.total[2])
+        return Estimate(np.array(self._total[:2], object), self._total[2])
+
+    def totals(self) -> tuple[int, int]:
+        return self._total[:2]
 
 
 def _added(own: _Total, other: _Total) -> _Total:
@@ -146,51 +152,19 @@ def float_seats(plan: Plan, place: int, number: float) -> Seats:
     held: Bytes = _LANES.pack(number, 1.0)
     if plan.needs_spare(place):
         held = ONE_FLOAT.pool_encoded(held, bytes(len(held)), 2)
-    return WholeSeat(plan, place, held, 2, ONE_FLOAT)
-
-
-def float_totals(seats: Seats) -> Sequence[float]:
-    if type(seats) is WholeSeat:
-        return _LANES.unpack_from(seats.held)
-    return tuple(seats.outcome().lanes.tolist())
+    return FloatSeat(plan, place, held, 2, ONE_FLOAT)
 
 
 def exact_seats(plan: Plan, place: int, number: float) -> Seats:
     """On a grid it needs no spare seat, which would add nothing."""
-    lanes = number.as_integer_ratio()  # In units of 1 / power, the weight of 1 is that power.
+    lanes = number.as_integer_ratio()  # 0.75 with a weight of 1 is (3, 4), in quarters.
     exponent = 1 - lanes[1].bit_length()
     if type(plan) is not GridPlan or plan.halvings:
         return plan.seats(place, Estimate(np.array(lanes, dtype=object), exponent), ONE_EXACT)
-    return _ExactSeat(plan, place, (*lanes, exponent))
-
-
-def exact_totals(seats: Seats) -> Sequence[int]:
-    if type(seats) is _ExactSeat:
-        return seats.total[:2]
-    return tuple(seats.outcome().lanes.tolist())
+    return ExactSeat(plan, place, (*lanes, exponent))
 
 
 def widened(number: float) -> int:
     """The number in units of 2**MIN_EXPONENT."""
     top, power = number.as_integer_ratio()
     return top << 1 - power.bit_length() - MIN_EXPONENT
-
-
-def wide_seats(plan: Plan, place: int, lanes: list[int]) -> Seats:
-    """It takes any count of lanes. On a grid it needs no spare seat, which would add nothing."""
-    if type(plan) is not GridPlan or plan.halvings:
-        return plan.seats(place, Estimate(np.array(lanes, dtype=object)), Wide())
-    return WholeSeat(plan, place, wide_bytes(lanes), len(lanes), Wide())
-
-
-def wide_totals(seats: Seats, lanes: int) -> list[int]:
-    data = seats.held if type(seats) is WholeSeat else Wide().encode(seats.outcome())
-    return wide_integers(data, lanes)
-
-
-def mean(total: float, weight: float) -> float:
-    """Not finite if there is none. Python rounds a quotient of integers correctly."""
-    try:
-        return total / weight
-    except (OverflowError, ZeroDivisionError):
-        return math.nan

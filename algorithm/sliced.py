@@ -15,7 +15,7 @@ from fractions import Fraction
 from typing import Literal
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
-from .pieces import FinishedPieces, cut, decoded, encoded, most_bytes
+from .pieces import FinishedPieces, cut, decoded, encoded, max_piece_bytes
 from .plan import Move, Plan, Seats
 from .ring import RingPlan
 from .rule import divisor
@@ -58,7 +58,7 @@ class SlicedPlan(Plan):
 
 
 class _SlicedSeats(Seats):
-    """Seat p is at place p, and the spare is m + 1. Doubled, place p has 2p - 1 and 2p."""
+    """Place p has seat p, and the spare is seat m + 1. On a doubled ring it has 2p - 1 and 2p."""
 
     def __init__(self, plan: SlicedPlan, place: int, start: Estimate, arithmetic: Arithmetic):
         self._plan = plan
@@ -86,10 +86,10 @@ class _SlicedSeats(Seats):
 
     def max_bytes(self, move: Move) -> int:
         lanes = self._arriving(self._numbers[move.seat], move.step)
-        return most_bytes(self._arithmetic, len(lanes))
+        return max_piece_bytes(self._arithmetic, len(lanes))
 
     def room(self, move: Move, size: int) -> memoryview | None:
-        # Of two seats, each gets every slice, and the first to have one may have offered it.
+        # An agent with two seats gets each slice twice, and must not overwrite one that it offered.
         if move.step < self._plan.slices or len(self._numbers) == 2:
             return None
         return self._finished.room(self._arriving(self._numbers[0], move.step), size)
@@ -108,7 +108,7 @@ class _SlicedSeats(Seats):
             piece = self._arithmetic.pool(self._carried[index], piece, 2, is_fresh)
         if step >= last:
             self._finished.put(lanes, piece)
-            piece = self._finished.in_place_of(lanes, piece)
+            piece = self._finished.view_of(lanes, piece)
         self._carried[index], self._done[index] = piece, step
 
     def _step_inside(self) -> None:

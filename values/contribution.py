@@ -2,24 +2,37 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
 from ..algorithm import scalar
-from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats, Rounded, arithmetic_for
+from ..algorithm.arithmetic import (
+    MIN_EXPONENT,
+    Estimate,
+    Exact,
+    Floats,
+    Integers,
+    Rounded,
+    arithmetic_for,
+    make_whole,
+)
 from ..algorithm.masks import WideSeats
 from ..algorithm.plan import Plan, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
-from ..algorithm.whole import Integers, make_whole
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import REDUCTIONS, Operation, Spec, digest
 from ..protocol.text import printable
-from . import limits, memory, starts
+from . import limits, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
-from .forms import Pieces, put_together
+from .forms import SplitValue, put_together
+from .leaves import Leaf, all_finite
+
+# From this many numbers on, the cost of page faults matters.
+_LARGE_COUNT = 2**16
+# Seats whose `totals` give the last estimate of one number with no call to numpy.
+_QUICK_SEATS = (scalar.ExactSeat, scalar.FloatSeat, WideSeats)
 
 
 class Finished(Struct):
@@ -34,13 +47,15 @@ class Finished(Struct):
 class Contribution:
     """Holds a copy of the input, from which the average can start over at any time.
 
-    `weight` is one number or, for tables with gaps, one for each number of the value. For a
-    `private` agent, `start` is as in exact mode, or with a bound holds the numbers unweighted.
+    `weight` is one number or, for tables with gaps, one for each number of the value. `start` is
+    the first estimate. For a private agent with a bound, its numbers are not yet weighted.
     """
 
-    # `gathering` has the others.
     _OPERATIONS = REDUCTIONS
     precision = "float64"
+    is_private = has_zero_weight = False
+    # The bound by which a private average is scaled. Any other bound is only checked.
+    hidden_bound: float | None = None
 
     def __init__(
         self,
@@ -55,32 +70,16 @@ class Contribution:
     ) -> None:
         assert operation in self._OPERATIONS
         limits.check_count(limits.count_numbers(value, {}), bool(exact))
-        pieces = value if isinstance(value, Pieces) else Pieces(value, passes_through)
-        self._form, parts = pieces.form, pieces.parts
-        self._lanes: dict[str, slice] = {}
-        self._narrow: list[slice] = []
-        self._integers: Integers = []
-        self.count = 0
-        for leaf, array in parts:
-            lanes = self._lanes[leaf.path] = slice(self.count, self.count + array.size)
-            self.count += array.size
-            if leaf.dtype.itemsize < 8:
-                self._narrow.append(lanes)
-            if leaf.integers is not False:
-                self._integers.append((lanes, leaf.integers))
-        if not parts or (isinstance(value, list | tuple) and not value):
-            raise BadValueError("the value holds no numbers", "; give at least one")
-        factors = None if weight is None else starts.checked_weight(weight, parts)
-        weights = factors.parts if factors else None
+        split = value if isinstance(value, SplitValue) else SplitValue(value, passes_through)
+        parts = split.parts
+        self._lay_out(value, split)
+        weights = None if weight is None else starts.checked_weight(weight, parts)
         limit = None if bound is None else limits.checked_bound(bound)
         if private:
             limits.check_private(operation, bool(exact), limit, self.count, weights)
+            self.is_private, self.hidden_bound = True, limit
+            self.has_zero_weight = any(not array.all() for _, array in weights or ())
         limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
-        memory.prepare_for(self.count)
-        self.is_private = private
-        self.has_zero_weight = private and any(not array.all() for _, array in weights or ())
-        # The bound that a private average is scaled by. Otherwise one is only checked.
-        self.hidden_bound = limit if private else None
         exact = limits.exactness(exact, operation, self.count, limit is not None)
         exact = True if private and limit is None else exact
         self.arithmetic = arithmetic_for(operation, exact)
@@ -104,7 +103,7 @@ class Contribution:
             lanes = self._lanes[leaf.path]
             found = starts.rounded_integers(leaf, array, self.start.lanes[lanes])
             self._rounded_lanes += [lanes.start + at for at in found]
-        # What a schedule chooses its plan by.
+        # A schedule chooses its plan by these two.
         self.extent = (len(self.start.lanes), bool(exact))
         self.spec = Spec(
             operation,
@@ -114,11 +113,31 @@ class Contribution:
             tuple([leaf.described for leaf, _ in parts]),
         )
         self.digest = digest(self.spec, self.hidden_bound)
-        self._infinite = [leaf for leaf, _ in parts if leaf.infinities is not None]
+
+    def _lay_out(self, value: object, split: SplitValue) -> None:
+        """Give each leaf its lanes, and note those with short floats, integers or infinities."""
+        if not split.parts or (isinstance(value, list | tuple) and not value):
+            raise BadValueError("the value holds no numbers", "; give at least one")
+        self._form, self.count = split.form, 0
+        self._lanes: dict[str, slice] = {}
+        self._narrow: list[slice] = []
+        self._integers: Integers = []
+        self._infinite: list[Leaf] = []
+        for leaf, array in split.parts:
+            lanes = self._lanes[leaf.path] = slice(self.count, self.count + array.size)
+            self.count = lanes.stop
+            if leaf.dtype.itemsize < 8:
+                self._narrow.append(lanes)
+            if leaf.integers is not False:
+                self._integers.append((lanes, leaf.integers))
+            if leaf.infinities is not None:
+                self._infinite.append(leaf)
+        if self.count >= _LARGE_COUNT:
+            _keep_freed_memory()
 
     @property
     def form(self) -> int:
-        """Equal for values that can be averaged together. A private one shows only its count."""
+        """A number that is equal for values of one form. If private, it tells only the count."""
         if self.is_private or self.spec.shapes == (("", ()),):
             return self.count
         return int.from_bytes(digest(Spec("average", False, None, 1, self.spec.shapes))[:6])
@@ -132,7 +151,7 @@ class Contribution:
         return bool(self._infinite)
 
     def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
-        """The plan that suits it, and this agent's part in that."""
+        """Choose the plan for this value, and take this agent's seats in it."""
         plan = schedule.plan(*self.extent)
         return plan, self.seats(plan, place)
 
@@ -144,27 +163,27 @@ class Contribution:
         return list(Exact.rescale(self.start, MIN_EXPONENT))
 
     def finish_seats(self, seats: Any, size: int) -> Finished:
-        """`seats` is what `begin` gave."""
+        """The result, once the seats that `begin` gave have had their last round."""
         return self.finish(seats.outcome(), size)
 
     def finish(self, estimate: Estimate, size: int) -> Finished:
-        """Raises UndefinedError if there is no result."""
+        """The result, from the estimate of all `size` inputs. Raises UndefinedError if none."""
         times = size if self.spec.operation == "sum" and self.hidden_bound is None else 1
         flat = self.arithmetic.ratio(estimate, self.count, times, self._narrow)
-        if self._integers and self._is_rounded and starts.all_finite(flat):
+        if self._integers and self._is_rounded and all_finite(flat):
             flat = flat.copy() if estimate.is_offered else flat
             make_whole(flat, self._integers, estimate.negatives, size, times)
         is_large = self.count > MAX_WHOLE_NUMBERS
         finite = self._without_infinities(flat) if self._infinite else flat
         figures = figures_of(finite) if is_large else None
-        if not (figures if is_large else starts.all_finite(flat)):
+        if not (figures if is_large else all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
         if self._rounded_lanes:
             self._check_extreme(flat)
         return Finished(self.restore(flat), finite, figures)
 
     def _check_extreme(self, flat: Floats) -> None:
-        """Only the agent that gave the extreme knows of its rounding. Its fault reaches all."""
+        """Fail the average if this agent's rounded integer won. No other agent can know that."""
         for at in self._rounded_lanes:
             if flat[at] == self.start.lanes[at]:
                 path = next(path for path, lanes in self._lanes.items() if at < lanes.stop)
@@ -183,11 +202,22 @@ class Contribution:
         return put_together(self._form, lambda leaf: leaf.restore(flat[self._lanes[leaf.path]]))
 
 
-class _OneNumber(Contribution):
-    """The mean of one finite number with no weight or bound, on a quick path of `scalar`."""
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning, after each average, the memory that the next one needs.
 
-    count, hidden_bound = 1, None
-    is_private = has_zero_weight = has_infinities = False
+    The page faults would take two fifths of an average's time. glibc keeps up to twice the largest
+    block under 32 MiB that it has seen freed, so one such block is made and freed, untouched.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+class _OneNumber(Contribution):
+    """The exact mean of one finite float with no weight or bound, on `scalar`'s quick path."""
+
+    count, has_infinities = 1, False
+    spec = Spec("average", True, None, 1, (("", ()),))
+    digest, extent = digest(spec), (2, True)
 
     def __init__(self, number: float, tag: str | int | None) -> None:
         self._number = number
@@ -197,51 +227,41 @@ class _OneNumber(Contribution):
 
     @functools.cached_property
     def _in_full(self) -> Contribution:
-        """The same input on the path for arrays, which serves for all that is rare."""
+        """The same input on the general path, for repeated turns and for errors."""
         return Contribution(self._number, exact=self.spec.exact, private=self.is_private)
 
     @property
     def start(self) -> Estimate:  # type: ignore[override]
         return self._in_full.start
 
-    def _finished(self, totals: Sequence[float], size: int) -> Finished:
-        if math.isfinite(mean := scalar.mean(*totals)):
+    def seats(self, plan: Plan, place: int) -> Seats:
+        return scalar.exact_seats(plan, place, self._number)
+
+    def finish_seats(self, seats: Any, size: int) -> Finished:
+        totals = seats.totals() if type(seats) in _QUICK_SEATS else seats.outcome().lanes.tolist()
+        try:
+            mean = totals[0] / totals[1]  # Python rounds a quotient of integers correctly.
+        except (OverflowError, ZeroDivisionError):
+            mean = math.nan
+        if math.isfinite(mean):
             return Finished(mean)
         estimate = Estimate(np.array(totals, self.start.lanes.dtype))
         return self._in_full.finish(estimate, size)  # It raises the right error.
 
 
 class _RoundedNumber(_OneNumber):
-    spec = Spec("average", False, None, 1, (("", ()),))
+    spec = _OneNumber.spec._replace(exact=False)
     digest, extent = digest(spec), (2, False)
 
     def seats(self, plan: Plan, place: int) -> Seats:
         return scalar.float_seats(plan, place, self._number)
 
-    def finish_seats(self, seats: Seats, size: int) -> Finished:
-        return self._finished(scalar.float_totals(seats), size)
 
-
-class _ExactNumber(_OneNumber):
-    spec = Spec("average", True, None, 1, (("", ()),))
-    digest, extent = digest(spec), (2, True)
-
-    def seats(self, plan: Plan, place: int) -> Seats:
-        return scalar.exact_seats(plan, place, self._number)
-
-    def finish_seats(self, seats: Seats, size: int) -> Finished:
-        return self._finished(scalar.exact_totals(seats), size)
-
-
-class _PrivateNumber(_ExactNumber):
+class _PrivateNumber(_OneNumber):
     is_private = True
 
     def wide_lanes(self) -> list[int]:
         return [scalar.widened(self._number), scalar.widened(1.0)]
-
-    def finish_seats(self, seats: Seats, size: int) -> Finished:
-        assert isinstance(seats, WideSeats)
-        return self._finished(seats.totals(), size)
 
 
 def contribution_of(
@@ -259,5 +279,5 @@ def contribution_of(
     if is_plain and type(value) is float and math.isfinite(value):
         if private:
             return _PrivateNumber(value, tag)
-        return (_ExactNumber if exact is None or exact else _RoundedNumber)(value, tag)
+        return (_OneNumber if exact is None or exact else _RoundedNumber)(value, tag)
     return Contribution(value, operation, weight, exact, tag, bound, private, passes_through)

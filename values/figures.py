@@ -10,12 +10,12 @@ from ..algorithm.arithmetic import Floats, blocks
 
 Figures = dict[str, float]
 
-# A result of more numbers than this is always too large.
+# A result of more numbers than this is never reported whole.
 MAX_WHOLE_NUMBERS = 256
 
 
 class Tally:
-    """Takes a result block by block, so that it comes through the cache only once."""
+    """Works out the figures block by block, while each block is in the cache."""
 
     def __init__(self) -> None:
         self._count, self._low, self._high = 0, math.inf, -math.inf
@@ -24,7 +24,7 @@ class Tally:
         self.few: list[float] = []
 
     def add(self, block: NDArray[Any]) -> bool:
-        """Whether all its numbers are finite."""
+        """Count a block in, and tell whether all its numbers are finite."""
         if not block.size:
             return True
         with np.errstate(all="ignore"):

@@ -1,4 +1,8 @@
-"""Take a caller's value apart into arrays, and put a result together in the same form."""
+"""Takes a caller's value apart into arrays, and puts a result together in the same form.
+
+A None or an infinity can pass through an average unchanged. It is left out of the numbers and noted
+in the spec. So one that only some agents have is a mismatch, which names its key.
+"""
 
 import copy
 import functools
@@ -11,10 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algorithm.narrow import from_bfloat16_bits
 from ..protocol.errors import BadValueError
-from .leaves import Leaf, Part, as_numbers, part_of
+from .leaves import Leaf, Part, all_finite, as_numbers, bad_leaf, part_of
 from .limits import listed
-from .passing import none_at, without_infinities
+
+_BLOCK = 2**18
+_BFLOAT16_INFINITY = 0x7F80
 
 
 class Group(NamedTuple):
@@ -27,28 +34,28 @@ class Group(NamedTuple):
 Form = Leaf | Group
 
 
-class Pieces:
+class SplitValue:
     """A value's form, and its arrays in an order that the order of keys does not affect."""
 
     def __init__(
         self, value: object, passes_through: bool = False, keeps_bfloat16: bool = False
     ) -> None:
-        """See `passing`, and `part_of`."""
+        """`passes_through` allows None and infinities. `keeps_bfloat16` is as for `part_of`."""
         self._passes_through, self._keeps_bfloat16 = passes_through, keeps_bfloat16
         self.parts: list[Part] = []
         self.form = self._walk(value, "")
         self.parts.sort(key=lambda part: part[0].path)
 
     @classmethod
-    def of_parts(cls, parts: list[Part]) -> "Pieces":
-        """Its result is that of each part, by path."""
-        pieces, paths = cls({}), [leaf.path for leaf, _ in parts]
-        pieces.parts = parts
-        pieces.form = Group([leaf for leaf, _ in parts], functools.partial(_mapping, paths, None))
-        return pieces
+    def of_parts(cls, parts: list[Part]) -> "SplitValue":
+        """A value made of these parts. Its result is a dict of their results, by path."""
+        split, paths = cls({}), [leaf.path for leaf, _ in parts]
+        split.parts = parts
+        split.form = Group([leaf for leaf, _ in parts], functools.partial(_mapping, paths, None))
+        return split
 
     def _walk(self, value: Any, path: str, is_row: bool = False) -> Form:
-        """A row lies within lists of plain numbers, and comes back as a list or a float."""
+        """`is_row` marks an item among namedtuples of numbers. It comes back as a list or float."""
 
         def walk(keys: Iterable[object], items: Iterable[Any], is_row: bool = False) -> list[Form]:
             paths = (f"{path}[{_key(key)}]" for key in keys)
@@ -62,28 +69,52 @@ class Pieces:
         if isinstance(value, Iterator | ValuesView):  # As `model.parameters()` is.
             value = listed(value)
         if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
-            build = functools.partial(_records, names, value.shape, isinstance(value, np.void))
+            build = functools.partial(records_of, names, value.shape, isinstance(value, np.void))
             return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build)
         if isinstance(value, list | tuple):
             kinds = _kinds_within(value)
             has_arrays = any(map(_is_array_or_mapping, kinds))
             has_arrays |= self._passes_through and kinds == {type(None)}
-            has_names = any(map(_is_namedtuple, {type(value), *kinds}))
+            has_names = any(map(is_namedtuple, {type(value), *kinds}))
             if has_arrays or has_names:
-                is_named = has_names and _is_namedtuple(type(value))
+                is_named = has_names and is_namedtuple(type(value))
                 fields = type(value)._fields if is_named else range(len(value))  # type: ignore
                 kind = tuple if isinstance(value, tuple) and not is_row else list
                 return Group(walk(fields, value, not has_arrays), kind)
         if value is None and path and self._passes_through:
-            leaf, array = none_at(path)
+            leaf, array = (
+                Leaf(path, (0,), np.dtype(float), lambda _: None, is_none=True),
+                np.empty(0),
+            )
         else:
             leaf, array = part_of(value, path, self._keeps_bfloat16)
         # A lone number that is infinite has nothing left to average.
         if self._passes_through and (path or array.ndim):
-            leaf, array = without_infinities(leaf, array)
+            leaf, array = _without_infinities(leaf, array)
         leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
         self.parts.append((leaf, array))
         return leaf
+
+
+def _without_infinities(leaf: Leaf, array: NDArray[Any]) -> Part:
+    """Put zeros in their place, and note them in the leaf. Raises BadValueError for a NaN."""
+    if leaf.is_bfloat16 and array.dtype == np.uint16:
+        flat = array.reshape(-1)
+        blocks = (flat[at : at + _BLOCK] & 0x7FFF for at in range(0, len(flat), _BLOCK))
+        if all(block.max() < _BFLOAT16_INFINITY for block in blocks):
+            return leaf, array
+        array = from_bfloat16_bits(flat).reshape(array.shape)
+    if array.dtype.kind == "O":  # As in a table that has long integers beside its floats.
+        floats = [x if isinstance(x, float | np.floating) else 0.0 for x in array.flat]
+        leaf, _ = _without_infinities(leaf, np.array(floats).reshape(array.shape))
+        return leaf, array if leaf.infinities is None else np.where(leaf.infinities, 0, array)
+    if array.dtype.kind != "f" or all_finite(array):
+        return leaf, array
+    if np.isnan(array).any():
+        raise bad_leaf(leaf.path, "holds NaN", "; give finite numbers")
+    is_infinite = np.isinf(array)
+    signs = np.asarray(np.sign(array) * is_infinite, np.int8)
+    return leaf._replace(infinities=signs), np.where(is_infinite, 0, array).astype(array.dtype)
 
 
 def _mapping(keys: Sequence[object], metadata: object, items: list[Any]) -> dict[object, Any]:
@@ -111,7 +142,7 @@ def _is_array_or_mapping(kind: type) -> bool:
     return is_array or issubclass(kind, Mapping | np.void)
 
 
-def _is_namedtuple(kind: type) -> bool:
+def is_namedtuple(kind: type) -> bool:
     return issubclass(kind, tuple) and hasattr(kind, "_fields")
 
 
@@ -127,11 +158,13 @@ def _key(key: object) -> str:
     )
 
 
-def _records(
-    names: tuple[str, ...], shape: tuple[int, ...], is_one: bool, fields: list[NDArray[Any]]
+def records_of(
+    names: Iterable[str], shape: tuple[int, ...], is_one: bool, fields: Any, align: bool = False
 ) -> Any:
+    """A structured array with these fields, or with `is_one` a single record."""
     named = list(zip(names, fields, strict=True))
-    records = np.empty(shape, [(name, f.dtype, f.shape[len(shape) :]) for name, f in named])
+    layout = [(name, field.dtype, field.shape[len(shape) :]) for name, field in named]
+    records = np.zeros(shape, np.dtype(layout, align=align))
     for name, field in named:
         records[name] = field
     return records[()] if is_one else records

@@ -1,4 +1,6 @@
-"""The labels and units that an array carries, found by its attributes: no library is imported.
+"""The columns, labels and units that the arrays of pandas, Polars, Arrow, xarray and others carry.
+
+They are found by their attributes, so that none of those libraries is imported.
 
 Every agent sorts each labelled axis, so that equal labels meet. What it found goes into the spec
 as text, so that any other difference is a mismatch. Units are never converted, since that would
@@ -13,8 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .tables import columns_of
-
 # A longer axis is described by its ends and a hash.
 _MAX_LISTED = 400
 _MAX_LABEL_LENGTH = 40
@@ -25,6 +25,7 @@ Order = NDArray[np.intp] | None
 class Labels(NamedTuple):
     """How an array is put in the order that all agents share, and back."""
 
+    # What the spec says of them, as JSON.
     text: str
     # The array's axes in shared order, and for each of those its positions in shared order.
     axes: tuple[int, ...]
@@ -59,12 +60,36 @@ def labels_of(value: Any, dimensions: int) -> Labels | None:
         if listed is not None:
             facts[name] = listed
     labels = Labels("", axes, tuple(orders))
-    facts |= _loose_coordinates(value, labels)
+    facts |= _unindexed_coordinates(value, labels)
     if unit := _unit(value):
         facts["unit"] = [unit]
     if not facts and all(order is None for order in orders):
         return None
     return labels._replace(text=json.dumps(facts, sort_keys=True) if facts else "")
+
+
+def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
+    """The name and data of each column, or None if the value is no table."""
+    kind = type(value)
+    if _is_pandas(value):
+        return list(value.items()) if value.ndim == 2 else None
+    if hasattr(kind, "column_names") and hasattr(kind, "columns"):  # Arrow
+        return list(zip(value.column_names, value.columns, strict=True))
+    if hasattr(kind, "get_columns"):  # Polars
+        return [(column.name, column) for column in value.get_columns()]
+    if hasattr(kind, "struct") and hasattr(kind, "explode"):  # A Polars series may hold structs.
+        inner = value.dtype
+        while hasattr(inner, "shape"):
+            inner = inner.inner
+        if hasattr(inner, "fields"):
+            return columns_of(value.reshape((-1,)).struct.unnest())
+    return None
+
+
+def rows_of(table: Any) -> tuple[int, ...]:
+    """Its shape without the columns. A Polars series may hold arrays of structs."""
+    is_series = hasattr(type(table), "struct")
+    return len(table), *(getattr(table.dtype, "shape", ()) if is_series else ())
 
 
 def _is_pandas(value: Any) -> bool:
@@ -76,7 +101,7 @@ def _is_xarray(value: Any) -> bool:
 
 
 def _indexes(value: Any, dimensions: int) -> dict[int, tuple[str, Any]]:
-    """What to call each labelled axis, and its labels."""
+    """For each labelled axis, what a mismatch calls it, and its labels."""
     if _is_pandas(value):
         names = ("labels",) if dimensions == 1 else ("rows", "columns")
         return dict(enumerate(zip(names, value.axes, strict=True)))
@@ -95,7 +120,7 @@ def _indexes(value: Any, dimensions: int) -> dict[int, tuple[str, Any]]:
     return {}
 
 
-def _loose_coordinates(value: Any, labels: Labels) -> dict[str, list[str]]:
+def _unindexed_coordinates(value: Any, labels: Labels) -> dict[str, list[str]]:
     """Coordinates along an axis that has no index. They cannot sort it, so they must be equal."""
     facts = {}
     for name, coordinate in getattr(value, "coords", {}).items() if _is_xarray(value) else ():
@@ -159,7 +184,7 @@ def _text(label: object) -> str:
 
 
 def _listed(keys: NDArray[Any]) -> list[str]:
-    """The labels as text. If any is left out or cut short, the last entry stands for them all."""
+    """The labels as text. If any is left out or cut short, a hash of them all is added."""
     shown = keys if len(keys) <= _MAX_LISTED else np.concatenate([keys[:3], keys[-3:]])
     texts = [str(key).replace(".000000000", "") for key in shown]
     listed = [text[:_MAX_LABEL_LENGTH] for text in texts]

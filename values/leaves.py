@@ -1,8 +1,9 @@
-"""One number or array of a value: its numbers, and how a result takes its type again."""
+"""A leaf is one number or array in a value. This reads its numbers, and gives a result its type."""
 
 import hashlib
 import importlib
 import json
+import math
 import numbers
 import reprlib
 from collections.abc import Callable, Sequence
@@ -15,26 +16,26 @@ from numpy.typing import NDArray
 from ..protocol.errors import BadValueError, UndefinedError
 from ..protocol.specs import LABELS_FOLLOW
 from ..protocol.text import printable
-from .labels import Labels, labels_of
-from .tables import columns_of, rows_of
+from .labels import Labels, columns_of, labels_of, rows_of
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
 
 
 class Leaf(NamedTuple):
-    """It holds no data. `shape` and `integers` are in the order that all agents share."""
+    """All about a leaf but its numbers. `shape` and `integers` are in the agents' shared order."""
 
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    # Turns an array into the caller's type, such as a float, a list or a tensor.
     wrap: Callable[[NDArray[Any]], Any]
     # Which of its numbers are of an integer type: all, none, or a flat mask.
     integers: bool | NDArray[np.bool_] = False
     labels: Labels | None = None
     # Its numbers are held as float32, since numpy has no such type of its own.
     is_bfloat16: bool = False
-    # What passes through an average: None, or for each number 0 or the sign of its infinity.
     is_none: bool = False
+    # If it holds any infinity: the sign of each, and 0 for each finite number.
     infinities: NDArray[np.int8] | None = None
 
     @property
@@ -45,7 +46,7 @@ class Leaf(NamedTuple):
             text = '{"value": ["None"]}'
         elif (signs := self.infinities) is not None:
             mark = hashlib.sha256(signs.tobytes()).hexdigest()[:16]
-            text = with_fact(text, "infinities", f"({np.count_nonzero(signs):,}, hash {mark})")
+            text = _with_fact(text, "infinities", f"({np.count_nonzero(signs):,}, hash {mark})")
         return self.path + LABELS_FOLLOW + text if text else self.path, self.shape
 
     @property
@@ -69,25 +70,41 @@ class Leaf(NamedTuple):
         return self.as_given(array)
 
     def as_given(self, array: NDArray[Any]) -> Any:
-        """From an array of its shape and dtype, or of the bits of bfloat16."""
+        """Give the caller's order and type to an array of its dtype, or of bfloat16's bits."""
         return self.wrap(self.labels.undo(array) if self.labels else array)
 
     def described_with_type(self, name: str) -> tuple[str, tuple[int, ...]]:
         path, _, text = self.described[0].partition(LABELS_FOLLOW)
-        return path + LABELS_FOLLOW + with_fact(text, "type", name), self.shape
+        return path + LABELS_FOLLOW + _with_fact(text, "type", name), self.shape
 
 
-def with_fact(text: str | None, name: str, fact: str) -> str:
+def _with_fact(text: str | None, name: str, fact: str) -> str:
     return json.dumps(json.loads(text or "{}") | {name: [fact]}, sort_keys=True)
 
 
+# A leaf with its numbers.
 Part = tuple[Leaf, NDArray[Any]]
 # An array in which no number was rounded, and which of them are of an integer type.
 _Numbers = tuple[NDArray[Any], bool | NDArray[np.bool_]]
 
 
+def bad_leaf(path: str, problem: str, cure: str, field: str = "value") -> BadValueError:
+    return BadValueError(f"the value{printable(path, 200)} {problem}", cure, field)
+
+
+def all_finite(array: NDArray[Any]) -> bool:
+    if array.size < 8 and all(map(math.isfinite, array.ravel().tolist())):  # Quicker than numpy.
+        return True
+    with np.errstate(all="ignore"):
+        # A finite sum proves it in one pass, and needs no temporary array.
+        total = (
+            np.einsum("i->", array) if array.ndim == 1 else np.einsum(array, range(array.ndim), [])
+        )
+        return math.isfinite(total) or bool(np.isfinite(array).all())
+
+
 def part_of(value: Any, path: str, keeps_bfloat16: bool = False) -> Part:
-    """With `keeps_bfloat16`, the array of such a value holds its bits, and is no wider copy."""
+    """With `keeps_bfloat16`, a bfloat16 value gives its raw bits, which saves a wider copy."""
     is_bfloat16 = _is_bfloat16(value)
     convert = _bits_of if is_bfloat16 and keeps_bfloat16 else as_numbers
     array, integers = _numbers_of(value, path, convert)
@@ -138,24 +155,20 @@ def as_numbers(value: Any) -> NDArray[Any]:
 
 
 def _numbers_of(value: Any, path: str, convert: Callable[[Any], NDArray[Any]]) -> _Numbers:
-    where = f"the value{printable(path, 200)}"
     if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
-        raise BadValueError(f"{where} has masked entries", "; fill them first")
+        raise bad_leaf(path, "has masked entries", "; fill them first")
     try:
         columns = columns_of(value)
         array, integers = (
-            _table(value, columns, where) if columns else _with_integers(value, convert(value))
+            _table(value, columns, path) if columns else _with_integers(value, convert(value))
         )
     except BadValueError:
         raise
     except (ValueError, TypeError, RuntimeError) as error:
-        cause = printable(str(error), 200)
-        raise BadValueError(f"{where} is not a regular array", f": {cause}") from None
+        raise bad_leaf(path, "is not a regular array", f": {printable(str(error), 200)}") from None
     if not _is_real(array):
-        raise BadValueError(
-            f"{where} is not made of real numbers",
-            f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings",
-        )
+        cure = f": {printable(reprlib.repr(value))}; give numbers, arrays or mappings"
+        raise bad_leaf(path, "is not made of real numbers", cure)
     return array, integers
 
 
@@ -167,13 +180,16 @@ def _is_real(array: NDArray[Any]) -> bool:
     return np.timedelta64 not in kinds and all(issubclass(kind, real) for kind in kinds)
 
 
-def _table(value: Any, named: list[tuple[Any, Any]], where: str) -> _Numbers:
-    """Columns that no type of numpy's holds together become Python's numbers."""
+def _table(value: Any, named: list[tuple[Any, Any]], path: str) -> _Numbers:
+    """Each column is checked by itself, since a table's own array casts them all to one type.
+
+    That would round long integers beside floats, and in Polars turn dates into numbers.
+    """
     columns = [as_numbers(column) for _, column in named]
     for (name, _), column in zip(named, columns, strict=True):
         if column.ndim != 1 or not _is_real(column):
             cause = f": column {printable(reprlib.repr(name))} holds something else; leave it out"
-            raise BadValueError(f"{where} is not made of real numbers", cause)
+            raise bad_leaf(path, "is not made of real numbers", cause)
     is_mixed = len({column.dtype for column in columns}) > 1
     if any(c.dtype.kind == "O" or (is_mixed and _has_long_integers(c)) for c in columns):
         array = np.stack([column.astype(object) for column in columns], axis=-1)
@@ -187,7 +203,7 @@ def _has_long_integers(column: NDArray[Any]) -> bool:
 
 
 def _with_integers(value: Any, array: NDArray[Any]) -> _Numbers:
-    """A list may have integers beside floats, which its array no longer shows, or has rounded."""
+    """Find the integers. In a list that also has floats, numpy has hidden or rounded them."""
     if array.dtype.kind in "iub":
         return array, True
     if array.dtype.kind != "O" and not (array.dtype.kind == "f" and isinstance(value, Sequence)):
@@ -232,6 +248,6 @@ def _bfloat16_wrapper(value: Any) -> Callable[[NDArray[Any]], Any]:
 
 
 def _round_to_bfloat16(array: NDArray[Any]) -> NDArray[Any]:
-    """To 8 significant bits in one rounding. Going by way of float32 would round twice."""
+    """Round to 8 significant bits at once. Going by way of float32 would round twice."""
     last_bit = np.maximum(np.frexp(array)[1], -125) - 8
     return np.asarray(np.ldexp(np.rint(np.ldexp(array, -last_bit)), last_bit))

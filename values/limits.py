@@ -14,14 +14,14 @@ from ..algorithm.arithmetic import blocks
 from ..protocol.errors import BadValueError
 from ..protocol.specs import GATHERING, Precision
 from ..protocol.text import printable
-from .leaves import Part
+from .leaves import Part, bad_leaf
 
 MAX_NUMBERS = 2**25
 # With a narrow precision, and in a state.
 MAX_NARROW_NUMBERS = 250_000_000
 MAX_EXACT_NUMBERS = 1_000_000
 MAX_EXACT_BY_DEFAULT = 256
-# A private average with no bound sends 536 bytes for each.
+# A private average with no bound sends 536 bytes for each number.
 MAX_UNBOUNDED_NUMBERS = 10_000
 # For a median or gather: agents times numbers, all of which each agent holds.
 MAX_GATHERED_NUMBERS = 1_000_000
@@ -34,9 +34,9 @@ _PLAIN = {float, int, bool, np.float64, np.float32, np.int64}
 
 
 def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int = 0) -> int:
-    """Nothing is expanded, since a small object can stand for more numbers than memory holds.
+    """Count without making an array, since a small object can stand for more than memory holds.
 
-    A list that occurs many times is counted once. `seen` holds it, so that its id is not reused.
+    A list that occurs many times is walked once. `seen` holds it, so that its id is not reused.
     """
     if type(value) in _PLAIN:
         return 1
@@ -72,9 +72,9 @@ def check_count(count: int, exact: bool) -> None:
 
 
 def exactness(exact: object, operation: str, count: int, has_bound: bool) -> bool | None:
-    """What `exact=None` comes to. It stays None for a large sum, which only adds, in floats.
+    """Decide `exact=None`. It stays None for a large sum, whose floats are only added.
 
-    It goes by nothing but what all agents have in common: never by the types of their numbers.
+    All agents must decide alike, so the types of their numbers, which may differ, play no part.
     """
     if exact is not None or has_bound or operation not in ("average", "sum"):
         return bool(exact)
@@ -84,7 +84,7 @@ def exactness(exact: object, operation: str, count: int, has_bound: bool) -> boo
 
 
 def listed(items: Iterable[Any]) -> list[Any]:
-    """What an iterator gives, which may never end."""
+    """The items of an iterator. One that never ends is refused."""
     if len(found := list(itertools.islice(items, MAX_LISTED + 1))) > MAX_LISTED:
         raise BadValueError(f"an iterator gives over {MAX_LISTED:,} items", "; make it an array")
     if not found:
@@ -135,12 +135,11 @@ def checked_bound(bound: Any) -> float:
 
 def check_within(lanes: NDArray[Any], bound: float, path: str) -> None:
     if any(max(lanes[block].max(), -lanes[block].min()) > bound for block in blocks(lanes)):
-        raise BadValueError(
-            f"the value{printable(path, 200)} is past its bound",
+        cure = (
             f" of {bound:g}: it reaches {abs(lanes).max():g}; give every agent a larger bound, "
-            "since nothing is ever clipped",
-            "bound",
+            "since nothing is ever clipped"
         )
+        raise bad_leaf(path, "is past its bound", cure, "bound")
 
 
 def check_private(

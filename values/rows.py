@@ -1,6 +1,6 @@
 """From a value's arrays to the rows of a narrow precision, and back, a block at a time.
 
-The arrays follow each other. Each starts a new group, so that no two share a scale.
+The arrays are laid end to end. In int8 each begins a new group, so that no two share a scale.
 """
 
 from collections.abc import Iterator
@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import Estimate
+from ..algorithm.arithmetic import Estimate, no_weight_error
 from ..algorithm.narrow import (
     NARROW,
     ROW,
+    Float32s,
     Lanes,
     Narrow,
-    Singles,
     bfloat16_bits,
     from_bfloat16_bits,
 )
-from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.text import printable
+from ..protocol.errors import UndefinedError
 from .figures import Tally
-from .leaves import Leaf, Part
+from .leaves import Leaf, Part, bad_leaf
 from .limits import check_within
 
 _FLOAT32 = np.finfo(np.float32)
@@ -39,28 +38,27 @@ def packed(parts: list[Part], weight: float, bound: float | None, narrow: Narrow
 
 def _blocks(
     leaf: Leaf, array: NDArray[Any], bound: float | None, narrow: Narrow
-) -> Iterator[Singles]:
-    flat, where = array.reshape(-1), f"the value{printable(leaf.path, 200)}"
+) -> Iterator[Float32s]:
+    """A leaf's numbers as float32, checked, and then the zeros that fill its last group."""
+    flat = array.reshape(-1)
     is_bits = leaf.is_bfloat16 and flat.dtype == np.uint16
-    # `passing` has found such an array finite, unless it is the whole value and one number.
-    fits = is_bits or (flat.dtype == np.float32 and narrow.most >= _FLOAT32.max)
+    # `forms` has checked that all is finite, except for a value that is one number.
+    fits = is_bits or (flat.dtype == np.float32 and narrow.max_magnitude >= _FLOAT32.max)
     is_checked, largest = bound is not None or not fits or not leaf.shape, 0.0
     for at in range(0, len(flat), length := narrow.block_rows * ROW):
         block = flat[at : at + length]
         block = from_bfloat16_bits(block) if is_bits else block
         if is_checked:
-            if not (magnitude := _magnitude(block)) <= narrow.most:
+            if not (magnitude := _magnitude(block)) <= narrow.max_magnitude:
                 problem = "NaN" if magnitude != magnitude else "a number beyond this precision"
-                cure = f"; it carries finite numbers up to {narrow.most:.3g}"
-                raise BadValueError(f"{where} holds {problem}", cure)
+                cure = f"; it carries finite numbers up to {narrow.max_magnitude:.3g}"
+                raise bad_leaf(leaf.path, f"holds {problem}", cure)
             if bound is not None and magnitude > bound:
                 check_within(block.astype(float), bound, leaf.path)
             largest = max(largest, magnitude)
         yield block.astype(np.float32, copy=False)
     if 0 < largest < float(_FLOAT32.smallest_normal) and leaf.dtype.itemsize > 4:
-        raise BadValueError(
-            f"{where} is too small for this precision", "; scale it, or use float64"
-        )
+        raise bad_leaf(leaf.path, "is too small for this precision", "; scale it, or use float64")
     yield np.zeros(-len(flat) % narrow.group, np.float32)
 
 
@@ -72,8 +70,8 @@ def _magnitude(block: NDArray[Any]) -> float:
     return float(np.maximum(numbers.max(), -numbers.min()))
 
 
-def _in_rows(blocks: Iterator[Singles]) -> Iterator[Singles]:
-    """Each must be used before the next is asked for. Zeros fill the last row."""
+def _in_rows(blocks: Iterator[Float32s]) -> Iterator[Float32s]:
+    """Regroup blocks into whole rows, and fill the last with zeros. One buffer is reused."""
     row, filled = np.empty((1, ROW), np.float32), 0
     for block in blocks:
         if filled:
@@ -93,8 +91,8 @@ def _in_rows(blocks: Iterator[Singles]) -> Iterator[Singles]:
 class Unpacker:
     """Takes the finished segments in order, and fills an array for each leaf, of its own type."""
 
-    def __init__(self, leaves: list[Leaf], narrow: Narrow, times: int, tally: Tally) -> None:
-        self._leaves, self._narrow, self._times, self._tally = leaves, narrow, times, tally
+    def __init__(self, leaves: list[Leaf], narrow: Narrow, times: int) -> None:
+        self._leaves, self._narrow, self._times, self.tally = leaves, narrow, times, Tally()
         self._arrays = {
             leaf.path: np.empty(leaf.shape, np.uint16 if leaf.is_bfloat16 else leaf.dtype)
             for leaf in leaves
@@ -104,19 +102,18 @@ class Unpacker:
 
     def take(self, estimate: Estimate) -> None:
         if not self._narrow.weight(estimate.lanes):
-            message = "every weight is zero; give some agent a positive one"
-            raise UndefinedError(message, field="weight")
+            raise no_weight_error()
         with np.errstate(all="ignore"):
             for at in range(0, len(estimate.lanes), self._narrow.block_rows):
                 rows = self._narrow.unpack(estimate.lanes[at : at + self._narrow.block_rows])
                 self._share_out(rows if self._times == 1 else rows * np.float32(self._times))
 
-    def _share_out(self, block: Singles) -> None:
+    def _share_out(self, block: Float32s) -> None:
         while block.size and self._index < len(self._leaves):
             leaf = self._leaves[self._index]
             flat = self._arrays[leaf.path].reshape(-1)
             rest = flat[self._at :]
-            # What lies well within this leaf need not be joined first, which would copy it.
+            # Rows that end before this leaf does are written as they are. To flatten them copies.
             if block.ndim > 1 and (inner := block[: max(0, len(rest) - 1) // ROW]).size:
                 self._write(leaf, inner, rest[: inner.size].reshape(inner.shape))
                 self._at, block = self._at + inner.size, block[len(inner) :]
@@ -130,7 +127,7 @@ class Unpacker:
             block = block[len(rest) + -len(flat) % self._narrow.group :]
             self._index, self._at = self._index + 1, 0
 
-    def _write(self, leaf: Leaf, numbers: Singles, target: NDArray[Any]) -> None:
+    def _write(self, leaf: Leaf, numbers: Float32s, target: NDArray[Any]) -> None:
         finite = numbers
         if leaf.infinities is not None:
             signs = leaf.infinities.reshape(-1)[self._at : self._at + numbers.size]
@@ -138,12 +135,14 @@ class Unpacker:
             numbers = np.where(signs, np.copysign(np.float32(np.inf), signs), numbers)
         target[...] = bfloat16_bits(numbers) if leaf.is_bfloat16 else numbers
         if finite is numbers and target.dtype == np.float32:
-            finite = target  # It has no gaps, and is in the cache.
-        if not self._tally.add(finite):
+            finite = target  # The same numbers, but contiguous and in the cache.
+        if not self.tally.add(finite):
             raise UndefinedError("the result overflows this precision; scale the inputs down")
         if leaf.is_bfloat16 or leaf.dtype.itemsize < 4:
-            most = NARROW["bfloat16"].most if leaf.is_bfloat16 else float(np.finfo(leaf.dtype).max)
-            if finite.size and _magnitude(finite) > most * (1 + 2**-12):
+            limit = (
+                NARROW["bfloat16"].max_magnitude if leaf.is_bfloat16 else np.finfo(leaf.dtype).max
+            )
+            if finite.size and _magnitude(finite) > float(limit) * (1 + 2**-12):
                 raise leaf.overflow()
 
     def result_of(self, leaf: Leaf) -> Any:

@@ -9,40 +9,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import MIN_EXPONENT, Estimate, Exact, Floats
-from ..algorithm.whole import Integers, negative_exponents
+from ..algorithm.arithmetic import (
+    MIN_EXPONENT,
+    Estimate,
+    Exact,
+    Floats,
+    Integers,
+    negative_exponents,
+)
 from ..protocol.errors import BadValueError
-from ..protocol.text import printable
-from .forms import Pieces
-from .leaves import Leaf, Part
+from .forms import SplitValue
+from .leaves import Leaf, Part, all_finite, bad_leaf
 from .limits import check_count, count_numbers
 
 # Below this, a product with a small weight has lost digits that the division would expose.
 _SMALLEST_PRODUCT = 1e-300
 _SMALL_WEIGHT = 1e-6
-# A weight below any float64 would leave too few digits of a number that `_in_binary` cuts.
+# A weight below any float64 would leave too few digits of a number that `_in_binary` rounds.
 _LEAST_WEIGHT = Fraction(1, 2**1074)
 
 
-def all_finite(lanes: Floats) -> bool:
-    if len(lanes) < 8:  # Several times faster than numpy.
-        return all(map(math.isfinite, lanes.tolist()))
-    # A finite sum shows it in one pass, with no array of answers.
-    with np.errstate(all="ignore"):
-        return math.isfinite(np.einsum("i->", lanes)) or bool(np.isfinite(lanes).all())
-
-
-def checked_weight(weight: object, parts: list[Part]) -> Pieces:
+def checked_weight(weight: object, parts: list[Part]) -> list[Part]:
+    """The parts of a weight, which is one number, or else has the same form as `parts`."""
     problem = "the weight must be one finite number, zero or more"
     try:
         check_count(count_numbers(weight, {}), exact=False)
-        pieces = weight if isinstance(weight, Pieces) else Pieces(weight)
-        ours, theirs = ([leaf.described for leaf, _ in p] for p in (pieces.parts, parts))
-        if ours in ([("", ())], theirs) and not (unweighted_lanes(pieces.parts) < 0).any():
-            return pieces
+        weights = SplitValue(weight).parts
+        ours, theirs = ([leaf.described for leaf, _ in side] for side in (weights, parts))
+        if ours in ([("", ())], theirs) and not (unweighted_lanes(weights) < 0).any():
+            return weights
     except BadValueError:
         raise BadValueError(problem, field="weight") from None
-    if len(ours) == 1 and pieces.parts[0][0].labels and ours != theirs:
+    if len(ours) == 1 and weights[0][0].labels and ours != theirs:
         raise BadValueError("the weight has labels or a unit", "; give a plain number", "weight")
     raise BadValueError(problem, field="weight")
 
@@ -64,9 +62,7 @@ def unweighted_lanes(parts: list[Part], weights: list[Part] | None = None) -> Fl
             target[...] = math.inf
         if not all_finite(target):
             kind = "NaN" if np.isnan(target).any() else "infinity or a number beyond float64"
-            raise BadValueError(
-                f"the value{printable(leaf.path, 200)} holds {kind}", "; give finite numbers"
-            )
+            raise bad_leaf(leaf.path, f"holds {kind}", "; give finite numbers")
     return lanes
 
 
@@ -108,9 +104,9 @@ def exact_start(parts: list[Part], weights: list[Part] | None, count: int) -> Es
 
 
 def _in_binary(number: Fraction) -> tuple[int, int]:
-    """A third or a Decimal has no end in binary, and is cut over 1,000 bits below any float64.
+    """Round a number such as 1/3, which never ends in binary, over 1,000 bits below any float64.
 
-    It is cut upwards, so that numbers which cancel give 0.0 and not -0.0.
+    It is rounded upwards, so that numbers which cancel give 0.0 and not -0.0.
     """
     unit = 1 << -MIN_EXPONENT
     return Fraction(math.ceil(number * unit), unit).as_integer_ratio()
@@ -135,7 +131,7 @@ def _ratio(number: Any) -> tuple[int, int]:
 
 
 def rounded_integers(leaf: Leaf, array: NDArray[Any], held: Floats) -> list[int]:
-    """Where in a part `held`, its numbers as float64, differs from an integer that was given."""
+    """The positions of the integers in `array` that `held`, its float64 copy, has rounded."""
     doubtful = np.flatnonzero((abs(held) >= 2**53) & leaf.integers)
     # Python compares its own integers with floats exactly, and numpy does not.
     found = zip(doubtful.tolist(), array.ravel()[doubtful], held[doubtful].tolist(), strict=True)

@@ -1,6 +1,6 @@
 """The types that a state may hold beyond Python's plainest, each as a tuple of simpler parts.
 
-This table is all that a name from the wire can reach. A library is imported only when a state
+A name from the wire can build only what is in `KINDS`. A library is imported only when a state
 holds one of its types. Units are built from their factors, since parsing one would evaluate text.
 """
 
@@ -21,6 +21,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..protocol.text import printable
+from .forms import is_namedtuple, records_of
 from .limits import MAX_NUMBERS
 
 _FACTORIES = {None: None, "int": int, "float": float, "list": list, "dict": dict}
@@ -31,7 +32,7 @@ _TIME_ZONE = re.compile(r"(?!dateutil)\w[\w+:/-]*")
 
 
 class CannotCarry(Exception):
-    """`path` gains a key at each level that it passes, unless it is about the whole state."""
+    """As it rises, `path` collects the keys that lead to the fault, unless `is_about_all`."""
 
     def __init__(self, problem: str, cure: str, is_about_all: bool = False) -> None:
         self.problem, self.cure, self.is_about_all = problem, cure, is_about_all
@@ -40,7 +41,7 @@ class CannotCarry(Exception):
 
 class Kind(NamedTuple):
     split: Callable[[Any], tuple[Any, ...]]
-    # The type of each part. It is checked first, as `build` could make something huge of another.
+    # The type of each part. With another type, `build` could allocate something huge.
     types: tuple[Any, ...]
     build: Callable[..., Any]
 
@@ -65,8 +66,8 @@ def take_apart(value: Any) -> tuple[str, tuple[Any, ...]]:
     raise CannotCarry(f"is of {printable(what, 100)}, which cannot be carried", cure)
 
 
-def put_together(like: object) -> Callable[[str, Any], Any]:
-    """A function that builds a value from its kind's name and its parts."""
+def builder(like: object) -> Callable[[str, Any], Any]:
+    """A function that undoes `take_apart`. It prefers the classes that occur in `like`."""
     classes: list[type] = []
 
     def build(name: str, parts: Any) -> Any:
@@ -86,7 +87,7 @@ def put_together(like: object) -> Callable[[str, Any], Any]:
 
 def _name_of(kind: type) -> str:
     """A subclass has a name of its own, and so is refused rather than changed."""
-    if issubclass(kind, tuple) and hasattr(kind, "_fields"):
+    if is_namedtuple(kind):
         return "namedtuple"
     name = f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
     return _SAME_AS.get(name, name)
@@ -112,13 +113,16 @@ def _namedtuple(own: list[Any], name: str, fields: tuple[str, ...], items: tuple
 
 @functools.lru_cache(maxsize=256)
 def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
-    """`namedtuple` uses a field only if it is a plain identifier."""
+    """For a namedtuple whose class the receiver lacks. Only the sender knows its fields.
+
+    `rename` replaces any field that is not a plain identifier.
+    """
     kind = namedtuple("kind", fields, rename=True)  # type: ignore[misc]
     kind.__name__ = kind.__qualname__ = name
     return kind
 
 
-def _with(value: Any, **attributes: Any) -> Any:
+def _with_attributes(value: Any, **attributes: Any) -> Any:
     for name, attribute in attributes.items():
         if attribute is not None:
             setattr(value, name, attribute)
@@ -148,11 +152,7 @@ def _records(fields: dict[str, Any], shape: tuple[int, ...], is_aligned: bool, i
         type(f) is not ndarray or f.shape[: len(shape)] != shape for f in fields.values()
     ):
         raise ValueError("the fields of a record differ in shape")
-    layout = [(name, field.dtype, field.shape[len(shape) :]) for name, field in fields.items()]
-    records = np.zeros(shape, np.dtype(layout, align=is_aligned))
-    for name, field in fields.items():
-        records[name] = field
-    return records[()] if is_one else records
+    return records_of(fields, shape, is_one, fields.values(), is_aligned)
 
 
 def _split_masked(value: Any) -> tuple[Any, ...]:
@@ -231,7 +231,7 @@ def _pandas(kind: str, data: Any, **options: Any) -> Any:
     return getattr(pandas, kind)(data, dtype=data.dtype, copy=False, **options)
 
 
-def _labels(index: Any) -> Any:
+def _checked_index(index: Any) -> Any:
     if not isinstance(index, library("pandas").Index):
         raise ValueError("an axis has no labels")
     return index
@@ -248,10 +248,10 @@ def _split_index(value: Any) -> tuple[Any, ...]:
 
 def _frame(columns: list[Any], rows: Any, names: Any, attrs: dict[Any, Any]) -> Any:
     data = {at: _pandas("Series", column) for at, column in enumerate(columns)}
-    if any(len(column) != len(_labels(rows)) for column in columns):
+    if any(len(column) != len(_checked_index(rows)) for column in columns):
         raise ValueError("a column has the wrong length")
-    frame = library("pandas").DataFrame(data, range(len(_labels(rows))), copy=False)
-    return _with(frame, index=rows, columns=_labels(names), attrs=attrs)
+    frame = library("pandas").DataFrame(data, range(len(_checked_index(rows))), copy=False)
+    return _with_attributes(frame, index=rows, columns=_checked_index(names), attrs=attrs)
 
 
 def _split_times(value: Any) -> tuple[Any, ...]:
@@ -370,7 +370,7 @@ KINDS = {
     "collections.OrderedDict": Kind(
         lambda v: (dict(v), getattr(v, "_metadata", None)),
         (dict, object),
-        lambda items, metadata: _with(OrderedDict(items), _metadata=metadata),
+        lambda items, metadata: _with_attributes(OrderedDict(items), _metadata=metadata),
     ),
     "records": Kind(_split_records, (dict, tuple, bool, bool), _records),
     "objects": Kind(
@@ -400,8 +400,8 @@ KINDS = {
     "pandas.Series": Kind(
         lambda v: (_column(v), v.index, v.name, v.attrs),
         (object, object, object, dict),
-        lambda data, index, name, attrs: _with(
-            _pandas("Series", data, index=_labels(index), name=name), attrs=attrs
+        lambda data, index, name, attrs: _with_attributes(
+            _pandas("Series", data, index=_checked_index(index), name=name), attrs=attrs
         ),
     ),
     "pandas.DataFrame": Kind(
@@ -412,7 +412,7 @@ KINDS = {
     "pandas.Index": Kind(
         _split_index,
         (object, object, str | None),
-        lambda data, name, freq: _with(
+        lambda data, name, freq: _with_attributes(
             _pandas("Index", data, name=name, tupleize_cols=False), freq=freq
         ),
     ),
@@ -424,7 +424,7 @@ KINDS = {
     "pandas.MultiIndex": Kind(
         lambda v: ([v.get_level_values(level) for level in range(v.nlevels)],),
         (list,),
-        lambda levels: library("pandas").MultiIndex.from_arrays(list(map(_labels, levels))),
+        lambda levels: library("pandas").MultiIndex.from_arrays(list(map(_checked_index, levels))),
     ),
     "pandas.Timestamp": Kind(
         _split_times,
@@ -443,14 +443,14 @@ KINDS = {
         lambda v: (v.left, v.right, v.closed),
         (object, object, str),
         lambda left, right, closed: library("pandas").arrays.IntervalArray.from_arrays(
-            _labels(left), _labels(right), closed
+            _checked_index(left), _checked_index(right), closed
         ),
     ),
     "pandas.Categorical": Kind(
         lambda v: (v.codes, v.categories, bool(v.ordered)),
         (ndarray, object, bool),
         lambda codes, names, is_ordered: library("pandas").Categorical.from_codes(
-            codes, _labels(names), is_ordered
+            codes, _checked_index(names), is_ordered
         ),
     ),
     "pandas.StringArray": Kind(_split_texts, (list, str | None, bool), _texts),

@@ -31,9 +31,9 @@ from numpy.typing import NDArray
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 from .limits import MAX_DEPTH, MAX_NARROW_NUMBERS, MAX_STATE_BYTES, count_numbers
-from .state_kinds import CannotCarry, library, put_together, take_apart
+from .state_kinds import CannotCarry, builder, library, take_apart
 
-# The parts of a type count too, so a state may be deeper than a value.
+# A type that is split into parts adds two levels, so a state may be deeper than a value.
 _MAX_DEPTH = 3 * MAX_DEPTH
 # Small states are spared the time that it takes to count their numbers.
 _COUNTED_FROM_BYTES = 65_536
@@ -47,7 +47,7 @@ _X86_BITS = 63
 
 
 def pack(state: object) -> bytes:
-    """Raises InputError for a state that cannot be carried."""
+    """Raises BadValueError for a state that cannot be carried."""
     writer = _Writer(state)
     try:
         writer.write(state, 0)
@@ -106,7 +106,7 @@ class _Writer:
             self._parts(value, depth)
 
     def _array(self, value: Any) -> bool:
-        """False, with nothing written, unless its elements are plain bytes."""
+        """Write an array whose elements are plain bytes, and tell whether it was one."""
         array = np.asarray(value)
         if name := _name(array.dtype):
             self._string(b"a" if array is value else b"g", name.encode())
@@ -144,7 +144,7 @@ class _Writer:
                 raise
 
     def _check_size(self, value: object, coming_bytes: int = 0) -> None:
-        """Count the whole state once it has grown, before a repeated list is written many times."""
+        """Count all numbers once the output grows, since a state may hold one list many times."""
         size = len(self._out) + self._array_bytes + coming_bytes
         if size <= self._check_at_bytes:
             return
@@ -170,7 +170,7 @@ class _Writer:
         self._check_size(None)
         if not self._arrays:
             return bytes(self._out)
-        # Unlike a bytearray, it hands over its bytes with no copy, and holds the GIL to zero none.
+        # A bytearray would be zeroed while it holds the GIL, and copied at the end. This is not.
         file, done = io.BytesIO(bytes(len(self._out) + self._array_bytes)), 0
         for end, array in self._arrays:
             file.write(self._out[done:end])
@@ -194,7 +194,7 @@ def _copy(array: NDArray[Any], room: memoryview) -> None:
 
 
 def _name(dtype: np.dtype[Any]) -> str | None:
-    """None unless the elements are plain bytes. Long doubles differ between machines."""
+    """None unless its elements are plain bytes. A long double's name has its precision too."""
     if dtype.type.__module__ == "ml_dtypes":
         return dtype.name if _ML_TYPE.fullmatch(dtype.name) and dtype.isnative else None
     if dtype.char in "gG" and dtype.type(0).real.itemsize > 8:
@@ -215,7 +215,7 @@ class _Reader:
 
     def __init__(self, data: bytes | memoryview, like: object) -> None:
         self._data = memoryview(data)
-        self._put_together = put_together(like)
+        self._build = builder(like)
         self.at = 0
 
     def _take(self, size: int) -> memoryview:
@@ -256,5 +256,5 @@ class _Reader:
             array = elements.reshape(shape).copy()
             return array if letter == b"a" else array[()]
         if letter == b"k":
-            return self._put_together(self._text(), self.read(depth + 1))
+            return self._build(self._text(), self.read(depth + 1))
         raise ValueError(f"no item starts with {letter!r}")

@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 
 from ringavg import InputError, MismatchError, WithdrawnError
-from ringavg.algorithm.gathered import medians
 from ringavg.protocol.addresses import RESULTS
 from ringavg.values.contribution import Contribution
-from ringavg.values.gathering import Gathering
+from ringavg.values.gathering import Gathering, medians
 from support.inmemory import MemoryRing
 
 HUGE, TINY = sys.float_info.max, 5e-324
