@@ -1,7 +1,6 @@
 """Private averages through the production state machines: their numbers, and what colluders see."""
 
 import itertools
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +11,9 @@ from ringavg import InputError, MismatchError, UndefinedError
 from ringavg.agent.exchange.sender import Sender
 from ringavg.agent.private.keys import PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
-from ringavg.algorithm.masks import Mask
+from ringavg.algorithm.grid import GridPlan
+from ringavg.algorithm.masks import BoundedMean, Mask, TwoPlans
+from ringavg.local.stepping import exchange
 from ringavg.protocol.addresses import COORDINATOR
 from ringavg.protocol.messages import Chunk
 from ringavg.protocol.wire import decode, encode
@@ -168,28 +169,35 @@ def test_a_member_that_shows_others_a_false_total_weight_learns_nothing(
         ring.reduce(list(range(size)), bound=10)
 
 
-@pytest.fixture
-def raw_totals(monkeypatch):
-    """A member that cheats reads the total before it is rounded."""
-    monkeypatch.setattr("ringavg.algorithm.masks._GRAIN", 0)
+def raw_total(values, weights, bound):
+    """The total in words, as a member that cheats reads it: on the wire, before it is rounded.
+
+    On a grid of three, place 1 sends it to its guest in the last round. Masks are gone by then.
+    """
+    plans, places = TwoPlans(GridPlan(3), GridPlan(3)), (1, 2, 3)
+    starts = (np.append(np.full(20_000, float(v)), w) for v, w in zip(values, weights, strict=True))
+    seats = [
+        BoundedMean(plans, place, start, 20_000, bound, lambda purpose: [])
+        for place, start in enumerate(starts, 1)
+    ]
+    for round in range(1, plans.rounds):
+        exchange(seats, [plans.move(place, round) for place in places])
+    return np.frombuffer(seats[0].offer(plans.move(1, plans.rounds)), "<i8")[:-1]
 
 
 @pytest.mark.parametrize("others", [(1, 1), (2.0**-19, 2.0**-21), (2.0**-40, 0)])
-def test_the_noise_in_a_total_tells_nothing_of_the_weights(raw_totals, others):
-    weights = [1, *others]
-    total = private_ring(3).reduce([np.zeros(20_000)] * 3, weights=weights, bound=1)[0]
-    unit = 2.0**-61 * 2 ** math.frexp(sum(weights))[1] / sum(weights)
+def test_the_noise_in_a_total_tells_nothing_of_the_weights(others):
+    total = raw_total([0, 0, 0], [1, *others], bound=1)
     # Three agents each add a normal of 2 units, and round it.
-    assert total.std() / unit == pytest.approx((3 * (4 + 1 / 12)) ** 0.5, rel=0.04)
+    assert total.std() == pytest.approx((3 * (4 + 1 / 12)) ** 0.5, rel=0.04)
 
 
-def test_a_member_with_a_huge_weight_does_not_learn_how_the_others_round(raw_totals):
+def test_a_member_with_a_huge_weight_does_not_learn_how_the_others_round():
     """Its weight leaves them about one unit: unrounded, 0.6 and 0.6 would differ from 1.2 and 0."""
-    ring, unit, spreads = private_ring(3), 2.0**-59, []
+    spreads = []
     for values in ([0, 0.6, 0.6], [0, 1.2, 0]):
-        arrays = [np.full(20_000, float(value)) for value in values]
         with np.errstate(all="raise"):
-            total = ring.reduce(arrays, weights=[1, unit, unit], bound=2)[0] / unit
+            total = raw_total(values, [1, 2.0**-59, 2.0**-59], bound=2)
         assert total.mean() == pytest.approx(1.2, abs=0.15)
         spreads.append(total.std())
     assert spreads[0] == pytest.approx(spreads[1], rel=0.05)

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from ringavg import MismatchError
-from ringavg.agent.exchange.sender import Sender
 from ringavg.algorithm.schedules import checked_schedule
 from ringavg.local.stepping import answers_by_round, outcomes
 from ringavg.protocol.wire import decode
@@ -138,18 +137,22 @@ def test_under_auto_agents_that_choose_differently_get_a_mismatch(size, topology
     ("operation", "dtype"), [("average", float), ("sum", float), ("average", int)]
 )
 def test_what_was_offered_never_changes_though_arrays_are_reused(
-    size, operation, dtype, schedule, topology, monkeypatch
+    size, operation, dtype, schedule, topology
 ):
-    ring = MemoryRing(size, schedule=schedule, topology=topology, barrier="final")
-    offers, offer = [], Sender.offer
-
-    def noting(sender, peer, step, data):
-        offers.append((data, bytes(data)))
-        offer(sender, peer, step, data)
-
-    monkeypatch.setattr(Sender, "offer", noting)
     values = [(np.arange(300_000) * place).astype(dtype) for place in range(size)]
-    results = ring.reduce(values, operation)
+    plan, offers = plan_of(size, schedule, topology), []
+    inputs = [Contribution(value, operation) for value in values]
+    seats = [own.seats(plan, place) for place, own in enumerate(inputs, 1)]
+    for round in range(1, plan.rounds + 1):
+        moves = {at: move for at in range(size) if (move := plan.move(at + 1, round))}
+        offered = {at: seats[at].offer(move) for at, move in moves.items()}
+        offers += [(data, bytes(data)) for data in offered.values()]
+        for at, move in moves.items():  # Each gets a buffer that it may overwrite, as on a ring.
+            data = offered[move.partner - 1]
+            room = seats[at].room(move, len(data)) or memoryview(bytearray(len(data)))
+            room[:] = data
+            seats[at].absorb(move, room)
+    results = [own.finish_seats(s, size).result for own, s in zip(inputs, seats, strict=True)]
     assert np.allclose(results, sum(values) / (size if operation == "average" else 1), rtol=1e-14)
     assert len(offers) >= size - 1
     assert all(bytes(now) == then for now, then in offers)

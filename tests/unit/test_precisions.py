@@ -10,7 +10,6 @@ from ringavg import InputError, MismatchError, UndefinedError, simulate
 from ringavg.algorithm.narrow import bfloat16_bits
 from ringavg.algorithm.schedules import Schedule
 from ringavg.local.stepping import exchange
-from ringavg.values import narrowing
 from ringavg.values.narrowing import Narrowing
 
 PRECISIONS = ["float32", "bfloat16", "int8"]
@@ -85,22 +84,26 @@ def test_bfloat16_is_rounded_as_ml_dtypes_rounds_it():
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-def test_every_leaf_keeps_its_place_and_type_across_blocks_and_segments(precision, monkeypatch):
-    monkeypatch.setattr(narrowing, "_SEGMENT_ROWS", 3)
-    monkeypatch.setattr(type(narrowing.NARROW[precision]), "block_rows", 2)
+@pytest.mark.parametrize(
+    "lengths",
+    [[0, 1, 63, 64, 65, 511, 512, 1024, 1025, 3000, 0, 2048] * 100, [1024] * 800, [1, 800_001, 5]],
+    ids=["odd", "whole rows", "long"],
+)
+def test_every_leaf_keeps_its_place_and_type_across_blocks_and_segments(precision, lengths):
+    """A value of over a million numbers is cut, and here the cuts fall in and between leaves."""
     random, kinds = np.random.default_rng(2), ["f8", "f4", "f2", ml_dtypes.bfloat16, ">f4"]
-    lengths = [0, 1, 63, 64, 65, 511, 512, 1024, 1025, 3000, 0, 2048]
     base = {
-        at: (random.uniform(1, 2, length) * 2**at).astype(kinds[at % 5])
+        at: (random.uniform(1, 2, length) * 2 ** (at % 12)).astype(kinds[at % 5])
         for at, length in enumerate(lengths)
     }
     base["turned"] = random.uniform(1, 2, (30, 50)).astype("f4").T
-    base["masked"] = np.where(random.random(2500) < 0.3, -np.inf, 1).astype("f4")
+    base["masked"] = np.where(random.random(300_000) < 0.3, -np.inf, 1).astype("f4")
     values = [{key: (leaf * k).astype(leaf.dtype) for key, leaf in base.items()} for k in (1, 2, 4)]
     for result in results(values, precision, [2, 3, 1]):
         for key, leaf in base.items():
             assert result[key].dtype == leaf.dtype.newbyteorder("=")
-            assert result[key].astype("f8") == pytest.approx(2 * leaf.astype("f8"), rel=0.03)
+            assert result[key].shape == leaf.shape
+            assert np.allclose(result[key].astype("f8"), 2 * leaf.astype("f8"), rtol=0.03, atol=0)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
