@@ -2,21 +2,15 @@
 
 import contextlib
 import importlib.util
-import json
-import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from ...local.history import History
 from ...protocol.errors import InputError
 from ...protocol.text import printable
-from ...values.forms import plain
 from ..flags.common import RecordFlags
 from ..flags.files import FileFlags
-
-TRACE_VERSION = 1
 
 
 def are_wanted(flags: RecordFlags, files: FileFlags) -> bool:
@@ -49,9 +43,12 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def save(history: History, flags: RecordFlags, pids: Mapping[int, int] | None = None) -> None:
+    """pydantic and matplotlib are slow to load, so each is imported only if it is needed."""
     if path := flags.trace:
-        with writing(path), path.open("w", encoding="utf-8", newline="\n") as file:
-            file.writelines(json.dumps(line) + "\n" for line in _trace_lines(history, pids))
+        from .trace import write_trace
+
+        with writing(path):
+            write_trace(history, path, pids)
     if path := flags.plot:
         from .plot import draw
 
@@ -59,30 +56,5 @@ def save(history: History, flags: RecordFlags, pids: Mapping[int, int] | None = 
             draw(history, path)
 
 
-def _trace_lines(history: History, pids: Mapping[int, int] | None) -> Iterator[dict[str, Any]]:
-    schedule, restore = history.schedule, history.contributions[0].restore
-    yield {
-        "format": "ringavg-trace",
-        "version": TRACE_VERSION,
-        "source": "run" if pids else "simulate",
-        "size": schedule.size,
-        "schedule": schedule.name,
-        "rounds": history.plan.rounds,
-    } | ({} if schedule.topology == "ring" else {"topology": schedule.topology})
-    for round, seats in enumerate(history.estimates):
-        values = [_with_nulls(plain(restore(seat))) for seat in seats]
-        for agent in range(1, schedule.size + 1):
-            line = {"round": round, "agent": agent, "estimates": values[history.seats_of(agent)]}
-            yield line | {"pid": pids[agent]} if pids else line
-
-
 def _unwritable(path: Path, cause: str | None) -> InputError:
     return InputError(f"cannot write {printable(str(path))}: {cause}; name another file")
-
-
-def _with_nulls(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, dict):
-        return {key: _with_nulls(part) for key, part in value.items()}
-    return [_with_nulls(part) for part in value]
