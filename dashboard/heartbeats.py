@@ -39,7 +39,10 @@ class AgentView(NamedTuple):
 
 
 class Heartbeats:
-    """Notes may come in pages, and a new coordinator knows no absent agent, so they are kept."""
+    """The latest heartbeat, and each agent's name, reason and times from the earlier ones.
+
+    One heartbeat may have notes on only some agents, and a new coordinator has none on absent ones.
+    """
 
     def __init__(self, topics: Topics) -> None:
         self._topics = topics
@@ -138,6 +141,10 @@ class Heartbeats:
         return unpack_ids(self.status.late) if self.status else ()
 
     @property
+    def up(self) -> set[int]:
+        return {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
+
+    @property
     def left_out(self) -> list[int]:
         """The agents whose inputs the latest committed average lacks."""
         if self.committed is None:
@@ -210,7 +217,7 @@ class Heartbeats:
         """How many more agents would do, if too few are up and not all of the others are needed."""
         if self.status is None or self.status.needed >= self.status.size:
             return None
-        up = sum(agent.state == "up" for agent in self.agents(self.heard_at))
+        up = len(self.up)
         if (lacking := self.status.needed - up) <= 0:
             return None
         return (
@@ -222,8 +229,7 @@ class Heartbeats:
         """What is wrong with the latest average, beyond what `troubles` implies."""
         if self.failure:
             return [f"the latest average failed: {self.failure}"]
-        up = {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
-        back = up.intersection(self.left_out)
+        back = self.up.intersection(self.left_out)
         return [f"the latest average lacks {self.named(back)}"] if back else []
 
     def staleness(self) -> str | None:

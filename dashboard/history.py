@@ -18,10 +18,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from .history_file import HistoryFile
+from .monitor import RingMonitor
 from .results import SeenResult
 from .retention import Retention
 from .table import SCHEMA, Key, ResultTable, level_for, slot_s
-from .watch import Watch
 
 T = TypeVar("T")
 
@@ -66,27 +66,36 @@ class History:
     async def _work(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
 
-    async def keep(self, watch: Watch) -> None:
-        """Tells `watch` what an earlier run knew, and stores what it sees until cancelled."""
+    async def keep(self, monitor: RingMonitor) -> None:
+        """Store what `monitor` sees, until cancelled."""
+        await self.recall(monitor)
+        try:
+            while True:
+                await self.store(monitor)
+                await asyncio.sleep(_PAUSE_S)
+        finally:
+            self.close(monitor)
+
+    async def recall(self, monitor: RingMonitor) -> None:
+        """Tell `monitor` the names and the last result that an earlier run stored."""
         if file := self.file:
             stored = await self._work(lambda: file.read(lambda it: (it.names(), it.last_added())))
             self._saved_names, last = stored or ({}, None)
-            watch.beats.recall_names(self._saved_names)
+            monitor.beats.recall_names(self._saved_names)
             if last:
-                watch.results.recall(last)
-        try:
-            while True:
-                await self._work(self._storing(watch))
-                await asyncio.sleep(_PAUSE_S)
-        finally:
-            if file:
-                self._worker.submit(file.allow_retry)
-            self._worker.submit(self._storing(watch))
-            self._worker.shutdown()
+                monitor.results.recall(last)
 
-    def _storing(self, watch: Watch) -> Callable[[], None]:
-        names = dict(watch.beats.names)
-        return lambda: self._store(names)
+    async def store(self, monitor: RingMonitor) -> None:
+        """Store the results that have been recorded since the last time, and the agents' names."""
+        names = dict(monitor.beats.names)
+        await self._work(lambda: self._store(names))
+
+    def close(self, monitor: RingMonitor) -> None:
+        """Store once more, even if the file has just failed, and wait until that is done."""
+        if self.file:
+            self._worker.submit(self.file.allow_retry)
+        self._worker.submit(self._store, dict(monitor.beats.names))
+        self._worker.shutdown()
 
     def _store(self, names: dict[int, str]) -> None:
         if results := [self._unstored.popleft() for _ in range(len(self._unstored))]:

@@ -6,15 +6,15 @@ from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
 from .history import History
+from .monitor import RingMonitor
 from .results import TYPICAL
-from .watch import Watch
 
 Sample = tuple[Mapping[str, str], float]
 
 
 class RingCollector(Collector):
-    def __init__(self, watch: Watch, history: History) -> None:
-        self._watch, self._history = watch, history
+    def __init__(self, monitor: RingMonitor, history: History) -> None:
+        self._monitor, self._history = monitor, history
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_ring()
@@ -27,25 +27,27 @@ class RingCollector(Collector):
         metric = Metric(f"ringavg_{name}", help, kind)
         sample_name = metric.name + "_total" * (kind == "counter")
         for labels, value in samples if isinstance(samples, Iterable) else [({}, samples)]:
-            metric.add_sample(sample_name, {"ring": self._watch.ring, **labels}, float(value))
+            metric.add_sample(sample_name, {"ring": self._monitor.ring, **labels}, float(value))
         return metric
 
     def _of_ring(self) -> Iterator[Metric]:
-        watch, metric = self._watch, self._metric
+        monitor, metric = self._monitor, self._metric
         help = "Whether the ring is whole, and has a current average of all its agents."
-        yield metric("healthy", help, not watch.problems())
+        yield metric("healthy", help, not monitor.problems())
         yield metric(
-            "broker_up", "Whether the dashboard reaches the broker or mesh.", watch.is_connected
+            "broker_up", "Whether the dashboard reaches the broker or mesh.", monitor.is_connected
         )
-        yield metric("coordinator_up", "Whether heartbeats arrive.", watch.contact == "live")
-        yield metric("ring_whole", "Whether every agent is known to be up.", watch.is_whole)
-        yield metric("averages", "Results seen by the dashboard.", watch.results.count, "counter")
-        yield metric("failures", "Failed averages seen by the dashboard.", watch.failed, "counter")
+        yield metric("coordinator_up", "Whether heartbeats arrive.", monitor.contact == "live")
+        yield metric("ring_whole", "Whether every agent is known to be up.", monitor.is_whole)
+        yield metric("averages", "Results seen by the dashboard.", monitor.results.count, "counter")
+        yield metric(
+            "failures", "Failed averages seen by the dashboard.", monitor.failed, "counter"
+        )
         if file := self._history.file:
             yield metric("history_up", "Whether the history is written.", not file.problem)
-        if watch.contact == "live" and (status := watch.beats.status):
+        if monitor.contact == "live" and (status := monitor.beats.status):
             yield metric("ring_size", "The agents of the whole ring.", status.size)
-            if mesh := watch.mesh_links():
+            if mesh := monitor.mesh_links():
                 down = sum(not link.up for link in mesh)
                 yield metric("mesh_links_down", "The links of a mesh that are down.", down)
             if known := status.coordinators:
@@ -55,7 +57,7 @@ class RingCollector(Collector):
                 yield metric("links", "Pairs of partners, by how they trade.", counts)
 
     def _of_agents(self) -> Iterator[Metric]:
-        agents, holders = self._watch.agents(), set(self._watch.holders())
+        agents, holders = self._monitor.agents(), set(self._monitor.holders())
         labels = [{"id": str(agent.id), "name": agent.name or ""} for agent in agents]
         for name, help, values in (
             ("up", "Whether it takes part.", [a.state == "up" for a in agents]),
@@ -68,7 +70,7 @@ class RingCollector(Collector):
             yield self._metric(f"agent_{name}", help, samples)
 
     def _of_results(self) -> Iterator[Metric]:
-        metric, results, current = self._metric, self._watch.results, self._watch.current
+        metric, results, current = self._metric, self._monitor.results, self._monitor.current
         if (latest := results.latest) is None:
             return
         for operation in TYPICAL:

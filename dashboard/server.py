@@ -22,7 +22,7 @@ from .export import HEADER, as_csv
 from .history import History, UnreadableError
 from .logins import CHALLENGE, Logins
 from .metrics import RingCollector
-from .watch import Watch
+from .monitor import RingMonitor
 
 logger = logging.getLogger("ringavg")
 
@@ -112,9 +112,9 @@ class _Handler(RequestHandler):
                 self._answer(f"{error}\n".encode(), "text/plain; charset=utf-8")
 
 
-def _answers(watch: Watch, history: History) -> dict[str, Answer]:
+def _answers(monitor: RingMonitor, history: History) -> dict[str, Answer]:
     registry = CollectorRegistry(auto_describe=False)
-    registry.register(RingCollector(watch, history))
+    registry.register(RingCollector(monitor, history))
 
     def metrics(accept: str) -> tuple[bytes, str]:
         encode, kind = choose_encoder(accept)
@@ -126,7 +126,7 @@ def _answers(watch: Watch, history: History) -> dict[str, Answer]:
             "file_problem": history.file and history.file.problem,
             "revision": history.revision,
         }
-        return json.dumps(watch.snapshot() | stored).encode(), "application/json"
+        return json.dumps(monitor.snapshot() | stored).encode(), "application/json"
 
     def file(body: bytes, kind: str, _accept: str) -> tuple[bytes, str]:
         return body, f"{kind}; charset=utf-8"
@@ -141,7 +141,7 @@ def _answers(watch: Watch, history: History) -> dict[str, Answer]:
 
 @contextlib.contextmanager
 def serving(
-    watch: Watch, history: History, host: str, port: int, logins: Logins | None
+    monitor: RingMonitor, history: History, host: str, port: int, logins: Logins | None
 ) -> Iterator[None]:
     try:
         sockets = bind_sockets(port, host)
@@ -153,7 +153,7 @@ def serving(
     # A stranger's bad requests must not fill the log.
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
     is_on_loopback = all(is_loopback(listener.getsockname()[0]) for listener in sockets)
-    shared = {"answers": _answers(watch, history), "history": history, "logins": logins}
+    shared = {"answers": _answers(monitor, history), "history": history, "logins": logins}
     routes = [(".*", _Handler, shared | {"is_on_loopback": is_on_loopback})]
     server = HTTPServer(
         Application([*routes], compress_response=True, log_function=lambda _: None),

@@ -15,6 +15,8 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from pydantic import RootModel, ValidationError
+
 from .results import LeftOut, SeenResult
 
 SCHEMA = """
@@ -51,6 +53,14 @@ class Mark(NamedTuple):
     uptime_s: float
     last_id: int
     keep_s: float
+
+
+class StoredLeftOut(RootModel[tuple[LeftOut, ...]], frozen=True):
+    """The JSON of the column `left_out`, such as [[3, "Attic", "late"]]."""
+
+
+class StoredFields(RootModel[dict[str, float]], frozen=True):
+    """The JSON of the column `fields`, such as {"t": 0.2, "volts.0": 231.0}."""
 
 
 class DamagedError(sqlite3.DatabaseError):
@@ -94,26 +104,37 @@ def _checksum(cells: Sequence[Any]) -> int:
 
 
 def _to_cells(result: SeenResult) -> tuple[Any, ...]:
-    """As SQLite gives them back. It keeps no sign on a zero, which `abs` removes."""
+    """The cells must be just as SQLite will give them back, or the checksum would not match.
+
+    SQLite drops the sign of a zero, so `abs` does too. The format's JSON is that of `json.dumps`.
+    """
     stored = result._asdict() | {
         "time": abs(float(result.time)),
         "seconds": abs(float(result.seconds)),
         "summarised": int(result.summarised),
         "withheld": int(result.withheld),
-        "left_out": json.dumps(result.left_out),
-        "fields": json.dumps(result.fields),
+        "left_out": json.dumps(StoredLeftOut(result.left_out).model_dump()),
+        "fields": json.dumps(StoredFields(result.fields).model_dump()),
     }
     cells = tuple(stored.values())
     return _checksum(cells), *cells
 
 
-def _from_cells(id: int, checksum: int, *cells: Any) -> Row:
+def _check(cells: Sequence[Any], checksum: int, what: str) -> None:
     if bytes in map(type, cells) or _checksum(cells) != checksum:
-        raise DamagedError(f"row {id} does not match its checksum")
+        raise DamagedError(f"{what} does not match its checksum")
+
+
+def _from_cells(id: int, checksum: int, *cells: Any) -> Row:
+    _check(cells, checksum, f"row {id}")
     *plain, left_out, fields = cells
-    plain[4:6] = map(bool, plain[4:6])
-    agents = tuple(LeftOut(*agent) for agent in json.loads(left_out))
-    return id, SeenResult._make((*plain, agents, json.loads(fields)))
+    plain[4:6] = map(bool, plain[4:6])  # summarised and withheld
+    try:
+        agents = StoredLeftOut.model_validate_json(left_out).root
+        numbers = StoredFields.model_validate_json(fields).root
+    except ValidationError:
+        raise DamagedError(f"row {id} holds no result") from None
+    return id, SeenResult._make((*plain, agents, numbers))
 
 
 class ResultTable:
@@ -202,8 +223,7 @@ class ResultTable:
         if (found := self._database.execute(last, (until_s,)).fetchone()) is None:
             return None
         *cells, checksum = found
-        if bytes in map(type, cells) or _checksum(cells) != checksum:
-            raise DamagedError("a mark does not match its checksum")
+        _check(cells, checksum, "a mark")
         return Mark(*cells)
 
     def add_mark(self, uptime_s: float, keep_s: float) -> None:

@@ -287,7 +287,7 @@ async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquit
     assert [host for host, _ in dashboard.listening()] == ["127.0.0.1"]
     for path, headers, code in (
         ("", {"Host": "elsewhere.example"}, 403),
-        ("watch.py", {}, 404),
+        ("__init__.py", {}, 404),
         ("history.csv", {"Host": "elsewhere.example"}, 403),
         ("history.csv?range=year", {}, 400),
     ):

@@ -8,8 +8,8 @@ import pytest
 from ringavg.dashboard.history import History
 from ringavg.dashboard.home_assistant import HomeAssistant
 from ringavg.dashboard.metrics import RingCollector
+from ringavg.dashboard.monitor import RingMonitor
 from ringavg.dashboard.units import Units
-from ringavg.dashboard.watch import Watch
 from ringavg.protocol.cadence import Cadence, overdue_after_s
 from ringavg.transport.mqtt.topics import Topics
 from support import until
@@ -27,24 +27,24 @@ class Scene:
         self.elapsed_s, self.recorded = 0.0, []
         monkeypatch.setattr(time, "monotonic", lambda: self.elapsed_s)
         monkeypatch.setattr(time, "time", lambda: 2e9 + self.elapsed_s)
-        self.watch = Watch(Topics("default"), Units([]), self.recorded.append)
-        self.watch.is_connected = True
-        self.assistant, self.retained = HomeAssistant(self.watch), {}
+        self.monitor = RingMonitor(Topics("default"), Units([]), self.recorded.append)
+        self.monitor.is_connected = True
+        self.assistant, self.retained = HomeAssistant(self.monitor), {}
         self.passes(0)
 
     def passes(self, seconds, **status):
         for second in range(seconds + 1):
             self.elapsed_s += second > 0
             beat = heartbeat({"size": 3, "joined": "1-3"} | status)
-            self.watch.take(self.watch.beats.topic, beat.encode())
+            self.monitor.take(self.monitor.beats.topic, beat.encode())
             self.retained.update(self.assistant.news(self.elapsed_s))
 
     def gives(self, *arguments, **fields):
-        self.watch.take("ringavg/default/result", result(*arguments, **fields).encode())
+        self.monitor.take("ringavg/default/result", result(*arguments, **fields).encode())
 
     @property
     def metrics(self):
-        found = RingCollector(self.watch, History(None, 1)).collect()
+        found = RingCollector(self.monitor, History(None, 1)).collect()
         return {s.name.removeprefix("ringavg_"): s.value for m in found for s in m.samples}
 
     def told(self, topic):
@@ -53,7 +53,7 @@ class Scene:
 
     def alarms(self):
         """Those of the metrics, the page and Home Assistant."""
-        page = self.watch.snapshot()["problems"]
+        page = self.monitor.snapshot()["problems"]
         return [not self.metrics["healthy"], bool(page), self.told("ring") == b"ON"]
 
 
@@ -91,31 +91,31 @@ def test_a_result_that_is_told_again_counts_once_and_keeps_its_date(scene):
 
 def test_a_result_from_before_both_restarted_has_no_date_and_is_not_current(scene):
     told = {"number": 6, "average": 20, "size": 3, "seconds": 0.1, "time": None}
-    scene.watch.take("ringavg/default/result", json.dumps(told).encode())
+    scene.monitor.take("ringavg/default/result", json.dumps(told).encode())
     scene.passes(1)
-    assert all(scene.alarms()) and scene.watch.snapshot()["age_s"] is None
+    assert all(scene.alarms()) and scene.monitor.snapshot()["age_s"] is None
     assert not {"average", "average_timestamp_seconds"} & scene.metrics.keys()
     assert scene.recorded == [] and scene.told("average") is None
 
 
 def test_a_delayed_result_is_old_but_a_slow_clock_does_no_lasting_harm(scene):
     scene.gives(20, age_s=95)
-    assert all(scene.alarms()) and scene.watch.snapshot()["age_s"] == 95
+    assert all(scene.alarms()) and scene.monitor.snapshot()["age_s"] == 95
     scene.passes(10)
     scene.gives(21, age_s=95)
-    assert not any(scene.alarms()) and scene.watch.snapshot()["age_s"] == 0
+    assert not any(scene.alarms()) and scene.monitor.snapshot()["age_s"] == 0
 
 
 def test_agents_that_are_up_hold_the_ring_up_only_once_a_result_is_overdue(scene):
     for _ in range(4):
         scene.passes(55, phase="input", waiting_for="2", **SENSORS)
-        assert scene.watch.holders() == []
+        assert scene.monitor.holders() == []
         scene.passes(5, **SENSORS)
         scene.gives(20)
     scene.passes(179, phase="input", waiting_for="2", **SENSORS)
-    assert not any(scene.alarms()) and scene.watch.holders() == []
+    assert not any(scene.alarms()) and scene.monitor.holders() == []
     scene.passes(2, phase="input", waiting_for="2", **SENSORS)
-    assert all(scene.alarms()) and scene.watch.holders() == [2] and "average" not in scene.metrics
+    assert all(scene.alarms()) and scene.monitor.holders() == [2] and "average" not in scene.metrics
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_the_next_heartbeat_says_why_an_agent_was_left_out(scene):
 
 def test_a_private_agent_keeps_its_reason_to_itself_and_the_page_says_where_it_is(scene):
     scene.passes(1, stale="2", private=True)
-    (reason,) = scene.watch.snapshot()["reasons"]
+    (reason,) = scene.monitor.snapshot()["reasons"]
     assert "only in its own log" in reason
 
 

@@ -3,10 +3,12 @@
 import contextlib
 import csv
 import json
+import os
 import random
 import sqlite3
 import time
 import urllib.error
+import zlib
 
 import psutil
 import pytest
@@ -130,6 +132,14 @@ def edited(change):
     return lambda path: path.write_bytes(change(path.read_bytes()))
 
 
+def with_text_for_a_number(path):
+    """As another program might write it, with a checksum that fits."""
+    query(path, """UPDATE results SET fields = '{"": "warm"}' WHERE id = 1""")
+    ((_, _, _, *cells),) = query(path, "SELECT * FROM results WHERE id = 1")
+    checksum = zlib.crc32(json.dumps(cells).encode())
+    query(path, f"UPDATE results SET checksum = {checksum} WHERE id = 1")
+
+
 @pytest.mark.parametrize(
     ("spoil", "report"),
     [
@@ -137,11 +147,12 @@ def edited(change):
         (edited(lambda data: data[:1]), "is damaged"),
         (edited(lambda data: data[:8192] + bytes(8192) + data[16384:]), "is damaged"),
         (edited(lambda data: data.replace(b'"": 21.0', b'"": 91.0')), "checksum"),
+        (with_text_for_a_number, "is damaged (row 1 holds no result)"),
         (lambda path: query(path, "PRAGMA user_version = 2"), "has format 2"),
         (lambda path: query(path, "PRAGMA application_id = 0"), "another program's"),
         (lambda path: query(path, "UPDATE ring SET name = 'shed'"), "that of ring 'shed'"),
     ],
-    ids=["cut", "one byte", "zeroed", "a digit", "later", "foreign", "other ring"],
+    ids=["cut", "one byte", "zeroed", "a digit", "text", "later", "foreign", "other ring"],
 )
 @pytest.mark.parametrize("is_open", [False, True], ids=["at the start", "in use"])
 def test_a_file_that_is_unfit_is_reported_and_left_as_it_is(tmp_path, spoil, report, is_open):
@@ -151,8 +162,8 @@ def test_a_file_that_is_unfit_is_reported_and_left_as_it_is(tmp_path, spoil, rep
     if not is_open:
         file.close()
         file = HistoryFile(path, "lab")
-    time.sleep(0.02)  # Longer than a tick of the file system's clock.
     spoil(path)
+    os.utime(path, (0, 0))  # The file system's clock may not have ticked since the last write.
     spoiled = path.read_bytes()
     assert not file.write(lambda table: table.add([PLAIN._replace(number=999)]))
     file.close()

@@ -3,19 +3,19 @@
 The clocks are the test's, so that months pass in a moment. The file is real.
 """
 
-import asyncio
 import contextlib
 import json
 import math
 import re
 import sqlite3
-from types import SimpleNamespace
+import time
 
 import pytest
 
-from ringavg.dashboard import history, history_file, recent, retention
+from ringavg.dashboard.history import History
+from ringavg.dashboard.history_file import HistoryFile
+from ringavg.dashboard.monitor import RingMonitor
 from ringavg.dashboard.units import Units
-from ringavg.dashboard.watch import Watch
 from ringavg.transport.mqtt.topics import Topics
 from support import until
 from support.browser import chromium
@@ -32,38 +32,31 @@ class Site:
     def __init__(self, monkeypatch, path):
         self.path, self.elapsed_s, self.count = path, 0.0, 0
         self.error_s = {"dashboard": 0, "coordinator": 0, "monotonic": 0}
-        clock = SimpleNamespace(
-            time=lambda: START + self.elapsed_s + self.error_s["dashboard"],
-            monotonic=lambda: self.elapsed_s + self.error_s["monotonic"],
+        monkeypatch.setattr(
+            time, "time", lambda: START + self.elapsed_s + self.error_s["dashboard"]
         )
-        for module in (history, history_file, recent, retention):
-            monkeypatch.setattr(module, "time", clock)
-        monkeypatch.setattr(history, "_PAUSE_S", 0)
+        monkeypatch.setattr(time, "monotonic", lambda: self.elapsed_s + self.error_s["monotonic"])
 
     @contextlib.asynccontextmanager
     async def dashboard(self, keep_s=None, has_file=True):
-        file = history_file.HistoryFile(self.path, "default") if has_file else None
-        self.history = history.History(file, keep_s)
-        self.watch = Watch(Topics("default"), Units([]), self.history.record)
-        keeping = asyncio.create_task(self.history.keep(self.watch))
+        self.history = History(HistoryFile(self.path, "default") if has_file else None, keep_s)
+        self.monitor = RingMonitor(Topics("default"), Units([]), self.history.record)
+        await self.history.recall(self.monitor)
         await self.passes(0)
         try:
             yield
         finally:
-            keeping.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await keeping
+            self.history.close(self.monitor)
 
     async def passes(self, seconds):
         self.elapsed_s += seconds
-        for _ in range(4):  # These queue on the history's one thread, in turn with its storing.
-            await self.history.chart(0)
+        await self.history.store(self.monitor)
 
     def tell(self, **fields):
         self.count += 1
         date = START + self.elapsed_s + self.error_s["coordinator"]
         fields = {"average": self.count, "number": self.count, "time": date} | fields
-        self.watch.take("ringavg/default/result", result(**fields).encode())
+        self.monitor.take("ringavg/default/result", result(**fields).encode())
 
     async def averages(self, count, every_s=60):
         for _ in range(count):
@@ -112,7 +105,7 @@ async def test_a_jump_erases_nothing_while_it_lasts_at_a_restart_or_after(site, 
         site.error_s |= dict.fromkeys(clocks.split(), 0)
         await site.averages(2)
     async with site.dashboard():
-        assert site.watch.results.latest.number == 10
+        assert site.monitor.results.latest.number == 10
         hour = up_to(10) if clocks == "dashboard" else [*up_to(5), 9, 10]
         assert await site.charted(HOUR) == await site.exported(HOUR) == hour
         assert await site.exported() == site.stored == up_to(10)
@@ -126,7 +119,7 @@ async def test_the_dashboards_clock_changes_no_range_and_ages_no_new_result(site
         await site.passes(2)
         assert await site.charted(HOUR) == await site.exported(HOUR) == [2, 3, 4, 5]
         await site.averages(1)
-        assert site.watch.results.age_s == 0
+        assert site.monitor.results.age_s == 0
         await site.passes(HOUR + 1)
         assert await site.charted(HOUR) == [] and await site.exported(DAY) == up_to(6)
 
@@ -174,13 +167,13 @@ async def test_the_time_that_no_dashboard_ran_does_not_count(site):
     assert site.stored == up_to(6)
 
 
-async def test_a_forgotten_keep_erases_nothing_and_a_shorter_one_does(site, monkeypatch):
-    monkeypatch.setattr(retention, "DEFAULT_KEEP_S", HOUR)
-    async with site.dashboard(keep_s=DAY):
+async def test_a_forgotten_keep_erases_nothing_and_a_shorter_one_does(site):
+    async with site.dashboard(keep_s=90 * DAY):
         await site.averages(20, every_s=600)
     async with site.dashboard():
         await site.averages(1, every_s=600)
     assert site.stored == up_to(21)
+    assert site.query("SELECT DISTINCT keep_s FROM marks") == [90 * DAY]
     async with site.dashboard(keep_s=HOUR):
         assert site.stored == up_to(21, 15)
 
@@ -201,7 +194,7 @@ async def test_a_date_and_number_that_come_twice_are_two_results(site):
             site.tell(time=START, number=1, absent=[2])
             await site.passes(0)
             # It says why agent 2 was left out, so both are stored again.
-            site.watch.take(site.watch.beats.topic, heartbeat({"size": 3}).encode())
+            site.monitor.take(site.monitor.beats.topic, heartbeat({"size": 3}).encode())
             await site.passes(0)
             assert await site.exported() == up_to(site.count)
     assert site.stored == up_to(4)
@@ -221,8 +214,7 @@ async def test_a_full_memory_keeps_the_newest_after_the_clock_was_set_back(site)
     assert 100 < len(kept) < 600 and kept == up_to(600, 601 - len(kept))
 
 
-async def test_a_file_that_was_locked_loses_no_name_and_no_waiting_result(site, monkeypatch):
-    monkeypatch.setattr(history_file, "_LOCK_WAIT_S", 0)
+async def test_a_file_that_was_locked_loses_no_name_and_no_waiting_result(site):
     async with site.dashboard():
         await site.averages(1)
     site.query("INSERT INTO names VALUES (2, 'Hall')")
@@ -230,7 +222,6 @@ async def test_a_file_that_was_locked_loses_no_name_and_no_waiting_result(site, 
         backup.execute("BEGIN EXCLUSIVE")
         async with site.dashboard():
             site.tell()
-            await until(lambda: site.history.revision, "the result")
             await site.passes(0)
             assert "locked" in site.history.file.problem
             backup.rollback()

@@ -26,8 +26,8 @@ _HOLDUP_S = 3.0
 _MAX_INTERRUPTION_S = 30.0
 
 
-class Watch:
-    """While it has no contact it tells nothing of the agents, rather than what it last knew."""
+class RingMonitor:
+    """While it has no contact, it tells nothing of the agents, rather than what it last knew."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class Watch:
         beats, now = self.beats, time.monotonic()
         if topic in self._result_topics:
             if self.results.take(payload):
-                # One that was long on its way is no more current than one that came in time.
+                # A result that was delayed counts from when it was made.
                 self._current_at = now - (self.results.age_s or 0)
             return
         number, verdict = beats.number, beats.verdict
@@ -98,10 +98,8 @@ class Watch:
         Agents whose periods are out of step wait for each other in every one, which is no fault.
         So one that is up counts only once the next result is overdue.
         """
-        states, patience_s = (
-            {agent.id: agent.state for agent in self.agents()},
-            self._overdue_after_s,
-        )
+        states = {agent.id: agent.state for agent in self.agents()}
+        patience_s = self._overdue_after_s
         if patience_s == math.inf and not self._has_sensors:
             patience_s = MIN_OVERDUE_S
         return [
@@ -121,12 +119,12 @@ class Watch:
             return None
         if not status.joined:  # Agents that each bring one value leave when they have the result.
             return None if self._has_sensors else results.latest
-        up = {agent.id for agent in self.agents() if agent.state == "up"}
+        up = self.beats.up
         is_overdue = (results.age_s or 0) > self._overdue_after_s
         return results.latest if up and up.issuperset(self.holders()) and not is_overdue else None
 
     def problems(self) -> list[str]:
-        """None while the ring is healthy: whole, with a current average of all its agents."""
+        """Empty while the ring is healthy: whole, with a current average of all its agents."""
         beats, current = self.beats, self.current
         if self.contact != "live":
             return [f"there is {self.contact}"]
