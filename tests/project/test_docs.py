@@ -55,27 +55,22 @@ def public_words(thing):
 
 
 def test_the_reference_has_every_public_name_parameter_and_member():
-    parts = re.split(
-        r"^## `?([\w ]+)`?\n", (ROOT / "docs" / "reference.md").read_text(), flags=re.M
-    )
-    sections = {
-        title: set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", text))))
-        for title, text in zip(parts[1::2], parts[2::2], strict=True)
-    }
-    sections["BlockingAgent"] |= sections["Agent"]
-    sections["Simulation"] |= sections["Result"]
-    wanted = {"Errors": {*vars(package.RingError("")), "result"}}
-    wanted["Connection keywords"] = set(Options.__annotations__)
-    for name in package.__all__:
-        if name.endswith("Error"):
-            wanted["Errors"].add(name)
-        else:
-            wanted[name] = public_words(getattr(package, name))
+    """What belongs together must stand in one section, whatever its heading."""
+    sections = [
+        set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", text))))
+        for text in re.split(r"^## ", (ROOT / "docs" / "reference.md").read_text(), flags=re.M)
+    ]
+    errors = {name for name in package.__all__ if name.endswith("Error")}
+    wanted = {name: public_words(getattr(package, name)) for name in set(package.__all__) - errors}
+    assert {"listen", "bound"} <= wanted["BlockingAgent"]
+    wanted["BlockingAgent"] -= wanted["Agent"]
+    wanted["Simulation"] -= wanted["Result"]
     wanted["Coordinator"] |= public_words(Progress)
-    assert wanted.keys() == sections.keys() and {"listen", "bound"} <= wanted["BlockingAgent"]
-    assert {title: words - sections[title] for title, words in wanted.items()} == {
-        title: set() for title in wanted
-    }
+    wanted = {name: {name, *words} for name, words in wanted.items()}
+    wanted["errors"] = {*errors, *vars(package.RingError("")), "result"}
+    wanted["connection keywords"] = set(Options.__annotations__)
+    lacking = {name: min((words - s for s in sections), key=len) for name, words in wanted.items()}
+    assert {name: words for name, words in lacking.items() if words} == {}
 
 
 @pytest.mark.slow
