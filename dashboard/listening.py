@@ -8,7 +8,7 @@ from ..protocol.errors import BrokerError
 from ..transport.access import Access
 from ..transport.mqtt.connection import Connection
 from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant
-from .watch import Watch
+from .monitor import RingMonitor
 
 logger = logging.getLogger("ringavg")
 
@@ -18,22 +18,24 @@ _CENTURY_S = 3e9
 _ECHO_S = 5.0
 
 
-async def listen_on_mesh(settings: Access, watch: Watch) -> None:
+async def listen_on_mesh(settings: Access, monitor: RingMonitor) -> None:
     from ..transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
 
-    viewer = MeshViewer(settings, watch.take)
+    viewer = MeshViewer(settings, monitor.take)
     await viewer.open(_CENTURY_S)
     try:
         while True:
-            watch.is_connected = viewer.is_up
+            monitor.is_connected = viewer.is_up
             await asyncio.sleep(_TICK_S)
     finally:
         await viewer.close()
 
 
 class Listener:
-    def __init__(self, settings: Access, watch: Watch, assistant: HomeAssistant | None) -> None:
-        self._settings, self._watch, self._assistant = settings, watch, assistant
+    def __init__(
+        self, settings: Access, monitor: RingMonitor, assistant: HomeAssistant | None
+    ) -> None:
+        self._settings, self._monitor, self._assistant = settings, monitor, assistant
         self._failure: BrokerError | None = None
         self._awaits_echo = assistant is not None
         self._will = (assistant.topics.availability, OFFLINE) if assistant else None
@@ -44,10 +46,10 @@ class Listener:
         elif self._assistant and (topic, payload) == (BIRTH_TOPIC, ONLINE):
             self._assistant.start_over()
         else:
-            self._watch.take(topic, payload)
+            self._monitor.take(topic, payload)
 
     def _connected(self) -> None:
-        self._watch.is_connected = True
+        self._monitor.is_connected = True
         if self._assistant:
             self._assistant.start_over()
 
@@ -56,7 +58,7 @@ class Listener:
 
     async def _open(self) -> Connection:
         """A login from an earlier release may lack the right to some of Home Assistant's topics."""
-        assistant, needed = self._assistant, list(self._watch.filters)
+        assistant, needed = self._assistant, list(self._monitor.filters)
         wanted = [BIRTH_TOPIC, assistant.topics.state("+/availability")] if assistant else []
         needed += [assistant.topics.availability] if assistant else []
         while True:
@@ -85,7 +87,7 @@ class Listener:
         opened_at = time.monotonic()
         try:
             while self._failure is None:
-                self._watch.is_connected = connection.is_up
+                self._monitor.is_connected = connection.is_up
                 if self._assistant and connection.is_up:
                     connection.send(self._for(self._assistant, opened_at), retain=True)
                 await asyncio.sleep(_TICK_S)

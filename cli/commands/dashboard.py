@@ -7,8 +7,8 @@ from ...dashboard.history_file import HistoryFile
 from ...dashboard.home_assistant import HomeAssistant
 from ...dashboard.listening import Listener, listen_on_mesh
 from ...dashboard.logins import Logins
+from ...dashboard.monitor import RingMonitor
 from ...dashboard.units import Units
-from ...dashboard.watch import Watch
 from ...sensors.job import until_first
 from ...settings.servers import DashboardSettings
 from ...transport.access import Access
@@ -38,11 +38,11 @@ async def _serve(settings: DashboardSettings) -> None:
     logins = Logins(settings.login) if settings.login else None
     file = HistoryFile(settings.history, settings.ring) if settings.history else None
     history = History(file, settings.keep and settings.keep * _DAY_S)
-    watch = Watch(access.topics, units, history.record, is_mesh=settings.is_mesh)
-    assistant = HomeAssistant(watch) if settings.home_assistant else None
-    with serving(watch, history, settings.host, settings.port, logins):
+    monitor = RingMonitor(access.topics, units, history.record, is_mesh=settings.is_mesh)
+    assistant = HomeAssistant(monitor) if settings.home_assistant else None
+    with serving(monitor, history, settings.host, settings.port, logins):
         if settings.is_mesh:
-            listening = listen_on_mesh(access, watch)
+            listening = listen_on_mesh(access, monitor)
         else:
-            listening = Listener(access, watch, assistant).run()
-        await until_first(history.keep(watch), listening)
+            listening = Listener(access, monitor, assistant).run()
+        await until_first(history.keep(monitor), listening)

@@ -14,11 +14,21 @@ from support.walks import ALONE, STAND_INS, blocks, run
 pytestmark = pytest.mark.slow
 
 
+def commands(page, *words):
+    """For each word, the first block of the page that has it. So a page may gain or move blocks."""
+    return [next(block for block in blocks(page) if word in block) for word in words]
+
+
+def set_up_and_read():
+    return commands("hosts.md", "broker/install.sh", "agent-$i/install.sh", "journalctl")
+
+
 def test_the_walk_through_for_hosts(tmp_path):
     need_namespaces()
     for name in ("mosquitto", "systemd-analyze", "ip", "pgrep", "setpriv", "useradd"):
         program(name)
-    write, hub, agents, read, status, change, *_ = blocks("hosts.md")
+    write, status, change = commands("hosts.md", "deploy hosts", "ringavg status", "deploy add")
+    hub, agents, read = set_up_and_read()
     steps = [
         STAND_INS,
         *(write, hub, agents),
@@ -31,8 +41,8 @@ def test_the_walk_through_for_hosts(tmp_path):
         "setpriv --reuid ringavg --regid ringavg --clear-groups ls /etc/ringavg/broker || echo no",
     ]
     shown = run("\n".join(steps), tmp_path, ALONE)
-    (promised,) = re.findall(r"`(average 1: .*?)`", (ROOT / "docs" / "hosts.md").read_text())
-    assert promised in shown
+    (average,) = re.findall(r"average 1: ([\d.]+) +\(5 agents, 6 rounds\)", shown)
+    assert float(average) == (20.5 + 21 + 19.5 + 22 + 17) / 5
     assert re.search(r"^joined +\d of 5", shown, re.M)
     assert all(text in shown for text in ("Agent 6 is added", "Agent 3 is removed", "new cert"))
     assert shown.endswith("\nno\n")
@@ -41,7 +51,7 @@ def test_the_walk_through_for_hosts(tmp_path):
 
 def test_the_walk_through_for_a_private_ring(tmp_path):
     need_namespaces()
-    _, hub, agents, read, _, _, write, _ = blocks("hosts.md")
+    (write,), (hub, agents, read) = commands("hosts.md", "--private"), set_up_and_read()
     as_first = "setpriv --reuid ringavg-agent-1 --regid ringavg-agent-1 --clear-groups"
     steps = [
         STAND_INS,
@@ -58,7 +68,7 @@ def test_the_walk_through_for_a_private_ring(tmp_path):
 
 
 def test_the_sensor_ring_for_hosts_has_the_folders_that_are_listed(tmp_path):
-    run(blocks("hosts.md")[-1], tmp_path)
+    run(*commands("hosts.md", "--home-assistant"), tmp_path)
     for folder in ("sensor-5", "dashboard", "home-assistant"):
         assert (tmp_path / "building" / folder / "password").exists()
     assert '"Room 5"' in (tmp_path / "building" / "agent-5" / "ringavg.env").read_text()
@@ -83,7 +93,7 @@ def test_the_compose_commands(tmp_path):
     compose = shlex.join(compose_command())
     shim = f'docker() {{ shift; command {compose} "$@"; }}\ntrap "docker compose down" EXIT\n'
     project = {"COMPOSE_PROJECT_NAME": f"ringavg-test-{secrets.token_hex(4)}"}
-    in_checkout, generated = blocks("containers.md")[:2]
+    in_checkout, generated = commands("containers.md", "VALUE_6", "cd ring")
     for script, folder, average, size in (
         (in_checkout, ROOT, 12.5, 6),
         (generated, tmp_path, 13, 3),
@@ -103,7 +113,8 @@ def test_the_kubernetes_commands_and_the_private_ones(tmp_path):
       esac
     }
     """
-    run(shims + "".join(blocks("containers.md")[2:]), tmp_path)
+    needing_no_docker = [b for b in blocks("containers.md") if "docker compose up" not in b]
+    run(shims + "".join(needing_no_docker), tmp_path)
     assert "registry.example/ringavg:1" in (tmp_path / "cluster" / "ringavg.yaml").read_text()
     assert 'name: "mqtt-login"' in (tmp_path / "mq" / "ringavg.yaml").read_text()
     assert (tmp_path / "private-ring" / "keys" / "agent-3.pem").exists()
@@ -113,5 +124,5 @@ def test_the_kubernetes_commands_and_the_private_ones(tmp_path):
 async def test_the_secured_run(ringavg, tmp_path):
     broker = await Secured(ringavg, tmp_path).start("mqtts")
     (tmp_path / "password").write_text(f"{PASSWORD}\n")
-    (command,) = blocks("security.md")
+    (command,) = commands("security.md", "8883")
     assert "average  2.0" in run(command.replace("8883", str(broker.port)), tmp_path)
