@@ -312,7 +312,8 @@ async def test_a_forked_pool_holds_neither_the_port_nor_a_connection(ringavg, mo
 async def test_a_grid_forms_again_when_an_agent_dies_and_when_it_returns(ringavg, wiretap):
     ring = ProcessRing(ringavg, wiretap.url)
     coordinator = ring.coordinator(5, "--fast", "--min-agents", 4, "--timeout", 3)
-    agents = [ring.agent(id, None, "--listen", "[::1]:0") for id in range(1, 6)]
+    flags = ("--listen", "[::1]:0", "--no-tag-lines")
+    agents = [ring.agent(id, None, *flags) for id in range(1, 6)]
 
     async def average(members):
         count = len(coordinator.lines)
@@ -324,7 +325,7 @@ async def test_a_grid_forms_again_when_an_agent_dies_and_when_it_returns(ringavg
     assert await average([1, 2, 3, 4, 5]) == (pytest.approx(3), 5)
     agents[1].kill()
     assert await average([1, 3, 4, 5]) == (3.25, 3)
-    agents[1] = ring.agent(2, None, "--listen", "[::1]:0")
+    agents[1] = ring.agent(2, None, *flags)
     await coordinator.says("starts afresh with all agents")
     await census(wiretap, direct=5)
     wiretap.seen.clear()

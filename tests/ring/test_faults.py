@@ -254,7 +254,7 @@ async def test_min_agents_closes_the_ring_and_takes_an_agent_back(ringavg, wiret
     wiretap.lose(is_second_step)
     ring = ProcessRing(ringavg, wiretap.url)
     coordinator = ring.coordinator(4, "--min-agents", 3, "--timeout", 3)
-    agents = ring.agents(*[None] * 4)
+    agents = [ring.agent(id, None, "--no-tag-lines") for id in range(1, 5)]
     for agent, value in zip(agents, VALUES, strict=True):
         agent.feed(value)
     await all_in_round_two(wiretap)
@@ -266,7 +266,7 @@ async def test_min_agents_closes_the_ring_and_takes_an_agent_back(ringavg, wiret
         assert agent.lines[0]["members"] == [1, 2, 4]
         assert agent.lines[0]["average"] == pytest.approx(23 / 3)
     assert [agent["id"] for agent in coordinator.lines[0]["agents"]] == [1, 2, 4]
-    returned = ring.agent(3)
+    returned = ring.agent(3, None, "--no-tag-lines")
     await coordinator.says("average 2 starts afresh with all agents")
     for agent in (*agents, returned):
         agent.feed(40 if agent is returned else 0)
