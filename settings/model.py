@@ -95,7 +95,9 @@ class Settings(BaseModel):
     @classmethod
     def _complaint(cls, name: str, value: object) -> str:
         choices = cls.choices(name)
-        must_be = cls.about(name).must_be or one_of(choices) or _MUST_BE.get(cls.kind(name), "text")
+        about = cls.about(name)
+        as_written = f"text, written as {about.metavar}" if about.metavar else "text"
+        must_be = about.must_be or one_of(choices) or _MUST_BE.get(cls.kind(name), as_written)
         if not cls.model_fields[name].repr:
             return f"must be {must_be}"
         shown = f"'{without_secrets(value, 60)}'" if isinstance(value, str) else repr(value)
@@ -108,7 +110,7 @@ class Settings(BaseModel):
     @classmethod
     def _from_text(cls, value: Any, info: ValidationInfo) -> Any:
         kind = cls.kind(str(info.field_name))
-        if isinstance(value, bool) and kind is float:
+        if isinstance(value, bool) and kind in (int, float):
             raise ValueError
         if isinstance(value, str) and kind is bool:
             return value.strip()

@@ -161,7 +161,7 @@ services:
     stop_signal: SIGKILL
   agent-4:
     entrypoint: [sh, -c, '(until [ -e /dev/shm/go ]; do sleep 0.05; done; echo $$RINGAVG_VALUE) |
-      ringavg "$$@" --stdin', sh]
+      ringavg "$$@" --stdin --no-tag-lines', sh]
 """
 
 

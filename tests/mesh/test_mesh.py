@@ -75,9 +75,9 @@ def test_launch_takes_large_values_over_a_mesh_of_any_name():
         ({"mesh": "7400"}, "write --mesh as HOST:PORT"),
         ({"mesh": "127.0.0.1:0"}, "a fixed port"),
         ({"peers": ["a:1", "tcp/b:2#iface=x"]}, "write --peer as HOST:PORT"),
-        ({"peers": 7400}, "write --peer as HOST:PORT"),
+        ({"peers": 7400}, "each HOST:PORT"),
         ({"peers": ["0.0.0.0:7400"]}, "cannot dial 0.0.0.0:7400"),
-        ({"mesh": "a:1", "peers": ["a:1"]}, "cannot dial a:1"),
+        ({"mesh": "localhost:1", "peers": ["localhost:1"]}, "cannot dial localhost:1"),
         ({"peers": [f"a:{port}" for port in range(1, 40)]}, "at most 32 peers"),
         ({"peers": ["a:1"], "ca_file": "ca.pem"}, "--cert-file and --key-file together"),
         ({"peers": ["a:1"], "listen": "127.0.0.1:0"}, "need no --listen"),
@@ -286,7 +286,7 @@ async def test_junk_on_a_plain_port_and_another_ring_on_the_same_mesh_do_no_harm
 async def test_a_frozen_neighbour_never_makes_the_event_loop_wait_in_zenoh(ringavg):
     """The loop's thread is watched for calls into Zenoh, since any of them may block."""
     here, there = addresses(2)
-    partner = ringavg("agent", "--id", 2, "--stdin", "--mesh", there, "--forever")
+    partner = ringavg("agent", "--id", 2, "--stdin", "--no-tag-lines", "--mesh", there, "--forever")
     calls = []
 
     def watch(frame, event, function):

@@ -50,7 +50,7 @@ PURE = [
     for path in SOURCES
     if path.parent.name in ("protocol", "algorithm", "values")
     or path.parent.name in ("core", "exchange", "private")
-    or path.stem in ("progress", "result")
+    or (path.parent.name == "coordinator" and path.stem in ("progress", "result"))
 ]
 
 

@@ -88,7 +88,7 @@ class TestLaunch:
             ((3, print), {}, "a plain function"),
             ((print, 0), {}, "1 to 256"),
             ((print, 2.0), {}, "1 to 256"),
-            ((print, 3), {"schedule": "slow"}, "no schedule 'slow'"),
+            ((print, 3), {"schedule": "slow"}, "--schedule must be paper, .* not 'slow'"),
             ((print, 3), {"links": "tcp"}, "broker, direct or mesh"),
             ((print, 2), {"private": True}, "needs 3 agents"),
         ],

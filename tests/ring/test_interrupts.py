@@ -5,6 +5,7 @@ Both agents give each step its own number, so any other result is a mean of two 
 
 import asyncio
 import contextlib
+import functools
 import gc
 import itertools
 import sys
@@ -16,7 +17,6 @@ from ringavg import (
     Agent,
     AgentLeftError,
     AlreadyCountedError,
-    AverageError,
     BlockingAgent,
     Coordinator,
     InputError,
@@ -93,17 +93,29 @@ def number_in(result):
     return result["w"][0] if isinstance(result, dict) else result
 
 
+async def goes_on(call, value):
+    """As a loop that repeats a failed step: the errors that it has met, and how the step ended."""
+    errors = []
+    while True:
+        (outcome,) = await together(call(value))
+        if not isinstance(outcome, AlreadyCountedError | WithdrawnError):
+            return errors, outcome
+        errors.append(outcome)
+
+
 async def two_steps(agent, first, second):
-    """Each call's result or error. The partner may learn of the first only at the second."""
-    return [(await together(agent.average(value)))[0] for value in (first, second)]
+    """The agent moves on from the first step. It may learn of the other's only at the second."""
+    return (await together(agent.average(first)))[0], *await goes_on(agent.average, second)
 
 
-def is_in_step(outcomes, value, before):
-    """Both have this step's result, unless the step `before` was interrupted and yet counted."""
-    own, theirs = outcomes
-    if isinstance(own, AlreadyCountedError):
-        return number_in(own.result) == number_in(before) and type(theirs) is WithdrawnError
-    return outcomes == [value] * 2
+def is_in_step(own, theirs, first, second):
+    """Both have the second step's result. If the first counted, each had one error on the way."""
+    (errors, result), (before, their_errors, their_result) = own, theirs
+    if errors:
+        (error,), (their_error,) = errors, their_errors
+        assert number_in(error.result) == first and type(their_error) is WithdrawnError
+    assert isinstance(before, WithdrawnError) or number_in(before) == first
+    return (result, their_result, len(their_errors)) == (second, second, len(errors))
 
 
 @pytest.mark.slow
@@ -116,10 +128,8 @@ async def test_a_blocking_call_takes_its_turn_on_every_line(embedded, form):
             call = (agent.average, "text") if form == "refused" else call
             others = asyncio.create_task(two_steps(partner, value, after))
             _, has_landed = await asyncio.to_thread(attempt, line, *call)
-            (own,) = await together(asyncio.to_thread(agent.average, after))
-            theirs, next_ = await others
-            assert isinstance(theirs, WithdrawnError) or number_in(theirs) == 2 * line
-            assert is_in_step([own, next_], after, theirs), line
+            own = await goes_on(functools.partial(asyncio.to_thread, agent.average), after)
+            assert is_in_step(own, await others, 2 * line, after), line
             if not has_landed:
                 break
     assert line > 10
@@ -179,15 +189,12 @@ async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_na
             for line in lines:
                 others = asyncio.create_task(two_steps(partner, 2.0 * line, 2.0 * line + 1))
                 has_landed = await interrupted(agent, line)
-                after = await together(agent.average(2.0 * line + 1))
-                theirs, next_ = await others
-                assert theirs == 2 * line or isinstance(theirs, RingError), line
-                after.append(next_)
-                if isinstance(after[1], AgentLeftError):
-                    assert all("since it was interrupted" in str(error) for error in after)
+                own, theirs = await goes_on(agent.average, 2.0 * line + 1), await others
+                if isinstance(theirs[-1], AgentLeftError):
+                    assert all("since it was interrupted" in str(end[-1]) for end in (own, theirs))
                     endings += 1
                     break
-                assert is_in_step(after, 2 * line + 1, theirs), line
+                assert is_in_step(own, theirs, 2 * line, 2 * line + 1), line
                 if not has_landed:
                     break
     assert 0 < endings < line - 10
@@ -217,16 +224,11 @@ def cancelled_after(passes):
 async def test_a_call_that_is_stopped_before_or_as_it_starts_takes_its_turn(embedded, stop):
     async def one(agent):
         await stop(agent.average(2))
-        return await agent.average(3)
-
-    async def other(agent):
-        with contextlib.suppress(AverageError):
-            assert await agent.average(2) == 2
-        return await agent.average(3)
+        return await goes_on(agent.average, 3)
 
     async with library_ring(embedded.url, 2) as agents:
         assert await together(*(agent.average(1) for agent in agents)) == [1, 1]
-        assert await together(one(agents[0]), other(agents[1])) == [3, 3]
+        assert is_in_step(*await asyncio.gather(one(agents[0]), two_steps(agents[1], 2, 3)), 2, 3)
 
 
 async def test_a_call_that_is_never_awaited_takes_its_turn_and_a_mistyped_one_does_not(embedded):
@@ -234,7 +236,7 @@ async def test_a_call_that_is_never_awaited_takes_its_turn_and_a_mistyped_one_do
         forgotten = agent.average(7)
         with pytest.raises(TypeError, match=r"average\(\) got an unexpected keyword"):
             agent.average(7, wieght=2)
-        own, (first, second) = await together(agent.average(1), two_steps(partner, 7, 3))
+        own, (first, _, second) = await together(agent.average(1), two_steps(partner, 7, 3))
         assert (own, type(first), second) == (2, WithdrawnError, 2)
         with pytest.raises(InputError, match="a later call has started first"):
             await forgotten

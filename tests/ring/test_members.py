@@ -39,7 +39,7 @@ async def test_a_retired_id_is_neither_waited_for_nor_absent(ringavg, mosquitto)
     "members", ["", "0-2", "1,1", "3-1", "1-", "a", "1-999999999", [], [1.5], 3]
 )
 def test_bad_members_are_refused(members):
-    with pytest.raises(InputError, match="write --members like 1-2,4-6"):
+    with pytest.raises(InputError, match="--members must be ids like 1-2,4-6"):
         Coordinator(members=members)
 
 
@@ -53,5 +53,5 @@ def test_a_keyword_beats_the_variables_but_must_not_contradict_another(monkeypat
 
 @pytest.mark.parametrize("minimum", [0, 4, 1.5, True])
 def test_a_minimum_that_is_no_count_of_agents_is_refused(minimum):
-    with pytest.raises(InputError, match="--min-agents must be from 1 to the size"):
+    with pytest.raises(InputError, match=r"--min-agents must be (from 1 to the size|a whole)"):
         Coordinator(3, min_agents=minimum)

@@ -160,12 +160,10 @@ async def test_a_timeout_is_hard_and_the_repeat_learns_what_happened(wiretap):
 
 
 @pytest.mark.slow
-async def test_values_that_differ_fail_that_turn_only(ring):
+async def test_values_with_no_majority_fail_that_turn_only(ring):
     async with ring() as agents:
         for turn in (1, 3):
-            errors = await together(
-                *(a.average([1.0] * (1 + (a.id == 2)), turn=turn) for a in agents)
-            )
+            errors = await together(*(a.average([1.0] * a.id, turn=turn) for a in agents))
             assert {type(error) for error in errors} == {MismatchError}
             assert await calls(agents, turn + 1) == [100 * turn + 103] * 5
 

@@ -268,7 +268,7 @@ async def test_a_retained_value_is_used_only_if_any_age_will_do(ringavg, each_br
 @pytest.mark.slow
 async def test_an_input_that_expires_while_its_call_waits_is_replaced(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
-    coordinator, late = ring.coordinator(2), ring.agent(2)
+    coordinator, late = ring.coordinator(2), ring.agent(2, None, "--no-tag-lines")
     early = ringavg(
         "agent", "--id", 1, "--topic", "room/1", "--every", 600, "--max-age", 1, *ring.flags
     )
@@ -318,7 +318,7 @@ async def test_the_sites_broker_gets_its_own_login_and_never_the_rings(
 async def test_fields_of_lines_and_the_end_of_a_stale_input(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     ring.coordinator(2)
-    each = ring.agent(1, None, "--field", "a.b")
+    each = ring.agent(1, None, "--field", "a.b", "--no-tag-lines")
     periodic = ring.agent(2, None, "--field", "t", "--every", 0.05, "--max-age", 2)
     each.feed('{"a": {"b": "4"}, "note": "text"}')
     await until(lambda: periodic.feed('{"t": 8}') or each.lines, "a result")
@@ -356,7 +356,7 @@ def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("--topic t", "needs --every"),
+        ("--topic t", "goes with --every"),
         ("--topic t --stdin --every 1", "only one of"),
         ("--topic a/+ --every 1", "wildcard"),
         ("--topic t --every nan", "positive number"),

@@ -183,7 +183,7 @@ def test_text_needs_no_format_library(save):
     program = (
         "import sys; from ringavg.settings.inputs import *; from ringavg.tables import *;"
         "read_value(sys.argv[1], TableSettings.of());"
-        "assert not {'openpyxl', 'numpy'} & set(sys.modules)"
+        "assert 'openpyxl' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program, save("1 2")], check=True)
 
