@@ -15,7 +15,11 @@ from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
 
 class Move(Struct, frozen=True):
-    """An agent's exchange in one round. Its partner's move has the same step."""
+    """An agent's exchange in one round, with the member at the place `partner`.
+
+    In algorithm/, a step is the paper's step k, or its like in another plan, and never a pass of a
+    user's loop. The partner's move has the same step.
+    """
 
     partner: int
     step: int
@@ -49,7 +53,7 @@ class Trader(ABC):
         return None
 
     def note_progress(self, move: Move, received: memoryview) -> None:  # noqa: B027
-        """So much of a long offer has come with no gap. It may do some of its work on that now."""
+        """`received` is the start of a long offer that is still arriving. Work may begin on it."""
 
     @abstractmethod
     def absorb(self, move: Move, received: Bytes) -> None:

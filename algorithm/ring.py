@@ -1,7 +1,7 @@
 """The paper's plan: neighbours on one ring trade whole estimates.
 
-Each schedule is the update rule in `rule` plus two maps: seats to agents, and steps to
-rounds. Link u joins place u to the next. An agent with two seats has one facing each neighbour;
+Each schedule is the update rule in `rule` plus two maps: seats to agents, and the paper's steps k
+to rounds. Link u joins place u to the next. An agent with two seats has one facing each neighbour;
 its odd steps pair those two, which is arithmetic and takes no round.
 
     even m            one seat each        link u carries step k in round k, when u + k is even
@@ -13,8 +13,9 @@ docs/algorithm.md gives the reasons.
 
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Literal
+from typing import Literal, cast
 
+from ..protocol.specs import Color
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
 from .pieces import copied
 from .plan import Move, Plan, Seats
@@ -34,7 +35,7 @@ class RingPlan(Plan):
         colors: Mapping[int, int] | None = None,
         steps: int | None = None,
     ) -> None:
-        """With `steps`, the pairings go on for that many."""
+        """`colors` overrides the default colour of links. Sliced plans give more `steps`."""
         self.size = size
         self._colors = colors or {}
         odd = size % 2 == 1 and size > 1
@@ -53,8 +54,8 @@ class RingPlan(Plan):
     def post(self, place: int) -> int:
         return place % self.size + 1
 
-    def color(self, link: int) -> int:
-        return self._colors.get(link) or (3 if link == self.size else 2 - link % 2)
+    def color(self, link: int) -> Color:
+        return cast(Color, self._colors.get(link) or (3 if link == self.size else 2 - link % 2))
 
     def step_on(self, link: int, round: int) -> int | None:
         """The step that `link` carries in `round`, if any."""
@@ -69,6 +70,7 @@ class RingPlan(Plan):
         return step if 1 <= step <= self.steps and round == step + is_late else None
 
     def move(self, place: int, round: int) -> Move | None:
+        """Agent i needs to know only its own two links: to Post(i), and from Pre(i)."""
         if step := self.step_on(place, round):
             return Move(self.post(place), step, _FACING_POST)
         if step := self.step_on(self.pre(place), round):

@@ -13,8 +13,8 @@ from .sliced import SlicedPlan
 # From this many lanes "auto" slices: bytes then cost more than the rounds that slicing adds.
 # Python's integers, which exact and private averages use, are far slower and wider than floats.
 # A value that is exact by default is never sliced, even with a weight for each of its numbers.
-_SLICED_FROM = 16_384
-_INTEGERS_SLICED_FROM = 513
+SLICED_FROM = 16_384
+INTEGERS_SLICED_FROM = 513
 
 
 class Schedule:
@@ -35,7 +35,7 @@ class Schedule:
         self.ring = RingPlan(size, "paper" if name == "paper" else "fastest", colors)
         whole: Plan = self.ring
         sliced: Plan = SlicedPlan(size)
-        # A ring of six is a grid with one side, and quicker than one of four with two guests.
+        # For six agents the ring itself is quicker than a grid of four with two guests.
         if topology == "grid" and GridPlan(size).rounds <= whole.rounds:
             whole, sliced = GridPlan(size), GridPlan(size, is_sliced=True)
         self._sliced_ring = (
@@ -45,7 +45,7 @@ class Schedule:
         self.large = sliced if name in ("sliced", "auto") else whole
 
     def plan(self, lanes: int, is_in_integers: bool = False) -> Plan:
-        least = _INTEGERS_SLICED_FROM if is_in_integers else _SLICED_FROM
+        least = INTEGERS_SLICED_FROM if is_in_integers else SLICED_FROM
         return self.large if lanes >= least else self.small
 
     def plan_with_equal_bits(self, lanes: int) -> Plan:

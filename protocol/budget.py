@@ -78,7 +78,7 @@ def fitted_tag(tag: str | None, part_bytes: int) -> str | None:
 
 
 def fitted_spec(spec: Spec, part_bytes: int) -> Spec:
-    """The first paths of a spec. Two agents that agree on those stop at the same one."""
+    """As many paths of a spec as fit. Two agents whose first paths agree cut at the same one."""
     if not part_bytes:
         return spec
     spec = spec._replace(tag=spec.tag and fitted_text(spec.tag, 2 * part_bytes))
@@ -94,7 +94,7 @@ def fitted_spec(spec: Spec, part_bytes: int) -> Spec:
 
 
 def _with_few_labels(described: str, part_bytes: int) -> str:
-    """A list of labels that is over one part gives way to its hash, which still differs."""
+    """Replaces a list of labels that is over one part by its hash, so a difference still shows."""
     path, _, text = described.partition(LABELS_FOLLOW)
     if len(text) <= part_bytes:
         return described
@@ -106,7 +106,7 @@ def _with_few_labels(described: str, part_bytes: int) -> str:
 
 
 def fits_summary(value: object, tag: str | None, part_bytes: int) -> bool:
-    """The digits of the numbers do not count, so every agent comes to the same answer."""
+    """Each number counts at its greatest width, so that every agent comes to the same answer."""
     return _SUMMARY_BYTES + _widest([value, tag]) <= part_bytes
 
 

@@ -1,4 +1,4 @@
-"""How often a ring gives results, and so when its latest is old. Nobody states a ring's period."""
+"""Measures how often a ring gives results, to tell when the next one is overdue."""
 
 import math
 from collections import deque
@@ -11,7 +11,7 @@ _SAMPLE_S = MIN_OVERDUE_S / _OVERDUE_PAUSES
 
 
 def overdue_after_s(pause_s: float | None) -> float:
-    """The age at which a result is old. There is none while the usual pause is unknown."""
+    """The age at which a result is old. It is infinite while the usual pause is unknown."""
     return math.inf if pause_s is None else max(MIN_OVERDUE_S, _OVERDUE_PAUSES * pause_s)
 
 
@@ -34,5 +34,5 @@ class Cadence:
 
     @property
     def pause_s(self) -> float | None:
-        """The longest recent pause between two results, but for one, which may be an outage."""
+        """The second longest of the recent pauses between results. The longest may be an outage."""
         return sorted(self._pauses)[-2] if len(self._pauses) >= _MIN_PAUSES else None

@@ -28,7 +28,7 @@ class Fault(Model):
     topic: Text | None = None
 
     def __post_init__(self) -> None:
-        """It must equal itself when it comes back from another process, which spells text out."""
+        """Escape the text as a receiver would, so that a fault that is sent back is still equal."""
         self.message = spelled_out(self.message, MAX_TEXT)
         self.field = self.field and spelled_out(self.field, MAX_TEXT)
         self.topic = self.topic and spelled_out(self.topic, MAX_TEXT)

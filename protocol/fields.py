@@ -1,12 +1,12 @@
 """The kinds of field that messages have, each checked as it is read.
 
-Making a message checks nothing. Only bytes from outside are doubted.
+These checks run only on bytes from outside, and not when a message is made.
 """
 
 import functools
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from msgspec import Meta, Struct, json
 
@@ -16,7 +16,7 @@ from .text import id_ranges, spelled_out
 MAX_NAME_LENGTH = 64
 MAX_COLLUDERS = 100
 MAX_TEXT = 1_500
-# Far more than any result has, and far less than Python can walk.
+# How deep a result may be nested. Python's limit on recursion is far higher.
 _MAX_DEPTH = 200
 
 T = TypeVar("T")
@@ -26,12 +26,15 @@ class Model(Struct, omit_defaults=True, gc=False):
     """A message or a part of one. It never refers to what holds it, so needs no collector."""
 
 
+class Frozen(Struct, omit_defaults=True, gc=False, frozen=True):
+    """A part that never changes, so that an empty one can be a field's default."""
+
+
 Token = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 AgentId = Annotated[int, Meta(ge=1, le=MAX_AGENTS)]
 Colluders = Annotated[int, Meta(ge=0, le=MAX_COLLUDERS)]
-Color = Literal[1, 2, 3]
 Seconds = Annotated[float, Meta(ge=0)]
 
 _IDS = re.compile("(?:[0-9]{1,5}(?:-[0-9]{1,5})?(?:,[0-9]{1,5}(?:-[0-9]{1,5})?)*)?")
@@ -64,18 +67,15 @@ def _turn_part(part: object) -> int:
 def check_depth(value: Any) -> None:
     level = [value]
     for _ in range(_MAX_DEPTH):
-        groups = (part.values() if type(part) is dict else part for part in level if _nests(part))
+        nested = [part for part in level if type(part) in (dict, list)]
+        groups = (part.values() if type(part) is dict else part for part in nested)
         if not (level := [item for group in groups for item in group]):
             return
     raise ValueError("nested too deep")
 
 
-def _nests(part: object) -> bool:
-    return type(part) in (dict, list)
-
-
 class _Checked(type):
-    """msgspec does not know such a type, so it calls its `read`. That may give a plain value."""
+    """A type that msgspec leaves to our hook, which calls its `read`. Any value passes for it."""
 
     __instancecheck__ = object.__instancecheck__
 
@@ -103,7 +103,7 @@ def _read_checked(kind: Any, value: object) -> Any:
 
 
 def _as_builtin(value: object) -> object:
-    """Such as numpy's numbers and text, which are subclasses of Python's."""
+    """Lets msgspec write subclasses of Python's numbers and text, such as numpy's."""
     for kind in (float, int, str):
         if isinstance(value, kind):
             return kind(value)

@@ -43,7 +43,7 @@ class Stopped:
 class Output(Struct):
     # Each with the address of its receiver.
     messages: list[tuple[int, bytes]]
-    # For the machine's owner: those above, and any that the machine's own module lists.
+    # For the machine's owner: the events above, and those that the machine's package exports.
     events: list[object]
     # When to call `tick`. Any event may change that.
     tick_at: float
@@ -70,7 +70,7 @@ class Context:
         self.tell(Logged(level, line))
 
     def warn_once(self, line: str, subject: str | None = None) -> None:
-        """Later lines on the same `subject` are mere information. With none they are dropped."""
+        """A repeat is dropped. With a `subject`, later lines on it are logged as information."""
         if (subject or line) not in self._warned:
             self._warned.add(subject or line)
             self.log(line, "WARNING")
@@ -106,7 +106,7 @@ class Machine(ABC):
 
     @abstractmethod
     def tick(self, paused_s: float, now: float) -> None:
-        """`paused_s` is the time since the last tick that `now` leaves out."""
+        """`paused_s` is how long the process was frozen since the last tick. `now` skips that."""
 
     @abstractmethod
     def abort(self, reason: str, now: float) -> None:

@@ -1,8 +1,8 @@
 """Every message of the protocol; docs/protocol.md says who sends which, and when.
 
-Control messages state where their sender stands rather than what just happened, so any one of
-them may be lost or repeated. A `stamp` is the sender's own clock in microseconds, strictly rising.
-An `echo` returns a stamp to its owner, which proves that the sender was alive after that moment.
+A control message says where its sender stands, not what has just happened, so any one of them may
+be lost or repeated. A `stamp` is the sender's own clock in microseconds, strictly rising. An `echo`
+returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
 from typing import Annotated, Any, Literal, NamedTuple
@@ -14,8 +14,8 @@ from .fields import (
     AgentId,
     Bytes32,
     Colluders,
-    Color,
     Count,
+    Frozen,
     Ids,
     Model,
     Name,
@@ -24,7 +24,7 @@ from .fields import (
     Token,
     check_depth,
 )
-from .specs import BarrierMode, Operation, ScheduleName, Spec, Topology
+from .specs import BarrierMode, Color, Operation, ScheduleName, Spec, Topology
 from .status import Status
 from .turns import Turn
 
@@ -35,14 +35,14 @@ MAX_MESSAGE_BYTES = 128_000
 CHUNK_BYTES = 120_000
 # How many chunks may be on their way over one link. Only the first goes unasked.
 WINDOW = 8
-# On a direct link, this many may travel as one message. Its window holds `WINDOW` such messages,
-# which is as many as an agent keeps if they come early.
+# On a direct link, a run of this many chunks travels as one message. `WINDOW` such messages may be
+# on their way, which is as many as an agent keeps if they come early.
 DIRECT_RUN = 4
 DIRECT_WINDOW = WINDOW * DIRECT_RUN
-# So many on a quick link, since fewer messages take less CPU time.
+# The length of a run on a quick link, where fewer messages save CPU time.
 LONG_RUN = 18
 MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
-# In place of a count of steps: the agent cannot know its program's step.
+# Stands for the count of steps of an agent that no longer knows which step its program is at.
 LOST_COUNT = -1
 
 
@@ -76,7 +76,7 @@ class Verdict(Model):
 
 
 class Go(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
-    """The turn that the members are to work at now. For a sync, whose state all are to get."""
+    """The turn that the members are to send now. In a sync, all get the state of `source`."""
 
     turn: Turn
     source: Count = 0
@@ -97,7 +97,7 @@ class Span(Model):
 
 
 class Voters(Model):
-    """It takes a `quorum` of these agents to take the job over; see coordinator/core/voters.py."""
+    """A coordinator needs a `quorum` of these agents to take the job over."""
 
     ids: Ids
     quorum: AgentId
@@ -110,17 +110,21 @@ class Proposal(Model):
     verdict: Verdict
 
 
-class AcceptorState(Model):
-    """What an agent between epochs has promised, and what it keeps for the ring."""
+class Memory(Model):
+    """What an agent between epochs has promised, and what it remembers of its job."""
 
     job: Token | None = None
     # The job at whose start it was present, even if it was never welcomed.
     founded: Token | None = None
+    # The highest term that it has promised to any coordinator, and to the one that it follows.
     highest: Count = 0
     promised: Count = 0
     proposal: Proposal | None = None
     history: list[Span] = []
+    # Whether it was paused for so long that its job may have ended meanwhile.
     slept: bool = False
+    # How many averages its counted calls have been in, if its program has steps.
+    steps: Annotated[int, Meta(ge=LOST_COUNT, le=2**62)] | None = None
 
 
 class LastEpoch(Model):
@@ -155,69 +159,95 @@ class Profile(Model):
     needs: Count = 0
 
 
+class Position(Frozen, frozen=True):
+    """How far an agent has come with average `number`."""
+
+    epoch: Token | None = None
+    number: Count = 0
+    # The rounds that it has done, and their total if that is more than a small value takes.
+    round: Count = 0
+    rounds: Count = 0
+    # Whether it stands at the last barrier, with its `summary` or with the ring's `fault`.
+    final: bool = False
+    fault: Fault | None = None
+    summary: Summary | None = None
+
+
+class Call(Frozen, frozen=True):
+    """The program's call, as far as the coordinator must know of it."""
+
+    # Whether a call has yet to have its turn, and whether a counted one has timed out.
+    entered: bool = False
+    expired: bool = False
+    # Where turns are named: the turn of the latest call.
+    turn: Turn | None = None
+    # Whether the call waits for `go`.
+    held: bool = False
+    # Whether the agent has used its one input for this epoch and number, but not for this call.
+    spent: bool = False
+    # Equal for two calls of one turn if they can be averaged together.
+    digest: Count = 0
+    # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
+    holds: Turn | None = None
+    gapless: bool = False
+    # Why it has no input for `turn`, or why it stands aside.
+    excuse: Text | None = None
+
+
+class Reading(Frozen, frozen=True):
+    """The latest reading of an agent that is a sensor."""
+
+    # It has no fresh reading; or it has one again, and waits for a new epoch.
+    aside: bool = False
+    returning: bool = False
+    age_s: Seconds | None = None
+    # 1 if the reading is one number, and else a hash of its keys and shapes.
+    form: Count = 0
+
+
+class Links(Model):
+    """An agent's links to its partners. The last three fields tell a dead link from a slow one."""
+
+    # The partners to which it has a direct link, if that is news.
+    direct: Ids | None = None
+    # The partner that it waits for, the chunks that have come, and the probes since it last spoke.
+    waiting_for: AgentId | None = None
+    chunks: Count = 0
+    unanswered: Count = 0
+
+
+class Leaving(Model):
+    """With no `reason`, the agent leaves in good order."""
+
+    reason: Text | None = None
+
+
 class Report(Model):
     """Agent to coordinator. One message serves to join, to reach a barrier and to leave."""
 
     incarnation: Token
     stamp: Count
+    # The coordinator that it follows, that one's newest stamp, and how often it has changed it.
     coordinator: Token | None = None
     echo: Count = 0
     joins: Count = 0
+    # Whether it wants a `State` in answer.
     ask: bool = False
-    epoch: Token | None = None
-    number: Count = 0
-    entered: bool = False
-    round: Count = 0
-    # How many the average at hand takes, where that depends on the value.
-    rounds: Count = 0
-    waiting_for: AgentId | None = None
-    chunks: Count = 0
-    unanswered: Count = 0
-    final: bool = False
-    expired: bool = False
-    fault: Fault | None = None
-    summary: Summary | None = None
+    position: Position = Position()
+    call: Call = Call()
+    reading: Reading = Reading()
+    links: Links | None = None
+    # These three are sent between epochs only.
+    memory: Memory | None = None
     past: LastEpoch | None = None
-    memory: AcceptorState | None = None
     profile: Profile | None = None
-    # With `memory`: how many averages its counted calls have been in, if its program has steps.
-    steps: Annotated[int, Meta(ge=LOST_COUNT, le=2**62)] | None = None
-    # The partners to which it has a direct link, if that is news.
-    direct: Ids | None = None
-    aside: bool = False
-    returning: bool = False
-    age_s: Seconds | None = None
-    # Of a sensor: 1 if its reading is one number, and else a mark of its keys and shapes.
-    form: Count = 0
-    leaving: bool = False
-    reason: Text | None = None
-    # It never gives up on the hub.
+    leaving: Leaving | None = None
+    # Whether it waits for the hub for ever.
     forever: bool = False
-    # Where turns are named: that of its latest call, in which it still waits if it has `entered`.
-    turn: Turn | None = None
-    # Equal for two calls of that turn if they can be averaged together.
-    digest: Count = 0
-    # It waits for `go`; or its input for this epoch and number is not that of a waiting call.
-    held: bool = False
-    spent: bool = False
-    # Why it has no input for `turn`, or why it stands aside.
-    excuse: Text | None = None
-    # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
-    holds: Turn | None = None
-    gapless: bool = False
 
     @property
-    def joins_next_job(self) -> bool:
-        """A sensor does so in any case, as it has nothing to lose with a job."""
-        return bool(self.forever or self.form or self.aside)
-
-    def stands_at(self, verdict: Verdict | None) -> bool:
-        """Whether `verdict` is the one that this agent is waiting for."""
-        return (
-            verdict is not None
-            and self.final
-            and (self.epoch, self.number) == (verdict.epoch, verdict.number)
-        )
+    def reason(self) -> str | None:
+        return self.leaving.reason if self.leaving else None
 
 
 class State(Model):
@@ -230,9 +260,12 @@ class State(Model):
     ask: bool = False
     epoch: Token | None = None
     number: Count = 0
+    # The round that the members may begin.
     released: Count = 0
+    # Why the average fails, and whether a later coordinator could still commit it.
     fault: Fault | None = None
     unconfirmed: bool = False
+    # Between epochs: the term to promise, and any verdict to store.
     term: Count = 0
     proposal: Verdict | None = None
     job: Token | None = None
@@ -249,8 +282,53 @@ class State(Model):
     odd: Notice | None = None
 
 
+class Place(Model):
+    """Where one agent stands in an epoch. In the paper, `size` is m and `index` is i."""
+
+    size: AgentId
+    index: AgentId
+    # The ids of Pre(i) and Post(i), and the colours of its links to those two.
+    pre: AgentId
+    post: AgentId
+    colors: tuple[Color, Color]
+    # The partners to which it should make a direct link.
+    direct: Ids = ""
+    # In a private ring: the keys of those with whom it trades or shares a mask.
+    keys: tuple[SignedKey, ...] = ()
+    # The `form` of the reading with which it was let in.
+    form: Count = 0
+
+
+class Rules(Model):
+    """How all the members of an epoch are to work."""
+
+    schedule: ScheduleName
+    topology: Topology
+    barrier: BarrierMode
+    chunk_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)]
+    beat_s: Annotated[float, Meta(gt=0)]
+    # The most that one growing part of a message may take, or 0; see `budget`.
+    part_bytes: Count = 0
+    # How many colluders a private ring guards against.
+    colluders: Colluders = 0
+    # After a verdict, a named call need not wait for `go`, and is reported only after this long.
+    eager_s: Seconds = 0.0
+
+
+class Job(Model):
+    """The job that an epoch continues."""
+
+    id: Token
+    voters: tuple[Voters, ...]
+    history: list[Span] = []
+    # Whether an average has shown that its calls are counted.
+    counted: bool = False
+    # How many averages a member that is in step has been in before this epoch.
+    steps: Count = 0
+
+
 class Welcome(Model):
-    """Coordinator to one agent: its place in a new epoch."""
+    """Coordinator to one agent: it is a member of a new epoch, which begins at average `number`."""
 
     coordinator: Token
     to: Token
@@ -259,37 +337,12 @@ class Welcome(Model):
     term: Count
     number: Count
     members: Ids
-    size: AgentId
-    place: AgentId
-    pre: AgentId
-    post: AgentId
-    schedule: ScheduleName
-    topology: Topology
-    colors: tuple[Color, Color]
-    barrier: BarrierMode
-    chunk_bytes: Annotated[int, Meta(ge=1, le=CHUNK_BYTES)]
-    beat_s: Annotated[float, Meta(gt=0)]
-    job: Token
-    voters: tuple[Voters, ...]
+    place: Place
+    rules: Rules
+    job: Job
     verdict: Verdict | None = None
-    history: list[Span] = []
     newcomers: Ids = ""
-    # The most that one growing part of a message may take, or 0; see `budget`.
-    part_bytes: Count = 0
-    # The partners to which this agent should make a direct link.
-    direct: Ids = ""
-    # In a private ring: how many colluders it guards against, and the keys that this agent needs.
-    colluders: Colluders = 0
-    keys: tuple[SignedKey, ...] = ()
-    # Whether an average has shown that this job's calls are counted.
-    counted: bool = False
-    # How many averages the counted calls of a member that is in step have been in, before `number`.
-    steps: Count = 0
     go: Go | None = None
-    # After a verdict, a named call need not wait for `go`, and is reported only after this long.
-    eager_s: Seconds = 0.0
-    # The `form` with which this agent was let in.
-    form: Count = 0
 
 
 class Dismiss(Model):
@@ -302,7 +355,7 @@ class Dismiss(Model):
 
 
 class Claim(Model):
-    """Between coordinators. One that is answered by a higher rank gives way."""
+    """Between coordinators. A leader gives way to a higher term, or to an earlier start."""
 
     coordinator: Token
     term: Count
@@ -319,7 +372,7 @@ class Claim(Model):
 class _OfExchange(Model):
     epoch: Token
     number: Count
-    step: Count
+    exchange: Count
 
 
 class Want(_OfExchange):
@@ -352,11 +405,14 @@ class Describe(Model):
 
 
 class Chunk(Struct, gc=False):
-    """To a neighbour: part of an estimate. On a direct link it may span several positions."""
+    """To a neighbour: part of an estimate. On a direct link it may span several positions.
+
+    `exchange` tells apart the estimates of one average. On the paper's ring it is the step k.
+    """
 
     epoch: str
     number: int
-    step: int
+    exchange: int
     digest: bytes
     total_bytes: int
     position: int

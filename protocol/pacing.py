@@ -4,7 +4,7 @@ from .machine import Context
 
 # How long a process that is done stays for the sake of the others.
 LINGER_S = 2.0
-# So that loss alone does not look like silence.
+# A timeout spans this many heartbeats, so that losing a few does not look like silence.
 MIN_BEATS_IN_TIMEOUT = 10
 
 # A link of a mesh is given up when it has been silent this long.
@@ -50,7 +50,7 @@ def tick_interval(size: int, beat_s: float) -> float:
 
 
 class WaitLog:
-    """Logs what a machine waits for once the wait has lasted, and ever more rarely as a warning."""
+    """Logs a wait once it has lasted `patience_s`, and then warns of it at doubling intervals."""
 
     def __init__(self, context: Context, timeout_s: float) -> None:
         self._context = context

@@ -15,6 +15,8 @@ Operation = Literal[Reduction, GatheringOperation]
 ScheduleName = Literal["paper", "fastest", "sliced", "auto"]
 Precision = Literal["float64", "float32", "bfloat16", "int8"]
 Topology = Literal["ring", "grid"]
+# Of a link, in the paper's schedule for an odd ring.
+Color = Literal[1, 2, 3]
 BarrierMode = Literal["round", "final"]
 
 REDUCTIONS: tuple[Operation, ...] = get_args(Reduction)

@@ -42,7 +42,7 @@ class Coordinators(Model):
 
 
 class PeerState(Model):
-    """A link of a mesh, as the end that dials it sees it. `member` answered there last."""
+    """A link of a mesh, seen from the dialling end. `member` last answered at `address`."""
 
     address: Text
     member: Count | None = None

@@ -11,7 +11,7 @@ from .fields import TurnPart
 from .text import printable
 
 MAX_PARTS = 4
-# A program's numbers stay below this. The wire has room above it, for a sync that moves one on.
+# A program's numbers stay below this. The wire allows more, since a sync may add 1 to a turn.
 _LIMIT = 2**63
 
 # A turn as a program sees it.
@@ -32,7 +32,7 @@ class Turn(Struct, array_like=True, forbid_unknown_fields=True, frozen=True, ord
         return f"turn {self.name}" if self.is_average else f"the sync of turn {self.name}"
 
 
-# Before every other. It says that turns are named, where there is none to name yet.
+# It sorts before every other turn. It says that turns are named, although there is none yet.
 NO_TURN = Turn((), True)
 
 

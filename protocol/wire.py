@@ -4,7 +4,7 @@ import functools
 import hashlib
 import struct
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import get_args
 
 from msgspec import structs
 
@@ -20,14 +20,11 @@ from .messages import (
 )
 from .turns import Turn
 
-# A message, or a part of one, by the names of its model's fields.
-Fields = dict[str, Any]
-
 _MAGIC = b"RA"
 _CHUNK_OPENING = _MAGIC + bytes([VERSION])
 _HEADER = struct.Struct("<2sBx8sQI8sII")
 HEADER_BYTES = _HEADER.size
-# So few bytes are quicker to copy than to make a view of.
+# An estimate below this size is quicker to copy than to make a view of.
 _COPIED_BYTES = 2_000
 
 _KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
@@ -64,7 +61,7 @@ class Rejected(Exception):
 
 
 def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int], bytes]:
-    """Makes a header in this epoch from a chunk's number, step, digest, total and position."""
+    """Makes a header in this epoch from a number, exchange, digest, total and position."""
     return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch))
 
 
@@ -83,9 +80,9 @@ def digest_with(digest: bytes, name: Turn | Go) -> bytes:
 def decode_chunk(payload: bytes) -> Chunk | None:
     if not (payload.startswith(_CHUNK_OPENING) and HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES):
         return None
-    _, _, epoch, number, step, digest, total_bytes, position = _HEADER.unpack_from(payload)
+    _, _, epoch, number, exchange, digest, total_bytes, position = _HEADER.unpack_from(payload)
     data = (payload if total_bytes < _COPIED_BYTES else memoryview(payload))[HEADER_BYTES:]
-    return Chunk(epoch.hex(), number, step, digest, total_bytes, position, data)
+    return Chunk(epoch.hex(), number, exchange, digest, total_bytes, position, data)
 
 
 def decode(payload: bytes) -> Message:

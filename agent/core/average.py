@@ -1,4 +1,4 @@
-"""The current average: how far this agent has come with it in its epoch."""
+"""The average that the agent is at: its stage, and the messages from partners that move it on."""
 
 from enum import Enum, auto
 from typing import Any
@@ -7,22 +7,25 @@ from ...protocol.budget import fitted_fault
 from ...protocol.errors import AverageError, BadValueError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
-from ...protocol.messages import Describe, Go
+from ...protocol.messages import Describe, Go, Links, Position, Probe, Summary, Want
+from ...protocol.specs import Side, mismatch
 from ...protocol.text import unpack_ids
-from ...protocol.wire import Fields
+from ...protocol.wire import Rejected, decode, decode_chunk
 from ...values.contribution import Contribution
 from ...values.gathering import Gathering
+from ..exchange.links import DirectLinks
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .attempt import Attempt, AverageAttempt, NarrowAttempt, Observer
+from .config import AgentConfig
 from .epoch import Epoch
-from .sync import SyncAttempt, SyncState
+from .rounds import AverageRounds, RoundRunner
+from .sealer import Sealer
+from .sync import SyncRounds, SyncState
 
 Input = Contribution | SyncState
 
 
 class Stage(Enum):
-    # It has sent nothing.
     UNSENT = auto()
     EXCHANGING = auto()
     # It stands at the last barrier with a result. It can no longer withdraw, since the others may
@@ -35,40 +38,39 @@ class Stage(Enum):
 
 
 WORKING = (Stage.UNSENT, Stage.EXCHANGING)
-AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
+_AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
 
 
 class CurrentAverage:
-    def __init__(
-        self, context: Context, sender: Sender, receiver: Receiver, observer: Observer | None
-    ) -> None:
-        self._context = context
-        self._sender, self._receiver, self._observer = sender, receiver, observer
+    def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
+        self._context, self._observer, self._sealer = context, config.observer, sealer
+        self.links = DirectLinks(context)
+        self._sender = Sender(context, self.links, sealer.seal)
+        self._receiver = Receiver(context, self.links, self._sender, config.timeout_s)
         self.epoch: Epoch | None = None
+        # The latest welcome's limit on one part of a message. It holds between epochs too.
+        self.part_bytes = 0
+        # The agents that have joined since the program's last result.
+        self.newcomers: tuple[int, ...] = ()
         self.begin(0)
 
     def enter(self, epoch: Epoch) -> None:
-        self.epoch = epoch
+        self.epoch, self.part_bytes = epoch, epoch.welcome.rules.part_bytes
+        self.newcomers = tuple(sorted({*self.newcomers, *unpack_ids(epoch.welcome.newcomers)}))
         self._sender.enter(epoch.welcome)
         if not epoch.trusts_early_chunks:
             self._receiver.forget()
         self.begin(epoch.welcome.number)
 
     def begin(self, number: int) -> None:
-        self.number = number
-        self.stage = Stage.UNSENT
+        self.number, self.stage = number, Stage.UNSENT
         self.fault: Fault | None = None
-        # Set on finishing, and kept through a later fault, which a commit may still replace.
-        self.summary: Fields | None = None
+        # These two are kept through a later fault, since recovery may still commit the average.
+        self.summary: Summary | None = None
         self.result: Any = None
-        self._attempt: Attempt | None = None
+        self._runner: RoundRunner | None = None
         self._sender.forget()
         self._receiver.end()
-
-    @property
-    def part_bytes(self) -> int:
-        """The latest welcome's limit on one part of a message. It holds between epochs too."""
-        return self.epoch.welcome.part_bytes if self.epoch else 0
 
     @property
     def ring_fault(self) -> Fault | None:
@@ -80,81 +82,115 @@ class CurrentAverage:
     @property
     def round(self) -> int | None:
         """The round that it is in, or has last finished."""
-        return self._attempt.done + self.awaits_partner() if self._attempt else None
+        return self._runner.done + self.awaits_partner() if self._runner else None
 
-    def position(self) -> Fields:
-        epoch, attempt = self.epoch, self._attempt
-        fields: Fields = {"epoch": epoch and epoch.welcome.epoch, "number": self.number}
-        fields["round"] = attempt.reported_round if attempt else 0
-        if self.fault:
-            fields["fault"] = self.fault
-        elif self.summary:
-            fields["summary"] = self.summary
-        elif attempt and epoch and attempt.plan is not epoch.schedule.small:
-            fields["rounds"] = attempt.plan.rounds
-        return fields
+    def position(self, may_be_final: bool) -> Position:
+        epoch, runner, fault = self.epoch, self._runner, self.fault
+        name = epoch.welcome.epoch if epoch else None
+        round, rounds = runner.reported_round() if runner else 0, 0
+        if runner and epoch and runner.plan is not epoch.schedule.small:
+            rounds = 0 if fault or self.summary else runner.plan.rounds
+        is_final = may_be_final and self.stage in _AT_LAST_BARRIER
+        summary = None if fault else self.summary
+        return Position(name, self.number, round, rounds, is_final, fault, summary)
+
+    def describe_links(self, beat_s: float) -> Links | None:
+        direct = self.links.news(beat_s)
+        if incoming := self._receiver.incoming:
+            return Links(direct, incoming.key[0], len(incoming.have), incoming.unanswered)
+        return None if direct is None else Links(direct)
 
     def advance(self, given: Input, go: Go | None = None) -> None:
         """Go as far as possible with this input, from UNSENT or EXCHANGING."""
         try:
-            attempt = self._attempt or self._start(given, go)
-            if (finished := attempt.advance()) is None:
+            runner = self._runner = self._runner or self._start(given, go)
+            if (finished := runner.advance()) is None:
                 return
-            self.summary = attempt.summary(finished, self._context.now - self._began_at)
+            microseconds = int((self._context.now - self._began_at) * 1e6)
+            self.summary = runner.summary(finished, microseconds / 1e6)
         except AverageError as error:
             self.fail(Fault.of(error))
         except MemoryError:
-            self._attempt = None
+            self._runner = None
             self._sender.forget()
             self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
         else:
             self.stage, self.result = Stage.FINISHED, finished.result
 
-    def _start(self, given: Input, go: Go | None) -> Attempt:
-        epoch, exchange = self.epoch, (self._sender, self._receiver)
+    def _start(self, given: Input, go: Go | None) -> RoundRunner:
+        epoch, sender, receiver, observer = self.epoch, self._sender, self._receiver, self._observer
         assert epoch
         self.stage, self._began_at = Stage.EXCHANGING, self._context.now
         if isinstance(given, SyncState):
             assert go
-            self._attempt = SyncAttempt(epoch, self.number, given, go, *exchange)
-            return self._attempt
-        observer = self._observer
-        kind: type[AverageAttempt] = AverageAttempt
+            return SyncRounds(epoch, self.number, given, go, sender, receiver)
         if isinstance(given, Gathering):
-            given, observer = self._seated(given, epoch), None
-        elif given.precision != "float64":
-            kind = NarrowAttempt
+            try:
+                given, observer = given.among(epoch.members), None
+            except BadValueError as error:  # It is too large to gather from so many members.
+                raise Fault.withdrawn(self._context.address, error.problem).error() from None
         turn = go.turn if go else None
-        self._attempt = kind(epoch, self.number, given, turn, *exchange, observer)
-        return self._attempt
-
-    def _seated(self, given: Gathering, epoch: Epoch) -> Gathering:
-        """Raises WithdrawnError, before anything is sent, if this epoch cannot gather it."""
-        try:
-            return given.among(unpack_ids(epoch.welcome.members))
-        except BadValueError as error:
-            raise Fault.withdrawn(self._context.address, error.problem).error() from None
+        return AverageRounds(epoch, self.number, given, turn, sender, receiver, observer)
 
     def release(self, round: int) -> bool:
         """The barrier lets it go up to this round. True if that is news."""
-        if self._attempt is None or round <= self._attempt.released:
+        if self._runner is None or round <= self._runner.released:
             return False
-        self._attempt.released = round
+        self._runner.released = round
         return True
 
-    def compare(self, peer: int, described: Describe) -> bool:
-        """Whether a partner's description has shown that the two values differ."""
-        attempt = self._attempt if self.stage is Stage.EXCHANGING else None
-        if error := attempt and attempt.compare(self._context.address, peer, described):
-            self.fail(Fault.of(error))
-        return bool(error)
+    def receive(self, peer: int, payload: bytes) -> bool:
+        """True if the average can now move. Raises RefusedError as `Sealer.check_partner` does."""
+        if (opened := self._sealer.open(peer, payload)) is None:
+            if (incoming := self._receiver.incoming) and incoming.key[0] == peer:
+                self._sealer.check_partner(peer, self.number)
+            return False
+        if chunk := decode_chunk(opened):
+            return self._receiver.put(peer, chunk)
+        try:
+            message = decode(opened)
+        except Rejected:
+            return False
+        self._receiver.hear(peer, message)
+        if isinstance(message, Want | Probe):
+            self._sender.serve(peer, message)
+        return isinstance(message, Describe) and self._fail_if_different(peer, message)
+
+    def _fail_if_different(self, peer: int, theirs: Describe) -> bool:
+        """A partner describes its value only if it differs. True if that concerns this average."""
+        agent, runner = self._context.address, self._runner
+        ours = runner.describe() if runner and self.stage is Stage.EXCHANGING else None
+        if ours is None or peer == agent:
+            return False
+        if (theirs.epoch, theirs.number, theirs.turn) != (ours.epoch, ours.number, ours.turn):
+            return False
+        both = ((agent, ours), (peer, theirs))
+        sides = {id: Side(own.spec, own.bound, own.precision) for id, own in both}
+        self.fail(Fault.of(mismatch(sides, self.number)))
+        return True
+
+    def note_link(self, peer: int, is_direct: bool) -> bool:
+        """True if the open exchange has just lost its direct link."""
+        self.links.note(peer, is_direct)
+        return not is_direct and self._receiver.lose_link(peer)
+
+    def ask_again(self) -> bool:
+        """Ask the awaited partner for what is overdue. False if no partner is awaited."""
+        if incoming := self._receiver.incoming:
+            self._receiver.ask_again(incoming)
+        return incoming is not None
 
     def fail(self, fault: Fault) -> None:
-        self._stop(Stage.OWN_FAULT, fitted_fault(fault.at(self.number), self.part_bytes))
-
-    def fail_with_ring(self, fault: Fault) -> None:
-        self._stop(Stage.RING_FAULT, fault)
-
-    def _stop(self, stage: Stage, fault: Fault) -> None:
-        self.stage, self.fault = stage, fault
+        self.stage = Stage.OWN_FAULT
+        self.fault = fitted_fault(fault.at(self.number), self.part_bytes)
         self._receiver.end()
+
+    def fail_with_ring(self, fault: Fault) -> bool:
+        """Stop with the fault that the coordinator has told everyone. True if that is news."""
+        is_news, self.stage, self.fault = (
+            self.stage is not Stage.RING_FAULT,
+            Stage.RING_FAULT,
+            fault,
+        )
+        self._receiver.end()
+        return is_news

@@ -1,39 +1,35 @@
-"""Which of a program's counted calls belongs to which average, and when a call may end.
+"""Matches the program's calls to averages, and ends each with an `Outcome`.
 
-Every call that gets this far takes one turn, even with no input, so that the agents stay in step.
+A job's calls are either all `counted` or all `named`. This is what the two kinds share. A call gets
+a result only with a verdict. It can fail before that in the ways that its kind lists, and these:
 
-A cancelled call may be committed all the same. Nothing shows whether the next call repeats it or
-has moved on, so that one raises `AlreadyCountedError` and fails its turn. A program that repeats
-then goes on to the step which the others repeat, and one that moves on loses the step that they do.
-
-Any other call gets its `Outcome` from `end_turn`, with the verdict on its average. Beside the ways
-that this package's docstring lists, it fails before that verdict:
-
-- In `fail_if_input_cannot_count`: its own or another member's timeout has run out, or a private
-  sensor's reading has expired, and no epoch can still commit its input.
-- On coming back to a ring that has gone on (`CountedStanding._catch_up`). Either the verdict is
-  lost or not trusted, so the input may have counted; or the call had timed out, and its average
-  was decided without it.
+- It is refused at once, and takes no turn, if it is of the wrong kind for the job.
+- Its input or timeout is refused. It then takes its turn with no input (`skip`).
+- It is cancelled, or the agent or its job ends. An input that was sent may still count.
 """
 
-from collections import deque
+import math
+from abc import ABC, abstractmethod
 from typing import Any
 
-from msgspec import Struct, field
+from msgspec import Struct
 from msgspec.structs import replace
 
-from ...protocol.errors import AlreadyCountedError
-from ...protocol.faults import Fault
+from ...protocol.errors import AlreadyCountedError, RingError
+from ...protocol.history import History
 from ...protocol.machine import Context
-from ...protocol.messages import Verdict
+from ...protocol.messages import Call, LastEpoch, Position, State, Verdict
+from ...protocol.turns import Turn
 from ...values.contribution import Contribution
-
-# Past this many, withdrawn calls share one entry even if their faults differ.
-MAX_QUEUED = 64
+from .average import CurrentAverage, Input
+from .coordinator import FollowedCoordinator
+from .epoch import Epoch
+from .record import Record
+from .sensor import Presence, Sensor
 
 
 class Outcome(Struct):
-    """How the awaited call ended. `verdict` is set if its input is in a committed average."""
+    """An event: the call has ended. `verdict` is set if its input is in a committed average."""
 
     error: Exception | None = None
     verdict: Verdict | None = None
@@ -45,135 +41,120 @@ class Outcome(Struct):
         return self.error is None or isinstance(self.error, AlreadyCountedError)
 
 
-class Call(Struct, eq=False):
-    contribution: Contribution | None
-    # Set once the call is withdrawn: what its average fails with, unless it is too late for that.
-    fault: Fault | None = None
-    # The members of each epoch in which its input was sent, and so may yet be committed.
-    sent_in: dict[str, str] = field(default_factory=dict)
-    was_sent: bool = False
-    has_expired: bool = False
-    # Withdrawn calls that follow each other share one entry.
-    turns: int = 1
+class Calls(ABC):
+    is_named: bool
+    # When the coordinator must hear of the latest call, if the agent has not finished it by then.
+    report_at = math.inf
 
+    def __init__(
+        self, context: Context, record: Record, average: CurrentAverage, sensor: Sensor
+    ) -> None:
+        self._context, self._record, self._average, self._sensor = context, record, average, sensor
 
-class Calls:
-    """The first in `queue` has its turn now. Only the last can be `awaited`; the rest withdrew."""
+    @abstractmethod
+    def is_busy(self) -> bool:
+        """Whether some call has yet to have its turn."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self.queue: deque[Call] = deque()
-        self.awaited: Call | None = None
-        # The outcome of a call that counted, until its program has been told.
-        self._unseen: Outcome | None = None
-        # Whether the call that told it has yet to take its turn. That waits for the next call,
-        # since after the program's last step the others have no turn to take.
-        self._owes_turn = False
-        self._withdrawal_reason = ""
+    @abstractmethod
+    def is_awaited(self) -> bool:
+        """Whether the program waits in a call."""
 
-    @property
+    @abstractmethod
+    def is_kind_fixed(self) -> bool:
+        """Whether it is too late to change to the other kind of call."""
+
     def withdrawal(self) -> str | None:
-        """Why the latest call withdrew, if one that did still has its turn to come."""
-        return self._withdrawal_reason if len(self.queue) > (self.awaited is not None) else None
+        """Why the latest call withdrew, if the others have yet to hear that."""
+        return None
 
-    def submit(self, contribution: Contribution) -> None:
-        self._take_owed_turn()
-        self.awaited = Call(contribution)
-        self.queue.append(self.awaited)
-        self._tell_unseen()
+    @abstractmethod
+    def describe(self) -> tuple[Position, Call]:
+        """The parts of a report that the coordinator must hear of whenever they change."""
 
-    def skip(self, reason: str) -> None:
-        """A call with no input."""
-        self._take_owed_turn()
-        self.awaited = Call(None)
-        self.queue.append(self.awaited)
-        self.cancel(reason)
+    # `AgentMachine` documents the next six, under the same names.
 
-    def _take_owed_turn(self) -> None:
-        if self._owes_turn:
-            self._owes_turn = False
-            self.skip("it had cancelled its call too late, and had to be told so")
+    @abstractmethod
+    def submit(self, given: Input, turn: Turn | None) -> None: ...
 
-    def cancel(self, reason: str) -> None:
-        """The caller has stopped waiting. The call keeps its turn."""
-        if call := self.awaited:
-            self._withdrawal_reason = reason
-            self._withdraw(call, Fault.withdrawn(self._context.address, reason))
+    @abstractmethod
+    def skip(self, turn: Turn | None, reason: str) -> None: ...
 
-    def note_unseen_outcome(self, outcome: Outcome) -> None:
-        """A call has had this outcome, but its caller had stopped waiting."""
-        if outcome.is_counted:
-            self._unseen = outcome
-            self._tell_unseen()
+    @abstractmethod
+    def cancel(self, reason: str) -> None: ...
 
-    def _tell_unseen(self) -> None:
-        if not (self._unseen and self.awaited):
-            return
-        outcome, self._unseen = self._unseen, None
-        self.queue.pop()
-        self.awaited, self._owes_turn = None, True
-        if outcome.verdict and outcome.error is None:
-            error = AlreadyCountedError(
-                f"average {outcome.verdict.number} was committed although its call was cancelled, "
-                "so this call does not count; the error's `result` is that of the cancelled call",
-                number=outcome.verdict.number,
-            )
-            error.result = outcome.result
-            outcome = replace(outcome, error=error)
-        self._context.tell(outcome)
+    @abstractmethod
+    def note_unseen_outcome(self, outcome: Outcome) -> None: ...
 
-    def expire(self, fault: Fault) -> None:
-        """The awaited call's time is up. It waits on for as long as its input may yet count."""
-        if call := self.awaited:
-            call.has_expired, call.fault = True, fault
-            self._withdrawal_reason = "its call timed out"
+    @abstractmethod
+    def expire(self, coordinator: FollowedCoordinator) -> None: ...
 
-    def fail_if_input_cannot_count(self, ring_fault: Fault | None) -> None:
-        """Fail the awaited call with no verdict, if it or another member's call has timed out.
+    def note_reading(self, contribution: Contribution) -> None: ...  # noqa: B027
 
-        The verdict would wait for ever for an agent that never calls. But an input that was sent
-        may be committed, until the coordinator confirms a fault and `sent_in` is emptied.
-        """
-        call = self.awaited
-        if call is None or call.sent_in:
-            return
-        fault = ring_fault if call is self.queue[0] else None
-        if not (fault and (fault.is_timeout or call.has_expired)):
-            fault = call.fault
-        if fault:
-            self._withdraw(call, fault)
-            self._context.tell(Outcome(fault.error()))
+    @abstractmethod
+    def lose_job(self, error: RingError) -> None:
+        """The job has ended for this agent, which will join the next."""
 
-    def _withdraw(self, call: Call, fault: Fault) -> None:
-        """Stop waiting for the last call. It keeps its turn, which then fails with `fault`."""
-        call.fault, self.awaited = fault, None
-        if call.sent_in:
-            return
-        call.contribution = None
-        if len(self.queue) > 2:
-            before = self.queue[-2]
-            is_alike = before.fault and before.fault.at(None) == fault.at(None)
-            if is_alike or len(self.queue) > MAX_QUEUED:
-                before.turns += self.queue.pop().turns
+    @abstractmethod
+    def work(self, is_member: bool) -> bool:
+        """Go as far as possible. True if the coordinator should hear of any change at once."""
 
-    def end_turn(self, outcome: Outcome) -> None:
-        """The average that the first call belongs to has been decided."""
-        call = self.queue[0]
-        call.turns -= 1
-        if not call.turns:
-            self.queue.popleft()
-        call.sent_in.clear()
-        if call is self.awaited:
-            self.awaited = None
-            self._context.tell(outcome)
+    def hear(self, state: State) -> bool:
+        """Take in what a state says was decided. True if that lets anything move."""
+        return self.settle(state.verdict)
+
+    @abstractmethod
+    def obey(self, state: State) -> bool:
+        """Take in a state of this epoch and number. True if that lets anything move."""
+
+    @abstractmethod
+    def settle(self, verdict: Verdict | None) -> bool:
+        """End the current average if this is its verdict. True if it was."""
+
+    @abstractmethod
+    def _catch_up(self, epoch: Epoch, history: History) -> None:
+        """Account for the averages that were decided since this agent last heard."""
+
+    def enter(self, epoch: Epoch) -> None:
+        """Start in a new epoch. Raises RefusedError as `Epoch.check_missed` does."""
+        welcome, average, job = epoch.welcome, self._average, self._record.job
+        history = History().merge(welcome.job.history)
+        if welcome.verdict:
+            history.record(welcome.verdict)
+        if average.number and welcome.number > average.number:
+            self._catch_up(epoch, history)
+        if history.latest != job.history.latest:
+            job.summary = None
+        if self._sensor.presence is Presence.RETURNING:
+            self._sensor.presence = Presence.TAKING_PART
+        job.history, job.is_counted = history, welcome.job.counted
+        job.last_epoch = LastEpoch(welcome.term, welcome.members, welcome.job.voters)
+        average.enter(epoch)
+
+    def _verdict_in(self, history: History) -> Verdict | None:
+        """The verdict on the current average, if the history still shows it."""
+        number = self._average.number
+        if (verdict := history.find(number)) is None or verdict.number == number:
+            return verdict
+        # The history has only a later verdict of that epoch. Every member stood at the last barrier
+        # with the same outcome, so the average had the outcome that this agent stood there with.
+        return replace(verdict, number=number, fault=self._average.ring_fault)
+
+    def _end_average(self, verdict: Verdict, members: str) -> Outcome:
+        """Record a verdict, and go on to the next number. A result that is gone is None."""
+        average, job = self._average, self._record.job
+        if verdict.members != members:
+            # A private agent has checked the welcome's members, so a verdict cannot change them.
+            verdict = replace(verdict, members=members)
+        is_own_epoch = average.epoch and verdict.epoch == average.epoch.welcome.epoch
+        job.summary = average.summary if is_own_epoch else None
+        if verdict.fault:
+            outcome = Outcome(verdict.fault.error())
+        elif job.summary:
+            outcome = Outcome(None, verdict, average.result, average.newcomers)
+            average.newcomers = ()
         else:
-            self.note_unseen_outcome(outcome)
-
-    def spend_turns(self, averages: int) -> int:
-        """Averages decided without this agent use up its withdrawn turns. Gives those left over."""
-        while averages > 0 and self.queue and (fault := self.queue[0].fault):
-            self.end_turn(Outcome(fault.error()))
-            averages -= 1
-        if self.queue:
-            self.queue[0].sent_in.clear()
-        return averages
+            outcome = Outcome(None, verdict)
+        job.history.record(verdict)
+        job.is_counted = job.history.turn is None
+        average.begin(average.number + 1)
+        return outcome

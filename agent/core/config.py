@@ -1,9 +1,13 @@
 """How an agent's state machine is to run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+from ...algorithm.plan import Seats
 from ...protocol.messages import Profile
-from .attempt import Observer
+
+# Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
+Observer = Callable[[int, Seats, int], None]
 
 
 class AgentConfig(NamedTuple):

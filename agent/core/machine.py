@@ -1,93 +1,105 @@
-"""The agent's state machine: joining, reporting, asking again, and leaving.
-
-`phases` has its transitions. An agent works only as a MEMBER. When it turns to another coordinator
-or promises a new term, it stops where it stands, so what it then reports stays true.
-
-Beside the events of every machine, it tells `Outcome`, `RingSize`, `NewestTurn`, `CountLost` and
-`MissedTimeout`.
-"""
+"""The agent's state machine: it takes each event, passes it to the right part, and reports."""
 
 import hashlib
+import math
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.errors import RefusedError, RingError
+from ...protocol.budget import fitted_text
+from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.machine import Context, Failed, Machine, Phases, Stopped
-from ...protocol.messages import Dismiss, Message, State, Welcome
-from ...protocol.pacing import LINGER_S
+from ...protocol.messages import Call, Dismiss, Leaving, Message, Position, Report, State, Welcome
+from ...protocol.pacing import LINGER_S, TIMER_SLACK_S
+from ...protocol.text import spelled_out, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import Envelope
 from ...values.contribution import Contribution
-from .average import Input
-from .calls import Outcome
+from .average import CurrentAverage, Input, Stage
+from .calls import Calls, Outcome
 from .config import AgentConfig
-from .counted import MissedTimeout
-from .departure import Departure
-from .pairing import Pairing
-from .partners import Partners
-from .phases import TRANSITIONS, Event, Phase
+from .coordinator import FollowedCoordinator, has_job_ended, is_passing
+from .counted import CountedCalls
+from .named import NamedCalls
+from .phases import TRANSITIONS, Departure, Event, Phase
 from .promises import Promises
-from .reporter import Reporter
+from .record import Record, TurnRecord
 from .sealer import Sealer
 from .sensor import Presence, Sensor
-from .steps import Steps
-from .watch import CoordinatorWatch, has_job_ended, is_passing
+
+_NAMED_JOB = "this job names its turns, so this call takes none; give it turn="
+_COUNTED_JOB = (
+    "this job began with calls that name no turn, so this one takes none; leave out turn=, or give "
+    "it at every call of every agent"
+)
+
+
+class MissedTimeout(NamedTuple):
+    """An event: the ring ended before this agent made the call that timed out for the others."""
+
+    error: RingError
 
 
 class AgentMachine(Machine):
     def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
         super().__init__(context)
-        self._config = config
-        self._sealer = sealer
-        self._sensor, self._steps = Sensor(), Steps(config.has_steps)
-        self._assemble()
+        self._config, self._sealer, self._sensor = config, sealer, Sensor()
+        self._begin_job(Record(steps=0 if config.has_steps else None))
 
-    def _assemble(self) -> None:
-        context, config, sealer = self._context, self._config, self._sealer
+    def _begin_job(self, record: Record) -> None:
+        context, config = self._context, self._config
+        self._record, self._promises = record, Promises(record)
         self._phase = Phases(TRANSITIONS, context)
-        self._watch = CoordinatorWatch(context, config.timeout_s, config.join_timeout_s)
-        self._promises = Promises()
-        self._partners = Partners(context, config, sealer)
-        self._average = self._partners.average
-        self._pairing = Pairing(context, self._average, self._sensor, self._steps)
-        parts = (self._watch, self._promises, self._pairing, self._partners, self._sensor)
-        self._reporter = Reporter(context, config, sealer, *parts)
-        # Set from LEAVING on.
+        self._coordinator = FollowedCoordinator(context, config.timeout_s, config.join_timeout_s)
+        self._average = CurrentAverage(context, config, self._sealer)
+        # Of the kind that the program, or else the ring, has last shown.
+        self._calls: Calls = CountedCalls(context, record, self._average, self._sensor)
+        self._profile = self._sealer.profile(config.profile)
+        # What the last report said, of all that must be reported when it changes.
+        self._reported: tuple[tuple[Position, Call], Presence] | None = None
         self._departure: Departure | None = None
+
+    # Events from the program
 
     def submit(self, given: Input, turn: Turn | None, now: float) -> None:
         """Make a call. It ends with an `Outcome`, with `Failed`, or with `cancel`."""
         self._context.now = now
-        if self._pairing.admits(turn):
-            self._pairing.standing.submit(given, turn)
+        if self._admits(turn):
+            self._calls.submit(given, turn)
             self._work(now)
 
     def skip(self, turn: Turn | None, reason: str, now: float) -> None:
         """Take a turn with no input. Only a call of the wrong kind has an `Outcome`."""
-        if self._pairing.admits(turn):
-            self._pairing.standing.skip(turn, reason)
+        if self._admits(turn):
+            self._calls.skip(turn, reason)
             self._work(now)
 
     def cancel(self, reason: str, now: float) -> None:
-        self._pairing.standing.cancel(reason)
+        """The program has stopped waiting for its call."""
+        self._calls.cancel(reason)
         self._work(now)
 
     def note_unseen_outcome(self, turn: Turn | None, outcome: Outcome, now: float) -> None:
-        if self._pairing.standing.is_named == (turn is not None):
-            self._pairing.standing.note_unseen_outcome(outcome)
+        """The call was cancelled just after it got this outcome, so the program never saw it."""
+        if self._calls.is_named == (turn is not None):
+            self._calls.note_unseen_outcome(outcome)
 
     def expire(self, now: float) -> None:
+        """The timeout of the awaited call has run out."""
         self._context.now = now
-        self._pairing.standing.expire(self._watch)
+        self._calls.expire(self._coordinator)
         self._work(now)
 
     def note_reading(self, contribution: Contribution, age_s: float | None, now: float) -> None:
+        """A sensor has a newer reading, which a counted call uses if its average starts over."""
         read_at = None if age_s is None else now - age_s
-        self._pairing.standing.note_reading(contribution)
+        self._calls.note_reading(contribution)
         if self._sensor.note_reading(contribution.form, read_at, bool(self._average.epoch)):
             self._become(Presence.RETURNING, now)
 
     def stand_aside(self, reason: str, now: float) -> None:
-        self._sensor.note_excuse(reason)
+        self._sensor.excuse = spelled_out(reason, 200)
         self._become(Presence.ASIDE, now)
 
     def _become(self, presence: Presence, now: float) -> None:
@@ -96,11 +108,35 @@ class AgentMachine(Machine):
             self._sensor.presence = presence
             self._report()
 
+    def _admits(self, turn: Turn | None) -> bool:
+        """Whether the job takes a call of this kind. If not, the call is refused."""
+        if self._calls.is_named != (is_named := turn is not None):
+            if self._calls.is_kind_fixed():
+                self._refuse_call(is_named)
+                return False
+            self._use_kind(is_named)
+        return True
+
+    def _use_kind(self, is_named: bool) -> None:
+        """Match calls by name, or by count, from now on. A call of the other kind is refused."""
+        if self._calls.is_named != is_named:
+            if self._calls.is_awaited():
+                self._refuse_call(not is_named)
+            self._record.turns, self._record.job.summary = TurnRecord(), None
+            kind = NamedCalls if is_named else CountedCalls
+            self._calls = kind(self._context, self._record, self._average, self._sensor)
+
+    def _refuse_call(self, is_named: bool) -> None:
+        error = InputError(_COUNTED_JOB if is_named else _NAMED_JOB, field="turn")
+        self._context.tell(Outcome(error))
+
+    # Leaving
+
     def leave(self, reason: str | None, is_bad_input: bool, now: float) -> None:
-        """Leave in good order, or at once for a `reason`. A withdrawn call may give a better."""
+        """Leave in good order, or at once for a `reason`, which may be why a call withdrew."""
         self._context.now = now
         if reason is None or is_bad_input:
-            reason = self._pairing.standing.withdrawal or reason
+            reason = self._calls.withdrawal() or reason
         self._depart(reason, is_failure=False)
 
     def abort(self, reason: str, now: float) -> None:
@@ -113,38 +149,39 @@ class AgentMachine(Machine):
     def _depart(self, reason: str | None, is_failure: bool) -> None:
         if self._phase.current is Phase.GONE:
             return
-        coordinator = self._watch.coordinator
+        follows = self._coordinator.incarnation is not None
         # If the coordinator died half-way through a commit, its successor needs this agent.
-        is_witness = coordinator and reason is None and self._pairing.standing.history.latest
-        wait_s = self._config.timeout_s if is_witness else LINGER_S if coordinator else LINGER_S / 2
+        is_witness = follows and reason is None and self._record.job.history.latest
+        wait_s = self._config.timeout_s if is_witness else LINGER_S if follows else LINGER_S / 2
         self._departure = Departure(self._context, reason, is_failure, wait_s)
         self._fire(Event.LEAVE)
         self.connected(self._context.now)
-        has_closed = coordinator is None and self._average.epoch
-        if is_failure or has_closed:
+        has_coordinator_closed = not follows and self._average.epoch
+        if is_failure or has_coordinator_closed:
             self._fire(Event.RELEASE)
 
     def _fail(self, error: RingError, reason: str | None = None) -> None:
         goes_on = self._config.forever and is_passing(error)
         if (goes_on or (self._sensor.is_in_use and has_job_ended(error))) and not self._departure:
-            self._begin_again(error)
+            self._seek_next_job(error)
             return
         fault = self._average.ring_fault
-        if fault and fault.is_timeout and not self._pairing.standing.is_busy:
+        if fault and fault.is_timeout and not self._calls.is_busy():
             self._context.tell(MissedTimeout(fault.error()))
         self._context.tell(Failed(error))
         self._depart(reason or f"it gave up: {error}", is_failure=True)
 
-    def _begin_again(self, error: RingError) -> None:
-        """Become a new incarnation, as if the process had restarted, and look for the next job."""
+    def _seek_next_job(self, error: RingError) -> None:
+        """Leave, and come back as a new incarnation, as if the process had restarted."""
         context = self._context
         context.log(f"{error}; waiting for the next job", "WARNING")
-        self._pairing.standing.lose_job(error)
-        self._reporter.send(Departure(context, "it was dismissed", is_failure=True, wait_s=0))
-        self._partners.unlink()
+        self._calls.lose_job(error)
+        self._departure = Departure(context, "it was dismissed", is_failure=True, wait_s=0)
+        self._report()
+        self._average.links.want((), keeps_others=False)
         context.incarnation = hashlib.sha256(context.incarnation.encode()).hexdigest()[:16]
         self._sealer.renew()
-        self._assemble()
+        self._begin_job(self._record.for_next_job())
         self.connected(context.now)
 
     def _fire(self, event: Event) -> None:
@@ -153,42 +190,45 @@ class AgentMachine(Machine):
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
         elif was_member and self._phase.current is not Phase.MEMBER:
-            self._watch.wait_to_rejoin()
-            self._watch.pace.restart(self._context.now)
+            self._coordinator.wait_to_rejoin()
+            self._coordinator.pace.restart(self._context.now)
+
+    # Events from the carrier and the timer
 
     def connected(self, now: float) -> None:
         self._context.now = now
         if self._phase.current is not Phase.GONE:
             self._report(ask=True)
-            self._watch.pace.restart(now)
+            self._coordinator.pace.restart(now)
 
     def linked(self, peer: int, is_direct: bool, now: float) -> None:
-        if self._partners.note_link(peer, is_direct):
-            self._watch.pace.restart(now)
+        if self._average.note_link(peer, is_direct):
+            self._coordinator.pace.restart(now)
 
     def tick(self, paused_s: float, now: float) -> None:
-        self._context.now, watch, pace = now, self._watch, self._watch.pace
-        watch.note_pause(paused_s)
-        is_report_due = self._pairing.standing.take_due_report()
+        self._context.now, coordinator, pace = now, self._coordinator, self._coordinator.pace
+        coordinator.note_pause(paused_s)
+        if is_report_due := now + TIMER_SLACK_S >= self._calls.report_at:
+            self._calls.report_at = math.inf
         if self._phase.current is not Phase.GONE:
             self._check_deadlines(now)
         if self._phase.current is not Phase.GONE:
-            watch.log_wait(self._pairing.standing.is_awaited)
+            coordinator.log_wait(self._calls.is_awaited())
             is_held_up = now >= pace.retry_at
-            ask = (is_held_up and self._retry(now)) or watch.has_rival
+            ask = (is_held_up and self._retry(now)) or coordinator.has_rival
             if ask or pace.is_beat_due(now):
-                self._report(ask or watch.is_quiet)
-            elif is_held_up or is_report_due or not self._pairing.standing.is_busy:
-                self._reporter.send_news(self._departure)  # A busy agent reports at barriers.
+                self._report(ask or coordinator.is_quiet)
+            elif is_held_up or is_report_due or not self._calls.is_busy():
+                self._report(only_news=True)  # Otherwise, the next barrier is soon enough.
         pace.plan_tick(now)
-        self._context.tick_at = min(pace.tick_at, self._pairing.standing.report_at)
+        self._context.tick_at = min(pace.tick_at, self._calls.report_at)
 
     def _retry(self, now: float) -> bool:
-        """Ask a partner again for what is overdue, or say whether to ask the coordinator."""
-        is_early = self._watch.pace.back_off(now)
+        """Ask a partner again for what is overdue. True if the coordinator must be asked."""
+        is_early = self._coordinator.pace.back_off(now)
         if self._phase.current is not Phase.MEMBER:
             return True
-        return not self._partners.ask_again() and self._pairing.standing.is_busy and is_early
+        return not self._average.ask_again() and self._calls.is_busy() and is_early
 
     def _check_deadlines(self, now: float) -> None:
         average, is_member = self._average, self._phase.current is Phase.MEMBER
@@ -196,7 +236,7 @@ class AgentMachine(Machine):
             if now >= self._departure.go_at:
                 self._fire(Event.RELEASE)
         elif not self._config.forever and (
-            error := self._watch.overdue(is_member, average.number, average.round)
+            error := self._coordinator.overdue(is_member, average.number, average.round)
         ):
             self._fail(error)
 
@@ -206,14 +246,16 @@ class AgentMachine(Machine):
             self._read(sender, payload)
             return
         try:
-            if self._partners.receive(sender, payload):
+            if self._average.receive(sender, payload):
                 self._work(now)
         except RefusedError as error:
             if not self._departure:
                 self._fail(error)
 
+    # Messages from a coordinator
+
     def _on_message(self, sender: int, message: Message) -> None:
-        own = (self._context.incarnation, self._watch.coordinator)
+        own = (self._context.incarnation, self._coordinator.incarnation)
         if self._phase.current is Phase.GONE:
             pass
         elif isinstance(message, State) and message.to in (None, own[0]):
@@ -226,36 +268,41 @@ class AgentMachine(Machine):
     def _on_other_version(self, sender: int, envelope: Envelope) -> None:
         if self._phase.current is Phase.GONE:
             return
-        refusal = self._watch.note_other_version(envelope.v)
+        refusal = self._coordinator.note_other_version(envelope.v)
         if envelope.to == self._context.incarnation and self._phase.current is Phase.SEARCHING:
             self._fail(refusal)
 
     def _on_state(self, state: State) -> None:
-        watch, promises = self._watch, self._promises
-        is_new = state.coordinator != watch.coordinator
-        if is_new and not self._turn_to(state):
+        coordinator, promises, job = self._coordinator, self._promises, self._record.job
+        is_new = state.coordinator != coordinator.incarnation
+        if is_new and not self._follow(state):
             return
         epoch = self._average.epoch
-        is_own = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
-        is_latest = state.stamp > watch.echo
-        watch.hear(state, is_own)
-        if state.to and (self._pairing.standing.is_named or self._sensor.is_in_use):
-            watch.wait_to_rejoin()  # It may be left out for long.
-        has_moved = self._pairing.hear(state, promises.job)
+        is_own_epoch = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
+        is_latest = state.stamp > coordinator.echo
+        coordinator.hear(state, is_own_epoch)
+        if state.to and (self._calls.is_named or self._sensor.is_in_use):
+            coordinator.wait_to_rejoin()  # Such an agent may rightly be left out for long.
+        # A verdict shows which kind of call the job has.
+        if state.verdict and state.verdict.turn and state.job and job.id in (None, state.job):
+            self._use_kind(is_named=True)
+        has_moved = self._calls.hear(state)
+        if job.is_counted:
+            self._use_kind(is_named=False)
         if state.closed:
-            watch.turn_to(None)
+            coordinator.follow(None)
             promises.forget_coordinator()
             self._fire(Event.CLOSE)
             return
         if state.founding and is_latest:
-            promises.note_founding(state.job)
+            job.founded = state.job
         if has_promised := bool(state.term) and promises.promise(state):
             self._fire(Event.PROMISE)
-        if is_own and state.number == self._average.number:
-            has_moved |= self._pairing.standing.obey(state)
-        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_own else Phase.MEMBER):
-            self._fire(Event.OWN_EPOCH if is_own else Event.OTHER_EPOCH)
-            has_moved |= is_own
+        if is_own_epoch and state.number == self._average.number:
+            has_moved |= self._calls.obey(state)
+        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_own_epoch else Phase.MEMBER):
+            self._fire(Event.OWN_EPOCH if is_own_epoch else Event.OTHER_EPOCH)
+            has_moved |= is_own_epoch
         if self._departure and not is_new:
             self._departure.hear(state, self._context.now)
         if promises.store(state) or has_promised or is_new or state.ask:
@@ -263,52 +310,85 @@ class AgentMachine(Machine):
         if has_moved:
             self._work(self._context.now)
 
-    def _turn_to(self, state: State) -> bool:
-        """Whether the agent now follows the other coordinator that sent `state`."""
-        pace = self._watch.pace
-        if not self._watch.consider(state):
+    def _follow(self, state: State) -> bool:
+        """Follow the other coordinator that sent `state`, if it may. True if the agent now does."""
+        pace = self._coordinator.pace
+        if not self._coordinator.should_follow(state):
             if not state.closed and self._context.now - pace.reported_at >= pace.tick_s:
                 self._report(ask=True)
             return False
-        self._watch.turn_to(state.coordinator, state.status)
+        self._coordinator.follow(state.coordinator, state.status)
         self._promises.forget_coordinator()
         self._fire(Event.FOLLOW)
         return True
 
     def _on_welcome(self, welcome: Welcome) -> None:
-        if welcome.joins != self._watch.joins or not self._promises.accept(welcome):
+        job, now = self._record.job, self._context.now
+        if welcome.joins != self._coordinator.joins or not self._promises.accept(welcome):
             return
         try:
-            epoch = self._sealer.enter(welcome, self._average.number)
-            self._pairing.enter(epoch)
+            self._calls.enter(self._sealer.enter(welcome, self._average.number))
         except RefusedError as error:
             self._fail(error)
             return
-        if self._sensor.has_changed_since(welcome.form):
-            self._become(Presence.RETURNING, self._context.now)
-        self._watch.hear_welcome(welcome)
-        self._partners.link(epoch, keeps_others=self._pairing.standing.is_named)
+        if job.is_counted or job.history.turn:
+            self._use_kind(is_named=not job.is_counted)
+        if self._sensor.has_changed_since(welcome.place.form):
+            self._become(Presence.RETURNING, now)
+        self._coordinator.hear_welcome(welcome)
+        self._average.links.want(unpack_ids(welcome.place.direct), self._calls.is_named)
         self._fire(Event.WELCOME)
-        self._work(self._context.now)
+        self._work(now)
         for sender, payload in self._sealer.take_early():
-            self.receive(sender, payload, self._context.now)
+            self.receive(sender, payload, now)
 
     def _on_dismiss(self, dismiss: Dismiss) -> None:
-        self._pairing.standing.settle(dismiss.verdict)
+        self._calls.settle(dismiss.verdict)
         if dismiss.fault:
             self._fail(dismiss.fault.error(), "it was dismissed")
         elif self._departure:
             self._fire(Event.RELEASE)
 
+    # Working and reporting
+
     def _work(self, now: float) -> None:
         """Do what can be done, and report on reaching a barrier."""
-        context, standing = self._context, self._pairing.standing
+        context, calls, pace = self._context, self._calls, self._coordinator.pace
         context.now = now
-        self._watch.pace.restart(now)
-        if standing.work(self._phase.current is Phase.MEMBER):
-            self._reporter.send_news(self._departure)
-        if standing.report_at < self._watch.pace.tick_at:
-            context.tick_at = standing.report_at
+        pace.restart(now)
+        if calls.work(is_member=self._phase.current is Phase.MEMBER):
+            self._report(only_news=True)
+        if calls.report_at < pace.tick_at:
+            context.tick_at = calls.report_at
 
-    def _report(self, ask: bool = False) -> None:
-        self._reporter.send(self._departure, ask)
+    def _report(self, ask: bool = False, only_news: bool = False) -> None:
+        context, coordinator, sensor = self._context, self._coordinator, self._sensor
+        news = (self._calls.describe(), sensor.presence)
+        if only_news and news == self._reported:
+            return
+        self._reported, coordinator.pace.reported_at = news, context.now
+        following = (coordinator.incarnation, coordinator.echo, coordinator.joins)
+        report = Report(context.incarnation, context.stamp(), *following, ask, *news[0])
+        average, job, departure = self._average, self._record.job, self._departure
+        report.links = average.describe_links(coordinator.pace.beat_s)
+        report.forever = self._config.forever
+        if not self._promises.is_welcomed:
+            report.memory = self._promises.memory(average.part_bytes, coordinator.has_slept)
+            report.profile = self._profile
+            if job.last_epoch:
+                report.past = replace(
+                    job.last_epoch, verdict=job.history.latest, summary=job.summary
+                )
+        if sensor.form or sensor.read_at is not None or sensor.presence is not Presence.TAKING_PART:
+            report.reading = sensor.describe(context.now)
+        # Under a limit on messages, an excuse and a reason to leave share one part.
+        if departure:
+            reason = departure.reason and fitted_text(departure.reason, average.part_bytes)
+            report.leaving, report.call = Leaving(reason), replace(report.call, excuse=None)
+        elif sensor.excuse:
+            report.call = replace(
+                report.call, excuse=fitted_text(sensor.excuse, average.part_bytes)
+            )
+        is_own_fault = average.stage is Stage.OWN_FAULT
+        is_own_reason = departure is not None and departure.is_failure
+        context.send(COORDINATOR, self._sealer.disclose(report, is_own_fault, is_own_reason))

@@ -1,18 +1,18 @@
-"""The phases of an agent, and every way from one to another. docs/design.md draws this table."""
+"""Every way from one phase to another. The package's docstring explains the phases."""
 
 from enum import Enum, auto
 
+from ...protocol.machine import Context
+from ...protocol.messages import State
+from ...protocol.pacing import LINGER_S
+from ...protocol.text import spelled_out
+
 
 class Phase(Enum):
-    # It follows no coordinator.
     SEARCHING = auto()
-    # It follows a coordinator, and has stopped any work of an earlier epoch for good.
     JOINING = auto()
-    # It has a place in an epoch of the coordinator it follows. It works in this phase only.
     MEMBER = auto()
-    # Its coordinator names another epoch. A late message looks the same, so it may yet resume.
     LEFT_OUT = auto()
-    # Its program is done. It stays to say so, and to tell a new coordinator what it knows.
     LEAVING = auto()
     GONE = auto()
 
@@ -45,3 +45,19 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
     | {Event.CLOSE: Phase.GONE, Event.RELEASE: Phase.GONE},
     Phase.GONE: {},
 }
+
+
+class Departure:
+    """From LEAVING on: why the agent leaves, and how long it stays to say so."""
+
+    def __init__(
+        self, context: Context, reason: str | None, is_failure: bool, wait_s: float
+    ) -> None:
+        self.reason, self.is_failure = reason and spelled_out(reason, 500), is_failure
+        self._stamp = context.stamp()
+        self.go_at = self._latest = context.now + wait_s
+
+    def hear(self, state: State, now: float) -> None:
+        """Once the coordinator has heard of it, the agent stays only while answers keep coming."""
+        if state.echo > self._stamp:
+            self.go_at = min(self._latest, now + 2 * LINGER_S)

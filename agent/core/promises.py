@@ -1,64 +1,58 @@
-"""An agent's part in recovery; coordinator/core/ledger.py explains the whole.
+"""An agent's part in recovery; coordinator/core/ledger.py explains the whole. No clock is read.
 
-It promises each term to one coordinator at most, never takes up a lower term from that
-coordinator, and keeps the latest proposal until a new epoch makes it needless.
+The agent promises each term to one coordinator at most, enters no epoch of a lower term from that
+coordinator, and stores the verdicts that it proposes.
 """
 
-from ...protocol.messages import AcceptorState, Proposal, Span, State, Welcome
+from ...protocol.messages import Memory, Proposal, State, Welcome
+from .record import Record
 
 
 class Promises:
-    def __init__(self) -> None:
-        self.job: str | None = None
-        self._founded: str | None = None
-        self._proposal: Proposal | None = None
-        # The highest term ever promised or entered.
-        self._highest = 0
-        # The same for the coordinator it now follows, since it last turned to that one.
-        self._term = 0
-        # Whether it has since been welcomed to the epoch of `_term`.
-        self.is_welcomed = False
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self.forget_coordinator()
 
     def forget_coordinator(self) -> None:
+        # The term that it has promised or entered under the coordinator that it now follows, and
+        # whether it has been welcomed to the epoch of that term.
         self._term, self.is_welcomed = 0, False
 
-    def note_founding(self, job: str | None) -> None:
-        """This job has had no epoch, so no earlier process with this id can have voted in it."""
-        self._founded = job
-
     def promise(self, state: State) -> bool:
-        """Whether the state asks for a term that this agent can promise."""
-        if state.term <= self._highest:
+        """Promise the state's term, if it is higher than all before. True if it was."""
+        if state.term <= self._record.promises.highest:
             return False
-        self._highest = self._term = state.term
+        self._record.promises.highest = self._term = state.term
         self.is_welcomed = False
         return True
 
     def store(self, state: State) -> bool:
-        """Whether the state proposes a verdict, in the promised term, that is new to this agent."""
-        if state.proposal is None or state.term != self._term:
+        """Store a verdict that is proposed in the promised term. True if it is a new one."""
+        promises, job = self._record.promises, self._record.job
+        if state.proposal is None or state.term != self._term or job.id not in (None, state.job):
             return False
-        if self.job not in (None, state.job):
-            return False
-        before, self.job = self._proposal, state.job
-        self._proposal = Proposal(term=state.term, verdict=state.proposal)
-        return self._proposal != before
+        before, job.id = promises.proposal, state.job
+        promises.proposal = Proposal(state.term, state.proposal)
+        return promises.proposal != before
 
     def accept(self, welcome: Welcome) -> bool:
-        """Whether to enter the epoch of this welcome from the coordinator that it follows."""
+        """Accept a welcome from the coordinator that it follows. False if it is old or a repeat."""
         if welcome.term < self._term or (welcome.term == self._term and self.is_welcomed):
             return False
-        self._term, self._highest = welcome.term, max(self._highest, welcome.term)
-        self.job, self._proposal, self.is_welcomed = welcome.job, None, True
+        promises = self._record.promises
+        promises.highest, promises.proposal = max(promises.highest, welcome.term), None
+        self._record.job.id, self._term, self.is_welcomed = welcome.job.id, welcome.term, True
         return True
 
-    def state(self, history: list[Span], slept: bool) -> AcceptorState:
-        return AcceptorState(
-            job=self.job,
-            founded=self._founded,
-            highest=self._highest,
+    def memory(self, part_bytes: int, has_slept: bool) -> Memory:
+        promises, job = self._record.promises, self._record.job
+        return Memory(
+            job=job.id,
+            founded=job.founded,
+            highest=promises.highest,
             promised=self._term,
-            proposal=self._proposal,
-            history=history,
-            slept=slept,
+            proposal=promises.proposal,
+            history=job.history.spans(part_bytes=part_bytes),
+            slept=has_slept,
+            steps=self._record.steps,
         )

@@ -1,13 +1,11 @@
-"""The seam for privacy: everything that enters or leaves an agent passes through its sealer."""
+"""Where privacy hooks in: every welcome, report and partner's message passes through a sealer."""
 
 from ...protocol.messages import Profile, Report, Welcome
-from .average import CurrentAverage
-from .departure import Departure
 from .epoch import Epoch
 
 
 class Sealer:
-    """That of a plain agent, which lets all pass. agent/private has the other."""
+    """A plain agent's sealer changes nothing. agent/private has the one that does."""
 
     def renew(self) -> None:
         """The agent has become a new incarnation."""
@@ -32,8 +30,6 @@ class Sealer:
         """The messages that could not be opened before this epoch, with their senders."""
         return []
 
-    def disclose(
-        self, report: Report, average: CurrentAverage, departure: Departure | None
-    ) -> Report:
-        """What the coordinator may see."""
+    def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
+        """What the coordinator may see. An own fault or reason is one that the machine worded."""
         return report

@@ -2,19 +2,19 @@
 
 from enum import Enum, auto
 
-from ...protocol.text import spelled_out
+from ...protocol.messages import Reading
 
 
 class Presence(Enum):
     TAKING_PART = auto()
     # It has no fresh reading. The ring goes on without it if it may, and else waits.
     ASIDE = auto()
-    # It has one again, but does no more work in an epoch in which it stood aside.
+    # It has a reading again, but waits for a new epoch, since the others' inputs may be old.
     RETURNING = auto()
 
 
 class Sensor:
-    """An agent that takes no readings stays as it is made. This outlasts a job."""
+    """It outlasts a job. In an agent that takes no readings, it never changes."""
 
     def __init__(self) -> None:
         self.presence = Presence.TAKING_PART
@@ -28,13 +28,15 @@ class Sensor:
         return bool(self.form) or self.presence is Presence.ASIDE
 
     def note_reading(self, form: int, read_at: float | None, has_epoch: bool) -> bool:
-        """Whether it must now wait for a new epoch, for which the coordinator compares forms."""
+        """True if it must wait for a new epoch: it stood aside, or its form has changed."""
         has_new_form = has_epoch and self.form not in (0, form)
         self.form, self.read_at, self.excuse = form, read_at, ""
         return has_new_form or self.presence is Presence.ASIDE
 
-    def note_excuse(self, reason: str) -> None:
-        self.excuse = spelled_out(reason, 200)
+    def describe(self, now: float) -> Reading:
+        age_s = None if self.read_at is None else round(float(now - self.read_at), 1)
+        presence = self.presence
+        return Reading(presence is Presence.ASIDE, presence is Presence.RETURNING, age_s, self.form)
 
     def has_changed_since(self, welcomed_form: int) -> bool:
         return self.presence is Presence.TAKING_PART and welcomed_form not in (0, self.form)

@@ -11,16 +11,16 @@ from collections.abc import Iterator
 from ...algorithm.arithmetic import Bytes
 from ...algorithm.plan import Move, Trader
 from ...protocol.errors import MismatchError
-from ...protocol.messages import Go
-from ...protocol.wire import Fields, digest_with
+from ...protocol.messages import Go, Summary
+from ...protocol.wire import digest_with
 from ...values.contribution import Finished
 from ...values.limits import MAX_STATE_BYTES
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .attempt import Attempt
 from .epoch import Epoch, Exchange
+from .rounds import RoundRunner
 
-# What a move trades. It stands in the place of a seat.
+# What is traded in a move. A sync has no seats, so `Move.seat` holds one of these.
 _DIGESTS, _WHO_HAS, _STATE = range(3)
 _DIGEST_BYTES = 32
 _UNKNOWN = bytes(_DIGEST_BYTES)
@@ -38,13 +38,13 @@ class SyncState:
         return self.digest == other.digest
 
 
-class _Holder(Trader):
+class _StateTrader(Trader):
     def __init__(self, state: SyncState, is_source: bool) -> None:
         self.state = state
         self.is_unequal = False
         self._wanted = state.digest if is_source else _UNKNOWN
         self._partner_has = False
-        # Of a state that is arriving. Hashed all at once, a large one would stop the event loop.
+        # A state is hashed as it arrives, since hashing a large one at once would block the driver.
         self._hash, self._hashed = hashlib.sha256(), 0
 
     @property
@@ -83,7 +83,7 @@ class _Holder(Trader):
             self.state = SyncState(received, digest)
 
 
-class SyncAttempt(Attempt):
+class SyncRounds(RoundRunner):
     """It waits at no barrier but the last."""
 
     def __init__(
@@ -98,29 +98,24 @@ class SyncAttempt(Attempt):
         digest = digest_with(b"", go)
         super().__init__(epoch, number, digest, sender, receiver)
         self._turn, self.plan = go.turn, epoch.schedule.small
-        self._trader = self._holder = _Holder(state, epoch.id_at(epoch.welcome.place) == go.source)
+        is_source = epoch.members[epoch.welcome.place.index - 1] == go.source
+        self._trader = self._holder = _StateTrader(state, is_source)
         self.released = self._rounds = 3 * self.plan.rounds
         self._exchanges = self._passes(list(epoch.exchanges(self.plan)))
 
-    def _passes(self, pairings: list[Exchange]) -> Iterator[Exchange]:
-        steps = [(pairing, _DIGESTS) for pairing in pairings]
-        steps += [(pairing, kind) for pairing in pairings for kind in (_WHO_HAS, _STATE)]
-        for step, (pairing, kind) in enumerate(steps, 1):
-            is_needed = kind == _DIGESTS or self._holder.is_unequal
-            yield (
-                (Move(pairing[0].partner, step, kind), pairing[1])
-                if pairing and is_needed
-                else None
-            )
-
-    @property
-    def reported_round(self) -> int:
-        return 0
+    def _passes(self, of_average: list[Exchange]) -> Iterator[Exchange]:
+        trades = [(exchange, _DIGESTS) for exchange in of_average]
+        trades += [(exchange, kind) for exchange in of_average for kind in (_WHO_HAS, _STATE)]
+        for count, (exchange, kind) in enumerate(trades, 1):
+            if exchange and (kind == _DIGESTS or self._holder.is_unequal):
+                yield Move(exchange[0].partner, count, kind), exchange[1]
+            else:
+                yield None
 
     def _finish(self) -> Finished:
         if not self._holder.has:
             raise MismatchError("the source of this sync is not among its members", field="turn")
         return Finished(self._holder.state)
 
-    def summary(self, finished: Finished, seconds: float) -> Fields:
-        return {"value": None, "rounds": 0, "seconds": int(seconds * 1e6) / 1e6, "turn": self._turn}
+    def summary(self, finished: Finished, seconds: float) -> Summary:
+        return Summary(None, 0, seconds, turn=self._turn)

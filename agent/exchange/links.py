@@ -19,7 +19,7 @@ class DirectLinks:
         self._told_at = -math.inf
 
     def want(self, partners: Iterable[int], keeps_others: bool) -> None:
-        """Where the members change from turn to turn, a former partner will soon be one again."""
+        """Named turns keep the links to former partners, since their members change often."""
         kept = sorted(self._up)[:_MAX_KEPT] if keeps_others else ()
         before, self._wanted = self._wanted, frozenset((*partners, *kept))
         self.usable = (self.usable | (self._wanted - before)) & self._wanted

@@ -24,7 +24,7 @@ from ...protocol.pacing import backlog_interval
 from .links import DirectLinks
 from .sender import Sender
 
-# Which exchange a chunk belongs to: the partner, epoch, number and step.
+# What a chunk belongs to: the partner, epoch, number and exchange.
 Key = tuple[int, str, int, int]
 
 # On a grid, every partner can be ahead at once; the rest is room for stale exchanges.
@@ -76,7 +76,7 @@ class Receiver:
                 del self._chunks[key]
 
     def expect(self, peer: int, trader: Trader, move: Move) -> bool:
-        """Whether some of it has come already."""
+        """Open an exchange. True if some of the partner's estimate has come already."""
         key = (peer, self._welcome.epoch, self._number, move.step)
         self.incoming = Incoming(key, trader, move)
         return key in self._chunks
@@ -89,8 +89,8 @@ class Receiver:
         self._chunks.clear()
 
     def put(self, peer: int, chunk: Chunk) -> bool:
-        """Whether it is for the open exchange. A stale one lies here until newer ones come."""
-        key = (peer, chunk.epoch, chunk.number, chunk.step)
+        """Keep a chunk; true if it is for the open exchange. Newer ones push a stale one out."""
+        key = (peer, chunk.epoch, chunk.number, chunk.exchange)
         chunks = self._chunks.setdefault(key, {})
         if len(chunks) < WINDOW:
             chunks[chunk.position] = chunk
@@ -115,7 +115,7 @@ class Receiver:
         """Whether this chunk completes the estimate."""
         incoming.unanswered = 0
         peer, trader, move = incoming.key[0], incoming.trader, incoming.move
-        size, total, length = self._welcome.chunk_bytes, chunk.total_bytes, len(chunk.data)
+        size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(chunk.data)
         start = chunk.position * size
         end = start + length
         if total > trader.max_bytes(move) or end > total or (length % size and end < total):
@@ -146,28 +146,28 @@ class Receiver:
         """Count a chunk that has just come, and say how many may be on their way.
 
         Heartbeats wait behind chunks, so on a slow link a full window would make a live process
-        seem silent. So ask for only as many as have come in the last span. That takes the link
-        about one span again, and on a fast link it doubles with each round trip.
+        seem silent. So ask for only as many as came in the last `backlog_interval`. Those take the
+        link about as long again. On a fast link, the number doubles with each round trip.
         """
         now, arrivals = self._context.now, self._arrivals.setdefault(peer, deque(maxlen=WINDOW))
         arrivals.append(now)
-        while arrivals[0] < now - backlog_interval(self._timeout_s, self._welcome.beat_s):
+        while arrivals[0] < now - backlog_interval(self._timeout_s, self._welcome.rules.beat_s):
             arrivals.popleft()
         return len(arrivals)
 
     def lose_link(self, peer: int) -> bool:
-        """Whether that holds up the open exchange. The broker must not get the link's window."""
+        """True if the open exchange used that link. Its window shrinks to suit the broker."""
         if (incoming := self.incoming) is None or incoming.key[0] != peer:
             return False
         incoming.asked = min(incoming.asked, len(incoming.have) + 1)
         return True
 
     def ask_again(self, incoming: Incoming) -> None:
-        peer, epoch, number, step = incoming.key
+        peer, epoch, number, exchange = incoming.key
         if described := incoming.differs and self._describe and self._describe():
             return self._sender.send(peer, described)
         incoming.unanswered += 1
-        probe = Probe(epoch=epoch, number=number, step=step, serial=incoming.wants)
+        probe = Probe(epoch=epoch, number=number, exchange=exchange, serial=incoming.wants)
         return self._sender.send(peer, probe)
 
     def hear(self, peer: int, message: Message) -> None:
@@ -177,10 +177,10 @@ class Receiver:
         incoming.unanswered = 0
         if isinstance(message, Sent) and message.serial == incoming.wants:
             asked = range(max(incoming.asked, len(incoming.have) + 1))
-            if (peer, message.epoch, message.number, message.step) == incoming.key:
+            if (peer, message.epoch, message.number, message.exchange) == incoming.key:
                 self._want(incoming, [at for at in asked if at not in incoming.have][:WINDOW])
 
     def _want(self, incoming: Incoming, chunks: list[int]) -> None:
         incoming.wants += 1
-        peer, epoch, number, step = incoming.key
-        self._sender.send(peer, Want(epoch=epoch, number=number, step=step, chunks=chunks))
+        peer, epoch, number, exchange = incoming.key
+        self._sender.send(peer, Want(epoch=epoch, number=number, exchange=exchange, chunks=chunks))

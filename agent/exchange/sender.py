@@ -32,7 +32,7 @@ class Sender:
         self._context = context
         self._links = links
         self._seal = seal
-        # For each partner, by step: the estimates of the average at hand that it may still lack.
+        # For each partner, by exchange: the estimates of this average that it may still lack.
         self._kept: dict[int, dict[int, Bytes]] = {}
         self._quick: set[int] = set()
         # The latest long offer, until its exchange is over: its partner, its size and its time.
@@ -60,37 +60,41 @@ class Sender:
     def send(self, peer: int, message: Message) -> None:
         self._post(peer, encode(message))
 
-    def offer(self, peer: int, step: int, data: Bytes) -> None:
+    def offer(self, peer: int, exchange: int, data: Bytes) -> None:
         # This partner has answered the last offer, so it has all that came before that one.
         before = self._kept.get(peer)
-        self._kept[peer] = dict([before.popitem(), (step, data)]) if before else {step: data}
-        if len(data) <= self._welcome.chunk_bytes:
-            self._post(peer, self._header(self._number, step, self._digest, len(data), 0) + data)
+        self._kept[peer] = (
+            dict([before.popitem(), (exchange, data)]) if before else {exchange: data}
+        )
+        if len(data) <= self._welcome.rules.chunk_bytes:
+            self._post(
+                peer, self._header(self._number, exchange, self._digest, len(data), 0) + data
+            )
         else:
             self.timed = (peer, len(data), self._context.now)
             unasked = DIRECT_WINDOW if peer in self._links.usable else 1
-            self._send_chunks(peer, step, range(unasked))
+            self._send_chunks(peer, exchange, range(unasked))
 
     def serve(self, peer: int, request: Want | Probe) -> None:
-        step, data = request.step, self._kept.get(peer, {}).get(request.step)
+        exchange, data = request.exchange, self._kept.get(peer, {}).get(request.exchange)
         if data is None or (request.epoch, request.number) != (self._welcome.epoch, self._number):
             return
         if isinstance(request, Want):
-            self._send_chunks(peer, step, request.chunks)
+            self._send_chunks(peer, exchange, request.chunks)
             if not request.chunks:
-                del self._kept[peer][step]
-        elif len(data) <= min(_SMALL_BYTES, self._welcome.chunk_bytes):
-            self._send_chunks(peer, step, [0])
+                del self._kept[peer][exchange]
+        elif len(data) <= min(_SMALL_BYTES, self._welcome.rules.chunk_bytes):
+            self._send_chunks(peer, exchange, [0])
         else:
-            self.send(peer, Sent(request.epoch, request.number, step, request.serial))
+            self.send(peer, Sent(request.epoch, request.number, exchange, request.serial))
 
-    def _send_chunks(self, peer: int, step: int, positions: Sequence[int]) -> None:
-        data, size = memoryview(self._kept[peer][step]), self._welcome.chunk_bytes
+    def _send_chunks(self, peer: int, exchange: int, positions: Sequence[int]) -> None:
+        data, size = memoryview(self._kept[peer][exchange]), self._welcome.rules.chunk_bytes
         singly = ((position, 1) for position in positions[:WINDOW])
         runs = _runs(positions, LONG_RUN if peer in self._quick else DIRECT_RUN)
         for position, length in runs if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
-                header = self._header(self._number, step, self._digest, len(data), position)
+                header = self._header(self._number, exchange, self._digest, len(data), position)
                 self._post(peer, header + part)
 
     def _post(self, peer: int, payload: bytes) -> None:

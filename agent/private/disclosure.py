@@ -1,46 +1,69 @@
 """What a private agent tells the coordinator. A field that is not listed here never leaves."""
 
-from collections.abc import Mapping
+from typing import Any, TypeVar
 
-from msgspec.structs import asdict
+from msgspec import Struct
+from msgspec.structs import asdict, replace
 
 from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
-from ...protocol.messages import AcceptorState, Profile, Proposal, SignedKey, Verdict
+from ...protocol.messages import (
+    Call,
+    LastEpoch,
+    Leaving,
+    Links,
+    Memory,
+    Position,
+    Profile,
+    Proposal,
+    Reading,
+    Report,
+    SignedKey,
+    Summary,
+    Verdict,
+)
 from ...protocol.text import name_agents
 from ...protocol.turns import Turn
-from ...protocol.wire import Fields
 
-Listed = Mapping[str, type]
+M = TypeVar("M", bound=Struct)
 
-# The fields of a report that owe nothing to an input's values, each with its one type.
-_PUBLIC: Listed = {
-    **dict.fromkeys(("incarnation", "coordinator", "epoch", "direct"), str),
-    **dict.fromkeys(("stamp", "echo", "joins", "number", "round", "rounds"), int),
-    **dict.fromkeys(("waiting_for", "chunks", "unanswered", "form", "steps", "digest"), int),
-    **dict.fromkeys(("ask", "leaving", "entered", "final", "expired", "aside", "returning"), bool),
-    **dict.fromkeys(("forever", "held", "spent", "gapless"), bool),
-    **dict.fromkeys(("turn", "holds"), Turn),
-    "age_s": float,
+# For a report and each of its parts: the fields that owe nothing to an input's values, each with
+# its one type. Terms, voters, verdicts and proposals go back as they came from a coordinator.
+_LISTED: dict[type, dict[str, type]] = {
+    Report: {
+        **dict.fromkeys(("incarnation", "coordinator"), str),
+        **dict.fromkeys(("stamp", "echo", "joins"), int),
+        **dict.fromkeys(("ask", "forever"), bool),
+        "position": Position,
+        "call": Call,
+        "reading": Reading,
+        "links": Links,
+        "memory": Memory,
+        "past": LastEpoch,
+        "profile": Profile,
+        "leaving": Leaving,
+    },
+    Position: {"epoch": str, "number": int, "round": int, "rounds": int, "final": bool},
+    Call: {
+        **dict.fromkeys(("entered", "expired", "held", "spent", "gapless"), bool),
+        **dict.fromkeys(("turn", "holds"), Turn),
+        "digest": int,
+    },
+    Reading: {"aside": bool, "returning": bool, "age_s": float, "form": int},
+    Links: {"direct": str, "waiting_for": int, "chunks": int, "unanswered": int},
+    Memory: {
+        **dict.fromkeys(("highest", "promised", "steps"), int),
+        **dict.fromkeys(("job", "founded"), str),
+        "proposal": Proposal,
+        "history": list,
+        "slept": bool,
+    },
+    LastEpoch: {"term": int, "members": str, "voters": tuple, "verdict": Verdict},
+    Profile: {"name": str, "listens": bool, "key": SignedKey, "colluders": int, "needs": int},
+    Leaving: {},
 }
-_OF_PROFILE: Listed = {
-    "name": str,
-    "listens": bool,
-    "key": SignedKey,
-    "colluders": int,
-    "needs": int,
-}
-# Terms, voters, verdicts and proposals go back as they came from a coordinator.
-_OF_LAST_EPOCH: Listed = {"term": int, "members": str, "voters": tuple, "verdict": Verdict}
-_OF_MEMORY: Listed = {
-    **dict.fromkeys(("highest", "promised"), int),
-    **dict.fromkeys(("job", "founded"), str),
-    "proposal": Proposal,
-    "history": list,
-    "slept": bool,
-}
-_OF_SUMMARY: Listed = {"rounds": int, "seconds": float, "operation": str, "turn": Turn}
-_OF_SHARED_SUMMARY: Listed = {**_OF_SUMMARY, "large": bool, "tag": str}
+_OF_SUMMARY: dict[str, type] = {"rounds": int, "seconds": float, "operation": str, "turn": Turn}
+_OF_SHARED_SUMMARY = _OF_SUMMARY | {"large": bool, "tag": str}
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.
 _OWN_REASONS = (
@@ -52,36 +75,39 @@ _OWN_REASONS = (
 
 
 def told_report(
-    report: Fields, shares_result: bool, is_own_fault: bool, is_own_reason: bool
-) -> Fields:
-    """A fault that is not its own is the coordinator's, and goes back as it came."""
-    told = _only(report, _PUBLIC)
-    if fault := report.get("fault"):
-        told["fault"] = _told_fault(fault) if is_own_fault else fault
-    if summary := report.get("summary"):
-        told["summary"] = _told_summary(summary, shares_result)
-    if profile := report.get("profile"):
-        told["profile"] = Profile(**_only(asdict(profile), _OF_PROFILE))
-    if memory := report.get("memory"):
-        told["memory"] = AcceptorState(**_only(asdict(memory), _OF_MEMORY))
-    if past := report.get("past"):
-        told["past"] = _only(past, _OF_LAST_EPOCH)
-        if summary := past.get("summary"):
-            told["past"]["summary"] = _told_summary(summary, shares_result)
-    if reason := report.get("reason"):
+    report: Report, shares_result: bool, is_own_fault: bool, is_own_reason: bool
+) -> Report:
+    """The listed fields, and then what may be told of faults, results and the reason to leave."""
+    told = _only(report, _LISTED[Report])
+    # A fault that is not its own is the coordinator's, and goes back as it came.
+    if fault := report.position.fault:
+        told.position = replace(told.position, fault=_told_fault(fault) if is_own_fault else fault)
+    if summary := report.position.summary:
+        told.position = replace(told.position, summary=_told_summary(summary, shares_result))
+    if told.past and (summary := report.past.summary if report.past else None):
+        told.past.summary = _told_summary(summary, shares_result)
+    if reason := report.reason:
         is_safe = is_own_reason or reason in _OWN_REASONS
-        told["reason"] = reason if is_safe else "its program failed, or its input was refused"
+        told.leaving = Leaving(
+            reason if is_safe else "its program failed, or its input was refused"
+        )
     return told
 
 
-def _only(fields: Mapping[str, object], listed: Listed) -> Fields:
-    return {name: value for name, value in fields.items() if type(value) is listed.get(name)}
+def _only(part: M, listed: dict[str, type], **added: Any) -> M:
+    """A copy with only the listed fields, in which each part is cut down in the same way."""
+    fields = {
+        name: _only(value, _LISTED[kind]) if kind in _LISTED else value
+        for name, value in asdict(part).items()
+        if (kind := type(value)) is listed.get(name)
+    }
+    return type(part)(**fields, **added)
 
 
-def _told_summary(summary: Fields, shares_result: bool) -> Fields:
+def _told_summary(summary: Summary, shares_result: bool) -> Summary:
     if shares_result:
-        return _only(summary, _OF_SHARED_SUMMARY) | {"value": summary["value"]}
-    return _only(summary, _OF_SUMMARY) | {"value": None, "withheld": True}
+        return _only(summary, _OF_SHARED_SUMMARY, value=summary.value)
+    return _only(summary, _OF_SUMMARY, value=None, withheld=True)
 
 
 def _told_fault(fault: Fault) -> Fault:

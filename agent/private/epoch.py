@@ -9,9 +9,10 @@ from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch
+from ..core.record import PrivateRecord
+from .inputs import InputGuard
 from .keys import Keyring, PairKeys
 from .policy import PrivacyPolicy
-from .record import SentRecord
 from .rosters import differing_line
 
 _SUSPECT = "; suspect the hub"
@@ -29,18 +30,17 @@ class PrivateEpoch(Epoch):
         welcome: Welcome,
         policy: PrivacyPolicy,
         keyring: Keyring,
-        record: SentRecord,
+        guard: InputGuard,
     ) -> None:
-        self._context, self._record = context, record
-        self._members = unpack_ids(welcome.members)
-        self._agent = keyring.own.id
+        self._context, self._guard, self._agent = context, guard, keyring.own.id
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
-        if self.schedule.ring.doubled and welcome.colors[0] == welcome.colors[1]:
+        place = welcome.place
+        if self.schedule.ring.doubled and place.colors[0] == place.colors[1]:
             raise self._refusal(f"both its links have one colour{_SUSPECT}")
-        places = mask_partners(welcome.place, welcome.size, welcome.colluders)
-        maskers = set(map(self.id_at, places))
-        partners = set(map(self.id_at, self.schedule.small.partners(welcome.place)))
+        places = mask_partners(place.index, place.size, welcome.rules.colluders)
+        maskers = {self.members[at - 1] for at in places}
+        partners = set(map(self.partner_at, self.schedule.small.partners(place.index)))
         self.pairs = {
             peer: self._pair(peer, policy, keyring) for peer in sorted(maskers | partners)
         }
@@ -54,16 +54,20 @@ class PrivateEpoch(Epoch):
         return RefusedError(message, agents=agents or (self._agent,), field="private")
 
     def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
-        members = self._members
-        if welcome.colluders < policy.colluders:
+        members, place, colluders = (
+            unpack_ids(welcome.members),
+            welcome.place,
+            welcome.rules.colluders,
+        )
+        if colluders < policy.colluders:
             raise self._refusal(f"the ring guards against too few colluders{_SUSPECT}")
-        if len(members) != welcome.size or members[welcome.place - 1 :][:1] != (self._agent,):
+        if len(members) != place.size or members[place.index - 1 :][:1] != (self._agent,):
             raise self._refusal(f"its place does not follow from the members{_SUSPECT}")
         if policy.roster and (strangers := tuple(a for a in members if a not in policy.roster)):
             raise self._refusal(f"its roster lacks {name_agents(strangers)}", strangers)
-        if len(members) < (least := welcome.colluders + 2):
+        if len(members) < (least := colluders + 2):
             raise self._refusal(
-                f"with --colluders {welcome.colluders} a ring needs {least} members, and this one "
+                f"with --colluders {colluders} a ring needs {least} members, and this one "
                 f"has {len(members)}"
             )
         if len(members) < policy.needed:
@@ -74,10 +78,12 @@ class PrivateEpoch(Epoch):
                 "own --min-agents can allow fewer",
                 absent,
             )
+        if (place.pre, place.post) != (members[place.index - 2], members[place.index % place.size]):
+            raise self._refusal(f"its neighbours do not follow from the members{_SUSPECT}")
 
     def _pair(self, peer: int, policy: PrivacyPolicy, keyring: Keyring) -> PairKeys:
-        welcome = self.welcome
-        key = next((key for key in welcome.keys if key.id == peer), None)
+        welcome, rules = self.welcome, self.welcome.rules
+        key = next((key for key in welcome.place.keys if key.id == peer), None)
         if key and policy.roster and not keyring.is_signed_by(key, policy.roster[peer]):
             raise self._refusal(
                 f"the key of agent {peer} is not signed by its identity on the roster; check that "
@@ -86,10 +92,10 @@ class PrivateEpoch(Epoch):
             )
         if key:
             self._check_policy(key, policy, keyring.own)
-        # All that decides who adds what, and where a chunk belongs.
-        context: list[object] = [welcome.epoch, welcome.members, welcome.colluders]
-        context += [welcome.schedule, welcome.topology, welcome.chunk_bytes]
-        context += [welcome.number, welcome.steps]
+        # The keys depend on all that decides who adds which mask, and where a chunk belongs.
+        context: list[object] = [welcome.epoch, welcome.members, rules.colluders]
+        context += [rules.schedule, rules.topology, rules.chunk_bytes]
+        context += [welcome.number, welcome.job.steps]
         try:
             if key:
                 return keyring.pair_keys(key, welcome.term, context)
@@ -124,13 +130,16 @@ class PrivateEpoch(Epoch):
                 "own --min-agents can allow that"
             )
 
-    def admit(self, contribution: Contribution, number: int, turn: Turn | None) -> str | None:
-        if refusal := self._record.admit(contribution, number, turn, self._members):
+    def admit(
+        self, contribution: Contribution, number: int, turn: Turn | None, record: PrivateRecord
+    ) -> str | None:
+        if refusal := self._guard.admit(record, contribution, number, turn, self.members):
             self._context.log(f"this private agent withdraws, since {refusal}", "WARNING")
         elif contribution.has_zero_weight:
             self._context.warn_once(
                 "this agent gives a weight of 0, and so hides no other agent's input; inputs stay "
-                f"private only while {self.welcome.colluders + 2} members have a weight above 0"
+                f"private only while {self.welcome.rules.colluders + 2} members have a weight "
+                "above 0"
             )
         return refusal
 
@@ -143,7 +152,7 @@ class PrivateEpoch(Epoch):
             """Two agents whose values differ in form or turn get unrelated ones."""
             return [keys.mask(number, digest + purpose) for keys in self._maskers]
 
-        place, plan = self.welcome.place, self.schedule.plan(*contribution.extent)
+        place, plan = self.welcome.place.index, self.schedule.plan(*contribution.extent)
         if (bound := contribution.hidden_bound) is None:
             return plan, WideSeats(plan, place, contribution.wide_lanes(), masks)
         start, count = contribution.start, contribution.count

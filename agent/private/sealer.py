@@ -2,24 +2,22 @@
 
 from collections import Counter, deque
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
-from ..core.average import CurrentAverage, Stage
-from ..core.departure import Departure
 from ..core.epoch import Epoch
 from ..core.sealer import Sealer
 from .disclosure import told_report
 from .epoch import PrivateEpoch
+from .inputs import InputGuard
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
 from .policy import PrivacyPolicy
-from .record import SentRecord
 
 # Messages kept from partners that were welcomed to a new epoch before this agent.
 _MAX_EARLY = 32
-# So many in a row from the awaited partner that do not open are no accident.
+# If this many messages in a row from the awaited partner do not open, the agent gives up.
 _MAX_DAMAGED = 6
 
 
@@ -27,7 +25,7 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._record = SentRecord(context, has_roster=policy.roster is not None)
+        self._guard = InputGuard(context, has_roster=policy.roster is not None)
         self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
@@ -37,7 +35,6 @@ class PrivateSealer(Sealer):
         self._keyring = Keyring(self._context.address, self._context.routes.ring, self._policy)
         self._term = 0
         self._pairs: dict[int, PairKeys] = {}
-        self._record.begin_job()
 
     def profile(self, profile: Profile) -> Profile:
         policy = self._policy
@@ -54,7 +51,7 @@ class PrivateSealer(Sealer):
                 agents=(self._context.address,),
                 field="private",
             )
-        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._record)
+        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._guard)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()
         return epoch
@@ -88,15 +85,9 @@ class PrivateSealer(Sealer):
     def take_early(self) -> list[tuple[int, bytes]]:
         return [self._early.popleft() for _ in range(len(self._early))]
 
-    def disclose(
-        self, report: Report, average: CurrentAverage, departure: Departure | None
-    ) -> Report:
-        is_own_fault = average.stage is Stage.OWN_FAULT
-        # A failure's reason is the machine's, and not the program's.
-        is_own_reason = bool(departure and departure.is_failure)
-        fault = report.fault if is_own_fault else None
+    def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
+        fault = report.position.fault if is_own_fault else None
         if fault and fault.code == MismatchError._code and fault.message != self._logged_mismatch:
             self._logged_mismatch = fault.message
             self._context.log(fault.message, "WARNING")
-        told = told_report(asdict(report), self._policy.shares_result, is_own_fault, is_own_reason)
-        return Report(**told)
+        return told_report(report, self._policy.shares_result, is_own_fault, is_own_reason)

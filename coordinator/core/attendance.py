@@ -1,11 +1,19 @@
-"""Which process holds each id, and what it last said."""
+"""Which process holds each id, what it last said, and how long the coordinator waits for it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
 
 from ...protocol.messages import Dismiss, Profile, Report, Welcome
+from ...protocol.pacing import LINGER_S
 from ...protocol.takeover import Takeover
+from .config import RingConfig
+
+_MIN_RESTARTS = 3
+# Long enough for an agent that is alive to ask a new coordinator twice.
+_HURRIED_S = 0.4
 
 
 @dataclass(slots=True)
@@ -26,8 +34,8 @@ class Entry:
 
 
 class Attendance:
-    def __init__(self, ids: frozenset[int], needed: int) -> None:
-        self._ids, self._needed = ids, needed
+    def __init__(self, config: RingConfig) -> None:
+        self._config = config
         self.entries: dict[int, Entry] = {}
         # When each of the entries that are leaving first said so.
         self.leavers: dict[int, float] = {}
@@ -37,45 +45,53 @@ class Attendance:
         self.departed: dict[int, float] = {}
         # The name that each id has, or had when it was last here.
         self.names: dict[int, str] = {}
-        # Where turns are named: those that were here, but left out of the latest average.
-        self.late = ""
+        # The protocol version of each id that was refused for speaking another.
+        self.other_versions: dict[int, int] = {}
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
 
     def live(self) -> Mapping[int, Entry]:
-        """Do not keep it while agents come or go: with no leavers, it is `entries` itself."""
+        """The entries that are not leaving. This may be `entries` itself, and change with it."""
         if not self.leavers:
             return self.entries
         return {agent: e for agent, e in self.entries.items() if agent not in self.leavers}
 
-    def reports(self) -> dict[int, Report]:
-        return {agent: entry.report for agent, entry in self.entries.items()}
+    def reports(self, agents: Iterable[int] | None = None) -> dict[int, Report]:
+        return {a: self.entries[a].report for a in (self.entries if agents is None else agents)}
+
+    def needed(self, agents: Iterable[int]) -> int:
+        """The fewest members that the ring allows, and that each private one of these does."""
+        return max([self._config.needed, *(self.entries[a].profile.needs for a in agents)])
 
     def absent(self) -> list[int]:
-        return sorted(self._ids.difference(self.entries))
+        return sorted(self._config.ids.difference(self.entries))
 
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
     def aside(self) -> list[int]:
         """The sensors that have no reading with which they could take part."""
-        return [agent for agent, e in self.live().items() if e.report.aside] + self.odd_in_form()
+        return [
+            agent for agent, e in self.live().items() if e.report.reading.aside
+        ] + self.odd_in_form()
 
     def odd_in_form(self) -> list[int]:
-        """Those whose reading would fail the average for the rest, if the rest are enough."""
-        if not any(entry.report.form for entry in self.entries.values()):
+        """The sensors whose reading has another form than most, if the rest can go on alone."""
+        if not any(entry.report.reading.form for entry in self.entries.values()):
             return []
-        forms = {a: e.report.form for a, e in self.live().items() if not e.report.aside}
+        forms = {
+            a: e.report.reading.form for a, e in self.live().items() if not e.report.reading.aside
+        }
         if len(counts := Counter(filter(None, forms.values()))) < 2:
             return []
         usual = max(counts, key=lambda form: (counts[form], -form))
         odd = [agent for agent, form in forms.items() if form not in (0, usual)]
-        needs = (self.entries[agent].profile.needs for agent in forms)
-        return odd if len(forms) - len(odd) >= max(self._needed, *needs) else []
+        return odd if len(forms) - len(odd) >= self.needed(forms) else []
 
     def has_returner(self, epoch: str) -> bool:
         """Whether a member that stood aside in this epoch is ready for another."""
-        return any(e.report.returning and e.report.epoch == epoch for e in self.entries.values())
+        reports = (entry.report for entry in self.entries.values())
+        return any(r.reading.returning and r.position.epoch == epoch for r in reports)
 
     def aborted(self) -> list[int]:
         """The agents that left for a reason, and not in good order."""
@@ -92,12 +108,18 @@ class Attendance:
         self.departed.pop(agent, None)
         return entry
 
-    def note_profile(self, agent: int, profile: Profile) -> None:
-        self.entries[agent].profile = profile
-        if profile.name:
-            self.names[agent] = profile.name
-        else:
-            self.names.pop(agent, None)
+    def update(self, agent: int, report: Report, now: float) -> None:
+        entry = self.entries[agent]
+        entry.report, entry.heard_at, entry.has_lagged = report, now, False
+        entry.takeover.hear_holder(report.echo)
+        if report.links and report.links.direct is not None:
+            entry.direct = report.links.direct
+        if profile := report.profile:
+            entry.profile = profile
+            if profile.name:
+                self.names[agent] = profile.name
+            else:
+                self.names.pop(agent, None)
 
     def mark_left(self, agent: int, now: float, stamp: int) -> None:
         self.leavers[agent], self._freed[agent] = now, stamp
@@ -110,3 +132,107 @@ class Attendance:
     def dismissal(self, agent: int, incarnation: str) -> Dismiss | None:
         dismiss = self.dismissals.get(agent)
         return dismiss if dismiss and dismiss.to == incarnation else None
+
+    def is_dismissed(self, agent: int) -> bool:
+        return self.dismissal(agent, self.entries[agent].report.incarnation) is not None
+
+
+class Regrouping(Enum):
+    """Whether the members of an earlier epoch are expected back."""
+
+    NO = auto()
+    AFTER_OWN_EPOCH = auto()
+    AFTER_ANOTHER_COORDINATOR = auto()
+
+
+class Restarts(NamedTuple):
+    """How often an agent has restarted while others waited, since its last average."""
+
+    times: int
+    first_at: float
+    last_at: float
+
+
+class Deadlines:
+    """When to stop waiting for agents."""
+
+    def __init__(self, config: RingConfig, attendance: Attendance, now: float) -> None:
+        self._config, self._attendance, self._started_at = config, attendance, now
+        self.reset(now)
+
+    def reset(self, now: float) -> None:
+        self._gathering_since = now
+        self.regroup(Regrouping.NO, now)
+        self.restarts: dict[int, Restarts] = {}
+        self._enough_since: float | None = None
+
+    def regroup(self, regrouping: Regrouping, now: float) -> None:
+        self.regrouping, self._regrouping_since = regrouping, now
+
+    def lost(self, now: float) -> list[int]:
+        return self._attendance.silent(now - self._config.timeout_s)
+
+    def expected(self, now: float) -> list[int]:
+        """The absent agents that have not yet had a whole timeout to show themselves."""
+        is_early = now - self._started_at <= self._config.timeout_s
+        return [
+            a for a in self._attendance.absent() if is_early and a not in self._attendance.departed
+        ]
+
+    def note_restart(self, agent: int, now: float) -> None:
+        times, first_at, _ = self.restarts.get(agent, (0, now, now))
+        self.restarts[agent] = Restarts(times + 1, first_at, now)
+
+    def crash_looping(self, now: float) -> list[int]:
+        """Agents that have kept restarting for a timeout, and have not since lived for one."""
+        timeout_s = self._config.timeout_s
+        return [
+            agent
+            for agent, (times, first_at, last_at) in self.restarts.items()
+            if times >= _MIN_RESTARTS and now - last_at < timeout_s < last_at - first_at
+        ]
+
+    def stale_leavers(self, now: float) -> list[int]:
+        """Agents that left before the ring formed, so long ago that they should not fail it."""
+        if self.regrouping is not Regrouping.NO:
+            return []
+        config, aborted = self._config, self._attendance.aborted()
+        return [
+            agent
+            for agent, left_at in self._attendance.leavers.items()
+            if now - left_at
+            >= (LINGER_S * (agent in aborted) if config.forever else config.timeout_s)
+        ]
+
+    def is_join_overdue(self, now: float) -> bool:
+        return (
+            not self._config.forever and now - self._gathering_since > self._config.join_timeout_s
+        )
+
+    def is_regrouping_overdue(self, now: float) -> bool:
+        """It adds a moment, so that survivors which have just got their verdict can leave."""
+        due_at = self._regrouping_since + self._config.timeout_s + LINGER_S
+        return self.regrouping is not Regrouping.NO and now > due_at
+
+    def note_count(self, is_enough: bool, now: float) -> None:
+        if not is_enough:
+            self._enough_since = None
+        elif self._enough_since is None:
+            self._enough_since = now
+
+    def waits_for_absent(self, are_members_back: bool, is_named: bool, now: float) -> bool:
+        config, absent = self._config, self._config.size - len(self._attendance.entries)
+        if not absent:
+            return False
+        # Where the late are left out anyway, a job that is under way need not wait for the absent.
+        is_hurried = is_named and config.grace_s is not None
+        hurried_s = min(config.beat_s, _HURRIED_S * max(1, config.size / 32))
+        if is_hurried and self._enough_since is not None and now - self._enough_since > hurried_s:
+            return False
+        if self.regrouping is not Regrouping.NO:
+            # Absent agents that are too few for a ring cannot have committed anything on their own.
+            is_all_known = are_members_back and absent < config.needed
+            return not is_all_known and now - self._regrouping_since <= config.timeout_s
+        if self.is_join_overdue(now):
+            return False
+        return self._enough_since is None or now - self._enough_since <= config.timeout_s

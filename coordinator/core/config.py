@@ -6,10 +6,11 @@ from typing import get_args
 
 from ...algorithm.schedules import Schedule, checked_schedule
 from ...protocol.addresses import MAX_AGENTS
-from ...protocol.budget import budget_for
-from ...protocol.errors import InputError
+from ...protocol.budget import budget_for, fitted_fault
+from ...protocol.errors import InputError, RingError
+from ...protocol.faults import Fault
 from ...protocol.messages import CHUNK_BYTES
-from ...protocol.pacing import beat_interval, succession_interval
+from ...protocol.pacing import beat_interval, succession_interval, tick_interval
 from ...protocol.specs import BarrierMode
 from ...protocol.text import pack_ids
 
@@ -48,7 +49,7 @@ class RingConfig:
         self.size, self.grace_s = size, grace_s
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
         self.packed_ids = pack_ids(self.ids)
-        # How many it takes to take a job over: a majority, and one from every possible epoch.
+        # How many it takes to take a job over: a majority, with a member of every possible epoch.
         self.quorum = max(size // 2 + 1, size - self.needed + 1)
         # Whether another coordinator may lead out of this one's hearing, as across a cut mesh.
         self.expects_rivals = is_standby or is_mesh
@@ -59,6 +60,9 @@ class RingConfig:
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s
         self.beat_s = beat_interval(timeout_s, size)
+        self.tick_s = tick_interval(size, self.beat_s)
+        # An agent that has missed three heartbeats is suspect, though not yet lost.
+        self.suspect_s = 3 * self.beat_s
         self.budget = budget_for(max_message_bytes, max(self.ids), envelope_bytes)
         self.chunk_bytes = min(chunk_bytes, self.budget.chunk_bytes)
         self.succession_s = succession_interval(timeout_s, self.beat_s)
@@ -83,6 +87,10 @@ class RingConfig:
     @property
     def has_gaps(self) -> bool:
         return max(self.ids) > self.size
+
+    def fault_of(self, error: RingError) -> Fault:
+        """The error as a fault that fits in this ring's messages."""
+        return fitted_fault(Fault.of(error), self.budget.part_bytes)
 
     def schedule(self, members: int) -> Schedule:
         """A given colouring fits the whole ring only; a smaller one takes the default."""

@@ -1,20 +1,17 @@
 """What has been decided, and what may be. No clock is read here; tests/model/ring.pml models it.
 
-Within an epoch, `barrier` gives a verdict only when every member stands at the last barrier. A
-coordinator can die having told just one of them, so before any new epoch it does as in Paxos:
+A coordinator can die having told a verdict to just one member. So before any new epoch, it
+recovers as in Paxos:
 
-1. It takes a term above all that it knows of. The agents stop working and promise it, and `lead`
-   says when enough have for step 2 to miss nothing.
-2. It looks at the newest term in which any of them worked on the average at hand. If that left a
-   proposal, or if all its survivors stand at the last barrier alike, the verdict may be known to
-   someone already. Otherwise nobody can have been given one, and the average may start over.
+1. It takes a term above all that it knows of. The agents stop working and promise it, and
+   `witnesses` says when enough have done so for step 2 to miss nothing.
+2. It looks at the newest term in which any of them worked on the current average. If that left a
+   proposal, or if all its survivors stand at the last barrier alike, the verdict is in doubt:
+   someone may have it already. Otherwise nobody can have one, and the average may start over.
 3. A verdict in doubt is proposed, and given only once the next members have stored it.
 
 Terms come in ballots. A leader counts on within its own, and a takeover begins a new one. So an
 agent that has helped another coordinator to take over never again promises the former leader.
-
-A call that has timed out may fail before the verdict. It does so only when its fault is confirmed:
-so many members stand at it that every quorum has one of them, and step 2 can presume no commit.
 """
 
 import hashlib
@@ -22,25 +19,24 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from ...protocol.history import History
-from ...protocol.messages import Report, Span, Verdict
+from ...protocol.messages import Position, Report, Span, Verdict, Voters
+from ...protocol.text import unpack_ids
 from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
-from .voters import JobVoters
 
 _TERMS_IN_BALLOT = 10**9
 
 
 class Ledger:
     def __init__(self, incarnation: str, config: RingConfig) -> None:
-        self._incarnation = incarnation
-        self._config = config
-        # A job is one count of averages from 1. This is the one resumed, or None for a new one.
+        self._incarnation, self._config = incarnation, config
+        # The job that it has taken over from the agents, or None if it begins `_new_job`.
         self.resumed_job: str | None = None
         self.is_job_chosen = False
         self._new_job = incarnation
         # A job of named turns whose agents have gone, with its history, in case they return.
         self._paused: tuple[str | None, History] = (None, History())
-        # The averages below this number were those of agents that have gone.
+        # Under `forever`: the first average of the present set of agents.
         self._batch_from = 1
         self.history = History()
         self.voters = JobVoters(config)
@@ -72,13 +68,13 @@ class Ledger:
         return self.history.turn is None and self.number > self._batch_from
 
     def newest_turn(self, members: Iterable[Report]) -> Turn | None:
-        """What the verdict of a failure carries. If it is the job's first, it decides the kind."""
+        """The turn in a failure's verdict. In a job's first, it shows whether turns are named."""
         if self.history.turn or self.is_counted:
             return self.history.turn
-        return NO_TURN if all(report.turn for report in members) else None
+        return NO_TURN if all(report.call.turn for report in members) else None
 
     def wind_up(self) -> None:
-        """The next agents go on counting where these stopped. But turns may start again from 0."""
+        """The agents have gone. The next continue a counted job, but begin a new named one."""
         if self.history.turn:
             paused = (self.job, self.history)
             self.begin_job()
@@ -87,7 +83,7 @@ class Ledger:
 
     def begin_job(self) -> None:
         """Give the present job up for good."""
-        self._paused, self._new_job = (None, History()), self._epoch_of(self._new_job)
+        self._paused, self._new_job = (None, History()), self.epoch_of(self._new_job)
         self._take_job(None)
 
     def _take_job(self, job: str | None) -> None:
@@ -96,11 +92,8 @@ class Ledger:
         if job and job == self._paused[0] and (latest := self._paused[1].latest):
             self.history, self.number = self._paused[1], latest.number + 1
 
-    def _epoch_of(self, term: int | str) -> str:
+    def epoch_of(self, term: int | str) -> str:
         return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
-
-    def is_from_another_coordinator(self, report: Report) -> bool:
-        return report.past is not None and report.epoch != self._epoch_of(report.past.term)
 
     def belongs(self, report: Report) -> bool:
         """Whether this agent's past, if it has one, is the past of this job."""
@@ -123,19 +116,19 @@ class Ledger:
                 if memory.proposal:
                     self.number = max(self.number, memory.proposal.verdict.number)
             if report.past:
-                self.number = max(self.number, report.number)
+                self.number = max(self.number, report.position.number)
                 if report.past.verdict:
                     self.record(report.past.verdict)
 
     def _job_to_resume(self, reports: Collection[Report]) -> str | None:
-        """Agents that were paused past the timeout may come from a job that has ended meanwhile.
+        """The job that most agents are in, or None to begin a new one.
 
-        So resume a job known only to paused agents only if the new agents are too few by
-        themselves, and enough with them.
+        An agent that was paused past the timeout may come from a job that has ended meanwhile. A
+        job known only to such agents is resumed only if the new agents need them to be enough.
         """
         awake, slept = Counter[str](), Counter[str]()
         for report in reports:
-            # One that tells of no memory is still in an epoch of this coordinator.
+            # An agent that sends no memory is still in an epoch of this coordinator.
             if job := report.memory.job if report.memory else self._paused[0]:
                 (slept if report.memory and report.memory.slept else awake)[job] += 1
         if not (known := awake + slept):
@@ -155,26 +148,26 @@ class Ledger:
 
     def verdict_for(self, report: Report) -> Verdict | None:
         """The verdict that this agent waits for, or else the latest."""
-        own = self.history.last_verdicts.get(report.epoch or "")
-        if own and own.number == report.number:
+        own = self.history.last_verdicts.get(report.position.epoch or "")
+        if own and own.number == report.position.number:
             return own
         return self.history.latest if self.is_job_chosen else None
 
     def is_decided(self, report: Report) -> bool:
         """Whether the average at which this agent stands has a verdict from its own epoch."""
-        verdict = self.history.last_verdicts.get(report.epoch or "")
-        return verdict is not None and verdict.number >= report.number
+        verdict = self.history.last_verdicts.get(report.position.epoch or "")
+        return verdict is not None and verdict.number >= report.position.number
 
     def is_calling(self, report: Report) -> bool:
         """Whether this agent has entered an average that is yet to be decided."""
-        turn, newest = report.turn, self.history.turn
+        turn, newest = report.call.turn, self.history.turn
         is_over = turn and newest and turn.is_average and turn <= newest
-        return report.entered and not (is_over or self.is_decided(report))
+        return report.call.entered and not (is_over or self.is_decided(report))
 
     def span_for(self, report: Report) -> Span | None:
         """For an agent that was left out: the epoch that decided the average at which it stands."""
-        last = self.history.find(report.number) if self.history.turn else None
-        return Span(first=report.number, last=last) if last else None
+        last = self.history.find(report.position.number) if self.history.turn else None
+        return Span(report.position.number, last) if last else None
 
     def begin_term(self, reports: Collection[Report]) -> None:
         highest = max([self.term, *map(_highest_term, reports)])
@@ -218,8 +211,11 @@ class Ledger:
             if proposal and proposal.verdict.number == self.number and proposal.term > newest:
                 newest, verdict = proposal.term, proposal.verdict
             past = report.past
-            if past and report.number == self.number and past.term > newest:
-                newest, verdict = past.term, self._unanimous_verdict(report, past.members, reports)
+            if past and report.position.number == self.number and past.term > newest:
+                newest, verdict = (
+                    past.term,
+                    self._unanimous_verdict(report.position, past.members, reports),
+                )
                 # With too few agents for a ring, recover only a commit. A recovered failure would
                 # use up the turn of an absent agent that has not called.
                 if verdict and verdict.fault and not is_ring:
@@ -227,22 +223,21 @@ class Ledger:
         return verdict
 
     def _unanimous_verdict(
-        self, one: Report, members: str, reports: Mapping[int, Report]
+        self, at: Position, members: str, reports: Mapping[int, Report]
     ) -> Verdict | None:
-        """The verdict for which every survivor of this agent's epoch stands at the last barrier."""
-        survivors = [report for report in reports.values() if report.epoch == one.epoch]
-        stands = {(report.final, report.number, report.fault == one.fault) for report in survivors}
-        if one.epoch is None or stands != {(True, one.number, True)}:
+        """The verdict for which all survivors of this epoch stand at the last barrier, if any."""
+        survivors = [report for report in reports.values() if report.position.epoch == at.epoch]
+        others = (report.position for report in survivors)
+        stands = {(other.final, other.number, other.fault == at.fault) for other in others}
+        if at.epoch is None or stands != {(True, at.number, True)}:
             return None
-        turn = one.summary.turn if one.summary else self.newest_turn(survivors)
-        return Verdict(
-            epoch=one.epoch, number=one.number, members=members, fault=one.fault, turn=turn
-        )
+        turn = at.summary.turn if at.summary else self.newest_turn(survivors)
+        return Verdict(at.epoch, at.number, members, at.fault, turn)
 
     def open_epoch(self) -> str:
         self.opened_term, self._opened_job = self.term, self.job
         self.voters.note_epoch(self.term, has_decided=False)
-        return self._epoch_of(self.term)
+        return self.epoch_of(self.term)
 
 
 def _ballot(term: int) -> int:
@@ -251,3 +246,56 @@ def _ballot(term: int) -> int:
 
 def _highest_term(report: Report) -> int:
     return report.memory.highest if report.memory else 0
+
+
+class JobVoters:
+    """Whose consent a decision needs. The voters belong to the job, not to a coordinator's flags.
+
+    A coordinator that restarts with another `--size` or `--min-agents` has other voters. By
+    themselves they could decide an average that the old ones have decided already. So, as in Raft's
+    joint consensus, both must consent until an epoch that both have agreed to gives a verdict. Each
+    welcome carries the list, and a successor takes that of the newest epoch that it hears of.
+    """
+
+    def __init__(self, config: RingConfig) -> None:
+        self._own = Voters(ids=config.packed_ids, quorum=config.quorum)
+        self.reset()
+
+    def reset(self) -> None:
+        # All whose consent is needed. This coordinator's own voters come last.
+        self.all: tuple[Voters, ...] = (self._own,)
+        # The voters under which something may have been decided.
+        self._of_job: tuple[Voters, ...] = ()
+        # Of the epoch that they come from: its term, and whether it has given a verdict.
+        self._source = (-1, False)
+
+    def learn(self, report: Report) -> None:
+        if past := report.past:
+            has_decided = past.verdict is not None and past.verdict.epoch == report.position.epoch
+            self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
+
+    def note_epoch(self, term: int, has_decided: bool) -> None:
+        """This coordinator has opened an epoch, or given a verdict in it."""
+        self._take((self._own,) if has_decided else self.all, term, has_decided)
+
+    def _take(self, voters: tuple[Voters, ...], term: int, has_decided: bool) -> None:
+        if (term, has_decided) > self._source:
+            self._source, self._of_job = (term, has_decided), voters
+            self.all = (*(other for other in voters if other != self._own), self._own)
+
+    def lacking_quorum(self, agents: Collection[int]) -> Voters | None:
+        """The first voters from whom these agents cannot take the job over."""
+        if not self._of_job:  # Nobody has told who they are.
+            return self._own
+        return next((v for v in self._of_job if _present(v, agents) < v.quorum), None)
+
+    def lacking_witnesses(self, agents: Collection[int]) -> Voters | None:
+        """The first voters that have a quorum without any of these agents."""
+        for voters in self.all:
+            if len(unpack_ids(voters.ids)) - _present(voters, agents) >= voters.quorum:
+                return voters
+        return None
+
+
+def _present(voters: Voters, agents: Collection[int]) -> int:
+    return len(set(unpack_ids(voters.ids)).intersection(agents))

@@ -1,37 +1,32 @@
-"""The coordinator's state machine: answers reports, beats, and watches an average's progress.
-
-`phases` has its transitions, and `membership` makes them. Beside the events of every machine, it
-tells each `Result`, and `Ending`.
-"""
+"""The coordinator's state machine: it takes each event, and decides which process holds each id."""
 
 from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ...protocol.addresses import ALL, COORDINATOR
-from ...protocol.budget import fitted_fault
-from ...protocol.errors import RefusedError, RingError
+from ...protocol.addresses import COORDINATOR
+from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Machine
 from ...protocol.messages import Claim, Dismiss, Message, Report
-from ...protocol.pacing import WaitLog, tick_interval
+from ...protocol.pacing import WaitLog
 from ...protocol.takeover import GRACE_S, Decision
+from ...protocol.text import name_agents
 from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
-from .attendance import Attendance, Entry
-from .barrier import Barrier
+from .attendance import Entry
 from .config import RingConfig
-from .membership import Membership
-from .notes import Notes
-from .publisher import Publisher
+from .forming import Forming
+from .phases import Phase
+from .ring import Ring
 from .rivals import Rivals
+from .running import Running
 
 # How long a holdup lasts before it is first logged.
 _PATIENCE_S = {"joining": 0.5, "input": 3.0}
-# How many ticks the members have to say where they stand, once a call has timed out.
-_ROLL_CALL_TICKS = 4
 _MIN_TAKEOVER_S = 0.05
-# A review takes about this long for each agent. A ring of more than a few gathers news for one.
+# A review takes about this long for each agent. So in a ring of more than `_FEW`, news of a named
+# turn waits that long for a review, which then serves all the news that has come meanwhile.
 _REVIEW_S = 5e-5
 _FEW = 32
 
@@ -43,25 +38,19 @@ class CoordinatorMachine(Machine):
         self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
     ) -> None:
         super().__init__(context)
-        self._config = config
-        self._attendance = Attendance(config.ids, config.needed)
-        self._publisher = Publisher(context, config, self._attendance, time_of_day)
-        self._ring = Membership(context, config, self._attendance, self._publisher)
-        self._tick_s = tick_interval(config.size, config.beat_s)
-        self._status = self._ring.diagnosis.status(None, context.now)
-        self._rivals = Rivals(context, config, self._ring, time_of_day())
-        self._notes = Notes(self._attendance, config)
+        self._ring = ring = Ring(context, config, time_of_day)
+        self._config, self._attendance = config, ring.attendance
+        self._forming, self._running = Forming(ring), Running(ring)
+        self._rivals = Rivals(ring, time_of_day())
+        # As of the latest tick.
+        self._status = ring.publisher.status(None)
         self._beat_at = self._ticked_at = context.now
         self._wait_log = WaitLog(context, config.timeout_s)
-        self._progress: object = None
-        self._stalled_s = 0.0
-        # The epoch and number of the latest average in which a call timed out, and when.
-        self._expiry: tuple[str, int, float] = ("", 0, context.now)
 
     def progress(self) -> Progress:
         """A copy of where the ring stands. Asking changes nothing."""
         ring, verdict = self._ring, self._ring.ledger.history.latest
-        status = ring.diagnosis.status(ring.barrier, self._context.now)
+        status = ring.publisher.status(ring.barrier)
         return Progress(
             joined=tuple(sorted(self._attendance.live())),
             is_formed=ring.barrier is not None,
@@ -79,82 +68,59 @@ class CoordinatorMachine(Machine):
 
     def connected(self, now: float) -> None:
         self._context.now = now
-        self._ring.lead.doubt()
+        self._ring.witnesses.doubt()
         if not self._ring.has_ended:
             self._beat()
 
     def abort(self, reason: str, now: float) -> None:
-        """The agents wait for another coordinator. It is said thrice, as nothing will answer."""
+        """Tell the agents to wait for another coordinator, three times, in case some are lost."""
         self._context.now = now
         for _ in range(3):
             self._ring.broadcast(closed=True)
             self._rivals.claim(role="closed")
 
     def tick(self, paused_s: float, now: float) -> None:
-        context, ring = self._context, self._ring
-        context.now, context.tick_at = now, now + self._tick_s
-        elapsed_s, self._ticked_at = min(now - self._ticked_at, self._tick_s), now
+        context, ring, tick_s = self._context, self._ring, self._config.tick_s
+        context.now, context.tick_at = now, now + tick_s
+        elapsed_s, self._ticked_at = min(now - self._ticked_at, tick_s), now
         if paused_s:
-            ring.lead.doubt()
-        ring.review()
+            ring.witnesses.doubt()
+        self._review()
         if ring.has_ended:
             for agent in ring.untold:
                 context.send(agent, self._attendance.dismissals[agent])
             return
-        self._status = ring.diagnosis.status(ring.barrier, now)
+        self._status = status = ring.publisher.status(ring.barrier)
         for agent, entry in self._attendance.entries.items():
             if challengers := entry.takeover.undecided(now):
                 for incarnation in (entry.report.incarnation, *challengers):
-                    self._context.send(agent, ring.state(to=incarnation, ask=True))
+                    context.send(agent, ring.state(to=incarnation, ask=True))
         if now >= self._beat_at:
             self._beat()
-        line = self._status.holdup(ring.ledger.number)
-        self._wait_log.update(line, _PATIENCE_S.get(self._status.phase, 0))
+        self._wait_log.update(status.holdup(ring.ledger.number), _PATIENCE_S.get(status.phase, 0))
         if barrier := ring.barrier:
-            self._end_roll_call(barrier)
-            self._watch_progress(barrier, elapsed_s)
+            self._running.end_roll_call(barrier)
+            self._running.check_progress(barrier, status, elapsed_s)
+
+    def _review(self) -> None:
+        ring = self._ring
+        if ring.phase.current is Phase.GATHERING:
+            self._forming.gather()
+        elif ring.barrier:
+            self._running.review(ring.barrier)
+        while ring.is_agreeing and self._forming.agree():
+            pass
+        if not ring.has_ended:
+            ring.release_leavers()
+        elif ring.phase.current is Phase.ENDING:
+            ring.stop_once_told()
 
     def _beat(self) -> None:
-        self._beat_at = self._context.now + self._config.beat_s - self._tick_s / 2
-        details = self._notes.next_page(self._context.now) | self._publisher.recency()
-        needs = (entry.profile.needs for entry in self._attendance.entries.values())
-        details["needed"] = max([self._config.needed, *needs])
-        details["links"] = self._notes.links(self._ring.barrier)
-        details["coordinators"] = self._rivals.shown()
-        self._ring.broadcast(status=replace(self._status, **details))
+        self._beat_at = self._context.now + self._config.beat_s - self._config.tick_s / 2
+        status = replace(self._status, coordinators=self._rivals.shown())
+        self._ring.publisher.add_details(status, self._ring.barrier)
+        self._ring.broadcast(status=status)
         self._rivals.claim()
-
-    def _begin_roll_call(self, barrier: Barrier) -> None:
-        """A call has timed out. Ask where all stand, so that its error names the right agents."""
-        if self._expiry[:2] != (barrier.epoch, barrier.number):
-            self._expiry = (barrier.epoch, barrier.number, self._context.now)
-            self._ring.broadcast(ask=True)
-
-    def _end_roll_call(self, barrier: Barrier) -> None:
-        epoch, number, since = self._expiry
-        if barrier.fault or (epoch, number) != (barrier.epoch, barrier.number):
-            return
-        unheard = [agent for agent in self._attendance.silent(since) if agent in barrier.members]
-        if not unheard or self._context.now > since + _ROLL_CALL_TICKS * self._tick_s:
-            entries, awaited = (
-                self._attendance.entries,
-                self._ring.diagnosis.awaited(barrier, unheard),
-            )
-            others = tuple(a for a in awaited if not (a in entries and entries[a].report.expired))
-            fault = fitted_fault(Fault.timed_out(others).at(number), self._config.budget.part_bytes)
-            if barrier.fail(fault):
-                self._ring.broadcast()
-
-    def _watch_progress(self, barrier: Barrier, elapsed_s: float) -> None:
-        """Time counts against the links only while every member has entered and is heard."""
-        if self._status.phase != "exchanging":
-            self._progress = None
-        elif (progress := self._ring.diagnosis.progress(barrier)) != self._progress:
-            self._progress, self._stalled_s = progress, 0.0
-        elif not self._status.silent:
-            self._stalled_s += elapsed_s
-            if self._stalled_s > self._config.timeout_s:
-                self._ring.end(self._ring.diagnosis.stalled(barrier))
 
     def _on_message(self, sender: int, message: Message) -> None:
         if sender != COORDINATOR and isinstance(message, Report):
@@ -163,16 +129,14 @@ class CoordinatorMachine(Machine):
             self._rivals.hear(message)
 
     def _on_other_version(self, sender: int, envelope: Envelope) -> None:
-        diagnosis = self._ring.diagnosis
         if sender == COORDINATOR:
             self._context.warn_once(other_version("another coordinator", envelope.v, "this one"))
         elif sender in self._config.ids and envelope.incarnation:
-            if diagnosis.foreign_versions.get(sender) != envelope.v:
-                diagnosis.foreign_versions[sender] = envelope.v
-                self._context.log(
-                    f"refused a process: {diagnosis.other_version(sender)}", "WARNING"
-                )
-            error = RefusedError(diagnosis.other_version(sender), agents=(sender,))
+            text = other_version(f"agent {sender}", envelope.v, "the coordinator")
+            if self._attendance.other_versions.get(sender) != envelope.v:
+                self._attendance.other_versions[sender] = envelope.v
+                self._context.log(f"refused a process: {text}", "WARNING")
+            error = RefusedError(text, agents=(sender,))
             self._refuse(sender, envelope.incarnation, error, log=False)
 
     def _on_report(self, agent: int, report: Report) -> None:
@@ -200,13 +164,21 @@ class CoordinatorMachine(Machine):
             self._challenge(agent, entry, report)
 
     def _objection(self, agent: int, report: Report) -> RingError | None:
-        if agent not in self._config.ids:
-            return self._ring.diagnosis.outsider(agent)
-        if self._ring.ledger.is_job_chosen and not self._ring.ledger.belongs(report):
-            return self._ring.diagnosis.other_job(agent)
+        config, ledger = self._config, self._ring.ledger
+        if agent not in config.ids:
+            cure = f"use an id from 1 to {config.size}"
+            if config.has_gaps:
+                cure = (
+                    f"use the id of one of {name_agents(config.ids)}, or add this one to --members"
+                )
+            message = f"agent {agent} is outside this ring; {cure}"
+            return InputError(message, agents=(agent,), field="id")
+        if ledger.is_job_chosen and not ledger.belongs(report):
+            return self._forming.other_job(agent)
         return None
 
     def _challenge(self, agent: int, holder: Entry, report: Report) -> None:
+        """A second process wants this id. It is a restart unless the holder still answers."""
         context, grace_s, wait_s = self._context, self._config.grace_s, GRACE_S
         if grace_s is not None and self._ring.ledger.history.turn:
             # A restarted agent should miss few turns, and a live holder answers within a grace.
@@ -217,91 +189,73 @@ class CoordinatorMachine(Machine):
             message = f"id {agent} is taken by a live process; stop that one, or use another id"
             self._refuse(agent, report.incarnation, RefusedError(message, agents=(agent,)))
         elif decision is Decision.REPLACE:
-            self._context.log(f"agent {agent} has restarted")
+            context.log(f"agent {agent} has restarted")
             if any(other != agent for other in self._ring.calling()):
-                self._ring.deadlines.note_restart(agent, self._context.now)
+                self._ring.deadlines.note_restart(agent, context.now)
             self._admit(agent, report)
 
     def _refuse(self, agent: int, incarnation: str, error: RingError, log: bool = True) -> None:
+        """Turn away a process that was never admitted."""
         if log:
             self._context.log(f"refused a process: {error}")
-        fault = Fault.of(error)
-        self._context.send(
-            agent, Dismiss(coordinator=self._context.incarnation, to=incarnation, fault=fault)
-        )
+        self._context.send(agent, Dismiss(self._context.incarnation, incarnation, Fault.of(error)))
 
     def _admit(self, agent: int, report: Report) -> None:
         attendance = self._attendance
         if agent in attendance.leavers:
             self._ring.dismiss(agent)
-        self._ring.lead.note_new_process()
+        self._ring.witnesses.note_new_process()
         self._update(agent, attendance.admit(agent, report, self._context.now), report, is_new=True)
 
     def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
-        ring, attendance = self._ring, self._attendance
-        if report.joins != entry.report.joins:
+        """Take in a newer report. A review is slow, so lesser news waits for the next tick."""
+        context, ring, attendance, before = (
+            self._context,
+            self._ring,
+            self._attendance,
+            entry.report,
+        )
+        if report.joins != before.joins:
             entry.welcome, is_new = None, True
-        has_turned = (report.aside, report.form) != (entry.report.aside, entry.report.form)
-        is_new_call = self._note_call(entry, report)
-        entry.report, entry.heard_at, entry.has_lagged = report, self._context.now, False
-        if report.profile:
-            attendance.note_profile(agent, report.profile)
-        entry.direct = entry.direct if report.direct is None else report.direct
-        entry.takeover.hear_holder(report.echo)
-        ring.lead.hear(agent, report)
-        # A review takes time in proportion to the ring, so lesser news waits for the next tick.
-        is_urgent = has_turned or (is_new and len(attendance.entries) == self._config.size)
+        reading, call, position = report.reading, report.call, report.position
+        is_urgent = (reading.aside, reading.form) != (before.reading.aside, before.reading.form)
+        is_urgent |= is_new and len(attendance.entries) == self._config.size
+        if is_new_call := self._is_new_call(before, report):
+            entry.called_at = context.now
+        attendance.update(agent, report, context.now)
+        ring.witnesses.hear(agent, report)
         if report.leaving and agent not in attendance.leavers:
-            attendance.mark_left(agent, self._context.now, self._context.stamp())
+            attendance.mark_left(agent, context.now, context.stamp())
             is_urgent = bool(report.reason) or len(attendance.leavers) == len(attendance.entries)
         if (barrier := ring.barrier) is None:
-            is_urgent |= ring.note_answer(agent)
+            is_urgent |= self._forming.note_answer(agent, report)
         elif entry.welcome and barrier.concerns(report):
-            is_urgent |= self._arrive(barrier, agent, report) and ring.has_newcomers
+            is_urgent |= self._running.arrive(barrier, agent, report) and barrier.has_newcomers
             is_urgent |= barrier.mismatch is not None
-        elif entry.welcome and report.epoch != barrier.epoch:
-            self._context.send(agent, entry.welcome)
-        # A member that has simply got further with its turn changes nobody's choice.
-        has_turn_news = report.turn is not None or (is_new_call and ring.turns.are_named)
-        if has_turn_news and (
-            report.spent or not (report.final or (report.round and not is_new_call))
+        elif entry.welcome and position.epoch != barrier.epoch:
+            context.send(agent, entry.welcome)
+        # A member that has simply got further with its turn does not change which turn is next.
+        is_named = call.turn is not None or (is_new_call and ring.turns.are_named)
+        if is_named and (
+            call.spent or not (position.final or (position.round and not is_new_call))
         ):
             if self._config.size <= _FEW:
                 is_urgent = True
             else:
-                soon = self._context.now + _REVIEW_S * self._config.size
-                self._context.tick_at = min(self._context.tick_at, soon)
+                context.tick_at = min(context.tick_at, context.now + _REVIEW_S * self._config.size)
         if is_urgent:
-            ring.review()
+            self._review()
         if report.ask and not ring.has_ended:
             self._answer(agent, report)
 
-    def _note_call(self, entry: Entry, report: Report) -> bool:
-        """Whether this is the first report of a call that the agent still works at, or waits in."""
-        before = entry.report
-        if not report.entered or (report.final and not report.spent):
+    def _is_new_call(self, before: Report, report: Report) -> bool:
+        """Whether this is the first report of a call that the agent has yet to finish."""
+        if not report.call.entered or (report.position.final and not report.call.spent):
             return False
-        if (before.turn, before.entered) == (
-            report.turn,
-            True,
-        ) and not self._ring.ledger.is_decided(before):
-            return False
-        entry.called_at = self._context.now
-        return True
-
-    def _arrive(self, barrier: Barrier, agent: int, report: Report) -> bool:
-        """Whether this report has decided the average."""
-        if report.summary and agent not in barrier.summaries:
-            self._attendance.entries[agent].began_at = self._context.now - report.summary.seconds
-        is_news = barrier.arrive(agent, report)
-        if verdict := not barrier.pending and self._ring.verdict_of(barrier):
-            self._ring.commit(verdict, barrier)
-        elif is_news:
-            self._context.send(ALL, self._ring.state())
-        elif report.expired and not barrier.fault:
-            self._begin_roll_call(barrier)
-        return bool(verdict)
+        is_same = before.call.entered and before.call.turn == report.call.turn
+        return not is_same or self._ring.ledger.is_decided(before)
 
     def _answer(self, agent: int, report: Report, ask: bool = False) -> None:
-        is_inside = self._ring.barrier is not None and report.epoch == self._ring.barrier.epoch
-        self._ring.answer(agent, report, ask=ask, status=None if is_inside else self._status)
+        barrier = self._ring.barrier
+        is_member = barrier is not None and report.position.epoch == barrier.epoch
+        self._ring.answer(agent, report, ask=ask, status=None if is_member else self._status)

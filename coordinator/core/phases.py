@@ -1,18 +1,13 @@
-"""The coordinator's phases, and every way from one to another. docs/design.md draws this table."""
+"""Every way from one phase to another. The package's docstring explains the phases."""
 
 from enum import Enum, auto
 
 
 class Phase(Enum):
-    # There is no epoch. It waits for enough agents, or for those of an earlier coordinator.
     GATHERING = auto()
-    # It has announced a new term, and waits for every present agent to stop and promise it.
     PREPARING = auto()
-    # An average may have been decided earlier. It waits for every present agent to store that.
     PROPOSING = auto()
-    # An epoch is open, and its barrier gives the verdicts.
     RUNNING = auto()
-    # The ring is over. It stays until the agents have heard why.
     ENDING = auto()
     ENDED = auto()
 

@@ -3,31 +3,31 @@
 from typing import Any
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.budget import fitted_fault
-from ...protocol.faults import Fault
-from ...protocol.machine import Context
+from ...protocol.errors import RefusedError
+from ...protocol.machine import Failed, Stopped
 from ...protocol.messages import Claim
 from ...protocol.status import MAX_COORDINATORS, Coordinators
-from .config import RingConfig
-from .membership import Membership
+from .phases import Event
+from .ring import Ring
+
+
+class Outranked:
+    """An event: another coordinator leads this ring. `Failed` and `Stopped` follow."""
 
 
 class Rivals:
     """`started` is the time of day. It ranks two coordinators that have both yet to lead."""
 
-    def __init__(
-        self, context: Context, config: RingConfig, ring: Membership, started: float
-    ) -> None:
-        self._context, self._config, self._ring, self._started = context, config, ring, started
+    def __init__(self, ring: Ring, started: float) -> None:
+        self._ring, self._context, self._config = ring, ring.context, ring.config
+        self._started = started
         # The name of each standby, and when it last asked whether this coordinator is alive.
         self._standbys: dict[str, tuple[str, float]] = {}
 
     def claim(self, to: str | None = None, **fields: Any) -> None:
         ring = self._ring
         if ring.is_over:
-            fault = ring.error and Fault.of(ring.error)
-            fields["fault"] = fault and fitted_fault(fault, self._config.budget.part_bytes)
-            fields["role"] = "ended"
+            fields.update(role="ended", fault=ring.error and self._config.fault_of(ring.error))
         claim = Claim(
             self._context.incarnation, ring.ledger.opened_term, self._started, to, **fields
         )
@@ -38,7 +38,7 @@ class Rivals:
         if claim.coordinator == own or (ring.has_ended and not ring.is_over):
             return
         if claim.role in ("standby", "leading"):
-            ring.lead.note_rival()
+            ring.witnesses.note_rival()
         if claim.role == "standby":
             self._note_standby(claim)
             self.claim(claim.coordinator, flags=self._config.flags, name=self._config.name)
@@ -50,7 +50,17 @@ class Rivals:
             # Ranks only rise, so two coordinators can never both give way.
             ours = (ring.ledger.opened_term, -self._started, own)
             if (claim.term, -claim.started, claim.coordinator) > ours:
-                ring.give_way()
+                self._give_way()
+
+    def _give_way(self) -> None:
+        self._ring.close_epoch()
+        self._ring.phase.fire(Event.GIVE_WAY)
+        self._ring.untold.clear()
+        error = RefusedError(
+            f"ring {self._context.routes.ring!r} already has a coordinator; stop that one, or "
+            "choose another --ring, or give this one --standby"
+        )
+        self._context.events += [Outranked(), Failed(error), Stopped()]
 
     def _note_standby(self, claim: Claim) -> None:
         self._forget_silent()
@@ -62,7 +72,7 @@ class Rivals:
         self._standbys = {id: s for id, s in self._standbys.items() if s[1] > since}
 
     def shown(self) -> Coordinators | None:
-        """For heartbeats, where there is more to say than that there is a coordinator."""
+        """Where the coordinators run, for heartbeats. None for a lone one on a broker."""
         self._forget_silent()
         config, names = self._config, sorted(name for name, _ in self._standbys.values())
         if not (names or config.is_standby or config.is_mesh):

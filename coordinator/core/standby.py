@@ -14,7 +14,7 @@ from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .config import RingConfig
 from .machine import CoordinatorMachine
-from .membership import Outranked
+from .rivals import Outranked
 
 _ASKS_IN_SILENCE = 8
 _MAX_HEARD = 64
@@ -31,7 +31,8 @@ class StandbyMachine(Machine):
         # Set while it leads.
         self._leading: CoordinatorMachine | None = None
         self._times_led = 0
-        # When each leader, and each standby that started before this one, was last heard.
+        # When each leader, and each standby that started before this one, was last heard. The
+        # leader "" stands for one that may be alive, but has not answered yet.
         self._leaders: dict[str, float] = {"": context.now}
         self._seniors: dict[str, float] = {}
         # The leader whose flags it has last compared with its own.
@@ -39,11 +40,9 @@ class StandbyMachine(Machine):
         self._has_ended = False
 
     def progress(self) -> Progress:
-        return (
-            self._leading.progress()
-            if self._leading
-            else Progress((), False, (), 0, 0, 0, None, None)
-        )
+        if self._leading:
+            return self._leading.progress()
+        return Progress((), False, (), 0, 0, 0, None, None)
 
     def receive(self, sender: int, payload: bytes, now: float) -> None:
         self._context.now = now
@@ -78,7 +77,7 @@ class StandbyMachine(Machine):
             self._ask()
 
     def _has_reason_to_wait(self) -> bool:
-        """A senior that has died with the leader is given up first, so it costs no more time."""
+        """Seniors are given up sooner, so one that died with the leader adds no delay."""
         now, silence_s = self._context.now, self._config.succession_s
         self._leaders = {id: at for id, at in self._leaders.items() if now - at < silence_s}
         self._seniors = {id: at for id, at in self._seniors.items() if now - at < 0.75 * silence_s}

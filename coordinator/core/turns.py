@@ -1,18 +1,17 @@
 """Where turns are named: which one is averaged next, and among whom.
 
 To leave an agent out is to open an epoch without it. So this file only chooses members, as
-`deadlines` does, and `barrier` and `ledger` decide what is committed, as they do for counted calls.
+`Deadlines` does, and `barrier` and `ledger` decide what is committed, as they do for counted calls.
 
 For each turn that is being called, an agent is a caller, has passed it, or has yet to come. Only
 its latest call matters. All who call `sync` are callers of one turn, whatever names they gave.
 """
 
-from collections import defaultdict
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...protocol.budget import fitted_fault
 from ...protocol.errors import MismatchError, MissedError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
@@ -23,15 +22,15 @@ from ...protocol.turns import NO_TURN, Turn
 from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
-from .diagnosis import SUSPECT_BEATS
-from .leapfrog import Leapfrog
 from .ledger import Ledger
-from .oddities import Oddities
-from .sync import sync_for
+
+_MAX_OVERTAKES = 3
 
 
 @dataclass
 class Group:
+    """How the agents stand towards one turn."""
+
     go: Go
     callers: list[int] = field(default_factory=list)
     passed: list[int] = field(default_factory=list)
@@ -42,11 +41,39 @@ class Group:
     odd: list[int] = field(default_factory=list)
 
 
-class Orders(NamedTuple):
+class Actions(NamedTuple):
     must_regroup: bool = False
     must_broadcast: bool = False
     # For these agents: the turn that they call has failed.
     notices: dict[int, Notice] | None = None
+
+
+class _Overtakes:
+    """Notices when agents that name their turns after the clock keep passing each other.
+
+    Say some wait in turn 7 when the rest call turn 8. Turn 7 fails, its callers sleep until turn 9,
+    and by calling that they fail turn 8. If neither part is enough alone, that goes on for ever. So
+    the later turn is then failed along with the earlier, and all can call the same next one.
+    """
+
+    def __init__(self) -> None:
+        # The newest committed turn, and the turns that have made an earlier one fail since.
+        self._newest: Turn | None = None
+        self._turns: set[Turn] = set()
+        self._given_up: tuple[Turn | None, float] = (None, 0.0)
+
+    def note(self, ahead: Turn, newest: Turn | None, now: float) -> None:
+        """A turn fails while others wait in the turn `ahead`."""
+        if newest != self._newest:
+            self._newest, self._turns = newest, set()
+        if ahead != self._given_up[0]:
+            self._turns.add(ahead)
+        if len(self._turns) >= _MAX_OVERTAKES:
+            self._given_up, self._turns = (ahead, now), set()
+
+    def gives_up(self, turn: Turn, called_at: float) -> bool:
+        """Whether to fail this call too. A repeat of it may wait as usual."""
+        return turn == self._given_up[0] and called_at <= self._given_up[1]
 
 
 class Turns:
@@ -54,24 +81,27 @@ class Turns:
         self, context: Context, config: RingConfig, attendance: Attendance, ledger: Ledger
     ) -> None:
         self._context, self._config, self._ledger = context, config, ledger
-        self._entries = attendance.entries
+        self._attendance, self._entries = attendance, attendance.entries
         # No grace runs out before the ring has formed.
         self.formed_at = context.now
         # The term and proposal to which enough agents have agreed, and when they had.
         self._agreed: tuple[object, float] = (None, 0.0)
+        # The latest turn whose failure was logged.
         self._failed = NO_TURN
-        self._leapfrog, self._oddities = Leapfrog(), Oddities()
+        self._overtakes = _Overtakes()
+        # The latest mismatch that two partners have found, and its turn.
+        self._mismatch: tuple[Turn | None, Fault | None] = (None, None)
         self._odd: Notice | None = None
 
     @property
     def are_named(self) -> bool:
         if self._ledger.history.turn or self._ledger.is_counted:
             return not self._ledger.is_counted
-        return any(entry.report.turn for entry in self._entries.values())
+        return any(entry.report.call.turn for entry in self._entries.values())
 
     @property
     def odd(self) -> Notice | None:
-        """Every state tells it, so that no agent hears that turn's verdict without the reason."""
+        """Who is left out of a turn for a differing value. Each state tells it until the next."""
         odd, newest = self._odd, self._ledger.history.turn
         return odd if odd and not (newest and newest > odd.turn) else None
 
@@ -87,8 +117,7 @@ class Turns:
     def _choose(self, available: list[int]) -> tuple[list[int], Go | None]:
         if group := next(filter(self._is_ready, self._groups(available)), None):
             if group.odd:
-                turn, fault = self._oddities.notice(group.go.turn, group.odd, group.callers)
-                self._odd = Notice(turn, fitted_fault(fault, self._config.budget.part_bytes))
+                self._odd = self._odd_notice(group)
             return group.callers, group.go
         heard = [agent for agent in available if not self._is_silent(agent)]
         return heard if self.are_enough(heard) else available, None
@@ -107,30 +136,30 @@ class Turns:
             entries[agent].has_lagged = True
         return True
 
-    def review(self, barrier: Barrier, available: list[int]) -> Orders:
+    def review(self, barrier: Barrier, available: list[int]) -> Actions:
         """What an open epoch needs, as its members and the other agents stand now."""
         entries = self._entries
         reports = {agent: entries[agent].report for agent in available if entries[agent].welcome}
-        spent = {agent for agent, r in reports.items() if r.spent and barrier.concerns(r)}
+        spent = {agent for agent, r in reports.items() if r.call.spent and barrier.concerns(r)}
         if mismatch := barrier.mismatch:
-            if len(available) <= self._needed(available):
-                return Orders(must_broadcast=barrier.fail(mismatch))
-            self._oddities.note(barrier.mismatch_turn, mismatch)
+            if len(available) <= self._attendance.needed(available):
+                return Actions(must_broadcast=barrier.fail(mismatch))
+            self._mismatch = (barrier.mismatch_turn, mismatch)
         elif self._is_under_way(barrier, reports):
             # It is given up only for a later turn, which those that still work at it may join.
             groups = self._groups(available, working=reports.keys() - spent)
-            return Orders(any(spent.intersection(g.callers) and self._is_ready(g) for g in groups))
+            return Actions(any(spent.intersection(g.callers) and self._is_ready(g) for g in groups))
         groups = self._groups(available)
         if group := next(filter(self._is_ready, groups), None):
             is_same = group.callers == barrier.members == list(reports)
             if is_same and not spent and mismatch and barrier.mismatch_turn == group.go.turn:
-                return Orders(must_broadcast=barrier.fail(mismatch))
+                return Actions(must_broadcast=barrier.fail(mismatch))
             if not is_same or spent or barrier.has_begun:
-                return Orders(must_regroup=True)
+                return Actions(must_regroup=True)
             barrier.go = group.go
-            return Orders(must_broadcast=True)
+            return Actions(must_broadcast=True)
         if mismatch := self._mixed_kinds(available, groups):
-            return Orders(must_broadcast=barrier.fail(mismatch.at(barrier.number)))
+            return Actions(must_broadcast=barrier.fail(mismatch.at(barrier.number)))
         return self._fail_hopeless(barrier, groups)
 
     def _is_under_way(self, barrier: Barrier, reports: dict[int, Report]) -> bool:
@@ -141,7 +170,7 @@ class Turns:
         if any(agent not in reports or self._is_silent(agent) for agent in barrier.members):
             return False
         for report in map(reports.__getitem__, barrier.pending):
-            has_withdrawn = report.spent and barrier.concerns(report)
+            has_withdrawn = report.call.spent and barrier.concerns(report)
             if barrier.go and not has_withdrawn:
                 has_withdrawn = _called(report) != _called_by(barrier.go.turn)
             if has_withdrawn and not barrier.is_failing:
@@ -150,20 +179,17 @@ class Turns:
 
     def _groups(self, available: list[int], working: Collection[int] = ()) -> list[Group]:
         """One for each turn that is being called, the earliest first, and a sync last."""
-        reports = {agent: self._entries[agent].report for agent in available}
+        reports = self._attendance.reports(available)
         callers: dict[Turn, list[int]] = defaultdict(list)
         for agent, report in reports.items():
-            if (
-                (turn := _called(report))
-                and agent not in working
-                and self._ledger.is_calling(report)
-            ):
+            turn = _called(report)
+            if turn and agent not in working and self._ledger.is_calling(report):
                 callers[turn].append(agent)
         groups = []
         for turn in sorted(callers, key=lambda turn: (not turn.is_average, turn)):
             silent = [agent for agent in callers[turn] if self._is_silent(agent)]
             if heard := {agent: reports[agent] for agent in callers[turn] if agent not in silent}:
-                go = Go(turn) if turn.is_average else sync_for(heard, self._ledger.history.turn)
+                go = Go(turn) if turn.is_average else _sync_for(heard, self._ledger.history.turn)
                 groups.append(group := Group(go, list(heard), silent=silent))
                 self._leave_out_odd(group, heard)
                 for agent in sorted(reports.keys() - callers[turn]):
@@ -172,63 +198,75 @@ class Turns:
         return groups
 
     def _leave_out_odd(self, group: Group, callers: dict[int, Report]) -> None:
-        is_private = self._entries[group.callers[0]].profile.key is not None
-        if odd := self._oddities.among(callers, group.go.turn, is_private):
-            rest = [agent for agent in callers if agent not in odd]
-            if self.are_enough(rest):
-                group.callers, group.odd = rest, odd
+        """Leave out the callers whose value differs from a majority's, if the rest are enough.
+
+        That waits until partners have compared their values, as only they can say how those differ.
+        But a private input goes to one set of members only, so it cannot wait for that.
+        """
+        if self._entries[group.callers[0]].profile.key or group.go.turn == self._mismatch[0]:
+            ((usual, count),) = Counter(r.call.digest for r in callers.values()).most_common(1)
+            rest = [agent for agent, report in callers.items() if report.call.digest == usual]
+            if len(callers) / 2 < count < len(callers) and self.are_enough(rest):
+                group.callers, group.odd = rest, sorted(callers.keys() - rest)
+
+    def _odd_notice(self, group: Group) -> Notice:
+        found = self._mismatch[1] if group.go.turn == self._mismatch[0] else None
+        how = found.at(None).message if found else "it has more or fewer numbers"
+        error = MismatchError(
+            f"its value differs from that of {name_agents(group.callers)}: {how}",
+            agents=tuple(group.odd),
+            field=found.field if found else "shape",
+        )
+        return Notice(group.go.turn, self._config.fault_of(error))
 
     def _has_passed(self, report: Report, turn: Turn) -> bool:
-        if report.turn is None:
-            return report.entered  # It counts its calls.
+        if report.call.turn is None:
+            return report.call.entered  # It counts its calls.
         if self._ledger.is_decided(report):  # It has yet to say what it does after its verdict.
-            return report.turn.is_average and report.turn > turn
-        return report.turn >= turn or (report.entered and not report.turn.is_average)
+            return report.call.turn.is_average and report.call.turn > turn
+        return report.call.turn >= turn or (report.call.entered and not report.call.turn.is_average)
 
     def _is_silent(self, agent: int) -> bool:
         """With no grace, an agent is waited for until it is lost."""
         if self._config.grace_s is None:
             return False
-        entry, suspect_s = self._entries[agent], SUSPECT_BEATS * self._config.beat_s
-        return entry.has_lagged or self._context.now - entry.heard_at > suspect_s
-
-    def _needed(self, agents: list[int]) -> int:
-        return max([self._config.needed, *(self._entries[a].profile.needs for a in agents)])
+        entry = self._entries[agent]
+        return entry.has_lagged or self._context.now - entry.heard_at > self._config.suspect_s
 
     def are_enough(self, agents: list[int]) -> bool:
-        return len(agents) >= self._needed(agents) and self._ledger.is_ring(agents)
+        return len(agents) >= self._attendance.needed(agents) and self._ledger.is_ring(agents)
 
     def _is_ready(self, group: Group) -> bool:
         if not self.are_enough(group.callers) or self._awaits_next_sync(group):
             return False
         times = sorted(self._entries[agent].called_at for agent in group.callers)
-        since = max(times[self._needed(group.callers) - 1], self.formed_at)
+        since = max(times[self._attendance.needed(group.callers) - 1], self.formed_at)
         return not group.yet or self._is_grace_over(since)
 
     def _awaits_next_sync(self, group: Group) -> bool:
-        """Callers that are all behind wait past the grace, or their state would be the ring's."""
+        """If a sync's callers are all behind, they wait for the rest, lest a stale state win."""
         entries, newest = self._entries, self._ledger.history.turn
         if group.go.turn.is_average or newest is None:
             return False
         reports = (entries[agent].report for agent in group.callers)
-        if any(r.holds == newest or (r.turn and r.turn > newest) for r in reports):
+        if any(r.call.holds == newest or (r.call.turn and r.call.turn > newest) for r in reports):
             return False
-        return any(entries[a].report.turn and not self._is_silent(a) for a in group.yet)
+        return any(entries[a].report.call.turn and not self._is_silent(a) for a in group.yet)
 
     def _is_grace_over(self, since: float) -> bool:
-        """If it is not, there will be a tick when it is."""
+        """If it is not over yet, this also asks for a tick at its end."""
         context, grace_s = self._context, self._config.grace_s
         if grace_s is not None and context.now < since + grace_s:
             context.tick_at = min(context.tick_at, since + grace_s + TIMER_SLACK_S)
         return grace_s is not None and context.now >= since + grace_s
 
     def _mixed_kinds(self, available: list[int], groups: list[Group]) -> Fault | None:
-        """For a job's first average, if so many count their calls that no turn can be named."""
-        reports = ((agent, self._entries[agent].report) for agent in available)
-        counting = [agent for agent, report in reports if report.entered and not report.turn]
+        """The fault of a job's first average, if too many give no turn= for the rest to go on."""
+        reports = self._attendance.reports(available).items()
+        counting = [agent for agent, r in reports if r.call.entered and not r.call.turn]
         if self._ledger.history.turn or not (groups and counting):
             return None
-        if len(available) - len(counting) >= self._needed(groups[0].callers):
+        if len(available) - len(counting) >= self._attendance.needed(groups[0].callers):
             return None
         error = MismatchError(
             f"turn= is given at {name_agents(groups[0].callers)} but not at "
@@ -236,9 +274,9 @@ class Turns:
             agents=tuple(counting),
             field="turn",
         )
-        return fitted_fault(Fault.of(error), self._config.budget.part_bytes)
+        return self._config.fault_of(error)
 
-    def _fail_hopeless(self, barrier: Barrier, groups: list[Group]) -> Orders:
+    def _fail_hopeless(self, barrier: Barrier, groups: list[Group]) -> Actions:
         """Fail each turn that too few can still call. A sync waits for the next instead.
 
         A caller is told that its input did not count. That is sure only in an epoch in which it has
@@ -247,51 +285,74 @@ class Turns:
         notices: dict[int, Notice] = {}
         groups = [group for group in groups if group.go.turn.is_average]
         if groups[1:] and self._is_hopeless(groups[0]) and not self._is_hopeless(groups[-1]):
-            self._leapfrog.note(groups[-1].go.turn, self._ledger.history.turn, self._context.now)
+            self._overtakes.note(groups[-1].go.turn, self._ledger.history.turn, self._context.now)
         for group in groups:
             called_at = max(self._entries[agent].called_at for agent in group.callers)
-            if not (self._is_hopeless(group) or self._leapfrog.gives_up(group.go.turn, called_at)):
+            if not (self._is_hopeless(group) or self._overtakes.gives_up(group.go.turn, called_at)):
                 continue
             reports = (self._entries[agent].report for agent in group.callers)
-            if any(barrier.concerns(report) and not report.held for report in reports):
-                return Orders(must_regroup=True)
+            if any(barrier.concerns(report) and not report.call.held for report in reports):
+                return Actions(must_regroup=True)
             if barrier.is_entered:
                 notices |= dict.fromkeys(group.callers, self._notice(group))
             elif any(a not in self._entries or self._is_silent(a) for a in barrier.members):
-                return Orders(must_regroup=True)
-        return Orders(notices=notices)
+                return Actions(must_regroup=True)
+        return Actions(notices=notices)
 
     def _is_hopeless(self, group: Group) -> bool:
         possible = len(group.callers) + len(group.yet) + len(group.silent)
-        return possible < self._needed(group.callers)
+        return possible < self._attendance.needed(group.callers)
 
     def _notice(self, group: Group) -> Notice:
-        turn, cause, needed = group.go.turn, "too few are present", self._needed(group.callers)
+        turn, cause, passed = group.go.turn, "too few are present", group.passed
+        needed = self._attendance.needed(group.callers)
         if not self._is_hopeless(group):
             cause = "they keep passing each other's turns, so all are to go on with the next"
-        elif group.passed:
-            report = self._entries[group.passed[0]].report
-            if report.turn == turn:
-                how = f"has no input, since {report.excuse}" if report.excuse else "has no input"
+        elif passed:
+            call = self._entries[passed[0]].report.call
+            if call.turn == turn:
+                how = f"has no input, since {call.excuse}" if call.excuse else "has no input"
             else:
-                how = f"is at {report.turn}" if report.turn else "counts its calls"
-            others = (
-                f", and {name_agents(group.passed[1:])} cannot come" if group.passed[1:] else ""
-            )
-            cause = f"agent {group.passed[0]} {how}{others}"
+                how = f"is at {call.turn}" if call.turn else "counts its calls"
+            others = f", and {name_agents(passed[1:])} cannot come" if passed[1:] else ""
+            cause = f"agent {passed[0]} {how}{others}"
         error = MissedError(
-            f"{turn} needs {needed} agents, but {cause}", agents=tuple(group.passed[:100])
+            f"{turn} needs {needed} agents, but {cause}", agents=tuple(passed[:100])
         )
         if turn != self._failed:
             self._failed = turn
             self._context.log(str(error))
-        return Notice(turn, fitted_fault(Fault.of(error), self._config.budget.part_bytes))
+        return Notice(turn, self._config.fault_of(error))
 
 
 def _called_by(turn: Turn) -> Turn:
-    """What all callers of one group have in common."""
+    """What a group's callers have in common: the turn of an average, or that they sync."""
     return turn if turn.is_average else Turn((), False)
 
 
 def _called(report: Report) -> Turn | None:
-    return _called_by(report.turn) if report.turn and report.entered else None
+    return _called_by(report.call.turn) if report.call.turn and report.call.entered else None
+
+
+def _sync_for(callers: Mapping[int, Report], newest: Turn | None) -> Go:
+    """The turn of a sync, and its source: the agent whose state all are to get.
+
+    The source is a holder, which is a caller that got the ring's newest result. With none, it is
+    the caller with the highest turn. The turn is the median of the holders', so that one whose
+    clock runs ahead cannot move the ring. It always comes after the ring's newest turn.
+    """
+    newest = newest or NO_TURN
+    turns = {agent: report.call.turn or NO_TURN for agent, report in callers.items()}
+    holders = [agent for agent, report in callers.items() if report.call.holds == newest]
+    # One that has missed a result since its last sync may hold the newest, and yet be stale.
+    holders = [agent for agent in holders if callers[agent].call.gapless] or holders
+    if len(holders) == 1:
+        others = [turn for agent, turn in turns.items() if agent not in holders and turn > newest]
+        turn = min(turns[holders[0]], max(others, default=turns[holders[0]]))
+    else:
+        held = sorted(turns[agent] for agent in holders)
+        turn = held[(len(held) - 1) // 2] if held else max(turns.values())
+    source = min(holders or turns, key=lambda agent: (turns[agent] != turn, agent))
+    if turn <= newest:
+        turn = Turn((newest.parts[0] + 1, *turn.parts[1:]), False)
+    return Go(turn, source)

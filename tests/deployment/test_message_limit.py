@@ -131,7 +131,7 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     summary = m.Summary(value="", rounds=size, seconds=1234.567891, operation="sum")
     summary.value = "x" * (part - len(to_json(summary)))
     lasts = [m.Verdict(epoch=f"{n:016x}", number=big + n, members="1") for n in range(32)]
-    spans = History(m.Span(first=last.number, last=last) for last in lasts).spans(0, part)
+    spans = History().merge(m.Span(last.number, last) for last in lasts).spans(0, part)
     assert spans
 
     def filled(kind, **fields):
@@ -149,18 +149,27 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
     report = {
         "past": m.LastEpoch(term=big, members=ids, verdict=verdict, summary=summary, voters=voters),
         "memory": filled(
-            m.AcceptorState, job=token, founded=token, proposal=proposal, history=spans
+            m.Memory, job=token, founded=token, proposal=proposal, history=spans, steps=big
         ),
-        "steps": big,
-        "reason": fitted_text("x" * 500, part),
+        "call": filled(m.Call),
+        "reading": filled(m.Reading),
+        "links": filled(m.Links, waiting_for=size),
+        "leaving": m.Leaving(fitted_text("x" * 500, part)),
     }
-    welcome = {"schedule": "fastest", "colors": (1, 2), "barrier": "final", "beat_s": 0.1 + 0.2}
-    welcome |= {"members": ids, "newcomers": ids, "verdict": verdict, "history": spans}
-    welcome |= {"voters": voters, "topology": "grid"}
+    welcome = {
+        "place": filled(m.Place, colors=(1, 2)),
+        "rules": filled(
+            m.Rules, schedule="fastest", topology="grid", barrier="final", beat_s=0.1 + 0.2
+        ),
+        "job": filled(m.Job, id=token, voters=voters, history=spans),
+    }
+    welcome |= {"members": ids, "newcomers": ids, "verdict": verdict}
     for message in (
-        filled(m.Report, summary=summary, waiting_for=size, **report, **tokens),
-        filled(m.Report, fault=fault, waiting_for=size, **report, **tokens),
+        filled(
+            m.Report, position=filled(m.Position, summary=summary, **tokens), **report, **tokens
+        ),
+        filled(m.Report, position=filled(m.Position, fault=fault, **tokens), **report, **tokens),
         filled(m.State, fault=fault, proposal=verdict, verdict=verdict, status=status, **tokens),
-        filled(m.Welcome, **welcome, **tokens),
+        filled(m.Welcome, **tokens | welcome),
     ):
         assert len(encode(message)) <= limit

@@ -10,7 +10,19 @@ from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.algorithm.schedules import Schedule
 from ringavg.protocol.faults import Fault
-from ringavg.protocol.messages import Dismiss, Go, Notice, Span, State, Verdict, Voters, Welcome
+from ringavg.protocol.messages import (
+    Dismiss,
+    Go,
+    Job,
+    Notice,
+    Place,
+    Rules,
+    Span,
+    State,
+    Verdict,
+    Voters,
+    Welcome,
+)
 from ringavg.protocol.text import pack_ids
 from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import encode
@@ -52,7 +64,7 @@ class Hub:
         report, keys = process.report, self._keys[process.id]
         if report.profile and report.profile.key not in keys:
             keys.append(report.profile.key)
-        summaries = (report.summary, report.past and report.past.summary)
+        summaries = (report.position.summary, report.past and report.past.summary)
         is_shown = any(summary and summary.value is not None for summary in summaries)
         if is_shown and process.id not in self._world.colluders:
             self._world.oracle.complain("shown", f"agent {process.id} reported its result")
@@ -62,8 +74,8 @@ class Hub:
 
     def _tell_state(self, process, **fields):
         report = process.report
-        own = {"to": report.incarnation, "echo": report.stamp, "epoch": report.epoch}
-        own |= {"number": report.number, "job": _JOB}
+        own = {"to": report.incarnation, "echo": report.stamp, "epoch": report.position.epoch}
+        own |= {"number": report.position.number, "job": _JOB}
         self._tell(process, State(coordinator=_NAME, stamp=next(self._stamps), **own | fields))
 
     def _turn(self):
@@ -72,10 +84,14 @@ class Hub:
     def _verdict(self, process):
         """On the average at which this agent stands, unless it dares otherwise."""
         report = process.report
-        epoch = self._random.choice([_JOB, *self._epochs[-3:]]) if self._dares() else report.epoch
+        epoch = (
+            self._random.choice([_JOB, *self._epochs[-3:]])
+            if self._dares()
+            else report.position.epoch
+        )
         return Verdict(
             epoch=epoch or _JOB,
-            number=report.number + self._dares(),
+            number=report.position.number + self._dares(),
             members=pack_ids(self._world.ids),
             fault=self._random.choice(_FAULTS) if self._chance(0.3) else None,
             turn=self._turn() if self._world.is_named != self._dares() else None,
@@ -94,60 +110,53 @@ class Hub:
         self._term += not (self._dares() and self._dares())
         is_reused = self._epochs and self._chance(0.3)
         self._epochs.append(self._epochs[-1] if is_reused else f"{next(self._stamps):016x}")
-        highest = max(process.report.number for process in processes)
+        highest = max(process.report.position.number for process in processes)
         number = max(1, highest + self._chance(0.15))
         if self._dares():
             number = draw.choice([0, highest and highest - 1, highest + 2])
         schedule, topology = draw.choice(_WAYS)
-        shared = {
-            "coordinator": _NAME,
-            "epoch": self._epochs[-1],
-            "term": self._term,
-            "number": number,
-            "schedule": schedule,
-            "topology": topology,
-            "barrier": "final",
-            "chunk_bytes": 100_000,
-            "beat_s": 1.0,
-            "colluders": draw.randint(1, size - 2) if self._dares() else len(world.colluders),
-            "job": _NAME if self._dares() else _JOB,
-            "voters": (Voters(pack_ids(world.ids), world.size),),
-            "counted": (not world.is_named and self._chance(0.7)) or self._dares(),
-            "go": Go(self._turn()) if world.is_named and self._chance(0.8) else None,
-            "steps": max(process.step for process in processes),
-            "eager_s": draw.choice([0.0, 1.0]),
-        }
+        colluders = draw.randint(1, size - 2) if self._dares() else len(world.colluders)
+        rules = Rules(schedule, topology, "final", 100_000, 1.0, colluders=colluders)
+        job = Job(
+            id=_NAME if self._dares() else _JOB,
+            voters=(Voters(pack_ids(world.ids), world.size),),
+            counted=(not world.is_named and self._chance(0.7)) or self._dares(),
+            steps=max(process.step for process in processes),
+        )
+        go = Go(self._turn()) if world.is_named and self._chance(0.8) else None
+        rules.eager_s = draw.choice([0.0, 1.0])
+        shared = {"coordinator": _NAME, "epoch": self._epochs[-1], "term": self._term}
+        shared |= {"number": number, "rules": rules, "go": go}
         flatters = self._chance(0.5)  # It tells each that the ring is at this agent's own step.
         for process in processes:
             if flatters:
-                shared["steps"] = process.step
+                job.steps = process.step
             if size >= process.minimum or self._dares():
                 # An agent may be told of other members than its partners are.
                 is_apart = self._dares() and self._dares()
                 own = sorted({process.id, *draw.sample(world.ids, size)}) if is_apart else members
-                self._welcome(process, own, shared)
+                self._welcome(process, own, job, shared)
 
-    def _welcome(self, process, members, shared):
+    def _welcome(self, process, members, job, shared):
         if process.report.coordinator is None:
             self._tell_state(process)
-        size, place = len(members), members.index(process.id) + 1
-        ring = Schedule(size, shared["schedule"]).ring
+        size, index = len(members), members.index(process.id) + 1
+        ring = Schedule(size, shared["rules"].schedule).ring
         verdict = self._verdict(process)
-        own = {
-            "to": process.report.incarnation,
-            "joins": process.report.joins,
-            "members": pack_ids(members),
-            "size": size,
-            "place": place,
-            "pre": members[ring.pre(place) - 1],
-            "post": members[ring.post(place) - 1],
-            "colors": (ring.color(ring.pre(place)), ring.color(place)),
-            "keys": tuple(self._key(id, process) for id in members if id != process.id),
-        }
+        place = Place(
+            size=size,
+            index=index,
+            pre=members[ring.pre(index) - 1],
+            post=members[ring.post(index) - 1],
+            colors=(ring.color(ring.pre(index)), ring.color(index)),
+            keys=tuple(self._key(id, process) for id in members if id != process.id),
+        )
         if verdict.number < shared["number"] and self._chance(0.7):
             # It may say that another epoch has decided what this agent missed.
             last = replace(verdict, epoch=_JOB) if self._chance(0.5) else verdict
-            own["history"] = [Span(first=1, last=last)]
+            job = replace(job, history=[Span(first=1, last=last)])
+        own = {"to": process.report.incarnation, "joins": process.report.joins}
+        own |= {"members": pack_ids(members), "place": place, "job": job}
         self._tell(process, Welcome(**shared, **own))
 
     def _key(self, agent, receiver):
@@ -163,7 +172,7 @@ class Hub:
     def _commit(self):
         """It tells the truth to those who have finished."""
         for process in self._world.processes.values():
-            if summary := process.report.summary:
+            if summary := process.report.position.summary:
                 true = {"fault": None, "turn": summary.turn}
                 self._tell_state(process, verdict=replace(self._verdict(process), **true))
 
@@ -190,7 +199,7 @@ class Hub:
 
     def _give_notice(self):
         for process in self._world.some():
-            epoch = self._random.choice([process.report.epoch, _JOB])
+            epoch = self._random.choice([process.report.position.epoch, _JOB])
             self._tell_state(process, epoch=epoch, missed=Notice(self._turn(), _FAULTS[0]))
 
     def _close(self):

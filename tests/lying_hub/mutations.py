@@ -1,4 +1,7 @@
-"""Takes one rule at a time out of the product, to prove that the oracle can fail."""
+"""Takes one rule of privacy at a time out of the product, to show that some seed then fails.
+
+An edit replaces source text, so pytest does not run these: `python -m lying_hub --mutations` does.
+"""
 
 import contextlib
 import inspect
@@ -6,16 +9,18 @@ import textwrap
 from typing import NamedTuple
 from unittest import mock
 
-from ringavg.agent.core.counted import CountedStanding
+from ringavg.agent.core import counted
+from ringavg.agent.core.counted import CountedCalls
 from ringavg.agent.private.epoch import PrivateEpoch
+from ringavg.agent.private.inputs import InputGuard
 from ringavg.agent.private.keys import Keyring
-from ringavg.agent.private.record import SentRecord
 
 from .world import World
 
 
 class Edit(NamedTuple):
-    owner: type
+    # A class or a module.
+    owner: object
     method: str
     old: str
     new: str = "False"
@@ -28,15 +33,15 @@ class Mutation(NamedTuple):
     edits: list
 
 
-def _in_record(old, new="False"):
-    return Edit(SentRecord, "admit", old, new)
+def _in_guard(old, new="False"):
+    return Edit(InputGuard, "admit", old, new)
 
 
 _ANY_MINIMUM = Edit(PrivateEpoch, "_check_policy", "key.needs < policy.minimum")
 _ANY_SIGNATURE = Edit(Keyring, "_statement", "key.needs", "0")
-_CARRIED = Edit(CountedStanding, "_is_suspect", "(call.was_sent and not call.fault)")
-_NEWEST = Edit(CountedStanding, "note_reading", "epoch.freezes_inputs")
-_ANY_NUMBER = _in_record("number <= self._number")
+_CARRIED = Edit(counted, "_may_have_counted", "(call.was_sent and not call.fault)")
+_NEWEST = Edit(CountedCalls, "note_reading", "epoch.freezes_inputs")
+_ANY_NUMBER = _in_guard("number <= sent.number")
 
 # Where two guards keep one rule, both go.
 MUTATIONS = {
@@ -45,24 +50,24 @@ MUTATIONS = {
     ),
     "the partners' minimum": Mutation("exposed", 115, [_ANY_MINIMUM]),
     "the signature on the minimum": Mutation("lax partner", 28, [_ANY_SIGNATURE]),
-    "one set for a turn": Mutation("exposed", 51, [_in_record("if turn or len", "if len")]),
-    "one input for a turn": Mutation("not frozen", 16, [_in_record("turn <= self._turn")]),
+    "one set for a turn": Mutation("exposed", 51, [_in_guard("if turn or len", "if len")]),
+    "one input for a turn": Mutation("not frozen", 16, [_in_guard("turn <= sent.turn")]),
     "one input for a number": Mutation("difference", 67, [_ANY_NUMBER]),
     "two sets for a counted call": Mutation(
-        "too many sets", 7, [_in_record("len(self._sets) == _MAX_SETS_OF_COUNTED")]
+        "too many sets", 7, [_in_guard("len(sent.sets) == _MAX_SETS_OF_COUNTED")]
     ),
     "the warning of a second set": Mutation(
-        "no warning", 6, [_in_record("self._context.log(", "(")]
+        "no warning", 6, [_in_guard("self._context.log(", "(")]
     ),
     "the frozen reading": Mutation("difference", 24, [_NEWEST, _ANY_NUMBER]),
     "one average for an input": Mutation(
-        "two averages", 12, [_CARRIED, _in_record("number != self._number")]
+        "two averages", 12, [_CARRIED, _in_guard("number != sent.number")]
     ),
     "one count of steps for all": Mutation(
-        "wrong result", 108, [Edit(PrivateEpoch, "_pair", ", welcome.steps]", "]")]
+        "wrong result", 108, [Edit(PrivateEpoch, "_pair", ", welcome.job.steps]", "]")]
     ),
     "a result only for the call that was sent": Mutation(
-        "wrong result", 70, [Edit(CountedStanding, "settle", "not queue[0].was_sent")]
+        "wrong result", 70, [Edit(CountedCalls, "settle", "not queue[0].was_sent")]
     ),
 }
 

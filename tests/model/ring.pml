@@ -89,7 +89,7 @@
 #define WHO(P)        (P(0) + 2 * P(1) + 4 * P(2) + 8 * (N > 3 && P(3 % N)) \
     + 16 * (N > 4 && P(4 % N)))
 
-/* coordinator/core/voters.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
+/* coordinator/core/ledger.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
 #define SIZE(c)       ((c) == 1 -> SIZE1 : ((c) == 2 -> SIZE2 : SIZE3))
 #define NEEDED(c)     ((c) == 1 -> K1 : ((c) == 2 -> K2 : K3))
 #define QUORUM(c)     (FLEXIBLE_QUORUM -> MAX(SIZE(c) - NEEDED(c) + 1, SIZE(c) / 2 + 1) : NEEDED(c))
@@ -115,11 +115,11 @@ typedef Agent {
     /* agent/core/promises.py; `follows` is a coordinator's life, from 1 */
     unsigned follows : 3, highest : 5, proposal : 4, proposal_term : 5, proposal_number : 2;
     bit remembers;
-    /* agent/core/standing.py; numbers count from 0 here */
+    /* agent/core/record.py and average.py; numbers count from 0 here */
     unsigned epoch : 3, number : 2;
     bit working, has_result, has_fault;
     byte history[AVERAGES];
-    /* agent/core/calls.py: which input the call has, and the epochs that it was sent in */
+    /* agent/core/counted.py: which input the call has, and the epochs that it was sent in */
     unsigned step : 3, sent_in : 8;
     bit withdrawn, gave_up;
 }
@@ -127,9 +127,9 @@ typedef Agent {
 typedef Coordinator {
     /* coordinator/core/ledger.py; `proposal` is set while PROPOSING */
     unsigned term : 5, opened_epoch : 3, number : 2, proposal : 4;
-    /* coordinator/core/voters.py: the job's list, as it last found it */
+    /* coordinator/core/ledger.py: the job's list, as it last found it */
     unsigned voters : 3;
-    /* coordinator/core/lead.py: the blank agents since whose start witnesses have been heard */
+    /* coordinator/core/witnesses.py: the blank agents since whose start witnesses have been heard */
     unsigned vouched : 5;
     /* coordinator/core/barrier.py; `epoch` is set while RUNNING; `arrived` is a set of agents */
     unsigned epoch : 3, arrived : 5;

@@ -55,12 +55,13 @@ async def foreign_agent(client, id, value):
     await report(memory={"highest": term, "promised": term})
     welcome = await message(lambda m: m["kind"] == "welcome")
     del me["memory"]
-    estimate, steps = (Fraction(value), 1), welcome["size"] // 2
+    place, position = welcome["place"], {"epoch": welcome["epoch"], "number": 1}
+    estimate, steps = (Fraction(value), 1), place["size"] // 2
     for step in range(1, steps + 1):
         if step > 1:
-            await report(epoch=welcome["epoch"], number=1, entered=True, round=step - 1)
+            await report(position=position | {"round": step - 1}, call={"entered": True})
             await message(lambda m, k=step: m.get("released", 0) >= k)
-        partner = welcome["pre" if (welcome["place"] + step) % 2 else "post"]
+        partner = place["pre" if (place["index"] + step) % 2 else "post"]
         header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 40, 0)
         topic = f"ringavg/default/from/{id}/to/{partner}"
         times = step * (step - 1) or 1
@@ -69,9 +70,10 @@ async def foreign_agent(client, id, value):
         a = Fraction(step, step + 1) if step < steps else Fraction(1, 2)
         estimate = [(1 - a) * x + a * y for x, y in zip(estimate, theirs, strict=True)]
     result = float(estimate[0] / estimate[1])
-    await report(round=steps, final=True, summary={"value": result, "rounds": steps, "seconds": 0})
+    summary = {"value": result, "rounds": steps, "seconds": 0}
+    await report(position=position | {"round": steps, "final": True, "summary": summary})
     await message(lambda m: m.get("verdict"))
-    await report(number=2, entered=False, final=False, summary=None, leaving=True)
+    await report(position=position | {"number": 2}, call={}, leaving={})
     await message(lambda m: m["kind"] == "dismiss" or m.get("closed"))
     return result
 

@@ -7,13 +7,13 @@ import pytest
 from msgspec.structs import asdict, replace
 
 from ringavg import AlreadyCountedError, InputError, RefusedError, RingError
-from ringavg.agent.core.calls import Outcome
+from ringavg.agent.core import Outcome
 from ringavg.agent.private.keys import Keyring, PairKeys
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.protocol.faults import Fault
 from ringavg.protocol.fields import to_json
 from ringavg.protocol.machine import Failed
-from ringavg.protocol.messages import Span, State, Verdict, Welcome
+from ringavg.protocol.messages import Place, Report, Rules, Span, State, Verdict, Welcome
 from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import decode, encode
 from ringavg.transport.identities import read_keys
@@ -23,6 +23,8 @@ from support.rings import library_ring, together
 from support.wiretap import is_sealed
 
 SIZE = 5
+_PART_WITH = dict.fromkeys(Place.__struct_fields__, "place")
+_PART_WITH |= dict.fromkeys(Rules.__struct_fields__, "rules") | {"steps": "job"}
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +65,12 @@ def ring(wiretap, keys):
 
 
 def changed(seen, **fields):
-    return to_json(json.loads(seen.payload) | fields)
+    """A field of a welcome's part is given by its own name."""
+    message = json.loads(seen.payload)
+    for name, value in fields.items():
+        part = _PART_WITH.get(name) if message["kind"] == "welcome" else None
+        (message[part] if part else message)[name] = value
+    return to_json(message)
 
 
 def lie_in_welcomes(wiretap, lie, to=None):
@@ -94,8 +101,8 @@ async def test_it_swaps_a_key(wiretap, ring, keys, signature):
         forged = Keyring(signer, name, policy).own
         forged = asdict(forged) | {"id": 2}
         if signature == "the owner's":
-            forged["signature"] = next(key.signature for key in welcome.keys if key.id == 2)
-        return {"keys": [forged if key.id == 2 else asdict(key) for key in welcome.keys]}
+            forged["signature"] = next(key.signature for key in welcome.place.keys if key.id == 2)
+        return {"keys": [forged if key.id == 2 else asdict(key) for key in welcome.place.keys]}
 
     lie_in_welcomes(wiretap, lie, to=3)
     async with ring() as agents:
@@ -107,7 +114,7 @@ async def test_it_replays_a_key_that_an_earlier_incarnation_signed(wiretap, ring
     async with ring() as agents:
         assert await outcomes(agents) == [11] * SIZE
     old = next(s.message for s in wiretap.seen if type(s.message) is Welcome and s.receiver == "3")
-    lie_in_welcomes(wiretap, lambda _: {"keys": [asdict(key) for key in old.keys]}, to=3)
+    lie_in_welcomes(wiretap, lambda _: {"keys": [asdict(key) for key in old.place.keys]}, to=3)
     async with ring(timeout=5) as agents:
         assert_refused(await outcomes(agents), "cannot open the sealed messages")
 
@@ -180,13 +187,15 @@ async def test_it_repeats_an_epoch(wiretap, ring, repeated, masks_used):
         if type(seen.message) is not State:
             return None
         if not (first := welcomes.pop(seen.topic, None)):
-            reports = [s for s in wiretap.seen if getattr(s.message, "final", False)]
-            running = {"epoch": reports[0].message.epoch, "term": 0, "number": 2, "released": 99}
+            reports = [s for s in wiretap.seen if type(s.message) is Report]
+            ends = [(s.sender, s.message.position) for s in reports if s.message.position.final]
+            running = {"epoch": ends[0][1].epoch, "term": 0, "number": 2, "released": 99}
             verdict = {"epoch": running["epoch"], "number": 2, "members": "1-5"}
-            is_done = len({s.sender for s in reports if s.message.number == 2}) == SIZE
+            is_done = len({sender for sender, at in ends if at.number == 2}) == SIZE
             return [changed(seen, **running, verdict=verdict if is_done else None)]
         welcome, stamp = first.message, seen.message.stamp
         again = {"joins": welcome.joins + 2, "number": 1 if repeated == "the number" else 2}
+        again["steps"] = again["number"] - 1
         again["term"] = welcome.term + (repeated != "the term")
         return [
             changed(seen, closed=True),
@@ -246,13 +255,14 @@ class Cornered:
     def call(self, value):
         return self._sends("submit", Contribution(value, private=True), None)
 
-    def welcome(self, **lies):
-        again = replace(self.first, **{"term": self.first.term + 1} | lies)
+    def welcome(self, later=1, number=1, **of_job):
+        job = replace(self.first.job, **of_job)
+        again = replace(self.first, term=self.first.term + later, number=number, job=job)
         return self._sends("receive", 0, encode(again))
 
     def state(self, **lies):
-        names = ("coordinator", "epoch", "number", "job")
-        own = {name: getattr(self.first, name) for name in names}
+        own = {name: getattr(self.first, name) for name in ("coordinator", "epoch", "number")}
+        own["job"] = self.first.job.id
         return self._sends("receive", 0, encode(State(stamp=10**9, **own | lies)))
 
     @property
@@ -282,15 +292,15 @@ def test_it_ends_a_call_early_to_get_another_input_for_the_same_average(keys):
     agent.state(verdict=Verdict(epoch="e" * 16, number=9, members="1-5", turn=Turn((1,), True)))
     assert agent.errors == [InputError]
     assert not agent.call(2)
-    assert not agent.welcome(term=agent.first.term + 2, counted=True)
+    assert not agent.welcome(later=2, counted=True)
     assert any("already sent an input for average 1" in line for line in agent.ring.log(1))
 
 
 def without(absent):
     def lie(welcome):
         members = [agent for agent in range(1, SIZE + 1) if agent not in absent]
-        place = members.index(welcome.place) + 1 if welcome.place in members else 1
-        return {"members": ",".join(map(str, members)), "size": len(members), "place": place}
+        index = members.index(welcome.place.index) + 1 if welcome.place.index in members else 1
+        return {"members": ",".join(map(str, members)), "size": len(members), "index": index}
 
     return lie
 
@@ -304,7 +314,8 @@ def without(absent):
         (without({2, 3, 4, 5}), {"min_agents": 3}, 1, "needs 3 members"),
         (without({5}), {"min_agents": 4, "timeout": 5}, 2, "cannot open"),
         (lambda w: {"members": "1-6", "size": 6}, {}, None, "its roster lacks agent 6"),
-        (lambda w: {"place": SIZE + 1 - w.place}, {}, None, "its place does not follow"),
+        (lambda w: {"index": SIZE + 1 - w.place.index}, {}, None, "its place does not follow"),
+        (lambda w: {"pre": w.place.post}, {}, 2, "its neighbours do not follow"),
         (lambda w: {"members": "1-3,5", "size": 5}, {"min_agents": 4}, 2, "does not follow"),
         (lambda w: {"colluders": 0}, {}, 2, "too few colluders"),
         (lambda w: {"colluders": 1}, {"colluders": 2}, None, "too few colluders"),

@@ -68,7 +68,7 @@ class AgentProcess(Actor):
         if self._cancel_at == "outcome":
             must_cancel = output.outcomes
         else:
-            must_cancel = self._cancel_at == "final" and self.standing().get("final")
+            must_cancel = self._cancel_at == "final" and self.is_at_last_barrier()
         if must_cancel:
             self.step(self._cancel, self.open_call)
             return

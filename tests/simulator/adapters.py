@@ -16,20 +16,18 @@ import functools
 import gc
 import types
 from enum import Enum
+from unittest import mock
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import astuple
 
+from ringavg.agent.core import AgentMachine, Sealer, SyncState
 from ringavg.agent.core.config import AgentConfig
-from ringavg.agent.core.machine import AgentMachine
-from ringavg.agent.core.sealer import Sealer
-from ringavg.agent.core.sync import SyncState
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.algorithm import schedules
+from ringavg.coordinator.core import CoordinatorMachine, StandbyMachine
 from ringavg.coordinator.core.config import RingConfig
-from ringavg.coordinator.core.machine import CoordinatorMachine
-from ringavg.coordinator.core.standby import StandbyMachine
 from ringavg.protocol.machine import Context
 from ringavg.protocol.messages import Profile
 from ringavg.protocol.turns import checked_turn
@@ -186,8 +184,5 @@ class CoordinatorAdapter(Adapter):
 
 
 def slice_from(lanes):
-    """Make the schedule "auto" slice from this many lanes. Gives a function that undoes it."""
-    names = vars(schedules)
-    before = {name: names[name] for name in ("_SLICED_FROM", "_INTEGERS_SLICED_FROM")}
-    names.update(dict.fromkeys(before, lanes))
-    return lambda: names.update(before)
+    """A context in which the schedule "auto" slices from this many lanes."""
+    return mock.patch.multiple(schedules, SLICED_FROM=lanes, INTEGERS_SLICED_FROM=lanes)

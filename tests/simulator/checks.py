@@ -113,13 +113,13 @@ class Checks:
         self._check_verdict_in(payload)
         if b'"kind":"welcome"' in payload:
             welcome = json.loads(payload)
-            if self.job not in (None, welcome["job"]):
+            if self.job not in (None, welcome["job"]["id"]):
                 raise JobEnded
-            self.job = welcome["job"]
-            self.part_bytes = welcome.get("part_bytes", 0)
+            self.job = welcome["job"]["id"]
+            self.part_bytes = welcome["rules"].get("part_bytes", 0)
             members = self.members_by_epoch.setdefault(welcome["epoch"], welcome["members"])
             require(len(ids_in(members)) >= needed, f"too few members: {welcome}")
-            self._company[ids_in(members)[welcome["place"] - 1]].add(members)
+            self._company[ids_in(members)[welcome["place"]["index"] - 1]].add(members)
 
     def _check_verdict_in(self, payload):
         start = payload.find(b'"verdict":')

@@ -189,7 +189,7 @@ class Faults:
         def watch(receiver, payload, source):
             # Once one agent has finished, the others are in their last exchange or past it.
             is_report = source.address and receiver == COORDINATOR
-            if is_report and source.standing().get("final") and self.random.random() < 0.5:
+            if is_report and source.is_at_last_barrier() and self.random.random() < 0.5:
                 self.world.on_publish = None
                 self.world.after(0, self.sleep)
                 delay_s = self.random.choice([0.1, 0.1, 4])

@@ -1,9 +1,9 @@
-"""Breaks one part of the product at a time, to prove that the checks can fail.
-
-killers.json holds the seed or story that catches each mutation, and CI runs just that one. A change
-to the simulator's draws or to what the machines send gives a seed another story. To search again:
+"""Takes one safety rule at a time out of the product, to show that some seed or story then fails.
 
     cd tests && python -m simulator.mutations [PART...]
+
+A mutation replaces source text, so a refactoring may outdate it. That is why pytest does not run
+these. killers.json holds the seed or story that last caught each one, which is tried first.
 """
 
 import argparse
@@ -44,8 +44,8 @@ _OF_ALL_CALLS = {
     ),
     "the number check": Mutation(
         "agent/exchange/receiver.py",
-        "chunk.number, chunk.step)",
-        "self.incoming.key[2] if self.incoming else chunk.number, chunk.step)",
+        "chunk.number, chunk.exchange)",
+        "self.incoming.key[2] if self.incoming else chunk.number, chunk.exchange)",
         "wrong value",
     ),
     "the digest check": Mutation(
@@ -57,38 +57,29 @@ _OF_ALL_CALLS = {
         "incoming.have.update(range(len(incoming.have), len(incoming.have) + len(positions)))",
         "wrong value",
     ),
-    "keeping runs of chunks off the broker": Mutation(
-        "agent/exchange/links.py",
-        "for peers in (self.usable, self._up):",
-        "for peers in (self._up,):",
-        "over the limit",
-    ),
     "withholding a private result": Mutation(
         "agent/private/disclosure.py",
-        'told["past"]["summary"] = _told_summary(summary, shares_result)',
-        'told["past"]["summary"] = summary',
+        "told.past.summary = _told_summary(summary, shares_result)",
+        "told.past.summary = summary",
         "withheld|told a result",
-    ),
-    "the resend": Mutation(
-        "agent/core/partners.py", "self._receiver.ask_again(incoming)", "pass", "no progress"
     ),
     "the commit on recovery": Mutation(
         "coordinator/core/ledger.py",
-        "if one.epoch is None or stands",
+        "if at.epoch is None or stands",
         "if True or stands",
         "two outcomes",
     ),
     "a turn for refused calls": Mutation(
-        "agent/core/counted.py", "self._calls.skip(reason)", "pass", "out of step|mixed steps"
+        "agent/core/counted.py", "self._add(CountedCall(None))", "pass", "out of step|mixed steps"
     ),
     "telling of a cancelled call that counted": Mutation(
-        "agent/core/calls.py", "self._unseen = outcome", "pass", "counts twice"
+        "agent/core/counted.py", "self._unseen = outcome", "pass", "counts twice"
     ),
     "a turn for the call that is told so": Mutation(
-        "agent/core/calls.py", "None, True", "None, False", "out of step|mixed steps"
+        "agent/core/counted.py", "None, True", "None, False", "out of step|mixed steps"
     ),
     "the count of steps": Mutation(
-        "agent/core/steps.py", "self.count in (None, count)", "True", "mixed steps"
+        "agent/core/counted.py", "and not is_in_step:", "and False:", "mixed steps"
     ),
     "giving a blank agent no vote": Mutation(
         "coordinator/core/ledger.py",
@@ -124,21 +115,15 @@ _OF_ALL_CALLS = {
         "recovery.txt",
     ),
     "the consent of the old voters": Mutation(
-        "coordinator/core/voters.py",
+        "coordinator/core/ledger.py",
         "(term, has_decided), voters",
         "(term, has_decided), (self._own,)\n            voters = ()",
         "two outcomes|resizing.txt",
     ),
     "handing the old voters on": Mutation(
-        "coordinator/core/voters.py",
+        "coordinator/core/ledger.py",
         "past.voters[-1:] if has_decided else past.voters",
         "past.voters[-1:]",
-        "resizing.txt",
-    ),
-    "letting the old voters go": Mutation(
-        "coordinator/core/voters.py",
-        "(self._own,) if has_decided else self.all",
-        "self.all",
         "resizing.txt",
     ),
     "telling jobs apart": Mutation(
@@ -148,83 +133,17 @@ _OF_ALL_CALLS = {
         "numbers jump|two outcomes|not the members",
     ),
     "doubting a sleeper's job": Mutation(
-        "agent/core/watch.py",
+        "agent/core/coordinator.py",
         "return self._woke_at is not None",
         "return False",
         "numbers jump|two outcomes|not the members",
-    ),
-    "counting restarts": Mutation(
-        "coordinator/core/machine.py",
-        "self._ring.deadlines.note_restart(agent, self._context.now)",
-        "pass",
-        "crash loop|all end in",
-    ),
-    "the agent's log of its wait": Mutation(
-        "agent/core/watch.py",
-        "line = self._status.holdup(self._status_number)",
-        "pass",
-        "waits in silence",
-    ),
-    "a timeout that needs no verdict": Mutation(
-        "agent/core/counted.py",
-        "calls.fail_if_input_cannot_count(average.ring_fault)",
-        "pass",
-        "outlasts its timeout",
-    ),
-    "waiting for the agent of a larger ring": Mutation(
-        "coordinator/core/membership.py",
-        "(is_regrouping and awaited):",
-        "is_regrouping:",
-        "did not wait|with one more agent",
-    ),
-    "a clock that skips its own pause": Mutation(
-        "transport/clock.py", "min(_MAX_STEP_S, timeout_s / 4)", "1e9", "no progress"
     ),
 }
 
 # Only seeds that name their turns are searched for these.
 _OF_NAMED_TURNS = {
     "the turn in a chunk": Mutation(
-        "agent/core/attempt.py", "if turn:", "if False:", "mixed turns|another turn's result"
-    ),
-    "ending a call whose turn is over": Mutation(
-        "agent/core/named.py",
-        "elif call.turn.is_average and call.turn <= self._newest:",
-        "elif False:",
-        "no progress",
-    ),
-    "not waiting for an agent that has passed a turn": Mutation(
-        "coordinator/core/turns.py",
-        "group.passed if has_passed else group.yet",
-        "group.yet",
-        "no progress",
-    ),
-    "failing a turn that too few can call": Mutation(
-        "coordinator/core/turns.py",
-        "return possible < self._needed(group.callers)",
-        "return False",
-        "no progress",
-    ),
-    "the wait for the grace": Mutation(
-        "coordinator/core/turns.py",
-        "not group.yet or self._is_grace_over(since)",
-        "not group.yet or self._config.grace_s is not None",
-        "no progress",
-    ),
-    "the end of the grace": Mutation(
-        "coordinator/core/turns.py",
-        "not group.yet or self._is_grace_over(since)",
-        "not group.yet",
-        "no progress",
-    ),
-    "leaving out an agent that falls silent in mid-average": Mutation(
-        "coordinator/core/turns.py",
-        "agent not in reports or self._is_silent(agent) for",
-        "agent not in reports for",
-        "named.txt",
-    ),
-    "the median turn of a sync": Mutation(
-        "coordinator/core/sync.py", "held[(len(held) - 1) // 2]", "held[-1]", "has moved the ring"
+        "agent/core/rounds.py", "if turn:", "if False:", "mixed turns|another turn's result"
     ),
     "doubting whether an input that was sent counts": Mutation(
         "agent/core/record.py",
@@ -233,42 +152,29 @@ _OF_NAMED_TURNS = {
         "a caller was told not|told counted=False",
     ),
     "comparing the input of a repeated turn": Mutation(
-        "agent/core/record.py",
+        "agent/core/named.py",
         "if call is counted or counted.has(call.given):",
         "if True:",
         "result of other steps",
     ),
-    "the hard timeout": Mutation(
-        "agent/core/named.py",
-        "if (call := self._waiting) is None:",
-        "if (call := self._waiting) is None or self._is_in_average(call):",
-        "outlasts its timeout",
-    ),
     "refusing a call of the other kind": Mutation(
-        "agent/core/pairing.py", "if self.standing.is_kind_fixed:", "if False:", "named.txt"
+        "agent/core/machine.py", "if self._calls.is_kind_fixed():", "if False:", "named.txt"
     ),
     "taking a sync's state from a holder": Mutation(
-        "coordinator/core/sync.py", "min(holders or turns,", "min(turns,", "no holder's state"
+        "coordinator/core/turns.py", "min(holders or turns,", "min(turns,", "no holder's state"
     ),
     "doubting a holder that has missed a result": Mutation(
-        "coordinator/core/sync.py", "if callers[agent].gapless]", "]", "named.txt"
+        "coordinator/core/turns.py", "if callers[agent].call.gapless]", "]", "named.txt"
     ),
     "a new name for each sync": Mutation(
-        "coordinator/core/sync.py", "if turn <= newest:", "if False:", "named.txt|turns do not rise"
-    ),
-    "outlasting the hub for ever": Mutation(
-        "agent/core/machine.py",
-        "elif not self._config.forever and (",
-        "elif (",
-        "named.txt|hub back",
+        "coordinator/core/turns.py",
+        "if turn <= newest:",
+        "if False:",
+        "named.txt|turns do not rise",
     ),
 }
 
 MUTATIONS = _OF_ALL_CALLS | _OF_NAMED_TURNS
-
-
-def stored_killers():
-    return json.loads(KILLERS.read_text())
 
 
 def failure_of(candidate):
@@ -316,7 +222,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts).difference(MUTATIONS):
         parser.error(f"no such mutation: {', '.join(sorted(unknown))}")
-    killers, survivors = stored_killers(), 0
+    killers, survivors = json.loads(KILLERS.read_text()), 0
     for part in options.parts or MUTATIONS:
         stories = list(transcripts.read_all()) if ".txt" in MUTATIONS[part].complaint else []
         seeds = named_seeds(0, options.seeds) if part in _OF_NAMED_TURNS else range(options.seeds)

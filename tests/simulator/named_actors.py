@@ -75,7 +75,7 @@ class NamedAgent(Actor):
             else:
                 self._open_call = None
                 self.step(self._resume, output.outcomes[0])
-        elif call and self._cancel_at == "final" and self.standing().get("final"):
+        elif call and self._cancel_at == "final" and self.is_at_last_barrier():
             self.step(self._cancel, call)
         elif call and self._cancel_at == "expired":
             require(self.error, f"a call of agent {self.address} outlasts its timeout")

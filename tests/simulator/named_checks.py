@@ -61,11 +61,11 @@ class NamedChecks(Checks):
             return
         message = json.loads(payload)
         if message["kind"] == "welcome":
-            epoch, members = message["epoch"], message["members"]
+            epoch, members, job = message["epoch"], message["members"], message["job"]["id"]
             require(len(ids_in(members)) >= needed, f"too few members: {message}")
-            self.members_by_epoch[epoch], self._job_of[epoch] = members, message["job"]
-            job = self._job_of_incarnation.setdefault(message["to"], message["job"])
-            require(job == message["job"], f"an agent is moved to another job untold: {message}")
+            self.members_by_epoch[epoch], self._job_of[epoch] = members, job
+            first = self._job_of_incarnation.setdefault(message["to"], job)
+            require(first == job, f"an agent is moved to another job untold: {message}")
             self._seated[epoch].add(self.processes.get(message["to"]))
         if verdict := message.get("verdict"):
             key = (self._job_of[verdict["epoch"]], verdict["number"])

@@ -122,9 +122,7 @@ class Scenario:
         return [self.coordinator, *self.agents.values()]
 
     def play(self):
-        with contextlib.ExitStack() as undo:
-            if self._sliced_from:
-                undo.callback(slice_from(self._sliced_from))
+        with slice_from(self._sliced_from) if self._sliced_from else contextlib.nullcontext():
             self._play()
 
     def _play(self):

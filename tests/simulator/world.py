@@ -59,6 +59,9 @@ class Process:
         """An agent's latest report, or a coordinator's latest state to all."""
         return json.loads(self._standing)
 
+    def is_at_last_barrier(self):
+        return self.standing().get("position", {}).get("final", False)
+
     def forget_standing(self):
         self._standing = b"{}"
 

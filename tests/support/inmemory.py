@@ -2,13 +2,11 @@
 
 from collections import defaultdict, deque
 
-from ringavg.agent.core.calls import Outcome
+from ringavg.agent.core import AgentMachine, Outcome, Sealer
 from ringavg.agent.core.config import AgentConfig
-from ringavg.agent.core.machine import AgentMachine
-from ringavg.agent.core.sealer import Sealer
 from ringavg.agent.private.sealer import PrivateSealer
+from ringavg.coordinator.core import CoordinatorMachine
 from ringavg.coordinator.core.config import RingConfig
-from ringavg.coordinator.core.machine import CoordinatorMachine
 from ringavg.coordinator.result import Result
 from ringavg.protocol.addresses import ALL, COORDINATOR, RESULTS
 from ringavg.protocol.machine import Context, Logged

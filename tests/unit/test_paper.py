@@ -110,8 +110,8 @@ def test_agents_send_the_golden_seats(case):
         else:
             seat = sender - 1 + (size % 2 and sender == size and to_post)
         lane = Exact().decode(chunk.data, 2).lanes[0]
-        scale = denominator(chunk.step - 1, len(case["steps"]))
-        assert Fraction(lane, scale) == Fraction(seats[chunk.step - 1][seat])
+        scale = denominator(chunk.exchange - 1, len(case["steps"]))
+        assert Fraction(lane, scale) == Fraction(seats[chunk.exchange - 1][seat])
 
 
 @pytest.mark.parametrize("name", ["paper", "fastest"])

@@ -16,15 +16,18 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from msgspec.structs import asdict
 
-from ringavg.agent.core.attempt import AverageAttempt
-from ringavg.agent.core.epoch import Epoch
-from ringavg.agent.core.sync import SyncAttempt, SyncState
+from ringavg.agent.core import AgentMachine, Outcome, Sealer, SyncState
+from ringavg.agent.core.config import AgentConfig
 from ringavg.agent.private.epoch import PrivateEpoch
 from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
-from ringavg.protocol.messages import Go, SignedKey, Welcome
+from ringavg.protocol.machine import Context
+from ringavg.protocol.messages import Profile, SignedKey
 from ringavg.protocol.turns import Turn
+from ringavg.protocol.wire import decode
+from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import Contribution
 from ringavg.values.states import pack
 
@@ -44,12 +47,39 @@ def as_json(parts):
     return json.dumps(parts, separators=(",", ":"), ensure_ascii=False, default=as_text).encode()
 
 
-def welcome(**fields):
-    """To agent 2 of 4. It trades with agent 1 in round 1, and with agent 3 in round 2."""
-    ring = {"members": "1-4", "size": 4, "place": 2, "pre": 1, "post": 3, "colors": (1, 2)}
-    ring |= {"schedule": "paper", "barrier": "final", "chunk_bytes": 120_000, "beat_s": 1.0}
-    ring |= {"coordinator": EPOCH, "to": EPOCH, "joins": 1, "job": EPOCH, "topology": "ring"}
-    return Welcome(epoch=EPOCH, term=TERM, number=NUMBER, voters=(), **ring, **fields)
+def control(kind, **fields):
+    return as_json({"v": 2, "kind": kind, "coordinator": EPOCH, "to": EPOCH} | fields)
+
+
+def welcome(colluders=0, keys=(), go=None, pre=1, post=3):
+    """To agent 2 of 4. It trades with Pre(2) in round 1, and with Post(2) in round 2."""
+    place = {"size": 4, "index": 2, "pre": pre, "post": post, "colors": [1, 2], "keys": keys}
+    rules = {"schedule": "paper", "topology": "ring", "barrier": "final", "chunk_bytes": 120_000}
+    rules |= {"beat_s": 1.0, "colluders": colluders}
+    parts = {"place": place, "rules": rules, "job": {"id": EPOCH, "voters": []}, "go": go}
+    return control(
+        "welcome", joins=1, epoch=EPOCH, term=TERM, number=NUMBER, members="1-4", **parts
+    )
+
+
+def chunk(exchange, digest, data):
+    header = (b"RA\2\0", bytes.fromhex(EPOCH), NUMBER, exchange, digest, len(data), 0)
+    return struct.pack("<4s8sQI8sII", *header) + data
+
+
+def welcomed_agent(given, turn=None, **fields):
+    """It has made its call by the time of its welcome."""
+    agent = AgentMachine(
+        Context(2, EPOCH, Topics("lab"), 0), AgentConfig(30, 30, Profile()), Sealer()
+    )
+    agent.submit(given, turn, 0)
+    agent.receive(0, control("state", stamp=1), 0)
+    agent.receive(0, welcome(**fields), 0)
+    return agent
+
+
+def to_partners(agent):
+    return [(to, payload) for to, payload in agent.take_output().messages if to]
 
 
 def signed_key(id, key):
@@ -78,7 +108,7 @@ class Ring:
             info = sha256(as_json(["ringavg epoch", RING, ends, TERM, settings]))
             material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
             self.keys[id] = material[:32], material[32:64], material[64:]
-        told = welcome(colluders=1, keys=tuple(signed))
+        told = decode(welcome(colluders=1, keys=list(map(asdict, signed))))
         self.epoch = PrivateEpoch(Mock(), told, policy, keyring, Mock())
 
     def unmasked(self, offer, purpose, width):
@@ -144,29 +174,26 @@ def test_masks_of_a_bounded_mean(ring):
     assert zero == 0 and abs(number - int(-1.5 * 3 * 2**62 / (16 * 32))) < 20  # 10 deviations.
 
 
-def test_the_steps_of_a_sync():
+def test_the_exchanges_of_a_sync():
     own, wanted = sha256(b"stale"), sha256(b"fresh")
-    sender, receiver = Mock(), Mock(incoming=None)
-
-    def expect(peer, trader, move):
-        receiver.incoming = Mock(move=move)
-        return True
-
-    receiver.expect = expect
-    receiver.take.side_effect = [wanted * 2 + b"\0", own + bytes(33), b"\1", b"fresh", b"\0", b"\0"]
-    go = Go(Turn((7,), False), 1)
-    attempt = SyncAttempt(Epoch(welcome()), NUMBER, SyncState(b"stale"), go, sender, receiver)
-    assert attempt.advance().result.data == b"fresh"
     digest = hashlib.blake2b(b"[[[7],false],1]", digest_size=8).digest()
-    assert sender.begin.call_args.args == (NUMBER, digest)
-    assert [call.args for call in sender.offer.call_args_list] == [
-        (1, 1, own + bytes(32) + b"\0"),
-        (3, 2, own + wanted + b"\1"),
-        (1, 3, b"\0"),
-        (1, 4, b"\0"),
-        (3, 5, b"\1"),
-        (3, 6, b"fresh"),
+    agent = welcomed_agent(SyncState(b"stale"), Turn((7,), False), go=[[[7], False], 1])
+    # The partner, what the agent must send it, and the answer.
+    trades = [
+        (1, own + bytes(32) + b"\0", wanted * 2 + b"\0"),
+        (3, own + wanted + b"\1", own + bytes(33)),
+        (1, b"\0", b"\1"),
+        (1, b"\0", b"fresh"),
+        (3, b"\1", b"\0"),
+        (3, b"fresh", b"\0"),
     ]
+    for exchange, (partner, sent, answer) in enumerate(trades, 1):
+        assert to_partners(agent) == [(partner, chunk(exchange, digest, sent))]
+        agent.receive(partner, chunk(exchange, digest, answer), 0)
+    verdict = {"epoch": EPOCH, "number": NUMBER, "members": "1-4", "turn": [[7], False]}
+    agent.receive(0, control("state", stamp=2, verdict=verdict), 0)
+    (outcome,) = [event for event in agent.take_output().events if type(event) is Outcome]
+    assert outcome.result.data == b"fresh"
 
 
 def test_a_state():
@@ -214,8 +241,15 @@ def test_what_follows_a_path():
 
 
 def test_the_digest_of_a_named_turn():
-    sender, receiver, turn = Mock(), Mock(), Turn((7, 2), True)
-    AverageAttempt(Epoch(welcome()), NUMBER, Contribution(1.0), turn, sender, receiver, None)
+    agent = welcomed_agent(Contribution(1.0), Turn((7, 2), True), go=[[[7, 2], True], 0])
     spec = sha256(b'["average",false,null,1,[["",[]]]]')[:8]
     digest = hashlib.blake2b(spec + b"[[7,2],true]", digest_size=8).digest()
-    assert sender.begin.call_args.args == (NUMBER, digest)
+    assert to_partners(agent) == [(1, chunk(1, digest, struct.pack("<2d", 1, 1)))]
+
+
+def test_on_a_ring_an_agent_trades_with_the_pre_and_post_of_its_welcome():
+    agent = welcomed_agent(Contribution(1.0), pre=71, post=73)
+    ((pre, payload),) = to_partners(agent)
+    agent.receive(pre, payload, 0)
+    ((post, _),) = to_partners(agent)
+    assert (pre, post) == (71, 73)

@@ -1,9 +1,13 @@
 """A quick set of seeds, and proof that the simulator's checks can fail."""
 
+import json
+
 import pytest
 
-from simulator import mutations
+from ringavg import WithdrawnError
 from simulator.__main__ import named_seeds, scenario_of
+from simulator.adapters import AgentAdapter, CoordinatorAdapter
+from simulator.checks import Violation
 from simulator.scenario import Scenario
 
 
@@ -50,11 +54,89 @@ def test_the_seeds_that_name_their_turns_draw(has_way):
     assert any(has_way(scenario_of(seed)) for seed in named_seeds(0, 40))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("part", mutations.MUTATIONS)
-def test_the_simulator_fails_without(part):
-    killer = mutations.stored_killers().get(part)
-    cure = f"to find another killer: cd tests && python -m simulator.mutations {part!r}"
-    assert killer is not None, cure
-    assert mutations.failure_of(killer) is None
-    assert mutations.find_killer(part, [killer]) == killer, cure
+COUNTED_SEEDS = [seed for seed in range(0, 60, 2) if type(scenario_of(seed)) is Scenario]
+
+
+def assert_caught(seeds, complaint):
+    """Some of these seeds must fail in this way. An earlier one may fail in another."""
+    failures = []
+    for seed in seeds:
+        try:
+            scenario_of(seed).play()
+        except Violation as violation:
+            if complaint in str(violation):
+                return
+            failures.append(str(violation)[:100])
+    pytest.fail(f"no seed has {complaint!r}; they have {failures}")
+
+
+def falsify(outcome, before):
+    return [outcome._replace(result=[*outcome.result[:-1], outcome.result[-1] + 1e-6])]
+
+
+def repeat(outcome, before):
+    return [before or outcome]
+
+
+def deny(outcome, before):
+    return [outcome._replace(members=None, result=None, error=WithdrawnError("it did not count"))]
+
+
+def swallow(outcome, before):
+    return []
+
+
+@pytest.mark.parametrize(
+    ("seeds", "lie", "complaint"),
+    [
+        (COUNTED_SEEDS, falsify, "wrong value"),
+        (COUNTED_SEEDS, repeat, "the result of other steps"),
+        (COUNTED_SEEDS, deny, "failed for no reason"),
+        (COUNTED_SEEDS, swallow, "no progress"),
+        (named_seeds(0, 30), falsify, "wrong value"),
+        (named_seeds(0, 30), repeat, "another turn's result"),
+        (named_seeds(0, 30), deny, "failed for no reason"),
+    ],
+)
+def test_the_checks_catch_an_agent_that_lies_about_a_result(seeds, lie, complaint, monkeypatch):
+    real, latest = AgentAdapter.output, {}
+
+    def output(adapter):
+        true = real(adapter)
+        match true.outcomes:
+            case [outcome] if not outcome.error and type(outcome.result) is not bytes:
+                before, latest[adapter] = latest.get(adapter), outcome
+                return true._replace(outcomes=lie(outcome, before))
+        return true
+
+    monkeypatch.setattr(AgentAdapter, "output", output)
+    assert_caught(seeds, complaint)
+
+
+@pytest.mark.parametrize(
+    ("seeds", "complaint"), [(COUNTED_SEEDS, "counts twice"), (named_seeds(0, 30), "mixed turns")]
+)
+def test_the_checks_catch_an_agent_that_sends_an_earlier_input(seeds, complaint, monkeypatch):
+    real, first = AgentAdapter.call, {}
+
+    def call(adapter, given, now):
+        real(adapter, given._replace(value=first.setdefault(adapter, given.value)), now)
+
+    monkeypatch.setattr(AgentAdapter, "call", call)
+    assert_caught(seeds, complaint)
+
+
+@pytest.mark.parametrize("seeds", [COUNTED_SEEDS, named_seeds(0, 30)], ids=["counted", "named"])
+def test_the_checks_catch_a_coordinator_that_changes_a_verdict(seeds, monkeypatch):
+    real = CoordinatorAdapter.output
+
+    def output(adapter):
+        true = real(adapter)
+        for receiver, payload in list(true.messages):
+            if verdict := (message := json.loads(payload)).get("verdict"):
+                verdict["fault"] = {"code": "withdrawn", "message": "it has failed after all"}
+                true.messages.append((receiver, json.dumps(message).encode()))
+        return true
+
+    monkeypatch.setattr(CoordinatorAdapter, "output", output)
+    assert_caught(seeds, "two outcomes")

@@ -42,7 +42,10 @@ def damaged(draw):
     sender, payload = draw(st.sampled_from(TRAFFIC))
     if payload.startswith(b"{") and draw(st.booleans()):
         fields = json.loads(payload)
-        fields[draw(st.sampled_from(sorted(fields)))] = draw(JSON)
+        part = draw(
+            st.sampled_from([fields, *(p for p in fields.values() if p and type(p) is dict)])
+        )
+        part[draw(st.sampled_from(sorted(part)))] = draw(JSON)
         return sender, json.dumps(fields).encode()
     at, length = draw(st.integers(0, len(payload))), draw(st.integers(0, 8))
     return sender, payload[:at] + draw(st.binary(max_size=8)) + payload[at + length :]
@@ -105,41 +108,46 @@ def report(**fields):
 
 def test_other_peoples_text_is_spelled_out():
     fault = {"code": "withdrawn", "message": "a\x1b[2J", "field": "b\n"}
-    read = decode(report(reason="c\r", fault=fault, profile={"name": "d\u202e"}))
-    assert (read.fault.message, read.fault.field) == (r"a\x1b[2J", r"b\n")
-    assert (read.reason, read.profile.name) == (r"c\r", r"d\u202e")
+    parts = {"leaving": {"reason": "c\r"}, "profile": {"name": "d\u202e"}}
+    read = decode(report(position={"fault": fault}, **parts))
+    assert (read.position.fault.message, read.position.fault.field) == (r"a\x1b[2J", r"b\n")
+    assert (read.leaving.reason, read.profile.name) == (r"c\r", r"d\u202e")
 
 
 def test_text_that_grows_when_it_is_spelled_out_can_be_passed_on():
-    read = decode(report(profile={"name": "\0" * 64}, excuse="\0" * 1500))
-    assert (len(read.profile.name), len(read.excuse)) == (64, 1500)
+    read = decode(report(profile={"name": "\0" * 64}, call={"excuse": "\0" * 1500}))
+    assert (len(read.profile.name), len(read.call.excuse)) == (64, 1500)
     assert decode(encode(read)) == read
 
 
 @pytest.mark.parametrize(
     "fields",
     [
-        {"epoch": EPOCH + "\n"},
-        {"epoch": EPOCH.upper()},
-        {"number": 2**63},
-        {"number": 1.0},
-        {"entered": 1},
-        {"age_s": float("nan")},
-        {"direct": "2,1"},
-        {"direct": "1-2\n"},
-        {"direct": [1]},
-        {"reason": "x" * 1501},
-        {"reason": 5},
-        {"turn": [[-1], True]},
-        {"turn": [[2**64], True]},
-        {"turn": [[True], True]},
-        {"turn": [[1] * 5, True]},
-        {"summary": {"value": json.loads("[" * 300 + "]" * 300), "rounds": 1, "seconds": 1}},
+        {"position": {"epoch": EPOCH + "\n"}},
+        {"position": {"epoch": EPOCH.upper()}},
+        {"position": {"number": 2**63}},
+        {"position": {"number": 1.0}},
+        {"call": {"entered": 1}},
+        {"reading": {"age_s": float("nan")}},
+        {"links": {"direct": "2,1"}},
+        {"links": {"direct": "1-2\n"}},
+        {"links": {"direct": [1]}},
+        {"leaving": {"reason": "x" * 1501}},
+        {"leaving": {"reason": 5}},
+        {"call": {"turn": [[-1], True]}},
+        {"call": {"turn": [[2**64], True]}},
+        {"call": {"turn": [[True], True]}},
+        {"call": {"turn": [[1] * 5, True]}},
+        {
+            "position": {
+                "summary": {"value": json.loads("[" * 300 + "]" * 300), "rounds": 1, "seconds": 1}
+            }
+        },
     ],
-    ids=lambda fields: str(fields)[:30],
+    ids=lambda fields: str(fields)[:40],
 )
 def test_one_bad_field_rejects_a_message(fields):
-    assert decode(report(turn=[[1, 2**63], True])).turn.parts == (1, 2**63)
+    assert decode(report(call={"turn": [[1, 2**63], True]})).call.turn.parts == (1, 2**63)
     with pytest.raises(Rejected):
         decode(report(**fields))
 

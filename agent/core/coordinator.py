@@ -1,4 +1,4 @@
-"""Which coordinator an agent follows, whether it is still heard, and when to give up on it."""
+"""Which coordinator the agent follows, how often it speaks to it, and when it gives up on it."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,18 @@ from ...protocol.errors import (
 )
 from ...protocol.machine import Context
 from ...protocol.messages import State, Welcome
-from ...protocol.pacing import MIN_BEATS_IN_TIMEOUT, WaitLog
+from ...protocol.pacing import (
+    MAX_TICK_S,
+    MIN_BEATS_IN_TIMEOUT,
+    WaitLog,
+    beat_interval,
+    first_retry,
+    tick_interval,
+)
 from ...protocol.status import Status
 from ...protocol.takeover import GRACE_S, Decision, Takeover
 from ...protocol.text import name_agents, unpack_ids
 from ...protocol.wire import other_version
-from .pace import Pace
 
 # A wait is logged once it has lasted this long, which is no less than any heartbeat.
 _PATIENCE_S = 3.0
@@ -30,18 +36,54 @@ class RingSize(NamedTuple):
     size: int
 
 
-class CoordinatorWatch:
-    """An agent follows only a coordinator that has answered it, so replays cannot lead it."""
+class Pace:
+    """The agent's timers: for its heartbeat, and for retries, whose waits double."""
+
+    def __init__(self, timeout_s: float, now: float, tick_at: float) -> None:
+        self._timeout_s = timeout_s
+        self.reported_at, self.tick_at = now, tick_at
+        self.suit(1, timeout_s, now)
+
+    def suit(self, size: int, beat_s: float, now: float) -> None:
+        """Take the pace of a ring of this size, whose coordinator beats this often."""
+        self.beat_s = min(beat_s, beat_interval(self._timeout_s, size))
+        self._first_s = first_retry(size, self.beat_s)
+        self.tick_s = tick_interval(size, self.beat_s)
+        self.restart(now)
+
+    def restart(self, now: float) -> None:
+        """Something has moved, so the next retry comes after the shortest wait again."""
+        self._wait_s = self._first_s
+        self.retry_at = now + self._wait_s
+
+    def is_beat_due(self, now: float) -> bool:
+        return now - self.reported_at >= self.beat_s - self.tick_s / 2
+
+    def plan_tick(self, now: float) -> None:
+        """Skip a tick at which nothing would be due, since waking costs more CPU than a round."""
+        due_in_s = min(self.retry_at, self.reported_at + self.beat_s) - now
+        self.tick_at = now + max(self.tick_s, min(due_in_s, 2 * self.tick_s, MAX_TICK_S))
+
+    def back_off(self, now: float) -> bool:
+        """Double the wait. False if it was as long as a beat, so that heartbeats are enough."""
+        is_early = self._wait_s < self.beat_s
+        self._wait_s = min(2 * self._wait_s, self.beat_s)
+        self.retry_at = now + self._wait_s
+        return is_early
+
+
+class FollowedCoordinator:
+    """An agent follows only a coordinator that has answered it, so a replay cannot mislead it."""
 
     def __init__(self, context: Context, timeout_s: float, join_timeout_s: float) -> None:
         self._context = context
         self._timeout_s, self._join_timeout_s = timeout_s, join_timeout_s
         self.pace = Pace(timeout_s, context.now, context.tick_at)
-        self.coordinator: str | None = None
+        self.incarnation: str | None = None
         # Counts changes of coordinator. A welcome must quote it, so a late one is not obeyed.
         self.joins = 0
         self.echo = 0
-        # Says that a coordinator of another version has been heard since its own.
+        # Set if a coordinator of another version has been heard since its own was.
         self._other_version = ""
         self._heard_at = context.now
         # When an agent that is no member gives up.
@@ -54,12 +96,12 @@ class CoordinatorWatch:
         self._has_heard_another = False
         self._wait_log = WaitLog(context, timeout_s)
 
-    def consider(self, state: State) -> bool:
+    def should_follow(self, state: State) -> bool:
         """Whether to follow the other coordinator that sent `state`."""
         self._has_heard_another = True
         if state.to is None or state.closed:
             return False
-        if self.coordinator is None:
+        if self.incarnation is None:
             return True
         # One that has already missed a heartbeat gets less time to answer.
         has_missed_beat = self._context.now - self._heard_at > 1.2 * self.pace.beat_s
@@ -68,14 +110,14 @@ class CoordinatorWatch:
         decision = self._takeover.decide(state.coordinator, state.echo, stamp, wait_s)
         return decision is Decision.REPLACE
 
-    def turn_to(self, coordinator: str | None, status: Status | None = None) -> None:
-        self.coordinator, self.echo, self._takeover = coordinator, 0, Takeover()
+    def follow(self, incarnation: str | None, status: Status | None = None) -> None:
+        self.incarnation, self.echo, self._takeover = incarnation, 0, Takeover()
         self.joins += 1
         if status:
             self.pace.suit(status.size, status.beat_s, self._context.now)
 
     def hear(self, state: State, is_member: bool) -> None:
-        """A broadcast shows that the coordinator hears an agent only while it is a member."""
+        """A broadcast proves that the coordinator hears this agent only if it names its epoch."""
         now = self._context.now
         self._takeover.hear_holder(state.echo)
         if state.stamp <= self.echo:
@@ -91,11 +133,11 @@ class CoordinatorWatch:
 
     def hear_welcome(self, welcome: Welcome) -> None:
         self._heard_at, self._status, self._woke_at = self._context.now, None, None
-        self.pace.suit(welcome.size, welcome.beat_s, self._context.now)
+        self.pace.suit(welcome.place.size, welcome.rules.beat_s, self._context.now)
 
     def note_other_version(self, version: int) -> RefusedError:
         self._other_version = other_version("the coordinator", version, "this agent")
-        if self.coordinator is None or self.is_quiet:
+        if self.incarnation is None or self.is_quiet:
             self._context.warn_once(self._other_version)
         return RefusedError(self._other_version)
 
@@ -104,7 +146,7 @@ class CoordinatorWatch:
             self._woke_at = self._context.now
 
     def wait_to_rejoin(self) -> None:
-        """The coordinator may first have to wait a whole timeout for a silent agent."""
+        """Allow one timeout more than at first, as the coordinator may wait for a silent agent."""
         self._join_by = self._context.now + self._timeout_s + self._join_timeout_s
 
     @property
@@ -152,7 +194,7 @@ class CoordinatorWatch:
     def _never_formed(self) -> RingError:
         routes, agent = self._context.routes, self._context.address
         opening = f"ring {routes.ring!r} did not form within {self._join_timeout_s:g} s"
-        if self.coordinator and self._status:
+        if self.incarnation and self._status:
             absent = self.yet_to_join
             cause = f"{name_agents(absent)} never joined" if absent else "it had no place free"
             return JoinTimeoutError(f"{opening}: {cause}", agents=absent)
@@ -172,7 +214,7 @@ class CoordinatorWatch:
 
 
 def is_passing(error: RingError) -> bool:
-    """Whether this ends only a job, and is no reason why the agent could not join another."""
+    """Whether this error ends only the job, so that the agent could join another."""
     is_of_ring = isinstance(error, AgentLostError | JoinTimeoutError | StalledError)
     return is_of_ring or has_job_ended(error)
 

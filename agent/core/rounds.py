@@ -7,26 +7,24 @@ from typing import Any
 
 from ...algorithm.plan import Rounds, Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
-from ...protocol.errors import AverageError, MismatchError
-from ...protocol.messages import Describe
-from ...protocol.specs import Side, mismatch, shortened
+from ...protocol.errors import AverageError
+from ...protocol.messages import Describe, Summary
+from ...protocol.specs import shortened
 from ...protocol.turns import Turn
-from ...protocol.wire import Fields, digest_with
+from ...protocol.wire import digest_with
 from ...values.contribution import Contribution, Finished
 from ...values.figures import figures_of
 from ...values.forms import plain
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
+from .config import Observer
 from .epoch import Epoch, Exchange
-
-# Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
-Observer = Callable[[int, Seats, int], None]
 
 _MAX_WHOLE_BYTES = 30_000
 
 
-class Attempt(ABC):
-    """Nothing that it finds is final until a verdict."""
+class RoundRunner(ABC):
+    """Trades with one partner after another. A subclass says what is traded."""
 
     plan: Rounds
     # The barrier lets it go up to this round.
@@ -41,13 +39,12 @@ class Attempt(ABC):
         self._epoch, self._number = epoch, number
         self._sender, self._receiver = sender, receiver
         sender.begin(number, digest)
-        receiver.begin(epoch.welcome, number, digest, self._describe)
+        receiver.begin(epoch.welcome, number, digest, self.describe)
         self._observe: Callable[[], None] | None = None
         self.done = 0
 
-    @property
     def reported_round(self) -> int:
-        return self.done
+        return 0
 
     def advance(self) -> Finished | None:
         """Go on until a partner or the barrier has to be waited for. Raises AverageError."""
@@ -81,25 +78,14 @@ class Attempt(ABC):
     def _finish(self) -> Finished: ...
 
     @abstractmethod
-    def summary(self, finished: Finished, seconds: float) -> Fields:
-        """The fields of its `Summary`."""
+    def summary(self, finished: Finished, seconds: float) -> Summary: ...
 
-    def _describe(self) -> Describe | None:
+    def describe(self) -> Describe | None:
+        """What it averages, for a partner whose digest differs."""
         return None
 
-    def compare(self, agent: int, peer: int, theirs: Describe) -> MismatchError | None:
-        """How a partner's value differs, if it describes this very average and turn."""
-        if (ours := self._describe()) is None or peer == agent:
-            return None
-        if (theirs.epoch, theirs.number, theirs.turn) != (ours.epoch, ours.number, ours.turn):
-            return None
-        sides = {
-            id: Side(d.spec, d.bound, d.precision) for id, d in ((agent, ours), (peer, theirs))
-        }
-        return mismatch(sides, self._number)
 
-
-class AverageAttempt(Attempt):
+class AverageRounds(RoundRunner):
     def __init__(
         self,
         epoch: Epoch,
@@ -117,54 +103,42 @@ class AverageAttempt(Attempt):
         self._contribution, self._turn = contribution, turn
         self.plan, self._trader = epoch.begin(contribution, number, digest)
         self._rounds, self._exchanges = self.plan.rounds, epoch.exchanges(self.plan)
-        self.released = 1 if epoch.welcome.barrier == "round" else self._rounds
+        # A narrow value takes more rounds than the coordinator knows of, so it skips the barriers.
+        self._is_narrow = contribution.precision != "float64"
+        waits = epoch.welcome.rules.barrier == "round" and not self._is_narrow
+        self.released = 1 if waits else self._rounds
         if observer and isinstance(seats := self._trader, Seats):
             self._observe = lambda: observer(self.done, seats, contribution.count)
             self._observe()
 
+    def reported_round(self) -> int:
+        # The first barrier would count a report of round 1.
+        return 0 if self._is_narrow and self.done == 1 else self.done
+
     def _finish(self) -> Finished:
         try:
-            return self._contribution.finish_seats(self._trader, self._epoch.welcome.size)
+            return self._contribution.finish_seats(self._trader, self._epoch.welcome.place.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             raise type(error)(message, number=self._number, field=error.field) from None
 
-    def _describe(self) -> Describe:
+    def describe(self) -> Describe:
         own, welcome = self._contribution, self._epoch.welcome
-        spec = fitted_spec(shortened(own.spec), welcome.part_bytes)
-        how: Fields = {"bound": own.hidden_bound, "precision": own.precision, "turn": self._turn}
-        return Describe(epoch=welcome.epoch, number=self._number, spec=spec, **how)
+        spec = fitted_spec(shortened(own.spec), welcome.rules.part_bytes)
+        return Describe(
+            welcome.epoch, self._number, spec, own.hidden_bound, own.precision, self._turn
+        )
 
-    def summary(self, finished: Finished, seconds: float) -> Fields:
-        spec, part_bytes = self._contribution.spec, self._epoch.welcome.part_bytes
+    def summary(self, finished: Finished, seconds: float) -> Summary:
+        spec, part_bytes = self._contribution.spec, self._epoch.welcome.rules.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
         value = figures or plain(finished.result)
         if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)
-        fields: Fields = {"value": value}
-        if figures:
-            fields["large"] = True
-        if spec.operation != "average":
-            fields["operation"] = spec.operation
-        fields["rounds"], fields["seconds"] = self.done, int(seconds * 1e6) / 1e6
-        if tag is not None:
-            fields["tag"] = tag
-        if self._turn:
-            fields["turn"] = self._turn
-        return fields
-
-
-class NarrowAttempt(AverageAttempt):
-    """It has more rounds than the coordinator knows of, and so waits at no barrier but the last."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.released = self._rounds
-
-    @property
-    def reported_round(self) -> int:
-        return 0 if self.done == 1 else self.done  # Round 1 would count at the first barrier.
+        return Summary(
+            value, self.done, seconds, bool(figures), spec.operation, tag, turn=self._turn
+        )
 
 
 def _fits(value: Any, tag: str | None, part_bytes: int) -> bool:

@@ -14,18 +14,19 @@ remembers all that matters. There are three cases:
 A frozen process whose id has been given to another is taken to be dead. If it runs again, only a
 coordinator that has met its successor can tell.
 
-No clock is read here. Stamps only tell what was said after what.
+Stamps serve only to tell what was said after what.
 """
 
 from collections.abc import Collection, Mapping
 
 from ...protocol.machine import Context
 from ...protocol.messages import Report, Voters
+from ...protocol.text import unpack_ids
 from .config import RingConfig
 from .ledger import Ledger
 
 
-class Lead:
+class Witnesses:
     def __init__(self, context: Context, config: RingConfig, ledger: Ledger) -> None:
         self._context, self._config, self._ledger = context, config, ledger
         # A lone coordinator on a broker would hear of a takeover, unless it is paused or cut off.
@@ -33,11 +34,11 @@ class Lead:
         self.doubt()
 
     def doubt(self) -> None:
-        """What the agents have said so far may hide a takeover."""
-        self._since = self._context.stamp()
+        """A takeover may have gone unnoticed, so only what the agents say from now on counts."""
+        self._doubt_stamp = self._context.stamp()
         self._witnesses: set[int] = set()
         self._has_asked = False
-        # In a takeover: the term, and those who had promised it by `_since`.
+        # In a takeover: the term, and those who had promised it by `_doubt_stamp`.
         self._promised: tuple[int, set[int]] = (0, set())
 
     def note_rival(self) -> None:
@@ -46,16 +47,18 @@ class Lead:
             self.doubt()
 
     def note_new_process(self) -> None:
-        """The one before it may have followed another coordinator."""
+        """The process that had its id before may have followed another coordinator."""
         if self._has_rivals or not self._ledger.is_leading:
             self.doubt()
 
     def note_epoch(self) -> None:
-        """It was sure as it opened one, and stays so until the next doubt."""
-        self._witnesses = set(self._config.ids).union(*self._ledger.voters.ids)
+        """The coordinator was sure when it opened the epoch, and stays so until the next doubt."""
+        self._witnesses = set(self._config.ids).union(
+            *(unpack_ids(v.ids) for v in self._ledger.voters.all)
+        )
 
     def hear(self, agent: int, report: Report) -> None:
-        is_new = agent not in self._witnesses and report.echo > self._since
+        is_new = agent not in self._witnesses and report.echo > self._doubt_stamp
         if is_new and self._ledger.remembers(report) and self._ledger.is_loyal(report):
             self._witnesses.add(agent)
 

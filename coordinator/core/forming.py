@@ -1,0 +1,238 @@
+"""The way to a new epoch: gather the agents, agree with them on the past, and welcome them.
+
+`ledger` explains the steps of recovery that are taken here.
+"""
+
+from ...protocol.errors import JoinTimeoutError, RefusedError, RingError
+from ...protocol.messages import Go, Report, Voters
+from ...protocol.text import name_agents, unpack_ids
+from ...protocol.wire import other_version
+from .attendance import Regrouping
+from .barrier import Barrier
+from .phases import Event
+from .ring import Ring
+from .welcomes import colluders_among, count_steps, privacy_objection, welcomes
+
+
+class Forming:
+    def __init__(self, ring: Ring) -> None:
+        self._ring, self._context, self._config = ring, ring.context, ring.config
+        self._attendance, self._ledger = ring.attendance, ring.ledger
+        # While PREPARING or PROPOSING: the agents whose answer is still to come.
+        self._yet_to_agree: set[int] = set()
+        # The term and members of the newest epoch known.
+        self._newest: tuple[int, str] = (0, "")
+
+    def note_answer(self, agent: int, report: Report) -> bool:
+        """True if this report is the last agreement that was missing."""
+        if agent in self._yet_to_agree and self._ledger.agrees(report):
+            self._yet_to_agree.remove(agent)
+            return not self._yet_to_agree
+        return False
+
+    def gather(self) -> None:
+        """Wait for agents; then go on with those present, or end the ring for want of them."""
+        ring, attendance, ledger = self._ring, self._attendance, self._ledger
+        deadlines, now = ring.deadlines, self._context.now
+        ring.drop(deadlines.lost(now) + deadlines.stale_leavers(now))
+        self._learn()
+        present = ring.available([])
+        is_enough = len(present) >= self._config.needed
+        awaited = sorted(set(unpack_ids(self._newest[1])).intersection(attendance.absent()))
+        deadlines.note_count(is_enough, now)
+        is_named = ledger.history.turn is not None
+        if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
+            return
+        is_regrouping = deadlines.regrouping is not Regrouping.NO
+        if ledger.is_ring(present) or ledger.in_doubt(attendance.reports(), present):
+            ring.turns.formed_at = now
+            ring.prepare(Event.ENOUGH)
+        elif is_enough and (voters := ledger.voters.lacking_witnesses(present)):
+            if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(now):
+                self._end_job(_no_consent(voters, present))
+        elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
+            is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
+            ring.fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
+        elif deadlines.is_join_overdue(now):
+            ring.end(self._never_formed())
+
+    def _learn(self) -> None:
+        """Take in what the agents know of the job, and of an earlier coordinator's last epoch."""
+        ledger, reports = self._ledger, self._attendance.reports().values()
+        job, deadlines, now = ledger.resumed_job, self._ring.deadlines, self._context.now
+        ledger.learn(reports)
+        if ledger.resumed_job != job:
+            self._newest = (0, "")
+            deadlines.regroup(Regrouping.NO, now)
+        for report in filter(ledger.belongs, reports):
+            if report.past and report.position.epoch != ledger.epoch_of(report.past.term):
+                self._newest = max(self._newest, (report.past.term, report.past.members))
+                if deadlines.regrouping is Regrouping.NO:
+                    deadlines.regroup(Regrouping.AFTER_ANOTHER_COORDINATOR, now)
+
+    def _choose_job(self) -> bool:
+        """From now on the job is this one. True if agents of another had to be sent away."""
+        self._ledger.is_job_chosen = True
+        self._ring.publisher.publish_learned(self._ledger.history.latest)
+        others = [a for a, r in self._attendance.reports().items() if not self._ledger.belongs(r)]
+        for agent in others:
+            self._ring.refuse([agent], self.other_job(agent))
+        return bool(others)
+
+    def agree(self) -> bool:
+        """Take the next step of recovery. False if it has to wait for the agents."""
+        ring, ledger, attendance = self._ring, self._ledger, self._attendance
+        self._learn()
+        lost, reports = ring.deadlines.lost(self._context.now), attendance.reports()
+        members, go = ring.turns.members(ring.available(lost))
+        in_doubt = ledger.in_doubt(reports, members)
+        self._yet_to_agree = {agent for agent in members if not ledger.agrees(reports[agent])}
+        if not (ledger.is_ring(members) or in_doubt):
+            if len(members) < min(self._config.needed, len(reports)):
+                ring.fall_short(lost, are_lost=True)
+            if ring.is_agreeing:
+                ring.phase.fire(Event.TOO_FEW)
+        elif lost:
+            ring.drop_lost(lost)
+        elif ledger.is_outbid(reports.values()):
+            ring.prepare(Event.OUTBID)
+        elif self._yet_to_agree:
+            return False
+        elif not ring.witnesses.is_sure(reports):
+            self._await_witnesses(reports)
+            return False
+        elif ledger.proposal:
+            ledger.adopt_proposal()
+            ring.publisher.publish_learned(ledger.history.latest)
+            ring.prepare(Event.STORED)
+        elif in_doubt:
+            ledger.proposal = in_doubt
+            ring.phase.fire(Event.IN_DOUBT)
+            ring.broadcast()
+        elif not (objection := privacy_objection(members, attendance, self._config)):
+            self._open(members, go)
+        elif objection[0]:
+            ring.refuse(*objection)
+        else:
+            ring.end(objection[1])
+        return True
+
+    def _await_witnesses(self, reports: dict[int, Report]) -> None:
+        """Wait for those that could make this coordinator sure. If none can, end the job."""
+        ring, ledger, config, now = self._ring, self._ledger, self._config, self._context.now
+        if ledger.is_founding:
+            self._context.warn_once(
+                f"where coordinators may stand by, it takes {config.founders} agents to begin a job"
+            )
+            if ring.deadlines.is_join_overdue(now):
+                ring.end(self._never_formed())
+            return
+        is_dismissed = self._attendance.is_dismissed
+        remembering = [a for a, r in reports.items() if ledger.remembers(r) and not is_dismissed(a)]
+        if not ring.witnesses.lacking(remembering):
+            self._yet_to_agree = set(remembering)
+            if ring.witnesses.must_ask():
+                ring.broadcast(ask=True)
+        elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected(now)):
+            # With fewer, the job may be going on beyond a cut, and these agents must not forget it.
+            if ring.witnesses.could_found(reports):
+                self._end_job(self._unsure(voters, remembering))
+            elif not config.forever:
+                ring.end(self._unsure(voters, remembering))
+            else:
+                self._context.warn_once(
+                    f"it takes {voters.quorum} of agents {voters.ids} to take this job over; "
+                    "waiting for them"
+                )
+
+    def _end_job(self, error: RingError) -> None:
+        """Tell the job's agents why. Then begin another job, unless they will not come to it."""
+        ring, reports = self._ring, self._attendance.reports(self._attendance.live())
+        agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
+        if not (self._config.forever or all(_joins_next_job(reports[a]) for a in agents)):
+            ring.end(error)
+            return
+        if agents:
+            self._context.log(str(error), "WARNING")
+        for agent in agents:
+            ring.dismiss(agent, error)
+        ring.drop([*agents, *self._attendance.leavers])
+        self._ledger.begin_job()
+        ring.deadlines.reset(self._context.now)
+        self._newest = (0, "")
+        ring.phase.fire(Event.NEW_JOB)
+
+    def _open(self, members: list[int], go: Go | None) -> None:
+        ring, ledger, attendance, config = self._ring, self._ledger, self._attendance, self._config
+        ring.publisher.publish_learned(ledger.history.latest)
+        ring.drop(attendance.leavers)
+        if not ring.turns.are_named:  # Named turns may change members too often to log.
+            self._log_members(members)
+        colluders = colluders_among(members, attendance)
+        barrier = ring.barrier = Barrier(
+            ledger.open_epoch(), members, config, ledger.number, colluders
+        )
+        barrier.go = go
+        steps, barrier.out_of_step = count_steps(attendance.reports(members), ledger)
+        ring.witnesses.note_epoch()
+        self._newest = (ledger.term, barrier.packed_members)
+        ring.deadlines.regroup(Regrouping.NO, self._context.now)
+        ring.phase.fire(Event.OPEN)
+        for agent, welcome in welcomes(barrier, attendance, ledger, config, steps):
+            attendance.entries[agent].welcome = welcome
+            self._context.send(agent, welcome)
+
+    def _log_members(self, members: list[int]) -> None:
+        number, regrouping = self._ledger.number, self._ring.deadlines.regrouping
+        if absent := sorted(self._config.ids.difference(members)):
+            self._context.log(f"average {number} goes on without {name_agents(absent)}")
+        elif regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
+            self._context.log(f"average {number} starts afresh with all agents")
+
+    def _never_formed(self) -> JoinTimeoutError:
+        absent, versions = self._attendance.absent(), self._attendance.other_versions
+        message = (
+            f"ring {self._context.routes.ring!r} did not form within "
+            f"{self._config.join_timeout_s:g} s: {name_agents(absent)} never joined"
+        )
+        if agent := next(filter(versions.__contains__, absent), None):
+            message += "; " + other_version(f"agent {agent}", versions[agent], "the coordinator")
+        return JoinTimeoutError(message, agents=tuple(absent))
+
+    def other_job(self, agent: int) -> RefusedError:
+        return RefusedError(
+            f"agent {agent} was away while its job ended, and ring {self._context.routes.ring!r} "
+            "has begun another; start the agent again if it should take part",
+            agents=(agent,),
+            field="job",
+        )
+
+    def _unsure(self, voters: Voters, remembering: list[int]) -> RefusedError:
+        ids, number = set(unpack_ids(voters.ids)), self._ledger.number
+        if not ids <= self._config.ids:
+            return _no_consent(voters, remembering)
+        blank = tuple(sorted(ids.difference(remembering)))
+        return RefusedError(
+            f"this job has ended, since too few agents remember it to be sure that average "
+            f"{number} is undecided (restarted, new or away: {name_agents(blank)}); start all "
+            "agents again, or give them --forever, so that they join the next job",
+            agents=blank,
+            number=number,
+            field="job",
+        )
+
+
+def _no_consent(voters: Voters, present: list[int]) -> RefusedError:
+    absent = tuple(sorted(set(unpack_ids(voters.ids)).difference(present)))
+    return RefusedError(
+        f"this job ran with other members or --min-agents, and {voters.quorum} of agents "
+        f"{voters.ids} must be present to change that, but {name_agents(absent)} did not join; "
+        "resize in smaller steps, or restart all agents to begin a new job",
+        agents=absent,
+        field="size",
+    )
+
+
+def _joins_next_job(report: Report) -> bool:
+    """A sensor always does, since it has no state that could be lost with a job."""
+    return bool(report.forever or report.reading.form or report.reading.aside)

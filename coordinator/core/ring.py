@@ -1,0 +1,218 @@
+"""What all the phases share: the ring's state, its messages to agents, and how it ends."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ...protocol.addresses import ALL, COORDINATOR
+from ...protocol.errors import AgentLeftError, AgentLostError, InputError, RefusedError, RingError
+from ...protocol.faults import Fault
+from ...protocol.machine import Context, Failed, Phases, Stopped
+from ...protocol.messages import Dismiss, Report, State
+from ...protocol.pacing import LINGER_S
+from ...protocol.text import name_agents
+from .attendance import Attendance, Deadlines, Regrouping
+from .barrier import Barrier, Headway
+from .config import RingConfig
+from .ledger import Ledger
+from .phases import TRANSITIONS, Event, Phase
+from .publishing import Publisher
+from .turns import Turns
+from .witnesses import Witnesses
+
+
+class Ending:
+    """An event: no more results will come. The machine stops once the agents know."""
+
+
+class Ring:
+    def __init__(
+        self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
+    ) -> None:
+        self.context, self.config = context, config
+        self.phase = Phases(TRANSITIONS, context)
+        self.attendance = Attendance(config)
+        self.deadlines = Deadlines(config, self.attendance, context.now)
+        self.ledger = Ledger(context.incarnation, config)
+        self.witnesses = Witnesses(context, config, self.ledger)
+        self.turns = Turns(context, config, self.attendance, self.ledger)
+        self.publisher = Publisher(context, config, self.attendance, time_of_day)
+        # Set while RUNNING, and only then.
+        self.barrier: Barrier | None = None
+        # What ended the ring, or under `forever` its latest set of agents.
+        self.error: RingError | None = None
+        # Whether the ring has ended for all, and not just for this coordinator.
+        self.is_over = False
+        # While ENDING: the agents that have yet to answer, and until when they may.
+        self.untold: set[int] = set()
+        self._ending_until = 0.0
+
+    @property
+    def has_ended(self) -> bool:
+        return self.phase.current in (Phase.ENDING, Phase.ENDED)
+
+    @property
+    def is_agreeing(self) -> bool:
+        return self.phase.current in (Phase.PREPARING, Phase.PROPOSING)
+
+    def calling(self) -> list[int]:
+        """The agents that have entered an average for which there is no verdict yet."""
+        return [a for a, e in self.attendance.live().items() if self.ledger.is_calling(e.report)]
+
+    def available(self, lost: list[int]) -> list[int]:
+        """Those that can be members. Any that stand aside are included only if they are needed."""
+        unfit = {*lost, *self.deadlines.crash_looping(self.context.now)}
+        fit = self.attendance.live().keys() - unfit
+        if not (aside := self.attendance.aside()):
+            return sorted(fit)
+        fresh = fit.difference(aside)
+        return sorted(fresh if len(fresh) >= self.attendance.needed(fresh) else fit)
+
+    def state(self, **fields: Any) -> State:
+        context, ledger = self.context, self.ledger
+        state = State(context.incarnation, context.stamp(), number=ledger.number, **fields)
+        if barrier := self.barrier:
+            state.epoch, state.released, state.go = barrier.epoch, barrier.released, barrier.go
+            if barrier.fault:
+                state.fault, state.unconfirmed = barrier.fault, barrier.is_unconfirmed
+        elif self.is_agreeing:
+            state.term, state.proposal = ledger.term, ledger.proposal
+            state.job, state.founding = ledger.job, ledger.is_founding
+        if ledger.history.turn and ledger.is_job_chosen:
+            state.job = ledger.job
+        state.odd = self.turns.odd
+        return state
+
+    def answer(self, agent: int, report: Report, **fields: object) -> None:
+        fields.update(verdict=self.ledger.verdict_for(report), decided=self.ledger.span_for(report))
+        self.context.send(agent, self.state(to=report.incarnation, echo=report.stamp, **fields))
+
+    def broadcast(self, **fields: object) -> None:
+        verdict = self.ledger.history.latest if self.ledger.is_job_chosen else None
+        self.context.send(ALL, self.state(verdict=verdict, **fields))
+
+    def prepare(self, event: Event) -> None:
+        """Close any epoch, and ask the agents to promise a new term."""
+        self.close_epoch()
+        self.ledger.begin_term(self.attendance.reports().values())
+        self.phase.fire(event)
+        self.broadcast()
+
+    def close_epoch(self) -> None:
+        if self.barrier:
+            self.barrier = None
+            self.deadlines.regroup(Regrouping.AFTER_OWN_EPOCH, self.context.now)
+            for entry in self.attendance.entries.values():
+                entry.welcome = None
+
+    def dismiss(self, agent: int, error: RingError | None = None) -> None:
+        report = self.attendance.entries[agent].report
+        fault, verdict = Fault.of(error) if error else None, self.ledger.verdict_for(report)
+        dismiss = Dismiss(self.context.incarnation, report.incarnation, fault, verdict)
+        self.attendance.dismissals[agent] = dismiss
+        self.context.send(agent, dismiss)
+
+    def refuse(self, agents: list[int], error: RingError) -> None:
+        self.context.log(f"refused a process: {error}")
+        for agent in agents:
+            self.dismiss(agent, error)
+        self.drop(agents)
+
+    def drop_lost(self, agents: list[int]) -> None:
+        for agent in agents:
+            self.context.log(f"agent {agent} has been silent for {self.config.timeout_s:g} s")
+        self.drop(agents)
+
+    def drop(self, agents: Iterable[int]) -> None:
+        for agent in list(agents):
+            if agent in self.attendance.leavers and not self.attendance.is_dismissed(agent):
+                self.dismiss(agent)
+            self.attendance.drop(agent, self.context.stamp())
+
+    def release_leavers(self) -> None:
+        """Compose stops all containers when one exits, so hold a leaver until all have a result.
+
+        On a mesh it relays for the rest, so it is held until they leave too, or go on without it.
+        """
+        attendance = self.attendance
+        if held := [agent for agent in attendance.leavers if not attendance.is_dismissed(agent)]:
+            reports = (entry.report for entry in attendance.live().values())
+            is_settled = self.barrier and not any(map(self.ledger.is_decided, reports))
+            hold_s = LINGER_S
+            if self.config.is_mesh and attendance.live():
+                is_settled, hold_s = False, self.config.timeout_s
+            for agent in held:
+                is_overdue = self.context.now - attendance.leavers[agent] > hold_s
+                if is_settled or is_overdue or attendance.entries[agent].report.reason:
+                    self.dismiss(agent)
+
+    def fall_short(self, absent: list[int], are_lost: bool) -> None:
+        """Too few agents remain. That is an error, unless they are simply finishing."""
+        attendance, staying = self.attendance, set(self.attendance.live())
+        if self.config.forever:
+            # An agent that has had no verdict may be the first of the next set, and so can wait.
+            served = self.ledger.history.last_verdicts
+            epochs = ((agent, attendance.entries[agent].report.position.epoch) for agent in staying)
+            staying = {agent for agent, epoch in epochs if epoch in served or (epoch and absent)}
+        looping = self.deadlines.crash_looping(self.context.now)
+        if (absent and are_lost) or looping or attendance.aborted() or staying & {*self.calling()}:
+            self.end(self._shortage(absent, looping))
+        elif not staying:
+            self.drop(attendance.leavers)
+            self._wind_up(None)
+
+    def _shortage(self, lost: list[int], looping: list[int]) -> AgentLostError:
+        """The error for a ring that is short of agents: `lost`, `looping`, or those that left."""
+        attendance, config, number, topic = self.attendance, self.config, self.ledger.number, None
+        kind: type[AgentLostError] = AgentLostError
+        round = Headway(self.barrier, attendance).round if self.barrier else None
+        if gone := attendance.aborted()[:1]:
+            kind, cause = AgentLeftError, f"left, since {attendance.entries[gone[0]].report.reason}"
+        elif gone := looping[:1]:
+            times, first_at, last_at = self.deadlines.restarts[gone[0]]
+            cause = (
+                f"has restarted {times} times in {last_at - first_at:.0f} s without finishing it"
+            )
+        elif gone := lost:
+            topic = self.context.routes.between(gone[0], COORDINATOR)
+            have = "has" if len(gone) == 1 else "have"
+            cause = f"{have} been silent for {config.timeout_s:g} s (nothing on {topic})"
+        else:
+            kind, cause = AgentLeftError, "left without taking part in it"
+            gone = sorted(attendance.leavers)
+        where = f"average {number}" + (f", round {round}" if round else "")
+        short = f"; fewer than {config.needed} agents remain" if config.needed < config.size else ""
+        message = f"{where}: {name_agents(gone)} {cause}{short}"
+        return kind(message, agents=tuple(gone), number=number, round=round, topic=topic)
+
+    def end(self, error: RingError) -> None:
+        """Fail the ring, and tell the agents why. `forever` ones may keep a job of named turns."""
+        live, is_named = self.attendance.live(), self.ledger.history.turn is not None
+        is_job_done = len(self.attendance.leavers) > len(self.attendance.aborted())
+        can_stay = is_named and not (is_job_done or isinstance(error, RefusedError | InputError))
+        self.untold = {agent for agent in live if not (can_stay and live[agent].report.forever)}
+        for agent in self.untold:
+            self.dismiss(agent, error)
+        self.drop(self.attendance.entries)
+        self._wind_up(error)
+
+    def _wind_up(self, error: RingError | None) -> None:
+        self.close_epoch()
+        self.deadlines.reset(self.context.now)
+        self.error = error
+        if self.config.forever:
+            self.phase.fire(Event.START_OVER)
+            self.ledger.wind_up()
+            if error:
+                self.context.log(str(error))
+        else:
+            self.phase.fire(Event.END)
+            self.is_over, self._ending_until = True, self.context.now + LINGER_S
+            if error:
+                self.context.tell(Failed(error))
+            self.context.tell(Ending())
+
+    def stop_once_told(self) -> None:
+        if not self.untold or self.context.now > self._ending_until:
+            self.phase.fire(Event.TOLD)
+            self.untold.clear()
+            self.context.tell(Stopped())
