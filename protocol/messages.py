@@ -205,6 +205,9 @@ class Reading(Frozen, frozen=True):
     form: Count = 0
 
 
+NO_READING = Reading()
+
+
 class Links(Model):
     """An agent's links to its partners. The last three fields tell a dead link from a slow one."""
 
@@ -235,7 +238,7 @@ class Report(Model):
     ask: bool = False
     position: Position = Position()
     call: Call = Call()
-    reading: Reading = Reading()
+    reading: Reading = NO_READING
     links: Links | None = None
     # These three are sent between epochs only.
     memory: Memory | None = None

@@ -31,5 +31,9 @@ class Sealer:
         return []
 
     def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
-        """What the coordinator may see. An own fault or reason is one that the machine worded."""
+        """What the coordinator may see.
+
+        The flags say that the report's fault arose at this agent, and that its reason to leave
+        comes from the machine and not from the program.
+        """
         return report

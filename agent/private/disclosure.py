@@ -3,11 +3,12 @@
 from typing import Any, TypeVar
 
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
 from ...protocol.messages import (
+    NO_READING,
     Call,
     LastEpoch,
     Leaving,
@@ -29,7 +30,7 @@ M = TypeVar("M", bound=Struct)
 
 # For a report and each of its parts: the fields that owe nothing to an input's values, each with
 # its one type. Terms, voters, verdicts and proposals go back as they came from a coordinator.
-_LISTED: dict[type, dict[str, type]] = {
+_LISTED: dict[type, dict[str, type[Any]]] = {
     Report: {
         **dict.fromkeys(("incarnation", "coordinator"), str),
         **dict.fromkeys(("stamp", "echo", "joins"), int),
@@ -94,14 +95,13 @@ def told_report(
     return told
 
 
-def _only(part: M, listed: dict[str, type], **added: Any) -> M:
-    """A copy with only the listed fields, in which each part is cut down in the same way."""
-    fields = {
-        name: _only(value, _LISTED[kind]) if kind in _LISTED else value
-        for name, value in asdict(part).items()
-        if (kind := type(value)) is listed.get(name)
-    }
-    return type(part)(**fields, **added)
+def _only(part: M, listed: dict[str, type[Any]], **fields: Any) -> M:
+    """A copy with only the listed and the given fields. Its parts are cut down in the same way."""
+    for name, kind in listed.items():
+        value = getattr(part, name)
+        if type(value) is kind and value is not NO_READING:
+            fields[name] = _only(value, _LISTED[kind]) if kind in _LISTED else value
+    return type(part)(**fields)
 
 
 def _told_summary(summary: Summary, shares_result: bool) -> Summary:

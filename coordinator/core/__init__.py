@@ -30,9 +30,9 @@ One average, from start to end
  5. Each member reports that it stands at the last barrier, with a summary of its result. After the
     last of them, `Barrier.verdict` gives the verdict.
  6. `Running._commit` records that in the `Ledger` and broadcasts it, and `Publisher.publish_own`
-    tells the driver a `Result`. The next average begins at step 4, in the same epoch.
+    tells the driver a `Result`. The next average begins at 4, in the same epoch.
 If a member is lost or an agent waits to join, `Running.review` closes the epoch with
-`Ring.prepare`, and the ring goes on from step 3.
+`Ring.prepare`, and the ring goes on from 3.
 
 Files
     machine     takes each event, and admits agents   barrier     an epoch's rounds and verdicts

@@ -1,6 +1,6 @@
 """The way to a new epoch: gather the agents, agree with them on the past, and welcome them.
 
-`ledger` explains the steps of recovery that are taken here.
+`ledger` explains the recovery that is carried out here.
 """
 
 from ...protocol.errors import JoinTimeoutError, RefusedError, RingError
@@ -80,7 +80,7 @@ class Forming:
         return bool(others)
 
     def agree(self) -> bool:
-        """Take the next step of recovery. False if it has to wait for the agents."""
+        """Take recovery one move further. False if it has to wait for the agents."""
         ring, ledger, attendance = self._ring, self._ledger, self._attendance
         self._learn()
         lost, reports = ring.deadlines.lost(self._context.now), attendance.reports()

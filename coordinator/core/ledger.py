@@ -4,7 +4,7 @@ A coordinator can die having told a verdict to just one member. So before any ne
 recovers as in Paxos:
 
 1. It takes a term above all that it knows of. The agents stop working and promise it, and
-   `witnesses` says when enough have done so for step 2 to miss nothing.
+   `witnesses` says when enough have done so for point 2 to miss nothing.
 2. It looks at the newest term in which any of them worked on the current average. If that left a
    proposal, or if all its survivors stand at the last barrier alike, the verdict is in doubt:
    someone may have it already. Otherwise nobody can have one, and the average may start over.

@@ -49,7 +49,7 @@ MUTATIONS = {
         "too few", 42, [Edit(PrivateEpoch, "_check_welcome", "len(members) < policy.needed")]
     ),
     "the partners' minimum": Mutation("exposed", 115, [_ANY_MINIMUM]),
-    "the signature on the minimum": Mutation("lax partner", 28, [_ANY_SIGNATURE]),
+    "the signature on the minimum": Mutation("lax partner", 29, [_ANY_SIGNATURE]),
     "one set for a turn": Mutation("exposed", 51, [_in_guard("if turn or len", "if len")]),
     "one input for a turn": Mutation("not frozen", 16, [_in_guard("turn <= sent.turn")]),
     "one input for a number": Mutation("difference", 67, [_ANY_NUMBER]),
