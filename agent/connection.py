@@ -24,11 +24,7 @@ from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import Port
 from ..transport.driver import Driver
 from ..transport.settings import Settings
-from .core.calls import Outcome
-from .core.counted import CountLost, MissedTimeout
-from .core.machine import AgentMachine
-from .core.named import NewestTurn
-from .core.watch import RingSize
+from .core import AgentMachine, CountLost, MissedTimeout, NewestTurn, Outcome, RingSize
 from .requests import Request, Stage
 from .size import SizeOfRing
 

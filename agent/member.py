@@ -30,10 +30,8 @@ from ..values.gathering import Gathering
 from ..values.limits import check_gathered, checked_precision
 from ..values.narrowing import Narrowing, check_narrow
 from .connection import Connection
+from .core import AgentMachine, Sealer, SyncState
 from .core.config import AgentConfig
-from .core.machine import AgentMachine
-from .core.sealer import Sealer
-from .core.sync import SyncState
 from .options import (
     File,
     bound_from_environment,

@@ -12,8 +12,7 @@ from msgspec import Struct
 
 from ..protocol.specs import Operation, Precision
 from ..protocol.turns import Turn, TurnName
-from .core.average import Input
-from .core.calls import Outcome
+from .core import Input, Outcome
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -6,7 +6,7 @@ from ..protocol.errors import RingError
 from ..protocol.specs import Operation
 from ..values.contribution import Contribution
 from .api import Agent
-from .core.watch import is_passing
+from .core import is_passing
 
 
 class SensorAgent(Agent):

@@ -17,10 +17,8 @@ from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..protocol.text import printable
 from ..transport.driver import Driver
 from ..transport.settings import Options, Settings, switch, whole_number
+from .core import CoordinatorMachine, Ending, StandbyMachine
 from .core.config import RingConfig
-from .core.machine import CoordinatorMachine
-from .core.membership import Ending
-from .core.standby import StandbyMachine
 from .options import checked_grace, checked_members, schedule_choice
 from .progress import Progress
 from .result import Result, count_numbers

@@ -28,7 +28,7 @@ async def test_a_ring_outlives_a_node_that_fails_in_mid_average(ringavg, tmp_pat
     """Agents 1 and 4 and the coordinator are on node 0, agents 2 and 5 on 1, and 3 and 6 on 2."""
     nodes = await brokers.nats_cluster(ringavg, tmp_path)
     async with Wiretap(nodes[2]) as tap:
-        tap.lose(lambda seen: isinstance(seen.message, Chunk) and seen.message.step == 2)
+        tap.lose(lambda seen: isinstance(seen.message, Chunk) and seen.message.exchange == 2)
         urls = [nodes[0].url, nodes[1].url, tap.url]
         rings = [ProcessRing(ringavg, ",".join(urls[at:] + urls[:at])) for at in range(3)]
         coordinator = rings[0].coordinator(6)

@@ -78,7 +78,8 @@ def test_the_protocol_and_the_machines_do_no_io():
         for name in imports(path):
             if name[0] == "ringavg":
                 modules = (ROOT.joinpath(*name[1:end]).with_suffix(".py") for end in (-1, None))
-                assert any(module in PURE for module in modules), (path, name)
+                package = ROOT.joinpath(*name[1:-1], "__init__.py")
+                assert any(module in PURE for module in (*modules, package)), (path, name)
             else:
                 assert name[0] in PURE_LIBRARIES, (path, name)
         names = {n.id for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Name)}
@@ -94,7 +95,7 @@ def test_plans_know_no_messages_and_carriers_no_machines():
 
 
 def test_what_may_be_committed_reads_no_clock():
-    for name in [f"coordinator/core/{stem}.py" for stem in ("ledger", "barrier", "voters")] + [
+    for name in [f"coordinator/core/{stem}.py" for stem in ("ledger", "barrier", "witnesses")] + [
         "agent/core/promises.py"
     ]:
         nodes = ast.walk(ast.parse((ROOT / name).read_text()))

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from ringavg import Agent, Coordinator, InputError
-from ringavg.protocol.messages import Chunk
+from ringavg.protocol.messages import Chunk, Welcome
 from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
 from ringavg.transport.direct.partner_links import MAX_STRANGERS
@@ -359,5 +359,7 @@ async def test_run_and_launch_pass_the_ways_on(ringavg, wiretap, tmp_path):
         env={"RINGAVG_FAST": "1"},
     )
     assert (await launch.exits()).out.count("] 10.0\n") == 4
-    assert {getattr(seen.message, "topology", None) for seen in wiretap.seen} == {"grid", None}
+    assert {s.message.rules.topology for s in wiretap.seen if type(s.message) is Welcome} == {
+        "grid"
+    }
     assert not relayed(wiretap)

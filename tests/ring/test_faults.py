@@ -19,7 +19,7 @@ VALUES = (1, 4, 9, 18)
 
 
 def is_second_step(seen):
-    return isinstance(seen.message, Chunk) and seen.message.step == 2
+    return isinstance(seen.message, Chunk) and seen.message.exchange == 2
 
 
 async def held_ring(ringavg, wiretap, *coordinator_flags, flags=()):

@@ -124,7 +124,7 @@ async def test_nan_is_refused_at_once_and_the_others_learn_whose_it_was(wiretap)
 
 async def test_a_cancelled_call_fails_that_average_only(wiretap):
     async with library_ring(wiretap.url, 4) as agents:
-        wiretap.lose(lambda seen: isinstance(seen.message, Chunk) and seen.message.step == 2)
+        wiretap.lose(lambda seen: isinstance(seen.message, Chunk) and seen.message.exchange == 2)
         calls = [asyncio.create_task(agent.average(1)) for agent in agents]
         await until(lambda: wiretap.lost, "round 2")
         calls[2].cancel()

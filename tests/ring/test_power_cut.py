@@ -99,7 +99,11 @@ def is_chunk(seen):
 
 def is_finish(seen, turn):
     report = seen.message
-    return isinstance(report, Report) and report.final and report.turn == Turn((turn,), True)
+    return (
+        isinstance(report, Report)
+        and report.position.final
+        and report.call.turn == Turn((turn,), True)
+    )
 
 
 def finishers(messages, turn):
@@ -114,7 +118,7 @@ async def nobody_has_finished(plant, turn):
 
 
 async def some_have_finished(plant, turn):
-    plant.step(lose=lambda seen: is_chunk(seen) and seen.message.step == 2, taps=[0])
+    plant.step(lose=lambda seen: is_chunk(seen) and seen.message.exchange == 2, taps=[0])
     await until(lambda: finishers(plant.taps[0].seen, turn), "an agent to finish")
     assert finishers(plant.taps[0].seen, turn) <= {"3", "4"}
     return [turn] * 4

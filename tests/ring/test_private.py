@@ -76,9 +76,9 @@ async def test_sizes_do_not_depend_on_the_values(wiretap, bound):
         # A resend is a matter of time. So are the clocks' digits in a report.
         sealed = {(*seen[1:3], seen.size) for seen in wiretap.seen if seen.payload[:2] == b"RS"}
         summaries = {
-            repr(replace(seen.message.summary, seconds=0))
+            repr(replace(seen.message.position.summary, seconds=0))
             for seen in wiretap.seen
-            if type(seen.message) is Report and seen.message.summary
+            if type(seen.message) is Report and seen.message.position.summary
         }
         traffic.append(({entry for entry in sealed if not 110 < entry[2] < 130}, summaries))
     assert traffic[0] == traffic[1] == traffic[2]
@@ -184,7 +184,7 @@ async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, mosquitto, 
         await until(lambda: len(viewer.messages) >= 2, "both results")
         results = [json.loads((await anext(viewer.messages)).payload) for _ in range(2)]
     assert all(result["withheld"] for result in results)
-    assert {getattr(seen.message, "colluders", None) for seen in wiretap.seen} == {None, 1, 2}
+    assert {s.message.rules.colluders for s in wiretap.seen if type(s.message) is Welcome} == {1, 2}
     for words, said in (
         ("--private 1 2", "needs 3 agents"),
         ("--private --colluders 2 1 2 3", "needs 4 agents"),

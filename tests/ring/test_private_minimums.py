@@ -35,7 +35,7 @@ def run(minimums, edit_key):
             sender, to, payload = unsent.popleft()
             if b'"kind":"welcome"' in payload:
                 welcome = json.loads(payload)
-                welcome["keys"] = list(map(edit_key, welcome["keys"]))
+                welcome["place"]["keys"] = list(map(edit_key, welcome["place"]["keys"]))
                 payload = json.dumps(welcome).encode()
             for receiver in {ALL: IDS, RESULTS: []}.get(to, [to]):
                 act(receiver, "receive", sender, payload, now=now)

@@ -10,7 +10,7 @@ from ringavg import Agent, Coordinator, MissedError, RefusedError, WithdrawnErro
 from ringavg.agent.private.disclosure import told_report
 from ringavg.agent.private.keys import SEALED_HEADER
 from ringavg.agent.sensor import SensorAgent
-from ringavg.protocol.messages import Profile
+from ringavg.protocol.messages import Call, LastEpoch, Position, Profile, Report, Summary, Welcome
 from ringavg.transport.identities import new_identity
 from ringavg.values.states import pack
 from support import until
@@ -71,7 +71,8 @@ async def test_a_weight_of_zero_gets_one_warning(embedded, caplog):
 
 def has_sent_to(wiretap, size):
     """Whether agents 1 to 3 have each sent an input in an epoch of this many members."""
-    terms = {s.message.term for s in wiretap.seen if getattr(s.message, "size", 0) == size}
+    welcomes = [seen.message for seen in wiretap.seen if type(seen.message) is Welcome]
+    terms = {welcome.term for welcome in welcomes if welcome.place.size == size}
     sealed = wiretap.lost
     return {"1", "2", "3"} <= {
         s.sender for s in sealed if SEALED_HEADER.unpack_from(s.payload)[1] in terms
@@ -138,12 +139,13 @@ def test_a_new_field_or_a_new_type_does_not_reach_the_hub():
     class Later(Profile):
         secret: float = 21.5
 
-    summary = {"value": 21.5, "rounds": 3, "seconds": 0.5, "secret": 21.5}
-    report = {"stamp": 1, "round": 21.5, "secret": 21.5, "excuse": "21.5", "summary": summary}
-    report |= {"past": {"term": 1, "secret": 21.5, "summary": summary}, "profile": Later(name="A")}
+    summary = Summary(21.5, rounds=3, seconds=0.5, tag="21.5")
+    parts = {"position": Position(round=21.5, summary=summary), "call": Call(excuse="21.5")}
+    parts |= {"past": LastEpoch(1, "1-3", (), summary=summary), "profile": Later(name="A")}
+    report = Report("a" * 16, stamp=1, **parts)
     told = told_report(report, shares_result=False, is_own_fault=False, is_own_reason=False)
     assert "21.5" not in repr(told)
-    assert (told["stamp"], told["past"]["term"], told["profile"].name) == (1, 1, "A")
+    assert (told.stamp, told.past.term, told.position.summary.rounds) == (1, 1, 3)
 
 
 async def test_a_sync_shows_the_hub_no_state_and_no_digest(wiretap):

@@ -61,7 +61,8 @@ async def test_only_neighbours_exchange_one_partner_a_round(ringavg, each_broker
         elif receiver == "coordinator":
             # Any number that is not a counter or a duration is the finished result.
             report = json.loads(payload)
-            assert report.pop("summary", None) is None or report["round"] == rounds
+            position = report.get("position", {})
+            assert position.pop("summary", None) is None or position["round"] == rounds
             assert not re.search(r"\d\.\d", json.dumps(report))
         else:
             assert (int(sender) - int(receiver)) % size in (1, size - 1)

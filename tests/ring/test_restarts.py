@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from ringavg import Agent
-from ringavg.protocol.messages import Chunk
+from ringavg.protocol.messages import Chunk, Report
 from support import until
 from support.processes import RINGAVG
 from support.rings import ProcessRing, all_print
@@ -31,7 +31,8 @@ async def test_a_sleepers_input_is_not_counted_again_after_a_restart(ringavg, wi
         return isinstance(seen.message, Chunk) and seen[1:3] == ("1", "3")
 
     def finished():
-        return {seen.sender for seen in wiretap.seen if getattr(seen.message, "final", False)}
+        reports = [seen for seen in wiretap.seen if type(seen.message) is Report]
+        return {seen.sender for seen in reports if seen.message.position.final}
 
     wiretap.lose(is_last_estimate_to_3)
     ring, rules = ProcessRing(ringavg, wiretap.url), ("--min-agents", 2)

@@ -136,7 +136,7 @@ def test_with_a_bound_what_a_partner_opens_is_noise_that_never_repeats(operation
 
     def opened(keys, sealed):
         chunk = decode(payload := real(keys, sealed))
-        if type(chunk) is Chunk and chunk.total_bytes > 10_000 and chunk.step in (1, 3):
+        if type(chunk) is Chunk and chunk.total_bytes > 10_000 and chunk.exchange in (1, 3):
             words.append(np.frombuffer(chunk.data, "<u8"))
         return payload
 
@@ -287,4 +287,4 @@ def test_an_early_estimate_is_dropped_with_the_epoch_whose_masks_it_has(
         ring.act(2, "receive", COORDINATOR, encode(again))
     ring.act(2, "submit", Contribution(1.0, bound=1, private=True), None)
     ((_, report),) = ring.act(2, "connected")
-    assert decode(report).entered and decode(report).round == rounds_done
+    assert decode(report).call.entered and decode(report).position.round == rounds_done
