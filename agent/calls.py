@@ -15,9 +15,9 @@ from ..values.contribution import Contribution, contribution_of
 from ..values.gathering import Gathering
 from ..values.limits import check_gathered, checked_precision
 from ..values.narrowing import Narrowing, check_narrow
-from .core.average import Input
-from .core.calls import Outcome
-from .core.sync import SyncState
+from .core import Input
+from .core import Outcome
+from .core import SyncState
 
 
 class Call(Struct, eq=False):

@@ -19,14 +19,14 @@ from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
 from .calls import Call
-from .core.attempt import Observer
-from .core.calls import Outcome
+from .core import Observer
+from .core import Outcome
 from .core.config import AgentConfig
-from .core.counted import CountLost, MissedTimeout
-from .core.machine import AgentMachine
-from .core.named import NewestTurn
-from .core.sealer import Sealer
-from .core.watch import RingSize
+from .core import CountLost, MissedTimeout
+from .core import AgentMachine
+from .core import NewestTurn
+from .core import Sealer
+from .core import RingSize
 from .private.policy import PrivacyPolicy
 from .size import SizeOfRing
 

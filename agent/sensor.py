@@ -7,7 +7,7 @@ from ..protocol.specs import Operation
 from ..values.contribution import Contribution
 from .api import Agent
 from .calls import Call
-from .core.watch import is_passing
+from .core import is_passing
 
 
 class SensorAgent(Agent):

@@ -19,9 +19,9 @@ from ..settings.model import takes
 from ..transport.access import Access
 from ..transport.driver import Driver
 from .core.config import RingConfig
-from .core.machine import CoordinatorMachine
-from .core.membership import Ending
-from .core.standby import StandbyMachine
+from .core import CoordinatorMachine
+from .core import Ending
+from .core import StandbyMachine
 from .progress import Progress
 from .result import Result, count_numbers
 

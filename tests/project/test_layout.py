@@ -80,7 +80,8 @@ def test_the_protocol_and_the_machines_do_no_io():
         for name in imports(path):
             if name[0] == "ringavg":
                 modules = (ROOT.joinpath(*name[1:end]).with_suffix(".py") for end in (-1, None))
-                assert any(module in PURE for module in modules), (path, name)
+                package = ROOT.joinpath(*name[1:-1], "__init__.py")
+                assert any(module in PURE for module in (*modules, package)), (path, name)
             else:
                 assert name[0] in PURE_LIBRARIES, (path, name)
         names = {n.id for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Name)}
