@@ -30,10 +30,8 @@ from .rig import MOSQUITTO, allow_many_files
 def main() -> int:
     parts: dict[str, Callable[[], None]] = {
         "compare": lambda: compare.compare(options.turns, options.plot),
-        "rivals": lambda: compare.rivals(options.turns),
+        "aiomqtt": lambda: compare.over_aiomqtt(options.turns),
         "pairs": lambda: compare.pairs(options.turns),
-        "release": lambda: compare.release(options.turns),
-        "release-fast": lambda: compare.release_fast(options.turns),
         "fast": lambda: fast.speed(options.turns),
         "private": lambda: private.speed(options.turns),
         "precisions": lambda: precisions.speed(options.turns),
@@ -81,8 +79,8 @@ def main() -> int:
         parser.error("Mosquitto is not installed")
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     allow_many_files()
-    # `release` and `turns` include these.
-    every_part = [name for name in parts if not name.startswith(("release-", "turns-"))]
+    # `turns` includes these.
+    every_part = [name for name in parts if not name.startswith("turns-")]
     for name in options.parts or every_part:
         parts[name]()
     return 0 if print_targets() else 1

@@ -160,7 +160,7 @@ class AiomqttLink(Link):
 
 
 class TransportLink(Link):
-    """ringavg's own connection, without its protocol: paho and the event loop."""
+    """ringavg's own connection, without its protocol."""
 
     async def open(self, port: int, filters: list[str]) -> None:
         self._queue: asyncio.Queue[bytes] = asyncio.Queue()

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from .report import heading, ratios, row, spread, target
-from .rig import FAST, RINGAVG, Job, interleaved, is_installed, mosquitto, pooled
+from .rig import FAST, RINGAVG, Job, cpu_ratios, interleaved, is_installed, mosquitto
 
 CASES = {
     (8, 1): "8 agents, one number",
     (64, 1): "64 agents, one number",
     (8, 1_000_000): "8 agents, a million numbers",
 }
-RELEASE_CASES = [(8, 1, "round"), (8, 1, "final"), (64, 1, "round"), (8, 1_000_000, "round")]
 ROWS: dict[str, dict[str, Any]] = {
     "ringavg": {},
     "ringavg --barrier final": {"barrier": "final"},
@@ -47,14 +46,14 @@ def compare(turns: int, plot: Path | None) -> None:
         _draw(table, plot)
 
 
-def rivals(turns: int) -> None:
-    """ringavg against the same messages with no fault handling."""
-    with mosquitto() as (port, _):
-        for (size, length), case in CASES.items():
-            for barrier in ("round", "final"):
-                job = Job("ringavg", size, port, length, barrier)
-                found = ratios(*interleaved([job, job._replace(contender="aiomqtt")], turns))
-                target(f"{case}, `{barrier}`: over the aiomqtt loop", found, most=1.2)
+def over_aiomqtt(turns: int) -> None:
+    """The default ring against a bare aiomqtt loop that sends the same messages."""
+    with mosquitto() as (port, broker):
+        for size, length, count in ((8, 1, 30), (32, 1, 2), (8, 100_000, 3)):
+            job = Job("ringavg", size, port, length)
+            found = cpu_ratios(job, job._replace(contender="aiomqtt"), broker, turns, count)
+            what = "one number" if length == 1 else f"{length:,} numbers"
+            target(f"{size} agents, {what}: CPU time over the aiomqtt loop", found, most=1.2)
 
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:
@@ -93,28 +92,6 @@ def pairs(turns: int) -> None:
         times = interleaved([ring._replace(size=size) for size in (256, 64)], min(turns, 3))
         per_message = [ratio / (256 / 64) ** 2 for ratio in ratios(*times)]
         target("time per message, 256 agents over 64", per_message, most=2)
-
-
-def release(turns: int) -> None:
-    """Today's ringavg against the last release."""
-    with mosquitto() as (port, _):
-        for size, length, barrier in RELEASE_CASES:
-            job = Job("ringavg", size, port, length, barrier)
-            # The two are close, and many short turns show a small difference best.
-            short_turns = turns * (20 if size * length < 64 else 3)
-            times = interleaved([job, job._replace(contender="0.3")], short_turns, 0.03)
-            what = "one number" if length == 1 else "a million numbers"
-            case = f"{size} agents, {what}, `{barrier}`: over version 0.3"
-            target(case, ratios(*times), most=1.1)
-    release_fast(turns)
-
-
-def release_fast(turns: int) -> None:
-    """The last target of `release`, which is quick enough to check after every change."""
-    with mosquitto() as (port, _):
-        job = Job("ringavg", 8, port).fast()
-        times = pooled([job, job._replace(contender="0.3")], 50 * turns, 0.03)
-        target("`--fast` on one number (8 agents) over version 0.3", ratios(*times), most=1.1)
 
 
 def start_up(turns: int) -> None:

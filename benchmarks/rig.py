@@ -213,6 +213,20 @@ class Team(contextlib.ExitStack):
         return statistics.median(reading.seconds for reading in self.read(count))
 
 
+def cpu_ratios(top: Job, bottom: Job, broker: int, turns: int, count: int) -> list[float]:
+    """For each turn of `count` averages, the CPU time of all of one job over that of the other."""
+
+    def used(team: Team) -> float:
+        pids = (*team.pids.values(), broker)
+        before = sum(map(cpu_seconds, pids))
+        team.read(count)
+        return sum(map(cpu_seconds, pids)) - before
+
+    with Team(top) as first, Team(bottom) as second:
+        found = [used(first) / used(second) for _ in range(turns + 1)]
+    return found[1:]  # The first turn warms both up.
+
+
 def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int = 15) -> list[list[float]]:
     """As `interleaved`, over several starts: one set of processes can stay 10% off the next."""
     runs = [interleaved(jobs, -(-turns // starts), turn_s) for _ in range(starts)]

@@ -8,7 +8,7 @@ import math
 import secrets
 import sys
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ..protocol.errors import (
     AgentLeftError,
@@ -32,10 +32,22 @@ M = TypeVar("M", bound=Machine)
 
 def new_event_loop() -> asyncio.AbstractEventLoop:
     if sys.platform == "win32":
-        return asyncio.SelectorEventLoop()  # The default loop cannot watch paho's socket.
+        return asyncio.SelectorEventLoop()  # The default loop cannot watch a socket.
     import uvloop
 
-    return uvloop.new_event_loop()
+    loop = uvloop.new_event_loop()
+    loop.set_exception_handler(_log_unless_harmless)
+    return loop
+
+
+def _log_unless_harmless(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Two of aiomqtt's callbacks can fail on a connection that has ended, which is logged anyway.
+
+    One adds a writer for a socket that has just closed. The other looks at a cancelled login.
+    """
+    is_cancelled = isinstance(context.get("exception"), asyncio.CancelledError)
+    if not (is_cancelled or "add_writer" in context["message"]):
+        loop.default_exception_handler(context)
 
 
 def _mesh_carrier(settings: Settings, address: int, listener: Listener) -> Carrier:

@@ -26,7 +26,7 @@ from support.rings import library_ring
 pytestmark = pytest.mark.slow
 
 
-async def echo(options, payloads, before=None):
+async def echo(options, payloads):
     """Everything that is sent comes back, on one unbroken connection."""
     heard, connects = [], []
     link = Connection(
@@ -34,8 +34,6 @@ async def echo(options, payloads, before=None):
     )
     await link.open(60)
     try:
-        if before:
-            await until(lambda: before() or not link.is_up)
         link.send([("echo", payload) for payload in payloads])
         await until(lambda: len(heard) == len(payloads) or not link.is_up, "the echoes")
     finally:
@@ -43,9 +41,7 @@ async def echo(options, payloads, before=None):
     assert heard == payloads and connects == [1]
 
 
-async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path, monkeypatch):
-    """The round trip takes longer than TCP is given to connect."""
-    monkeypatch.setattr("ringavg.transport.mqtt.session._MIN_TCP_CONNECT_S", 1)
+async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path):
     broker = await Secured(ringavg, tmp_path).start("mqtts")
     async with Relay(broker.port, delay_s=1.1) as relay:
         url = f"mqtts://127.0.0.1:{relay.port}"
@@ -56,6 +52,21 @@ async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path, monkeypatc
 async def test_a_message_may_take_longer_to_arrive_than_a_ping_is_waited_for(mosquitto):
     async with Relay(mosquitto.port, down=12_000) as relay:
         await echo({"broker": relay.url, "timeout": 3}, [bytes(150_000)])
+
+
+async def test_an_idle_connection_is_pinged_and_kept(each_broker):
+    """Nothing is published, so whatever the broker sends after the login answers a ping."""
+    connects = []
+    async with Relay(each_broker.port) as relay:
+        settings = Settings(broker=relay.url, timeout=1)
+        link = Connection(settings, ["quiet"], print, lambda: connects.append(1))
+        await link.open(60)
+        try:
+            relay.bytes_down = 0
+            await until(lambda: relay.bytes_down >= 12 or not link.is_up, "three answers")
+            assert link.is_up and connects == [1]
+        finally:
+            await link.close()
 
 
 async def test_a_broker_that_falls_silent_is_given_up(mosquitto, caplog):
@@ -79,34 +90,43 @@ async def test_an_array_that_takes_many_timeouts_to_send_is_averaged(mosquitto, 
     assert relay.connections == 1
 
 
-async def test_a_websocket_server_that_pings_keeps_the_connection(mosquitto):
-    """The websockets library, like any that follows the RFC, hangs up on an unmasked frame."""
-    pongs = []
+@contextlib.asynccontextmanager
+async def websocket_bridge(port, connections):
+    """The URL of a strict WebSocket server in front of a broker."""
 
     async def bridge(client):
-        reader, broker = await asyncio.open_connection("127.0.0.1", mosquitto.port)
+        connections.append(client)
+        reader, broker = await asyncio.open_connection("127.0.0.1", port)
 
         async def down():
             while data := await reader.read(2**16):
                 await client.send(data)
 
-        async def ping():
-            while True:
-                pongs.append(await (await client.ping()))
-
-        tasks = [asyncio.create_task(down()), asyncio.create_task(ping())]
+        task = asyncio.create_task(down())
         with contextlib.suppress(websockets.ConnectionClosed), contextlib.closing(broker):
             async for data in client:
                 broker.write(data)
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
 
-    async with websockets.serve(bridge, "127.0.0.1", 0, subprotocols=["mqtt"]) as server:
-        url = f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        # More than the socket holds, so that some pings come while a frame is half written.
-        payloads = [np.random.default_rng(n).bytes(120_000) for n in range(100)]
-        await echo({"broker": url}, payloads, before=lambda: len(pongs) > 3)
+    async with websockets.serve(
+        bridge, "127.0.0.1", 0, subprotocols=["mqtt"], close_timeout=0.1
+    ) as server:
+        yield f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+
+
+async def test_a_ring_outlasts_a_websocket_server_that_pings(mosquitto):
+    """aiomqtt's pong is unmasked, so a server that follows the RFC hangs up on it."""
+    connections = []
+    async with (
+        websocket_bridge(mosquitto.port, connections) as url,
+        library_ring(url, 2) as agents,
+    ):
+        for step in range(3):
+            for client in connections[-3:]:
+                with contextlib.suppress(websockets.ConnectionClosed):
+                    await client.ping()
+            assert await asyncio.gather(*map(Agent.sum, agents, (step, 1))) == [step + 1] * 2
 
 
 ENDLESS_LOOKUP = """

@@ -21,7 +21,7 @@ class Relay:
         self.admit = None
         self.client_ids = []
         self.protocols = []
-        self.connections = 0
+        self.connections = self.bytes_down = 0
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0, ssl=self._tls)
@@ -88,5 +88,6 @@ class Relay:
                 while (parcel := await line.get()) and not writer.is_closing():
                     await asyncio.sleep(parcel[0] - loop.time())
                     writer.write(parcel[1])
+                    self.bytes_down += len(parcel[1]) * (writer not in self._to_broker)
 
         await asyncio.gather(take(), give())

@@ -15,7 +15,7 @@ import struct
 from typing import Protocol, cast
 
 from ...protocol.messages import MAX_DIRECT_BYTES
-from ..mqtt.sockets import adopt
+from ..sockets import adopt
 from .keys import SEAL_BYTES, PairSecret, Seals
 
 _MAGIC = b"RD\x01"

@@ -18,8 +18,8 @@ from typing import NamedTuple, Self
 
 from ..carrier import Listener
 from ..hostports import Address, parse_address
-from ..mqtt.sockets import adopt
 from ..settings import Settings
+from ..sockets import adopt
 from .keys import OwnKey, PairSecret
 from .link import Link
 

@@ -9,11 +9,10 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from ...protocol.errors import BrokerError
+from ...protocol.errors import BrokerError, InputError
 from ..settings import Settings
 from .failures import NO_ANSWER, explain
 from .session import Receiver, Session
-from .sockets import check_event_loop
 from .urls import BrokerUrl
 
 logger = logging.getLogger("ringavg")
@@ -33,6 +32,15 @@ _FIRST_TURN_S = 3.0
 # This many connections in a row that each end this soon are no accident.
 _SHORT_LIVES = 3
 _SHORT_LIFE_S = 5.0
+
+
+def _check_event_loop() -> None:
+    if type(asyncio.get_running_loop()).add_reader is asyncio.AbstractEventLoop.add_reader:
+        raise InputError(
+            "this event loop cannot watch a socket, as is the case with the default one on "
+            "Windows; use BlockingAgent, or run your coroutine with "
+            "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop).run(main())"
+        )
 
 
 class Connection:
@@ -64,7 +72,7 @@ class Connection:
         self._new_session = partial(Session, settings, id, on_message, on_retained, will)
         self._urls = list(settings.urls)
         self._session: Session | None = None
-        self._keeper: asyncio.Task[None] | None = None
+        self._tasks: list[asyncio.Task[None]] = []
         # Why each node failed, since the last connection was made.
         self._failures: dict[BrokerUrl, BrokerError | str] = {}
         self._turn_s = _FIRST_TURN_S
@@ -97,8 +105,9 @@ class Connection:
 
     async def open(self, patience_s: float, is_needed: bool = True) -> None:
         """Unless the broker `is_needed` by then, the tries go on after `patience_s`."""
-        check_event_loop()
-        self._keeper = connecting = asyncio.create_task(self._connect(is_first=True))
+        _check_event_loop()
+        connecting = asyncio.create_task(self._connect(is_first=True))
+        self._tasks = [connecting]
         try:
             # Counted in turns of the event loop, so that a blocked loop is not the broker's fault.
             for polls in range(1, math.ceil(patience_s / _POLL_S) + 1):
@@ -114,7 +123,7 @@ class Connection:
         except BaseException:
             await self.close()
             raise
-        self._keeper = asyncio.create_task(self._keep(connecting))
+        self._tasks.append(asyncio.create_task(self._keep(connecting)))
 
     async def _connect(self, is_first: bool) -> None:
         delay_s, first, self._has_logged_wait = _FIRST_RETRY_S, self.url, False
@@ -168,9 +177,9 @@ class Connection:
             began = time.monotonic()
             await session.wait_until_lost()
             self._session = None
-            session.abandon()
             short_lives = short_lives + 1 if time.monotonic() - began < _SHORT_LIFE_S else 0
             self._log_loss(short_lives)
+            await session.abandon()
             self._move_on("the connection was lost")
             await asyncio.sleep(_FIRST_RETRY_S if short_lives < _SHORT_LIVES else _MAX_RETRY_S)
             try:
@@ -196,8 +205,10 @@ class Connection:
             self._session.send(messages, retain)
 
     async def close(self) -> None:
-        if self._keeper:
-            self._keeper.cancel()
+        for task in self._tasks:
+            task.cancel()
         session, self._session = self._session, None
         if session:
-            await session.close(self._filters[0])
+            await session.close()
+        if self._tasks:  # One that was connecting must hang up before the event loop ends.
+            await asyncio.wait(self._tasks)

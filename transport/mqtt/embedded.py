@@ -4,13 +4,11 @@ import asyncio
 import logging
 import os
 import socket
-from collections.abc import Iterator
-from typing import Any
 
 from ...protocol.errors import BrokerError, InputError
 from ...protocol.text import printable
 from ..exposure import check_exposure
-from .sockets import adopt
+from ..sockets import adopt
 from .urls import BrokerUrl
 
 
@@ -45,7 +43,7 @@ async def serve(listener: socket.socket) -> None:
     """Serve anonymous clients until cancelled."""
     from amqtt.broker import Broker
 
-    from .door import Door
+    from .embedded_logins import Logins
 
     # amqtt logs a traceback for every client that drops its connection.
     for name in ("amqtt", "transitions", "asyncio"):
@@ -58,42 +56,10 @@ async def serve(listener: socket.socket) -> None:
             },
         }
     )
-    broker._subscriptions = _Filters(broker._broadcast_queue)
     adopt(broker, listener)
     await broker.start()
-    server = await asyncio.start_server(Door(broker).admit, sock=listener, backlog=1024)
+    server = await asyncio.start_server(Logins(broker).admit, sock=listener, backlog=1024)
     try:
         await asyncio.Future()
     finally:
         server.close()
-
-
-class _Filters(dict[str, Any]):
-    """amqtt tries every filter on every message, so a round would cost the square of the ring.
-
-    Show it only the filters that can match: those that end in the topic's last level or in a
-    wildcard. It still does the matching itself. Without this reach into its private parts, a ring
-    of 64 takes half as much CPU time again to average one number.
-    """
-
-    def __init__(self, outgoing: Any) -> None:
-        self._ending = ""
-        self._by_ending: dict[str, set[str]] = {}
-        self._take_next, outgoing.get = outgoing.get, self._note_next
-
-    async def _note_next(self) -> Any:
-        message = await self._take_next()
-        self._ending = message["topic"].rpartition("/")[2]
-        return message
-
-    def __setitem__(self, pattern: str, sessions: Any) -> None:
-        super().__setitem__(pattern, sessions)
-        self._by_ending.setdefault(pattern.rpartition("/")[2], set()).add(pattern)
-
-    def __delitem__(self, pattern: str) -> None:
-        super().__delitem__(pattern)
-        self._by_ending[pattern.rpartition("/")[2]].discard(pattern)
-
-    def items(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
-        for ending in (self._ending, "+", "#"):
-            yield from [(pattern, self[pattern]) for pattern in self._by_ending.get(ending, ())]

@@ -2,8 +2,6 @@
 
 import ssl
 
-import paho.mqtt.client as paho
-
 from ...protocol.errors import BrokerError
 from ...protocol.text import printable
 from .urls import BrokerUrl
@@ -24,14 +22,14 @@ def explain(error: OSError, url: BrokerUrl) -> BrokerError | str:
         if "application protocol" in cause:
             cure = "check --alpn"
         return BrokerError(f"TLS with the broker at {url} failed: {printable(cause)}; {cure}")
-    if isinstance(error, paho.WebsocketConnectionError):
+    if isinstance(error, ConnectionError) and "WebSocket" in str(error):
         return "it took up no WebSocket; check the URL's scheme, port and path"
     if isinstance(error, ssl.SSLError | ConnectionResetError):
         return "it hung up; check that the URL's scheme suits that port"
     return NO_ANSWER if isinstance(error, TimeoutError) else printable(error.strerror or str(error))
 
 
-def refusal(reason: str, url: BrokerUrl, user: str | None, client_id: str) -> Exception:
+def refused_login(reason: str, url: BrokerUrl, user: str | None, client_id: str) -> Exception:
     if reason in ("Server unavailable", "Server busy"):
         return ConnectionRefusedError(reason)
     if reason == "Client identifier not valid":
@@ -44,4 +42,13 @@ def refusal(reason: str, url: BrokerUrl, user: str | None, client_id: str) -> Ex
     return BrokerError(
         f"the broker at {url} refused {who}: {reason.lower()}; check --username and the password, "
         "and whether it prescribes a --client-id or limits the connections of one login"
+    )
+
+
+def refused_subscription(topic: str, url: BrokerUrl) -> BrokerError:
+    cure = "its access list, and that these credentials belong to this id and ring"
+    if "." in topic or " " in topic:
+        cure = f"that it takes dots and spaces, as NATS does not; or else {cure}"
+    return BrokerError(
+        f"the broker at {url} refuses a subscription to {topic}; check {cure}", topic=topic
     )

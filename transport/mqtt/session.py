@@ -1,38 +1,75 @@
-"""One MQTT connection, from its handshake until it is lost or closed.
+"""One aiomqtt client, from its login until it is lost or closed.
 
-paho connects, logs in and subscribes. Plain messages bypass it, and `packets` says what that buys.
 Everything is sent at QoS 0: an acknowledged message may still be dropped, so the ring resends.
+
+Messages that arrive are handed on at once, with no queue. Those that we send wait in an outbox, and
+are published one at a time, and so in order.
+
+No task has to live for the session to work. `asyncio.run` cancels every task as it ends, and an
+agent that it cancels must still be able to tell the ring that it leaves.
 """
 
 import asyncio
 import contextlib
+import logging
+import math
 import socket
-import ssl
 import time
-from collections.abc import Callable
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+import aiomqtt
 
-from ...protocol.errors import BrokerError
 from ..settings import Settings
-from . import packets
-from .failures import refusal
-from .sockets import dial
-from .stream import Stream
+from ..sockets import look_up
+from .client_socket import ClientSocket
+from .failures import refused_login, refused_subscription
 from .urls import WEBSOCKET_SCHEMES, BrokerUrl
 
 Receiver = Callable[[str, bytes], None]
+T = TypeVar("T")
 
 # What the broker is told: long enough for a message to get up a slow link, within AWS IoT's range.
 _MIN_KEEPALIVE_S, _MAX_KEEPALIVE_S = 30, 1200
 # Our own watch is stricter, so that a link that drops packets in silence is soon given up.
 _MIN_QUIET_S, _MAX_QUIET_S = 2.0, 5.0
-_MIN_TCP_CONNECT_S = 3.0
 _MIN_ANSWER_S = 10.0
 _FLUSH_S = 0.5
-_QUICKACK = getattr(socket, "TCP_QUICKACK", None)
+_LOGIN_POLL_S = 0.05
+_HANG_UP_POLL_S, _HANG_UP_POLLS = 0.005, 40
+_MAX_OUTBOX_BYTES = 32 * 2**20
+_SUBSCRIPTION_REFUSED = 0x80
+# aiomqtt has no ping. But a broker must answer an UNSUBSCRIBE, even of a topic that nobody uses.
+_PING_TOPIC = "ringavg/ping"
+
+
+class _ClientLog(logging.Logger):
+    """Prints nothing. It keeps two facts that aiomqtt tells only to its log."""
+
+    def __init__(self) -> None:
+        super().__init__("aiomqtt", logging.CRITICAL)
+        # The first entry comes once the socket is connected, as the login is sent.
+        self.has_entries = False
+        # TLS 1.3 refuses a client's certificate after the handshake, so only a read learns why.
+        self.socket_error: OSError | None = None
+
+    def log(self, level: int, msg: object, *args: object, **_: Any) -> None:
+        self.has_entries = True
+        if level >= logging.ERROR and args and isinstance(args[-1], OSError):
+            self.socket_error = args[-1]
+
+
+def _queue_that_calls(
+    receive: Callable[[aiomqtt.Message], None],
+) -> type[asyncio.Queue[aiomqtt.Message]]:
+    """A `queue_type` that holds nothing, so no backlog can grow and no message is dated late."""
+
+    class Unbuffered(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            receive(item)
+
+    return Unbuffered
 
 
 class Session:
@@ -45,139 +82,211 @@ class Session:
         will: tuple[str, bytes] | None,
         url: BrokerUrl,
     ) -> None:
-        self._settings, self._id, self._url = settings, id, url
+        self._settings, self._id, self._will, self._url = settings, id, will, url
         self._receive, self._receive_retained = receive, receive_retained
-        self._keepalive_s = int(min(max(settings.timeout_s, _MIN_KEEPALIVE_S), _MAX_KEEPALIVE_S))
         self._answer_s = min(max(settings.timeout_s, _MIN_ANSWER_S), _MAX_KEEPALIVE_S)
-        # The codes with which the broker answers each request, and then why the session ended.
-        self._answers: asyncio.Queue[Any] = asyncio.Queue()
-        self._owes_ack = self._is_heard = False
+        self._loop = asyncio.get_running_loop()
+        self._log = _ClientLog()
+        self._logout = contextlib.AsyncExitStack()
+        self._tasks: set[asyncio.Task[Any]] = set()
+        # Each is a topic, a payload, and whether to retain it. The first is being published.
+        self._outbox: deque[tuple[str, bytes, bool]] = deque()
+        self._outbox_bytes = 0
+        self._publisher: asyncio.Task[None] | None = None
+        # For how long nothing has come, and for how long nothing has left a waiting outbox.
+        self._silent_s = self._stalled_s = 0
+        self._is_abandoned = False
         # How long it took to get in, which tells how distant the broker is.
         self.handshake_s = 0.0
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2,
-            id,
-            transport="websockets" if url.scheme in WEBSOCKET_SCHEMES else "tcp",
-            reconnect_on_failure=False,
-        )
-        client.host, client.port = url.host, url.port
-        client.username_pw_set(settings.username, settings.password)
-        if will:
-            client.will_set(*will, retain=True)
-        if settings.tls:
-            client.tls_set_context(settings.tls)
-        client.ws_set_options(
-            (url.path or "/mqtt") + (f"?{url.query}" if url.query else ""),
-            # paho would leave the brackets off an IPv6 address.
-            {"Host": f"[{url.host}]:{url.port}"} if ":" in url.host else None,
-        )
-        client.on_connect = client.on_subscribe = client.on_unsubscribe = (
-            lambda _client, _data, _request, codes, _properties: self._answers.put_nowait(codes)
-        )
 
     async def open(self, filters: list[str]) -> None:
+        """Raises a BrokerError for a refusal, and an OSError for any other failure."""
         began = time.monotonic()
+        # aiomqtt's own lookup could outlast both a timeout and Ctrl-C, so see first that one ends.
+        await look_up(self._url.host, self._url.port)
+        self._socket = ClientSocket(self._url.port)
+        self._client = self._new_client()
+        self._login = self._start(self._logout.enter_async_context(self._client))
         try:
-            # The thread sends no MQTT. If it ended late, its login would evict a newer session's.
-            self._stream = stream = Stream(await dial(self._open_socket), self._read)
-            # Mends a fault: paho's own connecting would outlast both a timeout and Ctrl-C.
-            vars(self._client)["_create_socket"] = lambda: stream
-            self._client.connect(self._url.host, self._url.port, self._keepalive_s)
-            if (code := await self._answer(self._answer_s)).is_failure:
-                raise refusal(str(code), self._url, self._settings.username, self._id)
-            self._client.subscribe([(topic, 0) for topic in filters])
-            for topic, code in zip(filters, await self._answer(self._answer_s), strict=False):
-                if code.is_failure:
-                    cure = "its access list, and that these credentials belong to this id and ring"
-                    if "." in topic or " " in topic:
-                        cure = f"that it takes dots and spaces, as NATS does not; or else {cure}"
-                    raise BrokerError(
-                        f"the broker at {self._url} refuses a subscription to {topic}; "
-                        f"check {cure}",
-                        topic=topic,
-                    )
+            await self._wait_for_login()
+            subscribing = self._client.subscribe([(topic, 0) for topic in filters])
+            for topic, code in zip(filters, await self._ask(subscribing), strict=False):
+                if code == _SUBSCRIPTION_REFUSED:
+                    raise refused_subscription(topic, self._url)
         except BaseException:
-            self.abandon()
+            await self.abandon()
             raise
         self.handshake_s = time.monotonic() - began
 
-    def _open_socket(self) -> Any:
-        """Mends a fault: paho has one timeout for TCP and for TLS.
+    def _new_client(self) -> aiomqtt.Client:
+        settings, url = self._settings, self._url
+        return aiomqtt.Client(
+            url.host,
+            url.port,
+            identifier=self._id,
+            username=settings.username,
+            password=settings.password,
+            will=aiomqtt.Will(*self._will, retain=True) if self._will else None,
+            tls_context=settings.tls,
+            transport="websockets" if url.scheme in WEBSOCKET_SCHEMES else "tcp",
+            websocket_path=(url.path or "/mqtt") + (f"?{url.query}" if url.query else ""),
+            # The default leaves the brackets off an IPv6 address.
+            websocket_headers={"Host": f"[{url.host}]:{url.port}"} if ":" in url.host else None,
+            timeout=self._answer_s,
+            keepalive=int(max(self._answer_s, _MIN_KEEPALIVE_S)),
+            bind_port=self._socket.port,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            queue_type=_queue_that_calls(self._hand_on),
+            logger=self._log,
+        )
 
-        A host that is not there must soon be tried afresh, and a distant one needs time for TLS.
-        """
-        client = self._client
-        client.connect_timeout = max(_MIN_TCP_CONNECT_S, self._answer_s / 6)
-        tcp = client._create_socket_connection()
-        vars(client).update(_create_socket_connection=lambda: tcp, _connect_timeout=self._answer_s)
-        return client._create_socket()
-
-    async def _answer(self, timeout_s: float) -> Any:
-        """Raises a TimeoutError, or the OSError that ended the session."""
-        async with asyncio.timeout(timeout_s):
-            answer = await self._answers.get()
-        if isinstance(answer, OSError):
-            raise answer
-        return answer
-
-    async def wait_until_lost(self) -> None:
-        """Keeps the connection alive meanwhile.
-
-        Any byte shows that the broker is there. paho waits for the answer to its ping, which on a
-        slow link comes behind a whole message.
-        """
-        quiet_s = min(max(self._settings.timeout_s / 6, _MIN_QUIET_S), _MAX_QUIET_S)
-        # Seconds are counted one by one, so a pause of this process is no silence of the broker.
-        silent_s = unpinged_s = 0
-        while silent_s < quiet_s + max(quiet_s, min(self.handshake_s, self._answer_s)):
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(1):
-                    await self._answers.get()  # Nothing is asked now, so only the end can come.
-                    return
-            silent_s, self._is_heard = 0 if self._is_heard else silent_s + 1, False
-            unpinged_s += 1
-            if silent_s == int(quiet_s) or unpinged_s > self._keepalive_s / 3:
-                unpinged_s = 0
-                self._stream.send(packets.PING)
-
-    def _read(self) -> None:
-        inbox: list[packets.Published] = []
+    async def _wait_for_login(self) -> None:
+        """If the broker hangs up instead of answering, aiomqtt waits on, so we watch the socket."""
+        while not self._login.done():
+            has_hung_up = self._log.has_entries and self._socket.is_closed()
+            await asyncio.wait([self._login], timeout=_LOGIN_POLL_S)
+            if has_hung_up and not self._login.done():  # A refusal would have ended it by now.
+                raise self._cause_of(None)
         try:
-            self._stream.receive()
-            while packet := packets.take_whole(self._stream.unread, inbox):
-                self._stream.for_paho = packet
-                if self._client.loop_read():
-                    raise ConnectionResetError
-        except Exception as error:  # paho lets assorted errors out when a stream breaks off.
-            # TLS 1.3 refuses a client's certificate after the handshake, so only a read learns why.
-            self.abandon(error if isinstance(error, ssl.SSLError) else None)
-        self._owes_ack = self._is_heard = True
-        for topic, payload, is_retained in inbox:
-            if receive := self._receive_retained if is_retained else self._receive:
-                receive(topic, payload)
-        if self._owes_ack and _QUICKACK:
+            self._login.result()
+        except aiomqtt.MqttCodeError as error:
+            user = self._settings.username
+            raise refused_login(str(error.rc), self._url, user, self._id) from None
+        except aiomqtt.MqttError as error:
+            raise self._cause_of(error) from None
+        if self._socket.is_open() and self._url.scheme in WEBSOCKET_SCHEMES:
+            # Over a WebSocket, aiomqtt loses a message that the socket takes only in part.
+            self._socket.widen_send_buffer()
+
+    def _cause_of(self, error: aiomqtt.MqttError | None) -> OSError:
+        if error and isinstance(error.__context__, OSError):
+            return error.__context__
+        return self._log.socket_error or ConnectionResetError()
+
+    async def _ask(self, request: Coroutine[Any, Any, T]) -> T:
+        """The broker's answer, or an OSError. aiomqtt would wait on after the connection's end."""
+        answer, end = self._start(request), self._start(self._wait_for_end())
+        await asyncio.wait([answer, end], return_when=asyncio.FIRST_COMPLETED)
+        if not answer.done():
+            raise self._cause_of(None)
+        try:
+            return answer.result()
+        except aiomqtt.MqttError as error:
+            raise self._cause_of(error) from None
+
+    async def _wait_for_end(self) -> None:
+        await anext(self._client.messages)  # No message is ever queued, so this can only raise.
+
+    def _start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """A task that ends with the session. Its failure is not logged."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._forget)
+        return task
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()) and error.__context__:
+            # After a failed handshake, only this traceback keeps the socket open.
+            error.__context__.__traceback__ = None
+
+    def _hand_on(self, message: aiomqtt.Message) -> None:
+        self._note_sign_of_life()
+        receive = self._receive_retained if message.retain else self._receive
+        if receive and not self._is_abandoned:
+            try:
+                receive(message.topic.value, message.payload)
+            except Exception as error:  # aiomqtt would take it for the end of the connection.
+                context = {"message": "a message could not be handled", "exception": error}
+                self._loop.call_exception_handler(context)
+        if not self._outbox:
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
-            # An answer does that by itself; without one, Linux would wait 40 ms.
-            try:  # noqa: SIM105  `suppress` would take longer than the call.
-                self._stream.tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
-            except OSError:
-                pass
+            # An answer would do that by itself.
+            self._socket.acknowledge()
 
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
-        self._owes_ack = False
+        """What does not fit into the outbox is dropped."""
         for topic, payload in messages:
-            self._stream.add(packets.publish(topic, payload, retain))
-        self._stream.flush()
+            if self._outbox_bytes < _MAX_OUTBOX_BYTES:
+                self._outbox_bytes += len(payload)
+                self._outbox.append((topic, payload, retain))
+        # Not started here, where Ctrl-C could leave its task half made.
+        self._loop.call_soon(self._start_publisher)
 
-    async def close(self, topic: str) -> None:
-        """One round trip, so that the broker has read our last words before the socket closes."""
-        self._client.unsubscribe(topic)
+    def _start_publisher(self) -> None:
+        if not self._is_abandoned and (self._publisher is None or self._publisher.done()):
+            self._publisher = self._loop.create_task(self._publish_outbox())
+
+    async def _publish_outbox(self) -> None:
         try:
-            with contextlib.suppress(OSError):
-                await self._answer(_FLUSH_S + min(self.handshake_s / 2, 10 * _FLUSH_S))
-        finally:
-            self.abandon()
+            while self._outbox:
+                topic, payload, retain = self._outbox[0]
+                await self._client.publish(topic, payload, retain=retain, timeout=math.inf)
+                self._outbox.popleft()
+                self._outbox_bytes -= len(payload)
+                self._stalled_s = 0
+        except aiomqtt.MqttError:
+            pass  # The connection has ended, as `wait_until_lost` will find.
 
-    def abandon(self, cause: OSError | None = None) -> None:
-        self._answers.put_nowait(cause or ConnectionResetError())
-        self._client.disconnect()
+    async def wait_until_lost(self) -> None:
+        """Returns once the connection ends, the broker falls silent, or it takes nothing more.
+
+        Any byte shows that the broker is there. aiomqtt alone would wait for twice the keep-alive.
+        """
+        quiet_s = min(max(self._settings.timeout_s / 6, _MIN_QUIET_S), _MAX_QUIET_S)
+        max_silent_s = quiet_s + max(quiet_s, min(self.handshake_s, self._answer_s))
+        end = self._start(self._wait_for_end())
+        # Seconds are counted one by one, so a pause of this process is no silence of the broker.
+        while self._silent_s < max_silent_s and self._stalled_s < self._answer_s:
+            self._silent_s += 1
+            self._stalled_s += bool(self._outbox)
+            self._socket.on_next_bytes(self._note_sign_of_life)
+            await asyncio.wait([end], timeout=1)
+            # uvloop stops watching a socket that is reset, so aiomqtt may never read to its end.
+            if end.done() or self._socket.has_failed():
+                return
+            if self._silent_s == int(quiet_s):
+                self._start(self._ping())
+
+    async def _ping(self) -> None:
+        await self._client.unsubscribe(_PING_TOPIC)
+        self._note_sign_of_life()
+
+    def _note_sign_of_life(self) -> None:
+        self._silent_s = 0
+
+    async def close(self) -> None:
+        """Waits briefly until the broker has read our last words, and disconnects with no will."""
+        try:
+            with contextlib.suppress(OSError, aiomqtt.MqttError):
+                async with asyncio.timeout(_FLUSH_S + min(self.handshake_s / 2, 10 * _FLUSH_S)):
+                    await self._ask(self._ping_after_outbox())
+                    await self._logout.aclose()
+        finally:
+            await self.abandon()
+
+    async def _ping_after_outbox(self) -> None:
+        self._start_publisher()
+        if self._publisher:
+            await self._publisher
+        await self._ping()
+
+    async def abandon(self) -> None:
+        """Ends the connection at any stage. A login that went on might evict a newer session."""
+        self._is_abandoned = True
+        self._start(self._wait_for_end())  # Or asyncio would log the error with which it ends.
+        try:
+            # aiomqtt closes its socket only if it sees the end itself, so give it time for that.
+            for _ in range(_HANG_UP_POLLS):
+                is_dialling = not (self._login.done() or self._log.has_entries)
+                was_open = self._socket.is_open()
+                self._socket.shut_down()
+                await asyncio.sleep(_HANG_UP_POLL_S)
+                if not (is_dialling or was_open):
+                    break
+            if not self._socket.is_closed():  # Then aiomqtt closes it within the keep-alive.
+                await asyncio.wait([self._start(self._logout.aclose())], timeout=_HANG_UP_POLL_S)
+        finally:
+            self._socket.release()
+            for task in filter(None, [*self._tasks, self._publisher]):
+                task.cancel()

@@ -24,7 +24,7 @@ _MAX_CONNECT_BYTES = _ID_STARTS + 5 * 65_537
 _EVICTION_S = 2.0
 
 
-class Door:
+class Logins:
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
         # By client id: the connection, and what is set once amqtt has let go of it.

@@ -1,4 +1,4 @@
-"""Opens sockets without holding anything up, and keeps them out of forked children."""
+"""What the carriers need of the operating system: socket options, name lookups and open files."""
 
 import asyncio
 import contextlib
@@ -7,21 +7,29 @@ import socket
 import sys
 import threading
 import weakref
-from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
-
-from ...protocol.errors import InputError
+from typing import Protocol
 
 # In falling order, since macOS refuses a high limit although it reports no hard one.
 _WANTED_FILES = (65_536, 8_192)
+
+
+class _File(Protocol):
+    def fileno(self) -> int: ...
+
+
 # By owner, since the sockets that asyncio's transports give out take no weak reference.
-_adopted: weakref.WeakKeyDictionary[object, socket.socket] = weakref.WeakKeyDictionary()
+_kept: weakref.WeakKeyDictionary[object, _File] = weakref.WeakKeyDictionary()
+
+
+def keep_from_children(owner: object, file: _File) -> None:
+    """Close it in every child that is forked while `owner` lives."""
+    _kept[owner] = file
 
 
 def adopt(owner: object, tcp: socket.socket) -> None:
     """Have it send small packets at once, and keep it from children forked while `owner` lives."""
-    _adopted[owner] = tcp
+    keep_from_children(owner, tcp)
     with contextlib.suppress(OSError):
         tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
@@ -31,7 +39,7 @@ def _close_in_child() -> None:
 
     An unused socket takes each number, because the child's objects may yet close that number.
     """
-    for number in {inherited.fileno() for inherited in _adopted.values()} - {-1}:
+    for number in {inherited.fileno() for inherited in _kept.values()} - {-1}:
         with socket.socket() as unused:
             os.dup2(unused.fileno(), number, inheritable=False)
 
@@ -40,35 +48,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
 
 
-def check_event_loop() -> None:
-    if type(asyncio.get_running_loop()).add_reader is asyncio.AbstractEventLoop.add_reader:
-        raise InputError(
-            "this event loop cannot watch a socket, as is the case with the default one on "
-            "Windows; use BlockingAgent, or run your coroutine with "
-            "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop).run(main())"
-        )
+async def look_up(host: str, port: int) -> None:
+    """Raises an OSError unless the name resolves.
 
-
-async def dial(open_socket: Callable[[], Any]) -> Any:
-    """Run `open_socket` on a thread that nobody waits for once this call is cancelled.
-
-    A name lookup cannot be interrupted, and asyncio waits for its own threads before it ends.
+    A lookup cannot be interrupted, and asyncio waits for its own threads before it ends. So this
+    one runs on a thread that nobody waits for once the call is cancelled.
     """
-    opened: Future[Any] = Future()
-    opened.set_running_or_notify_cancel()
+    found: Future[object] = Future()
+    found.set_running_or_notify_cancel()
 
     def work() -> None:
         try:
-            opened.set_result(open_socket())
+            found.set_result(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
         except Exception as error:
-            opened.set_exception(error)
+            found.set_exception(error)
 
-    threading.Thread(target=work, name="ringavg-dial", daemon=True).start()
-    try:
-        return await asyncio.wrap_future(opened)
-    except asyncio.CancelledError:
-        opened.add_done_callback(lambda _: opened.exception() or opened.result().close())
-        raise
+    threading.Thread(target=work, name="ringavg-lookup", daemon=True).start()
+    await asyncio.wrap_future(found)
 
 
 def allow_many_files() -> None:
