@@ -227,7 +227,7 @@ def cpu_ratios(top: Job, bottom: Job, broker: int, turns: int, count: int) -> li
     return found[1:]  # The first turn warms both up.
 
 
-def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int = 15) -> list[list[float]]:
+def pooled(jobs: Sequence[Job], turns: int, turn_s: float, starts: int) -> list[list[float]]:
     """As `interleaved`, over several starts: one set of processes can stay 10% off the next."""
     runs = [interleaved(jobs, -(-turns // starts), turn_s) for _ in range(starts)]
     return [[seconds for times in each for seconds in times] for each in zip(*runs, strict=True)]

@@ -89,13 +89,13 @@ class Session:
         self._log = _ClientLog()
         self._logout = contextlib.AsyncExitStack()
         self._tasks: set[asyncio.Task[Any]] = set()
-        # Each is a topic, a payload, and whether to retain it. The first is being published.
+        # A topic, a payload, and whether to retain it. Each stays until the socket has taken it.
         self._outbox: deque[tuple[str, bytes, bool]] = deque()
         self._outbox_bytes = 0
         self._publisher: asyncio.Task[None] | None = None
         # For how long nothing has come, and for how long nothing has left a waiting outbox.
         self._silent_s = self._stalled_s = 0
-        self._is_abandoned = False
+        self._is_handing_on = self._is_abandoned = False
         # How long it took to get in, which tells how distant the broker is.
         self.handshake_s = 0.0
 
@@ -194,12 +194,17 @@ class Session:
         self._note_sign_of_life()
         receive = self._receive_retained if message.retain else self._receive
         if receive and not self._is_abandoned:
+            self._is_handing_on = True
             try:
                 receive(message.topic.value, message.payload)
             except Exception as error:  # aiomqtt would take it for the end of the connection.
                 context = {"message": "a message could not be handled", "exception": error}
                 self._loop.call_exception_handler(context)
-        if not self._outbox:
+            finally:
+                self._is_handing_on = False
+        if self._outbox:
+            self._start_publisher()
+        else:
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
             # An answer would do that by itself.
             self._socket.acknowledge()
@@ -210,8 +215,9 @@ class Session:
             if self._outbox_bytes < _MAX_OUTBOX_BYTES:
                 self._outbox_bytes += len(payload)
                 self._outbox.append((topic, payload, retain))
-        # Not started here, where Ctrl-C could leave its task half made.
-        self._loop.call_soon(self._start_publisher)
+        if not self._is_handing_on:
+            # Not started here, where Ctrl-C could leave its task half made.
+            self._loop.call_soon(self._start_publisher)
 
     def _start_publisher(self) -> None:
         if not self._is_abandoned and (self._publisher is None or self._publisher.done()):
