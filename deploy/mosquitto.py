@@ -60,9 +60,12 @@ def member_rights(topics: Topics, address: int) -> list[str]:
 
 
 def covers(filter: str, topic: str) -> bool:
-    from paho.mqtt.client import topic_matches_sub
+    import aiomqtt
 
-    return topic_matches_sub(filter, topic)
+    try:
+        return aiomqtt.Topic(topic).matches(filter)
+    except ValueError:  # An access list that its owner has edited may hold a bad filter.
+        return False
 
 
 class AccessList:

@@ -15,8 +15,8 @@ from ..coordinator.options import checked_grace
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
 from ..transport.mqtt import embedded
-from ..transport.mqtt.sockets import allow_many_files
 from ..transport.settings import Options, Settings
+from ..transport.sockets import allow_many_files
 from .hub import running_hub
 from .members import checked_links, member_keywords, options_of
 from .mesh import local_mesh

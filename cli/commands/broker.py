@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Option
 
 from ...transport.mqtt import embedded
-from ...transport.mqtt.sockets import allow_many_files
 from ...transport.settings import switch
+from ...transport.sockets import allow_many_files
 from ..flags.common import Insecure
 from ..signals import Interrupted, run_until_signal
 

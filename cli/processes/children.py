@@ -17,7 +17,7 @@ from ...protocol.errors import RingError
 from ...protocol.faults import Fault
 from ...protocol.fields import reader, to_json
 from ...transport.driver import new_event_loop
-from ...transport.mqtt.sockets import allow_many_files
+from ...transport.sockets import allow_many_files
 
 Work = Callable[..., Coroutine[Any, Any, Any]]
 
