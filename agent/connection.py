@@ -19,14 +19,8 @@ from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
 from .calls import Call
-from .core import Observer
-from .core import Outcome
-from .core.config import AgentConfig
-from .core import CountLost, MissedTimeout
-from .core import AgentMachine
-from .core import NewestTurn
-from .core import Sealer
-from .core import RingSize
+from .core import AgentMachine, CountLost, MissedTimeout, NewestTurn, Outcome, RingSize, Sealer
+from .core.config import AgentConfig, Observer
 from .private.policy import PrivacyPolicy
 from .size import SizeOfRing
 

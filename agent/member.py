@@ -26,8 +26,7 @@ from ..values.gathering import Gathering
 from ..values.limits import check_gathered
 from .calls import Call
 from .connection import Connection
-from .core import Outcome
-from .core import SyncState
+from .core import Outcome, SyncState
 
 # What a call gives at once: its result, or a coroutine that gives that.
 Returned = TypeVar("Returned")

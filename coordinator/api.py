@@ -18,10 +18,8 @@ from ..settings.coordinator import CoordinatorSettings
 from ..settings.model import takes
 from ..transport.access import Access
 from ..transport.driver import Driver
+from .core import CoordinatorMachine, Ending, StandbyMachine
 from .core.config import RingConfig
-from .core import CoordinatorMachine
-from .core import Ending
-from .core import StandbyMachine
 from .progress import Progress
 from .result import Result, count_numbers
 

@@ -12,7 +12,7 @@ from ..agent import BlockingAgent
 from ..protocol.errors import InputError
 from ..settings.model import DEFAULT, takes
 from ..settings.ring import LaunchSettings
-from ..transport.mqtt.sockets import allow_many_files
+from ..transport.sockets import allow_many_files
 from .hub import running_hub
 from .wiring import LocalRing
 

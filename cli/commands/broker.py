@@ -5,7 +5,7 @@ import logging
 
 from ...settings.servers import EmbeddedBrokerSettings
 from ...transport.mqtt import embedded
-from ...transport.mqtt.sockets import allow_many_files
+from ...transport.sockets import allow_many_files
 from ..flags import with_flags
 from ..signals import Interrupted, run_until_signal
 

@@ -19,7 +19,7 @@ from ...protocol.faults import Fault
 from ...protocol.fields import reader, to_json
 from ...transport.driver import new_event_loop
 from ...transport.mqtt import embedded
-from ...transport.mqtt.sockets import allow_many_files
+from ...transport.sockets import allow_many_files
 
 MAX_PROCESSES = 512
 

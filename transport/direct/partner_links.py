@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
-from ..mqtt.sockets import adopt
+from ..sockets import adopt
 from .keys import OwnKey, PairSecret
 from .link import Link
 
