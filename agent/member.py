@@ -133,9 +133,8 @@ class Member(ABC, Generic[Returned]):
                 all agents get the result, or all get the same `WithdrawnError`. To keep that, a
                 call whose input has gone out waits on while the coordinator is away or regroups.
         """
-        return self._make(
-            Call("average", value, turn, timeout, tag, exact, bound, precision, weight)
-        )
+        call = Call("average", value, turn, timeout, tag, exact, bound, precision, weight)
+        return self._make(call)
 
     def sum(
         self,

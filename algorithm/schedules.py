@@ -1,7 +1,6 @@
 """From the schedule and topology that a user names to a plan."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast, get_args
 
 from ..protocol.errors import InputError
 from ..protocol.specs import ScheduleName, Topology
@@ -54,17 +53,14 @@ class Schedule:
 
 
 def checked_schedule(
-    size: int, name: str, coloring: Sequence[int] | None = None, topology: str = "ring"
+    size: int,
+    name: ScheduleName,
+    coloring: Sequence[int] | None = None,
+    topology: Topology = "ring",
 ) -> Schedule:
     """Build the schedule that a user asked for, or say what is wrong with the request."""
     if not isinstance(size, int) or size < 1:
         raise InputError(f"a ring needs a whole number of agents, at least 1, not {size!r}")
-    if name not in get_args(ScheduleName):
-        raise InputError(
-            f"there is no schedule {name!r}; use 'paper', 'fastest', 'sliced' or 'auto'"
-        )
-    if topology not in get_args(Topology):
-        raise InputError(f"there is no topology {topology!r}; use 'ring' or 'grid'")
     colors = None
     if coloring is not None:
         is_papers = topology == "ring" and name in ("paper", "fastest")
@@ -75,7 +71,7 @@ def checked_schedule(
                 "only the paper's schedule on an odd ring of 3 or more has a choice of colouring; "
                 "leave out --coloring"
             )
-    return Schedule(size, cast(ScheduleName, name), cast(Topology, topology), colors)
+    return Schedule(size, name, topology, colors)
 
 
 def _checked_colors(size: int, coloring: Sequence[int]) -> dict[int, int]:

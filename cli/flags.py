@@ -28,7 +28,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in parameters.items()
         if isinstance(kind := parameter.annotation, type) and issubclass(kind, Settings)
     }
-    shown = {}
+    shown: dict[str, inspect.Parameter] = {}
     for name, parameter in parameters.items():
         if model := models.get(name):
             flagged = (field for field in model.names() if model.about(field).has_flag)

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import get_args
 
 from ...algorithm.schedules import Schedule, checked_schedule
 from ...protocol.addresses import MAX_AGENTS
@@ -11,7 +10,7 @@ from ...protocol.errors import InputError, RingError
 from ...protocol.faults import Fault
 from ...protocol.messages import CHUNK_BYTES
 from ...protocol.pacing import beat_interval, succession_interval, tick_interval
-from ...protocol.specs import BarrierMode
+from ...protocol.specs import BarrierMode, ScheduleName, Topology
 from ...protocol.text import pack_ids
 
 
@@ -22,10 +21,10 @@ class RingConfig:
         *,
         timeout_s: float,
         join_timeout_s: float,
-        schedule: str = "paper",
-        topology: str = "ring",
+        schedule: ScheduleName = "paper",
+        topology: Topology = "ring",
         coloring: Sequence[int] | None = None,
-        barrier: str = "round",
+        barrier: BarrierMode = "round",
         min_agents: int | None = None,
         grace_s: float | None = None,
         forever: bool = False,
@@ -41,10 +40,8 @@ class RingConfig:
         self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
-        if barrier not in get_args(BarrierMode):
-            raise InputError(f"there is no barrier {barrier!r}; use 'round' or 'final'")
         self.needed = size if min_agents is None else min_agents
-        if type(self.needed) is not int or not 1 <= self.needed <= size:
+        if not 1 <= self.needed <= size:
             raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
         self.size, self.grace_s = size, grace_s
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
@@ -55,7 +52,7 @@ class RingConfig:
         self.expects_rivals = is_standby or is_mesh
         # How many it takes to begin a job.
         self.founders = max(self.needed, self.quorum * self.expects_rivals)
-        self.barrier: BarrierMode = "round" if barrier == "round" else "final"
+        self.barrier = barrier
         self.forever = forever
         self.timeout_s = timeout_s
         self.join_timeout_s = join_timeout_s

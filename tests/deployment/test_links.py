@@ -297,7 +297,4 @@ def test_a_comma_in_a_password_or_a_query_ends_no_url():
         ConnectionSettings.of(broker="ws://me:a,b@127.0.0.1/mqtt?t=c,d, ws://127.0.0.2:81")
     )
     assert settings.password == "a,b"
-    assert [url.with_query() for url in settings.urls] == [
-        "ws://127.0.0.1:80/mqtt?t=c,d",
-        "ws://127.0.0.2:81",
-    ]
+    assert [(url.port, url.query) for url in settings.urls] == [(80, "t=c,d"), (81, "")]

@@ -23,11 +23,12 @@ from ringavg import (
     RingError,
     WithdrawnError,
 )
+from ringavg.agent.core import AgentMachine
 from support import until
 from support.rings import library_ring, together
 
-# A call is noted on its second line. An interrupt before that is one that came before the call.
-FIRST_LINE = 3
+# A call is noted by its third line. An interrupt before that is one that came before the call.
+FIRST_LINE = 4
 
 
 class Interrupt:
@@ -270,13 +271,13 @@ async def test_an_agent_that_runs_out_of_memory_fails_that_average_by_name(embed
 
 
 async def test_an_agent_that_runs_out_of_memory_elsewhere_tells_the_others(embedded, monkeypatch):
-    def no_memory(payload):
+    def no_memory(*message):
         monkeypatch.undo()
         raise MemoryError
 
     async with library_ring(embedded.url, 2) as agents:
         await until(lambda: agents.coordinator.progress().is_formed)
-        monkeypatch.setattr("ringavg.agent.core.partners.decode_chunk", no_memory)
+        monkeypatch.setattr(AgentMachine, "receive", no_memory)
         errors = await together(*(agent.average(1) for agent in agents))
     assert {type(error) for error in errors} == {RingError, AgentLeftError}
     assert all("since it ran out of memory" in str(error) for error in errors)

@@ -14,8 +14,6 @@ from ..sockets import adopt
 
 def listen(host: str, port: int, is_insecure: bool = False) -> tuple[socket.socket, BrokerUrl]:
     """Clients may connect as soon as this returns; port 0 takes a free one."""
-    if not 0 <= port <= 65_535:
-        raise InputError(f"the port must be from 0 to 65535, not {port}", field="port")
     host = host.strip("[]")
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
