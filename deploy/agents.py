@@ -14,6 +14,7 @@ from ..settings.servers import ViewSettings
 from . import systemd
 from .folder import Files, Secret
 from .plan import IDENTITY_FILE, ROSTER_FILE, Member, Plan
+from .templating import systemd_word
 
 PROGRAM_FILE = "program.py"
 _MAX_PROGRAM_BYTES = 1_000_000
@@ -43,7 +44,8 @@ class HostRing:
 
     def coordinator_command(self, has_standbys: bool) -> list[str]:
         words = [systemd.RINGAVG, *self.plan.coordinator_arguments(), "--forever"]
-        return words + self.settings.flags(AbsenceSettings) + ["--standby"] * has_standbys
+        words += self.settings.flags(AbsenceSettings) + ["--standby"] * has_standbys
+        return [systemd_word(word) for word in words]
 
     def agent_files(self, member: Member, connection: Mapping[str, object]) -> Files:
         plan, own = self.plan, self.own[member.id]

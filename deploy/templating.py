@@ -1,7 +1,7 @@
 """Fills in the files in templates/, and quotes users' text for the language of each.
 
 Nothing is quoted by default. Any text that a user chose must pass through one of the filters here.
-Shell scripts and units need no filter: they hold only our own names, and flags from a fixed choice.
+Shell scripts need no filter: they hold only our own names.
 """
 
 import json
@@ -22,6 +22,13 @@ def _systemd_string(value: object) -> str:
     return f'"{escaped}"'
 
 
+def systemd_word(word: str) -> str:
+    """For a unit's command, in which systemd expands % and $ even inside quotes."""
+    if re.fullmatch(r"[\w.,:=/+-]+", word, re.A):
+        return word
+    return json.dumps(word, ensure_ascii=False).replace("%", "%%").replace("$", "$$")
+
+
 def _yaml_string(text: str) -> str:
     """YAML reads Python's escapes. It does not read the surrogate pairs that JSON would write."""
     escaped = text.encode("unicode_escape").decode().replace('"', r"\"")
@@ -29,7 +36,7 @@ def _yaml_string(text: str) -> str:
 
 
 def _compose_string(text: str) -> str:
-    """Compose expands a $ even inside quotes, unless it is doubled."""
+    """Compose expands a $ even inside quotes, unless it is doubled. So does a pod's command."""
     return _yaml_string(text.replace("$", "$$"))
 
 

@@ -14,7 +14,8 @@ Follow `agent.average({"t": 0.75})`:
 6. `Contribution.finish` divides by the total weight, and rebuilds the caller's form: {"t": 0.5}.
    `figures` sums up a result that is too large to report to the coordinator.
 
-A lone float skips steps 2 and 3. `gathering` has the contribution to a median or gather, and
-`narrowing` and `rows` have that to a narrow precision. `states` and `state_kinds` are apart from
-all this: they turn the state of a `sync` into bytes and back.
+A lone float is a `_OneNumber`, which skips steps 2 and 3, and does its own division at the end.
+`gathering` has the contribution to a median or gather, and `narrowing` and `rows` have that to a
+narrow precision. `states` and `state_kinds` are apart from all this: they turn the state of a
+`sync` into bytes and back.
 """

@@ -14,6 +14,7 @@ import yaml
 from typer.testing import CliRunner
 
 from ringavg.cli.commands.deploy import command
+from ringavg.deploy.templating import systemd_word
 from ringavg.protocol.errors import InputError
 from support import ROOT, program
 from support.deployed import AWKWARD
@@ -367,3 +368,10 @@ async def test_a_refusal_is_one_line_and_exit_2(ringavg, tmp_path):
     (tmp_path / "file").touch()
     refused = ringavg("deploy", "compose", -1, 2, "--out", tmp_path / "file" / "ring")
     await refused.fails(2, "cannot write", "--out")
+
+
+def test_any_text_stays_one_word_of_a_units_command():
+    """The escapes are those of "Command lines" in systemd.service(5)."""
+    assert systemd_word("--coloring") == "--coloring" and systemd_word("1,2,3") == "1,2,3"
+    assert systemd_word('it\'s "all" $HOME 100%h\n;\\') == r'''"it's \"all\" $$HOME 100%%h\n;\\"'''
+    assert [systemd_word(word) for word in ("", ";")] == ['""', '";"']
