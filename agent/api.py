@@ -57,29 +57,36 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
 
     def _make(self, call: Call) -> Coroutine[Any, Any, Any]:
         self._written.append(call)
+        call.is_second = self._waiter is not None and not self._waiter[1].done()
         self._read(call)
         return self._wait(call)
 
     async def _wait(self, call: Call) -> Any:
         try:
-            if self._written[:1] != [call]:
-                await asyncio.sleep(0)  # An earlier call's task may be about to start.
+            call.is_live = True
+            if self._written[:1] != [call] or self._connection.is_in_a_call:
+                await asyncio.sleep(0)  # An earlier call's task may be about to start, or to end.
             done = asyncio.get_running_loop().create_future()
             call.wake = lambda: None if done.done() else done.set_result(None)
             self._begin(call)
             if not call.unseen:
                 self._waiter = (call, done)
                 await done
+            self._finish(call)
         except BaseException as error:
             self._connection.give_up(call, error)
             raise
-        return self._finish(call)
+        return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:
         self._written.append(call)
-        self._read(call)
-        self._begin(call)
-        self._finish(call)
+        try:
+            self._read(call)
+            self._begin(call)
+        except BaseException as error:
+            self._connection.give_up(call, error)
+            raise
+        self._hand_over(call)
 
     def _begin(self, call: Call) -> None:
         self._connection.check_process()

@@ -58,6 +58,7 @@ class BlockingAgent(Member[Any]):
             raise InputError(NOT_CONNECTED)
         loop = self._running[0]
         try:
+            call.is_live = True
             self._read(call)
             # A bare lock, since an interrupt could leave the condition of a future locked for good.
             answered = threading.Lock()
@@ -65,11 +66,13 @@ class BlockingAgent(Member[Any]):
             call.wake = answered.release
             loop.call_soon_threadsafe(self._connection.begin, call)
             answered.acquire()
+            self._finish(call)
         except BaseException as error:
+            call.is_live = False  # At once, in case a second Ctrl-C cuts the next lines short.
             if not loop.is_closed():
                 loop.call_soon_threadsafe(self._connection.give_up, call, error)
             raise
-        return self._finish(call)
+        return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:
         self._make(call)

@@ -33,6 +33,9 @@ class Call(Struct, eq=False):
     turn: Turn | None = None
     given: Input | None = None
     refusal: Exception | None = None
+    # Whether its caller is inside it now, and whether it was written while another call waited.
+    is_live: bool = False
+    is_second: bool = False
     # Holds its outcome, from when there is one until the caller takes it out.
     unseen: list[Outcome] = []
     # Tells the caller that there is an outcome.

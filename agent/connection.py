@@ -104,13 +104,21 @@ class Connection:
                 "the value to that process, or make a new agent here with an id of its own"
             )
 
-    def _objection(self) -> RingError | None:
-        """Why no call can be made now. Such a call takes no turn."""
+    @property
+    def is_in_a_call(self) -> bool:
+        return bool(self._waiting or (self._answered and self._answered.is_live))
+
+    def _before(self, call: Call) -> list[Call]:
+        """The calls that were written before this one, and have not begun."""
+        return self.written[: self.written.index(call)] if call in self.written else []
+
+    def _objection(self, call: Call) -> RingError | None:
+        """Why this call cannot be made now. Such a call takes no turn."""
         if self.driver.error and self.driver.is_started:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        if self._waiting:
+        if self.is_in_a_call or any(earlier.is_live for earlier in self._before(call)):
             return InputError(
                 f"agent {self.agent} is already in a call, so this one does not count; wait for "
                 "that one, or put both values in one mapping"
@@ -120,7 +128,7 @@ class Connection:
     def begin(self, call: Call) -> None:
         """Make a call that has been read. It is woken once it has an outcome."""
         self._withdraw_those_before(call)
-        if error := self._untold or self._objection():
+        if error := self._untold or self._objection(call):
             self._untold = None
             self._refuse(call, error)
         elif call not in self.written:
@@ -135,23 +143,26 @@ class Connection:
 
     def give_up(self, call: Call, error: BaseException) -> None:
         """Tell the others now that this call has raised, rather than at the next call."""
+        call.is_live = False
         if self.is_forked or self._loop is None or self._loop.is_closed():
             return
         if call is self._waiting:
-            self.driver.act(self._cancel, _reason_to_withdraw(error))
+            self.driver.act(self._cancel, call, _reason_to_withdraw(error))
         elif call in self.written:
             self._withdraw_those_before(call)
             self._withdraw(call, _reason_to_withdraw(error))
 
     def _withdraw_those_before(self, call: Call) -> None:
-        while call in self.written and self.written[0] is not call:
-            self._withdraw(self.written[0], _CANCELLED)
+        for earlier in self._before(call):
+            if not earlier.is_live:
+                self._withdraw(earlier, _CANCELLED)
 
     def _withdraw(self, call: Call, reason: str) -> None:
         """This call has never begun. It takes its turn, unless it would have been refused one."""
         with contextlib.suppress(Exception):  # It may have been cut short before it was read.
             call.read_turn()
-        if self._untold or self._objection() or (call.is_named and call.turn is None):
+        has_bad_turn = call.is_named and call.turn is None
+        if self._untold or self._objection(call) or call.is_second or has_bad_turn:
             self.written.remove(call)
         else:
             self.driver.act(self._pass_turn, call, reason)
@@ -188,9 +199,10 @@ class Connection:
         if previous and previous.unseen:
             self.driver.machine.note_unseen_outcome(previous.turn, previous.unseen[0], now)
 
-    def _cancel(self, reason: str, now: float) -> None:
+    def _cancel(self, call: Call, reason: str, now: float) -> None:
         self._stop_waiting()
-        self.driver.machine.cancel(reason, now)
+        if call.given:
+            self.driver.machine.cancel(reason, now)
 
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):

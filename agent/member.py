@@ -228,7 +228,7 @@ class Member(ABC, Generic[Returned]):
 
     @abstractmethod
     def _make(self, call: Call) -> Returned:
-        """Note and read the call at once. Then begin it, wait for its outcome, and finish it."""
+        """Note and read the call at once. Then begin it, wait, and hand over its outcome."""
 
     @abstractmethod
     def _skip(self, call: Call) -> None:
@@ -237,11 +237,14 @@ class Member(ABC, Generic[Returned]):
     def _read(self, call: Call) -> None:
         call.read(self._settings, self._connection.size.heard, self._takes_text)
 
-    def _finish(self, call: Call) -> Any:
-        outcome = call.unseen[0] = self._for_caller(call, call.unseen[0])
-        call.value = call.given = None  # The connection keeps its latest call.
-        # One line takes the outcome and hands it over, so that Ctrl-C cannot come between the two.
-        if outcome.error:
+    def _finish(self, call: Call) -> None:
+        call.unseen[0] = self._for_caller(call, call.unseen[0])
+        call.value = call.weight = call.given = None  # The connection keeps its latest call.
+        call.is_live = False
+
+    def _hand_over(self, call: Call) -> Any:
+        """One line takes the outcome and gives it, so that Ctrl-C cannot come between the two."""
+        if call.unseen[0].error:
             raise call.unseen.pop().error  # type: ignore[misc]
         return call.unseen.pop().result
 

@@ -13,6 +13,7 @@ from ..settings.connection import BrokerSettings, client_id_of
 from ..settings.coordinator import AbsenceSettings, AveragingSettings
 from ..settings.model import DEFAULT, Keywords
 from ..settings.ring import RunSettings
+from ..settings.urls import BrokerUrl
 from ..transport.access import Access
 from ..transport.mesh.place import check_installed
 from ..transport.mqtt import embedded
@@ -34,6 +35,9 @@ class LocalRing:
         access = Access(settings)
         self._shared = settings.part(BrokerSettings) | {
             "ring": settings.ring if settings.is_set("ring") else f"run-{secrets.token_hex(4)}",
+            "broker": DEFAULT
+            if settings.is_mesh
+            else ",".join(map(BrokerUrl.with_query, access.urls)),
             "username": access.username or DEFAULT,
             "password": access.password or DEFAULT,
             "password_file": DEFAULT,
@@ -88,6 +92,7 @@ class LocalRing:
             "advertise": DEFAULT,
             "forever": False,
             **self._settings.part(SharedAgentSettings),
+            "share_result": self._settings.private and self._settings.share_result,
             **self._connection(id, own, peers),
         }
 

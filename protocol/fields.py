@@ -86,10 +86,18 @@ if TYPE_CHECKING:
     Ids = str
     TurnPart = int
 else:
-    Text = _Checked("Text", (), {"read": functools.partial(_shown, MAX_TEXT)})
-    Name = _Checked("Name", (), {"read": functools.partial(_shown, MAX_NAME_LENGTH)})
-    Ids = _Checked("Ids", (), {"read": checked_ids})
-    TurnPart = _Checked("TurnPart", (), {"read": _turn_part})
+
+    class Text(metaclass=_Checked):
+        read = functools.partial(_shown, MAX_TEXT)
+
+    class Name(metaclass=_Checked):
+        read = functools.partial(_shown, MAX_NAME_LENGTH)
+
+    class Ids(metaclass=_Checked):
+        read = checked_ids
+
+    class TurnPart(metaclass=_Checked):
+        read = _turn_part
 
 
 def reader(kind: type[T]) -> Callable[[bytes], T]:

@@ -87,6 +87,13 @@ class BrokerSettings(Settings):
         has_password = any(given.get(name) for name in PASSWORD)
         return super().ignored_variables(given, texts).union(PASSWORD if has_password else ())
 
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty(cls, fields: Keywords) -> Keywords:
+        """Empty text is no login, file or mesh, as where a program passes on an unset variable."""
+        optional = ("username", *PASSWORD, *TLS_FILES, "mesh", "peers")
+        return {k: v for k, v in fields.items() if not (k in optional and v == "")}
+
     @property
     def urls(self) -> tuple[BrokerUrl, ...]:
         return parse_urls(self.broker)

@@ -12,6 +12,7 @@ from ..protocol.text import printable
 from ..values.narrowing import check_narrow
 from .agent import UsualPrecision
 from .model import About, Keywords, Settings
+from .urls import parse_urls
 
 MAX_ROWS = 2_000_000
 DEFAULT_MAX_AGE_S = 3600.0
@@ -208,8 +209,12 @@ class SensorSettings(ReadingSettings):
     def site(self) -> Keywords:
         """The `--topic-` settings, by the names of `BrokerSettings`."""
         own = {name: value for name, value in self if name.startswith("topic_") and value}
-        if self.is_given("topic_password_file"):
-            own.pop("topic_password", None)
+        # A flag or a login in the URL beats a variable.
+        urls = parse_urls(self.topic_broker) if self.topic_broker else ()
+        beaten = ["topic_username"] * any(url.username for url in urls)
+        if self.is_given("topic_password_file") or any(url.password for url in urls):
+            beaten += ["topic_password", "topic_password_file"]
+        own = {name: own[name] for name in own if self.is_given(name) or name not in beaten}
         return {name.removeprefix("topic_"): value for name, value in own.items()}
 
     @model_validator(mode="after")
@@ -225,7 +230,9 @@ class SensorSettings(ReadingSettings):
         needs |= dict.fromkeys(("where", "time_field"), timed)
         needs |= dict.fromkeys(("bridged", "topic_broker"), (self.topic, "--topic"))
         own = "--topic-broker; on the ring's broker, the ring's login reads the topic"
-        login = (f"topic_{name}" for name in self.site().keys() - {"broker"})
+        login = (
+            n for n in SensorSettings.names() if n.startswith("topic_") and n != "topic_broker"
+        )
         needs |= dict.fromkeys(filter(self.is_given, login), (self.topic_broker, own))
         for name, (is_met, need) in needs.items():
             if getattr(self, name) and not is_met:

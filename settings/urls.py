@@ -30,6 +30,9 @@ class BrokerUrl:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}{self.path}"
 
+    def with_query(self) -> str:
+        return f"{self}?{self.query}" if self.query else str(self)
+
 
 def parse_urls(text: str) -> tuple[BrokerUrl, ...]:
     """The nodes of one cluster. A password may hold a comma, so one counts only before a scheme."""

@@ -20,7 +20,6 @@ from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
 from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
-from ringavg.transport.mesh.router import Router
 from support import until
 from support.authorities import Authority
 from support.dashboards import fetch, sample, start_dashboard
@@ -191,9 +190,8 @@ def is_up(node):
     return node.neighbours.states()[0].up
 
 
-async def test_of_two_that_dial_each_other_one_stops_until_the_other_does(monkeypatch):
-    monkeypatch.setattr("ringavg.transport.mesh.neighbours._DIAL_AGAIN_S", 0)
-    monkeypatch.setattr("ringavg.transport.mesh.neighbours._QUIET_S", 0.3)
+@pytest.mark.slow
+async def test_of_two_that_dial_each_other_one_stops_until_the_other_does():
     one, two = addresses(2)
     async with node_at(1, one, two) as lower:
         async with node_at(2, two, one) as higher:
@@ -313,13 +311,13 @@ async def test_a_program_that_never_closes_its_agent_still_ends(ringavg):
 
 
 async def test_a_closed_agent_leaves_no_socket_or_thread_of_its_own(monkeypatch):
-    (here,), run = addresses(1), Router._run
+    (here,), run = addresses(1), threading.Thread.run
 
-    def linger(router):  # As a thread does that loses the CPU after its last word.
-        run(router)
+    def linger(thread):  # As a thread does that loses the CPU after its last word.
+        run(thread)
         time.sleep(0.2)
 
-    monkeypatch.setattr(Router, "_run", linger)
+    monkeypatch.setattr(threading.Thread, "run", linger)
 
     async def life():
         async with line_of([here]) as (agent,):

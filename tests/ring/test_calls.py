@@ -1,11 +1,15 @@
 """Calls that are cancelled, repeated, timed out, forked or blocked, on real brokers."""
 
 import asyncio
+import contextlib
 import logging
 import random
 import signal
 import sys
+import threading
 import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -15,6 +19,7 @@ from ringavg import (
     AgentLeftError,
     AlreadyCountedError,
     AverageError,
+    BlockingAgent,
     Coordinator,
     InputError,
     WithdrawnError,
@@ -152,6 +157,63 @@ async def test_the_input_is_copied_before_the_task_starts(embedded):
         call = asyncio.create_task(one.average(value))
         value += 100
         assert await together(call, two.average([4])) == [3, [3]]
+
+
+async def test_a_second_call_that_is_cancelled_before_it_starts_takes_no_turn(embedded):
+    async with library_ring(embedded.url, 2) as agents:
+        first = asyncio.create_task(agents[0].average(1))
+        await until(lambda: agents.coordinator.progress().calling)
+        asyncio.create_task(agents[0].average(99)).cancel()
+        assert await together(first, agents[1].average(1)) == [1, 1]
+        assert await together(*(agent.average(2) for agent in agents)) == [2, 2]
+
+
+async def test_a_task_that_waits_for_its_turn_at_the_agent_gets_the_next_step(embedded):
+    async def retrying(agent, value):
+        while True:
+            with contextlib.suppress(InputError):
+                return await agent.average(value)
+            await asyncio.sleep(0)
+
+    async def both(agent):
+        return [await agent.average(1), await agent.average(2)]
+
+    async with library_ring(embedded.url, 2) as (one, two):
+        calls = (retrying(one, 1), retrying(one, 2), both(two))
+        assert await together(*calls) == [1, 2, [1, 2]]
+
+
+async def test_a_thread_that_calls_while_another_copies_its_input_takes_no_turn(embedded):
+    is_copying, may_go_on = threading.Event(), threading.Event()
+
+    class Slow:
+        def __array__(self, *arguments, **keywords):
+            is_copying.set()
+            may_go_on.wait()
+            return np.ones(1)
+
+    def program():
+        with BlockingAgent(1, broker=embedded.url) as agent, ThreadPoolExecutor() as pool:
+            first = pool.submit(agent.average, Slow())
+            is_copying.wait()
+            try:
+                with pytest.raises(InputError, match="already in a call"):
+                    agent.average([99])
+            finally:
+                may_go_on.set()
+            return list(first.result())
+
+    async with Coordinator(2, broker=embedded.url), Agent(2, broker=embedded.url) as partner:
+        assert await together(asyncio.to_thread(program), partner.average([3])) == [[2], [2]]
+
+
+async def test_no_input_is_held_between_calls(embedded):
+    async with library_ring(embedded.url, 1) as (agent,):
+        value, weight = np.ones(1000), np.ones(1000)
+        result = await agent.average(value, weight=weight)
+        held = [weakref.ref(array) for array in (value, weight)]
+        del value, weight
+        assert list(result) == [1] * 1000 and not any(array() is not None for array in held)
 
 
 async def test_a_forked_child_cannot_call_and_leaves_the_ring_alone(ringavg, embedded):

@@ -150,16 +150,17 @@ async def test_a_link_that_fails_in_mid_average_falls_back_and_comes_back(wireta
             assert relayed(wiretap) == set()
 
 
-async def test_an_idle_link_stays_up_and_a_partner_that_leaves_is_no_fault(
-    wiretap, caplog, monkeypatch
-):
-    monkeypatch.setattr("ringavg.transport.direct.link._PING_AFTER_S", 0.2)
+@pytest.mark.slow
+async def test_an_idle_link_stays_up_and_a_partner_that_leaves_is_no_fault(wiretap, caplog):
     async with Meddler() as meddler:
         own = {1: meddler.keywords | {"timeout": 4}, 2: {"timeout": 4}}
         async with library_ring(wiretap.url, 2, own.get) as agents:
             await averages(agents, 1)
-            enough = len(meddler.carried) + 12 * 20
-            await until(lambda: len(meddler.carried) > enough, "six pings and their answers")
+            enough = len(meddler.carried) + 4 * 20
+            await until(lambda: len(meddler.carried) > enough, "a ping and its answer")
+            wiretap.seen.clear()
+            await averages(agents, 1)
+            assert relayed(wiretap) == set()
     assert "direct link" not in caplog.text
 
 

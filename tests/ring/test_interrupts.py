@@ -174,13 +174,16 @@ async def test_a_retry_that_is_interrupted_on_any_line_counts_once(embedded):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("skips", [False, True])
 @pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
-async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_name(mosquitto):
+async def test_an_async_call_takes_its_turn_on_every_line_or_ends_the_ring_by_name(
+    mosquitto, skips
+):
     """The state machine runs on the caller's thread, and is not trusted once it is cut short."""
 
     async def interrupted(agent, line):
         with contextlib.suppress(KeyboardInterrupt), Interrupt(line) as interrupt:
-            await agent.average(2.0 * line)
+            agent.skip("") if skips else await agent.average(2.0 * line)
         return interrupt.has_landed
 
     lines, has_landed, endings = itertools.count(FIRST_LINE), True, 0

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from ringavg import Agent, Coordinator, InputError
 from ringavg.cli.flags import with_flags
+from ringavg.local.wiring import LocalRing
 from ringavg.settings.agent import AgentSettings
 from ringavg.settings.coordinator import AveragingSettings, CoordinatorSettings
 from ringavg.settings.inputs import AgentInputSettings
@@ -90,3 +91,27 @@ def test_a_member_gets_its_part_whatever_its_own_variables_say(monkeypatch):
     expected = {"fast": False, "schedule": "paper", "topology": "ring", "barrier": "round"}
     expected |= {"coloring": (1, 2, 3), "max_message_bytes": 5000}
     assert dict(by_keywords) == dict(AveragingSettings.read()) == expected
+
+
+def test_empty_text_is_no_login_file_or_mesh_but_is_a_bad_roster(monkeypatch):
+    monkeypatch.setenv("RINGAVG_CA_FILE", "meant for another ring")
+    settings = AgentSettings.read(peers="", mesh="", ca_file="", password_file="", username="")
+    assert not (settings.is_mesh or settings.tls_files or settings.password_file)
+    with pytest.raises(InputError, match="identity"):
+        Agent(1, ca_file="", private=True, identity="", roster="")
+
+
+def test_members_of_a_local_ring_get_one_login_and_no_stray_variable(monkeypatch):
+    monkeypatch.setenv("RINGAVG_SHARE_RESULT", "1")
+    settings = RunSettings.read(broker="ws://u:old@localhost?t=1", username="v", password="new")
+    with LocalRing(settings, 2) as ring:
+        own = AgentSettings.read(**ring.agent_keywords(1))
+    assert (own.broker, own.username, own.password) == ("ws://localhost:80?t=1", "v", "new")
+
+
+def test_the_login_in_the_sites_url_beats_its_variables(monkeypatch):
+    monkeypatch.setenv("RINGAVG_TOPIC_USERNAME", "v")
+    monkeypatch.setenv("RINGAVG_TOPIC_PASSWORD", "new")
+    for url, login in (("mqtt://u:old@localhost", {}), ("mqtt://u@localhost", {"password": "new"})):
+        site = AgentInputSettings.read(topic="t", every=1, topic_broker=url).site()
+        assert site == {"broker": url, **login}

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from ringavg import MismatchError
 from ringavg.algorithm.arithmetic import Exact
 from ringavg.protocol.addresses import COORDINATOR, RESULTS
 from ringavg.protocol.messages import MAX_MESSAGE_BYTES, Message
@@ -22,7 +23,7 @@ EPOCH = "0123456789abcdef"
 def traffic():
     ring = MemoryRing(3, life="a", chunk_bytes=8)
     ring.reduce([{"a": [1, 2]}] * 3)
-    with pytest.raises(Exception, match="shape"):
+    with pytest.raises(MismatchError, match="shape"):
         ring.reduce([[1], [1, 2], [1]])
     return [(sender, payload) for sender, to, payload in ring.sent if to != RESULTS]
 
