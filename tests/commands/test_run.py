@@ -148,7 +148,7 @@ async def test_a_killed_run_takes_its_embedded_broker_along(ringavg):
         ("run 1 2 --ring a/b", ["a/b"]),
         ("coordinator --size 2 --ring a+", ["a+"]),
         ("agent --id 1 --value 1 --ring #", ["ring name"]),
-        ("agent --id 0 --value 1", ["outside"]),
+        ("agent --id 0 --value 1", ["--id", "from 1"]),
         ("agent --id 1", ["--value"]),
         ("agent --id 1 --value 1 --weight -1", ["weight"]),
         ("agent --id 1 --value 1 --every 2", ["--stdin"]),
