@@ -20,13 +20,6 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that CI alone runs")
 
 
-def pytest_configure():
-    # A shell script starts its background jobs with Ctrl-C ignored. The tests' processes would
-    # inherit that, whereas a handler is not inherited.
-    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 def pytest_collection_modifyitems(config, items):
     if not (config.getoption("--slow") or os.environ.get("CI")):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
@@ -46,6 +39,16 @@ def pytest_runtest_protocol(item):
 def _no_settings_from_outside(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RINGAVG_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def _usual_signals():
+    """The processes of a test would inherit an ignored signal, whereas a handler is not inherited.
+
+    A shell script's background job ignores Ctrl-C, and so does a command that has done its work.
+    """
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @pytest.fixture
