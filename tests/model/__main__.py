@@ -1,4 +1,4 @@
-"""Check the models at their full bounds: `cd tests && python -m model`. It needs about 5 GB."""
+"""Check the models at their full bounds: `cd tests && python -m model`. It needs about 8 GB."""
 
 import argparse
 import sys
@@ -8,11 +8,12 @@ from .spin import RING, TURNS, lives, search
 BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
     {"K": 2, "TERMS": 4, "CANCELS": 0},
-    {"K": 2, "TERMS": 3, "CANCELS": 1, "OVERLAP": 1},
+    {"K": 2, "TERMS": 3, "CANCELS": 0, "OVERLAP": 1},
+    {"K": 2, "TERMS": 3, "CANCELS": 1, "AVERAGES": 1, "OVERLAP": 1},
     {"K": 3, "TERMS": 3, "CANCELS": 2},
     {"K": 3, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1},
     {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0},
-    {"N": 4, "K": 4, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1},
+    {"N": 4, "K": 4, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1, "LIVES": 2},
     {"K": 2, "TERMS": 3, "CANCELS": 1, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 1},
     lives((3, 2), (5, 3)) | {"TERMS": 3, "CANCELS": 0},
     lives((3, 2), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0, "AVERAGES": 1},
@@ -20,11 +21,15 @@ BOUNDS = [
     lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 1, "AVERAGES": 1, "OVERLAP": 1},
     {"K": 1, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1, "OVERLAP": 1},
     {"K": 2, "TERMS": 3, "CANCELS": 1, "RESTARTS": 1, "AVERAGES": 1},
-    {"K": 2, "TERMS": 4, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 2, "OVERLAP": 1},
+    {"K": 2, "TERMS": 3, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 2, "OVERLAP": 1},
     {"K": 3, "TERMS": 3, "CANCELS": 1, "RESTARTS": 2, "AVERAGES": 1},
-    {"N": 4, "K": 2, "TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "AVERAGES": 1, "OVERLAP": 1},
-    {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1},
+    {"N": 4, "K": 2, "TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "AVERAGES": 1, "LIVES": 2},
+    {"N": 4, "K": 3, "TERMS": 3, "CANCELS": 0, "RESTARTS": 2, "AVERAGES": 1, "LIVES": 2},
     lives((3, 2), (4, 3), (3, 2)) | {"TERMS": 3, "CANCELS": 0, "RESTARTS": 1, "AVERAGES": 1},
+    {"K": 1, "TERMS": 2},
+    {"K": 2, "TERMS": 2, "RESTARTS": 1},
+    {"K": 3, "TERMS": 3, "RESTARTS": 2},
+    {"N": 4, "K": 3, "TERMS": 2, "RESTARTS": 1},
 ]
 TURN_BOUNDS = [
     {"TURNS": 3, "AVERAGES": 3, "TERMS": 2},

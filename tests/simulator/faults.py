@@ -20,6 +20,7 @@ class Faults:
         self.disturbed = set()
         # Whether a coordinator may have heard another, and so cannot vouch for the job by itself.
         self.has_shown_rival = False
+        self.has_ended_job = False
         self.earlier_settings = []
 
     @property
@@ -157,6 +158,8 @@ class Faults:
         agent, settings = agent or self._process(self._any_agent()), self.scenario.settings
         if agent.alive and agent not in self.sleepers:
             if len(self.sleepers) == settings.size - settings.needed:
+                if self.has_ended_job:
+                    return  # A sleeper whose job has ended is refused, so too few would remain.
                 self.wake(self.sleepers[0])
             self.put_to_sleep(agent)
 

@@ -39,6 +39,9 @@ class NamedScenario(Scenario):
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size]),
             "grace_s": random.choice([None, 0.03, 0.03, 0.1]) if min_agents else None,
         }
+        graces_s = (self._choices["grace_s"] or 0) * (self.loop.averages + self.loop.syncs)
+        if min_agents and 2 * min_agents <= size and graces_s >= (self.loop.period_s or math.inf):
+            self._choices["grace_s"] = 0.03  # The manual asks for that, where two groups can go on.
         if random.random() < 0.2:
             self.world.max_message_bytes = self._choices["max_message_bytes"] = 4096
         share = random.choice([0, 0, 0, 0.5, 1])
@@ -93,6 +96,7 @@ class NamedScenario(Scenario):
     def note_end_of_job(self, process):
         """Each process that it ends is started again, as by systemd."""
         require(self.faults.may_end_job, "a job has ended, although enough agents remember it")
+        self.faults.has_ended_job = True
         self.world.after(1, self._start_again, process)
 
     def _start_again(self, process):
