@@ -258,6 +258,8 @@ def resize(scenario):
         scenario.start(COORDINATOR)
         _keep_awake(scenario, awake)
         faults.disturbed = set(scenario.agents).difference(awake)
+        # A whole ring keeps no history for ids that are outside it.
+        scenario.checks.has_forgotten |= max(scenario.agents) > size
         _wait_a_while(scenario)
     scenario.misuse = world.loss = 0
     _keep_awake(scenario, range(1, scenario.settings.size + 1))
