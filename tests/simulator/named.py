@@ -126,8 +126,10 @@ class NamedScenario(Scenario):
             )
 
         limit_s = 2 + count * (self.loop.period_s or 0.5) + extra_s
-        # A link that is cut for good holds up the first exchange that wants it.
-        limit_s += 4 * len(self.world.cut)
+        # A link that is cut for good holds up the first exchange that wants it. Where a
+        # minority may go on, the members change meanwhile, and so it is wanted anew.
+        is_minority = 2 * self.settings.needed <= self.settings.size
+        limit_s += (12 if is_minority else 4) * len(self.world.cut)
         self.expect(is_served, limit_s, f"the ring works {when}")
 
     def _choose_ending(self):
