@@ -120,6 +120,8 @@ class AgentMachine(Machine):
     def _use_kind(self, is_named: bool) -> None:
         """Match calls by name, or by count, from now on. A call of the other kind is refused."""
         if self._calls.is_named != is_named:
+            if is_named and self._calls.is_busy():
+                self._record.lose_count()
             if self._calls.is_awaited():
                 self._refuse_call(not is_named)
             self._record.turns, self._record.job.summary = TurnRecord(), None
@@ -127,6 +129,8 @@ class AgentMachine(Machine):
             self._calls = kind(self._context, self._record, self._average, self._sensor)
 
     def _refuse_call(self, is_named: bool) -> None:
+        if not is_named:  # A lying hub could go back to counting, with the program a step ahead.
+            self._record.lose_count()
         error = InputError(_COUNTED_JOB if is_named else _NAMED_JOB, field="turn")
         self._context.tell(Outcome(error))
 

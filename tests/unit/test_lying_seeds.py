@@ -12,7 +12,7 @@ from simulator.adapters import AgentAdapter
 
 def test_no_lying_coordinator_learns_more_than_the_manual_admits():
     counts = Counter()
-    for seed in range(150):
+    for seed in [*range(150), 1784]:
         oracle = World(seed).play()
         assert not oracle.complaints, f"seed {seed}"
         counts += oracle.counts
