@@ -236,6 +236,6 @@ def cost(turns: int) -> None:
         # The grace is long, so that no agent is left out when the machine stalls.
         job = functools.partial(Job, "ringavg", len(IDS), port, min_agents=3, grace_s=10)
         jobs = [job(call=call).fast() for call in ("timed", "named", "sync")]
-        counted, named, sync = pooled(jobs, 40 * turns, 0.04)
+        counted, named, sync = pooled(jobs, 40 * turns, 0.04, starts=turns)
     target("a named average, over a counted one", ratios(named, counted), most=1.15)
     target("a sync of equal small states, over a counted average", ratios(sync, counted), most=2)
