@@ -252,8 +252,8 @@ class Cornered:
         """Whether the agent sends anything to a partner."""
         return any(to for to, _ in self.ring.act(1, *event))
 
-    def call(self, value):
-        return self._sends("submit", Contribution(value, private=True), None)
+    def call(self, value, tag=None):
+        return self._sends("submit", Contribution(value, tag=tag, private=True), None)
 
     def welcome(self, later=1, number=1, **of_job):
         job = replace(self.first.job, **of_job)
@@ -291,7 +291,7 @@ def test_it_ends_a_call_early_to_get_another_input_for_the_same_average(keys):
     agent.welcome(counted=True)
     agent.state(verdict=Verdict(epoch="e" * 16, number=9, members="1-5", turn=Turn((1,), True)))
     assert agent.errors == [InputError]
-    assert not agent.call(2)
+    assert not agent.call(2, tag="which replaces the spoilt count")
     assert not agent.welcome(later=2, counted=True)
     assert any("already sent an input for average 1" in line for line in agent.ring.log(1))
 
