@@ -56,8 +56,9 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
             raise error.with_traceback(None)
 
     def _make(self, call: Call) -> Coroutine[Any, Any, Any]:
-        self._written.append(call)
-        call.is_second = self._waiter is not None and not self._waiter[1].done()
+        if self._waiter:
+            earlier, done = self._waiter
+            call.is_second = earlier.is_live and not done.done()
         self._read(call)
         return self._wait(call)
 
@@ -79,7 +80,6 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
         return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:
-        self._written.append(call)
         try:
             self._read(call)
             self._begin(call)

@@ -51,7 +51,6 @@ class BlockingAgent(Member[Any]):
                 self._stop()
 
     def _make(self, call: Call) -> Any:
-        self._written.append(call)
         self._connection.check_process()
         if self._running is None:
             self._written.remove(call)

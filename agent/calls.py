@@ -34,6 +34,7 @@ class Call(Struct, eq=False):
     given: Input | None = None
     refusal: Exception | None = None
     # Whether its caller is inside it now, and whether it was written while another call waited.
+    # Such a second call is refused, however late it starts.
     is_live: bool = False
     is_second: bool = False
     # Holds its outcome, from when there is one until the caller takes it out.

@@ -118,7 +118,8 @@ class Connection:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        if self.is_in_a_call or any(earlier.is_live for earlier in self._before(call)):
+        is_behind_another = any(earlier.is_live for earlier in self._before(call))
+        if self.is_in_a_call or call.is_second or is_behind_another:
             return InputError(
                 f"agent {self.agent} is already in a call, so this one does not count; wait for "
                 "that one, or put both values in one mapping"
@@ -162,7 +163,7 @@ class Connection:
         with contextlib.suppress(Exception):  # It may have been cut short before it was read.
             call.read_turn()
         has_bad_turn = call.is_named and call.turn is None
-        if self._untold or self._objection(call) or call.is_second or has_bad_turn:
+        if self._untold or self._objection(call) or has_bad_turn:
             self.written.remove(call)
         else:
             self.driver.act(self._pass_turn, call, reason)

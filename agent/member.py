@@ -1,8 +1,8 @@
 """The calls and attributes that `Agent` and `BlockingAgent` share.
 
 A call must take its turn even if it is cancelled before it starts, or cut short by Ctrl-C, or the
-program's next call would meet the wrong step. So a call is noted as written before anything else is
-done, and its last line takes its outcome. At the next call or the exit, the connection withdraws
+program's next call would meet the wrong step. So a call's first statement notes it as written, and
+its last takes its outcome. At the next call or the exit, the connection withdraws
 any call that was written and never begun, and remembers any outcome that was never taken.
 """
 
@@ -133,7 +133,8 @@ class Member(ABC, Generic[Returned]):
                 all agents get the result, or all get the same `WithdrawnError`. To keep that, a
                 call whose input has gone out waits on while the coordinator is away or regroups.
         """
-        call = Call("average", value, turn, timeout, tag, exact, bound, precision, weight)
+        self._written.append(call := Call("average", value, turn, timeout, tag))
+        call.exact, call.bound, call.precision, call.weight = exact, bound, precision, weight
         return self._make(call)
 
     def sum(
@@ -148,7 +149,9 @@ class Member(ABC, Generic[Returned]):
         timeout: float | None = None,
     ) -> Returned:
         """The sum of every agent's `value`. See `average`."""
-        return self._make(Call("sum", value, turn, timeout, tag, exact, bound, precision))
+        self._written.append(call := Call("sum", value, turn, timeout, tag))
+        call.exact, call.bound, call.precision = exact, bound, precision
+        return self._make(call)
 
     def min(
         self,
@@ -162,7 +165,8 @@ class Member(ABC, Generic[Returned]):
 
         Results are floats, so an integer past 2**53 that one would round is an `UndefinedError`.
         """
-        return self._make(Call("min", value, turn, timeout, tag))
+        self._written.append(call := Call("min", value, turn, timeout, tag))
+        return self._make(call)
 
     def max(
         self,
@@ -173,7 +177,8 @@ class Member(ABC, Generic[Returned]):
         timeout: float | None = None,
     ) -> Returned:
         """The greatest of every agent's `value`, number by number. See `min`."""
-        return self._make(Call("max", value, turn, timeout, tag))
+        self._written.append(call := Call("max", value, turn, timeout, tag))
+        return self._make(call)
 
     def median(
         self,
@@ -188,7 +193,8 @@ class Member(ABC, Generic[Returned]):
         Fewer than half of the members cannot move it outside the range of the others. It has the
         limits of `gather`, since it too brings every input to every member.
         """
-        return self._make(Call("median", value, turn, timeout, tag))
+        self._written.append(call := Call("median", value, turn, timeout, tag))
+        return self._make(call)
 
     def gather(
         self,
@@ -203,7 +209,8 @@ class Member(ABC, Generic[Returned]):
         Integers come back as floats, and no number is rounded: one that would be is refused. The
         ring's size times the numbers in a value may be 1,000,000. A private agent refuses this.
         """
-        return self._make(Call("gather", value, turn, timeout, tag))
+        self._written.append(call := Call("gather", value, turn, timeout, tag))
+        return self._make(call)
 
     def sync(self, state: Any, *, turn: TurnName, timeout: float | None = None) -> Returned:
         """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
@@ -217,18 +224,20 @@ class Member(ABC, Generic[Returned]):
             turn: The turn that this agent would call next.
             timeout: Seconds after which to raise `MissedError`.
         """
-        return self._make(Call("sync", state, turn, timeout))
+        self._written.append(call := Call("sync", state, turn, timeout))
+        return self._make(call)
 
     def skip(self, reason: str, *, turn: TurnName | None = None) -> None:
         """Take a turn with no input. With `turn`, the others go on if enough remain.
 
         Otherwise they get an `AverageError` that quotes `reason`, unless the ring is private.
         """
-        self._skip(Call("skip", reason, turn))
+        self._written.append(call := Call("skip", reason, turn))
+        self._skip(call)
 
     @abstractmethod
     def _make(self, call: Call) -> Returned:
-        """Note and read the call at once. Then begin it, wait, and hand over its outcome."""
+        """Read a written call at once. Then begin it, wait, and hand over its outcome."""
 
     @abstractmethod
     def _skip(self, call: Call) -> None:

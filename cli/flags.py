@@ -1,6 +1,5 @@
 """Shows Typer the fields of the settings' models as flags."""
 
-import difflib
 import functools
 import inspect
 import re
@@ -11,7 +10,7 @@ from typer import Argument, Context, Option
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..settings.model import Settings, as_text
+from ..settings.model import Settings, as_text, did_you_mean
 
 Json = Annotated[bool, Option("--json", help="Print JSON, one object a line.")]
 
@@ -76,7 +75,6 @@ def _refuse_flags(context: Context, words: list[str] | None) -> list[str] | None
     for word in filter(_FLAG.match, words or ()):
         name = word.partition("=")[0]
         flags = [flag for option in context.command.params for flag in option.opts]
-        close = difflib.get_close_matches(name, [*flags, "--help"], 1, 0.75)
-        cure = f"did you mean {close[0]}?" if close else f"see `{context.command_path} --help`"
-        raise InputError(f"no such option: {printable(name, 60)}; {cure}")
+        cure = did_you_mean(name, [*flags, "--help"]) or f"; see `{context.command_path} --help`"
+        raise InputError(f"no such option: {printable(name, 60)}{cure}")
     return words

@@ -13,7 +13,7 @@ from ..settings.model import as_text
 from ..settings.servers import ViewSettings
 from . import systemd
 from .folder import Files, Secret
-from .plan import IDENTITY_FILE, ROSTER_FILE, Member, Plan
+from .plan import IDENTITY_FILE, ROSTER_FILE, Plan, PlannedAgent
 from .templating import systemd_word
 
 PROGRAM_FILE = "program.py"
@@ -47,7 +47,7 @@ class HostRing:
         words += self.settings.flags(AbsenceSettings) + ["--standby"] * has_standbys
         return [systemd_word(word) for word in words]
 
-    def agent_files(self, member: Member, connection: Mapping[str, object]) -> Files:
+    def agent_files(self, member: PlannedAgent, connection: Mapping[str, object]) -> Files:
         plan, own = self.plan, self.own[member.id]
         is_sensor = "topic" in own
         settings = {**connection, **self.shared(), "id": member.id, "forever": 1, **own}

@@ -8,7 +8,7 @@ from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
 from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..settings.addresses import Address
+from ..settings.addresses import Address, is_loopback
 from ..settings.urls import BrokerUrl, public_urls
 from ..transport.mqtt.topics import Topics
 from . import bridge, mosquitto, systemd
@@ -41,7 +41,7 @@ def link_addresses(hub: BrokerUrl) -> Iterator[Address]:
 
 
 def listening_host(host: str) -> str:
-    return host if host in mosquitto.LOOPBACK_HOSTS else "::" if ":" in host else "0.0.0.0"
+    return host if is_loopback(host) else "::" if ":" in host else "0.0.0.0"
 
 
 def admit(access: AccessList, topics: Topics, agent: int, reading: str | None) -> None:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import secrets
 
+from ..settings.addresses import is_loopback
 from ..settings.urls import BrokerUrl
 from ..transport.mqtt.topics import Topics
 from .folder import Secret
@@ -12,11 +13,9 @@ from .templating import fill
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.
 _ITERATIONS = 101
 
-LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
-
 
 def configuration(url: BrokerUrl) -> str:
-    return fill("hosts/mosquitto.conf.j2", url=url, is_loopback=url.host in LOOPBACK_HOSTS)
+    return fill("hosts/mosquitto.conf.j2", url=url, is_loopback=is_loopback(url.host))
 
 
 def new_password() -> str:

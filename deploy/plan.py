@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
+from ..protocol.addresses import checked_minimum
 from ..protocol.budget import budget_for
 from ..protocol.errors import BadValueError, InputError
 from ..settings.agent import SharedAgentSettings
@@ -28,7 +29,7 @@ _MAX_PRIVATE = 1000
 
 
 @dataclass(frozen=True)
-class Member:
+class PlannedAgent:
     """The value is one line of ASCII JSON, and the weight a number."""
 
     id: int
@@ -50,7 +51,7 @@ class Keys(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     topics: Topics
-    members: list[Member]
+    members: list[PlannedAgent]
     settings: DeploySettings
     # Only a private ring has them.
     keys: Keys | None
@@ -113,8 +114,7 @@ def make_plan(
 
 def _check_size(settings: DeploySettings, size: int, min_agents: int | None) -> None:
     """What the coordinator would refuse is refused now."""
-    if min_agents is not None and not 1 <= min_agents <= size:
-        raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
+    checked_minimum(min_agents, size)
     if settings.coloring is not None:
         settings.schedule_for(size)
     settings.check_enough_for_privacy(size, min_agents)
@@ -144,7 +144,7 @@ def _check_inputs(inputs: list[Input], settings: DeploySettings) -> None:
             raise InputError(f"agent {id}: {error}") from None
 
 
-def member_of(id: int, own: Input) -> Member:
+def member_of(id: int, own: Input) -> PlannedAgent:
     if not isinstance(own.weight, int | float | Fraction | None):
         raise InputError(
             f"missing cells give agent {id} a weight for each column, and a deployed agent takes "
@@ -156,4 +156,4 @@ def member_of(id: int, own: Input) -> Member:
             f"the value of agent {id} is over {_MAX_VALUE_BYTES:,} bytes, too long for a variable; "
             "deploy with --size alone, and give each agent its own --file"
         )
-    return Member(id, value, None if own.weight is None else repr(float(own.weight)))
+    return PlannedAgent(id, value, None if own.weight is None else repr(float(own.weight)))

@@ -3,11 +3,11 @@
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..sensors.reader import Reader
+from ..settings.addresses import is_loopback
 from ..settings.agent import AgentSettings
 from ..settings.deploy import HostsSettings
 from ..settings.inputs import ReadingSettings, SensorSettings
 from ..settings.urls import BrokerUrl, parse_urls
-from .mosquitto import LOOPBACK_HOSTS
 
 _ID = "{id}"
 
@@ -47,8 +47,8 @@ def own_settings(settings: HostsSettings, size: int) -> dict[int, dict[str, str]
 
 def _is_on_hub(site: BrokerUrl, hub: BrokerUrl) -> bool:
     """A hub on loopback shares its host with every agent, so there only the port can differ."""
-    if hub.host in LOOPBACK_HOSTS:
-        return site.host in LOOPBACK_HOSTS and site.port == hub.port
+    if is_loopback(hub.host):
+        return is_loopback(site.host) and site.port == hub.port
     return site.host.rstrip(".") == hub.host
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import AsyncIterator, Iterator
 
 from ..protocol.errors import InputError, RingError
+from ..settings.addresses import is_loopback
 from ..settings.agent import AgentSettings
 from ..settings.connection import BrokerSettings, client_id_of
 from ..settings.inputs import SensorSettings
@@ -20,7 +21,6 @@ from .lines import Lines
 logger = logging.getLogger("ringavg")
 
 _MAX_PAYLOAD_BYTES = 2**20
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 @contextlib.asynccontextmanager
@@ -94,7 +94,7 @@ def check_topic_is_private(sensor: SensorSettings, ring: AgentSettings) -> None:
 
 
 def _address(url: BrokerUrl) -> tuple[str, int]:
-    return "localhost" if url.host in _LOOPBACK else url.host.rstrip("."), url.port
+    return "localhost" if is_loopback(url.host) else url.host.rstrip("."), url.port
 
 
 def _broker_of(sensor: SensorSettings, ring: AgentSettings) -> BrokerSettings:

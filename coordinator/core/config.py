@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 
 from ...algorithm.schedules import Schedule, checked_schedule
-from ...protocol.addresses import MAX_AGENTS
+from ...protocol.addresses import MAX_AGENTS, checked_minimum
 from ...protocol.budget import budget_for, fitted_fault
 from ...protocol.errors import InputError, RingError
 from ...protocol.faults import Fault
@@ -40,9 +40,7 @@ class RingConfig:
         self._whole = checked_schedule(size, schedule, coloring, topology)
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
-        self.needed = size if min_agents is None else min_agents
-        if not 1 <= self.needed <= size:
-            raise InputError(f"--min-agents must be from 1 to the size, {size}, not {min_agents}")
+        self.needed = checked_minimum(min_agents, size)
         self.size, self.grace_s = size, grace_s
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
         self.packed_ids = pack_ids(self.ids)

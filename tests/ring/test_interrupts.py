@@ -27,8 +27,8 @@ from ringavg.agent.core import AgentMachine
 from support import until
 from support.rings import library_ring, together
 
-# A call is noted by its third line. An interrupt before that is one that came before the call.
-FIRST_LINE = 4
+# The tracer interrupts a line before it runs, so at line 1 nothing of the call has happened yet.
+FIRST_LINE = 2
 
 
 class Interrupt:
