@@ -1,12 +1,14 @@
 """The asyncio API of an agent."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from types import TracebackType
 from typing import Any, Self
 
+from ..protocol.errors import AverageError
 from .calls import Call
 from .member import Member
+from .stepping import StepRing
 
 
 class Agent(Member[Coroutine[Any, Any, Any]]):
@@ -54,6 +56,23 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
         await self._connection.wait_until_gone()
         if error := self._connection.driver.error:
             raise error.with_traceback(None)
+
+    def loop(
+        self,
+        step: Callable[[StepRing[Coroutine[Any, Any, Any]], Any], Awaitable[Any]],
+        state: Any,
+        *,
+        every: float | None = None,
+        steps: int | None = None,
+        timeout: float | None = None,
+        on_miss: Callable[[AverageError], object] | None = None,
+    ) -> AsyncIterator[Any]:
+        """`BlockingAgent.loop` for `async for`, with a `step` that is a coroutine function.
+
+        A step is cancelled at its timeout. `on_miss` may be a coroutine function too.
+        """
+        stepper, actions = self._new_loop(step, state, every, steps, timeout, on_miss)
+        return stepper.run_async(actions)
 
     def _make(self, call: Call) -> Coroutine[Any, Any, Any]:
         if self._waiter:

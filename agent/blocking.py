@@ -2,15 +2,16 @@
 
 import asyncio
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from types import TracebackType
 from typing import Any, Self
 
-from ..protocol.errors import InputError
+from ..protocol.errors import AverageError, InputError
 from ..transport.driver import new_event_loop
 from .calls import Call
 from .connection import NOT_CONNECTED
 from .member import Member
+from .stepping import StepRing
 
 
 class BlockingAgent(Member[Any]):
@@ -49,6 +50,33 @@ class BlockingAgent(Member[Any]):
                 self._wait(self._connection.close(error), self._running[0])
             finally:
                 self._stop()
+
+    def loop(
+        self,
+        step: Callable[[StepRing[Any], Any], Any],
+        state: Any,
+        *,
+        every: float | None = None,
+        steps: int | None = None,
+        timeout: float | None = None,
+        on_miss: Callable[[AverageError], object] | None = None,
+    ) -> Iterator[Any]:
+        """Run `step(ring, state)` at every agent, again and again, and yield each new state.
+
+        A step is all or nothing, and may run twice, so put effects in the `for` body. The loop
+        yields only states that the ring has agreed on, and none of those is ever lost or replaced.
+
+        Args:
+            step: It returns the new state. `ring` has this agent's six averaging calls without
+                `turn`, and `id`, `version`, `members` and `absent`.
+            state: The state to start from, unless the ring or the state folder has one.
+            every: Start steps at multiples of this many seconds, by the time of day.
+            steps: End the loop at this version.
+            timeout: The seconds that a step has. It defaults to `every`.
+            on_miss: Called with the error whenever a step ends with no new state for this agent.
+        """
+        stepper, actions = self._new_loop(step, state, every, steps, timeout, on_miss)
+        return stepper.run_blocking(actions)
 
     def _make(self, call: Call) -> Any:
         self._connection.check_process()

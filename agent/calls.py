@@ -3,11 +3,11 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from msgspec import Struct
 
-from ..protocol.errors import BadValueError
+from ..protocol.errors import BadValueError, InputError
 from ..protocol.specs import GATHERING, Operation
 from ..protocol.turns import Turn, checked_turn
 from ..settings.agent import AgentSettings
@@ -15,7 +15,10 @@ from ..values.contribution import Contribution, contribution_of
 from ..values.gathering import Gathering
 from ..values.limits import check_gathered, checked_precision
 from ..values.narrowing import Narrowing, check_narrow
-from .core import Input, Outcome, SyncState
+from .core import Input, LoopSync, Outcome, SyncState
+
+# What a call gives at once: its result, or a coroutine that gives that.
+Returned = TypeVar("Returned")
 
 
 class Call(Struct, eq=False):
@@ -29,6 +32,8 @@ class Call(Struct, eq=False):
     bound: Any = None
     precision: Any = None
     weight: Any = None
+    # In a loop: it is told the outcome, even if the program then catches the error.
+    observer: Callable[[Outcome], None] | None = None
     # Once those have been read: the turn, and a copy of the input or why there is none.
     turn: Turn | None = None
     given: Input | None = None
@@ -54,11 +59,10 @@ class Call(Struct, eq=False):
         """Check and copy the arguments. A refused call must take its turn, so this never raises."""
         try:
             self.read_turn()
-            self.timeout = _checked_timeout(self.timeout)
+            self.timeout = checked_timeout(self.timeout)
             if self.kind == "sync":
-                from ..values.states import pack  # Few programs need its table of types.
-
-                self.given = SyncState(pack(self.value))
+                is_of_loop = isinstance(self.value, LoopSync)
+                self.given = self.value if is_of_loop else packed(self.value)
             elif self.kind != "skip":
                 self.given = self.contribution(self.kind, settings, ring_size, is_text)
         except Exception as error:
@@ -86,7 +90,26 @@ class Call(Struct, eq=False):
         return Narrowing(value, operation, weight, tag, bound, precision, is_text)
 
 
-def _checked_timeout(timeout: object) -> float | None:
+Maker = Callable[[Call], Returned]
+
+
+def packed(state: object) -> SyncState:
+    from ..values.states import pack  # Few programs need its table of types.
+
+    return SyncState(*pack(state))
+
+
+def unpacked(state: SyncState, like: object) -> Any:
+    from ..values.states import unpack
+
+    try:
+        return unpack(state.data, like)
+    except ValueError as error:
+        message = f"the ring's state cannot be rebuilt here: {error}"
+        raise InputError(message, field="state") from None
+
+
+def checked_timeout(timeout: object) -> float | None:
     if timeout is None or timeout == math.inf:
         return None
     if not (isinstance(timeout, numbers.Real) and float(timeout) > 0):

@@ -7,9 +7,11 @@ where an interrupt ends the agent by name instead of leaving the call half made.
 import asyncio
 import contextlib
 import functools
+import logging
 import os
+from typing import TYPE_CHECKING
 
-from ..protocol.errors import AverageError, BadValueError, InputError, RingError
+from ..protocol.errors import AverageError, BadValueError, InputError, RefusedInputError, RingError
 from ..protocol.machine import Context, Failed, Stopped
 from ..protocol.messages import Profile
 from ..protocol.turns import NO_TURN
@@ -19,11 +21,28 @@ from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
 from .calls import Call
-from .core import AgentMachine, CountLost, MissedTimeout, NewestTurn, Outcome, RingSize, Sealer
+from .core import (
+    AgentMachine,
+    CountLost,
+    FolderJournal,
+    MissedTimeout,
+    NewestTurn,
+    Outcome,
+    RingSize,
+    Sealer,
+    Write,
+)
 from .core.config import AgentConfig, Observer
 from .private.policy import PrivacyPolicy
 from .size import SizeOfRing
 
+if TYPE_CHECKING:
+    from .store import Store
+
+logger = logging.getLogger("ringavg")
+
+# A refusal in one of these is a fault of the data at hand. Any other is one of the program.
+_OF_DATA = ("value", "weight", "bound")
 _CANCELLED = "its call was cancelled"
 NOT_CONNECTED = "the agent is not connected; call it inside its `with` block"
 
@@ -39,6 +58,11 @@ class Connection:
         self._config = AgentConfig(
             settings.timeout, settings.join_timeout, profile, observer, settings.forever, has_steps
         )
+        self._settings = settings
+        # With a state folder, while it is open: the store, and what that held at the start.
+        self._store: Store | None = None
+        self._found: Write | None = None
+        self._last_refusal = ""
         access = Access(settings, is_patient=settings.forever)
         carrier = functools.partial(DirectCarrier, port=port)
         self.driver = Driver(access, self.agent, self._build, self._on_event, carrier)
@@ -57,16 +81,24 @@ class Connection:
         self._timer: asyncio.TimerHandle | None = None
 
     def _build(self, context: Context) -> AgentMachine:
+        found, self._found = self._found, None
+        journal = FolderJournal(context, found) if found else None
         if self._policy is None:
-            return AgentMachine(context, self._config, Sealer())
+            return AgentMachine(context, self._config, Sealer(), journal)
         from .private.sealer import PrivateSealer  # Other agents load no cryptography.
 
-        return AgentMachine(context, self._config, PrivateSealer(context, self._policy))
+        return AgentMachine(context, self._config, PrivateSealer(context, self._policy), journal)
 
     async def open(self, refusal: str) -> None:
-        if not self.driver.is_started:  # The machine may stop before the start has returned.
-            self._gone = asyncio.Event()
-        await self.driver.start(refusal)
+        if self.driver.is_started or self._store:
+            raise InputError(refusal)
+        self._gone = asyncio.Event()  # The machine may stop before the start has returned.
+        try:
+            await self._open_store()
+            await self.driver.start(refusal)
+        except BaseException:
+            await self._close_store()
+            raise
         self._loop = asyncio.get_running_loop()
         self._pid, self._untold = os.getpid(), None
         try:
@@ -75,6 +107,18 @@ class Connection:
             await self.close(error)
             raise
 
+    async def _open_store(self) -> None:
+        if place := self._settings.own_folder:
+            from .store import Store
+
+            self._store = Store(*place, self.agent)
+            self._found = await self._store.open()
+
+    async def _close_store(self) -> None:
+        store, self._store = self._store, None
+        if store:
+            await store.close()
+
     async def close(self, error: BaseException | None) -> None:
         driver = self.driver
         try:
@@ -82,12 +126,17 @@ class Connection:
                 self._withdraw(self.written[0], _CANCELLED)
             self._loop = None
             self._answer(Outcome(InputError("the agent was closed during this call")))
+            if error is None or (isinstance(error, SystemExit) and not error.code):
+                driver.act(driver.machine.note_done)
             driver.act(driver.machine.leave, _reason_to_leave(error), isinstance(error, InputError))
             await self.wait_until_gone()
         finally:
             self._loop, self._pid, self._answered = None, 0, None
             self._gone.set()
-            await driver.stop()
+            try:
+                await driver.stop()
+            finally:
+                await self._close_store()
 
     async def wait_until_gone(self) -> None:
         if self.driver.is_running:
@@ -178,7 +227,12 @@ class Connection:
         if not isinstance(refusal := call.refusal, BadValueError):
             return refusal
         message = f"agent {self.agent}: {refusal}"
-        return InputError(message, agents=(self.agent,), field=refusal.field)
+        if not (call.turn and call.turn.is_average and refusal.field in _OF_DATA):
+            return InputError(message, agents=(self.agent,), field=refusal.field)
+        if not call.observer and refusal.problem != self._last_refusal:
+            self._last_refusal = refusal.problem
+            logger.warning("%s", message)  # A loop that catches AverageError would hide it.
+        return RefusedInputError(message, agents=(self.agent,), field=refusal.field)
 
     def _submit(self, call: Call, now: float) -> None:
         self._waiting = call
@@ -208,6 +262,9 @@ class Connection:
     def _on_event(self, event: object) -> None:
         if isinstance(event, Outcome):
             self._answer(event)
+        elif isinstance(event, Write) and self._store:
+            on_end = functools.partial(self.driver.act, self.driver.machine.note_written)
+            self._store.write(event, on_end)
         elif isinstance(event, NewestTurn):
             self.newest_turn = event.turn
         elif isinstance(event, Failed):

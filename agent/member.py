@@ -8,8 +8,8 @@ any call that was written and never begun, and remembers any outcome that was ne
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Generic
 
 from msgspec.structs import replace
 
@@ -24,12 +24,11 @@ from ..settings.agent import AgentSettings
 from ..settings.model import takes
 from ..values.gathering import Gathering
 from ..values.limits import check_gathered
-from .calls import Call
+from .calls import Call, Returned, unpacked
 from .connection import Connection
 from .core import Outcome, SyncState
-
-# What a call gives at once: its result, or a coroutine that gives that.
-Returned = TypeVar("Returned")
+from .loop import Action
+from .stepping import Stepper
 
 
 class Member(ABC, Generic[Returned]):
@@ -61,6 +60,7 @@ class Member(ABC, Generic[Returned]):
         self._written = self._connection.written
         self._committed: Verdict | None = None
         self._newcomers: tuple[int, ...] = ()
+        self._step: Callable[..., Any] | None = None
 
     @property
     def id(self) -> int:
@@ -215,13 +215,15 @@ class Member(ABC, Generic[Returned]):
     def sync(self, state: Any, *, turn: TurnName, timeout: float | None = None) -> Returned:
         """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
 
-        They are those of a caller that got the ring's newest result, or else of the highest turn.
-        A caller that is behind or ahead waits for the ring's next sync.
+        The newest state wins. Of several that are equally new, the one that most callers hold wins,
+        and then the one with the fewest NaNs and infinities. None never beats a state. A caller
+        that is behind or ahead waits for the ring's next sync.
 
         Args:
             state: Any value that `average` takes, or None, text, booleans, whole numbers, NaN and
                 infinity, in lists, tuples and dicts. It is copied at the call.
-            turn: The turn that this agent would call next.
+            turn: The turn that this agent would call next. At the program's first sync, it also
+                says how new the state is, so give the turn of the checkpoint.
             timeout: Seconds after which to raise `MissedError`.
         """
         self._written.append(call := Call("sync", state, turn, timeout))
@@ -234,6 +236,23 @@ class Member(ABC, Generic[Returned]):
         """
         self._written.append(call := Call("skip", reason, turn))
         self._skip(call)
+
+    def _new_loop(
+        self, step: Any, state: Any, every: Any, steps: Any, timeout: Any, on_miss: Any
+    ) -> tuple[Stepper[Returned], Iterator[Action]]:
+        stepper = Stepper(self.id, self._note_and_make, self.skip, step, state, on_miss)
+        actions = stepper.actions(every, steps, timeout, self._settings.timeout)
+        if self._step not in (None, step):
+            raise InputError(
+                "a ring has one loop, whose state goes on, so it cannot take another step "
+                "function; keep the phase in the state, or use another ring"
+            )
+        self._step = step
+        return stepper, actions
+
+    def _note_and_make(self, call: Call) -> Returned:
+        self._written.append(call)
+        return self._make(call)
 
     @abstractmethod
     def _make(self, call: Call) -> Returned:
@@ -248,7 +267,11 @@ class Member(ABC, Generic[Returned]):
 
     def _finish(self, call: Call) -> None:
         call.unseen[0] = self._for_caller(call, call.unseen[0])
-        call.value = call.weight = call.given = None  # The connection keeps its latest call.
+        if call.observer:
+            call.observer(call.unseen[0])
+        call.value = call.weight = call.given = call.observer = (
+            None  # The connection keeps its latest call.
+        )
         call.is_live = False
 
     def _hand_over(self, call: Call) -> Any:
@@ -260,8 +283,10 @@ class Member(ABC, Generic[Returned]):
     def _for_caller(self, call: Call, outcome: Outcome) -> Outcome:
         verdict, error = outcome.verdict, outcome.error
         if call.kind == "sync" and verdict and verdict.turn:
-            state = _unpacked(outcome.result, call.value)
-            return replace(outcome, result=(verdict.turn.name, state))
+            if isinstance(call.given, SyncState):
+                state = unpacked(outcome.result.state, call.value)
+                return replace(outcome, result=(verdict.turn.name, state))
+            return outcome
         if verdict:
             self._committed, self._newcomers = verdict, outcome.newcomers
         if isinstance(error, WithdrawnError) and isinstance(call.given, Gathering):
@@ -275,14 +300,3 @@ class Member(ABC, Generic[Returned]):
             # The machine keeps this result for a repeat. A copy there would hold up the event loop.
             return replace(outcome, result=copy.deepcopy(outcome.result))
         return outcome
-
-
-def _unpacked(state: SyncState, own: object) -> Any:
-    from ..values.states import unpack
-
-    try:
-        return unpack(state.data, own)
-    except ValueError as error:
-        raise InputError(
-            f"the ring's state cannot be rebuilt here: {error}", field="state"
-        ) from None

@@ -18,10 +18,11 @@ from ..settings.coordinator import CoordinatorSettings
 from ..settings.model import takes
 from ..transport.access import Access
 from ..transport.driver import Driver
-from .core import CoordinatorMachine, Ending, StandbyMachine
+from .core import CoordinatorMachine, Ending, Floor, FloorMoved, StandbyMachine
 from .core.config import RingConfig
 from .progress import Progress
 from .result import Result, count_numbers
+from .store import Store
 
 logger = logging.getLogger("ringavg")
 
@@ -59,6 +60,8 @@ class Coordinator:
             is_mesh=settings.is_mesh,
             name=f"{printable(socket.gethostname())[:48]} (pid {os.getpid()})",
         )
+        self._settings = settings
+        self._store: Store | None = None
         self._driver = Driver(access, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
         self._last_event: object = None
@@ -71,10 +74,19 @@ class Coordinator:
     def _build(self, context: Context) -> CoordinatorMachine | StandbyMachine:
         self._last_event = None
         kind = StandbyMachine if self._config.is_standby else CoordinatorMachine
-        return kind(context, self._config, time.time)
+        floor = Floor(True, self._store.read()) if self._store else None
+        return kind(context, self._config, time.time, floor)
 
     async def __aenter__(self) -> Self:
-        await self._driver.start("this coordinator is already running")
+        refusal, folder = "this coordinator is already running", self._settings.state_dir
+        if self._driver.is_started:
+            raise InputError(refusal)
+        self._store = Store(folder, self._settings.ring) if folder else None
+        try:
+            await self._driver.start(refusal)
+        except BaseException:
+            self._close_store()
+            raise
         self._was_entered, self._changed = True, asyncio.Event()
         return self
 
@@ -86,7 +98,13 @@ class Coordinator:
         finally:
             driver.act(driver.machine.abort, "it was closed")
             self._changed.set()
+            self._close_store()
             await driver.stop()
+
+    def _close_store(self) -> None:
+        store, self._store = self._store, None
+        if store:
+            store.close()
 
     def progress(self) -> Progress:
         """Where the ring stands now, or stood when this coordinator stopped."""
@@ -120,6 +138,9 @@ class Coordinator:
         await self._changed.wait()
 
     def _on_event(self, event: object) -> None:
+        if isinstance(event, FloorMoved) and self._store:
+            self._store.write(event.turn)
+            return
         self._last_event = event
         if isinstance(event, Result):
             self._keep(event)

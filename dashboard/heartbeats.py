@@ -129,7 +129,11 @@ class Heartbeats:
     @property
     def failure(self) -> str | None:
         """The error of the latest average, if it failed."""
-        return self.verdict.fault.message if self.verdict and self.verdict.fault else None
+        return (
+            self.verdict.fault.message
+            if self.verdict and self.verdict.fault and self.verdict.members
+            else None
+        )
 
     @property
     def turn(self) -> TurnName | None:

@@ -12,7 +12,7 @@ from ..settings.agent import SharedAgentSettings
 from ..settings.connection import BrokerSettings, client_id_of
 from ..settings.coordinator import AbsenceSettings, AveragingSettings
 from ..settings.model import DEFAULT, Keywords
-from ..settings.ring import RunSettings
+from ..settings.ring import LaunchSettings, RunSettings
 from ..settings.urls import BrokerUrl
 from ..transport.access import Access
 from ..transport.mesh.place import check_installed
@@ -76,6 +76,7 @@ class LocalRing:
             self._size,
             forever=forever,
             standby=False,
+            state_dir=DEFAULT,
             **settings.part(AbsenceSettings),
             **settings.part(AveragingSettings),
             **self._connection("coordinator", None, peers),
@@ -83,16 +84,19 @@ class LocalRing:
 
     def agent_keywords(self, id: int) -> Keywords:
         """On a mesh, each agent dials only the next."""
-        own = self._places[id - 1] if self._places else None
+        settings, own = self._settings, self._places[id - 1] if self._places else None
         peers = [self._places[id % self._size]] if len(self._places) > 1 else []
         return {
             "id": id,
             "size": self._size,
-            "listen": "127.0.0.1:0" if self._settings.is_direct else DEFAULT,
+            "listen": "127.0.0.1:0" if settings.is_direct else DEFAULT,
             "advertise": DEFAULT,
             "forever": False,
-            **self._settings.part(SharedAgentSettings),
-            "share_result": self._settings.private and self._settings.share_result,
+            "state_dir": (isinstance(settings, LaunchSettings) and settings.state_dir) or DEFAULT,
+            # A random name would be another at each launch.
+            "launched_as": settings.ring if settings.is_set("ring") else "launch",
+            **settings.part(SharedAgentSettings),
+            "share_result": settings.private and settings.share_result,
             **self._connection(id, own, peers),
         }
 

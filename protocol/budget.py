@@ -25,7 +25,7 @@ _PARTS = 7
 _ID_LISTS = 5
 _FIXED_BYTES = 1_000
 _MIN_PART_BYTES = 400
-_CHUNK_HEADER_BYTES = 40
+_CHUNK_HEADER_BYTES = 44
 # What a summary takes besides its value and its tag.
 _SUMMARY_BYTES = 130
 _FLOAT_BYTES = len("-1.2345678901234567e-100")

@@ -140,5 +140,9 @@ class BrokerError(RingError):
     _code = "broker"
 
 
+class RefusedInputError(AverageError, InputError):
+    """The input of a named turn is refused. The ring goes on, and so can a loop."""
+
+
 class LoneInfinityError(MismatchError, InputError):
     """A mismatch, as the agent that has the infinity sees it: its own input is at fault."""

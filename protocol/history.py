@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from .budget import HISTORY_PARTS
 from .fields import to_json
-from .messages import Span, Verdict
+from .messages import Accepted, Span, Verdict, recency
 from .turns import Turn
 
 MAX_SPANS = 32
@@ -27,6 +27,8 @@ class History(Struct):
     latest: Verdict | None = None
     # The newest turn that is committed. None unless turns are named.
     turn: Turn | None = None
+    # The newest state of a loop that may be committed. No later sync may choose an older one.
+    accepted: Accepted | None = None
 
     def merge(self, spans: Iterable[Span]) -> Self:
         for span in spans:
@@ -46,9 +48,13 @@ class History(Struct):
             oldest = min(self.firsts, key=self.firsts.__getitem__)
             del self.firsts[oldest], self.last_verdicts[oldest]
 
+    def note_accepted(self, accepted: Accepted | None, job: str | None) -> None:
+        if recency(accepted, job) > recency(self.accepted, job):
+            self.accepted = accepted
+
     def find(self, number: int) -> Verdict | None:
         """The last verdict of the epoch that decided `number`, if that is still known."""
-        lasts = self.last_verdicts.values()
+        lasts = (verdict for verdict in self.last_verdicts.values() if verdict.members)
         return next((v for v in lasts if self.firsts[v.epoch] <= number <= v.number), None)
 
     def spans(self, since: int = 0, part_bytes: int = 0) -> list[Span]:

@@ -44,6 +44,8 @@ LONG_RUN = 18
 MAX_DIRECT_BYTES = LONG_RUN * CHUNK_BYTES + 200
 # Stands for the count of steps of an agent that no longer knows which step its program is at.
 LOST_COUNT = -1
+# A coordinator counts its terms on within one ballot, and a takeover begins the next.
+TERMS_IN_BALLOT = 10**9
 
 
 class Summary(Model):
@@ -58,6 +60,8 @@ class Summary(Model):
     # A private agent that does not share its result gives no `value` and no `tag`.
     withheld: bool = False
     turn: Turn | None = None
+    # In the sync of a loop: the version of the state that the members have accepted.
+    version: Count | None = None
 
     def __post_init__(self) -> None:
         if type(self.value) is not float:
@@ -65,7 +69,10 @@ class Summary(Model):
 
 
 class Verdict(Model):
-    """The one outcome of an average: committed, or failed with `fault`."""
+    """The one outcome of an average: committed, or failed with `fault`.
+
+    One with no members is a gap. It stands for whatever may have been decided before a restart.
+    """
 
     epoch: Token
     number: Count
@@ -75,11 +82,20 @@ class Verdict(Model):
     turn: Turn | None = None
 
 
-class Go(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
-    """The turn that the members are to send now. In a sync, all get the state of `source`."""
+class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
+    """The sync in which a loop's state was accepted, and that state's version."""
 
-    turn: Turn
-    source: Count = 0
+    job: Token
+    term: Count
+    number: Count
+    version: Count
+
+
+def recency(accepted: Accepted | None, job: str | None) -> tuple[int, int]:
+    """Orders a loop's states as this job must: its own by their syncs, and then any others."""
+    if accepted is None:
+        return 0, -1
+    return (accepted.term, accepted.number) if accepted.job == job else (0, accepted.version)
 
 
 class Notice(NamedTuple):
@@ -110,6 +126,20 @@ class Proposal(Model):
     verdict: Verdict
 
 
+class StoredJob(Frozen, frozen=True):
+    """What an agent's state folder holds of its job."""
+
+    id: Token
+    # Of its latest epoch.
+    term: Count
+    voters: tuple[Voters, ...]
+    # It has worked on no average past this number, and helped to commit no turn past this one.
+    number: Count
+    turn: Turn
+    # Whether its program then came to its end.
+    done: bool = False
+
+
 class Memory(Model):
     """What an agent between epochs has promised, and what it remembers of its job."""
 
@@ -125,6 +155,11 @@ class Memory(Model):
     slept: bool = False
     # How many averages its counted calls have been in, if its program has steps.
     steps: Annotated[int, Meta(ge=LOST_COUNT, le=2**62)] | None = None
+    # The newest state of a loop that it holds, or has been told may be committed.
+    accepted: Accepted | None = None
+    # Whether it has a state folder, and what it has found there, until its first welcome.
+    has_folder: bool = False
+    restored: StoredJob | None = None
 
 
 class LastEpoch(Model):
@@ -173,6 +208,16 @@ class Position(Frozen, frozen=True):
     summary: Summary | None = None
 
 
+class InLoop(Frozen, frozen=True):
+    """What the sync of a loop adds to a call."""
+
+    accepted: Accepted | None = None
+    # The grace that suits the loop's timeout, for a coordinator that was given none.
+    grace_s: Seconds | None = None
+    # The loop is over, and this sync waits for any agent that has yet to get the last state.
+    closing: bool = False
+
+
 class Call(Frozen, frozen=True):
     """The program's call, as far as the coordinator must know of it."""
 
@@ -187,9 +232,14 @@ class Call(Frozen, frozen=True):
     spent: bool = False
     # Equal for two calls of one turn if they can be averaged together.
     digest: Count = 0
-    # In a sync: the turn whose result it got last, and whether it has missed none since its sync.
+    # Within a step: the agents that have been in all its earlier calls.
+    among: Ids = ""
+    # In a sync that has a state: the turn whose result it got last, whether it has missed none
+    # since its last sync, and the newest turn that its state has seen.
     holds: Turn | None = None
     gapless: bool = False
+    seen: Turn | None = None
+    loop: InLoop | None = None
     # Why it has no input for `turn`, or why it stands aside.
     excuse: Text | None = None
 
@@ -271,13 +321,15 @@ class State(Model):
     # Between epochs: the term to promise, and any verdict to store.
     term: Count = 0
     proposal: Verdict | None = None
+    accepted: Accepted | None = None
     job: Token | None = None
     # With `term`: the job has had no epoch yet.
     founding: bool = False
     verdict: Verdict | None = None
     status: Status | None = None
     closed: bool = False
-    go: Go | None = None
+    # The turn that the members are to send now.
+    go: Turn | None = None
     # In an answer: the epoch that decided the agent's number, and any failure of its turn.
     decided: Span | None = None
     missed: Notice | None = None
@@ -328,6 +380,8 @@ class Job(Model):
     counted: bool = False
     # How many averages a member that is in step has been in before this epoch.
     steps: Count = 0
+    # The newest state of a loop that may be committed.
+    accepted: Accepted | None = None
 
 
 class Welcome(Model):
@@ -345,7 +399,7 @@ class Welcome(Model):
     job: Job
     verdict: Verdict | None = None
     newcomers: Ids = ""
-    go: Go | None = None
+    go: Turn | None = None
 
 
 class Dismiss(Model):

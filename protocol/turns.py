@@ -28,12 +28,23 @@ class Turn(Struct, array_like=True, forbid_unknown_fields=True, frozen=True, ord
     def name(self) -> TurnName | None:
         return self.parts[0] if len(self.parts) == 1 else self.parts or None
 
+    @property
+    def meeting(self) -> "Turn":
+        """What all calls that meet this one share. Syncs meet whatever their first numbers are."""
+        return self if self.is_average else Turn(self.parts[1:], False)
+
+    def next_sync(self) -> "Turn":
+        """The first sync of the next step, which comes after every turn of this one."""
+        return Turn((self.parts[0] + 1 if self.parts else 0,), False)
+
     def __str__(self) -> str:
         return f"turn {self.name}" if self.is_average else f"the sync of turn {self.name}"
 
 
 # It sorts before every other turn. It says that turns are named, although there is none yet.
 NO_TURN = Turn((), True)
+# An agent that skips this turn has passed all others, until it calls again.
+LAST_TURN = Turn((_LIMIT - 1,), True)
 
 
 def checked_turn(given: Any, is_average: bool) -> Turn:

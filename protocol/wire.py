@@ -15,14 +15,13 @@ from .messages import (
     VERSION,
     Chunk,
     Control,
-    Go,
     Message,
 )
 from .turns import Turn
 
 _MAGIC = b"RA"
 _CHUNK_OPENING = _MAGIC + bytes([VERSION])
-_HEADER = struct.Struct("<2sBx8sQI8sII")
+_HEADER = struct.Struct("<2sBx8sQI8sQI")
 HEADER_BYTES = _HEADER.size
 # An estimate below this size is quicker to copy than to make a view of.
 _COPIED_BYTES = 2_000
@@ -72,9 +71,9 @@ def encode(message: Message) -> bytes:
     return _OPENINGS[type(message)] + to_json(message)[1:]
 
 
-def digest_with(digest: bytes, name: Turn | Go) -> bytes:
+def digest_with(digest: bytes, turn: Turn) -> bytes:
     """What chunks carry where turns are named, so that those of two turns never combine."""
-    return hashlib.blake2b(digest + to_json(name), digest_size=8).digest()
+    return hashlib.blake2b(digest + to_json(turn), digest_size=8).digest()
 
 
 def decode_chunk(payload: bytes) -> Chunk | None:

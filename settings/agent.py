@@ -98,10 +98,23 @@ class AgentSettings(SharedAgentSettings, ConnectionSettings):
     forever: Annotated[
         bool, About("Never give up on the hub, and join the next job when one ends.")
     ] = False
+    state_dir: Annotated[
+        Path | None, About("Keep named turns and a loop's state here, through power cuts.", "DIR")
+    ] = None
+    launched_as: Annotated[
+        str | None, About("Set by launch: the ring's name in its state folders.", has_flag=False)
+    ] = None
     precision: UsualPrecision = None
     size: Annotated[
         int | None, About("The ring's size, until the coordinator is heard.", has_flag=False)
     ] = None
+
+    @property
+    def own_folder(self) -> tuple[Path, str] | None:
+        """Its state folder, and the ring's name there. Launched copies share one `state_dir`."""
+        if self.state_dir and self.launched_as:
+            return self.state_dir / f"agent-{self.id}", self.launched_as
+        return (self.state_dir, self.ring) if self.state_dir else None
 
     @model_validator(mode="after")
     def _check_port(self) -> Self:

@@ -91,7 +91,7 @@ class BrokerSettings(Settings):
     @classmethod
     def _drop_empty(cls, fields: Keywords) -> Keywords:
         """Empty text is no login, file or mesh, as where a program passes on an unset variable."""
-        optional = ("username", *PASSWORD, *TLS_FILES, "mesh", "peers")
+        optional = ("username", *PASSWORD, *TLS_FILES, "mesh", "peers", "state_dir")
         return {k: v for k, v in fields.items() if not (k in optional and v == "")}
 
     @property

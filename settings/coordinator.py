@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -119,6 +120,11 @@ class CoordinatorSettings(AbsenceSettings, AveragingSettings, ConnectionSettings
     standby: Annotated[bool, About("Wait while another coordinator is alive; then take over.")] = (
         False
     )
+
+    state_dir: Annotated[
+        Path | None,
+        About("Keep the newest named turn here, for agents that have no state folder.", "DIR"),
+    ] = None
 
     @classmethod
     def ignored_variables(cls, given: Keywords, texts: Mapping[str, str]) -> set[str]:

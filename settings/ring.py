@@ -1,6 +1,7 @@
 """The settings of a whole ring, for the commands that start or deploy all its members."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
@@ -67,6 +68,10 @@ class RunSettings(RingSettings, BrokerSettings):
 
 class LaunchSettings(AbsenceSettings, RunSettings):
     """A ring on this machine that may go on without some of its agents."""
+
+    state_dir: Annotated[
+        Path | None, About("Give each copy a state folder inside this one.", "DIR")
+    ] = None
 
     @classmethod
     def ignored_variables(cls, given: Keywords, texts: Mapping[str, str]) -> set[str]:

@@ -179,7 +179,9 @@ class Driver(Generic[M]):
 
     def _abort(self, cause: BaseException, carrier: Carrier) -> None:
         reason, error = "it failed", RingError(f"internal error: {cause!r}")
-        if isinstance(cause, MemoryError) or not isinstance(cause, Exception):
+        if isinstance(cause, RingError):
+            error = cause
+        elif isinstance(cause, MemoryError) or not isinstance(cause, Exception):
             reason = (
                 "it ran out of memory" if isinstance(cause, Exception) else "it was interrupted"
             )
@@ -188,7 +190,7 @@ class Driver(Generic[M]):
         with contextlib.suppress(Exception):
             self.machine.abort(reason, self._clock.now())
             carrier.send(self.machine.take_output().messages)
-        error.__cause__ = cause
+        error.__cause__ = None if error is cause else cause
         self._break(error)
         if not isinstance(cause, Exception):
             raise cause

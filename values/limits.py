@@ -17,7 +17,7 @@ from ..protocol.text import printable
 from .leaves import Part, bad_leaf
 
 MAX_NUMBERS = 2**25
-# With a narrow precision, and in a state.
+# With a narrow precision, and in a state outside its arrays.
 MAX_NARROW_NUMBERS = 250_000_000
 MAX_EXACT_NUMBERS = 1_000_000
 MAX_EXACT_BY_DEFAULT = 256
@@ -25,7 +25,7 @@ MAX_EXACT_BY_DEFAULT = 256
 MAX_UNBOUNDED_NUMBERS = 10_000
 # For a median or gather: agents times numbers, all of which each agent holds.
 MAX_GATHERED_NUMBERS = 1_000_000
-MAX_STATE_BYTES = 2**31
+MAX_STATE_BYTES = 2**40
 MAX_LISTED = 100_000
 MAX_DEPTH = 16
 MAX_TAG_LENGTH = 200
@@ -33,16 +33,21 @@ MIN_BOUND, MAX_BOUND = 1e-250, 1e250
 _PLAIN = {float, int, bool, np.float64, np.float32, np.int64}
 
 
-def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int = 0) -> int:
+def count_numbers(
+    value: Any, seen: dict[object, tuple[int, object]], depth: int = 0, in_arrays: bool = True
+) -> int:
     """Count without making an array, since a small object can stand for more than memory holds.
 
     A list that occurs many times is walked once. `seen` holds it, so that its id is not reused.
+    Without `in_arrays`, an array counts as one, unless it holds Python's objects.
     """
     if type(value) in _PLAIN:
         return 1
     if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
-        return sum(count_numbers(value[name], seen, depth) for name in names)
+        return sum(count_numbers(value[name], seen, depth, in_arrays) for name in names)
     if isinstance(shape := getattr(value, "shape", None), tuple):
+        if not (in_arrays or (isinstance(value, np.ndarray) and value.dtype.hasobject)):
+            return 1
         return math.prod(length for length in shape if isinstance(length, int))
     if isinstance(value, range):  # `len` fails on a long one.
         return max(0, -((value.start - value.stop) // value.step))
@@ -56,7 +61,8 @@ def count_numbers(value: Any, seen: dict[object, tuple[int, object]], depth: int
         is_flat = isinstance(value, str) or count > MAX_NUMBERS
         if not (is_flat or set(map(type, items)) <= _PLAIN):
             # Empty items hold no numbers, but there can still be too many to visit.
-            count = max(count, sum(count_numbers(item, seen, depth + 1) for item in items))
+            counts = (count_numbers(item, seen, depth + 1, in_arrays) for item in items)
+            count = max(count, sum(counts))
         seen[key] = count, seen.pop(id(value))
     return seen[key][0]
 

@@ -23,11 +23,12 @@ import re
 import reprlib
 import struct
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algorithm.arithmetic import blocks
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 from .limits import MAX_DEPTH, MAX_NARROW_NUMBERS, MAX_STATE_BYTES, count_numbers
@@ -44,17 +45,26 @@ _NUMPY_TYPE = re.compile(r"[<>|]([biufcSU][1-9]\d*|[mM]8(\[\d*[A-Za-z]+\])?)(/\d
 _ML_TYPE = re.compile(r"bfloat16|b?complex32|float[468]_e\dm\d[a-z0-9]*|u?int[124]")
 # The long double of x86 has this many bits after the point. It fills 10 bytes; the rest is padding.
 _X86_BITS = 63
+_MAX_STRING_BYTES = 2**32 - 1
 
 
-def pack(state: object) -> bytes:
+class Packed(NamedTuple):
+    data: bytes
+    # How many of the state's numbers are NaN or infinite.
+    flaws: int
+
+
+def pack(state: object) -> Packed:
     """Raises BadValueError for a state that cannot be carried."""
     writer = _Writer(state)
     try:
         writer.write(state, 0)
+        return Packed(writer.finish(), writer.flaws)
     except CannotCarry as error:
         path = printable("".join(f"[{reprlib.repr(key)}]" for key in error.path), 200)
         raise BadValueError(f"the state{path} {error.problem}", f"; {error.cure}") from None
-    return writer.finish()
+    except MemoryError:
+        raise BadValueError("a copy of the state does not fit in memory") from None
 
 
 def unpack(data: bytes | memoryview, like: object = None) -> Any:
@@ -83,11 +93,13 @@ class _Writer:
         self._arrays: list[tuple[int, NDArray[Any]]] = []  # Each follows that much of `_out`.
         self._array_bytes = 0
         self._check_at_bytes = _COUNTED_FROM_BYTES
+        self.flaws = 0
 
     def write(self, value: Any, depth: int) -> None:
         kind, out = type(value), self._out
         if kind is float:
             out += _FLOAT.pack(b"f", value)
+            self.flaws += not math.isfinite(value)
         elif kind is str:
             self._string(b"s", value.encode(errors="surrogatepass"))
         elif kind is int:
@@ -116,9 +128,11 @@ class _Writer:
             self._check_size(value)
         return bool(name)
 
-    def _parts(self, value: object, depth: int) -> None:
+    def _parts(self, value: Any, depth: int) -> None:
         self._check_count(value)
         name, parts = take_apart(value)
+        if name == "torch.Tensor" and parts[1] == "bfloat16":  # It travels as integers.
+            self.flaws += value.numel() - int(value.isfinite().count_nonzero())
         self._string(b"k", name.encode())
         self._out += _HEAD.pack(b"t", len(parts))
         for part in parts:
@@ -127,6 +141,8 @@ class _Writer:
             self.write(part, depth + 2)
 
     def _string(self, letter: bytes, data: bytes) -> None:
+        if len(data) > _MAX_STRING_BYTES:
+            raise CannotCarry("is a string of 4 GiB or more", "make it an array")
         self._check_size(data, len(data))
         self._out += _HEAD.pack(letter, len(data)) + data
 
@@ -153,18 +169,16 @@ class _Writer:
             self._check_at_bytes = MAX_STATE_BYTES
             self._check_count(self._state)
         if size > MAX_STATE_BYTES:
-            raise CannotCarry(
-                f"takes more than {MAX_STATE_BYTES:,} bytes", "sync it in parts", True
-            )
+            raise CannotCarry(f"takes more than {MAX_STATE_BYTES:,} bytes", "make it smaller", True)
 
     def _check_count(self, value: object) -> None:
         try:
-            count = count_numbers(value, {}, MAX_DEPTH - _MAX_DEPTH)
+            count = count_numbers(value, {}, MAX_DEPTH - _MAX_DEPTH, in_arrays=False)
         except BadValueError:
             raise _too_deep(value is self._state) from None
         if count > MAX_NARROW_NUMBERS:
-            problem = f"holds {count:,} numbers, and the limit is {MAX_NARROW_NUMBERS:,}"
-            raise CannotCarry(problem, "sync it in parts", value is self._state)
+            problem = f"holds {count:,} items outside arrays, past {MAX_NARROW_NUMBERS:,}"
+            raise CannotCarry(problem, "put its numbers in arrays", value is self._state)
 
     def finish(self) -> bytes:
         self._check_size(None)
@@ -174,7 +188,7 @@ class _Writer:
         file, done = io.BytesIO(bytes(len(self._out) + self._array_bytes)), 0
         for end, array in self._arrays:
             file.write(self._out[done:end])
-            _copy(array, file.getbuffer()[file.tell() :])
+            self.flaws += _copy(array, file.getbuffer()[file.tell() :])
             file.seek(array.nbytes, io.SEEK_CUR)
             done = end
         file.write(self._out[done:])
@@ -186,11 +200,16 @@ def _too_deep(is_about_all: bool = False) -> CannotCarry:
     return CannotCarry(problem, "flatten it", is_about_all)
 
 
-def _copy(array: NDArray[Any], room: memoryview) -> None:
-    np.frombuffer(room, array.dtype, array.size).reshape(array.shape)[...] = array
+def _copy(array: NDArray[Any], room: memoryview) -> int:
+    """Gives the count of its numbers that are not finite."""
+    flat = np.frombuffer(room, array.dtype, array.size)
+    flat.reshape(array.shape)[...] = array
     if array.dtype.char in "gG" and np.finfo(np.longdouble).nmant == _X86_BITS:
         rows = np.frombuffer(room, np.uint8, array.nbytes).reshape(-1, np.longdouble().itemsize)
         (rows if array.dtype.isnative else rows[:, ::-1])[:, 10:] = 0
+    if array.dtype.kind not in "fc" and array.dtype.type.__module__ != "ml_dtypes":
+        return 0
+    return flat.size - sum(int(np.count_nonzero(np.isfinite(flat[at]))) for at in blocks(flat))
 
 
 def _name(dtype: np.dtype[Any]) -> str | None:

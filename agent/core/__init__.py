@@ -20,6 +20,7 @@ Invariants
   - Estimates combine only if their epoch, number, exchange and digest agree (`Receiver`).
   - An input counts once at most. The agent remembers each epoch in which it sent the input, until
     it learns what that epoch decided (`CountedCall.sent_in`, `TurnRecord.sent`).
+  - With a state folder, nothing is reported that a restart could forget (`Journal`).
 
 One average, from start to end
  1. The agent joins. `_on_state` follows a coordinator and promises its term. `_on_welcome` makes
@@ -47,27 +48,36 @@ Files
     promises     the agent's part in recovery       average  the stages of the current average
     coordinator  whom it follows, and its timers    rounds   the way through a plan's rounds
     epoch        its place and its partners         sync     the rounds of a `sync`
-    sealer       where agent/private hooks in
+    sealer       where agent/private hooks in       states   a state, and how new it is
+    journal      what must be in the state folder   steps    a step's members, and a loop's state
 """
 
-from .average import Input
-from .calls import Outcome
+from .calls import Input, Outcome
 from .coordinator import RingSize, is_passing
 from .counted import CountLost
+from .journal import FolderJournal, Saved, Write
 from .machine import AgentMachine, MissedTimeout
 from .named import NewestTurn
 from .sealer import Sealer
-from .sync import SyncState
+from .states import KeptState, SyncState
+from .steps import LoopSync
+from .sync import Choice
 
 __all__ = [
     "AgentMachine",
+    "Choice",
     "CountLost",
+    "FolderJournal",
     "Input",
+    "KeptState",
+    "LoopSync",
     "MissedTimeout",
     "NewestTurn",
     "Outcome",
     "RingSize",
+    "Saved",
     "Sealer",
     "SyncState",
+    "Write",
     "is_passing",
 ]

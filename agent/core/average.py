@@ -7,9 +7,10 @@ from ...protocol.budget import fitted_fault
 from ...protocol.errors import AverageError, BadValueError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
-from ...protocol.messages import Describe, Go, Links, Position, Probe, Summary, Want
+from ...protocol.messages import Describe, Links, Position, Probe, Summary, Want
 from ...protocol.specs import Side, mismatch
 from ...protocol.text import unpack_ids
+from ...protocol.turns import Turn
 from ...protocol.wire import Rejected, decode, decode_chunk
 from ...values.contribution import Contribution
 from ...values.gathering import Gathering
@@ -20,14 +21,14 @@ from .config import AgentConfig
 from .epoch import Epoch
 from .rounds import AverageRounds, RoundRunner
 from .sealer import Sealer
-from .sync import SyncRounds, SyncState
-
-Input = Contribution | SyncState
+from .sync import Offer, SyncRounds
 
 
 class Stage(Enum):
     UNSENT = auto()
     EXCHANGING = auto()
+    # It has a result, but may not report that until its state folder is written.
+    HELD = auto()
     # It stands at the last barrier with a result. It can no longer withdraw, since the others may
     # have been given that result already.
     FINISHED = auto()
@@ -100,10 +101,10 @@ class CurrentAverage:
             return Links(direct, incoming.key[0], len(incoming.have), incoming.unanswered)
         return None if direct is None else Links(direct)
 
-    def advance(self, given: Input, go: Go | None = None) -> None:
-        """Go as far as possible with this input, from UNSENT or EXCHANGING."""
+    def advance(self, given: Contribution | Offer | None = None, turn: Turn | None = None) -> None:
+        """Go as far as possible: from UNSENT with this input, or on from EXCHANGING."""
         try:
-            runner = self._runner = self._runner or self._start(given, go)
+            runner = self._runner = self._runner or self._start(given, turn)
             if (finished := runner.advance()) is None:
                 return
             microseconds = int((self._context.now - self._began_at) * 1e6)
@@ -117,19 +118,18 @@ class CurrentAverage:
         else:
             self.stage, self.result = Stage.FINISHED, finished.result
 
-    def _start(self, given: Input, go: Go | None) -> RoundRunner:
+    def _start(self, given: Contribution | Offer | None, turn: Turn | None) -> RoundRunner:
         epoch, sender, receiver, observer = self.epoch, self._sender, self._receiver, self._observer
-        assert epoch
+        assert epoch and given
         self.stage, self._began_at = Stage.EXCHANGING, self._context.now
-        if isinstance(given, SyncState):
-            assert go
-            return SyncRounds(epoch, self.number, given, go, sender, receiver)
+        if isinstance(given, Offer):
+            assert turn
+            return SyncRounds(epoch, self.number, given, turn, sender, receiver)
         if isinstance(given, Gathering):
             try:
                 given, observer = given.among(epoch.members), None
             except BadValueError as error:  # It is too large to gather from so many members.
                 raise Fault.withdrawn(self._context.address, error.problem).error() from None
-        turn = go.turn if go else None
         return AverageRounds(epoch, self.number, given, turn, sender, receiver, observer)
 
     def release(self, round: int) -> bool:

@@ -21,11 +21,16 @@ from ...protocol.machine import Context
 from ...protocol.messages import Call, LastEpoch, Position, State, Verdict
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
-from .average import CurrentAverage, Input
+from .average import CurrentAverage
 from .coordinator import FollowedCoordinator
 from .epoch import Epoch
+from .journal import Journal
 from .record import Record
 from .sensor import Presence, Sensor
+from .states import SyncState
+from .steps import LoopSync
+
+Input = Contribution | SyncState | LoopSync
 
 
 class Outcome(Struct):
@@ -35,6 +40,7 @@ class Outcome(Struct):
     verdict: Verdict | None = None
     result: Any = None
     newcomers: tuple[int, ...] = ()
+    ring_ids: tuple[int, ...] = ()
 
     @property
     def is_counted(self) -> bool:
@@ -47,9 +53,15 @@ class Calls(ABC):
     report_at = math.inf
 
     def __init__(
-        self, context: Context, record: Record, average: CurrentAverage, sensor: Sensor
+        self,
+        context: Context,
+        record: Record,
+        average: CurrentAverage,
+        sensor: Sensor,
+        journal: Journal,
     ) -> None:
-        self._context, self._record, self._average, self._sensor = context, record, average, sensor
+        self._context, self._record, self._average = context, record, average
+        self._sensor, self._journal = sensor, journal
 
     @abstractmethod
     def is_busy(self) -> bool:
@@ -90,6 +102,8 @@ class Calls(ABC):
 
     def note_reading(self, contribution: Contribution) -> None: ...  # noqa: B027
 
+    def note_write_failed(self) -> None: ...  # noqa: B027
+
     @abstractmethod
     def lose_job(self, error: RingError) -> None:
         """The job has ended for this agent, which will join the next."""
@@ -117,7 +131,7 @@ class Calls(ABC):
     def enter(self, epoch: Epoch) -> None:
         """Start in a new epoch. Raises RefusedError as `Epoch.check_missed` does."""
         welcome, average, job = epoch.welcome, self._average, self._record.job
-        history = History().merge(welcome.job.history)
+        history = History(accepted=welcome.job.accepted).merge(welcome.job.history)
         if welcome.verdict:
             history.record(welcome.verdict)
         if average.number and welcome.number > average.number:
@@ -149,8 +163,8 @@ class Calls(ABC):
         job.summary = average.summary if is_own_epoch else None
         if verdict.fault:
             outcome = Outcome(verdict.fault.error())
-        elif job.summary:
-            outcome = Outcome(None, verdict, average.result, average.newcomers)
+        elif job.summary and (epoch := average.epoch):
+            outcome = Outcome(None, verdict, average.result, average.newcomers, epoch.ring_ids)
             average.newcomers = ()
         else:
             outcome = Outcome(None, verdict)

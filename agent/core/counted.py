@@ -13,7 +13,7 @@ A call can fail before its verdict in `_fail_if_input_cannot_count`, and in `_ca
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -21,16 +21,14 @@ from msgspec.structs import replace
 from ...protocol.errors import AlreadyCountedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.machine import Context
 from ...protocol.messages import Call, Position, State, Verdict
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
-from .average import WORKING, CurrentAverage, Input, Stage
-from .calls import Calls, Outcome
+from .average import WORKING, Stage
+from .calls import Calls, Input, Outcome
 from .coordinator import FollowedCoordinator
 from .epoch import Epoch
-from .record import Record
-from .sensor import Presence, Sensor
+from .sensor import Presence
 
 # Past this many, withdrawn calls share one entry even if their faults differ.
 _MAX_QUEUED = 64
@@ -57,10 +55,8 @@ class CountedCall(Struct, eq=False):
 class CountedCalls(Calls):
     is_named = False
 
-    def __init__(
-        self, context: Context, record: Record, average: CurrentAverage, sensor: Sensor
-    ) -> None:
-        super().__init__(context, record, average, sensor)
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
         # The first call has its turn now. Only the last can be awaited; the rest have withdrawn.
         self._queue: deque[CountedCall] = deque()
         self._awaited: CountedCall | None = None

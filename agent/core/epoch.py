@@ -28,6 +28,8 @@ class Epoch:
 
     def __init__(self, welcome: Welcome) -> None:
         self.welcome, self.members = welcome, unpack_ids(welcome.members)
+        # The ids of the whole ring. This coordinator's voters come last.
+        self.ring_ids = unpack_ids(welcome.job.voters[-1].ids) if welcome.job.voters else ()
         place, rules = welcome.place, welcome.rules
         # As in the paper, agent i of m knows only its two neighbours and its two links. Link i
         # leads to Post(i), and the link before it comes from Pre(i).

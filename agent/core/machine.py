@@ -16,11 +16,12 @@ from ...protocol.text import spelled_out, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import Envelope
 from ...values.contribution import Contribution
-from .average import CurrentAverage, Input, Stage
-from .calls import Calls, Outcome
+from .average import CurrentAverage, Stage
+from .calls import Calls, Input, Outcome
 from .config import AgentConfig
 from .coordinator import FollowedCoordinator, has_job_ended, is_passing
 from .counted import CountedCalls
+from .journal import Journal
 from .named import NamedCalls
 from .phases import TRANSITIONS, Departure, Event, Phase
 from .promises import Promises
@@ -31,7 +32,7 @@ from .sensor import Presence, Sensor
 _NAMED_JOB = "this job names its turns, so this call takes none; give it turn="
 _COUNTED_JOB = (
     "this job began with calls that name no turn, so this one takes none; leave out turn=, or give "
-    "it at every call of every agent"
+    "it at every call of every agent, those before a loop too"
 )
 
 
@@ -42,9 +43,12 @@ class MissedTimeout(NamedTuple):
 
 
 class AgentMachine(Machine):
-    def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
+    def __init__(
+        self, context: Context, config: AgentConfig, sealer: Sealer, journal: Journal | None = None
+    ) -> None:
         super().__init__(context)
         self._config, self._sealer, self._sensor = config, sealer, Sensor()
+        self._journal = journal or Journal()
         self._begin_job(Record(steps=0 if config.has_steps else None))
 
     def _begin_job(self, record: Record) -> None:
@@ -53,12 +57,18 @@ class AgentMachine(Machine):
         self._phase = Phases(TRANSITIONS, context)
         self._coordinator = FollowedCoordinator(context, config.timeout_s, config.join_timeout_s)
         self._average = CurrentAverage(context, config, self._sealer)
-        # Of the kind that the program, or else the ring, has last shown.
-        self._calls: Calls = CountedCalls(context, record, self._average, self._sensor)
+        self._journal.begin_job(record, self._average)
+        self._calls = self._new_calls()
         self._profile = self._sealer.profile(config.profile)
         # What the last report said, of all that must be reported when it changes.
         self._reported: tuple[tuple[Position, Call], Presence] | None = None
         self._departure: Departure | None = None
+        # Whether a report waits for the state folder.
+        self._is_report_owed = False
+
+    def _new_calls(self) -> Calls:
+        kind = NamedCalls if self._record.job.is_named else CountedCalls
+        return kind(self._context, self._record, self._average, self._sensor, self._journal)
 
     # Events from the program
 
@@ -125,13 +135,14 @@ class AgentMachine(Machine):
             if self._calls.is_awaited():
                 self._refuse_call(not is_named)
             self._record.turns, self._record.job.summary = TurnRecord(), None
-            kind = NamedCalls if is_named else CountedCalls
-            self._calls = kind(self._context, self._record, self._average, self._sensor)
+            self._record.job.is_named = is_named
+            self._calls = self._new_calls()
 
     def _refuse_call(self, is_named: bool) -> None:
         if not is_named:  # A lying hub could go back to counting, with the program a step ahead.
             self._record.lose_count()
-        error = InputError(_COUNTED_JOB if is_named else _NAMED_JOB, field="turn")
+        cure = ", or stop the ring and remove its state folders" * bool(self._record.restored)
+        error = InputError(_COUNTED_JOB if is_named else _NAMED_JOB + cure, field="turn")
         self._context.tell(Outcome(error))
 
     # Leaving
@@ -142,6 +153,11 @@ class AgentMachine(Machine):
         if reason is None or is_bad_input:
             reason = self._calls.withdrawal() or reason
         self._depart(reason, is_failure=False)
+
+    def note_done(self, now: float) -> None:
+        """The program has come to its end with no error. `leave` follows."""
+        self._context.now = now
+        self._journal.note_done()
 
     def abort(self, reason: str, now: float) -> None:
         self._depart(reason, is_failure=True)
@@ -197,7 +213,19 @@ class AgentMachine(Machine):
             self._coordinator.wait_to_rejoin()
             self._coordinator.pace.restart(self._context.now)
 
-    # Events from the carrier and the timer
+    # Events from the state folder, the carrier and the timer
+
+    def note_written(self, problem: str | None, now: float) -> None:
+        """The oldest `Write` has ended. If it has failed, `problem` says why."""
+        self._context.now = now
+        if problem and not self._journal.problem:
+            self._context.log(problem, "WARNING")
+        self._journal.note_written(problem)
+        if self._phase.current is not Phase.GONE:
+            self._calls.note_write_failed()
+            self._work(now)
+            if self._is_report_owed:
+                self._report(ask=True)
 
     def connected(self, now: float) -> None:
         self._context.now = now
@@ -217,6 +245,7 @@ class AgentMachine(Machine):
         if self._phase.current is not Phase.GONE:
             self._check_deadlines(now)
         if self._phase.current is not Phase.GONE:
+            self._journal.retry()
             coordinator.log_wait(self._calls.is_awaited())
             is_held_up = now >= pace.retry_at
             ask = (is_held_up and self._retry(now)) or coordinator.has_rival
@@ -365,10 +394,18 @@ class AgentMachine(Machine):
         if calls.report_at < pace.tick_at:
             context.tick_at = calls.report_at
 
+    def _uses_folder(self) -> bool:
+        """Counted calls leave nothing in a folder, so their ring need not wait for any."""
+        may_name_turns = self._config.has_steps and not self._calls.is_kind_fixed()
+        return self._journal.has_folder and (self._calls.is_named or may_name_turns)
+
     def _report(self, ask: bool = False, only_news: bool = False) -> None:
         context, coordinator, sensor = self._context, self._coordinator, self._sensor
         news = (self._calls.describe(), sensor.presence)
         if only_news and news == self._reported:
+            return
+        self._is_report_owed = not self._journal.covers_report()
+        if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now
         following = (coordinator.incarnation, coordinator.echo, coordinator.joins)
@@ -377,7 +414,8 @@ class AgentMachine(Machine):
         report.links = average.describe_links(coordinator.pace.beat_s)
         report.forever = self._config.forever
         if not self._promises.is_welcomed:
-            report.memory = self._promises.memory(average.part_bytes, coordinator.has_slept)
+            has_slept, uses_folder = coordinator.has_slept, self._uses_folder()
+            report.memory = self._promises.memory(average.part_bytes, has_slept, uses_folder)
             report.profile = self._profile
             if job.last_epoch:
                 report.past = replace(

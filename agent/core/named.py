@@ -9,7 +9,8 @@ before a verdict:
 - In `expire`, as soon as its timeout runs out. An input that was sent may still count.
 - In `_end_if_past`, if the ring has committed this turn or a later one. A sync waits on instead.
 - In `_take_notice`, if the coordinator says that too few agents can still call this turn.
-- In `_send`, if a private agent refuses to send.
+- In `_send`, if its step has lost a member, or if a private agent refuses to send.
+- In `note_write_failed`, if the agent cannot write to its state folder.
 
 The `TurnRecord` says what became of each input that was sent. So a `MissedError` can say whether
 the input counted, and a repeat never counts twice.
@@ -23,24 +24,25 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ...protocol.budget import fitted_text
-from ...protocol.errors import AlreadyCountedError, MissedError, RingError
+from ...protocol.errors import AlreadyCountedError, MissedError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.machine import Context
-from ...protocol.messages import Call, Go, Notice, Position, Span, State, Verdict
+from ...protocol.messages import Call, InLoop, Notice, Position, Span, State, Verdict
 from ...protocol.text import name_agents, spelled_out
-from ...protocol.turns import NO_TURN, Turn
+from ...protocol.turns import LAST_TURN, NO_TURN, Turn
 from ...values.contribution import Contribution
-from .average import CurrentAverage, Input, Stage
-from .calls import Calls, Outcome
+from .average import Stage
+from .calls import Calls, Input, Outcome
 from .coordinator import FollowedCoordinator
 from .epoch import Epoch
-from .record import Record, SentTurn
-from .sensor import Sensor
-from .sync import SyncState
+from .record import SentTurn
+from .states import KeptState, Rank, SyncState
+from .steps import LoopSync, Step, accept, loop_offer, step_after
+from .sync import Choice, Offer
 
 # For one average, the agent keeps track of the inputs that it has sent in this many epochs.
 _MAX_SENT = 32
+_TO_START_AFRESH = "; to start afresh, stop the ring and remove its state folders"
 
 
 class NewestTurn(Struct):
@@ -55,20 +57,22 @@ class NamedCall(Struct, eq=False):
     given: Input | None
     # The agent's stamp when the call was last made.
     stamp: int
+    # In a loop: the state that the agent kept when the call was made.
+    base: KeptState | None = None
 
     def has(self, given: Input | None) -> bool:
         own: Any = self.given
+        if isinstance(own, LoopSync) or isinstance(given, LoopSync):
+            return False
         return bool(own and given and own.digest == given.digest and own.has_numbers_of(given))
 
 
 class NamedCalls(Calls):
     is_named = True
 
-    def __init__(
-        self, context: Context, record: Record, average: CurrentAverage, sensor: Sensor
-    ) -> None:
-        super().__init__(context, record, average, sensor)
-        self._turns = record.turns
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._turns, self._lineage = self._record.turns, self._record.lineage
         # The latest call, and the same call for as long as the program waits in it.
         self._latest: NamedCall | None = None
         self._waiting: NamedCall | None = None
@@ -79,7 +83,10 @@ class NamedCalls(Calls):
         self._sent_stamp = 0
         # The turn that it reports, and why it has no input for that turn, if it has none.
         self._turn, self._excuse = NO_TURN, ""
-        self._go: Go | None = None
+        self._go: Turn | None = None
+        self._step: Step | None = None
+        # While HELD: the turn that the folder must have, and the one to which it should reach.
+        self._held_for: tuple[Turn, Turn] | None = None
         # The latest notice that this agent's value differs from the rest's.
         self._odd: Notice | None = None
         # The newest committed turn. None until some verdict shows that the job's turns are named.
@@ -90,7 +97,7 @@ class NamedCalls(Calls):
         self._is_ahead = False
         # Whether its latest call ended with a verdict, so that there is nothing to report.
         self._is_done = False
-        self._note_newest(record.job.history.turn)
+        self._note_newest(self._record.job.history.turn)
 
     def is_busy(self) -> bool:
         return self._waiting is not None
@@ -101,21 +108,33 @@ class NamedCalls(Calls):
         return self._newest is not None or bool(self._sent)
 
     def describe(self) -> tuple[Position, Call]:
-        average, call, turns = self._average, self._waiting, self._turns
+        average, call = self._average, self._waiting
         position, is_unsent = average.position(may_be_final=True), average.stage is Stage.UNSENT
         is_spent = not (is_unsent or self._is_in_average(call))
         if call is None:
             excuse = fitted_text(self._excuse, average.part_bytes) or None
             return position, Call(turn=self._turn, spent=is_spent, excuse=excuse)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
-        if not isinstance(given := call.given, Contribution):
-            return position, replace(told, holds=turns.holds, gapless=turns.is_gapless)
-        # A private value's digest would let the hub guess its keys, labels and tag.
-        digest = given.count if given.is_private else int.from_bytes(given.digest[:6])
-        return position, replace(told, digest=digest)
+        given, lineage, step = call.given, self._lineage, self._step
+        if isinstance(given, Contribution):
+            # A private value's digest would let the hub guess its keys, labels and tag.
+            digest = given.count if given.is_private else int.from_bytes(given.digest[:6])
+            among = step.members if step and step.has(call.turn) else ""
+            told = replace(told, digest=digest, among=among)
+        elif isinstance(given, LoopSync):
+            accepted = kept.accepted if (kept := self._record.kept) else None
+            told = replace(told, loop=InLoop(accepted, given.grace_s, given.is_closing))
+        elif given and not given.is_none:
+            gapless, seen = lineage.is_gapless(call.turn), lineage.seen(call.turn)
+            told = replace(told, holds=lineage.holds, gapless=gapless, seen=seen)
+        return position, told
 
     def submit(self, given: Input, turn: Turn | None) -> None:
         assert turn
+        if isinstance(given, LoopSync):
+            turn = max(self._newest or NO_TURN, self._record.private.turn).next_sync()
+        elif not turn.is_average:
+            self._lineage.note_sync_call(turn)
         call, stamp = self._latest, self._context.stamp()
         if turn.is_average and self._counted and not self._counted[0].turn.is_average:
             # A later sync is no repeat: the loop has begun again, and others may wait for it there.
@@ -123,11 +142,18 @@ class NamedCalls(Calls):
         # A repeat of the latest call is that same call, and so goes on where it stopped.
         if call is None or call.turn != turn or not call.has(given):
             if call and call.turn != turn and not (self._counted and call is self._counted[0]):
-                call.given = None
-            call = self._latest = NamedCall(turn, given, stamp)
+                call.given = call.base = None
+            call = self._latest = NamedCall(turn, given, stamp, self._record.kept)
         call.stamp, self._waiting = stamp, call
         self._turn, self._excuse, self._is_done = turn, "", False
         self._end_if_past()
+        self.note_write_failed()
+
+    def note_write_failed(self) -> None:
+        """Until its folder works again, the agent passes every turn, so that none waits for it."""
+        if (call := self._waiting) and (problem := self._journal.problem):
+            self._fail(call, f"{call.turn} goes on without this agent: {problem}", (), "state_dir")
+            self.skip(LAST_TURN, "it cannot write to its state folder")
 
     def skip(self, turn: Turn | None, reason: str) -> None:
         self._turn = turn or self._turn
@@ -139,7 +165,7 @@ class NamedCalls(Calls):
 
     def note_unseen_outcome(self, outcome: Outcome) -> None:
         if outcome.error is None:
-            self._turns.holds, self._turns.is_gapless = None, False
+            self._lineage.note_unseen_result()
 
     def expire(self, coordinator: FollowedCoordinator) -> None:
         if (call := self._waiting) is None:
@@ -184,7 +210,9 @@ class NamedCalls(Calls):
         turn = call.turn if call.turn.is_average else self._newest
         if self._counted and (outcome := _answer(call, *self._counted, self._newest)):
             if outcome.verdict and outcome.error is None:
-                self._turns.note_result(turn, outcome.verdict.number)
+                self._lineage.note_result(turn, outcome.verdict.number)
+                is_loop = isinstance(call.given, LoopSync)
+                self._step = step_after(self._step, turn, outcome.verdict, is_loop)
             self._turn = turn
             self._end(outcome)
         elif call.turn.is_average and turn <= self._newest:
@@ -199,7 +227,8 @@ class NamedCalls(Calls):
             else:
                 is_known = is_counted is False
                 fate = "without this call" if is_known else "with or without this agent's input"
-                self._fail(call, f"{turn} is over, and the ring has gone on {fate}")
+                cure = _TO_START_AFRESH * bool(self._record.restored)
+                self._fail(call, f"{turn} is over, and the ring has gone on {fate}{cure}")
 
     def _is_in_average(self, call: NamedCall | None) -> bool:
         """Whether this call's input is the one that the agent has sent in its present epoch."""
@@ -208,43 +237,81 @@ class NamedCalls(Calls):
 
     def work(self, is_member: bool) -> bool:
         average, call = self._average, self._waiting
-        if call and call.given and is_member and (epoch := average.epoch):
-            if average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
-                self._send(call, call.given, go, epoch)
-                return not average.awaits_partner()
-            if average.stage is Stage.EXCHANGING and self._is_in_average(call):
-                average.advance(call.given)
-                return not average.awaits_partner()
+        if not (is_member and (epoch := average.epoch)):
+            return not self._is_done
+        if average.stage is Stage.HELD:
+            if self._held_for and self._journal.covers_turn(*self._held_for):
+                average.stage = Stage.FINISHED
+        elif call and average.stage is Stage.UNSENT and (go := self._go_for(call, epoch)):
+            self._send(call, go, epoch)
+            return self._after_advance(call, epoch)
+        elif call and average.stage is Stage.EXCHANGING and self._is_in_average(call):
+            average.advance()
+            return self._after_advance(call, epoch)
         return not self._is_done
 
-    def _go_for(self, call: NamedCall, epoch: Epoch) -> Go | None:
+    def _go_for(self, call: NamedCall, epoch: Epoch) -> Turn | None:
         """The coordinator's `go` if it suits this call, or one of its own where none is needed."""
         go, welcome = self._go, epoch.welcome
-        if not call.turn.is_average:
-            return go if go and not go.turn.is_average else None
-        if call.turn <= (self._newest or NO_TURN):
+        if call.turn.is_average and call.turn <= (self._newest or NO_TURN):
             return None
-        if go:
-            return go if go.turn == call.turn else None
+        if go or not call.turn.is_average:
+            return go if go and go.meeting == call.turn.meeting else None
         if not welcome.rules.eager_s or self._average.number == welcome.number:
             return None
         self.report_at = self._context.now + welcome.rules.eager_s
-        return Go(call.turn)
+        return call.turn
 
-    def _send(self, call: NamedCall, given: Input, go: Go, epoch: Epoch) -> None:
-        number, turns, welcome = self._average.number, self._turns, epoch.welcome
-        private = self._record.private
-        if isinstance(given, Contribution) and (
-            why := epoch.admit(given, number, call.turn, private)
-        ):
-            self._fail(call, f"{call.turn} cannot have this private agent, since {why}")
+    def _send(self, call: NamedCall, go: Turn, epoch: Epoch) -> None:
+        given, turns, welcome = call.given, self._turns, epoch.welcome
+        assert given
+        if isinstance(given, Contribution) and not self._may_send(call, given, epoch):
             return
         if len(turns.sent) >= _MAX_SENT:
             del self._sent[oldest := next(iter(turns.sent))]
             turns.note_fate(turns.sent.pop(oldest).turn, None)
         turns.sent[welcome.epoch] = SentTurn(call.turn, welcome.members)
         self._sent[welcome.epoch], self._sent_stamp = call, call.stamp
-        self._average.advance(given, go)
+        if isinstance(given, LoopSync):
+            self._average.advance(loop_offer(given, call.base, self._record), go)
+        elif isinstance(given, SyncState):
+            rank = Rank() if given.is_none else self._lineage.rank(call.turn, self._newest)
+            self._average.advance(Offer(given, rank), go)
+        else:
+            self._average.advance(given, go)
+
+    def _may_send(self, call: NamedCall, given: Contribution, epoch: Epoch) -> bool:
+        """If not, the call has failed, or it waits for the state folder."""
+        turn, step, private = call.turn, self._step, self._record.private
+        if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
+            message = f"{turn} cannot have the members of its step, for want of {name_agents(lost)}"
+            self._fail(call, message, lost, "members")
+        elif given.is_private and not self._journal.covers_turn(turn, turn):
+            return False
+        elif why := epoch.admit(given, self._average.number, turn, private):
+            field = "members" if call in self._sent.values() else None
+            self._fail(call, f"{turn} cannot have this private agent, since {why}", (), field)
+        return self._waiting is call
+
+    def _after_advance(self, call: NamedCall, epoch: Epoch) -> bool:
+        """Hold back a result that is not yet safe on disk. True if there is news to report."""
+        average = self._average
+        if average.stage is not Stage.FINISHED:
+            return not average.awaits_partner()
+        assert average.summary and average.summary.turn
+        turn = average.summary.turn
+        # A sync writes for the averages of its step too.
+        self._held_for = (turn, Turn(turn.parts, True))
+        if isinstance(call.given, LoopSync):
+            self._held_for = (turn, turn.next_sync())
+            try:
+                accept(average.result, epoch.welcome, average.number, self._record)
+            except RefusedError as error:
+                self._held_for = None
+                self._end(Outcome(error))
+        if not (self._held_for and self._journal.covers_turn(*self._held_for)):
+            average.stage = Stage.HELD
+        return average.stage is Stage.FINISHED or self._waiting is None
 
     def hear(self, state: State) -> bool:
         if state.odd and self._context.address in state.odd.fault.agents:
@@ -274,7 +341,7 @@ class NamedCalls(Calls):
         """
         average, epoch = self._average, self._average.epoch
         is_member = epoch and (state.epoch, state.number) == (epoch.welcome.epoch, average.number)
-        if turn != call.turn or (is_member and average.stage is not Stage.UNSENT):
+        if turn.meeting != call.turn.meeting or (is_member and average.stage is not Stage.UNSENT):
             return
         if epoch and is_member:
             self._forget_sent(is_known=epoch.trusts_history)
@@ -307,8 +374,8 @@ class NamedCalls(Calls):
         elif call and call is self._waiting:
             self._end(outcome)
             self._turn = NO_TURN
-        if verdict.fault and verdict.number == turns.next_number:
-            turns.next_number += 1  # A failed average has no result, so it leaves no gap.
+        if verdict.fault:
+            self._lineage.note_failure(verdict.number)
         self._note_newest(verdict.turn)
         self._end_if_past()
         self._is_done = bool(call and call is was_waiting and not self._waiting)
@@ -340,6 +407,8 @@ class NamedCalls(Calls):
         if self._average.epoch is None:
             self._newest = None  # What it had overheard may have been another job's.
         super().enter(epoch)
+        if (newest := self._record.job.history.turn) and newest < (self._newest or NO_TURN):
+            self._newest = None  # It had heard of a gap from a coordinator that never came to lead.
         self._go, self._is_done = epoch.welcome.go, False
         self._note_newest(self._record.job.history.turn)
         self._end_if_past()
@@ -350,10 +419,14 @@ def _answer(call: NamedCall, counted: NamedCall, outcome: Outcome, newest: Turn)
     verdict, result = outcome.verdict, outcome.result
     assert verdict
     if not call.turn.is_average:
-        is_same = call is counted or counted.has(call.given)
-        is_same |= isinstance(result, SyncState) and call.has(result)
+        if not isinstance(result, Choice):
+            return None
+        # The others may have left, so a loop's last state is handed out even if it is late.
+        if isinstance(call.given, LoopSync) and call.given.is_last(result) and verdict.turn:
+            return outcome
+        is_same = call is counted or counted.has(call.given) or call.has(result.state)
         is_repeat = is_same and call.turn in (counted.turn, verdict.turn)
-        return outcome if is_repeat and result and verdict.turn == newest else None
+        return outcome if is_repeat and verdict.turn == newest else None
     if call.turn != counted.turn or counted.given is None:
         return None
     if call is counted or counted.has(call.given):

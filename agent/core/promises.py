@@ -33,6 +33,7 @@ class Promises:
             return False
         before, job.id = promises.proposal, state.job
         promises.proposal = Proposal(state.term, state.proposal)
+        job.history.note_accepted(state.accepted, job.id)
         return promises.proposal != before
 
     def accept(self, welcome: Welcome) -> bool:
@@ -42,9 +43,12 @@ class Promises:
         promises = self._record.promises
         promises.highest, promises.proposal = max(promises.highest, welcome.term), None
         self._record.job.id, self._term, self.is_welcomed = welcome.job.id, welcome.term, True
+        restored, private = self._record.restored, self._record.private
+        if restored and restored.id == welcome.job.id:
+            private.turn = max(private.turn, restored.turn)
         return True
 
-    def memory(self, part_bytes: int, has_slept: bool) -> Memory:
+    def memory(self, part_bytes: int, has_slept: bool, has_folder: bool) -> Memory:
         promises, job = self._record.promises, self._record.job
         return Memory(
             job=job.id,
@@ -55,4 +59,7 @@ class Promises:
             history=job.history.spans(part_bytes=part_bytes),
             slept=has_slept,
             steps=self._record.steps,
+            accepted=self._record.newest_accepted(),
+            has_folder=has_folder,
+            restored=None if job.last_epoch else self._record.restored,
         )

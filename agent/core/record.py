@@ -1,15 +1,25 @@
 """All that an agent must remember in order to keep its word, as plain data in one `Record`.
 
 The machine's parts change the record before they send a message that depends on the change. It
-holds no input, no result for the program, no key and no time. A restarted agent has a blank one.
+holds no input, no key and no time. A restarted agent has a blank one, unless `journal` has kept
+enough of it in a state folder.
 """
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from ...protocol.history import History
-from ...protocol.messages import LOST_COUNT, LastEpoch, Proposal, Summary
+from ...protocol.messages import (
+    LOST_COUNT,
+    Accepted,
+    LastEpoch,
+    Proposal,
+    StoredJob,
+    Summary,
+    recency,
+)
 from ...protocol.turns import NO_TURN, Turn
+from .states import KeptState, Lineage
 
 _MAX_FATES = 1_000
 
@@ -27,6 +37,8 @@ class JobRecord(Struct):
     founded: str | None = None
     # Whether an average has shown that the job's calls name no turns.
     is_counted: bool = False
+    # Whether its program, or else the ring, has last shown that they do.
+    is_named: bool = False
     last_epoch: LastEpoch | None = None
     history: History = field(default_factory=History)
     # This agent's summary for `history.latest`, which a new coordinator may have to publish.
@@ -47,11 +59,6 @@ class TurnRecord(Struct):
     fates: dict[Turn, bool | None] = field(default_factory=dict)
     # The newest turn whose fate was dropped to make room.
     forgotten: Turn = NO_TURN
-    # The turn whose result the program got last, and whether it has missed none since its sync.
-    holds: Turn | None = None
-    is_gapless: bool = True
-    # The number that the program's next result must have, for there to be no gap.
-    next_number: int = 1
 
     def note_fate(self, turn: Turn, fate: bool | None) -> None:
         self.fates[turn] = self.fates.get(turn) or fate
@@ -67,11 +74,6 @@ class TurnRecord(Struct):
         if turn in self.fates:
             return self.fates[turn]
         return None if self.is_open(turn) or turn <= self.forgotten else False
-
-    def note_result(self, turn: Turn, number: int) -> None:
-        """The program is given the result of this turn, which was average `number`."""
-        self.is_gapless = not turn.is_average or (self.is_gapless and number <= self.next_number)
-        self.holds, self.next_number = turn, max(self.next_number, number + 1)
 
 
 class PrivateRecord(Struct):
@@ -91,6 +93,16 @@ class Record(Struct):
     job: JobRecord = field(default_factory=JobRecord)
     turns: TurnRecord = field(default_factory=TurnRecord)
     private: PrivateRecord = field(default_factory=PrivateRecord)
+    # The job that it was in before it restarted. That counts only until it is next welcomed.
+    restored: StoredJob | None = None
+    kept: KeptState | None = None
+    lineage: Lineage = field(default_factory=Lineage)
+
+    def newest_accepted(self) -> Accepted | None:
+        """Of the loop's state that it keeps, and the one that it was told may be committed."""
+        job = self.job.id or (self.restored.id if self.restored else None)
+        both = (self.job.history.accepted, self.kept.accepted if self.kept else None)
+        return max(both, key=lambda accepted: recency(accepted, job))
 
     def lose_count(self) -> None:
         """A call has failed, maybe for this agent alone. Its program may repeat it or move on."""
@@ -99,4 +111,6 @@ class Record(Struct):
 
     def for_next_job(self) -> "Record":
         """The program's loop goes on and private turns must still rise, but numbers restart."""
-        return Record(self.steps, private=replace(self.private, number=0))
+        self.lineage.begin_job()
+        private = replace(self.private, number=0)
+        return Record(self.steps, private=private, kept=self.kept, lineage=self.lineage)

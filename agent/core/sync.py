@@ -1,17 +1,24 @@
-"""How a `sync` gives every member the state of one of them, the source.
+"""How a `sync` chooses one member's state, and gives it to all.
 
-The members pair up as for an average, which joins everyone to everyone. In a first pass they trade
-digests, and all learn the source's, and whether any two differ. Only if so is there a second pass,
-in which each pair says whether it has the state, and one that has it gives it to one that has not.
+The members pair up as for an average, which joins everyone to everyone. In a first pass they merge
+their `Tally`s, so that all end with the same one, and make the same choice. Only if two states
+differ is there a second pass, in which each pair says whether it has the chosen state, and one that
+has it gives it to one that has not. The coordinator sees no state and no digest.
 """
 
 import hashlib
 from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from ...algorithm.arithmetic import Bytes
 from ...algorithm.plan import Move, Trader
-from ...protocol.errors import MismatchError
-from ...protocol.messages import Go, Summary
+from ...protocol.fields import Bytes32, Count, Ids, Model, reader, to_json
+from ...protocol.messages import Summary
+from ...protocol.text import pack_ids, unpack_ids
+from ...protocol.turns import Turn
 from ...protocol.wire import digest_with
 from ...values.contribution import Finished
 from ...values.limits import MAX_STATE_BYTES
@@ -19,47 +26,102 @@ from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .epoch import Epoch, Exchange
 from .rounds import RoundRunner
+from .states import Rank, SyncState
 
 # What is traded in a move. A sync has no seats, so `Move.seat` holds one of these.
-_DIGESTS, _WHO_HAS, _STATE = range(3)
-_DIGEST_BYTES = 32
-_UNKNOWN = bytes(_DIGEST_BYTES)
+_TALLY, _WHO_HAS, _STATE = range(3)
 _NO, _YES = b"\0", b"\1"
+# A tally takes at most this much for itself, and again for each member.
+_TALLY_BYTES = 400
 
 
-class SyncState:
-    """A state as `values.states` packs it."""
+class Candidate(Struct, array_like=True, frozen=True):
+    digest: Bytes32
+    flaws: Count
+    holders: Ids
 
-    def __init__(self, data: Bytes, digest: bytes | None = None) -> None:
-        self.data = data
-        self.digest = digest or hashlib.sha256(data).digest()
 
-    def has_numbers_of(self, other: "SyncState") -> bool:
-        return self.digest == other.digest
+class Tally(Model):
+    """The best rank among some members, and the states that have it."""
+
+    rank: Rank
+    candidates: list[Candidate]
+    # Whether any two of those members, of whatever rank, have different states.
+    unequal: bool = False
+    # In a loop: whether any of them wants to run the step now, or has ended its loop.
+    wants_step: bool = False
+    closing: bool = False
+
+    def merged(self, other: "Tally") -> "Tally":
+        rank = max(self.rank, other.rank)
+        best: dict[bytes, Candidate] = {}
+        for candidate in (c for t in (self, other) if t.rank == rank for c in t.candidates):
+            if same := best.get(candidate.digest):
+                holders = {*unpack_ids(same.holders), *unpack_ids(candidate.holders)}
+                candidate = replace(candidate, holders=pack_ids(holders))
+            best[candidate.digest] = candidate
+        differs = self.candidates[0].digest != other.candidates[0].digest
+        return Tally(
+            rank,
+            list(best.values()),
+            self.unequal or other.unequal or differs,
+            self.wants_step or other.wants_step,
+            self.closing or other.closing,
+        )
+
+    def winner(self) -> Candidate:
+        """The state that most hold, then the one with the fewest flaws, then the lowest id's."""
+
+        def order(candidate: Candidate) -> tuple[int, int, tuple[int, ...]]:
+            holders = unpack_ids(candidate.holders)
+            return -len(holders), candidate.flaws, holders
+
+        return min(self.candidates, key=order)
+
+
+_read_tally = reader(Tally)
+
+
+class Offer(NamedTuple):
+    """What a member brings to a sync."""
+
+    state: SyncState
+    rank: Rank
+    is_of_loop: bool = False
+    wants_step: bool = False
+    is_closing: bool = False
+
+
+class Choice(NamedTuple):
+    """What every member takes from it."""
+
+    state: SyncState
+    tally: Tally
 
 
 class _StateTrader(Trader):
-    def __init__(self, state: SyncState, is_source: bool) -> None:
-        self.state = state
-        self.is_unequal = False
-        self._wanted = state.digest if is_source else _UNKNOWN
+    def __init__(self, offer: Offer, agent: int, members: int) -> None:
+        self.state = state = offer.state
+        own = Candidate(state.digest, state.flaws, str(agent))
+        self.tally = Tally(offer.rank, [own], False, offer.wants_step, offer.is_closing)
+        self._members = members
         self._partner_has = False
         # A state is hashed as it arrives, since hashing a large one at once would block the driver.
         self._hash, self._hashed = hashlib.sha256(), 0
 
     @property
-    def has(self) -> bool:
-        return self.state.digest == self._wanted
+    def _has(self) -> bool:
+        return self.state.digest == self.tally.winner().digest
 
     def offer(self, move: Move) -> Bytes:
-        if move.seat == _DIGESTS:
-            return self.state.digest + self._wanted + (_YES if self.is_unequal else _NO)
+        if move.seat == _TALLY:
+            return to_json(self.tally)
         if move.seat == _WHO_HAS:
-            return _YES if self.has else _NO
-        return self.state.data if self.has and not self._partner_has else _NO
+            return _YES if self._has else _NO
+        return self.state.data if self._has and not self._partner_has else _NO
 
     def max_bytes(self, move: Move) -> int:
-        return MAX_STATE_BYTES if move.seat == _STATE else 2 * _DIGEST_BYTES + 1
+        return MAX_STATE_BYTES if move.seat == _STATE else _TALLY_BYTES * (1 + self._members)
 
     def note_progress(self, move: Move, received: Bytes) -> None:
         if move.seat == _STATE:
@@ -67,20 +129,18 @@ class _StateTrader(Trader):
             self._hashed = len(received)
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        if move.seat == _DIGESTS:
-            if len(received) != self.max_bytes(move):
-                raise ValueError("wrong length")
-            theirs, wanted = received[:_DIGEST_BYTES], bytes(received[_DIGEST_BYTES:-1])
-            self.is_unequal |= received[-1:] == _YES or theirs != self.state.digest
-            self._wanted = wanted if self._wanted == _UNKNOWN else self._wanted
+        if move.seat == _TALLY:
+            if not (theirs := _read_tally(bytes(received))).candidates:
+                raise ValueError("an empty tally")
+            self.tally = self.tally.merged(theirs)
         elif move.seat == _WHO_HAS:
             self._partner_has = received == _YES
-        elif self._partner_has and not self.has:
+        elif self._partner_has and not self._has:
             self.note_progress(move, received)
             digest, self._hash, self._hashed = self._hash.digest(), hashlib.sha256(), 0
-            if digest != self._wanted:
-                raise ValueError("not the source's state")
-            self.state = SyncState(received, digest)
+            if digest != (winner := self.tally.winner()).digest:
+                raise ValueError("not the chosen state")
+            self.state = SyncState(received, winner.flaws, digest)
 
 
 class SyncRounds(RoundRunner):
@@ -90,32 +150,30 @@ class SyncRounds(RoundRunner):
         self,
         epoch: Epoch,
         number: int,
-        state: SyncState,
-        go: Go,
+        offer: Offer,
+        turn: Turn,
         sender: Sender,
         receiver: Receiver,
     ) -> None:
-        digest = digest_with(b"", go)
-        super().__init__(epoch, number, digest, sender, receiver)
-        self._turn, self.plan = go.turn, epoch.schedule.small
-        is_source = epoch.members[epoch.welcome.place.index - 1] == go.source
-        self._trader = self._holder = _StateTrader(state, is_source)
+        super().__init__(epoch, number, digest_with(b"", turn), sender, receiver)
+        self._turn, self._is_of_loop, self.plan = turn, offer.is_of_loop, epoch.schedule.small
+        agent = epoch.members[epoch.welcome.place.index - 1]
+        self._trader = self._holder = _StateTrader(offer, agent, len(epoch.members))
         self.released = self._rounds = 3 * self.plan.rounds
         self._exchanges = self._passes(list(epoch.exchanges(self.plan)))
 
     def _passes(self, of_average: list[Exchange]) -> Iterator[Exchange]:
-        trades = [(exchange, _DIGESTS) for exchange in of_average]
+        trades = [(exchange, _TALLY) for exchange in of_average]
         trades += [(exchange, kind) for exchange in of_average for kind in (_WHO_HAS, _STATE)]
         for count, (exchange, kind) in enumerate(trades, 1):
-            if exchange and (kind == _DIGESTS or self._holder.is_unequal):
+            if exchange and (kind == _TALLY or self._holder.tally.unequal):
                 yield Move(exchange[0].partner, count, kind), exchange[1]
             else:
                 yield None
 
     def _finish(self) -> Finished:
-        if not self._holder.has:
-            raise MismatchError("the source of this sync is not among its members", field="turn")
-        return Finished(self._holder.state)
+        return Finished(Choice(self._holder.state, self._holder.tally))
 
     def summary(self, finished: Finished, seconds: float) -> Summary:
-        return Summary(None, 0, seconds, turn=self._turn)
+        version = self._holder.tally.rank.version if self._is_of_loop else None
+        return Summary(None, 0, seconds, turn=self._turn, version=version)

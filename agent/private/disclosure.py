@@ -9,7 +9,9 @@ from ...protocol.errors import MismatchError, UndefinedError
 from ...protocol.faults import Fault
 from ...protocol.messages import (
     NO_READING,
+    Accepted,
     Call,
+    InLoop,
     LastEpoch,
     Leaving,
     Links,
@@ -20,6 +22,7 @@ from ...protocol.messages import (
     Reading,
     Report,
     SignedKey,
+    StoredJob,
     Summary,
     Verdict,
 )
@@ -47,9 +50,12 @@ _LISTED: dict[type, dict[str, type[Any]]] = {
     Position: {"epoch": str, "number": int, "round": int, "rounds": int, "final": bool},
     Call: {
         **dict.fromkeys(("entered", "expired", "held", "spent", "gapless"), bool),
-        **dict.fromkeys(("turn", "holds"), Turn),
+        **dict.fromkeys(("turn", "holds", "seen"), Turn),
         "digest": int,
+        "among": str,
+        "loop": InLoop,
     },
+    InLoop: {"accepted": Accepted, "grace_s": float, "closing": bool},
     Reading: {"aside": bool, "returning": bool, "age_s": float, "form": int},
     Links: {"direct": str, "waiting_for": int, "chunks": int, "unanswered": int},
     Memory: {
@@ -57,13 +63,16 @@ _LISTED: dict[type, dict[str, type[Any]]] = {
         **dict.fromkeys(("job", "founded"), str),
         "proposal": Proposal,
         "history": list,
-        "slept": bool,
+        **dict.fromkeys(("slept", "has_folder"), bool),
+        "accepted": Accepted,
+        "restored": StoredJob,
     },
     LastEpoch: {"term": int, "members": str, "voters": tuple, "verdict": Verdict},
     Profile: {"name": str, "listens": bool, "key": SignedKey, "colluders": int, "needs": int},
     Leaving: {},
 }
-_OF_SUMMARY: dict[str, type] = {"rounds": int, "seconds": float, "operation": str, "turn": Turn}
+_OF_SUMMARY: dict[str, type] = {"rounds": int, "seconds": float, "operation": str}
+_OF_SUMMARY |= {"turn": Turn, "version": int}
 _OF_SHARED_SUMMARY = _OF_SUMMARY | {"large": bool, "tag": str}
 
 # The reasons for leaving that the agent words itself, from nothing that its program gave it.

@@ -42,11 +42,12 @@ Files
     attendance  who is present, and how long to wait  publishing  results, and the ring's status
     forming     GATHERING, PREPARING and PROPOSING    rivals      a leader among other coordinators
     welcomes    what each new member is told          standby     a coordinator that waits to lead
-    running     RUNNING
+    running     RUNNING                               floor       what its state folder holds
 """
 
+from .floor import Floor, FloorMoved
 from .machine import CoordinatorMachine
 from .ring import Ending
 from .standby import StandbyMachine
 
-__all__ = ["CoordinatorMachine", "Ending", "StandbyMachine"]
+__all__ = ["CoordinatorMachine", "Ending", "Floor", "FloorMoved", "StandbyMachine"]

@@ -49,6 +49,8 @@ class Attendance:
         self.other_versions: dict[int, int] = {}
         # The stamp at which each id last fell free.
         self._freed: dict[int, int] = {}
+        # How long late agents have. With no --grace, a loop may say what suits its timeout.
+        self.grace_s = config.grace_s
 
     def live(self) -> Mapping[int, Entry]:
         """The entries that are not leaving. This may be `entries` itself, and change with it."""
@@ -114,6 +116,8 @@ class Attendance:
         entry.takeover.hear_holder(report.echo)
         if report.links and report.links.direct is not None:
             entry.direct = report.links.direct
+        if report.call.loop and self._config.grace_s is None and self._config.has_spares:
+            self.grace_s = report.call.loop.grace_s
         if profile := report.profile:
             entry.profile = profile
             if profile.name:
@@ -225,7 +229,7 @@ class Deadlines:
         if not absent:
             return False
         # Where the late are left out anyway, a job that is under way need not wait for the absent.
-        is_hurried = is_named and config.grace_s is not None
+        is_hurried = is_named and self._attendance.grace_s is not None
         hurried_s = min(config.beat_s, _HURRIED_S * max(1, config.size / 32))
         if is_hurried and self._enough_since is not None and now - self._enough_since > hurried_s:
             return False

@@ -1,7 +1,7 @@
 """The barrier of one epoch: holds the members after each round, and at the end of an average."""
 
 from ...protocol.faults import Fault
-from ...protocol.messages import Go, Report, Summary, Verdict
+from ...protocol.messages import Report, Summary, Verdict
 from ...protocol.text import pack_ids
 from ...protocol.turns import Turn
 from .attendance import Attendance
@@ -43,7 +43,7 @@ class Barrier:
         # average only if nobody can be left out instead.
         self.mismatch: Fault | None = None
         self.mismatch_turn: Turn | None = None
-        self.go: Go | None = None
+        self.go: Turn | None = None
 
     @property
     def is_entered(self) -> bool:

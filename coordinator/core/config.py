@@ -48,8 +48,6 @@ class RingConfig:
         self.quorum = max(size // 2 + 1, size - self.needed + 1)
         # Whether another coordinator may lead out of this one's hearing, as across a cut mesh.
         self.expects_rivals = is_standby or is_mesh
-        # How many it takes to begin a job.
-        self.founders = max(self.needed, self.quorum * self.expects_rivals)
         self.barrier = barrier
         self.forever = forever
         self.timeout_s = timeout_s
@@ -82,6 +80,10 @@ class RingConfig:
     @property
     def has_gaps(self) -> bool:
         return max(self.ids) > self.size
+
+    @property
+    def has_spares(self) -> bool:
+        return self.needed < self.size
 
     def fault_of(self, error: RingError) -> Fault:
         """The error as a fault that fits in this ring's messages."""

@@ -3,9 +3,10 @@
 `ledger` explains the recovery that is carried out here.
 """
 
-from ...protocol.errors import JoinTimeoutError, RefusedError, RingError
-from ...protocol.messages import Go, Report, Voters
+from ...protocol.errors import JoinTimeoutError, RefusedError
+from ...protocol.messages import Report, Voters
 from ...protocol.text import name_agents, unpack_ids
+from ...protocol.turns import Turn
 from ...protocol.wire import other_version
 from .attendance import Regrouping
 from .barrier import Barrier
@@ -20,8 +21,6 @@ class Forming:
         self._attendance, self._ledger = ring.attendance, ring.ledger
         # While PREPARING or PROPOSING: the agents whose answer is still to come.
         self._yet_to_agree: set[int] = set()
-        # The term and members of the newest epoch known.
-        self._newest: tuple[int, str] = (0, "")
 
     def note_answer(self, agent: int, report: Report) -> bool:
         """True if this report is the last agreement that was missing."""
@@ -37,8 +36,12 @@ class Forming:
         ring.drop(deadlines.lost(now) + deadlines.stale_leavers(now))
         self._learn()
         present = ring.available([])
+        # Folders may hold another job than the one that those present know of, or a newer state.
+        reports = attendance.reports()
+        has_folders = any(r.memory and r.memory.has_folder for r in reports.values())
         is_enough = len(present) >= self._config.needed
-        awaited = sorted(set(unpack_ids(self._newest[1])).intersection(attendance.absent()))
+        is_enough &= not has_folders or ledger.is_leading or len(present) >= self._config.quorum
+        awaited = sorted(set(unpack_ids(ring.newest_epoch[1])).intersection(attendance.absent()))
         deadlines.note_count(is_enough, now)
         is_named = ledger.history.turn is not None
         if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
@@ -49,7 +52,7 @@ class Forming:
             ring.prepare(Event.ENOUGH)
         elif is_enough and (voters := ledger.voters.lacking_witnesses(present)):
             if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(now):
-                self._end_job(_no_consent(voters, present))
+                ring.end_job(_no_consent(voters, present))
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
             is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
             ring.fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
@@ -58,21 +61,23 @@ class Forming:
 
     def _learn(self) -> None:
         """Take in what the agents know of the job, and of an earlier coordinator's last epoch."""
-        ledger, reports = self._ledger, self._attendance.reports().values()
-        job, deadlines, now = ledger.resumed_job, self._ring.deadlines, self._context.now
+        ring, ledger, reports = self._ring, self._ledger, self._attendance.reports()
+        job, deadlines, now = ledger.resumed_job, ring.deadlines, self._context.now
         ledger.learn(reports)
         if ledger.resumed_job != job:
-            self._newest = (0, "")
+            ring.newest_epoch = (0, "")
             deadlines.regroup(Regrouping.NO, now)
-        for report in filter(ledger.belongs, reports):
+        for report in filter(ledger.belongs, reports.values()):
             if report.past and report.position.epoch != ledger.epoch_of(report.past.term):
-                self._newest = max(self._newest, (report.past.term, report.past.members))
+                ring.newest_epoch = max(ring.newest_epoch, (report.past.term, report.past.members))
                 if deadlines.regrouping is Regrouping.NO:
                     deadlines.regroup(Regrouping.AFTER_ANOTHER_COORDINATOR, now)
 
     def _choose_job(self) -> bool:
         """From now on the job is this one. True if agents of another had to be sent away."""
         self._ledger.is_job_chosen = True
+        if self._ledger.is_founding and self._ledger.number == 1 and self._ring.floor.turn:
+            self._ledger.record_gap(1, self._ring.floor.turn)
         self._ring.publisher.publish_learned(self._ledger.history.latest)
         others = [a for a, r in self._attendance.reports().items() if not self._ledger.belongs(r)]
         for agent in others:
@@ -122,7 +127,8 @@ class Forming:
         ring, ledger, config, now = self._ring, self._ledger, self._config, self._context.now
         if ledger.is_founding:
             self._context.warn_once(
-                f"where coordinators may stand by, it takes {config.founders} agents to begin a job"
+                "where coordinators may stand by, or agents have state folders, it takes "
+                f"{ring.witnesses.founders(reports)} agents to begin a job"
             )
             if ring.deadlines.is_join_overdue(now):
                 ring.end(self._never_formed())
@@ -133,10 +139,12 @@ class Forming:
             self._yet_to_agree = set(remembering)
             if ring.witnesses.must_ask():
                 ring.broadcast(ask=True)
+        elif ledger.is_stored and self._attendance.absent():
+            ring.await_folders()
         elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected(now)):
             # With fewer, the job may be going on beyond a cut, and these agents must not forget it.
             if ring.witnesses.could_found(reports):
-                self._end_job(self._unsure(voters, remembering))
+                ring.end_job(self._unsure(voters, remembering))
             elif not config.forever:
                 ring.end(self._unsure(voters, remembering))
             else:
@@ -145,24 +153,7 @@ class Forming:
                     "waiting for them"
                 )
 
-    def _end_job(self, error: RingError) -> None:
-        """Tell the job's agents why. Then begin another job, unless they will not come to it."""
-        ring, reports = self._ring, self._attendance.reports(self._attendance.live())
-        agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
-        if not (self._config.forever or all(_joins_next_job(reports[a]) for a in agents)):
-            ring.end(error)
-            return
-        if agents:
-            self._context.log(str(error), "WARNING")
-        for agent in agents:
-            ring.dismiss(agent, error)
-        ring.drop([*agents, *self._attendance.leavers])
-        self._ledger.begin_job()
-        ring.deadlines.reset(self._context.now)
-        self._newest = (0, "")
-        ring.phase.fire(Event.NEW_JOB)
-
-    def _open(self, members: list[int], go: Go | None) -> None:
+    def _open(self, members: list[int], go: Turn | None) -> None:
         ring, ledger, attendance, config = self._ring, self._ledger, self._attendance, self._config
         ring.publisher.publish_learned(ledger.history.latest)
         ring.drop(attendance.leavers)
@@ -175,7 +166,7 @@ class Forming:
         barrier.go = go
         steps, barrier.out_of_step = count_steps(attendance.reports(members), ledger)
         ring.witnesses.note_epoch()
-        self._newest = (ledger.term, barrier.packed_members)
+        ring.newest_epoch = (ledger.term, barrier.packed_members)
         ring.deadlines.regroup(Regrouping.NO, self._context.now)
         ring.phase.fire(Event.OPEN)
         for agent, welcome in welcomes(barrier, attendance, ledger, config, steps):
@@ -231,8 +222,3 @@ def _no_consent(voters: Voters, present: list[int]) -> RefusedError:
         agents=absent,
         field="size",
     )
-
-
-def _joins_next_job(report: Report) -> bool:
-    """A sensor always does, since it has no state that could be lost with a job."""
-    return bool(report.forever or report.reading.form or report.reading.aside)

@@ -12,19 +12,23 @@ recovers as in Paxos:
 
 Terms come in ballots. A leader counts on within its own, and a takeover begins a new one. So an
 agent that has helped another coordinator to take over never again promises the former leader.
+
+An agent that has restarted from a state folder knows only how far it may have come. A takeover that
+leans on such agents recovers nothing. It records a gap, which passes every number and turn that any
+of them may have reached, so that none is decided twice.
 """
 
 import hashlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
+from ...protocol.errors import MissedError
+from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.messages import Position, Report, Span, Verdict, Voters
+from ...protocol.messages import TERMS_IN_BALLOT, Position, Report, Span, StoredJob, Verdict, Voters
 from ...protocol.text import unpack_ids
 from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
-
-_TERMS_IN_BALLOT = 10**9
 
 
 class Ledger:
@@ -47,6 +51,8 @@ class Ledger:
         self.opened_term = 0
         self._opened_job: str | None = None
         self.proposal: Verdict | None = None
+        # Whether the job's agents keep it in state folders, and whether all of them are present.
+        self.is_stored = self._is_whole = False
 
     @property
     def job(self) -> str:
@@ -88,6 +94,7 @@ class Ledger:
 
     def _take_job(self, job: str | None) -> None:
         self.resumed_job, self.history, self.number, self._batch_from = job, History(), 1, 1
+        self.is_stored = self._is_whole = False
         self.voters.reset()
         if job and job == self._paused[0] and (latest := self._paused[1].latest):
             self.history, self.number = self._paused[1], latest.number + 1
@@ -100,37 +107,81 @@ class Ledger:
         return report.memory is None or report.memory.job in (None, self.job)
 
     def remembers(self, report: Report) -> bool:
-        """Whether this process knows all that its id has ever done for the job."""
-        if (memory := report.memory) is None:
-            return True
-        return self.job in (memory.founded, report.past and memory.job)
+        """Whether this process can vouch for all that its id has ever done for the job.
 
-    def learn(self, reports: Collection[Report]) -> None:
+        With every agent of a stored job present, nobody else could know more, so all of them can.
+        """
+        return self._is_whole or self._has_lived_through(report) or bool(self._restored(report))
+
+    def _has_lived_through(self, report: Report) -> bool:
+        memory = report.memory
+        return memory is None or self.job in (memory.founded, report.past and memory.job)
+
+    def _restored(self, report: Report) -> StoredJob | None:
+        stored = report.memory and report.memory.restored
+        return stored if stored and stored.id == self.job else None
+
+    def learn(self, reports: Mapping[int, Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
         if not self.is_job_chosen and (job := self._job_to_resume(reports)) != self.resumed_job:
             self._take_job(job)
-        for report in filter(self.belongs, reports):
-            self.voters.learn(report)
-            if memory := report.memory:
-                self.history.merge(memory.history)
-                if memory.proposal:
-                    self.number = max(self.number, memory.proposal.verdict.number)
-            if report.past:
-                self.number = max(self.number, report.position.number)
-                if report.past.verdict:
-                    self.record(report.past.verdict)
+        own = {agent: report for agent, report in reports.items() if self.belongs(report)}
+        for report in own.values():
+            self._learn_from(report)
+        self._is_whole = self.is_stored and self.voters.are_all_among(own)
+        if self.is_stored and not (
+            self.is_leading or all(map(self._has_lived_through, own.values()))
+        ):
+            self._pass_what_may_be_decided(own.values())
 
-    def _job_to_resume(self, reports: Collection[Report]) -> str | None:
+    def _learn_from(self, report: Report) -> None:
+        self.voters.learn(report, restored := self._restored(report))
+        if report.past:
+            self.number = max(self.number, report.position.number)
+            if report.past.verdict:
+                self.record(report.past.verdict)
+        if memory := report.memory:
+            self.history.merge(memory.history)
+            if memory.proposal:
+                self.number = max(self.number, memory.proposal.verdict.number)
+            if not self.is_leading:
+                self.history.note_accepted(memory.accepted, self.job)
+            self.is_stored |= bool(restored or (memory.has_folder and self.history.turn))
+
+    def _pass_what_may_be_decided(self, reports: Iterable[Report]) -> None:
+        reached = [(0, NO_TURN)]
+        for report in reports:
+            if restored := self._restored(report):
+                reached.append((restored.number, restored.turn))
+            if report.past:
+                at = report.position
+                reached.append((at.number, (at.summary and at.summary.turn) or NO_TURN))
+            if proposal := report.memory and report.memory.proposal:
+                reached.append((proposal.verdict.number, proposal.verdict.turn or NO_TURN))
+        number, turn = max(number for number, _ in reached), max(turn for _, turn in reached)
+        if number >= self.number or turn > (self.history.turn or NO_TURN):
+            # An absent agent may stand at the next number, and must not take the gap for its own.
+            self.record_gap(max(number, self.number) + 2, turn)
+
+    def record_gap(self, number: int, turn: Turn) -> None:
+        """Go on after this number and this turn, whatever has become of those before."""
+        fault = Fault.of(MissedError("the ring has restarted, and goes on from its state folders"))
+        turn = max(turn, self.history.turn or NO_TURN)
+        self.record(Verdict(self.epoch_of(f"gap in {self.job}"), number, "", fault, turn))
+
+    def _job_to_resume(self, reports: Mapping[int, Report]) -> str | None:
         """The job that most agents are in, or None to begin a new one.
 
         An agent that was paused past the timeout may come from a job that has ended meanwhile. A
         job known only to such agents is resumed only if the new agents need them to be enough.
         """
         awake, slept = Counter[str](), Counter[str]()
-        for report in reports:
+        for report in reports.values():
             # An agent that sends no memory is still in an epoch of this coordinator.
             if job := report.memory.job if report.memory else self._paused[0]:
                 (slept if report.memory and report.memory.slept else awake)[job] += 1
+        if not awake and (stored := _stored_job(reports.values())):
+            return stored
         if not (known := awake + slept):
             return None
         best, fresh = max(known, key=lambda job: (awake[job], slept[job], job)), len(reports)
@@ -172,7 +223,7 @@ class Ledger:
     def begin_term(self, reports: Collection[Report]) -> None:
         highest = max([self.term, *map(_highest_term, reports)])
         keeps_lead = self.is_leading and _ballot(highest) == _ballot(self.term)
-        self.term = highest + 1 if keeps_lead else (_ballot(highest) + 1) * _TERMS_IN_BALLOT
+        self.term = highest + 1 if keeps_lead else (_ballot(highest) + 1) * TERMS_IN_BALLOT
         self.proposal = None
 
     def is_loyal(self, report: Report) -> bool:
@@ -235,13 +286,21 @@ class Ledger:
         return Verdict(at.epoch, at.number, members, at.fault, turn)
 
     def open_epoch(self) -> str:
-        self.opened_term, self._opened_job = self.term, self.job
+        self.opened_term, self._opened_job, self._is_whole = self.term, self.job, False
         self.voters.note_epoch(self.term, has_decided=False)
         return self.epoch_of(self.term)
 
 
+def _stored_job(reports: Iterable[Report]) -> str | None:
+    """The newest job in the agents' folders, unless most of its programs came to their end."""
+    found = [r.memory.restored for r in reports if r.memory and r.memory.restored]
+    newest = max(found, key=lambda job: job.term).id if found else None
+    ends = [job.done for job in found if job.id == newest]
+    return newest if 2 * sum(ends) <= len(ends) else None
+
+
 def _ballot(term: int) -> int:
-    return term // _TERMS_IN_BALLOT
+    return term // TERMS_IN_BALLOT
 
 
 def _highest_term(report: Report) -> int:
@@ -269,8 +328,10 @@ class JobVoters:
         # Of the epoch that they come from: its term, and whether it has given a verdict.
         self._source = (-1, False)
 
-    def learn(self, report: Report) -> None:
-        if past := report.past:
+    def learn(self, report: Report, restored: StoredJob | None) -> None:
+        if restored:
+            self._take(restored.voters, restored.term, has_decided=False)
+        elif past := report.past:
             has_decided = past.verdict is not None and past.verdict.epoch == report.position.epoch
             self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
 
@@ -282,6 +343,9 @@ class JobVoters:
         if (term, has_decided) > self._source:
             self._source, self._of_job = (term, has_decided), voters
             self.all = (*(other for other in voters if other != self._own), self._own)
+
+    def are_all_among(self, agents: Collection[int]) -> bool:
+        return all(set(unpack_ids(voters.ids)).issubset(agents) for voters in self.all)
 
     def lacking_quorum(self, agents: Collection[int]) -> Voters | None:
         """The first voters from whom these agents cannot take the job over."""

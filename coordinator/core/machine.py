@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from ...protocol.addresses import COORDINATOR
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
-from ...protocol.machine import Context, Machine
-from ...protocol.messages import Claim, Dismiss, Message, Report
+from ...protocol.machine import Context, Machine, Output
+from ...protocol.messages import Claim, Dismiss, Message, Report, Verdict
 from ...protocol.pacing import WaitLog
 from ...protocol.takeover import GRACE_S, Decision
 from ...protocol.text import name_agents
@@ -16,6 +16,7 @@ from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .attendance import Entry
 from .config import RingConfig
+from .floor import Floor
 from .forming import Forming
 from .phases import Phase
 from .ring import Ring
@@ -35,17 +36,32 @@ class CoordinatorMachine(Machine):
     """The time of day dates results, and ranks two coordinators that have both yet to lead."""
 
     def __init__(
-        self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
+        self,
+        context: Context,
+        config: RingConfig,
+        time_of_day: Callable[[], float],
+        floor: Floor | None = None,
     ) -> None:
         super().__init__(context)
-        self._ring = ring = Ring(context, config, time_of_day)
+        self._ring = ring = Ring(context, config, time_of_day, floor or Floor())
         self._config, self._attendance = config, ring.attendance
         self._forming, self._running = Forming(ring), Running(ring)
         self._rivals = Rivals(ring, time_of_day())
         # As of the latest tick.
         self._status = ring.publisher.status(None)
         self._beat_at = self._ticked_at = context.now
+        # The latest verdict of which the floor has been told.
+        self._floored: Verdict | None = None
         self._wait_log = WaitLog(context, config.timeout_s)
+
+    def take_output(self) -> Output:
+        ring = self._ring
+        if (verdict := ring.ledger.history.latest) is not self._floored:
+            self._floored = verdict
+            ring.floor.note_committed(verdict.turn if verdict else None)
+        if moved := ring.floor.take_news():
+            self._context.events.insert(0, moved)
+        return super().take_output()
 
     def progress(self) -> Progress:
         """A copy of where the ring stands. Asking changes nothing."""
@@ -58,7 +74,9 @@ class CoordinatorMachine(Machine):
             number=ring.ledger.number,
             round=status.round,
             rounds=status.rounds,
-            failure=verdict.fault.error() if verdict and verdict.fault else None,
+            failure=verdict.fault.error()
+            if verdict and verdict.fault and verdict.members
+            else None,
             error=ring.error,
         )
 
@@ -179,7 +197,7 @@ class CoordinatorMachine(Machine):
 
     def _challenge(self, agent: int, holder: Entry, report: Report) -> None:
         """A second process wants this id. It is a restart unless the holder still answers."""
-        context, grace_s, wait_s = self._context, self._config.grace_s, GRACE_S
+        context, grace_s, wait_s = self._context, self._attendance.grace_s, GRACE_S
         if grace_s is not None and self._ring.ledger.history.turn:
             # A restarted agent should miss few turns, and a live holder answers within a grace.
             wait_s = min(GRACE_S, max(grace_s, _MIN_TAKEOVER_S))

@@ -38,7 +38,8 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
     Phase.GATHERING: _ALWAYS | {Event.ENOUGH: Phase.PREPARING, Event.NEW_JOB: Phase.GATHERING},
     Phase.PREPARING: _AGREEING | {Event.OPEN: Phase.RUNNING, Event.IN_DOUBT: Phase.PROPOSING},
     Phase.PROPOSING: _AGREEING | {Event.STORED: Phase.PREPARING},
-    Phase.RUNNING: _ALWAYS | {Event.MEMBERS_CHANGE: Phase.PREPARING},
+    Phase.RUNNING: _ALWAYS
+    | {Event.MEMBERS_CHANGE: Phase.PREPARING, Event.NEW_JOB: Phase.GATHERING},
     Phase.ENDING: {Event.TOLD: Phase.ENDED},
     Phase.ENDED: {},
 }

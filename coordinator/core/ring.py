@@ -4,7 +4,14 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...protocol.addresses import ALL, COORDINATOR
-from ...protocol.errors import AgentLeftError, AgentLostError, InputError, RefusedError, RingError
+from ...protocol.errors import (
+    AgentLeftError,
+    AgentLostError,
+    InputError,
+    JoinTimeoutError,
+    RefusedError,
+    RingError,
+)
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Failed, Phases, Stopped
 from ...protocol.messages import Dismiss, Report, State
@@ -13,6 +20,7 @@ from ...protocol.text import name_agents
 from .attendance import Attendance, Deadlines, Regrouping
 from .barrier import Barrier, Headway
 from .config import RingConfig
+from .floor import Floor
 from .ledger import Ledger
 from .phases import TRANSITIONS, Event, Phase
 from .publishing import Publisher
@@ -26,16 +34,19 @@ class Ending:
 
 class Ring:
     def __init__(
-        self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
+        self, context: Context, config: RingConfig, time_of_day: Callable[[], float], floor: Floor
     ) -> None:
         self.context, self.config = context, config
         self.phase = Phases(TRANSITIONS, context)
         self.attendance = Attendance(config)
         self.deadlines = Deadlines(config, self.attendance, context.now)
         self.ledger = Ledger(context.incarnation, config)
+        self.floor = floor
         self.witnesses = Witnesses(context, config, self.ledger)
         self.turns = Turns(context, config, self.attendance, self.ledger)
         self.publisher = Publisher(context, config, self.attendance, time_of_day)
+        # The term and members of the newest epoch known.
+        self.newest_epoch = (0, "")
         # Set while RUNNING, and only then.
         self.barrier: Barrier | None = None
         # What ended the ring, or under `forever` its latest set of agents.
@@ -77,6 +88,7 @@ class Ring:
         elif self.is_agreeing:
             state.term, state.proposal = ledger.term, ledger.proposal
             state.job, state.founding = ledger.job, ledger.is_founding
+            state.accepted = ledger.history.accepted if ledger.proposal else None
         if ledger.history.turn and ledger.is_job_chosen:
             state.job = ledger.job
         state.odd = self.turns.odd
@@ -195,10 +207,40 @@ class Ring:
         self.drop(self.attendance.entries)
         self._wind_up(error)
 
+    def end_job(self, error: RingError) -> None:
+        """Tell the job's agents why. Then begin another job, unless they will not come to it."""
+        reports = self.attendance.reports(self.attendance.live())
+        agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
+        if not (self.config.forever or all(_joins_next_job(reports[a]) for a in agents)):
+            self.end(error)
+            return
+        if agents:
+            self.context.log(str(error), "WARNING")
+        for agent in agents:
+            self.dismiss(agent, error)
+        self.drop([*agents, *self.attendance.leavers])
+        self.close_epoch()
+        self.ledger.begin_job()
+        self.deadlines.reset(self.context.now)
+        self.newest_epoch = (0, "")
+        self.phase.fire(Event.NEW_JOB)
+
+    def await_folders(self) -> None:
+        """The job cannot go on without what the state folders of absent agents hold."""
+        absent = tuple(self.attendance.absent())
+        need = f"the state folder of {name_agents(absent)} may hold something newer than the rest"
+        if self.deadlines.is_join_overdue(self.context.now):
+            cure = "start the ring again with more agents"
+            self.end(JoinTimeoutError(f"{need}, so the ring cannot go on; {cure}", agents=absent))
+        else:
+            self.context.warn_once(f"{need}, so the ring waits")
+
     def _wind_up(self, error: RingError | None) -> None:
         self.close_epoch()
         self.deadlines.reset(self.context.now)
         self.error = error
+        if error is None:
+            self.floor.clear()
         if self.config.forever:
             self.phase.fire(Event.START_OVER)
             self.ledger.wind_up()
@@ -216,3 +258,8 @@ class Ring:
             self.phase.fire(Event.TOLD)
             self.untold.clear()
             self.context.tell(Stopped())
+
+
+def _joins_next_job(report: Report) -> bool:
+    """A sensor always does, since it has no state that could be lost with a job."""
+    return bool(report.forever or report.reading.form or report.reading.aside)

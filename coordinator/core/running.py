@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import MismatchError, RefusedError, RingError, StalledError
 from ...protocol.faults import Fault
-from ...protocol.messages import LOST_COUNT, Report, Verdict
+from ...protocol.messages import LOST_COUNT, Accepted, Report, Verdict
 from ...protocol.status import Status
 from ...protocol.text import name_agents
 from .barrier import Barrier, Headway
@@ -49,6 +49,9 @@ class Running:
         """Give the verdict that the barrier has reached, and begin the next average."""
         ring, ledger, summaries = self._ring, self._ledger, barrier.summaries
         ledger.record(verdict)
+        if not verdict.fault and (version := summaries[barrier.members[0]].version) is not None:
+            accepted = Accepted(ledger.job, ledger.opened_term, verdict.number, version)
+            ledger.history.note_accepted(accepted, ledger.job)
         ledger.voters.note_epoch(ledger.opened_term, has_decided=True)
         if not verdict.fault:
             barrier.out_of_step = {}
@@ -92,8 +95,24 @@ class Running:
             self._ring.prepare(Event.MEMBERS_CHANGE)
         elif actions.must_broadcast:
             self._ring.broadcast()
+        elif actions.lacks_state:
+            self._do_without_state()
         for agent, notice in (actions.notices or {}).items():
             self._ring.answer(agent, self._attendance.entries[agent].report, missed=notice)
+
+    def _do_without_state(self) -> None:
+        """No agent that is present holds the loop's newest state. Wait for it, if it may return."""
+        ring, accepted = self._ring, self._ledger.history.accepted
+        assert accepted
+        if self._ledger.is_stored and self._attendance.absent():
+            ring.await_folders()
+            return
+        cure = "give the agents --forever, so that they go on from the newest state that is left"
+        message = (
+            f"this job has ended, since every agent that held version {accepted.version} of the "
+            f"loop's state has lost it; keep each one's state_dir, or {cure}"
+        )
+        ring.end_job(RefusedError(message, field="job"))
 
     def _settle_mismatch(self, barrier: Barrier, mismatch: Fault) -> None:
         """Send away an agent that is out of step, if enough remain. Otherwise fail the average."""

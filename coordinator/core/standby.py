@@ -13,6 +13,7 @@ from ...protocol.messages import Claim, Message
 from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .config import RingConfig
+from .floor import Floor
 from .machine import CoordinatorMachine
 from .rivals import Outranked
 
@@ -22,10 +23,14 @@ _MAX_HEARD = 64
 
 class StandbyMachine(Machine):
     def __init__(
-        self, context: Context, config: RingConfig, time_of_day: Callable[[], float]
+        self,
+        context: Context,
+        config: RingConfig,
+        time_of_day: Callable[[], float],
+        floor: Floor | None = None,
     ) -> None:
         super().__init__(context)
-        self._config, self._time_of_day = config, time_of_day
+        self._config, self._time_of_day, self._floor = config, time_of_day, floor
         self._started = time_of_day()
         self._ask_s = config.succession_s / _ASKS_IN_SILENCE
         # Set while it leads.
@@ -99,7 +104,7 @@ class StandbyMachine(Machine):
         # Epochs are named after the incarnation, so each time in the lead needs its own.
         life = hashlib.sha256(f"{context.incarnation}{self._times_led}".encode()).hexdigest()[:16]
         own = Context(COORDINATOR, life, context.routes, context.now)
-        self._leading = CoordinatorMachine(own, self._config, self._time_of_day)
+        self._leading = CoordinatorMachine(own, self._config, self._time_of_day, self._floor)
 
     def _pass_on(self, leading: CoordinatorMachine) -> None:
         context = self._context

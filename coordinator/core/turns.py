@@ -4,7 +4,8 @@ To leave an agent out is to open an epoch without it. So this file only chooses 
 `Deadlines` does, and `barrier` and `ledger` decide what is committed, as they do for counted calls.
 
 For each turn that is being called, an agent is a caller, has passed it, or has yet to come. Only
-its latest call matters. All who call `sync` are callers of one turn, whatever names they gave.
+its latest call matters. Those who call `sync` are callers of one turn, whatever its first
+number is for each.
 """
 
 from collections import Counter, defaultdict
@@ -15,10 +16,10 @@ from typing import NamedTuple
 from ...protocol.errors import MismatchError, MissedError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context
-from ...protocol.messages import Go, Notice, Report
+from ...protocol.messages import InLoop, Notice, Report, recency
 from ...protocol.pacing import TIMER_SLACK_S
-from ...protocol.text import name_agents
-from ...protocol.turns import NO_TURN, Turn
+from ...protocol.text import name_agents, unpack_ids
+from ...protocol.turns import LAST_TURN, NO_TURN, Turn
 from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
@@ -31,7 +32,7 @@ _MAX_OVERTAKES = 3
 class Group:
     """How the agents stand towards one turn."""
 
-    go: Go
+    turn: Turn
     callers: list[int] = field(default_factory=list)
     passed: list[int] = field(default_factory=list)
     yet: list[int] = field(default_factory=list)
@@ -46,6 +47,8 @@ class Actions(NamedTuple):
     must_broadcast: bool = False
     # For these agents: the turn that they call has failed.
     notices: dict[int, Notice] | None = None
+    # All that are present wait in a loop's sync, and none of them holds its newest state.
+    lacks_state: bool = False
 
 
 class _Overtakes:
@@ -105,7 +108,7 @@ class Turns:
         odd, newest = self._odd, self._ledger.history.turn
         return odd if odd and not (newest and newest > odd.turn) else None
 
-    def members(self, available: list[int]) -> tuple[list[int], Go | None]:
+    def members(self, available: list[int]) -> tuple[list[int], Turn | None]:
         """For a new epoch: the callers of a turn that is ready, or else all that answer."""
         if not self.are_named:
             return available, None
@@ -114,11 +117,11 @@ class Turns:
             members, go = self._choose(available)
         return members, go
 
-    def _choose(self, available: list[int]) -> tuple[list[int], Go | None]:
+    def _choose(self, available: list[int]) -> tuple[list[int], Turn | None]:
         if group := next(filter(self._is_ready, self._groups(available)), None):
             if group.odd:
                 self._odd = self._odd_notice(group)
-            return group.callers, group.go
+            return group.callers, group.turn
         heard = [agent for agent in available if not self._is_silent(agent)]
         return heard if self.are_enough(heard) else available, None
 
@@ -152,14 +155,17 @@ class Turns:
         groups = self._groups(available)
         if group := next(filter(self._is_ready, groups), None):
             is_same = group.callers == barrier.members == list(reports)
-            if is_same and not spent and mismatch and barrier.mismatch_turn == group.go.turn:
+            if is_same and not spent and mismatch and barrier.mismatch_turn == group.turn:
                 return Actions(must_broadcast=barrier.fail(mismatch))
             if not is_same or spent or barrier.has_begun:
                 return Actions(must_regroup=True)
-            barrier.go = group.go
+            barrier.go = group.turn
             return Actions(must_broadcast=True)
         if mismatch := self._mixed_kinds(available, groups):
             return Actions(must_broadcast=barrier.fail(mismatch.at(barrier.number)))
+        present = len(self._attendance.live())
+        if any(len(group.callers) == present and self._lacks_state(group) for group in groups):
+            return Actions(lacks_state=True)
         return self._fail_hopeless(barrier, groups)
 
     def _is_under_way(self, barrier: Barrier, reports: dict[int, Report]) -> bool:
@@ -172,7 +178,7 @@ class Turns:
         for report in map(reports.__getitem__, barrier.pending):
             has_withdrawn = report.call.spent and barrier.concerns(report)
             if barrier.go and not has_withdrawn:
-                has_withdrawn = _called(report) != _called_by(barrier.go.turn)
+                has_withdrawn = _called(report) != barrier.go.meeting
             if has_withdrawn and not barrier.is_failing:
                 return False
         return True
@@ -187,14 +193,18 @@ class Turns:
                 callers[turn].append(agent)
         groups = []
         for turn in sorted(callers, key=lambda turn: (not turn.is_average, turn)):
-            silent = [agent for agent in callers[turn] if self._is_silent(agent)]
-            if heard := {agent: reports[agent] for agent in callers[turn] if agent not in silent}:
-                go = Go(turn) if turn.is_average else _sync_for(heard, self._ledger.history.turn)
+            # A step goes on only among those that have been in all its earlier calls.
+            stated = [unpack_ids(a) for agent in callers[turn] if (a := reports[agent].call.among)]
+            outside = reports.keys() - min(stated, key=len, default=reports)
+            inside = [agent for agent in callers[turn] if agent not in outside]
+            silent = [agent for agent in inside if self._is_silent(agent)]
+            if heard := {agent: reports[agent] for agent in inside if agent not in silent}:
+                go = turn if turn.is_average else _turn_of_sync(heard, self._ledger.history.turn)
                 groups.append(group := Group(go, list(heard), silent=silent))
                 self._leave_out_odd(group, heard)
-                for agent in sorted(reports.keys() - callers[turn]):
-                    has_passed = agent not in working and self._has_passed(reports[agent], go.turn)
-                    (group.passed if has_passed else group.yet).append(agent)
+                for agent in sorted(reports.keys() - inside):
+                    has_passed = agent not in working and self._has_passed(reports[agent], go)
+                    (group.passed if has_passed or agent in outside else group.yet).append(agent)
         return groups
 
     def _leave_out_odd(self, group: Group, callers: dict[int, Report]) -> None:
@@ -203,21 +213,21 @@ class Turns:
         That waits until partners have compared their values, as only they can say how those differ.
         But a private input goes to one set of members only, so it cannot wait for that.
         """
-        if self._entries[group.callers[0]].profile.key or group.go.turn == self._mismatch[0]:
+        if self._entries[group.callers[0]].profile.key or group.turn == self._mismatch[0]:
             ((usual, count),) = Counter(r.call.digest for r in callers.values()).most_common(1)
             rest = [agent for agent, report in callers.items() if report.call.digest == usual]
             if len(callers) / 2 < count < len(callers) and self.are_enough(rest):
                 group.callers, group.odd = rest, sorted(callers.keys() - rest)
 
     def _odd_notice(self, group: Group) -> Notice:
-        found = self._mismatch[1] if group.go.turn == self._mismatch[0] else None
+        found = self._mismatch[1] if group.turn == self._mismatch[0] else None
         how = found.at(None).message if found else "it has more or fewer numbers"
         error = MismatchError(
             f"its value differs from that of {name_agents(group.callers)}: {how}",
             agents=tuple(group.odd),
             field=found.field if found else "shape",
         )
-        return Notice(group.go.turn, self._config.fault_of(error))
+        return Notice(group.turn, self._config.fault_of(error))
 
     def _has_passed(self, report: Report, turn: Turn) -> bool:
         if report.call.turn is None:
@@ -228,7 +238,7 @@ class Turns:
 
     def _is_silent(self, agent: int) -> bool:
         """With no grace, an agent is waited for until it is lost."""
-        if self._config.grace_s is None:
+        if self._attendance.grace_s is None:
             return False
         entry = self._entries[agent]
         return entry.has_lagged or self._context.now - entry.heard_at > self._config.suspect_s
@@ -239,6 +249,8 @@ class Turns:
     def _is_ready(self, group: Group) -> bool:
         if not self.are_enough(group.callers) or self._awaits_next_sync(group):
             return False
+        if any(loop.closing for loop in self._loops(group)):
+            return all(map(self._is_silent, group.yet))
         times = sorted(self._entries[agent].called_at for agent in group.callers)
         since = max(times[self._attendance.needed(group.callers) - 1], self.formed_at)
         return not group.yet or self._is_grace_over(since)
@@ -246,16 +258,30 @@ class Turns:
     def _awaits_next_sync(self, group: Group) -> bool:
         """If a sync's callers are all behind, they wait for the rest, lest a stale state win."""
         entries, newest = self._entries, self._ledger.history.turn
-        if group.go.turn.is_average or newest is None:
+        if self._loops(group):
+            return self._lacks_state(group)
+        if group.turn.is_average or newest is None:
             return False
-        reports = (entries[agent].report for agent in group.callers)
-        if any(r.call.holds == newest or (r.call.turn and r.call.turn > newest) for r in reports):
+        calls = (entries[agent].report.call for agent in group.callers)
+        if any(call.holds == newest or (call.seen and call.seen > newest) for call in calls):
             return False
-        return any(entries[a].report.call.turn and not self._is_silent(a) for a in group.yet)
+        # One that holds the newest result may be in the sync of another part of the state.
+        holders = [agent for agent in group.passed if entries[agent].report.call.holds == newest]
+        others = (agent for agent in (*group.yet, *holders) if entries[agent].report.call.turn)
+        return not all(map(self._is_silent, others))
+
+    def _loops(self, group: Group) -> list[InLoop]:
+        return [loop for agent in group.callers if (loop := self._entries[agent].report.call.loop)]
+
+    def _lacks_state(self, group: Group) -> bool:
+        """Whether this is a loop's sync, and a state may be committed that is newer than theirs."""
+        job, loops = self._ledger.job, self._loops(group)
+        newest = recency(self._ledger.history.accepted, job)
+        return bool(loops) and all(recency(loop.accepted, job) < newest for loop in loops)
 
     def _is_grace_over(self, since: float) -> bool:
         """If it is not over yet, this also asks for a tick at its end."""
-        context, grace_s = self._context, self._config.grace_s
+        context, grace_s = self._context, self._attendance.grace_s
         if grace_s is not None and context.now < since + grace_s:
             context.tick_at = min(context.tick_at, since + grace_s + TIMER_SLACK_S)
         return grace_s is not None and context.now >= since + grace_s
@@ -277,18 +303,20 @@ class Turns:
         return self._config.fault_of(error)
 
     def _fail_hopeless(self, barrier: Barrier, groups: list[Group]) -> Actions:
-        """Fail each turn that too few can still call. A sync waits for the next instead.
+        """Fail each turn that too few can still call. A sync waits for the next instead, unless
+        others wait in the sync of an earlier part.
 
         A caller is told that its input did not count. That is sure only in an epoch in which it has
         sent nothing, and which all members have entered, so that no older one can be recovered.
         """
         notices: dict[int, Notice] = {}
-        groups = [group for group in groups if group.go.turn.is_average]
+        syncs = [group for group in groups if not group.turn.is_average]
+        groups = [group for group in groups if group.turn.is_average]
         if groups[1:] and self._is_hopeless(groups[0]) and not self._is_hopeless(groups[-1]):
-            self._overtakes.note(groups[-1].go.turn, self._ledger.history.turn, self._context.now)
-        for group in groups:
+            self._overtakes.note(groups[-1].turn, self._ledger.history.turn, self._context.now)
+        for group in groups + syncs[1:]:
             called_at = max(self._entries[agent].called_at for agent in group.callers)
-            if not (self._is_hopeless(group) or self._overtakes.gives_up(group.go.turn, called_at)):
+            if not (self._is_hopeless(group) or self._overtakes.gives_up(group.turn, called_at)):
                 continue
             reports = (self._entries[agent].report for agent in group.callers)
             if any(barrier.concerns(report) and not report.call.held for report in reports):
@@ -304,13 +332,13 @@ class Turns:
         return possible < self._attendance.needed(group.callers)
 
     def _notice(self, group: Group) -> Notice:
-        turn, cause, passed = group.go.turn, "too few are present", group.passed
+        turn, cause, passed = group.turn, "too few are present", group.passed
         needed = self._attendance.needed(group.callers)
         if not self._is_hopeless(group):
             cause = "they keep passing each other's turns, so all are to go on with the next"
         elif passed:
             call = self._entries[passed[0]].report.call
-            if call.turn == turn:
+            if call.turn in (turn, LAST_TURN):
                 how = f"has no input, since {call.excuse}" if call.excuse else "has no input"
             else:
                 how = f"is at {call.turn}" if call.turn else "counts its calls"
@@ -325,34 +353,28 @@ class Turns:
         return Notice(turn, self._config.fault_of(error))
 
 
-def _called_by(turn: Turn) -> Turn:
-    """What a group's callers have in common: the turn of an average, or that they sync."""
-    return turn if turn.is_average else Turn((), False)
-
-
 def _called(report: Report) -> Turn | None:
-    return _called_by(report.call.turn) if report.call.turn and report.call.entered else None
+    return report.call.turn.meeting if report.call.turn and report.call.entered else None
 
 
-def _sync_for(callers: Mapping[int, Report], newest: Turn | None) -> Go:
-    """The turn of a sync, and its source: the agent whose state all are to get.
+def _turn_of_sync(callers: Mapping[int, Report], newest: Turn | None) -> Turn:
+    """The turn to which a sync brings its callers. It always comes after the ring's newest.
 
-    The source is a holder, which is a caller that got the ring's newest result. With none, it is
-    the caller with the highest turn. The turn is the median of the holders', so that one whose
-    clock runs ahead cannot move the ring. It always comes after the ring's newest turn.
+    It is the median of those that the holders of the newest result ask for, so that one whose clock
+    runs ahead cannot move the ring. With no holder, it is that of the caller whose state has seen
+    most. A loop's turns follow no clock, so there it is the highest.
     """
     newest = newest or NO_TURN
-    turns = {agent: report.call.turn or NO_TURN for agent, report in callers.items()}
-    holders = [agent for agent, report in callers.items() if report.call.holds == newest]
+    calls = {agent: report.call for agent, report in callers.items()}
+    turns = {agent: call.turn or NO_TURN for agent, call in calls.items()}
+    holders = [agent for agent, call in calls.items() if call.holds == newest]
     # One that has missed a result since its last sync may hold the newest, and yet be stale.
-    holders = [agent for agent in holders if callers[agent].call.gapless] or holders
+    holders = [agent for agent in holders if calls[agent].gapless] or holders
     if len(holders) == 1:
         others = [turn for agent, turn in turns.items() if agent not in holders and turn > newest]
         turn = min(turns[holders[0]], max(others, default=turns[holders[0]]))
+    elif holders:
+        turn = sorted(turns[agent] for agent in holders)[(len(holders) - 1) // 2]
     else:
-        held = sorted(turns[agent] for agent in holders)
-        turn = held[(len(held) - 1) // 2] if held else max(turns.values())
-    source = min(holders or turns, key=lambda agent: (turns[agent] != turn, agent))
-    if turn <= newest:
-        turn = Turn((newest.parts[0] + 1, *turn.parts[1:]), False)
-    return Go(turn, source)
+        _, turn = max((calls[agent].seen or NO_TURN, turn) for agent, turn in turns.items())
+    return turn if turn > newest else Turn((newest.parts[0] + 1, *turn.parts[1:]), False)

@@ -21,12 +21,17 @@ _FREE_PARTS = 4
 def welcomes(
     barrier: Barrier, attendance: Attendance, ledger: Ledger, config: RingConfig, steps: int
 ) -> Iterator[tuple[int, Welcome]]:
-    reports, rules = attendance.reports(barrier.members), _rules(barrier, config)
+    reports, rules = (
+        attendance.reports(barrier.members),
+        _rules(barrier, config, attendance.grace_s),
+    )
     # With every id present, nobody can ask about an average before those at which they stand.
     numbers = [report.position.number for report in reports.values() if report.position.number]
     oldest = min(numbers, default=ledger.number) if len(reports) == config.size else 0
     history = ledger.history.spans(oldest - 1, rules.part_bytes)
-    job = Job(ledger.job, ledger.voters.all, history, ledger.is_counted, steps)
+    job = Job(
+        ledger.job, ledger.voters.all, history, ledger.is_counted, steps, ledger.history.accepted
+    )
     newcomers = pack_ids(_newcomers(reports, ledger))
     for index, (agent, report) in enumerate(reports.items(), 1):
         assert report.coordinator
@@ -48,7 +53,7 @@ def welcomes(
         yield agent, welcome
 
 
-def _rules(barrier: Barrier, config: RingConfig) -> Rules:
+def _rules(barrier: Barrier, config: RingConfig, grace_s: float | None) -> Rules:
     sealing_bytes = SEALING_BYTES if barrier.colluders and config.budget.part_bytes else 0
     # A private input goes to one set of members only, so it waits until that set is chosen.
     is_eager = len(barrier.members) == config.size and not barrier.colluders
@@ -60,7 +65,7 @@ def _rules(barrier: Barrier, config: RingConfig) -> Rules:
         beat_s=config.beat_s,
         part_bytes=config.budget.part_bytes,
         colluders=barrier.colluders,
-        eager_s=eager_interval(config.size, config.grace_s) if is_eager else 0.0,
+        eager_s=eager_interval(config.size, grace_s) if is_eager else 0.0,
     )
 
 

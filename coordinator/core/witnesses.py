@@ -1,18 +1,18 @@
 """Whether this coordinator can be sure that the job has no verdict of which it does not know.
 
-Only agents that remember the job can vouch for that. One that has restarted is blank: it may have
-helped to commit anything. It is welcomed all the same, once the others have vouched, and then
-remembers all that matters. There are three cases:
+Only agents that remember the job can vouch for that. One that has restarted with no state folder is
+blank: it may have helped to commit anything. It is welcomed all the same, once the others have
+vouched, and then remembers all that matters. There are three cases:
 
-- A new job has no past. Where coordinators stand by for each other, it must still be begun by so
-  many agents that no other can go on beside it.
+- A new job has no past. Where coordinators stand by for each other, or agents have state folders,
+  it must still be begun by so many agents that no other job can exist beside it.
 - To take a job over, a quorum that remembers must promise a term. Each of them must then be heard
   once more, which shows that all held the promise at one moment, and none had restarted meanwhile.
 - A leader goes on with fewer. Only a takeover could have hidden a verdict from it, so it needs one
   witness from every quorum, heard since the last moment at which it may have missed one.
 
 A frozen process whose id has been given to another is taken to be dead. If it runs again, only a
-coordinator that has met its successor can tell.
+coordinator that has met its successor can tell, or the lock on their state folder.
 
 Stamps serve only to tell what was said after what.
 """
@@ -76,7 +76,13 @@ class Witnesses:
 
     def could_found(self, reports: Mapping[int, Report]) -> bool:
         """Whether so many have promised this term that they may begin a job."""
-        return sum(map(self._ledger.has_promised, reports.values())) >= self._config.founders
+        return sum(map(self._ledger.has_promised, reports.values())) >= self.founders(reports)
+
+    def founders(self, reports: Mapping[int, Report]) -> int:
+        """How many agents it takes to begin a job."""
+        config = self._config
+        has_folders = any(r.memory and r.memory.has_folder for r in reports.values())
+        return max(config.needed, config.quorum * (config.expects_rivals or has_folders))
 
     def lacking(self, agents: Collection[int]) -> Voters | None:
         """The voters of whom too few would have vouched, even if these agents did."""

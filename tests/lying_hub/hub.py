@@ -12,7 +12,6 @@ from ringavg.algorithm.schedules import Schedule
 from ringavg.protocol.faults import Fault
 from ringavg.protocol.messages import (
     Dismiss,
-    Go,
     Job,
     Notice,
     Place,
@@ -123,7 +122,7 @@ class Hub:
             counted=(not world.is_named and self._chance(0.7)) or self._dares(),
             steps=max(process.step for process in processes),
         )
-        go = Go(self._turn()) if world.is_named and self._chance(0.8) else None
+        go = self._turn() if world.is_named and self._chance(0.8) else None
         rules.eager_s = draw.choice([0.0, 1.0])
         shared = {"coordinator": _NAME, "epoch": self._epochs[-1], "term": self._term}
         shared |= {"number": number, "rules": rules, "go": go}
@@ -193,7 +192,7 @@ class Hub:
             self._tell_state(process, fault=fault, unconfirmed=is_unconfirmed)
 
     def _say_go(self):
-        go = Go(self._turn())
+        go = self._turn()
         for process in self._world.some():
             self._tell_state(process, go=go)
 

@@ -10,7 +10,7 @@ import aiomqtt
 
 from support.rings import ProcessRing, all_print
 
-HEADER = struct.Struct("<4s8sQI8sII")
+HEADER = struct.Struct("<4s8sQI8sQI")
 DIGEST = hashlib.sha256(b'["average",true,null,1,[["",[]]]]').digest()[:8]
 
 
@@ -37,7 +37,7 @@ async def foreign_agent(client, id, value):
         while not (found := find()):
             payload = (await anext(client.messages)).payload
             if payload.startswith(b"RA"):
-                chunks[HEADER.unpack_from(payload)[3]] = read_lanes(payload[40:])
+                chunks[HEADER.unpack_from(payload)[3]] = read_lanes(payload[HEADER.size :])
             else:
                 heard.append(json.loads(payload))
         return found

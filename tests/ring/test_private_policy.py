@@ -12,8 +12,7 @@ from ringavg.agent.private.keys import SEALED_HEADER
 from ringavg.agent.sensor import SensorAgent
 from ringavg.protocol.messages import Call, LastEpoch, Position, Profile, Report, Summary, Welcome
 from ringavg.transport.identities import new_identity
-from ringavg.values.states import pack
-from support import until
+from support import pack, until
 from support.rings import library_ring, together
 from support.wiretap import is_sealed
 

@@ -21,7 +21,7 @@ from unittest import mock
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import astuple
 
-from ringavg.agent.core import AgentMachine, Sealer, SyncState
+from ringavg.agent.core import AgentMachine, Choice, Sealer, SyncState
 from ringavg.agent.core.config import AgentConfig
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
@@ -135,7 +135,7 @@ class AgentAdapter(Adapter):
         self._outcome = outcome
         error, verdict, result = outcome.error, outcome.verdict, outcome.result
         plain = _outcome(
-            error, verdict, bytes(result.data) if type(result) is SyncState else result
+            error, verdict, bytes(result.state.data) if type(result) is Choice else result
         )
         if verdict and verdict.turn:
             return plain._replace(epoch=verdict.epoch, turn=verdict.turn.name)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from ringavg.values import states
+
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_S = 60
 
@@ -23,6 +25,10 @@ def lacking(what):
 def program(name):
     path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     return path or lacking(f"{name}, which is not installed")
+
+
+def pack(state):
+    return states.pack(state).data
 
 
 def nist(name):

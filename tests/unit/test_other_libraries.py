@@ -15,8 +15,8 @@ import pytest
 from ringavg import InputError, MismatchError
 from ringavg.values.contribution import Contribution
 from ringavg.values.gathering import Gathering
-from ringavg.values.states import pack, unpack
-from support import lacking
+from ringavg.values.states import unpack
+from support import lacking, pack
 from support.inmemory import MemoryRing, reduce
 
 LONG = 2**53 + 1
@@ -138,7 +138,7 @@ sys.modules["pyarrow"] = None
 from ringavg.values.states import pack, unpack
 frame = unpack(sys.stdin.buffer.read())
 assert frame["room"].dtype.storage == "python"
-sys.stdout.buffer.write(pack(frame))
+sys.stdout.buffer.write(pack(frame).data)
 """
 
 

@@ -29,7 +29,7 @@ from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import decode
 from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import Contribution
-from ringavg.values.states import pack
+from support import pack
 
 RING, EPOCH, TERM, NUMBER, DIGEST = "café", "0123456789abcdef", 5, 9, b"a digest"
 IDENTITIES = {id: Ed25519PrivateKey.generate() for id in (1, 2, 3, 4)}
@@ -64,7 +64,7 @@ def welcome(colluders=0, keys=(), go=None, pre=1, post=3):
 
 def chunk(exchange, digest, data):
     header = (b"RA\2\0", bytes.fromhex(EPOCH), NUMBER, exchange, digest, len(data), 0)
-    return struct.pack("<4s8sQI8sII", *header) + data
+    return struct.pack("<4s8sQI8sQI", *header) + data
 
 
 def welcomed_agent(given, turn=None, **fields):
@@ -175,13 +175,17 @@ def test_masks_of_a_bounded_mean(ring):
 
 
 def test_the_exchanges_of_a_sync():
-    own, wanted = sha256(b"stale"), sha256(b"fresh")
-    digest = hashlib.blake2b(b"[[[7],false],1]", digest_size=8).digest()
-    agent = welcomed_agent(SyncState(b"stale"), Turn((7,), False), go=[[[7], False], 1])
+    def tally(rank, state, holders, **flags):
+        return as_json({"rank": rank, "candidates": [[sha256(state), 0, holders]]} | flags)
+
+    own = {"has_state": True, "seen": [[7], False], "claimed": True}
+    newer = {"has_state": True, "holds_newest": True}
+    digest = hashlib.blake2b(b"[[7],false]", digest_size=8).digest()
+    agent = welcomed_agent(SyncState(b"stale"), Turn((7,), False), go=[[7], False])
     # The partner, what the agent must send it, and the answer.
     trades = [
-        (1, own + bytes(32) + b"\0", wanted * 2 + b"\0"),
-        (3, own + wanted + b"\1", own + bytes(33)),
+        (1, tally(own, b"stale", "2"), tally(newer, b"fresh", "1")),
+        (3, tally(newer, b"fresh", "1", unequal=True), tally(own, b"stale", "3-4")),
         (1, b"\0", b"\1"),
         (1, b"\0", b"fresh"),
         (3, b"\1", b"\0"),
@@ -193,7 +197,7 @@ def test_the_exchanges_of_a_sync():
     verdict = {"epoch": EPOCH, "number": NUMBER, "members": "1-4", "turn": [[7], False]}
     agent.receive(0, control("state", stamp=2, verdict=verdict), 0)
     (outcome,) = [event for event in agent.take_output().events if type(event) is Outcome]
-    assert outcome.result.data == b"fresh"
+    assert outcome.result.state.data == b"fresh"
 
 
 def test_a_state():
@@ -241,7 +245,7 @@ def test_what_follows_a_path():
 
 
 def test_the_digest_of_a_named_turn():
-    agent = welcomed_agent(Contribution(1.0), Turn((7, 2), True), go=[[[7, 2], True], 0])
+    agent = welcomed_agent(Contribution(1.0), Turn((7, 2), True), go=[[7, 2], True])
     spec = sha256(b'["average",false,null,1,[["",[]]]]')[:8]
     digest = hashlib.blake2b(spec + b"[[7,2],true]", digest_size=8).digest()
     assert to_partners(agent) == [(1, chunk(1, digest, struct.pack("<2d", 1, 1)))]

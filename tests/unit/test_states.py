@@ -24,7 +24,9 @@ import unyt
 import xarray as xr
 
 from ringavg import InputError
-from ringavg.values.states import pack, unpack
+from ringavg.values import states as packing
+from ringavg.values.states import unpack
+from support import pack
 
 Point = namedtuple("Point", "y x")
 UNITS = pint.UnitRegistry()
@@ -295,14 +297,13 @@ def cycle(width):
         (lambda: {"a": cycle(0)}, r"state\['a'\]\[0\].* holds itself"),
         (lambda: cycle(10**5), "holds itself"),
         (lambda: nested(5000, 0), "nested more than 48 deep; flatten it"),
-        (lambda: [[0.0] * 10**4] * 10**5, "state holds 1,000,000,000 numbers.* is 250,000,000"),
-        (lambda: nested(6, [], 100), "state holds 1,000,000,000,000 numbers"),
-        (lambda: {"r": range(10**12)}, r"state\['r'\] holds 1,000,000,000,000 numbers"),
-        (lambda: {"w": np.broadcast_to(1.0, 250_000_001)}, r"state\['w'\] holds 250,000,001"),
+        (lambda: [[0.0] * 10**4] * 10**5, "state holds 1,000,000,000 items.*250,000,000; put"),
+        (lambda: nested(6, [], 100), "state holds 1,000,000,000,000 items"),
+        (lambda: {"r": range(10**12)}, r"state\['r'\] holds 1,000,000,000,000 items"),
         (lambda: [np.broadcast_to(np.array(None), 2**40)], r"state\[0\] holds 1,099"),
-        (lambda: np.fromiter([None, nested(6, 0, 100)], object), "holds 1,000,000,000,001 numbers"),
-        (lambda: [np.zeros(2**20, bool)] * 239, "state holds 250,609,664 .*; sync it in parts"),
-        (lambda: np.broadcast_to(np.array("a" * 1000), 10**6), "more than 2,147,483,648 bytes"),
+        (lambda: np.fromiter([None, nested(6, 0, 100)], object), "holds 1,000,000,000,001 items"),
+        (lambda: {"w": np.broadcast_to(1.0, 2**38)}, "more than 1,099,511,627,776 bytes"),
+        (lambda: {"w": np.broadcast_to(1.0, 2**37 - 99)}, "does not fit in memory"),
     ],
 )
 def test_what_cannot_be_carried_is_refused_with_its_path_and_a_cure(build, words):
@@ -321,6 +322,12 @@ def test_at_any_depth_what_was_packed_can_be_read(leaf):
             assert depth > 16
         else:
             assert pack(unpack(data, None)) == data
+
+
+def test_nans_and_infinities_are_counted_wherever_they_are():
+    state = [math.nan, 1.0, np.array([[math.inf, 0], [-math.inf, 2]], "f4"), np.float16("nan"), 7]
+    state += [complex(0, math.inf), pd.Series([1, None]), np.array([math.inf], ml_dtypes.bfloat16)]
+    assert packing.pack(state).flaws == 7
 
 
 def kind(name, *parts):

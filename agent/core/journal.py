@@ -1,0 +1,179 @@
+"""What of the `Record` must be in the agent's state folder before the agent acts on it.
+
+To write every change would take a flush for each average. So the folder holds only bounds, which
+are raised ahead of need: a ballot that the agent may have promised, and a number and a turn that it
+may have reached. A restarted agent votes with those, and the coordinator goes on from past them
+(coordinator/core/ledger.py). Three things wait for the disk:
+
+- A report waits until the folder has its ballot, its job and its number (`covers_report`).
+- A result is reported only once the folder has its turn, and a loop's state (`covers_turn`).
+- A private input is sent only once the folder has its turn (`covers_turn` too).
+
+The machine tells each `Write` to its driver, which answers with `note_written`. It goes on with its
+heartbeats meanwhile, since a large state may take long. Counted calls leave nothing in the folder.
+"""
+
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from ...protocol.machine import Context
+from ...protocol.messages import TERMS_IN_BALLOT, Accepted, StoredJob
+from ...protocol.turns import NO_TURN, Turn
+from .average import CurrentAverage
+from .record import Record
+from .states import KeptState
+
+# How many averages ahead the bound on numbers is set.
+_NUMBERS_AHEAD = 1_000
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 16.0
+
+
+class Saved(NamedTuple):
+    """The record as a folder holds it."""
+
+    highest: int = 0
+    job: StoredJob | None = None
+    accepted: Accepted | None = None
+    # In this job or an earlier one, a private input may have been sent for turns up to this.
+    sent: Turn = NO_TURN
+
+
+class Write(NamedTuple):
+    """An event: put this in the folder, all or nothing. With no `kept`, the old state stays."""
+
+    saved: Saved = Saved()
+    kept: KeptState | None = None
+
+
+class Journal:
+    """That of an agent with no folder, which never has to wait."""
+
+    has_folder = False
+    # Why the latest write has failed, until another succeeds.
+    problem: str | None = None
+
+    def begin_job(self, record: Record, average: CurrentAverage) -> None:
+        """Give a new record what the folder holds, and keep track of that record from now on."""
+
+    def covers_report(self) -> bool:
+        """Whether a report may go out. If not, a write has been asked for."""
+        return True
+
+    def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
+        """Whether the folder has this turn. If not, one that reaches `ahead` has been asked for."""
+        return True
+
+    def note_written(self, problem: str | None) -> None: ...
+
+    def retry(self) -> None:
+        """Write again, if the latest write has failed long enough ago."""
+
+    def note_done(self) -> None:
+        """The program has come to its end, so its turns need not bind a program that runs later."""
+
+
+class FolderJournal(Journal):
+    has_folder = True
+
+    def __init__(self, context: Context, found: Write) -> None:
+        self._context = context
+        # What the folder is known to hold, and the writes that are under way, the oldest first.
+        self._saved, self._kept = found
+        self._writes: list[Write] = []
+        self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
+        self._is_done = False
+        self._record: Record | None = None
+
+    def begin_job(self, record: Record, average: CurrentAverage) -> None:
+        if self._record:
+            saved = self._wanted(self._record, _NUMBERS_AHEAD)
+        else:
+            saved, record.kept, record.private.turn = self._saved, self._kept, self._saved.sent
+        record.promises.highest, record.restored = saved.highest, saved.job
+        record.job.history.accepted = saved.accepted
+        self._record, self._average = record, average
+        # The highest turn of this job that it has been asked to cover.
+        self._turn = NO_TURN
+
+    def _wanted(self, record: Record, numbers_ahead: int) -> Saved:
+        """What the folder should hold now."""
+        job, proposal, stored = record.job, record.promises.proposal, record.restored
+        if last := job.last_epoch:
+            assert job.id
+            epoch, latest = self._average.epoch, job.history.latest
+            has_decided = epoch and latest and latest.epoch == epoch.welcome.epoch
+            voters = last.voters[-1:] if has_decided else last.voters
+            stored = StoredJob(job.id, last.term, voters, 0, NO_TURN) if job.is_named else None
+        if stored and stored.id == job.id:
+            verdict, before = proposal.verdict if proposal else None, self._saved.job
+            turns = [stored.turn, self._turn, job.history.turn, verdict.turn if verdict else None]
+            turns.append(before.turn if before and before.id == job.id else None)
+            number = max(self._average.number, verdict.number if verdict else 0) + numbers_ahead
+            stored = replace(
+                stored, number=max(number, stored.number), turn=max(filter(None, turns))
+            )
+        if stored and self._is_done:
+            return Saved(record.promises.highest, replace(stored, done=True))
+        sent = max(self._saved.sent, self._turn)
+        return Saved(record.promises.highest, stored, record.newest_accepted(), sent)
+
+    def covers_report(self) -> bool:
+        assert self._record
+        wanted, saved = self._wanted(self._record, 0), self._saved
+        is_covered = wanted.job is saved.job
+        if wanted.job and saved.job:
+            is_covered = (
+                wanted.highest // TERMS_IN_BALLOT <= saved.highest // TERMS_IN_BALLOT
+                and _identity(wanted.job) == _identity(saved.job)
+                and wanted.job.number <= saved.job.number
+            )
+            if self._record.promises.proposal:
+                is_covered &= (wanted.job.turn, wanted.accepted) == (saved.job.turn, saved.accepted)
+        if not is_covered:
+            self._write_when_free(with_state=False)
+        return is_covered
+
+    def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
+        assert self._record
+        job, has_state = self._saved.job, self._record.kept is self._kept
+        is_of_job = job and job.id == self._record.job.id
+        if job and is_of_job and has_state and turn <= min(job.turn, self._saved.sent):
+            return True
+        self._turn = max(self._turn, ahead)
+        self._write_when_free(with_state=True)
+        return False
+
+    def retry(self) -> None:
+        if self.problem:
+            self._write_when_free(with_state=True)
+
+    def note_done(self) -> None:
+        assert self._record
+        if self._record.kept is None and self._wanted(self._record, 0).job:
+            self._is_done = True
+            self._write(with_state=False)
+
+    def _write_when_free(self, with_state: bool) -> None:
+        if not self._writes and self._context.now >= self._retry_at:
+            self._write(with_state or bool(self.problem))
+
+    def _write(self, with_state: bool) -> None:
+        assert self._record
+        record = self._record
+        kept = record.kept if with_state and record.kept is not self._kept else None
+        self._writes.append(Write(self._wanted(record, _NUMBERS_AHEAD), kept))
+        self._context.tell(self._writes[-1])
+
+    def note_written(self, problem: str | None) -> None:
+        write, self.problem = self._writes.pop(0), problem
+        if problem:
+            self._retry_at = self._context.now + self._retry_s
+            self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+        else:
+            self._saved, self._kept = write.saved, write.kept or self._kept
+            self._retry_s = _FIRST_RETRY_S
+
+
+def _identity(job: StoredJob) -> object:
+    return job.id, job.voters, job.done
