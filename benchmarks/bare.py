@@ -160,18 +160,6 @@ class AiomqttLink(Link):
         return (await self._queue.get()).payload
 
 
-class PlainAiomqttLink(AiomqttLink):
-    """aiomqtt as its manual shows it: with its default timeout, and `client.messages`."""
-
-    async def open(self, port: int, filters: list[str]) -> None:
-        nodelay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-        self._client = await aiomqtt.Client("127.0.0.1", port, socket_options=nodelay).__aenter__()
-        await self._client.subscribe([(topic, 0) for topic in filters])
-
-    async def receive(self) -> bytes:
-        return (await anext(self._client.messages)).payload
-
-
 class TransportLink(Link):
     """ringavg's own connection, without its protocol."""
 
@@ -228,7 +216,6 @@ def _string(text: str) -> bytes:
 
 LINKS: dict[str, type[Link]] = {
     "aiomqtt": AiomqttLink,
-    "plain-aiomqtt": PlainAiomqttLink,
     "transport": TransportLink,
     "sockets": SocketLink,
     "star": TransportLink,

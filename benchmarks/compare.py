@@ -49,11 +49,11 @@ def compare(turns: int, plot: Path | None) -> None:
 def over_aiomqtt(turns: int) -> None:
     """The default ring against a bare aiomqtt loop that sends the same messages."""
     with mosquitto() as (port, broker):
-        for length, what, count in ((1, "one number", 30), (100_000, "100,000 numbers", 3)):
-            job = Job("ringavg", 8, port, length)
-            for rival, how in (("plain-aiomqtt", "a plain"), ("aiomqtt", "a tuned")):
-                found = cpu_ratios(job, job._replace(contender=rival), broker, turns, count)
-                target(f"8 agents, {what}: CPU time over {how} aiomqtt loop", found, most=1.2)
+        for size, length, count in ((8, 1, 30), (32, 1, 2), (8, 100_000, 3)):
+            job = Job("ringavg", size, port, length)
+            found = cpu_ratios(job, job._replace(contender="aiomqtt"), broker, turns, count)
+            what = "one number" if length == 1 else f"{length:,} numbers"
+            target(f"{size} agents, {what}: CPU time over the aiomqtt loop", found, most=1.2)
 
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:

@@ -8,7 +8,7 @@ import sys
 import threading
 import weakref
 from concurrent.futures import Future
-from typing import Protocol
+from typing import Any, Protocol
 
 # In falling order, since macOS refuses a high limit although it reports no hard one.
 _WANTED_FILES = (65_536, 8_192)
@@ -48,13 +48,31 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
 
 
-async def look_up(host: str, port: int) -> None:
-    """Raises an OSError unless the name resolves.
+async def dial(host: str, port: int, timeout_s: float) -> socket.socket:
+    """A connection to the first of the host's addresses that answers within `timeout_s`."""
+    failure = OSError()
+    for family, kind, protocol, _, address in await _look_up(host, port):
+        try:
+            with contextlib.ExitStack() as unless_connected:
+                tcp = unless_connected.enter_context(socket.socket(family, kind, protocol))
+                tcp.setblocking(False)
+                adopt(tcp, weakref.proxy(tcp))  # It owns itself, and must not keep itself alive.
+                async with asyncio.timeout(timeout_s):
+                    await asyncio.get_running_loop().sock_connect(tcp, address)
+                unless_connected.pop_all()
+                return tcp
+        except OSError as error:  # asyncio's own words for it give the address, and not the cause.
+            failure = OSError(error.errno, os.strerror(error.errno)) if error.errno else error
+    raise failure
+
+
+async def _look_up(host: str, port: int) -> list[Any]:
+    """The host's addresses, or an OSError.
 
     A lookup cannot be interrupted, and asyncio waits for its own threads before it ends. So this
     one runs on a thread that nobody waits for once the call is cancelled.
     """
-    found: Future[object] = Future()
+    found: Future[list[Any]] = Future()
     found.set_running_or_notify_cancel()
 
     def work() -> None:
@@ -64,7 +82,7 @@ async def look_up(host: str, port: int) -> None:
             found.set_exception(error)
 
     threading.Thread(target=work, name="ringavg-lookup", daemon=True).start()
-    await asyncio.wrap_future(found)
+    return await asyncio.wrap_future(found)
 
 
 def allow_many_files() -> None:

@@ -27,7 +27,7 @@ from support.rings import library_ring
 pytestmark = pytest.mark.slow
 
 
-async def echo(options, payloads):
+async def echo(options, payloads, before=None):
     """Everything that is sent comes back, on one unbroken connection."""
     heard, connects = [], []
     link = Connection(
@@ -38,6 +38,8 @@ async def echo(options, payloads):
     )
     await link.open(60)
     try:
+        if before:
+            await until(lambda: before() or not link.is_up)
         link.send([("echo", payload) for payload in payloads])
         await until(lambda: len(heard) == len(payloads) or not link.is_up, "the echoes")
     finally:
@@ -56,6 +58,15 @@ async def test_tls_connects_over_a_long_round_trip(ringavg, tmp_path):
 async def test_a_message_may_take_longer_to_arrive_than_a_ping_is_waited_for(mosquitto):
     async with Relay(mosquitto.port, down=12_000) as relay:
         await echo({"broker": relay.url, "timeout": 3}, [bytes(150_000)])
+
+
+async def test_a_tls_handshake_and_a_record_may_each_take_over_five_seconds(ringavg, tmp_path):
+    """Nothing of a record can be read before all of its 16 KB have come."""
+    broker = await Secured(ringavg, tmp_path).start("mqtts")
+    async with Relay(broker.port, down=3000, first_delay_s=5.2) as relay:
+        url = f"mqtts://127.0.0.1:{relay.port}"
+        await echo(broker.options | {"broker": url, "timeout": 3}, [bytes(16_000)])
+    assert relay.connections == 1
 
 
 async def test_an_idle_connection_is_pinged_and_kept(each_broker):
@@ -94,43 +105,35 @@ async def test_an_array_that_takes_many_timeouts_to_send_is_averaged(mosquitto, 
     assert relay.connections == 1
 
 
-@contextlib.asynccontextmanager
-async def websocket_bridge(port, connections):
-    """The URL of a strict WebSocket server in front of a broker."""
+async def test_a_websocket_server_that_pings_keeps_the_connection(mosquitto):
+    """The websockets library, like any that follows the RFC, hangs up on an unmasked frame."""
+    pongs = []
 
     async def bridge(client):
-        connections.append(client)
-        reader, broker = await asyncio.open_connection("127.0.0.1", port)
+        reader, broker = await asyncio.open_connection("127.0.0.1", mosquitto.port)
 
         async def down():
             while data := await reader.read(2**16):
                 await client.send(data)
 
-        task = asyncio.create_task(down())
+        async def ping():
+            while True:
+                pongs.append(await (await client.ping()))
+
+        tasks = [asyncio.create_task(down()), asyncio.create_task(ping())]
         with contextlib.suppress(websockets.ConnectionClosed), contextlib.closing(broker):
             async for data in client:
                 broker.write(data)
-        task.cancel()
-        await asyncio.gather(task, return_exceptions=True)
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    async with websockets.serve(
-        bridge, "127.0.0.1", 0, subprotocols=["mqtt"], close_timeout=0.1
-    ) as server:
-        yield f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-
-
-async def test_a_ring_outlasts_a_websocket_server_that_pings(mosquitto):
-    """aiomqtt's pong is unmasked, so a server that follows the RFC hangs up on it."""
-    connections = []
-    async with (
-        websocket_bridge(mosquitto.port, connections) as url,
-        library_ring(url, 2) as agents,
-    ):
-        for step in range(3):
-            for client in connections[-3:]:
-                with contextlib.suppress(websockets.ConnectionClosed):
-                    await client.ping()
-            assert await asyncio.gather(*map(Agent.sum, agents, (step, 1))) == [step + 1] * 2
+    strict = {"subprotocols": ["mqtt"], "max_size": 4096}
+    async with websockets.serve(bridge, "127.0.0.1", 0, **strict) as server:
+        url = f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        # More than the socket holds, so that some pings come while a frame is half written.
+        payloads = [np.random.default_rng(n).bytes(120_000) for n in range(100)]
+        await echo({"broker": url}, payloads, before=lambda: len(pongs) > 3)
 
 
 ENDLESS_LOOKUP = """

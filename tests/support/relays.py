@@ -9,12 +9,14 @@ _SEGMENT_BYTES = 1400
 class Relay:
     """Passes bytes on at `up` and `down` bytes a second, each `delay_s` late.
 
+    A new connection first waits for `first_delay_s`.
     Its buffers have no limit, as is nearly so in a mobile network: a sender never feels the link.
     `admit(client_id)` may give an MQTT return code with which to refuse a login instead.
     """
 
-    def __init__(self, port, up=None, down=None, delay_s=0.0, tls=None):
+    def __init__(self, port, up=None, down=None, delay_s=0.0, tls=None, first_delay_s=0.0):
         self._port, self._rates, self._delay_s, self._tls = port, (up, down), delay_s, tls
+        self._first_delay_s = first_delay_s
         self._tasks = set()
         self._to_broker = []
         self._unnoticed = []
@@ -55,6 +57,7 @@ class Relay:
 
     async def _relay(self, client_reader, client):
         with contextlib.suppress(OSError, EOFError), contextlib.closing(client):
+            await asyncio.sleep(self._first_delay_s)
             login = b""
             if self.admit:
                 login = await client_reader.readexactly(2)

@@ -9,6 +9,10 @@ from ...settings.urls import BrokerUrl
 NO_ANSWER = "no answer"
 
 
+class NoWebSocketError(ConnectionError):
+    """The server refused the WebSocket handshake, or hung up on it."""
+
+
 def explain(error: OSError, url: BrokerUrl) -> BrokerError | str:
     """Mere words for a failure that may pass, and an error for one that will not."""
     if isinstance(error, ssl.SSLCertVerificationError):
@@ -22,7 +26,7 @@ def explain(error: OSError, url: BrokerUrl) -> BrokerError | str:
         if "application protocol" in cause:
             cure = "check --alpn"
         return BrokerError(f"TLS with the broker at {url} failed: {printable(cause)}; {cure}")
-    if isinstance(error, ConnectionError) and "WebSocket" in str(error):
+    if isinstance(error, NoWebSocketError):
         return "it took up no WebSocket; check the URL's scheme, port and path"
     if isinstance(error, ssl.SSLError | ConnectionResetError):
         return "it hung up; check that the URL's scheme suits that port"
