@@ -55,15 +55,29 @@ async def dial(host: str, port: int, timeout_s: float) -> socket.socket:
         try:
             with contextlib.ExitStack() as unless_connected:
                 tcp = unless_connected.enter_context(socket.socket(family, kind, protocol))
-                tcp.setblocking(False)
                 adopt(tcp, weakref.proxy(tcp))  # It owns itself, and must not keep itself alive.
                 async with asyncio.timeout(timeout_s):
-                    await asyncio.get_running_loop().sock_connect(tcp, address)
+                    await _connect(tcp, address)
                 unless_connected.pop_all()
                 return tcp
-        except OSError as error:  # asyncio's own words for it give the address, and not the cause.
-            failure = OSError(error.errno, os.strerror(error.errno)) if error.errno else error
+        except OSError as error:
+            failure = error
     raise failure
+
+
+async def _connect(tcp: socket.socket, address: Any) -> None:
+    """uvloop's `sock_connect` starts libuv's threads, and then a forked child crashes at exit."""
+    loop, is_answered = asyncio.get_running_loop(), asyncio.Event()
+    tcp.setblocking(False)
+    with contextlib.suppress(BlockingIOError):
+        tcp.connect(address)
+    loop.add_writer(tcp.fileno(), is_answered.set)
+    try:
+        await is_answered.wait()
+    finally:
+        loop.remove_writer(tcp.fileno())
+    if number := tcp.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        raise OSError(number, os.strerror(number))
 
 
 async def _look_up(host: str, port: int) -> list[Any]:

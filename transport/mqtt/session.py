@@ -36,7 +36,7 @@ _MIN_KEEPALIVE_S, _MAX_KEEPALIVE_S = 30, 1200
 # Our own watch is stricter, so that a link that drops packets in silence is soon given up.
 _MIN_QUIET_S, _MAX_QUIET_S = 2.0, 5.0
 _MIN_ANSWER_S = 10.0
-_FLUSH_S, _FLUSH_POLL_S = 0.5, 0.001
+_FLUSH_S = 0.5
 # How long aiomqtt has to report a refusal, and to act on the end of its connection.
 _REFUSAL_S, _HANG_UP_S = 0.05, 0.2
 _MAX_OUTBOX_BYTES = 32 * 2**20
@@ -88,12 +88,9 @@ class Session:
         self._outbox: deque[tuple[str, bytes, bool]] = deque()
         self._outbox_bytes = 0
         self._publisher: asyncio.Task[None] | None = None
-        # Pending just while the publisher waits for something to publish.
-        self._wake_up: asyncio.Future[None] = self._loop.create_future()
-        self._wake_up.set_result(None)
         # For how long nothing has come, and for how long nothing has left a waiting outbox.
         self._silent_s = self._stalled_s = 0
-        self._is_logged_in = self._is_abandoned = False
+        self._is_logged_in = self._is_handing_on = self._is_abandoned = False
         # How long it took to get in, which tells how distant the broker is.
         self.handshake_s = 0.0
 
@@ -172,14 +169,19 @@ class Session:
         self._note_sign_of_life()
         receive = self._receive_retained if message.retain else self._receive
         if receive and not self._is_abandoned:
+            self._is_handing_on = True
             try:
                 receive(message.topic.value, message.payload)
             except Exception as error:  # aiomqtt would take it for the end of the connection.
                 context = {"message": "a message could not be handled", "exception": error}
                 self._loop.call_exception_handler(context)
-        if not self._outbox:
+            finally:
+                self._is_handing_on = False
+        if self._outbox:
+            self._start_publisher()
+        else:
             # A stock Mosquitto holds back its next small packet until we acknowledge this one.
-            # An answer does that by itself.
+            # An answer would do that by itself.
             self._stream.acknowledge()
 
     def send(self, messages: list[tuple[str, bytes]], retain: bool = False) -> None:
@@ -188,27 +190,24 @@ class Session:
             if self._outbox_bytes < _MAX_OUTBOX_BYTES:
                 self._outbox_bytes += len(payload)
                 self._outbox.append((topic, payload, retain))
-        if not self._wake_up.done():
-            self._wake_up.set_result(None)
-        else:  # It is not started here, where Ctrl-C could leave its task half made.
-            self._loop.call_soon(self._keep_publisher)
+        if not self._is_handing_on:
+            # Not started here, where Ctrl-C could leave its task half made.
+            self._loop.call_soon(self._start_publisher)
 
-    def _keep_publisher(self) -> None:
+    def _start_publisher(self) -> None:
         if not self._is_abandoned and (self._publisher is None or self._publisher.done()):
             self._publisher = self._loop.create_task(self._publish_outbox())
 
     async def _publish_outbox(self) -> None:
-        with contextlib.suppress(aiomqtt.MqttError):  # `wait_until_lost` reports the end.
-            while not self._stream.ended.done():
-                if not self._outbox:
-                    self._wake_up = self._loop.create_future()
-                    await self._wake_up
-                    continue
+        try:
+            while self._outbox and not self._stream.ended.done():
                 topic, payload, retain = self._outbox[0]
                 await self._client.publish(topic, payload, retain=retain, timeout=math.inf)
                 self._outbox.popleft()
                 self._outbox_bytes -= len(payload)
                 self._stalled_s = 0
+        except aiomqtt.MqttError:
+            pass  # The connection has ended, as `wait_until_lost` will find.
 
     async def wait_until_lost(self) -> None:
         """Returns once the connection ends, the broker falls silent, or it takes nothing more.
@@ -241,9 +240,9 @@ class Session:
             await self.abandon()
 
     async def _log_out(self) -> None:
-        self._keep_publisher()
-        while self._outbox:
-            await asyncio.sleep(_FLUSH_POLL_S)
+        self._start_publisher()
+        if self._publisher:
+            await self._publisher
         await self._client.unsubscribe(_PING_TOPIC)
         await self._logout.aclose()
         # Either shows that the DISCONNECT has passed the tunnel.
