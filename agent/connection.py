@@ -12,6 +12,7 @@ import os
 from typing import TYPE_CHECKING
 
 from ..protocol.errors import AverageError, BadValueError, InputError, RefusedInputError, RingError
+from ..protocol.groups import Groups
 from ..protocol.machine import Context, Failed, Stopped
 from ..protocol.messages import Profile
 from ..protocol.turns import NO_TURN
@@ -300,7 +301,12 @@ def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:
 
         identity, roster = read_keys(agent, settings.identity, settings.roster)
     policy = PrivacyPolicy(
-        settings.colluders, identity, roster, settings.min_agents, settings.share_result
+        settings.colluders,
+        identity,
+        roster,
+        settings.min_agents,
+        settings.share_result,
+        settings.group_size,
     )
     if roster and len(roster) < policy.needed:
         raise InputError(
@@ -308,6 +314,8 @@ def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:
             "others' lines, or lower --colluders or --min-agents",
             field="roster",
         )
+    if roster and (warning := Groups(roster, policy.group_size).warning(policy.needed)):
+        logger.warning("%s", warning)
     return policy
 
 

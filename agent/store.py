@@ -48,6 +48,8 @@ class _Record(Header):
     job: _Job | None
     accepted: _Accepted | None
     sent: StoredTurn
+    counted: tuple[str, int] | None
+    group: tuple[int, ...]
     # Whether the folder has a state file, and in that file, what its payload is.
     has_state: bool
     state: _State | None = None
@@ -117,7 +119,7 @@ def _saved(record: _Record) -> Saved:
         voters = tuple(Voters(voters.ids, voters.quorum) for voters in job.voters)
         stored = StoredJob(job.id, job.term, voters, job.number, job.turn.turn(), job.done)
     accepted = Accepted(**dict(record.accepted)) if record.accepted else None
-    return Saved(record.highest, stored, accepted, record.sent.turn())
+    return Saved(record.highest, stored, accepted, record.sent.turn(), record.counted, record.group)
 
 
 def _kept(folder: StateFolder, header: _Record, payload: bytes) -> KeptState:

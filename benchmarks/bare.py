@@ -20,13 +20,13 @@ from ringavg.algorithm.rule import divisor
 from ringavg.protocol.messages import CHUNK_BYTES
 from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
-from ringavg.transport.mqtt.connection import Connection
+from ringavg.transport.mqtt.connection import BrokerConnection
 
 Program = Generator[tuple[str, bytes] | bytes, bytes, Any]
 
 # Sender, number, step or round, and chunk; padded to the lengths of the real messages.
 _KEY = struct.Struct("<4I")
-_HEADER_BYTES, _CONTROL_BYTES, _RESULT_BYTES_PER_AGENT = 40, 200, 45
+_HEADER_BYTES, _CONTROL_BYTES, _RESULT_BYTES_PER_AGENT = 44, 200, 45
 
 
 class BareRing:
@@ -160,13 +160,27 @@ class AiomqttLink(Link):
         return (await self._queue.get()).payload
 
 
+class PlainAiomqttLink(AiomqttLink):
+    """aiomqtt as its manual shows it: with its default timeout, and `client.messages`."""
+
+    async def open(self, port: int, filters: list[str]) -> None:
+        nodelay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        self._client = await aiomqtt.Client("127.0.0.1", port, socket_options=nodelay).__aenter__()
+        await self._client.subscribe([(topic, 0) for topic in filters])
+
+    async def receive(self) -> bytes:
+        return (await anext(self._client.messages)).payload
+
+
 class TransportLink(Link):
     """ringavg's own connection, without its protocol."""
 
     async def open(self, port: int, filters: list[str]) -> None:
         self._queue: asyncio.Queue[bytes] = asyncio.Queue()
         settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{port}"))
-        self._connection = Connection(settings, filters, lambda _, p: self._queue.put_nowait(p))
+        self._connection = BrokerConnection(
+            settings, filters, lambda _, p: self._queue.put_nowait(p)
+        )
         await self._connection.open(60)
 
     async def publish(self, topic: str, payload: bytes) -> None:
@@ -216,6 +230,7 @@ def _string(text: str) -> bytes:
 
 LINKS: dict[str, type[Link]] = {
     "aiomqtt": AiomqttLink,
+    "plain-aiomqtt": PlainAiomqttLink,
     "transport": TransportLink,
     "sockets": SocketLink,
     "star": TransportLink,

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
-from ringavg.transport.mqtt.connection import Connection
+from ringavg.transport.mqtt.connection import BrokerConnection
 
 from .rig import Job
 
@@ -60,7 +60,9 @@ class BareGrid:
             self._links.append((await loop.create_connection(lambda: _End(self), sock=link))[0])
         settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{job.port}"))
         filters = [f"ringavg/{job.ring}/from/coordinator/to/all"]
-        self._hub = Connection(settings, filters, lambda *_: self._done.set_result(self._value))
+        self._hub = BrokerConnection(
+            settings, filters, lambda *_: self._done.set_result(self._value)
+        )
         await self._hub.open(60)
 
     def average(self, value: float) -> "asyncio.Future[float]":
@@ -89,7 +91,7 @@ class BareGrid:
             self._links[self._round].write(self._cipher.encrypt(_NONCE, frame, None))
 
 
-async def coordinate(job: Job) -> Connection:
+async def coordinate(job: Job) -> BrokerConnection:
     reports = 0
 
     def count(topic: str, payload: bytes) -> None:
@@ -99,6 +101,6 @@ async def coordinate(job: Job) -> Connection:
             hub.send([(f"ringavg/{job.ring}/from/coordinator/to/all", _REPORT)])
 
     settings = Access(ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{job.port}"))
-    hub = Connection(settings, [f"ringavg/{job.ring}/from/+/to/coordinator"], count)
+    hub = BrokerConnection(settings, [f"ringavg/{job.ring}/from/+/to/coordinator"], count)
     await hub.open(60)
     return hub

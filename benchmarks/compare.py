@@ -51,9 +51,10 @@ def over_aiomqtt(turns: int) -> None:
     with mosquitto() as (port, broker):
         for size, length, count in ((8, 1, 30), (32, 1, 2), (8, 100_000, 3)):
             job = Job("ringavg", size, port, length)
-            found = cpu_ratios(job, job._replace(contender="aiomqtt"), broker, turns, count)
             what = "one number" if length == 1 else f"{length:,} numbers"
-            target(f"{size} agents, {what}: CPU time over the aiomqtt loop", found, most=1.2)
+            for rival, how in (("plain-aiomqtt", "a plain"), ("aiomqtt", "a tuned")):
+                found = cpu_ratios(job, job._replace(contender=rival), broker, turns, count)
+                target(f"{size} agents, {what}: CPU time over {how} aiomqtt loop", found, most=1.2)
 
 
 def _draw(table: dict[tuple[int, int], Times], path: Path) -> None:

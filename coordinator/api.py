@@ -53,6 +53,7 @@ class Coordinator:
             barrier=settings.barrier,
             min_agents=settings.min_agents,
             grace_s=settings.grace,
+            group_size=settings.group_size,
             forever=settings.forever,
             max_message_bytes=settings.max_message_bytes,
             envelope_bytes=access.topics.envelope_bytes,

@@ -6,7 +6,7 @@ import time
 
 from ..protocol.errors import BrokerError
 from ..transport.access import Access
-from ..transport.mqtt.connection import Connection
+from ..transport.mqtt.connection import BrokerConnection
 from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant
 from .monitor import RingMonitor
 
@@ -56,13 +56,13 @@ class Listener:
     def _fail(self, error: BrokerError) -> None:
         self._failure = error
 
-    async def _open(self) -> Connection:
+    async def _open(self) -> BrokerConnection:
         """A login from an earlier release may lack the right to some of Home Assistant's topics."""
         assistant, needed = self._assistant, list(self._monitor.filters)
         wanted = [BIRTH_TOPIC, assistant.topics.state("+/availability")] if assistant else []
         needed += [assistant.topics.availability] if assistant else []
         while True:
-            connection = Connection(
+            connection = BrokerConnection(
                 self._settings,
                 needed + wanted,
                 self._receive,

@@ -77,6 +77,7 @@ class LocalRing:
             forever=forever,
             standby=False,
             state_dir=DEFAULT,
+            group_size=DEFAULT,
             **settings.part(AbsenceSettings),
             **settings.part(AveragingSettings),
             **self._connection("coordinator", None, peers),

@@ -177,8 +177,9 @@ class SignedKey(Model):
 
     id: AgentId
     key: Bytes32
-    # The fewest members with whom it averages, and the mark of its roster.
+    # The fewest members with whom it averages, the size of its groups, and the mark of its roster.
     needs: AgentId
+    group_size: AgentId
     roster: Bytes32 | None = None
     signature: Annotated[bytes, Meta(min_length=64, max_length=64)] | None = None
 
@@ -333,8 +334,8 @@ class State(Model):
     # In an answer: the epoch that decided the agent's number, and any failure of its turn.
     decided: Span | None = None
     missed: Notice | None = None
-    # The agents whose values differ from the rest's in the latest turn.
-    odd: Notice | None = None
+    # Why some that have called the latest turn are left out of it.
+    left_out: tuple[Notice, ...] = ()
 
 
 class Place(Model):

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from .fields import AgentId, Count, Ids, Model, Name, Seconds, Text
+from .groups import Groups
 from .text import name_agents, unpack_ids
 
 MAX_COORDINATORS = 16
@@ -71,6 +72,9 @@ class Status(Model, kw_only=True):
     # The agents that stand aside for want of a fresh reading.
     stale: Ids = ""
     private: bool = False
+    # Where agents come and go in groups: their size, and those present whose group is not whole.
+    group_size: Count = 0
+    stranded: Ids = ""
     # Where turns are named: the agents that were present, but left out of the latest average.
     late: Ids = ""
     # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
@@ -87,6 +91,17 @@ class Status(Model, kw_only=True):
     @property
     def all_ids(self) -> tuple[int, ...]:
         return unpack_ids(self.ids) or tuple(range(1, self.size + 1))
+
+    @property
+    def groups(self) -> Groups | None:
+        return Groups(self.all_ids, self.group_size) if self.group_size > 1 else None
+
+    def why_stranded(self, agent: int) -> str | None:
+        """Why this agent is left out although it is present, if that is for another's absence."""
+        groups, stranded = self.groups, unpack_ids(self.stranded)
+        if not (groups and agent in stranded):
+            return None
+        return groups.why_left_out(set(groups.of(agent)).intersection(stranded))
 
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""

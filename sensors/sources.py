@@ -13,7 +13,7 @@ from ..settings.connection import BrokerSettings, client_id_of
 from ..settings.inputs import SensorSettings
 from ..settings.urls import BrokerUrl
 from ..transport.access import Access
-from ..transport.mqtt.connection import PATIENT_OPEN_S, Connection
+from ..transport.mqtt.connection import PATIENT_OPEN_S, BrokerConnection
 from . import bridged
 from .inbox import Inbox
 from .lines import Lines
@@ -58,7 +58,7 @@ async def from_topic(
 
     with contextlib.nullcontext() if sensor.topic_broker is None else _errors_name_site_flags():
         settings = Access(_broker_of(sensor, ring))
-        connection = Connection(
+        connection = BrokerConnection(
             settings,
             [*[bridged.CONNECTED, bridged.REPLAYED] * sensor.bridged, topic],
             receive,

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.fields import MAX_COLLUDERS, MAX_NAME_LENGTH
+from ..protocol.groups import fewest_private
 from ..protocol.specs import Precision
 from ..values.limits import MAX_BOUND, MIN_BOUND
 from .addresses import checked_address
@@ -29,6 +30,16 @@ Name = Annotated[
         f"1 to {MAX_NAME_LENGTH} printable characters",
     ),
 ]
+GroupSize = Annotated[
+    int | None,
+    Field(ge=1, le=MAX_AGENTS),
+    About(
+        "With --private: agents come and go only in fixed groups of G. Default: T + 2. With 1, "
+        "anyone may be left out, and the members then learn a late agent's input from two results.",
+        "G",
+        f"a whole number from 1 to {MAX_AGENTS:,}",
+    ),
+]
 UsualPrecision = Annotated[Precision | None, About("How numbers travel, as floats.")]
 
 
@@ -45,6 +56,7 @@ class SharedAgentSettings(Settings):
             f"from 1 to {MAX_COLLUDERS}",
         ),
     ] = 1
+    group_size: GroupSize = None
     share_result: Annotated[bool, About("With --private: tell the coordinator the results.")] = (
         False
     )
@@ -58,17 +70,20 @@ class SharedAgentSettings(Settings):
         ),
     ] = None
 
-    @property
-    def fewest_private(self) -> int:
-        """Among fewer members, the result itself gives an input away."""
-        return self.colluders + 2
-
     @model_validator(mode="after")
     def _check_privacy(self) -> Self:
         if self.is_set("colluders"):
             self.check_is_private("colluders")
         if self.is_given("share_result") and self.share_result:
             self.check_is_private("share_result")
+        if self.is_given("group_size"):
+            self.check_is_private("group_size")
+        if self.private and 1 < (self.group_size or 1) < (least := fewest_private(self.colluders)):
+            raise InputError(
+                f"with --colluders {self.colluders}, a group hides its inputs only if it has "
+                f"{least} agents; raise {self.source('group_size')}, or give 1 for no groups",
+                field="group_size",
+            )
         return self
 
     def check_is_private(self, name: str) -> None:
@@ -138,9 +153,10 @@ class AgentSettings(SharedAgentSettings, ConnectionSettings):
             self.check_is_private("min_agents")
         if (self.identity is None) != (self.roster is None):
             raise InputError("--identity and --roster go together; give both", field="roster")
-        if self.private and self.min_agents is not None and self.min_agents < self.fewest_private:
+        least = fewest_private(self.colluders)
+        if self.private and self.min_agents is not None and self.min_agents < least:
             raise InputError(
-                f"with --colluders {self.colluders} a private ring needs {self.fewest_private} "
+                f"with --colluders {self.colluders} a private ring needs {least} "
                 f"members, so --min-agents {self.min_agents} is too few",
                 field="min_agents",
             )

@@ -11,6 +11,7 @@ from ..algorithm.schedules import Schedule, checked_schedule
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.specs import BarrierMode, ScheduleName, Topology
+from .agent import GroupSize
 from .connection import ConnectionSettings
 from .model import About, Keywords, Settings
 
@@ -121,6 +122,8 @@ class CoordinatorSettings(AbsenceSettings, AveragingSettings, ConnectionSettings
         False
     )
 
+    # With none, the coordinator takes that of its private agents.
+    group_size: GroupSize = None
     state_dir: Annotated[
         Path | None,
         About("Keep the newest named turn here, for agents that have no state folder.", "DIR"),

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from ..protocol.errors import InputError
+from ..protocol.groups import fewest_private
 from .agent import SharedAgentSettings
 from .connection import ONLY_FOR_BROKERS, TLS_FILES, BrokerSettings
 from .coordinator import AbsenceSettings, AveragingSettings
@@ -30,10 +31,11 @@ class RingSettings(AveragingSettings, SharedAgentSettings):
         return self.links == "direct"
 
     def check_enough_for_privacy(self, size: int, min_agents: int | None = None) -> None:
-        if self.private and (fewest := min_agents or size) < self.fewest_private:
-            cure = "add agents" if size < self.fewest_private else "raise --min-agents"
+        least = fewest_private(self.colluders)
+        if self.private and (fewest := min_agents or size) < least:
+            cure = "add agents" if size < least else "raise --min-agents"
             raise InputError(
-                f"this private ring needs {self.fewest_private} agents, not {fewest}: among fewer, "
+                f"this private ring needs {least} agents, not {fewest}: among fewer, "
                 f"the result itself gives an input away; {cure}"
                 + ", or lower --colluders"
                 * (self.colluders > 1)

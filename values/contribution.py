@@ -53,7 +53,7 @@ class Contribution:
 
     _OPERATIONS = REDUCTIONS
     precision = "float64"
-    is_private = has_zero_weight = False
+    is_private = False
     # The bound by which a private average is scaled. Any other bound is only checked.
     hidden_bound: float | None = None
 
@@ -78,7 +78,6 @@ class Contribution:
         if private:
             limits.check_private(operation, bool(exact), limit, self.count, weights)
             self.is_private, self.hidden_bound = True, limit
-            self.has_zero_weight = any(not array.all() for _, array in weights or ())
         limits.check_count(self.count, bool(exact))  # Some arrays tell their size only now.
         exact = limits.exactness(exact, operation, self.count, limit is not None)
         exact = True if private and limit is None else exact

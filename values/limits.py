@@ -172,9 +172,15 @@ def check_private(
             "; give every agent the same bound=B or --bound B, at least the largest magnitude",
             "bound",
         )
+    if any(not array.all() for _, array in weights or ()):
+        raise BadValueError(
+            "a private input cannot have a weight of 0, or gaps",
+            ", since it would hide nobody else's; fill the gaps, or with no input, skip the turn",
+            "weight",
+        )
     if weights and sum(array.size for _, array in weights) > MAX_UNBOUNDED_NUMBERS:
         raise BadValueError(
             f"a private average takes at most {MAX_UNBOUNDED_NUMBERS:,} weights",
-            "; give one weight, or fill the table's gaps",
+            "; give one weight",
             "weight",
         )

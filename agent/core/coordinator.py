@@ -171,7 +171,10 @@ class FollowedCoordinator:
         if self.is_quiet:
             line = f"waiting for the coordinator of ring {self._context.routes.ring!r}"
         elif self._status and is_calling:
-            line = self._status.holdup(self._status_number)
+            agent = self._context.address
+            why = self._status.why_stranded(agent)
+            line = why and f"agent {agent} is left out, since {why}"
+            line = line or self._status.holdup(self._status_number)
         self._wait_log.update(line, _PATIENCE_S)
 
     def overdue(self, is_member: bool, number: int, round: int | None) -> RingError | None:

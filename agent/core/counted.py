@@ -176,13 +176,17 @@ class CountedCalls(Calls):
         return is_working and not average.awaits_partner()
 
     def _admit(self, call: CountedCall, given: Contribution) -> bool:
-        """Whether the input may go out. If not, the average fails."""
+        """Whether the input may go out. If not, it waits for the folder, or the average fails."""
         average, record, agent = self._average, self._record, self._context.address
         epoch = average.epoch
         assert epoch
         is_in_step = record.steps in (None, epoch.steps_before(average.number))
         if given.spec.tag is None and not is_in_step:
             average.fail(Fault.out_of_step(agent))
+        elif given.is_private and not self._journal.covers_counted():
+            if self._journal.problem:
+                average.fail(Fault.withdrawn(agent, self._journal.problem))
+            return False
         elif refusal := epoch.admit(given, average.number, None, record.private):
             average.fail(Fault.withdrawn(agent, refusal))
         else:

@@ -7,10 +7,11 @@ may have reached. A restarted agent votes with those, and the coordinator goes o
 
 - A report waits until the folder has its ballot, its job and its number (`covers_report`).
 - A result is reported only once the folder has its turn, and a loop's state (`covers_turn`).
-- A private input is sent only once the folder has its turn (`covers_turn` too).
+- A private input is sent only once the folder has its group, and its turn (`covers_turn` too) or
+  the number of its counted call (`covers_counted`).
 
 The machine tells each `Write` to its driver, which answers with `note_written`. It goes on with its
-heartbeats meanwhile, since a large state may take long. Counted calls leave nothing in the folder.
+heartbeats meanwhile, since a large state may take long. Counted calls leave no job in the folder.
 """
 
 from typing import NamedTuple
@@ -37,6 +38,9 @@ class Saved(NamedTuple):
     accepted: Accepted | None = None
     # In this job or an earlier one, a private input may have been sent for turns up to this.
     sent: Turn = NO_TURN
+    # The job and number of the latest counted one, and the agent's private group.
+    counted: tuple[str, int] | None = None
+    group: tuple[int, ...] = ()
 
 
 class Write(NamedTuple):
@@ -64,6 +68,10 @@ class Journal:
         """Whether the folder has this turn. If not, one that reaches `ahead` has been asked for."""
         return True
 
+    def covers_counted(self) -> bool:
+        """The same for the current average of counted calls."""
+        return True
+
     def note_written(self, problem: str | None) -> None: ...
 
     def retry(self) -> None:
@@ -82,14 +90,16 @@ class FolderJournal(Journal):
         self._saved, self._kept = found
         self._writes: list[Write] = []
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
-        self._is_done = False
+        self._is_done, self._counted = False, found.saved.counted
         self._record: Record | None = None
 
     def begin_job(self, record: Record, average: CurrentAverage) -> None:
         if self._record:
             saved = self._wanted(self._record, _NUMBERS_AHEAD)
         else:
-            saved, record.kept, record.private.turn = self._saved, self._kept, self._saved.sent
+            saved, record.kept = self._saved, self._kept
+            record.private.turn, record.private.group = saved.sent, saved.group
+        record.counted_before = saved.counted
         record.promises.highest, record.restored = saved.highest, saved.job
         record.job.history.accepted = saved.accepted
         self._record, self._average = record, average
@@ -113,10 +123,11 @@ class FolderJournal(Journal):
             stored = replace(
                 stored, number=max(number, stored.number), turn=max(filter(None, turns))
             )
-        if stored and self._is_done:
-            return Saved(record.promises.highest, replace(stored, done=True))
         sent = max(self._saved.sent, self._turn)
-        return Saved(record.promises.highest, stored, record.newest_accepted(), sent)
+        if stored and self._is_done:
+            stored, sent = replace(stored, done=True), NO_TURN
+        private = (sent, self._counted, record.private.group)
+        return Saved(record.promises.highest, stored, record.newest_accepted(), *private)
 
     def covers_report(self) -> bool:
         assert self._record
@@ -137,12 +148,23 @@ class FolderJournal(Journal):
     def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
         assert self._record
         job, has_state = self._saved.job, self._record.kept is self._kept
-        is_of_job = job and job.id == self._record.job.id
-        if job and is_of_job and has_state and turn <= min(job.turn, self._saved.sent):
+        is_current = job and job.id == self._record.job.id and self._has_group()
+        if job and is_current and has_state and turn <= min(job.turn, self._saved.sent):
             return True
         self._turn = max(self._turn, ahead)
         self._write_when_free(with_state=True)
         return False
+
+    def covers_counted(self) -> bool:
+        assert self._record and self._record.job.id
+        self._counted = (self._record.job.id, self._average.number)
+        if not (is_covered := self._saved.counted == self._counted and self._has_group()):
+            self._write_when_free(with_state=False)
+        return is_covered
+
+    def _has_group(self) -> bool:
+        assert self._record
+        return self._saved.group == self._record.private.group
 
     def retry(self) -> None:
         if self.problem:

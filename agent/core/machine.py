@@ -360,7 +360,9 @@ class AgentMachine(Machine):
         if welcome.joins != self._coordinator.joins or not self._promises.accept(welcome):
             return
         try:
-            self._calls.enter(self._sealer.enter(welcome, self._average.number))
+            self._calls.enter(
+                self._sealer.enter(welcome, self._average.number, self._record.private)
+            )
         except RefusedError as error:
             self._fail(error)
             return
@@ -395,7 +397,7 @@ class AgentMachine(Machine):
             context.tick_at = calls.report_at
 
     def _uses_folder(self) -> bool:
-        """Counted calls leave nothing in a folder, so their ring need not wait for any."""
+        """Counted calls leave no job in a folder, so their ring need not wait for any."""
         may_name_turns = self._config.has_steps and not self._calls.is_kind_fixed()
         return self._journal.has_folder and (self._calls.is_named or may_name_turns)
 

@@ -87,8 +87,8 @@ class NamedCalls(Calls):
         self._step: Step | None = None
         # While HELD: the turn that the folder must have, and the one to which it should reach.
         self._held_for: tuple[Turn, Turn] | None = None
-        # The latest notice that this agent's value differs from the rest's.
-        self._odd: Notice | None = None
+        # The latest notice of why this agent is left out of a turn that it has called.
+        self._left_out: Notice | None = None
         # The newest committed turn. None until some verdict shows that the job's turns are named.
         self._newest: Turn | None = None
         # The job whose verdicts it overhears, until it has a job of its own.
@@ -220,8 +220,8 @@ class NamedCalls(Calls):
                 self._fail(call, f"{turn} has this agent's input, but its result is gone")
             elif self._turns.is_open(turn):
                 pass  # Its input may be in that turn, so it waits to hear.
-            elif self._odd and self._odd.turn == turn:
-                why, agent = self._odd.fault, self._context.address
+            elif self._left_out and self._left_out.turn == turn:
+                why, agent = self._left_out.fault, self._context.address
                 message = f"{turn} has gone on without agent {agent}, since {why.message}"
                 self._fail(call, message, (agent,), why.field)
             else:
@@ -314,8 +314,9 @@ class NamedCalls(Calls):
         return average.stage is Stage.FINISHED or self._waiting is None
 
     def hear(self, state: State) -> bool:
-        if state.odd and self._context.address in state.odd.fault.agents:
-            self._odd = state.odd
+        for notice in state.left_out:
+            if self._context.address in notice.fault.agents:
+                self._left_out = notice
         was_waiting, has_moved = self._waiting, self.settle(state.verdict)
         job = self._record.job.id
         if job is None and state.job != self._heard_job:

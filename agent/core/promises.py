@@ -46,6 +46,8 @@ class Promises:
         restored, private = self._record.restored, self._record.private
         if restored and restored.id == welcome.job.id:
             private.turn = max(private.turn, restored.turn)
+        if (before := self._record.counted_before) and before[0] == welcome.job.id:
+            private.number = max(private.number, before[1])
         return True
 
     def memory(self, part_bytes: int, has_slept: bool, has_folder: bool) -> Memory:

@@ -79,8 +79,10 @@ class TurnRecord(Struct):
 class PrivateRecord(Struct):
     """What a private agent has sent. agent/private/inputs.py has the rules."""
 
-    # The sets of members to which its latest input went, and the average that it first went to.
-    sets: list[tuple[int, ...]] = field(default_factory=list)
+    # Its group, which must never change. It is empty with a group size of 1.
+    group: tuple[int, ...] = ()
+    # The members to which its latest input went first, and the average that it went to.
+    members: tuple[int, ...] = ()
     number: int = 0
     # The highest turn for which it has sent any input.
     turn: Turn = NO_TURN
@@ -95,6 +97,8 @@ class Record(Struct):
     private: PrivateRecord = field(default_factory=PrivateRecord)
     # The job that it was in before it restarted. That counts only until it is next welcomed.
     restored: StoredJob | None = None
+    # A job, and its last average for which a counted private input may have gone out before that.
+    counted_before: tuple[str, int] | None = None
     kept: KeptState | None = None
     lineage: Lineage = field(default_factory=Lineage)
 

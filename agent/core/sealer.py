@@ -2,6 +2,7 @@
 
 from ...protocol.messages import Profile, Report, Welcome
 from .epoch import Epoch
+from .record import PrivateRecord
 
 
 class Sealer:
@@ -13,7 +14,7 @@ class Sealer:
     def profile(self, profile: Profile) -> Profile:
         return profile
 
-    def enter(self, welcome: Welcome, number: int) -> Epoch:
+    def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
         """Raises RefusedError if the agent, now at average `number`, must not take part."""
         return Epoch(welcome)
 

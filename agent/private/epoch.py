@@ -3,9 +3,10 @@
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Rounds, Seats
 from ...protocol.errors import RefusedError
+from ...protocol.groups import Groups, fewest_private
 from ...protocol.machine import Context
 from ...protocol.messages import SignedKey, Welcome
-from ...protocol.text import name_agents, unpack_ids
+from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch
@@ -35,7 +36,9 @@ class PrivateEpoch(Epoch):
         self._context, self._guard, self._agent = context, guard, keyring.own.id
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
-        place = welcome.place
+        # With no roster, the ring is as the hub says, and `keep_group` holds it to its word.
+        self._ids = policy.roster or self.ring_ids or self.members
+        self._groups, place = Groups(self._ids, policy.group_size), welcome.place
         if self.schedule.ring.doubled and place.colors[0] == place.colors[1]:
             raise self._refusal(f"both its links have one colour{_SUSPECT}")
         places = mask_partners(place.index, place.size, welcome.rules.colluders)
@@ -47,7 +50,7 @@ class PrivateEpoch(Epoch):
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
         self.trusts_history = policy.roster is None
-        self._needs_all = policy.roster is not None and policy.needed >= len(policy.roster)
+        self._needs_all = policy.needs_all
 
     def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
         message = f"agent {self._agent} is private, and will not take part: {reason}"
@@ -65,7 +68,7 @@ class PrivateEpoch(Epoch):
             raise self._refusal(f"its place does not follow from the members{_SUSPECT}")
         if policy.roster and (strangers := tuple(a for a in members if a not in policy.roster)):
             raise self._refusal(f"its roster lacks {name_agents(strangers)}", strangers)
-        if len(members) < (least := colluders + 2):
+        if len(members) < (least := fewest_private(colluders)):
             raise self._refusal(
                 f"with --colluders {colluders} a ring needs {least} members, and this one "
                 f"has {len(members)}"
@@ -95,7 +98,7 @@ class PrivateEpoch(Epoch):
         # The keys depend on all that decides who adds which mask, and where a chunk belongs.
         context: list[object] = [welcome.epoch, welcome.members, rules.colluders]
         context += [rules.schedule, rules.topology, rules.chunk_bytes]
-        context += [welcome.number, welcome.job.steps]
+        context += [welcome.number, welcome.job.steps, pack_ids(self._ids)]
         try:
             if key:
                 return keyring.pair_keys(key, welcome.term, context)
@@ -121,6 +124,23 @@ class PrivateEpoch(Epoch):
                 "both the same --min-agents",
                 both,
             )
+        if key.group_size != own.group_size and not policy.needs_all:
+            raise self._refusal(
+                f"its groups are of {own.group_size}, and those of agent {key.id} of "
+                f"{key.group_size}; give both the same --colluders, or the same --group-size",
+                both,
+            )
+
+    def keep_group(self, sent: PrivateRecord) -> None:
+        """Raises RefusedError if this agent has had another group before."""
+        group = self._groups.of(self._agent) if self._groups.size > 1 else ()
+        if group and sent.group and group != sent.group:
+            raise self._refusal(
+                f"its group was {name_agents(sent.group)} and would now be {name_agents(group)}, "
+                "so totals from before and after could give an input away; add or remove only "
+                "whole groups, or to allow this, run the ring once with --group-size 1"
+            )
+        sent.group = group
 
     def check_missed(self, averages: int) -> None:
         """Otherwise a hub could move this agent on, so that its call met the others' next one."""
@@ -133,14 +153,9 @@ class PrivateEpoch(Epoch):
     def admit(
         self, contribution: Contribution, number: int, turn: Turn | None, record: PrivateRecord
     ) -> str | None:
-        if refusal := self._guard.admit(record, contribution, number, turn, self.members):
+        refusal = self._guard.admit(record, contribution, number, turn, self.members, self._groups)
+        if refusal:
             self._context.log(f"this private agent withdraws, since {refusal}", "WARNING")
-        elif contribution.has_zero_weight:
-            self._context.warn_once(
-                "this agent gives a weight of 0, and so hides no other agent's input; inputs stay "
-                f"private only while {self.welcome.rules.colluders + 2} members have a weight "
-                "above 0"
-            )
         return refusal
 
     def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:

@@ -1,9 +1,9 @@
 """The keys of a private agent. All the cryptography is the library's.
 
-Each incarnation has a fresh X25519 key, which its identity signs together with its minimum and its
-roster. From that, each pair derives three keys for each epoch: one for masks, and one to seal each
-direction. The epoch's `context` goes into them, so two agents that were told different things share
-no key.
+Each incarnation has a fresh X25519 key, which its identity signs together with its minimum, its
+group size and its roster. From that, each pair derives three keys for each epoch: one for masks,
+and one to seal each direction. The epoch's `context` goes into them, so two agents that were told
+different things share no key.
 """
 
 import hashlib
@@ -35,13 +35,14 @@ class Keyring:
         self._private = X25519PrivateKey.generate()
         key = self._private.public_key().public_bytes_raw()
         roster = mark_of(policy.roster) if policy.roster else None
-        self.own = SignedKey(agent, key, policy.minimum or policy.needed, roster)
+        self.own = SignedKey(agent, key, policy.minimum or policy.needed, policy.group_size, roster)
         if policy.identity:
             identity = Ed25519PrivateKey.from_private_bytes(policy.identity)
             self.own.signature = identity.sign(self._statement(self.own))
 
     def _statement(self, key: SignedKey) -> bytes:
-        return to_json(["ringavg key", self._ring, key.id, key.key, key.needs, key.roster])
+        demands = [key.needs, key.group_size, key.roster]
+        return to_json(["ringavg key", self._ring, key.id, key.key, *demands])
 
     def is_signed_by(self, other: SignedKey, identity: bytes) -> bool:
         verify = Ed25519PublicKey.from_public_bytes(identity).verify

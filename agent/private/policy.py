@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ...protocol.groups import fewest_private
+
 
 class PrivacyPolicy(NamedTuple):
     colluders: int = 1
@@ -11,6 +13,7 @@ class PrivacyPolicy(NamedTuple):
     roster: Mapping[int, bytes] | None = None
     min_agents: int | None = None
     shares_result: bool = False
+    given_group_size: int | None = None
 
     @property
     def minimum(self) -> int:
@@ -20,4 +23,12 @@ class PrivacyPolicy(NamedTuple):
     @property
     def needed(self) -> int:
         """The fewest members with whom it will average."""
-        return max(self.colluders + 2, self.minimum)
+        return max(fewest_private(self.colluders), self.minimum)
+
+    @property
+    def needs_all(self) -> bool:
+        return self.roster is not None and self.needed >= len(self.roster)
+
+    @property
+    def group_size(self) -> int:
+        return self.given_group_size or fewest_private(self.colluders)

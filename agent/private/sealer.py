@@ -8,6 +8,7 @@ from ...protocol.errors import MismatchError, RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
 from ..core.epoch import Epoch
+from ..core.record import PrivateRecord
 from ..core.sealer import Sealer
 from .disclosure import told_report
 from .epoch import PrivateEpoch
@@ -25,7 +26,7 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._guard = InputGuard(context, has_roster=policy.roster is not None)
+        self._guard = InputGuard(has_roster=policy.roster is not None)
         self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
@@ -42,7 +43,7 @@ class PrivateSealer(Sealer):
             profile, key=self._keyring.own, colluders=policy.colluders, needs=policy.needed
         )
 
-    def enter(self, welcome: Welcome, number: int) -> Epoch:
+    def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.
         if welcome.term <= self._term or welcome.number < max(number, 1):
             raise RefusedError(
@@ -52,6 +53,7 @@ class PrivateSealer(Sealer):
                 field="private",
             )
         epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._guard)
+        epoch.keep_group(sent)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()
         return epoch

@@ -16,7 +16,7 @@ from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import counted, name_agents, unpack_ids
 from ...settings.connection import ConnectionSettings
 from ...transport.access import Access
-from ...transport.mqtt.connection import Connection
+from ...transport.mqtt.connection import BrokerConnection
 from ..flags import Json, with_flags
 from ..signals import run_until_signal
 
@@ -65,7 +65,7 @@ async def _listen(settings: Access, beats: Heartbeats, patience_s: float) -> Sta
         if beats.status and beats.mesh.reporters.issuperset(unpack_ids(beats.status.joined)):
             has_every_link.set()
 
-    connection: Any = Connection(settings, [beats.topic], on_message)
+    connection: Any = BrokerConnection(settings, [beats.topic], on_message)
     if settings.mesh:
         from ...transport.mesh.viewer import MeshViewer  # Zenoh is an extra.
 

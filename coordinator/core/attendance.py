@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+from ...protocol.groups import Groups
 from ...protocol.messages import Dismiss, Profile, Report, Welcome
 from ...protocol.pacing import LINGER_S
 from ...protocol.takeover import Takeover
@@ -51,6 +52,8 @@ class Attendance:
         self._freed: dict[int, int] = {}
         # How long late agents have. With no --grace, a loop may say what suits its timeout.
         self.grace_s = config.grace_s
+        # With no --group-size, `update` takes that of the private agents.
+        self.groups = Groups(config.ids, config.group_size or 1)
 
     def live(self) -> Mapping[int, Entry]:
         """The entries that are not leaving. This may be `entries` itself, and change with it."""
@@ -88,7 +91,7 @@ class Attendance:
             return []
         usual = max(counts, key=lambda form: (counts[form], -form))
         odd = [agent for agent, form in forms.items() if form not in (0, usual)]
-        return odd if len(forms) - len(odd) >= self.needed(forms) else []
+        return odd if len(self.groups.whole(forms.keys() - odd)) >= self.needed(forms) else []
 
     def has_returner(self, epoch: str) -> bool:
         """Whether a member that stood aside in this epoch is ready for another."""
@@ -120,10 +123,20 @@ class Attendance:
             self.grace_s = report.call.loop.grace_s
         if profile := report.profile:
             entry.profile = profile
+            size = profile.key.group_size if profile.key else 1
+            if self._config.group_size is None and size != self.groups.size:
+                self._take_group_size()
             if profile.name:
                 self.names[agent] = profile.name
             else:
                 self.names.pop(agent, None)
+
+    def _take_group_size(self) -> None:
+        """That of the most agents. One that has another is sent away before an epoch opens."""
+        keys = (entry.profile.key for entry in self.entries.values())
+        ((size, _),) = Counter(key.group_size if key else 1 for key in keys).most_common(1)
+        if size != self.groups.size:
+            self.groups = Groups(self._config.ids, size)
 
     def mark_left(self, agent: int, now: float, stamp: int) -> None:
         self.leavers[agent], self._freed[agent] = now, stamp

@@ -27,6 +27,7 @@ class RingConfig:
         barrier: BarrierMode = "round",
         min_agents: int | None = None,
         grace_s: float | None = None,
+        group_size: int | None = None,
         forever: bool = False,
         chunk_bytes: int = CHUNK_BYTES,
         max_message_bytes: int | None = None,
@@ -41,7 +42,7 @@ class RingConfig:
         if size > MAX_AGENTS:
             raise InputError(f"a ring holds at most {MAX_AGENTS:,} agents, not {size:,}")
         self.needed = checked_minimum(min_agents, size)
-        self.size, self.grace_s = size, grace_s
+        self.size, self.grace_s, self.group_size = size, grace_s, group_size
         self.ids = frozenset(range(1, size + 1) if isinstance(members, int) else members)
         self.packed_ids = pack_ids(self.ids)
         # How many it takes to take a job over: a majority, with a member of every possible epoch.
@@ -66,6 +67,7 @@ class RingConfig:
             "--members": self.packed_ids,
             "--min-agents": self.needed,
             "--grace": grace_s,
+            "--group-size": group_size,
             "--schedule": schedule,
             "--topology": topology,
             "--coloring": coloring and ",".join(map(str, coloring)),

@@ -36,23 +36,26 @@ class Forming:
         ring.drop(deadlines.lost(now) + deadlines.stale_leavers(now))
         self._learn()
         present = ring.available([])
+        able = attendance.groups.whole(present)
         # Folders may hold another job than the one that those present know of, or a newer state.
         reports = attendance.reports()
         has_folders = any(r.memory and r.memory.has_folder for r in reports.values())
-        is_enough = len(present) >= self._config.needed
+        is_enough = len(able) >= self._config.needed
         is_enough &= not has_folders or ledger.is_leading or len(present) >= self._config.quorum
         awaited = sorted(set(unpack_ids(ring.newest_epoch[1])).intersection(attendance.absent()))
+        if warning := attendance.groups.warning(self._config.needed):
+            self._context.warn_once(warning)
         deadlines.note_count(is_enough, now)
         is_named = ledger.history.turn is not None
         if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
             return
         is_regrouping = deadlines.regrouping is not Regrouping.NO
-        if ledger.is_ring(present) or ledger.in_doubt(attendance.reports(), present):
+        if ledger.is_ring(able) or ledger.in_doubt(attendance.reports(), present):
             ring.turns.formed_at = now
             ring.prepare(Event.ENOUGH)
-        elif is_enough and (voters := ledger.voters.lacking_witnesses(present)):
+        elif is_enough and (voters := ledger.voters.lacking_witnesses(able)):
             if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(now):
-                ring.end_job(_no_consent(voters, present))
+                ring.end_job(_no_consent(voters, able))
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
             is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
             ring.fall_short(awaited if is_regrouping else [], are_lost=is_overdue)

@@ -95,6 +95,10 @@ class Publisher:
             late=self._late,
             private=any(entry.profile.key for entry in attendance.entries.values()),
         )
+        if (groups := attendance.groups).size > 1:
+            able = attendance.live().keys() - {*silent, *aside}
+            status.group_size = groups.size
+            status.stranded = pack_ids(able.difference(groups.whole(able)) if barrier else ())
         if barrier is None:
             status.waiting_for = pack_ids(attendance.absent())
             return status

@@ -76,7 +76,8 @@ class Ring:
         if not (aside := self.attendance.aside()):
             return sorted(fit)
         fresh = fit.difference(aside)
-        return sorted(fresh if len(fresh) >= self.attendance.needed(fresh) else fit)
+        is_enough = len(self.attendance.groups.whole(fresh)) >= self.attendance.needed(fresh)
+        return sorted(fresh if is_enough else fit)
 
     def state(self, **fields: Any) -> State:
         context, ledger = self.context, self.ledger
@@ -91,7 +92,7 @@ class Ring:
             state.accepted = ledger.history.accepted if ledger.proposal else None
         if ledger.history.turn and ledger.is_job_chosen:
             state.job = ledger.job
-        state.odd = self.turns.odd
+        state.left_out = self.turns.left_out
         return state
 
     def answer(self, agent: int, report: Report, **fields: object) -> None:
@@ -192,7 +193,8 @@ class Ring:
             kind, cause = AgentLeftError, "left without taking part in it"
             gone = sorted(attendance.leavers)
         where = f"average {number}" + (f", round {round}" if round else "")
-        short = f"; fewer than {config.needed} agents remain" if config.needed < config.size else ""
+        short = f"; fewer than {config.needed} agents remain" if config.has_spares else ""
+        short += " in whole groups" * bool(short and attendance.groups.size > 1)
         message = f"{where}: {name_agents(gone)} {cause}{short}"
         return kind(message, agents=tuple(gone), number=number, round=round, topic=topic)
 
@@ -211,7 +213,7 @@ class Ring:
         """Tell the job's agents why. Then begin another job, unless they will not come to it."""
         reports = self.attendance.reports(self.attendance.live())
         agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
-        if not (self.config.forever or all(_joins_next_job(reports[a]) for a in agents)):
+        if not (self.config.forever or all(joins_next_job(reports[a]) for a in agents)):
             self.end(error)
             return
         if agents:
@@ -260,6 +262,6 @@ class Ring:
             self.context.tell(Stopped())
 
 
-def _joins_next_job(report: Report) -> bool:
+def joins_next_job(report: Report) -> bool:
     """A sensor always does, since it has no state that could be lost with a job."""
     return bool(report.forever or report.reading.form or report.reading.aside)

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from ...protocol.addresses import ALL, COORDINATOR
-from ...protocol.errors import MismatchError, RefusedError, RingError, StalledError
+from ...protocol.errors import AgentLostError, MismatchError, RefusedError, RingError, StalledError
 from ...protocol.faults import Fault
 from ...protocol.messages import LOST_COUNT, Accepted, Report, Verdict
 from ...protocol.status import Status
 from ...protocol.text import name_agents
 from .barrier import Barrier, Headway
 from .phases import Event
-from .ring import Ring
+from .ring import Ring, joins_next_job
 
 # How many ticks the members have to say where they stand, once a call has timed out.
 _ROLL_CALL_TICKS = 4
@@ -66,7 +66,8 @@ class Running:
         ring, attendance = self._ring, self._attendance
         lost = ring.deadlines.lost(self._context.now)
         available = ring.available(lost)
-        if len(available) < self._config.needed:
+        able = attendance.groups.whole(available)
+        if len(able) < self._config.needed:
             ring.fall_short(lost, are_lost=True)
             return
         ring.drop_lost(lost)
@@ -74,9 +75,11 @@ class Running:
         if ring.turns.are_named:
             self._review_turns(barrier, available)
             return
-        members = {agent for agent in available if attendance.entries[agent].welcome}
+        if len(able) < len(available):
+            self._send_away_stranded(set(available).difference(able))
+        members = {agent for agent in able if attendance.entries[agent].welcome}
         is_whole = len(members) == len(barrier.members)
-        barrier.has_newcomers = len(members) < len(available)
+        barrier.has_newcomers = len(members) < len(able)
         if barrier.has_newcomers:
             # A newcomer does not make the others start over once all of them have called.
             must_close = not is_whole or not members.issubset(ring.calling())
@@ -88,6 +91,16 @@ class Running:
             ring.prepare(Event.MEMBERS_CHANGE)
         elif barrier.mismatch:
             self._settle_mismatch(barrier, barrier.mismatch)
+
+    def _send_away_stranded(self, stranded: set[int]) -> None:
+        """A counted call cannot sit an average out. A sensor waits, and the status says why."""
+        ring, groups = self._ring, self._attendance.groups
+        for agent in stranded.intersection(ring.calling()):
+            entry = self._attendance.entries[agent]
+            if not (entry.welcome or joins_next_job(entry.report)):
+                mates = stranded.intersection(groups.of(agent))
+                message = f"agent {agent} is left out, since {groups.why_left_out(mates)}"
+                ring.refuse([agent], AgentLostError(message, agents=tuple(groups.lacking(mates))))
 
     def _review_turns(self, barrier: Barrier, available: list[int]) -> None:
         actions = self._ring.turns.review(barrier, available)
@@ -122,7 +135,7 @@ class Running:
             barrier.out_of_step = own | barrier.out_of_step
         blamed = {a: count for a, count in barrier.out_of_step.items() if a in mismatch.agents}
         rest = [agent for agent in barrier.members if agent not in barrier.out_of_step]
-        if not (blamed and ring.turns.are_enough(rest)):
+        if not (blamed and ring.turns.are_enough(self._attendance.groups.whole(rest))):
             if blamed:
                 error = _out_of_step(MismatchError, barrier.out_of_step, mismatch)
                 mismatch = self._config.fault_of(error)

@@ -29,7 +29,7 @@ _MAX_OVERTAKES = 3
 
 
 @dataclass
-class Group:
+class Meeting:
     """How the agents stand towards one turn."""
 
     turn: Turn
@@ -40,6 +40,12 @@ class Group:
     silent: list[int] = field(default_factory=list)
     # Those whose values differ from the callers'. They are left out too.
     odd: list[int] = field(default_factory=list)
+    # On a private ring: callers whose group is not whole. So are they.
+    stranded: list[int] = field(default_factory=list)
+
+    @property
+    def all_callers(self) -> list[int]:
+        return self.callers + self.stranded
 
 
 class Actions(NamedTuple):
@@ -94,7 +100,7 @@ class Turns:
         self._overtakes = _Overtakes()
         # The latest mismatch that two partners have found, and its turn.
         self._mismatch: tuple[Turn | None, Fault | None] = (None, None)
-        self._odd: Notice | None = None
+        self._left_out: tuple[Notice, ...] = ()
 
     @property
     def are_named(self) -> bool:
@@ -103,25 +109,25 @@ class Turns:
         return any(entry.report.call.turn for entry in self._entries.values())
 
     @property
-    def odd(self) -> Notice | None:
-        """Who is left out of a turn for a differing value. Each state tells it until the next."""
-        odd, newest = self._odd, self._ledger.history.turn
-        return odd if odd and not (newest and newest > odd.turn) else None
+    def left_out(self) -> tuple[Notice, ...]:
+        """Why some callers are left out of a turn. Each state tells it until the next turn."""
+        newest = self._ledger.history.turn or NO_TURN
+        return self._left_out if self._left_out and self._left_out[0].turn >= newest else ()
 
     def members(self, available: list[int]) -> tuple[list[int], Turn | None]:
         """For a new epoch: the callers of a turn that is ready, or else all that answer."""
-        if not self.are_named:
-            return available, None
+        able = self._attendance.groups.whole(available)
+        if not self.are_named or len(able) < self._config.needed:
+            return able, None
         members, go = self._choose(available)
         if self._mark_laggards(members):
             members, go = self._choose(available)
         return members, go
 
     def _choose(self, available: list[int]) -> tuple[list[int], Turn | None]:
-        if group := next(filter(self._is_ready, self._groups(available)), None):
-            if group.odd:
-                self._odd = self._odd_notice(group)
-            return group.callers, group.turn
+        if meeting := next(filter(self._is_ready, self._meetings(available)), None):
+            self._note_left_out(meeting)
+            return meeting.callers, meeting.turn
         heard = [agent for agent in available if not self._is_silent(agent)]
         return heard if self.are_enough(heard) else available, None
 
@@ -150,23 +156,28 @@ class Turns:
             self._mismatch = (barrier.mismatch_turn, mismatch)
         elif self._is_under_way(barrier, reports):
             # It is given up only for a later turn, which those that still work at it may join.
-            groups = self._groups(available, working=reports.keys() - spent)
-            return Actions(any(spent.intersection(g.callers) and self._is_ready(g) for g in groups))
-        groups = self._groups(available)
-        if group := next(filter(self._is_ready, groups), None):
-            is_same = group.callers == barrier.members == list(reports)
-            if is_same and not spent and mismatch and barrier.mismatch_turn == group.turn:
+            meetings = self._meetings(available, working=reports.keys() - spent)
+            return Actions(
+                any(spent.intersection(m.callers) and self._is_ready(m) for m in meetings)
+            )
+        meetings = self._meetings(available)
+        if meeting := next(filter(self._is_ready, meetings), None):
+            is_same = meeting.callers == barrier.members == list(reports)
+            if is_same and not spent and mismatch and barrier.mismatch_turn == meeting.turn:
                 return Actions(must_broadcast=barrier.fail(mismatch))
             if not is_same or spent or barrier.has_begun:
                 return Actions(must_regroup=True)
-            barrier.go = group.turn
+            self._note_left_out(meeting)
+            barrier.go = meeting.turn
             return Actions(must_broadcast=True)
-        if mismatch := self._mixed_kinds(available, groups):
+        if mismatch := self._mixed_kinds(available, meetings):
             return Actions(must_broadcast=barrier.fail(mismatch.at(barrier.number)))
         present = len(self._attendance.live())
-        if any(len(group.callers) == present and self._lacks_state(group) for group in groups):
+        if any(
+            len(meeting.callers) == present and self._lacks_state(meeting) for meeting in meetings
+        ):
             return Actions(lacks_state=True)
-        return self._fail_hopeless(barrier, groups)
+        return self._fail_hopeless(barrier, meetings)
 
     def _is_under_way(self, barrier: Barrier, reports: dict[int, Report]) -> bool:
         """Whether the members have begun an average, and each of them may still finish it."""
@@ -183,7 +194,7 @@ class Turns:
                 return False
         return True
 
-    def _groups(self, available: list[int], working: Collection[int] = ()) -> list[Group]:
+    def _meetings(self, available: list[int], working: Collection[int] = ()) -> list[Meeting]:
         """One for each turn that is being called, the earliest first, and a sync last."""
         reports = self._attendance.reports(available)
         callers: dict[Turn, list[int]] = defaultdict(list)
@@ -191,7 +202,7 @@ class Turns:
             turn = _called(report)
             if turn and agent not in working and self._ledger.is_calling(report):
                 callers[turn].append(agent)
-        groups = []
+        meetings = []
         for turn in sorted(callers, key=lambda turn: (not turn.is_average, turn)):
             # A step goes on only among those that have been in all its earlier calls.
             stated = [unpack_ids(a) for agent in callers[turn] if (a := reports[agent].call.among)]
@@ -200,34 +211,48 @@ class Turns:
             silent = [agent for agent in inside if self._is_silent(agent)]
             if heard := {agent: reports[agent] for agent in inside if agent not in silent}:
                 go = turn if turn.is_average else _turn_of_sync(heard, self._ledger.history.turn)
-                groups.append(group := Group(go, list(heard), silent=silent))
-                self._leave_out_odd(group, heard)
+                meetings.append(meeting := Meeting(go, list(heard), silent=silent))
+                self._leave_out_odd(meeting, heard)
+                if go.is_average and self._attendance.groups.size > 1:
+                    whole = self._attendance.groups.whole(meeting.callers)
+                    meeting.callers, meeting.stranded = whole, sorted({*meeting.callers} - {*whole})
                 for agent in sorted(reports.keys() - inside):
                     has_passed = agent not in working and self._has_passed(reports[agent], go)
-                    (group.passed if has_passed or agent in outside else group.yet).append(agent)
-        return groups
+                    (meeting.passed if has_passed or agent in outside else meeting.yet).append(
+                        agent
+                    )
+        return meetings
 
-    def _leave_out_odd(self, group: Group, callers: dict[int, Report]) -> None:
+    def _leave_out_odd(self, meeting: Meeting, callers: dict[int, Report]) -> None:
         """Leave out the callers whose value differs from a majority's, if the rest are enough.
 
         That waits until partners have compared their values, as only they can say how those differ.
-        But a private input goes to one set of members only, so it cannot wait for that.
+        But a private input may go to one set of members only, so it cannot wait for that.
         """
-        if self._entries[group.callers[0]].profile.key or group.turn == self._mismatch[0]:
+        if self._entries[meeting.callers[0]].profile.key or meeting.turn == self._mismatch[0]:
             ((usual, count),) = Counter(r.call.digest for r in callers.values()).most_common(1)
             rest = [agent for agent, report in callers.items() if report.call.digest == usual]
-            if len(callers) / 2 < count < len(callers) and self.are_enough(rest):
-                group.callers, group.odd = rest, sorted(callers.keys() - rest)
+            is_minority = len(callers) / 2 < count < len(callers)
+            if is_minority and self.are_enough(self._attendance.groups.whole(rest)):
+                meeting.callers, meeting.odd = rest, sorted(callers.keys() - rest)
 
-    def _odd_notice(self, group: Group) -> Notice:
-        found = self._mismatch[1] if group.turn == self._mismatch[0] else None
+    def _note_left_out(self, meeting: Meeting) -> None:
+        notices = [self._odd_notice(meeting)] if meeting.odd else []
+        if stranded := meeting.stranded:
+            why = self._attendance.groups.why_left_out(stranded)
+            error = MissedError(why, agents=tuple(stranded), field="group")
+            notices.append(Notice(meeting.turn, self._config.fault_of(error)))
+        self._left_out = tuple(notices) or self._left_out
+
+    def _odd_notice(self, meeting: Meeting) -> Notice:
+        found = self._mismatch[1] if meeting.turn == self._mismatch[0] else None
         how = found.at(None).message if found else "it has more or fewer numbers"
         error = MismatchError(
-            f"its value differs from that of {name_agents(group.callers)}: {how}",
-            agents=tuple(group.odd),
+            f"its value differs from that of {name_agents(meeting.callers)}: {how}",
+            agents=tuple(meeting.odd),
             field=found.field if found else "shape",
         )
-        return Notice(group.turn, self._config.fault_of(error))
+        return Notice(meeting.turn, self._config.fault_of(error))
 
     def _has_passed(self, report: Report, turn: Turn) -> bool:
         if report.call.turn is None:
@@ -246,36 +271,38 @@ class Turns:
     def are_enough(self, agents: list[int]) -> bool:
         return len(agents) >= self._attendance.needed(agents) and self._ledger.is_ring(agents)
 
-    def _is_ready(self, group: Group) -> bool:
-        if not self.are_enough(group.callers) or self._awaits_next_sync(group):
+    def _is_ready(self, meeting: Meeting) -> bool:
+        if not self.are_enough(meeting.callers) or self._awaits_next_sync(meeting):
             return False
-        if any(loop.closing for loop in self._loops(group)):
-            return all(map(self._is_silent, group.yet))
-        times = sorted(self._entries[agent].called_at for agent in group.callers)
-        since = max(times[self._attendance.needed(group.callers) - 1], self.formed_at)
-        return not group.yet or self._is_grace_over(since)
+        if any(loop.closing for loop in self._loops(meeting)):
+            return all(map(self._is_silent, meeting.yet))
+        times = sorted(self._entries[agent].called_at for agent in meeting.callers)
+        since = max(times[self._attendance.needed(meeting.callers) - 1], self.formed_at)
+        return self._possible(meeting, meeting.yet) == meeting.callers or self._is_grace_over(since)
 
-    def _awaits_next_sync(self, group: Group) -> bool:
+    def _awaits_next_sync(self, meeting: Meeting) -> bool:
         """If a sync's callers are all behind, they wait for the rest, lest a stale state win."""
         entries, newest = self._entries, self._ledger.history.turn
-        if self._loops(group):
-            return self._lacks_state(group)
-        if group.turn.is_average or newest is None:
+        if self._loops(meeting):
+            return self._lacks_state(meeting)
+        if meeting.turn.is_average or newest is None:
             return False
-        calls = (entries[agent].report.call for agent in group.callers)
+        calls = (entries[agent].report.call for agent in meeting.callers)
         if any(call.holds == newest or (call.seen and call.seen > newest) for call in calls):
             return False
         # One that holds the newest result may be in the sync of another part of the state.
-        holders = [agent for agent in group.passed if entries[agent].report.call.holds == newest]
-        others = (agent for agent in (*group.yet, *holders) if entries[agent].report.call.turn)
+        holders = [agent for agent in meeting.passed if entries[agent].report.call.holds == newest]
+        others = (agent for agent in (*meeting.yet, *holders) if entries[agent].report.call.turn)
         return not all(map(self._is_silent, others))
 
-    def _loops(self, group: Group) -> list[InLoop]:
-        return [loop for agent in group.callers if (loop := self._entries[agent].report.call.loop)]
+    def _loops(self, meeting: Meeting) -> list[InLoop]:
+        return [
+            loop for agent in meeting.callers if (loop := self._entries[agent].report.call.loop)
+        ]
 
-    def _lacks_state(self, group: Group) -> bool:
+    def _lacks_state(self, meeting: Meeting) -> bool:
         """Whether this is a loop's sync, and a state may be committed that is newer than theirs."""
-        job, loops = self._ledger.job, self._loops(group)
+        job, loops = self._ledger.job, self._loops(meeting)
         newest = recency(self._ledger.history.accepted, job)
         return bool(loops) and all(recency(loop.accepted, job) < newest for loop in loops)
 
@@ -286,23 +313,23 @@ class Turns:
             context.tick_at = min(context.tick_at, since + grace_s + TIMER_SLACK_S)
         return grace_s is not None and context.now >= since + grace_s
 
-    def _mixed_kinds(self, available: list[int], groups: list[Group]) -> Fault | None:
+    def _mixed_kinds(self, available: list[int], meetings: list[Meeting]) -> Fault | None:
         """The fault of a job's first average, if too many give no turn= for the rest to go on."""
         reports = self._attendance.reports(available).items()
         counting = [agent for agent, r in reports if r.call.entered and not r.call.turn]
-        if self._ledger.history.turn or not (groups and counting):
+        if self._ledger.history.turn or not (meetings and counting):
             return None
-        if len(available) - len(counting) >= self._attendance.needed(groups[0].callers):
+        if len(available) - len(counting) >= self._attendance.needed(meetings[0].all_callers):
             return None
         error = MismatchError(
-            f"turn= is given at {name_agents(groups[0].callers)} but not at "
+            f"turn= is given at {name_agents(meetings[0].all_callers)} but not at "
             f"{name_agents(counting)}; every agent must name its turns, or none",
             agents=tuple(counting),
             field="turn",
         )
         return self._config.fault_of(error)
 
-    def _fail_hopeless(self, barrier: Barrier, groups: list[Group]) -> Actions:
+    def _fail_hopeless(self, barrier: Barrier, meetings: list[Meeting]) -> Actions:
         """Fail each turn that too few can still call. A sync waits for the next instead, unless
         others wait in the sync of an earlier part.
 
@@ -310,31 +337,39 @@ class Turns:
         sent nothing, and which all members have entered, so that no older one can be recovered.
         """
         notices: dict[int, Notice] = {}
-        syncs = [group for group in groups if not group.turn.is_average]
-        groups = [group for group in groups if group.turn.is_average]
-        if groups[1:] and self._is_hopeless(groups[0]) and not self._is_hopeless(groups[-1]):
-            self._overtakes.note(groups[-1].turn, self._ledger.history.turn, self._context.now)
-        for group in groups + syncs[1:]:
-            called_at = max(self._entries[agent].called_at for agent in group.callers)
-            if not (self._is_hopeless(group) or self._overtakes.gives_up(group.turn, called_at)):
+        syncs = [meeting for meeting in meetings if not meeting.turn.is_average]
+        meetings = [meeting for meeting in meetings if meeting.turn.is_average]
+        if meetings[1:] and self._is_hopeless(meetings[0]) and not self._is_hopeless(meetings[-1]):
+            self._overtakes.note(meetings[-1].turn, self._ledger.history.turn, self._context.now)
+        for meeting in meetings + syncs[1:]:
+            called_at = max(self._entries[agent].called_at for agent in meeting.all_callers)
+            if not (
+                self._is_hopeless(meeting) or self._overtakes.gives_up(meeting.turn, called_at)
+            ):
                 continue
-            reports = (self._entries[agent].report for agent in group.callers)
+            reports = (self._entries[agent].report for agent in meeting.all_callers)
             if any(barrier.concerns(report) and not report.call.held for report in reports):
                 return Actions(must_regroup=True)
             if barrier.is_entered:
-                notices |= dict.fromkeys(group.callers, self._notice(group))
+                notices |= dict.fromkeys(meeting.all_callers, self._notice(meeting))
             elif any(a not in self._entries or self._is_silent(a) for a in barrier.members):
                 return Actions(must_regroup=True)
         return Actions(notices=notices)
 
-    def _is_hopeless(self, group: Group) -> bool:
-        possible = len(group.callers) + len(group.yet) + len(group.silent)
-        return possible < self._attendance.needed(group.callers)
+    def _is_hopeless(self, meeting: Meeting) -> bool:
+        possible = self._possible(meeting, meeting.yet + meeting.silent)
+        return len(possible) < self._attendance.needed(meeting.all_callers)
 
-    def _notice(self, group: Group) -> Notice:
-        turn, cause, passed = group.turn, "too few are present", group.passed
-        needed = self._attendance.needed(group.callers)
-        if not self._is_hopeless(group):
+    def _possible(self, meeting: Meeting, others: list[int]) -> list[int]:
+        """The members that a meeting would have if these others came too."""
+        agents = meeting.all_callers + others
+        return self._attendance.groups.whole(agents) if meeting.turn.is_average else sorted(agents)
+
+    def _notice(self, meeting: Meeting) -> Notice:
+        turn, cause, passed = meeting.turn, "too few are present", meeting.passed
+        needed = f"{self._attendance.needed(meeting.all_callers)} agents"
+        needed += " in whole groups" * (turn.is_average and self._attendance.groups.size > 1)
+        if not self._is_hopeless(meeting):
             cause = "they keep passing each other's turns, so all are to go on with the next"
         elif passed:
             call = self._entries[passed[0]].report.call
@@ -344,9 +379,7 @@ class Turns:
                 how = f"is at {call.turn}" if call.turn else "counts its calls"
             others = f", and {name_agents(passed[1:])} cannot come" if passed[1:] else ""
             cause = f"agent {passed[0]} {how}{others}"
-        error = MissedError(
-            f"{turn} needs {needed} agents, but {cause}", agents=tuple(passed[:100])
-        )
+        error = MissedError(f"{turn} needs {needed}, but {cause}", agents=tuple(passed[:100]))
         if turn != self._failed:
             self._failed = turn
             self._context.log(str(error))

@@ -13,7 +13,7 @@ from .barrier import Barrier
 from .config import RingConfig
 from .ledger import Ledger
 
-_KEY_BYTES = 240
+_KEY_BYTES = 260
 # Of a message's seven parts, those that a welcome has free for keys.
 _FREE_PARTS = 4
 
@@ -140,6 +140,16 @@ def privacy_objection(
             "agent of a ring must have it, or none",
             agents=tuple(away or plain),
             field="private",
+        )
+    sizes = {a: key.group_size for a in members if (key := entries[a].profile.key)}
+    usual = attendance.groups.size
+    # Agents that need everyone have no use for groups.
+    if odd := [a for a in sizes if sizes[a] != usual and entries[a].profile.needs < config.size]:
+        return odd if len(members) - len(odd) >= config.needed else [], RefusedError(
+            f"this ring's groups are of {usual}, but those of {name_agents(odd)} are of "
+            f"{sizes[odd[0]]}; give all the same --colluders, or the same --group-size",
+            agents=tuple(odd),
+            field="group_size",
         )
     room = _FREE_PARTS * config.budget.part_bytes // _KEY_BYTES
     schedule, colluders = config.schedule(len(members)), colluders_among(members, attendance)

@@ -15,7 +15,7 @@ from ringavg.agent import Agent, BrokerError
 from ringavg.coordinator import Coordinator
 from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
-from ringavg.transport.mqtt.connection import Connection
+from ringavg.transport.mqtt.connection import BrokerConnection
 from support import until
 from support.ports import free_port
 
@@ -194,7 +194,7 @@ async def test_a_full_socket_loses_nothing(secured, kind):
     options = (
         await secured.start_nats(kind) if kind == "ws" else (await secured.start(kind)).options
     )
-    link = Connection(
+    link = BrokerConnection(
         Access(ConnectionSettings.of(**options)), ["echo"], lambda _, payload: heard.append(payload)
     )
     sizes = [0, 117, 118, 65_526, 65_527, *[120_000, 30, 900] * 100]

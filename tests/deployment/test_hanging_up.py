@@ -17,7 +17,7 @@ from ringavg.coordinator import Coordinator
 from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
 from ringavg.transport.driver import new_event_loop
-from ringavg.transport.mqtt.connection import Connection
+from ringavg.transport.mqtt.connection import BrokerConnection
 from support import until
 
 LOOPS = pytest.mark.parametrize("new_loop", [asyncio.new_event_loop, new_event_loop])
@@ -103,7 +103,7 @@ def test_a_reset_that_comes_behind_unread_messages(new_loop, caplog):
             settings = Access(
                 ConnectionSettings.of(broker=f"mqtt://127.0.0.1:{port}", timeout=1000)
             )
-            link = Connection(settings, ["t"], lambda *message: link.send([message]))
+            link = BrokerConnection(settings, ["t"], lambda *message: link.send([message]))
             await link.open(10)
             link.send([("t", b"go")])
             await until(lambda: "lost the broker" in caplog.text)
@@ -136,7 +136,9 @@ async def test_an_agent_that_is_cancelled_with_every_other_task_says_that_it_lea
 
 
 async def test_what_waits_for_a_frozen_broker_is_bounded_and_holds_up_no_close(mosquitto):
-    link = Connection(Access(ConnectionSettings.of(broker=mosquitto.url)), ["t"], lambda *_: None)
+    link = BrokerConnection(
+        Access(ConnectionSettings.of(broker=mosquitto.url)), ["t"], lambda *_: None
+    )
     await link.open(10)
     mosquitto.process.signal(signal.SIGSTOP)
     tracemalloc.start()

@@ -17,7 +17,7 @@ from ringavg.agent import Agent, BrokerError, InputError
 from ringavg.coordinator import Coordinator
 from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
-from ringavg.transport.mqtt.connection import Connection
+from ringavg.transport.mqtt.connection import BrokerConnection
 from support import program, until
 from support.brokers import Broker
 from support.ports import free_port
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.slow
 async def echo(options, payloads, before=None):
     """Everything that is sent comes back, on one unbroken connection."""
     heard, connects = [], []
-    link = Connection(
+    link = BrokerConnection(
         Access(ConnectionSettings.of(**options)),
         ["echo"],
         lambda _, p: heard.append(p),
@@ -74,7 +74,7 @@ async def test_an_idle_connection_is_pinged_and_kept(each_broker):
     connects = []
     async with Relay(each_broker.port) as relay:
         settings = Access(ConnectionSettings.of(broker=relay.url, timeout=1))
-        link = Connection(settings, ["quiet"], print, lambda: connects.append(1))
+        link = BrokerConnection(settings, ["quiet"], print, lambda: connects.append(1))
         await link.open(60)
         try:
             relay.bytes_down = 0

@@ -57,7 +57,7 @@ def _given(settings):
 def _policy_fields(agent, privacy):
     roster = {id: public_key(id) for id in range(1, privacy.roster_size + 1)}
     keys = (identity(agent), roster) if roster else (None, None)
-    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result
+    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result, 1
 
 
 def _outcome(error, verdict, result):

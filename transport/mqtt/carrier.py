@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from ...protocol.errors import RingError
 from ..access import Access
 from ..carrier import Carrier, Listener
-from .connection import PATIENT_OPEN_S, Connection
+from .connection import PATIENT_OPEN_S, BrokerConnection
 
 _CACHED = 512
 
@@ -18,7 +18,7 @@ class BrokerCarrier(Carrier):
         self._sender_of = lru_cache(_CACHED)(partial(settings.topics.sender, receiver=address))
         self._listener = listener
         filters = settings.topics.heard_by(address)
-        self._connection = Connection(
+        self._connection = BrokerConnection(
             settings, filters, self._receive, listener.on_connect, listener.on_failure
         )
 

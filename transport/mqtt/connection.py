@@ -43,7 +43,7 @@ def _check_event_loop() -> None:
         )
 
 
-class Connection:
+class BrokerConnection:
     """While it is down, what is sent is dropped; the protocol sends it again.
 
     A refusal is final only until a login has worked. After that it may mean that the broker is

@@ -1,0 +1,129 @@
+"""A private ring's members come and go in whole groups, so that no two totals expose one agent."""
+
+import contextlib
+
+import pytest
+
+from ringavg import (
+    Agent,
+    AgentLostError,
+    Coordinator,
+    InputError,
+    MissedError,
+    RefusedError,
+    launch,
+)
+from ringavg.protocol.groups import Groups
+from support import until
+from support.rings import agents_of, library_ring, together
+
+
+@pytest.mark.parametrize(
+    ("ids", "groups"),
+    [
+        (range(1, 3), "1-2"),
+        (range(1, 6), "1-5"),
+        (range(1, 7), "1-3 | 4-6"),
+        (range(1, 9), "1-5 | 6-8"),
+        (range(1, 12), "1-5 | 6-8 | 9-11"),
+        ([1, 2, 3, 4, 5, 9, 10, 11], "1-5 | 9-11"),
+        (range(6, 12), "6-8 | 9-11"),
+    ],
+)
+def test_groups_stay_the_same_as_whole_ones_are_added_and_removed(ids, groups):
+    assert str(Groups(ids, 3)) == groups
+
+
+@contextlib.asynccontextmanager
+async def private_ring(url, size, min_agents, **keywords):
+    each = {"private": True} | keywords
+    async with library_ring(url, size, lambda id: each, min_agents=min_agents, grace=0.2) as agents:
+        await until(lambda: agents.coordinator.progress().is_formed)
+        yield agents
+
+
+async def test_a_late_agent_takes_its_group_out_and_its_mates_are_told(embedded):
+    async with private_ring(embedded.url, 6, 3) as agents:
+        assert await together(*(a.sum(10**a.id, turn=0) for a in agents)) == [1111110] * 6
+        got = await together(*(a.sum(10**a.id, turn=1) for a in agents if a.id != 5))
+        assert await together(*(a.sum(10**a.id, turn=2) for a in agents)) == [1111110] * 6
+    assert got[:3] == [1110] * 3
+    for error in got[3:]:
+        assert (type(error), error.field, error.counted) == (MissedError, "group", False)
+        assert "its group lacks agent 5" in str(error)
+
+
+async def test_a_small_ring_needs_everyone_and_says_so_at_the_start(embedded, caplog):
+    async with private_ring(embedded.url, 4, 3) as agents:
+        assert "needs every agent" in caplog.text and "--group-size 1" in caplog.text
+        agents[3].skip("no reading", turn=0)
+        errors = await together(*(agent.sum(1, turn=0) for agent in agents[:3]))
+    assert all(type(e) is MissedError and "in whole groups" in str(e) for e in errors)
+
+
+async def test_a_group_size_of_one_lets_anyone_be_left_out(embedded, caplog):
+    async with private_ring(embedded.url, 4, 3, group_size=1) as agents:
+        assert await together(*(agent.sum(1, turn=0) for agent in agents[:3])) == [3] * 3
+    assert "needs every agent" not in caplog.text
+
+
+async def test_in_a_loop_the_stranded_still_get_the_state(embedded):
+    async def step(ring, log):
+        total = await ring.sum(float("nan") if (ring.id, ring.version) == (2, 1) else ring.id)
+        return [*log, (total, ring.absent)]
+
+    async def last_state(agent):
+        return [state async for state in agent.loop(step, [], steps=3)][-1]
+
+    async with private_ring(embedded.url, 6, 3) as agents:
+        got = await together(*map(last_state, agents))
+    assert got == [[(21, ()), (15, (1, 2, 3)), (21, ())]] * 6
+
+
+async def test_counted_calls_go_on_among_whole_groups_and_the_stranded_end_by_name(embedded):
+    url = embedded.url
+    hub = Coordinator(6, broker=url, min_agents=3)
+    async with hub, agents_of(url, 1, 2, 3, 4, 6, private=True) as agents:
+        async with agents_of(url, 5, private=True) as (leaver,):
+            assert await together(*(a.sum(a.id) for a in (*agents, leaver))) == [21] * 6
+        got = await together(*(agent.sum(agent.id) for agent in agents))
+    assert got[:3] == [6] * 3
+    assert all(type(e) is AgentLostError and e.agents == (5,) for e in got[3:]), got
+
+
+async def test_an_agent_with_other_groups_is_refused(embedded):
+    def each(id):
+        return {"private": True, "group_size": 1 if id == 4 else None}
+
+    async with library_ring(embedded.url, 4, each) as agents:
+        errors = await together(*(agent.sum(1) for agent in agents))
+    assert all(type(e) is RefusedError and "those of agent 4 are of 1" in str(e) for e in errors)
+
+
+async def test_a_folder_holds_an_agent_to_its_group(embedded, tmp_path):
+    async def sums(size, **keywords):
+        def each(id):
+            return {"private": True, "state_dir": tmp_path / str(id)} | keywords
+
+        async with library_ring(embedded.url, size, each) as agents:
+            return await together(*(agent.sum(1, turn=0) for agent in agents))
+
+    assert await sums(3) == [3] * 3
+    assert await sums(6) == [6] * 6
+    assert "was agents 1, 2, 3 and would now be agents 1, 2, 3, 4" in str((await sums(7))[0])
+    assert await sums(7, group_size=1) == [7] * 7
+    assert await sums(7) == [7] * 7
+
+
+@pytest.mark.parametrize("weight", [0, [1, 0]])
+def test_a_weight_of_zero_is_refused(weight):
+    def work(agent):
+        return agent.average([1, 2], weight=weight if agent.id < 3 else 1)
+
+    with pytest.raises(InputError, match="cannot have a weight of 0"):
+        launch(work, 3, private=True)
+
+
+def test_a_group_that_hides_nothing_is_refused():
+    with pytest.raises(InputError, match="only if it has 4 agents"):
+        Agent(1, private=True, colluders=2, group_size=3)
