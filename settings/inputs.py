@@ -74,6 +74,10 @@ class TableSettings(Settings):
     column: Annotated[
         tuple[str, ...], About("Average only this column; may be repeated.", "NAME")
     ] = ()
+    where: Annotated[
+        tuple[str, ...],
+        About("Average only the rows with this value; may be repeated.", "COLUMN=VALUE"),
+    ] = ()
     weight_column: Annotated[str | None, About("Weigh rows by this column.", "NAME")] = None
     agents: Annotated[
         int | None,
@@ -82,6 +86,9 @@ class TableSettings(Settings):
     ] = None
     skip_missing: Annotated[bool, About("Leave out missing cells, and count them.")] = False
     missing: Missing = ()
+    as_is: Annotated[
+        bool, About("Take every number and row as data, even a likely mark or total.")
+    ] = False
     header_line: Annotated[
         int | None,
         Field(ge=0),
@@ -113,9 +120,17 @@ class TableSettings(Settings):
     ] = None
     encoding: Annotated[str | None, About("The file's text encoding.", "NAME")] = None
 
-    def check_has_file(self, but: str | None = None) -> None:
+    @property
+    def conditions(self) -> list[tuple[str, str]]:
+        """The column and the value of each `--where`."""
+        parts = [text.partition("=") for text in self.where]
+        if not all(name.strip() and equals for name, equals, _ in parts):
+            raise InputError("--where must be COLUMN=VALUE, such as unit=kW")
+        return [(name.strip(), value.strip()) for name, _, value in parts]
+
+    def check_has_file(self, has_sensors: bool = False) -> None:
         for name in filter(self.is_set, TableSettings.names()):
-            if self.file is None and name != but:
+            if self.file is None and not (has_sensors and name in SensorSettings.names()):
                 raise InputError(f"{self.flag(name)} applies to a file; give --file too")
 
 
@@ -130,6 +145,15 @@ class RingInputSettings(TableSettings):
     def ignored_variables(cls, given: Keywords, texts: Mapping[str, str]) -> set[str]:
         reads_file = "file" in given or ("file" in texts and "values" not in given)
         return set() if reads_file else set(texts)
+
+    def check_has_one_source(self) -> None:
+        if len(self.values) == 1 and Path(word := self.values[0]).suffix[1:].isalpha():
+            raise InputError(f"'{printable(word, 60)}' is not a number; for a file, use --file")
+        self.check_has_file()
+        if self.file is not None and self.values:
+            raise InputError("give either values or --file, not both")
+        if self.file is None and not self.values:
+            raise InputError("no values were given; give one for each agent, like 1 2 3, or --file")
 
 
 class ReadingSettings(Settings):
@@ -227,7 +251,8 @@ class SensorSettings(ReadingSettings):
             "topic": (self.every, "--every S, the seconds between averages"),
         }
         timed = self.every and self.field, "--every and --field, which names the reading"
-        needs |= dict.fromkeys(("where", "time_field"), timed)
+        # A file's rows are picked with --where too.
+        needs |= dict.fromkeys(["time_field", *["where"] * self.is_stream], timed)
         needs |= dict.fromkeys(("bridged", "topic_broker"), (self.topic, "--topic"))
         own = "--topic-broker; on the ring's broker, the ring's login reads the topic"
         login = (
@@ -244,6 +269,13 @@ class AgentInputSettings(SensorSettings, TableSettings):
     """The input of `ringavg agent`."""
 
     value: Annotated[str | None, About("A number, or a JSON list or object.", "X")] = None
+    where: Annotated[
+        tuple[str, ...],
+        About(
+            "Take only these rows of a file, or messages of a shared topic; may be repeated.",
+            "NAME=VALUE",
+        ),
+    ] = ()
     weight: Annotated[float | None, About("Its weight. Default: 1.", "W")] = None
     tag_lines: Annotated[
         bool | None,
@@ -283,7 +315,7 @@ class AgentInputSettings(SensorSettings, TableSettings):
     def _check_input(self) -> Self:
         if self.tag_lines and not self.has_lines:
             raise InputError("--tag-lines goes with --stdin, and not with --every")
-        self.check_has_file(but="missing" if self.is_stream else None)
+        self.check_has_file(self.is_stream)
         return self
 
 

@@ -1,12 +1,13 @@
 """Input files as people save them: lists, CSV, TSV, JSON, JSON Lines, xlsx and .npy.
 
-Each format becomes a `Table` of raw cells; text and worksheets get there through `layout`, which
-finds the header. `summaries` takes out total rows, `columns` picks and reads the numbers, and
-`inputs` shapes them for the agents. Every guess on the way leaves a note, and what cannot be
-guessed safely is an `InputError`.
+One rule holds throughout. Reading goes on only where the file has one reading. Where it has two,
+an `InputError` names both, and the flag that settles it. Whatever is left out gets a note.
+
+Each format becomes a `Table` of raw cells. Text and worksheets get there through `layout`, which
+parts the table from its titles and footnotes. Then `rows` and `columns` choose and read the
+numbers, and `inputs` shapes them for the agents.
 """
 
 from .model import Input
-from .reading import read_inputs, read_value
 
-__all__ = ["Input", "read_inputs", "read_value"]
+__all__ = ["Input"]

@@ -1,84 +1,64 @@
-"""The agents' inputs, from arguments or from a file."""
+"""The inputs of a ring, from arguments or from a file, and one agent's value from a file."""
 
 import contextlib
 import logging
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
-
-import numpy as np
 
 from ..protocol.errors import InputError
-from ..protocol.text import printable
+from ..protocol.text import counted
 from ..settings.inputs import RingInputSettings, TableSettings
 from ..values.typed import parse_number
-from .model import Input
-from .reading import read_inputs, read_value
+from .formats import load
+from .inputs import read_numbers
+from .model import Input, Reading
 
 logger = logging.getLogger("ringavg")
-
-_Found = TypeVar("_Found")
 
 
 def ring_inputs(
     source: RingInputSettings, limit: int, cure: str, median: bool = False
 ) -> list[Input]:
     """One input for each agent. `cure` says what to use for more agents than `limit`."""
-    values = source.values
-    if len(values) == 1 and Path(values[0]).suffix[1:].isalpha():
-        raise InputError(f"'{printable(values[0], 60)}' is not a number; for a file, use --file")
-    source.check_has_file()
-    if (file := source.file) is not None:
-        if values:
-            raise InputError("give either values or --file, not both")
-        inputs = _read(file, lambda: read_inputs(file, source, max_agents=limit, too_many=cure))
-        return [_for_median(own) if median else _for_mean(own) for own in inputs]
-    if not values:
-        raise InputError("no values were given; give one for each agent, like 1 2 3, or --file")
-    if len(values) > limit:
-        raise InputError(f"{len(values):,} values are more than the limit of {limit:,}; {cure}")
-    return [Input(parse_number(word)) for word in values]
+    source.check_has_one_source()
+    if source.file is not None:
+        return _read(Reading(source), median, limit, cure)
+    if (count := len(source.values)) > limit:
+        raise InputError(f"{count:,} values are more than the limit of {limit:,}; {cure}")
+    return [Input(parse_number(word)) for word in source.values]
 
 
-def own_input(file: str, source: TableSettings, median: bool = False) -> Input:
-    """A file as one agent's value."""
-    own = _read(file, lambda: read_value(file, source))
-    return _for_median(own) if median else _for_mean(own)
+def own_input(source: TableSettings, median: bool = False) -> Input:
+    """The whole file as one agent's value."""
+    return _read(Reading(source, is_one_value=True), median, 1, "pass --agents 1 for its mean")[0]
 
 
-def _for_mean(own: Input) -> Input:
-    return Input(_with_integers(own.value), own.weight)
-
-
-def _for_median(own: Input) -> Input:
-    if own.weight is not None:  # A gap is read as 0, with weight 0.
-        raise InputError(
-            "--median cannot leave out single cells; fill the table's gaps, or take one --column "
-            "at a time with `run` or `simulate`"
-        )
-    return own
-
-
-def _with_integers(value: Any) -> Any:
-    """A file's numbers are read as floats. Give whole ones the type whose results stay whole."""
-    if isinstance(value, dict):
-        return {key: _with_integers(part) for key, part in value.items()}
-    if isinstance(value, list):
-        value[:] = map(_with_integers, value)
-    elif isinstance(value, np.ndarray) and value.dtype.kind == "f":
-        if abs(value).max() < 2**53 and (value == value.round()).all():
-            return value.astype(np.int64)
-    elif isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return int(value)
-    return value
-
-
-def _read(file: str, read: Callable[[], tuple[_Found, list[str]]]) -> _Found:
-    # The error is raised outside the handler, which holds on to all that was read.
+def _read(reading: Reading, median: bool, limit: int, cure: str) -> list[Input]:
+    # The last error is raised outside the handler, which holds on to all that was read.
     with contextlib.suppress(MemoryError):
-        found, notes = read()
-        for note in notes:
+        inputs = _inputs(reading, limit, cure)
+        if median and any(own.weight is not None for own in inputs):
+            cause = "--median cannot leave out single cells"
+            raise reading.error(f"{cause}; fill the gaps, or take one --column at a time")
+        for note in reading.notes:
             logger.info("%s", note)
-        return found
-    name = "standard input" if file == "-" else printable(file)
-    raise InputError(f"{name}: there is too little memory to read it; split the table")
+        return inputs
+    raise reading.error("there is too little memory to read it; split the table")
+
+
+def _inputs(reading: Reading, limit: int, cure: str) -> list[Input]:
+    agents = reading.options.agents
+    if agents and agents > limit:
+        raise reading.error(f"--agents {agents} is over the limit of {limit:,}; {cure}")
+    if isinstance(table := load(reading), Input):
+        return [table]
+    numbers = read_numbers(table, reading)
+    del table
+    rows = counted(count := len(numbers.columns[0]), "row")
+    if agents and agents > count:
+        raise reading.error(f"has {rows}, too few for --agents {agents}; give each agent a row")
+    if agents:
+        return numbers.dealt(agents)
+    if reading.is_one_value and count > 1 and reading.options.weight_column is None:
+        return [numbers.whole()]
+    if count > limit:
+        raise reading.error(f"has {rows}, over the limit of {counted(limit, 'agent')}; {cure}")
+    return numbers.by_row()

@@ -1,110 +1,173 @@
-"""Which columns are averaged, which one weighs, and which are left out."""
+"""Which columns are averaged, and their cells as numbers. Each bad cell is named."""
 
+import math
 import re
+import shlex
 from collections import Counter
 from collections.abc import Sequence
-from itertools import filterfalse
 
-from .cells import counts_rows, is_broken, is_missing, is_mistyped, is_number, plain_floats
-from .model import Cell, Reading, Table, bare, fold, listed, quote
+from ..values.typed import MARKS
+from .cells import guess, is_meant_as_number, is_missing, is_number, packed, parse, plain_floats
+from .model import Cell, Number, Reading, Table, fold, listed, quote
+
+Values = Sequence[Number]
 
 ROW_LABELS = ("agent", "id")
-_MOSTLY_TEXT = "mostly text"
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)")
-_INDEX_NAME = re.compile(r"(unnamed: 0|#)?")
-_JOINED = re.compile(r"\w([^\w\s.+'\"/()-]|\s)\s*-?\d")
+_TIME_NAME = re.compile(r"(.*[ _])?(time|day|when|datum|zeit|at)")
+# A spreadsheet counts days, and these are the years 1982 to 2064.
+_SERIAL_DATE = re.compile(r"[345]\d{4}([.,]\d+)?")
+# Beside the usual marks for no reading, loggers use such as -200, -9.99 and -888.
+_ROUND_MARK = re.compile(r"-(\d00+|9\.9+|(\d)\2\2+)")
 
 
 def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | None]:
     """Return the indices of the columns to average, and that of the weights."""
     options = reading.options
     wanted = options.weight_column
-    weight = None if wanted is None else _find(wanted, "--weight-column", table, reading)
-    chosen = sorted({_find(name, "--column", table, reading) for name in options.column})
+    weight = None if wanted is None else find_column(wanted, "--weight-column", table, reading)
+    chosen = sorted({find_column(name, "--column", table, reading) for name in options.column})
     chosen = chosen or _number_columns(table, weight, reading)
-    for name, count in Counter(filter(None, map(table.name, chosen))).items():
+    for name, count in Counter(filter(None, (table.names[i] for i in chosen))).items():
         if count > 1:
-            raise _doubled(name, [i for i in chosen if table.name(i) == name], "--column", reading)
+            find_column(name, "--column", table, reading)  # It refuses a name that two have.
     return chosen, weight
 
 
-def _doubled(name: str, indices: list[int], flag: str, reading: Reading) -> Exception:
-    cause = f"columns {listed(str(i + 1) for i in indices)} are all named {quote(name)}"
-    return reading.error(f"{cause}; rename them, or pick one, as in {flag} {indices[0] + 1}")
-
-
-def _find(wanted: str, flag: str, table: Table, reading: Reading) -> int:
-    names = table.names or []
-    for form in (str.strip, fold, bare):
-        found = [i for i, name in enumerate(names) if form(name) == form(wanted)]
+def find_column(wanted: str, flag: str, table: Table, reading: Reading) -> int:
+    """By its name, or else by its position."""
+    names, count = table.names, len(table.columns)
+    for form in (str.strip, fold):
+        found = [i + 1 for i, name in enumerate(names) if form(name) == form(wanted)]
         if len(found) > 1:
-            raise _doubled(wanted, found, flag, reading)
+            cause = f"columns {listed(map(str, found))} are all named {quote(wanted)}"
+            raise reading.error(f"{cause}; rename them, or pick one, as in {flag} {found[0]}")
         if found:
-            return found[0]
-    width = len(table.columns)
-    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= width:
+            return found[0] - 1
+    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= count:
         return int(wanted) - 1
-    choice = f"there is no header, so give a position from 1 to {width}"
-    if names:
+    choice = f"found no header, so give a position from 1 to {count}, or --header-line"
+    if any(names):
         choice = "choose from " + listed(quote(name) for name in names if name)
     raise reading.error(f"{flag} {quote(wanted)} matches no column; {choice}")
 
 
 def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[int]:
-    others = (i for i in range(len(table.columns)) if i != weight)
-    reasons = {i: _why_not_numbers(table.columns[i]) or _why_only_labels(table, i) for i in others}
-    chosen = [i for i, reason in reasons.items() if not reason]
-    told = (i for i, why in reasons.items() if why and (why != "empty" or table.name(i)))
-    left_out = [f"{table.label(i)} ({reasons[i]})" for i in told]
-    # Reading these names the first bad cell, which helps more than "no number column".
-    if not chosen and (mixed := [i for i, reason in reasons.items() if reason == _MOSTLY_TEXT]):
-        return mixed
+    taken = {find_column(name, "--where", table, reading) for name, _ in reading.options.conditions}
+    others = (i for i in range(len(table.columns)) if i != weight and i not in taken)
+    reasons = {i: _why_left_out(table, i, reading) for i in others}
+    chosen = [i for i, why in reasons.items() if not why]
+    told = (i for i, why in reasons.items() if why and (why != "empty" or table.names[i]))
+    left_out = [f"column {table.label(i)} ({reasons[i]})" for i in told]
     if not chosen:
-        raise _no_numbers(table, left_out, reading)
+        cure = "pick one with --column, or name the --delimiter"
+        raise reading.error(f"has no number column, only {listed(left_out) or 'gaps'}; {cure}")
     if left_out:
-        columns = f"column{'s' * (len(left_out) > 1)} {listed(left_out)}"
-        reading.note(f"left out {columns}; averaging {listed(map(table.label, chosen))}")
-    first = table.columns[0]
-    if not table.names and chosen[0] == 0 < chosen[-1] and len(first) > 2 and counts_rows(first):
-        reading.note("column 1 counts the rows but is averaged; pick others with --column 2")
+        reading.note(f"left out {listed(left_out)}; averaging {listed(map(table.label, chosen))}")
     return chosen
 
 
-def _why_only_labels(table: Table, index: int) -> str | None:
-    name = fold(table.name(index))
-    if name in ROW_LABELS or (table.names and index == 0 and _INDEX_NAME.fullmatch(name)):
-        return "row labels"
-    return "dates" if _DATE_NAME.fullmatch(name) else None
-
-
-def _why_not_numbers(cells: Sequence[Cell]) -> str | None:
+def _why_left_out(table: Table, index: int, reading: Reading) -> str | None:
     """A few bad cells must not pass a number column off as text, nor a few numbers the reverse."""
+    name, cells = fold(table.names[index]), table.columns[index]
+    if _DATE_NAME.fullmatch(name):
+        return "dates"
+    if name in ROW_LABELS or (index == 0 and any(table.names) and name in ("", "unnamed: 0")):
+        return "row labels"
+    is_serial = _TIME_NAME.fullmatch(name) and all(_SERIAL_DATE.fullmatch(str(c)) for c in cells)
+    if is_serial and not reading.options.as_is:
+        cause = f"{quote(cells[0])} may be a spreadsheet's date or a number"
+        cure = "pick columns with --column, or pass --as-is"
+        raise reading.error(f"{cause}; {cure}", table.lines[0], table.label(index))
     if plain_floats(cells[:1000]) is not None:
         return None
     # An even spread stands for a long column; its numbers are checked one by one later.
-    present = list(filterfalse(is_missing, cells))
+    present = [cell for cell in cells if not is_missing(cell)]
     present = present[:: len(present) // 5000 + 1]
-    numbers = sum(is_number(cell) or is_broken(cell) for cell in present)
-    if not numbers:
-        return "text" if present else "empty"
-    return None if 2 * numbers >= len(present) else _MOSTLY_TEXT
+    numbers = sum(map(is_meant_as_number, present))
+    if 2 * numbers < len(present):
+        return "mostly text" if numbers else "text"
+    return None if present else "empty"
 
 
-def _no_numbers(table: Table, left_out: list[str], reading: Reading) -> Exception:
-    cure = delimiter_cure(table, reading)
-    for index, cells in enumerate(table.columns):
-        if is_number(cells[0]):
-            cure = cure or f", or pick one with --column {index + 1}"
-        elif is_mistyped(cells[0]):
-            cause = f"{quote(cells[0])} is not a number, and no column holds any; remove units"
-            return reading.error(f"{cause} and symbols{cure}", table.lines[0], table.label(index))
-    found = f", only {listed(left_out)}" if left_out else ""
-    return reading.error(f"has no number column to average{found}; add one{cure}")
+def read_column(table: Table, index: int, reading: Reading) -> Values:
+    """A missing cell is NaN, if the user allows any."""
+    cells, label = table.columns[index], table.label(index)
+    decimal = reading.options.decimal or _decimal_mark(table, index, reading)
+    marks = {guess(text, decimal) for text in reading.options.missing} - {None}
+    values = plain_floats(cells) if decimal == "." else None
+    if values is None or not marks.isdisjoint(values):
+        numbers: list[Number] = []
+        for cell, line in zip(cells, table.lines, strict=True):
+            value = parse(cell, decimal)
+            if value is None or value in marks or not math.isfinite(value):
+                is_absent = value in marks or is_missing(cell)
+                if not (is_absent and reading.options.skip_missing):
+                    raise reading.error(_complaint(cell, decimal, is_absent), line, label)
+                value = math.nan
+            numbers.append(value)
+        values = packed(numbers)
+    check_marks(values, reading, table, index)
+    return values
 
 
-def delimiter_cure(table: Table, reading: Reading) -> str:
-    """Offer the mark that stands before a number, if the last line of a text stayed whole."""
-    last = [*(table.names or ()), *(cells[-1] for cells in table.columns if cells)][-1:]
-    joined = reading.delimiter and len(table.columns) == 1 and _JOINED.search(str(last[0]))
-    mark = {" ": "space", "\t": "tab"}.get(joined[1], f"'{joined[1]}'") if joined else None
-    return f", or pass --delimiter {mark} if that separates the cells" if mark else ""
+def _decimal_mark(table: Table, index: int, reading: Reading) -> str:
+    """The column's own cells settle it, or else those of the other columns, or the delimiter."""
+    cells = table.columns[index]
+    marked = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
+    if proven := _proven_mark(marked) if marked else ".":
+        return proven
+    heads = (other[:100] for other in table.columns[:100])
+    shown = {_proven_mark(head) for head in heads if all(map(is_number, head))} - {""}
+    if len(shown) == 1:
+        return shown.pop()
+    # Spreadsheets write semicolons where the comma is the decimal mark.
+    usual, other = (",", ".") if reading.delimiter == ";" else (".", ",")
+    for cell in (cell for cell in marked if other in cell and is_number(cell)):
+        cause = f"{quote(cell)} may be {parse(cell, '.'):.15g} or {parse(cell, ','):.15g}"
+        cure = "pass --decimal . for the first, or --decimal , for the second"
+        raise reading.error(f"{cause}; {cure}", table.lines[cells.index(cell)], table.label(index))
+    return usual
+
+
+def _proven_mark(cells: Sequence[Cell]) -> str:
+    """The decimal mark of the first cell that can be read with only one of the two."""
+    fitting = ([mark for mark in ".," if parse(cell, mark) is not None] for cell in cells)
+    return next((marks[0] for marks in fitting if len(marks) == 1), "")
+
+
+def _complaint(cell: Cell, decimal: str, is_absent: bool) -> str:
+    if is_absent:
+        return "the value is missing; fill it in, or pass --skip-missing"
+    if str(cell).startswith("="):
+        return f"the formula {quote(cell)} has no saved result; save it from a spreadsheet program"
+    if parse(cell, decimal) is None and is_number(cell):
+        return (
+            f"{quote(cell)} has another decimal mark than '{decimal}'; use one, or pass --decimal"
+        )
+    kind = "a finite number without a unit" if is_meant_as_number(cell) else "a number"
+    return f"{quote(cell)} is not {kind}; correct it, or {_leave_out(cell)}"
+
+
+def _leave_out(cell: Cell) -> str:
+    return f"leave it out with --missing {shlex.quote(str(cell)[:100])} --skip-missing"
+
+
+def check_marks(
+    values: Values, reading: Reading, table: Table | None = None, index: int = 0
+) -> None:
+    """Refuse a logger's mark for no reading, such as -9999, that stands apart from the rest."""
+    marks = MARKS.intersection(values)
+    if _ROUND_MARK.fullmatch(f"{(least := min(filter(math.isfinite, values), default=0)):g}"):
+        marks.add(least)
+    if reading.options.as_is or not marks:
+        return
+    rest = [value for value in values if value not in marks and math.isfinite(value)]
+    low, high = min(rest, default=0), max(rest, default=0)
+    for mark in sorted(marks if rest else marks & MARKS):
+        if mark < 0 <= low or max(low - mark, mark - high) > max(high - low, abs(mark) / 4):
+            row = next(row for row, value in enumerate(values) if value == mark)
+            cell = table.columns[index][row] if table else mark
+            place = (table.lines[row], table.label(index)) if table else ()
+            cause = f"{cell} may be a mark for no reading, or a number"
+            raise reading.error(f"{cause}; {_leave_out(cell)}, or pass --as-is", *place)

@@ -8,12 +8,12 @@ from math import isnan
 from operator import mul
 from typing import Any
 
+from ..algorithm.scalar import widened
 from ..protocol.text import counted
-from .cells import marked_missing, packed
-from .columns import choose_columns, delimiter_cure
+from .cells import packed
+from .columns import Values, choose_columns, read_column
 from .model import Input, Reading, Table
-from .summaries import without_totals
-from .values import Values, read_columns
+from .rows import choose_rows
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,8 @@ class Numbers:
     columns: list[Values]
     weights: list[Values]
 
-    def __len__(self) -> int:
-        return len(self.columns[0])
-
     def by_row(self) -> list[Input]:
-        values = map(self._shape, zip(*self.columns, strict=True))
+        values = map(self._shape, zip(*map(_typed, self.columns), strict=True))
         weights = map(self._shape, zip(*self.weights, strict=True))
         return [Input(*pair) for pair in zip_longest(values, weights)]
 
@@ -45,14 +42,12 @@ class Numbers:
 
     def whole(self) -> Input:
         """The table as one agent's value."""
-        if len(self) == 1:
-            return self.by_row()[0]
         return Input(self._lists(self.columns), self._lists(self.weights) if self.weights else None)
 
     def _lists(self, columns: list[Values]) -> Any:
         if self.names is None and len(columns) > 1:
-            return [list(row) for row in zip(*columns, strict=True)]
-        return self._shape([list(column) for column in columns])
+            return [_typed(row) for row in zip(*columns, strict=True)]
+        return self._shape([_typed(column) for column in columns])
 
     def _shape(self, row: Sequence[Any]) -> Any:
         if len(row) == 1:
@@ -60,10 +55,13 @@ class Numbers:
         return list(row) if self.names is None else dict(zip(self.names, row, strict=True))
 
 
+def _typed(values: Values) -> list[Any]:
+    """A file's numbers are read as floats. Give whole ones the type whose results stay whole."""
+    return [int(value) if value % 1 == 0 and abs(value) < 2**53 else value for value in values]
+
+
 def _exact_mean(values: Values, weights: Values | None) -> tuple[Fraction, int | Fraction]:
     """Return the mean and the total weight. With no weight at all the mean is 0."""
-    from ..algorithm.scalar import widened  # It imports numpy, which reading text does not need.
-
     if weights is None:
         return Fraction(sum(map(widened, values)), widened(len(values))), len(values)
     products = sum(map(mul, map(widened, values), map(widened, weights)))
@@ -72,50 +70,40 @@ def _exact_mean(values: Values, weights: Values | None) -> tuple[Fraction, int |
     return mean, total.numerator if total.denominator == 1 else total
 
 
-def read_numbers(table: Table, reading: Reading, keep_places: bool) -> Numbers:
-    """With `keep_places`, an empty row stays with weight 0, so that agents' lists stay aligned."""
+def read_numbers(table: Table, reading: Reading) -> Numbers:
     if not table.lines or not table.columns:
-        found = "a header but no rows" if table.names else "no rows"
-        raise reading.error(f"has {found} of numbers; add some{delimiter_cure(table, reading)}")
-    table.columns[:] = [marked_missing(c, reading.options.missing, "") for c in table.columns]
-    table = without_totals(table, reading)
+        raise reading.error("has no rows of numbers; add some")
+    table = choose_rows(table, reading)
     chosen, weight = choose_columns(table, reading)
-    columns = read_columns(table, chosen if weight is None else [*chosen, weight], reading)
-    weights = [] if weight is None else [columns.pop()]
+    columns = [read_column(table, index, reading) for index in chosen]
+    weights = [] if weight is None else [read_column(table, weight, reading)]
     for share, line in zip(*weights, table.lines, strict=True) if weights else ():
         if share < 0:
-            cause = f"the weight {share:g} is negative; use 0 or more"
-            raise reading.error(cause, line, table.label(weight or 0))
-    names = table.names and [table.name(i) or f"column {i + 1}" for i in chosen]
-    numbers = _without_missing(Numbers(names, columns, weights), table, reading, keep_places)
-    for index, shares in zip(chosen, numbers.weights, strict=False):
-        if not any(shares):
-            label = table.label(index if weight is None or len(numbers.weights) > 1 else weight)
+            raise reading.error(f"the weight {share:g} is negative; use 0 or more", line)
+    if missing := sum(sum(map(isnan, column)) for column in columns + weights):
+        reading.note(f"left out {counted(missing, 'missing cell')}")
+        columns, weights = _without_missing(columns, weights, reading)
+    for index, shares in zip(chosen, weights or columns, strict=False):
+        if not shares or (weights and not any(shares)):
             cause = "every value is missing or has weight 0, so there is no average"
-            raise reading.error(f"{cause}; give at least one a positive weight", column=label)
-    return numbers
+            raise reading.error(f"{cause}; give one a positive weight", column=table.label(index))
+    names = [table.names[i] or f"column {i + 1}" for i in chosen] if any(table.names) else None
+    return Numbers(names, columns, weights)
 
 
-def _without_missing(read: Numbers, table: Table, reading: Reading, keep_places: bool) -> Numbers:
+def _without_missing(
+    columns: list[Values], weights: list[Values], reading: Reading
+) -> tuple[list[Values], list[Values]]:
     """Drop the rows with nothing left, and give any other missing cell value 0 and weight 0."""
-    missing = sum(sum(map(isnan, column)) for column in read.columns + read.weights)
-    if not missing:
-        return read
-    base = read.weights[0] if read.weights else [1.0] * len(read)
-    kept = [not (isnan(w) or all(isnan(c[n]) for c in read.columns)) for n, w in enumerate(base)]
-    if not any(kept):
-        raise reading.error("every row is missing its values or its weight; fill some in")
-    text = f"left out {counted(missing, 'missing cell')}"
-    if keep_places:
-        kept = [True] * len(kept)
-    elif empty := [line for line, is_kept in zip(table.lines, kept, strict=True) if not is_kept]:
-        text += f", and {counted(len(empty), 'row')} with nothing left ({reading.places(empty)})"
-    reading.note(text)
+    base = weights[0] if weights else [1.0] * len(columns[0])
+    kept = [not (isnan(w) or all(isnan(c[n]) for c in columns)) for n, w in enumerate(base)]
+    if reading.is_one_value and not reading.options.agents:
+        kept = [True] * len(kept)  # The lists of all agents must stay aligned.
 
     def filled(values: Values, gaps: Values) -> Values:
         pairs = compress(zip(values, gaps, strict=True), kept)
         return packed([0.0 if isnan(gap) or isnan(value) else value for value, gap in pairs])
 
-    has_gaps = any(any(map(isnan, compress(column, kept))) for column in read.columns)
-    weights = [filled(base, gaps) for gaps in (read.columns if has_gaps else read.weights)]
-    return Numbers(read.names, [filled(column, column) for column in read.columns], weights)
+    has_gaps = any(any(map(isnan, compress(column, kept))) for column in columns)
+    shares = [filled(base, gaps) for gaps in (columns if has_gaps else weights)]
+    return [filled(column, column) for column in columns], shares

@@ -1,128 +1,99 @@
 """From the rows of a text file or worksheet to a table, accounting for every row left out."""
 
 import re
-from itertools import pairwise
+from itertools import dropwhile, islice, takewhile
+from statistics import mode
 
-from ..protocol.text import counted
-from .cells import has_number, is_missing, is_mistyped, is_number, marked_missing
-from .header import find_header, has_row_names, width
-from .model import NEAR_TOP_ROWS, Reading, Row, Table, show, tabulate
+from .cells import has_number, is_number, is_value, masked
+from .header import find_header, mentions_number, width
+from .model import TOP_ROWS, Reading, Row, Rows, Table, quote, tabulate
+from .rows import DELETE_OR_KEEP, SUMMARY
 
-_FOOTNOTE = re.compile(r"[^\W\d][\w ]*: .*|\(\d+ rows?\b.*|\*.*|(\S+ ){3,}\S+")
-_WORD = re.compile(r'"[^"]*"|\S+')
-_NOT_A_NAME = re.compile(r"[#%!;/*]+|[(\[].*[)\]]")
+# "Source: ...", "(3 rows)", "* estimated", or three words.
+_PHRASE = re.compile(r"[^\W\d][\w ]*:( |$)|\(\d+ rows?\b|\*|(?>.*?\b[^\W\d]{2,}\b){3}")
 
 
-def arrange(rows: list[Row], lines: list[int], reading: Reading, *, quoted: bool = False) -> Table:
-    """Find the table among the rows. `quoted` says that the last row opens with a quote."""
-    given = reading.options.header_line
-    if given and given not in lines[:1]:
+def arrange(rows: Rows, reading: Reading) -> Table:
+    """Find the table among the rows, and take all others out of them."""
+    options, given = reading.options, reading.options.header_line
+    if given and given not in rows:
         raise reading.error("is blank or past the end; name the header's with --header-line", given)
+    top = {n: tuple(masked(rows[n], options.missing)) for n in islice(rows, TOP_ROWS)}
+    header, start = find_header(top, reading)
+    head = rows.pop(header, ())
+    _skip(rows, [n for n in top if n < (header or start)], "above the table", reading)
+    _skip(rows, [n for n in top if (header or start) < n < start], "as units", reading)
+    _skip(rows, [n for n, row in rows.items() if row == head], "as a repeated header", reading)
     if not rows:
-        raise reading.error("is empty; give at least one number")
-    words = [text for text in reading.options.missing if not is_number(text)]
-    top = [tuple(marked_missing(row, words, "NA")) for row in rows[:NEAR_TOP_ROWS]]
-    if len(rows) == 1 and _is_list(top[0]) and not (reading.options.column or given):
-        cells = rows[0][: width(rows[0])]
-        reading.unit = f"{reading.unit} {lines[0]}, item"
-        return Table(None, [cells], range(1, len(cells) + 1))
-
-    # Unquoted decimal commas also make rows one cell too long, so commas need R's quotes.
-    row_names = quoted or reading.delimiter not in (",", None)
-    header, start = find_header(top, lines, reading, row_names=row_names)
-    reading.skipped(lines[: start if header is None else header], "above the table", rows)
-    body, places = _without_footnotes(rows[start:], lines[start:], reading)
-    if header is None:
-        first = tuple(cell for cell in body[0] if cell != "")
-        counting = all(str(cell) == str(n) for n, cell in enumerate(first))
-        if given is None and len(first) > 1 and (counting or not all(map(is_number, first))):
-            reading.note(f"found no header, so {reading.places(places[:1])} is data: {show(first)}")
-        return tabulate(None, body, places, reading)
-
-    head = rows[header]
-    reading.skipped(lines[header + 1 : start], "as units", rows[header + 1 : start])
-    if again := [line for row, line in zip(body, places, strict=True) if row == head]:
-        reading.note(f"skipped the header repeated on {reading.places(again)}")
-        places = [line for row, line in zip(body, places, strict=True) if row != head]
-        body = [row for row in body if row != head]
-    names = [" ".join(str(cell).replace("\0", "").split()) for cell in head]
-    if body and given is None and sum(map(bool, names)) == 1:
-        reading.note(f"took {show(head)} on {reading.places([lines[header]])} for the header")
-    if row_names and has_row_names(body, len(names), quoted=quoted):
-        names.insert(0, "")
-    widest = max(map(len, body), default=len(names))
-    if reading.delimiter == " " and body:
-        names = _fitted(names, widest, lines[header], places[0], reading)
-    # A worksheet's cells cannot slip sideways, so there a long row is only a remark in the margin.
-    if reading.delimiter and widest > len(names):
-        body = _without_remarks(body, places, len(names), reading)
-    return tabulate(names, body, places, reading)
+        raise reading.error("has no rows of numbers; add some")
+    line, row = next(iter(rows.items()))
+    _skip(rows, _footnotes(rows, row, reading), "below the table", reading)
+    if not header and len(rows) == 1 and is_value(row[0]) and not options.column:
+        reading.unit = f"{reading.places(line)}, item"
+        return Table([""], [row[: width(row)]], range(1, width(row) + 1))
+    if given is None and not header and width(row) > 1:
+        cure = f"if it names the columns, pass --header-line {line}"
+        reading.note(f"found no header, so took {reading.places(line)} as data; {cure}")
+    if given is None and width(head) == 1:
+        reading.note(f"took {quote(*head)} on {reading.places(header)} for the header")
+    if reading.delimiter:  # A worksheet's cells cannot slip sideways.
+        _check_widths(rows, head, header, reading)
+    return tabulate(head, rows.values(), list(rows), reading)
 
 
-def _fitted(names: list[str], count: int, line: int, first: int, reading: Reading) -> list[str]:
-    """Spaces part a name's words, or a mark or unit from it, which shifts the names after it."""
-    words = [name for name in names if not _NOT_A_NAME.fullmatch(name)]
-    if len(names) > count != len(words):
-        reading.note(f"line {line} has more names than columns; quote any name that holds a space")
-    elif len(names) == count and _is_askew(*reading.top[line - 1 : first : first - line]):
-        doubt = f"the names on line {line} do not stand over the columns, as if one held a space"
-        if reading.wanted():
-            raise reading.error(f"{doubt}; pass --skip-lines {line}, and give columns by position")
-        reading.note(doubt)
-    return words if len(names) > count == len(words) else names
+def _skip(rows: Rows, lines: list[int], why: str, reading: Reading) -> None:
+    if skipped := [rows.pop(line) for line in lines]:
+        reading.note(f"skipped {reading.places(*lines)} {why}: {quote(*skipped[0])}")
 
 
-def _is_askew(header: str = "", row: str = "") -> bool:
-    """Whether some words lie closer than others, and one is over another's cell and not its own."""
-    names, cells = (
-        [range(*w.span()) for w in _WORD.finditer(s.expandtabs())] for s in (header, row)
-    )
-    if {right.start - left.stop == 1 for left, right in pairwise(names)} != {True, False}:
-        return False
-    below = [[n for n, cell in enumerate(cells) if set(cell) & set(name)] for name in names]
-    return any(under and n not in under for n, under in enumerate(below))
+def _footnotes(rows: Rows, first: Row, reading: Reading) -> list[int]:
+    """The last lines, from one that is a phrase or is set apart, if none is like a row of data."""
+    is_spaced, as_is = reading.delimiter == " ", reading.options.as_is
+
+    def is_phrase(row: Row) -> bool:
+        return bool(_PHRASE.match(" ".join(map(str, row if is_spaced else row[:1]))))
+
+    def is_text(line: int) -> bool:
+        if has_number(row := rows[line]):
+            return is_phrase(row) and len(row) != len(first) and not as_is
+        return is_phrase(row) or not mentions_number(row)
+
+    def may_be_data(line: int) -> bool:
+        is_lone = width(row := rows[line]) == 1 or is_spaced
+        if line - 1 in rows:
+            return has_number(row) or not (is_lone and is_phrase(row))
+        return not (is_phrase(row) or (is_lone and len(first) > 1))
+
+    tail = list(takewhile(is_text, islice(reversed(rows), len(rows) - 1)))
+    footnotes = list(dropwhile(may_be_data, reversed(tail)))
+    line, last = next(islice(reversed(rows.items()), len(footnotes), None))
+    is_dated = re.search(r": |\b(19|20)\d\d$", " ".join(map(str, last)).strip())
+    is_signed = is_phrase(last) and not is_phrase(first) and (is_dated or line - 1 not in rows)
+    is_renamed = str(first[0])[:1].isdigit() and str(last[0])[:1].isalpha()
+    is_short = any(map(is_number, first[len(last) :]))
+    is_doubtful = is_signed or is_renamed or is_short
+    if is_doubtful and has_number(last) and not (as_is or SUMMARY.fullmatch(str(last[0]))):
+        raise reading.doubt(last, "a footnote or data", DELETE_OR_KEEP, line)
+    return footnotes
 
 
-def _without_remarks(rows: list[Row], lines: list[int], count: int, reading: Reading) -> list[Row]:
-    """Words past the header's end are a remark, if the cells before them are as in other rows."""
+def _check_widths(rows: Rows, head: Row, header: int, reading: Reading) -> None:
+    """A cell too many, or between spaces too few, shifts the rest, unless only words differ."""
 
-    def kinds(row: Row) -> list[bool]:
-        return [is_number(cell) or is_mistyped(cell) or is_missing(cell) for cell in row[:count]]
+    def places(row: Row) -> tuple[int, ...]:
+        cells = takewhile(lambda cell: not re.match("#( |$)", str(cell)), row)
+        return tuple(i for i, cell in enumerate(cells) if cell != "" and is_value(cell))
 
-    usual = kinds(next((row for row in rows if width(row) <= count), (0,) * count))
-    long = {line: row for row, line in zip(rows, lines, strict=True) if width(row) > count}
-    for line, row in long.items():
-        if any(kinds(row[count : width(row)])) or kinds(row) != usual or not usual[-1]:
-            raise reading.error(
-                f"has {counted(width(row), 'cell')} but the header has {count}; put quotes "
-                "around a cell that holds the delimiter, or name every column",
-                line,
-            )
+    top = list(islice(rows.values(), TOP_ROWS))
+    count = len(head) or mode(map(len, top))
+    long = [n for n, row in rows.items() if len(row) > count and any(row[width(head) or count :])]
+    short = [n for n, row in rows.items() if len(row) < count and reading.delimiter == " "]
+    usual = {places(row) for row in top if len(row) == count} if long or short else set()
+    for line in sorted(long + short):
+        if places(row := rows[line]) not in usual and not SUMMARY.fullmatch(str(row[0])):
+            cure = "quote any cell that holds the delimiter, and write NA for a gap"
+            cure += f", or if line {header} is no header, pass --skip-lines {header}" * bool(header)
+            raise reading.error(f"has {width(row)} cells in a table of {count}; {cure}", line)
+        rows[line] = row[:count]
     if long:
-        reading.note(f"left out the words after the last column on {reading.places([*long])}")
-    return [row[:count] for row in rows]
-
-
-def _is_list(row: Row) -> bool:
-    opening = is_number(row[0]) or is_mistyped(row[0]) or is_missing(row[0])
-    return opening and 2 * sum(map(is_number, row[:100])) >= width(row[:100])
-
-
-def _without_footnotes(
-    rows: list[Row], lines: list[int], reading: Reading
-) -> tuple[list[Row], list[int]]:
-    """Drop a lone cell of prose, or after a blank line two of: prose, no number, too few cells."""
-    end, prose_labels = len(rows), rows and _FOOTNOTE.fullmatch(str(rows[0][0]).strip())
-    while end > 1:
-        row = rows[end - 1]
-        is_prose = bool(_FOOTNOTE.fullmatch(str(row[0]).strip()))
-        signs = (is_prose and not prose_labels) + (not has_number(row)) + (len(row) < len(rows[0]))
-        is_apart = lines[end - 1] - lines[0] >= end
-        if not ((is_apart and signs >= 2) or (is_prose and width(row) == 1 < width(rows[0]))):
-            if is_apart and is_prose and not prose_labels:
-                place = reading.places([lines[end - 1]])
-                reading.note(f"kept {place} ({show(row)}) as data; delete it if it is a footnote")
-            break
-        end -= 1
-    reading.skipped(lines[end:], "below the table", rows[end:])
-    return rows[:end], lines[:end]
+        reading.note(f"left out the words after the last column on {reading.places(*long)}")

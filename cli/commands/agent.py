@@ -79,7 +79,7 @@ def _own_input(source: AgentInputSettings, arithmetic: ArithmeticSettings) -> tu
         raise InputError("the agent has no value; give --value X, --file F, --stdin or --topic T")
     from ...tables.arguments import own_input
 
-    own = own_input(source.file, source, arithmetic.median)
+    own = own_input(source, arithmetic.median)
     if own.weight is not None and source.weight is not None:
         raise InputError("the file already gives this agent a weight; leave out --weight")
     return own.value, source.weight if own.weight is None else own.weight

@@ -1,6 +1,5 @@
 """Exports of loggers and instruments, the flags that settle them, and the cures in messages."""
 
-import io
 import json
 import logging
 import re
@@ -8,50 +7,32 @@ import shlex
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pytest
 import typer
+from table_files import npy, read_own, xlsx
 from typer.testing import CliRunner
 
 from ringavg.cli.commands import simulate
 from ringavg.protocol.errors import InputError
-from ringavg.settings.inputs import TableSettings
-from ringavg.tables import read_value
 
 EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())
 WORD = r"""(?:'[^']*'(?:"'"'[^']*')*|[^\s;]+)"""
 TOA5_MEANS = {"T1": 15, "T2": 2, "T3": 2, "T4": 2, "RH1": 55, "RH2": 55}
 CURE = re.compile(
-    rf"--missing {WORD} --skip-missing|--skip-missing"
+    rf"--missing {WORD} --skip-missing|--skip-missing|--as-is|--where {WORD}"
     r"|--(?:header-line|skip-lines|(?:weight-)?column) \d+"
     r"|--decimal [.,]|--delimiter (?:'.'|space|tab|,)"
 )
 
 
-def npy(array):
-    np.save(file := io.BytesIO(), array)
-    return file.getvalue()
-
-
-def workbook():
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    sheets = {
-        "Jan": [["kw"], [1], [3]],
-        "Feb 24": [["Station", 7], [], [101, 102], [10, -9999], [30, 5]],
-        "old": [["kw"], [100], [300]],
-    }
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book["old"].sheet_state = "hidden"
-    book.save(file := io.BytesIO())
-    return file.getvalue()
-
-
-WORKBOOK = workbook()
+SHEETS = {
+    "Jan": [["kw"], [1], [3]],
+    "Feb 24": [["Station", 7], [], [101, 102], [10, -9999], [30, 5]],
+    "old": [["kw"], [100], [300]],
+}
+WORKBOOK = xlsx(hidden=["old"], **SHEETS)
+LONG = "site,what,value,unit\nA,T,20,°C\nA,RH,50,%\nB,T,22,°C\nB,RH,60,%"
 
 
 @pytest.fixture
@@ -85,6 +66,108 @@ def test_exports_have_their_stated_average(average, name):
     assert found == pytest.approx(EXPECTED[name]["average"], rel=1e-15), said
 
 
+@pytest.mark.parametrize(
+    ("content", "flags", "mean"),
+    [
+        (
+            "Mean ppm by month\nyear month ppm sd\n2020 1 410 0.5\n2020 2 412 0.7",
+            "--column ppm",
+            411,
+        ),
+        ("Site,temp,logger 7\ntime,rain,temp\n1:00,0,10\n2:00,1,20", "--column temp", 15),
+        ("yyyy mm tmax sun\n2024 1 8.0 ---\n2024 2 10.0 50.2# Provisional", "--column tmax", 9),
+        (
+            "Datum;Zeit;Stand\n01.03.24;08:00;10,5\n02.03.24;08:00;11,5\n;;\n"
+            "Made with MeterApp;;\nThanks for using it;;",
+            "",
+            11,
+        ),
+        ("site,unit,kw\nN,A,1\nS,B,3", "", 2),
+        ("site,phase,kw\nN,A,1\nS,C,3", "", 2),
+        ("room,kw\n3A,1\n4A,3", "", 2),
+        ("a,b\n1,10\n2,20\n3,30", "", {"a": 2, "b": 20}),
+        ('{"north": 1, "south": 3, "total": 4}', "", 2),
+        ('[["1", "2"], ["3", "4"]]', "", [2, 3]),
+    ],
+)
+def test_a_file_with_one_reading_is_read(average, content, flags, mean):
+    found, said = average(content, flags)
+    assert found == mean, said
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "readings"),
+    [
+        (
+            "# Mean ppm by month\n2020 1 410 0.5\n2020 2 412 0.7",
+            "--column ppm",
+            {"--skip-lines 1": None, "--header-line 1": 1.5},
+        ),
+        (
+            "Monthly ppm mean values\n2020 1 410 0.5\n2020 2 412 0.7",
+            "--column ppm",
+            {"--skip-lines 1": None, "--header-line 1": 1.5},
+        ),
+        (
+            "time,T\n1:00,-2\n2:00,-200\n3:00,44",
+            "--column T",
+            {"--missing -200 --skip-missing": 21, "--as-is": -158 / 3},
+        ),
+        ("s,k\nA,1\nB,2\n,3", "", {"--as-is": 2}),
+        ("k\n1\n2\n3\n6", "", {"--as-is": 3}),
+        ("s,k\nBP,1\nShell,2\nTotal,9", "", {"--as-is": 4}),
+        ("s,k\nA,1\nB,3\nMax,5", "", {"--as-is": 3}),
+        ("s,k\nA,1\nB,2\n\nHall of the east,6", "", {"--as-is": 3}),
+        ("s,k\nA,1\nB,3\nMade by the office, 2021", "", {"--as-is": 675}),
+        ("day,k\n2024-01-01,1\n2024-01-02,2\nRows,3", "", {"--as-is": 2}),
+        ("time,k\n45000,1\n45002,3", "", {"--as-is": {"time": 45001, "k": 2}}),
+        (LONG, "", {"--where 'unit=°C'": 21, "--as-is": 38}),
+        ("s,variable,x\nA,t,1\nA,rh,5", "", {"--where variable=t": 1, "--as-is": 3}),
+        (
+            "t,a,b\nclock,turns,bars\n1:00,1,2\n2:00,3,4",
+            "--column 3",
+            {"--header-line 2": 3, "--header-line 1": 3},
+        ),
+        ("land,2020\nA,1\nB,3", "", {"--header-line 1": 2, "--header-line 0": 2024 / 3}),
+        ("t,1,2\n8:00,4,6\n9:00,4,7", "--column 3", {"--header-line 1": 6.5, "--header-line 0": 5}),
+        ("s,kw\nA,1\nB,3\n\nt,v,kw\nx,1,5\ny,1,6\nz,1,7", "--column kw", {"--header-line 5": 6}),
+        ("s,tags,kw\nA,1;2;3,5\nB,4;5;6,7", "--column 3", {"--delimiter ,": 6}),
+    ],
+)
+def test_a_file_with_two_readings_is_refused_with_the_flag_of_each(
+    average, content, flags, readings
+):
+    found, said = average(content, flags)
+    assert found is None and "\n" not in said
+    for cure, mean in readings.items():
+        assert cure in said
+        assert average(content, f"{flags} {cure}")[0] == mean
+
+
+def test_a_first_line_of_numbers_is_said_to_be_data(average):
+    found, said = average("77001\t2024\t100\n1\t1\t10\n1\t1200\t20\n1\t2400\t30", "--column 3")
+    assert found == 40 and re.search("line 1 as data.*--header-line 1", said)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "mean"),
+    [
+        (LONG, "--where what=rh", 55),
+        (LONG, "--where what=T --where SITE=B", 22),
+        (LONG, "--where 4=%", 55),
+        ("year,kw\n2020,1\n2021,9\n2020.0,3", "--where year=2020", 2),
+        ("u,p\nmW,1\nMW,9\nmW,3", "--where u=mW", 2),
+        ("k,x\nkw,1\nstate,on\nkw,3", "--where k=kw --column x", 2),
+        ('[{"k": "a", "x": 1}, {"k": "b", "x": 9}, {"k": "a", "x": 3}]', "--where k=a", 2),
+        ("s,k\nA,1\nB,2\nTotal,3", "--as-is", 2),
+        ("k\n-9999\n-999\n1", "--as-is --missing -9999 --skip-missing", -499),
+    ],
+)
+def test_where_and_as_is_choose_the_rows(average, content, flags, mean):
+    found, said = average(content, flags)
+    assert found == mean, said
+
+
 SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
 
 
@@ -97,8 +180,7 @@ SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
         ("#YY kw\n#yr kW\n20 1\n22 3", "--column YY", 21),
         ("%t,kw\n4,1\n6,3", "--column t", 5),
         ("% run 5\n% t kw\n4 1\n6 3", "--column kw", 2),
-        ("Time (s) Load (kW)\n4 1\n6 3", "--column load", 2),
-        ("t,a,b\nclock,turns,bars\n1:00,1,2\n2:00,3,4", "--column b", 3),
+        ("t,a,b\nclock,turns,bars\n1:00,1,2\n2:00,3,4", "--column b --header-line 1", 3),
         ("t,a,b\nx,1,2\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
         ("t,a,b\nx,1,2\n\ny,3,4\n\nMade by the office, 2021", "--column a", 2),
         ("t,n,a,b\nis,,Avg,Min\n1:00,0,1,2\n2:00,1,3,4", "--column a", 2),
@@ -110,7 +192,6 @@ SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
         ("9,9\nkw,v\n1,0\n3,0", "--skip-lines 1 --column 1", 2),
         pytest.param(WORKBOOK, "--sheet 'feb 24' --skip-lines 3 --column 1", 20, id="skipped rows"),
         ("kw\n1\n3\n\nSource: the meter", "", 2),
-        ("s,k\nA,1\nB,2\n\nHall of the east,6", "", 3),
         ("1.5d0\n25D-1", "", 2),
         ("s,k\n1D2,1\n3D4,3", "", 2),
         ('an "open quote\n"7,7\n1,2\n3,4\n5,6', "--header-line 3 --delimiter comma --column 2", 5),
@@ -126,7 +207,7 @@ SETTINGS = "".join(f"setting {n}, {n}\n" for n in range(900))
         pytest.param(
             npy(np.float32([1, -999.9, 3])), "--missing -999.9 --skip-missing", 2, id="npy"
         ),
-        pytest.param(WORKBOOK, "", 2, id="first sheet"),
+        pytest.param(WORKBOOK, "--column kw", 2, id="the sheet with the column"),
         pytest.param(WORKBOOK, "--sheet old", 200, id="hidden sheet"),
         pytest.param(WORKBOOK, "--sheet 'feb 24' --header-line 3 --column 101", 20, id="sheet"),
     ],
@@ -145,27 +226,47 @@ def test_tables_are_found_and_flags_obeyed(average, content, flags, mean):
         ("1 2", "--header-line -1", "number from 1"),
         ("a\n\n1", "--header-line 2", "line 2: is blank"),
         ("a\n1", "--header-line 9", "line 9: is blank or past the end"),
-        ("[1, 2]", "--header-line 1", "leave out --header-line"),
+        pytest.param(npy([1, 2]), "--header-line 1", "leave out --header-line", id="npy"),
+        ("[1, 2, 3]\n[4, 5, 6]", "--header-line 1", "not a finite number"),
         ("1 2", "--skip-lines -1", "from 0 to"),
-        ("1 2", "--skip-lines 5", "is empty"),
+        ("1 2", "--skip-lines 5", "no rows"),
         (
             EXPORTS / "comment-header-shifted.txt",
             "--column monthly",
-            "do not stand over.* by position",
+            "title or the header.* by position",
         ),
         (
             "     air temp   rh\n1    20.5       40\n2    21.5       50",
             "--column air",
-            "stand over",
+            "title or the header",
         ),
         ("room kw state\nRoom 1 5 ok\nHall 2 ok", "--column kw", "line 2: has 4 cells"),
+        (LONG, "--where unit", "COLUMN=VALUE"),
+        (LONG, "--where unit=K", 'no row with "K"; choose from "°C", "%"'),
+        (LONG, "--where kind=T", '--where "kind" matches no column'),
+        (None, "1 2 --where a=b", "--where applies to a file"),
+        (None, "1 2 --as-is", "--as-is applies to a file"),
+        ("a b c\n1 2 3\n4   6\n7 8 9", "--column b --skip-missing", "line 3: has 2 cells"),
+        ("s,p,v\nA,10 kW,230\nB,20 kW,231", "", '"10 kW" is not .* without a unit'),
+        ("Mean,ppm,values\nyear,month,co2\n2020,1,410", "--column ppm", "--header-line 2"),
+        pytest.param(WORKBOOK, "", 'sheets "Jan", "Feb 24"; pick one with --sheet', id="sheets"),
+        (EXPORTS / "nested-rows.json", "", '"outputs.months", "outputs.hourly".*--column'),
+        pytest.param(
+            "".join(f'{{"t": 1, "k{n}": 2}}\n' for n in range(3000)),
+            "--skip-missing",
+            "give all rows the same keys",
+            id="a new key in each row",
+        ),
         ("1 2", "--sheet Jan", "leave out --sheet"),
         pytest.param(WORKBOOK, "--sheet Mar", 'from "Jan", "Feb 24", "old"', id="no such sheet"),
         (None, "1 2 --missing 2", "--missing applies to a file"),
         (None, "1 2 --header-line 0", "--header-line applies to a file"),
         ("s,k\nA,1\nB,2", "--column A", 'choose from "s", "k"$'),
         (EXPORTS / "toa5.dat", "--column T1 --column T9", '"T9" matches no .* "TIMESTAMP"'),
-        ("s,a,b\nA,off,off\nB,1,2", "", 'line 2, column "a": "off"'),
+        ("s,a,b\nA,off,off\nB,1,2", "", 'line 2: "A, off, off" may be the header, or a row'),
+        ("s,a,b\nA,off,off\nB,1,2", "--header-line 1", 'line 2, column "a": "off"'),
+        ("Time (s) Load (kW)\n4 1\n6 3", "--column load", "no header, so give a position"),
+        ('s,k\n",1\n",2\nC,3', "", "line 2.*rows, or one quoted cell"),
         ("s,k\nA,1\nB,2\n\nC,NA", "", "line 5.*missing"),
     ],
 )
@@ -177,22 +278,15 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
 @pytest.mark.parametrize(
     ("content", "flags", "means"),
     [
-        (EXPORTS / "sentinel.csv", "", [15]),
+        (EXPORTS / "sentinel.csv", "", [15, -3323]),
         (EXPORTS / "sentinel.csv", "--missing -9999", [15]),
-        (EXPORTS / "labview.lvm", "", [{"Force": 1.5, "Accel": 4}]),
-        (EXPORTS / "labview.lvm", "--column 2", [1.5]),
-        (EXPORTS / "two-headers.csv", "--column 3", [15]),
-        (EXPORTS / "station-line.csv", "--column 5", [15]),
-        (EXPORTS / "toa5.dat", "", [15, {**TOA5_MEANS, "RECORD": 0.5, "Batt": 12.5}]),
-        (EXPORTS / "toa5-narrow.dat", "--column 3", [15]),
+        (EXPORTS / "labview.lvm", "--column 2", [1.5, None]),
+        (EXPORTS / "two-headers.csv", "--column 3", [15, None]),
         (EXPORTS / "states.csv", "", [20]),
-        (EXPORTS / "numeric-header.tsv", "--column 7001", [20]),
         (EXPORTS / "numeric-header.txt", "--column 3", [15]),
-        (EXPORTS / "sentinel-200.csv", "", [15]),
-        (EXPORTS / "preamble-no-header.epw", "--column 7", [6]),
-        ("s;k\nA;-999,9\nB;2,5\nC;3,5", "", [3]),
-        ("5V\n1\n3", "", [2]),
-        ("s,k\nA,abc\nB,2", "", [2]),
+        (EXPORTS / "sentinel-200.csv", "", [15, -38.75]),
+        ("s;k\nA;-999,9\nB;2,5\nC;3,5", "", [3, -331.3]),
+        ("5V\n1\n3", "", [2, 2, None]),
         ("s,k\nA,1\nB,it's off\nC,3", "", [2]),
         ("s,k\nA,1\nB,#DIV/0!\nC,3", "", [2]),
         ("x,w\n1,1\n5,low\n3,1", "--weight-column w", [2]),
@@ -200,27 +294,19 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
         ("1,5\n2,5", "", [[1.5, 5], 2]),
         ("1,250\n2,750", "", [[1.5, 500], 2, 2000]),
         ("1 250\n2 750", "", [[1.5, 500], 2000]),
-        ("a b\n1 250\n2 750", "", [2000]),
-        ("site kw\nA 1,5\nB 2,5", "", [2, 5]),
+        ("a b\n1 250\n2 750", "", [{"a": 1.5, "b": 500}, 2000]),
+        ("site kw\nA 1,5\nB 2,5", "", [5, 2]),
+        ("1,5 2,5", "", [None, 2]),
         ('s,k\nA,"1,250"', "", [1250, 1.25]),
         ("a,a\n1,2.5", "", [1]),
         ("x,w,w\n1,1,0\n5,3,0", "--weight-column w", [{"x": 4, "w": 0}]),
-        ("s,id\nA,1\nB,3", "", [2]),
-        ("s:k\nA:1\nB:3", "", [2]),
-        ("s;k\nA;1\nB;3", "--delimiter ,", [2]),
-        ("1,5.5\n2,6\n3,6.5", "", [6]),
-        ("s,k\nA,$5", "", []),
-        ("id,t\n1,1,5\n2,2,5", "", []),
-        ("s,k\nA,B", "", []),
-        ("s,k,v\nA,NA,1", "--column k", []),
-        ("kw\n7\n2\n5", "--column 2", []),
+        ("Report, January\nA,1,5\nB,3,7", "", [[2, 6]]),
         (EXPORTS / "two-headers.csv", "--column Wind", []),
         ("s,k\n", "", []),
     ],
 )
 def test_every_flag_that_a_message_offers_works(average, content, flags, means):
     _, said = average(content, flags)
-    said = said.replace("--decimal overrides", "")
     assert "--" not in re.sub(r': --[\w-]+ "', "", CURE.sub("", said))
     assert [average(content, f"{flags} {cure}")[0] for cure in CURE.findall(said)] == means
 
@@ -236,37 +322,48 @@ def test_every_flag_that_a_message_offers_works(average, content, flags, means):
         ("500 999 900", []),
         ("3.2 -9.99 4.1", ["-9.99"]),
         ("5 -200 -200 7", ["-200"]),
-        ("5 -200 -3", []),
-        ("-300 -99 -20", []),
+        ("5 -200 -3", ["-200"]),
+        ("-150 -200 -3", []),
+        ("998 999", []),
+        ("-100", []),
+        ("-300 -250 -99 -20", []),
         ("1 2 99", []),
     ],
 )
-def test_a_mark_gets_a_note_if_it_stands_apart(average, values, marks):
-    found, said = average("\n".join(["k", *values.split()]))
-    assert found == pytest.approx(np.mean(list(map(float, values.split()))))
-    assert re.findall(r"--missing (\S+)", said) == marks
+def test_a_mark_that_stands_apart_is_refused_until_a_flag_settles_it(average, values, marks):
+    text, numbers = "\n".join(["k", *values.split()]), list(map(float, values.split()))
+    found, said = average(text)
+    assert re.findall(r"--missing (\S+) .*--as-is", said) == marks[:1]
+    assert (found is None) == bool(marks)
+    assert average(text, "--as-is")[0] == pytest.approx(np.mean(numbers))
 
 
 @pytest.mark.parametrize("content", [b"[1, -9999, 3]", npy([1, -9999, 3])], ids=["json", "npy"])
 def test_a_mark_in_one_agents_value(tmp_path, content):
     (path := tmp_path / "in").write_bytes(content)
-    assert "--missing -9999" in read_value(str(path), TableSettings.of())[1][0]
-    own, _ = read_value(str(path), TableSettings.of(missing=("-9999",), skip_missing=True))
+    with pytest.raises(InputError, match=r"--missing -9999.*--as-is"):
+        read_own(path)
+    assert list(read_own(path, as_is=True).value) == [1, -9999, 3]
+    own = read_own(path, missing=("-9999",), skip_missing=True)
     assert (own.value, own.weight) == ([1, 0, 3], [1, 0, 1])
 
 
 @pytest.mark.parametrize(
-    ("content", "note"),
+    ("name", "flags", "mean"),
     [
-        ("air temp volts\n20.5 230", "more names than columns"),
-        ("s,k\nA,1\nB,2\n\nMade by the office, 2021", "kept line 5"),
-        (EXPORTS / "comment-header-shifted.txt", "do not stand over the columns"),
-        (EXPORTS / "trailing-remark.txt", "after the last column on line 5"),
-        (EXPORTS / "toa5-wide.dat", "--header-line 2"),
+        ("station-line.csv", "--column 5", 15),
+        ("toa5.dat", "", {**TOA5_MEANS, "RECORD": 0.5, "Batt": 12.5}),
+        ("toa5-narrow.dat", "--column 3", 15),
+        ("comment-header-shifted.txt", "--column 4", 371),
     ],
 )
-def test_a_doubt_that_remains_is_noted(average, content, note):
-    assert note in average(content)[1]
+def test_a_loggers_preamble_is_skipped_with_a_note(average, name, flags, mean):
+    found, said = average(EXPORTS / name, flags)
+    assert found == mean and "skipped line 1 above" in said
+
+
+def test_a_preamble_with_no_header_is_refused_with_its_length(average):
+    assert "--skip-lines 3" in average(EXPORTS / "preamble-no-header.epw", "--column 7")[1]
 
 
 def test_variables_stand_in_for_flags(average, tmp_path):

@@ -12,20 +12,18 @@ import threading
 import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from table_files import npy, read_own, read_ring, xlsx
 
 from ringavg.protocol.errors import InputError
-from ringavg.settings.inputs import TableSettings
-from ringavg.tables import read_inputs, read_value
 
 AB = [{"a": 1, "b": 2}, {"a": 3, "b": 4}]
 
 
 def read_path(path, **options):
-    inputs, notes = read_inputs(str(path), TableSettings.of(**options), max_agents=99, too_many="")
+    inputs, notes = read_ring(path, **options)
     return [each.value for each in inputs], "\n".join(notes)
 
 
@@ -38,23 +36,6 @@ def save(tmp_path_factory):
         return str(path)
 
     return save
-
-
-def npy(array):
-    file = io.BytesIO()
-    np.save(file, array)
-    return file.getvalue()
-
-
-def xlsx(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(file)
-    return file.getvalue()
 
 
 def with_result(workbook, result):
@@ -107,22 +88,21 @@ REFUSED = {
     "null": ("[1, null]", "item 2.*--skip-missing"),
     "NaN": ('{"a": 1}\n{"a": NaN}', 'line 2, column "a".*missing'),
     "huge": ("[1, 1e999]", "item 2.*finite"),
-    "long": ("[" + "9" * 5000 + "]", "too large"),
-    "boolean": ("[true, 1]", '"true" is not a number'),
-    "ragged": ("[[1, 2], [3]]", "item 2, column 2"),
+    "long": ("[" + "9" * 5000 + "]", "4300 digits"),
+    "boolean": ("[true, 1]", '"True" is not a number'),
     "twice": ('[{"a": 1, "a": 2}]', 'key "a" twice'),
-    "comma": ("[1,\n2,]", "line 2.*comma follows"),
+    "comma": ("[1,\n2,]", "not valid JSON.*line [12]"),
     "deep": ("[" * 100_000, "nested"),
-    "deep object": ('{"a":' * 100 + "1" + "}" * 100, "nested"),
+    "deep object": ('{"a":' * 5000 + "1" + "}" * 5000, "nested"),
     "pickled": (npy(np.array([{}])), "pickled"),
     "complex": (npy(np.array([1j])), "complex128"),
     "infinite": (npy(np.array([1, np.inf])), "row 2.*finite"),
-    "cut npy": (npy(np.zeros(9))[:-8], "cut-off"),
+    "cut npy": (npy(np.zeros(9))[:-8], "damaged"),
     "cut xlsx": (FORMULA[:-100], "not a readable xlsx"),
     "formula": (FORMULA, 'row 2, column "b".*no saved result'),
     "placeholder": (with_result(FORMULA, 0), "no saved result"),
-    "pickle": (pickle.dumps([1]), "pickle"),
-    "gzip": (gzip.compress(b"1", mtime=0), "compressed"),
+    "pickle": (pickle.dumps([1]), "not text"),
+    "gzip": (gzip.compress(b"1", mtime=0), "not text.*unpack"),
     "junk": (random.Random(0).randbytes(2000), "not text"),
 }
 
@@ -139,15 +119,19 @@ def test_bad_content_is_refused_by_both_readers(save, name):
     with pytest.raises(InputError, match=complaint):
         read_path(save(content))
     with pytest.raises(InputError, match=complaint):
-        read_value(save(content), TableSettings.of())
+        read_own(save(content))
 
 
-def test_the_sheet_with_the_table_is_read_and_the_others_are_named(save):
+def test_a_sheet_is_read_if_no_other_could_be_meant(save):
     path = save(xlsx(notes=[["Version", 2]], jan=[["a"], [1], [2]], feb=[["b"], [3], [4]]))
-    values, notes = read_path(path)
-    assert values == [1, 2]
-    assert 'sheet "jan" and not "notes", "feb"' in notes
+    with pytest.raises(InputError, match='sheets "jan", "feb"; pick one with --sheet'):
+        read_path(path)
     assert read_path(path, column=("b",))[0] == [3, 4]
+
+
+def test_uneven_json_is_no_table(save):
+    with pytest.raises(InputError, match="item 2, column 2"):
+        read_path(save("[[1, 2], [3]]"))
 
 
 @pytest.mark.parametrize("content", [b"a,b\n1,2\n3,4", READABLE["sheet"][0]], ids=["csv", "xlsx"])
@@ -165,7 +149,7 @@ def test_named_pipe(tmp_path):
 
 
 def test_paths_that_hold_no_table(tmp_path):
-    with pytest.raises(InputError, match="no such file"):
+    with pytest.raises(InputError, match="No such file"):
         read_path(tmp_path / "absent")
     with pytest.raises(InputError, match=r"folder|cannot be read"):
         read_path(tmp_path)
@@ -181,8 +165,8 @@ def test_limits(save):
 
 def test_text_needs_no_format_library(save):
     program = (
-        "import sys; from ringavg.settings.inputs import *; from ringavg.tables import *;"
-        "read_value(sys.argv[1], TableSettings.of());"
+        "import sys; from ringavg.settings.inputs import *; from ringavg.tables.arguments import *;"
+        "own_input(TableSettings.of(file=sys.argv[1]));"
         "assert 'openpyxl' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program, save("1 2")], check=True)
@@ -191,7 +175,7 @@ def test_text_needs_no_format_library(save):
 PIECES = [*'012,,;\t\n\n\n ."-#[]{}:()e\0', "a", "id", "Total", "NA", "kW", "250", '"a":', "null"]
 
 
-@settings(max_examples=300, deadline=None)
+@settings(max_examples=300, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join) | st.binary(), st.booleans())
 def test_any_file_gives_numbers_or_one_line_of_complaint(save, content, skip):
     try:

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from table_files import read_own, read_ring
 
 from ringavg.protocol.errors import InputError
-from ringavg.settings.inputs import TableSettings
-from ringavg.tables import Input, read_inputs, read_value
+from ringavg.tables import Input
 
 GAPS = "s,a,b,w\nA,1,10,2\nB,,20,3\nC,,,4\nD,5,60,\n"
 
@@ -21,20 +21,18 @@ def path(tmp_path_factory):
 
 def ring(path, text, **options):
     path.write_text(text)
-    return read_inputs(
-        str(path), TableSettings.of(**options), max_agents=4, too_many="use simulate"
-    )
+    return read_ring(path, limit=4, **options)
 
 
 def agent(path, text, **options):
     path.write_text(text)
-    return read_value(str(path), TableSettings.of(**options))[0]
+    return read_own(path, **options)
 
 
 def test_a_row_with_nothing_left_is_no_agent(path):
     inputs, notes = ring(path, GAPS, column=("a",), skip_missing=True)
     assert inputs == [Input(1), Input(5)]
-    assert "2 missing cells, and 2 rows with nothing left (lines 3, 4)" in notes[0]
+    assert "2 missing cells" in notes[0]
 
 
 def test_each_column_leaves_out_only_its_own_missing_cells(path):
@@ -63,7 +61,7 @@ def test_dealing_keeps_a_weight_for_each_column(path):
 )
 def test_dealing_keeps_the_mean_exactly(path, rows, agents):
     text = "x,w\n" + "".join(f"{x:.17e},{w:.17e}\n" for x, w in rows)
-    inputs, _ = ring(path, text, weight_column="w", agents=agents)
+    inputs, _ = ring(path, text, weight_column="w", agents=agents, as_is=True)
     assert len(inputs) == agents
     assert sum(each.weight for each in inputs) == sum(Fraction(w) for _, w in rows)
     assert sum(each.value * each.weight for each in inputs) == sum(
@@ -80,7 +78,7 @@ def test_dealing_keeps_the_mean_exactly(path, rows, agents):
         ("1 2", {"encoding": "klingon"}, "--encoding"),
         ("1 2", {"encoding": "hex"}, "--encoding"),
         ("a,w\n1,1", {"column": ("b",)}, 'choose from "a", "w"'),
-        ("a,w\n1,-1", {"weight_column": "w"}, 'line 2, column "w".*negative'),
+        ("a,w\n1,-1", {"weight_column": "w"}, "line 2.*weight -1 is negative"),
         ("a,w\n1,0\n2,0", {"weight_column": "w"}, "weight 0"),
         ("a,b\n1,NA\n2,NA", {"column": ("a", "b"), "skip_missing": True}, '"b": every value'),
         ("1\nx\n2", {"skip_missing": True}, "not a number"),
@@ -115,7 +113,7 @@ def test_a_file_is_one_agents_value(path, text, value):
 @pytest.mark.parametrize("shape", [(), (1,), (2, 1), (2, 1, 3)])
 def test_an_array_keeps_its_shape(tmp_path, shape):
     np.save(tmp_path / "x.npy", np.zeros(shape))
-    assert np.shape(read_value(str(tmp_path / "x.npy"), TableSettings.of())[0].value) == shape
+    assert np.shape(read_own(tmp_path / "x.npy").value) == shape
 
 
 def test_a_gap_in_an_agents_list_keeps_its_place(path):

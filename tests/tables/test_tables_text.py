@@ -5,10 +5,9 @@ from pathlib import Path
 from statistics import fmean
 
 import pytest
+from table_files import read_ring
 
 from ringavg.protocol.errors import InputError
-from ringavg.settings.inputs import TableSettings
-from ringavg.tables import read_inputs
 from support import nist
 
 FORMS = Path(__file__).parent / "forms"
@@ -17,16 +16,12 @@ CLEAN = "site,kw\nZürich,1.5\nBern,-2000.25\n"
 KW = [1.5, -2000.25]
 
 
-def read_path(path, **options):
-    return read_inputs(str(path), TableSettings.of(**options), max_agents=2000, too_many="")
-
-
 @pytest.fixture
 def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "in.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        inputs, notes = read_path(path, **options)
+        inputs, notes = read_ring(path, **options)
         return [each.value for each in inputs], "\n".join(notes)
 
     return read
@@ -41,11 +36,11 @@ def test_saved_forms_have_their_stated_outcome(name):
     )
     if "exit" in case:
         with pytest.raises(InputError) as caught:
-            read_path(FORMS / name, **options)
+            read_ring(FORMS / name, **options)
         message = str(caught.value).removeprefix(str(FORMS))
         assert all(word in message for word in case["message_names"])
         return
-    inputs, _ = read_path(FORMS / name, **options)
+    inputs, _ = read_ring(FORMS / name, **options)
     if isinstance(case["average"], dict):
         average = {key: fmean(each.value[key] for each in inputs) for key in inputs[0].value}
     else:
@@ -63,27 +58,32 @@ def test_saved_forms_have_their_stated_outcome(name):
     ],
 )
 def test_nist_lists_give_their_certified_means(name, count, mean):
-    (whole,), notes = read_path(nist(f"{name}.txt"), agents=1)
+    (whole,), notes = read_ring(nist(f"{name}.txt"), agents=1)
     assert (whole.weight, notes) == (count, [])
     assert float(whole.value) == pytest.approx(mean, rel=1e-15)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "gbk"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252", "gbk"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_endings_change_nothing(read, encoding, ending):
     assert read(CLEAN.replace("\n", ending).encode(encoding))[0] == KW
 
 
-@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
 def test_other_wide_encodings_must_be_named(read, encoding):
     with pytest.raises(InputError, match="--encoding"):
         read(CLEAN.encode(encoding))
     assert read(CLEAN.encode(encoding), encoding=encoding)[0] == KW
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["é", "T °C", "µ", "Größe"])
+def test_names_survive_in_the_shortest_files(read, name, encoding):
+    assert read(f"{name},b\n1,2.5\n".encode(encoding))[0] == [{name: 1, "b": 2.5}]
+
+
 def test_a_named_code_page_restores_names(read):
     table = "ток,сила\n1,2.5\n".encode("cp1251")
-    assert "--encoding" in read(table)[1]
     assert read(table, encoding="cp1251") == ([{"ток": 1, "сила": 2.5}], "")
 
 
@@ -93,7 +93,6 @@ def test_a_named_code_page_restores_names(read):
         "1.5\n-2000.25",
         "1.5 -2000.25",
         "1.5, -2000.25,",
-        "1,5 -2000,25",
         "site;kw\nA;1,5\nB;-2.000,25",
         "site;kw\nA;1,5\nB;\u22122\u00a0000,25",
         "site\tkw\nA, north\t1.5\n \n\nB\t-2'000.25",
@@ -119,11 +118,11 @@ def test_spellings_of_one_table_agree(read, text):
     [
         ("1,2,3", [1, 2, 3]),
         ("100 200 300", [100, 200, 300]),
-        ("1 2\n3 4", [[1, 2], [3, 4]]),
-        ("1,2,3\n4,5,6", [[1, 2, 3], [4, 5, 6]]),
         (" B ,a\n1,2\n3,4", [{"B": 1, "a": 2}, {"B": 3, "a": 4}]),
         ("# x y\n1 2\n3 4", [{"x": 1, "y": 2}, {"x": 3, "y": 4}]),
         ("1.250\n2.500", [1.25, 2.5]),
+        ('"1,250"\n2.5', [1250, 2.5]),
+        ("1,250;\n2;", [1.25, 2]),
         ("9007199254740993\n1", [2**53 + 1, 1]),
     ],
 )
@@ -136,24 +135,22 @@ def test_clean_files_need_no_note(read, text, values):
     [
         ("abc\n2\n3", [2, 3], '"abc" on line 1 for the header'),
         ("A,1\nB,2", [1, 2], "no header"),
+        ("1 2\n3 4", [[1, 2], [3, 4]], "line 1 as data"),
+        ("1,2,3\n4,5,6", [[1, 2, 3], [4, 5, 6]], "line 1 as data"),
+        ("t,k\n1:00,1\n2:00,2,by hand", [1, 2], "after the last column on line 3"),
         ("s,k\nA,1\nB,2\nTotal,3", [1, 2], "line 4 as a summary"),
         ("id,k\n1,1\n2,2\nMean,1.5\nMax,2", [1, 2], "lines 4, 5 as a summary"),
         ("s,k\nA,1\nB,2\nTotal AB,3\nC,4\nSubtotal,4\nTotal,7", [1, 2, 4], "lines 4, 6, 7"),
-        ("s,k\nTotal,1\nB,2\nC,7", [1, 2, 7], "kept line 2"),
-        ("s,k\nA,1\nB,2\n,3", [1, 2, 3], "line 4 equals the sum"),
+        ("s,k\nTotal,9\nB,2\nC,7", [2, 7], "line 2 as a summary"),
         ("s,k\nname,kW\nA,1\nB,2", [1, 2], "line 2 as units"),
-        ("s,k\nA,1\ns,k\nB,2", [1, 2], "repeated on line 3"),
+        ("s,k\nA,1\ns,k\nB,2", [1, 2], "line 3 as a repeated header"),
         ("s,k\nA,1\nB,2\nSource: the meter", [1, 2], "line 4 below"),
-        ('s,k\n"A,1\nB",2\nC,3', [2, 3], "next line on line 2"),
         (",k\n0,5\n1,6", [5, 6], "1 (row labels)"),
-        ("1,5.5\n2,6\n3,7", [[1, 5.5], [2, 6], [3, 7]], "counts the rows"),
-        ("c,2020,2021\nA,1,2", [{"2020": 1, "2021": 2}], "for column names"),
+        ("c,2020,2021\nA,1,2", [{"2020": 1, "2021": 2}], 'averaging "2020", "2021"'),
         ("s,k\nA,1\n7,2\nC,4", [1, 2, 4], "mostly text"),
-        ('s,k\nA,"1,250"\nB,2.5', [1250, 2.5], '"1,250" is 1250'),
-        ("s;k\nA;1,250\nB;2", [1.25, 2], '"1,250" is 1.25'),
     ],
 )
-def test_every_guess_is_noted(read, text, values, note):
+def test_what_is_left_out_is_noted(read, text, values, note):
     found, notes = read(text)
     assert found == values
     assert note in notes
@@ -162,12 +159,13 @@ def test_every_guess_is_noted(read, text, values, note):
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
-        ("1O\n2\n3", 'line 1, column 1: "1O" is not a number'),
+        ("1O\n2\n3", 'line 1: "1O" may be the header, a title or data'),
         ("1O 2 3", 'item 1, column 1: "1O"'),
         ("NA\n2", "line 1.*--skip-missing"),
         ('kw\n1\n""\n3', "line 3.*missing"),
-        ("s,k\nA,abc\nB,2", 'line 2, column "k": "abc"'),
-        ("s,k\nA,1\nB,x\nC,y", 'line 3, column "k": "x"'),
+        ("s,k\nA,abc\nB,2", 'line 2: "A, abc" may be'),
+        ("s,k\nA,1\nB,x\nC,y", r'"k" \(mostly text\).*--column'),
+        ("s,k\nTotal,1\nB,2\nC,7", "line 2.*a total or data"),
         ("1\n1e999", "line 2.*finite"),
         ("1\n-inf", "line 2.*finite"),
         ("1\n1_000", "not a number"),
@@ -180,12 +178,13 @@ def test_every_guess_is_noted(read, text, values, note):
         ("s;k\nA;1.250", "1.25 or 1250.*--decimal"),
         ("s;k\nA;1,5\nB;2.5", "line 3.*--decimal"),
         ("id,t\n1,1,5\n2,2,5", "line 2: has 3 cells"),
-        ('s,k\n"A,1\nB,2', "line 2.*never closed"),
+        ('s,k\n"A,1\nB,2', "line 2.*badly quoted"),
         ("a,a\n1,2.5", "columns 1, 2.*--column 1"),
-        ("s,k\nA,$5", r'"\$5" is not a number'),
+        ("s,k\nA,$5", r'"\$5" is not .* without a unit'),
         ("id\n1\n2", "no number column.*--column"),
         ("s,k\n", "no rows"),
-        (" \n", "empty"),
+        (" \n", "no rows"),
+        ("", "empty"),
     ],
 )
 def test_refusals_name_place_and_cause(read, text, complaint):
