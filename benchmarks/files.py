@@ -92,7 +92,7 @@ def files() -> None:
             began = time.perf_counter()
             output, peak_mb = _capped(["--file", str(path), "--agents", "10", *flags.split()])
             seconds = time.perf_counter() - began
-            if not (_has_mean(output, mean) if mean else "over the limit" in output):
+            if not (_has_mean(output, mean) if mean else "split the table" in output):
                 raise SystemExit(f"{name}: wrong outcome: {output[:500]}")
             size_mb, outcome = path.stat().st_size / 1e6, "read" if mean else "refused"
             row([name, f"{size_mb:.0f}", outcome, f"{seconds:.1f}", f"{peak_mb:,.0f}"])

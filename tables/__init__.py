@@ -8,6 +8,7 @@ parts the table from its titles and footnotes. Then `rows` and `columns` choose 
 numbers, and `inputs` shapes them for the agents.
 """
 
+from .inputs import own_input, ring_inputs
 from .model import Input
 
-__all__ = ["Input"]
+__all__ = ["Input", "own_input", "ring_inputs"]

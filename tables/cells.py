@@ -20,14 +20,16 @@ _NEAR_NUMBER = re.compile(r"[-+~<>=\u2248$€£('\" ]*([Ol]?[.,])?\d")
 _UNIT = re.compile(
     r"[kMGmcnµμhd]?(W|Wh|Wp|V|VA|[vV][aA][rR]|A|Ah|Hz|Pa|J|N|g|m|s|l|L|bar|mol|[oO]hm)[23²³]?"
     r"|[°º] ?[CF]?|[dD]eg ?[CFT]?|[CFKht%$€£¥℃]|% ?[rR][hH]|[^\W\d]{1,4}/[^\W\d]{1,4}[23²³]?"
-    r"|[kMG]B|min|sec|hr|mo|yr|pp[mb]|rpm|psi|dB[mA]?|lu?x|pu|lbs?|ft|mph|[vV]olts|EUR|USD|GBP"
+    r"|[kMG]B|min|sec|hr|mo|yr|pp[mb]|rpm|psi|dB[mA]?|lu?x|pu|lbs?|ft|mph|Volts|EUR|USD|GBP"
 )
 # A capital straight after a number makes a label, such as "3A".
-_WITH_UNIT = re.compile(rf"[-$€£¥\[]*\d+(,\d+)*(\.\d+)?((?![A-Z]$) ?({_UNIT.pattern})|\]+)?")
+_WORDED = re.compile(rf"(about |[-$€£\[]+)?\d+(,\d+)*(\.\d+)?((?![A-Z]$) ?({_UNIT.pattern})|\]+)?")
 _BROKEN = re.compile(r"[-+]?(inf|infinity|\u221e)|#[A-Z/0]+[!?]|#{3,}|=[\w(].*", re.I | re.S)
 
 
-def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+@lru_cache
+def _grammar(decimal: str) -> re.Pattern[str]:
+    group = "," if decimal == "." else "."
     thousands = rf"[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     return re.compile(
         rf"(?P<sign>[-+]?)(?=[{decimal}]?\d)(?P<whole>\d*|{thousands})"
@@ -38,16 +40,13 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     )
 
 
-_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-
-
 @lru_cache(SHARED_CELLS)
 def parse(cell: Cell, decimal: str) -> Number | None:
     """A float, or a whole number that as one would lose digits. Beyond float64 it is infinite."""
     text = str(cell).translate(_AS_ASCII).strip()
     if text.endswith("-") or text[:1] + text[-1:] == "()":
         text = "-" + text[:-1].removeprefix("(")
-    if not (match := _GRAMMARS[decimal if isinstance(cell, str) else "."].fullmatch(text)):
+    if not (match := _grammar(decimal if isinstance(cell, str) else ".").fullmatch(text)):
         return None
     sign, whole, _, part, power = match.groups("")
     whole = whole if whole.isdigit() else re.sub(r"\D", "", whole)
@@ -100,7 +99,7 @@ def is_missing(cell: Cell) -> bool:
 
 def is_meant_as_number(cell: Cell) -> bool:
     """A number, one with a unit such as "5 kW", or one that failed, such as "#DIV/0!"."""
-    return is_number(cell) or bool(_WITH_UNIT.fullmatch(str(cell)) or _BROKEN.fullmatch(str(cell)))
+    return is_number(cell) or bool(_WORDED.fullmatch(str(cell)) or _BROKEN.fullmatch(str(cell)))
 
 
 def is_value(cell: Cell) -> bool:

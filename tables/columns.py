@@ -8,9 +8,7 @@ from collections.abc import Sequence
 
 from ..values.typed import MARKS
 from .cells import guess, is_meant_as_number, is_missing, is_number, packed, parse, plain_floats
-from .model import Cell, Number, Reading, Table, fold, listed, quote
-
-Values = Sequence[Number]
+from .model import Cell, Number, Reading, Table, Values, fold, listed, quote
 
 ROW_LABELS = ("agent", "id")
 _DATE_NAME = re.compile(r"(.*[ _])?(date|datetime|timestamp)")
@@ -23,8 +21,7 @@ _ROUND_MARK = re.compile(r"-(\d00+|9\.9+|(\d)\2\2+)")
 
 def choose_columns(table: Table, reading: Reading) -> tuple[list[int], int | None]:
     """Return the indices of the columns to average, and that of the weights."""
-    options = reading.options
-    wanted = options.weight_column
+    options, wanted = reading.options, reading.options.weight_column
     weight = None if wanted is None else find_column(wanted, "--weight-column", table, reading)
     chosen = sorted({find_column(name, "--column", table, reading) for name in options.column})
     chosen = chosen or _number_columns(table, weight, reading)
@@ -46,15 +43,14 @@ def find_column(wanted: str, flag: str, table: Table, reading: Reading) -> int:
             return found[0] - 1
     if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= count:
         return int(wanted) - 1
-    choice = f"found no header, so give a position from 1 to {count}, or --header-line"
-    if any(names):
-        choice = "choose from " + listed(quote(name) for name in names if name)
+    known = listed(quote(name) for name in names if name)
+    choice = f"choose from {known}" if known else f"found no header, so give 1 to {count}"
     raise reading.error(f"{flag} {quote(wanted)} matches no column; {choice}")
 
 
 def _number_columns(table: Table, weight: int | None, reading: Reading) -> list[int]:
     taken = {find_column(name, "--where", table, reading) for name, _ in reading.options.conditions}
-    others = (i for i in range(len(table.columns)) if i != weight and i not in taken)
+    others = sorted(set(range(len(table.columns))) - taken - {weight})
     reasons = {i: _why_left_out(table, i, reading) for i in others}
     chosen = [i for i, why in reasons.items() if not why]
     told = (i for i, why in reasons.items() if why and (why != "empty" or table.names[i]))
@@ -76,9 +72,8 @@ def _why_left_out(table: Table, index: int, reading: Reading) -> str | None:
         return "row labels"
     is_serial = _TIME_NAME.fullmatch(name) and all(_SERIAL_DATE.fullmatch(str(c)) for c in cells)
     if is_serial and not reading.options.as_is:
-        cause = f"{quote(cells[0])} may be a spreadsheet's date or a number"
         cure = "pick columns with --column, or pass --as-is"
-        raise reading.error(f"{cause}; {cure}", table.lines[0], table.label(index))
+        raise reading.doubt((cells[0],), "a spreadsheet's date or a number", cure, table.lines[0])
     if plain_floats(cells[:1000]) is not None:
         return None
     # An even spread stands for a long column; its numbers are checked one by one later.
@@ -107,12 +102,12 @@ def read_column(table: Table, index: int, reading: Reading) -> Values:
                 value = math.nan
             numbers.append(value)
         values = packed(numbers)
-    check_marks(values, reading, table, index)
+    check_marks(values, reading, label, table.lines)
     return values
 
 
 def _decimal_mark(table: Table, index: int, reading: Reading) -> str:
-    """The column's own cells settle it, or else those of the other columns, or the delimiter."""
+    """The column's own cells settle it, or else those of the other columns."""
     cells = table.columns[index]
     marked = [cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell)]
     if proven := _proven_mark(marked) if marked else ".":
@@ -121,13 +116,14 @@ def _decimal_mark(table: Table, index: int, reading: Reading) -> str:
     shown = {_proven_mark(head) for head in heads if all(map(is_number, head))} - {""}
     if len(shown) == 1:
         return shown.pop()
-    # Spreadsheets write semicolons where the comma is the decimal mark.
-    usual, other = (",", ".") if reading.delimiter == ";" else (".", ",")
-    for cell in (cell for cell in marked if other in cell and is_number(cell)):
+    # "1.250" has a decimal point, unless it is written as a spreadsheet writes thousands.
+    is_mixed = reading.delimiter == "\t" and len(marked) < sum(map(is_number, cells))
+    is_open = (is_mixed and table.columns[1:]) or reading.delimiter == ";" or reading.unit == "row"
+    for cell in (cell for cell in marked if (is_open or "," in cell) and is_number(cell)):
         cause = f"{quote(cell)} may be {parse(cell, '.'):.15g} or {parse(cell, ','):.15g}"
         cure = "pass --decimal . for the first, or --decimal , for the second"
         raise reading.error(f"{cause}; {cure}", table.lines[cells.index(cell)], table.label(index))
-    return usual
+    return "."
 
 
 def _proven_mark(cells: Sequence[Cell]) -> str:
@@ -142,20 +138,16 @@ def _complaint(cell: Cell, decimal: str, is_absent: bool) -> str:
     if str(cell).startswith("="):
         return f"the formula {quote(cell)} has no saved result; save it from a spreadsheet program"
     if parse(cell, decimal) is None and is_number(cell):
-        return (
-            f"{quote(cell)} has another decimal mark than '{decimal}'; use one, or pass --decimal"
-        )
+        return f"{quote(cell)} has the other decimal mark; use only one, or pass --decimal"
     kind = "a finite number without a unit" if is_meant_as_number(cell) else "a number"
-    return f"{quote(cell)} is not {kind}; correct it, or {_leave_out(cell)}"
+    return f"{quote(cell)} is not {kind}; correct it, pick another --column, or {_leave_out(cell)}"
 
 
 def _leave_out(cell: Cell) -> str:
     return f"leave it out with --missing {shlex.quote(str(cell)[:100])} --skip-missing"
 
 
-def check_marks(
-    values: Values, reading: Reading, table: Table | None = None, index: int = 0
-) -> None:
+def check_marks(values: Values, reading: Reading, label: str, lines: Sequence[int]) -> None:
     """Refuse a logger's mark for no reading, such as -9999, that stands apart from the rest."""
     marks = MARKS.intersection(values)
     if _ROUND_MARK.fullmatch(f"{(least := min(filter(math.isfinite, values), default=0)):g}"):
@@ -166,8 +158,7 @@ def check_marks(
     low, high = min(rest, default=0), max(rest, default=0)
     for mark in sorted(marks if rest else marks & MARKS):
         if mark < 0 <= low or max(low - mark, mark - high) > max(high - low, abs(mark) / 4):
-            row = next(row for row, value in enumerate(values) if value == mark)
-            cell = table.columns[index][row] if table else mark
-            place = (table.lines[row], table.label(index)) if table else ()
-            cause = f"{cell} may be a mark for no reading, or a number"
-            raise reading.error(f"{cause}; {_leave_out(cell)}, or pass --as-is", *place)
+            line = next((n for n, value in zip(lines, values, strict=False) if value == mark), 0)
+            text = repr(float(mark)).removesuffix(".0")
+            cause = f"{text} may be a mark for no reading, or a number"
+            raise reading.error(f"{cause}; {_leave_out(text)}, or pass --as-is", line, label)

@@ -3,13 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable
 from functools import lru_cache
 from itertools import islice
-from typing import Any
 
 from .cells import has_number, is_number, parse
-from .model import MAX_CELLS, SHARED_CELLS, TOP_ROWS, Reading, Rows, fold, quote
+from .model import MAX_CELLS, SHARED_CELLS, TOP_ROWS, Reading, Rows, fold
 
 # Each as it is typed. Text is less likely to hold one than the next, so the earlier wins a tie.
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": ",", " ": "space"}
@@ -17,25 +15,23 @@ _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": ",", " ": "space"}
 _ONE_COLUMN = "\t"
 # Beside comments: Markdown's fences and rules, and the line that tells Excel the delimiter.
 _COMMENT = re.compile(r' *(#+(\d+\.)?(?!\S)|##+\b|% |//|```.*|[-+|: ]*--[-+|: ]*[|+]$|"?sep=.*)')
-_QUOTED = re.compile(r'"[^"]*"')
 
 
 def split_rows(lines: list[str], reading: Reading) -> Rows:
-    header = reading.options.header_line
-    if header:
+    if header := reading.options.header_line:
         lines[: header - 1] = [""] * len(lines[: header - 1])
     marks = ((n, _COMMENT.match(line)) for n, line in enumerate(lines))
     comments = {n: " " * mark.end() + lines[n][mark.end() :] for n, mark in marks if mark}
     for n in comments:
         lines[n] = ""
     reading.delimiter = delimiter = reading.options.delimiter or _choose_delimiter(lines, reading)
-    n = _commented_header(lines, comments, delimiter, reading) if header is None else header - 1
+    n = _commented_header(lines, comments, reading) if header is None else header - 1
     if n in comments:
         lines[n] = comments.pop(n)
     if comments:
         reading.note(f"skipped comments on {reading.places(*(n + 1 for n in comments))}")
     if sum(map(len, lines)) + len(lines) > MAX_CELLS:
-        unquoted = (_QUOTED.sub("x", line) for line in lines if line)
+        unquoted = (re.sub('"[^"]*"', "x", line) for line in lines if line)
         counts = (len(s.split()) if delimiter == " " else s.count(delimiter) + 1 for s in unquoted)
         reading.check_size(1, sum(islice(counts, 1, None)))
     reading.top = dict(enumerate(lines[:TOP_ROWS], 1))
@@ -44,15 +40,16 @@ def split_rows(lines: list[str], reading: Reading) -> Rows:
 
 def _read_rows(lines: list[str], delimiter: str, reading: Reading) -> Rows:
     rows: Rows = {}
-    reader, start = _reader((line + "\n" for line in lines), delimiter), 1
-    shared = lru_cache(SHARED_CELLS)(str.strip)
+    texts = (f"{s.expandtabs().strip() if delimiter == ' ' else s}\n" for s in lines)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
+    start, shared = 1, lru_cache(SHARED_CELLS)(str.strip)
     try:
         for cells in reader:
             # A lone "" is how CSV writers tell a missing value from a blank line.
             if any(row := tuple(map(shared, cells))) or lines[start - 1] == '""':
                 rows[start] = row
-            if reader.line_num > start and not reading.options.as_is:
-                for cell in (c for c in cells if has_number(c.split("\n")[0].split(delimiter)[1:])):
+            for cell in cells if reader.line_num > start and not reading.options.as_is else ():
+                if "\n" in cell and has_number(cell.split("\n")[0].split(delimiter)[1:]):
                     cure = "remove the quotes, or pass --as-is"
                     raise reading.doubt((cell,), "rows, or one quoted cell", cure, start)
             start = reader.line_num + 1
@@ -65,14 +62,8 @@ def _read_rows(lines: list[str], delimiter: str, reading: Reading) -> Rows:
     return rows
 
 
-def _reader(lines: Iterable[str], delimiter: str, strict: bool = True) -> Any:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
 def _split(line: str, delimiter: str) -> list[str]:
-    return next(_reader([line[:2000]], delimiter, strict=False), [])
+    return next(csv.reader([line[:2000].strip(" ")], delimiter=delimiter, skipinitialspace=True))
 
 
 def _has_names(line: str, delimiter: str, reading: Reading) -> bool:
@@ -98,7 +89,7 @@ def _choose_delimiter(lines: list[str], reading: Reading) -> str:
     first, above = body[0], ["", *sample][sample.index(body[0])]
     has_header = len(_split(above, best)) >= len(_split(first, best))
     may_be_inside = best == " " or (best == "," and (", " in above or not has_header))
-    if may_be_inside and _are_single_numbers(body, above, best, len(sample) == 1, reading):
+    if may_be_inside and _are_single_numbers(body, above, best, reading):
         return _ONE_COLUMN
     for rival in (d for d in _DELIMITERS if not has_header and set(body) <= set(tables[d])):
         cells = _split(first, rival)
@@ -110,9 +101,7 @@ def _choose_delimiter(lines: list[str], reading: Reading) -> str:
     return best
 
 
-def _are_single_numbers(
-    body: list[str], above: str, delimiter: str, is_alone: bool, reading: Reading
-) -> bool:
+def _are_single_numbers(body: list[str], above: str, delimiter: str, reading: Reading) -> bool:
     """Settle lines like "1,250" and "1 250", which are both one number and two."""
     lines = [line for line in body if not line[0].isalpha()]
     decimal = reading.options.decimal
@@ -121,24 +110,19 @@ def _are_single_numbers(
         return False
     if decimal or re.fullmatch(r"[^\s,]+( [(\[].*)?", above) or fold(above) in reading.wanted:
         return True
-    if (
-        is_alone
-        and (delimiter == " " or lines[0].count(",") > 1)
-        and f"{delimiter}0" not in lines[0]
-    ):
+    is_list = len(body) == 1 and not above and (delimiter == " " or lines[0].count(",") > 1)
+    if is_list and f"{delimiter}0" not in lines[0]:
         return False
     ways = {parse(lines[0], mark): mark for mark in marks}.items()
     cures = "".join(f", or --decimal {mark} to read it as {value:.15g}" for value, mark in ways)
-    cause = f"{quote(lines[0])} may be one number or several"
-    raise reading.error(f"{cause}; pass --delimiter {_DELIMITERS[delimiter]} for columns{cures}")
+    cure = f"pass --delimiter {_DELIMITERS[delimiter]} for columns{cures}"
+    raise reading.doubt((lines[0],), "one number or several", cure)
 
 
-def _commented_header(
-    lines: list[str], comments: dict[int, str], delimiter: str, reading: Reading
-) -> int:
+def _commented_header(lines: list[str], comments: dict[int, str], reading: Reading) -> int:
     """Find a header that was written as a comment, as numpy and gnuplot write it, or give -1."""
     first = next((n for n, line in enumerate(lines) if line.strip()), 0)
-    cells = _split(lines[first], delimiter)
+    cells = _split(lines[first], delimiter := reading.delimiter)
     for n in reversed([n for n in comments if n < first and has_number(cells)]):
         names = _split(comments[n], delimiter)
         is_next = n == first - 1 and len(names) > 1 and not (has_number(names) or reading.wanted)

@@ -35,7 +35,7 @@ def read_json(text: str, reading: Reading) -> Table | Input:
         if reading.keeps_shape and _is_plain(document):
             numbers = [guess(cell) or 0 for _, cell in _flatten(document)]
             if set(map(guess, reading.options.missing)).isdisjoint(numbers):
-                check_marks(numbers, reading)
+                check_marks(numbers, reading, "", ())
                 return Input(document)
         return _table(document if isinstance(document, list) else _rows(document, reading), reading)
     except RecursionError:
@@ -97,8 +97,7 @@ def _rows(document: dict[str, Any], reading: Reading) -> list[Any]:
     if are_objects or (not is_record and all(i is None or is_number(as_cell(i)) for i in items)):
         reading.note(f"read each of {listed(map(quote, document))} as one row")
         # Each key becomes a label, so that one like "total" shows.
-        labels = (f"{key}:" for key in document)
-        return [{**i, "": k} if are_objects else [i, k] for i, k in zip(items, labels, strict=True)]
+        return [{**v, "": f"{k}:"} if are_objects else [v, f"{k}:"] for k, v in document.items()]
     return [document]
 
 
@@ -122,6 +121,7 @@ def _table(items: list[Any], reading: Reading, lines: Sequence[int] = ()) -> Tab
         record = list(_flatten({} if item is None else item))
         for key, cell in record:
             if key not in columns:
+                # Each key costs a cell in every row, so a new one in each row would be quadratic.
                 if len(columns) > _SPARE_KEYS + 10 * len(record):
                     cause = f"has yet another new key, {quote(key)}"
                     raise reading.error(f"{cause}; give all rows the same keys", lines[row])

@@ -2,9 +2,8 @@
 
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
@@ -18,22 +17,21 @@ TOP_ROWS = 1000
 SHARED_CELLS = 2**17
 
 Number = int | float
+Values = Sequence[Number]
 Cell = str | Number
 Row = tuple[Cell, ...]
 # The rows that are not blank, each by the number of its line.
 Rows = dict[int, Row]
 
 
-@dataclass(frozen=True)
-class Input:
+class Input(NamedTuple):
     """One agent's value. Its weight is None, a number, or shaped like the value."""
 
     value: Any
     weight: Any = None
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """Raw cells by column, and the line of each row. An absent cell or name is ""."""
 
     names: list[str]
@@ -57,18 +55,17 @@ class Reading:
         self.unit = "line"
         self.notes: list[str] = []
         # A text has a delimiter, and its first lines as they are written.
-        self.delimiter: str | None = None
+        self.delimiter = ""
         self.top: dict[int, str] = {}
 
     def note(self, text: str) -> None:
         self.notes.append(printable(f"{self.name}: {text}"))
 
-    def error(self, text: str, line: int | None = None, column: str | None = None) -> InputError:
-        place = self.name if line is None else f"{self.name}, {self.unit} {line}"
-        place += "" if column is None else f", column {column}"
-        return InputError(printable(f"{place}: {text}"))
+    def error(self, text: str, line: int = 0, column: str = "") -> InputError:
+        place = f", {self.unit} {line}" * bool(line) + f", column {column}" * bool(column)
+        return InputError(printable(f"{self.name}{place}: {text}"))
 
-    def doubt(self, row: Row, readings: str, cure: str, line: int | None = None) -> InputError:
+    def doubt(self, row: Row, readings: str, cure: str, line: int = 0) -> InputError:
         return self.error(f"{quote(*row)} may be {readings}; {cure}", line)
 
     def places(self, *lines: int) -> str:
@@ -76,9 +73,7 @@ class Reading:
 
     def check_size(self, rows: int, width: int = 1) -> None:
         if rows > MAX_ROWS or rows * width > MAX_CELLS:
-            raise self.error(
-                f"over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split it"
-            )
+            raise self.error(f"has over {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; split the table")
 
 
 def tabulate(head: Row, rows: Collection[Row], lines: Sequence[int], reading: Reading) -> Table:

@@ -3,7 +3,7 @@
 import math
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import compress, pairwise, takewhile
 
 from .cells import guess, is_missing, is_number, is_unit, masked, plain_floats
@@ -31,10 +31,11 @@ def choose_rows(table: Table, reading: Reading) -> Table:
     if reading.options.as_is:
         return table
     _check_one_quantity(table, reading)
-    if totals := _totals(table, reading):
-        reading.note(
-            f"left out {reading.places(*(table.lines[n] for n in sorted(totals)))} as a summary"
-        )
+    labels = _labels(table)
+    data = [row for row in range(len(table.lines)) if row not in labels]
+    _check_last_row(table, data, reading)
+    if totals := {row: table.lines[row] for row in _totals(table, labels, data, reading)}:
+        reading.note(f"left out {reading.places(*totals.values())} as a summary of other rows")
         return _only(table, [row not in totals for row in range(len(table.lines))])
     return table
 
@@ -54,9 +55,8 @@ def _matches(cell: Cell, value: str) -> bool:
 
 def _check_one_quantity(table: Table, reading: Reading) -> None:
     for index, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-        kinds = (
-            [] if is_number(cells[0]) else [c for c in dict.fromkeys(cells) if not is_missing(c)]
-        )
+        words = () if is_number(cells[0]) else dict.fromkeys(cells)
+        kinds = [word for word in words if not is_missing(word)]
         units = list(filter(is_unit, kinds))
         # Single letters may be phases as well as units, and a "unit" may be a flat or a generator.
         is_clear = any(not re.fullmatch("[A-Za-z]", str(unit)) for unit in units)
@@ -68,33 +68,33 @@ def _check_one_quantity(table: Table, reading: Reading) -> None:
             raise reading.error(f"{cause}; {cure}", column=table.label(index))
 
 
-def _totals(table: Table, reading: Reading) -> set[int]:
-    """The rows that are labelled as totals and add up. A row that does only either is refused."""
-    labels, totals = _labels(table), set()
-    data = [row for row in range(len(table.lines)) if row not in labels]
+def _totals(table: Table, labels: dict[int, str], data: list[int], reading: Reading) -> list[int]:
+    """The labelled rows that add up. One that does not may be data, and is refused."""
+    totals: list[int] = []
     for previous, row in pairwise([-1, *sorted(labels)]):
-        label, is_bare = labels[row], SUMMARY.fullmatch(labels[row])
-        is_empty = not any(is_number(cells[row]) for cells in table.columns)
-        groups = (range(previous + 1, row), data)
-        fits = (list(_sums_up(table, row, group, label, reading)) for group in groups)
-        # A longer label, such as "Total Energies", takes more proof.
-        adds_up = any(any(fit) and (is_bare or all(fit)) for fit in fits)
-        # Closing rows such as "Max" and "Count" stand or fall with the total above them.
-        if adds_up or (is_bare and (is_empty or row - 1 in totals)):
-            totals.add(row)
-        elif is_bare or row > max(data[-1:], default=0):
+        label, is_closing = labels[row], not data or row > data[-1]
+        groups = [list(range(previous + 1, row)), data if is_closing or row == 0 else []]
+        fits = [list(_fits(table, row, group, label, reading)) for group in groups]
+        if is_bare := SUMMARY.fullmatch(label):
+            is_empty = not any(is_number(cells[row]) for cells in table.columns)
+            # Rows such as "Max" and "Count" stand or fall with the total above them.
+            is_total = any(map(any, fits)) or is_empty or row - 1 in totals[-1:]
+        else:  # It may be a name, such as "Total Energies", so it takes more proof.
+            is_total = bool(fits[0]) and any(map(all, fits))
+        if is_total and (is_bare or not re.search(_MEANS, label, re.I)):
+            totals.append(row)
+        elif is_total or is_bare or is_closing:
             raise reading.doubt((label,), "a total or data", DELETE_OR_KEEP, table.lines[row])
-    if data[2:] and all(_sums_up(table, row := data[-1], data[:-1], "", reading)):
-        last = tuple(cells[row] for cells in table.columns)
-        counts = (
-            sum(bool(guess(c)) for c in cells) for cells in table.columns if guess(cells[row])
-        )
-        # Among three values, one is often the sum of the others by chance.
-        if max(counts, default=0) + (last[0] == "") > 3:
-            raise reading.doubt(
-                last, "the total of all rows or data", DELETE_OR_KEEP, table.lines[row]
-            )
     return totals
+
+
+def _check_last_row(table: Table, rows: list[int], reading: Reading) -> None:
+    """A total may have no label. Among three values, though, one is often the sum by chance."""
+    if len(rows) > 2 and all(_fits(table, rows[-1], rows[:-1], "", reading)):
+        last, line = tuple(cells[rows[-1]] for cells in table.columns), table.lines[rows[-1]]
+        counts = (sum(map(bool, map(guess, c))) for c in table.columns if guess(c[rows[-1]]))
+        if max(counts, default=0) + (last[0] == "") > 3:
+            raise reading.doubt(last, "the total of all rows or data", DELETE_OR_KEEP, line)
 
 
 def _labels(table: Table) -> dict[int, str]:
@@ -108,10 +108,8 @@ def _labels(table: Table) -> dict[int, str]:
     return labels
 
 
-def _sums_up(
-    table: Table, row: int, parts: Sequence[int], label: str, reading: Reading
-) -> Iterator[bool]:
-    """For each number in the row, whether it is the sum of `parts`, or their mean if so labelled."""
+def _fits(table: Table, row: int, parts: list[int], label: str, reading: Reading) -> Iterator[bool]:
+    """For each number in the row, whether it is the others' sum, or their mean if so labelled."""
     decimal = reading.options.decimal or ("," if reading.delimiter == ";" else ".")
     for cells in table.columns:
         if value := guess(cells[row], decimal):

@@ -22,10 +22,8 @@ def read_sheet(data: bytes, reading: Reading) -> Rows:
         is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         # openpyxl warns of styles and extensions, which do not touch the values.
         with warnings.catch_warnings(action="ignore"):
-            saved, written = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=has_results)
-                for has_results in (True, False)
-            )
+            saved = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            written = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
             title = _choose(saved.worksheets, reading)
             return _rows(saved[title], written[title], is_stale, reading)
     except (InputError, MemoryError):
@@ -44,16 +42,14 @@ def _choose(sheets: list[Any], reading: Reading) -> str:
         has_names = reading.wanted <= {fold(cell) for row in rows for cell in row}
         return has_names, len(rows) > 1 and any(map(has_number, rows))
 
-    if (name := reading.options.sheet) is not None:
-        for title in (sheet.title for sheet in sheets if fold(sheet.title) == fold(name)):
-            return str(title)
+    name = fold(reading.options.sheet or "")
+    found = (s for s in sheets if (fold(s.title) == name if name else s.sheet_state == "visible"))
+    if not (promises := {str(sheet.title): promise(sheet) for sheet in found}):
         titles = listed(quote(sheet.title) for sheet in sheets)
-        raise reading.error(f"--sheet {quote(name)} matches no sheet; choose from {titles}")
-    promises = {str(s.title): promise(s) for s in sheets if s.sheet_state == "visible"}
+        raise reading.error(f"--sheet matches no sheet; choose from {titles}")
     best = [title for title in promises if promises[title] == max(promises.values())]
     if len(best) > 1:
-        cause = f"the table may be on any of the sheets {listed(map(quote, best))}"
-        raise reading.error(f"{cause}; pick one with --sheet")
+        raise reading.error(f"has the sheets {listed(map(quote, best))}; pick one with --sheet")
     if len(promises) > 1:
         reading.note(f"read sheet {quote(best[0])}; --sheet picks another")
     return best[0]

@@ -77,7 +77,7 @@ def _own_input(source: AgentInputSettings, arithmetic: ArithmeticSettings) -> tu
         return parse_value(source.value), source.weight
     if source.file is None:
         raise InputError("the agent has no value; give --value X, --file F, --stdin or --topic T")
-    from ...tables.arguments import own_input
+    from ...tables import own_input
 
     own = own_input(source, arithmetic.median)
     if own.weight is not None and source.weight is not None:

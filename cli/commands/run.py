@@ -16,8 +16,7 @@ from ...local.wiring import LocalRing
 from ...protocol.errors import InputError
 from ...settings.inputs import ArithmeticSettings, RecordSettings, RingInputSettings
 from ...settings.ring import RunSettings
-from ...tables import Input
-from ...tables.arguments import ring_inputs
+from ...tables import Input, ring_inputs
 from ...values.contribution import Contribution
 from ...values.forms import plain
 from ...values.gathering import Gathering

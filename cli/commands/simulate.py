@@ -15,8 +15,7 @@ from ...local.simulating import (
 from ...protocol.errors import InputError
 from ...settings.coordinator import ScheduleSettings
 from ...settings.inputs import ArithmeticSettings, RecordSettings, RingInputSettings
-from ...tables import Input
-from ...tables.arguments import ring_inputs
+from ...tables import Input, ring_inputs
 from ...values.contribution import Contribution
 from ...values.narrowing import Narrowing
 from ..display import records

@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 
 from ringavg.settings.inputs import RingInputSettings, TableSettings
-from ringavg.tables.arguments import own_input, ring_inputs
+from ringavg.tables import own_input, ring_inputs
 
 
 def read_ring(path, limit=2000, **options):

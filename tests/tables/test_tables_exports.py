@@ -85,6 +85,8 @@ def test_exports_have_their_stated_average(average, name):
         ("site,unit,kw\nN,A,1\nS,B,3", "", 2),
         ("site,phase,kw\nN,A,1\nS,C,3", "", 2),
         ("room,kw\n3A,1\n4A,3", "", 2),
+        ("room,kw\n3A,1\nHall,3\nRoof,5", "", 3),
+        ('Meter report\n""\nkw\n1\n3', "", 2),
         ("a,b\n1,10\n2,20\n3,30", "", {"a": 2, "b": 20}),
         ('{"north": 1, "south": 3, "total": 4}', "", 2),
         ('[["1", "2"], ["3", "4"]]', "", [2, 3]),
@@ -116,6 +118,8 @@ def test_a_file_with_one_reading_is_read(average, content, flags, mean):
         ("s,k\nA,1\nB,2\n,3", "", {"--as-is": 2}),
         ("k\n1\n2\n3\n6", "", {"--as-is": 3}),
         ("s,k\nBP,1\nShell,2\nTotal,9", "", {"--as-is": 4}),
+        ("s,k\nA,1\nB,3\nMean of A and B,2\nC,6", "", {"--as-is": 3}),
+        ("day kw\nMon 1\n\nTue 3 the meter was reset", "", {"--as-is": 2}),
         ("s,k\nA,1\nB,3\nMax,5", "", {"--as-is": 3}),
         ("s,k\nA,1\nB,2\n\nHall of the east,6", "", {"--as-is": 3}),
         ("s,k\nA,1\nB,3\nMade by the office, 2021", "", {"--as-is": 675}),
@@ -241,6 +245,8 @@ def test_tables_are_found_and_flags_obeyed(average, content, flags, mean):
             "title or the header",
         ),
         ("room kw state\nRoom 1 5 ok\nHall 2 ok", "--column kw", "line 2: has 4 cells"),
+        ("A,\nB,2\nC,4", "", "line 1.*missing"),
+        ("A,about 1\nB,2\nC,4", "", "line 1.*the header, a title or data"),
         (LONG, "--where unit", "COLUMN=VALUE"),
         (LONG, "--where unit=K", 'no row with "K"; choose from "°C", "%"'),
         (LONG, "--where kind=T", '--where "kind" matches no column'),
@@ -265,7 +271,7 @@ def test_tables_are_found_and_flags_obeyed(average, content, flags, mean):
         (EXPORTS / "toa5.dat", "--column T1 --column T9", '"T9" matches no .* "TIMESTAMP"'),
         ("s,a,b\nA,off,off\nB,1,2", "", 'line 2: "A, off, off" may be the header, or a row'),
         ("s,a,b\nA,off,off\nB,1,2", "--header-line 1", 'line 2, column "a": "off"'),
-        ("Time (s) Load (kW)\n4 1\n6 3", "--column load", "no header, so give a position"),
+        ("Time (s) Load (kW)\n4 1\n6 3", "--column load", "no header, so give 1 to 2"),
         ('s,k\n",1\n",2\nC,3', "", "line 2.*rows, or one quoted cell"),
         ("s,k\nA,1\nB,2\n\nC,NA", "", "line 5.*missing"),
     ],
@@ -307,6 +313,7 @@ def test_what_cannot_be_met_is_refused(average, content, flags, complaint):
 )
 def test_every_flag_that_a_message_offers_works(average, content, flags, means):
     _, said = average(content, flags)
+    said = said.replace("another --column", "")
     assert "--" not in re.sub(r': --[\w-]+ "', "", CURE.sub("", said))
     assert [average(content, f"{flags} {cure}")[0] for cure in CURE.findall(said)] == means
 
@@ -316,7 +323,7 @@ def test_every_flag_that_a_message_offers_works(average, content, flags, means):
     [
         ("10 -9999 20 -999", ["-9999", "-999"]),
         ("0 250 -99", ["-99"]),
-        ("12.5 9.9E+37", ["9.9E+37"]),
+        ("12.5 9.9E+37", ["9.9e+37"]),
         ("1010 1020 9999.9", ["9999.9"]),
         ("-32768", ["-32768"]),
         ("500 999 900", []),

@@ -165,7 +165,7 @@ def test_limits(save):
 
 def test_text_needs_no_format_library(save):
     program = (
-        "import sys; from ringavg.settings.inputs import *; from ringavg.tables.arguments import *;"
+        "import sys; from ringavg.settings.inputs import *; from ringavg.tables import *;"
         "own_input(TableSettings.of(file=sys.argv[1]));"
         "assert 'openpyxl' not in sys.modules"
     )

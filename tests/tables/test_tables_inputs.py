@@ -78,7 +78,7 @@ def test_dealing_keeps_the_mean_exactly(path, rows, agents):
         ("1 2", {"encoding": "klingon"}, "--encoding"),
         ("1 2", {"encoding": "hex"}, "--encoding"),
         ("a,w\n1,1", {"column": ("b",)}, 'choose from "a", "w"'),
-        ("a,w\n1,-1", {"weight_column": "w"}, "line 2.*weight -1 is negative"),
+        ("a,w\n1,-1", {"weight_column": "w"}, "line 2.*weight is negative"),
         ("a,w\n1,0\n2,0", {"weight_column": "w"}, "weight 0"),
         ("a,b\n1,NA\n2,NA", {"column": ("a", "b"), "skip_missing": True}, '"b": every value'),
         ("1\nx\n2", {"skip_missing": True}, "not a number"),

@@ -122,7 +122,7 @@ def test_spellings_of_one_table_agree(read, text):
         ("# x y\n1 2\n3 4", [{"x": 1, "y": 2}, {"x": 3, "y": 4}]),
         ("1.250\n2.500", [1.25, 2.5]),
         ('"1,250"\n2.5', [1250, 2.5]),
-        ("1,250;\n2;", [1.25, 2]),
+        ("1.125\n2", [1.125, 2]),
         ("9007199254740993\n1", [2**53 + 1, 1]),
     ],
 )
@@ -175,6 +175,8 @@ def test_what_is_left_out_is_noted(read, text, values, note):
         ("1 250\n2 500", "--delimiter space"),
         ("site kw\nA 1,5\nB 2,5", "--delimiter space"),
         ('s,k\nA,"1,250"', "1250 or 1.25.*--decimal"),
+        ("s;k\nA;1,250\nB;950", "1250 or 1.25.*--decimal"),
+        ("s\tk\nA\t1.250\nB\t950", "1.25 or 1250.*--decimal"),
         ("s;k\nA;1.250", "1.25 or 1250.*--decimal"),
         ("s;k\nA;1,5\nB;2.5", "line 3.*--decimal"),
         ("id,t\n1,1,5\n2,2,5", "line 2: has 3 cells"),
