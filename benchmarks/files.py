@@ -56,7 +56,7 @@ CASES: dict[str, tuple[Writer, str, float | None]] = {
                 ",".join(["a", *(_short(n, 9) if n % 20 < 10 else ["1.5", *[""] * 8])]) + "\n"
             ),
             1_999_980,
-            tail="Total" + ",1" * 9,
+            tail="Total,6499935" + "," * 8,
         ),
         "--skip-missing",
         3.25,

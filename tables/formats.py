@@ -1,6 +1,7 @@
 """From a path or standard input to a table, in the format that its content shows."""
 
 import io
+import logging
 import re
 import sys
 from pathlib import Path
@@ -56,8 +57,6 @@ def _read_bytes(reading: Reading) -> bytes:
     except (OSError, ValueError, AttributeError) as error:
         cause = getattr(error, "strerror", None) or "it is not open"
         raise reading.error(f"cannot be read ({cause}); check the path") from None
-    if not data:
-        raise reading.error("is empty; give at least one number")
     if len(data) > MAX_BYTES:
         raise reading.error(f"over the limit of {MAX_BYTES >> 20} MiB; split the file")
     return data
@@ -66,6 +65,7 @@ def _read_bytes(reading: Reading) -> bytes:
 def _decode(data: bytes, reading: Reading) -> str:
     from bs4 import UnicodeDammit  # It is slow to import.
 
+    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls an empty file damaged.
     try:
         if given := reading.options.encoding:
             text = data.decode(given)

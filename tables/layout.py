@@ -161,7 +161,8 @@ class _HeaderSearch:
     def run(self, asked: list[int]) -> tuple[int, int]:
         named, asked = list(filter(self.has_names, self.rows)), [n for n in asked if n < self.first]
         header = self.choose(asked or [n for n in named if n < self.first])
-        if not asked and self.has_numbers_for_names(header):
+        has_later_header = not header and any(n < max(self.data) for n in named)
+        if not (asked or has_later_header) and self.has_numbers_for_names(header):
             return self.first, self.first + 1
         between = (n for n in self.rows if header < n < self.first)
         start = next((n for n in between if self.is_data(n, header)), self.first)

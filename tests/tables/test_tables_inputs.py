@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from table_files import read_own, read_ring
 
 from ringavg.protocol.errors import InputError
-from ringavg.tables import Input
+from ringavg.settings.deploy import HostsSettings
+from ringavg.settings.inputs import AgentInputSettings
+from ringavg.tables import Input, own_input
 
 GAPS = "s,a,b,w\nA,1,10,2\nB,,20,3\nC,,,4\nD,5,60,\n"
 
@@ -114,6 +116,14 @@ def test_a_file_is_one_agents_value(path, text, value):
 def test_an_array_keeps_its_shape(tmp_path, shape):
     np.save(tmp_path / "x.npy", np.zeros(shape))
     assert np.shape(read_own(tmp_path / "x.npy").value) == shape
+
+
+@pytest.mark.parametrize(
+    ("model", "needed"), [(AgentInputSettings, {}), (HostsSettings, {"out": "ring"})]
+)
+def test_where_picks_rows_in_commands_that_also_take_sensors(path, model, needed):
+    path.write_text("what,x\nT,1\nRH,50\nT,3")
+    assert own_input(model.of(file=str(path), where=["what=T"], **needed)) == Input([1, 3])
 
 
 def test_a_gap_in_an_agents_list_keeps_its_place(path):

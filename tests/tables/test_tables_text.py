@@ -186,7 +186,9 @@ def test_what_is_left_out_is_noted(read, text, values, note):
         ("id\n1\n2", "no number column.*--column"),
         ("s,k\n", "no rows"),
         (" \n", "no rows"),
-        ("", "empty"),
+        ("", "no rows"),
+        ("\ufeff", "no rows"),
+        ("Station,17,41.0\ntime,temp,rain\n1:00,10,0\n2:00,20,1", "--header-line 2"),
     ],
 )
 def test_refusals_name_place_and_cause(read, text, complaint):
