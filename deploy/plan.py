@@ -12,8 +12,7 @@ from ..protocol.errors import BadValueError, InputError
 from ..settings.agent import SharedAgentSettings
 from ..settings.coordinator import AveragingSettings
 from ..settings.deploy import DeploySettings
-from ..tables import Input
-from ..tables.arguments import ring_inputs
+from ..tables import Input, ring_inputs
 from ..transport.mqtt.topics import Topics
 from ..values.contribution import Contribution
 
@@ -93,7 +92,7 @@ def make_plan(
     elif size is None:
         raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
     else:
-        settings.check_has_file(but="missing" if has_sensors else None)
+        settings.check_has_file(has_sensors)
         if needs_values:
             logger.info("no values were given, so each agent's value is its id")
         inputs = [Input(id) for id in range(1, size + 1)]

@@ -31,7 +31,8 @@ def own_settings(settings: HostsSettings, size: int) -> dict[int, dict[str, str]
     """Each agent's variables, by id. What an agent would refuse is refused now."""
     is_shared = settings.where and len(settings.topic) == 1
     topics = _each(settings.topic * (size if is_shared else 1), "--topic", size)
-    names, wheres = _each(settings.name, "--name", size), _each(settings.where, "--where", size)
+    names = _each(settings.name, "--name", size)
+    wheres = _each(settings.where if topics else (), "--where", size)
     found: dict[int, dict[str, str]] = {id: {} for id in range(1, size + 1)}
     for id, name in names.items():
         found[id] |= AgentSettings.of(name=name).texts(AgentSettings)

@@ -77,7 +77,7 @@ async def from_topic(
 def _text(payload: bytes) -> str | None:
     if len(payload) > _MAX_PAYLOAD_BYTES:
         return None
-    return payload.decode(errors="replace").removeprefix("\N{BYTE ORDER MARK}").strip()
+    return payload.decode("utf-8-sig", "replace").strip()
 
 
 def check_topic_is_private(sensor: SensorSettings, ring: AgentSettings) -> None:

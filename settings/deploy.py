@@ -126,7 +126,10 @@ class HostsSettings(DeploySettings, AbsenceSettings, HubSettings, ReadingSetting
     ] = ()
     where: Annotated[
         tuple[str, ...],
-        About("On a shared topic: one for each agent, or one that holds {id}.", "PATH=VALUE"),
+        About(
+            "Rows of a --file. On a shared topic: one for each agent, or one that holds {id}.",
+            "NAME=VALUE",
+        ),
     ] = ()
     median: Annotated[bool, About("Take the median of the readings.")] = False
 
@@ -154,7 +157,7 @@ class HostsSettings(DeploySettings, AbsenceSettings, HubSettings, ReadingSetting
             raise InputError("--unit is for the dashboard; give --topic or --home-assistant too")
         if not self.topic:
             for stray in filter(self.is_set, [*ReadingSettings.names(), "where", "median"]):
-                if stray != "missing":  # A file has missing cells too.
+                if stray not in ("missing", "where"):  # A file takes these too.
                     raise InputError(f"flags such as {self.flag(stray)} go with --topic")
         elif self.program:
             raise InputError("--program takes its own readings; leave out --topic")
