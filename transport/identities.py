@@ -7,7 +7,6 @@ skipped.
 
 import base64
 import contextlib
-import logging
 import os
 import stat
 from pathlib import Path
@@ -45,22 +44,36 @@ def read_keys(agent: int, identity: File, roster: File) -> tuple[bytes, dict[int
             f"`ringavg keygen --id {agent}` printed for {_shown(identity)}",
             field="roster",
         )
-    if _is_open_to_others(identity):
-        logging.getLogger("ringavg").warning(
-            "other users can read the identity %s, and so pose as agent %d; run chmod 600 on it",
-            _shown(identity),
-            agent,
+    if _is_open_to_others(Path(identity)):
+        raise InputError(
+            f"other users can read the identity {_shown(identity)}, and so pose as agent {agent}; "
+            "run chmod 600 on it, or in a container, mount it read-only",
+            field="identity",
         )
     return key.private_bytes_raw(), keys
 
 
-def _is_open_to_others(path: File) -> bool:
-    """Root may hand the file over through a group, and a container's host by a read-only mount."""
-    if os.name != "posix" or os.statvfs(path).f_flag & os.ST_RDONLY:
+def _is_open_to_others(path: Path) -> bool:
+    """Another owner, such as root, may hand the file over through its group."""
+    if os.name != "posix":
         return False
-    status = Path(path).stat()
-    is_own = status.st_uid == os.geteuid()
-    return bool(status.st_mode & (stat.S_IROTH | stat.S_IRGRP * is_own))
+    status = path.stat()
+    others = stat.S_IROTH | (stat.S_IRGRP if status.st_uid == os.geteuid() else 0)
+    return bool(status.st_mode & others) and not _is_mounted_secret(path)
+
+
+def _is_mounted_secret(path: Path) -> bool:
+    """Whether the file, or its folder, is itself a read-only mount.
+
+    That is how a container is given a secret. Its mode then says nothing, since the host decides
+    who can reach it. To be on a read-only file system is not enough: under systemd, every file is.
+    """
+    try:
+        mounts = [line.split() for line in Path("/proc/self/mounts").read_bytes().splitlines()]
+    except OSError:  # Only Linux has that list.
+        return False
+    points = {point for _, point, _, options, *_ in mounts if b"ro" in options.split(b",")}
+    return any(bytes(place.resolve()) in points for place in (path, path.parent))
 
 
 def _shown(path: File) -> str:
