@@ -1,5 +1,6 @@
 # A ring of 6:  docker compose up --exit-code-from coordinator
 # VALUE_1, VALUE_2 and so on, in the environment, replace the agents' values.
+# Each agent works in a volume, and keeps its state there. To start afresh:  docker compose down -v
 
 x-member: &member
   image: ringavg:checkout
@@ -16,6 +17,10 @@ x-ring: &ring
   RINGAVG_SIZE: "6"
   RINGAVG_TIMEOUT: "${RINGAVG_TIMEOUT:-}"
   RINGAVG_JOIN_TIMEOUT: "${RINGAVG_JOIN_TIMEOUT:-}"
+
+x-agent: &agent
+  <<: *ring
+  RINGAVG_STATE_DIR: /var/lib/ringavg/state
 
 # The ring has no logins, so nothing beyond this host may reach it.
 networks:
@@ -39,32 +44,50 @@ services:
   agent-1:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "1", RINGAVG_VALUE: "${VALUE_1:-1}"}
+    environment: {<<: *agent, RINGAVG_ID: "1", RINGAVG_VALUE: "${VALUE_1:-1}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-1:/var/lib/ringavg
 
   agent-2:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "2", RINGAVG_VALUE: "${VALUE_2:-2}"}
+    environment: {<<: *agent, RINGAVG_ID: "2", RINGAVG_VALUE: "${VALUE_2:-2}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-2:/var/lib/ringavg
 
   agent-3:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "3", RINGAVG_VALUE: "${VALUE_3:-3}"}
+    environment: {<<: *agent, RINGAVG_ID: "3", RINGAVG_VALUE: "${VALUE_3:-3}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-3:/var/lib/ringavg
 
   agent-4:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "4", RINGAVG_VALUE: "${VALUE_4:-4}"}
+    environment: {<<: *agent, RINGAVG_ID: "4", RINGAVG_VALUE: "${VALUE_4:-4}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-4:/var/lib/ringavg
 
   agent-5:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "5", RINGAVG_VALUE: "${VALUE_5:-5}"}
+    environment: {<<: *agent, RINGAVG_ID: "5", RINGAVG_VALUE: "${VALUE_5:-5}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-5:/var/lib/ringavg
 
   agent-6:
     <<: *member
     command: ["agent"]
-    environment: {<<: *ring, RINGAVG_ID: "6", RINGAVG_VALUE: "${VALUE_6:-6}"}
+    environment: {<<: *agent, RINGAVG_ID: "6", RINGAVG_VALUE: "${VALUE_6:-6}"}
+    working_dir: /var/lib/ringavg
+    volumes:
+      - ringavg-agent-6:/var/lib/ringavg
 
   # A live ring of made-up sensors, at http://localhost:8321:  docker compose --profile dashboard up
   dashboard:
@@ -120,4 +143,10 @@ services:
     command: agent --id 5 --name Attic --topic attic/celsius
 
 volumes:
+  ringavg-agent-1:
+  ringavg-agent-2:
+  ringavg-agent-3:
+  ringavg-agent-4:
+  ringavg-agent-5:
+  ringavg-agent-6:
   history:

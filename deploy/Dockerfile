@@ -21,7 +21,7 @@ FROM python:3.11-slim
 COPY --from=build /opt/ringavg /opt/ringavg
 # A ring does no linear algebra, and needs no pool of threads in every container.
 ENV PATH=/opt/ringavg/bin:$PATH OPENBLAS_NUM_THREADS=1
-# For a volume, such as that of the dashboard's history.
+# For a volume, which holds an agent's state or the dashboard's history.
 RUN install -d -o 10001 -g 10001 /var/lib/ringavg
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001

@@ -11,7 +11,7 @@ from ..settings.coordinator import AbsenceSettings
 from ..settings.deploy import HostsSettings
 from ..settings.model import as_text
 from ..settings.servers import ViewSettings
-from . import systemd
+from . import state_folders, systemd
 from .folder import Files, Secret
 from .plan import IDENTITY_FILE, ROSTER_FILE, Plan, PlannedAgent
 from .templating import systemd_word
@@ -52,6 +52,7 @@ class HostRing:
         is_sensor = "topic" in own
         settings = {**connection, **self.shared(), "id": member.id, "forever": 1, **own}
         settings |= {} if is_sensor else {"value": member.value}
+        settings |= {"state_dir": state_folders.STATE_DIR}
         settings |= plan.agent_settings(IDENTITY_FILE, ROSTER_FILE)
         settings |= {"weight": member.weight} if member.weight else {}
         settings |= {"insecure": 1} if self.settings.insecure else {}
@@ -65,12 +66,12 @@ class HostRing:
                 settings["min_agents"] = self.settings.min_agents
         restart = "always" if is_sensor else "on-failure"
         user = user_of(member.id, plan.keys is not None)
-        return {
-            # This file is secret because it holds the agent's value.
-            systemd.SETTINGS: Secret(systemd.environment_file(settings)),
-            **files,
-            **systemd.member_service(member.name, command, restart, user),
-        }
+        files |= systemd.member_service(member.name, command, restart, user)
+        unit = systemd.unit_name(member.name)
+        text = state_folders.working_in_directory(str(files[unit]), member.name)
+        files[unit] = state_folders.with_new_directory(text, member.name)
+        # This file is secret because it holds the agent's value.
+        return {systemd.SETTINGS: Secret(systemd.environment_file(settings)), **files}
 
     def dashboard_files(self, connection: Mapping[str, object]) -> Files:
         settings = {**connection, **self.shared(), **self.settings.texts(ViewSettings)}

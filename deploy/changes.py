@@ -2,76 +2,94 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from .. import __version__
-from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
+from ..protocol.groups import Groups
 from ..protocol.text import name_agents, printable
 from ..sensors.origin import Origin
 from ..settings.agent import AgentSettings
+from ..settings.deploy import read_ids
 from ..settings.inputs import SensorSettings
 from ..settings.model import several
 from ..tables import Input
 from ..values.contribution import Contribution
 from ..values.typed import parse_value
-from . import bridge, membership, source
+from . import bridge, groups, membership, source
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet
 from .folder import locked
 from .plan import logger, member_of
-from .sensors import check_for_access_list
+from .sensors import check_for_access_list, for_each
 from .steps import Steps
 
 _HUB = ("broker", bridge.USER)
 _COORDINATORS = ("coordinator", "standby")
 
 
-def add(
-    folder: Path,
-    id: int | None,
-    value: str | None,
-    name: str | None,
-    topic: str | None,
-    where: str | None,
-    host: str | None,
-) -> str:
+class Newcomers(NamedTuple):
+    """The flags of `deploy add` that are given once for each new agent, or not at all."""
+
+    value: Sequence[str]
+    name: Sequence[str]
+    topic: Sequence[str]
+    where: Sequence[str]
+    host: Sequence[str]
+
+
+def add(folder: Path, given_ids: str | None, given: Newcomers, group_size: int | None) -> str:
     with _opened(folder) as (fleet, admission, steps):
-        model, id = fleet.ids[-1], fleet.ids[-1] + 1 if id is None else id
-        if id in fleet.ids:
-            raise InputError(f"agent {id} is in this ring; to replace its device, use deploy renew")
-        if not 1 <= id <= MAX_AGENTS:
-            raise InputError(f"ids run from 1 to {MAX_AGENTS:,}; give another --id than {id}")
-        own = _own_settings(fleet, id, value, name, topic, where)
-        fleet.ids = sorted([*fleet.ids, id])
-        membership.copy_agent(fleet, model, id, own)
-        admission.add(id, host)
-        _change_members(fleet, id)
-        # The coordinators refuse an id that they do not know, so the new agent starts last.
-        steps.install(*_HUB, *_COORDINATORS, *_others(fleet, id), f"agent-{id}", "dashboard")
-        steps.hand_over(f"sensor-{id}", "its sensor")
-        text = steps.text(f"Agent {id} is added.", id)
+        model, count = fleet.ids[-1], max(1, *map(len, given))
+        ids = read_ids(f"{model + 1}-{model + count}" if given_ids is None else given_ids, "--id")
+        if taken := set(ids).intersection(fleet.ids):
+            raise InputError(
+                f"{_subject(taken).lower()} in this ring; to replace a device, use deploy renew"
+            )
+        groups.regroup(fleet, ids, group_size)
+        size = len(fleet.ids) + len(ids)
+        values, names, topics, wheres, hosts = (
+            for_each(texts, f"--{flag}", ids) for flag, texts in given._asdict().items()
+        )
+        for id in ids:
+            own = _own_settings(
+                fleet, id, values.get(id), names.get(id), topics.get(id), wheres.get(id)
+            )
+            fleet.ids = sorted([*fleet.ids, id])
+            membership.copy_agent(fleet, model, id, size, own)
+            admission.add(id, hosts.get(id))
+        _change_members(fleet, ids)
+        # The coordinators refuse an id that they do not know, so the new agents start last.
+        added = [f"agent-{id}" for id in ids]
+        steps.install(*_HUB, *_COORDINATORS, *_others(fleet, ids), *added, "dashboard")
+        for id in ids:
+            steps.hand_over(f"sensor-{id}", f"the sensor of agent {id}")
+        text = steps.text(f"{_subject(ids)} added.", ids)
     if membership.min_agents(fleet) is None:
-        text += f"\nThis ring has no --min-agents, so results pause until agent {id} has joined."
+        text += "\nThis ring has no --min-agents, so results pause until every agent has joined."
     return text
 
 
-def remove(folder: Path, id: int) -> str:
+def remove(folder: Path, given_ids: str, group_size: int | None) -> str:
     with _opened(folder) as (fleet, admission, steps):
-        _check_member(fleet, id)
-        if fleet.ids == [id]:
-            raise InputError(f"agent {id} is the last of this ring; add another first")
-        fleet.ids.remove(id)
-        admission.remove(id)
-        stop = steps.stop(f"agent-{id}")
-        for name in fleet.names_in(f"agent-{id}"):
-            fleet.remove(name)
-        _change_members(fleet, id)
-        # The coordinators come first, or a ring that needs all its agents would miss this one.
+        for id in (ids := read_ids(given_ids, "--id")):
+            _check_member(fleet, id)
+        if len(ids) == len(fleet.ids):
+            raise InputError(f"{_subject(ids).lower()} the last of this ring; add another first")
+        groups.regroup(fleet, ids, group_size)
+        stops = [steps.stop(f"agent-{id}") for id in ids]
+        for id in ids:
+            fleet.ids.remove(id)
+            admission.remove(id)
+            for name in fleet.names_in(f"agent-{id}"):
+                fleet.remove(name)
+        _change_members(fleet, ids)
+        # The coordinators come first, or a ring that needs all its agents would miss these.
         steps.install(*_COORDINATORS, *_HUB, *fleet.agents, "dashboard")
-        steps.add(stop)
-        return steps.text(f"Agent {id} is removed.", id)
+        steps.add(*stops)
+        return steps.text(f"{_subject(ids)} removed.", ids)
 
 
 def renew(folder: Path, id: int | None, host: str | None) -> str:
@@ -81,27 +99,29 @@ def renew(folder: Path, id: int | None, host: str | None) -> str:
                 raise InputError("--host goes with --id")
             admission.renew_certificates()
             steps.install("broker")
-            text = steps.text("The hub has a new certificate, from the same CA.", None)
+            text = steps.text("The hub has a new certificate, from the same CA.", ())
         else:
             _check_member(fleet, id)
             admission.renew(id, host)
             if fleet.is_private:
-                membership.update_rosters(fleet, id)
-            steps.install("broker", *_others(fleet, id), f"agent-{id}", "dashboard")
+                membership.update_rosters(fleet, [id])
+            steps.install("broker", *_others(fleet, [id]), f"agent-{id}", "dashboard")
             text = steps.text(
-                f"Agent {id} has new secrets, and its old ones will stop working.", id
+                f"Agent {id} has new secrets, and its old ones will stop working.", [id]
             )
     return text
 
 
-def update(folder: Path) -> str:
+def update(folder: Path, group_size: int | None) -> str:
     with _opened(folder) as (fleet, _, steps):
+        groups.regroup(fleet, (), group_size)
         source.update(fleet)
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
         steps.install(*leaders, *fleet.agents, "dashboard")
-        text = steps.text("The source is updated.", None)
-    return text if fleet.has_changed("source/") else f"The source is already {__version__}."
+        text = steps.text("The ring is updated.", ())
+    is_changed = fleet.has_changed("source/") or fleet.has_changed("agent-")
+    return text if is_changed else f"The source is already {__version__}."
 
 
 @contextlib.contextmanager
@@ -110,6 +130,9 @@ def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
         fleet = Fleet(folder)
         yield fleet, (AtNeighbours if fleet.is_mesh else AtHub)(fleet), Steps(fleet)
         fleet.save()
+    if fleet.is_private:
+        size = groups.fleets_policy(fleet).group_size
+        groups.announce(Groups(fleet.ids, size), membership.min_agents(fleet))
     if fleet.has_changed("viewer/"):
         logger.info("viewer has changed too; replace any copy of it")
     if (version := source.version_of(fleet)) not in (None, __version__):
@@ -121,8 +144,12 @@ def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
         )
 
 
-def _others(fleet: Fleet, id: int) -> list[str]:
-    return [name for name in fleet.agents if name != f"agent-{id}"]
+def _subject(ids: Collection[int]) -> str:
+    return f"{name_agents(ids).capitalize()} {'is' if len(ids) == 1 else 'are'}"
+
+
+def _others(fleet: Fleet, ids: Collection[int]) -> list[str]:
+    return [f"agent-{id}" for id in fleet.ids if id not in ids]
 
 
 def _check_member(fleet: Fleet, id: int) -> None:
@@ -130,12 +157,12 @@ def _check_member(fleet: Fleet, id: int) -> None:
         raise InputError(f"this ring has no agent {id}; it has {name_agents(fleet.ids)}")
 
 
-def _change_members(fleet: Fleet, id: int) -> None:
+def _change_members(fleet: Fleet, ids: Collection[int]) -> None:
     membership.tell_coordinators(fleet)
     if source.must_update(fleet):
         source.update(fleet)
     if fleet.is_private:
-        membership.update_rosters(fleet, id)
+        membership.update_rosters(fleet, ids)
 
 
 def _own_settings(

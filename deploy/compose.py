@@ -31,6 +31,7 @@ def write_compose(settings: DeploySettings) -> None:
     }
     write_folder(settings.out, {**project, **source_files(is_mesh)}, settings.force)
     logger.info("in %s, run: docker compose up --exit-code-from coordinator", settings.out)
+    logger.info("each agent keeps its state in a volume; to start afresh: docker compose down -v")
     if plan.keys:
         logger.warning(
             "docker-compose.yml holds every input, and keys/ every identity. Only you can read "

@@ -5,9 +5,10 @@ import socket
 
 from ..dashboard.units import Units
 from ..protocol.errors import InputError
+from ..protocol.groups import Groups
 from ..settings.deploy import HostsSettings
 from ..settings.urls import BrokerUrl
-from . import hub, mesh, sensors
+from . import groups, hub, mesh, sensors
 from .agents import HostRing, read_program
 from .folder import IGNORE_SECRETS, write_folder
 from .plan import logger, make_plan
@@ -40,8 +41,13 @@ def write_hosts(settings: HostsSettings) -> None:
         for folder, held in folders.items()
         for name, content in {**held, ".gitignore": IGNORE_SECRETS}.items()
     }
+    ring_groups = Groups(range(1, plan.size + 1), groups.policy_of(settings).group_size)
+    if settings.private:
+        written[groups.FILE] = groups.file_text(ring_groups.all)
     write_folder(settings.out, {**written, **source_files(has_mesh=not url)}, settings.force)
     _advise(settings, plan.size, url)
+    if settings.private:
+        groups.announce(ring_groups, settings.min_agents)
 
 
 def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
@@ -52,6 +58,10 @@ def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
         logger.info("each host must reach the port of the one before it and the one after it")
     logger.info("from %s, copy source and its own folder to each; run its install.sh", out)
     logger.info("keep %s private, on a machine that is no host: deploy add needs it", out)
+    logger.info(
+        "agent I keeps its state on its host, in /var/lib/ringavg-agent-I-*; to start afresh, stop "
+        "the ring and remove those folders"
+    )
     if url and settings.is_direct:
         ports = [address.port for address in itertools.islice(hub.link_addresses(url), size)]
         logger.info(

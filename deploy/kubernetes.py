@@ -1,7 +1,5 @@
 """`ringavg deploy kubernetes`: the manifests of a ring, as one file."""
 
-import hashlib
-import re
 from dataclasses import dataclass, replace
 from json import dumps
 from pathlib import Path
@@ -9,7 +7,7 @@ from pathlib import Path
 from .. import __version__
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from ..settings.connection import DEFAULT_JOIN_TIMEOUT_S, DEFAULT_RING, client_id_of
+from ..settings.connection import DEFAULT_JOIN_TIMEOUT_S, client_id_of
 from ..settings.deploy import KubernetesSettings
 from ..settings.urls import parse_urls
 from .certificates import Authority
@@ -47,6 +45,10 @@ def write_kubernetes(settings: KubernetesSettings) -> None:
         "build %s as %s, where the cluster can pull it", settings.out / "source", cluster.image
     )
     logger.info("then run: kubectl apply -f %s", settings.out / "ringavg.yaml")
+    logger.info(
+        "each agent keeps its state in a claim on the default storage class; kubectl delete -f "
+        "removes those too, so that the ring starts afresh"
+    )
     if plan.keys:
         logger.warning(
             "ringavg.yaml holds every input and identity. Only you can read it here, but so can "
@@ -55,7 +57,7 @@ def write_kubernetes(settings: KubernetesSettings) -> None:
 
 
 def _manifests(plan: Plan, cluster: Cluster) -> str | Secret:
-    name, own_broker = _object_name(plan.topics.ring), {}
+    name, own_broker = plan.object_name, {}
     if cluster.broker is None:
         authority, host = Authority.new(is_rsa=False), f"{name}-broker"  # Its key is thrown away.
         own_broker["server"] = authority.issue("server", host)
@@ -64,42 +66,21 @@ def _manifests(plan: Plan, cluster: Cluster) -> str | Secret:
         cluster = replace(
             cluster, broker=f"mqtts://{host}:8883", ca=ca, tls_secret=f"{name}-client"
         )
-    inputs = {} if plan.keys else _input_files(plan)
-    for part, data in (("ca", cluster.ca), ("inputs", inputs)):
-        if len(dumps(data)) > _MAX_OBJECT_BYTES:
-            raise InputError(
-                f"{name}-{part} would be over {_MAX_OBJECT_BYTES:,} bytes, too large for kubectl "
-                "apply; give fewer values or columns, or a shorter --ca-file"
-            )
+    if len(dumps(cluster.ca)) > _MAX_OBJECT_BYTES:
+        raise InputError(
+            f"{name}-ca would be over {_MAX_OBJECT_BYTES:,} bytes, too large for kubectl apply; "
+            "give a shorter --ca-file"
+        )
     text = fill(
         "kubernetes/ringavg.yaml.j2",
         name=name,
         plan=plan,
         cluster=cluster,
         own_broker=own_broker,
-        inputs=inputs,
         join_timeout_s=DEFAULT_JOIN_TIMEOUT_S,
         client_id_of=client_id_of,
     )
     return Secret(text) if own_broker or plan.keys else text
-
-
-def _input_files(plan: Plan) -> dict[str, str]:
-    """All agents mount these files, and agent I reads line I of each."""
-    files = {"values": "".join(f"{member.value}\n" for member in plan.members)}
-    if any(member.weight for member in plan.members):
-        files["weights"] = "".join(f"{member.weight or 1}\n" for member in plan.members)
-    return files
-
-
-def _object_name(ring: str) -> str:
-    """A name that Kubernetes accepts, and that differs for any two rings."""
-    if ring == DEFAULT_RING:
-        return "ringavg"
-    slug = re.sub(r"[^a-z0-9]+", "-", ring.lower())[:24].strip("-")
-    if slug != ring:
-        slug = f"{slug}-{hashlib.sha256(ring.encode()).hexdigest()[:8]}".lstrip("-")
-    return f"ringavg-{slug}"
 
 
 def _certificates(path: Path) -> str:

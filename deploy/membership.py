@@ -2,11 +2,11 @@
 
 import re
 import shlex
+from collections.abc import Collection
 
-from ..agent.private.policy import PrivacyPolicy
 from ..protocol.errors import InputError
 from ..protocol.text import pack_ids
-from . import systemd
+from . import groups, state_folders, systemd
 from .agents import PROGRAM_FILE
 from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
@@ -16,7 +16,7 @@ _MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
 _COLORING = re.compile(r" --coloring[ =][0-9,]+")
 
 
-def copy_agent(fleet: Fleet, model: int, new: int, own: dict[str, object]) -> None:
+def copy_agent(fleet: Fleet, model: int, new: int, size: int, own: dict[str, object]) -> None:
     """Copy the services and settings of `model`, but no secret. The `own` settings override."""
     old_name, name = f"agent-{model}", f"agent-{new}"
 
@@ -26,13 +26,14 @@ def copy_agent(fleet: Fleet, model: int, new: int, own: dict[str, object]) -> No
 
     fleet.write(f"{name}/.gitignore", IGNORE_SECRETS)
     fleet.write(f"{name}/install.sh", renamed("install.sh"))
-    fleet.write(f"{name}/{systemd.unit_name(name)}", renamed(systemd.unit_name(old_name)))
+    unit = state_folders.with_new_directory(renamed(systemd.unit_name(old_name)), name)
+    fleet.write(f"{name}/{systemd.unit_name(name)}", unit)
     for file in (PROGRAM_FILE, ROSTER_FILE):
         if fleet.has(f"{old_name}/{file}"):
             fleet.write(f"{name}/{file}", fleet.text(f"{old_name}/{file}"))
     personal = ("weight", "advertise", "client_id", "password", "topic_username", "topic_password")
-    size = len(fleet.ids) if new <= len(fleet.ids) else None  # An agent refuses an id beyond it.
-    settings = dict.fromkeys(personal) | {"id": new, "size": size} | own
+    # An agent refuses an id beyond the size.
+    settings = dict.fromkeys(personal) | {"id": new, "size": size if new <= size else None} | own
     text = systemd.with_settings(fleet.text(f"{old_name}/{systemd.SETTINGS}"), settings)
     fleet.write(f"{name}/{systemd.SETTINGS}", Secret(text))
 
@@ -55,25 +56,23 @@ def tell_coordinators(fleet: Fleet) -> None:
         fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
 
 
-def update_rosters(fleet: Fleet, changed: int) -> None:
-    """Give a private agent a new identity, or if it is no member, take its line out."""
+def update_rosters(fleet: Fleet, changed: Collection[int]) -> None:
+    """Give these private agents new identities, or if they are no members, take their lines out."""
     from ..transport.identities import new_identity
 
-    added = []
-    if changed in fleet.ids:
-        identity, line = new_identity(changed)
-        fleet.write(f"agent-{changed}/{IDENTITY_FILE}", Secret(identity))
+    added, outdated = [], set(map(str, changed))
+    for id in sorted(set(changed).intersection(fleet.ids)):
+        identity, line = new_identity(id)
+        fleet.write(f"agent-{id}/{IDENTITY_FILE}", Secret(identity))
         added.append(line)
-    colluders = fleet.setting(fleet.agents[0], "colluders") or ""
-    needed = PrivacyPolicy(int(colluders) if colluders.isdigit() else 1).needed
-    if len(fleet.ids) < needed:
+    if len(fleet.ids) < (needed := groups.fleets_policy(fleet).needed):
         raise InputError(
             f"this private ring needs {needed} agents: among fewer, the result itself gives an "
             "input away; add another first"
         )
     for name in fleet.agents:
         lines = fleet.text(f"{name}/{ROSTER_FILE}").splitlines()
-        kept = [line for line in lines if line.split()[:1] != [str(changed)]]
+        kept = [line for line in lines if outdated.isdisjoint(line.split()[:1])]
         fleet.write(f"{name}/{ROSTER_FILE}", "".join(f"{line}\n" for line in kept + added))
         own = fleet.setting(name, "min_agents") or ""
         if own.isdigit() and int(own) > len(fleet.ids):

@@ -1,7 +1,9 @@
 """The ring that is to be deployed: its name, how it averages, and each agent's input and keys."""
 
+import hashlib
 import json
 import logging
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -10,6 +12,7 @@ from ..protocol.addresses import checked_minimum
 from ..protocol.budget import budget_for
 from ..protocol.errors import BadValueError, InputError
 from ..settings.agent import SharedAgentSettings
+from ..settings.connection import DEFAULT_RING
 from ..settings.coordinator import AveragingSettings
 from ..settings.deploy import DeploySettings
 from ..tables import Input, ring_inputs
@@ -58,6 +61,16 @@ class Plan:
     @property
     def size(self) -> int:
         return len(self.members)
+
+    @property
+    def object_name(self) -> str:
+        """A name that Kubernetes and Docker accept, and that differs for any two rings."""
+        if (ring := self.topics.ring) == DEFAULT_RING:
+            return "ringavg"
+        slug = re.sub(r"[^a-z0-9]+", "-", ring.lower())[:24].strip("-")
+        if slug != ring:
+            slug = f"{slug}-{hashlib.sha256(ring.encode()).hexdigest()[:8]}".lstrip("-")
+        return f"ringavg-{slug}"
 
     def coordinator_arguments(self) -> list[str]:
         return ["coordinator", *self.settings.flags(AveragingSettings)]

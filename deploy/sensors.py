@@ -1,7 +1,9 @@
 """The sensors of `deploy hosts`: each agent's topic and name, as settings for its host."""
 
+from collections.abc import Sequence
+
 from ..protocol.errors import InputError
-from ..protocol.text import printable
+from ..protocol.text import counted, printable
 from ..sensors.reader import Reader
 from ..settings.addresses import is_loopback
 from ..settings.agent import AgentSettings
@@ -29,11 +31,12 @@ def check_readings_are_private(settings: HostsSettings, hub: BrokerUrl) -> None:
 
 def own_settings(settings: HostsSettings, size: int) -> dict[int, dict[str, str]]:
     """Each agent's variables, by id. What an agent would refuse is refused now."""
+    ids = range(1, size + 1)
     is_shared = settings.where and len(settings.topic) == 1
-    topics = _each(settings.topic * (size if is_shared else 1), "--topic", size)
-    names = _each(settings.name, "--name", size)
-    wheres = _each(settings.where if topics else (), "--where", size)
-    found: dict[int, dict[str, str]] = {id: {} for id in range(1, size + 1)}
+    topics = for_each(settings.topic * (size if is_shared else 1), "--topic", ids)
+    names = for_each(settings.name, "--name", ids)
+    wheres = for_each(settings.where if topics else (), "--where", ids)
+    found: dict[int, dict[str, str]] = {id: {} for id in ids}
     for id, name in names.items():
         found[id] |= AgentSettings.of(name=name).texts(AgentSettings)
     for id, topic in topics.items():
@@ -53,17 +56,18 @@ def _is_on_hub(site: BrokerUrl, hub: BrokerUrl) -> bool:
     return site.host.rstrip(".") == hub.host
 
 
-def _each(given: tuple[str, ...], flag: str, size: int) -> dict[int, str]:
+def for_each(given: Sequence[str], flag: str, ids: Sequence[int]) -> dict[int, str]:
+    """By id, the texts of a flag that is given once for each agent, or once with {id}."""
     if not given:
         return {}
     if len(given) == 1 and _ID in given[0]:
-        given = given * size
-    if len(given) != size:
+        given = [given[0]] * len(ids)
+    if len(given) != len(ids):
         raise InputError(
-            f"there are {size} agents, but {len(given)} of {flag}; give one for each agent, or one "
-            f"that holds {_ID}"
+            f"{flag} is given {counted(len(given), 'time')} for {counted(len(ids), 'agent')}; give "
+            f"one for each agent, or one that holds {_ID}"
         )
-    return {id: text.replace(_ID, str(id)) for id, text in enumerate(given, 1)}
+    return {id: text.replace(_ID, str(id)) for id, text in zip(ids, given, strict=True)}
 
 
 def check_for_access_list(sources: list[tuple[str, str | None]]) -> None:

@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, distribution, requires, ver
 from pathlib import Path
 
 from .. import __version__
+from . import state_folders
 from .fleet import Fleet
 from .folder import Files
 from .templating import fill
@@ -64,6 +65,8 @@ def must_update(fleet: Fleet) -> bool:
 
 
 def update(fleet: Fleet) -> None:
+    """Move the fleet to this version, with all that this version gives an agent."""
+    state_folders.give_to_all(fleet)
     files = source_files(fleet.is_mesh)
     for name in fleet.names_in("source"):
         if name not in files:

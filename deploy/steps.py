@@ -1,6 +1,7 @@
 """The steps that apply a change to a running fleet, in an order that keeps the ring going."""
 
 import shlex
+from collections.abc import Collection
 
 from .. import __version__
 from ..protocol.text import name_agents, printable
@@ -37,8 +38,8 @@ class Steps:
         command = f"sudo systemctl disable --now {listed}"
         return f"If you can still reach {self.place(folder)}, run: {command}"
 
-    def add(self, line: str) -> None:
-        self._lines.append(line)
+    def add(self, *lines: str) -> None:
+        self._lines += lines
 
     def place(self, folder: str) -> str:
         if self._fleet.has(address := f"{folder}/{mesh.ADDRESS_FILE}"):
@@ -53,11 +54,11 @@ class Steps:
     def _path(self, name: str) -> str:
         return printable(shlex.quote(str(self._fleet.folder / name)))
 
-    def text(self, headline: str, changed: int | None) -> str:
+    def text(self, headline: str, changed: Collection[int]) -> str:
         fleet = self._fleet
         lines = [f"{headline} To apply that, in this order:"]
         lines += [f"{number}. {line}" for number, line in enumerate(self._lines, 1)]
-        others = [id for id in fleet.ids if id != changed]
+        others = [id for id in fleet.ids if id not in changed]
         restarting = [id for id in others if self._restarts(f"agent-{id}")]
         if fleet.has_changed("source/"):
             lines.append(
@@ -66,8 +67,8 @@ class Steps:
             )
         elif restarting:
             lines.append(
-                f"The rosters have changed, so {name_agents(restarting)} must restart, which "
-                "install.sh does. There is no result until all have."
+                f"Their rosters or settings have changed, so {name_agents(restarting)} must "
+                "restart, which install.sh does. There may be no result until all have."
             )
         else:
             lines.append("No other agent restarts." if changed else "No agent restarts.")

@@ -6,10 +6,12 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
+from ..protocol.text import printable
 from .addresses import check_exposure
 from .connection import DEFAULT_RING, DEFAULT_TIMEOUT_S, Alpn, ClientId, Insecure, RingName, Timeout
-from .coordinator import AbsenceSettings
+from .coordinator import AbsenceSettings, CoordinatorSettings
 from .inputs import ReadingSettings, RingInputSettings
 from .model import About, Keywords, Settings
 from .ring import RingSettings
@@ -17,6 +19,17 @@ from .servers import ViewSettings
 from .urls import public_urls
 
 _SECRET_NAME = Field(pattern="^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$")
+
+
+def read_ids(text: str, source: str) -> tuple[int, ...]:
+    """They are written as for the coordinator's --members. `source` is named in the error."""
+    try:
+        return CoordinatorSettings.of(members=text).members or ()
+    except InputError:
+        raise InputError(
+            f"{source} must be like 4, 4-6 or 4,7, not '{printable(text, 60)}'; ids run from 1 to "
+            f"{MAX_AGENTS:,}"
+        ) from None
 
 
 class DeploySettings(RingSettings, RingInputSettings):

@@ -13,9 +13,16 @@ from ...settings.deploy import DeploySettings, HostsSettings, KubernetesSettings
 from ..flags import TAKES_VALUES, with_flags
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="What `deploy hosts` wrote.")]
-Host = Annotated[
-    str | None, Option(metavar="H[:PORT]", help="On a mesh: where its neighbours reach it.")
+Texts = list[str] | None
+GroupSize = Annotated[
+    int | None,
+    Option(
+        metavar="G",
+        help="A private ring's group size from now on. With 1, the members learn the input of "
+        "any agent that joins, leaves or is late.",
+    ),
 ]
+_HOST = Option(metavar="H[:PORT]", help="On a mesh: where its neighbours reach it.")
 
 command = Typer(
     rich_markup_mode=None,
@@ -50,7 +57,8 @@ def compose(settings: DeploySettings) -> None:
 def hosts(settings: HostsSettings) -> None:
     """Write a secured ring for separate hosts, with systemd units.
 
-    Every run makes new secrets. To change a ring that runs, use add, remove and renew.
+    Every run makes a new ring, with new secrets and empty state folders. To change a ring that
+    runs, use add, remove, renew and update.
 
     \b
     Examples:
@@ -79,38 +87,46 @@ def kubernetes(settings: KubernetesSettings) -> None:
 def add(
     folder: Folder,
     id: Annotated[
-        int | None, Option(metavar="I", help="Default: one more than the highest.")
+        str | None, Option(metavar="IDS", help="Such as 6 or 6-8. Default: those after the last.")
     ] = None,
-    value: Annotated[str | None, Option(metavar="X", help="Its value. Default: its id.")] = None,
-    name: Annotated[str | None, Option(metavar="TEXT", help="Its label.")] = None,
-    topic: Annotated[str | None, Option(metavar="T", help="Where its readings come from.")] = None,
+    value: Annotated[Texts, Option(metavar="X", help="Its value. Default: its id.")] = None,
+    name: Annotated[Texts, Option(metavar="TEXT", help="Its label.")] = None,
+    topic: Annotated[Texts, Option(metavar="T", help="Where its readings come from.")] = None,
     where: Annotated[
-        str | None, Option(metavar="PATH=VALUE", help="Its device on a shared topic.")
+        Texts, Option(metavar="PATH=VALUE", help="Its device on a shared topic.")
     ] = None,
-    host: Host = None,
+    host: Annotated[Texts, _HOST] = None,
+    group_size: GroupSize = None,
 ) -> None:
-    """Add an agent to a ring of hosts.
+    """Add agents to a ring of hosts. A private ring takes only whole groups.
 
-    It gets the settings of the last agent. A name or topic that the others number is numbered.
+    Each gets the settings of the last agent. A name or topic that the others number is numbered.
+    For several, give a flag once for each, or once with {id}.
 
     \b
-    Example:
+    Examples:
       ringavg deploy add ring --name Attic --topic rooms/attic
+      ringavg deploy add ring --id 7-9 --host 'pi{id}.local'
     """
-    print(changes.add(folder, id, value, name, topic, where, host))
+    given = changes.Newcomers(value or (), name or (), topic or (), where or (), host or ())
+    print(changes.add(folder, id, given, group_size))
 
 
 @command.command()
 def remove(
-    folder: Folder, id: Annotated[int, Option(metavar="I", help="The agent to retire.")]
+    folder: Folder,
+    id: Annotated[str, Option(metavar="IDS", help="The agents to retire, such as 3 or 4-6.")],
+    group_size: GroupSize = None,
 ) -> None:
-    """Retire an agent from a ring of hosts. Its login stops working.
+    """Retire agents from a ring of hosts. A private ring loses only whole groups.
+
+    Their logins stop working.
 
     \b
     Example:
       ringavg deploy remove ring --id 3
     """
-    print(changes.remove(folder, id))
+    print(changes.remove(folder, id, group_size))
 
 
 @command.command()
@@ -119,7 +135,7 @@ def renew(
     id: Annotated[
         int | None, Option(metavar="I", help="Renew this agent's secrets instead.")
     ] = None,
-    host: Host = None,
+    host: Annotated[str | None, _HOST] = None,
 ) -> None:
     """Renew the hub's certificate, or an agent's secrets, as for a replaced device.
 
@@ -132,11 +148,11 @@ def renew(
 
 
 @command.command()
-def update(folder: Folder) -> None:
-    """Move a ring of hosts to this version of ringavg. It keeps its settings and secrets.
+def update(folder: Folder, group_size: GroupSize = None) -> None:
+    """Move a ring of hosts to this version of ringavg. It keeps its settings, secrets and state.
 
     \b
     Example:
       ringavg deploy update ring
     """
-    print(changes.update(folder))
+    print(changes.update(folder, group_size))

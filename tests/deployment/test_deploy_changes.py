@@ -12,9 +12,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from typer.testing import CliRunner
 
+from ringavg import Agent, Coordinator
 from ringavg.cli.commands.deploy import command
 from ringavg.protocol.errors import InputError
 from ringavg.transport.identities import read_keys
+from support.rings import together
 
 HUB = "hosts --out ring --broker mqtts://hub"
 SENSORS = f"{HUB} --size 3 --topic rooms/{{id}} --name Room{{id}} --every 5 --field t"
@@ -51,6 +53,23 @@ def text(name):
     return Path("ring", name).read_text()
 
 
+def lines_of(written):
+    """In any order, and without the random mark of a StateDirectory."""
+    return sorted(re.sub(r"-[0-9a-f]{8}$", "", written, flags=re.M).split("\n"))
+
+
+def state_directory(id):
+    unit = text(f"agent-{id}/ringavg-agent-{id}.service")
+    (name,) = re.findall("^StateDirectory=(.*)", unit, re.M)
+    assert re.findall("^WorkingDirectory=(.*)", unit, re.M) == [f"/var/lib/{name}"]
+    return name
+
+
+def setting(folder, key):
+    found = re.search(f'^RINGAVG_{key}="(.*)"', text(f"{folder}/ringavg.env"), re.M)
+    return found and found[1]
+
+
 def test_each_command_changes_only_what_it_must():
     deploy(f"{SENSORS} --min-agents 3")
     with Path("ring/broker/access.acl").open("a") as file:
@@ -61,7 +80,7 @@ def test_each_command_changes_only_what_it_must():
         "1. Copy ring/broker",
         "2. Copy ring/source and ring/coordinator",
         "3. Copy ring/source and ring/agent-4",
-        "4. Give its sensor the files in ring/sensor-4.",
+        "4. Give the sensor of agent 4 the files in ring/sensor-4.",
         "No other agent restarts.",
     ]
     added = contents()
@@ -69,9 +88,7 @@ def test_each_command_changes_only_what_it_must():
     for path in Path("fresh/agent-4").iterdir():
         assert added[f"agent-4/{path.name}"][1] == path.stat().st_mode
         if path.name not in ("password", "ca.pem"):
-            assert sorted(text(f"agent-4/{path.name}").split("\n")) == sorted(
-                path.read_text().split("\n")
-            )
+            assert lines_of(text(f"agent-4/{path.name}")) == lines_of(path.read_text())
 
     assert changed_by("renew ring --id 2")[0] == {"broker/passwords", "agent-2/password"}
     assert changed_by("renew ring")[0] == {"broker/server.pem", "broker/server.key"}
@@ -96,9 +113,9 @@ def test_each_command_changes_only_what_it_must():
 def test_a_private_ring_gets_new_rosters_and_is_told_who_restarts():
     deploy(f"{HUB} --size 3 --private --min-agents 3 --links direct")
     for words, restarting, ids in [
-        ("add ring --value 7", "agents 1, 2, 3", [1, 2, 3, 4]),
-        ("renew ring --id 1", "agents 2, 3, 4", [1, 2, 3, 4]),
-        ("remove ring --id 2", "agents 1, 3, 4", [1, 3, 4]),
+        ("add ring --value 7 --value 8 --value 9", "agents 1, 2, 3", [1, 2, 3, 4, 5, 6]),
+        ("renew ring --id 1", "agents 2-6", [1, 2, 3, 4, 5, 6]),
+        ("remove ring --id 1-3", "agents 4, 5, 6", [4, 5, 6]),
     ]:
         assert f"{restarting} must restart" in deploy(words)
         assert len({text(f"agent-{id}/roster.txt") for id in ids}) == 1
@@ -107,6 +124,78 @@ def test_a_private_ring_gets_new_rosters_and_is_told_who_restarts():
             assert sorted(read_keys(id, own / "identity.pem", own / "roster.txt")[1]) == ids
     assert "User=ringavg-agent-4\n" in text("agent-4/ringavg-agent-4.service")
     assert 'RINGAVG_LISTEN="0.0.0.0:17404"' in text("agent-4/ringavg.env")
+    assert [setting(f"agent-{id}", "VALUE") for id in (4, 5, 6)] == ["7", "8", "9"]
+
+
+@pytest.mark.parametrize(
+    ("size", "earlier", "words", "ids"),
+    [
+        (3, [], "add ring", "4-6"),
+        (4, [], "add ring --id 5-8", "5-10"),
+        (7, [], "remove ring --id 6", "5-7"),
+        (7, [], "remove ring --id 1-3", "1-4"),
+        (9, [], "remove ring --id 3-5", "1-6"),
+        # Each of these would be a whole group, but with members of one that has gone.
+        (9, ["remove ring --id 4-9"], "add ring --id 5-7", "4-9"),
+        (6, ["remove ring --id 4-6"], "add ring --id 4,5,7", "4-6"),
+        # Between the ids of the others, a new group would shift theirs.
+        (3, ["add ring --id 10,20,30"], "add ring --id 11-13", "31-33"),
+    ],
+)
+def test_a_private_ring_changes_by_whole_groups_and_says_which(size, earlier, words, ids):
+    for step in (f"{HUB} --size {size} --private", *earlier):
+        deploy(step)
+    before = contents()
+    with pytest.raises(InputError, match=f"--id {ids}, or give --group-size 1"):
+        deploy(words)
+    assert contents() == before
+    deploy(f"{words.split()[0]} ring --id {ids}")
+
+
+def test_a_group_size_of_one_allows_any_change_and_is_kept(caplog):
+    caplog.set_level("INFO")
+    deploy(f"{HUB} --size 4 --private --min-agents 3")
+    deploy("add ring --group-size 1")
+    caplog.clear()
+    deploy("remove ring --id 2")
+    assert [setting(f"agent-{id}", "GROUP_SIZE") for id in (1, 3, 4, 5)] == ["1"] * 4
+    assert "groups" not in caplog.text
+    assert installed(deploy("update ring --group-size 3")) == [f"agent-{n}" for n in (1, 3, 4, 5)]
+    assert "these groups: 1,3-5" in caplog.text and "needs every agent" in caplog.text
+
+
+async def test_a_private_loop_keeps_its_state_as_groups_come_and_go(embedded):
+    async def step(ring, totals):
+        return [*totals, await ring.sum(ring.id)]
+
+    async def run(id, steps):
+        own = Path(f"ring/agent-{id}")
+        keywords = {key: own / setting(own.name, key.upper()) for key in files}
+        async with Agent(id, broker=embedded.url, private=True, forever=True, **keywords) as agent:
+            return [state async for state in agent.loop(step, [], steps=steps)][-1]
+
+    files, totals = ("identity", "roster", "state_dir"), []
+    for words, ids in [
+        (f"{HUB} --size 3 --private", range(1, 4)),
+        ("add ring --id 4-6", range(1, 7)),
+        ("remove ring --id 1-3", range(4, 7)),
+    ]:
+        deploy(words)
+        totals.append(sum(ids))
+        async with Coordinator(members=ids, broker=embedded.url, forever=True):
+            assert await together(*(run(id, len(totals)) for id in ids)) == [totals] * len(ids)
+
+
+def test_a_state_directory_lasts_for_as_long_as_its_agent_is_on_its_ring():
+    deploy(f"{HUB} --size 3")
+    first = {id: state_directory(id) for id in (1, 2, 3)}
+    as_if_written_by("0.3.0")
+    for words in ("renew ring --id 1", "remove ring --id 2", "add ring --id 2", "update ring"):
+        deploy(words)
+    kept = {id: state_directory(id) for id in (1, 2, 3)}
+    assert [kept[id] == first[id] for id in (1, 2, 3)] == [True, False, True]
+    deploy(f"{HUB} --size 3 --force")
+    assert len({*first.values(), *kept.values(), *map(state_directory, (1, 2, 3))}) == 7
 
 
 def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
@@ -127,6 +216,12 @@ def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
     assert "disable --now ringavg-agent-5 ringavg-coordinator-5" in printed
     deploy("renew ring --id 4 --host [fd00::4]:7500")
     assert text("agent-6/peers.txt") == "[fd00::4]:7500\npi1:7400\n"
+    deploy("add ring --id 7-8 --host pi{id}")
+    assert text("agent-7/peers.txt") == "pi6:7400\npi8:7400\n"
+    assert "disable --now ringavg-agent-2\n" in deploy("remove ring --id 1-2")
+    assert leaders() == ["agent-3", "agent-4", "agent-6"]
+    holders = [path.name for path in Path("ring").glob("*/*.*") if "STATE_DIR" in path.read_text()]
+    assert holders == ["ringavg.env"] * 5
 
 
 def as_if_written_by(release):
@@ -259,7 +354,13 @@ def test_a_command_that_is_cut_short_at_any_step_changes_nothing(how, monkeypatc
         (f"{HUB} --size 2", "add ring --id 0", "ids run from 1"),
         (f"{HUB} --size 2", "add ring --value warm", "not a number"),
         (f"{HUB} --size 2", "add ring --host pi", "is for a mesh"),
-        (f"{HUB} --size 3 --private", "remove ring --id 1", "needs 3 agents"),
+        (f"{HUB} --size 2", "add ring --id 3-4 --value 1", "one for each agent"),
+        (f"{HUB} --size 2", "update ring --group-size 1", "for a private ring"),
+        (f"{HUB} --size 3 --private", "remove ring --id 1 --group-size 1", "needs 3 agents"),
+        (f"{HUB} --size 4 --private", "remove ring --id 1", "add another group"),
+        (f"{HUB} --size 3 --private --group-size 5", "add ring", "leave its members"),
+        (f"{HUB} --size 6 --private", "update ring --group-size 6", "keep its group size"),
+        (f"{HUB} --size 6 --private", "update ring --group-size 2", "only if it has 3 agents"),
         (f"{HUB} --topic a --topic b --every 5", "add ring", "give the new one's"),
         (SENSORS, "add ring --topic rooms/1", "count twice"),
         (SENSORS, "add ring --topic ringavg/default/result", "cannot grant"),

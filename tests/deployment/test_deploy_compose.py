@@ -199,6 +199,46 @@ async def test_a_private_project_on_direct_links(compose, ringavg, tmp_path):
     assert not exposed(await until(traffic, "the coordinator's result"))
 
 
+LOOP = """
+from ringavg import BlockingAgent
+
+with BlockingAgent(state_dir="own") as agent:
+    for total in agent.loop(lambda ring, total: total + ring.sum(ring.id), 0, every=0.1):
+        print(total, flush=True)
+"""
+
+
+async def test_a_loop_that_is_killed_goes_on_from_its_volumes(compose, ringavg, tmp_path):
+    compose.folder = out = tmp_path / "ring"
+    await ringavg("deploy", "compose", "--size", 2, "--out", out).exits()
+    # One program names a folder of its own, and the other takes the variable's.
+    programs = {"agent-1": LOOP, "agent-2": LOOP.replace('state_dir="own"', "")}
+    services = {
+        name: {"entrypoint": ["python", "-c", text], "command": []}
+        for name, text in programs.items()
+    }
+    (out / "docker-compose.override.yml").write_text(json.dumps({"services": services}))
+
+    async def totals_until_killed():
+        compose.must("up", "--build", "--detach")
+        agents = [compose.containers()[name] for name in programs]
+
+        def printed():
+            return [list(map(float, agent.logs(stderr=False).split())) for agent in agents]
+
+        await until(lambda: all(len(totals) > 3 for totals in printed()), "a few steps")
+        compose.must("kill")
+        return printed()
+
+    before = await totals_until_killed()
+    assert [totals[:3] for totals in before] == [[3, 6, 9]] * 2
+    compose.must("down", "--timeout", "0")
+    newest = max(totals[-1] for totals in before)
+    for totals in await totals_until_killed():
+        # A step may have been stored, and not yet printed.
+        assert totals[0] in (newest, newest + 3) and totals[1] == totals[0] + 3
+
+
 async def test_a_mesh_has_a_network_for_each_link(compose, ringavg, tmp_path):
     compose.folder = out = tmp_path / "ring"
     await ringavg("deploy", "compose", 1, 2, 3, 10, "--links", "mesh", "--out", out).exits()

@@ -91,7 +91,7 @@ def test_the_installer_starts_no_service_that_cannot_be_imported(tmp_path):
 @pytest.mark.timeout(900)
 def test_the_compose_commands(tmp_path):
     compose = shlex.join(compose_command())
-    shim = f'docker() {{ shift; command {compose} "$@"; }}\ntrap "docker compose down" EXIT\n'
+    shim = f'docker() {{ shift; command {compose} "$@"; }}\ntrap "docker compose down -v" EXIT\n'
     project = {"COMPOSE_PROJECT_NAME": f"ringavg-test-{secrets.token_hex(4)}"}
     in_checkout, generated = commands("containers.md", "VALUE_6", "cd ring")
     for script, folder, average, size in (

@@ -45,8 +45,9 @@ def test_the_root_files_are_what_deploy_compose_writes():
         .replace("{context: source}", "{context: ., dockerfile: deploy/Dockerfile}")
         .replace("./deploy/mosquitto.conf", "./deploy/templates/compose/mosquitto.conf")
     )
-    plain, _, _ = (ROOT / "docker-compose.yml").read_text().partition("\n  # A live ring")
-    assert plain.replace("  page: {}  # For the dashboard's port.\n", "") == expected
+    # What only the dashboard's profile has.
+    extras = r"  page: [^\n]*\n|\n  # A live ring.*(?=\nvolumes:\n)|  history:\n"
+    assert re.sub(extras, "", (ROOT / "docker-compose.yml").read_text(), flags=re.S) == expected
     for own, written in (
         ("Dockerfile", "source/Dockerfile"),
         ("templates/compose/mosquitto.conf", "deploy/mosquitto.conf"),
@@ -88,7 +89,7 @@ def test_a_users_text_stays_text_in_every_language():
             (written("kubernetes", *flags) / "ringavg.yaml").read_text()
         ):
             data |= made.get("data", {}) | made.get("stringData", {})
-        found.append([data["RINGAVG_RING"], data["value" if flags else "values"].splitlines()[0]])
+        found.append([data["RINGAVG_RING"], data["value"]])
     for ring, value in found:
         assert (ring, json.loads(value)) == (text, {text.strip(): 1, "b": 2})
 
@@ -191,6 +192,47 @@ def test_git_takes_no_secret_and_still_ignores_what_it_did(words):
     assert "source/pyproject.toml" in taken
     for name in taken:
         assert not re.search(rb"71\.25|PRIVATE KEY-----", Path("ring", name).read_bytes()), name
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_the_group_size_reaches_the_agents(target):
+    deploy(f"{target} --size 4 --private --group-size 1")
+    written = b"".join(t for name, t in contents("ring").items() if t and "source" not in name)
+    found = re.findall(rb'RINGAVG_GROUP_SIZE(?:=|: )"1"', written)
+    assert len(found) == (4 if target == "hosts" else 1)
+
+
+@pytest.mark.parametrize(
+    ("words", "groups", "warns"),
+    [
+        ("--size 5 --min-agents 4", "1-5", True),
+        ("--size 7 --min-agents 5", "1-4 | 5-7", True),
+        ("--size 7 --min-agents 4", "1-4 | 5-7", False),
+        ("--size 8 --colluders 2", "1-4 | 5-8", False),
+        ("--size 5 --min-agents 4 --group-size 1", None, False),
+    ],
+)
+def test_hosts_shows_the_groups_and_warns_if_nobody_could_be_left_out(words, groups, warns, caplog):
+    caplog.set_level("INFO")
+    deploy(f"hosts --private {words}")
+    assert re.findall("these groups: (.*)", caplog.text) == ([groups] if groups else [])
+    assert ("needs every agent" in caplog.text) == warns
+
+
+def test_in_compose_each_agent_of_each_ring_has_a_volume_and_the_coordinator_has_none():
+    seen = []
+    for words in ("", "--ring Other", "--ring other --private --links mesh"):
+        deploy(f"compose --size 3 --force {words}")
+        project = yaml.safe_load(Path("ring/docker-compose.yml").read_text())
+        hub = project["services"]["coordinator"]
+        assert "volumes" not in hub and "RINGAVG_STATE_DIR" not in hub["environment"]
+        for agent in (project["services"][f"agent-{id}"] for id in (1, 2, 3)):
+            volume, place = agent["volumes"][0].split(":")
+            assert volume in project["volumes"] and agent["read_only"]
+            assert agent["working_dir"] == place
+            assert agent["environment"]["RINGAVG_STATE_DIR"] == f"{place}/state"
+            seen.append(volume)
+    assert len(set(seen)) == 9
 
 
 def test_the_timeout_reaches_every_process():
@@ -337,13 +379,14 @@ def test_each_secret_is_private_and_in_one_folder_only():
         ("kubernetes --size 2 --alpn mqtt", "give --broker"),
         ("kubernetes --size 2 --broker mqtt://mq --alpn mqtt", "not encrypted"),
         ("kubernetes --size 2 --image $(IMAGE)", "--image must be"),
-        ("kubernetes --file long.txt", "too large for kubectl"),
         ("compose --size 3 --fast --coloring 1,2,3", "leave out --coloring"),
         ("compose --size 2 --private", "needs 3 agents, not 2.*add agents"),
         ("kubernetes --size 4 --private --colluders 3", "needs 5 agents.*lower --colluders"),
         ("hosts --size 5 --private --min-agents 2", "not 2.*raise --min-agents"),
         ("hosts --size 1001 --private", "up to 1,000"),
         ("hosts --size 3 --private --colluders 0", "from 1 to"),
+        ("hosts --size 3 --group-size 1", "--group-size goes with --private"),
+        ("hosts --size 6 --private --group-size 2", "only if it has 3 agents"),
         ("hosts --size 3 --colluders 1", "--colluders goes with --private"),
         ("compose --size 3 --share-result", "--share-result goes with --private"),
         ("compose 1 -7 2 --private --bound 5", "agent 2: the value is past its bound"),
@@ -356,7 +399,6 @@ def test_bad_input_is_refused_and_nothing_is_written(words, cause):
     Path("gaps.csv").write_text("a,b\n1,2\n3,\n5,6\n7,8\n")
     names = [f"column-{n:090}" for n in range(1100)]
     Path("wide.csv").write_text(f"{','.join(names)}\n{','.join('1' * len(names))}\n")
-    Path("long.txt").write_text("-1.2345678901234567e-100\n" * 10_000)
     Path("many.json").write_text(str([[1] * 10_001] * 3))
     with pytest.raises(InputError, match=cause) as caught:
         deploy(words)

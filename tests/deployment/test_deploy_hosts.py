@@ -65,33 +65,33 @@ async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_
 
 
 @pytest.mark.slow
-async def test_a_private_ring_on_direct_links_goes_on_without_an_agent(ringavg, tmp_path):
+async def test_a_private_ring_on_direct_links_goes_on_without_a_group(ringavg, tmp_path):
     hub, hosts = await network(ringavg, 4)
     out, ways = tmp_path / "ring", ["--private", "--links", "direct", "--schedule", "sliced"]
-    ring = ["--size", 4, "--min-agents", 3, "--bound", 100, "--broker", "mqtts://10.77.0.100"]
+    ring = ["--size", 6, "--min-agents", 3, "--bound", 100, "--broker", "mqtts://10.77.0.100"]
     await start_broker(ringavg, out, *ring, *ways, prefix=hub.prefix)
     coordinator = start_unit(ringavg, out / "coordinator", hosts[3].prefix, ["--json"])
-    # Agents 2 and 3 share a machine.
+    # Some agents share a machine.
     agents = [
         start_unit(ringavg, out / f"agent-{id}", hosts[at].prefix, ["--stdin"])
-        for id, at in enumerate((0, 1, 1, 2), 1)
+        for id, at in enumerate((0, 1, 1, 2, 2, 2), 1)
     ]
 
     async def linked():
         command = RINGAVG, "status", "--json"
         viewer = in_folder(ringavg, out / "viewer", *command, prefix=hosts[3].prefix)
         (status,) = (await viewer.exits()).lines
-        return status["links"] and status["links"]["direct"] == 4 and status
+        return status["links"] and status["links"]["direct"] == 6 and status
 
-    status = await until(linked, "four direct links")
+    status = await until(linked, "six direct links")
     assert status["private"] and not status["links"]["relayed"]
-    for agent, lines in zip(agents, ([1, 10], [2, 20], [3, 60], [10]), strict=True):
+    for agent, lines in zip(agents, ([1, 10], [2, 20], [3, 60], [10], [5], [3]), strict=True):
         agent.feed(*lines)
         agent.end_input()
     results = [(await agent.exits()).lines for agent in agents]
-    assert results == [pytest.approx([4, 30])] * 3 + [pytest.approx([4])]
+    assert results == [pytest.approx([4, 30])] * 3 + [pytest.approx([4])] * 3
     await until(lambda: len(coordinator.lines) == 2, "the coordinator's lines")
-    assert [(line["size"], line["average"]) for line in coordinator.lines] == [(4, None), (3, None)]
+    assert [(line["size"], line["average"]) for line in coordinator.lines] == [(6, None), (3, None)]
 
 
 @pytest.mark.slow

@@ -75,16 +75,29 @@ class Kubelet:
         pod = self._objects[kind, part]["spec"]["template"]["spec"]
         (container,) = pod["containers"]
         volumes = {volume["name"]: volume for volume in pod["volumes"]}
+        self._moved.pop("/var/lib/ringavg", None)
         for mount in container["volumeMounts"]:
             volume, folder = volumes[mount["name"]], Path(self._move(mount["mountPath"]))
+            if claim := volume.get("persistentVolumeClaim", {}).get("claimName"):
+                assert self._objects["PersistentVolumeClaim", part]["metadata"]["name"] == claim
+                assert container["workingDir"] == mount["mountPath"] and "readOnly" not in mount
+                self._moved[mount["mountPath"]] = f"{self._root}/claims/{claim}"
+                continue
             source = volume.get("configMap", {}).get("name") or volume["secret"]["secretName"]
             folder.mkdir(parents=True, exist_ok=True)
             for name, text in self._data[source].items():
                 (folder / name).write_text(self._move(text))
+                # A pod reads root's file through its group, and here its user is the owner.
+                (folder / name).chmod(
+                    volume.get("secret", {}).get("defaultMode", 0o644) & 0o707 | 0o200
+                )
         env = {"PATH": os.pathsep.join([str(Path(RINGAVG).parent), os.environ["PATH"]])}
         for source in container.get("envFrom", ()):
             env |= {k: self._move(v) for k, v in self._data[source["configMapRef"]["name"]].items()}
         for variable in container.get("env", ()):
+            if "value" in variable:
+                env[variable["name"]] = self._move(variable["value"])
+                continue
             if variable["valueFrom"] == {"fieldRef": {"fieldPath": "status.podIP"}}:
                 env[variable["name"]] = pod_ip
                 continue
@@ -102,20 +115,14 @@ class Kubelet:
         command, env = self.prepare("Job", "coordinator")
         self.coordinator = self._processes.start(*self._prefix, *command, env=env)
         pods = []
-        for (kind, part), made in self._objects.items():
+        for kind, part in self._objects:
             if kind == "Job" and part != "coordinator":
-                job = made["spec"]
-                assert job.get("parallelism") == job.get("completions")
-                is_indexed = job.get("completionMode") == "Indexed"
-                for index in range(job.get("completions", 1)):
-                    command, env = self.prepare(
-                        kind, part, f"127.0.0.{len(pods) + 1}" if pods else "::1"
-                    )
-                    env |= {"JOB_COMPLETION_INDEX": str(index)} if is_indexed else {}
-                    pods.append((command, env))
+                pods.append(self.prepare(kind, part, f"127.0.0.{part}" if pods else "::1"))
         agents = [self._processes.start(*self._prefix, *words, env=env) for words, env in pods]
         results = [(await agent.exits()).lines[0] for agent in agents]
         await self.coordinator.exits()
+        assert "RINGAVG_STATE_DIR" not in env
+        assert len(list(self._root.glob("claims/*/state/record.ringavg"))) == len(agents)
         return results
 
 
@@ -127,7 +134,7 @@ async def test_the_pods_form_a_ring_on_their_own_broker_which_admits_nobody_else
     pod = objects["Deployment", "broker"]["spec"]["template"]
     assert service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
     (policy,) = objects["NetworkPolicy", "broker"]["spec"]["ingress"][0]["from"]
-    for part in ("agent", "coordinator"):
+    for part in ("1", "coordinator"):
         labels = objects["Job", part]["spec"]["template"]["metadata"]["labels"]
         assert policy["podSelector"]["matchLabels"].items() <= labels.items()
     served = service["spec"]["ports"][0]["port"]
@@ -239,7 +246,7 @@ async def test_the_pods_have_their_own_ids_and_the_flags_for_a_cluster(
 
 async def test_a_failed_job_keeps_its_pods_and_so_their_logs(ringavg, tmp_path):
     objects = await manifests(ringavg, tmp_path, "--size", 2)
-    for part in ("agent", "coordinator"):
+    for part in ("1", "coordinator"):
         assert objects["Job", part]["spec"]["template"]["spec"]["restartPolicy"] == "Never"
 
 
@@ -254,7 +261,7 @@ async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
     objects = await manifests(
         ringavg, tmp_path, *inputs, "--broker", broker.url, "--ca-file", bundle, *EXISTING
     )
-    assert {kind for kind, _ in objects} == {"ConfigMap", "Job"}
+    assert {kind for kind, _ in objects} == {"ConfigMap", "Job", "PersistentVolumeClaim"}
     assert objects["ConfigMap", "settings"]["data"]["RINGAVG_RING"] == AWKWARD
     assert "PRIVATE KEY" not in json.dumps(list(objects.values()))
     client = {"tls.crt": "client.pem", "tls.key": "client.key"}
@@ -267,9 +274,11 @@ async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
 
 
 async def test_pods_are_limited_and_not_root(ringavg, tmp_path):
-    objects = await manifests(ringavg, tmp_path, "--size", 500, "--ring", "1e3")
+    objects = await manifests(ringavg, tmp_path, "--size", 2, "--ring", "1e3")
     assert 'RINGAVG_RING: "1e3"' in (tmp_path / "ring" / "ringavg.yaml").read_text()
-    for key in (("Deployment", "broker"), ("Job", "coordinator"), ("Job", "agent")):
+    for key in (("Deployment", "broker"), ("Job", "coordinator"), ("Job", "2")):
         pod = objects[key]["spec"]["template"]["spec"]
         assert pod["securityContext"]["runAsNonRoot"] and pod["securityContext"]["runAsUser"] > 0
+        assert pod["securityContext"]["fsGroup"] == pod["securityContext"]["runAsGroup"]
+        assert pod["containers"][0]["securityContext"]["readOnlyRootFilesystem"]
         assert pod["containers"][0]["resources"]["limits"].keys() == {"cpu", "memory"}

@@ -1,6 +1,7 @@
 """A fleet with TLS on separate hosts is changed by the printed steps, while a loop runs on it."""
 
 import json
+import re
 from collections import Counter
 
 import pytest
@@ -14,7 +15,7 @@ LOOP = """
 import json, time
 from ringavg import AverageError, BlockingAgent
 
-with BlockingAgent() as agent:
+with BlockingAgent(KEYWORDS) as agent:
     while True:
         time.sleep(0.25 - time.time() % 0.25)
         turn = round(time.time() * 4)
@@ -42,8 +43,8 @@ MESH = "--links mesh " + " ".join(f"--host 10.77.0.{id}" for id in (1, 2, 3, 4))
 @pytest.mark.parametrize("kind", ["hub", "mesh"])
 def test_devices_are_added_retired_and_replaced(tmp_path, kind):
     need_namespaces()
-    (tmp_path / "loop.py").write_text(LOOP)
     is_mesh = kind == "mesh"
+    (tmp_path / "loop.py").write_text(LOOP.replace("KEYWORDS", 'state_dir="own"' * is_mesh))
     place = MESH if is_mesh else "--size 4 --standby --broker mqtts://10.77.0.100"
     hub = ["set_up 100 broker", "set_up 100 coordinator", "set_up 1 standby"]
     served = "ip netns exec host1 openssl s_client -connect 10.77.0.100:8883 < /dev/null 2>&1"
@@ -68,6 +69,7 @@ def test_devices_are_added_retired_and_replaced(tmp_path, kind):
         "among '1, 3, 4, 5'",
         *([] if is_mesh else new_certificate),
         "gets_in old-2 && exit 1 || gets_in old-4 && exit 1 || gets_in ring/agent-4",
+        "find /var/lib/ringavg-* /etc/ringavg -name record.ringavg | sort > records",
         "for id in 1 3 4 5; do kill -0 $(cat ringavg-agent-$id.pid); done",
     ]
     run("\n".join(steps), tmp_path, ALONE)
@@ -77,6 +79,10 @@ def test_devices_are_added_retired_and_replaced(tmp_path, kind):
     assert [starts[f"ringavg-agent-{id}"] for id in range(1, 6)] == [1, 1, 1, 2 - is_mesh, 1]
     assert starts["ringavg-broker"] == (not is_mesh)
     assert "joined       4 of 4: agents 1, 3" in (tmp_path / "status").read_text()
+    # Each agent has had one state folder all along, and no coordinator has any.
+    records = re.sub("-[0-9a-f]{8}/", "/", (tmp_path / "records").read_text()).split()
+    own = "own" if is_mesh else "state"
+    assert records == [f"/var/lib/ringavg-agent-{id}/{own}/record.ringavg" for id in range(1, 6)]
     outcomes = {}
     for log in (tmp_path / "logs").glob("*agent*"):
         for line in log.read_text().splitlines():

@@ -1,6 +1,7 @@
 """Folders that a release's `deploy` wrote run on today's processes, and can still be changed."""
 
 import json
+import re
 import ssl
 import urllib.parse
 
@@ -55,13 +56,26 @@ async def test_a_ring_with_a_hub(ringavg, tmp_path, name):
     else:
         await ringavg("deploy", "renew", ring).fails(2, "CA's key", "deploy hosts")
         assert contents(ring) == before
-    await ringavg("deploy", "add", ring, "--value", 50).exits()
+    flags = []
+    if "private" in name:
+        await ringavg("deploy", "add", ring).fails(2, "--id 4-6", "--group-size 1")
+        flags = ["--group-size", 1]
+    await ringavg("deploy", "add", ring, "--value", 50, *flags).exits()
     await ringavg("deploy", "remove", ring, "--id", 2).exits()
     await ringavg("deploy", "renew", ring, "--id", 1).exits()
     changed = {path for path, text in contents(ring).items() if before.get(path) != text}
     assert ring / "agent-1/password" in changed
     assert not changed & {ring / "agent-3" / n for n in ("password", "ca.pem", "identity.pem")}
+    # The first two were updated when an id was removed.
+    await ringavg("deploy", "update", ring).exits()
     await average_at_hub(ringavg, ring, (1 + 9 + 50) / 3)
+    for id in (1, 3, 4):
+        assert (ring / f"agent-{id}/state/record.ringavg").exists()
+        unit = (ring / f"agent-{id}/ringavg-agent-{id}.service").read_text()
+        (directory,) = re.findall("^StateDirectory=(.*)", unit, re.M)
+        assert re.findall("^WorkingDirectory=(.*)", unit, re.M) == [f"/var/lib/{directory}"]
+        # What a program of 0.3 has put in its StateDirectory is still there.
+        assert (directory == f"ringavg-agent-{id}") == (name.startswith("0.3") and id < 4)
 
 
 async def test_a_ring_of_sensors_and_its_dashboard(ringavg, tmp_path):
