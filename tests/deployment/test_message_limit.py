@@ -10,6 +10,7 @@ import aiomqtt
 import numpy as np
 import pandas
 import pytest
+from msgspec.structs import replace
 
 from ringavg.agent import Agent, InputError, MismatchError, WithdrawnError
 from ringavg.coordinator import Coordinator
@@ -19,6 +20,7 @@ from ringavg.protocol.budget import fitted_fault, fitted_text
 from ringavg.protocol.fields import to_json
 from ringavg.protocol.history import History
 from ringavg.protocol.text import pack_ids
+from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import encode
 from support import brokers
 from support.rings import library_ring, together
@@ -164,7 +166,18 @@ def test_the_largest_messages_fit_in_the_least_limit_that_is_offered(size):
         "job": filled(m.Job, id=token, voters=voters, history=spans),
     }
     welcome |= {"members": ids, "newcomers": ids, "verdict": verdict}
+    # A loop has more to say, and gives up a part of its history for that.
+    turn, accepted = Turn((10**9, 999), True), m.Accepted(token, 10**12, 10**10, 10**9)
+    of_loop = replace(verdict, turn=turn)
+    history = History(turn=turn).merge(spans).spans(0, part)
+    memory = {"accepted": accepted, "history": history, "proposal": m.Proposal(big, of_loop)}
+    in_loop = report | {
+        "past": replace(report["past"], verdict=of_loop),
+        "memory": replace(report["memory"], **memory),
+        "call": filled(m.Call, turn=turn, loop=m.InLoop(accepted, 0.1 + 0.2, True)),
+    }
     for message in (
+        filled(m.Report, position=filled(m.Position, fault=fault, **tokens), **in_loop, **tokens),
         filled(
             m.Report, position=filled(m.Position, summary=summary, **tokens), **report, **tokens
         ),

@@ -33,7 +33,7 @@ async def test_a_value_that_differs_from_a_majoritys_is_left_out(embedded, odd, 
 
 async def test_a_private_value_of_another_size_is_left_out_before_any_is_sent(embedded):
     def private(id):
-        return {"private": True, "min_agents": 3}
+        return {"private": True, "min_agents": 3, "group_size": 1}
 
     async with library_ring(embedded.url, 4, private, min_agents=3) as agents:
         *sums, error = await together(*(a.sum([1] * (1 + a.id // 4), turn=0) for a in agents))

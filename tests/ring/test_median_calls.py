@@ -86,7 +86,7 @@ def command(line):
 async def test_run_and_simulate_agree_with_numpy(ringavg, tmp_path, capsys):
     rows = np.array([[21.1, 1], [999, 2], [20.2, 4], [-127, 8]])
     np.savetxt(path := tmp_path / "rooms.csv", rows, "%g", ",", header="t,n", comments="")
-    flags = f"--file {path} --median --json --schedule sliced"
+    flags = f"--file {path} --median --as-is --json --schedule sliced"
     command(f"simulate {flags}")
     simulated = json.loads(capsys.readouterr().out)
     for result in (simulated, *(await ringavg("run", *flags.split()).exits()).lines):

@@ -22,7 +22,7 @@ WAYS = {
     "paper": ({}, {}),
     "sliced": ({"schedule": "sliced"}, {}),
     "fast": ({"fast": True}, {"listen": "127.0.0.1:0"}),
-    "private": ({"schedule": "fastest"}, {"private": True}),
+    "private": ({"schedule": "fastest"}, {"private": True, "group_size": 1}),
 }
 
 
@@ -256,7 +256,7 @@ async def test_sync_hands_the_state_of_a_holder_to_the_rest(ring):
 async def test_one_holder_that_is_ahead_does_not_move_the_ring(embedded):
     async with library_ring(embedded.url, 3) as agents:
         await calls(agents, 1)
-        assert await syncs(agents, "abc", [900, 2, 2]) == [(2, "b")] * 3
+        assert await syncs(agents, "aaa", [900, 2, 2]) == [(2, "a")] * 3
 
 
 async def test_a_sync_that_is_behind_waits_for_the_next(embedded):
