@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from .spin import RING, TURNS, lives, search
+from .spin import LOOPS, RING, TURNS, lives, search
 
 BOUNDS = [
     {"K": 2, "TERMS": 3, "CANCELS": 1},
@@ -40,6 +40,22 @@ TURN_BOUNDS = [
     {"TURNS": 3, "AVERAGES": 3, "TERMS": 2, "FAULTS": 2},
     {"TURNS": 2, "AVERAGES": 1, "TERMS": 3, "FAULTS": 1, "K": 3},
 ]
+LOOP_BOUNDS = [
+    {"AVERAGES": 4},
+    {"AVERAGES": 3, "TERMS": 4},
+    {"AVERAGES": 3, "LOSSES": 1, "RIVALS": 1},
+    {"AVERAGES": 3, "JOBS": 1},
+    {"AVERAGES": 3, "K": 1},
+    {"AVERAGES": 4, "K": 3, "LOSSES": 1},
+    {"AVERAGES": 4, "FOLDERS": 0},
+    {"AVERAGES": 3, "FOLDERS": 0, "K": 1, "RIVALS": 1},
+    {"TURNS": 1, "AVERAGES": 2, "TERMS": 4, "LOSSES": 1},
+    {"TURNS": 1, "AVERAGES": 2, "TERMS": 4, "JOBS": 1},
+    {"TURNS": 2, "AVERAGES": 3, "JOBS": 1, "RIVALS": 1},
+    {"TURNS": 1, "AVERAGES": 2, "JOBS": 1, "RIVALS": 1, "K": 1},
+    {"TURNS": 1, "AVERAGES": 2, "N": 4, "LOSSES": 1},
+]
+MODELS = {LOOPS: LOOP_BOUNDS, TURNS: TURN_BOUNDS, RING: BOUNDS}
 
 
 def report(model, constants):
@@ -54,15 +70,17 @@ def report(model, constants):
 def main():
     parser = argparse.ArgumentParser(prog="python -m model", description=__doc__)
     parser.add_argument("constants", nargs="*", metavar="NAME=VALUE", help="check just this bound")
-    parser.add_argument("--turns", action="store_true", help="check just the model of named turns")
+    for model, subject in ((TURNS, "named turns"), (LOOPS, "loops and state folders")):
+        help = f"check just the model of {subject}"
+        parser.add_argument(
+            f"--{model.stem}", dest="model", action="store_const", const=model, help=help
+        )
     args = parser.parse_args()
     if given := dict(word.split("=") for word in args.constants):
-        return not report(TURNS if args.turns else RING, given)
-    bounds = [report(TURNS, bound) for bound in TURN_BOUNDS]
-    if args.turns:
-        return not all(bounds)
-    bounds += [report(RING, bound) for bound in BOUNDS]
-    return not all(bounds)
+        return not report(args.model or RING, given)
+    models = [args.model] if args.model else MODELS
+    outcomes = [report(model, bound) for model in models for bound in MODELS[model]]
+    return not all(outcomes)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,15 @@
 import re
 import subprocess
 import tempfile
-from enum import IntEnum
+from enum import IntEnum, IntFlag, auto
 from pathlib import Path
 from typing import NamedTuple
 
-RING, TURNS = Path(__file__).with_name("ring.pml"), Path(__file__).with_name("turns.pml")
+RING, TURNS, LOOPS = (
+    Path(__file__).with_name(f"{name}.pml") for name in ("ring", "turns", "loops")
+)
+# The longest search takes a small part of this.
+TIMEOUT_S = 3600
 # The bits of CHECK, and those of WITHOUT. The top of each model says what they mean.
 ONE_OUTCOME, COUNTS_ONCE, OWNER_LEARNS, MEMBER_LEARNS, NEVER_DONE, NEVER_CUT = 1, 2, 4, 8, 16, 32
 JOB_VOTERS, EARLIER_VOTERS, WAIT_FOR_MEMBERS = 1, 2, 4
@@ -34,6 +38,27 @@ class Case(IntEnum):
     RESULT_GONE, CLOSED_BY_NOTICE, MISSED_VERDICT = 5, 6, 7
 
 
+class LoopRule(IntFlag):
+    """WITHOUT in loops.pml, in the same order."""
+
+    ACCEPT_FIRST = auto()
+    RESULT_ON_DISK = auto()
+    BALLOT_ON_DISK = auto()
+    PROPOSAL_ON_DISK = auto()
+    LATEST_WINS = auto()
+    STEP_OF_KEPT = auto()
+    HOLDER = auto()
+    FLOOR_IN_WELCOME = auto()
+    FLOOR_IN_PROPOSAL = auto()
+    GAP = auto()
+    GAP_AFTER_GAP = auto()
+    EMPTY_VOTES_NOT = auto()
+    FLEXIBLE_QUORUM = auto()
+    FOUNDING_QUORUM = auto()
+    LATER_JOB = auto()
+    JOB_ON_DISK = auto()
+
+
 class Search(NamedTuple):
     holds: bool
     states: int
@@ -55,7 +80,7 @@ def search(model=RING, *, is_small=False, **constants):
     with tempfile.TemporaryDirectory() as folder:
 
         def run(*command):
-            return subprocess.check_output(command, cwd=folder, text=True)
+            return subprocess.check_output(command, cwd=folder, text=True, timeout=TIMEOUT_S)
 
         spin = ("spin", *(f"-D{name}={value}" for name, value in constants.items()))
         run(*spin, "-a", model)

@@ -8,6 +8,7 @@ from model.spin import (
     EARLIER_VOTERS,
     FLEXIBLE_QUORUM,
     JOB_VOTERS,
+    LOOPS,
     MEMBER_LEARNS,
     NEVER_CUT,
     NEVER_DONE,
@@ -16,6 +17,7 @@ from model.spin import (
     VOUCHING,
     WAIT_FOR_MEMBERS,
     Case,
+    LoopRule,
     Property,
     Rule,
     lives,
@@ -32,6 +34,29 @@ GROWS_AND_SHRINKS = lives((1, 1), (3, 2), (1, 1)) | {"TERMS": 4, "CANCELS": 0}
 EAGER = {"TURNS": 3, "AVERAGES": 2, "TERMS": 2}
 REVIVED = {"TURNS": 2, "AVERAGES": 1, "TERMS": 3}
 SECOND_FAILS = {"TURNS": 2, "AVERAGES": 2, "TERMS": 2, "FAULTS": 2}
+
+# Loops and state folders: the least that can show a state replaced, or a turn committed twice.
+THREE_SYNCS = {"AVERAGES": 3}
+ONE_TURN = {"TURNS": 1, "AVERAGES": 2}
+# `python -m model --loops` shows that each of these bounds holds with the rule.
+FAILS_WITHOUT = {
+    LoopRule.ACCEPT_FIRST: THREE_SYNCS,
+    LoopRule.RESULT_ON_DISK: THREE_SYNCS | {"TERMS": 2},
+    LoopRule.BALLOT_ON_DISK: ONE_TURN | {"JOBS": 1},
+    LoopRule.PROPOSAL_ON_DISK: ONE_TURN | {"TERMS": 4},
+    LoopRule.LATEST_WINS: {"AVERAGES": 4, "FOLDERS": 0},
+    LoopRule.STEP_OF_KEPT: {"AVERAGES": 4, "TERMS": 2},
+    LoopRule.HOLDER: THREE_SYNCS | {"TERMS": 2, "FOLDERS": 0},
+    LoopRule.FLOOR_IN_WELCOME: THREE_SYNCS | {"FOLDERS": 0},
+    LoopRule.FLOOR_IN_PROPOSAL: THREE_SYNCS | {"JOBS": 1},
+    LoopRule.GAP: ONE_TURN | {"TERMS": 2},
+    LoopRule.GAP_AFTER_GAP: ONE_TURN | {"TERMS": 4},
+    LoopRule.EMPTY_VOTES_NOT: THREE_SYNCS | {"LOSSES": 1},
+    LoopRule.FLEXIBLE_QUORUM: THREE_SYNCS | {"K": 1},
+    LoopRule.FOUNDING_QUORUM: ONE_TURN | {"JOBS": 1, "K": 1},
+    LoopRule.LATER_JOB: ONE_TURN | {"JOBS": 1},
+    LoopRule.JOB_ON_DISK: ONE_TURN | {"JOBS": 1},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -140,3 +165,23 @@ def test_named_turns_break_a_property_without_each_rule(rule, check, bound):
 )
 def test_the_model_of_named_turns_reaches_each_case(case, bound):
     assert not search(TURNS, is_small=True, SEEK=case, CHECK=0, **bound).holds
+
+
+@pytest.mark.parametrize("bound", [THREE_SYNCS, ONE_TURN | {"JOBS": 1, "RIVALS": 1}], ids=str)
+def test_states_and_turns_outlast_any_restarts(bound):
+    found = search(LOOPS, is_small=bound is not THREE_SYNCS, **bound)
+    assert found.holds, found.story
+
+
+@pytest.mark.parametrize("rule", LoopRule, ids=lambda rule: rule.name)
+def test_a_state_is_lost_or_a_turn_committed_twice_without_each_rule(rule):
+    is_small = rule is not LoopRule.FLOOR_IN_PROPOSAL
+    found = search(LOOPS, is_small=is_small, WITHOUT=rule.value, **FAILS_WITHOUT[rule])
+    assert not found.holds
+    assert found.story.splitlines()[-1].startswith("coordinator commits")
+
+
+def test_the_model_of_loops_yields_a_new_version_after_a_power_cut():
+    found = search(LOOPS, is_small=True, TERMS=2, POWER_CUT=1)
+    assert not found.holds
+    assert found.story.count("restarts") == 3 and found.story.endswith("at version 2")
