@@ -5,7 +5,9 @@ are raised ahead of need: a ballot that the agent may have promised, and a numbe
 may have reached. A restarted agent votes with those, and the coordinator goes on from past them
 (coordinator/core/ledger.py). Three things wait for the disk:
 
-- A report waits until the folder has its ballot, its job and its number (`covers_report`).
+- A report waits until the folder has its ballot, its job and its number (`covers_report`). The
+  ballot matters even before the first job, since terms tell which of two jobs is the later. A
+  named input waits for the same.
 - A result is reported only once the folder has its turn, and a loop's state (`covers_turn`).
 - A private input is sent only once the folder has its group, and its turn (`covers_turn` too) or
   the number of its counted call (`covers_counted`).
@@ -60,7 +62,11 @@ class Journal:
     def begin_job(self, record: Record, average: CurrentAverage) -> None:
         """Give a new record what the folder holds, and keep track of that record from now on."""
 
-    def covers_report(self) -> bool:
+    def lasting_state(self, record: Record) -> KeptState | None:
+        """The newest state that a sync may have committed with this agent as a member."""
+        return record.kept
+
+    def covers_report(self, may_name_turns: bool) -> bool:
         """Whether a report may go out. If not, a write has been asked for."""
         return True
 
@@ -127,22 +133,24 @@ class FolderJournal(Journal):
         if stored and self._is_done:
             stored, sent = replace(stored, done=True), NO_TURN
         private = (sent, self._counted, record.private.group)
-        return Saved(record.promises.highest, stored, record.newest_accepted(), *private)
+        return Saved(record.promises.highest, stored, record.newest_accepted(record.kept), *private)
 
-    def covers_report(self) -> bool:
+    def lasting_state(self, record: Record) -> KeptState | None:
+        return self._kept
+
+    def covers_report(self, may_name_turns: bool) -> bool:
         assert self._record
         wanted, saved = self._wanted(self._record, 0), self._saved
         is_covered = wanted.job is saved.job
         if wanted.job and saved.job:
-            is_covered = (
-                wanted.highest // TERMS_IN_BALLOT <= saved.highest // TERMS_IN_BALLOT
-                and _identity(wanted.job) == _identity(saved.job)
-                and wanted.job.number <= saved.job.number
-            )
+            is_covered = _identity(wanted.job) == _identity(saved.job)
+            is_covered &= wanted.job.number <= saved.job.number
             if self._record.promises.proposal:
                 is_covered &= (wanted.job.turn, wanted.accepted) == (saved.job.turn, saved.accepted)
+        if wanted.job or may_name_turns:
+            is_covered &= wanted.highest // TERMS_IN_BALLOT <= saved.highest // TERMS_IN_BALLOT
         if not is_covered:
-            self._write_when_free(with_state=False)
+            self._write_when_free()
         return is_covered
 
     def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
@@ -152,14 +160,14 @@ class FolderJournal(Journal):
         if job and is_current and has_state and turn <= min(job.turn, self._saved.sent):
             return True
         self._turn = max(self._turn, ahead)
-        self._write_when_free(with_state=True)
+        self._write_when_free()
         return False
 
     def covers_counted(self) -> bool:
         assert self._record and self._record.job.id
         self._counted = (self._record.job.id, self._average.number)
         if not (is_covered := self._saved.counted == self._counted and self._has_group()):
-            self._write_when_free(with_state=False)
+            self._write_when_free()
         return is_covered
 
     def _has_group(self) -> bool:
@@ -168,22 +176,23 @@ class FolderJournal(Journal):
 
     def retry(self) -> None:
         if self.problem:
-            self._write_when_free(with_state=True)
+            self._write_when_free()
 
     def note_done(self) -> None:
         assert self._record
         if self._record.kept is None and self._wanted(self._record, 0).job:
             self._is_done = True
-            self._write(with_state=False)
+            self._write()
 
-    def _write_when_free(self, with_state: bool) -> None:
+    def _write_when_free(self) -> None:
         if not self._writes and self._context.now >= self._retry_at:
-            self._write(with_state or bool(self.problem))
+            self._write()
 
-    def _write(self, with_state: bool) -> None:
+    def _write(self) -> None:
+        """A new state goes with the record, lest the folder tell of a state that it lacks."""
         assert self._record
         record = self._record
-        kept = record.kept if with_state and record.kept is not self._kept else None
+        kept = record.kept if record.kept is not self._kept else None
         self._writes.append(Write(self._wanted(record, _NUMBERS_AHEAD), kept))
         self._context.tell(self._writes[-1])
 

@@ -406,7 +406,7 @@ class AgentMachine(Machine):
         news = (self._calls.describe(), sensor.presence)
         if only_news and news == self._reported:
             return
-        self._is_report_owed = not self._journal.covers_report()
+        self._is_report_owed = not self._journal.covers_report(self._uses_folder())
         if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now
@@ -417,7 +417,8 @@ class AgentMachine(Machine):
         report.forever = self._config.forever
         if not self._promises.is_welcomed:
             has_slept, uses_folder = coordinator.has_slept, self._uses_folder()
-            report.memory = self._promises.memory(average.part_bytes, has_slept, uses_folder)
+            kept = self._journal.lasting_state(self._record)
+            report.memory = self._promises.memory(average.part_bytes, has_slept, uses_folder, kept)
             report.profile = self._profile
             if job.last_epoch:
                 report.past = replace(

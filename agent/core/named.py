@@ -37,7 +37,7 @@ from .coordinator import FollowedCoordinator
 from .epoch import Epoch
 from .record import SentTurn
 from .states import KeptState, Rank, SyncState
-from .steps import LoopSync, Step, accept, loop_offer, step_after
+from .steps import LoopSync, accept, loop_offer, step_after
 from .sync import Choice, Offer
 
 # For one average, the agent keeps track of the inputs that it has sent in this many epochs.
@@ -84,7 +84,6 @@ class NamedCalls(Calls):
         # The turn that it reports, and why it has no input for that turn, if it has none.
         self._turn, self._excuse = NO_TURN, ""
         self._go: Turn | None = None
-        self._step: Step | None = None
         # While HELD: the turn that the folder must have, and the one to which it should reach.
         self._held_for: tuple[Turn, Turn] | None = None
         # The latest notice of why this agent is left out of a turn that it has called.
@@ -115,7 +114,7 @@ class NamedCalls(Calls):
             excuse = fitted_text(self._excuse, average.part_bytes) or None
             return position, Call(turn=self._turn, spent=is_spent, excuse=excuse)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
-        given, lineage, step = call.given, self._lineage, self._step
+        given, lineage, step = call.given, self._lineage, self._record.step
         if isinstance(given, Contribution):
             # A private value's digest would let the hub guess its keys, labels and tag.
             digest = given.count if given.is_private else int.from_bytes(given.digest[:6])
@@ -212,7 +211,7 @@ class NamedCalls(Calls):
             if outcome.verdict and outcome.error is None:
                 self._lineage.note_result(turn, outcome.verdict.number)
                 is_loop = isinstance(call.given, LoopSync)
-                self._step = step_after(self._step, turn, outcome.verdict, is_loop)
+                self._record.step = step_after(self._record.step, turn, outcome.verdict, is_loop)
             self._turn = turn
             self._end(outcome)
         elif call.turn.is_average and turn <= self._newest:
@@ -265,6 +264,8 @@ class NamedCalls(Calls):
     def _send(self, call: NamedCall, go: Turn, epoch: Epoch) -> None:
         given, turns, welcome = call.given, self._turns, epoch.welcome
         assert given
+        if not self._journal.covers_report(may_name_turns=True):
+            return  # Its partners' results may be recovered, so a restart must not forget the job.
         if isinstance(given, Contribution) and not self._may_send(call, given, epoch):
             return
         if len(turns.sent) >= _MAX_SENT:
@@ -282,7 +283,7 @@ class NamedCalls(Calls):
 
     def _may_send(self, call: NamedCall, given: Contribution, epoch: Epoch) -> bool:
         """If not, the call has failed, or it waits for the state folder."""
-        turn, step, private = call.turn, self._step, self._record.private
+        turn, step, private = call.turn, self._record.step, self._record.private
         if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
             message = f"{turn} cannot have the members of its step, for want of {name_agents(lost)}"
             self._fail(call, message, lost, "members")

@@ -6,6 +6,7 @@ coordinator, and stores the verdicts that it proposes.
 
 from ...protocol.messages import Memory, Proposal, State, Welcome
 from .record import Record
+from .states import KeptState
 
 
 class Promises:
@@ -50,7 +51,9 @@ class Promises:
             private.number = max(private.number, before[1])
         return True
 
-    def memory(self, part_bytes: int, has_slept: bool, has_folder: bool) -> Memory:
+    def memory(
+        self, part_bytes: int, has_slept: bool, has_folder: bool, kept: KeptState | None
+    ) -> Memory:
         promises, job = self._record.promises, self._record.job
         return Memory(
             job=job.id,
@@ -61,7 +64,7 @@ class Promises:
             history=job.history.spans(part_bytes=part_bytes),
             slept=has_slept,
             steps=self._record.steps,
-            accepted=self._record.newest_accepted(),
+            accepted=self._record.newest_accepted(kept),
             has_folder=has_folder,
             restored=None if job.last_epoch else self._record.restored,
         )

@@ -5,6 +5,8 @@ holds no input, no key and no time. A restarted agent has a blank one, unless `j
 enough of it in a state folder.
 """
 
+from typing import NamedTuple
+
 from msgspec import Struct, field
 from msgspec.structs import replace
 
@@ -18,6 +20,7 @@ from ...protocol.messages import (
     Summary,
     recency,
 )
+from ...protocol.text import unpack_ids
 from ...protocol.turns import NO_TURN, Turn
 from .states import KeptState, Lineage
 
@@ -88,6 +91,27 @@ class PrivateRecord(Struct):
     turn: Turn = NO_TURN
 
 
+class Step(NamedTuple):
+    """The averages that follow a sync and share the first number of its turn.
+
+    The first of them that is committed fixes the members. A sum and a count that covered different
+    agents would each be right, and yet their ratio wrong.
+    """
+
+    number: int
+    # Those that may take part: in a loop the members of its sync, until the members are fixed.
+    members: str
+    is_fixed: bool = False
+
+    def has(self, turn: Turn) -> bool:
+        return turn.is_average and turn.parts[0] == self.number
+
+    def lost_among(self, members: tuple[int, ...]) -> tuple[int, ...]:
+        """The agents by which these members differ from the fixed ones."""
+        differing = set(members).symmetric_difference(unpack_ids(self.members))
+        return tuple(sorted(differing)) if self.is_fixed else ()
+
+
 class Record(Struct):
     # How many averages its counted calls have been in, or LOST_COUNT. None if it has no steps.
     steps: int | None
@@ -100,12 +124,13 @@ class Record(Struct):
     # A job, and its last average for which a counted private input may have gone out before that.
     counted_before: tuple[str, int] | None = None
     kept: KeptState | None = None
+    step: Step | None = None
     lineage: Lineage = field(default_factory=Lineage)
 
-    def newest_accepted(self) -> Accepted | None:
-        """Of the loop's state that it keeps, and the one that it was told may be committed."""
+    def newest_accepted(self, kept: KeptState | None) -> Accepted | None:
+        """Of this state of the loop, and the one that it was told may be committed."""
         job = self.job.id or (self.restored.id if self.restored else None)
-        both = (self.job.history.accepted, self.kept.accepted if self.kept else None)
+        both = (self.job.history.accepted, kept.accepted if kept else None)
         return max(both, key=lambda accepted: recency(accepted, job))
 
     def lose_count(self) -> None:
@@ -114,7 +139,9 @@ class Record(Struct):
             self.steps = LOST_COUNT
 
     def for_next_job(self) -> "Record":
-        """The program's loop goes on and private turns must still rise, but numbers restart."""
+        """The program's step goes on and private turns must still rise, but numbers restart."""
         self.lineage.begin_job()
         private = replace(self.private, number=0)
-        return Record(self.steps, private=private, kept=self.kept, lineage=self.lineage)
+        return Record(
+            self.steps, private=private, kept=self.kept, step=self.step, lineage=self.lineage
+        )

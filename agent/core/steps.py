@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from ...protocol.errors import RefusedError
 from ...protocol.messages import Accepted, Verdict, Welcome, recency
-from ...protocol.text import unpack_ids
 from ...protocol.turns import Turn
-from .record import Record
+from .record import Record, Step
 from .states import KeptState, Rank, SyncState
 from .sync import Choice, Offer
 
@@ -25,27 +24,6 @@ class LoopSync(NamedTuple):
 
     def is_last(self, choice: Choice) -> bool:
         return self.last_version is not None and choice.tally.rank.version >= self.last_version
-
-
-class Step(NamedTuple):
-    """The averages that follow a sync and share the first number of its turn.
-
-    The first of them that is committed fixes the members. A sum and a count that covered different
-    agents would each be right, and yet their ratio wrong.
-    """
-
-    number: int
-    # Those that may take part: in a loop the members of its sync, until the members are fixed.
-    members: str
-    is_fixed: bool = False
-
-    def has(self, turn: Turn) -> bool:
-        return turn.is_average and turn.parts[0] == self.number
-
-    def lost_among(self, members: tuple[int, ...]) -> tuple[int, ...]:
-        """The agents by which these members differ from the fixed ones."""
-        differing = set(members).symmetric_difference(unpack_ids(self.members))
-        return tuple(sorted(differing)) if self.is_fixed else ()
 
 
 def step_after(step: Step | None, turn: Turn, verdict: Verdict, is_loop: bool) -> Step | None:

@@ -71,6 +71,10 @@ class Attendance:
     def absent(self) -> list[int]:
         return sorted(self._config.ids.difference(self.entries))
 
+    def away(self) -> list[int]:
+        """Those that are absent or leaving."""
+        return sorted(self._config.ids.difference(self.live()))
+
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 

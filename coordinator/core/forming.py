@@ -91,6 +91,9 @@ class Forming:
         """Take recovery one move further. False if it has to wait for the agents."""
         ring, ledger, attendance = self._ring, self._ledger, self._attendance
         self._learn()
+        if not ledger.is_job_chosen:  # A state folder has shown a later job.
+            ring.phase.fire(Event.NEW_JOB)
+            return True
         lost, reports = ring.deadlines.lost(self._context.now), attendance.reports()
         members, go = ring.turns.members(ring.available(lost))
         in_doubt = ledger.in_doubt(reports, members)
@@ -142,7 +145,7 @@ class Forming:
             self._yet_to_agree = set(remembering)
             if ring.witnesses.must_ask():
                 ring.broadcast(ask=True)
-        elif ledger.is_stored and self._attendance.absent():
+        elif ledger.is_stored and self._attendance.away():
             ring.await_folders()
         elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected(now)):
             # With fewer, the job may be going on beyond a cut, and these agents must not forget it.

@@ -15,7 +15,8 @@ agent that has helped another coordinator to take over never again promises the 
 
 An agent that has restarted from a state folder knows only how far it may have come. A takeover that
 leans on such agents recovers nothing. It records a gap, which passes every number and turn that any
-of them may have reached, so that none is decided twice.
+of them may have reached, so that none is decided twice. A gap is not stored by a quorum, so the job
+may have gone on below it. A takeover whose latest verdict is a gap therefore does the same.
 """
 
 import hashlib
@@ -38,6 +39,8 @@ class Ledger:
         self.resumed_job: str | None = None
         self.is_job_chosen = False
         self._new_job = incarnation
+        # The newest term of the jobs that it has given up.
+        self._given_up_term = 0
         # A job of named turns whose agents have gone, with its history, in case they return.
         self._paused: tuple[str | None, History] = (None, History())
         # Under `forever`: the first average of the present set of agents.
@@ -51,8 +54,8 @@ class Ledger:
         self.opened_term = 0
         self._opened_job: str | None = None
         self.proposal: Verdict | None = None
-        # Whether the job's agents keep it in state folders, and whether all of them are present.
-        self.is_stored = self._is_whole = False
+        # Whether agents have state folders, whether those hold this job, and whether all are here.
+        self.has_folders = self.is_stored = self._is_whole = False
 
     @property
     def job(self) -> str:
@@ -82,22 +85,28 @@ class Ledger:
     def wind_up(self) -> None:
         """The agents have gone. The next continue a counted job, but begin a new named one."""
         if self.history.turn:
-            paused = (self.job, self.history)
-            self.begin_job()
-            self._paused, self.is_job_chosen = paused, False
+            self._paused, self.is_job_chosen = (self.job, self.history), False
+            self._take_new_job()
         self._batch_from = self.number
 
     def begin_job(self) -> None:
         """Give the present job up for good."""
-        self._paused, self._new_job = (None, History()), self.epoch_of(self._new_job)
+        self._paused = (None, History())
+        self._given_up_term = max(self._given_up_term, self.voters.term)
+        self._take_new_job()
+
+    def _take_new_job(self) -> None:
+        self._new_job = self.epoch_of(self._new_job)
         self._take_job(None)
 
     def _take_job(self, job: str | None) -> None:
         self.resumed_job, self.history, self.number, self._batch_from = job, History(), 1, 1
-        self.is_stored = self._is_whole = False
+        self.has_folders = self.is_stored = self._is_whole = False
         self.voters.reset()
         if job and job == self._paused[0] and (latest := self._paused[1].latest):
             self.history, self.number = self._paused[1], latest.number + 1
+        elif job == self._opened_job:  # It has forgotten its own verdicts, so it must take over.
+            self._opened_job = None
 
     def epoch_of(self, term: int | str) -> str:
         return hashlib.sha256(f"{self._incarnation}{term}".encode()).hexdigest()[:16]
@@ -111,7 +120,10 @@ class Ledger:
 
         With every agent of a stored job present, nobody else could know more, so all of them can.
         """
-        return self._is_whole or self._has_lived_through(report) or bool(self._restored(report))
+        return self._is_whole or not self.is_blank(report)
+
+    def is_blank(self, report: Report) -> bool:
+        return not (self._has_lived_through(report) or self._restored(report))
 
     def _has_lived_through(self, report: Report) -> bool:
         memory = report.memory
@@ -123,15 +135,20 @@ class Ledger:
 
     def learn(self, reports: Mapping[int, Report]) -> None:
         """Take over the verdicts that this job's agents know of."""
-        if not self.is_job_chosen and (job := self._job_to_resume(reports)) != self.resumed_job:
+        if later := self._later_job(reports.values()):
+            self.is_job_chosen = False
+        if (
+            not self.is_job_chosen
+            and (job := later or self._job_to_resume(reports)) != self.resumed_job
+        ):
             self._take_job(job)
         own = {agent: report for agent, report in reports.items() if self.belongs(report)}
         for report in own.values():
             self._learn_from(report)
         self._is_whole = self.is_stored and self.voters.are_all_among(own)
-        if self.is_stored and not (
-            self.is_leading or all(map(self._has_lived_through, own.values()))
-        ):
+        is_after_gap = self.history.latest is not None and not self.history.latest.members
+        can_recover = not is_after_gap and all(map(self._has_lived_through, own.values()))
+        if self.is_stored and not (self.is_leading or can_recover):
             self._pass_what_may_be_decided(own.values())
 
     def _learn_from(self, report: Report) -> None:
@@ -146,6 +163,7 @@ class Ledger:
                 self.number = max(self.number, memory.proposal.verdict.number)
             if not self.is_leading:
                 self.history.note_accepted(memory.accepted, self.job)
+            self.has_folders |= memory.has_folder
             self.is_stored |= bool(restored or (memory.has_folder and self.history.turn))
 
     def _pass_what_may_be_decided(self, reports: Iterable[Report]) -> None:
@@ -169,6 +187,21 @@ class Ledger:
         turn = max(turn, self.history.turn or NO_TURN)
         self.record(Verdict(self.epoch_of(f"gap in {self.job}"), number, "", fault, turn))
 
+    def _later_job(self, reports: Collection[Report]) -> str | None:
+        """A job in the agents' folders that is later than the chosen one, and than any they are in.
+
+        It may have commits, unless a quorum is still in another job.
+        """
+        terms = [report.past.term for report in reports if report.past]
+        stored = _stored_job(reports)
+        if stored is None or len(terms) >= self._config.quorum:
+            return None
+        if self.is_job_chosen:
+            if self.is_leading or stored.id == self.job:
+                return None
+            terms.append(self.voters.term)
+        return stored.id if stored.term > max([self._given_up_term, *terms]) else None
+
     def _job_to_resume(self, reports: Mapping[int, Report]) -> str | None:
         """The job that most agents are in, or None to begin a new one.
 
@@ -181,7 +214,7 @@ class Ledger:
             if job := report.memory.job if report.memory else self._paused[0]:
                 (slept if report.memory and report.memory.slept else awake)[job] += 1
         if not awake and (stored := _stored_job(reports.values())):
-            return stored
+            return stored.id
         if not (known := awake + slept):
             return None
         best, fresh = max(known, key=lambda job: (awake[job], slept[job], job)), len(reports)
@@ -249,7 +282,7 @@ class Ledger:
 
     def in_doubt(self, reports: Mapping[int, Report], voters: Collection[int]) -> Verdict | None:
         """The verdict on `number` that someone may have been given, if `voters` can settle it."""
-        newest, verdict = self.opened_term, None
+        newest, verdict = self.opened_term if self._opened_job == self.job else 0, None
         is_ring = self.is_ring(voters)
         # Too few for a ring may still settle it, if they can take the job over.
         if not is_ring and (
@@ -291,11 +324,11 @@ class Ledger:
         return self.epoch_of(self.term)
 
 
-def _stored_job(reports: Iterable[Report]) -> str | None:
+def _stored_job(reports: Iterable[Report]) -> StoredJob | None:
     """The newest job in the agents' folders, unless most of its programs came to their end."""
     found = [r.memory.restored for r in reports if r.memory and r.memory.restored]
-    newest = max(found, key=lambda job: job.term).id if found else None
-    ends = [job.done for job in found if job.id == newest]
+    newest = max(found, key=lambda job: job.term, default=None)
+    ends = [job.done for job in found if newest and job.id == newest.id]
     return newest if 2 * sum(ends) <= len(ends) else None
 
 
@@ -327,6 +360,11 @@ class JobVoters:
         self._of_job: tuple[Voters, ...] = ()
         # Of the epoch that they come from: its term, and whether it has given a verdict.
         self._source = (-1, False)
+
+    @property
+    def term(self) -> int:
+        """That of the job's newest epoch, as far as is known."""
+        return self._source[0]
 
     def learn(self, report: Report, restored: StoredJob | None) -> None:
         if restored:

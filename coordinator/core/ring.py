@@ -56,6 +56,8 @@ class Ring:
         # While ENDING: the agents that have yet to answer, and until when they may.
         self.untold: set[int] = set()
         self._ending_until = 0.0
+        # The job and number at which it last began to wait for an absent state folder, and when.
+        self._folder_wait: tuple[object, float] = (None, 0.0)
 
     @property
     def has_ended(self) -> bool:
@@ -229,9 +231,12 @@ class Ring:
 
     def await_folders(self) -> None:
         """The job cannot go on without what the state folders of absent agents hold."""
-        absent = tuple(self.attendance.absent())
+        absent = tuple(self.attendance.away())
         need = f"the state folder of {name_agents(absent)} may hold something newer than the rest"
-        if self.deadlines.is_join_overdue(self.context.now):
+        now, stuck_at = self.context.now, (self.ledger.job, self.ledger.number)
+        if self._folder_wait[0] != stuck_at:
+            self._folder_wait = (stuck_at, now)
+        if not self.config.forever and now - self._folder_wait[1] > self.config.join_timeout_s:
             cure = "start the ring again with more agents"
             self.end(JoinTimeoutError(f"{need}, so the ring cannot go on; {cure}", agents=absent))
         else:

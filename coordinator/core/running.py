@@ -115,10 +115,17 @@ class Running:
 
     def _do_without_state(self) -> None:
         """No agent that is present holds the loop's newest state. Wait for it, if it may return."""
-        ring, accepted = self._ring, self._ledger.history.accepted
+        ring, ledger = self._ring, self._ledger
+        accepted = ledger.history.accepted
         assert accepted
-        if self._ledger.is_stored and self._attendance.absent():
+        if ledger.has_folders and self._attendance.away():
             ring.await_folders()
+            return
+        if accepted.job != ledger.job:  # Its job has ended, so the newest that is left will do.
+            ledger.history.accepted = None
+            for entry in self._attendance.live().values():
+                if loop := entry.report.call.loop:
+                    ledger.history.note_accepted(loop.accepted, ledger.job)
             return
         cure = "give the agents --forever, so that they go on from the newest state that is left"
         message = (

@@ -37,6 +37,8 @@ class Witnesses:
         """A takeover may have gone unnoticed, so only what the agents say from now on counts."""
         self._doubt_stamp = self._context.stamp()
         self._witnesses: set[int] = set()
+        # Those of them that count only if every voter is a witness.
+        self._blank: set[int] = set()
         self._has_asked = False
         # In a takeover: the term, and those who had promised it by `_doubt_stamp`.
         self._promised: tuple[int, set[int]] = (0, set())
@@ -61,6 +63,8 @@ class Witnesses:
         is_new = agent not in self._witnesses and report.echo > self._doubt_stamp
         if is_new and self._ledger.remembers(report) and self._ledger.is_loyal(report):
             self._witnesses.add(agent)
+            if self._ledger.is_blank(report):
+                self._blank.add(agent)
 
     def is_sure(self, reports: Mapping[int, Report]) -> bool:
         ledger = self._ledger
@@ -86,9 +90,11 @@ class Witnesses:
 
     def lacking(self, agents: Collection[int]) -> Voters | None:
         """The voters of whom too few would have vouched, even if these agents did."""
-        if self._ledger.is_leading:
-            return self._ledger.voters.lacking_witnesses(self._witnesses.union(agents))
-        return self._ledger.voters.lacking_quorum(agents)
+        voters, is_leading = self._ledger.voters, self._ledger.is_leading
+        vouching = self._witnesses.union(agents) if is_leading else set(agents)
+        if not voters.are_all_among(vouching):
+            vouching -= self._blank
+        return voters.lacking_witnesses(vouching) if is_leading else voters.lacking_quorum(vouching)
 
     def must_ask(self) -> bool:
         """True once for each doubt: the agents should say at once where they stand."""
