@@ -1,17 +1,20 @@
-"""Traces, keys and histories of the releases open whole. README.md says how each was made."""
+"""Traces, keys, histories and state folders open whole. README.md says how each was made."""
 
 import contextlib
 import json
 import re
+import shutil
 import sqlite3
 
+import numpy as np
 import pytest
 from samples import HERE, unpack
 
+from ringavg import MissedError
 from support import until
 from support.dashboards import exported, fetch, heartbeats, result, sample, start_dashboard
 from support.ports import free_port
-from support.rings import ProcessRing
+from support.rings import ProcessRing, library_ring, together
 
 SECRET = re.compile(r"PRIVATE KEY|\$7\$\d+\$[^<]|[0-9a-f]{48}")
 
@@ -71,6 +74,44 @@ async def test_a_history_gives_all_its_results_and_takes_more(ringavg, mosquitto
     assert exported(url)[-1]["value"] == "99.0" and sample(url, "history_up") == 1
 
 
+@pytest.fixture
+def states(tmp_path):
+    return shutil.copytree(HERE / "0.4" / "states", tmp_path / "states")
+
+
+async def test_a_private_loop_goes_on_from_its_agents_state_folders(embedded, states):
+    async def step(ring, state):
+        return state | {"totals": [*state["totals"], await ring.sum(10 * ring.id)]}
+
+    async def until_version_4(agent):
+        return [state async for state in agent.loop(step, {"totals": []}, steps=4)]
+
+    def each(id):
+        return {"private": True, "state_dir": states / f"agent-{id}"}
+
+    async with library_ring(embedded.url, 3, each) as agents:
+        for stored, following in await together(*map(until_version_4, agents)):
+            assert (stored["totals"], following["totals"]) == ([6, 6, 6], [6, 6, 6, 60])
+            assert stored["weights"].dtype == np.float32 and list(stored["weights"]) == [4, -24]
+
+
+@pytest.mark.slow
+async def test_an_agents_state_folder_holds_it_to_its_group(embedded, states):
+    def each(id):
+        return {"private": True, "state_dir": states / f"agent-{id}"}
+
+    async with library_ring(embedded.url, 4, each) as agents:
+        errors = await together(*(agent.sum(1, turn=10**6) for agent in agents))
+    assert any("its group was agents 1, 2, 3" in str(error) for error in errors), errors
+
+
+async def test_a_coordinators_state_folder_keeps_its_turns_committed(embedded, states):
+    async with library_ring(embedded.url, 3, state_dir=states / "coordinator") as agents:
+        errors = await together(*(agent.sum(1, turn=(2, 0)) for agent in agents))
+        assert [type(error) for error in errors] == [MissedError] * 3
+        assert await together(*(agent.sum(1, turn=(4, 0)) for agent in agents)) == [3] * 3
+
+
 def test_no_sample_holds_a_secret():
-    texts = [path.read_text(encoding="utf-8") for path in HERE.glob("0.*/*")]
+    texts = [path.read_text(encoding="utf-8") for path in HERE.glob("0.*/*.*")]
     assert texts and not [text for text in texts if SECRET.search(text)]
