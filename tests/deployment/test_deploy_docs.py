@@ -59,10 +59,12 @@ def test_the_walk_through_for_a_private_ring(tmp_path):
         *(f"logged ringavg-agent-{id} '^20.0$'" for id in range(1, 6)),
         "logged ringavg-coordinator 'average 1'",
         read,
+        *commands("hosts.md", "--id 6-8"),
         f"{as_first} cat /etc/ringavg/agent-*/identity.pem > readable || true",
     ]
     shown = run("\n".join(steps), tmp_path, ALONE)
     assert "average 1" in shown and "20.0" not in shown
+    assert "Agents 6, 7, 8 are removed" in shown
     own = tmp_path / "ring" / "agent-1" / "identity.pem"
     assert (tmp_path / "readable").read_text() == own.read_text()
 
