@@ -17,6 +17,10 @@ from .policy import PrivacyPolicy
 from .rosters import differing_line
 
 _SUSPECT = "; suspect the hub"
+_REGROUPED = (
+    "so totals from before and after could give an input away; add or remove only whole groups, "
+    "or to allow this, run the ring once with --group-size 1"
+)
 
 
 class PrivateEpoch(Epoch):
@@ -38,7 +42,11 @@ class PrivateEpoch(Epoch):
         super().__init__(welcome)
         # With no roster, the ring is as the hub says, and `keep_group` holds it to its word.
         self._ids = policy.roster or self.ring_ids or self.members
+        if not set(self._ids).issuperset(self.members):
+            raise self._refusal(f"its members are not all on the ring{_SUSPECT}")
         self._groups, place = Groups(self._ids, policy.group_size), welcome.place
+        # A sync may have partial groups, so they refuse only an input, and not the epoch.
+        self._strays = set(self.members).difference(self._groups.whole(self.members))
         if self.schedule.ring.doubled and place.colors[0] == place.colors[1]:
             raise self._refusal(f"both its links have one colour{_SUSPECT}")
         places = mask_partners(place.index, place.size, welcome.rules.colluders)
@@ -50,7 +58,7 @@ class PrivateEpoch(Epoch):
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
         self.trusts_history = policy.roster is None
-        self._needs_all = policy.needs_all
+        self._needs_all, self._roster = policy.needs_all, policy.roster or {}
 
     def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
         message = f"agent {self._agent} is private, and will not take part: {reason}"
@@ -132,15 +140,23 @@ class PrivateEpoch(Epoch):
             )
 
     def keep_group(self, sent: PrivateRecord) -> None:
-        """Raises RefusedError if this agent has had another group before."""
+        """Raises RefusedError if this agent has had other agents in its group before."""
+        before = dict(sent.group)
         group = self._groups.of(self._agent) if self._groups.size > 1 else ()
-        if group and sent.group and group != sent.group:
-            raise self._refusal(
-                f"its group was {name_agents(sent.group)} and would now be {name_agents(group)}, "
-                "so totals from before and after could give an input away; add or remove only "
-                "whole groups, or to allow this, run the ring once with --group-size 1"
-            )
-        sent.group = group
+        if group and before and set(group) != before.keys():
+            change = f"its group was {name_agents(before)} and would now be {name_agents(group)}"
+            raise self._refusal(f"{change}, {_REGROUPED}")
+        # With no roster it knows no identities, and keeps any that it has known.
+        identities = {
+            mate: self._roster[mate].hex() if self._roster else before.get(mate, "")
+            for mate in group
+        }
+        if replaced := [
+            mate for mate in group if before.get(mate) not in (None, "", identities[mate])
+        ]:
+            change = f"its roster has a new identity for {name_agents(replaced)} of its group"
+            raise self._refusal(f"{change}, {_REGROUPED}")
+        sent.group = tuple(identities.items())
 
     def check_missed(self, averages: int) -> None:
         """Otherwise a hub could move this agent on, so that its call met the others' next one."""
@@ -153,7 +169,11 @@ class PrivateEpoch(Epoch):
     def admit(
         self, contribution: Contribution, number: int, turn: Turn | None, record: PrivateRecord
     ) -> str | None:
-        refusal = self._guard.admit(record, contribution, number, turn, self.members, self._groups)
+        refusal: str | None
+        if self._strays:
+            refusal = f"the groups of {name_agents(self._strays)} are not whole among the members"
+        else:
+            refusal = self._guard.admit(record, contribution, number, turn, self.members)
         if refusal:
             self._context.log(f"this private agent withdraws, since {refusal}", "WARNING")
         return refusal

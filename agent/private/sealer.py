@@ -26,7 +26,7 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._guard = InputGuard(has_roster=policy.roster is not None)
+        self._guard = InputGuard(policy)
         self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()

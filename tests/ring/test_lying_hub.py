@@ -312,7 +312,7 @@ def without(absent):
         (without({5}), {}, None, "it needs 5 members, and the ring has 4, without agent 5"),
         (without({4, 5}), {"min_agents": 4}, None, "it needs 4 members"),
         (without({2, 3, 4, 5}), {"min_agents": 3}, 1, "needs 3 members"),
-        (without({5}), {"min_agents": 4, "timeout": 5}, 2, "cannot open"),
+        (without({5}), {"min_agents": 4, "group_size": 1, "timeout": 5}, 2, "cannot open"),
         (lambda w: {"members": "1-6", "size": 6}, {}, None, "its roster lacks agent 6"),
         (lambda w: {"index": SIZE + 1 - w.place.index}, {}, None, "its place does not follow"),
         (lambda w: {"pre": w.place.post}, {}, 2, "its neighbours do not follow"),

@@ -14,9 +14,11 @@ from msgspec.structs import replace
 
 from ringavg import Agent, Coordinator, InputError, MismatchError, RefusedError, WithdrawnError
 from ringavg.agent.sensor import SensorAgent
+from ringavg.cli.app import dispatch
 from ringavg.protocol.messages import Chunk, Report, Welcome
 from support import until
 from support.exact_lanes import holds_lane
+from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together
 
 INPUTS = {1: (8123.4567, 3.0), 2: (-77.7123, 1234567.0), 3: (0.000314159, 12.5), 4: (5.5e-9, 7.0)}
@@ -128,7 +130,7 @@ async def test_a_mixed_ring_is_refused_before_anything_is_sent(wiretap, private)
 async def test_a_ring_under_way_sends_away_a_newcomer_of_the_other_kind(ringavg, mosquitto):
     ring = ProcessRing(ringavg, mosquitto.url)
     coordinator = ring.coordinator(4, "--min-agents", 3, "--timeout", 2)
-    agents = [ring.agent(id, None, "--private") for id in (1, 2, 3)]
+    agents = [ring.agent(id, None, "--private", "--group-size", 1) for id in (1, 2, 3)]
     await coordinator.says("goes on without agent 4")
     await ring.agent(4, 100).fails(1, "but not at agent 4")
     for id, agent in enumerate(agents, 1):
@@ -195,17 +197,23 @@ async def test_run_and_launch_need_no_other_set_up(ringavg, wiretap, mosquitto, 
         await ringavg("run", *words.split()).fails(2, said)
 
 
-async def test_a_table_with_a_gap_looks_like_one_without(ringavg, wiretap, tmp_path):
-    ring = ProcessRing(ringavg, wiretap.url)
-    ring.coordinator(3)
-    agents = []
-    for id, cell in enumerate(["", 4, 8], 1):
-        (tmp_path / f"{id}.csv").write_text(f"a,b\n{id},{cell}\n6,1\n")
-        flags = ("--private", "--file", tmp_path / f"{id}.csv", "--skip-missing")
-        agents.append(ringavg("agent", "--id", id, *flags, *ring.flags))
-    for agent in agents:
-        assert (await agent.exits()).lines[0]["average"] == {"a": [2, 6], "b": [6, 1]}
-    assert len({s.size for s in wiretap.seen if s.payload[:2] == b"RS" and s.size > 200}) == 1
+@pytest.mark.parametrize(
+    "words",
+    [
+        "run",
+        "run --agents 3",
+        "agent --id 1 --broker mqtt://127.0.0.1:{port}",
+        "deploy compose --out ring",
+        "deploy hosts --out ring",
+    ],
+)
+def test_a_table_with_gaps_is_refused_before_anything_starts(words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "gaps.csv").write_text("a,b\n1,\n3,4\n5,6\n")
+    line = f"{words.format(port=free_port())} --private --file gaps.csv --skip-missing"
+    with pytest.raises(InputError, match=r"a weight of 0, or gaps.*fill the gaps"):
+        dispatch(line.split())
+    assert not (tmp_path / "ring").exists()
 
 
 async def test_a_ring_waits_for_a_stale_agent_that_it_cannot_do_without(mosquitto):

@@ -1,5 +1,6 @@
 """A private ring's members come and go in whole groups, so that no two totals expose one agent."""
 
+import asyncio
 import contextlib
 
 import pytest
@@ -11,11 +12,14 @@ from ringavg import (
     InputError,
     MissedError,
     RefusedError,
+    WithdrawnError,
     launch,
 )
+from ringavg.agent.sensor import SensorAgent
 from ringavg.protocol.groups import Groups
+from ringavg.transport.identities import new_identity
 from support import until
-from support.rings import agents_of, library_ring, together
+from support.rings import ProcessRing, agents_of, library_ring, together
 
 
 @pytest.mark.parametrize(
@@ -51,6 +55,56 @@ async def test_a_late_agent_takes_its_group_out_and_its_mates_are_told(embedded)
     for error in got[3:]:
         assert (type(error), error.field, error.counted) == (MissedError, "group", False)
         assert "its group lacks agent 5" in str(error)
+
+
+async def test_an_agent_that_calls_after_its_mate_has_skipped_is_told_too(embedded):
+    async with private_ring(embedded.url, 6, 3) as agents:
+        assert await together(*(agent.sum(1, turn=0) for agent in agents)) == [6] * 6
+        agents[4].skip("no reading", turn=1)
+        assert await together(*(agent.sum(1, turn=1) for agent in agents[:3])) == [3] * 3
+        with pytest.raises(MissedError, match="its group lacks agent 5"):
+            await agents[3].sum(1, turn=1)
+        results = agents.coordinator.results()
+        assert [(await anext(results)).late for _ in range(2)] == [(), (5,)]
+
+
+@pytest.mark.slow
+async def test_a_stale_sensor_strands_its_group_whose_old_readings_then_expire(ringavg, mosquitto):
+    """Agent 4 is the command. It has sent a reading by the time that agent 5 goes stale."""
+    ring, url = ProcessRing(ringavg, mosquitto.url), mosquitto.url
+    async with (
+        Coordinator(6, broker=url, min_agents=3) as hub,
+        contextlib.AsyncExitStack() as stack,
+    ):
+        command = ring.agent(4, None, "--private", "--every", 0.05, "--max-age", 1)
+        own = {id: SensorAgent(id, broker=url, private=True) for id in (1, 2, 3, 5, 6)}
+        for agent in own.values():
+            await stack.enter_async_context(agent)
+            agent.note_reading(0, age_s=0)
+
+        def averages(*ids):
+            return together(*(own[id].average(0) for id in ids))
+
+        async def feeding(reading, work):
+            task = asyncio.ensure_future(work)
+            await until(lambda: command.feed(reading) or task.done())
+            return task.result()
+
+        assert await feeding(6, averages(*own)) == [1] * 5
+        await feeding(6, until(lambda: 4 in hub.progress().calling))
+        own[5].stand_aside()
+        assert await feeding(600, averages(1, 2, 3)) == [0] * 3
+        status = await feeding(600, ring.status())
+        assert (status["stale"], status["stranded"]) == ([5], [4, 6])
+        # That is logged after 3 s, by when the first reading is too old.
+        await feeding(600, command.says("agent 4 is left out, since a private group"))
+        own[5].note_reading(0, age_s=0)
+        while (await feeding(600, ring.status()))["stranded"]:
+            pass
+        # The reading that it sends next may expire too, if the others are slow to call.
+        while type((got := await feeding(600, averages(*own)))[0]) is WithdrawnError:
+            pass
+        assert got == [100] * 5
 
 
 async def test_a_small_ring_needs_everyone_and_says_so_at_the_start(embedded, caplog):
@@ -100,6 +154,7 @@ async def test_an_agent_with_other_groups_is_refused(embedded):
     assert all(type(e) is RefusedError and "those of agent 4 are of 1" in str(e) for e in errors)
 
 
+@pytest.mark.slow
 async def test_a_folder_holds_an_agent_to_its_group(embedded, tmp_path):
     async def sums(size, **keywords):
         def each(id):
@@ -113,6 +168,24 @@ async def test_a_folder_holds_an_agent_to_its_group(embedded, tmp_path):
     assert "was agents 1, 2, 3 and would now be agents 1, 2, 3, 4" in str((await sums(7))[0])
     assert await sums(7, group_size=1) == [7] * 7
     assert await sums(7) == [7] * 7
+
+
+@pytest.mark.slow
+async def test_a_folder_holds_an_agent_to_the_identities_in_its_group(embedded, keys, tmp_path):
+    """A new agent 3 could otherwise subtract its total from an earlier one."""
+
+    async def sums(folders):
+        def each(id):
+            return keys(id, 3) | {"state_dir": tmp_path / folders[id - 1]}
+
+        async with library_ring(embedded.url, 3, each) as agents:
+            return await together(*(agent.sum(1, turn=0) for agent in agents))
+
+    assert await sums("abc") == [3] * 3
+    (identity, line), roster = new_identity(3), keys(3, 3)["roster"]
+    keys(3, 3)["identity"].write_text(identity)
+    roster.write_text("\n".join([*roster.read_text().splitlines()[:2], line]))
+    assert all("has a new identity for agent 3" in str(error) for error in (await sums("abd"))[:2])
 
 
 @pytest.mark.parametrize("weight", [0, [1, 0]])

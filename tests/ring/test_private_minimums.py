@@ -1,4 +1,4 @@
-"""The signed minimum, in memory: under a hub that tampers with it."""
+"""The signed minimum and group size, in memory: under a hub that tampers with it."""
 
 import json
 from collections import deque
@@ -46,11 +46,14 @@ def run(minimums, edit_key):
     return [ends.get(id) for id in IDS]
 
 
-@pytest.mark.parametrize("lie", [{"needs": 4}, {"needs": 4, "signature": None}, {"roster": None}])
-def test_a_minimum_or_roster_that_the_hub_has_changed_is_refused(lie):
+@pytest.mark.parametrize(
+    "lie", [{"needs": 4}, {"needs": 4, "signature": None}, {"roster": None}, {"group_size": 4}]
+)
+def test_a_minimum_group_size_or_roster_that_the_hub_has_changed_is_refused(lie):
     assert "is not signed by its identity" in str(run([3, 3, 3, None], lambda key: key | lie)[3])
 
 
-def test_no_agent_enters_a_ring_whose_hub_withholds_the_minimums():
+@pytest.mark.parametrize("withheld", ["needs", "group_size"])
+def test_no_agent_enters_a_ring_whose_hub_withholds_what_was_signed(withheld):
     assert run([3] * 4, lambda key: key) == [2.5] * 4
-    assert run([3] * 4, lambda key: {k: v for k, v in key.items() if k != "needs"}) == [None] * 4
+    assert run([3] * 4, lambda key: {k: v for k, v in key.items() if k != withheld}) == [None] * 4

@@ -2,11 +2,10 @@
 
 import asyncio
 import hashlib
-import logging
 
 import pytest
 
-from ringavg import Agent, Coordinator, MissedError, RefusedError, WithdrawnError
+from ringavg import Coordinator, MissedError, RefusedError, WithdrawnError
 from ringavg.agent.private.disclosure import told_report
 from ringavg.agent.private.keys import SEALED_HEADER
 from ringavg.agent.sensor import SensorAgent
@@ -17,25 +16,24 @@ from support.rings import library_ring, together
 from support.wiretap import is_sealed
 
 
-def warnings_in(caplog):
-    return [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
-
-
 async def test_an_agent_refuses_partners_that_would_go_on_without_it(wiretap, keys):
     def each(id):
-        return keys(id) | ({} if id == 5 else {"min_agents": 4})
+        return keys(id, 6) | ({} if id == 6 else {"min_agents": 3})
 
-    async with library_ring(wiretap.url, 5, each, min_agents=4) as agents:
-        *others, strict = await together(*(agent.average(agent.id**2) for agent in agents))
-    assert (type(strict), strict.agents, others) == (RefusedError, (5, 1), [7.5] * 4)
-    assert "it needs 5 members, but agent 1 would average with 4" in str(strict)
-    assert not [seen for seen in wiretap.seen if is_sealed(seen) and seen.sender == "5"]
+    async with library_ring(wiretap.url, 6, each, min_agents=3) as agents:
+        *others, strict = await together(*(agent.average(agent.id) for agent in agents))
+    assert (type(strict), strict.agents, others[:3]) == (RefusedError, (6, 1), [2] * 3)
+    assert "it needs 6 members, but agent 1 would average with 3" in str(strict)
+    assert not [seen for seen in wiretap.seen if is_sealed(seen) and seen.sender == "6"]
 
 
-async def test_agents_that_ask_for_no_minimum_may_differ_in_colluders(embedded):
-    async with library_ring(
-        embedded.url, 4, lambda id: {"private": True, "colluders": 1 + id // 4}
-    ) as agents:
+@pytest.mark.parametrize("alike_in", ["group size", "needing everyone"])
+async def test_agents_may_differ_in_colluders(embedded, keys, alike_in):
+    def each(id):
+        shared = {"private": True, "group_size": 4} if alike_in == "group size" else keys(id, 4)
+        return shared | {"colluders": 1 + id // 4}
+
+    async with library_ring(embedded.url, 4, each) as agents:
         assert await together(*(agent.average(agent.id) for agent in agents)) == [2.5] * 4
 
 
@@ -51,21 +49,6 @@ async def test_a_wrong_line_in_one_roster_is_named(embedded, keys, tmp_path, wro
     ) as agents:
         errors = await together(*(agent.average(1) for agent in agents))
     assert all(f"differ in {words}" in str(error) for error in errors), errors
-
-
-@pytest.mark.parametrize(("mode", "warns"), [(0o600, False), (0o640, True), (0o604, True)])
-def test_an_identity_that_others_can_read_gets_a_warning(keys, caplog, mode, warns):
-    keys(1)["identity"].chmod(mode)
-    Agent(1, **keys(1))
-    assert ["chmod 600" in line for line in warnings_in(caplog)] == [True] * warns
-
-
-async def test_a_weight_of_zero_gets_one_warning(embedded, caplog):
-    async with library_ring(embedded.url, 3, lambda id: {"private": True}) as agents:
-        for weight in (1, 0, 0):
-            assert not warnings_in(caplog) or not weight
-            await together(*(a.average(1, weight=weight if a.id == 3 else 1) for a in agents))
-    assert ["hides no other agent's input" in line for line in warnings_in(caplog)] == [True]
 
 
 def has_sent_to(wiretap, size):
@@ -90,10 +73,10 @@ async def lose_members(wiretap, leavers, calls):
 
 
 def lax(id):
-    return {"private": True, "min_agents": 3}
+    return {"private": True, "min_agents": 3, "group_size": 1}
 
 
-async def test_a_named_turn_goes_to_one_set_only(wiretap):
+async def test_with_no_groups_a_named_turn_goes_to_one_set_only(wiretap):
     async with library_ring(wiretap.url, 4, lax, min_agents=3) as agents:
         calls = together(*(agent.average(agent.id, turn=1) for agent in agents))
         errors = (await lose_members(wiretap, agents[3:], calls))[:3]
@@ -104,14 +87,20 @@ async def test_a_named_turn_goes_to_one_set_only(wiretap):
         assert await together(*(agent.average(agent.id, turn=2) for agent in agents[:3])) == [2] * 3
 
 
-@pytest.mark.parametrize("size", [4, 5])
-async def test_a_counted_call_goes_to_two_sets_at_most_and_warns(wiretap, caplog, size):
-    async with library_ring(wiretap.url, size, lax, min_agents=3) as agents:
+async def test_with_no_groups_a_counted_call_goes_to_one_set_only(wiretap, caplog):
+    async with library_ring(wiretap.url, 4, lax, min_agents=3) as agents:
         calls = together(*(agent.average(agent.id) for agent in agents))
-        outcomes = (await lose_members(wiretap, agents[:2:-1], calls))[:3]
-        assert sum("starts over among other members" in line for line in warnings_in(caplog)) >= 3
-        assert outcomes == [2] * 3 if size == 4 else set(map(type, outcomes)) == {WithdrawnError}
+        errors = (await lose_members(wiretap, agents[3:], calls))[:3]
+        assert {type(error) for error in errors} == {WithdrawnError}
+        assert "has gone to agents 1, 2, 3, 4" in caplog.text
         assert await together(*(agent.average(agent.id) for agent in agents[:3])) == [2] * 3
+
+
+@pytest.mark.parametrize("turn", [None, 1])
+async def test_with_groups_an_input_goes_on_among_those_that_are_still_whole(wiretap, turn):
+    async with library_ring(wiretap.url, 6, lambda id: {"private": True}, min_agents=3) as agents:
+        calls = together(*(agent.average(agent.id, turn=turn) for agent in agents))
+        assert (await lose_members(wiretap, agents[5:], calls))[:3] == [2] * 3
 
 
 @pytest.mark.parametrize(("private", "mean"), [(True, 2), (False, 12)])

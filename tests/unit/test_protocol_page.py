@@ -88,8 +88,8 @@ def signed_key(id, key):
     weighted = sum(id * int.from_bytes(line, "big") for id, line in lines.items())
     sums = struct.pack(">QQ", plain % (2**61 - 1), weighted % (2**61 - 1))
     mark = sha256(b"".join(lines.values()))[:16] + sums
-    signature = IDENTITIES[id].sign(as_json(["ringavg key", RING, id, key, 4, mark]))
-    return SignedKey(id=id, key=key, needs=4, roster=mark, signature=signature)
+    signature = IDENTITIES[id].sign(as_json(["ringavg key", RING, id, key, 4, 3, mark]))
+    return SignedKey(id=id, key=key, needs=4, group_size=3, roster=mark, signature=signature)
 
 
 class Ring:
@@ -104,7 +104,7 @@ class Ring:
             private = X25519PrivateKey.generate()
             signed.append(key := signed_key(id, private.public_key().public_bytes_raw()))
             ends = sorted([[id, key.key], [2, self.own.key]])
-            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000, NUMBER, 0]
+            settings = [EPOCH, "1-4", 1, "paper", "ring", 120_000, NUMBER, 0, "1-4"]
             info = sha256(as_json(["ringavg epoch", RING, ends, TERM, settings]))
             material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
             self.keys[id] = material[:32], material[32:64], material[64:]
