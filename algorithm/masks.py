@@ -21,13 +21,15 @@ from msgspec.structs import replace
 
 from ..protocol.errors import InputError, MismatchError
 from .arithmetic import MIN_EXPONENT, Arithmetic, Bytes, Estimate, Floats, Words, blocks
-from .grid import GridPlan, UnslicedSeat
+from .grid import GridPlan
+from .pieces import NO_LANES
 from .plan import Move, Plan, Seats
 from .scalar import widened
 
 # In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
 _WIDE_BYTES = 536
 _WIDE_ONES = (1 << 8 * _WIDE_BYTES) - 1
+_WIDE_SIGN = 1 << 8 * _WIDE_BYTES - 1
 # The total of all words stays under 2**62.
 _WORD_BITS = 62
 # A member with a huge weight makes the others' shares so small that rounding them to words would
@@ -36,6 +38,7 @@ _WORD_BITS = 62
 _NOISE_UNITS = 2.0
 # The total is then rounded to this multiple of its noise, so zeros and whole numbers stay exact.
 _GRAIN = 24
+_NO_ESTIMATE = "a private agent has no estimate before the end"
 
 
 class Mask(NamedTuple):
@@ -62,10 +65,6 @@ class _Wide(Arithmetic):
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         return Estimate(own.lanes + other.lanes)
 
-    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
-        sums = map(operator.add, _wide_integers(own, lanes), _wide_integers(received, lanes))
-        return _wide_bytes(list(sums))
-
     def encode(self, estimate: Estimate) -> Bytes:
         return _wide_bytes(estimate.lanes.tolist())
 
@@ -78,11 +77,39 @@ def _wide_bytes(lanes: list[int]) -> bytes:
 
 
 def _wide_integers(data: Bytes, lanes: int) -> list[int]:
-    """Read lanes in two's complement. Raises ValueError unless there are `lanes` of them."""
+    """Read lanes as unsigned. Raises ValueError unless there are `lanes` of them."""
     if len(data) != _WIDE_BYTES * lanes:
         raise ValueError("wrong length")
     starts = range(0, len(data), _WIDE_BYTES)
-    return [int.from_bytes(data[at : at + _WIDE_BYTES], "little", signed=True) for at in starts]
+    return [int.from_bytes(data[at : at + _WIDE_BYTES], "little") for at in starts]
+
+
+class _WideGridSeat(Seats):
+    """A place on a grid that is not sliced, made quick in the same way as `scalar.ExactSeat`."""
+
+    def __init__(self, plan: GridPlan, place: int, lanes: list[int]) -> None:
+        self.lanes = lanes
+        self._giving, self._taking = plan.steps_with_guest(place)
+
+    def offer(self, move: Move) -> Bytes:
+        return NO_LANES if move.step == self._taking else _wide_bytes(self.lanes)
+
+    def max_bytes(self, move: Move) -> int:
+        return _WIDE_BYTES * len(self.lanes)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        if move.step != self._giving:
+            theirs, is_total = (
+                _wide_integers(received, len(self.lanes)),
+                move.step == self._taking > 1,
+            )
+            self.lanes = theirs if is_total else list(map(operator.add, self.lanes, theirs))
+
+    def answers(self, count: int) -> list[Floats]:
+        raise InputError(_NO_ESTIMATE)
+
+    def outcome(self) -> Estimate:
+        return Estimate(np.array(self.lanes, dtype=object))
 
 
 class _MaskedSeats(Seats):
@@ -112,7 +139,7 @@ class _MaskedSeats(Seats):
         self._inner.absorb(move, received)
 
     def answers(self, count: int) -> list[Floats]:
-        raise InputError("a private agent has no estimate before the end")
+        raise InputError(_NO_ESTIMATE)
 
 
 def _check_cancelled(remainder: int) -> None:
@@ -128,12 +155,11 @@ class WideSeats(_MaskedSeats):
 
     def __init__(self, plan: Plan, place: int, start: list[int], masks: Masks) -> None:
         lanes = [*start, 0]
-        self._count = count = len(lanes)
         for is_added, read in masks(b"wide"):
-            pairs = zip(lanes, _wide_integers(read(_WIDE_BYTES * count), count), strict=True)
-            lanes = [lane + mask if is_added else lane - mask for lane, mask in pairs]
-        if type(plan) is GridPlan and not plan.halvings:  # As in `scalar`, this avoids numpy.
-            super().__init__(UnslicedSeat(plan, place, _wide_bytes(lanes), count, _Wide()))
+            mask = _wide_integers(read(_WIDE_BYTES * len(lanes)), len(lanes))
+            lanes = list(map(operator.add if is_added else operator.sub, lanes, mask))
+        if type(plan) is GridPlan and not plan.halvings:
+            super().__init__(_WideGridSeat(plan, place, lanes))
         else:
             super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), _Wide()))
 
@@ -142,8 +168,8 @@ class WideSeats(_MaskedSeats):
 
     def totals(self) -> list[int]:
         inner = self._inner
-        data = inner.held if type(inner) is UnslicedSeat else _Wide().encode(inner.outcome())
-        lanes = _wide_integers(data, self._count)
+        sums = inner.lanes if type(inner) is _WideGridSeat else inner.outcome().lanes.tolist()
+        lanes = [((lane + _WIDE_SIGN) & _WIDE_ONES) - _WIDE_SIGN for lane in sums]
         _check_cancelled(lanes.pop())
         return lanes
 

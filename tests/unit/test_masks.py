@@ -45,7 +45,11 @@ def test_with_no_bound_results_are_the_true_ones_rounded_once(size, schedule, to
     values[:, :3] = [HUGE, -HUGE, TINY]
     values[:3, 3] = [1e16, 1, -1e16]
     ring = private_ring(size, schedule=schedule, topology=topology)
-    for weights in ([HUGE] * size, [TINY] * size, [0, TINY, *random.uniform(0, 1e6, size - 2)]):
+    for weights in (
+        [HUGE] * size,
+        [TINY] * size,
+        [1e-300, TINY, *random.uniform(0, 1e6, size - 2)],
+    ):
         want = list(map(float, true_means(values, weights)))
         assert np.array(ring.reduce(list(values), weights=weights)).tolist() == [want] * size
     values = [[10**30 + place, 0.1] for place in range(size)]
@@ -63,7 +67,13 @@ def test_with_a_bound_results_are_close_and_the_same_everywhere(size, bound, sch
     values[:, :2] = [bound, -bound]
     ring = private_ring(size, schedule=schedule, topology=topology, chunk_bytes=500)
     counts = random.integers(10**6, 10**9, size).tolist()
-    for weights in ([1] * size, counts, [HUGE] * size, [0, 1e-300, *[3e-301] * (size - 2)], None):
+    for weights in (
+        [1] * size,
+        counts,
+        [HUGE] * size,
+        [TINY, 1e-300, *[3e-301] * (size - 2)],
+        None,
+    ):
         results = ring.reduce(list(values), "average" if weights else "sum", weights, bound=bound)
         want = [m * (1 if weights else size) for m in true_means(values, weights or [1] * size)]
         assert len({result.tobytes() for result in results}) == 1
@@ -78,19 +88,18 @@ def test_a_large_array_whole_numbers_and_a_weight_for_each_number(barrier):
     values = [np.arange(-50_000, 50_000) * place for place in range(1, 6)]
     for result in ring.reduce(values, weights=[3, 1, 1, 1, 3], bound=250_000):
         assert np.array_equal(result, values[2])
-    weights = [[1, 0], [1, 0], [2, 1], [0, 1], [0, 0]]
-    assert (
-        ring.reduce([[4, 9], [8, 9], [2, 1], [9, 2], [9, 9]], weights=weights, bound=9)
-        == [[4, 1.5]] * 5
+    values, weights = (
+        [[4, 9], [8, 9], [2, 1], [9, 2], [1, 9]],
+        [[1, 1], [1, 1], [2, 9], [1, 4], [3, 1]],
     )
+    assert ring.reduce(values, weights=weights, bound=9) == [[28 / 8, 44 / 16]] * 5
 
 
-@pytest.mark.parametrize("bound", [None, 10])
-def test_no_weight_is_a_named_error_and_the_ring_goes_on(bound):
+def test_an_overflow_is_a_named_error_and_the_ring_goes_on():
     ring = private_ring(3)
-    with pytest.raises(UndefinedError, match="every weight is zero"):
-        ring.reduce([1, 2, 3], weights=[0, 0, 0], bound=bound)
-    assert ring.reduce([1, 2, 3], bound=bound) == [2, 2, 2]
+    with pytest.raises(UndefinedError, match="overflows"):
+        ring.reduce([HUGE] * 3, "sum")
+    assert ring.reduce([1, 2, 3]) == [2, 2, 2]
 
 
 @pytest.mark.parametrize(
@@ -99,6 +108,8 @@ def test_no_weight_is_a_named_error_and_the_ring_goes_on(bound):
         ({"value": [1, -8.5], "bound": 8}, "reaches 8.5; give every agent a larger bound"),
         ({"value": [1, -8.5], "bound": 8, "private": False, "weight": 1e-9}, "past its bound"),
         ({"value": np.zeros(10_001)}, "bound=B"),
+        ({"value": 1, "weight": 0}, "weight of 0"),
+        ({"value": [1, 2], "weight": [1, 0], "bound": 8}, "weight of 0, or gaps"),
         ({"value": 1, "operation": "max"}, "cannot be masked"),
         ({"value": 1, "bound": 1, "exact": True}, "not exact"),
         *(({"value": 0, "bound": bad}, "a bound is") for bad in (0, -1, np.nan, np.inf, "8", True)),
