@@ -1,7 +1,7 @@
 // The labels around the ring. No label covers another, and those of agents in trouble come first.
 
 import {svg} from "./elements.js";
-import {label, remark} from "./words.js";
+import {label, look, remark} from "./words.js";
 
 const LINE = 14;
 // With more agents than this in trouble, their labels go in columns.
@@ -33,13 +33,13 @@ function wrapped(name, room) {
 function linesOf(agent, layout, room, hasRemark, mayWrap) {
   const name = layout.dot >= 9 || !agent.name ? label(agent) : `${agent.id} ${agent.name}`;
   const lines = (mayWrap ? wrapped(name, room) : [shortened(name, room)]).map((line) => [line, 600, "label"]);
-  if (hasRemark) lines.push([widthOf(remark(agent), 400) <= room ? remark(agent) : agent.state, 400, "remark"]);
+  if (hasRemark) lines.push([widthOf(remark(agent), 400) <= room ? remark(agent) : look(agent), 400, "remark"]);
   return lines;
 }
 
 function drawn(agent, lines, x, top, side, ...more) {
   const anchor = ["end", "middle", "start"][side + 1];
-  return svg("g", {class: `caption ${agent.state}`}, ...more, ...lines.map(([text, , kind], at) =>
+  return svg("g", {class: `caption ${look(agent)}`}, ...more, ...lines.map(([text, , kind], at) =>
     svg("text", {class: kind, x, y: top + (at + 0.5) * LINE, "text-anchor": anchor}, text)));
 }
 

@@ -1,10 +1,12 @@
 """What a listener learns of a ring from its heartbeats: for `status` and the dashboard."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.cadence import overdue_after_s
+from ..protocol.groups import why_left_out
 from ..protocol.messages import VERSION, State, Verdict
 from ..protocol.status import Status
 from ..protocol.text import name_agents, printable, unpack_ids
@@ -34,7 +36,7 @@ class AgentView(NamedTuple):
     state: Health
     heard_s: float | None
     age_s: float | None
-    # Why it is stale, in its own words.
+    # Why it is stale, in its own words, or why it is left out although it is up.
     reason: str | None
 
 
@@ -145,6 +147,30 @@ class Heartbeats:
         return unpack_ids(self.status.late) if self.status else ()
 
     @property
+    def groups(self) -> list[tuple[int, ...]]:
+        """Those in which the agents of a private ring come and go, if it has any."""
+        return groups.all if self.status and (groups := self.status.groups) else []
+
+    @property
+    def stranded(self) -> tuple[int, ...]:
+        """The agents that are up, but left out for another's absence."""
+        return unpack_ids(self.status.stranded) if self.status else ()
+
+    def _stranded_groups(self) -> Iterator[tuple[set[int], str]]:
+        """The stranded agents of each group, and why they are left out."""
+        stranded = set(self.stranded)
+        for group in self.groups if stranded else ():
+            if mates := stranded.intersection(group):
+                yield mates, why_left_out(self.named(set(group) - mates))
+
+    def why_stranded(self) -> list[str]:
+        """Such as "agents 4, 6 are left out, since ... its group lacks agent 5 (Hall)"."""
+        return [
+            f"{self.named(mates)} {'is' if len(mates) == 1 else 'are'} left out, since {why}"
+            for mates, why in islice(self._stranded_groups(), _MAX_NAMED)
+        ]
+
+    @property
     def up(self) -> set[int]:
         return {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
 
@@ -162,6 +188,12 @@ class Heartbeats:
         states.update(dict.fromkeys(unpack_ids(status.stale), "stale"))
         states.update(dict.fromkeys(unpack_ids(status.silent), "silent"))
 
+        stranded = {
+            agent: f"left out, since {why}"
+            for mates, why in self._stranded_groups()
+            for agent in mates
+        }
+
         def since(times: dict[int, float], agent: int) -> float | None:
             return round(now - times[agent], 1) if agent in times else None
 
@@ -172,7 +204,7 @@ class Heartbeats:
                 states.get(agent, "absent"),
                 since(self._heard_at, agent),
                 since(self._read_at, agent),
-                self._reasons.get(agent),
+                self._reasons.get(agent) or stranded.get(agent),
             )
             for agent in self.ids
         ]
@@ -203,12 +235,12 @@ class Heartbeats:
         return f"the one on {known.leader} leads; {waiting}"
 
     def reasons(self) -> list[str]:
-        """Why agents are stale, such as "agent 2 (Hall): there is no reading yet"."""
+        """Why agents are stale or stranded, such as "agent 2 (Hall): there is no reading yet"."""
         alike: dict[str, list[int]] = {}
         for agent, reason in sorted(self._reasons.items()):
             alike.setdefault(reason, []).append(agent)
         told = [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
-        return [*told, *filter(None, [self.withheld_reasons()])]
+        return [*told, *filter(None, [self.withheld_reasons()]), *self.why_stranded()]
 
     def withheld_reasons(self) -> str | None:
         """A reason may quote a reading, so a private agent sends none."""
@@ -221,9 +253,12 @@ class Heartbeats:
         """How many more agents would do, if too few are up and not all of the others are needed."""
         if self.status is None or self.status.needed >= self.status.size:
             return None
-        up = len(self.up)
+        groups = self.status.groups
+        up = len(groups.whole(self.up) if groups else self.up)
         if (lacking := self.status.needed - up) <= 0:
             return None
+        if groups:
+            return f"{up} agents are up in whole groups, and an average needs {self.status.needed}"
         return (
             f"{up} agent{' is' if up == 1 else 's are'} up and an average needs "
             f"{self.status.needed}, so {lacking} more would do"

@@ -148,6 +148,7 @@ class RingMonitor:
             "refusal": beats.refusal,
             "silence_s": status and now - beats.heard_at,
             "private": bool(status and status.private),
+            "groups": beats.groups,
             "number": beats.number,
             "turn": None if beats.turn is None else str(beats.turn),
             "late": beats.named(beats.late) if is_live and beats.late else None,

@@ -4,7 +4,7 @@ import {banner} from "./banner.js";
 import {html, show} from "./elements.js";
 import {drawPanels, notes} from "./panels.js";
 import {drawLegend, drawRing} from "./ring.js";
-import {capital, history, label} from "./words.js";
+import {capital, history, label, look} from "./words.js";
 
 const POLL_MS = 1000, PATIENCE_MS = 5000, CHART_PATIENCE_MS = 20000;
 // The longest that a chart goes unfetched while results come, and while none do.
@@ -14,21 +14,22 @@ const byId = (id) => document.getElementById(id);
 const paragraphs = (lines, attributes = {}) => lines.map((line) => html("p", attributes, line));
 const buttons = [...byId("ranges").children];
 const range = () => buttons.find((button) => `#${button.value}` === location.hash)?.value ?? "hour";
-let state = {ring: "", agents: []}, past = {points: []};
+let state = {ring: "", agents: [], groups: []}, past = {points: []};
 // The dashboard's last answer, and when it came. The browser's time of day may be wrong, and is never used.
 let heard = {state, at: 0};
 
 // Those in trouble come first.
 function agents() {
   const holders = new Set(state.holders);
-  const rank = (agent) => (holders.has(agent.id) ? 0 : agent.state === "up" ? 2 : 1);
+  const rank = (agent) => (holders.has(agent.id) ? 0 : look(agent) === "up" ? 2 : 1);
+  const groups = new Map(state.groups.flatMap((ids) => ids.map((id) => [id, `group ${ids[0]}–${ids.at(-1)} · `])));
   const items = state.agents.toSorted((a, b) => rank(a) - rank(b)).slice(0, MAX_LISTED).map((agent) =>
-    html("li", {class: agent.state, "data-id": agent.id},
+    html("li", {class: look(agent), "data-id": agent.id},
       html("div", {class: "heading"},
         html("span", {}, agent.name && html("span", {class: "quiet"}, `${agent.id} `), html("bdi", {}, label(agent))),
-        html("span", {class: "state"}, agent.state)),
-      html("p", {class: "quiet"}, holders.has(agent.id) && html("strong", {}, "holds the ring up · "), history(agent)),
-      agent.state === "stale" && agent.reason && html("p", {class: "reason"}, html("bdi", {}, agent.reason))));
+        html("span", {class: "state"}, look(agent))),
+      html("p", {class: "quiet"}, holders.has(agent.id) && html("strong", {}, "holds the ring up · "), groups.get(agent.id), history(agent)),
+      ["stale", "stranded"].includes(look(agent)) && agent.reason && html("p", {class: "reason"}, html("bdi", {}, agent.reason))));
   const unlisted = state.agents.length - items.length;
   return unlisted ? [...items, html("li", {class: "unknown"}, `and ${unlisted} more`)] : items;
 }

@@ -14,13 +14,16 @@ _MAX_LEFT_OUT = 100
 _MAX_UNEXPLAINED = 1_000
 # Until the next heartbeat, which may be the first to tell that the agent has stood aside.
 _UNEXPLAINED = "reason unknown"
+_STRANDED = "its group was not whole"
 # Two results that arrive this equally long after their dates show that the two clocks differ.
 _SAME_LAG_S = 2.0
 
 
 def _why(agent: AgentView | None) -> str | None:
-    if agent is None or agent.state == "up":
+    if agent is None:
         return None
+    if agent.state == "up":
+        return _STRANDED if agent.reason else None
     return f"{agent.state}, {agent.reason}" if agent.reason else agent.state
 
 
@@ -79,11 +82,15 @@ class RecentResults:
         beats = self._beats
         absent, late = message.absent_ids, message.late_ids
         views = self._views() if absent else {}
+        # The next heartbeat may come too late to tell whom a late agent has taken out with it.
+        groups = beats.status.groups if late and beats.status else None
+        known = dict.fromkeys(groups.lacking(late) if groups else (), _STRANDED)
+        known |= dict.fromkeys(late, "late")
         left_out = (
             LeftOut(
                 id,
                 message.names.get(id) or beats.names.get(id),
-                _why(views.get(id)) or ("late" if id in late else _UNEXPLAINED),
+                _why(views.get(id)) or known.get(id, _UNEXPLAINED),
             )
             for id in absent[:_MAX_LEFT_OUT]
         )

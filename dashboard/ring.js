@@ -2,14 +2,15 @@
 
 import {captions} from "./captions.js";
 import {html, show, svg} from "./elements.js";
-import {history, label} from "./words.js";
+import {history, label, look} from "./words.js";
 
 const MAX_DOTS = 600;
+const MIN_BANDED_ARC = 10;
 
 // Each state has its own shape or fill, so that none is told by colour alone.
 function mark(state, x, y, r) {
   if (state === "silent") return svg("rect", {class: "dot", x: x - r * 0.9, y: y - r * 0.9, width: r * 1.8, height: r * 1.8, rx: 2});
-  if (state !== "stale") return svg("circle", {class: "dot", cx: x, cy: y, r});
+  if (state !== "stale" && state !== "stranded") return svg("circle", {class: "dot", cx: x, cy: y, r});
   const d = r * 1.2;
   return svg("polygon", {class: "dot", points: `${x},${y - d} ${x + d},${y} ${x},${y + d} ${x - d},${y}`});
 }
@@ -35,13 +36,13 @@ class Layout {
 
 function node(agent, layout, holdsUp) {
   const {x, y} = layout.at(agent.id);
-  const isPlain = (agent.state === "up" || agent.state === "unknown") && !holdsUp;
+  const isPlain = ["up", "unknown"].includes(look(agent)) && !holdsUp;
   const r = isPlain ? layout.dot : Math.max(layout.dot, 5);
   const isSmall = r < 3 && agent.state === "up";
-  return svg("g", {class: `node ${agent.state}${isSmall ? " small" : ""}`, "data-id": agent.id},
-    svg("title", {}, `${agent.id}. ${label(agent)}: ${agent.state}, ${history(agent)}`),
+  return svg("g", {class: `node ${look(agent)}${isSmall ? " small" : ""}`, "data-id": agent.id},
+    svg("title", {}, `${agent.id}. ${label(agent)}: ${look(agent)}, ${history(agent)}`),
     holdsUp && svg("circle", {class: "halo", cx: x, cy: y, r: r + 6}),
-    mark(agent.state, x, y, r),
+    mark(look(agent), x, y, r),
     r >= 9 && svg("text", {class: "id", x, y, "text-anchor": "middle"}, String(agent.id)));
 }
 
@@ -53,6 +54,16 @@ function links(state, layout) {
   const mesh = state.mesh_links.filter((link) => link.peer).map((link) => line(link.up ? "link" : "link down")([link.agent, link.peer]));
   const census = state.links ?? {direct_pairs: [], relayed_pairs: []};
   return [...mesh, ...census.direct_pairs.map(line("link")), ...census.relayed_pairs.map(line("link relayed"))];
+}
+
+// A band behind the agents of each group, unless they are too close together to tell apart.
+function bands(groups, layout) {
+  if (layout.arc < MIN_BANDED_ARC) return [];
+  return groups.map((group) => {
+    const [from, to] = [layout.at(group[0]), layout.at(group.at(-1))], isLong = 2 * (group.length - 1) > layout.size;
+    const d = `M${from.x},${from.y} A${layout.radius},${layout.radius} 0 ${Number(isLong)} 1 ${to.x},${to.y}`;
+    return svg("path", {class: "band", d, "stroke-width": Math.min(2 * layout.dot + 12, layout.arc - 2)});
+  });
 }
 
 function centre(state, layout) {
@@ -67,13 +78,14 @@ function centre(state, layout) {
 
 export function drawRing(target, state) {
   const layout = new Layout(target.clientWidth, state.agents), holders = new Set(state.holders);
-  const isTroubled = (agent) => !["up", "unknown"].includes(agent.state) || holders.has(agent.id);
+  const isTroubled = (agent) => !["up", "unknown"].includes(look(agent)) || holders.has(agent.id);
   const troubled = state.agents.filter(isTroubled), rest = state.agents.filter((agent) => !isTroubled(agent));
   const thinned = (agents) => agents.filter((_, at) => at % Math.ceil(agents.length / MAX_DOTS) === 0);
   const first = troubled.toSorted((a, b) => holders.has(b.id) - holders.has(a.id));
   target.setAttribute("height", layout.height);
   show(target, [
     svg("circle", {class: "track", cx: layout.width / 2, cy: layout.height / 2, r: layout.radius}),
+    ...bands(state.groups, layout),
     ...links(state, layout),
     ...centre(state, layout),
     ...[...thinned(rest), ...thinned(troubled)].map((agent) => node(agent, layout, holders.has(agent.id))),
@@ -86,6 +98,10 @@ export function drawLegend(target, state) {
   const line = (kind) => svg("line", {class: kind, x1: 0, y1: 9, x2: 18, y2: 9});
   const entries = ["up", "stale", "silent", "absent"].map((name) => entry(name, mark(name, 9, 9, 4.5), name));
   entries.push(entry("", svg("circle", {class: "halo", cx: 9, cy: 9, r: 6.5}), "holds the ring up"));
+  if (state.groups.length) {
+    entries.push(entry("stranded", mark("stranded", 9, 9, 4.5), "stranded"));
+    entries.push(entry("", svg("line", {class: "band", x1: 6, y1: 9, x2: 12, y2: 9, "stroke-width": 12}), "a private group"));
+  }
   if (state.links) {
     entries.push(entry("", line("link"), `${state.links.direct} direct`));
     entries.push(entry("", line("link relayed"), `${state.links.relayed} through the broker`));

@@ -21,6 +21,11 @@ export function label(agent) {
   return agent.name ?? `Agent ${agent.id}`;
 }
 
+// Its state, or "stranded" if it is up, but left out for the absence of another in its group.
+export function look(agent) {
+  return agent.state === "up" && agent.reason ? "stranded" : agent.state;
+}
+
 export function history(agent) {
   if (agent.heard_s === undefined) return "no news";
   if (agent.heard_s === null) return "never heard";
@@ -44,7 +49,7 @@ export function leftOut(result) {
 
 // The shortest account of an agent, to go under its name on the ring.
 export function remark(agent) {
-  if (agent.state === "up") return "awaited";
+  if (agent.state === "up") return agent.reason ? "stranded" : "awaited";
   const since = agent.state === "stale" ? agent.age_s : agent.heard_s;
   return since === null ? agent.state : `${agent.state}, ${span(since)}`;
 }

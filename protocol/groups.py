@@ -15,6 +15,11 @@ def fewest_private(colluders: int) -> int:
     return colluders + 2
 
 
+def why_left_out(lacking: str) -> str:
+    """`lacking` names the agents for whose absence others are left out."""
+    return f"a private group counts whole or not at all, and its group lacks {lacking}"
+
+
 class Groups:
     """Runs of `size` ids, in rising order. Any that are left over join the first group.
 
@@ -47,8 +52,7 @@ class Groups:
         return sorted({mate for agent in agents for mate in self.of(agent)}.difference(agents))
 
     def why_left_out(self, agents: Collection[int]) -> str:
-        mates = name_agents(self.lacking(agents))
-        return f"a private group counts whole or not at all, and its group lacks {mates}"
+        return why_left_out(name_agents(self.lacking(agents)))
 
     def warning(self, min_agents: int) -> str | None:
         """What to tell an owner whose minimum is of no use, since no group could be left out."""

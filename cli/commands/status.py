@@ -13,7 +13,7 @@ from typer import Option
 from ...dashboard.heartbeats import AgentView, Heartbeats, span
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
 from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
-from ...protocol.text import counted, name_agents, unpack_ids
+from ...protocol.text import counted, name_agents, printable, unpack_ids
 from ...settings.connection import ConnectionSettings
 from ...transport.access import Access
 from ...transport.mqtt.connection import BrokerConnection
@@ -23,6 +23,7 @@ from ..signals import run_until_signal
 _PATIENCE_S = 5.0
 _MAX_ROWS = 50
 _MAX_PAIRS = 16
+_MAX_GROUPS_LENGTH = 200
 
 
 @with_flags
@@ -113,6 +114,8 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "problems": problems,
         "left_out": beats.left_out,
         "private": status.private,
+        "groups": beats.groups,
+        "stranded": beats.stranded,
         "failure": beats.failure,
         "links": status.links and asdict(status.links),
         "coordinators": status.coordinators and asdict(status.coordinators),
@@ -131,6 +134,8 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
     joined = fields["joined"]
     yield f"ring         {fields['ring']}" + " (private)" * status.private
     yield f"joined       {len(joined)} of {status.size}" + f": {name_agents(joined)}" * bool(joined)
+    if groups := status.groups:
+        yield f"groups       {printable(str(groups), _MAX_GROUPS_LENGTH)}"
     yield f"average      {beats.number}, {stage}"
     if beats.turn is not None:
         yield f"turn         {beats.turn}"
@@ -139,6 +144,8 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
             yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
     if withheld := beats.withheld_reasons():
         yield f"{'':<13}{withheld}"
+    for why in beats.why_stranded():
+        yield f"stranded     {why}"
     if shortage := beats.shortage():
         yield f"too few      {shortage}"
     if beats.committed:
@@ -170,7 +177,9 @@ def _link_lines(links: LinkCensus) -> Iterator[str]:
 
 
 def _table(agents: list[AgentView]) -> Iterator[str]:
-    listed = sorted(sorted(agents, key=lambda agent: agent.state == "up")[:_MAX_ROWS])
+    listed = sorted(
+        sorted(agents, key=lambda agent: agent.state == "up" and not agent.reason)[:_MAX_ROWS]
+    )
     yield "\nagent  state   last word   reading     name"
     for agent in listed:
         times = f"{_ago(agent.heard_s):<11} {_ago(agent.age_s):<11}"

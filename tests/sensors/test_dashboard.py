@@ -212,6 +212,21 @@ async def test_a_private_ring_of_200_on_a_phone(ringavg, mosquitto, browser):
 
 
 @pytest.mark.slow
+async def test_a_private_rings_groups_and_whom_an_absence_strands(ringavg, mosquitto, browser):
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url)
+    status = {"size": 10, "joined": "1-10", "stale": "6", "needed": 6, "private": True}
+    status |= {"group_size": 3, "stranded": "5,7", "notes": [{"id": 6, "name": "Hall"}], "noted": 1}
+    async with heartbeats(mosquitto, status):
+        browser.open(url)
+        await shows(browser, "#banner", "Agents 5, 7 are left out")
+        assert "its group lacks agent 6 (Hall)" in browser.text("#agents .stranded .reason")
+        assert browser.texts("#agents .state") == ["stranded", "stale", "stranded", *["up"] * 7]
+        assert "group 8\N{EN DASH}10" in browser.text('#agents [data-id="9"]')
+        assert len(browser.boxes("#ring .band")) == 3
+        assert browser.complaints() == []
+
+
+@pytest.mark.slow
 async def test_a_kiosk_logs_in_by_its_address(ringavg, mosquitto, browser, tmp_path):
     (login := tmp_path / "login").write_text("kiosk:s3cret\n")
     _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--login", login)

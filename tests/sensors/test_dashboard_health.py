@@ -148,6 +148,23 @@ def test_a_private_agent_keeps_its_reason_to_itself_and_the_page_says_where_it_i
     assert "only in its own log" in reason
 
 
+GROUPS = {"size": 6, "joined": "1-6", "needed": 3, "private": True, "group_size": 3}
+
+
+def test_an_agent_that_is_left_out_for_its_group_is_not_called_late(scene):
+    scene.passes(1, **GROUPS)
+    scene.gives(None, withheld=True, absent=[4, 5, 6], late=[5])
+    assert scene.recorded[-1].who_is_missing == (
+        "agent 4: its group was not whole; agent 5: late; agent 6: its group was not whole"
+    )
+
+
+def test_only_whole_groups_count_towards_the_minimum(scene):
+    scene.passes(1, **GROUPS, stale="1,4")
+    shortage = scene.monitor.snapshot()["shortage"]
+    assert shortage == "0 agents are up in whole groups, and an average needs 3"
+
+
 def test_a_median_is_shown_as_a_median(scene):
     scene.gives(21, operation="median")
     assert scene.metrics["median"] == 21 and "average" not in scene.metrics

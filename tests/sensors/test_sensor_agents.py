@@ -347,6 +347,18 @@ async def test_status_gathers_every_page_of_notes_and_shows_links(ringavg, mosqu
     } <= set(lines)
 
 
+async def test_status_shows_the_groups_and_whom_an_absence_strands(ringavg, mosquitto):
+    ring = {"size": 7, "joined": "1-5,7", "private": True, "group_size": 3, "stranded": "5,7"}
+    async with heartbeats(mosquitto, ring | {"notes": [{"id": 6, "name": "Hall"}], "noted": 1}):
+        text = ringavg("status", "--broker", mosquitto.url)
+        fields = await ProcessRing(ringavg, mosquitto.url).status()
+        lines = (await text.exits()).out.splitlines()
+    why = "left out, since a private group counts whole or not at all, and its group lacks agent 6"
+    assert (fields["groups"], fields["stranded"]) == ([[1, 2, 3, 4], [5, 6, 7]], [5, 7])
+    assert [agent["id"] for agent in fields["agents"] if why in str(agent["reason"])] == [5, 7]
+    assert {"groups       1-4 | 5-7", f"stranded     agents 5, 7 are {why} (Hall)"} <= set(lines)
+
+
 def test_the_coordinators_line_names_the_absent_and_shows_no_withheld_result():
     result = Result(3, None, (1, 3), {}, 1, 0.1, absent=(2,), withheld=True)
     line = "average 3: withheld  (agents 1, 3, 1 round)  without agent 2"
