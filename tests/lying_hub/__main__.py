@@ -14,6 +14,9 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one seed's every event")
     parser.add_argument(
+        "--group-size", type=int, metavar="G", help="give all agents this; with 1, seeds must fail"
+    )
+    parser.add_argument(
         "--mutations", action="store_true", help="find a seed that fails without each rule"
     )
     options = parser.parse_args()
@@ -27,7 +30,7 @@ def main():
             print(f"{name}: {'SURVIVES' if killer is None else killer}", flush=True)
         return bool(failures)
     for seed in seeds:
-        oracle = World(seed, verbose=is_shown).play()
+        oracle = World(seed, options.group_size, is_shown).play()
         failures += bool(oracle.complaints)
         counts += oracle.counts
         for complaint in dict.fromkeys(oracle.complaints):

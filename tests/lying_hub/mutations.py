@@ -11,6 +11,9 @@ from unittest import mock
 
 from ringavg.agent.core import counted
 from ringavg.agent.core.counted import CountedCalls
+from ringavg.agent.core.journal import FolderJournal
+from ringavg.agent.core.named import NamedCalls
+from ringavg.agent.core.promises import Promises
 from ringavg.agent.private.epoch import PrivateEpoch
 from ringavg.agent.private.inputs import InputGuard
 from ringavg.agent.private.keys import Keyring
@@ -37,7 +40,11 @@ def _in_guard(old, new="False"):
     return Edit(InputGuard, "admit", old, new)
 
 
-_ANY_MINIMUM = Edit(PrivateEpoch, "_check_policy", "key.needs < policy.minimum")
+def _in_epoch(method, old, new="False"):
+    return Edit(PrivateEpoch, method, old, new)
+
+
+_ANY_MINIMUM = _in_epoch("_check_policy", "key.needs < policy.minimum")
 _ANY_SIGNATURE = Edit(Keyring, "_statement", "key.needs", "0")
 _CARRIED = Edit(counted, "_may_have_counted", "(call.was_sent and not call.fault)")
 _NEWEST = Edit(CountedCalls, "note_reading", "epoch.freezes_inputs")
@@ -46,28 +53,56 @@ _ANY_NUMBER = _in_guard("number <= sent.number")
 # Where two guards keep one rule, both go.
 MUTATIONS = {
     "an agent's own minimum": Mutation(
-        "too few", 42, [Edit(PrivateEpoch, "_check_welcome", "len(members) < policy.needed")]
+        "too few", 42, [_in_epoch("_check_welcome", "len(members) < policy.needed")]
     ),
-    "the partners' minimum": Mutation("exposed", 115, [_ANY_MINIMUM]),
-    "the signature on the minimum": Mutation("lax partner", 29, [_ANY_SIGNATURE]),
-    "one set for a turn": Mutation("exposed", 51, [_in_guard("if turn or len", "if len")]),
-    "one input for a turn": Mutation("not frozen", 16, [_in_guard("turn <= sent.turn")]),
-    "one input for a number": Mutation("difference", 67, [_ANY_NUMBER]),
-    "two sets for a counted call": Mutation(
-        "too many sets", 7, [_in_guard("len(sent.sets) == _MAX_SETS_OF_COUNTED")]
+    "the partners' minimum": Mutation("lax partner", 43, [_ANY_MINIMUM]),
+    "the signature on the minimum": Mutation("lax partner", 22, [_ANY_SIGNATURE]),
+    "whole groups": Mutation("isolated", 14, [_in_epoch("admit", "if self._strays", "if False")]),
+    "groups by the roster, and not the hub's word": Mutation(
+        "isolated", 62, [_in_epoch("__init__", "policy.roster or self.ring_ids", "self.ring_ids")]
     ),
-    "the warning of a second set": Mutation(
-        "no warning", 6, [_in_guard("self._context.log(", "(")]
+    "the partners' group size": Mutation(
+        "lax partner", 80, [_in_epoch("_check_policy", "key.group_size != own.group_size")]
     ),
-    "the frozen reading": Mutation("difference", 24, [_NEWEST, _ANY_NUMBER]),
+    "the signature on the group size": Mutation(
+        "lax partner", 39, [Edit(Keyring, "_statement", "key.group_size", "0")]
+    ),
+    "the same group for ever": Mutation(
+        "isolated", 50, [_in_epoch("keep_group", "set(group) != before.keys()")]
+    ),
+    "the same identities in a group": Mutation(
+        "isolated", 234, [_in_epoch("keep_group", "if replaced :=", "if replaced := [] and")]
+    ),
+    "a ring that has all its members": Mutation(
+        "isolated", 1378, [_in_epoch("__init__", "not set(self._ids).issuperset(self.members)")]
+    ),
+    "the group in the folder": Mutation(
+        "isolated", 95, [Edit(FolderJournal, "begin_job", "saved.group", "()")]
+    ),
+    "one set with no groups": Mutation("two sets", 34, [_in_guard("members != sent.members")]),
+    "one input for a turn": Mutation("second input", 7, [_in_guard("turn <= sent.turn")]),
+    "one input for a number": Mutation("second input", 54, [_ANY_NUMBER]),
+    "the turn in the folder before its input": Mutation(
+        "second input", 21, [Edit(NamedCalls, "_may_send", "given.is_private")]
+    ),
+    "the number in the folder before its input": Mutation(
+        "second input", 28, [Edit(CountedCalls, "_admit", "given.is_private")]
+    ),
+    "the folder's number after a restart": Mutation(
+        "second input", 54, [Edit(Promises, "accept", "before[0] == welcome.job.id")]
+    ),
+    "a folder's number that never falls": Mutation(
+        "second input", 122, [Edit(FolderJournal, "covers_counted", "self._counted[1] > number")]
+    ),
+    "the frozen reading": Mutation("not frozen", 13, [_NEWEST, _ANY_NUMBER]),
     "one average for an input": Mutation(
-        "two averages", 12, [_CARRIED, _in_guard("number != sent.number")]
+        "two averages", 77, [_CARRIED, _in_guard("number != sent.number")]
     ),
     "one count of steps for all": Mutation(
-        "wrong result", 108, [Edit(PrivateEpoch, "_pair", ", welcome.job.steps]", "]")]
+        "wrong result", 260, [_in_epoch("_pair", "welcome.job.steps", "0")]
     ),
     "a result only for the call that was sent": Mutation(
-        "wrong result", 70, [Edit(CountedCalls, "settle", "not queue[0].was_sent")]
+        "wrong result", 87, [Edit(CountedCalls, "settle", "not queue[0].was_sent")]
     ),
 }
 
@@ -76,6 +111,8 @@ def _edited(edit):
     method = getattr(edit.owner, edit.method)
     source, made = textwrap.dedent(inspect.getsource(method)), {}
     assert source.count(edit.old) == 1, f"{edit.method} must have {edit.old!r} just once"
+    # Outside its class, a method has no `super()` without arguments.
+    source = source.replace("super()", f"super({edit.owner.__name__}, self)")
     exec(source.replace(edit.old, edit.new), method.__globals__, made)
     return mock.patch.object(edit.owner, edit.method, made[edit.method])
 

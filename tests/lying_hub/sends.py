@@ -10,7 +10,8 @@ from ringavg.protocol.text import unpack_ids
 
 
 class Mask(NamedTuple):
-    peer: int
+    # The public key of the other end.
+    key: bytes
     sign: int
     # The start of its stream, which is the same at both ends only if they share it.
     stream: bytes
@@ -33,16 +34,16 @@ def watching(sends):
 
     def pair_keys(keyring, other, term, context):
         pair = real_pair(keyring, other, term, context)
-        pair.made_for = other.id, term, unpack_ids(context[1])
+        pair.made_for = other.key, term, unpack_ids(context[1])
         return pair
 
     def mask(pair, number, purpose):
         is_added, read = real_mask(pair, number, purpose)
-        peer, term, members = pair.made_for
+        key, term, members = pair.made_for
 
         def noted(size):
             stream = read(size)
-            drawn.append(((term, number, members), Mask(peer, 1 if is_added else -1, stream[:16])))
+            drawn.append(((term, number, members), Mask(key, 1 if is_added else -1, stream[:16])))
             return stream
 
         return is_added, noted
