@@ -49,7 +49,7 @@ class _Record(Header):
     accepted: _Accepted | None
     sent: StoredTurn
     counted: tuple[str, int] | None
-    group: tuple[int, ...]
+    group: tuple[tuple[int, str], ...]
     # Whether the folder has a state file, and in that file, what its payload is.
     has_state: bool
     state: _State | None = None

@@ -72,7 +72,7 @@ class Status(Model, kw_only=True):
     # The agents that stand aside for want of a fresh reading.
     stale: Ids = ""
     private: bool = False
-    # Where agents come and go in groups: their size, and those present whose group is not whole.
+    # Where agents come and go in groups: their size, and those left out for another's absence.
     group_size: Count = 0
     stranded: Ids = ""
     # Where turns are named: the agents that were present, but left out of the latest average.

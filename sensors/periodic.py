@@ -120,8 +120,10 @@ class _Periods:
         if reading is None or self._left_s(reading) <= 0:
             return self._stand_aside(reading)
         # A call that waits for the others' period must not keep an input that has since expired.
-        # Standing aside for an instant starts it over. A longer wait ends in a new start anyway.
-        is_waiting = self._input and self._loop.time() < self._called_at + 2 * self._every_s
+        # Standing aside for an instant starts it over. A longer wait ends in a new start anyway,
+        # but a private input that has been sent is frozen, and would count even then.
+        is_short = self._loop.time() < self._called_at + 2 * self._every_s
+        is_waiting = self._input and (is_short or self._agent.is_private)
         starts_over = not self._is_fresh.is_set()
         if is_waiting and self._left_s(self._input) <= 0:
             self._agent.stand_aside()

@@ -42,7 +42,7 @@ class Saved(NamedTuple):
     sent: Turn = NO_TURN
     # The job and number of the latest counted one, and the agent's private group.
     counted: tuple[str, int] | None = None
-    group: tuple[int, ...] = ()
+    group: tuple[tuple[int, str], ...] = ()
 
 
 class Write(NamedTuple):
@@ -165,7 +165,10 @@ class FolderJournal(Journal):
 
     def covers_counted(self) -> bool:
         assert self._record and self._record.job.id
-        self._counted = (self._record.job.id, self._average.number)
+        job, number = self._record.job.id, self._average.number
+        # A lying hub may lead a restarted agent back to an earlier number, but the bound stays.
+        if not (self._counted and self._counted[0] == job and self._counted[1] > number):
+            self._counted = (job, number)
         if not (is_covered := self._saved.counted == self._counted and self._has_group()):
             self._write_when_free()
         return is_covered

@@ -82,8 +82,9 @@ class TurnRecord(Struct):
 class PrivateRecord(Struct):
     """What a private agent has sent. agent/private/inputs.py has the rules."""
 
-    # Its group, which must never change. It is empty with a group size of 1.
-    group: tuple[int, ...] = ()
+    # Its group, which must never change: each id, and its identity in hex if a roster has given
+    # one. It is empty with a group size of 1.
+    group: tuple[tuple[int, str], ...] = ()
     # The members to which its latest input went first, and the average that it went to.
     members: tuple[int, ...] = ()
     number: int = 0

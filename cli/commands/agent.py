@@ -1,9 +1,7 @@
 """`ringavg agent`: one agent, with a value, a file, a stream of lines, or a sensor's topic."""
 
-import numbers
 from typing import Any
 
-import numpy as np
 from typer import Exit
 
 from ...agent import InputError
@@ -41,9 +39,6 @@ def command(
     tags_lines = source.has_lines and source.tag_lines is not False
     agent, reader = SensorAgent(has_steps=tags_lines, **settings.given()), Reader(source)
     own, weight = (0.0, source.weight) if source.is_stream else _own_input(source, arithmetic)
-    if settings.private and source.skip_missing:
-        # Or the size of its messages would tell whether its table has gaps.
-        weight = _weight_for_each(own, 1.0 if weight is None else weight)
     for_mean = {"weight": weight, "exact": arithmetic.exact}
     for_mean |= {name: settings.given().get(name) for name in ("bound", "precision")}
     job = Job(agent, {"operation": "median"} if arithmetic.median else for_mean, STDOUT, json)
@@ -60,16 +55,6 @@ def command(
         if not job.is_done:
             raise
     raise Exit(job.exit_code)
-
-
-def _weight_for_each(value: Any, weight: Any) -> Any:
-    if not isinstance(weight, numbers.Real):
-        return weight
-    if isinstance(value, dict):
-        return {key: _weight_for_each(part, weight) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_weight_for_each(part, weight) for part in value]
-    return np.full(value.shape, weight) if isinstance(value, np.ndarray) else weight
 
 
 def _own_input(source: AgentInputSettings, arithmetic: ArithmeticSettings) -> tuple[Any, Any]:

@@ -9,10 +9,12 @@ from ...protocol.machine import Context
 from ...protocol.messages import Summary, Verdict
 from ...protocol.status import LinkCensus, Note, Status
 from ...protocol.text import name_agents, pack_ids, unpack_ids
+from ...protocol.turns import Turn
 from ..result import Timing, collect, published
 from .attendance import Attendance
 from .barrier import Barrier, Headway
 from .config import RingConfig
+from .turns import Turns
 
 # Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
 _MAX_NOTES_BYTES = 24_000
@@ -28,14 +30,16 @@ class Publisher:
         context: Context,
         config: RingConfig,
         attendance: Attendance,
+        turns: Turns,
         time_of_day: Callable[[], float],
     ) -> None:
         self._context, self._config, self._attendance = context, config, attendance
-        self._time_of_day = time_of_day
+        self._turns, self._time_of_day = turns, time_of_day
         self._published: Verdict | None = None
         self._cadence = Cadence()
         # Where turns are named: the agents that were present, but left out of the latest average.
-        self._late = ""
+        # Those whose group was not whole are kept apart from those that were late themselves.
+        self._late, self._stranded = "", set[int]()
         # The last agent whose note fitted in a heartbeat. The next heartbeat goes on from there.
         self._last_noted = 0
 
@@ -66,18 +70,20 @@ class Publisher:
         elif summaries and (turn is None or turn.is_average):
             if timing:
                 self._cadence.note(self._context.now)
-            late = self._note_late(verdict) if turn else ()
+            late = self._note_late(verdict, turn) if turn else ()
             result = collect(verdict, summaries, config.ids, self._attendance.names, timing, late)
             self._context.tell(result)
             self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
 
-    def _note_late(self, verdict: Verdict) -> tuple[int, ...]:
+    def _note_late(self, verdict: Verdict, turn: Turn) -> tuple[int, ...]:
         is_whole, live = verdict.members == self._config.packed_ids, self._attendance.live()
-        late = () if is_whole else sorted(live.keys() - unpack_ids(verdict.members))
-        if (packed := pack_ids(late)) != self._late:
-            self._late = packed
-            who = f"goes on without {name_agents(late)}" if late else "has all that are present"
-            self._context.log(f"{verdict.turn} {who}")
+        left_out = set() if is_whole else live.keys() - unpack_ids(verdict.members)
+        stranded = left_out and left_out & self._turns.stranded_in(turn)
+        late = sorted(left_out - stranded)
+        if (news := (pack_ids(late), stranded)) != (self._late, self._stranded):
+            self._late, self._stranded = news
+            who = f"goes on without {name_agents(left_out)}"
+            self._context.log(f"{turn} {who if left_out else 'has all that are present'}")
         return tuple(late)
 
     def status(self, barrier: Barrier | None) -> Status:
@@ -97,8 +103,10 @@ class Publisher:
         )
         if (groups := attendance.groups).size > 1:
             able = attendance.live().keys() - {*silent, *aside}
-            status.group_size = groups.size
-            status.stranded = pack_ids(able.difference(groups.whole(able)) if barrier else ())
+            status.group_size, whole = groups.size, groups.whole(able)
+            # If the whole groups are too few, the ring waits, and leaves nobody out.
+            if barrier and len(whole) >= attendance.needed(whole):
+                status.stranded = pack_ids(able.difference(whole) | (able & self._stranded))
         if barrier is None:
             status.waiting_for = pack_ids(attendance.absent())
             return status

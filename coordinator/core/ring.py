@@ -44,7 +44,7 @@ class Ring:
         self.floor = floor
         self.witnesses = Witnesses(context, config, self.ledger)
         self.turns = Turns(context, config, self.attendance, self.ledger)
-        self.publisher = Publisher(context, config, self.attendance, time_of_day)
+        self.publisher = Publisher(context, config, self.attendance, self.turns, time_of_day)
         # The term and members of the newest epoch known.
         self.newest_epoch = (0, "")
         # Set while RUNNING, and only then.

@@ -114,6 +114,11 @@ class Turns:
         newest = self._ledger.history.turn or NO_TURN
         return self._left_out if self._left_out and self._left_out[0].turn >= newest else ()
 
+    def stranded_in(self, turn: Turn) -> set[int]:
+        """The agents that are left out of this turn for another's absence."""
+        faults = (notice.fault for notice in self._left_out if notice.turn == turn)
+        return {agent for fault in faults if fault.field == "group" for agent in fault.agents}
+
     def members(self, available: list[int]) -> tuple[list[int], Turn | None]:
         """For a new epoch: the callers of a turn that is ready, or else all that answer."""
         able = self._attendance.groups.whole(available)
@@ -238,7 +243,9 @@ class Turns:
 
     def _note_left_out(self, meeting: Meeting) -> None:
         notices = [self._odd_notice(meeting)] if meeting.odd else []
-        if stranded := meeting.stranded:
+        # Nobody waits for an agent whose group cannot be whole, so it may not have called yet.
+        doomed = set(meeting.yet).difference(self._possible(meeting, meeting.yet))
+        if stranded := sorted({*meeting.stranded, *doomed}):
             why = self._attendance.groups.why_left_out(stranded)
             error = MissedError(why, agents=tuple(stranded), field="group")
             notices.append(Notice(meeting.turn, self._config.fault_of(error)))
