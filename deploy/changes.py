@@ -103,12 +103,17 @@ def renew(folder: Path, id: int | None, host: str | None) -> str:
         else:
             _check_member(fleet, id)
             admission.renew(id, host)
-            if fleet.is_private:
+            headline = f"Agent {id} has new secrets, and its old ones will stop working."
+            if fleet.is_private and groups.fleets_policy(fleet).group_size > 1:
+                headline = (
+                    f"Agent {id} has a new login, and its old one will stop working. It keeps its "
+                    "identity, since its group would refuse another; if that was stolen, remove "
+                    "the whole group and add it again."
+                )
+            elif fleet.is_private:
                 membership.update_rosters(fleet, [id])
             steps.install("broker", *_others(fleet, [id]), f"agent-{id}", "dashboard")
-            text = steps.text(
-                f"Agent {id} has new secrets, and its old ones will stop working.", [id]
-            )
+            text = steps.text(headline, [id])
     return text
 
 

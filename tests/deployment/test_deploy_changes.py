@@ -114,7 +114,6 @@ def test_a_private_ring_gets_new_rosters_and_is_told_who_restarts():
     deploy(f"{HUB} --size 3 --private --min-agents 3 --links direct")
     for words, restarting, ids in [
         ("add ring --value 7 --value 8 --value 9", "agents 1, 2, 3", [1, 2, 3, 4, 5, 6]),
-        ("renew ring --id 1", "agents 2-6", [1, 2, 3, 4, 5, 6]),
         ("remove ring --id 1-3", "agents 4, 5, 6", [4, 5, 6]),
     ]:
         assert f"{restarting} must restart" in deploy(words)
@@ -125,6 +124,8 @@ def test_a_private_ring_gets_new_rosters_and_is_told_who_restarts():
     assert "User=ringavg-agent-4\n" in text("agent-4/ringavg-agent-4.service")
     assert 'RINGAVG_LISTEN="0.0.0.0:17404"' in text("agent-4/ringavg.env")
     assert [setting(f"agent-{id}", "VALUE") for id in (4, 5, 6)] == ["7", "8", "9"]
+    changed, printed = changed_by("renew ring --id 4")
+    assert changed == {"broker/passwords", "agent-4/password"} and "keeps its identity" in printed
 
 
 @pytest.mark.parametrize(
@@ -159,6 +160,7 @@ def test_a_group_size_of_one_allows_any_change_and_is_kept(caplog):
     caplog.clear()
     deploy("remove ring --id 2")
     assert [setting(f"agent-{id}", "GROUP_SIZE") for id in (1, 3, 4, 5)] == ["1"] * 4
+    assert {"agent-1/identity.pem", "agent-3/roster.txt"} <= changed_by("renew ring --id 1")[0]
     assert "groups" not in caplog.text
     assert installed(deploy("update ring --group-size 3")) == [f"agent-{n}" for n in (1, 3, 4, 5)]
     assert "these groups: 1,3-5" in caplog.text and "needs every agent" in caplog.text
@@ -178,6 +180,7 @@ async def test_a_private_loop_keeps_its_state_as_groups_come_and_go(embedded):
     for words, ids in [
         (f"{HUB} --size 3 --private", range(1, 4)),
         ("add ring --id 4-6", range(1, 7)),
+        ("renew ring --id 5", range(1, 7)),
         ("remove ring --id 1-3", range(4, 7)),
     ]:
         deploy(words)
