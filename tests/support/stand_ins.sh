@@ -1,5 +1,6 @@
 # Lets one machine play every host of docs/hosts.md. Source it in private mount, network and
-# process namespaces: it covers /etc and /opt, so that the installers really run and nothing stays.
+# process namespaces: it covers /etc, /opt and /var/lib, so that the installers really run and
+# nothing stays.
 [ $$ = 1 ] || { echo "this needs namespaces of its own" >&2; return 1; }
 work=$PWD
 real=$(command -v ringavg)
@@ -11,6 +12,8 @@ mount -t tmpfs tmpfs /var/log
 # The interpreter itself may live in /opt, so that is overlaid rather than emptied.
 mkdir layers/opt layers/opt-work
 mount -t overlay overlay -o "lowerdir=/opt,upperdir=$work/layers/opt,workdir=$work/layers/opt-work" /opt
+mkdir layers/lib layers/lib-work
+mount -t overlay overlay -o "lowerdir=/var/lib,upperdir=$work/layers/lib,workdir=$work/layers/lib-work" /var/lib
 ip link set lo up
 echo "127.0.0.1 hub.local" >> /etc/hosts
 rm -rf /opt/ringavg
@@ -72,7 +75,12 @@ systemctl() {
   setting() { cat "$unit" "$unit.d"/*.conf 2>/dev/null | sed -n "s/^$1=//p" | tail -1; }
   local as_user="setpriv --reuid $(setting User) --regid $(setting User) --clear-groups"
   echo "$name" >> "$work/starts"
-  (cd "$(setting WorkingDirectory)" && $as_user cat ./* > /dev/null)
+  [ -z "$(setting StateDirectory)" ] || install -d -o "$(setting User)" "/var/lib/$(setting StateDirectory)"
+  (
+    cd "$(setting WorkingDirectory)"
+    eval "$as_user $(setting ExecStartPre | grep . || echo true)"
+    $as_user find -L . -maxdepth 1 -type f -exec cat {} + > /dev/null
+  )
   # Only the broker runs as its user, since the tests' Python may be in root's home.
   [ "$name" = ringavg-broker ] || as_user=
   (
