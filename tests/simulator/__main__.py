@@ -7,29 +7,30 @@ import sys
 import time
 
 from .hubless import HublessScenario
+from .loops import LoopScenario
 from .named import NamedScenario
+from .power import StoredTurnsScenario
 from .scenario import Scenario
 
-# One seed in this many names its turns.
-NAMED_EVERY = 10
-# And one in this many more does so with no hub.
-HUBLESS_EVERY = 20
+# Each kind has the seeds that leave this remainder when divided by this number. The seeds that
+# are left count their calls.
+KINDS = {
+    "named": (NamedScenario, 3, 10),
+    "hubless": (HublessScenario, 9, 20),
+    "loops": (LoopScenario, 2, 5),
+    "stored": (StoredTurnsScenario, 16, 20),
+}
 
 
-def named_seeds(first, count):
-    first += (3 - first) % NAMED_EVERY
-    return range(first, first + count * NAMED_EVERY, NAMED_EVERY)
-
-
-def hubless_seeds(first, count):
-    first += (9 - first) % HUBLESS_EVERY
-    return range(first, first + count * HUBLESS_EVERY, HUBLESS_EVERY)
+def seeds_of(kind, first, count):
+    _, remainder, every = KINDS[kind]
+    first += (remainder - first) % every
+    return range(first, first + count * every, every)
 
 
 def scenario_of(seed, verbose=False):
-    if seed in hubless_seeds(seed, 1):
-        return HublessScenario(seed, verbose)
-    return (NamedScenario if seed in named_seeds(seed, 1) else Scenario)(seed, verbose)
+    found = (kind for kind, remainder, every in KINDS.values() if seed % every == remainder)
+    return next(found, Scenario)(seed, verbose)
 
 
 def attempt(seed):
@@ -45,8 +46,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m simulator", description=__doc__)
     parser.add_argument("--seeds", type=int, default=1000, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--named", action="store_true", help="only seeds that name their turns")
-    parser.add_argument("--hubless", action="store_true", help="only seeds with standbys")
+    parser.add_argument("--kind", choices=KINDS, help="only seeds of this kind")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--show", type=int, metavar="SEED", help="print one seed's every message")
     options = parser.parse_args()
@@ -55,10 +55,8 @@ def main():
         return 0
     began, failures, averages, strikes = time.monotonic(), 0, 0, 0
     seeds = range(options.first, options.first + options.seeds)
-    if options.named:
-        seeds = named_seeds(options.first, options.seeds)
-    if options.hubless:
-        seeds = hubless_seeds(options.first, options.seeds)
+    if options.kind:
+        seeds = seeds_of(options.kind, options.first, options.seeds)
     with multiprocessing.Pool(options.jobs) as pool:
         for failure, settled, struck in pool.imap_unordered(attempt, seeds, 20):
             averages, strikes = averages + settled, strikes + struck

@@ -16,8 +16,8 @@ class Actor(Process):
     allowance = 0
     was_welcomed = False
 
-    def __init__(self, scenario, address):
-        super().__init__(scenario.world, address)
+    def __init__(self, scenario, address, disk=None):
+        super().__init__(scenario.world, address, disk)
         self.scenario = scenario
         self.checks = scenario.checks
         self._until_count = self.world.random.randrange(_STEPS_BETWEEN_COUNTS)
@@ -155,8 +155,8 @@ class AgentProcess(Actor):
 
 
 class CoordinatorProcess(Actor):
-    def __init__(self, scenario):
-        super().__init__(scenario, COORDINATOR)
+    def __init__(self, scenario, disk=None):
+        super().__init__(scenario, COORDINATOR, disk)
         self._has_closed = False
         self._needed = scenario.settings.needed
         self.start_coordinator(scenario.settings)

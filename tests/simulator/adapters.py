@@ -5,7 +5,8 @@ Every input takes the machine's time as its last argument, and `output()` is cal
     both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
     agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
                  stand_aside, leave(reason)
-                 sync(state, turn) and skip_turn(turn, reason)
+                 sync(state, turn), sync_loop(LoopSync) and skip_turn(turn, reason)
+                 note_written(problem) and note_done, if it has a state folder
     coordinator  close
 
 `cancel` and `expire` concern the latest call. A cancelled call gives no outcome. A call may also be
@@ -21,12 +22,12 @@ from unittest import mock
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import astuple
 
-from ringavg.agent.core import AgentMachine, Choice, Sealer, SyncState
+from ringavg.agent.core import AgentMachine, Choice, FolderJournal, Sealer, SyncState, Write
 from ringavg.agent.core.config import AgentConfig
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.algorithm import schedules
-from ringavg.coordinator.core import CoordinatorMachine, StandbyMachine
+from ringavg.coordinator.core import CoordinatorMachine, Floor, StandbyMachine
 from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol.machine import Context
 from ringavg.protocol.messages import Profile
@@ -57,7 +58,13 @@ def _given(settings):
 def _policy_fields(agent, privacy):
     roster = {id: public_key(id) for id in range(1, privacy.roster_size + 1)}
     keys = (identity(agent), roster) if roster else (None, None)
-    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result, 1
+    return privacy.colluders, *keys, privacy.min_agents, privacy.shares_result, privacy.group_size
+
+
+def _found_in(folder):
+    """The latest record, and the latest state."""
+    kept = next((write.kept for write in reversed(folder) if write.kept), None)
+    return Write(folder[-1].saved, kept) if folder else Write()
 
 
 def _outcome(error, verdict, result):
@@ -91,7 +98,7 @@ class Adapter:
 
     def output(self):
         messages, events, tick_at = astuple(self._machine.take_output())
-        log, outcomes, results = [], [], []
+        log, outcomes, results, writes = [], [], [], []
         for event in events:
             match type(event).__name__:
                 case "Logged":
@@ -100,6 +107,8 @@ class Adapter:
                     outcomes.append(self._take(event))
                 case "Result":
                     results.append(_published(event))
+                case "Write" | "FloorMoved":
+                    writes.append(event)
                 case "LinksWanted":
                     self._wanted_links = event.peers
                 case "Failed":
@@ -107,11 +116,12 @@ class Adapter:
                 case "Stopped":
                     self._is_gone = True
         standing = (self._wanted_links, self._error, self._is_gone, tick_at)
-        return Output(messages, log, outcomes, results, *standing)
+        return Output(messages, log, outcomes, results, writes, *standing)
 
 
 class AgentAdapter(Adapter):
-    def __init__(self, agent, incarnation, settings, now):
+    def __init__(self, agent, incarnation, settings, now, folder=None):
+        """`folder` is every write that its state folder has kept, the oldest first."""
         self._is_private = settings.privacy is not None
         # The latest call's input, and its outcome once it has one.
         self._input = self._outcome = self._turn = None
@@ -122,7 +132,9 @@ class AgentAdapter(Adapter):
         config = AgentConfig(
             *times, Profile(listens=settings.listens), None, settings.forever, settings.has_steps
         )
-        super().__init__(machine := AgentMachine(context, config, sealer))
+        journal = None if folder is None else FolderJournal(context, _found_in(folder))
+        super().__init__(machine := AgentMachine(context, config, sealer, journal))
+        self.note_written, self.note_done = machine.note_written, machine.note_done
         self.expire = machine.expire
         self.stand_aside = functools.partial(machine.stand_aside, "")
         self.skip = functools.partial(machine.skip, None)
@@ -152,8 +164,15 @@ class AgentAdapter(Adapter):
         self._submit(self._contribution(given), self._average_turn(given.turn), now)
 
     def sync(self, state, turn, now):
-        """A state is any bytes."""
-        self._submit(SyncState(state), checked_turn(turn, False), now)
+        """A state is any bytes. Each "NaN" in it is a flaw, and "N" alone stands for None."""
+        self._submit(SyncState(state, state.count(b"NaN")), checked_turn(turn, False), now)
+
+    def sync_loop(self, given, now):
+        self._submit(given, checked_turn(0, False), now)
+
+    def whole_outcome(self):
+        """That of the latest call, as the machine gave it and as a `Loop` takes it."""
+        return self._outcome
 
     def skip_turn(self, turn, reason, now):
         self._machine.skip(self._average_turn(turn), reason, now)
@@ -173,13 +192,13 @@ class AgentAdapter(Adapter):
 
 
 class CoordinatorAdapter(Adapter):
-    def __init__(self, incarnation, settings, time_of_day, now):
+    def __init__(self, incarnation, settings, time_of_day, now, folder=None):
         given = _given(settings)
         config = RingConfig(given.pop("size"), **given)
         kind = StandbyMachine if settings.is_standby else CoordinatorMachine
-        super().__init__(
-            kind(Context(COORDINATOR, incarnation, Topics(RING), now), config, time_of_day)
-        )
+        context = Context(COORDINATOR, incarnation, Topics(RING), now)
+        floor = None if folder is None else Floor(True, folder[-1].turn if folder else None)
+        super().__init__(kind(context, config, time_of_day, floor))
         self.close = functools.partial(self._machine.abort, "it was stopped")
 
 

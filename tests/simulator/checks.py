@@ -66,6 +66,12 @@ def ids_in(ranges):
     return [agent for end in ends for agent in range(int(end[0]), int(end[-1]) + 1)]
 
 
+def require_whole_groups(privacy, size, members):
+    for group in privacy.groups(size) if privacy else ():
+        is_whole = group.issubset(members) or group.isdisjoint(members)
+        require(is_whole, f"a total over agents {members} has a part of the group {group}")
+
+
 def expected(kind, steps):
     weights = [step.weight or 1 for step in steps]
     for column in zip(*(step.value for step in steps), strict=True):
@@ -79,11 +85,11 @@ def expected(kind, steps):
 class Checks:
     """The account of one job."""
 
-    def __init__(self, kind, lanes):
-        self.kind = kind
+    def __init__(self, kind, size, growth=0):
+        self.kind, self.size = kind, size
         self.job = None
         self.part_bytes = 0
-        self.lanes = lanes
+        self.lanes = size + growth
         self.misuses = 0
         self.has_forgotten = False
         self.steps = {}
@@ -140,9 +146,10 @@ class Checks:
             self._company[agent] = {members}
 
     def _is_for_privacy(self, fault):
-        """A private agent withdraws an input sooner than send it to a third set of members."""
-        has_third = any(len(self._company[agent]) > 2 for agent in fault.get("agents", ()))
-        return bool(self.kind.privacy) and fault["code"] == "withdrawn" and has_third
+        """With a group size of 1, an agent withdraws an input sooner than send it to a second set."""
+        has_second = any(len(self._company[agent]) > 1 for agent in fault.get("agents", ()))
+        is_alone = bool(self.kind.privacy) and self.kind.privacy.group_size == 1
+        return is_alone and fault["code"] == "withdrawn" and has_second
 
     def returned(self, step, outcome, cancelled):
         """An `AlreadyCountedError` may be about one of the steps that were `cancelled`."""
@@ -205,6 +212,7 @@ class Checks:
 
     def _steps_in(self, number, got):
         members = self._members(number)
+        require_whole_groups(self.kind.privacy, self.size, members)
         total = sum(map(self._weight, members))
         steps = []
         for agent in members:

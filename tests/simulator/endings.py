@@ -12,6 +12,8 @@ MAX_GROWTH = 2
 
 def choose(scenario):
     settings = scenario.settings
+    if scenario.has_groups and settings.needed < settings.size:
+        return scenario.random.choice([finish, lose_coordinator, lose_group, lose_group])
     endings = [finish] * 8 + [interrupt] * 3 + [lose_agent] * 2 + [lose_coordinator]
     if settings.size > 1:
         endings += [lose_link, never_call]
@@ -21,7 +23,7 @@ def choose(scenario):
     endings += [crash_loop] * (settings.size > 1)
     if settings.needed < settings.size:
         endings += [suspend_agent] * 3 + [sleep_into_next_job] * 3 * (not settings.forever)
-    elif not scenario.kind.has_roster:
+    elif not (scenario.kind.has_roster or scenario.has_groups):
         endings += [grow]
     if not scenario.kind.privacy and 3 <= settings.size < min(7, 2 * settings.needed):
         endings += [resize] * 6 + [shrink_too_far] * (not settings.forever)
@@ -109,6 +111,20 @@ def lose_agent(scenario):
     victim = any_agent(scenario)
     victim.kill()
     go_without(scenario, victim, "AgentLostError", scenario.settings.timeout_s + 1.5)
+
+
+def lose_group(scenario):
+    """The mates of a lost private agent end by name. The other groups go on if they are enough."""
+    victim, timeout_s = any_agent(scenario), scenario.settings.timeout_s
+    victim.kill()
+    if not (able := scenario.able_without(victim.address)):
+        expect_failure(scenario, "AgentLostError", timeout_s + 4, victim, agent=victim.address)
+        return
+    mates = [a for id, a in scenario.agents.items() if id not in able and a is not victim]
+    scenario.expect(lambda: not any(a.alive for a in mates), timeout_s + 4, "its mates end")
+    for mate in mates:
+        require(name_of(mate.error) == "AgentLostError", f"its mate ended with {mate.error!r}")
+    scenario.serve(2, "without one group")
 
 
 def interrupt(scenario):

@@ -30,30 +30,28 @@ class HublessFaults(Faults):
         require(world.run(lambda: not self.pending, world.now + 120), "no progress: a host is away")
 
     def _leader(self):
-        standbys = self.scenario.standbys
-        leading = [
-            host for host, process in standbys.items() if process.led_at > self.world.now - 1
-        ]
-        return self.random.choice(leading or list(standbys))
+        hosts = self.scenario.coordinators
+        leading = [host for host, process in hosts.items() if process.led_at > self.world.now - 1]
+        return self.random.choice(leading or list(hosts))
 
     def restart_coordinator(self):
         host, scenario = self._leader(), self.scenario
-        begin, end = scenario.standbys[host].kill, lambda: scenario.start_standby(host)
+        begin, end = scenario.coordinators[host].kill, lambda: scenario.start_coordinator(host)
         self._strike(host, "kill the coordinator of", begin, end, 4)
 
     def freeze_leader(self):
-        process = self.scenario.standbys[host := self._leader()]
+        process = self.scenario.coordinators[host := self._leader()]
         begin = lambda: setattr(process, "frozen", True)  # noqa: E731
         self._strike(host, "freeze the coordinator of", begin, process.thaw, 6)
 
     def lose_host(self, host=None):
         scenario, settings = self.scenario, self.scenario.settings
         host = host or self.random.choice([self._leader(), self._any_agent()])
-        can_go_on = 1 < settings.needed < settings.size and "host" not in self.busy
+        can_go_on = settings.needed > 1 and scenario.able_without(host) and "host" not in self.busy
 
         def begin():
             self.disturbed.add(host)
-            for process in filter(None, (scenario.agents[host], scenario.standbys.get(host))):
+            for process in filter(None, (scenario.agents[host], scenario.coordinators.get(host))):
                 process.kill()
 
         if not can_go_on or self.random.random() < 0.6:
@@ -107,8 +105,12 @@ class HublessFaults(Faults):
         self._ambush(lambda leader: self.split())
 
 
-class Standby(CoordinatorProcess):
+class HostedCoordinator(CoordinatorProcess):
     led_at = -1.0
+
+    def __init__(self, scenario, host, disk=None):
+        self.host, self.allowance = host, HISTORY_OBJECTS * scenario.settings.size
+        super().__init__(scenario, disk)
 
     def observe(self, output):
         super().observe(output)
@@ -125,7 +127,7 @@ class HublessScenario(NamedScenario):
         size, needed = self.settings.size, self.settings.needed
         self.settings = self.make_settings(size, needed)
         self.hosts = sorted({1 + size * at // 3 for at in range(3)})
-        self.standbys = {}
+        self.coordinators = {}
         self.faults = HublessFaults(self)
 
     def choose_size(self, random):
@@ -136,21 +138,20 @@ class HublessScenario(NamedScenario):
         if address:
             super().start(address)
         if address in self.hosts:
-            self.start_standby(address)
+            self.start_coordinator(address)
 
-    def start_standby(self, host):
-        self.standbys[host] = process = Standby(self)
-        process.host, process.allowance = host, HISTORY_OBJECTS * self.settings.size
+    def start_coordinator(self, host):
+        self.coordinators[host] = HostedCoordinator(self, host)
 
     def everyone(self):
-        return [*self.standbys.values(), *self.agents.values()]
+        return [*self.coordinators.values(), *self.agents.values()]
 
     def _choose_ending(self):
         return finish_with_one_leader
 
 
 def finish_with_one_leader(scenario):
-    world, standbys = scenario.world, scenario.standbys.values()
+    world, standbys = scenario.world, scenario.coordinators.values()
     world.wait(5)
     leaders = [process for process in standbys if process.led_at > world.now - 2]
     require(len(leaders) == 1, f"{len(leaders)} coordinators lead")

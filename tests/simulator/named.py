@@ -30,8 +30,9 @@ class NamedScenario(Scenario):
             averages=random.choice([1, 1, 2]),
             syncs=random.random() < 0.5,
             retries=random.random() < 0.3,
-            has_equal_states=random.random() < 0.5,
+            state_variants=random.choice([1, 2, 3, 9]),
             is_forever=random.random() < 0.3,
+            state_parts=random.choice([1, 1, 2]),
         )
         self._choices = {
             "barrier": random.choice(["round", "final"]),
@@ -39,7 +40,7 @@ class NamedScenario(Scenario):
             "chunk_bytes": random.choice([1000, 1000, 64 + 8 * size]),
             "grace_s": random.choice([None, 0.03, 0.03, 0.1]) if min_agents else None,
         }
-        graces_s = (self._choices["grace_s"] or 0) * (self.loop.averages + self.loop.syncs)
+        graces_s = (self._choices["grace_s"] or 0) * self.loop.calls
         if min_agents and 2 * min_agents <= size and graces_s >= (self.loop.period_s or math.inf):
             self._choices["grace_s"] = 0.03  # The manual asks for that, where two groups can go on.
         if random.random() < 0.2:
@@ -111,7 +112,7 @@ class NamedScenario(Scenario):
         return self.random.choice(list(self.agents.values()))
 
     def others(self, one):
-        return [agent for agent in self.agents.values() if agent is not one]
+        return [self.agents[agent] for agent in self.able_without(one.address)]
 
     def serve(self, count, when, extra_s=0, agents=None):
         """Each of these agents, by default all, gets `count` more results that cover them all."""
@@ -135,7 +136,7 @@ class NamedScenario(Scenario):
     def _choose_ending(self):
         settings, loop = self.settings, self.loop
         endings = [finish] * 4 + [cut_power, meet_twin, change_flags]
-        if settings.needed < settings.size:
+        if all(map(self.able_without, self.agents)):
             endings += [lose_agent] + [run_ahead] * 2 * bool(settings.needed > 1 and loop.period_s)
             endings += [lose_agent, be_late, freeze_agent] * 2 * bool(settings.grace_s)
         if loop.is_forever:

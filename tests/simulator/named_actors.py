@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .actors import Actor
 from .checks import require
-from .named_checks import Offer, parts_of
+from .named_checks import NO_STATE, Offer, parts_of
 from .plain import AgentSettings, Input, is_a, name_of
 
 # As for counted calls. Also: one that is late, one of a past turn, and one that names no turn.
@@ -28,15 +28,22 @@ class Loop(NamedTuple):
     syncs: bool
     # Whether a loop that syncs begins a turn again when it has failed, or goes on to the next.
     retries: bool
-    has_equal_states: bool
+    # After an average, the agents' states are of up to this many kinds. Every second has a flaw.
+    state_variants: int
     is_forever: bool
+    # A state is synced in this many parts.
+    state_parts: int
+
+    @property
+    def calls(self):
+        return self.averages + self.syncs * self.state_parts
 
 
 class NamedAgent(Actor):
     """`_run` is the program. It yields a time to wait for, or None to wait for its open call."""
 
-    def __init__(self, scenario, agent):
-        super().__init__(scenario, agent)
+    def __init__(self, scenario, agent, disk=None):
+        super().__init__(scenario, agent, disk)
         self.committed = []
         self.errors = []
         self.was_left_out = False
@@ -44,8 +51,17 @@ class NamedAgent(Actor):
         self.ahead, self.late_s = 0, 0.0
         self._has_open_sync = False
         self._loop, self._random = scenario.loop, self.world.random
-        self._turn, self._state = scenario.checkpoints.get(agent, (0, b"initial"))
+        first = NO_STATE if agent % 3 == 1 else b"initial"
+        self._turn, state = scenario.checkpoints.get(agent, (0, [first] * self._loop.state_parts))
+        self._state = list(state)
         self._holds = self._open_call = self._cancel_at = None
+        # For each part of the state: the newest turn that it has seen, and whether the program has
+        # had every result since it was synced. A checkpoint is as new as the first sync says.
+        self._seen, self._is_steady = {}, dict.fromkeys(range(self._loop.state_parts), True)
+        self._claim, self._number = None, 0
+        # Those of the first average after the latest sync.
+        self._step_members = None
+        self.is_done = False
         self._calls = 0
         self._program = self._run()
         times = (scenario.settings.timeout_s, scenario.settings.join_timeout_s)
@@ -66,7 +82,7 @@ class NamedAgent(Actor):
     def react(self, output):
         call = self._open_call
         if output.is_gone:
-            self.kill()
+            self.end()
         elif output.outcomes:
             require(call and len(output.outcomes) == 1, f"no call awaits {output.outcomes}")
             if self._cancel_at == "outcome":
@@ -94,6 +110,7 @@ class NamedAgent(Actor):
     def _cancel(self, call, now):
         if self._open_call is call:
             self._open_call = None
+            self._is_steady = dict.fromkeys(self._is_steady, False)
             self.adapter.cancel(now)
             self.world.after(0, self.step, self._resume, None)
 
@@ -112,23 +129,34 @@ class NamedAgent(Actor):
             if has_result or not (loop.syncs and loop.retries):
                 self._turn += loop.gap - self._turn % loop.gap
             if has_result:
-                self.scenario.checkpoints[self.address] = (self._turn, self._state)
+                self.scenario.checkpoints[self.address] = (self._turn, tuple(self._state))
+        self.is_done = True
+        self.adapter.note_done(self._now)
         self.adapter.leave(None, self._now)
         yield None
 
     def _one_turn(self):
         loop = self._loop
-        if loop.syncs and not (yield from self._sync()):
-            return False
-        for part in range(loop.averages):
-            name = (self._turn, part) if loop.averages > 1 else self._turn
+        for part in range(loop.state_parts * loop.syncs):
+            if not (yield from self._sync(part)):
+                return False
+        self._step_members = None
+        # The averages come after the syncs of all the parts.
+        first = (loop.state_parts - 1) * loop.syncs
+        for call in range(first, first + loop.averages):
+            name = (self._turn, call) if first + loop.averages > 1 else self._turn
             outcome = yield from self._average(name)
             if outcome is None or outcome.error:
                 if outcome and not loop.syncs and (newest := getattr(outcome.error, "turn", None)):
                     self._turn = max(self._turn, parts_of(newest)[0])
                 return False
-            own = "" if loop.has_equal_states else f" at {self.address}"
-            self._state = f"after {name}{own} ".encode() * (20 if self._turn % 5 == 0 else 1)
+            self._step_members = self._step_members or outcome.members
+            is_same = outcome.members == self._step_members or not loop.syncs
+            require(is_same, f"the averages of step {self._turn} cover different members")
+            variant = self.address % loop.state_variants
+            text = f"after {name}, variant {variant} " * (20 if self._turn % 5 == 0 else 1)
+            text += "NaN" * (variant % 2)
+            self._state = [f"part {part} {text}".encode() for part in range(loop.state_parts)]
         return True
 
     def _misuse(self):
@@ -139,21 +167,32 @@ class NamedAgent(Actor):
     def _repeats(self):
         return self._random.random() < 2 * self.scenario.misuse
 
-    def _sync(self):
+    def _sync(self, part):
         for repeats in itertools.count():
-            offer = Offer(self, self._turn, self._state, self._holds, repeats, self._has_open_sync)
+            name = (self._turn, part) if self._loop.state_parts > 1 else (self._turn,)
+            self._claim = self._claim or (name, False)
+            seen = (self._seen.get(part, self._claim), part not in self._seen)
+            lineage = (self._holds, self._is_steady[part], seen)
+            offer = Offer(self, name, self._state[part], *lineage, repeats, self._has_open_sync)
             self.checks.offers.append(offer)
-            given = (offer.state, offer.name)
-            outcome = yield from self._call(self._misuse(), self.adapter.sync, *given)
+            outcome = yield from self._call(self._misuse(), self.adapter.sync, offer.state, name)
             self._has_open_sync = not outcome or bool(outcome.error)
             if outcome and outcome.error:
-                self.checks.failed(self, ((offer.name,), False), outcome.error)
+                self.checks.failed(self, (name, False), outcome.error)
             elif outcome:
                 self.checks.synced(offer, outcome)
-                self._turn, self._state = outcome.turn, outcome.result
-                self._holds = ((outcome.turn,), False)
+                self._turn, self._state[part] = parts_of(outcome.turn)[0], outcome.result
+                self._note_result((parts_of(outcome.turn), False), outcome.number, [part])
+                self._is_steady[part] = True
             if not self._repeats():
                 return outcome and not outcome.error
+
+    def _note_result(self, turn, number, parts):
+        if number not in (self._number, self._number + 1):
+            self._is_steady = dict.fromkeys(self._is_steady, False)
+        self._holds, self._number = turn, number
+        for part in parts:
+            self._seen[part] = turn
 
     def _new_input(self, name, is_mismatched=False):
         checks, kind = self.checks, self.checks.kind
@@ -213,7 +252,7 @@ class NamedAgent(Actor):
             self.checks.returned(step, outcome)
             if not outcome.error:
                 self.committed.append(outcome)
-                self._holds = turn
+                self._note_result(turn, outcome.number, range(self._loop.state_parts))
         return outcome
 
     def _call(self, misuse, action, *arguments, is_named=True):

@@ -5,11 +5,13 @@ turn of a result is known without asking any machine. Verdicts are kept by job a
 """
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from .checks import Checks, ids_in, require
 from .plain import is_a
+
+NO_STATE = b"N"
 
 
 def parts_of(name):
@@ -26,17 +28,27 @@ class Offer(NamedTuple):
     """One call of `sync`. `holds` is the turn of the last result that its program had seen."""
 
     process: object
-    name: int
+    name: tuple
     state: bytes
     holds: tuple | None
+    # Whether the program has had every result since it last synced this part.
+    is_steady: bool
+    # The newest turn that the state has seen, and whether that is only its checkpoint's word.
+    seen: tuple
     repeats: int
     # The call before it had no result. The sync's turn may have been chosen from that one.
     follows_failure: bool
 
 
 class NamedChecks(Checks):
-    def __init__(self, kind, lanes):
-        super().__init__(kind, lanes)
+    def __init__(self, kind, size):
+        super().__init__(kind, size)
+        # Whether state folders bind one job to the turns of those before, and the newest of those.
+        self.spans_jobs, self.newest_of_all = False, None
+        # The last number of each gap, with which a ring passes what it may have decided before.
+        self._gaps = set()
+        # The verdicts that follow a gap. Nobody holds the newest result then.
+        self._after_gap = set()
         self.turn_of_step = {}
         self.mismatched = set()
         self.offers = []
@@ -67,7 +79,10 @@ class NamedChecks(Checks):
             first = self._job_of_incarnation.setdefault(message["to"], job)
             require(first == job, f"an agent is moved to another job untold: {message}")
             self._seated[epoch].add(self.processes.get(message["to"]))
-        if verdict := message.get("verdict"):
+        if (verdict := message.get("verdict")) and not verdict["members"]:
+            self._gaps.add(verdict["number"])
+            self._names.add(turn_of(verdict)[0])
+        elif verdict:
             key = (self._job_of[verdict["epoch"]], verdict["number"])
             if key not in self.verdicts:
                 self._add_verdict(key, verdict)
@@ -76,7 +91,8 @@ class NamedChecks(Checks):
 
     def _add_verdict(self, key, verdict):
         job, number = key
-        require(number == 1 or (job, number - 1) in self.verdicts, f"numbers jump to {verdict}")
+        is_next = number == 1 or (job, number - 1) in self.verdicts or number - 1 in self._gaps
+        require(is_next, f"numbers jump to {verdict}")
         members = self.members_by_epoch[verdict["epoch"]]
         require(verdict["members"] == members, f"not the members of its epoch: {verdict}")
         self.verdicts[key] = verdict
@@ -85,7 +101,13 @@ class NamedChecks(Checks):
             return
         turn, before = turn_of(verdict), self.newest.get(job)
         require(before is None or turn > before, f"turns do not rise: {turn} after {before}")
+        if self.spans_jobs:
+            is_new = self.newest_of_all is None or turn > self.newest_of_all
+            require(is_new, f"turns do not rise across jobs: {turn} after {self.newest_of_all}")
+            self.newest_of_all = turn
         self.newest[job], self._before[key] = turn, before
+        if number - 1 in self._gaps:
+            self._after_gap.add(key)
         self._names.add(turn[0])
         for process in self._seated[verdict["epoch"]]:
             self._has_input.add(pair := (process, turn))
@@ -151,6 +173,7 @@ class NamedChecks(Checks):
         key = self._key(outcome)
         members, turn, before = self._members(key), turn_of(self.verdicts[key]), self._before[key]
         require(turn == (parts_of(outcome.turn), False), f"a sync gave another turn than {turn}")
+        require(turn[0][1:] == offer.name[1:], f"the sync of {offer.name} was given another part")
         require((offer.process, turn) in self._has_input, f"{turn} went to one that is no member")
         state, given = self._synced.setdefault(key, (outcome.result, {}))
         require(outcome.result == state, f"two states for {turn}: {state} and {outcome.result}")
@@ -160,22 +183,28 @@ class NamedChecks(Checks):
         # A repeat may have been made since, with another turn and state.
         if not offer.repeats:
             given.setdefault(offer.process, offer)
-        is_held = before is not None and any(o.holds == before for o in given.values())
-        if is_held:
+        offers = [o for o in given.values() if o.state != NO_STATE]
+        require(state != NO_STATE or not offers, f"{turn} gave None, though a member had a state")
+        if key in self._after_gap:
+            return
+        if holders := [o for o in offers if before and o.holds == before]:
             require(any(o.holds == before for o in sources), f"{turn} gave no holder's state")
         if len(given) == len(members) and not any(o.follows_failure for o in given.values()):
-            self._judge_choice(list(given.values()), turn, state, before, is_held)
-
-    def _judge_choice(self, offers, turn, state, before, is_held):
-        """With all of a sync's offers in hand."""
-        names = sorted(offer.name for offer in offers)
-        least = before[0][0] + 1 if before else 0
-        if not is_held:
-            best = min(offers, key=lambda offer: (-offer.name, offer.process.address))
-            require(state == best.state, f"{turn} gave another state than the highest turn's")
-            require(turn[0] == (max(best.name, least),), f"{turn} is not the highest of {names}")
-        elif len(names) > 1 and names[-2] >= least:
-            require(turn[0][0] <= names[-2], f"one agent has moved the ring to {turn}: {names}")
+            _judge_state(holders or offers, bool(holders), turn, state)
+            names = sorted(offer.name for offer in given.values())
+            if holders and len(names) > 1 and names[-2] > before[0]:
+                require(turn[0] <= names[-2], f"one agent has moved the ring to {turn}: {names}")
 
     def audit(self):
         """Every check has been made as things happened."""
+
+
+def _judge_state(offers, are_holders, turn, state):
+    """The state that has seen most wins, then the most usual, the least flawed, the lowest id's."""
+    if not offers or (are_holders and not all(offer.is_steady for offer in offers)):
+        return
+    most = max(offer.seen for offer in offers)
+    newest = [offer for offer in offers if offer.seen == most]
+    holders = Counter(offer.state for offer in newest)
+    best = min(newest, key=lambda o: (-holders[o.state], o.state.count(b"NaN"), o.process.address))
+    require(state == best.state, f"{turn} chose the wrong state: {state}, not {best.state}")

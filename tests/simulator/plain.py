@@ -35,6 +35,13 @@ class Privacy(NamedTuple):
     # Agents 1 to this are on the roster. With 0 there is none.
     roster_size: int = 0
     min_agents: int | None = None
+    group_size: int | None = None
+
+    def groups(self, size):
+        """Those of agents 1 to `size`. Any that are left over belong to the first."""
+        each = self.group_size or self.colluders + 2
+        ends = range(size, each - 1, -each)
+        return [set(range(end - each + 1 if end >= 2 * each else 1, end + 1)) for end in ends]
 
 
 class AgentSettings(NamedTuple):
@@ -93,12 +100,13 @@ class Published(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The first four hold what is new since the last output. The rest say how things stand."""
+    """The first five hold what is new since the last output. The rest say how things stand."""
 
     messages: list  # Of (receiver, payload).
     log: list
     outcomes: list
     results: list
+    writes: list  # For the process's state folder. Only the adapters look inside one.
     wanted_links: frozenset
     error: Exception | None
     is_gone: bool

@@ -88,6 +88,9 @@ class Scenario:
             privacy = Privacy(colluders, shares_result=random.random() < 0.5)
             if random.random() < 0.5:
                 privacy = privacy._replace(roster_size=size, min_agents=min_agents)
+            # Stories with long outages let any agent sleep, which groups would not outlast.
+            if self.has_long_outages or random.random() < 0.5:
+                privacy = privacy._replace(group_size=1)
             bound = None if self.kind.exact or random.random() < 0.5 else 1e6
             self.kind = self.kind._replace(privacy=privacy, bound=bound)
             self._choices["chunk_bytes"] *= 40
@@ -103,8 +106,20 @@ class Scenario:
             size, coloring=coloring, min_agents=min_agents, **times, **self._choices
         )
 
+    @property
+    def has_groups(self):
+        return bool(self.kind.privacy and self.kind.privacy.group_size != 1)
+
+    def able_without(self, agent):
+        """The agents that can go on averaging while this one is away. There may be none."""
+        able = set(range(1, self.settings.size + 1)) - {agent}
+        for group in self.kind.privacy.groups(self.settings.size) if self.has_groups else ():
+            if agent in group:
+                able -= group
+        return sorted(able) if len(able) >= self.settings.needed else []
+
     def begin_job(self):
-        self.checks = Checks(self.kind, self.settings.size + endings.MAX_GROWTH)
+        self.checks = Checks(self.kind, self.settings.size, endings.MAX_GROWTH)
         self.jobs.append(self.checks)
         self.last_number = math.inf
         self.is_out_of_step = self.expects_errors = False

@@ -3,6 +3,7 @@
 import json
 from random import Random
 
+from .disks import Disk
 from .plain import ALL, COORDINATOR, AgentSettings, Privacy
 from .world import Process, World
 
@@ -19,8 +20,8 @@ def kinds_of(receiver, payload):
 class Member(Process):
     """Does nothing unasked, and keeps all that can be seen of it."""
 
-    def __init__(self, story, address):
-        super().__init__(story, address)
+    def __init__(self, story, address, disk=None):
+        super().__init__(story, address, disk)
         self.outcomes = []
         self.results = []
         self.is_gone = False
@@ -55,15 +56,20 @@ class Member(Process):
 class Story(World):
     def __init__(self):
         super().__init__(Random(0))
+        # By address, for those that have a state folder.
+        self.disks = {}
+
+    def give_folder(self, address):
+        self.disks[address] = Disk(self, write_s=0.01)
 
     def coordinator(self, settings):
-        member = Member(self, COORDINATOR)
+        member = Member(self, COORDINATOR, self.disks.get(COORDINATOR))
         member.start_coordinator(settings)
         return member
 
-    def agent(self, id, is_private=False, **settings):
+    def agent(self, id, is_private=False, group_size=None, **settings):
         """It has no steps unless the story says so."""
-        member = Member(self, id)
-        settings["privacy"] = Privacy() if is_private else None
+        member = Member(self, id, self.disks.get(id))
+        settings["privacy"] = Privacy(group_size=group_size) if is_private else None
         member.start_agent(AgentSettings(**{"has_steps": False} | settings))
         return member

@@ -202,6 +202,15 @@ class Player:
         for id in ids.split(","):
             self._members[id] = self.story.agent(int(id), **_literals(settings))
 
+    def do_give_folder(self, who):
+        """Each process that is started with that address from now on has this state folder."""
+        for word in who.split(","):
+            self.story.give_folder(_address(word))
+
+    def do_fill_disk(self, who, is_full="True"):
+        for member in self._each(who):
+            member.disk.is_full = ast.literal_eval(is_full)
+
     def do_kill(self, who):
         for member in self._each(who):
             member.kill()

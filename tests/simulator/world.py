@@ -19,10 +19,12 @@ _TICK_MARGIN_S = 1e-9
 class Process:
     """Stands in for the asyncio driver: feeds one adapter, and carries off what it sends."""
 
-    def __init__(self, world, address):
+    def __init__(self, world, address, disk=None):
         self.world = world
         self.address = address
+        self.disk = disk
         self.alive = True
+        self.has_crashed = False
         self.frozen = False
         self.backlog = []
         self.log = []
@@ -51,7 +53,7 @@ class Process:
     def _start(self, settings, new_adapter, *arguments):
         self.world.say(f"*** start {self.address}")
         self._clock = Clock(settings.timeout_s, lambda: self.world.now)
-        self.adapter = new_adapter(*arguments, self.clock())
+        self.adapter = new_adapter(*arguments, self.clock(), self.disk and self.disk.folder)
         self.world.processes.setdefault(self.address, []).append(self)
         self.step(self.adapter.connected)
 
@@ -93,11 +95,20 @@ class Process:
         for line in output.log:
             self.log.append(line)
             self.world.say(f"log of {self.address}: {line}")
+        for write in output.writes:
+            if self.address:
+                self.disk.begin_write(write, self)
+            elif not self.disk.write_now(write):
+                self._crash(now)
+                return
+        self._carry_off(output)
+        self.react(output)
+
+    def _carry_off(self, output):
         self.observe(output)
         self.links.keep(output.wanted_links)
         for receiver, payload in output.messages:
             self._send(receiver, payload)
-        self.react(output)
 
     def _send(self, receiver, payload):
         if receiver == (COORDINATOR if self.address else ALL):
@@ -113,9 +124,24 @@ class Process:
     def react(self, output):
         """Its messages have gone out."""
 
+    def _crash(self, now):
+        """A coordinator cannot write to its state folder. It drops this output, and closes."""
+        self.has_crashed = True
+        self.adapter.close(now)
+        self._carry_off(self.adapter.output())
+        self.kill()
+
+    def end(self):
+        """It exits by itself, and so waits for its disk."""
+        if self.disk:
+            self.disk.flush()
+        self.kill()
+
     def kill(self):
         if self.alive:
             self.alive = False
+            if self.disk:
+                self.disk.interrupt()
             self.world.processes[self.address].remove(self)
 
     def sleep(self):
