@@ -146,7 +146,7 @@ class Checks:
             self._company[agent] = {members}
 
     def _is_for_privacy(self, fault):
-        """With a group size of 1, an agent withdraws an input sooner than send it to a second set."""
+        """With groups of 1, an agent withdraws an input sooner than send it to a second set."""
         has_second = any(len(self._company[agent]) > 1 for agent in fault.get("agents", ()))
         is_alone = bool(self.kind.privacy) and self.kind.privacy.group_size == 1
         return is_alone and fault["code"] == "withdrawn" and has_second

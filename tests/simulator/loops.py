@@ -1,4 +1,4 @@
-"""The story of a seed whose programs run `agent.loop`: a storm with power cuts, calm, and an end."""
+"""The story of a seed whose programs run `agent.loop`: a storm with power cuts, calm, an end."""
 
 import json
 import math

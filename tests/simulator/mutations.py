@@ -20,7 +20,7 @@ from typing import NamedTuple
 from support import ROOT
 
 from . import transcripts
-from .__main__ import attempt, named_seeds
+from .__main__ import attempt, seeds_of
 from .checks import Violation
 
 KILLERS = Path(__file__).with_name("killers.json")
@@ -83,7 +83,7 @@ _OF_ALL_CALLS = {
     ),
     "giving a blank agent no vote": Mutation(
         "coordinator/core/ledger.py",
-        "return self.job in (memory.founded, report.past and memory.job)",
+        "return memory is None or self.job in (memory.founded, report.past and memory.job)",
         "return True",
         "two outcomes|jobs.txt",
     ),
@@ -126,6 +126,12 @@ _OF_ALL_CALLS = {
         "past.voters[-1:]",
         "resizing.txt",
     ),
+    "one set of members for a counted private input": Mutation(
+        "agent/private/inputs.py", "elif groups.size == 1 and", "elif False and", "private.txt"
+    ),
+    "whole private groups": Mutation(
+        "protocol/groups.py", "if self.size == 1:", "if True:", "private.txt"
+    ),
     "telling jobs apart": Mutation(
         "coordinator/core/ledger.py",
         "return report.memory is None or report.memory.job in (None, self.job)",
@@ -140,7 +146,6 @@ _OF_ALL_CALLS = {
     ),
 }
 
-# Only seeds that name their turns are searched for these.
 _OF_NAMED_TURNS = {
     "the turn in a chunk": Mutation(
         "agent/core/rounds.py", "if turn:", "if False:", "mixed turns|another turn's result"
@@ -161,20 +166,141 @@ _OF_NAMED_TURNS = {
         "agent/core/machine.py", "if self._calls.is_kind_fixed():", "if False:", "named.txt"
     ),
     "taking a sync's state from a holder": Mutation(
-        "coordinator/core/turns.py", "min(holders or turns,", "min(turns,", "no holder's state"
+        "agent/core/states.py",
+        "return Rank(\n",
+        "return Rank(has_state=True) or Rank(\n",
+        "no holder's state",
     ),
     "doubting a holder that has missed a result": Mutation(
-        "coordinator/core/turns.py", "if callers[agent].call.gapless]", "]", "named.txt"
+        "agent/core/states.py", "holds_newest and self.is_gapless(sync)", "False", "named.txt"
+    ),
+    "choosing by what a state has seen": Mutation(
+        "agent/core/states.py", "seen=self.seen(sync)", "seen=sync", "syncs.txt|wrong state"
+    ),
+    "choosing the state that most hold": Mutation(
+        "agent/core/sync.py", "return -len(holders),", "return 0,", "syncs.txt|wrong state"
+    ),
+    "choosing the state with the fewest flaws": Mutation(
+        "agent/core/sync.py", "candidate.flaws, holders", "0, holders", "syncs.txt|wrong state"
+    ),
+    "never choosing None": Mutation(
+        "agent/core/named.py", "Rank() if given.is_none", "Rank() if False", "syncs.txt|gave None"
+    ),
+    "keeping the parts of a state apart": Mutation(
+        "protocol/turns.py",
+        "Turn(self.parts[1:], False)",
+        "Turn((), False)",
+        "syncs.txt|another part",
     ),
     "a new name for each sync": Mutation(
         "coordinator/core/turns.py",
-        "if turn <= newest:",
-        "if False:",
+        "return turn if turn > newest else",
+        "return turn if True else",
         "named.txt|turns do not rise",
     ),
 }
 
-MUTATIONS = _OF_ALL_CALLS | _OF_NAMED_TURNS
+_OF_STORED_TURNS = {
+    "passing what may have been decided": Mutation(
+        "coordinator/core/ledger.py",
+        "self._pass_what_may_be_decided(own.values())",
+        "pass",
+        "folders.txt|do not rise|two outcomes",
+    ),
+    "a turn in the folder before its result is reported": Mutation(
+        "agent/core/named.py",
+        "if not (self._held_for and self._journal.covers_turn(*self._held_for)):",
+        "if False:",
+        "folders.txt|do not rise",
+    ),
+    "a job in the folder before any report of it": Mutation(
+        "agent/core/machine.py", "= not self._journal.covers_report()", "= False", "folders.txt"
+    ),
+    "a private turn in the folder before its input is sent": Mutation(
+        "agent/core/named.py",
+        "elif given.is_private and not self._journal.covers_turn(turn, turn):",
+        "elif False:",
+        "folders.txt",
+    ),
+    "a quorum to begin a job that has folders": Mutation(
+        "agent/core/machine.py",
+        "return self._journal.has_folder and",
+        "return False and",
+        "folders.txt|do not rise",
+    ),
+    "beginning a job past the coordinator's floor": Mutation(
+        "coordinator/core/forming.py",
+        "self._ledger.record_gap(1, self._ring.floor.turn)",
+        "pass",
+        "folders.txt|do not rise",
+    ),
+    "no verdict from a coordinator that cannot write": Mutation(
+        "coordinator/core/machine.py",
+        "self._context.send(ALL, self._ring.state(closed=True))",
+        "self._ring.broadcast(closed=True)",
+        "folders.txt",
+    ),
+}
+
+_LOST_STATE = "two states|versions fall|does not follow|never yielded|a state is lost"
+_OF_LOOPS = {
+    "a state in the folder before its sync is reported": Mutation(
+        "agent/core/journal.py", "and has_state and turn", "and turn", _LOST_STATE
+    ),
+    "no sync without a holder of the newest state": Mutation(
+        "coordinator/core/turns.py",
+        "return bool(loops) and all(",
+        "return False and all(",
+        _LOST_STATE,
+    ),
+    "learning of the newest state in a takeover": Mutation(
+        "coordinator/core/ledger.py",
+        "self.history.note_accepted(memory.accepted, self.job)",
+        "pass",
+        _LOST_STATE,
+    ),
+    "choosing the state of the latest sync": Mutation(
+        "agent/core/steps.py",
+        "Rank(recency(kept.accepted, record.job.id),",
+        "Rank((0, 0),",
+        _LOST_STATE,
+    ),
+    "offering a step only beside the state that it was made from": Mutation(
+        "agent/core/steps.py",
+        "given.stepped if kept is base else None",
+        "given.stepped",
+        _LOST_STATE + "|version is wrong",
+    ),
+    "the fixed members of a step": Mutation(
+        "agent/core/steps.py", "if self.is_fixed else ()", "if False else ()", "different members"
+    ),
+    "dropping a step that has caught an error": Mutation(
+        "agent/loop.py", "if not self.error:", "if True:", "a call is missing"
+    ),
+    "a miss for a step that fails after its agent has caught up": Mutation(
+        "agent/loop.py",
+        "stepped, has_missed = None, self._start is None",
+        "stepped, has_missed = None, self._start is None and locals().get('has_missed', True)",
+        "on_miss",
+    ),
+    "bringing the timeouts of a step together": Mutation(
+        "agent/loop.py", "and self._is_short_of_time():", "and False:", "no progress"
+    ),
+    "a closing sync that waits for the late": Mutation(
+        "coordinator/core/turns.py",
+        "not any(map(self._may_come, meeting.yet + meeting.silent + meeting.passed))",
+        "all(map(self._is_silent, meeting.yet))",
+        "all leave|no clean end",
+    ),
+}
+
+MUTATIONS = _OF_ALL_CALLS | _OF_NAMED_TURNS | _OF_STORED_TURNS | _OF_LOOPS
+# Only seeds of one kind are searched for these.
+_KINDS = {
+    **dict.fromkeys(_OF_NAMED_TURNS, "named"),
+    **dict.fromkeys(_OF_STORED_TURNS, "stored"),
+    **dict.fromkeys(_OF_LOOPS, "loops"),
+}
 
 
 def failure_of(candidate):
@@ -224,11 +350,16 @@ def main():
         parser.error(f"no such mutation: {', '.join(sorted(unknown))}")
     killers, survivors = json.loads(KILLERS.read_text()), 0
     for part in options.parts or MUTATIONS:
-        stories = list(transcripts.read_all()) if ".txt" in MUTATIONS[part].complaint else []
-        seeds = named_seeds(0, options.seeds) if part in _OF_NAMED_TURNS else range(options.seeds)
+        complaint, kind = MUTATIONS[part].complaint, _KINDS.get(part)
+        stories = [
+            name
+            for name, lines in transcripts.read_all().items()
+            if lines[0].place.split(":")[0] in complaint
+        ]
+        seeds = seeds_of(kind, 0, options.seeds) if kind else range(options.seeds)
         candidates = [*stories, *seeds]
         # The stored one goes first, so that only a killer which has stopped working is replaced.
-        if killers.get(part) in candidates:
+        if killers.get(part) in stories or type(killers.get(part)) is int:
             candidates.insert(0, killers[part])
         killers[part] = killer = find_killer(part, candidates)
         survivors += killer is None

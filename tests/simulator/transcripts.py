@@ -155,7 +155,7 @@ def _shown(outcome):
     if is_a(error, "MissedError"):
         return f"missed({error.counted})"
     if isinstance(outcome.result, bytes):
-        return f"sync({outcome.turn},{outcome.result.decode()})"
+        return f"sync({outcome.turn},{outcome.result.decode()})".replace(" ", "")
     if is_a(error, "AlreadyCountedError"):
         return f"{outcome.number}:{name_of(error)}({number(error.result)})"
     return f"{outcome.number}:{name_of(error) or number(outcome.result)}"
@@ -241,7 +241,7 @@ class Player:
             member.step(member.adapter.call, _input(member, expression, **arguments))
 
     def do_sync(self, who, state, turn):
-        """The state is a word, in which `ID` is the caller's id."""
+        """The state is a word, in which `ID` is the caller's id. `N` is None, and `NaN` a flaw."""
         for member in self._each(who):
             own = state.replace("ID", str(member.address)).encode()
             member.step(member.adapter.sync, own, ast.literal_eval(turn))

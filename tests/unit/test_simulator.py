@@ -5,9 +5,11 @@ import json
 import pytest
 
 from ringavg import WithdrawnError
-from simulator.__main__ import named_seeds, scenario_of
+from simulator.__main__ import scenario_of, seeds_of
 from simulator.adapters import AgentAdapter, CoordinatorAdapter
 from simulator.checks import Violation
+from simulator.disks import Disk
+from simulator.mutations import KILLERS
 from simulator.scenario import Scenario
 
 
@@ -23,7 +25,20 @@ def test_seeds(first):
             raise
 
 
-@pytest.mark.parametrize("seeds", [[7], named_seeds(0, 10)], ids=["counted", "named"])
+@pytest.mark.parametrize(
+    "seed",
+    sorted({k for k in json.loads(KILLERS.read_text()).values() if type(k) is int and k >= 50}),
+)
+@pytest.mark.slow
+def test_a_seed_that_needs_a_safety_rule(seed):
+    scenario_of(seed).play()
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [[5, 11], seeds_of("named", 0, 10), seeds_of("loops", 0, 10)],
+    ids=["counted", "named", "loops"],
+)
 def test_a_seed_always_tells_the_same_story(seeds):
     # The keys of a private ring are new each time.
     seed = next(seed for seed in seeds if not scenario_of(seed).kind.privacy)
@@ -51,7 +66,23 @@ def test_the_seeds_draw_a_roster_that_needs_fewer_than_all():
     ids=["gaps", "tuples", "timeouts and grace", "sync and forever", "private", "direct links"],
 )
 def test_the_seeds_that_name_their_turns_draw(has_way):
-    assert any(has_way(scenario_of(seed)) for seed in named_seeds(0, 40))
+    assert any(has_way(scenario_of(seed)) for seed in seeds_of("named", 0, 40))
+
+
+@pytest.mark.parametrize(
+    "has_way",
+    [
+        lambda s: s.has_groups and s.able_without(1),
+        lambda s: s.kind.privacy and not s.has_groups,
+        lambda s: s.listeners and s.disks,
+        lambda s: s.settings.is_standby and s.coordinators_disks,
+        lambda s: 2 * s.settings.needed <= s.settings.size and not s.disks,
+        lambda s: s.program.work_s and s.program.timeout_s and not s.program.every_s,
+    ],
+    ids=["groups", "groups of one", "direct links", "standbys", "a minority", "long steps"],
+)
+def test_the_seeds_that_run_loops_draw(has_way):
+    assert any(has_way(scenario_of(seed)) for seed in seeds_of("loops", 0, 200))
 
 
 COUNTED_SEEDS = [seed for seed in range(0, 60, 2) if type(scenario_of(seed)) is Scenario]
@@ -93,9 +124,10 @@ def swallow(outcome, before):
         (COUNTED_SEEDS, repeat, "the result of other steps"),
         (COUNTED_SEEDS, deny, "failed for no reason"),
         (COUNTED_SEEDS, swallow, "no progress"),
-        (named_seeds(0, 30), falsify, "wrong value"),
-        (named_seeds(0, 30), repeat, "another turn's result"),
-        (named_seeds(0, 30), deny, "failed for no reason"),
+        (seeds_of("named", 0, 30), falsify, "wrong value"),
+        (seeds_of("loops", 0, 30), falsify, "wrong sum"),
+        (seeds_of("named", 0, 30), repeat, "another turn's result"),
+        (seeds_of("named", 0, 30), deny, "failed for no reason"),
     ],
 )
 def test_the_checks_catch_an_agent_that_lies_about_a_result(seeds, lie, complaint, monkeypatch):
@@ -114,7 +146,8 @@ def test_the_checks_catch_an_agent_that_lies_about_a_result(seeds, lie, complain
 
 
 @pytest.mark.parametrize(
-    ("seeds", "complaint"), [(COUNTED_SEEDS, "counts twice"), (named_seeds(0, 30), "mixed turns")]
+    ("seeds", "complaint"),
+    [(COUNTED_SEEDS, "counts twice"), (seeds_of("named", 0, 30), "mixed turns")],
 )
 def test_the_checks_catch_an_agent_that_sends_an_earlier_input(seeds, complaint, monkeypatch):
     real, first = AgentAdapter.call, {}
@@ -126,7 +159,9 @@ def test_the_checks_catch_an_agent_that_sends_an_earlier_input(seeds, complaint,
     assert_caught(seeds, complaint)
 
 
-@pytest.mark.parametrize("seeds", [COUNTED_SEEDS, named_seeds(0, 30)], ids=["counted", "named"])
+@pytest.mark.parametrize(
+    "seeds", [COUNTED_SEEDS, seeds_of("named", 0, 30)], ids=["counted", "named"]
+)
 def test_the_checks_catch_a_coordinator_that_changes_a_verdict(seeds, monkeypatch):
     real = CoordinatorAdapter.output
 
@@ -140,3 +175,11 @@ def test_the_checks_catch_a_coordinator_that_changes_a_verdict(seeds, monkeypatc
 
     monkeypatch.setattr(CoordinatorAdapter, "output", output)
     assert_caught(seeds, "two outcomes")
+
+
+@pytest.mark.parametrize(
+    ("kind", "complaint"), [("loops", "versions fall"), ("stored", "do not rise across jobs")]
+)
+def test_the_checks_catch_a_disk_that_keeps_nothing(kind, complaint, monkeypatch):
+    monkeypatch.setattr(Disk, "write_now", lambda disk, write: True)
+    assert_caught(seeds_of(kind, 0, 30), complaint)
