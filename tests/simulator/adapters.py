@@ -5,7 +5,7 @@ Every input takes the machine's time as its last argument, and `output()` is cal
     both         connected, receive(sender, payload), linked(peer, is_direct), tick(paused_s)
     agent        call(Input), cancel, expire, skip(reason), note_reading(Input, age_s),
                  stand_aside, leave(reason)
-                 sync(state, turn), sync_loop(LoopSync) and skip_turn(turn, reason)
+                 sync(state, turn), sync_loop(LoopSync), offer(stepped) and skip_turn(turn, reason)
                  note_written(problem) and note_done, if it has a state folder
     coordinator  close
 
@@ -22,7 +22,15 @@ from unittest import mock
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import astuple
 
-from ringavg.agent.core import AgentMachine, Choice, FolderJournal, Sealer, SyncState, Write
+from ringavg.agent.core import (
+    AgentMachine,
+    Choice,
+    FolderJournal,
+    LoopSync,
+    Sealer,
+    SyncState,
+    Write,
+)
 from ringavg.agent.core.config import AgentConfig
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
@@ -169,6 +177,10 @@ class AgentAdapter(Adapter):
 
     def sync_loop(self, given, now):
         self._submit(given, checked_turn(0, False), now)
+
+    def offer(self, stepped, now):
+        """The sync of a loop that starts from b"start", with any state that its step has made."""
+        self.sync_loop(LoopSync(SyncState(b"start"), stepped and SyncState(stepped)), now)
 
     def whole_outcome(self):
         """That of the latest call, as the machine gave it and as a `Loop` takes it."""

@@ -94,6 +94,7 @@ class LoopAgent(Actor):
             self.adapter.expire(now)
 
     def _run(self):
+        yield self._random.choice([0, 0, self._random.random()])  # It may load a model first.
         while not (self.is_done or self._raised):
             yield from self._loop()
         if self.is_done:

@@ -30,6 +30,11 @@ class LoopFaults(PowerFaults):
     def break_agent(self):
         self._afflict("is_broken", True, 4)
 
+    def stall(self):
+        """For too short a time to be taken for dead."""
+        agent = self._process(self._any_agent())
+        self._strike(agent.address, "sleep", agent.sleep, agent.wake, 0.6)
+
     def lose_folder(self):
         """A folder is found damaged, and its owner starts the agent with an empty one."""
         if (agent := self.random.choice(list(self.scenario.disks))) not in self.busy:
@@ -150,11 +155,11 @@ class LoopScenario(Hosts, Scenario):
         self.expect(is_served, 2 + count + extra_s + 12 * len(world.cut), f"the ring works {when}")
 
     def _finish(self):
-        """Each program begins a loop that has `steps`. Some are slow or broken as that ends."""
+        """Each program begins a loop with `steps`. Some are slow, broken or stalled as it ends."""
         self.is_ending = True
         self.steps = max(max(agent.yields) for agent in self.agents.values()) + 2
-        faults = [self.faults.slow_down, self.faults.break_agent]
-        for _ in range(self.random.choice([0, 1, 2])):
+        faults = [self.faults.slow_down, self.faults.break_agent, self.faults.stall]
+        for _ in range(self.random.randint(0, 3)):
             self.world.after(self.random.random(), self.random.choice(faults))
         self.world.loss = self.random.choice([0, 0, 0.05])
         self.world.after(2, setattr, self.world, "loss", 0)

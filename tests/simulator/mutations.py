@@ -132,6 +132,9 @@ _OF_ALL_CALLS = {
     "whole private groups": Mutation(
         "protocol/groups.py", "if self.size == 1:", "if True:", "private.txt"
     ),
+    "dropping the sealed messages of an earlier job": Mutation(
+        "agent/private/sealer.py", "return sound", "return early", "private.txt"
+    ),
     "telling jobs apart": Mutation(
         "coordinator/core/ledger.py",
         "return report.memory is None or report.memory.job in (None, self.job)",
@@ -242,7 +245,7 @@ _OF_STORED_TURNS = {
     ),
 }
 
-_LOST_STATE = "two states|versions fall|does not follow|never yielded|a state is lost"
+_LOST_STATE = "loops.txt|two states|versions fall|does not follow|never yielded|a state is lost"
 _OF_LOOPS = {
     "a state in the folder before its sync is reported": Mutation(
         "agent/core/journal.py", "and has_state and turn", "and turn", _LOST_STATE
@@ -269,7 +272,7 @@ _OF_LOOPS = {
         "agent/core/steps.py",
         "given.stepped if kept is base else None",
         "given.stepped",
-        _LOST_STATE + "|version is wrong",
+        "loops.txt",
     ),
     "the fixed members of a step": Mutation(
         "agent/core/steps.py", "if self.is_fixed else ()", "if False else ()", "different members"

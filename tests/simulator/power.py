@@ -20,10 +20,6 @@ _OF_FAULTS = ("AgentLostError", "CoordinatorLostError", "StalledError")
 
 
 class PowerFaults(HublessFaults):
-    def __init__(self, scenario):
-        super().__init__(scenario)
-        self._is_raging = False
-
     def strikes_to_draw(self):
         scenario = self.scenario
         strikes = [self.cut_power, self.ambush_power, self.leave_one_behind] * 2
@@ -42,9 +38,8 @@ class PowerFaults(HublessFaults):
         length_s, strikes = random.uniform(1, 5), self.strikes_to_draw()
         for _ in range(random.randint(1, 5)):
             world.after(random.uniform(0, length_s), random.choice(strikes))
-        self._is_raging = True
         world.wait(length_s)
-        self._is_raging, world.on_publish = False, None
+        world.on_publish = None
         world.run(lambda: not self.pending, world.now + 60)
         world.loss = world.repeat = world.delay = 0
 
@@ -87,9 +82,30 @@ class PowerFaults(HublessFaults):
 
     def leave_one_behind(self):
         """An agent sleeps while the rest go on and lose power. It may wake before they are back."""
-        agent = self._process(self._any_agent())
-        self._strike(agent.address, "sleep", agent.sleep, agent.wake, 2 * TIMEOUT_S)
-        self.world.after(2 * self.random.random(), lambda: self._is_raging and self.cut_power())
+        agent, world = self._process(self._any_agent()), self.world
+        if agent.address in self.busy:
+            return
+        verdicts = self.scenario.checks.verdicts
+        goal, latest = len(verdicts) + self.random.randint(1, 4), world.now + TIMEOUT_S + 1
+
+        def cut_power_when_due():
+            if (
+                len(verdicts) < goal
+                and world.now < latest
+                and self.scenario.able_without(agent.address)
+            ):
+                world.after(0.05, cut_power_when_due)
+                return
+            self.cut_power()
+            self.busy.remove(agent.address)
+            self.pending -= 1
+            self._strike(agent.address, "go on with the sleep of", lambda: None, agent.wake, 3)
+
+        world.say(f"*** sleep {agent.address}")
+        self.busy.add(agent.address)
+        self.pending += 1
+        agent.sleep()
+        world.after(0.05, cut_power_when_due)
 
     def fill_disk(self):
         disks = [*self.scenario.disks.items(), *self.scenario.coordinators_disks.items()]

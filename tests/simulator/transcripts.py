@@ -246,6 +246,11 @@ class Player:
             own = state.replace("ID", str(member.address)).encode()
             member.step(member.adapter.sync, own, ast.literal_eval(turn))
 
+    def do_offer(self, who, stepped=None):
+        """The sync of a loop whose first state is `start`. `stepped` is what a step has made."""
+        for member in self._each(who):
+            member.step(member.adapter.offer, stepped and stepped.encode())
+
     def do_cancel(self, who):
         for member in self._each(who):
             member.step(member.adapter.cancel)
