@@ -125,6 +125,8 @@ class LoopScenario(Hosts, Scenario):
         self.faults.storm()
         self.is_calm = True
         self.serve(2, "after the storm", 10 + 3 * TIMEOUT_S)
+        if self.program.work_s and self.program.timeout_s:
+            self._put_out_of_phase()
         self._finish()
         if self.random.random() < 0.2 and len(self.disks) in (0, self.settings.size):
             self._run_again()
@@ -153,6 +155,19 @@ class LoopScenario(Hosts, Scenario):
             return is_in_a_row and are_whole and all(p.alive for p in self.everyone())
 
         self.expect(is_served, 2 + count + extra_s + 12 * len(world.cut), f"the ring works {when}")
+
+    def _put_out_of_phase(self):
+        """While the broker is away, the agents' timeouts come to be spread evenly."""
+        world, timeout_s = self.world, self.program.timeout_s
+        world.kill_broker()
+        for agent in self.agents.values():
+            agent.sleep()
+        world.wait(timeout_s)
+        for agent in self.agents.values():
+            world.wait(timeout_s / self.settings.size)
+            agent.wake()
+        world.start_broker()
+        self.serve(2, "once its agents have been out of phase", 10)
 
     def _finish(self):
         """Each program begins a loop with `steps`. Some are slow, broken or stalled as it ends."""

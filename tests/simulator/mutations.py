@@ -280,12 +280,6 @@ _OF_LOOPS = {
     "dropping a step that has caught an error": Mutation(
         "agent/loop.py", "if not self.error:", "if True:", "a call is missing"
     ),
-    "a miss for a step that fails after its agent has caught up": Mutation(
-        "agent/loop.py",
-        "stepped, has_missed = None, self._start is None",
-        "stepped, has_missed = None, self._start is None and locals().get('has_missed', True)",
-        "on_miss",
-    ),
     "bringing the timeouts of a step together": Mutation(
         "agent/loop.py", "and self._is_short_of_time():", "and False:", "no progress"
     ),

@@ -149,6 +149,9 @@ class NamedAgent(Actor):
             if outcome is None or outcome.error:
                 if outcome and not loop.syncs and (newest := getattr(outcome.error, "turn", None)):
                     self._turn = max(self._turn, parts_of(newest)[0])
+                # Such calls fail at once, so a program that counted them would run far ahead.
+                if outcome and outcome.error.field == "state_dir":
+                    self._turn = parts_of(outcome.error.turn or 0)[0]
                 return False
             self._step_members = self._step_members or outcome.members
             is_same = outcome.members == self._step_members or not loop.syncs

@@ -4,7 +4,13 @@ import json
 
 import pytest
 
-from ringavg import WithdrawnError
+from ringavg import MissedError, WithdrawnError
+from ringavg.agent.core import Choice, Outcome, SyncState
+from ringavg.agent.core.states import Rank
+from ringavg.agent.core.sync import Tally
+from ringavg.agent.loop import Agreed, Clocks, Loop, Missed, Sync
+from ringavg.protocol.messages import Verdict
+from ringavg.protocol.turns import Turn
 from simulator.__main__ import scenario_of, seeds_of
 from simulator.adapters import AgentAdapter, CoordinatorAdapter
 from simulator.checks import Violation
@@ -83,6 +89,25 @@ def test_the_seeds_that_name_their_turns_draw(has_way):
 )
 def test_the_seeds_that_run_loops_draw(has_way):
     assert any(has_way(scenario_of(seed)) for seed in seeds_of("loops", 0, 200))
+
+
+def test_a_step_that_fails_just_after_its_agent_has_caught_up_is_a_miss():
+    state, late = SyncState(b"state"), Outcome(MissedError("it is late", field="timeout"))
+
+    def synced(version):
+        choice = Choice(state, Tally(Rank(version=version), [], wants_step=True))
+        return Outcome(None, Verdict("epoch", 1, "1", turn=Turn((1,), False)), choice)
+
+    # It joins and loses a period. Its next sync brings version 1, and then the step fails.
+    outcomes, told = [synced(0), synced(0), late, synced(1), late], []
+    for action in Loop(state, None, None, None, 30, Clocks(float, float)).actions():
+        if isinstance(action, Sync):
+            if not outcomes:
+                break
+            action.note(outcomes.pop(0))
+        elif isinstance(action, Agreed | Missed):
+            told.append(type(action))
+    assert told == [Missed, Agreed, Missed]
 
 
 COUNTED_SEEDS = [seed for seed in range(0, 60, 2) if type(scenario_of(seed)) is Scenario]
