@@ -155,7 +155,7 @@ def _shown(outcome):
     if is_a(error, "MissedError"):
         return f"missed({error.counted})"
     if isinstance(outcome.result, bytes):
-        return f"sync({outcome.turn},{outcome.result.decode()})"
+        return f"sync({outcome.turn},{outcome.result.decode()})".replace(" ", "")
     if is_a(error, "AlreadyCountedError"):
         return f"{outcome.number}:{name_of(error)}({number(error.result)})"
     return f"{outcome.number}:{name_of(error) or number(outcome.result)}"
@@ -202,6 +202,15 @@ class Player:
         for id in ids.split(","):
             self._members[id] = self.story.agent(int(id), **_literals(settings))
 
+    def do_give_folder(self, who):
+        """Each process that is started with that address from now on has this state folder."""
+        for word in who.split(","):
+            self.story.give_folder(_address(word))
+
+    def do_fill_disk(self, who, is_full="True"):
+        for member in self._each(who):
+            member.disk.is_full = ast.literal_eval(is_full)
+
     def do_kill(self, who):
         for member in self._each(who):
             member.kill()
@@ -232,10 +241,15 @@ class Player:
             member.step(member.adapter.call, _input(member, expression, **arguments))
 
     def do_sync(self, who, state, turn):
-        """The state is a word, in which `ID` is the caller's id."""
+        """The state is a word, in which `ID` is the caller's id. `N` is None, and `NaN` a flaw."""
         for member in self._each(who):
             own = state.replace("ID", str(member.address)).encode()
             member.step(member.adapter.sync, own, ast.literal_eval(turn))
+
+    def do_offer(self, who, stepped=None):
+        """The sync of a loop whose first state is `start`. `stepped` is what a step has made."""
+        for member in self._each(who):
+            member.step(member.adapter.offer, stepped and stepped.encode())
 
     def do_cancel(self, who):
         for member in self._each(who):
