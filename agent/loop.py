@@ -146,11 +146,11 @@ class Loop:
     def actions(self) -> Iterator[Action]:
         start = self._clocks.monotonic()
         while True:
-            self._deadline = None if self._timeout_s is None else start + self._timeout_s
+            self._start_timeout(start)
             self._not_before = start + (self._every_s or 0) / 2
             has_missed = False
             for action in self._step():
-                has_missed |= isinstance(action, Missed)
+                has_missed = isinstance(action, Missed)
                 yield action
             if self._has_stragglers is not None:
                 break
@@ -170,17 +170,30 @@ class Loop:
         is_usable = is_fresh and now - since_s > self._not_before
         return now - since_s + (0 if is_usable else self._every_s)
 
+    def _start_timeout(self, start: float) -> None:
+        self._deadline = None if self._timeout_s is None else start + self._timeout_s
+
+    def _is_short_of_time(self) -> bool:
+        """Whether to give this step up, and run it with a timeout that starts now.
+
+        Unless a period keeps the agents' timeouts together, they drift apart. One after another
+        would then run out in the middle of a long step, for ever.
+        """
+        if self._timeout_s is None or (self._every_s and self._timeout_s <= self._every_s):
+            return False
+        return (self._time_left() or 0) < self._timeout_s / 2
+
     def _time_left(self) -> float | None:
         return None if self._deadline is None else self._deadline - self._clocks.monotonic()
 
     def _step(self) -> Iterator[Action]:
         """One period: the step and its sync, both again for as long as a member asks for that."""
-        version_before, error, must_sit_out = self._version, None, False
+        error, must_sit_out = None, False
         # One whose last sync has failed must sync first, and asks not to lose this period by that.
         wants_step = self._opened is None and self._start is None
-        is_joining = self._start is not None
         while True:
-            stepped = None
+            # To join is no step, so it is no miss if the ring has only its starting state.
+            stepped, has_missed = None, self._start is None
             if self._opened and not must_sit_out:
                 yield (attempt := Attempt(self._opened, self._time_left))
                 stepped, error, attempt.is_over = attempt.next_state, attempt.error, True
@@ -193,12 +206,12 @@ class Loop:
                 error = (
                     error if error and not (has_time and failure.field != "timeout") else failure
                 )
-                is_joining = False
+                has_missed = True
                 break
             choice = self._open(sync.outcome)
             assert self._opened
             if self._opened.version > self._version:
-                self._version = self._opened.version
+                self._version, has_missed = self._opened.version, False
                 if error:
                     yield LeftOut(error)
                 yield self._opened
@@ -206,8 +219,13 @@ class Loop:
                 return
             if choice.tally.rank.stepped or not choice.tally.wants_step:
                 break
+            # One that has lost a member keeps its timeout, since its step may yet be in time.
+            if not (error and error.field == "members") and self._is_short_of_time():
+                if has_missed:
+                    yield Missed(error or MissedError("too little time is left for the step"))
+                self._start_timeout(self._clocks.monotonic())
             wants_step = False
-        if self._version == version_before and not is_joining:
+        if has_missed:
             yield Missed(error or MissedError("the ring has gone on without this agent's step"))
 
     def _sync(self, stepped: SyncState | None, wants_step: bool) -> Sync:

@@ -244,6 +244,11 @@ class Call(Frozen, frozen=True):
     # Why it has no input for `turn`, or why it stands aside.
     excuse: Text | None = None
 
+    @property
+    def is_closing(self) -> bool:
+        """Such a caller has its loop's last state, and loses nothing if the others have gone."""
+        return self.loop is not None and self.loop.closing
+
 
 class Reading(Frozen, frozen=True):
     """The latest reading of an agent that is a sensor."""

@@ -226,7 +226,7 @@ class NamedCalls(Calls):
             else:
                 is_known = is_counted is False
                 fate = "without this call" if is_known else "with or without this agent's input"
-                cure = _TO_START_AFRESH * bool(self._record.restored)
+                cure = _TO_START_AFRESH * bool(self._record.restored and not self._lineage.holds)
                 self._fail(call, f"{turn} is over, and the ring has gone on {fate}{cure}")
 
     def _is_in_average(self, call: NamedCall | None) -> bool:

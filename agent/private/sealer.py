@@ -85,7 +85,11 @@ class PrivateSealer(Sealer):
             )
 
     def take_early(self) -> list[tuple[int, bytes]]:
-        return [self._early.popleft() for _ in range(len(self._early))]
+        """One from an earlier job may have this term too. It does not open, and is no attack."""
+        early = [self._early.popleft() for _ in range(len(self._early))]
+        sound = [(peer, payload) for peer, payload in early if self.open(peer, payload) is not None]
+        self._damaged.clear()
+        return sound
 
     def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
         fault = report.position.fault if is_own_fault else None

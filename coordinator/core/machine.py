@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ...protocol.addresses import COORDINATOR
+from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Machine, Output
@@ -91,10 +91,13 @@ class CoordinatorMachine(Machine):
             self._beat()
 
     def abort(self, reason: str, now: float) -> None:
-        """Tell the agents to wait for another coordinator, three times, in case some are lost."""
+        """Tell the agents to wait for another coordinator, three times, in case some are lost.
+
+        It tells no verdict, since it may be closing because it could not write one to its floor.
+        """
         self._context.now = now
         for _ in range(3):
-            self._ring.broadcast(closed=True)
+            self._context.send(ALL, self._ring.state(closed=True))
             self._rivals.claim(role="closed")
 
     def tick(self, paused_s: float, now: float) -> None:

@@ -169,7 +169,9 @@ class Ring:
             epochs = ((agent, attendance.entries[agent].report.position.epoch) for agent in staying)
             staying = {agent for agent, epoch in epochs if epoch in served or (epoch and absent)}
         looping = self.deadlines.crash_looping(self.context.now)
-        if (absent and are_lost) or looping or attendance.aborted() or staying & {*self.calling()}:
+        calls = (attendance.entries[a].report.call for a in staying.intersection(self.calling()))
+        is_needed = not all(call.is_closing for call in calls)
+        if (absent and are_lost) or looping or attendance.aborted() or is_needed:
             self.end(self._shortage(absent, looping))
         elif not staying:
             self.drop(attendance.leavers)

@@ -177,11 +177,9 @@ class Turns:
             return Actions(must_broadcast=True)
         if mismatch := self._mixed_kinds(available, meetings):
             return Actions(must_broadcast=barrier.fail(mismatch.at(barrier.number)))
-        present = len(self._attendance.live())
-        if any(
-            len(meeting.callers) == present and self._lacks_state(meeting) for meeting in meetings
-        ):
-            return Actions(lacks_state=True)
+        live = self._attendance.live()
+        if any(len(m.callers) == len(live) and self._lacks_state(m) for m in meetings):
+            return Actions(lacks_state=not all(e.report.call.is_closing for e in live.values()))
         return self._fail_hopeless(barrier, meetings)
 
     def _is_under_way(self, barrier: Barrier, reports: dict[int, Report]) -> bool:
@@ -269,11 +267,12 @@ class Turns:
         return report.call.turn >= turn or (report.call.entered and not report.call.turn.is_average)
 
     def _is_silent(self, agent: int) -> bool:
+        return self._entries[agent].has_lagged or self._is_suspect(agent)
+
+    def _is_suspect(self, agent: int) -> bool:
         """With no grace, an agent is waited for until it is lost."""
-        if self._attendance.grace_s is None:
-            return False
-        entry = self._entries[agent]
-        return entry.has_lagged or self._context.now - entry.heard_at > self._config.suspect_s
+        unheard_s = self._context.now - self._entries[agent].heard_at
+        return self._attendance.grace_s is not None and unheard_s > self._config.suspect_s
 
     def are_enough(self, agents: list[int]) -> bool:
         return len(agents) >= self._attendance.needed(agents) and self._ledger.is_ring(agents)
@@ -282,10 +281,14 @@ class Turns:
         if not self.are_enough(meeting.callers) or self._awaits_next_sync(meeting):
             return False
         if any(loop.closing for loop in self._loops(meeting)):
-            return all(map(self._is_silent, meeting.yet))
+            return not any(map(self._may_come, meeting.yet + meeting.silent + meeting.passed))
         times = sorted(self._entries[agent].called_at for agent in meeting.callers)
         since = max(times[self._attendance.needed(meeting.callers) - 1], self.formed_at)
         return self._possible(meeting, meeting.yet) == meeting.callers or self._is_grace_over(since)
+
+    def _may_come(self, agent: int) -> bool:
+        """A loop's closing sync is the last chance to get its state, so it waits for the late."""
+        return self._entries[agent].report.call.turn != LAST_TURN and not self._is_suspect(agent)
 
     def _awaits_next_sync(self, meeting: Meeting) -> bool:
         """If a sync's callers are all behind, they wait for the rest, lest a stale state win."""
