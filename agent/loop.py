@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from ..protocol.errors import AverageError, InputError, MissedError, RefusedInputError, RingError
 from ..protocol.text import unpack_ids
-from .core import Choice, LoopSync, Outcome, SyncState
+from .core import Choice, LoopSync, Outcome, SyncState, Tally
 
 # With no period, a step that has failed is tried again after this long.
 _PAUSE_S = 0.1
@@ -146,7 +146,7 @@ class Loop:
     def actions(self) -> Iterator[Action]:
         start = self._clocks.monotonic()
         while True:
-            self._start_timeout(start)
+            self._deadline = None if self._timeout_s is None else start + self._timeout_s
             self._not_before = start + (self._every_s or 0) / 2
             has_missed = False
             for action in self._step():
@@ -170,18 +170,14 @@ class Loop:
         is_usable = is_fresh and now - since_s > self._not_before
         return now - since_s + (0 if is_usable else self._every_s)
 
-    def _start_timeout(self, start: float) -> None:
-        self._deadline = None if self._timeout_s is None else start + self._timeout_s
+    @property
+    def _is_timed_by_clock(self) -> bool:
+        """Whether all agents' timeouts end together, with the period. Otherwise they drift apart.
 
-    def _is_short_of_time(self) -> bool:
-        """Whether to give this step up, and run it with a timeout that starts now.
-
-        Unless a period keeps the agents' timeouts together, they drift apart. One after another
-        would then run out in the middle of a long step, for ever.
+        A step must then begin with a whole timeout, or one agent's after another's would run out in
+        the middle of it, for ever.
         """
-        if self._timeout_s is None or (self._every_s and self._timeout_s <= self._every_s):
-            return False
-        return (self._time_left() or 0) < self._timeout_s / 2
+        return bool(self._every_s and self._timeout_s and self._timeout_s <= self._every_s)
 
     def _time_left(self) -> float | None:
         return None if self._deadline is None else self._deadline - self._clocks.monotonic()
@@ -190,50 +186,39 @@ class Loop:
         """One period: the step and its sync, both again for as long as a member asks for that."""
         error, must_sit_out = None, False
         # One whose last sync has failed must sync first, and asks not to lose this period by that.
-        wants_step = self._opened is None and self._start is None
+        wants_step = not (self._opened or self._start) and self._is_timed_by_clock
         while True:
-            # To join is no step, so it is no miss if the ring has only its starting state.
-            stepped, has_missed = None, self._start is None
+            stepped, is_joining = None, self._start is not None
             if self._opened and not must_sit_out:
                 yield (attempt := Attempt(self._opened, self._time_left))
                 stepped, error, attempt.is_over = attempt.next_state, attempt.error, True
                 wants_step, must_sit_out = attempt.has_lost_member, attempt.must_sit_out
             self._opened, sync = None, self._sync(stepped, wants_step)
-            if has_time := sync.timeout_s is None or sync.timeout_s > 0:
+            if sync.timeout_s is None or sync.timeout_s > 0:
                 yield sync
             if isinstance(failure := sync.outcome.error, AverageError):
                 # An error of the step itself tells more than the timeout that follows from it.
-                error = (
-                    error if error and not (has_time and failure.field != "timeout") else failure
-                )
-                has_missed = True
-                break
-            choice = self._open(sync.outcome)
-            assert self._opened
-            if self._opened.version > self._version:
-                self._version, has_missed = self._opened.version, False
-                if error:
-                    yield LeftOut(error)
-                yield self._opened
+                yield Missed(error if error and failure.field == "timeout" else failure)
+                return
+            agreed, tally = self._open(sync.outcome)
+            if is_new := agreed.version > self._version:
+                self._version = agreed.version
+                yield from [LeftOut(error), agreed] if error else [agreed]
+                error = None
             if self._has_stragglers is not None:
                 return
-            if choice.tally.rank.stepped or not choice.tally.wants_step:
+            if tally.rank.stepped or not tally.wants_step:
                 break
-            # One that has lost a member keeps its timeout, since its step may yet be in time.
-            if not (error and error.field == "members") and self._is_short_of_time():
-                if has_missed:
-                    yield Missed(error or MissedError("too little time is left for the step"))
-                self._start_timeout(self._clocks.monotonic())
             wants_step = False
-        if has_missed:
-            yield Missed(error or MissedError("the ring has gone on without this agent's step"))
+        if not (is_new or is_joining):
+            yield Missed(error or MissedError("the ring has had no step in this period"))
 
     def _sync(self, stepped: SyncState | None, wants_step: bool) -> Sync:
         grace_s = self._timeout_s and _GRACE_SHARE * self._timeout_s
         given = LoopSync(self._start, stepped, wants_step, False, self._steps, grace_s)
         return Sync(given, self._time_left())
 
-    def _open(self, outcome: Outcome) -> Choice:
+    def _open(self, outcome: Outcome) -> tuple[Agreed, Tally]:
         """Take in a sync's outcome. Raises its error, which is one that ends the loop."""
         verdict, choice = outcome.verdict, outcome.result
         if outcome.error or not (verdict and verdict.turn and isinstance(choice, Choice)):
@@ -245,4 +230,4 @@ class Loop:
         self._start, self._not_before = None, self._clocks.monotonic()
         if self._steps is not None and version >= self._steps:
             self._has_stragglers = members != outcome.ring_ids and not choice.tally.closing
-        return choice
+        return self._opened, choice.tally

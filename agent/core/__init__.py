@@ -61,7 +61,7 @@ from .named import NewestTurn
 from .sealer import Sealer
 from .states import KeptState, SyncState
 from .steps import LoopSync
-from .sync import Choice
+from .sync import Choice, Tally
 
 __all__ = [
     "AgentMachine",
@@ -78,6 +78,7 @@ __all__ = [
     "Saved",
     "Sealer",
     "SyncState",
+    "Tally",
     "Write",
     "is_passing",
 ]

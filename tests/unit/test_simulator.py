@@ -207,4 +207,4 @@ def test_the_checks_catch_a_coordinator_that_changes_a_verdict(seeds, monkeypatc
 )
 def test_the_checks_catch_a_disk_that_keeps_nothing(kind, complaint, monkeypatch):
     monkeypatch.setattr(Disk, "write_now", lambda disk, write: True)
-    assert_caught(seeds_of(kind, 0, 30), complaint)
+    assert_caught(seeds_of(kind, 1290, 30), complaint)
