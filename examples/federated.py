@@ -4,12 +4,13 @@ Each agent holds a different number of images. Nobody is sent another's images, 
 and the hub does not see the model. All end with the model that central training on all the images
 gives.
 
-    ringavg launch -n 4 --private -- python examples/federated.py
+    ringavg launch -n 6 --private --min-agents 3 --grace 1 --state-dir state/federated \
+        -- python examples/federated.py
 
-With `--min-agents 3 --grace 1`, training goes on without a worker that is slow, broken or dead. One
-that comes back takes the model from the others. One that stays away takes its images with it, and
-the rest reach the central model of theirs. A private ring needs at least three members. They can
-estimate the gradient of an absent worker, by comparing the means with and without it.
+Training goes on without a worker that is slow, broken or dead. A private ring leaves out that
+worker's whole group of three, since two means that differ by one worker would give its gradient
+away. One that comes back gets the model from the others. While a group stays away, the rest move
+towards the central model of their own images.
 
 A ring that is not private can send the gradients in an eighth of the bytes:
 
@@ -19,21 +20,19 @@ The images are the UCI set of E. Alpaydin and C. Kaynak, as scikit-learn ships i
 the `examples` extra.
 """
 
-import sys
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.datasets import load_digits
 
-from ringavg import AgentLeftError, AverageError, BlockingAgent, InputError
+from ringavg import BlockingAgent
 
 Array = NDArray[np.float64]
 
 PENALTY = 0.01
 TRAINING_IMAGES = 1500
 # Nesterov's accelerated gradient descent.
-TURNS, RATE, MOMENTUM = 120, 0.8, 0.84
+STEPS, RATE, MOMENTUM = 120, 0.8, 0.84
 
 
 def digits() -> tuple[Array, NDArray[np.int64]]:
@@ -48,39 +47,31 @@ def own_rows(agent: int, size: int) -> slice:
 
 
 def train(agent: BlockingAgent, images: Array, labels: NDArray[np.int64]) -> Array:
+    def step(ring, state: dict[str, Array]) -> dict[str, Array]:
+        ahead = state["model"] + MOMENTUM * state["velocity"]
+        own = images.T @ (softmax(images @ ahead, axis=1) - np.eye(10)[labels]) / len(images)
+        mean = ring.average(own, weight=len(images), bound=1)
+        velocity = MOMENTUM * state["velocity"] - RATE * (mean + PENALTY * ahead)
+        return {"model": state["model"] + velocity, "velocity": velocity}
+
     # The optimiser's velocity is part of the state, since a worker that comes back needs it too.
-    turn, model, velocity = 0, np.zeros((65, 10)), np.zeros((65, 10))
-    while turn < TURNS:
-        try:
-            turn, (model, velocity) = agent.sync((model, velocity), turn=turn)
-            ahead = model + MOMENTUM * velocity
-            own = images.T @ (softmax(images @ ahead, axis=1) - np.eye(10)[labels]) / len(images)
-            mean = agent.average(own, weight=len(images), bound=1, turn=turn)
-            velocity = MOMENTUM * velocity - RATE * (mean + PENALTY * ahead)
-            model = model + velocity
-        except (AverageError, InputError) as error:  # A NaN is an InputError, at its owner only.
-            print(f"no step in turn {turn}: {error}", file=sys.stderr)
-        turn += 1
+    start = {"model": np.zeros((65, 10)), "velocity": np.zeros((65, 10))}
+    for state in agent.loop(step, start, steps=STEPS):
+        model = state["model"]
     return model
 
 
-def main(model_file: str | None = None) -> None:
+def main() -> None:
     images, labels = digits()
     with BlockingAgent() as agent:
         rows = own_rows(agent.id, agent.ring_size)
-        try:
-            model = train(agent, images[rows], labels[rows])
-        except AgentLeftError:
-            print("the others have left")
-            return
+        model = train(agent, images[rows], labels[rows])
     is_right = (images @ model).argmax(axis=1) == labels
     print(
         f"{len(images[rows])} images; the shared model gets "
         f"{is_right[TRAINING_IMAGES:].mean():.1%} of the test images right"
     )
-    if model_file and agent.members[:1] == (agent.id,):
-        np.save(model_file, model)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

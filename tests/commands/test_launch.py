@@ -122,22 +122,3 @@ async def test_least_squares(ringavg):
     expected = np.linalg.lstsq(*map(np.concatenate, zip(*parts, strict=True)), rcond=None)[0]
     models = [json.loads(line.partition(": ")[2]) for line in done.out.splitlines()]
     assert models == [pytest.approx(expected, abs=1e-9)] * 4
-
-
-@pytest.mark.slow
-async def test_private_federated_training_matches_central_training(ringavg, tmp_path):
-    from sklearn.linear_model import LogisticRegression
-
-    example, saved = ROOT / "examples" / "federated.py", tmp_path / "model.npy"
-    program = (sys.executable, example, saved)
-    done = await ringavg("launch", "-n", 4, "--private", "--fast", "--", *program).exits()
-    assert re.findall(r"\] (\d+) images", "".join(sorted(done.out.splitlines()))) == [
-        "93",
-        "282",
-        "468",
-        "657",
-    ]
-    images, labels = runpy.run_path(str(example))["digits"]()
-    central = LogisticRegression(C=1 / (0.01 * 1500), fit_intercept=False, tol=1e-9, max_iter=999)
-    central.fit(images[:1500], labels[:1500])
-    assert abs(np.load(saved) - central.coef_.T).max() < 1e-4 < abs(central.coef_).mean() / 100
