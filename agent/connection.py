@@ -114,6 +114,10 @@ class Connection:
 
             self._store = Store(*place, self.agent)
             self._found = await self._store.open()
+            if kept := self._found.kept:
+                logger.info(
+                    "%s holds version %d of the loop's state", place[0], kept.accepted.version
+                )
 
     async def _close_store(self) -> None:
         store, self._store = self._store, None

@@ -132,6 +132,7 @@ class Loop:
     ) -> None:
         self._every_s, self._steps, self._timeout_s = every_s, steps, timeout_s
         self._ring_timeout_s, self._clocks = ring_timeout_s, clocks
+        self._grace_s = timeout_s and _GRACE_SHARE * timeout_s
         # The starting state, until the agent has accepted one.
         self._start: SyncState | None = start
         # The latest sync, if this agent was in it and has not yet run the step that it opens.
@@ -158,7 +159,7 @@ class Loop:
             if (wait_s := start - self._clocks.monotonic()) > 0:
                 yield Pause(wait_s)
         if self._has_stragglers:
-            yield Sync(LoopSync(is_closing=True), self._ring_timeout_s)
+            yield Sync(LoopSync(is_closing=True, grace_s=self._grace_s), self._ring_timeout_s)
 
     def _next_start(self, has_missed: bool) -> float:
         """A period that has just begun is still used."""
@@ -214,8 +215,7 @@ class Loop:
             yield Missed(error or MissedError("the ring has had no step in this period"))
 
     def _sync(self, stepped: SyncState | None, wants_step: bool) -> Sync:
-        grace_s = self._timeout_s and _GRACE_SHARE * self._timeout_s
-        given = LoopSync(self._start, stepped, wants_step, False, self._steps, grace_s)
+        given = LoopSync(self._start, stepped, wants_step, False, self._steps, self._grace_s)
         return Sync(given, self._time_left())
 
     def _open(self, outcome: Outcome) -> tuple[Agreed, Tally]:

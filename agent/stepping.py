@@ -20,6 +20,8 @@ logger = logging.getLogger("ringavg")
 
 # A step that awaits something else is cancelled this long after its calls would have timed out.
 _CANCEL_AFTER_S = 0.003
+# For this long, it is no news that a ring which is still forming gives no state.
+_FORMING_S = 10.0
 
 
 class StepRing(Generic[Returned]):
@@ -115,6 +117,7 @@ class Stepper(Generic[Returned]):
         self._like = state
         # How many steps in a row this agent has had no part in.
         self._streak = 0
+        self._quiet_until = time.monotonic() + _FORMING_S
 
     def actions(
         self, every: Any, steps: Any, timeout: Any, ring_timeout_s: float
@@ -176,6 +179,7 @@ class Stepper(Generic[Returned]):
             attempt.expire()
 
     def _begin(self, attempt: Attempt) -> Any:
+        self._quiet_until = 0.0
         state = unpacked(attempt.agreed.state, self._like)
         return self._step(StepRing(self._id, attempt, self._make), state)
 
@@ -207,6 +211,9 @@ class Stepper(Generic[Returned]):
         """Of many steps in a row, only the 1st, 2nd, 4th and so on are logged."""
         if isinstance(action, Missed) and self._on_miss:
             return self._on_miss(action.error)
+        if time.monotonic() < self._quiet_until:
+            logger.info("agent %d has no state yet: %s", self._id, action.error)
+            return None
         self._streak += 1
         if self._streak.bit_count() == 1:
             what = "has no new state" if isinstance(action, Missed) else "was left out of a step"

@@ -106,7 +106,7 @@ class Status(Model, kw_only=True):
     def holdup(self, number: int) -> str | None:
         """A line for the log on whom the ring waits for, unless it is simply at work."""
         if self.silent:
-            return f"average {number}: no word from {name_agents(unpack_ids(self.silent))}"
+            return f"no word from {name_agents(unpack_ids(self.silent))}"
         if not self.waiting_for or self.phase == "exchanging":
             return None
         names = name_agents(unpack_ids(self.waiting_for))

@@ -177,6 +177,8 @@ class NamedCalls(Calls):
             cause = "while this agent waited alone, ahead of the ring; check its clock"
         elif self._go and self._is_in_average(call):
             cause = "in mid-exchange"
+        elif self._is_in_loop(call):
+            cause = "waiting for the others"
         else:
             cause = "waiting for others to call it: they are late, or this agent is ahead of them"
         self._fail(call, f"{call.turn} timed out {cause}", field="timeout")
@@ -191,11 +193,17 @@ class NamedCalls(Calls):
         self, call: NamedCall, message: str, agents: tuple[int, ...] = (), field: str | None = None
     ) -> None:
         newest = (self._newest or NO_TURN).name
-        known = "none yet" if newest is None else newest
-        message = f"{message} (the ring's newest turn: {known})"
+        if self._is_in_loop(call):  # Its program knows nothing of turns.
+            message = "the step" + message.removeprefix(str(call.turn))
+        else:
+            message += f" (the ring's newest turn: {'none yet' if newest is None else newest})"
         error = MissedError(message, agents=agents, field=field)
         error.turn, error.counted = newest, self._turns.is_counted(call.turn)
         self._end(Outcome(error))
+
+    def _is_in_loop(self, call: NamedCall) -> bool:
+        step = self._record.step
+        return isinstance(call.given, LoopSync) or bool(call.base and step and step.has(call.turn))
 
     def _end(self, outcome: Outcome) -> None:
         self._waiting, self.report_at = None, math.inf
@@ -285,7 +293,7 @@ class NamedCalls(Calls):
         """If not, the call has failed, or it waits for the state folder."""
         turn, step, private = call.turn, self._record.step, self._record.private
         if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
-            message = f"{turn} cannot have the members of its step, for want of {name_agents(lost)}"
+            message = f"{turn} has lost {name_agents(lost)} since the first call after its sync"
             self._fail(call, message, lost, "members")
         elif given.is_private and not self._journal.covers_turn(turn, turn):
             return False

@@ -282,9 +282,10 @@ class Turns:
             return False
         if any(loop.closing for loop in self._loops(meeting)):
             return not any(map(self._may_come, meeting.yet + meeting.silent + meeting.passed))
+        expected = [agent for agent in meeting.yet if not self._is_silent(agent)]
         times = sorted(self._entries[agent].called_at for agent in meeting.callers)
         since = max(times[self._attendance.needed(meeting.callers) - 1], self.formed_at)
-        return self._possible(meeting, meeting.yet) == meeting.callers or self._is_grace_over(since)
+        return self._possible(meeting, expected) == meeting.callers or self._is_grace_over(since)
 
     def _may_come(self, agent: int) -> bool:
         """A loop's closing sync is the last chance to get its state, so it waits for the late."""
@@ -385,6 +386,8 @@ class Turns:
             call = self._entries[passed[0]].report.call
             if call.turn in (turn, LAST_TURN):
                 how = f"has no input, since {call.excuse}" if call.excuse else "has no input"
+            elif call.loop:
+                how = "is not in this step"
             else:
                 how = f"is at {call.turn}" if call.turn else "counts its calls"
             others = f", and {name_agents(passed[1:])} cannot come" if passed[1:] else ""
