@@ -1,6 +1,7 @@
 """The agent for code that does not use asyncio."""
 
 import asyncio
+import inspect
 import threading
 from collections.abc import Callable, Coroutine, Iterator
 from types import TracebackType
@@ -75,6 +76,8 @@ class BlockingAgent(Member[Any]):
             timeout: The seconds that a step has. It defaults to `every`.
             on_miss: Called with the error whenever a step ends with no new state for this agent.
         """
+        if inspect.iscoroutinefunction(step) or inspect.iscoroutinefunction(on_miss):
+            raise InputError("BlockingAgent cannot await an `async def`; use Agent, or a plain def")
         stepper, actions = self._new_loop(step, state, every, steps, timeout, on_miss)
         return stepper.run_blocking(actions)
 

@@ -204,7 +204,9 @@ class Loop:
             agreed, tally = self._open(sync.outcome)
             if is_new := agreed.version > self._version:
                 self._version = agreed.version
-                yield from [LeftOut(error), agreed] if error else [agreed]
+                if error:
+                    yield LeftOut(error)
+                yield agreed
                 error = None
             if self._has_stragglers is not None:
                 return

@@ -22,6 +22,11 @@ logger = logging.getLogger("ringavg")
 _CANCEL_AFTER_S = 0.003
 # For this long, it is no news that a ring which is still forming gives no state.
 _FORMING_S = 10.0
+_REMINDER_S = 60.0
+_INHERITED = (
+    "The step was given version {} of the ring's state, not the starting state. To start afresh, "
+    "stop the ring and remove its state folders."
+)
 
 
 class StepRing(Generic[Returned]):
@@ -115,9 +120,11 @@ class Stepper(Generic[Returned]):
         self._step, self._on_miss = step, on_miss
         # The starting state lends its classes to every later one.
         self._like = state
-        # How many steps in a row this agent has had no part in.
-        self._streak = 0
-        self._quiet_until = time.monotonic() + _FORMING_S
+        # How many steps in a row this agent has had no part in, and when that was last logged.
+        self._streak, self._logged_at = 0, 0.0
+        # Whether the latest run of the step has returned, and none of it has failed since.
+        self._has_stepped = False
+        self._began_at, self._has_run = time.monotonic(), False
 
     def actions(
         self, every: Any, steps: Any, timeout: Any, ring_timeout_s: float
@@ -145,7 +152,7 @@ class Stepper(Generic[Returned]):
                     with _noting_errors(action):
                         self._sync(action)
                 case Agreed():
-                    yield unpacked(action.state, self._like)
+                    yield self._hand_out(action)
                 case Missed() | LeftOut():
                     self._report(action)
 
@@ -161,7 +168,7 @@ class Stepper(Generic[Returned]):
                     with _noting_errors(action):
                         await self._sync(action)
                 case Agreed():
-                    yield unpacked(action.state, self._like)
+                    yield self._hand_out(action)
                 case Missed() | LeftOut():
                     if inspect.isawaitable(reaction := self._report(action)):
                         await reaction
@@ -179,7 +186,6 @@ class Stepper(Generic[Returned]):
             attempt.expire()
 
     def _begin(self, attempt: Attempt) -> Any:
-        self._quiet_until = 0.0
         state = unpacked(attempt.agreed.state, self._like)
         return self._step(StepRing(self._id, attempt, self._make), state)
 
@@ -191,15 +197,23 @@ class Stepper(Generic[Returned]):
             raise InputError("the step has returned None; return the new state", field="state")
         if not attempt.error:
             attempt.finish(packed(state))
-            self._streak *= attempt.error is not None
+            self._has_stepped = attempt.error is None
+
+    def _hand_out(self, agreed: Agreed) -> Any:
+        self._streak *= not self._has_stepped
+        return unpacked(agreed.state, self._like)
 
     @contextlib.contextmanager
     def _running(self, attempt: Attempt) -> Iterator[None]:
         """A failed call ends only the step. Any other exception leaves the loop."""
+        is_inherited = attempt.agreed.version > 0 and not self._has_run
+        self._has_run = True
         try:
             yield
         except Exception as error:
             if not (isinstance(error, AverageError) and attempt.error):
+                if is_inherited:
+                    error.add_note(_INHERITED.format(attempt.agreed.version))
                 with contextlib.suppress(RingError):  # The program may stay on the ring for long.
                     self._skip(f"its step raised {type(error).__name__}", turn=LAST_TURN.name)
                 raise
@@ -208,14 +222,16 @@ class Stepper(Generic[Returned]):
         return self._make(Call("sync", sync.given, 0, sync.timeout_s, observer=sync.note))
 
     def _report(self, action: Missed | LeftOut) -> object:
-        """Of many steps in a row, only the 1st, 2nd, 4th and so on are logged."""
+        """Of many steps in a row, only the 1st, 2nd, 4th and so on are logged, and one a minute."""
+        self._has_stepped, now = False, time.monotonic()
         if isinstance(action, Missed) and self._on_miss:
             return self._on_miss(action.error)
-        if time.monotonic() < self._quiet_until:
+        if not self._has_run and now - self._began_at < _FORMING_S:
             logger.info("agent %d has no state yet: %s", self._id, action.error)
             return None
         self._streak += 1
-        if self._streak.bit_count() == 1:
+        if self._streak.bit_count() == 1 or now - self._logged_at > _REMINDER_S:
+            self._logged_at = now
             what = "has no new state" if isinstance(action, Missed) else "was left out of a step"
             times = f" ({self._streak:,} times in a row)" * (self._streak > 1)
             logger.warning("agent %d %s%s: %s", self._id, what, times, action.error)

@@ -34,7 +34,7 @@ GroupSize = Annotated[
     int | None,
     Field(ge=1, le=MAX_AGENTS),
     About(
-        "With --private: agents come and go only in fixed groups of G. Default: T + 2. With 1, "
+        "Private agents come and go only in fixed groups of G. Default: colluders + 2. With 1, "
         "anyone may be left out, and the members then learn a late agent's input from two results.",
         "G",
         f"a whole number from 1 to {MAX_AGENTS:,}",

@@ -88,7 +88,7 @@ class AbsenceSettings(Settings):
         float | None,
         Field(ge=0, allow_inf_nan=False),
         About(
-            "With --min-agents: once K have called a named turn, the rest have S seconds.",
+            "With --min-agents: once K have reached a step or named turn, the rest have S seconds.",
             "S",
             "a finite number of seconds, 0 or more",
         ),

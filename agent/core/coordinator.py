@@ -104,8 +104,7 @@ class FollowedCoordinator:
         if self.incarnation is None:
             return True
         # One that has already missed a heartbeat gets less time to answer.
-        has_missed_beat = self._context.now - self._heard_at > 1.2 * self.pace.beat_s
-        wait_s = GRACE_S / 4 if has_missed_beat else GRACE_S
+        wait_s = GRACE_S / 4 if self.is_answer_due else GRACE_S
         stamp = self._context.stamp()
         decision = self._takeover.decide(state.coordinator, state.echo, stamp, wait_s)
         return decision is Decision.REPLACE
@@ -158,13 +157,18 @@ class FollowedCoordinator:
         return self._context.now - self._heard_at > 2 * self.pace.beat_s
 
     @property
+    def is_answer_due(self) -> bool:
+        return self._context.now - self._heard_at > 1.2 * self.pace.beat_s
+
+    @property
     def has_rival(self) -> bool:
         return bool(self._takeover.undecided(self._context.now))
 
     @property
     def yet_to_join(self) -> tuple[int, ...]:
         status = self._status
-        return unpack_ids(status.waiting_for) if status and status.phase == "joining" else ()
+        awaited = unpack_ids(status.waiting_for) if status and status.phase == "joining" else ()
+        return tuple(agent for agent in awaited if agent != self._context.address)
 
     def log_wait(self, is_calling: bool) -> None:
         line = None

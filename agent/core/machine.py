@@ -29,10 +29,13 @@ from .record import Record, TurnRecord
 from .sealer import Sealer
 from .sensor import Presence, Sensor
 
-_NAMED_JOB = "this job names its turns, so this call takes none; give it turn="
+_NAMED_JOB = (
+    "this job has a loop or names its turns, so this call takes none; make it inside a step, or "
+    "give it turn="
+)
 _COUNTED_JOB = (
-    "this job began with calls that name no turn, so this one takes none; leave out turn=, or give "
-    "it at every call of every agent, those before a loop too"
+    "this job began with calls that name no turn, so this one takes none; leave out turn= and "
+    "loop, or give turn= to those earlier calls too, at every agent"
 )
 
 
@@ -392,7 +395,8 @@ class AgentMachine(Machine):
         context.now = now
         pace.restart(now)
         if calls.work(is_member=self._phase.current is Phase.MEMBER):
-            self._report(only_news=True)
+            # Calls that follow each other quickly leave no time for a retry or a heartbeat to ask.
+            self._report(ask=self._coordinator.is_answer_due, only_news=True)
         if calls.report_at < pace.tick_at:
             context.tick_at = calls.report_at
 

@@ -149,7 +149,7 @@ def _log_lost(copies: dict[int, Copy], logged: set[int]) -> None:
     for agent in sorted(set(_failed(copies)) - logged):
         logged.add(agent)
         how = describe_exit(copies[agent].exited.result())
-        logger.warning("agent %d %s; the rest go on without it", agent, how)
+        logger.warning("agent %d %s; the rest go on without it if they can", agent, how)
 
 
 def _failed(copies: dict[int, Copy]) -> list[int]:

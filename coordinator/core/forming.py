@@ -55,7 +55,7 @@ class Forming:
             ring.prepare(Event.ENOUGH)
         elif is_enough and (voters := ledger.voters.lacking_witnesses(able)):
             if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(now):
-                ring.end_job(_no_consent(voters, able))
+                self._do_without(_no_consent(voters, able))
         elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
             is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
             ring.fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
@@ -150,7 +150,7 @@ class Forming:
         elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected(now)):
             # With fewer, the job may be going on beyond a cut, and these agents must not forget it.
             if ring.witnesses.could_found(reports):
-                ring.end_job(self._unsure(voters, remembering))
+                self._do_without(self._unsure(voters, remembering))
             elif not config.forever:
                 ring.end(self._unsure(voters, remembering))
             else:
@@ -158,6 +158,18 @@ class Forming:
                     f"it takes {voters.quorum} of agents {voters.ids} to take this job over; "
                     "waiting for them"
                 )
+
+    def _do_without(self, error: RefusedError) -> None:
+        """The job cannot be taken over. A stored one is kept, lest the next overwrite its state."""
+        if not self._ledger.is_stored:
+            self._ring.end_job(error)
+            return
+        message = (
+            "the state folders are of a ring with other members or --min-agents, and those of "
+            f"{name_agents(error.agents)} may hold something newer; start that ring again and "
+            "resize it in smaller steps, or remove the folders to start afresh"
+        )
+        self._ring.end(RefusedError(message, agents=error.agents, field="state_dir"))
 
     def _open(self, members: list[int], go: Turn | None) -> None:
         ring, ledger, attendance, config = self._ring, self._ledger, self._attendance, self._config

@@ -171,6 +171,23 @@ async def test_on_miss_is_called_each_period_with_no_hub_and_steps_start_on_the_
     assert len({start // 0.25 for start in starts}) >= 3
 
 
+async def test_a_quick_loop_that_waits_for_the_ring_does_not_blame_the_coordinator(embedded):
+    misses, url = [], embedded.url
+    async with Coordinator(2, broker=url, timeout=3) as hub, agents_of(url, 1) as (agent,):
+        await until(lambda: hub.progress().joined)
+        loop = asyncio.create_task(states_of(agent, add_ids, every=0.02, on_miss=misses.append))
+        await until(lambda: len(misses) > 75)
+        loop.cancel()
+    assert any("waiting for agent 2 to join" in str(error) for error in misses[50:])
+
+
+def test_a_blocking_loop_refuses_a_fallback_that_it_could_never_run():
+    async def fall_back(error): ...
+
+    with pytest.raises(InputError, match="cannot await"):
+        ringavg.BlockingAgent(1).loop(lambda ring, state: state, 0, on_miss=fall_back)
+
+
 async def test_a_step_that_hangs_is_cancelled_and_the_loop_recovers(embedded):
     hangs, misses = [asyncio.Event()], []
 

@@ -103,6 +103,29 @@ async def test_a_folder_is_not_overwritten_by_a_ring_that_has_begun_anew(power, 
     assert (tmp_path / "3" / "state.ringavg").read_bytes() == before
 
 
+async def test_a_smaller_ring_does_not_begin_anew_over_the_folders_of_a_larger(power):
+    async with power(1, 2, 3, 4, 5, size=5, min_agents=3) as agents:
+        await next_states(agents, 1)
+        assert await next_states(agents[2:], 2) == [[15, 27]] * 3
+    async with power(1, 2, size=2) as agents:
+        errors = await next_states(agents, 2)
+    assert [(type(error), error.agents) for error in errors] == [(RefusedError, (3, 4, 5))] * 2
+    async with power(1, 2, 3, size=3) as agents:
+        assert await next_states(agents, 2) == [[27, 33]] * 3
+
+
+async def test_an_error_in_a_resumed_step_says_where_its_state_came_from(power):
+    async with power(1, size=1, min_agents=1) as agents:
+        await next_states(agents, 2)
+
+    async def step(ring, state):
+        return state["total"]
+
+    async with power(1, size=1, min_agents=1) as (agent,):
+        with pytest.raises(TypeError, match="given version 2 of the ring's state"):
+            [state async for state in agent.loop(step, {"total": 0})]
+
+
 @pytest.mark.parametrize("private", [False, True])
 async def test_a_named_turn_is_committed_once_through_a_power_cut(power, private):
     rules = {"min_agents": 3, "agents": {"private": private}}
