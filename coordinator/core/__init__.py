@@ -43,6 +43,7 @@ Files
     forming     GATHERING, PREPARING and PROPOSING    rivals      a leader among other coordinators
     welcomes    what each new member is told          standby     a coordinator that waits to lead
     running     RUNNING                               floor       what its state folder holds
+    jobs        which job it is, and its voters       meetings    the callers of one named turn
 """
 
 from .floor import Floor, FloorMoved

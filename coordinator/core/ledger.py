@@ -20,16 +20,15 @@ may have gone on below it. A takeover whose latest verdict is a gap therefore do
 """
 
 import hashlib
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from ...protocol.errors import MissedError
 from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.messages import TERMS_IN_BALLOT, Position, Report, Span, StoredJob, Verdict, Voters
-from ...protocol.text import unpack_ids
+from ...protocol.messages import TERMS_IN_BALLOT, Position, Report, Span, StoredJob, Verdict
 from ...protocol.turns import NO_TURN, Turn
 from .config import RingConfig
+from .jobs import JobVoters, job_to_resume, stored_job
 
 
 class Ledger:
@@ -137,11 +136,10 @@ class Ledger:
         """Take over the verdicts that this job's agents know of."""
         if later := self._later_job(reports.values()):
             self.is_job_chosen = False
-        if (
-            not self.is_job_chosen
-            and (job := later or self._job_to_resume(reports)) != self.resumed_job
-        ):
-            self._take_job(job)
+        if not self.is_job_chosen:
+            job = later or job_to_resume(reports.values(), self._paused[0], self._config.needed)
+            if job != self.resumed_job:
+                self._take_job(job)
         own = {agent: report for agent, report in reports.items() if self.belongs(report)}
         for report in own.values():
             self._learn_from(report)
@@ -193,7 +191,7 @@ class Ledger:
         It may have commits, unless a quorum is still in another job.
         """
         terms = [report.past.term for report in reports if report.past]
-        stored = _stored_job(reports)
+        stored = stored_job(reports)
         if stored is None or len(terms) >= self._config.quorum:
             return None
         if self.is_job_chosen:
@@ -201,25 +199,6 @@ class Ledger:
                 return None
             terms.append(self.voters.term)
         return stored.id if stored.term > max([self._given_up_term, *terms]) else None
-
-    def _job_to_resume(self, reports: Mapping[int, Report]) -> str | None:
-        """The job that most agents are in, or None to begin a new one.
-
-        An agent that was paused past the timeout may come from a job that has ended meanwhile. A
-        job known only to such agents is resumed only if the new agents need them to be enough.
-        """
-        awake, slept = Counter[str](), Counter[str]()
-        for report in reports.values():
-            # An agent that sends no memory is still in an epoch of this coordinator.
-            if job := report.memory.job if report.memory else self._paused[0]:
-                (slept if report.memory and report.memory.slept else awake)[job] += 1
-        if not awake and (stored := _stored_job(reports.values())):
-            return stored.id
-        if not (known := awake + slept):
-            return None
-        best, fresh = max(known, key=lambda job: (awake[job], slept[job], job)), len(reports)
-        fresh -= known.total()
-        return best if awake[best] or fresh < self._config.needed <= fresh + slept[best] else None
 
     def record(self, verdict: Verdict) -> None:
         self.history.record(verdict)
@@ -324,80 +303,9 @@ class Ledger:
         return self.epoch_of(self.term)
 
 
-def _stored_job(reports: Iterable[Report]) -> StoredJob | None:
-    """The newest job in the agents' folders, unless most of its programs came to their end."""
-    found = [r.memory.restored for r in reports if r.memory and r.memory.restored]
-    newest = max(found, key=lambda job: job.term, default=None)
-    ends = [job.done for job in found if newest and job.id == newest.id]
-    return newest if 2 * sum(ends) <= len(ends) else None
-
-
 def _ballot(term: int) -> int:
     return term // TERMS_IN_BALLOT
 
 
 def _highest_term(report: Report) -> int:
     return report.memory.highest if report.memory else 0
-
-
-class JobVoters:
-    """Whose consent a decision needs. The voters belong to the job, not to a coordinator's flags.
-
-    A coordinator that restarts with another `--size` or `--min-agents` has other voters. By
-    themselves they could decide an average that the old ones have decided already. So, as in Raft's
-    joint consensus, both must consent until an epoch that both have agreed to gives a verdict. Each
-    welcome carries the list, and a successor takes that of the newest epoch that it hears of.
-    """
-
-    def __init__(self, config: RingConfig) -> None:
-        self._own = Voters(ids=config.packed_ids, quorum=config.quorum)
-        self.reset()
-
-    def reset(self) -> None:
-        # All whose consent is needed. This coordinator's own voters come last.
-        self.all: tuple[Voters, ...] = (self._own,)
-        # The voters under which something may have been decided.
-        self._of_job: tuple[Voters, ...] = ()
-        # Of the epoch that they come from: its term, and whether it has given a verdict.
-        self._source = (-1, False)
-
-    @property
-    def term(self) -> int:
-        """That of the job's newest epoch, as far as is known."""
-        return self._source[0]
-
-    def learn(self, report: Report, restored: StoredJob | None) -> None:
-        if restored:
-            self._take(restored.voters, restored.term, has_decided=False)
-        elif past := report.past:
-            has_decided = past.verdict is not None and past.verdict.epoch == report.position.epoch
-            self._take(past.voters[-1:] if has_decided else past.voters, past.term, has_decided)
-
-    def note_epoch(self, term: int, has_decided: bool) -> None:
-        """This coordinator has opened an epoch, or given a verdict in it."""
-        self._take((self._own,) if has_decided else self.all, term, has_decided)
-
-    def _take(self, voters: tuple[Voters, ...], term: int, has_decided: bool) -> None:
-        if (term, has_decided) > self._source:
-            self._source, self._of_job = (term, has_decided), voters
-            self.all = (*(other for other in voters if other != self._own), self._own)
-
-    def are_all_among(self, agents: Collection[int]) -> bool:
-        return all(set(unpack_ids(voters.ids)).issubset(agents) for voters in self.all)
-
-    def lacking_quorum(self, agents: Collection[int]) -> Voters | None:
-        """The first voters from whom these agents cannot take the job over."""
-        if not self._of_job:  # Nobody has told who they are.
-            return self._own
-        return next((v for v in self._of_job if _present(v, agents) < v.quorum), None)
-
-    def lacking_witnesses(self, agents: Collection[int]) -> Voters | None:
-        """The first voters that have a quorum without any of these agents."""
-        for voters in self.all:
-            if len(unpack_ids(voters.ids)) - _present(voters, agents) >= voters.quorum:
-                return voters
-        return None
-
-
-def _present(voters: Voters, agents: Collection[int]) -> int:
-    return len(set(unpack_ids(voters.ids)).intersection(agents))

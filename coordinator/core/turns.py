@@ -9,8 +9,7 @@ number is for each.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from typing import NamedTuple
 
 from ...protocol.errors import MismatchError, MissedError
@@ -24,28 +23,7 @@ from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
 from .ledger import Ledger
-
-_MAX_OVERTAKES = 3
-
-
-@dataclass
-class Meeting:
-    """How the agents stand towards one turn."""
-
-    turn: Turn
-    callers: list[int] = field(default_factory=list)
-    passed: list[int] = field(default_factory=list)
-    yet: list[int] = field(default_factory=list)
-    # Callers that have stopped answering. Nobody waits for them, though they may come back.
-    silent: list[int] = field(default_factory=list)
-    # Those whose values differ from the callers'. They are left out too.
-    odd: list[int] = field(default_factory=list)
-    # On a private ring: callers whose group is not whole. So are they.
-    stranded: list[int] = field(default_factory=list)
-
-    @property
-    def all_callers(self) -> list[int]:
-        return self.callers + self.stranded
+from .meetings import Meeting, Overtakes, called, turn_of_sync
 
 
 class Actions(NamedTuple):
@@ -55,34 +33,6 @@ class Actions(NamedTuple):
     notices: dict[int, Notice] | None = None
     # All that are present wait in a loop's sync, and none of them holds its newest state.
     lacks_state: bool = False
-
-
-class _Overtakes:
-    """Notices when agents that name their turns after the clock keep passing each other.
-
-    Say some wait in turn 7 when the rest call turn 8. Turn 7 fails, its callers sleep until turn 9,
-    and by calling that they fail turn 8. If neither part is enough alone, that goes on for ever. So
-    the later turn is then failed along with the earlier, and all can call the same next one.
-    """
-
-    def __init__(self) -> None:
-        # The newest committed turn, and the turns that have made an earlier one fail since.
-        self._newest: Turn | None = None
-        self._turns: set[Turn] = set()
-        self._given_up: tuple[Turn | None, float] = (None, 0.0)
-
-    def note(self, ahead: Turn, newest: Turn | None, now: float) -> None:
-        """A turn fails while others wait in the turn `ahead`."""
-        if newest != self._newest:
-            self._newest, self._turns = newest, set()
-        if ahead != self._given_up[0]:
-            self._turns.add(ahead)
-        if len(self._turns) >= _MAX_OVERTAKES:
-            self._given_up, self._turns = (ahead, now), set()
-
-    def gives_up(self, turn: Turn, called_at: float) -> bool:
-        """Whether to fail this call too. A repeat of it may wait as usual."""
-        return turn == self._given_up[0] and called_at <= self._given_up[1]
 
 
 class Turns:
@@ -97,7 +47,7 @@ class Turns:
         self._agreed: tuple[object, float] = (None, 0.0)
         # The latest turn whose failure was logged.
         self._failed = NO_TURN
-        self._overtakes = _Overtakes()
+        self._overtakes = Overtakes()
         # The latest mismatch that two partners have found, and its turn.
         self._mismatch: tuple[Turn | None, Fault | None] = (None, None)
         self._left_out: tuple[Notice, ...] = ()
@@ -192,7 +142,7 @@ class Turns:
         for report in map(reports.__getitem__, barrier.pending):
             has_withdrawn = report.call.spent and barrier.concerns(report)
             if barrier.go and not has_withdrawn:
-                has_withdrawn = _called(report) != barrier.go.meeting
+                has_withdrawn = called(report) != barrier.go.meeting
             if has_withdrawn and not barrier.is_failing:
                 return False
         return True
@@ -202,7 +152,7 @@ class Turns:
         reports = self._attendance.reports(available)
         callers: dict[Turn, list[int]] = defaultdict(list)
         for agent, report in reports.items():
-            turn = _called(report)
+            turn = called(report)
             if turn and agent not in working and self._ledger.is_calling(report):
                 callers[turn].append(agent)
         meetings = []
@@ -213,7 +163,7 @@ class Turns:
             inside = [agent for agent in callers[turn] if agent not in outside]
             silent = [agent for agent in inside if self._is_silent(agent)]
             if heard := {agent: reports[agent] for agent in inside if agent not in silent}:
-                go = turn if turn.is_average else _turn_of_sync(heard, self._ledger.history.turn)
+                go = turn if turn.is_average else turn_of_sync(heard, self._ledger.history.turn)
                 meetings.append(meeting := Meeting(go, list(heard), silent=silent))
                 self._leave_out_odd(meeting, heard)
                 if go.is_average and self._attendance.groups.size > 1:
@@ -397,30 +347,3 @@ class Turns:
             self._failed = turn
             self._context.log(str(error))
         return Notice(turn, self._config.fault_of(error))
-
-
-def _called(report: Report) -> Turn | None:
-    return report.call.turn.meeting if report.call.turn and report.call.entered else None
-
-
-def _turn_of_sync(callers: Mapping[int, Report], newest: Turn | None) -> Turn:
-    """The turn to which a sync brings its callers. It always comes after the ring's newest.
-
-    It is the median of those that the holders of the newest result ask for, so that one whose clock
-    runs ahead cannot move the ring. With no holder, it is that of the caller whose state has seen
-    most. A loop's turns follow no clock, so there it is the highest.
-    """
-    newest = newest or NO_TURN
-    calls = {agent: report.call for agent, report in callers.items()}
-    turns = {agent: call.turn or NO_TURN for agent, call in calls.items()}
-    holders = [agent for agent, call in calls.items() if call.holds == newest]
-    # One that has missed a result since its last sync may hold the newest, and yet be stale.
-    holders = [agent for agent in holders if calls[agent].gapless] or holders
-    if len(holders) == 1:
-        others = [turn for agent, turn in turns.items() if agent not in holders and turn > newest]
-        turn = min(turns[holders[0]], max(others, default=turns[holders[0]]))
-    elif holders:
-        turn = sorted(turns[agent] for agent in holders)[(len(holders) - 1) // 2]
-    else:
-        _, turn = max((calls[agent].seen or NO_TURN, turn) for agent, turn in turns.items())
-    return turn if turn > newest else Turn((newest.parts[0] + 1, *turn.parts[1:]), False)

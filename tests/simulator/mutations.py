@@ -115,13 +115,13 @@ _OF_ALL_CALLS = {
         "recovery.txt",
     ),
     "the consent of the old voters": Mutation(
-        "coordinator/core/ledger.py",
+        "coordinator/core/jobs.py",
         "(term, has_decided), voters",
         "(term, has_decided), (self._own,)\n            voters = ()",
         "two outcomes|resizing.txt",
     ),
     "handing the old voters on": Mutation(
-        "coordinator/core/ledger.py",
+        "coordinator/core/jobs.py",
         "past.voters[-1:] if has_decided else past.voters",
         "past.voters[-1:]",
         "resizing.txt",
@@ -196,7 +196,7 @@ _OF_NAMED_TURNS = {
         "syncs.txt|another part",
     ),
     "a new name for each sync": Mutation(
-        "coordinator/core/turns.py",
+        "coordinator/core/meetings.py",
         "return turn if turn > newest else",
         "return turn if True else",
         "named.txt|turns do not rise",
