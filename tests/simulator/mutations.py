@@ -127,7 +127,7 @@ _OF_ALL_CALLS = {
         "resizing.txt",
     ),
     "one set of members for a counted private input": Mutation(
-        "agent/private/inputs.py", "elif groups.size == 1 and", "elif False and", "private.txt"
+        "agent/private/inputs.py", "elif not self._has_groups and", "elif False and", "private.txt"
     ),
     "whole private groups": Mutation(
         "protocol/groups.py", "if self.size == 1:", "if True:", "private.txt"
@@ -217,7 +217,10 @@ _OF_STORED_TURNS = {
         "folders.txt|do not rise",
     ),
     "a job in the folder before any report of it": Mutation(
-        "agent/core/machine.py", "= not self._journal.covers_report()", "= False", "folders.txt"
+        "agent/core/machine.py",
+        "= not self._journal.covers_report(self._uses_folder())",
+        "= False",
+        "folders.txt",
     ),
     "a private turn in the folder before its input is sent": Mutation(
         "agent/core/named.py",
@@ -275,13 +278,13 @@ _OF_LOOPS = {
         "loops.txt",
     ),
     "the fixed members of a step": Mutation(
-        "agent/core/steps.py", "if self.is_fixed else ()", "if False else ()", "different members"
+        "agent/core/record.py", "if self.is_fixed else ()", "if False else ()", "different members"
     ),
     "dropping a step that has caught an error": Mutation(
         "agent/loop.py", "if not self.error:", "if True:", "a call is missing"
     ),
     "bringing the timeouts of a step together": Mutation(
-        "agent/loop.py", "and self._is_short_of_time():", "and False:", "no progress"
+        "agent/loop.py", " and self._is_timed_by_clock", "", "no progress"
     ),
     "a closing sync that waits for the late": Mutation(
         "coordinator/core/turns.py",
