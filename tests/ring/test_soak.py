@@ -1,11 +1,11 @@
-"""A short soak, and proof that its audit can fail."""
+"""A short soak, and proof that its audits can fail."""
 
 import pytest
 
-from soak import named_audit
+from soak import loop_audit, named_audit
 from soak.audit import audit
-from soak.mesh import MeshSoak
-from soak.run import side_by_side
+from soak.loops import LoopSoak
+from soak.rings import side_by_side
 
 # The serials of step 0 in three processes.
 _A, _B, _C = 10**7, 2 * 10**7, 3 * 10**7
@@ -13,13 +13,20 @@ _A, _B, _C = 10**7, 2 * 10**7, 3 * 10**7
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "ways", [{}, {"fast": True, "private": True}, {"kind": MeshSoak}], ids=["plain", "fast", "mesh"]
+    "ways", [{}, {"fast": True, "private": True}, {"mesh": True}], ids=["plain", "fast", "mesh"]
 )
 async def test_a_short_soak(ringavg, tmp_path, ways):
-    rings = await side_by_side(ringavg, tmp_path, 10, seed=1, **ways)
+    rings = await side_by_side(ringavg, tmp_path, 10, ("counted", "named"), seed=1, **ways)
     for totals in rings.values():
         assert totals["averages"] > 2 and any("kills" in what for what in totals)
     assert rings["named"]["syncs"] > 2
+
+
+@pytest.mark.slow
+async def test_a_short_soak_of_loops(ringavg, tmp_path):
+    soak = LoopSoak(ringavg, tmp_path, seed=1, fast=True, private=True)
+    totals = await soak.run_through([soak.fill_disks, soak.damage_folder, soak.cut_power])
+    assert totals["steps"] > totals["steps that left an agent out"] > 0
 
 
 @pytest.mark.parametrize(
@@ -80,3 +87,48 @@ def test_the_audit_of_named_turns_notices(line, complaint):
     assert named_audit.audit([_SO_FAR], [])["averages"] == 2
     with pytest.raises(AssertionError, match=complaint):
         named_audit.audit([_SO_FAR, [line]], [])
+
+
+def _after(before, draws, marked=None):
+    """The printed state of a step with these draws, one for each agent and 0 for the absent."""
+    lanes = [d and loop_audit.lane_of(id, marked or before, d) for id, d in enumerate(draws, 1)]
+    members = [id for id, draw in enumerate(draws, 1) if draw]
+    state = loop_audit.next_state(before, before["version"] + 1, lanes, [sum(draws)], members)
+    return loop_audit.shown(state)
+
+
+def _yields(*states, since):
+    times = enumerate(states, since)
+    return [{"state": state, "asked_at": at, "got_at": at + 0.5} for at, state in times]
+
+
+_START = loop_audit.shown(loop_audit.START)
+_FIRST = _after(_START, [1, 2, 3, 4])
+_SECOND = _after(_FIRST, [5, 6, 0, 0])
+_THIRD = _after(_SECOND, [1, 1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("states", "complaint"),
+    [
+        ([_after(_FIRST, [5, 7, 0, 0])], "two states"),
+        ([_START], "starting state"),
+        ([_SECOND, _SECOND], "do not rise"),
+        ([_FIRST], "fell from version 2"),
+        ([_after(_THIRD, [1, 1, 1, 1])], "nobody has yielded version 3"),
+        ([_after(_SECOND, [1, 1, 1, 1], marked=_FIRST)], "from another state"),
+        ([_THIRD | {"draws": [3]}], "cover other inputs"),
+        ([_after(_SECOND, [1, 0, 0, 0])], "too few"),
+        ([_after(_SECOND, [1, 1, 1, 0])], "part of a group"),
+        ([_THIRD | {"members": [1, 2]}], "does not follow"),
+        ([_THIRD | {"filler": _SECOND["filler"]}], "does not follow"),
+    ],
+)
+def test_the_audit_of_loops_notices(states, complaint):
+    def audit_with(*later):
+        told = [_yields(_FIRST, _SECOND, since=0), _yields(*later, since=10)]
+        return loop_audit.audit(told, needed=2, groups=[(1, 2), (3, 4)])
+
+    assert audit_with(_SECOND, _THIRD)["steps"] == 3
+    with pytest.raises(AssertionError, match=complaint):
+        audit_with(*states)

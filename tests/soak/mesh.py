@@ -1,11 +1,11 @@
-"""The soak with no hub: five hosts in a ring, of which three also have a standby coordinator."""
+"""The soak with no hub: hosts in a ring, of which three also have a standby coordinator."""
 
 import asyncio
 import signal
 
 from support.ports import free_port
 
-from .run import SIZE, TIMEOUT_S, Soak
+from .run import TIMEOUT_S, NamedSoak, Soak
 
 _STANDBYS = (1, 3, 4)
 
@@ -15,19 +15,20 @@ class MeshSoak(Soak):
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
-        self._at = {id: f"127.0.0.1:{free_port()}" for id in range(1, SIZE + 1)}
+        self._at = {id: f"127.0.0.1:{free_port()}" for id in self._ids}
 
     def _connection(self, target):
         host = target if isinstance(target, int) else target[1]
-        beside = [self._at[host % SIZE + 1], self._at[(host - 2) % SIZE + 1]]
+        size = len(self._ids)
+        beside = [self._at[host % size + 1], self._at[(host - 2) % size + 1]]
         if host is target:
             return {"RINGAVG_MESH": self._at[host], "RINGAVG_PEERS": ",".join(beside)}
         return {"RINGAVG_PEERS": ",".join([self._at[host], *beside]), "RINGAVG_STANDBY": "1"}
 
-    def _targets(self):
-        return [*(("coordinator", host) for host in _STANDBYS), *self._at]
+    def _hosts(self):
+        return [[("coordinator", id), id] if id in _STANDBYS else [id] for id in self._ids]
 
-    async def _strike_some(self):
+    async def strike_some(self):
         chance = self._random
         host = chance.choice([*_STANDBYS, *self._at])
         targets = [target for target in (("coordinator", host), host) if target in self._running]
@@ -48,3 +49,7 @@ class MeshSoak(Soak):
         for target in targets:
             await self._start(target)
         return None
+
+
+class MeshNamedSoak(NamedSoak, MeshSoak):
+    pass

@@ -8,9 +8,7 @@ import signal
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 from support import brokers, until
 
@@ -19,40 +17,24 @@ from . import audit, named_audit
 SIZE, NEEDED, TIMEOUT_S = 5, 3, 5
 
 
-class Calls(NamedTuple):
-    """One way to pair calls: the agents' program, its judge, and the graces to choose from."""
-
-    member: Path
-    audit: Callable
-    graces_s: tuple
-
-
-CALLS = {
-    "counted": Calls(Path(__file__).with_name("member.py"), audit.audit, (None,)),
-    "named": Calls(
-        Path(__file__).with_name("named_member.py"), named_audit.audit, (0.03, 0.1, 0.1, None)
-    ),
-}
-
-
-async def side_by_side(processes, folder, seconds, ways=tuple(CALLS), kind=None, **options):
-    """Soaks one ring for each of these ways, each on its own broker. Gives their totals."""
-    runs = {}
-    async with asyncio.TaskGroup() as group:
-        for way in ways:
-            (folder / way).mkdir()
-            soak = (kind or Soak)(processes, folder / way, CALLS[way], **options)
-            runs[way] = group.create_task(soak.run(seconds))
-    return {way: run.result() for way, run in runs.items()}
+def latest_lines(process):
+    lines = process.out.split("\n")[:-1]
+    return [json.loads(line) for line in lines[-50:]]
 
 
 class Soak:
-    def __init__(self, processes, folder, calls, seed, fast=False, private=False):
-        self._calls = calls
+    """That of counted calls. A subclass has another program, or another way to connect."""
+
+    member = Path(__file__).with_name("member.py")
+    judge = staticmethod(audit.audit)
+    graces_s = (None,)
+
+    def __init__(self, processes, folder, seed, fast=False, private=False, size=SIZE):
+        self._ids = list(range(1, size + 1))
         self._is_fast, self._is_private = fast, private
         self._processes = processes
         self._random = random.Random(seed)
-        self._broker = brokers.mosquitto(processes, folder, "log_dest none")
+        self._broker = brokers.mosquitto(processes, folder, "log_dest none", "set_tcp_nodelay true")
         # A life's thousands are its generation.
         self._lives, self._generation = itertools.count(1), 0
         self._running = {}
@@ -62,21 +44,31 @@ class Soak:
     def _connection(self, target):
         return {"RINGAVG_BROKER": self._broker.url}
 
+    def _own_settings(self, target):
+        """Private agents share their results with the audit, and any of them may be left out."""
+        if not (self._is_private and isinstance(target, int)):
+            return {}
+        return {"RINGAVG_PRIVATE": "1", "RINGAVG_SHARE_RESULT": "1", "RINGAVG_GROUP_SIZE": "1"}
+
+    def _hosts(self):
+        """The processes that share each power supply."""
+        return [["broker"], ["coordinator"], *([id] for id in self._ids)]
+
     def _targets(self):
-        return ["broker", "coordinator", *range(1, SIZE + 1)]
+        return [target for host in self._hosts() for target in host]
 
     def _has_result(self, least, since):
-        latest = (process.out[-20_000:].split("\n")[1:-1] for process in self._coordinators)
-        results = (json.loads(line) for lines in latest for line in lines)
+        results = (line for process in self._coordinators for line in latest_lines(process))
         return any(r["size"] >= least and (r["time"] or 0) > since for r in results)
 
     async def _start(self, target):
-        env = self._connection(target)
         if target == "broker":
-            process = (await self._broker.start()).process
-        elif not isinstance(target, int):
-            rules = ("--size", SIZE, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
-            if grace_s := self._random.choice(self._calls.graces_s):
+            self._running[target] = (await self._broker.start()).process
+            return
+        env, size = self._connection(target) | self._own_settings(target), len(self._ids)
+        if not isinstance(target, int):
+            rules = ("--size", size, "--min-agents", NEEDED, "--timeout", TIMEOUT_S, "--forever")
+            if grace_s := self._random.choice(self.graces_s):
                 rules += ("--grace", grace_s)
             barrier = ("--barrier", self._random.choice(["round", "final"]))
             if self._is_fast:
@@ -85,11 +77,9 @@ class Soak:
             words = ("coordinator", *rules, *barrier, "--json")
             self._coordinators.append(process := self._processes(*words, env=env))
         else:
-            command = (sys.executable, self._calls.member, target, SIZE, next(self._lives))
+            command = (sys.executable, self.member, target, size, next(self._lives))
             if self._is_fast and self._random.random() < 0.7 and "RINGAVG_BROKER" in env:
                 env["RINGAVG_LISTEN"] = "127.0.0.1:0"
-            if self._is_private:  # It shares its results, so that the audit sees the coordinator's.
-                env |= {"RINGAVG_PRIVATE": "1", "RINGAVG_SHARE_RESULT": "1"}
             process = self._processes.start(*command, env=env)
             self._agents.append(process)
         self._running[target] = process
@@ -134,7 +124,7 @@ class Soak:
                         since = time.time()
                         break
                     await self._start(target)
-            return self._has_result(SIZE, since)
+            return self._has_result(len(self._ids), since)
 
         await until(is_whole, "the whole ring to work again")
         if self._generation % 2 and self._random.random() < 0.3:
@@ -148,26 +138,46 @@ class Soak:
         self.totals["restarts of all agents"] += 1
         self._generation += 1
         self._lives = itertools.count(1000 * self._generation)
-        for id in range(1, SIZE + 1):
+        for id in self._ids:
             self._running[id].kill()
-        for id in range(1, SIZE + 1):
+        for id in self._ids:
             await self._start(id)
 
-    async def _strike_some(self):
-        targets = [*range(1, SIZE + 1), "broker", "coordinator"]
-        chosen = self._random.sample(targets, 2, counts=[2] * 6 + [6])
+    async def strike_some(self):
+        chosen = self._random.sample(
+            [*self._ids, "broker", "coordinator"], 2, counts=[2] * len(self._ids) + [2, 6]
+        )
         await asyncio.gather(*map(self._strike, dict.fromkeys(chosen)))
 
+    def _faults(self):
+        return itertools.repeat(self.strike_some)
+
+    def _audit(self):
+        published = [line for process in self._coordinators for line in process.lines]
+        return self.judge([process.lines for process in self._agents], published)
+
     async def run(self, seconds):
+        """Random faults for so long, once the ring has formed. Gives the totals."""
+
+        def faults():
+            deadline = time.monotonic() + seconds
+            yield from itertools.takewhile(lambda _: time.monotonic() < deadline, self._faults())
+
+        return await self.run_through(faults())
+
+    async def run_through(self, faults):
         for target in self._targets():
             await self._start(target)
         await self._heal()
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            await self._strike_some()
+        for fault in faults:
+            await fault()
             await self._heal()
         for process in self._running.values():
             process.kill()
-        published = [line for process in self._coordinators for line in process.lines]
-        told = [process.lines for process in self._agents]
-        return dict(self.totals) | self._calls.audit(told, published)
+        return dict(self.totals) | self._audit()
+
+
+class NamedSoak(Soak):
+    member = Path(__file__).with_name("named_member.py")
+    judge = staticmethod(named_audit.audit)
+    graces_s = (0.03, 0.1, 0.1, None)
