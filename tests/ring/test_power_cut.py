@@ -1,8 +1,9 @@
-"""Every process is killed at each point of a commit, and the loop goes on from its checkpoints."""
+"""Programs that keep their own checkpoints go on from the newest after a power cut."""
 
 import json
 import signal
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -172,3 +173,62 @@ async def test_a_power_cut_at_each_point_of_a_commit(ringavg, mosquitto, tmp_pat
             agent.feed(*["save"] * (100 - turn))
         await plant.agree_at(100)
         assert plant.said("synced", 100) == pytest.approx(dict.fromkeys(IDS, 5), abs=1e-11)
+
+
+class PeriodicRing:
+    """Five copies of examples/periodic.py as version 0.3 had it, of which three are needed."""
+
+    def __init__(self, ringavg, broker, folder):
+        self._ringavg, self._broker, self._folder = ringavg, broker, folder
+        self.processes = {}
+        self._steps = dict.fromkeys(range(1, 6), 0)
+
+    def start(self, *names):
+        env = {"RINGAVG_BROKER": self._broker.url}
+        for name in names:
+            if name == "coordinator":
+                rules = ("--size", 5, "--min-agents", 3, "--grace", 0.03, "--timeout", 3)
+                self.processes[name] = self._ringavg("coordinator", *rules, env=env)
+            else:
+                program = (sys.executable, Path(__file__).with_name("periodic_of_0_3.py"))
+                own = env | {"RINGAVG_ID": str(name)}
+                self.processes[name] = self._ringavg.start(*program, self._folder, 10**6, env=own)
+
+    def kill(self, *names):
+        for name in names:
+            self.processes[name].signal(signal.SIGSTOP)
+        for name in names:
+            self.processes[name].kill()
+
+    def steps(self, *ids):
+        """The step in each of these checkpoints. No checkpoint may ever fall."""
+        for id, before in self._steps.items():
+            if (path := self._folder / f"{id}.json").exists():
+                self._steps[id] = json.loads(path.read_text())[1]["step"]
+                assert self._steps[id] >= before, f"agent {id} has overwritten step {before}"
+        return [self._steps[id] for id in ids]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hub_dies", [False, True])
+async def test_a_sleeper_does_not_take_the_ring_back_to_its_step(
+    ringavg, mosquitto, tmp_path, hub_dies
+):
+    ring, first_back = PeriodicRing(ringavg, mosquitto, tmp_path), (1, 2, 5)
+    ring.start("coordinator", 1, 2, 3, 4, 5)
+    await until(lambda: min(ring.steps(5)) >= 2, "agent 5 to take part")
+    ring.processes[5].signal(signal.SIGSTOP)
+    await until(lambda: min(ring.steps(1, 2, 3, 4)) >= ring.steps(5)[0] + 10, "the rest to go on")
+    ring.kill(1, 2, 3, 4, *["coordinator"] * hub_dies)
+    reached = max(ring.steps(1, 2))
+    if hub_dies:
+        mosquitto.kill()
+        await mosquitto.start()
+        ring.start("coordinator")
+    ring.processes[5].signal(signal.SIGCONT)
+    ring.start(1, 2)
+    if hub_dies:  # The sleeper alone remembers the job, which therefore ends by name.
+        await ring.processes["coordinator"].fails(1, "start all agents again")
+        ring.kill(*first_back)
+        ring.start("coordinator", 1, 2, 3, 4, 5)
+    await until(lambda: min(ring.steps(*first_back)) > reached, "the ring to go on")
