@@ -1,6 +1,8 @@
 """Loops with named turns, while real processes are killed, frozen and restarted."""
 
 import asyncio
+import contextlib
+import os
 import signal
 import sys
 
@@ -79,6 +81,43 @@ async def test_a_timeout_ends_a_call_while_the_hub_passes_nothing(mosquitto):
             ] * 2
         mosquitto.process.signal(signal.SIGCONT)
         assert await calls(agents, 4) == [401.5] * 2
+
+
+@contextlib.contextmanager
+def blocked(folder):
+    """The next write of a state waits until the block ends, since its file is a pipe."""
+    os.mkfifo(pipe := folder / "new-state.ringavg")
+    try:
+        yield
+    finally:
+        reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+        pipe.unlink(missing_ok=True)
+        os.close(reader)
+
+
+async def test_an_agent_whose_disk_is_blocked_is_left_out_until_it_answers(mosquitto, tmp_path):
+    misses = {1: [], 2: [], 3: []}
+
+    async def step(ring, state):
+        return await ring.sum(ring.id)
+
+    async def run_until(total, loop):
+        while await anext(loop) != total:
+            pass
+
+    def each(id):
+        return {"state_dir": tmp_path / str(id)}
+
+    async with library_ring(mosquitto.url, 3, each, min_agents=2) as agents:
+        loops = [a.loop(step, 0, timeout=0.5, on_miss=misses[a.id].append) for a in agents]
+        await asyncio.gather(*(run_until(6, loop) for loop in loops))
+        with blocked(tmp_path / "3"):
+            returning = asyncio.create_task(run_until(6, loops[2]))
+            others = asyncio.gather(*(run_until(3, loop) for loop in loops[:2]))
+            await until(others.done, "a step of the other two")
+            await others
+            assert any("state folder was being written" in str(error) for error in misses[3])
+        await asyncio.gather(returning, *(run_until(6, loop) for loop in loops[:2]))
 
 
 @pytest.mark.slow
