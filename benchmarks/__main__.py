@@ -14,14 +14,16 @@ from . import (
     fast,
     files,
     gpt2,
+    large_state,
     layers,
+    loop_faults,
     mesh,
     model,
     precisions,
     private,
     recovery,
     resources,
-    turns,
+    steps,
 )
 from .report import print_targets
 from .rig import MOSQUITTO, allow_many_files
@@ -56,18 +58,17 @@ def main() -> int:
         "files": files.files,
         "recovery": lambda: recovery.recovery(min(options.turns, 5)),
         "model": lambda: model.model(min(options.turns, 3)),
-        "turns-late": lambda: turns.late(options.turns),
-        "turns-agents": lambda: turns.agent_faults(min(options.turns, 3)),
-        "turns-hub": turns.hub_faults,
-        "turns-cost": lambda: turns.cost(options.turns),
+        "step-cost": lambda: steps.cost(options.turns),
+        "step-flushes": steps.flushes,
+        "step-wear": steps.wear,
+        "step-memory": steps.memory,
+        "loop-late": lambda: loop_faults.late(options.turns),
+        "loop-agents": lambda: loop_faults.agent_faults(min(options.turns, 3)),
+        "loop-outages": loop_faults.outages,
+        "loop-disk": loop_faults.blocked_disk,
+        "billion": lambda: large_state.measure(10**9),
+        "past-4-gib": lambda: large_state.measure(2**32 + 10**7),
     }
-    groups = [part for name, part in parts.items() if name.startswith("turns-")]
-
-    def every_group() -> None:
-        for group in groups:
-            group()
-
-    parts["turns"] = every_group
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
     parser.add_argument("--turns", type=int, default=9, help="turns for each contender")
@@ -79,9 +80,7 @@ def main() -> int:
         parser.error("Mosquitto is not installed")
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}")
     allow_many_files()
-    # `turns` includes these.
-    every_part = [name for name in parts if not name.startswith("turns-")]
-    for name in options.parts or every_part:
+    for name in options.parts or parts:
         parts[name]()
     return 0 if print_targets() else 1
 

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-import os
 import subprocess
 import tempfile
 import time
@@ -14,14 +13,9 @@ from ringavg.dashboard.history_file import HistoryFile
 from ringavg.dashboard.results import SeenResult
 
 from .report import heading, row, target
-from .rig import RINGAVG, await_port, free_port, mosquitto, started
+from .rig import RINGAVG, await_port, free_port, mosquitto, resident_mb, started
 
 _PATIENCE_S = 60
-
-
-def _resident_mb(pid: int) -> float:
-    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def _chart_of(days: int, broker: int) -> tuple[list[float], float]:
@@ -46,7 +40,7 @@ def _chart_of(days: int, broker: int) -> tuple[list[float], float]:
                 seconds.append(time.perf_counter() - began)
             if points[-1]["number"] - points[0]["number"] < 0.99 * count:
                 raise SystemExit("the chart lacks a part of the history")
-            return seconds, _resident_mb(dashboard.pid)
+            return seconds, resident_mb(dashboard.pid)
 
 
 def month() -> None:
@@ -96,7 +90,7 @@ def endurance(averages: int = 100_000) -> None:
                     seen, seen_at = total, time.monotonic()
                 elif time.monotonic() > seen_at + _PATIENCE_S:
                     raise SystemExit(f"the ring stopped after {seen:.0f} averages")
-            return {name: _resident_mb(pid) for name, pid in pids.items()}
+            return {name: resident_mb(pid) for name, pid in pids.items()}
 
         early, late = after(averages // 10), after(averages)
     heading("process", f"MB after {averages // 10:,} averages", f"after {averages:,}")

@@ -9,8 +9,7 @@ import time
 from pathlib import Path
 
 from .report import heading, ratios, row, spread, target
-from .rig import RINGAVG, Job, free_port, interleaved, mosquitto, started
-from .turns import NFT
+from .rig import NFT, RINGAVG, Job, free_port, interleaved, mosquitto, started
 
 _IDS = (1, 2, 3, 4, 5, 6)
 _RULES = ("--size", 6, "--min-agents", 4, "--grace", 0.05, "--forever", "--standby", "--json")

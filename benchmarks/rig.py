@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 RINGAVG = str(Path(sys.executable).with_name("ringavg"))
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+NFT = shutil.which("nft", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
 
 # Each of these is a contender too, whose agents and coordinator make a ring of their own.
 RELEASES = {"0.3": "76cde37"}
@@ -63,7 +64,10 @@ class Job(NamedTuple):
     # If set, the arrays are float32, and ringavg sends them in this precision.
     precision: str = ""
     # What ringavg calls: a "counted" average, one "timed" or "named", or a "sync" of equal states.
+    # Or else a "pair" of a sync and a named average, or a loop's "step" that has one average.
     call: str = "counted"
+    # If set, each agent has a state folder in this one.
+    folders: str = ""
     min_agents: int = 0
     grace_s: float = 0.0
     # How many agents share a process.
@@ -99,6 +103,11 @@ def is_installed(contender: str) -> bool:
 def cpu_seconds(pid: int) -> float:
     tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
     return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
+def resident_mb(pid: int) -> float:
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 @contextlib.contextmanager

@@ -46,7 +46,10 @@ async def ringavg(job: Job, agent: int) -> Average:
         options["broker"] = f"mqtt://{hub}:{(agent and job.agents_port) or job.port}"
     if agent:
         options |= _given(listen=job.direct and f"{own}:0", private=job.private)
+        options |= _given(state_dir=job.folders and f"{job.folders}/{job.ring}-{agent}")
         member = await Agent(agent, **options).__aenter__()
+        if job.call == "step":
+            return _looped(member)
         if job.call != "counted":
             return _named(member, job.call)
         precision = job.precision != "float64" and job.precision
@@ -75,7 +78,31 @@ def _named(member: Agent, call: str) -> Average:
     def timed(value: Any) -> Any:
         return member.average(value, timeout=120)
 
-    return {"sync": sync, "named": average, "timed": timed}[call]
+    state = 0.0
+
+    async def pair(value: Any) -> Any:
+        nonlocal state
+        turn, state = await member.sync(state, turn=next(turns), timeout=120)
+        state = await member.average(value, turn=turn, timeout=120)
+        return state
+
+    return {"sync": sync, "named": average, "timed": timed, "pair": pair}[call]
+
+
+def _looped(member: Agent) -> Average:
+    """Each call is one step, whose state is the average."""
+    own: Any = None
+
+    async def step(ring: Any, state: Any) -> Any:
+        return await ring.average(own)
+
+    def average(value: Any) -> Any:
+        nonlocal own
+        own = value
+        return anext(states)
+
+    states = member.loop(step, 0.0, timeout=120)
+    return average
 
 
 async def bare(job: Job, agent: int) -> Average:
