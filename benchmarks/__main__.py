@@ -58,6 +58,7 @@ def main() -> int:
         "files": files.files,
         "recovery": lambda: recovery.recovery(min(options.turns, 5)),
         "model": lambda: model.model(min(options.turns, 3)),
+        "turn-cost": lambda: steps.cost_of_turns(options.turns),
         "step-cost": lambda: steps.cost(options.turns),
         "step-flushes": steps.flushes,
         "step-wear": steps.wear,

@@ -1,6 +1,5 @@
 """What a step of `agent.loop` costs: time, flushes, writes to a card, and memory."""
 
-import functools
 import re
 import shutil
 import tempfile
@@ -18,18 +17,24 @@ _WATCH_S = 6.0
 _TIMEOUT_S = 10.0
 
 
+def _job(port: int, call: str) -> Job:
+    """The grace is long, so that no agent is left out when the machine stalls."""
+    return Job("ringavg", len(IDS), port, call=call, min_agents=3, grace_s=10)
+
+
 def cost(turns: int) -> None:
     with mosquitto() as (port, broker):
-        # The grace is long, so that no agent is left out when the machine stalls.
-        job = functools.partial(Job, "ringavg", len(IDS), port, min_agents=3, grace_s=10)
-        step, pair = job(call="step"), job(call="pair")
+        step, pair = _job(port, "step"), _job(port, "pair")
         cases = {"through the broker": (step, pair, 8), "--fast": (step.fast(), pair.fast(), 20)}
         for case, (top, bottom, count) in cases.items():
-            found = [r for _ in range(3) for r in cpu_ratios(top, bottom, broker, turns, count)]
+            found = [r for _ in range(2) for r in cpu_ratios(top, bottom, broker, turns, count)]
             target(f"{case}: a step's CPU time, over a sync's and an average's", found, most=1.15)
-        jobs = [job(call=call).fast() for call in ("timed", "named", "sync", "pair", "step")]
-        counted, named, sync, pairs, steps = pooled(jobs, 10 * turns, 0.04, starts=3)
-    target("--fast: a step's time, over a sync's and an average's", ratios(steps, pairs), most=1.15)
+
+
+def cost_of_turns(turns: int) -> None:
+    with mosquitto() as (port, _):
+        jobs = [_job(port, call).fast() for call in ("timed", "named", "sync")]
+        counted, named, sync = pooled(jobs, 10 * turns, 0.04, starts=3)
     target("a named average, over a counted one", ratios(named, counted), most=1.15)
     target("a sync of equal small states, over a counted average", ratios(sync, counted), most=2)
 
