@@ -57,6 +57,9 @@ class LoopSoak(Soak):
     def _audit(self):
         return loop_audit.audit([process.lines for process in self._agents], NEEDED, self._groups)
 
+    def _ended(self):
+        return [target for target, process in self._running.items() if not process.is_running]
+
     async def _await_step(self, agents, members=0):
         """Wait until each of these agents gets a new state, which has so many members."""
         since = time.monotonic()
@@ -65,9 +68,13 @@ class LoopSoak(Soak):
             fresh = (line for line in latest_lines(self._running[id]) if line["asked_at"] > since)
             return any(len(line["state"]["members"]) >= members for line in fresh)
 
-        def have_states():
-            for target, process in self._running.items():
-                assert process.is_running, f"{target} has ended: {process.err}"
+        async def have_states():
+            for target in self._ended():
+                # Only a coordinator may end, and only for a full disk.
+                process = self._running[target]
+                assert target not in self._ids, f"agent {target} has ended: {process.err}"
+                await process.fails(2, _FULL, self._state_dir(target))
+                await self._start(target)
             return all(map(has_state, agents))
 
         await until(have_states, f"a step at agents {agents}")
@@ -151,15 +158,12 @@ class LoopSoak(Soak):
             disks.make_room(self._small[id])
 
     async def _fill_disk_of_coordinators(self):
-        def ended():
+        def has_one_ended():
             disks.fill(self._small["hub"])
-            return [target for target, process in self._running.items() if not process.is_running]
+            return self._ended()
 
-        targets = await until(ended, "a coordinator to find its disk full")
+        await until(has_one_ended, "a coordinator to find its disk full")
         disks.make_room(self._small["hub"])
-        for target in targets:
-            await self._running[target].fails(2, _FULL, self._state_dir(target))
-            await self._start(target)
 
     async def damage_folder(self):
         """An agent's card fails, maybe as all lose power. Its owner does what the error says."""
