@@ -39,7 +39,10 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
             turn, model = await agent.sync(model, turn=turn)
             model = await agent.average([x + agent.id for x in model], turn=(turn, 0), exact=True)
             members = agent.members
-            loss = await agent.average(10.0 * agent.id, turn=(turn, 1), exact=True)
+            try:
+                loss = await agent.average(10.0 * agent.id, turn=(turn, 1), exact=True)
+            except MissedError as error:
+                loss = (error.field, error.agents)
             history[agent.id].append((turn, model, members, loss))
             turn += 1
 
@@ -51,7 +54,7 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
         training = asyncio.gather(*map(train, agents))
         assert await until(lambda: worker.lines) == [[1, [2, 12]]]
         worker.kill()
-        await until(lambda: history[1] or training.done(), "the loss without the dead worker")
+        await until(lambda: history[1] or training.done(), "the dead worker's step to end")
         worker = ringavg.start(sys.executable, "-c", WORKER, url)
         worker.feed("")
         await worker.exits()
@@ -60,7 +63,9 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
     last = len(history[1])
     without = [(k, [0.5 + 1.5 * k, 10.5 + 1.5 * k], (1, 2), 15) for k in range(2, last)]
     model = [1 + 1.5 * last, 11 + 1.5 * last]
-    expected = [(1, [2, 12], (1, 2, 3), 15), *without, (last, model, (1, 2, 3), 20)]
+    # The loss of the first step cannot cover the members that its model has, so it fails.
+    first = (1, [2, 12], (1, 2, 3), ("members", (3,)))
+    expected = [first, *without, (last, model, (1, 2, 3), 20)]
     assert history == {1: expected, 2: expected}
     assert worker.lines == [[last, model], 20]
 
