@@ -1,6 +1,8 @@
 """Loops with named turns, while real processes are killed, frozen and restarted."""
 
 import asyncio
+import contextlib
+import os
 import signal
 import sys
 
@@ -37,7 +39,10 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
             turn, model = await agent.sync(model, turn=turn)
             model = await agent.average([x + agent.id for x in model], turn=(turn, 0), exact=True)
             members = agent.members
-            loss = await agent.average(10.0 * agent.id, turn=(turn, 1), exact=True)
+            try:
+                loss = await agent.average(10.0 * agent.id, turn=(turn, 1), exact=True)
+            except MissedError as error:
+                loss = (error.field, error.agents)
             history[agent.id].append((turn, model, members, loss))
             turn += 1
 
@@ -49,7 +54,7 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
         training = asyncio.gather(*map(train, agents))
         assert await until(lambda: worker.lines) == [[1, [2, 12]]]
         worker.kill()
-        await until(lambda: history[1] or training.done(), "the loss without the dead worker")
+        await until(lambda: history[1] or training.done(), "the dead worker's step to end")
         worker = ringavg.start(sys.executable, "-c", WORKER, url)
         worker.feed("")
         await worker.exits()
@@ -58,7 +63,9 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
     last = len(history[1])
     without = [(k, [0.5 + 1.5 * k, 10.5 + 1.5 * k], (1, 2), 15) for k in range(2, last)]
     model = [1 + 1.5 * last, 11 + 1.5 * last]
-    expected = [(1, [2, 12], (1, 2, 3), 15), *without, (last, model, (1, 2, 3), 20)]
+    # The loss of the first step cannot cover the members that its model has, so it fails.
+    first = (1, [2, 12], (1, 2, 3), ("members", (3,)))
+    expected = [first, *without, (last, model, (1, 2, 3), 20)]
     assert history == {1: expected, 2: expected}
     assert worker.lines == [[last, model], 20]
 
@@ -79,6 +86,43 @@ async def test_a_timeout_ends_a_call_while_the_hub_passes_nothing(mosquitto):
             ] * 2
         mosquitto.process.signal(signal.SIGCONT)
         assert await calls(agents, 4) == [401.5] * 2
+
+
+@contextlib.contextmanager
+def blocked(folder):
+    """The next write of a state waits until the block ends, since its file is a pipe."""
+    os.mkfifo(pipe := folder / "new-state.ringavg")
+    try:
+        yield
+    finally:
+        reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+        pipe.unlink(missing_ok=True)
+        os.close(reader)
+
+
+async def test_an_agent_whose_disk_is_blocked_is_left_out_until_it_answers(mosquitto, tmp_path):
+    misses = {1: [], 2: [], 3: []}
+
+    async def step(ring, state):
+        return await ring.sum(ring.id)
+
+    async def run_until(total, loop):
+        while await anext(loop) != total:
+            pass
+
+    def each(id):
+        return {"state_dir": tmp_path / str(id)}
+
+    async with library_ring(mosquitto.url, 3, each, min_agents=2) as agents:
+        loops = [a.loop(step, 0, timeout=0.5, on_miss=misses[a.id].append) for a in agents]
+        await asyncio.gather(*(run_until(6, loop) for loop in loops))
+        with blocked(tmp_path / "3"):
+            returning = asyncio.create_task(run_until(6, loops[2]))
+            others = asyncio.gather(*(run_until(3, loop) for loop in loops[:2]))
+            await until(others.done, "a step of the other two")
+            await others
+            assert any("state folder was being written" in str(error) for error in misses[3])
+        await asyncio.gather(returning, *(run_until(6, loop) for loop in loops[:2]))
 
 
 @pytest.mark.slow
