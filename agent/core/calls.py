@@ -102,7 +102,7 @@ class Calls(ABC):
 
     def note_reading(self, contribution: Contribution) -> None: ...  # noqa: B027
 
-    def note_write_failed(self) -> None: ...  # noqa: B027
+    def note_written(self) -> None: ...  # noqa: B027
 
     @abstractmethod
     def lose_job(self, error: RingError) -> None:

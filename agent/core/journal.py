@@ -59,6 +59,10 @@ class Journal:
     # Why the latest write has failed, until another succeeds.
     problem: str | None = None
 
+    @property
+    def is_writing(self) -> bool:
+        return False
+
     def begin_job(self, record: Record, average: CurrentAverage) -> None:
         """Give a new record what the folder holds, and keep track of that record from now on."""
 
@@ -98,6 +102,10 @@ class FolderJournal(Journal):
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
         self._is_done, self._counted = False, found.saved.counted
         self._record: Record | None = None
+
+    @property
+    def is_writing(self) -> bool:
+        return bool(self._writes)
 
     def begin_job(self, record: Record, average: CurrentAverage) -> None:
         if self._record:

@@ -225,7 +225,7 @@ class AgentMachine(Machine):
             self._context.log(problem, "WARNING")
         self._journal.note_written(problem)
         if self._phase.current is not Phase.GONE:
-            self._calls.note_write_failed()
+            self._calls.note_written()
             self._work(now)
             if self._is_report_owed:
                 self._report(ask=True)

@@ -10,7 +10,7 @@ before a verdict:
 - In `_end_if_past`, if the ring has committed this turn or a later one. A sync waits on instead.
 - In `_take_notice`, if the coordinator says that too few agents can still call this turn.
 - In `_send`, if its step has lost a member, or if a private agent refuses to send.
-- In `note_write_failed`, if the agent cannot write to its state folder.
+- In `_fail_if_unwritable`, if the agent cannot write to its state folder.
 
 The `TurnRecord` says what became of each input that was sent. So a `MissedError` can say whether
 the input counted, and a repeat never counts twice.
@@ -59,6 +59,9 @@ class NamedCall(Struct, eq=False):
     stamp: int
     # In a loop: the state that the agent kept when the call was made.
     base: KeptState | None = None
+    # Whether a write to the state folder was under way when the call was made, and still is. Until
+    # that ends, the call is late. If it took part, the whole ring would wait for this agent's disk.
+    is_behind_write: bool = False
 
     def has(self, given: Input | None) -> bool:
         own: Any = self.given
@@ -113,6 +116,8 @@ class NamedCalls(Calls):
         if call is None:
             excuse = fitted_text(self._excuse, average.part_bytes) or None
             return position, Call(turn=self._turn, spent=is_spent, excuse=excuse)
+        if call.is_behind_write:
+            return position, Call(turn=NO_TURN, spent=is_spent)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
         given, lineage, step = call.given, self._lineage, self._record.step
         if isinstance(given, Contribution):
@@ -145,10 +150,16 @@ class NamedCalls(Calls):
             call = self._latest = NamedCall(turn, given, stamp, self._record.kept)
         call.stamp, self._waiting = stamp, call
         self._turn, self._excuse, self._is_done = turn, "", False
+        call.is_behind_write = self._journal.is_writing and not self._is_in_average(call)
         self._end_if_past()
-        self.note_write_failed()
+        self._fail_if_unwritable()
 
-    def note_write_failed(self) -> None:
+    def note_written(self) -> None:
+        if self._waiting:
+            self._waiting.is_behind_write = False
+        self._fail_if_unwritable()
+
+    def _fail_if_unwritable(self) -> None:
         """Until its folder works again, the agent passes every turn, so that none waits for it."""
         if (call := self._waiting) and (problem := self._journal.problem):
             self._fail(call, f"{call.turn} goes on without this agent: {problem}", (), "state_dir")
@@ -169,7 +180,9 @@ class NamedCalls(Calls):
     def expire(self, coordinator: FollowedCoordinator) -> None:
         if (call := self._waiting) is None:
             return
-        if coordinator.incarnation is None or coordinator.is_quiet:
+        if call.is_behind_write or self._average.stage is Stage.HELD:
+            cause = "while this agent's state folder was being written"
+        elif coordinator.incarnation is None or coordinator.is_quiet:
             cause = "while the coordinator was not heard"
         elif joining := coordinator.yet_to_join:
             cause = f"waiting for {name_agents(joining)} to join"
@@ -260,7 +273,8 @@ class NamedCalls(Calls):
     def _go_for(self, call: NamedCall, epoch: Epoch) -> Turn | None:
         """The coordinator's `go` if it suits this call, or one of its own where none is needed."""
         go, welcome = self._go, epoch.welcome
-        if call.turn.is_average and call.turn <= (self._newest or NO_TURN):
+        is_over = call.turn.is_average and call.turn <= (self._newest or NO_TURN)
+        if is_over or call.is_behind_write:
             return None
         if go or not call.turn.is_average:
             return go if go and go.meeting == call.turn.meeting else None

@@ -147,7 +147,7 @@ async def test_the_ring_goes_on_through_cuts_deaths_and_a_split(cables):
 
 
 async def test_a_private_ring_goes_over_a_slow_link_and_round_a_frozen_agent(cables, keys):
-    fleet = Fleet(cables, lambda id: keys(id, size=6) | {"min_agents": 4})
+    fleet = Fleet(cables, lambda id: keys(id, size=6) | {"min_agents": 4, "group_size": 1})
     await fleet.boot(*ALL)
     await fleet.goes_on(ALL)
     cables.slow_down(3, "4mbit")
