@@ -203,7 +203,8 @@ class Position(Frozen, frozen=True):
     # The rounds that it has done, and their total if that is more than a small value takes.
     round: Count = 0
     rounds: Count = 0
-    # Whether it stands at the last barrier, with its `summary` or with the ring's `fault`.
+    # Whether it stands at the last barrier, with its `summary` or with the ring's `fault`. One that
+    # has a summary and is not final is writing to its state folder.
     final: bool = False
     fault: Fault | None = None
     summary: Summary | None = None

@@ -104,6 +104,9 @@ class Calls(ABC):
 
     def note_written(self) -> None: ...  # noqa: B027
 
+    def note_work_stopped(self) -> None:  # noqa: B027
+        """The agent is no longer a member of its epoch."""
+
     @abstractmethod
     def lose_job(self, error: RingError) -> None:
         """The job has ended for this agent, which will join the next."""

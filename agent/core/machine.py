@@ -213,6 +213,7 @@ class AgentMachine(Machine):
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
         elif was_member and self._phase.current is not Phase.MEMBER:
+            self._calls.note_work_stopped()
             self._coordinator.wait_to_rejoin()
             self._coordinator.pace.restart(self._context.now)
 

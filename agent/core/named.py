@@ -59,7 +59,7 @@ class NamedCall(Struct, eq=False):
     stamp: int
     # In a loop: the state that the agent kept when the call was made.
     base: KeptState | None = None
-    # Whether a write to the state folder was under way when the call was made, and still is. Until
+    # Whether it waits for a write to the state folder that began before its present try. Until
     # that ends, the call is late. If it took part, the whole ring would wait for this agent's disk.
     is_behind_write: bool = False
 
@@ -153,6 +153,10 @@ class NamedCalls(Calls):
         call.is_behind_write = self._journal.is_writing and not self._is_in_average(call)
         self._end_if_past()
         self._fail_if_unwritable()
+
+    def note_work_stopped(self) -> None:
+        if self._waiting and self._average.stage is Stage.HELD:
+            self._waiting.is_behind_write = self._journal.is_writing
 
     def note_written(self) -> None:
         if self._waiting:
@@ -334,7 +338,7 @@ class NamedCalls(Calls):
                 self._end(Outcome(error))
         if not (self._held_for and self._journal.covers_turn(*self._held_for)):
             average.stage = Stage.HELD
-        return average.stage is Stage.FINISHED or self._waiting is None
+        return True
 
     def hear(self, state: State) -> bool:
         for notice in state.left_out:

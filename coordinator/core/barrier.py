@@ -33,6 +33,8 @@ class Barrier:
         self.number = number
         self.released = 1 if self.mode == "round" else self.rounds
         self.summaries: dict[int, Summary] = {}
+        # The members that have had a result, but had to write to their state folders first.
+        self.writers: set[int] = set()
         # The members that have yet to reach the barrier that is now closed.
         self.pending = set(self.members)
         # The fault that all are told, and the members known to have heard it.
@@ -62,6 +64,10 @@ class Barrier:
     def is_unconfirmed(self) -> bool:
         """Whether a successor could still commit the average, although it has a fault here."""
         return self.fault is not None and len(self._at_fault) < self._blocking
+
+    @property
+    def awaits_only_disks(self) -> bool:
+        return bool(self.summaries) and self.writers.issuperset(self.pending)
 
     def partners(self, place: int) -> list[int]:
         """The ids of those that trade with the member at this place."""
@@ -99,6 +105,8 @@ class Barrier:
                 if at.final:
                     self.pending.discard(agent)
             return is_news or was_unconfirmed != self.is_unconfirmed
+        if at.summary and not at.final:
+            self.writers.add(agent)
         if at.final and at.summary:
             self.summaries[agent] = at.summary
             self.pending.discard(agent)

@@ -253,6 +253,7 @@ class CoordinatorMachine(Machine):
         elif entry.welcome and barrier.concerns(report):
             is_urgent |= self._running.arrive(barrier, agent, report) and barrier.has_newcomers
             is_urgent |= barrier.mismatch is not None
+            is_urgent |= attendance.grace_s is not None and barrier.awaits_only_disks
         elif entry.welcome and position.epoch != barrier.epoch:
             context.send(agent, entry.welcome)
         # A member that has simply got further with its turn does not change which turn is next.

@@ -45,6 +45,8 @@ class Turns:
         self.formed_at = context.now
         # The term and proposal to which enough agents have agreed, and when they had.
         self._agreed: tuple[object, float] = (None, 0.0)
+        # The average that enough members have finished while others still wrote, and since when.
+        self._written: tuple[object, float] = (None, 0.0)
         # The latest turn whose failure was logged.
         self._failed = NO_TURN
         self._overtakes = Overtakes()
@@ -145,7 +147,16 @@ class Turns:
                 has_withdrawn = called(report) != barrier.go.meeting
             if has_withdrawn and not barrier.is_failing:
                 return False
-        return True
+        return not self._are_disks_late(barrier)
+
+    def _are_disks_late(self, barrier: Barrier) -> bool:
+        """Once enough members have finished, those that are still writing have only the grace."""
+        whole = self._attendance.groups.whole
+        if not (barrier.awaits_only_disks and self.are_enough(whole(barrier.summaries))):
+            return False
+        if self._written[0] != (average := (barrier.epoch, barrier.number)):
+            self._written = (average, self._context.now)
+        return self._is_grace_over(self._written[1])
 
     def _meetings(self, available: list[int], working: Collection[int] = ()) -> list[Meeting]:
         """One for each turn that is being called, the earliest first, and a sync last."""

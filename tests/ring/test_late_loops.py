@@ -121,8 +121,27 @@ async def test_an_agent_whose_disk_is_blocked_is_left_out_until_it_answers(mosqu
             others = asyncio.gather(*(run_until(3, loop) for loop in loops[:2]))
             await until(others.done, "a step of the other two")
             await others
-            assert any("state folder was being written" in str(error) for error in misses[3])
+            await until(lambda: "state folder was being written" in str(misses[3]), "its miss")
         await asyncio.gather(returning, *(run_until(6, loop) for loop in loops[:2]))
+
+
+async def test_a_slow_disk_has_only_the_grace_even_where_no_step_times_out(mosquitto, tmp_path):
+    async def step(ring, total):
+        return total + await ring.sum(ring.id)
+
+    def each(id):
+        return {"state_dir": tmp_path / str(id)}
+
+    async with library_ring(mosquitto.url, 3, each, min_agents=2, grace=0.5) as agents:
+        await until(lambda: agents.coordinator.progress().is_formed)
+        loops = [agent.loop(step, 0) for agent in agents]
+        assert await asyncio.gather(*map(anext, loops)) == [6] * 3
+        with blocked(tmp_path / "3"):
+            slow = asyncio.create_task(anext(loops[2]))
+            others = asyncio.gather(*map(anext, loops[:2]))
+            await until(others.done, "a step of the other two")
+            assert await others == [12] * 2 and not slow.done()
+        slow.cancel()
 
 
 @pytest.mark.slow
