@@ -20,7 +20,7 @@ from ..protocol.errors import AverageError, InputError, MissedError, RefusedInpu
 from ..protocol.text import unpack_ids
 from .core import Choice, LoopSync, Outcome, SyncState, Tally
 
-# With no period, a step that has failed is tried again after this long.
+# With no period, a step that has failed before its timeout is tried again after this long.
 _PAUSE_S = 0.1
 # Unless the coordinator has a grace, late agents get this share of a step's timeout.
 _GRACE_SHARE = 0.25
@@ -138,6 +138,8 @@ class Loop:
         # The latest sync, if this agent was in it and has not yet run the step that it opens.
         self._opened: Agreed | None = None
         self._version = 0
+        # Whether its latest period had a sync before its step's last run.
+        self._was_hurried = False
         self._deadline: float | None = None
         # The next step may start at any multiple of the period that comes after this moment.
         self._not_before = 0.0
@@ -149,23 +151,23 @@ class Loop:
         while True:
             self._deadline = None if self._timeout_s is None else start + self._timeout_s
             self._not_before = start + (self._every_s or 0) / 2
-            has_missed = False
+            has_failed_early = False
             for action in self._step():
-                has_missed = isinstance(action, Missed)
+                has_failed_early = isinstance(action, Missed) and action.error.field != "timeout"
                 yield action
             if self._has_stragglers is not None:
                 break
-            start = self._next_start(has_missed)
+            start = self._next_start(has_failed_early)
             if (wait_s := start - self._clocks.monotonic()) > 0:
                 yield Pause(wait_s)
         if self._has_stragglers:
             yield Sync(LoopSync(is_closing=True, grace_s=self._grace_s), self._ring_timeout_s)
 
-    def _next_start(self, has_missed: bool) -> float:
+    def _next_start(self, has_failed_early: bool) -> float:
         """A period that has just begun is still used."""
         now = self._clocks.monotonic()
         if self._every_s is None:
-            return now + _PAUSE_S * has_missed
+            return now + _PAUSE_S * has_failed_early
         since_s = self._clocks.time_of_day() % self._every_s
         is_fresh = since_s < min(self._every_s, self._timeout_s or self._every_s) / 2
         is_usable = is_fresh and now - since_s > self._not_before
@@ -187,7 +189,9 @@ class Loop:
         """One period: the step and its sync, both again for as long as a member asks for that."""
         error, must_sit_out = None, False
         # One whose last sync has failed must sync first, and asks not to lose this period by that.
+        # But not twice in a row, since a step that needs nearly all its time would never have it.
         wants_step = not (self._opened or self._start) and self._is_timed_by_clock
+        wants_step, self._was_hurried = wants_step and not self._was_hurried, False
         while True:
             stepped, is_joining = None, self._start is not None
             if self._opened and not must_sit_out:
@@ -212,7 +216,7 @@ class Loop:
                 return
             if tally.rank.stepped or not tally.wants_step:
                 break
-            wants_step = False
+            wants_step, self._was_hurried = False, True
         if not (is_new or is_joining):
             yield Missed(error or MissedError("the ring has had no step in this period"))
 

@@ -140,7 +140,8 @@ class NamedCalls(Calls):
         elif not turn.is_average:
             self._lineage.note_sync_call(turn)
         call, stamp = self._latest, self._context.stamp()
-        if turn.is_average and self._counted and not self._counted[0].turn.is_average:
+        last = self._counted[0].turn if self._counted else turn
+        if not last.is_average and turn.meeting != last.meeting:
             # A later sync is no repeat: the loop has begun again, and others may wait for it there.
             self._counted = None
         # A repeat of the latest call is that same call, and so goes on where it stopped.

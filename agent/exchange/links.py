@@ -19,8 +19,12 @@ class DirectLinks:
         self._told_at = -math.inf
 
     def want(self, partners: Iterable[int], keeps_others: bool) -> None:
-        """Named turns keep the links to former partners, since their members change often."""
-        kept = sorted(self._up)[:_MAX_KEPT] if keeps_others else ()
+        """Named turns keep the links to former partners, since their members change often.
+
+        That includes a dead link, or each return of that partner would wait for it to fail again.
+        """
+        former = sorted(self._wanted, key=lambda peer: (peer not in self._up, peer))
+        kept = former[:_MAX_KEPT] if keeps_others else ()
         before, self._wanted = self._wanted, frozenset((*partners, *kept))
         self.usable = (self.usable | (self._wanted - before)) & self._wanted
         self._up &= self._wanted

@@ -324,9 +324,14 @@ class Turns:
                 return Actions(must_regroup=True)
             if barrier.is_entered:
                 notices |= dict.fromkeys(meeting.all_callers, self._notice(meeting))
-            elif any(a not in self._entries or self._is_silent(a) for a in barrier.members):
+            elif not all(map(self._may_enter, barrier.members)):
                 return Actions(must_regroup=True)
         return Actions(notices=notices)
+
+    def _may_enter(self, member: int) -> bool:
+        """Whether the process that was welcomed to the open epoch is still there, and answers."""
+        entry = self._entries.get(member)
+        return bool(entry and entry.welcome and not self._is_silent(member))
 
     def _is_hopeless(self, meeting: Meeting) -> bool:
         possible = self._possible(meeting, meeting.yet + meeting.silent)

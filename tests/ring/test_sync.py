@@ -115,3 +115,12 @@ async def test_a_later_part_fails_if_the_ring_needs_one_that_waits_in_an_earlier
         with pytest.raises(MissedError, match="agent 1 is at the sync of turn"):
             await two.sync("b", turn=(5, 1))
         assert await together(waiting, two.sync("c", turn=(6, 0))) == [((6, 0), "c")] * 2
+
+
+async def test_a_step_that_begins_again_after_its_second_part_has_failed_syncs_anew(embedded):
+    async with library_ring(embedded.url, 2) as (one, two):
+        await together(one.sync("a", turn=(0, 0)), two.sync("a", turn=(0, 0)))
+        waiting = asyncio.create_task(two.sync("b", turn=(0, 0)))
+        with pytest.raises(MissedError):
+            await one.sync("second part", turn=(0, 1))
+        assert await together(one.sync("a", turn=(0, 0)), waiting) == [((1, 0), "a")] * 2

@@ -138,11 +138,11 @@ class LoopAgent(Actor):
                     self._due_at = math.inf
                     yield scenario.body_s()
                     self._expect_news()
-                    if scenario.steps != self._steps:
-                        return
                 case Missed(error):
                     self.check_news()
                     self._expect_news(starts_now=error.field == "timeout" and self._is_on_period())
+            if isinstance(action, Agreed | Missed) and scenario.steps != self._steps:
+                return
         require(version >= self._steps, f"a loop has ended at {version}, not at {self._steps}")
         self.is_done = True
 

@@ -284,7 +284,7 @@ _OF_LOOPS = {
         "agent/loop.py", "if not self.error:", "if True:", "a call is missing"
     ),
     "bringing the timeouts of a step together": Mutation(
-        "agent/loop.py", " and self._is_timed_by_clock", "", "no progress"
+        "agent/loop.py", ") and self._is_timed_by_clock", ")", "no progress"
     ),
     "a closing sync that waits for the late": Mutation(
         "coordinator/core/turns.py",

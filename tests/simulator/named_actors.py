@@ -215,7 +215,7 @@ class NamedAgent(Actor):
         elif misuse == "past" and self.committed:
             past = self._random.choice(self.committed[-3:]).turn
             yield from self._call_average("timeout", *self._new_input(past))
-        elif misuse == "counted" and self.checks.newest:
+        elif misuse == "counted" and self.checks.newest and not self._loop.is_forever:
             outcome = yield from self._call(
                 misuse, self.adapter.call, self._new_input(None)[1], is_named=False
             )

@@ -208,3 +208,9 @@ def test_the_checks_catch_a_coordinator_that_changes_a_verdict(seeds, monkeypatc
 def test_the_checks_catch_a_disk_that_keeps_nothing(kind, complaint, monkeypatch):
     monkeypatch.setattr(Disk, "write_now", lambda disk, write: True)
     assert_caught(seeds_of(kind, 1290, 30), complaint)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2892, 3932, 6929, 9562, 9883])
+def test_a_seed_in_which_the_ring_once_stood_still(seed):
+    scenario_of(seed).play()
