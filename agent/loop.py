@@ -187,7 +187,8 @@ class Loop:
 
     def _step(self) -> Iterator[Action]:
         """One period: the step and its sync, both again for as long as a member asks for that."""
-        error, must_sit_out = None, False
+        # One that begins with a sync has another timeout than those that may ask to run again.
+        error, must_sit_out = None, not (self._opened or self._is_timed_by_clock)
         # One whose last sync has failed must sync first, and asks not to lose this period by that.
         # But not twice in a row, since a step that needs nearly all its time would never have it.
         wants_step = not (self._opened or self._start) and self._is_timed_by_clock

@@ -137,7 +137,8 @@ class AgentMachine(Machine):
                 self._record.lose_count()
             if self._calls.is_awaited():
                 self._refuse_call(not is_named)
-            self._record.turns, self._record.job.summary = TurnRecord(), None
+            self._record.turns = TurnRecord(forgotten=self._record.turns.forgotten)
+            self._record.job.summary = None
             self._record.job.is_named = is_named
             self._calls = self._new_calls()
 

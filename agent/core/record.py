@@ -143,6 +143,8 @@ class Record(Struct):
         """The program's step goes on and private turns must still rise, but numbers restart."""
         self.lineage.begin_job()
         private = replace(self.private, number=0)
-        return Record(
-            self.steps, private=private, kept=self.kept, step=self.step, lineage=self.lineage
-        )
+        # The next job may have the same turns again, and cannot tell whether they have counted.
+        turns = self.turns
+        used = (turns.forgotten, *turns.fates, *(sent.turn for sent in turns.sent.values()))
+        record = Record(self.steps, turns=TurnRecord(forgotten=max(used)), private=private)
+        return replace(record, kept=self.kept, step=self.step, lineage=self.lineage)

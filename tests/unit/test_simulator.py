@@ -211,6 +211,6 @@ def test_the_checks_catch_a_disk_that_keeps_nothing(kind, complaint, monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2892, 3932, 6929, 9562, 9883])
+@pytest.mark.parametrize("seed", [1012, 2892, 3932, 6929, 9562, 9883])
 def test_a_seed_in_which_the_ring_once_stood_still(seed):
     scenario_of(seed).play()
