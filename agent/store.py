@@ -18,6 +18,7 @@ from .core import KeptState, Saved, SyncState, Write
 class _Voters(Stored):
     ids: str
     quorum: int
+    spare: int
 
 
 class _Job(Stored):
@@ -116,7 +117,7 @@ class Store:
 def _saved(record: _Record) -> Saved:
     stored = None
     if job := record.job:
-        voters = tuple(Voters(voters.ids, voters.quorum) for voters in job.voters)
+        voters = tuple(Voters(**dict(voters)) for voters in job.voters)
         stored = StoredJob(job.id, job.term, voters, job.number, job.turn.turn(), job.done)
     accepted = Accepted(**dict(record.accepted)) if record.accepted else None
     return Saved(record.highest, stored, accepted, record.sent.turn(), record.counted, record.group)

@@ -117,6 +117,8 @@ class Voters(Model):
 
     ids: Ids
     quorum: AgentId
+    # How many of them an average may go without.
+    spare: Count = 0
 
 
 class Proposal(Model):

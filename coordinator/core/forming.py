@@ -160,8 +160,10 @@ class Forming:
                 )
 
     def _do_without(self, error: RefusedError) -> None:
-        """The job cannot be taken over. A stored one is kept, lest the next overwrite its state."""
-        if not self._ledger.is_stored:
+        """The job cannot be taken over. Another begins, unless it may overwrite a newer state."""
+        ledger, reports = self._ledger, self._attendance.reports().items()
+        knowing = [agent for agent, report in reports if not ledger.is_blank(report)]
+        if not ledger.is_stored or ledger.voters.are_in_every_average(knowing):
             self._ring.end_job(error)
             return
         message = (

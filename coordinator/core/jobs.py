@@ -46,7 +46,9 @@ class JobVoters:
     """
 
     def __init__(self, config: RingConfig) -> None:
-        self._own = Voters(ids=config.packed_ids, quorum=config.quorum)
+        self._own = Voters(
+            ids=config.packed_ids, quorum=config.quorum, spare=config.size - config.needed
+        )
         self.reset()
 
     def reset(self) -> None:
@@ -80,6 +82,10 @@ class JobVoters:
 
     def are_all_among(self, agents: Collection[int]) -> bool:
         return all(set(unpack_ids(voters.ids)).issubset(agents) for voters in self.all)
+
+    def are_in_every_average(self, agents: Collection[int]) -> bool:
+        """Whether no average of the job can have gone without all of these agents."""
+        return all(_present(voters, agents) > voters.spare for voters in self._of_job)
 
     def lacking_quorum(self, agents: Collection[int]) -> Voters | None:
         """The first voters from whom these agents cannot take the job over."""
