@@ -246,6 +246,10 @@ class Turns:
         expected = [agent for agent in meeting.yet if not self._is_silent(agent)]
         times = sorted(self._entries[agent].called_at for agent in meeting.callers)
         since = max(times[self._attendance.needed(meeting.callers) - 1], self.formed_at)
+        # One that is behind may have waited in a sync for long, which must not use up the grace.
+        entries, newest = map(self._entries.get, meeting.callers), self._ledger.history.turn
+        holders = [e.called_at for e in entries if e and newest and e.report.call.holds == newest]
+        since = max(since, min(holders, default=since))
         return self._possible(meeting, expected) == meeting.callers or self._is_grace_over(since)
 
     def _may_come(self, agent: int) -> bool:

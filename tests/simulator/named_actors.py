@@ -62,7 +62,7 @@ class NamedAgent(Actor):
         # Those of the first average after the latest sync.
         self._step_members = None
         self.is_done = False
-        self._calls = 0
+        self._calls, self._incarnation = 0, None
         self._program = self._run()
         times = (scenario.settings.timeout_s, scenario.settings.join_timeout_s)
         own = (agent in scenario.listeners, self.checks.kind.privacy, self._loop.is_forever)
@@ -77,7 +77,8 @@ class NamedAgent(Actor):
         super().observe(output)
         for _, payload in output.messages:
             if (start := payload.find(_INCARNATION) + len(_INCARNATION)) >= len(_INCARNATION):
-                self.checks.processes[payload[start : start + 16].decode()] = self
+                self._incarnation = payload[start : start + 16].decode()
+                self.checks.processes[self._incarnation] = self
 
     def react(self, output):
         call = self._open_call
@@ -222,17 +223,19 @@ class NamedAgent(Actor):
             is_refused = name_of(outcome.error) == "InputError" and outcome.error.field == "turn"
             require(is_refused, f"a call that names no turn got {outcome}")
         step, given = self._new_input(name, misuse == "mismatch")
-        first = None
+        first = answered_as = None
         for repeats in itertools.count():
             outcome = None
             if misuse == "refused":
                 self.adapter.skip_turn(name, "its value holds NaN", self._now)
             else:
                 outcome = yield from self._call_average(misuse, step, given)
+            if first and self._incarnation != answered_as:
+                return first[1]  # Its job has ended, and the next knows nothing of that turn.
             if first and outcome:
                 self._check_repeat(*first, step, outcome)
             elif outcome and not outcome.error:
-                first = (step, outcome)
+                first, answered_as = (step, outcome), self._incarnation
             if repeats == 3 or not self._repeats():
                 return first[1] if first else outcome
             yield self._random.choice([0, 0.005, 0.3]) * self._random.random()
