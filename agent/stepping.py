@@ -120,11 +120,7 @@ class Stepper(Generic[Returned]):
         self._step, self._on_miss = step, on_miss
         # The starting state lends its classes to every later one.
         self._like = state
-        # How many steps in a row this agent has had no part in, and when that was last logged.
-        self._streak, self._logged_at = 0, 0.0
-        # Whether the latest run of the step has returned, and none of it has failed since.
-        self._has_stepped = False
-        self._began_at, self._has_run = time.monotonic(), False
+        self._misses, self._has_run = _MissLog(id), False
 
     def actions(
         self, every: Any, steps: Any, timeout: Any, ring_timeout_s: float
@@ -197,10 +193,10 @@ class Stepper(Generic[Returned]):
             raise InputError("the step has returned None; return the new state", field="state")
         if not attempt.error:
             attempt.finish(packed(state))
-            self._has_stepped = attempt.error is None
+            self._misses.has_stepped = attempt.error is None
 
     def _hand_out(self, agreed: Agreed) -> Any:
-        self._streak *= not self._has_stepped
+        self._misses.note_state()
         return unpacked(agreed.state, self._like)
 
     @contextlib.contextmanager
@@ -222,20 +218,37 @@ class Stepper(Generic[Returned]):
         return self._make(Call("sync", sync.given, 0, sync.timeout_s, observer=sync.note))
 
     def _report(self, action: Missed | LeftOut) -> object:
-        """Of many steps in a row, only the 1st, 2nd, 4th and so on are logged, and one a minute."""
-        self._has_stepped, now = False, time.monotonic()
+        self._misses.has_stepped = False
         if isinstance(action, Missed) and self._on_miss:
             return self._on_miss(action.error)
-        if not self._has_run and now - self._began_at < _FORMING_S:
+        self._misses.log(action, self._has_run)
+        return None
+
+
+class _MissLog:
+    """Of many misses in a row, only the 1st, 2nd, 4th and so on are logged, and one a minute."""
+
+    def __init__(self, id: int) -> None:
+        self._id, self._began_at = id, time.monotonic()
+        self._streak, self._logged_at = 0, 0.0
+        # Whether the latest run of the step has returned, and none of it has failed since.
+        self.has_stepped = False
+
+    def note_state(self) -> None:
+        if self.has_stepped:
+            self._streak = 0
+
+    def log(self, action: Missed | LeftOut, has_run: bool) -> None:
+        now = time.monotonic()
+        if not has_run and now - self._began_at < _FORMING_S:
             logger.info("agent %d has no state yet: %s", self._id, action.error)
-            return None
+            return
         self._streak += 1
         if self._streak.bit_count() == 1 or now - self._logged_at > _REMINDER_S:
             self._logged_at = now
             what = "has no new state" if isinstance(action, Missed) else "was left out of a step"
             times = f" ({self._streak:,} times in a row)" * (self._streak > 1)
             logger.warning("agent %d %s%s: %s", self._id, what, times, action.error)
-        return None
 
 
 def _noting_errors(sync: Sync) -> contextlib.AbstractContextManager[None]:

@@ -36,9 +36,13 @@ class _Accepted(Stored):
     number: int
     version: int
 
+    def accepted(self) -> Accepted:
+        return Accepted(**dict(self))
+
 
 class _State(Stored):
     accepted: _Accepted
+    ancestors: tuple[_Accepted, ...] = ()
     sha256: str
     flaws: int
 
@@ -108,6 +112,7 @@ class Store:
         own = {"owner": self._owner, "serial": self._serial, "has_state": has_state}
         state = kept and {
             "accepted": kept.accepted,
+            "ancestors": kept.ancestors,
             "sha256": kept.state.digest.hex(),
             "flaws": kept.state.flaws,
         }
@@ -119,7 +124,7 @@ def _saved(record: _Record) -> Saved:
     if job := record.job:
         voters = tuple(Voters(**dict(voters)) for voters in job.voters)
         stored = StoredJob(job.id, job.term, voters, job.number, job.turn.turn(), job.done)
-    accepted = Accepted(**dict(record.accepted)) if record.accepted else None
+    accepted = record.accepted.accepted() if record.accepted else None
     return Saved(record.highest, stored, accepted, record.sent.turn(), record.counted, record.group)
 
 
@@ -127,4 +132,5 @@ def _kept(folder: StateFolder, header: _Record, payload: bytes) -> KeptState:
     state = SyncState(payload, header.state.flaws if header.state else 0)
     if header.state is None or state.digest.hex() != header.state.sha256:
         raise folder.damage("state", "does not match its checksum")
-    return KeptState(Accepted(**dict(header.state.accepted)), state)
+    ancestors = tuple(ancestor.accepted() for ancestor in header.state.ancestors)
+    return KeptState(header.state.accepted.accepted(), state, ancestors)

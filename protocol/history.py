@@ -54,7 +54,7 @@ class History(Struct):
 
     def find(self, number: int) -> Verdict | None:
         """The last verdict of the epoch that decided `number`, if that is still known."""
-        lasts = (verdict for verdict in self.last_verdicts.values() if verdict.members)
+        lasts = (verdict for verdict in self.last_verdicts.values() if not verdict.is_gap)
         return next((v for v in lasts if self.firsts[v.epoch] <= number <= v.number), None)
 
     def spans(self, since: int = 0, part_bytes: int = 0) -> list[Span]:

@@ -81,8 +81,12 @@ class Verdict(Model):
     # Where turns are named: the newest that is committed, which is this one unless it failed.
     turn: Turn | None = None
 
+    @property
+    def is_gap(self) -> bool:
+        return not self.members
 
-class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
+
+class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True, order=True):
     """The sync in which a loop's state was accepted, and that state's version."""
 
     job: Token
@@ -91,11 +95,15 @@ class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True)
     version: Count
 
 
-def recency(accepted: Accepted | None, job: str | None) -> tuple[int, int]:
-    """Orders a loop's states as this job must: its own by their syncs, and then any others."""
+def recency(accepted: Accepted | None, job: str | None) -> tuple[int, ...]:
+    """Orders a loop's states as this job must. Its own are the newest, in the order of their syncs.
+
+    The terms of two jobs may not compare, so the states of other jobs go by version first.
+    """
     if accepted is None:
-        return 0, -1
-    return (accepted.term, accepted.number) if accepted.job == job else (0, accepted.version)
+        return ()
+    sync = (accepted.term, accepted.number)
+    return (1, *sync) if accepted.job == job else (0, accepted.version, *sync)
 
 
 class Notice(NamedTuple):

@@ -43,6 +43,7 @@ from .sync import Choice, Offer
 # For one average, the agent keeps track of the inputs that it has sent in this many epochs.
 _MAX_SENT = 32
 _TO_START_AFRESH = "; to start afresh, stop the ring and remove its state folders"
+_TO_LEAVE_STEP = "; turns with one first number cover the same agents, so go on with the next"
 
 
 class NewestTurn(Struct):
@@ -237,7 +238,7 @@ class NamedCalls(Calls):
             if outcome.verdict and outcome.error is None:
                 self._lineage.note_result(turn, outcome.verdict.number)
                 is_loop = isinstance(call.given, LoopSync)
-                self._record.step = step_after(self._record.step, turn, outcome.verdict, is_loop)
+                self._record.step = step_after(turn, outcome.verdict, is_loop)
             self._turn = turn
             self._end(outcome)
         elif call.turn.is_average and turn <= self._newest:
@@ -312,7 +313,8 @@ class NamedCalls(Calls):
         """If not, the call has failed, or it waits for the state folder."""
         turn, step, private = call.turn, self._record.step, self._record.private
         if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
-            message = f"{turn} has lost {name_agents(lost)} since the first call after its sync"
+            message = f"{turn} has lost {name_agents(lost)} since the step's first call"
+            message += _TO_LEAVE_STEP * (not self._is_in_loop(call))
             self._fail(call, message, lost, "members")
         elif given.is_private and not self._journal.covers_turn(turn, turn):
             return False

@@ -93,16 +93,16 @@ class PrivateRecord(Struct):
 
 
 class Step(NamedTuple):
-    """The averages that follow a sync and share the first number of its turn.
+    """The averages whose turns share their first number, such as (k, 0) and (k, 1).
 
     The first of them that is committed fixes the members. A sum and a count that covered different
     agents would each be right, and yet their ratio wrong.
     """
 
     number: int
-    # Those that may take part: in a loop the members of its sync, until the members are fixed.
+    # Those that may take part. Until they are fixed, they are the members of a loop's sync.
     members: str
-    is_fixed: bool = False
+    is_fixed: bool
 
     def has(self, turn: Turn) -> bool:
         return turn.is_average and turn.parts[0] == self.number

@@ -12,6 +12,7 @@ from ...protocol.turns import NO_TURN, Turn
 
 _PACKED_NONE = b"N"
 _MAX_PARTS = 256
+_MAX_ANCESTORS = 8
 
 
 class SyncState:
@@ -34,9 +35,10 @@ class Rank(Struct, frozen=True, order=True, omit_defaults=True):
 
     # In a loop: the `recency` of the accepted state, and the version of the state that is offered.
     # That is one higher if a step has made it from the accepted one.
-    accepted: tuple[int, int] = (0, -1)
+    accepted: tuple[int, ...] = ()
     version: Count = 0
     stepped: bool = False
+    ancestors: tuple[Accepted, ...] = ()
     has_state: bool = False
     # Outside a loop, `Lineage` gives the rest.
     holds_newest: bool = False
@@ -50,6 +52,14 @@ class KeptState(NamedTuple):
 
     accepted: Accepted
     state: SyncState
+    # For each earlier job that it has come through, the oldest first: the state that it left with.
+    ancestors: tuple[Accepted, ...] = ()
+
+    def ancestors_in(self, job: str | None) -> tuple[Accepted, ...]:
+        """Those of any state that this job makes from it."""
+        if self.accepted.job == job:
+            return self.ancestors
+        return (*self.ancestors, self.accepted)[-_MAX_ANCESTORS:]
 
 
 class _Synced(NamedTuple):

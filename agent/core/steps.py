@@ -26,11 +26,11 @@ class LoopSync(NamedTuple):
         return self.last_version is not None and choice.tally.rank.version >= self.last_version
 
 
-def step_after(step: Step | None, turn: Turn, verdict: Verdict, is_loop: bool) -> Step | None:
+def step_after(turn: Turn, verdict: Verdict, is_loop: bool) -> Step | None:
     """The step that the program is in, once it has the result of this turn."""
-    if not turn.is_average:
-        return Step(turn.parts[0], verdict.members if is_loop else "")
-    return Step(step.number, verdict.members, True) if step and step.has(turn) else None
+    if turn.is_average or is_loop:
+        return Step(turn.parts[0], verdict.members, is_fixed=turn.is_average)
+    return None
 
 
 def loop_offer(given: LoopSync, base: KeptState | None, record: Record) -> Offer:
@@ -41,19 +41,32 @@ def loop_offer(given: LoopSync, base: KeptState | None, record: Record) -> Offer
     else:
         stepped = given.stepped if kept is base else None
         state, version = stepped or kept.state, kept.accepted.version + bool(stepped)
-        rank = Rank(recency(kept.accepted, record.job.id), version, bool(stepped), True)
+        newness, ancestors = recency(kept.accepted, record.job.id), kept.ancestors_in(record.job.id)
+        rank = Rank(newness, version, bool(stepped), ancestors, has_state=True)
     return Offer(state, rank, True, given.wants_step, given.is_closing)
 
 
 def accept(choice: Choice, welcome: Welcome, number: int, record: Record) -> None:
-    """Keep the chosen state. Raises RefusedError rather than drop a later one of another job."""
-    version, own = choice.tally.rank.version, record.kept and record.kept.accepted
-    # The newest version that it has accepted may never have been committed.
-    if own and own.job != welcome.job.id and own.version > version + 1:
+    """Keep the chosen state. Raises RefusedError rather than drop one that it does not follow from.
+
+    Within a job, the choice always follows from all that was committed. But a job may have begun
+    without this agent, as when the new and empty folders of a grown ring are the first to start.
+    """
+    rank, job = choice.tally.rank, welcome.job.id
+    own = record.kept.ancestors_in(job) if record.kept else ()
+    if own and not _follows_from(own[-1], rank.ancestors):
         raise RefusedError(
-            f"this agent holds version {own.version} of the loop's state, but the ring has begun "
-            f"anew and is at version {version}; to go on from this agent's state, stop the others "
-            "and remove their state folders, or to drop it, start this agent with an empty one",
+            f"this agent holds version {own[-1].version} of the loop's state, but the ring has "
+            f"begun anew without it, and is at version {rank.version}; to drop this agent's state, "
+            "start it again with no state in its folder; to go on from it, stop the others, remove "
+            "their state folders, and start all with --forever, this one first",
             field="state",
         )
-    record.kept = KeptState(Accepted(welcome.job.id, welcome.term, number, version), choice.state)
+    accepted = Accepted(job, welcome.term, number, rank.version)
+    record.kept = KeptState(accepted, choice.state, rank.ancestors)
+
+
+def _follows_from(own: Accepted, ancestors: tuple[Accepted, ...]) -> bool:
+    """A starting state is never yielded, so nothing is lost with it."""
+    of_its_job = (recency(left, None) for left in ancestors if left.job == own.job)
+    return own.version == 0 or recency(own, None) <= max(of_its_job, default=())

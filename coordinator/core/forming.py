@@ -10,6 +10,7 @@ from ...protocol.turns import Turn
 from ...protocol.wire import other_version
 from .attendance import Regrouping
 from .barrier import Barrier
+from .jobs import have_folders
 from .phases import Event
 from .ring import Ring
 from .welcomes import colluders_among, count_steps, privacy_objection, welcomes
@@ -38,10 +39,9 @@ class Forming:
         present = ring.available([])
         able = attendance.groups.whole(present)
         # Folders may hold another job than the one that those present know of, or a newer state.
-        reports = attendance.reports()
-        has_folders = any(r.memory and r.memory.has_folder for r in reports.values())
+        needs_quorum = have_folders(attendance.reports().values()) and not ledger.is_leading
         is_enough = len(able) >= self._config.needed
-        is_enough &= not has_folders or ledger.is_leading or len(present) >= self._config.quorum
+        is_enough &= not needs_quorum or len(present) >= self._config.quorum
         awaited = sorted(set(unpack_ids(ring.newest_epoch[1])).intersection(attendance.absent()))
         if warning := attendance.groups.warning(self._config.needed):
             self._context.warn_once(warning)
@@ -79,8 +79,7 @@ class Forming:
     def _choose_job(self) -> bool:
         """From now on the job is this one. True if agents of another had to be sent away."""
         self._ledger.is_job_chosen = True
-        if self._ledger.is_founding and self._ledger.number == 1 and self._ring.floor.turn:
-            self._ledger.record_gap(1, self._ring.floor.turn)
+        self._ledger.begin_past(self._ring.floor.turn)
         self._ring.publisher.publish_learned(self._ledger.history.latest)
         others = [a for a, r in self._attendance.reports().items() if not self._ledger.belongs(r)]
         for agent in others:

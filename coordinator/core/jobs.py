@@ -28,6 +28,10 @@ def job_to_resume(reports: Collection[Report], own_job: str | None, needed: int)
     return best if awake[best] or fresh < needed <= fresh + slept[best] else None
 
 
+def have_folders(reports: Iterable[Report]) -> bool:
+    return any(report.memory and report.memory.has_folder for report in reports)
+
+
 def stored_job(reports: Iterable[Report]) -> StoredJob | None:
     """The newest job in the agents' folders, unless most of its programs came to their end."""
     found = [r.memory.restored for r in reports if r.memory and r.memory.restored]

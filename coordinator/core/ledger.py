@@ -89,10 +89,17 @@ class Ledger:
         self._batch_from = self.number
 
     def begin_job(self) -> None:
-        """Give the present job up for good."""
+        """Give the present job up for good. If folders hold it, the next goes on past its turns."""
+        turn = self.history.turn if self.is_stored else None
         self._paused = (None, History())
         self._given_up_term = max(self._given_up_term, self.voters.term)
         self._take_new_job()
+        self.begin_past(turn)
+
+    def begin_past(self, turn: Turn | None) -> None:
+        """If the job is a new one, let it commit only later turns than this."""
+        if turn and self.is_founding and not (self.history.turn and turn <= self.history.turn):
+            self._record_gap(self.number, turn)
 
     def _take_new_job(self) -> None:
         self._new_job = self.epoch_of(self._new_job)
@@ -144,7 +151,7 @@ class Ledger:
         for report in own.values():
             self._learn_from(report)
         self._is_whole = self.is_stored and self.voters.are_all_among(own)
-        is_after_gap = self.history.latest is not None and not self.history.latest.members
+        is_after_gap = self.history.latest is not None and self.history.latest.is_gap
         can_recover = not is_after_gap and all(map(self._has_lived_through, own.values()))
         if self.is_stored and not (self.is_leading or can_recover):
             self._pass_what_may_be_decided(own.values())
@@ -177,9 +184,9 @@ class Ledger:
         number, turn = max(number for number, _ in reached), max(turn for _, turn in reached)
         if number >= self.number or turn > (self.history.turn or NO_TURN):
             # An absent agent may stand at the next number, and must not take the gap for its own.
-            self.record_gap(max(number, self.number) + 2, turn)
+            self._record_gap(max(number, self.number) + 2, turn)
 
-    def record_gap(self, number: int, turn: Turn) -> None:
+    def _record_gap(self, number: int, turn: Turn) -> None:
         """Go on after this number and this turn, whatever has become of those before."""
         fault = Fault.of(MissedError("the ring has restarted, and goes on from its state folders"))
         turn = max(turn, self.history.turn or NO_TURN)

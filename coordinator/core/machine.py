@@ -67,6 +67,7 @@ class CoordinatorMachine(Machine):
         """A copy of where the ring stands. Asking changes nothing."""
         ring, verdict = self._ring, self._ring.ledger.history.latest
         status = ring.publisher.status(ring.barrier)
+        fault = verdict.fault if verdict and not verdict.is_gap else None
         return Progress(
             joined=tuple(sorted(self._attendance.live())),
             is_formed=ring.barrier is not None,
@@ -74,9 +75,7 @@ class CoordinatorMachine(Machine):
             number=ring.ledger.number,
             round=status.round,
             rounds=status.rounds,
-            failure=verdict.fault.error()
-            if verdict and verdict.fault and verdict.members
-            else None,
+            failure=fault.error() if fault else None,
             error=ring.error,
         )
 
@@ -230,12 +229,8 @@ class CoordinatorMachine(Machine):
 
     def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
         """Take in a newer report. A review is slow, so lesser news waits for the next tick."""
-        context, ring, attendance, before = (
-            self._context,
-            self._ring,
-            self._attendance,
-            entry.report,
-        )
+        context, ring, attendance = self._context, self._ring, self._attendance
+        before = entry.report
         if report.joins != before.joins:
             entry.welcome, is_new = None, True
         reading, call, position = report.reading, report.call, report.position

@@ -23,6 +23,7 @@ from ...protocol.machine import Context
 from ...protocol.messages import Report, Voters
 from ...protocol.text import unpack_ids
 from .config import RingConfig
+from .jobs import have_folders
 from .ledger import Ledger
 
 
@@ -85,8 +86,8 @@ class Witnesses:
     def founders(self, reports: Mapping[int, Report]) -> int:
         """How many agents it takes to begin a job."""
         config = self._config
-        has_folders = any(r.memory and r.memory.has_folder for r in reports.values())
-        return max(config.needed, config.quorum * (config.expects_rivals or has_folders))
+        needs_quorum = config.expects_rivals or have_folders(reports.values())
+        return max(config.needed, config.quorum) if needs_quorum else config.needed
 
     def lacking(self, agents: Collection[int]) -> Voters | None:
         """The voters of whom too few would have vouched, even if these agents did."""

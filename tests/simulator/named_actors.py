@@ -59,7 +59,7 @@ class NamedAgent(Actor):
         # had every result since it was synced. A checkpoint is as new as the first sync says.
         self._seen, self._is_steady = {}, dict.fromkeys(range(self._loop.state_parts), True)
         self._claim, self._number = None, 0
-        # Those of the first average after the latest sync.
+        # Those of the first average of its present step.
         self._step_members = None
         self.is_done = False
         self._calls, self._incarnation = 0, None
@@ -155,7 +155,7 @@ class NamedAgent(Actor):
                     self._turn = parts_of(outcome.error.turn or 0)[0]
                 return False
             self._step_members = self._step_members or outcome.members
-            is_same = outcome.members == self._step_members or not loop.syncs
+            is_same = outcome.members == self._step_members
             require(is_same, f"the averages of step {self._turn} cover different members")
             variant = self.address % loop.state_variants
             text = f"after {name}, variant {variant} " * (20 if self._turn % 5 == 0 else 1)

@@ -6,7 +6,7 @@ from collections import deque
 
 import pytest
 
-from ringavg import MissedError
+from ringavg import MissedError, RefusedError
 from ringavg.agent.core import (
     AgentMachine,
     FolderJournal,
@@ -76,16 +76,16 @@ class Process:
 
 
 class Ring:
-    """Three agents. Messages arrive at once and in order, but for those that it `loses`."""
+    """Messages arrive at once and in order, but for those that it `loses`."""
 
     def __init__(self):
         self.now, self.serials = 1.0, itertools.count(1)
         self.processes, self.folders, self.messages = [], {}, deque()
         self.loses = lambda receiver, message: False
 
-    def coordinator(self, min_agents=2, forever=False):
+    def coordinator(self, min_agents=2, forever=False, size=3):
         times = {"timeout_s": TIMEOUT_S, "join_timeout_s": 100, "grace_s": 0.1}
-        config = RingConfig(3, min_agents=min_agents, forever=forever, **times)
+        config = RingConfig(size, min_agents=min_agents, forever=forever, **times)
         return Process(self, COORDINATOR, lambda c: CoordinatorMachine(c, config, lambda: self.now))
 
     def agents(self, *ids, has_folders=True):
@@ -293,3 +293,87 @@ def test_a_ring_that_has_lost_its_newest_state_goes_on_from_the_newest_that_is_l
     assert ring.syncs(agents[2:]) == [MissedError]
     assert "version 2" in str(agents[2].outcome.error)
     assert ring.syncs(agents) == [b"one"] * 3
+
+
+def steps_of(ring, agents, *states):
+    """Runs a loop through a first sync, and then a step for each of these states."""
+    ring.syncs(agents)
+    for state in states:
+        assert ring.syncs(agents, state) == [state] * len(agents)
+
+
+@pytest.mark.parametrize("new_steps", [0, 1, 2, 5])
+def test_the_empty_folders_of_a_grown_ring_never_replace_an_old_state(ring, new_steps):
+    hub, old = ring.coordinator(), ring.agents(1, 2, 3)
+    steps_of(ring, old, b"old 1", b"old 2")
+    ring.kill(hub, *old)
+    hub, new = ring.coordinator(size=7, min_agents=4), ring.agents(4, 5, 6, 7)
+    steps_of(ring, new, *[b"new"] * new_steps)
+    (late,) = ring.agents(1)
+    late.sync()
+    ring.run(1)
+    ring.syncs(new)
+    assert ring.results(late) == [RefusedError] and "version 2" in str(late.outcome.error)
+    assert ring.folders[1].kept.state.data == b"old 2"
+
+    # The cure that the error gives.
+    ring.kill(hub, late, *new)
+    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
+    ring.coordinator(size=7, min_agents=4)
+    agents = ring.agents(*range(1, 8))
+    found = ring.syncs(agents)
+    assert (found if MissedError not in found else ring.syncs(agents)) == [b"old 2"] * 7
+
+
+def test_a_stale_folder_that_seeds_a_new_job_does_not_replace_a_newer_one(ring):
+    hub, old = ring.coordinator(), ring.agents(1, 2, 3)
+    steps_of(ring, old, b"old 1")
+    assert ring.syncs(old[1:], b"old 2") == [b"old 2"] * 2
+    ring.kill(hub, *old)
+    ring.coordinator(size=7, min_agents=4)
+    new = ring.agents(4, 5, 6, 7)
+    ring.run(2 * TIMEOUT_S)
+    new += ring.agents(1)
+    ring.run(1)
+    assert ring.syncs(new) == [b"old 1"] * 5
+    (late,) = ring.agents(2)
+    late.sync()
+    ring.run(1)
+    ring.syncs(new, b"new 2")
+    assert ring.results(late) == [RefusedError]
+
+
+def test_a_shrunk_ring_goes_on_from_the_committed_state_and_takes_a_retired_agent_back(ring):
+    hub, agents = ring.coordinator(size=5, min_agents=4), ring.agents(1, 2, 3, 4, 5)
+    steps_of(ring, agents, b"one")
+    for agent in agents:
+        agent.is_disk_stuck = agent is not agents[0]
+        agent.sync(b"never committed")
+    assert ring.run(1, lambda: ring.folders[1].kept.state.data == b"never committed")
+    ring.kill(hub, *agents)
+    hub, agents = ring.coordinator(size=5, min_agents=4), ring.agents(2, 3, 4, 5)
+    steps_of(ring, agents, b"two")
+    ring.kill(hub, *agents)
+    hub, agents = ring.coordinator(size=2), ring.agents(1, 2)
+    assert ring.syncs(agents) + ring.syncs(agents, b"three") == [b"two"] * 2 + [b"three"] * 2
+    ring.kill(hub, *agents)
+    ring.coordinator(min_agents=3)
+    assert ring.syncs(ring.agents(1, 2, 3)) == [b"three"] * 3
+
+
+def test_a_turn_is_committed_once_though_the_ring_shrinks_below_its_quorum(ring):
+    hub, agents = ring.coordinator(size=5, min_agents=4), ring.agents(1, 2, 3, 4, 5)
+    assert ring.sums(agents, 1, 7) == [5] * 5
+    ring.kill(hub, *agents)
+    ring.coordinator(size=2)
+    agents = ring.agents(1, 2)
+    assert ring.sums(agents, 10, 7) + ring.sums(agents, 10, 8) == [MissedError] * 2 + [20] * 2
+
+
+def test_a_total_and_a_count_cover_the_same_agents_with_no_sync_before_them(ring):
+    ring.coordinator()
+    agents = ring.agents(1, 2, 3, has_folders=False)
+    assert ring.sums(agents, 10, (0, 0)) == [30] * 3
+    assert ring.sums(agents[:2], 1, (0, 1)) == [MissedError] * 2
+    assert ring.sums(agents[:2], 10, (1, 0)) == [20] * 2
+    assert ring.sums(agents, 1, (1, 1)) == [2, 2, MissedError]
