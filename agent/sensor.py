@@ -30,18 +30,17 @@ class SensorAgent(Agent):
         self,
         value: Any,
         operation: Operation = "average",
-        weight: Any = None,
         exact: bool | None = None,
-        bound: float | None = None,
-        precision: str | None = None,
+        **keywords: Any,
     ) -> Contribution:
         """Raises InputError if `call` would refuse these arguments. It takes no turn."""
-        call = Call(operation, value, exact=exact, bound=bound, precision=precision, weight=weight)
+        call = Call(operation, value, exact=exact, **keywords)
         return call.contribution(operation, self._settings, self._connection.size.heard, True)
 
     def call(self, value: Any, operation: Operation = "average", **keywords: Any) -> Any:
-        """The public call of that name, to be awaited."""
-        return getattr(self, operation)(value, **keywords)
+        """The public call of that name, to be awaited. It need not take a keyword that is None."""
+        given = {name: keyword for name, keyword in keywords.items() if keyword is not None}
+        return getattr(self, operation)(value, **given)
 
     def note_reading(self, value: Any, age_s: float | None, **keywords: Any) -> None:
         """End any standing aside. A call that waits takes this value if its average starts over.

@@ -19,28 +19,26 @@ def running_hub(coordinator: Coordinator, listener: socket.socket | None) -> Ite
     started, stop = concurrent.futures.Future[None](), concurrent.futures.Future[None]()
 
     async def serve() -> None:
+        """It ends by being cancelled, which also cuts short a wait for an unreachable broker."""
+        task, stopping = asyncio.current_task(), asyncio.wrap_future(stop)
+        assert task
+        stopping.add_done_callback(lambda _: task.cancel())
         broker = listener and asyncio.create_task(embedded.serve(listener))
         try:
             async with coordinator:
                 started.set_result(None)
-                await asyncio.wrap_future(stop)
+                await asyncio.Event().wait()
         finally:
+            stopping.cancel()  # Or the caller would try to wake a loop that has closed.
             if broker:
                 broker.cancel()
-
-    async def serve_until_stopped() -> None:
-        serving = asyncio.create_task(serve())
-        await asyncio.wait([serving, asyncio.wrap_future(stop)], return_when="FIRST_COMPLETED")
-        if not started.done():
-            serving.cancel()
-        await serving
 
     def run() -> None:
         try:
             with asyncio.Runner(loop_factory=new_event_loop) as runner:
                 # amqtt complains of every client that hangs up.
                 runner.get_loop().set_exception_handler(lambda *_: None)
-                runner.run(serve_until_stopped())
+                runner.run(serve())
         except BaseException as error:
             if not started.done():
                 started.set_exception(error)
@@ -54,5 +52,5 @@ def running_hub(coordinator: Coordinator, listener: socket.socket | None) -> Ite
         logging.getLogger("asyncio").setLevel(level)
         yield
     finally:
-        stop.set_result(None)
+        stop.cancel()
         thread.join()

@@ -1,6 +1,7 @@
 """`ringavg.simulate` and `ringavg.matrices`: a ring's arithmetic, with no network."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -12,17 +13,17 @@ from ..algorithm.arithmetic import Floats
 from ..algorithm.schedules import Schedule
 from ..coordinator import Result
 from ..protocol.errors import BadValueError, InputError
-from ..protocol.specs import Precision, Side, mismatch, shortened
+from ..protocol.specs import Operation, Precision, Side, mismatch, shortened
 from ..settings.coordinator import ScheduleSettings
 from ..settings.model import takes
-from ..values.contribution import Contribution
+from ..values.contribution import Contribution, Finished
 from ..values.forms import plain
 from ..values.gathering import Gathering
 from ..values.limits import checked_precision
 from ..values.narrowing import Narrowing, check_narrow
 from .history import History
 from .step_matrices import step_matrices
-from .stepping import exchange, outcomes, updates_needed
+from .stepping import OnRound, exchange, outcomes, updates_needed
 
 MAX_SIMULATED = 100_000
 # Seats times steps times lanes: a few minutes' work.
@@ -72,24 +73,19 @@ def simulate(
     The values, weights, `exact` and `precision` are as for `Agent.average`, and the rest as for
     `Coordinator`.
     """
-    inputs, factors = _listed(values, "values"), weights is not None and _listed(weights, "weights")
-    if factors is not False and len(factors) != len(inputs):
+    inputs = _listed(values, "values")
+    factors = [None] * len(inputs) if weights is None else _listed(weights, "weights")
+    if len(factors) != len(inputs):
         raise InputError(
             f"there are {len(inputs)} values but {len(factors)} weights; give one each"
         )
     chosen = ScheduleSettings.read(**schedule).schedule_for(len(inputs))
-    exact = exact if precision is None else bool(exact)
-    narrow = None if precision is None or checked_precision(precision) == "float64" else precision
-    if narrow:
-        check_narrow(narrow, exact, private=False)
+    if precision is not None and checked_precision(precision) != "float64":
+        check_narrow(precision, exact, private=False)
     contributions = []
-    for agent, value in enumerate(inputs, 1):
+    for agent, (value, weight) in enumerate(zip(inputs, factors, strict=True), 1):
         try:
-            weight = factors[agent - 1] if factors else None
-            if narrow:
-                own: Contribution = Narrowing(value, "average", weight, None, None, narrow)
-            else:
-                own = Contribution(value, "average", weight, exact)
+            own = contribution(value, weight, chosen.size, exact=exact, precision=precision)
         except BadValueError as error:
             raise InputError(
                 f"agent {agent}: {error}", agents=(agent,), field=error.field
@@ -97,9 +93,9 @@ def simulate(
         contributions.append(own)
         if own.digest != (first := contributions[0]).digest:
             raise mismatch({1: Side(shortened(first.spec)), agent: Side(shortened(own.spec))}, 1)
-        if agent == 1 and not narrow:
+        if agent == 1:
             share_of_limit(chosen, own, "use fewer agents, or topology='grid'")
-    return (simulated_narrow if narrow else simulated)(chosen, contributions)
+    return simulated(chosen, contributions)
 
 
 def _listed(given: Any, name: str) -> list[Any]:
@@ -107,14 +103,37 @@ def _listed(given: Any, name: str) -> list[Any]:
         raise InputError(f"the {name} must be a list or an array, with one entry for each agent")
     # A table would give its column names.
     entries = (row for _, row in given.iterrows()) if hasattr(given, "iterrows") else given
-    listed = [entry for entry, _ in zip(entries, range(MAX_SIMULATED + 1), strict=False)]
+    listed = list(itertools.islice(entries, MAX_SIMULATED + 1))
     if len(listed) > MAX_SIMULATED:
         raise InputError(f"a simulation takes at most {MAX_SIMULATED:,} agents; use fewer {name}")
     return listed
 
 
+def contribution(
+    value: Any,
+    weight: Any,
+    size: int,
+    *,
+    operation: Operation = "average",
+    exact: bool | None = None,
+    precision: Precision | None = None,
+    bound: float | None = None,
+    is_private: bool = False,
+    is_text: bool = False,
+) -> Contribution:
+    """What one of `size` agents would make of its call. It refuses what that agent would."""
+    if operation == "median":
+        return Gathering(value, operation, None, is_private).among(range(1, size + 1))
+    if precision and precision != "float64":
+        return Narrowing(value, operation, weight, None, bound, precision, is_text)
+    exact = bool(exact) if precision else exact
+    return Contribution(value, operation, weight, exact, None, bound, is_private)
+
+
 def share_of_limit(schedule: Schedule, sample: Contribution, cure: str) -> float:
     """How much of the most work that a simulation may take this one needs. Refuses over 1."""
+    if isinstance(sample, Gathering | Narrowing):  # They have limits of their own.
+        return 0
     plan = schedule.plan(*sample.extent)
     updates = updates_needed(plan, sample.arithmetic, len(sample.start.lanes))
     if updates > _MAX_UPDATES:
@@ -125,31 +144,38 @@ def share_of_limit(schedule: Schedule, sample: Contribution, cure: str) -> float
 
 
 def simulated(
-    schedule: Schedule,
-    contributions: list[Contribution],
-    on_round: Callable[[int], None] = lambda _: None,
+    schedule: Schedule, contributions: list[Contribution], on_round: OnRound = lambda *_: None
 ) -> Simulation:
     first, began = contributions[0], time.perf_counter()
-    plan = schedule.plan(*first.extent)
-    ends = outcomes(plan, [own.start for own in contributions], first.arithmetic, on_round)
-    results = {
-        agent: plain(own.finish(end, plan.size).result)
-        for agent, (own, end) in enumerate(zip(contributions, ends, strict=True), 1)
-    }
+    if isinstance(first, Narrowing):
+        rounds, finished = _every_exchange(schedule, contributions)
+    elif isinstance(first, Gathering):
+        # Every agent would end with the same table, whatever the plan, so it is made just once.
+        table = np.stack([own.start.lanes[: own.count] for own in contributions])
+        rounds = schedule.plan(*first.extent).rounds
+        finished = itertools.repeat(first.finish_table(table), schedule.size)
+    else:
+        plan = schedule.plan(*first.extent)
+        ends = outcomes(plan, [own.start for own in contributions], first.arithmetic, on_round)
+        rounds = plan.rounds
+        finished = (own.finish(next(ends), plan.size) for own in contributions)
+    results = {agent: plain(own.result) for agent, own in enumerate(finished, 1)}
     return Simulation(
         number=1,
         average=results[1],
         members=tuple(results),
         agents=results,
-        rounds=plan.rounds,
+        rounds=rounds,
         seconds=round(time.perf_counter() - began, 6),
+        operation=first.spec.operation,
         _new_history=functools.partial(History, schedule, contributions),
     )
 
 
-def simulated_narrow(schedule: Schedule, contributions: list[Contribution]) -> Simulation:
-    """Every agent's own seats take every exchange."""
-    began, places = time.perf_counter(), range(1, schedule.size + 1)
+def _every_exchange(
+    schedule: Schedule, contributions: list[Contribution]
+) -> tuple[int, Iterable[Finished]]:
+    """The rounds and the results in a narrow precision, which has no shortcut."""
     plan = contributions[0].begin(schedule, 1)[0]
     if (moves := plan.rounds * schedule.size) > _MAX_NARROW_MOVES:
         raise InputError(
@@ -157,40 +183,10 @@ def simulated_narrow(schedule: Schedule, contributions: list[Contribution]) -> S
             f"{_MAX_NARROW_MOVES:,}; use fewer agents, or the topology 'grid'"
         )
     traders = [own.begin(schedule, place)[1] for place, own in enumerate(contributions, 1)]
-    for at in range(1, plan.rounds + 1):
-        exchange(traders, [plan.move(place, at) for place in places])
+    for round in range(1, plan.rounds + 1):
+        exchange(traders, [plan.move(place, round) for place in range(1, schedule.size + 1)])
     ends = zip(contributions, traders, strict=True)
-    results = [plain(own.finish_seats(trader, schedule.size).result) for own, trader in ends]
-    return Simulation(
-        number=1,
-        average=results[0],
-        members=tuple(places),
-        agents=dict(enumerate(results, 1)),
-        rounds=plan.rounds,
-        seconds=round(time.perf_counter() - began, 6),
-        _new_history=_no_history,
-    )
-
-
-def _no_history() -> History:
-    raise InputError("a narrow precision has no estimates to show; simulate in float64")
-
-
-def simulated_median(schedule: Schedule, values: list[Any]) -> Result:
-    """Every agent would end with the same table, whatever the plan, so it is made just once."""
-    members, began = tuple(range(1, len(values) + 1)), time.perf_counter()
-    first = Gathering(values[0], "median").among(members)
-    table = np.stack([Gathering(value, "median").numbers for value in values])
-    median = plain(first.finish_table(table).result)
-    return Result(
-        number=1,
-        average=median,
-        members=members,
-        agents=dict.fromkeys(members, median),
-        rounds=schedule.plan(*first.extent).rounds,
-        seconds=round(time.perf_counter() - began, 6),
-        operation="median",
-    )
+    return plan.rounds, [own.finish_seats(trader, schedule.size) for own, trader in ends]
 
 
 @takes(ScheduleSettings)

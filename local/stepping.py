@@ -15,6 +15,9 @@ from ..algorithm.plan import Move, Plan, Trader
 from ..algorithm.ring import RingPlan
 from ..algorithm.sliced import SlicedPlan
 
+# Is told how many rounds are done, and of how many.
+OnRound = Callable[[int, int], None]
+
 # No two seats are ever further apart than this many steps at the end of a round.
 _MAX_LAG = 4
 
@@ -27,26 +30,21 @@ def updates_needed(plan: Plan, arithmetic: Dividing, lanes: int) -> int:
 
 
 def outcomes(
-    plan: Plan, starts: list[Estimate], arithmetic: Dividing, on_round: Callable[[int], None]
+    plan: Plan, starts: list[Estimate], arithmetic: Dividing, on_round: OnRound
 ) -> Iterator[Estimate]:
     """Each agent's last estimate, by the quickest way to the bits that a real ring gives."""
     if isinstance(arithmetic, Exact):  # Nothing is rounded, so every plan ends at the same ratio.
-        yield from itertools.repeat(_pooled(starts, arithmetic), plan.size)
-        return
-    if isinstance(plan, SlicedPlan | GridPlan):
-        if isinstance(plan, GridPlan):
-            shared = _grid_outcome(plan, starts, arithmetic)
-        else:
-            shared = _sliced_outcome(plan, starts, arithmetic)
-        yield from (copied(shared) for _ in starts)
-        return
+        return itertools.repeat(_pooled(starts, arithmetic), plan.size)
+    if isinstance(plan, GridPlan):
+        return map(copied, [_grid_outcome(plan, starts, arithmetic)] * plan.size)
+    if isinstance(plan, SlicedPlan):
+        return map(copied, [_sliced_outcome(plan, starts, arithmetic)] * plan.size)
     assert isinstance(plan, RingPlan)
     for step, seats in enumerate(by_step(plan, starts, arithmetic)):  # noqa: B007
-        on_round(plan.rounds * step // (plan.steps or 1))
+        on_round(plan.rounds * step // (plan.steps or 1), plan.rounds)
     found = [start.negatives for start in starts if start.negatives is not None]
     negatives = np.max(found, axis=0) if found else None
-    for seat in seats[:: 1 + plan.doubled][: plan.size]:
-        yield Estimate(seat, 0, negatives)
+    return (Estimate(seat, 0, negatives) for seat in seats[:: 1 + plan.doubled][: plan.size])
 
 
 def _grid_outcome(plan: GridPlan, starts: list[Estimate], arithmetic: Arithmetic) -> Estimate:
@@ -134,7 +132,11 @@ def _rolled(seats: NDArray[Any], shift: int) -> NDArray[Any]:
 def by_round(
     schedule: RingPlan, starts: list[Estimate], arithmetic: Dividing
 ) -> Iterator[NDArray[Any]]:
-    """Every seat's lanes as the agents hold them at the start, and after each round."""
+    """Every seat's lanes as the agents hold them at the start, and after each round.
+
+    Seats are not all at the same step after a round. So this counts the steps that each has done,
+    and picks its lanes from that step of `by_step`. It is ten times as quick as real exchanges.
+    """
     counts = np.array([schedule.seats_at(place) for place in range(1, schedule.size + 1)])
     facing_post = np.cumsum(counts) - 1
     facing_pre = facing_post - counts + 1

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -11,6 +11,7 @@ from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..values.narrowing import check_narrow
 from .agent import UsualPrecision
+from .connection import PASSWORD, TLS_FILES
 from .model import About, Keywords, Settings
 from .urls import parse_urls
 
@@ -243,21 +244,21 @@ class SensorSettings(ReadingSettings):
 
     @model_validator(mode="after")
     def _check_sensor(self) -> Self:
+        timed = self.every and self.field, "--every and --field, which names the reading"
+        # For each setting: whether what it needs is there, and what that is.
         needs: dict[str, tuple[object, str]] = {
             "every": (self.is_stream, "--stdin or --topic"),
             "max_age": (self.every, "--every"),
             "field": (self.is_stream, "--stdin or --topic; for a file, use --column"),
             "range": (self.is_stream, "--stdin or --topic; for a file, use --missing"),
             "topic": (self.every, "--every S, the seconds between averages"),
+            "time_field": timed,
+            "where": timed if self.is_stream else (True, "--file"),
+            "bridged": (self.topic, "--topic"),
+            "topic_broker": (self.topic, "--topic"),
         }
-        timed = self.every and self.field, "--every and --field, which names the reading"
-        # A file's rows are picked with --where too.
-        needs |= dict.fromkeys(["time_field", *["where"] * self.is_stream], timed)
-        needs |= dict.fromkeys(("bridged", "topic_broker"), (self.topic, "--topic"))
         own = "--topic-broker; on the ring's broker, the ring's login reads the topic"
-        login = (
-            n for n in SensorSettings.names() if n.startswith("topic_") and n != "topic_broker"
-        )
+        login = (f"topic_{name}" for name in ("username", *PASSWORD, *TLS_FILES))
         needs |= dict.fromkeys(filter(self.is_given, login), (self.topic_broker, own))
         for name, (is_met, need) in needs.items():
             if getattr(self, name) and not is_met:
@@ -359,14 +360,12 @@ class ArithmeticSettings(Settings):
                         "out one of them"
                     )
 
-    def for_mean(self, record: RecordSettings, is_private: bool = False) -> dict[str, Any]:
-        """The keywords `exact` and `precision` of a call."""
+    def keywords(self, is_private: bool = False) -> Keywords:
+        """Those of each agent's call, apart from its weight and its bound."""
+        if self.median:
+            return {"operation": "median"}
         ignores_variable = self.exact or is_private
         precision = None if ignores_variable and not self.is_given("precision") else self.precision
         if precision and precision != "float64":
             check_narrow(precision, self.exact, is_private)
-            if record.trace or record.plot:
-                raise InputError(
-                    f"{precision} has no estimates for --trace or --plot; leave out --precision"
-                )
-        return {"exact": bool(self.exact) if precision else self.exact, "precision": precision}
+        return {"exact": self.exact, "precision": precision}

@@ -1,4 +1,4 @@
-"""The files that `--trace` and `--plot` ask for."""
+"""What `run` and `simulate` leave behind: the result, and the files of `--trace` and `--plot`."""
 
 import contextlib
 import importlib.util
@@ -6,17 +6,23 @@ import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from ...algorithm.schedules import Schedule
+from ...coordinator import Result
 from ...local.history import History
 from ...protocol.errors import InputError
 from ...protocol.text import printable
 from ...settings.inputs import RecordSettings, TableSettings
+from ...values.contribution import Contribution
+from .results import print_whole
 from .trace import write_trace
 
 
-def are_wanted(flags: RecordSettings, files: TableSettings) -> bool:
-    """Whether a trace or a plot was asked for."""
-    check_files(flags.trace, flags.plot, files.file)
-    return bool(flags.trace or flags.plot)
+def history_if_wanted(
+    flags: RecordSettings, source: TableSettings, schedule: Schedule, inputs: list[Contribution]
+) -> History | None:
+    """An empty history, if a trace or a plot was asked for."""
+    check_files(flags.trace, flags.plot, source.file)
+    return History(schedule, inputs) if flags.trace or flags.plot else None
 
 
 def check_files(trace: Path | None, plot: Path | None, source: str | None = None) -> None:
@@ -42,15 +48,24 @@ def writing(path: Path) -> Iterator[None]:
         raise _unwritable(path, error.strerror) from None
 
 
-def save(history: History, flags: RecordSettings, pids: Mapping[int, int] | None = None) -> None:
-    if path := flags.trace:
-        with writing(path):
-            write_trace(history, path, pids)
-    if path := flags.plot:
-        from .plot import draw
+def report(
+    result: Result,
+    as_json: bool,
+    history: History | None,
+    flags: RecordSettings,
+    pids: Mapping[int, int] | None = None,
+) -> None:
+    try:
+        print_whole(result, as_json, pids)
+    finally:  # Even if the reader of our output has gone.
+        if history and flags.trace:
+            with writing(flags.trace):
+                write_trace(history, flags.trace, pids)
+        if history and flags.plot:
+            from .plot import draw
 
-        with writing(path):
-            draw(history, path)
+            with writing(flags.plot):
+                draw(history, flags.plot)
 
 
 def _unwritable(path: Path, cause: str | None) -> InputError:

@@ -63,9 +63,8 @@ def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = 
         "agent  " + ("    pid  " if pids else "") + "result",
     ]
     # A ring of real processes is listed whole, with its pids.
-    listed = (
-        result.members if pids or result.size <= _MAX_LISTED else result.members[:_LISTED_OF_MANY]
-    )
+    is_whole = pids or result.size <= _MAX_LISTED
+    listed = result.members if is_whole else result.members[:_LISTED_OF_MANY]
     for agent in listed:
         pid = f"{pids[agent]:>7}  " if pids else ""
         shown = printable(_shown(result.agents[agent]), _MAX_RESULT_CHARS)

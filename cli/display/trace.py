@@ -4,7 +4,6 @@ Users keep these files, so a change to either model needs a new version.
 """
 
 import json
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -35,11 +34,11 @@ class TraceLine(BaseModel, frozen=True):
 
 
 def write_trace(history: History, path: Path, pids: Mapping[int, int] | None) -> None:
-    """A field that has its default is left out."""
+    """A field that has its default is left out, and pydantic turns NaN into null."""
     with path.open("w", encoding="utf-8", newline="\n") as file:
         for line in _lines(history, pids):
             # pydantic's own JSON has no spaces and no escapes, which version 1 has.
-            file.write(json.dumps(line.model_dump(exclude_defaults=True)) + "\n")
+            file.write(json.dumps(line.model_dump(mode="json", exclude_defaults=True)) + "\n")
 
 
 def _lines(history: History, pids: Mapping[int, int] | None) -> Iterator[TraceHeader | TraceLine]:
@@ -54,15 +53,7 @@ def _lines(history: History, pids: Mapping[int, int] | None) -> Iterator[TraceHe
         topology=schedule.topology,
     )
     for round, seats in enumerate(history.estimates):
-        values = [_with_nulls(plain(restore(seat))) for seat in seats]
+        values = [plain(restore(seat)) for seat in seats]
         for agent in range(1, schedule.size + 1):
             own, pid = values[history.seats_of(agent)], pids[agent] if pids else None
             yield TraceLine(round=round, agent=agent, estimates=own, pid=pid)
-
-
-def _with_nulls(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, dict):
-        return {key: _with_nulls(part) for key, part in value.items()}
-    return [_with_nulls(part) for part in value]

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import json
 import multiprocessing
 import os
 import signal
@@ -15,8 +14,6 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, Self
 
 from ...protocol.errors import RingError
-from ...protocol.faults import Fault
-from ...protocol.fields import reader, to_json
 from ...transport.driver import new_event_loop
 from ...transport.mqtt import embedded
 from ...transport.sockets import allow_many_files
@@ -37,14 +34,14 @@ class Child(NamedTuple):
     def answer(self) -> Any:
         """What its work returned, once the pipe is ready. Raises if it failed or died."""
         try:
-            reply = json.loads(self.pipe.recv_bytes())
+            reply = self.pipe.recv()
         except (EOFError, OSError):
             self.process.join(1)
             how = describe_exit(self.process.exitcode or 0)
             raise RingError(f"the process of {self.name} (pid {self.process.pid}) {how}") from None
-        if "fault" in reply:
-            raise reader(Fault)(reply["fault"].encode()).error()
-        return reply["value"]
+        if isinstance(reply, RingError):
+            raise reply
+        return reply
 
 
 def describe_exit(code: int) -> str:
@@ -100,10 +97,10 @@ def _live(
     threading.Thread(target=_die_with_parent, args=(lifeline[0],), daemon=True).start()
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         try:
-            reply = {"value": runner.run(work(*arguments))}
+            reply = runner.run(work(*arguments))
         except RingError as error:
-            reply = {"fault": to_json(Fault.of(error)).decode()}
-    pipe.send_bytes(json.dumps(reply).encode())
+            reply = error
+    pipe.send(reply)
 
 
 def _die_with_parent(lifeline: Connection) -> None:

@@ -100,6 +100,7 @@ async def test_a_column_name_stays_text_in_a_plot(ringavg, tmp_path):
     [
         (100_001, [], ["100,000", "--agents"]),
         (5_000, ["--trace", "t.jsonl"], ["10,000,000"]),
+        (2, ["--trace", "t.jsonl", "--precision", "int8"], ["int8 has no estimates"]),
         (2, ["--plot", "p.gif"], [".png or .svg"]),
         (2, ["--trace", "absent/t.jsonl"], ["absent/t.jsonl"]),
         (2, ["--trace", "in.txt"], ["already uses"]),

@@ -20,6 +20,7 @@ import pytest
 import ringavg as package
 from ringavg import AgentLeftError, InputError, MismatchError, launch, matrices, simulate
 from support import ROOT
+from support.ports import free_port
 
 GOLDEN = json.loads((ROOT / "tests" / "unit" / "golden.json").read_text())
 
@@ -75,6 +76,11 @@ class TestLaunch:
             launch(my_work, 4)
         assert raised.value is error and error.__notes__ == ["raised in agent 3"]
         assert traceback.extract_tb(error.__traceback__)[-1].line == "raise error"
+
+    def test_an_unreachable_broker_is_named_and_nothing_else_is_said(self, caplog):
+        with pytest.raises(package.BrokerError, match="cannot reach"):
+            launch(print, 2, broker=f"mqtt://127.0.0.1:{free_port()}", timeout=0.2)
+        assert {record.name for record in caplog.records} <= {"ringavg"}
 
     def test_the_agent_at_fault_is_the_one_reported(self):
         with pytest.raises(InputError, match="agent 2: the value holds NaN"):
