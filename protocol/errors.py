@@ -1,6 +1,6 @@
 """Every error that ringavg raises. Each says whose fault it was and carries its facts."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 
 class RingError(Exception):
@@ -14,8 +14,6 @@ class RingError(Exception):
         field: What differed or was refused, such as "shape", "tag" or "weight".
         topic: The MQTT topic on which nothing arrived.
     """
-
-    _code: ClassVar[str] = "ring"
 
     def __init__(
         self,
@@ -39,8 +37,6 @@ class RingError(Exception):
 class InputError(RingError, ValueError):
     """A value, a setting or a call of this process cannot be used."""
 
-    _code = "input"
-
 
 class BadValueError(InputError):
     """A refused input. The other agents are told `problem`; `detail` may quote the input."""
@@ -57,26 +53,19 @@ class AlreadyCountedError(RingError):
         result: That average's result, or `None` if it never reached this agent.
     """
 
-    _code = "already-counted"
     result: Any = None
 
 
 class AverageError(RingError):
     """One call has no result. The ring serves the next."""
 
-    _code = "average"
-
 
 class MismatchError(AverageError):
     """Two agents differ in shape, keys, operation, exactness, tag or step."""
 
-    _code = "mismatch"
-
 
 class WithdrawnError(AverageError):
     """An agent's input was refused, or its call was cancelled or timed out."""
-
-    _code = "withdrawn"
 
 
 class MissedError(AverageError):
@@ -87,7 +76,6 @@ class MissedError(AverageError):
         counted: Whether that call's turn has this process's input: `None` if not yet known.
     """
 
-    _code = "missed"
     turn: int | tuple[int, ...] | None = None
     counted: bool | None = None
 
@@ -95,49 +83,33 @@ class MissedError(AverageError):
 class UndefinedError(AverageError):
     """There is no finite result: every weight is zero, or the result overflows."""
 
-    _code = "undefined"
-
 
 class AgentLostError(RingError):
     """An agent has been silent for longer than the timeout."""
-
-    _code = "agent-lost"
 
 
 class AgentLeftError(AgentLostError):
     """An agent has left a ring that still needs it."""
 
-    _code = "agent-left"
-
 
 class CoordinatorLostError(RingError):
     """The coordinator has been silent for longer than the timeout."""
-
-    _code = "coordinator-lost"
 
 
 class JoinTimeoutError(RingError):
     """The ring did not form within the join timeout."""
 
-    _code = "join-timeout"
-
 
 class StalledError(RingError):
     """Every agent is alive, but a link carries nothing."""
-
-    _code = "stalled"
 
 
 class RefusedError(RingError):
     """This process cannot take part: its id is taken, its job has ended, or it is out of step."""
 
-    _code = "refused"
-
 
 class BrokerError(RingError):
     """The broker is unreachable or untrusted, or it refuses this client."""
-
-    _code = "broker"
 
 
 class RefusedInputError(AverageError, InputError):

@@ -11,11 +11,25 @@ from .fields import MAX_TEXT, Count, Model, Text
 from .text import name_agents, printable, spelled_out
 
 _MAX_NAMED = 100
-_ERRORS = {
-    kind._code: kind
-    for kind in vars(errors).values()
-    if isinstance(kind, type) and issubclass(kind, RingError) and "_code" in vars(kind)
+# An error that is not listed travels as the nearest of its bases that is.
+_CODES: dict[type, str] = {
+    errors.RingError: "ring",
+    errors.InputError: "input",
+    errors.AlreadyCountedError: "already-counted",
+    errors.AverageError: "average",
+    errors.MismatchError: "mismatch",
+    errors.WithdrawnError: "withdrawn",
+    errors.MissedError: "missed",
+    errors.UndefinedError: "undefined",
+    errors.AgentLostError: "agent-lost",
+    errors.AgentLeftError: "agent-left",
+    errors.CoordinatorLostError: "coordinator-lost",
+    errors.JoinTimeoutError: "join-timeout",
+    errors.StalledError: "stalled",
+    errors.RefusedError: "refused",
+    errors.BrokerError: "broker",
 }
+_ERRORS = {code: kind for kind, code in _CODES.items()}
 
 
 class Fault(Model):
@@ -36,7 +50,7 @@ class Fault(Model):
     @classmethod
     def of(cls, error: RingError) -> Self:
         return cls(
-            code=error._code,
+            code=next(_CODES[kind] for kind in type(error).__mro__ if kind in _CODES),
             message=str(error),
             agents=error.agents,
             number=error.number,
@@ -60,12 +74,16 @@ class Fault(Model):
         return cls.of(MismatchError(f"agent {agent} is out of step", agents=(agent,), field="step"))
 
     @property
+    def kind(self) -> type[RingError]:
+        return _ERRORS.get(self.code, RingError)
+
+    @property
     def is_mismatch(self) -> bool:
-        return self.code == MismatchError._code
+        return self.kind is MismatchError
 
     @property
     def is_timeout(self) -> bool:
-        return (self.code, self.field) == (WithdrawnError._code, "timeout")
+        return self.kind is WithdrawnError and self.field == "timeout"
 
     def at(self, number: int | None) -> Self:
         """The same fault, as that of average `number`."""
@@ -75,4 +93,5 @@ class Fault(Model):
 
     def error(self) -> RingError:
         facts = structs.asdict(self)
-        return _ERRORS.get(facts.pop("code"), RingError)(facts.pop("message"), **facts)
+        del facts["code"]
+        return self.kind(facts.pop("message"), **facts)

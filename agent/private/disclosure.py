@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ...protocol.errors import MismatchError, UndefinedError
+from ...protocol.errors import UndefinedError
 from ...protocol.faults import Fault
 from ...protocol.messages import (
     NO_READING,
@@ -82,6 +82,7 @@ _OWN_REASONS = (
     "its call timed out",
     "its call was cancelled",
 )
+_ANY_OTHER_REASON = "its program failed, or its input was refused"
 
 
 def told_report(
@@ -94,13 +95,11 @@ def told_report(
         told.position = replace(told.position, fault=_told_fault(fault) if is_own_fault else fault)
     if summary := report.position.summary:
         told.position = replace(told.position, summary=_told_summary(summary, shares_result))
-    if told.past and (summary := report.past.summary if report.past else None):
+    if told.past and report.past and (summary := report.past.summary):
         told.past.summary = _told_summary(summary, shares_result)
     if reason := report.reason:
         is_safe = is_own_reason or reason in _OWN_REASONS
-        told.leaving = Leaving(
-            reason if is_safe else "its program failed, or its input was refused"
-        )
+        told.leaving = Leaving(reason if is_safe else _ANY_OTHER_REASON)
     return told
 
 
@@ -124,12 +123,10 @@ def _told_fault(fault: Fault) -> Fault:
     if fault.is_timeout or fault.field in ("masks", "step"):
         return fault
     names, field = name_agents(fault.agents), None
-    if fault.code == MismatchError._code:
-        text, field = (
-            f"{names} differ in {fault.field}; the log of one of them says how",
-            fault.field,
-        )
-    elif fault.code == UndefinedError._code:
+    if fault.is_mismatch:
+        text = f"{names} differ in {fault.field}; the log of one of them says how"
+        field = fault.field
+    elif fault.kind is UndefinedError:
         text = "there is no finite result: every weight is zero, or the result overflows"
     else:
         text = f"{names} withdrew, and in a private ring does not say why"

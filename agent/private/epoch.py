@@ -1,5 +1,7 @@
 """An epoch of a private ring: the checks on its welcome, and the masks of each average."""
 
+import functools
+
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Rounds, Seats
 from ...protocol.errors import RefusedError
@@ -23,6 +25,11 @@ _REGROUPED = (
 )
 
 
+def refusal_by(agent: int, reason: str, at_fault: tuple[int, ...] = ()) -> RefusedError:
+    message = f"agent {agent} is private, and will not take part: {reason}"
+    return RefusedError(message, agents=at_fault or (agent,), field="private")
+
+
 class PrivateEpoch(Epoch):
     """Raises RefusedError for a welcome that the agent must not obey."""
 
@@ -38,6 +45,7 @@ class PrivateEpoch(Epoch):
         guard: InputGuard,
     ) -> None:
         self._context, self._guard, self._agent = context, guard, keyring.own.id
+        self._refusal = functools.partial(refusal_by, self._agent)
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
         # With no roster, the ring is as the hub says, and `keep_group` holds it to its word.
@@ -60,16 +68,9 @@ class PrivateEpoch(Epoch):
         self.trusts_history = policy.roster is None
         self._needs_all, self._roster = policy.needs_all, policy.roster or {}
 
-    def _refusal(self, reason: str, agents: tuple[int, ...] = ()) -> RefusedError:
-        message = f"agent {self._agent} is private, and will not take part: {reason}"
-        return RefusedError(message, agents=agents or (self._agent,), field="private")
-
     def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
-        members, place, colluders = (
-            unpack_ids(welcome.members),
-            welcome.place,
-            welcome.rules.colluders,
-        )
+        members, place = unpack_ids(welcome.members), welcome.place
+        colluders = welcome.rules.colluders
         if colluders < policy.colluders:
             raise self._refusal(f"the ring guards against too few colluders{_SUSPECT}")
         if len(members) != place.size or members[place.index - 1 :][:1] != (self._agent,):
@@ -94,25 +95,24 @@ class PrivateEpoch(Epoch):
 
     def _pair(self, peer: int, policy: PrivacyPolicy, keyring: Keyring) -> PairKeys:
         welcome, rules = self.welcome, self.welcome.rules
-        key = next((key for key in welcome.place.keys if key.id == peer), None)
-        if key and policy.roster and not keyring.is_signed_by(key, policy.roster[peer]):
+        unusable = f"it was given no usable key for agent {peer}{_SUSPECT}"
+        if not (key := next((key for key in welcome.place.keys if key.id == peer), None)):
+            raise self._refusal(unusable, (peer,))
+        if policy.roster and not keyring.is_signed_by(key, policy.roster[peer]):
             raise self._refusal(
                 f"the key of agent {peer} is not signed by its identity on the roster; check that "
                 "agent's --identity, and if it is right, suspect the hub",
                 (peer,),
             )
-        if key:
-            self._check_policy(key, policy, keyring.own)
+        self._check_policy(key, policy, keyring.own)
         # The keys depend on all that decides who adds which mask, and where a chunk belongs.
         context: list[object] = [welcome.epoch, welcome.members, rules.colluders]
         context += [rules.schedule, rules.topology, rules.chunk_bytes]
         context += [welcome.number, welcome.job.steps, pack_ids(self._ids)]
         try:
-            if key:
-                return keyring.pair_keys(key, welcome.term, context)
+            return keyring.pair_keys(key, welcome.term, context)
         except ValueError:
-            pass
-        raise self._refusal(f"it was given no usable key for agent {peer}{_SUSPECT}", (peer,))
+            raise self._refusal(unusable, (peer,)) from None
 
     def _check_policy(self, key: SignedKey, policy: PrivacyPolicy, own: SignedKey) -> None:
         """A laxer member would also average without this agent, and the two totals expose it."""
@@ -147,16 +147,15 @@ class PrivateEpoch(Epoch):
             change = f"its group was {name_agents(before)} and would now be {name_agents(group)}"
             raise self._refusal(f"{change}, {_REGROUPED}")
         # With no roster it knows no identities, and keeps any that it has known.
-        identities = {
+        present = {
             mate: self._roster[mate].hex() if self._roster else before.get(mate, "")
             for mate in group
         }
-        if replaced := [
-            mate for mate in group if before.get(mate) not in (None, "", identities[mate])
-        ]:
+        known = {mate: identity for mate, identity in before.items() if identity}
+        if replaced := [mate for mate in group if mate in known and known[mate] != present[mate]]:
             change = f"its roster has a new identity for {name_agents(replaced)} of its group"
             raise self._refusal(f"{change}, {_REGROUPED}")
-        sent.group = tuple(identities.items())
+        sent.group = tuple(present.items())
 
     def check_missed(self, averages: int) -> None:
         """Otherwise a hub could move this agent on, so that its call met the others' next one."""

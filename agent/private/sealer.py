@@ -4,14 +4,14 @@ from collections import Counter, deque
 
 from msgspec.structs import replace
 
-from ...protocol.errors import MismatchError, RefusedError
+from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
 from ..core.epoch import Epoch
 from ..core.record import PrivateRecord
 from ..core.sealer import Sealer
 from .disclosure import told_report
-from .epoch import PrivateEpoch
+from .epoch import PrivateEpoch, refusal_by
 from .inputs import InputGuard
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
 from .policy import PrivacyPolicy
@@ -46,12 +46,8 @@ class PrivateSealer(Sealer):
     def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.
         if welcome.term <= self._term or welcome.number < max(number, 1):
-            raise RefusedError(
-                f"agent {self._context.address} is private, and will not take part: the "
-                "coordinator has gone back to an earlier term or average; suspect the hub",
-                agents=(self._context.address,),
-                field="private",
-            )
+            reason = "the coordinator has gone back to an earlier term or average; suspect the hub"
+            raise refusal_by(self._context.address, reason)
         epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._guard)
         epoch.keep_group(sent)
         self._term, self._pairs = welcome.term, epoch.pairs
@@ -93,7 +89,7 @@ class PrivateSealer(Sealer):
 
     def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
         fault = report.position.fault if is_own_fault else None
-        if fault and fault.code == MismatchError._code and fault.message != self._logged_mismatch:
+        if fault and fault.is_mismatch and fault.message != self._logged_mismatch:
             self._logged_mismatch = fault.message
             self._context.log(fault.message, "WARNING")
         return told_report(report, self._policy.shares_result, is_own_fault, is_own_reason)
