@@ -7,10 +7,12 @@ skipped.
 
 import base64
 import contextlib
+import logging
 import os
 import stat
 from pathlib import Path
 
+from bs4 import UnicodeDammit
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -81,18 +83,18 @@ def _shown(path: File) -> str:
 
 
 def _read_text(path: File, field: str) -> str:
+    """A byte-order mark tells the encoding, as when PowerShell has written UTF-16."""
+    unreadable = f"cannot read the {field} {_shown(path)}"
     try:
         with Path(path).open("rb") as file:
             data = file.read(_MAX_FILE_BYTES + 1)
-    except (OSError, TypeError, ValueError) as error:
+    except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "that is no file name"
-    else:
-        if len(data) <= _MAX_FILE_BYTES:
-            # PowerShell's > writes UTF-16.
-            is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-            return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-        cause = "it is far too large"
-    raise InputError(f"cannot read the {field} {_shown(path)}: {cause}", field=field)
+        raise InputError(f"{unreadable}: {cause}", field=field) from None
+    if len(data) > _MAX_FILE_BYTES:
+        raise InputError(f"{unreadable}: it is far too large", field=field)
+    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls an empty file damaged.
+    return UnicodeDammit(data, user_encodings=["utf-8", "latin-1"]).unicode_markup or ""
 
 
 def _read_identity(path: File) -> Ed25519PrivateKey:
@@ -110,18 +112,19 @@ def _read_roster(path: File) -> dict[int, bytes]:
     keys: dict[int, bytes] = {}
     seen: set[bytes] = set()
     for number, line in enumerate(_read_text(path, "roster").splitlines(), 1):
-        words = line.lstrip("\ufeff").split()
+        words = line.lstrip("\ufeff").split()  # Joined files have such marks in the middle.
         if not words or words[0].startswith("#"):
             continue
         # The line is never quoted: this may be an identity, given in the roster's place.
-        problem, entry = "is not one that `ringavg keygen` printed", _entry(words)
-        if entry and (entry[0] in keys or entry[1] in seen):
-            problem = "repeats an id or a key; each agent has one line, with a key of its own"
-        elif entry:
-            keys[entry[0]] = entry[1]
-            seen.add(entry[1])
-            continue
-        raise InputError(f"line {number} of the roster {_shown(path)} {problem}", field="roster")
+        where = f"line {number} of the roster {_shown(path)}"
+        if not (entry := _entry(words)):
+            raise InputError(f"{where} is not one that `ringavg keygen` printed", field="roster")
+        agent, key = entry
+        if agent in keys or key in seen:
+            cure = "each agent has one line, with a key of its own"
+            raise InputError(f"{where} repeats an id or a key; {cure}", field="roster")
+        keys[agent] = key
+        seen.add(key)
     return keys
 
 

@@ -1,4 +1,4 @@
-"""An identity that other users can read is refused, but a container's mounted secret is not."""
+"""Identities and rosters as files: who may read them, and how editors save them."""
 
 import os
 import shlex
@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from ringavg import Agent, InputError
+from ringavg.transport.identities import read_keys
 from support.deployed import need_namespaces
 from support.walks import run
 
@@ -20,6 +21,28 @@ for path in sorted(glob.glob("*/1.pem")):
     except Exception as error:
         assert "chmod 600" in str(error)
 """
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_notepad_and_powershell_save_them(keys, encoding):
+    identity, roster = keys(1)["identity"], keys(1)["roster"]
+    expected = read_keys(1, identity, roster)
+    roster.write_text(f"# Küche\n{roster.read_text()}", encoding, newline="\r\n")
+    identity.write_text(identity.read_text(), encoding, newline="\r\n")
+    assert read_keys(1, identity, roster) == expected
+
+
+def test_a_roster_that_is_empty_or_in_two_encodings_is_named(keys, caplog):
+    identity, roster = keys(1)["identity"], keys(1)["roster"]
+    first, rest = roster.read_text().split("\n", 1)
+    for data, cause in (
+        (b"", "has no line for agent 1"),
+        (f"{first}\n".encode() + rest.encode("utf-16-le"), "line 2 of the roster"),
+    ):
+        roster.write_bytes(data)
+        with pytest.raises(InputError, match=cause):
+            read_keys(1, identity, roster)
+    assert not caplog.records
 
 
 @pytest.mark.parametrize("mode", [0o640, 0o604, 0o444])
