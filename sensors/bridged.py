@@ -10,7 +10,7 @@ If the bridge is lost, its will is CONNECTED "0".
 
 import math
 
-from .latest import now
+from ..transport.clock import uptime
 
 PREFIX = "ringavg/bridge/"
 CONNECTED = f"{PREFIX}connected"
@@ -26,11 +26,11 @@ class Replay:
 
     @property
     def is_under_way(self) -> bool:
-        return now() < self._ends_at
+        return uptime() < self._ends_at
 
     def take(self, topic: str, payload: bytes, is_retained: bool) -> None:
         if topic == CONNECTED and payload == b"1":
             # If it is retained, this agent has only just subscribed, perhaps in mid-replay.
-            self._ends_at = now() + _REPLAY_S if is_retained else math.inf
+            self._ends_at = uptime() + _REPLAY_S if is_retained else math.inf
         elif topic == CONNECTED or (topic == REPLAYED and not is_retained):
             self._ends_at = -math.inf

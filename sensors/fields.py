@@ -56,9 +56,9 @@ class Fields:
 
     def joined(self, parts: dict[str, Any]) -> Any:
         """The value that all the parts make."""
-        return (
-            {name: parts[name] for name in self.paths} if self._is_mapping else parts[self.names[0]]
-        )
+        if self._is_mapping:
+            return {name: parts[name] for name in self.paths}
+        return parts[self.names[0]]
 
 
 class AbsentFieldError(BadValueError):
@@ -115,13 +115,11 @@ def _with_repeats_spoiled(pairs: Pairs) -> dict[str, Any]:
 
 def as_number(found: object) -> float | int | None:
     """A finite number, one in quotes, or true or false as 1 or 0."""
+    if found in ("true", "false"):
+        return int(found == "true")
     if isinstance(found, str):
         try:
-            return (
-                {"true": 1, "false": 0}[found]
-                if found in ("true", "false")
-                else parse_number(found)
-            )
+            return parse_number(found)
         except BadValueError:
             return None
     if isinstance(found, int):

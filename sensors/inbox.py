@@ -9,7 +9,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from .latest import Latest, now
+from ..transport.clock import uptime
+from .latest import Latest
 
 _MAX_MESSAGES = 1000
 _MAX_CHARACTERS = 4 * 2**20
@@ -60,23 +61,23 @@ class Inbox:
                     await self._has_messages.wait()
             except TimeoutError:
                 continue
-            began = now()
+            began = uptime()
             self.parse()
-            await asyncio.sleep(min(now() - began, _TICK_S))
+            await asyncio.sleep(min(uptime() - began, _TICK_S))
 
 
 class _ArrivalClock:
-    """Is read at every tick, so a longer gap means that the process was paused.
+    """It is read at least once a tick, so a longer gap means that the process was paused.
 
     What it receives just after a pause may have waited since the pause began.
     """
 
     def __init__(self) -> None:
-        self._read_at = self._paused_at = now()
+        self._read_at = self._paused_at = uptime()
         self._resumed_at = -math.inf
 
     def read(self) -> float:
-        before, self._read_at = self._read_at, now()
+        before, self._read_at = self._read_at, uptime()
         if self._read_at - before > 2 * _TICK_S:
             self._paused_at, self._resumed_at = before, self._read_at
         return self._paused_at if self._read_at < self._resumed_at + _TICK_S else self._read_at

@@ -8,11 +8,11 @@ than a good number for it, such as `null`, `unavailable` or a failure mark, take
 import asyncio
 import logging
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..protocol.errors import BadValueError
+from ..transport.clock import uptime
 from .fields import AbsentFieldError, NoReadingError, suggestion
 from .reader import Reader, Said
 
@@ -25,12 +25,6 @@ _LOG_INTERVAL_S = 600
 _JITTER_S = 0.05
 
 
-def now() -> float:
-    """Where the system allows, readings also age while the machine is suspended."""
-    clock = getattr(time, "CLOCK_BOOTTIME", None)
-    return time.monotonic() if clock is None else time.clock_gettime(clock)
-
-
 class Reading(NamedTuple):
     value: Any
     read_at: float
@@ -38,7 +32,7 @@ class Reading(NamedTuple):
     @property
     def age_s(self) -> float:
         """Infinite if it is unknown."""
-        return now() - self.read_at
+        return uptime() - self.read_at
 
 
 class Latest:
@@ -75,7 +69,7 @@ class Latest:
             said = Said(dict.fromkeys(self._fields.names, error), None)
         if said is None:
             return None
-        read_at = arrived_at if said.age_s is None else now() - max(said.age_s, 0)
+        read_at = arrived_at if said.age_s is None else uptime() - max(said.age_s, 0)
         news = {
             name: Reading(self._checked(value), read_at)
             for name, value in said.parts.items()
@@ -127,7 +121,7 @@ class Latest:
         return min(self._parts, key=lambda name: self._parts[name].read_at)
 
     def _log(self, outcome: str, error: BadValueError) -> None:
-        if (moment := now()) < self._log_allowed_at:
+        if (moment := uptime()) < self._log_allowed_at:
             self._unlogged += 1
             return
         earliest = moment - (_LOG_BURST - 1) * _LOG_INTERVAL_S

@@ -26,9 +26,7 @@ async def average_periodically(
         check_topic_is_private(sensor, ring)
     latest = Latest(reader, job.check)
     inbox = Inbox(latest)
-    source = from_lines(inbox)
-    if sensor.topic is not None:
-        source = from_topic(inbox, sensor, ring)
+    source = from_lines(inbox) if sensor.topic is None else from_topic(inbox, sensor, ring)
 
     async def take_part() -> None:
         async with source as feeding:
@@ -118,7 +116,8 @@ class _Periods:
     def _review(self) -> None:
         reading = self._latest.reading
         if reading is None or self._left_s(reading) <= 0:
-            return self._stand_aside(reading)
+            self._stand_aside(reading)
+            return
         # A call that waits for the others' period must not keep an input that has since expired.
         # Standing aside for an instant starts it over. A longer wait ends in a new start anyway,
         # but a private input that has been sent is frozen, and would count even then.
@@ -137,7 +136,7 @@ class _Periods:
         if self._logged_reason:
             logger.info("taking part, with a fresh reading")
         self._logged_reason = None
-        return self._is_fresh.set()
+        self._is_fresh.set()
 
     def _stand_aside(self, reading: Reading | None) -> None:
         self._is_fresh.clear()
@@ -146,11 +145,10 @@ class _Periods:
         elif reading.age_s == math.inf:
             reason = "the reading is a retained one, of unknown age"
         else:
-            reason = (
-                f"{self._latest.oldest_field or 'the reading'} is over {self._max_age_s:g} s old"
-            )
+            oldest = self._latest.oldest_field or "the reading"
+            reason = f"{oldest} is over {self._max_age_s:g} s old"
         self._agent.stand_aside(reason)
-        # A broken probe may send another number each time.
+        # Only the words are compared, since a broken probe may send another number each time.
         if not self._logged_reason or _words(reason) != _words(self._logged_reason):
             self._logged_reason = reason
             logger.warning("standing aside: %s", reason)

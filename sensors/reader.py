@@ -29,7 +29,7 @@ class Reader:
         document = document_of(text, is_all_used=not self.fields.paths)
         if not self._origin.is_ours(document):
             return None
-        parts = self._screen.apply(document, self.fields.pick(document))
+        parts = self._screen.apply(self.fields.pick(document))
         try:
             return Said(parts, self._origin.age_s(document))
         except BadValueError as error:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ..protocol.errors import BadValueError, InputError
+from ..protocol.errors import InputError
 from ..protocol.text import printable
-from .fields import MAX_FIELDS, Fields, NoReadingError, as_number, as_text, find, numbers_in
+from .fields import MAX_FIELDS, Fields, NoReadingError, as_number, numbers_in
 from .marks import RecentReadings
 
 
@@ -22,7 +22,8 @@ class Screen:
         self._ranges: dict[str, tuple[float, float, str]] = {}
         for text in ranges:
             self._add_range(text)
-        self._missing = {_comparable(text.strip()) for text in missing}
+        # A word is no reading in any case, so only the numbers among these matter.
+        self._missing = {as_number(text.strip()) for text in missing}
         # By the name of a field, and then by each number's path in it.
         self._recent: dict[str, dict[str, RecentReadings]] = {}
 
@@ -44,15 +45,11 @@ class Screen:
             raise InputError(f"--range '{shown}' is the second for its field; give one")
         self._ranges[name] = (least, most, ends)
 
-    def apply(self, document: Any, parts: dict[str, Any]) -> dict[str, Any]:
+    def apply(self, parts: dict[str, Any]) -> dict[str, Any]:
         """The same parts, with a `NoReadingError` in the place of each that is no reading."""
-        return {name: self._objection(document, name, part) or part for name, part in parts.items()}
+        return {name: self._objection(name, part) or part for name, part in parts.items()}
 
-    def _objection(self, document: Any, name: str, part: Any) -> NoReadingError | None:
-        if isinstance(part, BadValueError):
-            found = find(document, self._fields.paths[name]) if name else document
-            is_missing = isinstance(found, str | float | None) and as_text(found) in self._missing
-            return _no_reading(name, as_text(found), "which is --missing") if is_missing else None
+    def _objection(self, name: str, part: Any) -> NoReadingError | None:
         bounds = self._ranges.get(name) or self._ranges.get("")
         numbers = list(numbers_in(part))
         for path, number in numbers:
@@ -72,10 +69,6 @@ class Screen:
         path, mark = marks[0]
         why = "which probes send when they fail; if it is a true reading, give --range LO:HI"
         return _no_reading(name or path, mark, why)
-
-
-def _comparable(text: str) -> object:
-    return text if (number := as_number(text)) is None else number
 
 
 def _no_reading(name: str, found: object, why: str) -> NoReadingError:

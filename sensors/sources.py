@@ -57,17 +57,17 @@ async def from_topic(
             replay.take(source, payload, is_retained)
 
     with contextlib.nullcontext() if sensor.topic_broker is None else _errors_name_site_flags():
-        settings = Access(_broker_of(sensor, ring))
+        access = Access(_broker_of(sensor, ring))
         connection = BrokerConnection(
-            settings,
-            [*[bridged.CONNECTED, bridged.REPLAYED] * sensor.bridged, topic],
+            access,
+            [bridged.CONNECTED, bridged.REPLAYED, topic] if sensor.bridged else [topic],
             receive,
             on_failure=failure.set_exception,
             on_retained=lambda source, payload: receive(source, payload, is_retained=True),
         )
-        patience_s = PATIENT_OPEN_S if ring.forever else settings.connect_timeout_s
+        patience_s = PATIENT_OPEN_S if ring.forever else access.connect_timeout_s
         await connection.open(patience_s, is_needed=not ring.forever)
-    logger.info("reading %s at %s", topic, settings.urls[0])
+    logger.info("reading %s at %s", topic, access.urls[0])
     try:
         yield failure
     finally:

@@ -34,11 +34,10 @@ class RingSettings(AveragingSettings, SharedAgentSettings):
         least = fewest_private(self.colluders)
         if self.private and (fewest := min_agents or size) < least:
             cure = "add agents" if size < least else "raise --min-agents"
+            cure += ", or lower --colluders" if self.colluders > 1 else ""
             raise InputError(
                 f"this private ring needs {least} agents, not {fewest}: among fewer, "
                 f"the result itself gives an input away; {cure}"
-                + ", or lower --colluders"
-                * (self.colluders > 1)
             )
 
 

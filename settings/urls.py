@@ -36,8 +36,7 @@ class BrokerUrl:
 
 def parse_urls(text: str) -> tuple[BrokerUrl, ...]:
     """The nodes of one cluster. A password may hold a comma, so one counts only before a scheme."""
-    parts = re.split(r",\s*(?=\w+://)", text) if isinstance(text, str) else [text]
-    urls = tuple(dict.fromkeys(map(parse_url, parts)))
+    urls = tuple(dict.fromkeys(map(parse_url, re.split(r",\s*(?=\w+://)", text))))
     if len({url.uses_tls for url in urls}) > 1:
         raise InputError(
             "some of the broker's URLs are encrypted and some are not; use TLS for all or for none",
@@ -72,9 +71,9 @@ def parse_url(text: str) -> BrokerUrl:
                 parts.username and unquote(parts.username),
                 parts.password and unquote(parts.password),
             )
-    except (ValueError, AttributeError):
+    except ValueError:
         cause = "its host or port cannot be read"
-    shown = _without_secrets(str(text))
+    shown = _without_secrets(text)
     raise InputError(
         f"bad broker URL '{printable(shown, 100)}': {cause}; write it like mqtt://host:1883",
         field="broker",

@@ -1,14 +1,15 @@
 """The time that a state machine sees."""
 
-import functools
 import time
 from collections.abc import Callable
 
 _MAX_STEP_S = 1.0
-# On Linux, the second goes on while the host is suspended.
-_uptime: Callable[[], float] = time.monotonic
-if hasattr(time, "CLOCK_BOOTTIME"):
-    _uptime = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+
+
+def uptime() -> float:
+    """A monotonic time in seconds. On Linux it goes on while the host is suspended."""
+    clock = getattr(time, "CLOCK_BOOTTIME", None)
+    return time.monotonic() if clock is None else time.clock_gettime(clock)
 
 
 class Clock:
@@ -18,7 +19,7 @@ class Clock:
     conclude on waking that the others were silent.
     """
 
-    def __init__(self, timeout_s: float, source: Callable[[], float] = _uptime) -> None:
+    def __init__(self, timeout_s: float, source: Callable[[], float] = uptime) -> None:
         self._source = source
         self._max_step_s = min(_MAX_STEP_S, timeout_s / 4)
         self._ticked_at = source()

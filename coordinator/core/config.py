@@ -98,9 +98,10 @@ class RingConfig:
 
 
 def _shown(value: object) -> str:
-    text = (
-        "not given" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
-    )
+    """A flag's value, short enough for a message. A hash tells long ones apart."""
+    if value is None:
+        return "not given"
+    text = f"{value:g}" if isinstance(value, float) else str(value)
     if len(text) <= 40:
         return text
     return f"{text[:20]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:8]})"

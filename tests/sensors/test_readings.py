@@ -10,9 +10,10 @@ import pytest
 from ringavg.protocol.errors import InputError
 from ringavg.sensors import bridged
 from ringavg.sensors.inbox import Inbox
-from ringavg.sensors.latest import Latest, now
+from ringavg.sensors.latest import Latest
 from ringavg.sensors.reader import Reader
 from ringavg.settings.inputs import SensorSettings
+from ringavg.transport.clock import uptime
 from ringavg.values.contribution import Contribution
 from ringavg.values.typed import parse_value
 
@@ -91,7 +92,7 @@ class Sensor(Latest):
 
     def says(self, text, is_retained=False):
         """The reading's value after this message, or None."""
-        self.offer(text, "a message", -math.inf if is_retained else now())
+        self.offer(text, "a message", -math.inf if is_retained else uptime())
         return self.reading and self.reading.value
 
 
