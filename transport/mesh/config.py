@@ -33,7 +33,8 @@ def zenoh_config(place: MeshPlace, member: int, files: Mapping[str, Any]) -> dic
         "id": f"a{secrets.token_hex(12)}{member:0{_MEMBER_DIGITS}x}",
         "listen": {"endpoints": [f"{scheme}/{place.listen}"] if place.listen else []},
         "connect": {
-            "endpoints": [f"{scheme}/{peer}" for peer in place.peers],
+            # An IPv6 address has no brackets here, or Zenoh would seek them in the certificate too.
+            "endpoints": [f"{scheme}/{peer.host}:{peer.port}" for peer in place.peers],
             "retry": {"period_init_ms": 100, "period_max_ms": 500, "period_increase_factor": 2},
         },
         "scouting": {"delay": 0, "multicast": {"enabled": False}, "gossip": {"enabled": False}},

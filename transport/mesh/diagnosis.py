@@ -6,6 +6,7 @@ import ssl
 
 from ...protocol.text import printable
 from ...settings.addresses import Address
+from ..sockets import dial
 
 PORT_IS_OPEN = "it takes the connection but does not join"
 
@@ -14,9 +15,13 @@ _REFUSAL_S = 0.5
 
 
 async def why_unreachable(peer: Address, tls: ssl.SSLContext | None) -> str:
+    if tls:
+        tls.hostname_checks_common_name = False  # Zenoh reads only the subjectAltName.
     try:
         async with asyncio.timeout(_ANSWER_S):
-            reader, writer = await asyncio.open_connection(*peer, ssl=tls)
+            reader, writer = await asyncio.open_connection(
+                sock=await dial(*peer, None), ssl=tls, server_hostname=peer.host if tls else None
+            )
     except ssl.SSLCertVerificationError as error:
         cause = printable(error.verify_message).rstrip(".")
         return f"its certificate is not trusted: {cause}; check --ca-file and the host name"

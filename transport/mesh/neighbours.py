@@ -8,13 +8,13 @@ while the other begins a new one, or both may dial at once. They then never unde
 import asyncio
 import contextlib
 import logging
-import socket
 import ssl
 from dataclasses import dataclass, field
 
 from ...protocol.errors import BrokerError
 from ...protocol.status import PeerState
 from ...settings.addresses import Address
+from ..sockets import look_up
 from .config import VIEWER, member_name, member_of
 from .diagnosis import PORT_IS_OPEN, why_unreachable
 from .place import MeshPlace
@@ -91,7 +91,7 @@ class Neighbours:
 
     async def _inquire(self, peer: _Peer, down_since: float) -> None:
         with contextlib.suppress(OSError, UnicodeError):
-            found = await self._loop.getaddrinfo(*peer.address, type=socket.SOCK_STREAM)
+            found = await look_up(*peer.address)
             peer.resolved |= {Address(str(info[4][0]), peer.address.port) for info in found}
         if peer.cause:
             await asyncio.sleep(_QUIET_S)
