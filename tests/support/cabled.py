@@ -36,10 +36,10 @@ class CabledRing:
         return self
 
     def variables(self, id, is_agent):
-        """An agent dials its two neighbours. Any other process dials its host's agent too."""
+        """An agent dials the next. Any other process dials its host's agent and both beside it."""
         peers = [f"10.79.{id}.2:{PORT}", f"10.79.{self._before(id)}.1:{PORT}"]
         own = {"mesh": f"0.0.0.0:{PORT}", "id": id} if is_agent else {}
-        own["peers"] = ",".join(peers if is_agent else [f"127.0.0.1:{PORT}", *peers])
+        own["peers"] = ",".join(peers[:1] if is_agent else [f"127.0.0.1:{PORT}", *peers])
         return {f"RINGAVG_{key.upper()}": str(v) for key, v in (own | self._tls[id]).items()}
 
     def start(self, id, *command, is_agent=False):
