@@ -6,12 +6,12 @@ import itertools
 import json
 import os
 import random
-import signal
 import sys
 import threading
 import time
 
 import numpy as np
+import psutil
 import pytest
 import zenoh
 
@@ -20,6 +20,7 @@ from ringavg.settings.connection import ConnectionSettings
 from ringavg.transport.access import Access
 from ringavg.transport.mesh.config import zenoh_config
 from ringavg.transport.mesh.node import Node
+from soak.churn import churn
 from support import until
 from support.authorities import Authority
 from support.dashboards import fetch, sample, start_dashboard
@@ -153,9 +154,7 @@ async def test_routes_mend_when_routers_leave_and_come_at_the_same_moment():
     async def start(id):
         if id in nodes:
             await nodes[id].close()
-        settings = Access(
-            ConnectionSettings.of(mesh=at[id], peers=[at[id % 5 + 1], at[(id - 2) % 5 + 1]])
-        )
+        settings = Access(ConnectionSettings.of(mesh=at[id], peers=[at[id % 5 + 1]]))
         nodes[id] = Node(settings, id, lambda _, text: heard.add((text, id)), lambda: None)
         await nodes[id].open(None)
 
@@ -280,28 +279,35 @@ async def test_junk_on_a_plain_port_and_another_ring_on_the_same_mesh_do_no_harm
         mute.close()
 
 
+def routers():
+    children = (
+        p for p in psutil.process_iter(["ppid", "cmdline"]) if p.info["ppid"] == os.getpid()
+    )
+    return [child for child in children if "router_process" in str(child.info["cmdline"])]
+
+
+async def test_a_router_that_dies_is_replaced_and_one_that_is_frozen_holds_nothing_up():
+    (here,) = addresses(1)
+    async with Agent(1, mesh=here) as agent:
+        (first,) = routers()
+        async with Coordinator(1, peers=[here]):
+            assert await agent.average(1) == 1
+            first.terminate()  # As systemd does to every process of a service.
+            assert await agent.average(2) == 2 and first in routers()
+            first.kill()
+            assert await agent.average(3) == 3
+    async with node_at(1, here) as node:
+        (frozen,) = routers()
+        frozen.suspend()
+        node.router.send([("more/than/a/pipe/holds", bytes(2**22), True)])
+    assert not routers()
+
+
 @pytest.mark.slow
-async def test_a_frozen_neighbour_never_makes_the_event_loop_wait_in_zenoh(ringavg):
-    """The loop's thread is watched for calls into Zenoh, since any of them may block."""
-    here, there = addresses(2)
-    partner = ringavg("agent", "--id", 2, "--stdin", "--no-tag-lines", "--mesh", there, "--forever")
-    calls = []
-
-    def watch(frame, event, function):
-        if event == "c_call" and "transport/mesh" in frame.f_code.co_filename:
-            calls.append(type(getattr(function, "__self__", None)).__name__)
-
-    async with Coordinator(2, peers=[here], timeout=3), Agent(1, mesh=here, peers=[there]) as agent:
-        partner.feed(3)
-        assert await agent.average(1) == 2
-        partner.signal(signal.SIGSTOP)
-        sys.setprofile(watch)
-        try:
-            (error,) = await together(agent.average(np.ones(2_000_000)))
-        finally:
-            sys.setprofile(None)
-    assert "agent 2 has been silent for 3 s" in str(error)
-    assert "SimpleQueue" in calls and not {"Session", "SessionInfo", "Subscriber"} & set(calls)
+@pytest.mark.alone
+async def test_zenoh_does_not_panic_as_agents_come_and_go(ringavg):
+    _, errors = await churn(ringavg, 15)
+    assert "panicked" not in errors
 
 
 async def test_a_program_that_never_closes_its_agent_still_ends(ringavg):
@@ -323,7 +329,6 @@ async def test_a_closed_agent_leaves_no_socket_or_thread_of_its_own(monkeypatch)
         async with line_of([here]) as (agent,):
             assert await agent.average(4) == 4
 
-    await life()  # Zenoh keeps its pool of threads.
     files = len(os.listdir("/proc/self/fd"))  # noqa: PTH208
     await life()
     await until(lambda: len(os.listdir("/proc/self/fd")) <= files)  # noqa: PTH208

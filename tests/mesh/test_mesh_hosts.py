@@ -155,7 +155,10 @@ async def test_a_private_ring_goes_over_a_slow_link_and_round_a_frozen_agent(cab
 
     frozen = fleet.agents.pop(4)
     frozen.signal(signal.SIGSTOP)
+    (router,) = frozen.descendants()
+    router.suspend()
     await fleet.goes_on((1, 2, 3, 5, 6))
+    router.resume()
     frozen.signal(signal.SIGCONT)
     fleet.agents[4] = frozen
     await fleet.goes_on(ALL)

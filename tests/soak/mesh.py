@@ -1,7 +1,10 @@
 """The soak with no hub: hosts in a ring, of which three also have a standby coordinator."""
 
 import asyncio
+import contextlib
 import signal
+
+import psutil
 
 from support.ports import free_port
 
@@ -22,7 +25,7 @@ class MeshSoak(Soak):
         size = len(self._ids)
         beside = [self._at[host % size + 1], self._at[(host - 2) % size + 1]]
         if host is target:
-            return {"RINGAVG_MESH": self._at[host], "RINGAVG_PEERS": ",".join(beside)}
+            return {"RINGAVG_MESH": self._at[host], "RINGAVG_PEERS": beside[0]}
         return {"RINGAVG_PEERS": ",".join([self._at[host], *beside]), "RINGAVG_STANDBY": "1"}
 
     def _hosts(self):
@@ -37,9 +40,13 @@ class MeshSoak(Soak):
         await asyncio.sleep(chance.uniform(0, 1))
         if chance.random() < 0.4:
             self.totals["host freezes"] += 1
+            routers = {target: self._running[target].descendants() for target in targets}
             for number in (signal.SIGSTOP, signal.SIGCONT):
                 for target in targets:
                     self._running[target].signal(number)
+                    for router in routers[target]:
+                        with contextlib.suppress(psutil.NoSuchProcess):
+                            router.send_signal(number)
                 await asyncio.sleep(chance.uniform(0, 2 * TIMEOUT_S) * (number == signal.SIGSTOP))
             return None
         self.totals["host kills"] += 1

@@ -1,6 +1,7 @@
 """Carries a member's messages over the mesh."""
 
 import asyncio
+import contextlib
 from functools import lru_cache, partial
 
 from ...protocol.addresses import COORDINATOR, MAX_AGENTS
@@ -10,8 +11,9 @@ from ..carrier import Carrier, Listener
 from .node import Node
 
 _CACHED = 512
-# A process that is done relays a little longer, for last words that are on their way to others.
+# A process that is done relays a little longer, until its last words and those of others are out.
 _LAST_RELAY_S = 0.25
+_MAX_CLOSE_S = 2.0
 
 
 class MeshCarrier(Carrier):
@@ -41,7 +43,9 @@ class MeshCarrier(Carrier):
 
     async def close(self) -> None:
         try:
-            if self._node.neighbours.is_linked:
-                await asyncio.sleep(_LAST_RELAY_S)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_MAX_CLOSE_S):
+                    if await self._node.router.links():
+                        await asyncio.sleep(_LAST_RELAY_S)
         finally:
             await self._node.close()

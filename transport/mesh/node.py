@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...protocol.addresses import ALL, COORDINATOR
-from ...protocol.errors import InputError
+from ...protocol.errors import BrokerError, InputError
 from ...protocol.fields import to_json
 from ...protocol.status import LINK_REPORT_S, LinkReport
 from ..access import Access, tls_context
@@ -17,6 +17,7 @@ from .files import WatchedFiles
 from .keys import LINKS, ROUTES, Keys, sender_of
 from .neighbours import Neighbours
 from .router import Router
+from .tls import check_tls
 
 logger = logging.getLogger("ringavg")
 
@@ -39,6 +40,7 @@ class Node:
         on_connect: Callable[[], None],
     ) -> None:
         assert settings.mesh
+        check_tls(settings.mesh, settings.tls_files)
         self._settings, self._place, self._member = settings, settings.mesh, member
         self._on_message, self._on_connect = on_message, on_connect
         self.keys = Keys(settings.topics.ring)
@@ -87,8 +89,8 @@ class Node:
         report_at = loop.time() + LINK_REPORT_S
         while True:
             has_news = self.neighbours.update(await self.router.links(), self.router.id)
-            if self.neighbours.dialled != self._dialled or self.router.is_out_of_step:
-                logger.debug("a link was made twice, so this process makes its links anew")
+            if self.neighbours.dialled != self._dialled or not self.router.is_running:
+                logger.debug("a link was made twice or the router ended; making all links anew")
                 await self._join_again()
                 wait_s = _FIRST_LOOK_S
             elif has_news:
@@ -112,13 +114,14 @@ class Node:
     async def _read_files(self) -> None:
         files = self._settings.tls_files
         try:
-            self._place, tls = self._place.read_again(), tls_context(**files) if files else None
+            place, tls = self._place.read_again(), tls_context(**files) if files else None
+            check_tls(place, files)
         except InputError as error:
             logger.warning("%s; going on as before", error)
             return
         logger.info("its certificates or peers have changed, so this process makes its links anew")
         self.neighbours.close()
-        self.neighbours = Neighbours(self._place, tls)
+        self._place, self.neighbours = place, Neighbours(place, tls)
         await self._join_again()
 
     async def _join_again(self) -> None:
@@ -130,7 +133,7 @@ class Node:
             try:
                 await self.router.open()
                 break
-            except InputError as error:
+            except (InputError, BrokerError) as error:
                 if attempt == 1:
                     logger.warning("%s; trying again", error)
 
