@@ -8,6 +8,10 @@ from ...settings.urls import BrokerUrl
 
 NO_ANSWER = "no answer"
 
+_CONNACK = b"\x20"
+# The codes with which MQTT 3.1.1 and MQTT 5 refuse a version, in the fourth byte of a CONNACK.
+_VERSION_REFUSED = (b"\x01", b"\x84")
+
 
 class NoWebSocketError(ConnectionError):
     """The server refused the WebSocket handshake, or hung up on it."""
@@ -31,6 +35,15 @@ def explain(error: OSError, url: BrokerUrl) -> BrokerError | str:
     if isinstance(error, ssl.SSLError | ConnectionResetError):
         return "it hung up; check that the URL's scheme suits that port"
     return NO_ANSWER if isinstance(error, TimeoutError) else printable(error.strerror or str(error))
+
+
+def check_version(first_bytes: bytes, url: BrokerUrl) -> None:
+    """aiomqtt does not report this refusal, so it is read from what the broker sent first."""
+    if first_bytes[:1] == _CONNACK and first_bytes[3:4] in _VERSION_REFUSED:
+        raise BrokerError(
+            f"the broker at {url} refuses MQTT 3.1.1, which a ring needs; allow that version "
+            "there, or use another broker"
+        )
 
 
 def refused_login(reason: str, url: BrokerUrl, user: str | None, client_id: str) -> Exception:
