@@ -135,9 +135,10 @@ class AtNeighbours(Admission):
     def _fill_coordinators(self, models: list[tuple[str, str]], candidates: list[int]) -> None:
         fleet = self._fleet
         free = [id for id in candidates if not fleet.has(f"agent-{id}/{mesh.COORDINATOR_SETTINGS}")]
-        if models and free and len(fleet.coordinators()) < mesh.COORDINATORS:
+        lacking = mesh.coordinator_count(mesh.reach_of(fleet)) - len(fleet.coordinators())
+        for id in free[: max(0, lacking)] if models else ():
             settings, command = fleet.text(models[0][0]), coordinator_command(fleet, models[0][1])
-            host = self.host_of(id := free[0])
+            host = self.host_of(id)
             files = mesh.coordinator_files(id, host, settings, command, fleet.is_private)
             fleet.write_all(f"agent-{id}", files)
 
@@ -155,10 +156,15 @@ class AtNeighbours(Admission):
     def renew_certificates(self) -> None:
         raise InputError("a mesh has no hub; renew one host at a time, with --id I")
 
+    def update(self) -> None:
+        """Bring the links and the coordinators in line with this release, and with reach.txt."""
+        self._fill_coordinators(self._fleet.coordinators(), self._fleet.ids)
+        self._rewire()
+
     def _rewire(self) -> None:
         fleet = self._fleet
         hosts = {f"agent-{id}": self.host_of(id) for id in fleet.ids}
         viewers = [name for name in mesh.VIEWERS if fleet.has(f"{name}/{mesh.ISSUER_FILE}")]
         issuers = {name: fleet.text(f"{name}/{mesh.ISSUER_FILE}") for name in (*hosts, *viewers)}
-        for name, files in mesh.wiring(hosts, issuers).items():
+        for name, files in mesh.wiring(hosts, issuers, mesh.reach_of(fleet)).items():
             fleet.write_all(name, files)

@@ -118,9 +118,11 @@ def renew(folder: Path, id: int | None, host: str | None) -> str:
 
 
 def update(folder: Path, group_size: int | None) -> str:
-    with _opened(folder) as (fleet, _, steps):
+    with _opened(folder) as (fleet, admission, steps):
         groups.regroup(fleet, (), group_size)
         source.update(fleet)
+        if isinstance(admission, AtNeighbours):
+            admission.update()
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
         steps.install(*leaders, *fleet.agents, "dashboard")

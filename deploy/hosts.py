@@ -44,6 +44,8 @@ def write_hosts(settings: HostsSettings) -> None:
     ring_groups = Groups(range(1, plan.size + 1), groups.policy_of(settings).group_size)
     if settings.private:
         written[groups.FILE] = groups.file_text(ring_groups.all)
+    if not url:
+        written[mesh.REACH_FILE] = mesh.reach_file(settings.reach)
     write_folder(settings.out, {**written, **source_files(has_mesh=not url)}, settings.force)
     _advise(settings, plan.size, url)
     if settings.private:
@@ -55,7 +57,7 @@ def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
     if url:
         logger.info("every host must reach the broker as %s", url)
     else:
-        logger.info("each host must reach the port of the one before it and the one after it")
+        logger.info(mesh.advice(mesh.chosen_reach(settings.reach, size, settings.min_agents)))
     logger.info("from %s, copy source and its own folder to each; run its install.sh", out)
     logger.info("keep %s private, on a machine that is no host: deploy add needs it", out)
     logger.info(

@@ -84,9 +84,9 @@ class LocalRing:
         )
 
     def agent_keywords(self, id: int) -> Keywords:
-        """On a mesh, each agent dials only the next."""
+        """On a mesh, each agent dials the next, unless that one dials it."""
         settings, own = self._settings, self._places[id - 1] if self._places else None
-        peers = [self._places[id % self._size]] if len(self._places) > 1 else []
+        peers = [self._places[id % self._size]] if own and (id < self._size or id > 2) else []
         return {
             "id": id,
             "size": self._size,

@@ -18,6 +18,9 @@ from .ring import RingSettings
 from .servers import ViewSettings
 from .urls import public_urls
 
+# A viewer dials twice as many hosts, and a process dials at most 32.
+MAX_REACH = 16
+
 _SECRET_NAME = Field(pattern="^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$")
 
 
@@ -126,6 +129,15 @@ class HostsSettings(DeploySettings, AbsenceSettings, HubSettings, ReadingSetting
         tuple[str, ...],
         About("With --links mesh: each agent's host, in the ring's order.", "H[:PORT]"),
     ] = ()
+    reach: Annotated[
+        int | None,
+        Field(ge=1, le=MAX_REACH),
+        About(
+            "On a mesh: link each host to N on each side. Default: to suit --min-agents.",
+            "N",
+            f"from 1 to {MAX_REACH}",
+        ),
+    ] = None
     program: Annotated[Path | None, About("Run this as each agent's service.", "FILE.py")] = None
     standby: Annotated[bool, About("Add a second coordinator, for another host.")] = False
     timeout: Timeout = DEFAULT_TIMEOUT_S
@@ -154,6 +166,8 @@ class HostsSettings(DeploySettings, AbsenceSettings, HubSettings, ReadingSetting
     def _check_places(self) -> Self:
         if self.host and not self.is_mesh:
             raise InputError("--host goes with --links mesh; a hub needs to know no host")
+        if self.reach and not self.is_mesh:
+            raise InputError("--reach goes with --links mesh; a hub reaches every host")
         for stray in filter(self.is_set, [*HubSettings.names(), "home_assistant"] * self.is_mesh):
             raise InputError(f"a mesh has no broker; leave out {self.flag(stray)}")
         if self.is_mesh and not self.host:

@@ -48,10 +48,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
 
 
-async def dial(host: str, port: int, timeout_s: float) -> socket.socket:
+async def dial(host: str, port: int, timeout_s: float | None) -> socket.socket:
     """A connection to the first of the host's addresses that answers within `timeout_s`."""
     failure = OSError()
-    for family, kind, protocol, _, address in await _look_up(host, port):
+    for family, kind, protocol, _, address in await look_up(host, port):
         try:
             with contextlib.ExitStack() as unless_connected:
                 tcp = unless_connected.enter_context(socket.socket(family, kind, protocol))
@@ -80,18 +80,19 @@ async def _connect(tcp: socket.socket, address: Any) -> None:
         raise OSError(number, os.strerror(number))
 
 
-async def _look_up(host: str, port: int) -> list[Any]:
+async def look_up(host: str, port: int, family: int = socket.AF_UNSPEC) -> list[Any]:
     """The host's addresses, or an OSError.
 
     A lookup cannot be interrupted, and asyncio waits for its own threads before it ends. So this
-    one runs on a thread that nobody waits for once the call is cancelled.
+    one runs on a thread that nobody waits for once the call is cancelled. uvloop's own lookup,
+    which its `create_connection` uses too, would make a forked child crash at exit.
     """
     found: Future[list[Any]] = Future()
     found.set_running_or_notify_cancel()
 
     def work() -> None:
         try:
-            found.set_result(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+            found.set_result(socket.getaddrinfo(host, port, family, socket.SOCK_STREAM))
         except Exception as error:
             found.set_exception(error)
 

@@ -207,20 +207,20 @@ def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
 
     deploy(MESH)
     assert leaders() == ["agent-1", "agent-3", "agent-5"]
-    assert text("agent-1/peers.txt") == "pi6:7400\npi2:7400\n"
+    assert text("agent-1/peers.txt") == "pi2:7400\n"
     assert "eclipse-zenoh" in text("source/pyproject.toml")
     retired = text("agent-5/issuer.pem")
     changed, printed = changed_by("remove ring --id 5", "agent-5")
     assert {name for name in changed if "coordinator" not in name} == {
-        f"agent-{id}/{name}" for id in (4, 6) for name in ("ca.pem", "peers.txt")
+        *("agent-4/ca.pem", "agent-4/peers.txt", "agent-6/ca.pem")
     }
     assert leaders() == ["agent-1", "agent-3", "agent-6"]
     assert not any(retired in path.read_text() for path in Path("ring").glob("*/ca.pem"))
     assert "disable --now ringavg-agent-5 ringavg-coordinator-5" in printed
     deploy("renew ring --id 4 --host [fd00::4]:7500")
-    assert text("agent-6/peers.txt") == "[fd00::4]:7500\npi1:7400\n"
+    assert text("agent-3/peers.txt") == "[fd00::4]:7500\n"
     deploy("add ring --id 7-8 --host pi{id}")
-    assert text("agent-7/peers.txt") == "pi6:7400\npi8:7400\n"
+    assert text("agent-7/peers.txt") == "pi8:7400\n"
     assert "disable --now ringavg-agent-2\n" in deploy("remove ring --id 1-2")
     assert leaders() == ["agent-3", "agent-4", "agent-6"]
     holders = [path.name for path in Path("ring").glob("*/*.*") if "STATE_DIR" in path.read_text()]

@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
-from ..sockets import adopt
+from ..sockets import adopt, dial
 from .keys import OwnKey, PairSecret
 from .link import Link
 
@@ -176,7 +176,7 @@ class PartnerLinks:
 
     async def _connect(self, link: Link, address: Address) -> None:
         try:
-            await self._loop.create_connection(lambda: link, *address)
+            await self._loop.create_connection(lambda: link, sock=await dial(*address, None))
         except (OSError, ValueError) as error:
             number = getattr(error, "errno", None) or 0
             link.drop(os.strerror(number).lower() if number > 0 else "it cannot be reached")

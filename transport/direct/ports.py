@@ -9,6 +9,7 @@ from ...protocol.errors import InputError
 from ...settings.addresses import Address, checked_address
 from ...settings.agent import AgentSettings
 from ...settings.urls import BrokerUrl
+from ..sockets import look_up
 
 _LOOK_AGAIN_S = 5.0
 
@@ -42,9 +43,7 @@ class Port(NamedTuple):
         family = socket.AF_UNSPEC if ":" in self.listen.host else socket.AF_INET
         while True:
             try:
-                routes = await asyncio.get_running_loop().getaddrinfo(
-                    broker.host, broker.port, family=family, type=socket.SOCK_DGRAM
-                )
+                routes = await look_up(broker.host, broker.port, family)
                 with socket.socket(routes[0][0], socket.SOCK_DGRAM) as probe:
                     probe.connect(routes[0][4])  # This only looks up the route; nothing is sent.
                     return tell(Address(probe.getsockname()[0], bound))

@@ -24,7 +24,7 @@ import aiomqtt
 
 from ...settings.urls import WEBSOCKET_SCHEMES, BrokerUrl
 from ..access import Access
-from .failures import refused_login, refused_subscription
+from .failures import check_version, refused_login, refused_subscription
 from .stream import Stream
 from .tunnel import new_tunnel
 
@@ -112,8 +112,10 @@ class Session:
             for topic, code in zip(filters, await self._ask(subscribing), strict=False):
                 if code == _SUBSCRIPTION_REFUSED:
                     raise refused_subscription(topic, self._url)
-        except BaseException:
+        except BaseException as error:
             await self.abandon()
+            if isinstance(error, Exception):
+                check_version(self._stream.first_bytes, self._url)
             raise
         self.handshake_s = time.monotonic() - began
 

@@ -26,6 +26,7 @@ class Stream(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         # The transport has a duplicate of this, since a loop lets nobody else watch its sockets.
         self._socket: socket.socket | None = None
+        self.first_bytes = b""
         self._owes_acknowledgement = False
 
     async def open(self, tls: ssl.SSLContext | None, patience_s: float) -> None:
@@ -51,6 +52,8 @@ class Stream(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._owes_acknowledgement = True
+        if len(self.first_bytes) < 4:
+            self.first_bytes += data[:4]
         if self.client and not self.client.is_closing():
             self.client.write(data)
 
