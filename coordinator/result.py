@@ -36,7 +36,10 @@ class Result:
         withheld: True if the ring is private and no agent shared its result. `average` is then
             `None`, as is the entry in `agents` of any agent that did not share.
         turn: The `turn=` of its calls, if they had one.
-        late: Of those absent from a named turn, the ones that were connected.
+        reasons: Why each of the absent was left out, by id: "late", "skipped", "input refused",
+            "different", "stranded", "stale", "silent" or "absent", and any detail after a comma.
+            It is empty if an earlier coordinator committed the average.
+        version: In a loop, the version of the state on which the step ran.
     """
 
     number: int
@@ -53,7 +56,14 @@ class Result:
     names: Mapping[int, str] = field(default_factory=dict)
     withheld: bool = False
     turn: int | tuple[int, ...] | None = None
-    late: tuple[int, ...] = ()
+    reasons: Mapping[int, str] = field(default_factory=dict)
+    version: int | None = None
+
+    @property
+    def late(self) -> tuple[int, ...]:
+        """The agents that were late for a named turn."""
+        late = (agent for agent, reason in self.reasons.items() if reason == "late")
+        return () if self.turn is None else tuple(late)
 
     @property
     def size(self) -> int:
@@ -96,6 +106,10 @@ class Result:
         if self.turn is not None:
             turn = list(self.turn) if isinstance(self.turn, tuple) else self.turn
             fields.update(turn=turn, late=list(self.late))
+        if self.reasons:
+            fields["reasons"] = {str(agent): reason for agent, reason in self.reasons.items()}
+        if self.version is not None:
+            fields["version"] = self.version
         return fields
 
 
@@ -126,7 +140,8 @@ def collect(
     ids: frozenset[int],
     names: Mapping[int, str],
     timing: Timing | None,
-    late: tuple[int, ...],
+    reasons: Mapping[int, str],
+    version: int | None,
 ) -> Result:
     members, first = unpack_ids(verdict.members), summaries[min(summaries)]
     time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
@@ -147,7 +162,8 @@ def collect(
         names=dict(names),
         withheld=first.withheld,
         turn=verdict.turn.name if verdict.turn else None,
-        late=late,
+        reasons=reasons,
+        version=version,
     )
 
 
@@ -161,5 +177,8 @@ def published(result: Result, max_bytes: int) -> bytes:
         fields.update(members=pack_ids(result.members), absent=pack_ids(result.absent))
         if "late" in fields:
             fields["late"] = pack_ids(result.late)
+        text = json.dumps(fields)
+    while len(text) > max_bytes and (reasons := list(fields.get("reasons", {}).items())):
+        fields["reasons"] = dict(reasons[: len(reasons) // 2])
         text = json.dumps(fields)
     return text.encode()

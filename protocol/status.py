@@ -6,11 +6,28 @@ from msgspec import Meta
 
 from .fields import AgentId, Count, Ids, Model, Name, Seconds, Text
 from .groups import Groups
-from .text import name_agents, unpack_ids
+from .text import name_agents, printable, unpack_ids
+from .turns import Turn
 
 MAX_COORDINATORS = 16
 MAX_PEERS = 32
 LINK_REPORT_S = 1.0
+# How many calls of one step are told apart.
+MAX_CALLS = 12
+MAX_REASON_LENGTH = 200
+
+# Why an agent was left out: its kind, and any detail after a comma, as in "skipped, it is cold".
+Reason = str
+# The kinds for which an agent that is up may be left out.
+LAPSES = ("late", "skipped", "input refused", "different", "stranded")
+
+
+def reason_of(kind: str, detail: str | None) -> Reason:
+    return printable(f"{kind}, {detail}", MAX_REASON_LENGTH) if detail else kind
+
+
+def kind_of(reason: Reason) -> str:
+    return reason.partition(",")[0]
 
 
 class Note(Model):
@@ -20,7 +37,7 @@ class Note(Model):
     name: Name | None = None
     heard_s: Seconds = 0.0
     age_s: Seconds | None = None
-    # Why it is stale.
+    # Why it is stale, or the `Reason` for which it is among those `left_out`.
     reason: Text | None = None
 
 
@@ -58,6 +75,29 @@ class LinkReport(Model):
     peers: Annotated[tuple[PeerState, ...], Meta(max_length=MAX_PEERS)] = ()
 
 
+class Failure(Model):
+    """The newest failure, for as long as the ring has not got over it."""
+
+    what: Literal["average", "turn", "step", "job"]
+    message: Text
+    # The results before this number are older than the failure.
+    number: Count
+    turn: Turn | None = None
+    # Whether nothing has been committed since.
+    is_latest: bool = True
+
+    @property
+    def headline(self) -> str:
+        if self.what == "job":
+            return "the job has failed"
+        return f"{'the latest' if self.is_latest else 'a recent'} {self.what} failed"
+
+
+class LoopProgress(Model):
+    version: Count
+    steps_per_s: Annotated[float, Meta(ge=0)] | None = None
+
+
 class Status(Model, kw_only=True):
     size: AgentId
     # Given only if they do not simply run from 1.
@@ -75,8 +115,6 @@ class Status(Model, kw_only=True):
     # Where agents come and go in groups: their size, and those left out for another's absence.
     group_size: Count = 0
     stranded: Ids = ""
-    # Where turns are named: the agents that were present, but left out of the latest average.
-    late: Ids = ""
     # In heartbeats only. `noted` agents have a note; if they do not all fit, they take turns.
     notes: tuple[Note, ...] = ()
     noted: Count = 0
@@ -87,6 +125,13 @@ class Status(Model, kw_only=True):
     needed: Count = 0
     result_s: Seconds | None = None
     pause_s: Seconds | None = None
+    # In heartbeats only: how the program fares. `left_out` are present, but lacking from a recent
+    # named turn. `failures` counts all that this coordinator has seen.
+    left_out: Ids = ""
+    failures: Count = 0
+    failure: Failure | None = None
+    loop: LoopProgress | None = None
+    finished: bool = False
 
     @property
     def all_ids(self) -> tuple[int, ...]:

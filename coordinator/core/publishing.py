@@ -7,21 +7,20 @@ from ...protocol.cadence import Cadence
 from ...protocol.fields import to_json
 from ...protocol.machine import Context
 from ...protocol.messages import Summary, Verdict
-from ...protocol.status import LinkCensus, Note, Status
+from ...protocol.status import LAPSES, MAX_CALLS, LinkCensus, Note, Reason, Status, kind_of
 from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ...protocol.turns import Turn
 from ..result import Timing, collect, published
 from .attendance import Attendance
 from .barrier import Barrier, Headway
 from .config import RingConfig
-from .turns import Turns
+from .health import Health
 
 # Every agent receives every heartbeat, so notes must stay a small share of the broker's work.
 _MAX_NOTES_BYTES = 24_000
 _NOTES_PARTS = 2
 _MAX_PAIRS = 100
 _PAIR_BYTES = len("[10000,10000],")
-_ODD = "its reading has other keys, or more or fewer numbers, than the others'"
 
 
 class Publisher:
@@ -30,16 +29,18 @@ class Publisher:
         context: Context,
         config: RingConfig,
         attendance: Attendance,
-        turns: Turns,
+        health: Health,
         time_of_day: Callable[[], float],
     ) -> None:
         self._context, self._config, self._attendance = context, config, attendance
-        self._turns, self._time_of_day = turns, time_of_day
+        self._health, self._time_of_day = health, time_of_day
         self._published: Verdict | None = None
         self._cadence = Cadence()
+        # When the latest result came, its step, and how many results of that step came before it.
+        self._result_at: float | None = None
+        self._step, self._earlier_calls = tuple[int, ...](), 0
         # Where turns are named: the agents that were present, but left out of the latest average.
-        # Those whose group was not whole are kept apart from those that were late themselves.
-        self._late, self._stranded = "", set[int]()
+        self._left_out: dict[int, Reason] = {}
         # The last agent whose note fitted in a heartbeat. The next heartbeat goes on from there.
         self._last_noted = 0
 
@@ -64,27 +65,38 @@ class Publisher:
     def _publish(
         self, verdict: Verdict, summaries: Mapping[int, Summary], timing: Timing | None
     ) -> None:
-        self._published, config, turn = verdict, self._config, verdict.turn
+        self._published, config, health, turn = verdict, self._config, self._health, verdict.turn
         if verdict.fault:
             self._context.log(verdict.fault.message)
-        elif summaries and (turn is None or turn.is_average):
+            health.note_failed_average(verdict, is_own=timing is not None)
+        elif summaries and turn and not turn.is_average:
+            health.note_sync(verdict, summaries[min(summaries)].version)
+        elif summaries:
+            # Only the coordinator that committed an average knows why it lacks an agent.
+            reasons = health.note_average(verdict) if timing else {}
             if timing:
-                self._cadence.note(self._context.now)
-            late = self._note_late(verdict, turn) if turn else ()
-            result = collect(verdict, summaries, config.ids, self._attendance.names, timing, late)
+                self._note_pace(turn)
+            if timing and turn:
+                self._log_left_out(reasons, turn)
+            names, version = self._attendance.names, health.steps.version
+            result = collect(verdict, summaries, config.ids, names, timing, reasons, version)
             self._context.tell(result)
             self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
 
-    def _note_late(self, verdict: Verdict, turn: Turn) -> tuple[int, ...]:
-        is_whole, live = verdict.members == self._config.packed_ids, self._attendance.live()
-        left_out = set() if is_whole else live.keys() - unpack_ids(verdict.members)
-        stranded = left_out and left_out & self._turns.stranded_in(turn)
-        late = sorted(left_out - stranded)
-        if (news := (pack_ids(late), stranded)) != (self._late, self._stranded):
-            self._late, self._stranded = news
+    def _note_pace(self, turn: Turn | None) -> None:
+        """The calls of one step follow each other at once, which says nothing of the next step."""
+        self._result_at, step = self._context.now, turn.parts[:1] if turn else ()
+        self._earlier_calls = self._earlier_calls + 1 if step and step == self._step else 0
+        self._step = step
+        if not 0 < self._earlier_calls < MAX_CALLS:
+            self._cadence.note(self._context.now)
+
+    def _log_left_out(self, reasons: Mapping[int, Reason], turn: Turn) -> None:
+        left_out = {agent: why for agent, why in reasons.items() if why != "absent"}
+        if left_out.keys() != self._left_out.keys():
             who = f"goes on without {name_agents(left_out)}"
             self._context.log(f"{turn} {who if left_out else 'has all that are present'}")
-        return tuple(late)
+        self._left_out = left_out
 
     def status(self, barrier: Barrier | None) -> Status:
         """Where the ring stands, and whom it waits for."""
@@ -98,7 +110,6 @@ class Publisher:
             joined=pack_ids(attendance.live()),
             silent=pack_ids(silent),
             stale=pack_ids(aside := attendance.aside()),
-            late=self._late,
             private=any(entry.profile.key for entry in attendance.entries.values()),
         )
         if (groups := attendance.groups).size > 1:
@@ -106,7 +117,8 @@ class Publisher:
             status.group_size, whole = groups.size, groups.whole(able)
             # If the whole groups are too few, the ring waits, and leaves nobody out.
             if barrier and len(whole) >= attendance.needed(whole):
-                status.stranded = pack_ids(able.difference(whole) | (able & self._stranded))
+                latest = {a for a, why in self._left_out.items() if kind_of(why) == "stranded"}
+                status.stranded = pack_ids(able.difference(whole) | (able & latest))
         if barrier is None:
             status.waiting_for = pack_ids(attendance.absent())
             return status
@@ -122,7 +134,11 @@ class Publisher:
 
     def add_details(self, status: Status, barrier: Barrier | None) -> None:
         """Add what only heartbeats carry, for `ringavg status` and the dashboard."""
-        notes = sorted(self._notes(), key=lambda note: (note.id <= self._last_noted, note.id))
+        self._health.describe(status)
+        left_out = {a: why for a, why in self._health.left_out.items() if kind_of(why) in LAPSES}
+        status.left_out = pack_ids(left_out)
+        notes = self._notes({**left_out, **self._health.absences.stale()})
+        notes.sort(key=lambda note: (note.id <= self._last_noted, note.id))
         room = min(
             _MAX_NOTES_BYTES, _NOTES_PARTS * self._config.budget.part_bytes or _MAX_NOTES_BYTES
         )
@@ -133,19 +149,19 @@ class Publisher:
             page.append(note)
         self._last_noted = page[-1].id if 0 < len(page) < len(notes) else 0
         status.notes, status.noted = tuple(page), len(notes)
-        age_s, pause_s = self._cadence.age_s(self._context.now), self._cadence.pause_s
+        age_s = None if self._result_at is None else self._context.now - self._result_at
+        pause_s = self._cadence.pause_s
         status.result_s, status.pause_s = age_s and round(age_s, 1), pause_s and round(pause_s, 1)
         status.needed = self._attendance.needed(self._attendance.entries)
         status.links = self._links(barrier) if barrier else None
 
-    def _notes(self) -> list[Note]:
-        """An agent has a note if it has a name or a reading, or is stale, silent or gone."""
-        attendance, now = self._attendance, self._context.now
-        names, odd = attendance.names, set(attendance.odd_in_form())
+    def _notes(self, reasons: Mapping[int, str | None]) -> list[Note]:
+        """An agent has a note if it has a name, a reading or a reason, or is silent or gone."""
+        attendance, now, names = self._attendance, self._context.now, self._attendance.names
         notes = [Note(a, names.get(a), round(now - at, 1)) for a, at in attendance.departed.items()]
         for agent, entry in attendance.entries.items():
             name, heard_s, reading = names.get(agent), now - entry.heard_at, entry.report.reading
-            reason = _ODD if agent in odd else entry.report.call.excuse if reading.aside else None
+            reason = reasons.get(agent)
             if name or reason or reading.age_s is not None or heard_s > self._config.suspect_s:
                 age_s = None if reading.age_s is None else round(reading.age_s + heard_s, 1)
                 notes.append(Note(agent, name, round(heard_s, 1), age_s, reason))

@@ -1,0 +1,254 @@
+"""How the program fares: what fails, who is left out, how a loop moves, and how the job ends.
+
+This is for people, and decides nothing. Only a failed average has a verdict. A named turn also
+fails when too few agents have an input for it, and a loop's step when it gives no new version.
+"""
+
+from collections import deque
+from typing import Literal
+
+from msgspec.structs import replace
+
+from ...protocol.budget import fitted_text
+from ...protocol.errors import RingError
+from ...protocol.fields import MAX_TEXT
+from ...protocol.machine import Context
+from ...protocol.messages import Report, Verdict
+from ...protocol.status import MAX_CALLS, Failure, LoopProgress, Reason, Status
+from ...protocol.text import name_agents, spelled_out, unpack_ids
+from ...protocol.turns import NO_TURN, Turn
+from .absences import Absences
+from .attendance import Attendance
+from .config import RingConfig
+from .ledger import Ledger
+from .turns import Turns
+
+_REMEMBERED_FAILURES = 64
+_TIMED_STEPS = 20
+
+
+class Setback:
+    """Whether a failure or a partial result still stands, although others have succeeded since.
+
+    One call of a step may go wrong each time, and the next succeed. So a setback stands until the
+    same call has succeeded, and until more have succeeded in a row than between the last two.
+    """
+
+    def __init__(self) -> None:
+        self._successes, self._successes_between = MAX_CALLS + 1, 0
+        # The turn that went wrong, until the same call has succeeded.
+        self._turn: Turn | None = None
+
+    def note(self, turn: Turn | None) -> None:
+        if self._successes:
+            self._successes_between = self._successes if self._successes <= MAX_CALLS else 0
+        self._successes, self._turn = 0, turn if turn and turn.is_average else None
+
+    def note_success(self, turn: Turn | None) -> None:
+        self._successes += 1
+        if not (turn and self._turn) or turn.parts[1:] == self._turn.parts[1:]:
+            self._turn = None
+
+    @property
+    def stands(self) -> bool:
+        return self._successes <= (MAX_CALLS if self._turn else self._successes_between)
+
+
+class Steps:
+    """A loop's syncs, since its job began or this coordinator did."""
+
+    def __init__(self) -> None:
+        # When each of the latest versions was first committed.
+        self._versions: deque[tuple[float, int]] = deque(maxlen=_TIMED_STEPS)
+        # How many syncs have committed the newest version again.
+        self.repeats = 0
+        # Since the latest sync: the members of the latest average, and whether anything failed.
+        self.members: tuple[int, ...] = ()
+        self.has_failed = False
+
+    @property
+    def version(self) -> int | None:
+        return self._versions[-1][1] if self._versions else None
+
+    def note_sync(self, version: int, now: float) -> None:
+        self.repeats = self.repeats + 1 if version == self.version else 0
+        self.members, self.has_failed = (), False
+        if not self.repeats:
+            self._versions.append((now, version))
+
+    def progress(self, now: float) -> LoopProgress | None:
+        if len(self._versions) < 2:
+            return None if self.version is None else LoopProgress(self.version)
+        (first_at, first), (last_at, last) = self._versions[0], self._versions[-1]
+        # The rate falls while the next step is overdue.
+        seconds = max(last_at - first_at, now - self._versions[1][0], 1e-3)
+        return LoopProgress(last, float(f"{max(0, last - first) / seconds:.3g}"))
+
+
+class Health:
+    def __init__(
+        self,
+        context: Context,
+        config: RingConfig,
+        attendance: Attendance,
+        ledger: Ledger,
+        turns: Turns,
+    ) -> None:
+        self._context, self._config, self._attendance = context, config, attendance
+        self._ledger, self._turns = ledger, turns
+        self.absences = Absences(context, config, attendance, turns)
+        self._failures = 0
+        self._failure: Failure | None = None
+        self._failing = Setback()
+        self._begin_job()
+
+    def _begin_job(self) -> None:
+        self._job, self.steps = self._ledger.job, Steps()
+        self.has_ended = self._is_finished = self._has_sensors = False
+        self.absences.known.clear()
+        # The turns whose failure has been counted.
+        self._failed: deque[Turn] = deque(maxlen=_REMEMBERED_FAILURES)
+        # The turn in which each agent's call has timed out since the latest commit.
+        self._timeouts: dict[int, Turn] = {}
+        self._partial, self._left_out = Setback(), dict[int, Reason]()
+        # Of the latest failure: the agents that had no input, other than by timing out.
+        self._without_input: dict[int, Reason] = {}
+
+    @property
+    def left_out(self) -> dict[int, Reason]:
+        """Those that the latest partial or failed turn lacked, for as long as that stands."""
+        partial = self._left_out if self._partial.stands else {}
+        return partial | (self._without_input if self._failing.stands else {})
+
+    def hear(self, agent: int, before: Report, report: Report) -> None:
+        if report.leaving:
+            return
+        if self.has_ended or self._job != self._ledger.job:
+            self._begin_job()
+        self._has_sensors |= bool(report.reading.form or report.reading.aside)
+        call, turn = report.call, report.call.turn
+        is_retry = call.entered and not before.call.entered
+        if turn and is_retry and agent in self.absences.known.get(turn, ()):
+            self._failed = deque((t for t in self._failed if t != turn), _REMEMBERED_FAILURES)
+        has_lapsed = self.absences.hear(agent, before, report)
+        if not (has_lapsed and turn and turn > (self._ledger.history.turn or NO_TURN)):
+            return
+        if call.lapse == "late":
+            self._note_timeout(agent, turn, before)
+        elif self._has_too_few(turn):
+            known = self.absences.known[turn]
+            who = name_agents(other for other in known if known[other] == known[agent])
+            self.note_failed_turn(turn, f"{turn} has too few inputs without {who}: {known[agent]}")
+
+    def _has_too_few(self, turn: Turn) -> bool:
+        attendance = self._attendance
+        present = attendance.live().keys() if self._ledger.is_leading else self._config.ids
+        possible = attendance.groups.whole(present - self.absences.known[turn].keys())
+        return len(possible) < attendance.needed(attendance.entries)
+
+    def _note_timeout(self, agent: int, turn: Turn, before: Report) -> None:
+        """One agent may time out alone, while the ring goes on. Then there are commits between."""
+        live = self._attendance.live()
+        has_formed = self._ledger.is_leading and live[agent].called_at >= self._turns.formed_at
+        if not has_formed or before.call.is_closing:
+            return
+        earlier, self._timeouts[agent] = self._timeouts.get(agent), turn
+        if (earlier and (earlier != turn or before.call.loop)) or self._has_too_few(turn):
+            callers = (other for other, entry in live.items() if entry.report.call.turn == turn)
+            awaited = self._config.ids.difference(callers)
+            cause = f" waiting for {name_agents(awaited)}" if awaited else ""
+            self.note_failed_turn(turn, f"{turn} timed out{cause}")
+
+    def note_failed_turn(self, turn: Turn, message: str) -> None:
+        if turn not in self._failed:
+            self._fail("turn", message, turn)
+
+    def note_failed_average(self, verdict: Verdict, is_own: bool) -> None:
+        """One that an earlier coordinator has failed was counted there. A gap is no failure."""
+        if verdict.fault and verdict.members:
+            reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
+            turn = next((report.call.turn for report in reports), None)
+            self._fail("average", verdict.fault.message, turn, verdict.number)
+            self._failures -= not is_own
+
+    def _fail(
+        self,
+        what: Literal["average", "turn", "step", "job"],
+        message: str,
+        turn: Turn | None = None,
+        number: int | None = None,
+    ) -> None:
+        if what != "job" and self.steps.version is not None:
+            what, self.steps.has_failed = "step", True
+        text = fitted_text(spelled_out(message, MAX_TEXT), self._config.budget.part_bytes // 2)
+        self._failure = Failure(what, text, number or self._ledger.number, turn)
+        self._failures += 1
+        self._failing.note(turn)
+        known = self.absences.known.get(turn or NO_TURN, {})
+        self._without_input = {agent: why for agent, why in known.items() if why != "late"}
+        if turn:
+            self._failed.append(turn)
+
+    def _succeed(self, turn: Turn | None, ends_step: bool) -> None:
+        if self._failure and self._failure.is_latest:
+            self._failure = replace(self._failure, is_latest=False)
+        if ends_step:
+            self._failing.note_success(turn)
+
+    def note_average(self, verdict: Verdict) -> dict[int, Reason]:
+        """Take in a committed average. Gives the reason for each agent that it lacks."""
+        members, turn = unpack_ids(verdict.members), verdict.turn
+        is_loop = self.steps.version is not None
+        reasons = self.absences.explain(members, turn, is_loop)
+        self._timeouts.clear()
+        self._succeed(turn, ends_step=not is_loop)
+        self.steps.members = members
+        if turn and reasons:
+            self._left_out = reasons
+            self._partial.note(turn)
+        else:
+            self._partial.note_success(turn)
+        if turn and not is_loop:
+            self.absences.forget_before(turn)
+        return reasons
+
+    def note_sync(self, verdict: Verdict, version: int | None) -> None:
+        """`version` is None outside a loop."""
+        self._timeouts.clear()
+        if version is None:
+            return
+        if version != self.steps.version:
+            self._succeed(None, ends_step=True)
+            self.absences.known.clear()
+        elif self._has_step_failed_unseen(verdict):
+            self._fail("step", f"the step after version {version} made no new state in its time")
+        self.steps.note_sync(version, self._context.now)
+
+    def _has_step_failed_unseen(self, sync: Verdict) -> bool:
+        """A version also comes again when a loop resumes or closes, or reruns a step for a loss."""
+        steps, reports = self.steps, self._attendance.reports().values()
+        if steps.has_failed or any(report.call.is_closing for report in reports):
+            return False
+        stayed = set(unpack_ids(sync.members)).difference(*self.absences.known.values())
+        if not stayed.issuperset(steps.members):
+            return steps.repeats >= 2
+        return bool(steps.members or steps.repeats)
+
+    def note_end(self, error: RingError | None) -> None:
+        """Sensors have no end to come to, so their leaving is never a finish."""
+        self.has_ended, self._is_finished = True, not (error or self._has_sensors)
+        self._left_out, self._without_input = {}, {}
+        if error:
+            self._failing = Setback()
+            self._fail("job", str(error))
+        elif not (self._failure and self._failure.is_latest):
+            self._failing = Setback()
+
+    def describe(self, status: Status) -> None:
+        status.failures, status.finished = self._failures, self._is_finished
+        status.failure = self._failure if self._failing.stands else None
+        status.loop = self.steps.progress(self._context.now)
+        if status.loop and self.has_ended:
+            status.loop.steps_per_s = None
+        if status.finished:
+            status.waiting_for = ""
