@@ -3,7 +3,7 @@
 import {figure} from "./words.js";
 
 const DAY_S = 86400;
-const STEPS_S = [2, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
+const STEPS_S = [1, 2, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
   ...[1, 2, 4, 7, 14, 28, 91, 182, 364].map((days) => days * DAY_S)];
 
 // Round numbers that enclose the values. Differences of rounding alone are drawn flat.
@@ -33,7 +33,7 @@ function timeTicks(start, end, most) {
   }
 }
 
-// For `times` in order: at most `most` ticks, and how far along the axis a time lies, from 0 to 1.
+// For `times` in order: at most `most` ticks, how far along the axis a time lies, from 0 to 1, and the reverse.
 // A pause above `longestPause` is drawn only that long, and each stretch between such pauses starts with its full date.
 export function timeAxis(times, longestPause, most) {
   const stretches = [{start: times[0], end: times[0], offset: 0}];
@@ -48,12 +48,16 @@ export function timeAxis(times, longestPause, most) {
     const {start, offset} = stretches.findLast((stretch) => stretch.start <= time) ?? stretches[0];
     return (offset + time - start) / length;
   };
-  if (stretches.length === 1) return {share, ticks: timeTicks(times[0], times.at(-1), most)};
+  const timeAt = (along) => {
+    const {start, offset} = stretches.findLast((stretch) => stretch.offset <= along * length) ?? stretches[0];
+    return start + along * length - offset;
+  };
+  if (stretches.length === 1) return {share, timeAt, ticks: timeTicks(times[0], times.at(-1), most)};
   const dates = stretches.map(({start}) => ({time: start, text: new Date(start * 1000).toLocaleDateString()}));
   const rounds = stretches.filter(({start, end}) => (end - start) * most > length).flatMap(({start, end}) => timeTicks(start, end, (most * (end - start)) / length));
   const ticks = [];
   for (const tick of [...dates, ...rounds]) {
     if (ticks.every((other) => Math.abs(share(other.time) - share(tick.time)) * most >= 1)) ticks.push(tick);
   }
-  return {share, ticks};
+  return {share, timeAt, ticks};
 }

@@ -24,21 +24,23 @@ function lost(state) {
 function judged(state) {
   const waiting = state.holdup && `Average ${state.number} is waiting for ${state.holdup}`;
   if (state.agents.some((agent) => agent.state !== "up" && state.holders.includes(agent.id))) return ["silent", waiting];
-  if (state.failure) return ["silent", "The latest average failed"];
+  if (state.failure) return ["silent", state.finished ? "The job has ended with a failure" : capital(state.failure.headline)];
+  if (state.finished) return ["finished", "The job has finished"];
   if (waiting) return ["stale", waiting];
   if (state.troubles.length) return ["stale", "The ring is not whole"];
   if (!state.problems.length) return ["up", "The ring is whole"];
-  if (state.is_current) return ["stale", state.late ? "Some agents are late" : "The latest average is partial", !state.late && state.problems.join("; ")];
+  if (state.agents.some((agent) => agent.left_out)) return ["stale", "Some agents are left out"];
+  if (state.is_current) return ["stale", "The latest average is partial", state.problems.join("; ")];
   return state.latest ? ["stale", "The latest average is not current", "every agent is up"] : ["unknown", "There is no average yet", "every agent is up"];
 }
 
 export function banner(state) {
-  if (state.contact !== "live") return {colour: "silent", details: [], ...lost(state)};
+  if (!["live", "ended"].includes(state.contact)) return {colour: "silent", details: [], ...lost(state)};
   const [colour, headline, line] = judged(state);
   return {
     colour, headline,
     lines: sentences(state.troubles.join("; "), state.shortage, line),
-    details: sentences(...state.reasons, state.failure, state.turn !== null && `turn ${state.turn} is the newest`, state.late && `late for the last average: ${state.late}`,
-      state.leadership && `coordinators: ${state.leadership}`),
+    details: sentences(state.failure?.message, ...state.reasons, state.failures && `failures since the dashboard started: ${state.failures}`,
+      state.turn !== null && !state.loop && !state.finished && `turn ${state.turn} is the newest`, state.leadership && `coordinators: ${state.leadership}`),
   };
 }

@@ -1,7 +1,7 @@
 // The labels around the ring. No label covers another, and those of agents in trouble come first.
 
 import {svg} from "./elements.js";
-import {label, look, remark} from "./words.js";
+import {label, look, remark, standing} from "./words.js";
 
 const LINE = 14;
 // With more agents than this in trouble, their labels go in columns.
@@ -33,7 +33,7 @@ function wrapped(name, room) {
 function linesOf(agent, layout, room, hasRemark, mayWrap) {
   const name = layout.dot >= 9 || !agent.name ? label(agent) : `${agent.id} ${agent.name}`;
   const lines = (mayWrap ? wrapped(name, room) : [shortened(name, room)]).map((line) => [line, 600, "label"]);
-  if (hasRemark) lines.push([widthOf(remark(agent), 400) <= room ? remark(agent) : look(agent), 400, "remark"]);
+  if (hasRemark) lines.push([widthOf(remark(agent), 400) <= room ? remark(agent) : standing(agent).split(" ").at(-1), 400, "remark"]);
   return lines;
 }
 

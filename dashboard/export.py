@@ -1,4 +1,4 @@
-"""`/history.csv`: a row for each number of each result, so that its columns never change."""
+"""`/history.csv`: a row for each number of each result, so that all rings have the same columns."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from .results import SeenResult
 
 # The mark at the start tells a spreadsheet that the text is UTF-8.
-HEADER = "\ufefftime,number,turn,operation,field,value,agents,missing,left_out,seconds\r\n"
+HEADER = "\ufefftime,number,turn,operation,field,value,agents,missing,left_out,seconds,call\r\n"
 
 # What a spreadsheet leaves alone starts with a letter, and is no truth value and no date.
 _PLAIN = re.compile(
@@ -32,12 +32,12 @@ def _rows(result: SeenResult) -> Iterator[tuple[object, ...]]:
         time.replace("+00:00", "Z"),
         result.number,
         turn if turn.isdigit() else _as_text(turn),
-        f"summary of {result.operation}" if result.summarised else result.operation,
+        result.kind,
     )
     closing = (result.size, result.missing, _as_text(result.who_is_missing), result.seconds)
     # A private result has a row too, with no value.
     for field in result.fields or [""]:
-        yield *opening, _as_text(field), result.fields.get(field), *closing
+        yield *opening, _as_text(field), result.fields.get(field), *closing, _as_text(result.call)
 
 
 def as_csv(results: Iterable[SeenResult]) -> str:

@@ -8,17 +8,18 @@ from ..protocol.addresses import ALL, COORDINATOR
 from ..protocol.cadence import overdue_after_s
 from ..protocol.groups import why_left_out
 from ..protocol.messages import VERSION, State, Verdict
-from ..protocol.status import Status
+from ..protocol.status import MAX_REASON_LENGTH, Failure, Status, kind_of
 from ..protocol.text import name_agents, printable, unpack_ids
 from ..protocol.turns import TurnName
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics
 from .mesh_links import MeshLinks
 
-Health = Literal["up", "stale", "silent", "absent"]
+Health = Literal["up", "stale", "silent", "absent", "finished"]
 
 _MAX_NAMED = 4
-_MAX_REASON_LENGTH = 200
+# For this many heartbeats, a coordinator that takes over is still calling its agents together.
+_ROLL_CALL_BEATS = 1.5
 
 
 def span(seconds: float) -> str:
@@ -38,6 +39,8 @@ class AgentView(NamedTuple):
     age_s: float | None
     # Why it is stale, in its own words, or why it is left out although it is up.
     reason: str | None
+    # If it is up, but left out: the kind of reason, such as "skipped".
+    left_out: str | None
 
 
 class Heartbeats:
@@ -54,6 +57,13 @@ class Heartbeats:
         self.number = 0
         self.verdict: Verdict | None = None
         self.is_closed = False
+        # How many failures the coordinators have counted while this has listened.
+        self.failures = 0
+        # The coordinator whose status this is, and the latest to send one, with its first time.
+        self._coordinator: str | None = None
+        self._newest: tuple[str | None, float] = (None, 0.0)
+        # The members of an average that is newer than the status.
+        self._just_counted: tuple[int, ...] = ()
         # The verdict of the latest average that was committed.
         self.committed: Verdict | None = None
         # Set while the coordinator speaks another version of the protocol.
@@ -82,21 +92,37 @@ class Heartbeats:
             return False
         if not isinstance(state, State):
             return False
-        self.is_closed, self.verdict = state.closed, state.verdict or self.verdict
-        verdict = state.verdict
-        if verdict and not verdict.fault and (verdict.turn is None or verdict.turn.is_average):
-            self.committed = verdict
-        if state.status:
-            self.status, self.number, self.heard_at = state.status, state.number, now
-            self.refusal = None
-            self._take_notes(state.status, now)
-        return state.status is not None
+        if (verdict := state.verdict) and verdict != self.verdict and not verdict.fault:
+            self._just_counted = unpack_ids(verdict.members)
+            if verdict.turn is None or verdict.turn.is_average:
+                self.committed = verdict
+        self.verdict = verdict or self.verdict
+        if (status := state.status) is None:
+            self.is_closed |= state.closed and state.coordinator == self._coordinator
+            return False
+        if self._is_roll_call(state, status, now):
+            return False
+        if self.status and state.coordinator == self._coordinator:
+            self.failures += max(0, status.failures - self.status.failures)
+        self.status, self.number, self.heard_at = status, state.number, now
+        self._coordinator, self.is_closed = state.coordinator, state.closed
+        self.refusal, self._just_counted = None, ()
+        self._take_notes(status, now)
+        return True
+
+    def _is_roll_call(self, state: State, status: Status, now: float) -> bool:
+        """Just after a takeover, the status would show agents as absent that are answering."""
+        if state.coordinator != self._newest[0]:
+            self._newest = (state.coordinator, now)
+        is_takeover = self.status and self.status.joined and state.coordinator != self._coordinator
+        is_early = now - self._newest[1] < _ROLL_CALL_BEATS * status.beat_s
+        return bool(is_takeover and is_early and status.phase == "joining" and not state.closed)
 
     def _take_notes(self, status: Status, now: float) -> None:
         heard = set(unpack_ids(status.joined)).difference(unpack_ids(status.silent))
-        stale = set(unpack_ids(status.stale))
+        excused = {*unpack_ids(status.stale), *unpack_ids(status.left_out)}
         self._heard_at.update(dict.fromkeys(heard, now))
-        self._reasons = {agent: why for agent, why in self._reasons.items() if agent in stale}
+        self._reasons = {agent: why for agent, why in self._reasons.items() if agent in excused}
         if len(status.notes) == status.noted:
             self._read_at.clear()
             self._reasons.clear()
@@ -112,8 +138,8 @@ class Heartbeats:
                 self.names.pop(note.id, None)
             if note.age_s is not None:
                 self._read_at[note.id] = now - note.age_s
-            if note.reason and note.id in stale:
-                self._reasons[note.id] = printable(note.reason, _MAX_REASON_LENGTH)
+            if note.reason and note.id in excused:
+                self._reasons[note.id] = printable(note.reason, MAX_REASON_LENGTH)
 
     def recall_names(self, names: Mapping[int, str]) -> None:
         """Names from an earlier run, for the agents of which this one has heard nothing."""
@@ -129,13 +155,12 @@ class Heartbeats:
         return self.status is not None and len(self._noted) >= self.status.noted
 
     @property
-    def failure(self) -> str | None:
-        """The error of the latest average, if it failed."""
-        return (
-            self.verdict.fault.message
-            if self.verdict and self.verdict.fault and self.verdict.members
-            else None
-        )
+    def failure(self) -> Failure | None:
+        return self.status.failure if self.status else None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.status is not None and self.status.finished
 
     @property
     def turn(self) -> TurnName | None:
@@ -144,7 +169,7 @@ class Heartbeats:
 
     @property
     def late(self) -> tuple[int, ...]:
-        return unpack_ids(self.status.late) if self.status else ()
+        return tuple(agent.id for agent in self.agents(self.heard_at) if agent.left_out == "late")
 
     @property
     def groups(self) -> list[tuple[int, ...]]:
@@ -184,30 +209,29 @@ class Heartbeats:
     def agents(self, now: float) -> list[AgentView]:
         if (status := self.status) is None:
             return []
-        states: dict[int, Health] = dict.fromkeys(unpack_ids(status.joined), "up")
+        present = (*unpack_ids(status.joined), *self._just_counted)
+        states: dict[int, Health] = dict.fromkeys(present, "up")
         states.update(dict.fromkeys(unpack_ids(status.stale), "stale"))
         states.update(dict.fromkeys(unpack_ids(status.silent), "silent"))
-
-        stranded = {
-            agent: f"left out, since {why}"
-            for mates, why in self._stranded_groups()
-            for agent in mates
-        }
+        stale = set(unpack_ids(status.stale))
+        stranded = {agent: why for mates, why in self._stranded_groups() for agent in mates}
 
         def since(times: dict[int, float], agent: int) -> float | None:
             return round(now - times[agent], 1) if agent in times else None
 
-        return [
-            AgentView(
-                agent,
-                self.names.get(agent),
-                states.get(agent, "absent"),
-                since(self._heard_at, agent),
-                since(self._read_at, agent),
-                self._reasons.get(agent) or stranded.get(agent),
-            )
-            for agent in self.ids
-        ]
+        def view(agent: int) -> AgentView:
+            state = "finished" if status.finished else states.get(agent, "absent")
+            reason, kind = self._reasons.get(agent), None
+            if state == "up" and agent in stranded:
+                reason, kind = f"left out, since {stranded[agent]}", "stranded"
+            elif state == "up" and reason:
+                kind = kind_of(reason)
+            elif agent not in stale:
+                reason = None
+            heard_s, age_s = since(self._heard_at, agent), since(self._read_at, agent)
+            return AgentView(agent, self.names.get(agent), state, heard_s, age_s, reason, kind)
+
+        return list(map(view, self.ids))
 
     def named(self, agents: Iterable[int]) -> str:
         """Say "agents 2 (Hall), 5", or give ranges of ids for many."""
@@ -219,6 +243,8 @@ class Heartbeats:
 
     def troubles(self) -> list[str]:
         """What keeps the ring from being whole, such as "agent 2 (Hall) is stale"."""
+        if self.is_finished:
+            return []
         agents, found = self.agents(self.heard_at), []
         for state in ("absent", "silent", "stale"):
             if ids := [agent.id for agent in agents if agent.state == state]:
@@ -235,10 +261,11 @@ class Heartbeats:
         return f"the one on {known.leader} leads; {waiting}"
 
     def reasons(self) -> list[str]:
-        """Why agents are stale or stranded, such as "agent 2 (Hall): there is no reading yet"."""
+        """Why agents are stale or left out, such as "agent 2 (Hall): there is no reading yet"."""
         alike: dict[str, list[int]] = {}
-        for agent, reason in sorted(self._reasons.items()):
-            alike.setdefault(reason, []).append(agent)
+        for agent in self.agents(self.heard_at):
+            if agent.reason and agent.left_out != "stranded":
+                alike.setdefault(agent.reason, []).append(agent.id)
         told = [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
         return [*told, *filter(None, [self.withheld_reasons()]), *self.why_stranded()]
 
@@ -251,7 +278,7 @@ class Heartbeats:
 
     def shortage(self) -> str | None:
         """How many more agents would do, if too few are up and not all of the others are needed."""
-        if self.status is None or self.status.needed >= self.status.size:
+        if self.status is None or self.is_finished or self.status.needed >= self.status.size:
             return None
         groups = self.status.groups
         up = len(groups.whole(self.up) if groups else self.up)
@@ -265,16 +292,18 @@ class Heartbeats:
         )
 
     def flaws(self) -> list[str]:
-        """What is wrong with the latest average, beyond what `troubles` implies."""
+        """What is wrong with the recent averages, beyond what `troubles` implies."""
         if self.failure:
-            return [f"the latest average failed: {self.failure}"]
-        back = self.up.intersection(self.left_out)
-        return [f"the latest average lacks {self.named(back)}"] if back else []
+            return [f"{self.failure.headline}: {self.failure.message}"]
+        if back := self.up.intersection(self.left_out):
+            return [f"the latest average lacks {self.named(back)}"]
+        lapsed = [agent.id for agent in self.agents(self.heard_at) if agent.left_out]
+        return [f"a recent average lacks {self.named(lapsed)}"] if lapsed else []
 
     def staleness(self) -> str | None:
         """Why the coordinator's latest result is old."""
         status = self.status
-        if status is None or self.committed is None:
+        if status is None or status.finished or self.committed is None:
             return None
         if status.result_s is None:
             return "the latest average is from before the coordinator started"

@@ -24,6 +24,8 @@ from .retention import Retention
 from .table import SCHEMA, Key, ResultTable, level_for, slot_s
 
 T = TypeVar("T")
+# So many of the latest seconds, or the time between two dates.
+Span = float | tuple[float, float]
 
 _MEMORY_BYTES = 2_000_000
 _MAX_UNSTORED = 20_000
@@ -34,6 +36,8 @@ _EVICTED_SHARE = 0.02
 # A chart draws no pause longer than this, or one wrong date would squeeze all others into a line.
 # It is above the widest slot, so thinning makes no such pause.
 _LONGEST_PAUSE_S = 14 * 86_400
+# A chart that is zoomed in this far shows every result.
+_UNTHINNED_S = 10
 # Less than the millisecond to which results are dated.
 _NUDGE_S = 1e-4
 
@@ -115,7 +119,7 @@ class History:
         def is_taken(result: SeenResult) -> bool:
             key = result.key
             held = [placed[key]] if key in placed else self._from_each(lambda it: it.at(key))
-            return any(other._replace(left_out=result.left_out) != result for other in held)
+            return any(other._replace(call=result.call) != result for other in held)
 
         for result in results:
             while is_taken(result):
@@ -157,27 +161,38 @@ class History:
             self._last_date = last.time if last else None
         return (self._last_date or 0.0) + time.monotonic() - self._last_came_at
 
-    def _range(self, span_s: float) -> tuple[float, float]:
-        """It reaches as far ahead as back, since the clock may have been set back."""
+    def _range(self, span: Span) -> tuple[float, float]:
+        """The latest seconds reach as far ahead as back, since the clock may have been set back."""
+        if isinstance(span, tuple):
+            return span
         now = self._now()
-        return max(0.0, now - span_s), now + span_s
+        return max(0.0, now - span), now + span
 
-    async def chart(self, span_s: float) -> bytes:
-        """The page's JSON for the latest `span_s` seconds."""
-        return await self._work(lambda: self._chart(span_s))
+    async def chart(self, span: Span) -> bytes:
+        """The page's JSON."""
+        return await self._work(lambda: self._chart(span))
 
-    def _chart(self, span_s: float) -> bytes:
-        now, (start, end) = self._now(), self._range(span_s)
+    def _chart(self, span: Span) -> bytes:
+        now, (start, end) = self._now(), self._range(span)
         outline = self._from_each(lambda table: list(table.thinned(start, end)))
-        dates = sorted([now, *(result.time for result in outline)])
+        ends = span if isinstance(span, tuple) else [now]
+        dates = sorted([*ends, *(result.time for result in outline)])
         level = level_for(sum(min(b - a, _LONGEST_PAUSE_S) for a, b in itertools.pairwise(dates)))
-        points = self._from_each(lambda table: list(table.thinned(start, end, level)))
+        is_close_up = isinstance(span, tuple) and end - start <= _UNTHINNED_S
+        points = self._from_each(
+            lambda it: list(it.thinned(start, end, 0 if is_close_up else level))
+        )
+        # It tells whether the dashboard listened at the end of the range.
+        following = self._from_each(lambda table: table.later_than(end, -1, 1))[:1]
         frame = {"now": now, "slot_s": slot_s(level), "longest_pause_s": _LONGEST_PAUSE_S}
-        return json.dumps(frame | {"points": [point.for_page() for point in points]}).encode()
+        shown = {"points": points, "following": following}
+        return json.dumps(
+            frame | {key: [r.for_page() for r in rs] for key, rs in shown.items()}
+        ).encode()
 
-    async def pages(self, span_s: float) -> AsyncIterator[list[SeenResult]]:
-        """Every result of the latest `span_s` seconds, by date, a thousand at a time."""
-        start, end = await self._work(lambda: self._range(span_s))
+    async def pages(self, span: Span) -> AsyncIterator[list[SeenResult]]:
+        """Every result, by date, a thousand at a time."""
+        start, end = await self._work(lambda: self._range(span))
         after = (start, -1)
 
         def read(table: ResultTable) -> list[SeenResult]:

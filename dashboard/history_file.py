@@ -1,6 +1,7 @@
 """The file of `--history`. It is written only while it is known to be this ring's, and sound.
 
 It uses SQLite's rollback journal, so that between two writes the one file is the whole history.
+A file of format 1 is read as it is, so that it opens on a full disk. The first write migrates it.
 """
 
 import logging
@@ -13,13 +14,13 @@ from typing import TypeVar
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from .table import SCHEMA, DamagedError, ResultTable
+from .table import FROM_FORMAT_1, SCHEMA, DamagedError, ResultTable
 
 logger = logging.getLogger("ringavg")
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = int.from_bytes(b"Ravg")
 _RETRY_S = 2.0
 _LOCK_WAIT_S = 0.5
@@ -81,7 +82,19 @@ class HistoryFile:
         """Whether it worked. After a failure, it is not tried again at once."""
         if time.monotonic() < self._retry_at:
             return False
-        return bool(self.read(lambda table: [work(table)]))
+
+        def migrate_and_work(table: ResultTable) -> bool:
+            self._migrate()
+            work(table)
+            return True
+
+        return bool(self.read(migrate_and_work))
+
+    def _migrate(self) -> None:
+        assert self._database
+        with self._database as database:
+            if database.execute("PRAGMA user_version").fetchone() == (1,):
+                database.executescript(f"BEGIN; {FROM_FORMAT_1} PRAGMA user_version = {FORMAT};")
 
     def allow_retry(self) -> None:
         self._retry_at = -math.inf
@@ -129,8 +142,8 @@ class HistoryFile:
 
         if answer("PRAGMA application_id") != _APPLICATION:
             raise _Unfit("is another program's database")
-        if (format := answer("PRAGMA user_version")) != FORMAT:
-            raise _Unfit(f"has format {format}, and this release knows only format {FORMAT}")
+        if (format := answer("PRAGMA user_version")) not in (1, FORMAT):
+            raise _Unfit(f"has format {format}, and this release knows none after {FORMAT}")
         if (verdict := answer("PRAGMA quick_check(1)")) != "ok":
             raise DamagedError(str(verdict).splitlines()[-1])
         if (ring := answer("SELECT name FROM ring")) != self._ring:

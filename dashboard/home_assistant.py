@@ -1,9 +1,10 @@
 """Home Assistant's MQTT discovery: publishes a ring's entities, and clears those that have gone.
 
-The entities are the ring's health, its current average, and each agent's state.
+The entities are the ring's health, its current results, a loop's progress, and each agent's state.
 
-Everything is retained, so that Home Assistant finds it whenever it starts. States expire unless
-they are repeated, so none outlives a dashboard whose will was lost.
+States expire unless they are repeated, so none outlives a dashboard whose will was lost. They are
+not retained, since Home Assistant would take an expired one for new when it next subscribes. All
+else is retained, so that Home Assistant finds it whenever it starts.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from typing import Any, NamedTuple, get_args
 from .. import __version__
 from .heartbeats import Health
 from .monitor import RingMonitor
-from .results import TYPICAL, SeenResult
+from .results import SeenResult
 
 logger = logging.getLogger("ringavg")
 
@@ -28,11 +29,13 @@ ONLINE, OFFLINE = b"online", b"offline"
 # The key of the entity that is available exactly while there is a current result.
 _MEMBERS = "members"
 _MAX_AGENTS = 500
+# Summaries and gathered inputs get no entities.
+_OPERATIONS = ("average", "median", "sum", "min", "max")
 _MAX_FIELDS = 32
 # A bridge writes 0 or 1 on the availability topic when its link to the hub goes or comes.
 _ONLINE_OR_NOT = "{{ 'online' if value == 'online' else 'offline' }}"
-_REPEAT_S = 60
-_EXPIRY_S = 3 * _REPEAT_S
+_REPEAT_S = 15
+_EXPIRY_S = 4 * _REPEAT_S
 # Home Assistant subscribes to an entity's topics only once it has read the entity's config.
 _SUBSCRIBING_S = 2.0
 # A field has gone once this many results in a row lack it, over at least this long.
@@ -47,8 +50,10 @@ def _slug(text: str) -> str:
     return plain if plain == text else f"{plain}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
-def _is_field(key: str) -> bool:
-    return key.startswith(TYPICAL)
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = True
 
 
 class _Entity(NamedTuple):
@@ -88,12 +93,13 @@ class HomeAssistant:
     def __init__(self, monitor: RingMonitor) -> None:
         self._monitor, self._has_warned = monitor, False
         self.topics = HomeAssistantTopics(monitor.ring)
-        self._configs: dict[str, bytes] = {}
-        self._states: dict[str, bytes] = {}
+        self._configs: dict[str, Publication] = {}
+        self._states: dict[str, Publication] = {}
         self._repeat_at = -math.inf
         # Every entity that this run or an earlier one has published, by key.
         self._known: dict[str, _Absence] = {}
-        self._has_value: set[str] = set()
+        # The broker may still retain a state of these from an earlier release.
+        self._inherited: set[str] = set()
         self._counted = 0
 
     def start_over(self) -> None:
@@ -105,48 +111,52 @@ class HomeAssistant:
         """Learn which entities an earlier run has left behind."""
         if (found := _KEY_TOPIC.search(topic)) and len(self._known) < _MAX_KNOWN:
             self._known.setdefault(found[1], _Absence())
-            self._has_value.add(found[1])
+            self._inherited.add(found[1])
 
-    def news(self, now: float) -> list[tuple[str, bytes]]:
-        """The messages that have changed, and once a minute every state."""
-        if now >= self._repeat_at:
+    def news(self, now: float) -> list[Publication]:
+        """The messages that have changed, and every state when it is due to be repeated."""
+        if now >= self._repeat_at or self._inherited:
             self._repeat_at = now + _REPEAT_S
             self._states.clear()
-        is_live = self._monitor.contact == "live"
-        entities = {entity.key: entity for entity in self._entities()} if is_live else {}
-        news = self._clear_those_gone(entities, now) if is_live else []
-        configs = {self._config_topic(key): self._config(one) for key, one in entities.items()}
-        if changed := _unsent(configs, self._configs):
+        news = [Publication(self.topics.state(key), b"") for key in sorted(self._inherited)]
+        self._inherited.clear()
+        if self._monitor.status is None:
+            return news + _unsent([Publication(self.topics.availability, OFFLINE)], self._states)
+        entities = {entity.key: entity for entity in self._entities()}
+        news += self._clear_those_gone(entities, now)
+        if changed := _unsent(list(map(self._config, entities.values())), self._configs):
             self._repeat_at = min(self._repeat_at, now + _SUBSCRIBING_S)
-        states: dict[str, bytes] = {}
-        for key in sorted(self._known.keys() - entities.keys()) if is_live else ():
-            states |= self._states_of(_Entity(key, None, {}, {}))
-        for entity in entities.values():
-            states |= self._states_of(entity)
+        lacking = [_Entity(key, None, {}, {}) for key in sorted(self._known.keys() - entities)]
+        states = [
+            one for entity in (*lacking, *entities.values()) for one in self._states_of(entity)
+        ]
         # Last, so that no state of an earlier run is shown meanwhile.
-        states[self.topics.availability] = ONLINE if is_live else OFFLINE
+        states.append(Publication(self.topics.availability, ONLINE))
         return news + changed + _unsent(states, self._states)
 
     def _entities(self) -> Iterator[_Entity]:
-        """Call it only while the coordinator is heard."""
-        monitor = self._monitor
+        monitor, status = self._monitor, self._monitor.status
+        assert status
         agents, current, problems = monitor.agents(), monitor.current, monitor.problems()
         alarm = {"name": "Ring", "device_class": "problem"}
-        yield _Entity("ring", "ON" if problems else "OFF", {"problems": problems}, alarm)
-        cover = {
-            "partial": bool(current and (current.missing or current.size < len(agents))),
-            "left_out": current.who_is_missing if current else "",
-        }
-        if current:
-            yield from self._of_fields(current, cover)
+        described = {"problems": problems, "finished": status.finished}
+        yield _Entity("ring", "ON" if problems else "OFF", described, alarm)
+        fields = [entity for result in current for entity in self._of_fields(result, status.size)]
+        yield from fields[:_MAX_FIELDS]
+        fewest = min(current, key=lambda result: result.size, default=None)
         members = {"name": "Agents in the average", "state_class": "measurement"}
-        yield _Entity(_MEMBERS, current and str(current.size), cover, members)
+        cover = _cover(fewest, status.size) if fewest else {}
+        yield _Entity(_MEMBERS, fewest and str(fewest.size), cover, members)
+        if loop := status.loop:
+            yield _Entity("loop_version", str(loop.version), {}, {"name": "Loop version"})
+            rate = None if loop.steps_per_s is None else str(loop.steps_per_s)
+            pace = {"name": "Steps per second", "state_class": "measurement"}
+            yield _Entity("loop_rate", rate, {}, pace)
         for agent in agents[:_MAX_AGENTS]:
             name = f"Agent {agent.id}" + (f" ({agent.name})" if agent.name else "")
             health = {"name": name, "device_class": "enum", "options": get_args(Health)}
             yield _Entity(f"agent_{agent.id}", agent.state, {"reason": agent.reason}, health)
-        has_many_fields = current and len(current.typical) > _MAX_FIELDS
-        if (len(agents) > _MAX_AGENTS or has_many_fields) and not self._has_warned:
+        if (len(agents) > _MAX_AGENTS or len(fields) > _MAX_FIELDS) and not self._has_warned:
             self._has_warned = True
             logger.warning(
                 "Home Assistant is told only of the first %d agents and %d fields",
@@ -154,39 +164,40 @@ class HomeAssistant:
                 _MAX_FIELDS,
             )
 
-    def _of_fields(self, result: SeenResult, cover: dict[str, Any]) -> Iterator[_Entity]:
-        for field, value in list(result.typical.items())[:_MAX_FIELDS]:
+    def _of_fields(self, result: SeenResult, ring_size: int) -> Iterator[_Entity]:
+        operation, call, cover = result.kind, result.call, _cover(result, ring_size)
+        for field, value in result.fields.items() if operation in _OPERATIONS else ():
             settings = {
-                "name": f"{result.operation.capitalize()} {field}".strip(),
+                "name": " ".join(filter(None, (operation.capitalize(), call, field))),
                 "state_class": "measurement",
                 "suggested_display_precision": 2,
             }
-            if unit := self._monitor.units.of(field):
+            if unit := self._monitor.units.of(call, field):
                 settings["unit_of_measurement"] = unit
-            key = f"{result.operation}_{_slug(field)}" if field else result.operation
+            # No name holds a line break, so no two numbers have the same key.
+            name = f"{call}\n{field}" if call else field
+            key = f"{operation}_{_slug(name)}" if name else operation
             yield _Entity(key, repr(value), cover, settings)
 
-    def _clear_those_gone(
-        self, entities: dict[str, _Entity], now: float
-    ) -> list[tuple[str, bytes]]:
-        count, current = self._monitor.results.count, self._monitor.current
-        has_new_fields = count != self._counted and bool(current and current.typical)
+    def _clear_those_gone(self, entities: dict[str, _Entity], now: float) -> list[Publication]:
+        """While something fails, a number that is lacking may only have failed."""
+        monitor, count = self._monitor, self._monitor.results.count
+        is_telling = count != self._counted and monitor.current and not monitor.beats.failure
         self._counted = count
         self._known |= {key: _Absence() for key in entities}
         cleared = []
         for key in sorted(self._known.keys() - entities.keys()):
             absence = self._known[key]
-            if has_new_fields:
+            if is_telling:
                 absence.since, absence.results = min(absence.since, now), absence.results + 1
             has_gone = absence.results >= _GONE_RESULTS and now >= absence.since + _GONE_S
-            if has_gone or not _is_field(key) or len(self._known) > _MAX_KNOWN:
+            if has_gone or key.startswith("agent_") or len(self._known) > _MAX_KNOWN:
                 del self._known[key]
-                self._has_value.discard(key)
                 cleared += [self._config_topic(key), *self._state_topics(key)]
         for topic in cleared:
             self._configs.pop(topic, None)
             self._states.pop(topic, None)
-        return [(topic, b"") for topic in cleared]
+        return [Publication(topic, b"") for topic in cleared]
 
     def _config_topic(self, key: str) -> str:
         return self.topics.config("binary_sensor" if key == "ring" else "sensor", key)
@@ -195,11 +206,11 @@ class HomeAssistant:
         state = self.topics.state(key)
         return state, f"{state}/attributes", f"{state}/availability"
 
-    def _config(self, entity: _Entity) -> bytes:
+    def _config(self, entity: _Entity) -> Publication:
         topics, ring = self.topics, self._monitor.ring
         state, attributes, availability = self._state_topics(entity.key)
         conditions = [topics.availability, availability]
-        if _is_field(entity.key):
+        if entity.key.startswith(_OPERATIONS):
             # This holds too where the broker does not tell which fields an earlier run had.
             conditions.append(self._state_topics(_MEMBERS)[2])
         config = {
@@ -216,20 +227,29 @@ class HomeAssistant:
             },
             "origin": {"name": "ringavg", "sw_version": __version__},
         }
-        return json.dumps(config | entity.settings).encode()
+        described = json.dumps(config | entity.settings).encode()
+        return Publication(self._config_topic(entity.key), described)
 
-    def _states_of(self, entity: _Entity) -> dict[str, bytes]:
-        """In such an order that no old value is ever available, and none stays retained."""
+    def _states_of(self, entity: _Entity) -> list[Publication]:
+        """In such an order that no old value is ever available."""
         state, attributes, availability = self._state_topics(entity.key)
         if entity.state is None:
-            return {availability: OFFLINE} | ({state: b""} if entity.key in self._has_value else {})
-        self._has_value.add(entity.key)
-        described = json.dumps(entity.attributes).encode()
-        return {attributes: described, state: entity.state.encode(), availability: ONLINE}
+            self._states.pop(state, None)  # It may have expired by the time that it is back.
+            return [Publication(availability, OFFLINE)]
+        return [
+            Publication(attributes, json.dumps(entity.attributes).encode()),
+            Publication(state, entity.state.encode(), retain=False),
+            Publication(availability, ONLINE),
+        ]
 
 
-def _unsent(wanted: dict[str, bytes], sent: dict[str, bytes]) -> list[tuple[str, bytes]]:
+def _cover(result: SeenResult, ring_size: int) -> dict[str, Any]:
+    is_partial = bool(result.missing) or result.size < ring_size
+    return {"partial": is_partial, "left_out": result.who_is_missing}
+
+
+def _unsent(wanted: list[Publication], sent: dict[str, Publication]) -> list[Publication]:
     """Those that differ from what was sent. They then count as sent."""
-    unsent = [(topic, body) for topic, body in wanted.items() if sent.get(topic) != body]
-    sent.update(unsent)
+    unsent = [one for one in wanted if sent.get(one.topic) != one]
+    sent.update((one.topic, one) for one in unsent)
     return unsent

@@ -7,7 +7,7 @@ import time
 from ..protocol.errors import BrokerError
 from ..transport.access import Access
 from ..transport.mqtt.connection import BrokerConnection
-from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant
+from .home_assistant import BIRTH_TOPIC, OFFLINE, ONLINE, HomeAssistant, Publication
 from .monitor import RingMonitor
 
 logger = logging.getLogger("ringavg")
@@ -89,7 +89,8 @@ class Listener:
             while self._failure is None:
                 self._monitor.is_connected = connection.is_up
                 if self._assistant and connection.is_up:
-                    connection.send(self._for(self._assistant, opened_at), retain=True)
+                    for topic, payload, retain in self._for(self._assistant, opened_at):
+                        connection.send([(topic, payload)], retain)
                 await asyncio.sleep(_TICK_S)
             raise self._failure
         finally:
@@ -97,7 +98,7 @@ class Listener:
                 connection.send([self._will], retain=True)
             await connection.close()
 
-    def _for(self, assistant: HomeAssistant, opened_at: float) -> list[tuple[str, bytes]]:
+    def _for(self, assistant: HomeAssistant, opened_at: float) -> list[Publication]:
         """Stay offline until that comes back, for by then so has what an earlier run retained."""
         now, availability = time.monotonic(), assistant.topics.availability
         if self._awaits_echo and now > opened_at + _ECHO_S:
@@ -108,4 +109,4 @@ class Listener:
                 "login that may write its topics, as from `ringavg deploy hosts --home-assistant`",
                 availability,
             )
-        return [(availability, OFFLINE)] if self._awaits_echo else assistant.news(now)
+        return [Publication(availability, OFFLINE)] if self._awaits_echo else assistant.news(now)

@@ -1,8 +1,8 @@
 """Who may see the dashboard: the file of `--login`, and HTTP's Basic scheme (RFC 7617)."""
 
 import base64
-import codecs
 import hmac
+import logging
 import re
 import unicodedata
 from pathlib import Path
@@ -62,11 +62,10 @@ def _read(path: Path) -> str:
 
 def _decoded(data: bytes) -> str:
     """PowerShell saves UTF-16, and some editors and HTTP clients still use Latin-1."""
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeError:
-        return data.decode("latin-1")
+    from bs4 import UnicodeDammit  # It is slow to import.
+
+    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls empty text damaged.
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""
 
 
 def _comparable(login: str) -> bytes:

@@ -7,9 +7,11 @@ from prometheus_client.registry import Collector
 
 from .history import History
 from .monitor import RingMonitor
-from .results import TYPICAL
 
 Sample = tuple[Mapping[str, str], float]
+
+# These operations have metrics of their own.
+_TYPICAL = ("average", "median")
 
 
 class RingCollector(Collector):
@@ -32,7 +34,9 @@ class RingCollector(Collector):
 
     def _of_ring(self) -> Iterator[Metric]:
         monitor, metric = self._monitor, self._metric
-        help = "Whether the ring is whole, and has a current average of all its agents."
+        help = (
+            "Whether the job has finished, or nothing fails and current results cover all agents."
+        )
         yield metric("healthy", help, not monitor.problems())
         yield metric(
             "broker_up", "Whether the dashboard reaches the broker or mesh.", monitor.is_connected
@@ -40,12 +44,16 @@ class RingCollector(Collector):
         yield metric("coordinator_up", "Whether heartbeats arrive.", monitor.contact == "live")
         yield metric("ring_whole", "Whether every agent is known to be up.", monitor.is_whole)
         yield metric("averages", "Results seen by the dashboard.", monitor.results.count, "counter")
-        yield metric(
-            "failures", "Failed averages seen by the dashboard.", monitor.failed, "counter"
-        )
+        help = "Averages, turns, steps and jobs that have failed while the dashboard listened."
+        yield metric("failures", help, monitor.beats.failures, "counter")
         if file := self._history.file:
             yield metric("history_up", "Whether the history is written.", not file.problem)
-        if monitor.contact == "live" and (status := monitor.beats.status):
+        if status := monitor.status:
+            yield metric("finished", "Whether the job has come to its end.", status.finished)
+            if loop := status.loop:
+                yield metric("loop_version", "The steps that the loop has made.", loop.version)
+            if loop and loop.steps_per_s is not None:
+                yield metric("loop_steps_per_second", "The loop's recent rate.", loop.steps_per_s)
             yield metric("ring_size", "The agents of the whole ring.", status.size)
             if mesh := monitor.mesh_links():
                 down = sum(not link.up for link in mesh)
@@ -68,15 +76,24 @@ class RingCollector(Collector):
         ):
             samples = [(own, v) for own, v in zip(labels, values, strict=True) if v is not None]
             yield self._metric(f"agent_{name}", help, samples)
+        pairs = zip(labels, agents, strict=True)
+        samples = [(own | {"reason": a.left_out}, 1) for own, a in pairs if a.left_out]
+        yield self._metric("agent_left_out", "It is up, but a recent turn lacks it.", samples)
 
     def _of_results(self) -> Iterator[Metric]:
         metric, results, current = self._metric, self._monitor.results, self._monitor.current
         if (latest := results.latest) is None:
             return
-        for operation in TYPICAL:
-            values = current.typical if current and current.operation == operation else {}
-            samples = [({"field": field}, value) for field, value in values.items()]
-            yield metric(operation, f"The latest {operation}, while it is current.", samples)
+        values: dict[str, list[Sample]] = {name: [] for name in (*_TYPICAL, "result")}
+        for result in current:
+            name = result.kind if result.kind in _TYPICAL else "result"
+            own = {"call": result.call} | ({"operation": result.kind} if name == "result" else {})
+            values[name] += [(own | {"field": f}, value) for f, value in result.fields.items()]
+        for name in _TYPICAL:
+            yield metric(name, f"The latest {name} of each call, while current.", values[name])
+        yield metric("result", "The current results of other operations.", values["result"])
+        sizes = [({"call": r.call, "operation": r.kind}, r.size) for r in current]
+        yield metric("result_members", "The agents in each call's current result.", sizes)
         yield metric("average_members", "The agents in the latest average.", latest.size)
         yield metric("average_duration_seconds", "How long the latest one took.", latest.seconds)
         if results.age_s is not None:

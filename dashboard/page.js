@@ -2,19 +2,21 @@
 
 import {banner} from "./banner.js";
 import {html, show} from "./elements.js";
-import {drawPanels, notes} from "./panels.js";
+import {drawPanels, notes, timeShown} from "./panels.js";
+import {pickedTime} from "./plot.js";
+import {range, zoomBy} from "./range.js";
 import {drawLegend, drawRing} from "./ring.js";
-import {capital, history, label, look} from "./words.js";
+import {capital, history, label, look, moment, standing} from "./words.js";
 
 const POLL_MS = 1000, PATIENCE_MS = 5000, CHART_PATIENCE_MS = 20000;
 // The longest that a chart goes unfetched while results come, and while none do.
 const BUSY_CHART_MS = 10000, IDLE_CHART_MS = 60000;
 const MAX_LISTED = 300;
+const ZOOM = 4;
 const byId = (id) => document.getElementById(id);
 const paragraphs = (lines, attributes = {}) => lines.map((line) => html("p", attributes, line));
 const buttons = [...byId("ranges").children];
-const range = () => buttons.find((button) => `#${button.value}` === location.hash)?.value ?? "hour";
-let state = {ring: "", agents: [], groups: []}, past = {points: []};
+let state = {ring: "", agents: [], groups: [], current: [], units: {}}, past = {points: []};
 // The dashboard's last answer, and when it came. The browser's time of day may be wrong, and is never used.
 let heard = {state, at: 0};
 
@@ -27,25 +29,29 @@ function agents() {
     html("li", {class: look(agent), "data-id": agent.id},
       html("div", {class: "heading"},
         html("span", {}, agent.name && html("span", {class: "quiet"}, `${agent.id} `), html("bdi", {}, label(agent))),
-        html("span", {class: "state"}, look(agent))),
+        html("span", {class: "state"}, standing(agent))),
       html("p", {class: "quiet"}, holders.has(agent.id) && html("strong", {}, "holds the ring up · "), groups.get(agent.id), history(agent)),
-      ["stale", "stranded"].includes(look(agent)) && agent.reason && html("p", {class: "reason"}, html("bdi", {}, agent.reason))));
+      agent.reason !== agent.left_out && agent.reason && html("p", {class: "reason"}, html("bdi", {}, agent.reason))));
   const unlisted = state.agents.length - items.length;
   return unlisted ? [...items, html("li", {class: "unknown"}, `and ${unlisted} more`)] : items;
 }
 
 function draw() {
-  for (const button of buttons) button.setAttribute("aria-pressed", button.value === range());
-  byId("export").href = `history.csv?range=${range()}`;
+  const {name, zoom, query} = range();
+  for (const button of buttons) button.setAttribute("aria-pressed", !zoom && button.value === name);
+  byId("export").href = `history.csv?range=${query}`;
+  byId("zoom-in").disabled = !past.points.length;
+  byId("zoom-out").disabled = !zoom;
+  byId("zoomed").textContent = zoom ? `From ${moment(zoom[0])} to ${moment(zoom[1])}` : "";
   if (!state.contact) return;
   const {colour, headline, lines, details} = banner(state);
-  document.title = `${colour === "up" ? "" : "(!) "}${state.ring} · ringavg`;
+  document.title = `${["up", "finished"].includes(colour) ? "" : "(!) "}${state.ring} · ringavg`;
   byId("name").textContent = state.ring;
   byId("private").hidden = !state.private;
   byId("banner").className = colour;
   show(byId("verdict"), [html("strong", {}, headline), ...paragraphs(lines)]);
   show(byId("details"), paragraphs(details));
-  show(byId("notices"), paragraphs(state.file_problem ? [`${capital(state.file_problem)}.`] : [], {class: "stale"}));
+  show(byId("notices"), paragraphs([state.file_problem, state.unit_problem].filter(Boolean).map((text) => `${capital(text)}.`), {class: "stale"}));
   show(byId("agents"), agents());
   drawRing(byId("ring"), state);
   drawLegend(byId("legend"), state);
@@ -68,9 +74,9 @@ async function ask(path, patience, isValid) {
 
 function withoutDashboard() {
   const last = heard.state, lost_s = (performance.now() - heard.at) / 1000;
-  const unknown = last.agents.map((agent) => ({...agent, state: "unknown", heard_s: undefined}));
+  const unknown = last.agents.map((agent) => ({...agent, state: "unknown", reason: null, left_out: null, heard_s: undefined}));
   const age_s = last.age_s === null ? null : last.age_s + lost_s;
-  return {...last, contact: "no dashboard", agents: unknown, holders: [], links: null, mesh_links: [], is_current: false, now: last.now + lost_s, age_s};
+  return {...last, contact: "no dashboard", agents: unknown, holders: [], links: null, mesh_links: [], is_current: false, current: [], loop: null, finished: false, now: last.now + lost_s, age_s};
 }
 
 async function poll() {
@@ -91,16 +97,18 @@ function isChartDue() {
 }
 
 async function fetchChart() {
-  const asked = {range: range(), revision: state.revision, at: performance.now()};
+  const asked = {range: range().query, zoom: range().zoom, revision: state.revision, at: performance.now()};
   fetching++;
   const answer = await ask(`chart.json?range=${asked.range}`, CHART_PATIENCE_MS, (it) => Array.isArray(it.points));
   fetching--;
-  if (asked.range !== range()) return;
+  if (asked.range !== range().query) return;
   past = answer ? {...answer, ...asked} : {...(past.range === asked.range ? past : {points: []}), has_failed: true};
   draw();
 }
 
 for (const button of buttons) button.addEventListener("click", () => (location.hash = button.value));
+byId("zoom-in").addEventListener("click", () => zoomBy(1 / ZOOM, timeShown(past), pickedTime));
+byId("zoom-out").addEventListener("click", () => past.zoom && zoomBy(ZOOM, timeShown(past)));
 addEventListener("hashchange", () => (draw(), fetchChart()));
 addEventListener("resize", draw);
 draw();

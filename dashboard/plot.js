@@ -1,18 +1,28 @@
-// A chart whose points can be read: by pointer, by touch, or with the arrow keys.
+// A chart whose points can be read: by pointer, by touch, or with the arrow keys. A drag zooms in.
 
 import {BOTTOM, TOP, chart} from "./chart.js";
 import {html, show, svg} from "./elements.js";
+import {zoomTo} from "./range.js";
 import {figure, leftOut, moment} from "./words.js";
 
 // Among points that are this few pixels further to the side, the one nearest in height is picked.
 const REACH = 8;
+// A shade may be one pixel wide, so it is picked from this far away.
+const SHADE_REACH = {mouse: 3, other: 10};
+const MAX_NEARBY = 8;
 const PAGES = 20;
+
+// The time of the point that was picked last, on any chart.
+export let pickedTime = NaN;
 
 export class Plot {
   #points = [];
   #scales = null;
   #unit = null;
   #picked = null;
+  // Who is missing from the other shades under the pointer, and the time at which a drag began.
+  #nearby = [];
+  #dragFrom = null;
   #canvas = html("div", {});
   #cursor = svg("svg", {class: "cursor", "aria-hidden": true});
   #readout = html("div", {class: "readout", hidden: ""});
@@ -21,8 +31,10 @@ export class Plot {
   constructor(name) {
     const element = this.element, on = (kind, act) => element.addEventListener(kind, act);
     element.setAttribute("aria-label", `${name} over time`);
-    on("pointerdown", (event) => this.#pickNear(event));
-    on("pointermove", (event) => this.#pickNear(event));
+    on("pointerdown", (event) => this.#press(event));
+    on("pointermove", (event) => (this.#dragFrom === null ? this.#pickNear(event) : this.#drag(event)));
+    on("pointerup", (event) => this.#release(event));
+    on("lostpointercapture", () => (this.#dragFrom = null));
     on("pointerleave", (event) => event.pointerType === "mouse" && this.#pick(null));
     on("pointercancel", () => this.#pick(null));
     on("focus", () => this.#pick(this.#picked ?? this.#points.at(-1)));
@@ -38,16 +50,49 @@ export class Plot {
     this.element.hidden = !this.#scales;
     this.element.setAttribute("aria-valuemax", this.#points.length);
     this.#canvas.replaceChildren(this.#scales?.drawing ?? "");
-    this.#place(this.#picked?.time >= frame.start ? this.#picked : null);
+    if (this.#dragFrom === null) this.#place(this.#picked?.time >= frame.start && this.#picked.time <= frame.end ? this.#picked : null);
   }
 
+  #across(event) {
+    return event.clientX - this.element.getBoundingClientRect().left;
+  }
+
+  // A finger's drag reads the points instead, as it cannot hover.
+  #press(event) {
+    this.#pickNear(event);
+    if (event.pointerType !== "mouse" || event.button) return;
+    this.#dragFrom = this.#scales.timeAt(this.#across(event));
+    this.element.setPointerCapture(event.pointerId);
+  }
+
+  #drag(event) {
+    const [from, to] = [this.#scales.x(this.#dragFrom), this.#across(event)].sort((a, b) => a - b);
+    if (to - from < REACH) return;
+    this.#pick(null);
+    show(this.#cursor, [svg("rect", {x: from, y: TOP, width: to - from, height: this.element.clientHeight - TOP - BOTTOM})]);
+  }
+
+  #release(event) {
+    if (this.#dragFrom === null) return;
+    const {x, timeAt} = this.#scales, ends = [this.#dragFrom, timeAt(this.#across(event))];
+    if (Math.abs(x(ends[0]) - x(ends[1])) < REACH) return;
+    this.#pick(null);
+    zoomTo(Math.min(...ends), Math.max(...ends));
+  }
+
+  // Over a shade, only partial results are picked, so that every height names who was missing.
   #pickNear(event) {
-    const box = this.element.getBoundingClientRect(), {x, y} = this.#scales;
-    const aside = (point) => Math.abs(x(point.time) - (event.clientX - box.left));
-    const away = (point) => Math.hypot(aside(point), y(point.value) - (event.clientY - box.top));
-    const least = this.#points.reduce((found, point) => Math.min(found, aside(point)), Infinity);
-    const near = this.#points.filter((point) => aside(point) <= least + REACH);
-    this.#pick(near.reduce((best, point) => (away(point) < away(best) ? point : best)));
+    const {x, y, shades} = this.#scales, across = this.#across(event), down = event.clientY - this.element.getBoundingClientRect().top;
+    const reach = SHADE_REACH[event.pointerType] ?? SHADE_REACH.other;
+    const shaded = shades.filter(({from, to}) => from - reach <= across && across <= to + reach).map(({point}) => point);
+    const points = shaded.length ? shaded : this.#points;
+    const aside = (point) => Math.abs(x(point.time) - across);
+    const away = (point) => Math.hypot(aside(point), y(point.value) - down);
+    const least = points.reduce((found, point) => Math.min(found, aside(point)), Infinity);
+    const best = points.filter((point) => aside(point) <= least + REACH).reduce((a, b) => (away(b) < away(a) ? b : a));
+    const nearby = new Set(shaded.flatMap((point) => leftOut(point.result)));
+    for (const agent of leftOut(best.result)) nearby.delete(agent);
+    this.#pick(best, [...nearby].slice(0, MAX_NEARBY));
   }
 
   #indexOf(picked) {
@@ -63,9 +108,11 @@ export class Plot {
     this.#pick(this.#points[Math.max(0, Math.min(count - 1, this.#indexOf(this.#picked) + steps[event.key]))]);
   }
 
-  #pick(point) {
+  #pick(point, nearby = []) {
+    this.#nearby = nearby;
     this.#place(point);
     if (!this.#picked) return;
+    pickedTime = point.time;
     this.element.setAttribute("aria-valuenow", this.#indexOf(point) + 1);
     this.element.setAttribute("aria-valuetext", [...this.#readout.children].map((line) => line.textContent).join(". "));
   }
@@ -83,6 +130,7 @@ export class Plot {
       html("p", {}, moment(point.time)),
       html("p", {class: "quiet"}, `${result.turn === null ? "" : `Turn ${result.turn}, `}${result.size} of ${result.size + result.missing} agents`),
       ...leftOut(result).map((agent) => html("p", {class: "missing"}, "Without ", html("bdi", {}, agent))),
+      ...this.#nearby.map((agent) => html("p", {class: "missing"}, "Nearby, without ", html("bdi", {}, agent))),
     ]);
     // Away from the point, and from a finger on it: to one side if there is room, or else above or below.
     const [wide, high] = [readout.offsetWidth, readout.offsetHeight];

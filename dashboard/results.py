@@ -1,8 +1,9 @@
 """Messages from the result topic."""
 
 import itertools
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, field
@@ -13,18 +14,18 @@ from ..protocol.fields import (
     Model,
     Name,
     Seconds,
+    Text,
     check_depth,
     checked_ids,
     reader,
 )
 from ..protocol.messages import MAX_MESSAGE_BYTES
+from ..protocol.status import MAX_REASON_LENGTH
 from ..protocol.text import pack_ids, printable, unpack_ids
 from ..protocol.turns import MAX_PARTS
 
-# The operations that stand for a whole building, and so go to Prometheus and Home Assistant.
-TYPICAL = ("average", "median")
-
 _MAX_FIELDS = 256
+_MAX_LEFT_OUT = 100
 _CHARTED_FIELDS = 6
 _SHOWN_LEFT_OUT = 8
 # The last second of the year 9999.
@@ -42,27 +43,15 @@ class Message(Model):
     time: Annotated[float, Meta(ge=0, le=_MAX_TIME)] | None = None
     # Ids are packed in a message that would otherwise be too long.
     absent: list[AgentId] | str = ""
-    late: list[AgentId] | str = ""
+    reasons: dict[AgentId, Text] = field(default_factory=dict)
+    tag: Text | None = None
     names: dict[AgentId, Name] = field(default_factory=dict)
     turn: Count | Annotated[tuple[Count, ...], Meta(max_length=MAX_PARTS)] | None = None
 
     def __post_init__(self) -> None:
         check_depth(self.average)
-        for ids in (self.absent, self.late):
-            if isinstance(ids, str):
-                checked_ids(ids)
-
-    @property
-    def absent_ids(self) -> list[int]:
-        return _listed(self.absent)
-
-    @property
-    def late_ids(self) -> set[int]:
-        return set(_listed(self.late))
-
-
-def _listed(ids: list[int] | str) -> list[int]:
-    return list(unpack_ids(ids)) if isinstance(ids, str) else sorted(set(ids))
+        if isinstance(self.absent, str):
+            checked_ids(self.absent)
 
 
 class LeftOut(NamedTuple):
@@ -90,15 +79,28 @@ class SeenResult(NamedTuple):
     absent: str
     left_out: tuple[LeftOut, ...]
     fields: dict[str, float]
+    # The name of its call, which `naming` gives.
+    call: str = ""
+    # In the first result after the dashboard has begun to listen: for how long it had listened.
+    listened_s: float | None = None
 
     @property
     def key(self) -> tuple[float, int]:
         return self.time, self.number
 
     @property
-    def typical(self) -> dict[str, float]:
-        """No fields if they are sums, extremes or a summary, which must not pass for averages."""
-        return self.fields if self.operation in TYPICAL and not self.summarised else {}
+    def kind(self) -> str:
+        """Its operation. A summary's numbers must not pass for those of the result itself."""
+        return f"summary of {self.operation}" if self.summarised else self.operation
+
+    @property
+    def series(self) -> tuple[str, str]:
+        """What the results of one call have in common."""
+        return self.kind, self.call
+
+    @property
+    def turn_parts(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", self.turn or "")))
 
     @property
     def charted(self) -> dict[str, float]:
@@ -110,12 +112,10 @@ class SeenResult(NamedTuple):
         return listed + f"; in all, agents {self.absent}" * (len(self.left_out) < self.missing)
 
     def for_page(self) -> dict[str, Any]:
-        shown = self._asdict() | {
+        return self._asdict() | {
             "fields": self.charted,
             "left_out": self.left_out[:_SHOWN_LEFT_OUT],
         }
-        del shown["absent"]
-        return shown
 
 
 def read_message(payload: bytes) -> Message | None:
@@ -127,9 +127,17 @@ def read_message(payload: bytes) -> Message | None:
         return None
 
 
-def seen_result(
-    message: Message, time: float, absent: list[int], left_out: tuple[LeftOut, ...]
-) -> SeenResult:
+def seen_result(message: Message, time: float, names: Mapping[int, str]) -> SeenResult:
+    """`names` serve where the message was too long to have any."""
+    absent = unpack_ids(ids) if isinstance(ids := message.absent, str) else sorted(set(ids))
+    left_out = tuple(
+        LeftOut(
+            id,
+            message.names.get(id) or names.get(id),
+            printable(message.reasons.get(id, "reason unknown"), MAX_REASON_LENGTH),
+        )
+        for id in absent[:_MAX_LEFT_OUT]
+    )
     fields: dict[str, float] = {}
     for keys, number in itertools.islice(_numbers(message.average, ()), _MAX_FIELDS):
         path = printable(".".join(keys))

@@ -2,7 +2,7 @@
 
 import {captions} from "./captions.js";
 import {html, show, svg} from "./elements.js";
-import {history, label, look} from "./words.js";
+import {history, isTroubled, label, look, standing} from "./words.js";
 
 const MAX_DOTS = 600;
 const MIN_BANDED_ARC = 10;
@@ -10,7 +10,7 @@ const MIN_BANDED_ARC = 10;
 // Each state has its own shape or fill, so that none is told by colour alone.
 function mark(state, x, y, r) {
   if (state === "silent") return svg("rect", {class: "dot", x: x - r * 0.9, y: y - r * 0.9, width: r * 1.8, height: r * 1.8, rx: 2});
-  if (state !== "stale" && state !== "stranded") return svg("circle", {class: "dot", cx: x, cy: y, r});
+  if (state !== "stale" && state !== "left-out") return svg("circle", {class: "dot", cx: x, cy: y, r});
   const d = r * 1.2;
   return svg("polygon", {class: "dot", points: `${x},${y - d} ${x + d},${y} ${x},${y + d} ${x - d},${y}`});
 }
@@ -36,11 +36,11 @@ class Layout {
 
 function node(agent, layout, holdsUp) {
   const {x, y} = layout.at(agent.id);
-  const isPlain = ["up", "unknown"].includes(look(agent)) && !holdsUp;
+  const isPlain = !isTroubled(agent) && !holdsUp;
   const r = isPlain ? layout.dot : Math.max(layout.dot, 5);
   const isSmall = r < 3 && agent.state === "up";
   return svg("g", {class: `node ${look(agent)}${isSmall ? " small" : ""}`, "data-id": agent.id},
-    svg("title", {}, `${agent.id}. ${label(agent)}: ${look(agent)}, ${history(agent)}`),
+    svg("title", {}, `${agent.id}. ${label(agent)}: ${standing(agent)}, ${history(agent)}`),
     holdsUp && svg("circle", {class: "halo", cx: x, cy: y, r: r + 6}),
     mark(look(agent), x, y, r),
     r >= 9 && svg("text", {class: "id", x, y, "text-anchor": "middle"}, String(agent.id)));
@@ -67,9 +67,10 @@ function bands(groups, layout) {
 }
 
 function centre(state, layout) {
-  const up = state.agents.filter((agent) => agent.state === "up").length, isLive = state.contact === "live";
+  const up = state.agents.filter((agent) => agent.state === "up").length, isLive = ["live", "ended"].includes(state.contact);
   const text = (kind, dy, words) =>
     svg("text", {class: kind, x: layout.width / 2, y: layout.height / 2 + dy, "text-anchor": "middle"}, words);
+  if (state.finished) return [text("count", 0, "Finished")];
   return [
     text("count", -8, isLive ? `${up} of ${state.agents.length}` : "?"),
     text("quiet", 18, isLive ? "agents are up" : "no news of the agents"),
@@ -78,8 +79,8 @@ function centre(state, layout) {
 
 export function drawRing(target, state) {
   const layout = new Layout(target.clientWidth, state.agents), holders = new Set(state.holders);
-  const isTroubled = (agent) => !["up", "unknown"].includes(look(agent)) || holders.has(agent.id);
-  const troubled = state.agents.filter(isTroubled), rest = state.agents.filter((agent) => !isTroubled(agent));
+  const isMarked = (agent) => isTroubled(agent) || holders.has(agent.id);
+  const troubled = state.agents.filter(isMarked), rest = state.agents.filter((agent) => !isMarked(agent));
   const thinned = (agents) => agents.filter((_, at) => at % Math.ceil(agents.length / MAX_DOTS) === 0);
   const first = troubled.toSorted((a, b) => holders.has(b.id) - holders.has(a.id));
   target.setAttribute("height", layout.height);
@@ -98,8 +99,8 @@ export function drawLegend(target, state) {
   const line = (kind) => svg("line", {class: kind, x1: 0, y1: 9, x2: 18, y2: 9});
   const entries = ["up", "stale", "silent", "absent"].map((name) => entry(name, mark(name, 9, 9, 4.5), name));
   entries.push(entry("", svg("circle", {class: "halo", cx: 9, cy: 9, r: 6.5}), "holds the ring up"));
+  if (state.groups.length || state.agents.some((agent) => agent.left_out)) entries.push(entry("left-out", mark("left-out", 9, 9, 4.5), "left out"));
   if (state.groups.length) {
-    entries.push(entry("stranded", mark("stranded", 9, 9, 4.5), "stranded"));
     entries.push(entry("", svg("line", {class: "band", x1: 6, y1: 9, x2: 12, y2: 9, "stroke-width": 12}), "a private group"));
   }
   if (state.links) {

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import math
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from ..protocol.errors import RingError
 from ..protocol.text import printable
 from ..settings.addresses import is_loopback
 from .export import HEADER, as_csv
-from .history import History, UnreadableError
+from .history import History, Span, UnreadableError
 from .logins import CHALLENGE, Logins
 from .metrics import RingCollector
 from .monitor import RingMonitor
@@ -36,6 +37,7 @@ _TYPES = {
     ".svg": "image/svg+xml",
 }
 _RANGES_S = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "all": math.inf}
+_BETWEEN = re.compile(r"(\d{1,12}(?:\.\d+)?)-(\d{1,12}(?:\.\d+)?)", re.A)
 _IDLE_S = 60
 _MAX_REQUEST_BYTES = 65_536
 
@@ -73,7 +75,7 @@ class _Handler(RequestHandler):
         if self.request.path == "/history.csv":
             await self._export()
         elif self.request.path == "/chart.json":
-            self._answer(await self._history.chart(self._span_s()), "application/json")
+            self._answer(await self._history.chart(self._span()), "application/json")
         elif answer := self._answers.get(self.request.path):
             self._answer(*answer(self.request.headers.get("Accept", "")))
         else:
@@ -85,13 +87,17 @@ class _Handler(RequestHandler):
         self.set_header("Content-Type", kind)
         self.write(body)
 
-    def _span_s(self) -> float:
-        if (span_s := _RANGES_S.get(self.get_query_argument("range", "all"))) is None:
-            raise HTTPError(400, reason=f"Ask for one of these ranges: {', '.join(_RANGES_S)}")
-        return span_s
+    def _span(self) -> Span:
+        asked = self.get_query_argument("range", "all")
+        if between := _BETWEEN.fullmatch(asked):
+            return float(between[1]), float(between[2])
+        if asked not in _RANGES_S:
+            reason = f"Ask for {', '.join(_RANGES_S)}, or FROM-TO in seconds since 1970"
+            raise HTTPError(400, reason=reason)
+        return _RANGES_S[asked]
 
     async def _export(self) -> None:
-        pages, has_begun = self._history.pages(self._span_s()), False
+        pages, has_begun = self._history.pages(self._span()), False
         self.set_header("Content-Disposition", 'attachment; filename="history.csv"')
         self._answer(HEADER.encode(), "text/csv; charset=utf-8")
         try:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from pydantic import RootModel, ValidationError
 
+from .naming import place_in_step
 from .results import LeftOut, SeenResult
 
 SCHEMA = """
@@ -25,10 +26,17 @@ CREATE TABLE results (
     time REAL NOT NULL, number INTEGER NOT NULL, turn TEXT, operation TEXT NOT NULL,
     summarised INTEGER NOT NULL, withheld INTEGER NOT NULL, seconds REAL NOT NULL,
     size INTEGER NOT NULL, missing INTEGER NOT NULL, absent TEXT NOT NULL,
-    left_out TEXT NOT NULL, fields TEXT NOT NULL, UNIQUE (time, number));
+    left_out TEXT NOT NULL, fields TEXT NOT NULL, call TEXT, listened_s REAL,
+    UNIQUE (time, number));
 CREATE INDEX results_by_level ON results (level, time);
 CREATE TABLE names (id INTEGER PRIMARY KEY, name TEXT NOT NULL);
 """
+# A row of format 1 keeps its checksum, which covers only the cells that it had.
+FROM_FORMAT_1 = """
+ALTER TABLE results ADD COLUMN call TEXT;
+ALTER TABLE results ADD COLUMN listened_s REAL;
+"""
+_CELLS_OF_FORMAT_1 = 12
 # A file gains this table with its first mark, so one that lacks it can be read on a full disk.
 _MARKS = """
 CREATE TABLE IF NOT EXISTS marks (
@@ -40,6 +48,7 @@ _COLUMNS = ", ".join(("checksum", *SeenResult._fields))
 _TOP_LEVEL = 11
 _MAX_SLOTS = 700
 _MAX_SERIES = 32
+_MAX_ABSENCES = 16
 
 # A result with the id of its row.
 Row = tuple[int, SeenResult]
@@ -80,11 +89,17 @@ def _slots(times: Sequence[float]) -> Iterator[tuple[int, float, float]]:
 
 
 def notable(rows: Sequence[Row]) -> set[int]:
-    """Of rows in order of time: the ends, the slowest, the most partial, and each line's peaks."""
-    lines: dict[tuple[str, bool, str], list[tuple[float, int]]] = {}
+    """Of rows in order of time: the ends and peaks of each line, and one for each absence.
+
+    Also the first and last, the slowest, the most partial, and one that ends a pause in listening.
+    """
+    lines: dict[tuple[str, ...], list[tuple[float, int]]] = {}
+    absences: dict[tuple[str, ...], int] = {}
     for id, result in rows:
+        if result.missing and len(absences) < _MAX_ABSENCES:
+            absences.setdefault((*result.series, result.absent), id)
         for field, value in result.charted.items():
-            line = (result.operation, result.summarised, field)
+            line = (*result.series, field)
             if line in lines or len(lines) < _MAX_SERIES:
                 lines.setdefault(line, []).append((value, id))
     picked = [
@@ -92,11 +107,13 @@ def notable(rows: Sequence[Row]) -> set[int]:
         rows[-1],
         max(rows, key=lambda row: row[1].seconds),
         max(rows, key=lambda row: row[1].missing),
+        max(rows, key=lambda row: row[1].listened_s is not None),
     ]
-    peaks = (
-        pick(line, key=lambda point: point[0]) for line in lines.values() for pick in (min, max)
-    )
-    return {id for id, _ in picked} | {id for _, id in peaks}
+    ids = {id for id, _ in picked} | {*absences.values()}
+    for points in lines.values():
+        peaks = (pick(points, key=lambda point: point[0]) for pick in (min, max))
+        ids.update(id for _, id in (points[0], points[-1], *peaks))
+    return ids
 
 
 def _checksum(cells: Sequence[Any]) -> int:
@@ -125,16 +142,20 @@ def _check(cells: Sequence[Any], checksum: int, what: str) -> None:
         raise DamagedError(f"{what} does not match its checksum")
 
 
-def _from_cells(id: int, checksum: int, *cells: Any) -> Row:
-    _check(cells, checksum, f"row {id}")
-    *plain, left_out, fields = cells
+def _from_cells(id: int, _level: int, checksum: int, *cells: Any) -> Row:
+    call, listened_s = cells[_CELLS_OF_FORMAT_1:] or (None, None)
+    _check(
+        cells[:_CELLS_OF_FORMAT_1] if call is listened_s is None else cells, checksum, f"row {id}"
+    )
+    *plain, left_out, fields = cells[:_CELLS_OF_FORMAT_1]
     plain[4:6] = map(bool, plain[4:6])  # summarised and withheld
     try:
         agents = StoredLeftOut.model_validate_json(left_out).root
         numbers = StoredFields.model_validate_json(fields).root
     except ValidationError:
         raise DamagedError(f"row {id} holds no result") from None
-    return id, SeenResult._make((*plain, agents, numbers))
+    result = SeenResult._make((*plain, agents, numbers, call, listened_s))
+    return id, result._replace(call=place_in_step(result)) if call is None else result
 
 
 class ResultTable:
@@ -146,7 +167,7 @@ class ResultTable:
         database.text_factory = lambda raw: raw.decode(errors="replace")
 
     def _rows(self, clause: str, *values: float) -> list[Row]:
-        found = self._database.execute(f"SELECT id, {_COLUMNS} FROM results {clause}", values)
+        found = self._database.execute(f"SELECT * FROM results {clause}", values)
         return list(itertools.starmap(_from_cells, found))
 
     def _at_level(self, level: int, start: float, end: float) -> list[Row]:

@@ -21,9 +21,22 @@ export function label(agent) {
   return agent.name ?? `Agent ${agent.id}`;
 }
 
-// Its state, or "stranded" if it is up, but left out for the absence of another in its group.
+export function pace(stepsPerSecond) {
+  if (stepsPerSecond >= 1) return `${figure(stepsPerSecond, 3)} steps a second`;
+  return stepsPerSecond ? `a step every ${stepsPerSecond > 0.1 ? `${figure(1 / stepsPerSecond, 2)} s` : span(1 / stepsPerSecond)}` : "no steps";
+}
+
+// Its state, or "left-out" if it is up, but does not count.
 export function look(agent) {
-  return agent.state === "up" && agent.reason ? "stranded" : agent.state;
+  return agent.left_out ? "left-out" : agent.state;
+}
+
+export function standing(agent) {
+  return agent.left_out ?? agent.state;
+}
+
+export function isTroubled(agent) {
+  return !["up", "unknown", "finished"].includes(look(agent));
 }
 
 export function history(agent) {
@@ -44,12 +57,12 @@ export function moment(time) {
 export function leftOut(result) {
   const listed = result.left_out.map(([id, name, why]) => `${name ?? `agent ${id}`} (${why})`);
   const more = result.missing - listed.length;
-  return more ? [...listed, `${more} more`] : listed;
+  return more ? [...listed, `${more} more; in all, agents ${result.absent}`] : listed;
 }
 
 // The shortest account of an agent, to go under its name on the ring.
 export function remark(agent) {
-  if (agent.state === "up") return agent.reason ? "stranded" : "awaited";
+  if (agent.state === "up") return agent.left_out ?? "awaited";
   const since = agent.state === "stale" ? agent.age_s : agent.heard_s;
   return since === null ? agent.state : `${agent.state}, ${span(since)}`;
 }

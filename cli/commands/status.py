@@ -12,7 +12,7 @@ from typer import Option
 
 from ...dashboard.heartbeats import AgentView, Heartbeats, span
 from ...protocol.errors import CoordinatorLostError, RefusedError, RingError
-from ...protocol.status import LINK_REPORT_S, LinkCensus, Status
+from ...protocol.status import LAPSES, LINK_REPORT_S, LinkCensus, Status
 from ...protocol.text import counted, name_agents, printable, unpack_ids
 from ...settings.connection import ConnectionSettings
 from ...transport.access import Access
@@ -33,8 +33,8 @@ def command(
         bool,
         Option(
             "--check",
-            help="Exit with 1 if an agent or a link is not up, or the latest average is partial, "
-            "old or has failed.",
+            help="Exit with 1 if an agent or a link is not up, or averages are partial, old or "
+            "failing. A job that has finished passes.",
         ),
     ] = False,
     json: Json = False,
@@ -52,7 +52,7 @@ def command(
     fields = _fields(ring, beats, status)
     print(dumps(fields) if json else "\n".join(_lines(fields, beats, status)), flush=True)
     if check and (problems := fields["problems"]):
-        lacking = "healthy" if fields["whole"] else "whole"
+        lacking = "whole" if beats.troubles() else "healthy"
         causes = "; ".join([*problems, *beats.reasons()])
         raise RingError(f"ring {ring!r} is not {lacking}: {causes}")
 
@@ -109,14 +109,17 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "waiting_for": unpack_ids(status.waiting_for),
         "silent": unpack_ids(status.silent),
         "stale": unpack_ids(status.stale),
-        "whole": not beats.troubles(),
+        "whole": not (status.finished or beats.troubles()),
+        "finished": status.finished,
+        "loop": status.loop and asdict(status.loop),
         "healthy": not problems,
         "problems": problems,
         "left_out": beats.left_out,
         "private": status.private,
         "groups": beats.groups,
         "stranded": beats.stranded,
-        "failure": beats.failure,
+        "failure": status.failure and status.failure.message,
+        "failures": status.failures,
         "links": status.links and asdict(status.links),
         "coordinators": status.coordinators and asdict(status.coordinators),
         "mesh_links": [link._asdict() for link in beats.mesh.links(beats.heard_at)],
@@ -136,10 +139,20 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
     yield f"joined       {len(joined)} of {status.size}" + f": {name_agents(joined)}" * bool(joined)
     if groups := status.groups:
         yield f"groups       {printable(str(groups), _MAX_GROUPS_LENGTH)}"
-    yield f"average      {beats.number}, {stage}"
-    if beats.turn is not None:
+    if status.finished:
+        yield "job          finished"
+    else:
+        yield f"average      {beats.number}, {stage}"
+    if loop := status.loop:
+        rate = "" if loop.steps_per_s is None else f", {loop.steps_per_s:g} steps a second"
+        yield f"loop         version {loop.version}{rate}"
+    elif beats.turn is not None:
         yield f"turn         {beats.turn}"
-    for key in ("late", "absent", "waiting_for", "silent", "stale"):
+    agents = beats.agents(beats.heard_at)
+    for kind in LAPSES:
+        if kind != "stranded" and (ids := [a.id for a in agents if a.left_out == kind]):
+            yield f"{kind:<12} {beats.named(ids)}"
+    for key in () if status.finished else ("absent", "waiting_for", "silent", "stale"):
         if fields[key]:
             yield f"{key.replace('_', ' '):<13}{beats.named(fields[key])}"
     if withheld := beats.withheld_reasons():
@@ -152,8 +165,8 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
         made = "" if status.result_s is None else f", {_ago(status.result_s)}"
         without = f", without {beats.named(beats.left_out)}" if beats.left_out else ""
         yield f"last result  average {beats.committed.number}{made}{without}"
-    if beats.failure:
-        yield f"failed       {beats.failure}"
+    if status.failure:
+        yield f"failed       {status.failure.message}"
     if status.links:
         yield from _link_lines(status.links)
     if links := beats.mesh.links(beats.heard_at):
@@ -162,8 +175,7 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
         yield f"links        {up}" + (f"; {trouble}" if trouble else "")
     if leadership := beats.leadership():
         yield f"coordinator  {leadership}"
-    agents = beats.agents(beats.heard_at)
-    if any(agent.name or agent.age_s is not None or agent.state == "stale" for agent in agents):
+    if any(a.name or a.reason or a.age_s is not None or a.state == "stale" for a in agents):
         yield from _table(agents)
 
 

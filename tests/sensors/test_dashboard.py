@@ -13,6 +13,8 @@ import urllib.parse
 import pytest
 from selenium.webdriver import Keys
 
+from ringavg.dashboard.history_file import HistoryFile
+from ringavg.dashboard.results import LeftOut, SeenResult
 from support import ROOT, program, until
 from support.browser import chromium
 from support.dashboards import (
@@ -29,6 +31,7 @@ from support.ports import free_port
 from support.rings import ProcessRing
 
 HOSTILE = '<img src=x onerror=alert(1)> "a" \\ {{ 7 }} é'
+TAG = "<img src=x> load"
 RESULTS = "ringavg/default/result"
 # Counts the changes that a screen reader would read out, on a machine whose date is a day ahead.
 WATCH_THE_STATUS = """(
@@ -114,6 +117,7 @@ async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, 
     async with heartbeats(mosquitto, status) as coordinator:
         await hears(url)
         peak = {"size": 4, "absent": [2], "time": night, "turn": 41}
+        peak["reasons"] = {2: "stale, 999 is outside --range"}
         for message in (
             result(5, age_s=3 * 86_400, size=5),
             result(20, age_s=72_000, size=5),
@@ -124,13 +128,13 @@ async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, 
         # The ring grows, and two agents report too late for the next result.
         status |= {"size": 6, "joined": "1-6", "stale": ""}
         await until(lambda: sample(url, "ring_size") == 6, "the sixth")
-        late = {"size": 4, "absent": [5, 6], "late": [6], "turn": [42, 1]}
+        late = {"size": 4, "absent": [5, 6], "reasons": {5: "absent", 6: "late"}, "turn": [42, 0]}
         await coordinator.publish(RESULTS, result(22, **late))
         browser.open(url, width=360, theme="dark")
         await shows(browser, "#banner", "The latest average is partial")
         assert browser.text(".field h2") == "Average (only 4 of 6 agents)"
-        await shows(browser, "#notes", "agent 5 (not ready); agent 6 (late)")
-        assert "of turn (42, 1)" in browser.text("#notes") and sample(url, "healthy") == 0
+        await shows(browser, "#notes", "agent 5 (absent); agent 6 (late)")
+        assert "of turn (42, 0)" in browser.text("#notes") and sample(url, "healthy") == 0
 
         def has_points(count):
             found = "document.querySelector('.field .plot').ariaValueMax"
@@ -159,7 +163,7 @@ async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, 
         browser.hover(0, 0)
         assert readout() == []
 
-        browser.press(*[Keys.TAB] * 4)
+        browser.press(*[Keys.TAB] * 5)
         assert readout()[0] == "22 °C"
         browser.press(Keys.HOME, Keys.RIGHT)
         assert readout() == by_pointer
@@ -174,6 +178,86 @@ async def test_last_nights_point_is_read_by_pointer_keyboard_and_touch(ringavg, 
         await until(lambda: readout() == by_pointer, "the touched point")
         assert browser.value("document.documentElement.scrollWidth") <= 360
         assert browser.complaints() == []
+
+
+@pytest.mark.slow
+async def test_each_call_has_a_panel_and_a_finished_job_is_no_alarm(ringavg, mosquitto, browser):
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--unit", f"{TAG}=kW")
+    status = {"size": 3, "joined": "1-3", "loop": {"version": 41, "steps_per_s": 10}}
+    async with heartbeats(mosquitto, status) as coordinator:
+        await hears(url)
+        for message in (
+            result(7, turn=[1, 0], operation="median", age_s=600, number=1),
+            result(20, turn=[4, 0], tag=TAG, number=2),
+            result({"t": 3}, turn=[4, 1], operation="max", number=3),
+        ):
+            await coordinator.publish(RESULTS, message)
+        browser.open(url)
+        await until(lambda: len(browser.boxes(".field .curve:not(.ends)")) == 3, "three charts")
+        titles = [f"Average · {TAG}", "Max · call 2 · t", "Median (not current)"]
+        assert browser.texts(".field h2") == titles and browser.value("document.images.length") == 0
+        assert browser.texts(".field .heading > span") == ["20 kW", "3", "7"]
+        assert browser.text(".loop .heading > span") == "41 · 10 steps a second"
+
+        status |= {
+            "left_out": "2",
+            "notes": [{"id": 2, "reason": "skipped, it is cold"}],
+            "noted": 1,
+        }
+        await shows(browser, "#banner", "Agent 2: skipped, it is cold")
+        assert browser.texts("#agents .state") == ["skipped", "up", "up"]
+        status["failure"] = {"what": "step", "message": "too few", "number": 4}
+        await shows(browser, "#banner.silent", "The latest step failed")
+        status |= {"failure": None, "finished": True, "joined": "", "left_out": ""}
+        await shows(browser, "#banner.finished", "The job has finished")
+        assert len(browser.texts(".outdated")) == 3 and "(!)" not in browser.value("document.title")
+        assert browser.complaints() == []
+
+
+@pytest.mark.slow
+async def test_in_a_week_any_absence_is_named_and_can_be_zoomed_into(
+    ringavg, mosquitto, browser, tmp_path
+):
+    """The attic missed one result and the hall the next. Later the dashboard was off for a day."""
+    plain = SeenResult(0, 0, None, "average", False, False, 0.02, 5, 0, "", (), {})
+    first = time.time() - 6.9 * 86_400
+    week = [
+        plain._replace(time=first + 200 * n, number=n, fields={"": 20 + n % 7}) for n in range(2900)
+    ]
+    for n, id, name in ((1000, 2, "Attic"), (1001, 3, "Hall")):
+        left_out = (LeftOut(id, name, "late"),)
+        week[n] = week[n]._replace(size=4, missing=1, absent=str(id), left_out=left_out)
+    week[2000:2433] = [week[2432]._replace(listened_s=10.0)]
+    with contextlib.closing(HistoryFile(path := tmp_path / "history.db", "default")) as file:
+        assert file.write(lambda table: table.add(week))
+    _, url = await start_dashboard(ringavg, "--broker", mosquitto.url, "--history", path)
+    browser.open(url + "#week")
+    await shows(browser, "#notes", "Grey: the dashboard was not listening")
+    (chart,), (grey,) = browser.boxes(".field .chart"), browser.boxes(".field .unheard")
+    assert 0.11 < grey["width"] / chart["width"] < 0.15
+    assert all(box["height"] >= 44 for box in browser.boxes("#controls button"))
+
+    (shade,) = browser.boxes(".field .partial")
+    x = shade["left"] + shade["width"] / 2
+    for share in (0.02, 0.5, 0.98):
+        browser.hover(x, shade["top"] + share * shade["height"])
+        assert {"Attic (late)", "Hall (late)"} <= set(browser.texts(".field .readout bdi"))
+
+    def zoomed_hours():
+        start, end = map(float, browser.value("location.hash").split("/")[1].split("-"))
+        assert start < week[1000].time < end
+        return (end - start) / 3600
+
+    browser.drag(x - 10, shade["top"] + 9, x + 10)
+    assert 5 < (hours := zoomed_hours()) < 8
+    await until(lambda: browser.boxes(".field .partial")[0]["width"] > 6, "the finer chart")
+    link = browser.value("document.getElementById('export').search")
+    assert len(exported(url, link)) == pytest.approx(hours * 18, abs=1)
+    browser.click("#zoom-in")
+    assert zoomed_hours() == pytest.approx(hours / 4, rel=0.01)
+    await until(lambda: browser.boxes(".field .partial")[0]["width"] > 24, "the finest chart")
+    browser.click("#zoom-out")
+    assert zoomed_hours() == pytest.approx(hours, rel=0.01) and browser.complaints() == []
 
 
 @pytest.mark.slow
@@ -219,7 +303,7 @@ async def test_a_private_rings_groups_and_whom_an_absence_strands(ringavg, mosqu
     async with heartbeats(mosquitto, status):
         browser.open(url)
         await shows(browser, "#banner", "Agents 5, 7 are left out")
-        assert "its group lacks agent 6 (Hall)" in browser.text("#agents .stranded .reason")
+        assert "its group lacks agent 6 (Hall)" in browser.text("#agents .left-out .reason")
         assert browser.texts("#agents .state") == ["stranded", "stale", "stranded", *["up"] * 7]
         assert "group 8\N{EN DASH}10" in browser.text('#agents [data-id="9"]')
         assert len(browser.boxes("#ring .band")) == 3

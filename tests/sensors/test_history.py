@@ -48,7 +48,8 @@ async def test_results_and_names_outlive_a_kill(ringavg, mosquitto, tmp_path):
         await until(lambda: sample(url, "coordinator_up"), "a heartbeat")
         await coordinator.publish(RESULTS, result(1, age_s=3 * 86_400))
         made = round(time.time() - 95)
-        await coordinator.publish(RESULTS, result(0.1 + 0.2, time=made, size=2, absent=[3]))
+        partial = {"size": 2, "absent": [3], "reasons": {3: "stale, -127 is --missing"}}
+        await coordinator.publish(RESULTS, result(0.1 + 0.2, time=made, tag="=load", **partial))
         await until(lambda: len(values(url)) == 2, "both results")
         assert len(exported(url, "?range=day")) == 1
     dashboard.kill()
@@ -73,8 +74,9 @@ async def test_results_and_names_outlive_a_kill(ringavg, mosquitto, tmp_path):
         "agents": "2",
         "missing": "1",
         "left_out": "agent 3 (=Küche): stale, -127 is --missing",
+        "call": "'=load",
     }
-    assert query(path, "PRAGMA user_version") == [(1,)]
+    assert query(path, "PRAGMA user_version") == [(2,)]
 
 
 async def test_results_leave_the_file_and_the_export_after_keep(ringavg, mosquitto, tmp_path):
@@ -148,7 +150,7 @@ def with_text_for_a_number(path):
         (edited(lambda data: data[:8192] + bytes(8192) + data[16384:]), "is damaged"),
         (edited(lambda data: data.replace(b'"": 21.0', b'"": 91.0')), "checksum"),
         (with_text_for_a_number, "is damaged (row 1 holds no result)"),
-        (lambda path: query(path, "PRAGMA user_version = 2"), "has format 2"),
+        (lambda path: query(path, "PRAGMA user_version = 3"), "has format 3"),
         (lambda path: query(path, "PRAGMA application_id = 0"), "another program's"),
         (lambda path: query(path, "UPDATE ring SET name = 'shed'"), "that of ring 'shed'"),
     ],
@@ -186,6 +188,7 @@ def test_thinning_keeps_every_slots_peaks_and_gaps_however_the_results_arrive():
         fields = {"t": chance.gauss(21, 1), "h": chance.random()}
         missing = int(chance.random() < 0.01)
         results.append(PLAIN._replace(time=1e9 + 10 * n, number=n, missing=missing, fields=fields))
+        results[-1] = results[-1]._replace(absent=str(n % 3 + 1) * missing)
     batches = [results[at : at + 37] for at in range(0, 4000, 37)]
     chance.shuffle(batches)
     for batch in batches + batches[:5]:
@@ -203,8 +206,8 @@ def test_thinning_keeps_every_slots_peaks_and_gaps_however_the_results_arrive():
         for slot in slots.values():
             peaks = [p(slot, key=lambda r, f=f: r.fields[f]) for p in (min, max) for f in "th"]
             assert {one.number for one in (slot[0], slot[-1], *peaks)} <= numbers
-            partial = {one.number for one in slot if one.missing}
-            assert not partial or partial & numbers
+            absences = {one.absent for one in slot if one.missing}
+            assert absences <= {one.absent for one in slot if one.number in numbers}
 
 
 def test_names_stay_text_in_a_spreadsheet():

@@ -19,7 +19,7 @@ from ringavg.dashboard.units import Units
 from ringavg.transport.mqtt.topics import Topics
 from support import until
 from support.browser import chromium
-from support.dashboards import heartbeat, heartbeats, result, sample, start_dashboard
+from support.dashboards import heartbeats, result, sample, start_dashboard
 
 HOUR, DAY = 3600, 86_400
 START = 1.8e9
@@ -167,6 +167,16 @@ async def test_the_time_that_no_dashboard_ran_does_not_count(site):
     assert site.stored == up_to(6)
 
 
+async def test_a_result_tells_for_how_long_the_dashboard_had_listened(site):
+    async with site.dashboard():
+        for _ in range(2):
+            site.monitor.is_connected = True
+            await site.averages(2)
+            site.monitor.is_connected = False
+            await site.passes(HOUR)
+    assert site.query("SELECT listened_s FROM results") == [60, None, 60, None]
+
+
 async def test_a_forgotten_keep_erases_nothing_and_a_shorter_one_does(site):
     async with site.dashboard(keep_s=90 * DAY):
         await site.averages(20, every_s=600)
@@ -190,15 +200,13 @@ async def test_a_damaged_mark_erases_nothing(site):
 async def test_a_date_and_number_that_come_twice_are_two_results(site):
     for _ in range(2):
         async with site.dashboard():
-            site.tell(time=START, number=1, absent=[2])
-            site.tell(time=START, number=1, absent=[2])
+            # The second shows that the tag is a name, so the first is stored again.
+            site.tell(time=START, number=1, tag="L1")
             await site.passes(0)
-            # It says why agent 2 was left out, so both are stored again.
-            site.monitor.take(site.monitor.beats.topic, heartbeat({"size": 3}).encode())
+            site.tell(time=START, number=1, tag="L1")
             await site.passes(0)
             assert await site.exported() == up_to(site.count)
-    assert site.stored == up_to(4)
-    assert all("absent" in text for text in site.query("SELECT left_out FROM results"))
+    assert site.stored == up_to(4) and site.query("SELECT call FROM results") == ["L1"] * 4
 
 
 async def test_a_full_memory_keeps_the_newest_after_the_clock_was_set_back(site):

@@ -80,7 +80,7 @@ async def test_it_is_told_again_after_any_restart_but_never_an_old_average(ringa
 
         status["size"] = 2
         home.shown.clear()
-        await start_dashboard(ringavg, *flags)
+        await start_dashboard(ringavg, *flags[:-2])
         await home.shows(agents | dict.fromkeys(averages))
         await coordinator.publish(RESULTS, result({"t": 19}, size=2))
         news = {"Agents in the average": "2", "Average t": "19.0°C", "Average R H": None}

@@ -41,6 +41,11 @@ class Browser:
         event = {"type": "mouseMoved", "x": x, "y": y}
         self.driver.execute_cdp_cmd("Input.dispatchMouseEvent", event)
 
+    def drag(self, x, y, to_x):
+        for kind, at in (("mousePressed", x), ("mouseMoved", to_x), ("mouseReleased", to_x)):
+            event = {"type": kind, "x": at, "y": y, "button": "left", "clickCount": 1}
+            self.driver.execute_cdp_cmd("Input.dispatchMouseEvent", event)
+
     def tap(self, x, y):
         for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
             event = {"type": kind, "touchPoints": points}

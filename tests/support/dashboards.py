@@ -52,9 +52,10 @@ def result(average, age_s=0, **more):
 
 
 def heartbeat(status):
-    """`status` may also hold the state's `verdict`."""
+    """`status` may also hold the state's `verdict` and `coordinator`."""
     state = {"v": 2, "kind": "state", "coordinator": "a" * 16, "stamp": 1, "number": 7}
     state["status"] = {"beat_s": 3.0, "phase": "idle"} | status
+    state["coordinator"] = state["status"].pop("coordinator", state["coordinator"])
     if verdict := state["status"].pop("verdict", None):
         state["verdict"] = {"epoch": "b" * 16, "number": 6} | verdict
     return json.dumps(state)
