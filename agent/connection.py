@@ -251,7 +251,7 @@ class Connection:
 
     def _pass_turn(self, call: Call, reason: str, now: float) -> None:
         self._start_turn(call, now)
-        self.driver.machine.skip(call.turn, reason, now)
+        self.driver.machine.skip(call.turn, reason, now, is_refused=call.refusal is not None)
 
     def _start_turn(self, call: Call, now: float) -> None:
         self.written.remove(call)

@@ -29,9 +29,6 @@ class Cadence:
             self._sampled_at = now
         self._latest_at = now
 
-    def age_s(self, now: float) -> float | None:
-        return None if self._latest_at is None else now - self._latest_at
-
     @property
     def pause_s(self) -> float | None:
         """The second longest of the recent pauses between results. The longest may be an outage."""

@@ -47,6 +47,9 @@ LOST_COUNT = -1
 # A coordinator counts its terms on within one ballot, and a takeover begins the next.
 TERMS_IN_BALLOT = 10**9
 
+# How an agent has come to have no input for a named turn.
+Lapse = Literal["skipped", "input refused", "late"]
+
 
 class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
@@ -246,6 +249,7 @@ class Call(Frozen, frozen=True):
     loop: InLoop | None = None
     # Why it has no input for `turn`, or why it stands aside.
     excuse: Text | None = None
+    lapse: Lapse | None = None
 
     @property
     def is_closing(self) -> bool:

@@ -89,7 +89,7 @@ class CountedCalls(Calls):
         self._add(CountedCall(given))
         self._tell_unseen()
 
-    def skip(self, turn: Turn | None, reason: str) -> None:
+    def skip(self, turn: Turn | None, reason: str, is_refused: bool = False) -> None:
         self._add(CountedCall(None))
         self.cancel(reason)
 

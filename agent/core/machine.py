@@ -82,10 +82,10 @@ class AgentMachine(Machine):
             self._calls.submit(given, turn)
             self._work(now)
 
-    def skip(self, turn: Turn | None, reason: str, now: float) -> None:
+    def skip(self, turn: Turn | None, reason: str, now: float, is_refused: bool = False) -> None:
         """Take a turn with no input. Only a call of the wrong kind has an `Outcome`."""
         if self._admits(turn):
-            self._calls.skip(turn, reason)
+            self._calls.skip(turn, reason, is_refused)
             self._work(now)
 
     def cancel(self, reason: str, now: float) -> None:

@@ -27,7 +27,7 @@ from ...protocol.budget import fitted_text
 from ...protocol.errors import AlreadyCountedError, MissedError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.messages import Call, InLoop, Notice, Position, Span, State, Verdict
+from ...protocol.messages import Call, InLoop, Lapse, Notice, Position, Span, State, Verdict
 from ...protocol.text import name_agents, spelled_out
 from ...protocol.turns import LAST_TURN, NO_TURN, Turn
 from ...values.contribution import Contribution
@@ -86,6 +86,7 @@ class NamedCalls(Calls):
         self._sent_stamp = 0
         # The turn that it reports, and why it has no input for that turn, if it has none.
         self._turn, self._excuse = NO_TURN, ""
+        self._lapse: Lapse | None = None
         self._go: Turn | None = None
         # While HELD: the turn that the folder must have, and the one to which it should reach.
         self._held_for: tuple[Turn, Turn] | None = None
@@ -115,7 +116,7 @@ class NamedCalls(Calls):
         is_spent = not (is_unsent or self._is_in_average(call))
         if call is None:
             excuse = fitted_text(self._excuse, average.part_bytes) or None
-            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse)
+            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse, lapse=self._lapse)
         if call.is_behind_write:
             return position, Call(turn=NO_TURN, spent=is_spent)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
@@ -150,7 +151,7 @@ class NamedCalls(Calls):
                 call.given = call.base = None
             call = self._latest = NamedCall(turn, given, stamp, self._record.kept)
         call.stamp, self._waiting = stamp, call
-        self._turn, self._excuse, self._is_done = turn, "", False
+        self._turn, self._excuse, self._is_done, self._lapse = turn, "", False, None
         call.is_behind_write = self._journal.is_writing and not self._is_in_average(call)
         self._end_if_past()
         self._fail_if_unwritable()
@@ -170,13 +171,14 @@ class NamedCalls(Calls):
             self._fail(call, f"{call.turn} goes on without this agent: {problem}", (), "state_dir")
             self.skip(LAST_TURN, "it cannot write to its state folder")
 
-    def skip(self, turn: Turn | None, reason: str) -> None:
+    def skip(self, turn: Turn | None, reason: str, is_refused: bool = False) -> None:
         self._turn = turn or self._turn
         self.cancel(reason)
+        self._lapse = "input refused" if is_refused else "skipped"
 
     def cancel(self, reason: str) -> None:
         self._waiting, self._is_done = None, False
-        self._excuse = spelled_out(reason, 300)
+        self._excuse, self._lapse = spelled_out(reason, 300), "late"
 
     def note_unseen_outcome(self, outcome: Outcome) -> None:
         if outcome.error is None:
@@ -200,7 +202,7 @@ class NamedCalls(Calls):
         else:
             cause = "waiting for others to call it: they are late, or this agent is ahead of them"
         self._fail(call, f"{call.turn} timed out {cause}", field="timeout")
-        self._excuse = "its call timed out"
+        self._excuse, self._lapse = "its call timed out", "late"
 
     def lose_job(self, error: RingError) -> None:
         if call := self._waiting:

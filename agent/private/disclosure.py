@@ -53,6 +53,8 @@ _LISTED: dict[type, dict[str, type[Any]]] = {
         **dict.fromkeys(("turn", "holds", "seen"), Turn),
         "digest": int,
         "among": str,
+        # It shows that an input was refused, but not why.
+        "lapse": str,
         "loop": InLoop,
     },
     InLoop: {"accepted": Accepted, "grace_s": float, "closing": bool},

@@ -59,6 +59,9 @@ def command(
         brokers = children.start_broker(ring.listener)
         coordinator = ring.coordinator(forever=True)  # A program may join and leave several times.
         environments = {id: _environment(ring.agent_keywords(id)) for id in range(1, size + 1)}
+        if settings.is_set("broker") and not settings.is_set("ring"):
+            name = ring.agent_keywords(1)["ring"]
+            logger.info("this ring is %s; to watch it, give the dashboard --ring %s", name, name)
         with guard() as keeper:
             work = _launch(coordinator, brokers, program, environments, needed, keeper)
             code = run_until_signal(work, is_last=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...coordinator import Result
 from ...coordinator.result import has_lost_digits
+from ...protocol.status import LAPSES, kind_of
 from ...protocol.text import counted, name_agents, printable
 
 # The average is printed first, so what follows it must fit on a screen of 24 lines.
@@ -35,8 +36,10 @@ def result_line(result: Result, ring_size: int, as_json: bool) -> str:
     names = [result.names[agent] for agent in result.absent if agent in result.names]
     labels = f" ({printable(', '.join(names), _MAX_RESULT_CHARS)})" if names else ""
     absent = f"  without {name_agents(result.absent)}{labels}" if result.absent else ""
-    late = f"; late: {name_agents(result.late)}" if result.late else ""
-    return f"{what}: {value}  ({who}, {counted(result.rounds, 'round')}){absent}{late}"
+    for kind in LAPSES if result.turn is not None else ():
+        if ids := [agent for agent, reason in result.reasons.items() if kind_of(reason) == kind]:
+            absent += f"; {kind}: {name_agents(ids)}"
+    return f"{what}: {value}  ({who}, {counted(result.rounds, 'round')}){absent}"
 
 
 def print_whole(result: Result, as_json: bool, pids: Mapping[int, int] | None = None) -> None:

@@ -44,6 +44,7 @@ Files
     welcomes    what each new member is told          standby     a coordinator that waits to lead
     running     RUNNING                               floor       what its state folder holds
     jobs        which job it is, and its voters       meetings    the callers of one named turn
+    health      failures, and a loop's pace           absences    why an agent was left out
 """
 
 from .floor import Floor, FloorMoved

@@ -96,8 +96,12 @@ class CoordinatorMachine(Machine):
         It tells no verdict, since it may be closing because it could not write one to its floor.
         """
         self._context.now = now
+        status = None
+        if self._ring.health.has_ended:  # Viewers would take its closing for a loss.
+            status = self._ring.publisher.status(None)
+            self._ring.publisher.add_details(status, None)
         for _ in range(3):
-            self._context.send(ALL, self._ring.state(closed=True))
+            self._context.send(ALL, self._ring.state(closed=True, status=status))
             self._rivals.claim(role="closed")
 
     def tick(self, paused_s: float, now: float) -> None:
@@ -245,6 +249,7 @@ class CoordinatorMachine(Machine):
             entry.called_at = context.now
         attendance.update(agent, report, context.now)
         ring.witnesses.hear(agent, report)
+        ring.health.hear(agent, before, report)
         if report.leaving and agent not in attendance.leavers:
             attendance.mark_left(agent, context.now, context.stamp())
             is_urgent = bool(report.reason) or len(attendance.leavers) == len(attendance.entries)

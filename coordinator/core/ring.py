@@ -21,6 +21,7 @@ from .attendance import Attendance, Deadlines, Regrouping
 from .barrier import Barrier, Headway
 from .config import RingConfig
 from .floor import Floor
+from .health import Health
 from .ledger import Ledger
 from .phases import TRANSITIONS, Event, Phase
 from .publishing import Publisher
@@ -44,7 +45,8 @@ class Ring:
         self.floor = floor
         self.witnesses = Witnesses(context, config, self.ledger)
         self.turns = Turns(context, config, self.attendance, self.ledger)
-        self.publisher = Publisher(context, config, self.attendance, self.turns, time_of_day)
+        self.health = Health(context, config, self.attendance, self.ledger, self.turns)
+        self.publisher = Publisher(context, config, self.attendance, self.health, time_of_day)
         # The term and members of the newest epoch known.
         self.newest_epoch = (0, "")
         # Set while RUNNING, and only then.
@@ -248,6 +250,7 @@ class Ring:
         self.close_epoch()
         self.deadlines.reset(self.context.now)
         self.error = error
+        self.health.note_end(error)
         if error is None:
             self.floor.clear()
         if self.config.forever:

@@ -111,6 +111,7 @@ class Running:
         elif actions.lacks_state:
             self._do_without_state()
         for agent, notice in (actions.notices or {}).items():
+            self._ring.health.note_failed_turn(notice.turn, notice.fault.message)
             self._ring.answer(agent, self._attendance.entries[agent].report, missed=notice)
 
     def _do_without_state(self) -> None:

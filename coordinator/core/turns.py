@@ -66,11 +66,6 @@ class Turns:
         newest = self._ledger.history.turn or NO_TURN
         return self._left_out if self._left_out and self._left_out[0].turn >= newest else ()
 
-    def stranded_in(self, turn: Turn) -> set[int]:
-        """The agents that are left out of this turn for another's absence."""
-        faults = (notice.fault for notice in self._left_out if notice.turn == turn)
-        return {agent for fault in faults if fault.field == "group" for agent in fault.agents}
-
     def members(self, available: list[int]) -> tuple[list[int], Turn | None]:
         """For a new epoch: the callers of a turn that is ready, or else all that answer."""
         able = self._attendance.groups.whole(available)

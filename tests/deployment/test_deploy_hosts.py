@@ -203,7 +203,7 @@ async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ring
     await until(lambda: all(a["name"] for a in json.loads(fetch(page))["agents"]), "the names")
     state = json.loads(fetch(page))
     assert [agent["name"] for agent in state["agents"]] == [AWKWARD, "Hall"]
-    assert state["fields"] == [["", "%"]]
+    assert state["units"] == {"": "%"}
     assert {result["fields"][""] for result in state["history"]} == {20}
 
     async with client("coordinator") as spy, client("dashboard") as sender, asyncio.timeout(60):

@@ -65,7 +65,8 @@ async def test_an_agent_that_calls_after_its_mate_has_skipped_is_told_too(embedd
         with pytest.raises(MissedError, match="its group lacks agent 5"):
             await agents[3].sum(1, turn=1)
         results = agents.coordinator.results()
-        assert [(await anext(results)).late for _ in range(2)] == [(), (5,)]
+        stranded = dict.fromkeys((4, 6), "stranded, its group was not whole")
+        assert [(await anext(results)).reasons for _ in range(2)] == [{}, stranded | {5: "skipped"}]
 
 
 @pytest.mark.slow

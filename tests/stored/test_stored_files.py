@@ -11,6 +11,7 @@ import pytest
 from samples import HERE, unpack
 
 from ringavg import MissedError
+from ringavg.dashboard.history_file import HistoryFile
 from support import until
 from support.dashboards import exported, fetch, heartbeats, result, sample, start_dashboard
 from support.ports import free_port
@@ -55,7 +56,10 @@ async def test_a_history_gives_all_its_results_and_takes_more(ringavg, mosquitto
         database.executescript((HERE / "0.3" / "history.sql").read_text(encoding="utf-8"))
     flags = ("--broker", mosquitto.url, "--history", path)
     dashboard, url = await start_dashboard(ringavg, *flags)
-    old_export = (HERE / "0.3" / "history.csv").read_bytes().decode()
+    lines = (HERE / "0.3" / "history.csv").read_bytes().decode().splitlines()
+    # The export has gained a last column.
+    calls = ["call", *[""] * 10, "call 2"]
+    old_export = "".join(f"{line},{call}\r\n" for line, call in zip(lines, calls, strict=True))
     assert fetch(url + "history.csv") == old_export
     points = json.loads(fetch(url + "chart.json"))["points"]
     charted = {point["number"]: point["fields"] for point in points}
@@ -72,6 +76,22 @@ async def test_a_history_gives_all_its_results_and_takes_more(ringavg, mosquitto
     _, url = await start_dashboard(ringavg, *flags)
     assert fetch(url + "history.csv").startswith(old_export)
     assert exported(url)[-1]["value"] == "99.0" and sample(url, "history_up") == 1
+
+
+def test_a_history_is_read_as_it_is_and_migrated_whole_by_the_first_write(tmp_path):
+    def stored():
+        with contextlib.closing(sqlite3.connect(path)) as database:
+            (format,) = database.execute("PRAGMA user_version").fetchone()
+            return format, [row[:15] for row in database.execute("SELECT * FROM results")]
+
+    with contextlib.closing(sqlite3.connect(path := tmp_path / "history.db")) as database:
+        database.executescript((HERE / "0.3" / "history.sql").read_text(encoding="utf-8"))
+    _, rows = stored()
+    with contextlib.closing(HistoryFile(path, "default")) as file:
+        before = file.read(lambda table: table.later_than(0, 0, 99))
+        assert len(before) == 9 and stored() == (1, rows)
+        assert file.write(lambda table: None) and stored() == (2, rows)
+        assert file.read(lambda table: table.later_than(0, 0, 99)) == before
 
 
 @pytest.fixture

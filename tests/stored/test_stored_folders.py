@@ -107,6 +107,7 @@ async def test_a_ring_of_sensors_and_its_dashboard(ringavg, tmp_path):
     await until(shows_the_mean, "the mean of all three")
     async with client("home-assistant") as assistant:
         await assistant.subscribe("ringavg/default/home-assistant/average")
+        await assistant.publish("homeassistant/status", "online")
         async for message in assistant.messages:
             if message.payload and float(message.payload) == pytest.approx(22):
                 break
