@@ -10,6 +10,9 @@ MIN_BEATS_IN_TIMEOUT = 10
 # A link of a mesh is given up when it has been silent this long.
 LINK_LEASE_S = 1.0
 
+# A value or a state of this size may hold a slow link up for as long as a heartbeat, or a grace.
+LARGE_BYTES = 8_000
+
 MAX_TICK_S = 0.5
 # A timer may fire this much early.
 TIMER_SLACK_S = 0.001

@@ -79,7 +79,7 @@ def builder(like: object) -> Callable[[str, Any], Any]:
         if name not in ("namedtuple", "pint.Quantity"):
             return kind.build(*parts)
         if not classes:
-            classes.extend(_classes_in(like))
+            classes.extend(classes_in(like))
         return kind.build([own for own in classes if _name_of(own) == name], *parts)
 
     return build
@@ -93,10 +93,12 @@ def _name_of(kind: type) -> str:
     return _SAME_AS.get(name, name)
 
 
-def _classes_in(state: object) -> list[type]:
+def classes_in(state: object) -> list[type]:
+    """A class stands for itself, so the result can take the place of a large `like`."""
     classes, seen, waiting = dict[type, None](), set[int](), [state]
     while waiting:
-        classes[type(value := waiting.pop())] = None
+        value = waiting.pop()
+        classes[value if isinstance(value, type) else type(value)] = None
         if isinstance(value, dict | MappingProxyType | list | tuple | deque):
             if id(value) not in seen:
                 waiting += value.values() if isinstance(value, Mapping) else value

@@ -70,7 +70,8 @@ def pack(state: object) -> Packed:
 def unpack(data: bytes | memoryview, like: object = None) -> Any:
     """Raises ValueError for damaged bytes, or for a type whose library is not installed.
 
-    `like` is the receiver's own state. It lends namedtuple classes, and pint's registry.
+    `like` is the receiver's own state, or its `classes_in`. It lends namedtuple classes, and pint's
+    registry.
     """
     reader = _Reader(data, like)
     try:
@@ -85,7 +86,7 @@ def unpack(data: bytes | memoryview, like: object = None) -> Any:
 
 
 class _Writer:
-    """Arrays are only noted at first, so that each is copied once, straight to its place."""
+    """Arrays and long strings are only noted at first, so that each is copied just once."""
 
     def __init__(self, state: object) -> None:
         self._state = state
@@ -123,8 +124,7 @@ class _Writer:
         if name := _name(array.dtype):
             self._string(b"a" if array is value else b"g", name.encode())
             self.write(array.shape, 0)
-            self._arrays.append((len(self._out), array))
-            self._array_bytes += array.nbytes
+            self._note_array(array)
             self._check_size(value)
         return bool(name)
 
@@ -144,7 +144,15 @@ class _Writer:
         if len(data) > _MAX_STRING_BYTES:
             raise CannotCarry("is a string of 4 GiB or more", "make it an array")
         self._check_size(data, len(data))
-        self._out += _HEAD.pack(letter, len(data)) + data
+        self._out += _HEAD.pack(letter, len(data))
+        if len(data) < _COUNTED_FROM_BYTES:
+            self._out += data
+        else:
+            self._note_array(np.frombuffer(data, np.uint8))
+
+    def _note_array(self, array: NDArray[Any]) -> None:
+        self._arrays.append((len(self._out), array))
+        self._array_bytes += array.nbytes
 
     def _items(self, letter: bytes, value: Any, items: Iterable[Any], depth: int) -> None:
         self._check_size(value, len(value))

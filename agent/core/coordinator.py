@@ -94,6 +94,8 @@ class FollowedCoordinator:
         self._status_number = 0
         self._takeover = Takeover()
         self._has_heard_another = False
+        # The partner whose chunk came last, the echo at that time, and the age of that echo.
+        self._sign: tuple[int, int, float] | None = None
         self._wait_log = WaitLog(context, timeout_s)
 
     def should_follow(self, state: State) -> bool:
@@ -111,7 +113,7 @@ class FollowedCoordinator:
 
     def follow(self, incarnation: str | None, status: Status | None = None) -> None:
         self.incarnation, self.echo, self._takeover = incarnation, 0, Takeover()
-        self.joins += 1
+        self.joins, self._sign = self.joins + 1, None
         if status:
             self.pace.suit(status.size, status.beat_s, self._context.now)
 
@@ -133,6 +135,21 @@ class FollowedCoordinator:
     def hear_welcome(self, welcome: Welcome) -> None:
         self._heard_at, self._status, self._woke_at = self._context.now, None, None
         self.pace.suit(welcome.place.size, welcome.rules.beat_s, self._context.now)
+
+    def note_partner(self, partner: int) -> None:
+        """A chunk of this partner has come, whose heartbeats may be waiting behind the next."""
+        self._sign = (partner, self.echo, self._context.now - self._heard_at)
+
+    def last_sign_of(self, partner: int | None) -> int:
+        """When its latest chunk left the broker, by the coordinator's clock, or else 0.
+
+        This agent's own link may be the slow one. Chunks and states then wait there in one queue,
+        so a chunk is dated by the state before it, and a dead partner's last ones seem no newer.
+        """
+        if self._sign is None or self._sign[0] != partner:
+            return 0
+        _, echo, age_s = self._sign
+        return echo + int(1e6 * min(age_s, self.pace.beat_s))
 
     def note_other_version(self, version: int) -> RefusedError:
         self._other_version = other_version("the coordinator", version, "this agent")

@@ -22,7 +22,7 @@ from .config import AgentConfig
 from .coordinator import FollowedCoordinator, has_job_ended, is_passing
 from .counted import CountedCalls
 from .journal import Journal
-from .named import NamedCalls
+from .named import NamedCalls, is_large
 from .phases import TRANSITIONS, Departure, Event, Phase
 from .promises import Promises
 from .record import Record, TurnRecord
@@ -75,11 +75,20 @@ class AgentMachine(Machine):
 
     # Events from the program
 
-    def submit(self, given: Input, turn: Turn | None, now: float) -> None:
-        """Make a call. It ends with an `Outcome`, with `Failed`, or with `cancel`."""
+    def submit(
+        self, given: Input, turn: Turn | None, now: float, *, timeout_s: float | None = None
+    ) -> None:
+        """Make a call. It ends with an `Outcome`, with `Failed`, or with `cancel`.
+
+        It is for the driver to call `expire` after `timeout_s`.
+        """
         self._context.now = now
         if self._admits(turn):
+            if turn and not turn.is_average:
+                self._average.hand_over.note_timeout(timeout_s)
             self._calls.submit(given, turn)
+            if turn and is_large(given):  # Behind its own chunks, the call would seem late.
+                self._report(only_news=True)
             self._work(now)
 
     def skip(self, turn: Turn | None, reason: str, now: float) -> None:
@@ -285,6 +294,7 @@ class AgentMachine(Machine):
             return
         try:
             if self._average.receive(sender, payload):
+                self._coordinator.note_partner(sender)
                 self._work(now)
         except RefusedError as error:
             if not self._departure:
@@ -419,7 +429,9 @@ class AgentMachine(Machine):
         following = (coordinator.incarnation, coordinator.echo, coordinator.joins)
         report = Report(context.incarnation, context.stamp(), *following, ask, *news[0])
         average, job, departure = self._average, self._record.job, self._departure
-        report.links = average.describe_links(coordinator.pace.beat_s)
+        report.links = links = average.describe_links(coordinator.pace.beat_s)
+        if links and links.chunks:
+            links.alive_at = coordinator.last_sign_of(links.waiting_for)
         report.forever = self._config.forever
         if not self._promises.is_welcomed:
             has_slept, uses_folder = coordinator.has_slept, self._uses_folder()

@@ -28,6 +28,7 @@ from ...protocol.errors import AlreadyCountedError, MissedError, RefusedError, R
 from ...protocol.faults import Fault
 from ...protocol.history import History
 from ...protocol.messages import Call, InLoop, Notice, Position, Span, State, Verdict
+from ...protocol.pacing import LARGE_BYTES
 from ...protocol.text import name_agents, spelled_out
 from ...protocol.turns import LAST_TURN, NO_TURN, Turn
 from ...values.contribution import Contribution
@@ -70,6 +71,16 @@ class NamedCall(Struct, eq=False):
             return False
         return bool(own and given and own.digest == given.digest and own.has_numbers_of(given))
 
+    def drop_states(self) -> None:
+        """This sync has its result. A digest is enough to know a repeat."""
+        own = self.given
+        self.given = SyncState(b"", own.flaws, own.digest) if isinstance(own, SyncState) else None
+        self.base = None
+
+
+def is_large(given: Input) -> bool:
+    return isinstance(given, Contribution) and 8 * given.count >= LARGE_BYTES
+
 
 class NamedCalls(Calls):
     is_named = True
@@ -77,6 +88,7 @@ class NamedCalls(Calls):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         self._turns, self._lineage = self._record.turns, self._record.lineage
+        self._hand_over = self._average.hand_over
         # The latest call, and the same call for as long as the program waits in it.
         self._latest: NamedCall | None = None
         self._waiting: NamedCall | None = None
@@ -125,11 +137,13 @@ class NamedCalls(Calls):
             # A private value's digest would let the hub guess its keys, labels and tag.
             digest = given.count if given.is_private else int.from_bytes(given.digest[:6])
             among = step.members if step and step.has(call.turn) else ""
-            told = replace(told, digest=digest, among=among)
-        elif isinstance(given, LoopSync):
+            told = replace(told, digest=digest, among=among, large=is_large(given))
+        elif self._hand_over.sits_out:
+            told = replace(told, sits_out=True)
+        if isinstance(given, LoopSync):
             accepted = kept.accepted if (kept := self._record.kept) else None
             told = replace(told, loop=InLoop(accepted, given.grace_s, given.is_closing))
-        elif given and not given.is_none:
+        elif isinstance(given, SyncState) and not given.is_none:
             gapless, seen = lineage.is_gapless(call.turn), lineage.seen(call.turn)
             told = replace(told, holds=lineage.holds, gapless=gapless, seen=seen)
         return position, told
@@ -140,6 +154,8 @@ class NamedCalls(Calls):
             turn = max(self._newest or NO_TURN, self._record.private.turn).next_sync()
         elif not turn.is_average:
             self._lineage.note_sync_call(turn)
+        if not turn.is_average and self._lineage.holds != self._newest:
+            self._hand_over.note_behind()
         call, stamp = self._latest, self._context.stamp()
         last = self._counted[0].turn if self._counted else turn
         if not last.is_average and turn.meeting != last.meeting:
@@ -157,6 +173,7 @@ class NamedCalls(Calls):
         self._fail_if_unwritable()
 
     def note_work_stopped(self) -> None:
+        self._average.pause()
         if self._waiting and self._average.stage is Stage.HELD:
             self._waiting.is_behind_write = self._journal.is_writing
 
@@ -176,6 +193,7 @@ class NamedCalls(Calls):
         self.cancel(reason)
 
     def cancel(self, reason: str) -> None:
+        self._average.pause()
         self._waiting, self._is_done = None, False
         self._excuse = spelled_out(reason, 300)
 
@@ -186,6 +204,8 @@ class NamedCalls(Calls):
     def expire(self, coordinator: FollowedCoordinator) -> None:
         if (call := self._waiting) is None:
             return
+        self._average.pause()
+        need = None if call.turn.is_average else self._hand_over.why()
         if call.is_behind_write or self._average.stage is Stage.HELD:
             cause = "while this agent's state folder was being written"
         elif coordinator.incarnation is None or coordinator.is_quiet:
@@ -196,10 +216,11 @@ class NamedCalls(Calls):
             cause = "while this agent waited alone, ahead of the ring; check its clock"
         elif self._go and self._is_in_average(call):
             cause = "in mid-exchange"
-        elif self._is_in_loop(call):
+        elif need or self._is_in_loop(call):
             cause = "waiting for the others"
         else:
             cause = "waiting for others to call it: they are late, or this agent is ahead of them"
+        cause += f"; {need}" if need else ""
         self._fail(call, f"{call.turn} timed out {cause}", field="timeout")
         self._excuse = "its call timed out"
 
@@ -239,6 +260,10 @@ class NamedCalls(Calls):
                 self._lineage.note_result(turn, outcome.verdict.number)
                 is_loop = isinstance(call.given, LoopSync)
                 self._record.step = step_after(turn, outcome.verdict, is_loop)
+                self._hand_over.note_result(turn)
+                if not turn.is_average:
+                    call.drop_states()
+                    self._latest = None
             self._turn = turn
             self._end(outcome)
         elif call.turn.is_average and turn <= self._newest:

@@ -3,10 +3,11 @@
 The members pair up as for an average, which joins everyone to everyone. In a first pass they merge
 their `Tally`s, so that all end with the same one, and make the same choice. Only if two states
 differ is there a second pass, in which each pair says whether it has the chosen state, and one that
-has it gives it to one that has not. The coordinator sees no state and no digest.
+has it gives it to one that has not, less what that has kept from an earlier try (`hand_over`).
+The coordinator sees no state and no digest.
 """
 
-import hashlib
+import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,12 +26,15 @@ from ...values.limits import MAX_STATE_BYTES
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .epoch import Epoch, Exchange
+from .hand_over import HandOver
 from .rounds import RoundRunner
 from .states import Rank, SyncState
 
 # What is traded in a move. A sync has no seats, so `Move.seat` holds one of these.
 _TALLY, _WHO_HAS, _STATE = range(3)
-_NO, _YES = b"\0", b"\1"
+_NOTHING = b"\0"
+# Whether the sender has the chosen state, and how many of its bytes.
+_HOLDING = struct.Struct("<?Q")
 # A tally takes at most this much for itself, and again for each member.
 _TALLY_BYTES = 400
 
@@ -100,14 +104,17 @@ class Choice(NamedTuple):
 
 
 class _StateTrader(Trader):
-    def __init__(self, offer: Offer, agent: int, members: int) -> None:
+    def __init__(
+        self, offer: Offer, turn: Turn, epoch: Epoch, number: int, hand_over: HandOver
+    ) -> None:
         self.state = state = offer.state
+        agent = epoch.members[epoch.welcome.place.index - 1]
         own = Candidate(state.digest, state.flaws, str(agent))
         self.tally = Tally(offer.rank, [own], False, offer.wants_step, offer.is_closing)
-        self._members = members
-        self._partner_has = False
-        # A state is hashed as it arrives, since hashing a large one at once would block the driver.
-        self._hash, self._hashed = hashlib.sha256(), 0
+        self._turn, self._epoch, self._number, self._hand_over = turn, epoch, number, hand_over
+        # In the second pass: what this partner lacks, and whether it is to give the state instead.
+        self._giving: Bytes = b""
+        self._is_taking = False
 
     @property
     def _has(self) -> bool:
@@ -117,16 +124,21 @@ class _StateTrader(Trader):
         if move.seat == _TALLY:
             return to_json(self.tally)
         if move.seat == _WHO_HAS:
-            return _YES if self._has else _NO
-        return self.state.data if self._has and not self._partner_has else _NO
+            if self._has:
+                return _HOLDING.pack(True, len(self.state.data))
+            return _HOLDING.pack(False, self._hand_over.count_of(self.tally.winner().digest))
+        return self._giving or _NOTHING
 
     def max_bytes(self, move: Move) -> int:
-        return MAX_STATE_BYTES if move.seat == _STATE else _TALLY_BYTES * (1 + self._members)
+        members = len(self._epoch.members)
+        return MAX_STATE_BYTES if move.seat == _STATE else _TALLY_BYTES * (1 + members)
+
+    def room(self, move: Move, size: int) -> memoryview | None:
+        return self._hand_over.room(size) if self._is_taking else None
 
     def note_progress(self, move: Move, received: Bytes) -> None:
-        if move.seat == _STATE:
-            self._hash.update(received[self._hashed :])
-            self._hashed = len(received)
+        if self._is_taking:
+            self._hand_over.note_progress(len(received))
 
     def absorb(self, move: Move, received: Bytes) -> None:
         if move.seat == _TALLY:
@@ -134,13 +146,33 @@ class _StateTrader(Trader):
                 raise ValueError("an empty tally")
             self.tally = self.tally.merged(theirs)
         elif move.seat == _WHO_HAS:
-            self._partner_has = received == _YES
-        elif self._partner_has and not self._has:
-            self.note_progress(move, received)
-            digest, self._hash, self._hashed = self._hash.digest(), hashlib.sha256(), 0
-            if digest != (winner := self.tally.winner()).digest:
-                raise ValueError("not the chosen state")
-            self.state = SyncState(received, winner.flaws, digest)
+            if len(received) != _HOLDING.size:
+                raise ValueError("not a holding")
+            self._settle_roles(move, *_HOLDING.unpack(received))
+        elif self._is_taking:
+            winner = self.tally.winner()
+            self.state = SyncState(self._hand_over.finish(received), winner.flaws, winner.digest)
+            self._is_taking = False
+
+    def _settle_roles(self, move: Move, partner_has: bool, count: int) -> None:
+        has = self._has
+        self._giving = memoryview(self.state.data)[count:] if has and not partner_has else b""
+        self._is_taking = partner_has and not has
+        if self._is_taking:
+            welcome, digest = self._epoch.welcome, self.tally.winner().digest
+            next_exchange = (welcome.epoch, self._number, move.step + 1)
+            self._hand_over.begin(digest, count, self._turn, welcome.rules, next_exchange)
+
+
+def _passes(of_average: list[Exchange], trader: _StateTrader) -> Iterator[Exchange]:
+    """As a method of the runner, this would form a cycle that keeps a state in memory."""
+    trades = [(exchange, _TALLY) for exchange in of_average]
+    trades += [(exchange, kind) for exchange in of_average for kind in (_WHO_HAS, _STATE)]
+    for count, (exchange, kind) in enumerate(trades, 1):
+        if exchange and (kind == _TALLY or trader.tally.unequal):
+            yield Move(exchange[0].partner, count, kind), exchange[1]
+        else:
+            yield None
 
 
 class SyncRounds(RoundRunner):
@@ -154,22 +186,13 @@ class SyncRounds(RoundRunner):
         turn: Turn,
         sender: Sender,
         receiver: Receiver,
+        hand_over: HandOver,
     ) -> None:
         super().__init__(epoch, number, digest_with(b"", turn), sender, receiver)
         self._turn, self._is_of_loop, self.plan = turn, offer.is_of_loop, epoch.schedule.small
-        agent = epoch.members[epoch.welcome.place.index - 1]
-        self._trader = self._holder = _StateTrader(offer, agent, len(epoch.members))
+        self._trader = self._holder = _StateTrader(offer, turn, epoch, number, hand_over)
         self.released = self._rounds = 3 * self.plan.rounds
-        self._exchanges = self._passes(list(epoch.exchanges(self.plan)))
-
-    def _passes(self, of_average: list[Exchange]) -> Iterator[Exchange]:
-        trades = [(exchange, _TALLY) for exchange in of_average]
-        trades += [(exchange, kind) for exchange in of_average for kind in (_WHO_HAS, _STATE)]
-        for count, (exchange, kind) in enumerate(trades, 1):
-            if exchange and (kind == _TALLY or self._holder.tally.unequal):
-                yield Move(exchange[0].partner, count, kind), exchange[1]
-            else:
-                yield None
+        self._exchanges = _passes(list(epoch.exchanges(self.plan)), self._holder)
 
     def _finish(self) -> Finished:
         return Finished(Choice(self._holder.state, self._holder.tally))

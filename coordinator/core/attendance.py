@@ -1,5 +1,6 @@
 """Which process holds each id, what it last said, and how long the coordinator waits for it."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from .config import RingConfig
 _MIN_RESTARTS = 3
 # Long enough for an agent that is alive to ask a new coordinator twice.
 _HURRIED_S = 0.4
+# If a large average outlasts a call, slow links get no patience for this many times as long.
+_IMPATIENCE = 20
 
 
 @dataclass(slots=True)
@@ -32,6 +35,14 @@ class Entry:
     # When it made its latest named call, and whether it has since failed to answer in time.
     called_at: float = 0.0
     has_lagged: bool = False
+    # Its longest silence in its latest call with a large value, and in the one before.
+    silences_s: tuple[float, float] = (0.0, 0.0)
+
+    def hear(self, alive_at: float, now: float) -> None:
+        if alive_at > self.heard_at:
+            if self.report.call.large:
+                self.silences_s = (max(self.silences_s[0], now - self.heard_at), self.silences_s[1])
+            self.heard_at = alive_at
 
 
 class Attendance:
@@ -54,6 +65,8 @@ class Attendance:
         self.grace_s = config.grace_s
         # With no --group-size, `update` takes that of the private agents.
         self.groups = Groups(config.ids, config.group_size or 1)
+        # Until then, an agent is silent if its heartbeats are, whatever else it may be sending.
+        self._impatient_until = -math.inf
 
     def live(self) -> Mapping[int, Entry]:
         """The entries that are not leaving. This may be `entries` itself, and change with it."""
@@ -77,6 +90,20 @@ class Attendance:
 
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
+
+    def is_suspect(self, agent: int, now: float) -> bool:
+        """An agent has longer if one chunk of a large value has been seen to outlast the limit."""
+        entry, limit_s = self.entries[agent], self._config.suspect_s
+        if entry.report.call.large and now > self._impatient_until:
+            longest_s = max(entry.silences_s)
+            limit_s = 2 * longest_s if longest_s > limit_s else limit_s
+        return now - entry.heard_at > limit_s
+
+    def note_withdrawal(self, now: float) -> None:
+        """A call has given an average up. To wait for a slow link again could fail every turn."""
+        if starts := [e.called_at for e in self.entries.values() if e.report.call.large]:
+            until = now + _IMPATIENCE * (now - max(starts))
+            self._impatient_until = max(self._impatient_until, until)
 
     def aside(self) -> list[int]:
         """The sensors that have no reading with which they could take part."""
@@ -119,10 +146,18 @@ class Attendance:
 
     def update(self, agent: int, report: Report, now: float) -> None:
         entry = self.entries[agent]
-        entry.report, entry.heard_at, entry.has_lagged = report, now, False
+        entry.hear(now, now)
+        if report.call.large and report.call.turn != entry.report.call.turn:
+            entry.silences_s = (0.0, entry.silences_s[0])
+        entry.report, entry.has_lagged = report, False
         entry.takeover.hear_holder(report.echo)
-        if report.links and report.links.direct is not None:
-            entry.direct = report.links.direct
+        if links := report.links:
+            if links.direct is not None:
+                entry.direct = links.direct
+            # Heartbeats wait behind an agent's own chunks, so its partner speaks for it.
+            partner = self.entries.get(links.waiting_for or 0)
+            if partner and links.alive_at and now > self._impatient_until:
+                partner.hear(min(links.alive_at / 1e6, now), now)
         if report.call.loop and self._config.grace_s is None and self._config.has_spares:
             self.grace_s = report.call.loop.grace_s
         if profile := report.profile:

@@ -10,6 +10,7 @@ number is for each.
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...protocol.errors import MismatchError, MissedError
@@ -43,10 +44,8 @@ class Turns:
         self._attendance, self._entries = attendance, attendance.entries
         # No grace runs out before the ring has formed.
         self.formed_at = context.now
-        # The term and proposal to which enough agents have agreed, and when they had.
-        self._agreed: tuple[object, float] = (None, 0.0)
-        # The average that enough members have finished while others still wrote, and since when.
-        self._written: tuple[object, float] = (None, 0.0)
+        # What enough agents have last done while others had not, and since when.
+        self._done_by_enough: tuple[object, float] = (None, 0.0)
         # The latest turn whose failure was logged.
         self._failed = NO_TURN
         self._overtakes = Overtakes()
@@ -94,9 +93,7 @@ class Turns:
         agreed = [agent for agent in members if ledger.agrees(entries[agent].report)]
         if len(agreed) == len(members) or not self.are_enough(agreed):
             return False
-        if self._agreed[0] != (subject := (ledger.term, ledger.proposal)):
-            self._agreed = (subject, self._context.now)
-        if not self._is_grace_over(self._agreed[1]):
+        if not self._are_rest_late((ledger.term, ledger.proposal)):
             return False
         for agent in set(members).difference(agreed):
             entries[agent].has_lagged = True
@@ -146,17 +143,21 @@ class Turns:
             if barrier.go and not has_withdrawn:
                 has_withdrawn = called(report) != barrier.go.meeting
             if has_withdrawn and not barrier.is_failing:
+                self._attendance.note_withdrawal(self._context.now)
                 return False
         return not self._are_disks_late(barrier)
 
     def _are_disks_late(self, barrier: Barrier) -> bool:
         """Once enough members have finished, those that are still writing have only the grace."""
         whole = self._attendance.groups.whole
-        if not (barrier.awaits_only_disks and self.are_enough(whole(barrier.summaries))):
-            return False
-        if self._written[0] != (average := (barrier.epoch, barrier.number)):
-            self._written = (average, self._context.now)
-        return self._is_grace_over(self._written[1])
+        have_finished = barrier.awaits_only_disks and self.are_enough(whole(barrier.summaries))
+        return have_finished and self._are_rest_late((barrier.epoch, barrier.number))
+
+    def _are_rest_late(self, task: object) -> bool:
+        """Enough agents have done this task. The rest have a grace from the first such call."""
+        if self._done_by_enough[0] != task:
+            self._done_by_enough = (task, self._context.now)
+        return self._is_grace_over(self._done_by_enough[1])
 
     def _meetings(self, available: list[int], working: Collection[int] = ()) -> list[Meeting]:
         """One for each turn that is being called, the earliest first, and a sync last."""
@@ -185,7 +186,21 @@ class Turns:
                     (meeting.passed if has_passed or agent in outside else meeting.yet).append(
                         agent
                     )
+                if any(report.call.sits_out for report in heard.values()):
+                    meetings[-1] = self._without_slow(meeting)
         return meetings
+
+    def _without_slow(self, meeting: Meeting) -> Meeting:
+        """A sync leaves out the callers whom its state would not reach in time, if it can.
+
+        A loop's last state no longer changes, so they do get that.
+        """
+        slow = [agent for agent in meeting.callers if self._entries[agent].report.call.sits_out]
+        rest = [agent for agent in meeting.callers if agent not in slow]
+        without = replace(meeting, callers=rest, passed=meeting.passed + slow)
+        if not rest or self._is_closing(meeting) or self._awaits_next_sync(without):
+            return meeting
+        return without if self.are_enough(rest + self._expected(meeting)) else meeting
 
     def _leave_out_odd(self, meeting: Meeting, callers: dict[int, Report]) -> None:
         """Leave out the callers whose value differs from a majority's, if the rest are enough.
@@ -232,8 +247,8 @@ class Turns:
 
     def _is_suspect(self, agent: int) -> bool:
         """With no grace, an agent is waited for until it is lost."""
-        unheard_s = self._context.now - self._entries[agent].heard_at
-        return self._attendance.grace_s is not None and unheard_s > self._config.suspect_s
+        attendance = self._attendance
+        return attendance.grace_s is not None and attendance.is_suspect(agent, self._context.now)
 
     def are_enough(self, agents: list[int]) -> bool:
         return len(agents) >= self._attendance.needed(agents) and self._ledger.is_ring(agents)
@@ -241,16 +256,22 @@ class Turns:
     def _is_ready(self, meeting: Meeting) -> bool:
         if not self.are_enough(meeting.callers) or self._awaits_next_sync(meeting):
             return False
-        if any(loop.closing for loop in self._loops(meeting)):
+        if self._is_closing(meeting):
             return not any(map(self._may_come, meeting.yet + meeting.silent + meeting.passed))
-        expected = [agent for agent in meeting.yet if not self._is_silent(agent)]
         times = sorted(self._entries[agent].called_at for agent in meeting.callers)
         since = max(times[self._attendance.needed(meeting.callers) - 1], self.formed_at)
         # One that is behind may have waited in a sync for long, which must not use up the grace.
         entries, newest = map(self._entries.get, meeting.callers), self._ledger.history.turn
         holders = [e.called_at for e in entries if e and newest and e.report.call.holds == newest]
         since = max(since, min(holders, default=since))
-        return self._possible(meeting, expected) == meeting.callers or self._is_grace_over(since)
+        are_all_in = self._possible(meeting, self._expected(meeting)) == meeting.callers
+        return are_all_in or self._is_grace_over(since)
+
+    def _expected(self, meeting: Meeting) -> list[int]:
+        return [agent for agent in meeting.yet if not self._is_silent(agent)]
+
+    def _is_closing(self, meeting: Meeting) -> bool:
+        return any(loop.closing for loop in self._loops(meeting))
 
     def _may_come(self, agent: int) -> bool:
         """A loop's closing sync is the last chance to get its state, so it waits for the late."""

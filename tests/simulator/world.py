@@ -160,6 +160,19 @@ class Process:
             self.step(*waiting)
 
 
+class SlowLink:
+    """One direction of a link whose buffer has no limit."""
+
+    def __init__(self, bytes_per_s):
+        self._bytes_per_s, self._free_at = bytes_per_s, 0.0
+        self.carried_bytes = 0
+
+    def delay_s(self, payload, now):
+        self.carried_bytes += len(payload)
+        self._free_at = max(self._free_at, now) + len(payload) / self._bytes_per_s
+        return self._free_at - now
+
+
 class World:
     def __init__(self, random, verbose=False):
         self.random = random
@@ -177,6 +190,8 @@ class World:
         self.is_split = lambda source, receiver: False
         # The pairs of agents between which no direct link works.
         self.cut = set()
+        # The addresses that reach the broker through a slow link, and its two directions.
+        self.uplinks, self.downlinks = {}, {}
         self.sent = 0
         self.recording = []
         self.on_publish = None
@@ -219,6 +234,14 @@ class World:
             self.recording.append((sender, receiver, payload))
         if not self.broker_up or (sender, receiver) in self.dead_links or source in self.cut_off:
             return
+        if link := self.uplinks.get(sender):
+            self.after(
+                link.delay_s(payload, self.now), self._spread, sender, receiver, payload, source
+            )
+        else:
+            self._spread(sender, receiver, payload, source)
+
+    def _spread(self, sender, receiver, payload, source):
         chance = self.random.random
         for process in self._subscribers(receiver):
             if process in self.cut_off or self.is_split(source, process) or chance() < self.loss:
@@ -227,6 +250,10 @@ class World:
                 latency = 0.0005 + 0.002 * chance()
                 if chance() < self.delay:
                     latency += self.max_delay_s * chance() ** 2
+                if link := self.downlinks.get(process.address):
+                    latency = link.delay_s(payload, self.now)
+                elif sender in self.uplinks:  # A queue keeps its order.
+                    latency = 0.0005
                 self.after(latency, self._deliver, self.broker_life, process, sender, payload)
 
     def _subscribers(self, receiver):
