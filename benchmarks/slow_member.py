@@ -66,7 +66,8 @@ def measure(speed: float = 1) -> None:
     for name in ("a grace of 1 s", "a grace of 10 s"):
         target(f"{name}: a turn, over no grace", [means[name] / means["no grace"]], most=1.1)
         target(f"{name}: share of turns with the slow agent", [shares[name]], least=1)
-    for name in list(_CASES)[3:]:
+    target("it is dead: a turn, over its work", [means["it is dead"] / _WORK_S], most=1.5)
+    for name in ("it joins a state that changes", "it joins a state that stays"):
         target(f"{name}: a later turn, over its work", [lately[name] / _WORK_S], most=1.5)
     name = "it joins a state that stays"
     target(f"{name}: share of turns with the slow agent", [shares[name]], least=0.5)

@@ -23,8 +23,8 @@ HISTORY_PARTS = 2
 
 _PARTS = 7
 _ID_LISTS = 5
-_FIXED_BYTES = 1_060
-_MIN_PART_BYTES = 400
+_FIXED_BYTES = 1_116
+_MIN_PART_BYTES = 392
 _CHUNK_HEADER_BYTES = 44
 # What a summary takes besides its value and its tag.
 _SUMMARY_BYTES = 130

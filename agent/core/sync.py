@@ -7,6 +7,8 @@ has it gives it to one that has not, less what that has kept from an earlier try
 The coordinator sees no state and no digest.
 """
 
+import functools
+import itertools
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -59,7 +61,7 @@ class Tally(Model):
     def merged(self, other: "Tally") -> "Tally":
         rank = max(self.rank, other.rank)
         best: dict[bytes, Candidate] = {}
-        for candidate in (c for t in (self, other) if t.rank == rank for c in t.candidates):
+        for candidate in [c for t in (self, other) if t.rank == rank for c in t.candidates]:
             if same := best.get(candidate.digest):
                 holders = {*unpack_ids(same.holders), *unpack_ids(candidate.holders)}
                 candidate = replace(candidate, holders=pack_ids(holders))
@@ -116,9 +118,14 @@ class _StateTrader(Trader):
         self._giving: Bytes = b""
         self._is_taking = False
 
+    @functools.cached_property
+    def _winner(self) -> Candidate:
+        """Only for the second pass, in which the tally is complete."""
+        return self.tally.winner()
+
     @property
     def _has(self) -> bool:
-        return self.state.digest == self.tally.winner().digest
+        return self.state.digest == self._winner.digest
 
     def offer(self, move: Move) -> Bytes:
         if move.seat == _TALLY:
@@ -126,7 +133,7 @@ class _StateTrader(Trader):
         if move.seat == _WHO_HAS:
             if self._has:
                 return _HOLDING.pack(True, len(self.state.data))
-            return _HOLDING.pack(False, self._hand_over.count_of(self.tally.winner().digest))
+            return _HOLDING.pack(False, self._hand_over.count_of(self._winner.digest))
         return self._giving or _NOTHING
 
     def max_bytes(self, move: Move) -> int:
@@ -150,7 +157,7 @@ class _StateTrader(Trader):
                 raise ValueError("not a holding")
             self._settle_roles(move, *_HOLDING.unpack(received))
         elif self._is_taking:
-            winner = self.tally.winner()
+            winner = self._winner
             self.state = SyncState(self._hand_over.finish(received), winner.flaws, winner.digest)
             self._is_taking = False
 
@@ -159,20 +166,20 @@ class _StateTrader(Trader):
         self._giving = memoryview(self.state.data)[count:] if has and not partner_has else b""
         self._is_taking = partner_has and not has
         if self._is_taking:
-            welcome, digest = self._epoch.welcome, self.tally.winner().digest
+            welcome, digest = self._epoch.welcome, self._winner.digest
             next_exchange = (welcome.epoch, self._number, move.step + 1)
             self._hand_over.begin(digest, count, self._turn, welcome.rules, next_exchange)
 
 
 def _passes(of_average: list[Exchange], trader: _StateTrader) -> Iterator[Exchange]:
     """As a method of the runner, this would form a cycle that keeps a state in memory."""
-    trades = [(exchange, _TALLY) for exchange in of_average]
-    trades += [(exchange, kind) for exchange in of_average for kind in (_WHO_HAS, _STATE)]
-    for count, (exchange, kind) in enumerate(trades, 1):
-        if exchange and (kind == _TALLY or trader.tally.unequal):
-            yield Move(exchange[0].partner, count, kind), exchange[1]
-        else:
-            yield None
+    step = 0
+    for kinds in ((_TALLY,), (_WHO_HAS, _STATE)):
+        for exchange, kind in itertools.product(of_average, kinds):
+            step += 1
+            yield exchange and (Move(exchange[0].partner, step, kind), exchange[1])
+        if not trader.tally.unequal:
+            return
 
 
 class SyncRounds(RoundRunner):
@@ -192,7 +199,8 @@ class SyncRounds(RoundRunner):
         self._turn, self._is_of_loop, self.plan = turn, offer.is_of_loop, epoch.schedule.small
         self._trader = self._holder = _StateTrader(offer, turn, epoch, number, hand_over)
         self.released = self._rounds = 3 * self.plan.rounds
-        self._exchanges = _passes(list(epoch.exchanges(self.plan)), self._holder)
+        passes = _passes(list(epoch.exchanges(self.plan)), self._holder)
+        self._exchanges = itertools.chain(passes, itertools.repeat(None))
 
     def _finish(self) -> Finished:
         return Finished(Choice(self._holder.state, self._holder.tally))

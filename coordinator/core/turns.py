@@ -186,16 +186,15 @@ class Turns:
                     (meeting.passed if has_passed or agent in outside else meeting.yet).append(
                         agent
                     )
-                if any(report.call.sits_out for report in heard.values()):
-                    meetings[-1] = self._without_slow(meeting)
+                if slow := [agent for agent, report in heard.items() if report.call.sits_out]:
+                    meetings[-1] = self._without(slow, meeting)
         return meetings
 
-    def _without_slow(self, meeting: Meeting) -> Meeting:
+    def _without(self, slow: list[int], meeting: Meeting) -> Meeting:
         """A sync leaves out the callers whom its state would not reach in time, if it can.
 
         A loop's last state no longer changes, so they do get that.
         """
-        slow = [agent for agent in meeting.callers if self._entries[agent].report.call.sits_out]
         rest = [agent for agent in meeting.callers if agent not in slow]
         without = replace(meeting, callers=rest, passed=meeting.passed + slow)
         if not rest or self._is_closing(meeting) or self._awaits_next_sync(without):
