@@ -247,7 +247,7 @@ class Connection:
         if call.timeout and self._loop:
             expire = self.driver.machine.expire
             self._timer = self._loop.call_later(call.timeout, self.driver.act, expire)
-        return self.driver.machine.submit(call.given, call.turn, now)
+        return self.driver.machine.submit(call.given, call.turn, now, timeout_s=call.timeout)
 
     def _pass_turn(self, call: Call, reason: str, now: float) -> None:
         self._start_turn(call, now)

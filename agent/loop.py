@@ -199,6 +199,7 @@ class Loop:
                 yield (attempt := Attempt(self._opened, self._time_left))
                 stepped, error, attempt.is_over = attempt.next_state, attempt.error, True
                 wants_step, must_sit_out = attempt.has_lost_member, attempt.must_sit_out
+                del attempt  # It holds the state from before the step.
             self._opened, sync = None, self._sync(stepped, wants_step)
             if sync.timeout_s is None or sync.timeout_s > 0:
                 yield sync
@@ -207,6 +208,7 @@ class Loop:
                 yield Missed(error if error and failure.field == "timeout" else failure)
                 return
             agreed, tally = self._open(sync.outcome)
+            del sync, stepped  # They hold states that may have lost.
             if is_new := agreed.version > self._version:
                 self._version = agreed.version
                 if error:

@@ -134,7 +134,10 @@ class Stepper(Generic[Returned]):
         every_s = None if every is None else float(every)
         timeout_s = every_s if timeout is None else checked_timeout(timeout)
         clocks, last = Clocks(time.monotonic, time.time), None if steps is None else int(steps)
-        return Loop(packed(self._like), every_s, last, timeout_s, ring_timeout_s, clocks).actions()
+        from ..values.state_kinds import classes_in  # Few programs need its table of types.
+
+        start, self._like = packed(self._like), classes_in(self._like)
+        return Loop(start, every_s, last, timeout_s, ring_timeout_s, clocks).actions()
 
     def run_blocking(self, actions: Iterator[Action]) -> Iterator[Any]:
         for action in actions:

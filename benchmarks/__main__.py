@@ -23,6 +23,7 @@ from . import (
     private,
     recovery,
     resources,
+    slow_member,
     steps,
 )
 from .report import print_targets
@@ -39,6 +40,7 @@ def main() -> int:
         "precisions": lambda: precisions.speed(options.turns),
         "precision-costs": precisions.resources,
         "slow-links": lambda: precisions.slow_links(min(options.turns, 3)),
+        "slow-member": slow_member.measure,
         "gpt2": gpt2.real_model,
         "largest": gpt2.largest,
         "mesh": lambda: mesh.speed(options.turns),

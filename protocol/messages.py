@@ -246,6 +246,10 @@ class Call(Frozen, frozen=True):
     digest: Count = 0
     # Within a step: the agents that have been in all its earlier calls.
     among: Ids = ""
+    # Whether the value is so large that its chunks may hold up heartbeats.
+    large: bool = False
+    # In a sync: the state has not reached this agent in time, so it is let in only if it is needed.
+    sits_out: bool = False
     # In a sync that has a state: the turn whose result it got last, whether it has missed none
     # since its last sync, and the newest turn that its state has seen.
     holds: Turn | None = None
@@ -276,7 +280,7 @@ NO_READING = Reading()
 
 
 class Links(Model):
-    """An agent's links to its partners. The last three fields tell a dead link from a slow one."""
+    """An agent's links to its partners. The last four fields tell a dead link from a slow one."""
 
     # The partners to which it has a direct link, if that is news.
     direct: Ids | None = None
@@ -284,6 +288,8 @@ class Links(Model):
     waiting_for: AgentId | None = None
     chunks: Count = 0
     unanswered: Count = 0
+    # When that partner's latest chunk came, as a stamp of the coordinator.
+    alive_at: Count = 0
 
 
 class Leaving(Model):

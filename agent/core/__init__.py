@@ -50,6 +50,7 @@ Files
     epoch        its place and its partners         sync     the rounds of a `sync`
     sealer       where agent/private hooks in       states   a state, and how new it is
     journal      what must be in the state folder   steps    a step's members, and a loop's state
+    hand_over    a state that takes several syncs
 """
 
 from .calls import Input, Outcome

@@ -19,6 +19,7 @@ from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .config import AgentConfig
 from .epoch import Epoch
+from .hand_over import HandOver
 from .rounds import AverageRounds, RoundRunner
 from .sealer import Sealer
 from .sync import Offer, SyncRounds
@@ -45,7 +46,7 @@ _AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
 class CurrentAverage:
     def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
         self._context, self._observer, self._sealer = context, config.observer, sealer
-        self.links = DirectLinks(context)
+        self.links, self.hand_over = DirectLinks(context), HandOver(context)
         self._sender = Sender(context, self.links, sealer.seal)
         self._receiver = Receiver(context, self.links, self._sender, config.timeout_s)
         self.epoch: Epoch | None = None
@@ -70,6 +71,7 @@ class CurrentAverage:
         self.summary: Summary | None = None
         self.result: Any = None
         self._runner: RoundRunner | None = None
+        self._is_paused = False
         self._sender.forget()
         self._receiver.end()
 
@@ -103,6 +105,7 @@ class CurrentAverage:
 
     def advance(self, given: Contribution | Offer | None = None, turn: Turn | None = None) -> None:
         """Go as far as possible: from UNSENT with this input, or on from EXCHANGING."""
+        self._is_paused = False
         try:
             runner = self._runner = self._runner or self._start(given, turn)
             if (finished := runner.advance()) is None:
@@ -124,13 +127,18 @@ class CurrentAverage:
         self.stage, self._began_at = Stage.EXCHANGING, self._context.now
         if isinstance(given, Offer):
             assert turn
-            return SyncRounds(epoch, self.number, given, turn, sender, receiver)
+            return SyncRounds(epoch, self.number, given, turn, sender, receiver, self.hand_over)
         if isinstance(given, Gathering):
             try:
                 given, observer = given.among(epoch.members), None
             except BadValueError as error:  # It is too large to gather from so many members.
                 raise Fault.withdrawn(self._context.address, error.problem).error() from None
         return AverageRounds(epoch, self.number, given, turn, sender, receiver, observer)
+
+    def pause(self) -> None:
+        """Until the next `advance`, chunks are not taken, so they must not be asked for again."""
+        self._is_paused = True
+        self.hand_over.cut()
 
     def release(self, round: int) -> bool:
         """The barrier lets it go up to this round. True if that is news."""
@@ -146,12 +154,14 @@ class CurrentAverage:
                 self._sealer.check_partner(peer, self.number)
             return False
         if chunk := decode_chunk(opened):
+            self.hand_over.keep_late(chunk)
             return self._receiver.put(peer, chunk)
         try:
             message = decode(opened)
         except Rejected:
             return False
-        self._receiver.hear(peer, message)
+        if not self._is_paused:
+            self._receiver.hear(peer, message)
         if isinstance(message, Want | Probe):
             self._sender.serve(peer, message)
         return isinstance(message, Describe) and self._fail_if_different(peer, message)
@@ -176,7 +186,7 @@ class CurrentAverage:
 
     def ask_again(self) -> bool:
         """Ask the awaited partner for what is overdue. False if no partner is awaited."""
-        if incoming := self._receiver.incoming:
+        if (incoming := self._receiver.incoming) and not self._is_paused:
             self._receiver.ask_again(incoming)
         return incoming is not None
 

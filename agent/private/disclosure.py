@@ -50,6 +50,7 @@ _LISTED: dict[type, dict[str, type[Any]]] = {
     Position: {"epoch": str, "number": int, "round": int, "rounds": int, "final": bool},
     Call: {
         **dict.fromkeys(("entered", "expired", "held", "spent", "gapless"), bool),
+        **dict.fromkeys(("large", "sits_out"), bool),
         **dict.fromkeys(("turn", "holds", "seen"), Turn),
         "digest": int,
         "among": str,
@@ -57,7 +58,7 @@ _LISTED: dict[type, dict[str, type[Any]]] = {
     },
     InLoop: {"accepted": Accepted, "grace_s": float, "closing": bool},
     Reading: {"aside": bool, "returning": bool, "age_s": float, "form": int},
-    Links: {"direct": str, "waiting_for": int, "chunks": int, "unanswered": int},
+    Links: {"direct": str, "waiting_for": int, "chunks": int, "unanswered": int, "alive_at": int},
     Memory: {
         **dict.fromkeys(("highest", "promised", "steps"), int),
         **dict.fromkeys(("job", "founded"), str),

@@ -186,10 +186,10 @@ def test_the_exchanges_of_a_sync():
     trades = [
         (1, tally(own, b"stale", "2"), tally(newer, b"fresh", "1")),
         (3, tally(newer, b"fresh", "1", unequal=True), tally(own, b"stale", "3-4")),
-        (1, b"\0", b"\1"),
+        (1, bytes(9), b"\1\5" + bytes(7)),
         (1, b"\0", b"fresh"),
-        (3, b"\1", b"\0"),
-        (3, b"fresh", b"\0"),
+        (3, b"\1\5" + bytes(7), b"\0\2" + bytes(7)),
+        (3, b"esh", b"\0"),
     ]
     for exchange, (partner, sent, answer) in enumerate(trades, 1):
         assert to_partners(agent) == [(partner, chunk(exchange, digest, sent))]
