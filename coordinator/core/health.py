@@ -165,7 +165,7 @@ class Health:
 
     def note_failed_average(self, verdict: Verdict, is_own: bool) -> None:
         """One that an earlier coordinator has failed was counted there. A gap is no failure."""
-        if verdict.fault and verdict.members:
+        if verdict.fault and not verdict.is_gap:
             reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
             turn = next((report.call.turn for report in reports), None)
             self._fail("average", verdict.fault.message, turn, verdict.number)
