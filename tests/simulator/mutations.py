@@ -236,13 +236,13 @@ _OF_STORED_TURNS = {
     ),
     "beginning a job past the coordinator's floor": Mutation(
         "coordinator/core/forming.py",
-        "self._ledger.record_gap(1, self._ring.floor.turn)",
+        "self._ledger.begin_past(self._ring.floor.turn)",
         "pass",
         "folders.txt|do not rise",
     ),
     "no verdict from a coordinator that cannot write": Mutation(
         "coordinator/core/machine.py",
-        "self._context.send(ALL, self._ring.state(closed=True))",
+        "self._context.send(ALL, self._ring.state(closed=True, status=status))",
         "self._ring.broadcast(closed=True)",
         "folders.txt",
     ),
@@ -267,8 +267,8 @@ _OF_LOOPS = {
     ),
     "choosing the state of the latest sync": Mutation(
         "agent/core/steps.py",
-        "Rank(recency(kept.accepted, record.job.id),",
-        "Rank((0, 0),",
+        "rank = Rank(newness,",
+        "rank = Rank((0,),",
         _LOST_STATE,
     ),
     "offering a step only beside the state that it was made from": Mutation(
