@@ -1,23 +1,19 @@
 """What an agent's host gets, whether the ring has a hub or is a mesh."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
-from ..protocol.errors import InputError
-from ..protocol.text import printable
 from ..settings.connection import DEFAULT_JOIN_TIMEOUT_S
-from ..settings.coordinator import AbsenceSettings
 from ..settings.deploy import HostsSettings
 from ..settings.model import as_text
 from ..settings.servers import ViewSettings
 from . import state_folders, systemd
 from .folder import Files, Secret
 from .plan import IDENTITY_FILE, ROSTER_FILE, Plan, PlannedAgent
+from .program import ARCHIVE
 from .templating import systemd_word
-
-PROGRAM_FILE = "program.py"
-_MAX_PROGRAM_BYTES = 1_000_000
+from .variables import EVERY_AGENT, Variables
 
 
 @dataclass(frozen=True)
@@ -26,8 +22,6 @@ class HostRing:
     settings: HostsSettings
     # Each agent's own variables, by id: its name, and those of its sensor.
     own: Mapping[int, Mapping[str, object]]
-    # The text of the user's program, if the agents run that.
-    program: str | None
 
     def shared(self) -> dict[str, object]:
         """The settings that every process of the ring gets."""
@@ -43,9 +37,8 @@ class HostRing:
         )
 
     def coordinator_command(self, has_standbys: bool) -> list[str]:
-        words = [systemd.RINGAVG, *self.plan.coordinator_arguments(), "--forever"]
-        words += self.settings.flags(AbsenceSettings) + ["--standby"] * has_standbys
-        return [systemd_word(word) for word in words]
+        words = [systemd.RINGAVG, *self.plan.coordinator_arguments(is_forever=True)]
+        return [systemd_word(word) for word in words + ["--standby"] * has_standbys]
 
     def agent_files(self, member: PlannedAgent, connection: Mapping[str, object]) -> Files:
         plan, own = self.plan, self.own[member.id]
@@ -56,22 +49,18 @@ class HostRing:
         settings |= plan.agent_settings(IDENTITY_FILE, ROSTER_FILE)
         settings |= {"weight": member.weight} if member.weight else {}
         settings |= {"insecure": 1} if self.settings.insecure else {}
-        command, files = [systemd.RINGAVG, "agent"], dict[str, str | Secret]()
-        if self.program is not None:
-            command, files[PROGRAM_FILE] = [systemd.PYTHON, "-u", PROGRAM_FILE], self.program
+        name, restart = member.name, "always" if is_sensor else "on-failure"
+        user = user_of(member.id, plan.keys is not None)
+        files = dict(systemd.member_service(name, [systemd.RINGAVG, "agent"], restart, user))
+        unit = state_folders.working_in_directory(str(files[systemd.unit_name(name)]), name)
+        unit = state_folders.with_new_directory(unit, name)
+        files[systemd.unit_name(name)] = running_program(unit, name) if plan.program else unit
+        files[ARCHIVE] = plan.program
         if plan.keys:
             files[IDENTITY_FILE] = Secret(plan.keys.identities[member.id])
             files[ROSTER_FILE] = plan.keys.roster
-            if self.settings.min_agents is not None:  # Otherwise it insists on the whole roster.
-                settings["min_agents"] = self.settings.min_agents
-        restart = "always" if is_sensor else "on-failure"
-        user = user_of(member.id, plan.keys is not None)
-        files |= systemd.member_service(member.name, command, restart, user)
-        unit = systemd.unit_name(member.name)
-        text = state_folders.working_in_directory(str(files[unit]), member.name)
-        files[unit] = state_folders.with_new_directory(text, member.name)
-        # This file is secret because it holds the agent's value.
-        return {systemd.SETTINGS: Secret(systemd.environment_file(settings)), **files}
+        text = with_variables(systemd.environment_file(settings), plan.variables, member.id)
+        return {systemd.SETTINGS: Secret(text), **files}
 
     def dashboard_files(self, connection: Mapping[str, object]) -> Files:
         settings = {**connection, **self.shared(), **self.settings.texts(ViewSettings)}
@@ -92,16 +81,14 @@ def user_of(agent: int, is_private: bool) -> str:
     return f"{systemd.USER}-agent-{agent}" if is_private else systemd.USER
 
 
-def read_program(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_PROGRAM_BYTES + 1)
-        if len(data) > _MAX_PROGRAM_BYTES:
-            raise ValueError(f"it is over {_MAX_PROGRAM_BYTES:,} bytes")
-        compile(data, str(path), "exec", dont_inherit=True)
-        return data.decode()
-    except (OSError, ValueError, SyntaxError, RecursionError) as error:
-        cause = printable(getattr(error, "strerror", None) or str(error), 200)
-        raise InputError(
-            f"cannot use {printable(str(path))}: {cause}; --program takes one Python file, in UTF-8"
-        ) from None
+def running_program(unit: str, agent: str) -> str:
+    """The agent's unit, starting what its installer unpacks. A program's own arguments stay."""
+    start = f"ExecStart=/opt/ringavg-programs/{agent}/current/run"
+    # Version 0.3 ran a file named program.py.
+    return re.sub(rf"^(?:{start}|ExecStart=.*? program\.py|ExecStart=.*)", start, unit, flags=re.M)
+
+
+def with_variables(text: str, variables: Variables, agent: int) -> str:
+    """The agent's environment file, with these changes to the shared variables and to its own."""
+    text = systemd.with_variables(text, variables.get(EVERY_AGENT, {}))
+    return systemd.with_variables(text, variables.get(agent, {}), is_own=True)

@@ -1,4 +1,4 @@
-"""Changes a fleet, and keeps its secrets. Each change gives the text of the steps that apply it."""
+"""Changes a deployment, and keeps its secrets. Each change gives the steps that apply it."""
 
 import contextlib
 import json
@@ -12,20 +12,32 @@ from ..protocol.groups import Groups
 from ..protocol.text import name_agents, printable
 from ..sensors.origin import Origin
 from ..settings.agent import AgentSettings
-from ..settings.deploy import read_ids
+from ..settings.deploy import UpdateSettings, read_ids
 from ..settings.inputs import SensorSettings
 from ..settings.model import several
 from ..tables import Input
 from ..values.contribution import Contribution
 from ..values.typed import parse_value
-from . import bridge, groups, membership, source
+from . import (
+    agents,
+    bridge,
+    containers,
+    groups,
+    membership,
+    program,
+    source,
+    state_folders,
+    systemd,
+)
 from .admission import Admission, AtHub, AtNeighbours
-from .fleet import Fleet
-from .folder import locked
+from .fleet import Fleet, holds_fleet
+from .folder import Secret, locked
 from .plan import logger, member_of
 from .sensors import check_for_access_list, for_each
 from .steps import Steps
+from .variables import EVERY_AGENT, Variables, read_variables
 
+_UNCHANGED = f"The ring is already on {__version__}; for a new program, give --program."
 _HUB = ("broker", bridge.USER)
 _COORDINATORS = ("coordinator", "standby")
 
@@ -40,7 +52,13 @@ class Newcomers(NamedTuple):
     host: Sequence[str]
 
 
-def add(folder: Path, given_ids: str | None, given: Newcomers, group_size: int | None) -> str:
+def add(
+    folder: Path,
+    given_ids: str | None,
+    given: Newcomers,
+    env: Sequence[str],
+    group_size: int | None,
+) -> str:
     with _opened(folder) as (fleet, admission, steps):
         model, count = fleet.ids[-1], max(1, *map(len, given))
         ids = read_ids(f"{model + 1}-{model + count}" if given_ids is None else given_ids, "--id")
@@ -60,6 +78,10 @@ def add(folder: Path, given_ids: str | None, given: Newcomers, group_size: int |
             fleet.ids = sorted([*fleet.ids, id])
             membership.copy_agent(fleet, model, id, size, own)
             admission.add(id, hosts.get(id))
+        variables = read_variables(env, ids)
+        # Here a variable with no id is for the newcomers, and must reach no other host.
+        for_all = variables.pop(EVERY_AGENT)
+        _set_variables(fleet, {id: for_all | variables.get(id, {}) for id in ids})
         _change_members(fleet, ids)
         # The coordinators refuse an id that they do not know, so the new agents start last.
         added = [f"agent-{id}" for id in ids]
@@ -117,16 +139,51 @@ def renew(folder: Path, id: int | None, host: str | None) -> str:
     return text
 
 
-def update(folder: Path, group_size: int | None) -> str:
+def update(folder: Path, settings: UpdateSettings, group_size: int | None) -> str:
+    if not holds_fleet(folder):
+        if group_size is not None:
+            raise InputError("--group-size is for a private ring of hosts; leave it out")
+        return containers.update(folder, settings) or _UNCHANGED
     with _opened(folder) as (fleet, _, steps):
         groups.regroup(fleet, (), group_size)
-        source.update(fleet)
+        _move_to_this_version(fleet)
+        _ship_program(fleet, settings)
+        _set_variables(fleet, read_variables(settings.env, fleet.ids, settings.unset))
         # On a mesh, the coordinators are in the folders of some agents.
-        leaders = (settings.partition("/")[0] for settings, _ in fleet.coordinators())
+        leaders = (file.partition("/")[0] for file, _ in fleet.coordinators())
         steps.install(*leaders, *fleet.agents, "dashboard")
-        text = steps.text("The ring is updated.", ())
-    is_changed = fleet.has_changed("source/") or fleet.has_changed("agent-")
-    return text if is_changed else f"The source is already {__version__}."
+        text = steps.text("The ring is updated.", (), is_gradual=group_size is None)
+    return text if fleet.has_changed("") else _UNCHANGED
+
+
+def _move_to_this_version(fleet: Fleet) -> None:
+    """Its source, its installers, and the state folders that earlier versions did not give."""
+    source.replace(fleet, source.source_files(fleet.is_mesh))
+    state_folders.give_to_all(fleet)
+    for name in (*_COORDINATORS, *fleet.agents, "dashboard"):
+        if fleet.has(unit := f"{name}/{systemd.unit_name(name)}"):
+            fleet.write_all(name, systemd.installer(name, systemd.user_in(fleet.text(unit))))
+
+
+def _ship_program(fleet: Fleet, settings: UpdateSettings) -> None:
+    if settings.program and fleet.setting(fleet.agents[0], "topic"):
+        raise InputError("this ring's agents read sensors; for a program, deploy a new ring")
+    last = f"{fleet.agents[0]}/{program.ARCHIVE}"
+    if archive := program.pack(
+        settings, fleet.folder, fleet.data(last) if fleet.has(last) else None
+    ):
+        for name in fleet.agents:
+            unit = agents.running_program(fleet.text(f"{name}/{systemd.unit_name(name)}"), name)
+            files = {program.ARCHIVE: archive, "program.py": None, systemd.unit_name(name): unit}
+            fleet.write_all(name, files)
+            fleet.set(f"{name}/{systemd.SETTINGS}", forever=1)
+
+
+def _set_variables(fleet: Fleet, variables: Variables) -> None:
+    for id in fleet.ids:
+        if variables.get(EVERY_AGENT) or variables.get(id):
+            name = f"agent-{id}/{systemd.SETTINGS}"
+            fleet.write(name, Secret(agents.with_variables(fleet.text(name), variables, id)))
 
 
 @contextlib.contextmanager
@@ -164,8 +221,10 @@ def _check_member(fleet: Fleet, id: int) -> None:
 
 def _change_members(fleet: Fleet, ids: Collection[int]) -> None:
     membership.tell_coordinators(fleet)
-    if source.must_update(fleet):
-        source.update(fleet)
+    release, has_gaps = source.version_of(fleet), fleet.ids[-1] > len(fleet.ids)
+    # Versions 0.1 and 0.2 cannot run with a gap in the ids.
+    if release is None or (has_gaps and release.startswith(("0.1.", "0.2."))):
+        _move_to_this_version(fleet)
     if fleet.is_private:
         membership.update_rosters(fleet, ids)
 

@@ -2,11 +2,10 @@
 
 import math
 
-from .. import __version__
 from ..settings.deploy import DeploySettings
-from .folder import IGNORE_SECRETS, Content, Mounted, Secret, write_folder
+from . import containers
+from .folder import IGNORE_SECRETS, Files, Mounted
 from .plan import ROSTER_FILE, Keys, Plan, logger, make_plan
-from .source import source_files
 from .templating import fill
 
 # A Linux bridge has 1,023 ports.
@@ -19,28 +18,22 @@ _MAX_ARP_ENTRIES = 1000
 
 def write_compose(settings: DeploySettings) -> None:
     cure = "use --agents M, or deploy kubernetes"
-    limit, is_mesh = _MAX_CONTAINERS, settings.is_mesh
-    if is_mesh:
+    limit = _MAX_CONTAINERS
+    if settings.is_mesh:
         limit, cure = _MAX_NETWORKS, "Docker has few networks to give; use --links direct"
     plan = make_plan(settings, settings.size, limit, cure)
-    text = fill("compose/docker-compose.yml.j2", plan=plan, version=__version__)
-    project = {
-        "docker-compose.yml": Secret(text) if plan.keys else text,
-        **({} if is_mesh else {"deploy/mosquitto.conf": fill("compose/mosquitto.conf")}),
-        **(_key_files(plan.keys) if plan.keys else {}),
-    }
-    write_folder(settings.out, {**project, **source_files(is_mesh)}, settings.force)
-    logger.info("in %s, run: docker compose up --exit-code-from coordinator", settings.out)
+    broker = {} if settings.is_mesh else {"deploy/mosquitto.conf": fill("compose/mosquitto.conf")}
+    containers.write(plan, {**broker, **(_key_files(plan.keys) if plan.keys else {})})
     logger.info("each agent keeps its state in a volume; to start afresh: docker compose down -v")
     if plan.keys:
         logger.warning(
-            "docker-compose.yml holds every input, and keys/ every identity. Only you can read "
+            "this folder holds every input and identity. Only you can read "
             "them here, but so can anyone who may use the Docker engine that runs them"
         )
     _check_arp_table(plan)
 
 
-def _key_files(keys: Keys) -> dict[str, Content]:
+def _key_files(keys: Keys) -> Files:
     identities = {f"keys/agent-{id}.pem": Mounted(text) for id, text in keys.identities.items()}
     return {
         **identities,

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from filelock import FileLock
 from pydantic import RootModel
 
 from ..protocol.errors import InputError
@@ -24,10 +25,8 @@ class Secret:
     text: str
 
 
-Files = Mapping[str, str | Secret]
-
 IGNORE_SECRETS = "# This folder holds secrets.\n*\n"
-_STAGING, _JOURNAL = ".ringavg-", "journal.json"
+_STAGING, _JOURNAL, _LOCK = ".ringavg-", "journal.json", ".ringavg.lock"
 _ANY_BYTES = "surrogateescape"
 
 
@@ -42,7 +41,9 @@ class Mounted:
     text: str
 
 
-Content = str | Secret | Mounted
+Content = str | bytes | Secret | Mounted
+# By name. None removes a file.
+Files = Mapping[str, Content | None]
 
 
 class _Entry(NamedTuple):
@@ -57,43 +58,103 @@ class _Journal(RootModel[list[_Entry]]):
     """
 
 
-def write_folder(out: Path, files: Mapping[str, Content], force: bool) -> None:
+class Draft:
+    """A deployment's files, as they will be once the changes that it has been given are saved."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._changes: dict[str, Content | None] = {}
+
+    def has(self, name: str) -> bool:
+        if name in self._changes:
+            return self._changes[name] is not None
+        return (self.folder / name).is_file()
+
+    def names_in(self, folder: str) -> list[str]:
+        paths = (self.folder / folder).rglob("*")
+        on_disk = (path.relative_to(self.folder).as_posix() for path in paths if path.is_file())
+        planned = (name for name in self._changes if name.startswith(f"{folder}/"))
+        return sorted(filter(self.has, {*on_disk, *planned}))
+
+    def data(self, name: str) -> bytes:
+        if (content := self._changes.get(name)) is not None:
+            return _as_bytes(content)
+        try:
+            return (self.folder / name).read_bytes()
+        except OSError as error:
+            raise InputError(
+                f"cannot read {printable(str(self.folder / name))}: {error.strerror}; restore it, "
+                "as from its host's /etc/ringavg"
+            ) from None
+
+    def text(self, name: str) -> str:
+        return self.data(name).decode("utf-8", _ANY_BYTES)
+
+    def write(self, name: str, content: Content | None) -> None:
+        self._changes.pop(name, None)
+        old = self.data(name) if self.has(name) else None
+        if old != (None if content is None else _as_bytes(content)):
+            self._changes[name] = content
+
+    def write_all(self, folder: str, files: Files) -> None:
+        for name, content in files.items():
+            self.write(f"{folder}/{name}", content)
+
+    def remove(self, name: str) -> None:
+        self._changes[name] = None
+
+    def has_changed(self, start: str) -> bool:
+        """Whether a file whose name starts so has been written."""
+        return any(n.startswith(start) and new is not None for n, new in self._changes.items())
+
+    def save(self) -> None:
+        """The caller must have held the folder `locked` since before the draft was made."""
+        with _errors(self.folder, "nothing was changed"):
+            _replace(self.folder, self._changes)
+
+
+def write_folder(out: Path, files: Files, force: bool) -> None:
     with _errors(out, "choose another --out"), contextlib.ExitStack() as undo:
         for name in files:
             _check(out / name, force)
-        _make_folder(out, undo)
-        with locked(out):
-            _replace(out, {**files, **_kept_out_of_git(out, files)})
+        for missing in (*reversed(out.parents), out):
+            if not missing.is_dir():
+                missing.mkdir()
+                undo.callback(shutil.rmtree if missing == out else Path.rmdir, missing)
+        with _lock(out):
+            _replace(out, files)
         undo.pop_all()
 
 
-def _kept_out_of_git(out: Path, files: Mapping[str, Content]) -> Files:
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps other commands out of a deployment. Any other folder is refused, and left as it is."""
+    with contextlib.ExitStack() as stack:
+        with _errors(folder, "give the --out of `ringavg deploy`"):
+            if not any(path.name in ("source", "viewer") for path in folder.iterdir()):
+                raise InputError(
+                    f"{printable(str(folder))} is no deployment; give the --out of `ringavg deploy`"
+                )
+            stack.enter_context(_lock(folder))
+        yield
+
+
+@contextlib.contextmanager
+def _lock(folder: Path) -> Iterator[None]:
+    """It first undoes any change that was killed half-way."""
+    with FileLock(folder / _LOCK):
+        for staging in folder.glob(f"{_STAGING}*"):
+            _finish(folder, staging)
+        yield
+
+
+def _kept_out_of_git(out: Path, files: Files) -> Files:
     """A .gitignore for the secrets directly in `out`. It keeps any lines that the user wrote."""
     path = out / ".gitignore"
     secrets = [name for name in files if isinstance(files[name], Secret) and "/" not in name]
     lines = path.read_text("utf-8", _ANY_BYTES).splitlines() if secrets and path.exists() else []
     missing = [f"/{name}" for name in secrets if f"/{name}" not in lines]
     return {path.name: "".join(f"{line}\n" for line in lines + missing)} if missing else {}
-
-
-def change_folder(folder: Path, changes: Mapping[str, Content | None]) -> None:
-    """None removes a file. The caller must hold the folder `locked`."""
-    with _errors(folder, "nothing was changed"):
-        _replace(folder, changes)
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keeps other commands out, and first undoes any that was killed half-way."""
-    import fcntl  # Windows has none, and needs none for the other commands.
-
-    with contextlib.ExitStack() as stack:
-        with _errors(folder, "give the folder that `ringavg deploy hosts` wrote"):
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            fcntl.flock(handle, fcntl.LOCK_EX)
-            for staging in folder.glob(f"{_STAGING}*"):
-                _finish(folder, staging)
-        yield
 
 
 @contextlib.contextmanager
@@ -105,8 +166,9 @@ def _errors(folder: Path, cure: str) -> Iterator[None]:
         raise InputError(message) from None
 
 
-def _replace(out: Path, files: Mapping[str, Content | None]) -> None:
+def _replace(out: Path, files: Files) -> None:
     """While the journal exists, the change has not happened, and `_finish` would undo it."""
+    files = {**files, **_kept_out_of_git(out, files)}
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out))
     try:
         for number, content in enumerate(files.values()):
@@ -170,21 +232,20 @@ def _check(target: Path, force: bool) -> None:
     if os.path.lexists(target) and not force:
         raise InputError(
             f"{shown} exists; choose another --out, or overwrite it with --force. To change a "
-            "ring of hosts and keep its secrets, use deploy add, remove or renew"
+            "ring and keep its secrets, use deploy update, add, remove or renew"
         )
 
 
-def _make_folder(folder: Path, undo: contextlib.ExitStack) -> None:
-    for missing in (*reversed(folder.parents), folder):
-        if not missing.is_dir():
-            missing.mkdir()
-            undo.callback(missing.rmdir)
+def _as_bytes(content: Content) -> bytes:
+    if isinstance(content, bytes):
+        return content
+    return (content if isinstance(content, str) else content.text).encode("utf-8", _ANY_BYTES)
 
 
 def _write(path: Path, content: Content) -> None:
-    text, mode = (content, 0o666) if isinstance(content, str) else (content.text, 0o600)
+    mode = 0o666 if isinstance(content, str) else 0o600
     # The mode is set as the file is made, so that a secret is never open to others.
     with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
-        file.write(text.encode("utf-8", _ANY_BYTES))
+        file.write(_as_bytes(content))
     if isinstance(content, Mounted):
         path.chmod(0o644)  # Whatever the umask.

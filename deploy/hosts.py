@@ -9,7 +9,7 @@ from ..protocol.groups import Groups
 from ..settings.deploy import HostsSettings
 from ..settings.urls import BrokerUrl
 from . import groups, hub, mesh, sensors
-from .agents import HostRing, read_program
+from .agents import HostRing
 from .folder import IGNORE_SECRETS, write_folder
 from .plan import logger, make_plan
 from .source import source_files
@@ -26,15 +26,13 @@ def write_hosts(settings: HostsSettings) -> None:
     if size is None and not (settings.values or settings.file):
         size = len(hosts) or sensors.implied_size(settings)
     limit, cure = mesh.MAX_HOSTS if hosts else _MAX_HOSTS, "use --agents M, or several rings"
-    needs_values = not (has_sensors or settings.program)
-    plan = make_plan(settings, size, limit, cure, has_sensors, needs_values, settings.min_agents)
+    plan = make_plan(settings, size, limit, cure, has_sensors)
     if hosts and len(hosts) != plan.size:
         raise InputError(f"there are {plan.size} agents, but {len(hosts)} of --host; give one each")
     if url and has_sensors and settings.private:
         sensors.check_readings_are_private(settings, url)
     Units(settings.unit)  # What the dashboard would refuse is refused now.
-    program = read_program(settings.program) if settings.program else None
-    ring = HostRing(plan, settings, sensors.own_settings(settings, plan.size), program)
+    ring = HostRing(plan, settings, sensors.own_settings(settings, plan.size))
     folders = hub.folders(ring, url) if url else mesh.folders(ring, hosts)
     written = {
         f"{folder}/{name}": content
@@ -57,7 +55,7 @@ def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
     else:
         logger.info("each host must reach the port of the one before it and the one after it")
     logger.info("from %s, copy source and its own folder to each; run its install.sh", out)
-    logger.info("keep %s private, on a machine that is no host: deploy add needs it", out)
+    logger.info("keep %s private, on a machine that is no host: later changes need it", out)
     logger.info(
         "agent I keeps its state on its host, in /var/lib/ringavg-agent-I-*; to start afresh, stop "
         "the ring and remove those folders"

@@ -6,13 +6,15 @@ from collections.abc import Collection
 
 from ..protocol.errors import InputError
 from ..protocol.text import pack_ids
+from ..transport.identities import new_identity
 from . import groups, state_folders, systemd
-from .agents import PROGRAM_FILE
 from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
-from .plan import IDENTITY_FILE, ROSTER_FILE
+from .plan import IDENTITY_FILE, ROSTER_FILE, mention_rounds
+from .program import ARCHIVE
 
 _MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
+_SCHEDULE = re.compile(r" --(fast|schedule|topology)\b")
 _COLORING = re.compile(r" --coloring[ =][0-9,]+")
 
 
@@ -28,14 +30,16 @@ def copy_agent(fleet: Fleet, model: int, new: int, size: int, own: dict[str, obj
     fleet.write(f"{name}/install.sh", renamed("install.sh"))
     unit = state_folders.with_new_directory(renamed(systemd.unit_name(old_name)), name)
     fleet.write(f"{name}/{systemd.unit_name(name)}", unit)
-    for file in (PROGRAM_FILE, ROSTER_FILE):
+    for file in (ROSTER_FILE, "program.py"):  # Version 0.3 shipped a program under that name.
         if fleet.has(f"{old_name}/{file}"):
             fleet.write(f"{name}/{file}", fleet.text(f"{old_name}/{file}"))
+    if fleet.has(archive := f"{old_name}/{ARCHIVE}"):
+        fleet.write(f"{name}/{ARCHIVE}", fleet.data(archive))
     personal = ("weight", "advertise", "client_id", "password", "topic_username", "topic_password")
     # An agent refuses an id beyond the size.
     settings = dict.fromkeys(personal) | {"id": new, "size": size if new <= size else None} | own
-    text = systemd.with_settings(fleet.text(f"{old_name}/{systemd.SETTINGS}"), settings)
-    fleet.write(f"{name}/{systemd.SETTINGS}", Secret(text))
+    shared = systemd.without_own_variables(fleet.text(f"{old_name}/{systemd.SETTINGS}"))
+    fleet.write(f"{name}/{systemd.SETTINGS}", Secret(systemd.with_settings(shared, settings)))
 
 
 def coordinator_command(fleet: Fleet, unit: str) -> list[str]:
@@ -54,12 +58,12 @@ def tell_coordinators(fleet: Fleet) -> None:
         fleet.set(settings, size=size, members=pack_ids(fleet.ids) if has_gaps else None)
         text = _MIN_AGENTS.sub(str(min(size, needed or size)), fleet.text(unit))
         fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
+    if not any(_SCHEDULE.search(fleet.text(unit)) for _, unit in fleet.coordinators()):
+        mention_rounds(size, "add --schedule fastest to each coordinator's ExecStart")
 
 
 def update_rosters(fleet: Fleet, changed: Collection[int]) -> None:
     """Give these private agents new identities, or if they are no members, take their lines out."""
-    from ..transport.identities import new_identity
-
     added, outdated = [], set(map(str, changed))
     for id in sorted(set(changed).intersection(fleet.ids)):
         identity, line = new_identity(id)

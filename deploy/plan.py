@@ -8,16 +8,20 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
+from ..algorithm.schedules import Schedule
 from ..protocol.addresses import checked_minimum
 from ..protocol.budget import budget_for
 from ..protocol.errors import BadValueError, InputError
 from ..settings.agent import SharedAgentSettings
 from ..settings.connection import DEFAULT_RING
-from ..settings.coordinator import AveragingSettings
+from ..settings.coordinator import AbsenceSettings, AveragingSettings
 from ..settings.deploy import DeploySettings
 from ..tables import Input, ring_inputs
+from ..transport.identities import new_identity
 from ..transport.mqtt.topics import Topics
 from ..values.contribution import Contribution
+from . import program
+from .variables import Variables, read_variables
 
 logger = logging.getLogger("ringavg")
 
@@ -57,6 +61,9 @@ class Plan:
     settings: DeploySettings
     # Only a private ring has them.
     keys: Keys | None
+    # The archive of the user's program, if the agents run one.
+    program: bytes | None
+    variables: Variables
 
     @property
     def size(self) -> int:
@@ -72,8 +79,9 @@ class Plan:
             slug = f"{slug}-{hashlib.sha256(ring.encode()).hexdigest()[:8]}".lstrip("-")
         return f"ringavg-{slug}"
 
-    def coordinator_arguments(self) -> list[str]:
-        return ["coordinator", *self.settings.flags(AveragingSettings)]
+    def coordinator_arguments(self, is_forever: bool) -> list[str]:
+        words = ["coordinator", *self.settings.flags(AveragingSettings)]
+        return words + ["--forever"] * is_forever + self.settings.flags(AbsenceSettings)
 
     def agent_settings(self, identity: str, roster: str) -> dict[str, str]:
         """By keyword, given where a private agent finds its two files.
@@ -81,18 +89,16 @@ class Plan:
         They become variables rather than arguments, so that an agent whose command its owner
         replaces is still private.
         """
-        files = {"identity": identity, "roster": roster} if self.keys else {}
-        return self.settings.texts(SharedAgentSettings) | files
+        texts = self.settings.texts(SharedAgentSettings)
+        if self.keys:
+            texts |= {"identity": identity, "roster": roster}
+            if self.settings.min_agents is not None:  # Otherwise it insists on the whole roster.
+                texts["min_agents"] = str(self.settings.min_agents)
+        return texts | ({"forever": "1"} if self.program else {})
 
 
 def make_plan(
-    settings: DeploySettings,
-    size: int | None,
-    limit: int,
-    cure: str,
-    has_sensors: bool = False,
-    needs_values: bool = True,
-    min_agents: int | None = None,
+    settings: DeploySettings, size: int | None, limit: int, cure: str, has_sensors: bool = False
 ) -> Plan:
     """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
     topics, has_values = Topics(settings.ring), settings.values or settings.file is not None
@@ -106,7 +112,7 @@ def make_plan(
         raise InputError("the ring has no size; give --size M, one value for each agent, or --file")
     else:
         settings.check_has_file(has_sensors)
-        if needs_values:
+        if not (has_sensors or settings.program):
             logger.info("no values were given, so each agent's value is its id")
         inputs = [Input(id) for id in range(1, size + 1)]
     if size not in (None, len(inputs)):
@@ -115,21 +121,34 @@ def make_plan(
             f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
         )
     budget_for(settings.max_message_bytes, len(inputs), topics.envelope_bytes)
-    _check_size(settings, len(inputs), min_agents)
+    _check_size(settings, len(inputs))
     if not has_sensors:
         _check_inputs(inputs, settings)
     members = [member_of(id, own) for id, own in enumerate(inputs, 1)]
+    variables = read_variables(settings.env, range(1, len(members) + 1))
+    archive = program.pack(settings, settings.out)
     if settings.fast and settings.links is None:
         logger.info("values still pass through the broker; --links direct is faster yet")
-    return Plan(topics, members, settings, _new_keys(len(members)) if settings.private else None)
+    if not (settings.fast or settings.is_set("schedule") or settings.is_set("topology")):
+        mention_rounds(len(members), "give --schedule fastest")
+    keys = _new_keys(len(members)) if settings.private else None
+    return Plan(topics, members, settings, keys, archive, variables)
 
 
-def _check_size(settings: DeploySettings, size: int, min_agents: int | None) -> None:
+def mention_rounds(size: int, how: str) -> None:
+    """For a ring whose owner has chosen no schedule. The paper's is slow on an odd ring."""
+    usual, fewest = Schedule(size).small.rounds, Schedule(size, "fastest").small.rounds
+    if fewest < usual:
+        message = "the paper's schedule takes %d rounds for %d agents; for %d rounds, %s"
+        logger.info(message, usual, size, fewest, how)
+
+
+def _check_size(settings: DeploySettings, size: int) -> None:
     """What the coordinator would refuse is refused now."""
-    checked_minimum(min_agents, size)
+    checked_minimum(settings.min_agents, size)
     if settings.coloring is not None:
         settings.schedule_for(size)
-    settings.check_enough_for_privacy(size, min_agents)
+    settings.check_enough_for_privacy(size, settings.min_agents)
     if settings.private and size > _MAX_PRIVATE:
         raise InputError(
             f"deploy writes private rings of up to {_MAX_PRIVATE:,} agents, not {size:,}; use "
@@ -138,8 +157,6 @@ def _check_size(settings: DeploySettings, size: int, min_agents: int | None) -> 
 
 
 def _new_keys(size: int) -> Keys:
-    from ..transport.identities import new_identity
-
     made = {id: new_identity(id) for id in range(1, size + 1)}
     roster = "".join(f"{line}\n" for _, line in made.values())
     return Keys({id: identity for id, (identity, _) in made.items()}, roster)

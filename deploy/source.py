@@ -10,9 +10,8 @@ from importlib.metadata import PackageNotFoundError, distribution, requires, ver
 from pathlib import Path
 
 from .. import __version__
-from . import state_folders
-from .fleet import Fleet
-from .folder import Files
+from .folder import Draft, Files
+from .program import ARCHIVE
 from .templating import fill
 
 _ROOT = Path(__file__).parents[1]
@@ -25,18 +24,21 @@ _PACKAGE_DATA = ("py.typed", "page.*", "*.js", "Dockerfile", "templates/*/*")
 _PROJECT = "source/pyproject.toml"
 
 
-def source_files(has_mesh: bool = False) -> Files:
+def source_files(has_mesh: bool = False, program: bytes | None = None) -> Files:
+    """With a `program`, its Dockerfile builds an image that holds that too."""
     own = distribution("ringavg")
     packages = sorted(
         path.parent for top in _FOLDERS for path in (_ROOT / top).rglob("__init__.py")
     )
-    needs = _needs("ringavg") + (_needs_of_mesh() if has_mesh else [])
+    needs = sorted({*_needs("ringavg"), *(_needs_of_mesh() if has_mesh else [])})
     paths = [_ROOT / name for name in _ROOT_FILES]
     for package in packages:
         for pattern in ("*.py", *_PACKAGE_DATA):
             paths += sorted(path for path in package.glob(pattern) if not path.name.startswith("."))
     files = {_installed_name(path): path.read_text(encoding="utf-8") for path in paths}
     files["Dockerfile"] = files["ringavg/deploy/Dockerfile"]
+    files["Dockerfile"] += fill("program/Dockerfile") if program else ""
+    files["limits.txt"] = fill("source/limits.txt.j2", version=__version__, needs=needs)
     files["constraints.txt"] = fill(
         "source/constraints.txt.j2", versions=_installed_versions(needs)
     )
@@ -45,34 +47,24 @@ def source_files(has_mesh: bool = False) -> Files:
         version=__version__,
         python=own.metadata["Requires-Python"],
         needs=needs,
+        needs_of_mesh=_needs_of_mesh(),
         packages=[_installed_name(package).replace("/", ".") for package in (_ROOT, *packages)],
         data=_PACKAGE_DATA,
     )
     if licence := own.read_text("licenses/LICENSE"):
         files["LICENSE"] = licence
-    return {f"source/{name}": text for name, text in files.items()}
+    return {f"source/{name}": content for name, content in {**files, ARCHIVE: program}.items()}
 
 
-def version_of(fleet: Fleet) -> str | None:
-    found = fleet.has(_PROJECT) and re.search(r'^version = "(.+)"', fleet.text(_PROJECT), re.M)
+def version_of(draft: Draft) -> str | None:
+    found = draft.has(_PROJECT) and re.search(r'^version = "(.+)"', draft.text(_PROJECT), re.M)
     return found[1] if found else None
 
 
-def must_update(fleet: Fleet) -> bool:
-    """Whether its source is gone, or its ids have a gap, which 0.1 and 0.2 cannot run with."""
-    release, has_gaps = version_of(fleet), fleet.ids[-1] > len(fleet.ids)
-    return release is None or (has_gaps and release.startswith(("0.1.", "0.2.")))
-
-
-def update(fleet: Fleet) -> None:
-    """Move the fleet to this version, with all that this version gives an agent."""
-    state_folders.give_to_all(fleet)
-    files = source_files(fleet.is_mesh)
-    for name in fleet.names_in("source"):
-        if name not in files:
-            fleet.remove(name)
-    for name, content in files.items():
-        fleet.write(name, content)
+def replace(draft: Draft, files: Files) -> None:
+    """Give a deployment these `source_files`, and no others."""
+    for name, content in {**dict.fromkeys(draft.names_in("source")), **files}.items():
+        draft.write(name, content)
 
 
 def _installed_name(path: Path) -> str:

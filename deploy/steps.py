@@ -1,12 +1,14 @@
 """The steps that apply a change to a running fleet, in an order that keeps the ring going."""
 
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from .. import __version__
 from ..protocol.text import name_agents, printable
 from . import bridge, mesh, systemd
 from .fleet import Fleet
+from .membership import min_agents
+from .program import ARCHIVE
 
 
 class Steps:
@@ -54,16 +56,23 @@ class Steps:
     def _path(self, name: str) -> str:
         return printable(shlex.quote(str(self._fleet.folder / name)))
 
-    def text(self, headline: str, changed: Collection[int]) -> str:
-        fleet = self._fleet
-        lines = [f"{headline} To apply that, in this order:"]
-        lines += [f"{number}. {line}" for number, line in enumerate(self._lines, 1)]
+    def text(self, headline: str, changed: Collection[int], is_gradual: bool = False) -> str:
+        """`is_gradual` says that agents with and without the change can work together."""
+        fleet, lines = self._fleet, [numbered(headline, self._lines)]
         others = [id for id in fleet.ids if id not in changed]
         restarting = [id for id in others if self._restarts(f"agent-{id}")]
         if fleet.has_changed("source/"):
             lines.append(
                 f"The ring moves to ringavg {__version__}, and all its processes must run one "
                 "version. So every host restarts, and results may pause until all have."
+            )
+        elif restarting and is_gradual:
+            meanwhile = "This ring has no --min-agents, so it pauses during each restart"
+            if needed := min_agents(fleet):
+                meanwhile = f"The ring goes on while {needed} agents count"
+            lines.append(
+                "Each of these agents restarts, and keeps its state. Take one host at a time, and "
+                f"stop if a step fails. {meanwhile}."
             )
         elif restarting:
             lines.append(
@@ -75,5 +84,10 @@ class Steps:
         return "\n".join(lines)
 
     def _restarts(self, folder: str) -> bool:
-        files = ("roster.txt", systemd.SETTINGS)
+        files = ("roster.txt", systemd.SETTINGS, ARCHIVE)
         return any(self._fleet.has_changed(f"{folder}/{name}") for name in files)
+
+
+def numbered(headline: str, steps: Sequence[str]) -> str:
+    lines = (f"{number}. {step}" for number, step in enumerate(steps, 1))
+    return "\n".join([f"{headline} To apply that, in this order:", *lines])

@@ -9,38 +9,67 @@ from .templating import fill
 
 USER = "ringavg"
 RINGAVG = "/opt/ringavg/bin/ringavg"
-PYTHON = "/opt/ringavg/bin/python"
 SETTINGS = "ringavg.env"
+
+# It stands above a variable that `deploy add` must not copy, and that overrides a shared one.
+_OWN = "# For this agent alone:\n"
+_VALUE = r""""(?:[^"\\]|\\.)*"|'[^']*'|[^\n]*"""
+# One line of an environment file, or one variable, whose quotes may hold line breaks.
+_ENTRY = re.compile(rf"(?:(?P<own>{_OWN})?(?P<name>\w+)=(?P<value>{_VALUE}))?[^\n]*\n", re.S)
 
 
 def environment_file(settings: Mapping[str, object]) -> str:
-    return fill("hosts/ringavg.env.j2", settings=settings)
+    """Both systemd and a shell can load it."""
+    return with_settings("", settings)
 
 
 def setting_in(text: str, key: str) -> str | None:
     """Its value in an environment file, which its owner may have edited."""
-    if not (found := re.findall(rf"^{variable(key)}=(.*?)\s*$", text, re.M)):
+    if not (found := [entry for entry in _entries(text) if entry["name"] == variable(key)]):
         return None
-    value: str = found[-1]
+    value: str = found[-1]["value"].strip()
     if len(value) > 1 and value[0] == value[-1] == "'":
         return value[1:-1]
     return re.sub(r'\\(["\\$`])', r"\1", value.removeprefix('"').removesuffix('"'))
 
 
 def with_settings(text: str, settings: Mapping[str, object]) -> str:
-    """The same environment file with these settings. None removes one, and other lines stay."""
-    lines = (text if text.endswith("\n") else text + "\n").splitlines(keepends=True)
-    for key, value in settings.items():
-        places = [at for at, line in enumerate(lines) if line.startswith(f"{variable(key)}=")]
-        for at in places:
-            lines[at] = ""
-        if value is not None:
-            lines.insert(places[-1] if places else len(lines), environment_file({key: value}))
-    return "".join(lines)
+    return with_variables(text, {variable(key): value for key, value in settings.items()})
+
+
+def with_variables(text: str, variables: Mapping[str, object], is_own: bool = False) -> str:
+    """The same environment file with these variables. None removes one, and other lines stay."""
+    shared: dict[str | int, str] = {}
+    own: dict[str | int, str] = {}
+    for number, entry in enumerate(_entries(text)):
+        (own if entry["own"] else shared)[entry["name"] or number] = entry[0]
+    changed = own if is_own else shared
+    for name, value in variables.items():
+        changed[name] = "" if value is None else f"{_OWN * is_own}{name}={_quoted(value)}\n"
+    return "".join([*shared.values(), *own.values()])
+
+
+def without_own_variables(text: str) -> str:
+    return "".join(entry[0] for entry in _entries(text) if not entry["own"])
+
+
+def _entries(text: str) -> list[re.Match[str]]:
+    return list(_ENTRY.finditer(text.removesuffix("\n") + "\n")) if text else []
+
+
+def _quoted(value: object) -> str:
+    """Inside double quotes, systemd and a shell undo the same escapes."""
+    escaped = re.sub(r'(["\\$`])', r"\\\1", str(value))
+    return f'"{escaped}"'
 
 
 def unit_name(service: str) -> str:
     return f"ringavg-{service}.service"
+
+
+def user_in(unit: str) -> str:
+    """The user that it runs as, if that is a plain name, which an installer can hold."""
+    return [USER, *re.findall(r"^User=([\w.-]+)\s*$", unit, re.M)][-1]
 
 
 def member_unit(
@@ -51,13 +80,13 @@ def member_unit(
 
 
 def member_service(name: str, command: Sequence[str], restart: str, user: str = USER) -> Files:
-    return {**member_unit(name, name, command, restart, user, SETTINGS), **_installer(name, user)}
+    return {**member_unit(name, name, command, restart, user, SETTINGS), **installer(name, user)}
 
 
 def broker_service(port: int) -> Files:
     # With a user of its own, its key is safe from a coordinator on the same host.
     user = "ringavg-broker"
-    return {**_unit("broker", "broker", user, port=port), **_installer("broker", user)}
+    return {**_unit("broker", "broker", user, port=port), **installer("broker", user)}
 
 
 def _unit(service: str, folder: str, user: str, **details: object) -> Files:
@@ -65,5 +94,5 @@ def _unit(service: str, folder: str, user: str, **details: object) -> Files:
     return {unit_name(service): text}
 
 
-def _installer(folder: str, user: str) -> Files:
+def installer(folder: str, user: str) -> Files:
     return {"install.sh": fill("hosts/install.sh.j2", folder=folder, user=user)}

@@ -16,12 +16,6 @@ def fill(template: str, /, **values: object) -> str:
     return _ENVIRONMENT.get_template(template).render(values)
 
 
-def _systemd_string(value: object) -> str:
-    """For an environment file. Inside double quotes, systemd and a shell undo the same escapes."""
-    escaped = re.sub(r'(["\\$`])', r"\\\1", str(value))
-    return f'"{escaped}"'
-
-
 def systemd_word(word: str) -> str:
     """For a unit's command, in which systemd expands % and $ even inside quotes."""
     if re.fullmatch(r"[\w.,:=/+-]+", word, re.A):
@@ -59,7 +53,6 @@ _ENVIRONMENT = jinja2.Environment(
 )
 _ENVIRONMENT.filters.update(
     variable=variable,
-    systemd=_systemd_string,
     yaml=_yaml_string,
     compose=_compose_string,
     mosquitto=mosquitto_pattern,

@@ -32,7 +32,47 @@ def read_ids(text: str, source: str) -> tuple[int, ...]:
         ) from None
 
 
-class DeploySettings(RingSettings, RingInputSettings):
+class ProgramSettings(Settings):
+    """What the agents run. `deploy update` takes these too."""
+
+    program: Annotated[
+        Path | None,
+        About(
+            "Run this as each agent: a Python file, or a folder with its requirements.txt or "
+            "pyproject.toml.",
+            "PATH",
+            has_variable=False,
+        ),
+    ] = None
+    entry: Annotated[
+        Path | None,
+        About("The file of that folder to run. Default: main.py.", "FILE", has_variable=False),
+    ] = None
+    env: Annotated[
+        tuple[str, ...],
+        Field(repr=False),
+        About(
+            "A variable for every agent, or for agent ID alone. With no =VALUE, it has the value "
+            "that it has here.",
+            "[ID:]NAME=VALUE",
+            has_variable=False,
+        ),
+    ] = ()
+
+    @model_validator(mode="after")
+    def _check_entry(self) -> Self:
+        if self.entry and not (self.program and not self.program.is_file()):
+            raise InputError("--entry names a file in a folder; give that folder with --program")
+        return self
+
+
+class UpdateSettings(ProgramSettings):
+    unset: Annotated[
+        tuple[str, ...], About("Remove a variable of --env.", "[ID:]NAME", has_variable=False)
+    ] = ()
+
+
+class DeploySettings(ProgramSettings, AbsenceSettings, RingSettings, RingInputSettings):
     out: Annotated[Path, About("The folder to write.", "DIR")]
     size: Annotated[
         int | None,
@@ -51,6 +91,21 @@ class DeploySettings(RingSettings, RingInputSettings):
         if self.private and not self.is_given("private"):
             raise InputError(
                 "RINGAVG_PRIVATE is set, but deploy reads only flags; give --private, or unset it"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_inputs_are_not_shipped(self) -> Self:
+        file, folder = self.file, self.program
+        if (
+            self.private
+            and file
+            and folder
+            and Path(file).resolve().is_relative_to(folder.resolve())
+        ):
+            raise InputError(
+                "--file lies in the folder of --program, so every agent would get every private "
+                "input; move it out"
             )
         return self
 
@@ -121,12 +176,11 @@ class HubSettings(Settings):
     )
 
 
-class HostsSettings(DeploySettings, AbsenceSettings, HubSettings, ReadingSettings, ViewSettings):
+class HostsSettings(DeploySettings, HubSettings, ReadingSettings, ViewSettings):
     host: Annotated[
         tuple[str, ...],
         About("With --links mesh: each agent's host, in the ring's order.", "H[:PORT]"),
     ] = ()
-    program: Annotated[Path | None, About("Run this as each agent's service.", "FILE.py")] = None
     standby: Annotated[bool, About("Add a second coordinator, for another host.")] = False
     timeout: Timeout = DEFAULT_TIMEOUT_S
     insecure: Insecure = False

@@ -9,10 +9,10 @@ from ...deploy import changes
 from ...deploy.compose import write_compose
 from ...deploy.hosts import write_hosts
 from ...deploy.kubernetes import write_kubernetes
-from ...settings.deploy import DeploySettings, HostsSettings, KubernetesSettings
+from ...settings.deploy import DeploySettings, HostsSettings, KubernetesSettings, UpdateSettings
 from ..flags import TAKES_VALUES, with_flags
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="What `deploy hosts` wrote.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="What `deploy` wrote.")]
 Texts = list[str] | None
 GroupSize = Annotated[
     int | None,
@@ -33,7 +33,7 @@ command = Typer(
       ringavg deploy compose --size 7 --out ring
       ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
       ringavg deploy kubernetes --size 50 --out ring
-      ringavg deploy add ring
+      ringavg deploy update ring --program app
     """,
 )
 
@@ -41,11 +41,11 @@ command = Typer(
 @command.command(context_settings=TAKES_VALUES)
 @with_flags
 def compose(settings: DeploySettings) -> None:
-    """Write a Docker Compose project that takes one average.
+    """Write a Docker Compose project that runs your program, or takes one average.
 
     \b
     Examples:
-      ringavg deploy compose --size 7 --out ring
+      ringavg deploy compose --size 5 --program app --env 2:LIMIT=11 --out ring
       ringavg deploy compose 20.5 21 -3 --private --links direct --out ring
       cd ring && docker compose up --exit-code-from coordinator
     """
@@ -62,7 +62,7 @@ def hosts(settings: HostsSettings) -> None:
 
     \b
     Examples:
-      ringavg deploy hosts --size 5 --broker mqtts://hub.local --out ring
+      ringavg deploy hosts --size 5 --program app --broker mqtts://hub.local --out ring
       ringavg deploy hosts --size 5 --topic 'rooms/{id}' --every 10 --max-age 900 --out ring
       ringavg deploy hosts --links mesh --host a --host b --host c --program loop.py --out ring
     """
@@ -72,11 +72,11 @@ def hosts(settings: HostsSettings) -> None:
 @command.command(context_settings=TAKES_VALUES)
 @with_flags
 def kubernetes(settings: KubernetesSettings) -> None:
-    """Write Kubernetes manifests that take one average.
+    """Write Kubernetes manifests that run your program, or take one average.
 
     \b
     Examples:
-      ringavg deploy kubernetes --size 50 --out ring
+      ringavg deploy kubernetes --size 50 --program app --image registry.example/app --out ring
       ringavg deploy kubernetes --size 50 --private --fast --links direct --out ring
       ringavg deploy kubernetes --size 50 --broker mqtts://mq --login-secret mq --out ring
     """
@@ -96,12 +96,15 @@ def add(
         Texts, Option(metavar="PATH=VALUE", help="Its device on a shared topic.")
     ] = None,
     host: Annotated[Texts, _HOST] = None,
+    env: Annotated[
+        Texts, Option(metavar="[ID:]NAME=VALUE", help="A variable for the new agents alone.")
+    ] = None,
     group_size: GroupSize = None,
 ) -> None:
     """Add agents to a ring of hosts. A private ring takes only whole groups.
 
-    Each gets the settings of the last agent. A name or topic that the others number is numbered.
-    For several, give a flag once for each, or once with {id}.
+    Each gets the program and the shared settings of the last agent. A name or topic that the
+    others number is numbered. For several, give a flag once for each, or once with {id}.
 
     \b
     Examples:
@@ -109,7 +112,7 @@ def add(
       ringavg deploy add ring --id 7-9 --host 'pi{id}.local'
     """
     given = changes.Newcomers(value or (), name or (), topic or (), where or (), host or ())
-    print(changes.add(folder, id, given, group_size))
+    print(changes.add(folder, id, given, env or (), group_size))
 
 
 @command.command()
@@ -148,11 +151,15 @@ def renew(
 
 
 @command.command()
-def update(folder: Folder, group_size: GroupSize = None) -> None:
-    """Move a ring of hosts to this version of ringavg. It keeps its settings, secrets and state.
+@with_flags
+def update(folder: Folder, settings: UpdateSettings, group_size: GroupSize = None) -> None:
+    """Move a deployment to this version of ringavg, and to a new program or variables.
+
+    It keeps all else: its settings, secrets and state, and the entry that it had.
 
     \b
-    Example:
+    Examples:
       ringavg deploy update ring
+      ringavg deploy update ring --program app --env 2:LIMIT=7
     """
-    print(changes.update(folder, group_size))
+    print(changes.update(folder, settings, group_size))

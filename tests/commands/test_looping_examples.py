@@ -241,7 +241,7 @@ class Street:
 
     def start_home(self, id):
         env = self.env | {"RINGAVG_ID": str(id), "RINGAVG_STATE_DIR": f"home-{id}"}
-        program = watched.command("chargers", self.story)
+        program = watched.command("chargers.main", self.story)
         self.homes[id] = self.ringavg.start(*program, cwd=self.folder, env=env)
 
     def commands(self, id):

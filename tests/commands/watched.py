@@ -173,5 +173,5 @@ class NoHandover(Story):
 
 
 if __name__ == "__main__":
-    sys.path.insert(0, str(EXAMPLES))
+    sys.path[:0] = [str(EXAMPLES), str(EXAMPLES / "chargers")]
     globals()[sys.argv[2]](importlib.import_module(sys.argv[1])).run()

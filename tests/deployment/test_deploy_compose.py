@@ -11,7 +11,7 @@ from spying import MEAN, exposed, input_flags
 
 from support import ROOT, until
 from support.dashboards import fetch
-from support.deployed import AWKWARD, compose_command
+from support.deployed import ANY_TEXT, AWKWARD, compose_command
 
 # The first build may have to fetch its images and packages.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -200,43 +200,48 @@ async def test_a_private_project_on_direct_links(compose, ringavg, tmp_path):
 
 
 LOOP = """
+import json, os
+import six
 from ringavg import BlockingAgent
 
-with BlockingAgent(state_dir="own") as agent:
-    for total in agent.loop(lambda ring, total: total + ring.sum(ring.id), 0, every=0.1):
-        print(total, flush=True)
+factor = int(open("factor.txt").read())
+with BlockingAgent(state_dir=os.environ.get("FOLDER")) as agent:
+    for total in agent.loop(lambda ring, total: total + factor * ring.sum(ring.id), 0, every=0.1):
+        print(json.dumps([total, six.text_type(os.environ["NO"]), os.environ.get("FOLDER")]))
 """
 
 
-async def test_a_loop_that_is_killed_goes_on_from_its_volumes(compose, ringavg, tmp_path):
+async def test_a_program_keeps_its_state_through_an_update_and_a_kill(compose, ringavg, tmp_path):
     compose.folder = out = tmp_path / "ring"
-    await ringavg("deploy", "compose", "--size", 2, "--out", out).exits()
+    (app := tmp_path / "app").mkdir()
+    for name, text in {"main.py": LOOP, "factor.txt": "1", "requirements.txt": "six"}.items():
+        (app / name).write_text(text)
     # One program names a folder of its own, and the other takes the variable's.
-    programs = {"agent-1": LOOP, "agent-2": LOOP.replace('state_dir="own"', "")}
-    services = {
-        name: {"entrypoint": ["python", "-c", text], "command": []}
-        for name, text in programs.items()
-    }
-    (out / "docker-compose.override.yml").write_text(json.dumps({"services": services}))
+    flags = ["--program", app, "--env", f"NO={ANY_TEXT}", "--env", "1:FOLDER=own"]
+    await ringavg("deploy", "compose", "--size", 2, *flags, "--out", out).exits()
 
-    async def totals_until_killed():
+    def totals():
+        members, found = compose.containers(), []
+        for name, folder in (("agent-1", "own"), ("agent-2", None)):
+            lines = list(map(json.loads, members[name].logs(stderr=False).splitlines()))
+            assert all(line[1:] == [ANY_TEXT, folder] for line in lines)
+            found.append([line[0] for line in lines])
+        return found
+
+    async def start():
         compose.must("up", "--build", "--detach")
-        agents = [compose.containers()[name] for name in programs]
+        await until(lambda: all(len(own) > 3 for own in totals()), "a few steps")
 
-        def printed():
-            return [list(map(float, agent.logs(stderr=False).split())) for agent in agents]
-
-        await until(lambda: all(len(totals) > 3 for totals in printed()), "a few steps")
-        compose.must("kill")
-        return printed()
-
-    before = await totals_until_killed()
-    assert [totals[:3] for totals in before] == [[3, 6, 9]] * 2
-    compose.must("down", "--timeout", "0")
-    newest = max(totals[-1] for totals in before)
-    for totals in await totals_until_killed():
+    await start()
+    assert [own[:3] for own in totals()] == [[3, 6, 9]] * 2
+    compose.must("kill")
+    newest = max(own[-1] for own in totals())
+    (app / "factor.txt").write_text("100")
+    await ringavg("deploy", "update", out, "--program", app).exits()
+    await start()
+    for own in totals():
         # A step may have been stored, and not yet printed.
-        assert totals[0] in (newest, newest + 3) and totals[1] == totals[0] + 3
+        assert own[0] in (newest, newest + 3) and own[1] == own[0] + 300
 
 
 async def test_a_mesh_has_a_network_for_each_link(compose, ringavg, tmp_path):

@@ -271,8 +271,11 @@ def test_each_host_listens_on_a_port_of_its_own(broker, addresses):
             "hosts",
             [f"agent-{id}/{name}" for id in "123" for name in ("identity.pem", "ringavg.env")],
         ),
-        ("compose", ["docker-compose.yml", *(f"keys/agent-{id}.pem" for id in "123")]),
-        ("kubernetes", ["ringavg.yaml"]),
+        (
+            "compose",
+            ["deployment.json", "docker-compose.yml", *(f"keys/agent-{id}.pem" for id in "123")],
+        ),
+        ("kubernetes", ["deployment.json", "ringavg.yaml"]),
     ],
 )
 def test_only_the_owner_can_read_private_inputs_and_identities(target, holders, caplog):

@@ -6,6 +6,8 @@ import os
 import re
 import socket
 import ssl
+import sys
+import tarfile
 from pathlib import Path
 
 import kubernetes_validate
@@ -17,7 +19,7 @@ from spying import INPUTS, MEAN, exposed, input_flags
 from ringavg.protocol.messages import Chunk
 from support import program
 from support.brokers import Broker
-from support.deployed import AWKWARD, need_namespaces
+from support.deployed import ANY_TEXT, AWKWARD, need_namespaces
 from support.ports import free_port
 from support.processes import RINGAVG
 from support.relays import Relay
@@ -44,12 +46,17 @@ def crowd(port, secure=lambda client: client):
 
 async def manifests(ringavg, tmp_path, *arguments):
     await ringavg("deploy", "kubernetes", "--out", tmp_path / "ring", *arguments).exits()
+    return objects_in(tmp_path)
+
+
+def objects_in(tmp_path):
     objects = list(yaml.safe_load_all((tmp_path / "ring" / "ringavg.yaml").read_text()))
     for made in objects:
         assert re.fullmatch(r"[a-z]([a-z0-9-]{0,55}[a-z0-9])?", made["metadata"]["name"])
         for version in ("1.25", "1.37"):
             kubernetes_validate.validate(made, version, strict=True)
-    return {(made["kind"], made["metadata"]["name"].rpartition("-")[2]): made for made in objects}
+    parts = (re.search(r"\w+(-env)?$", made["metadata"]["name"])[0] for made in objects)
+    return {(made["kind"], part): made for made, part in zip(objects, parts, strict=True)}
 
 
 class Kubelet:
@@ -217,6 +224,50 @@ async def test_a_private_pod_gets_only_its_own_secret_and_only_agents_may_dial_i
     assert not exposed(
         json.dumps([v for (kind, _), v in objects.items() if kind != "Secret"]).encode()
     )
+
+
+PROGRAM = """
+import json, os
+from ringavg import BlockingAgent
+from model import FACTOR, STEPS
+
+with BlockingAgent() as agent:
+    for total in agent.loop(lambda ring, total: total + FACTOR * ring.sum(ring.id), 0, steps=STEPS):
+        pass
+print(json.dumps([total, os.environ["NO"], os.environ.get("TOKEN")]))
+"""
+
+
+@pytest.mark.slow
+async def test_the_pods_run_a_program_and_go_on_with_its_next_version(ringavg, mosquitto, tmp_path):
+    (app := tmp_path / "app").mkdir()
+    (app / "main.py").write_text(PROGRAM)
+    (app / "model.py").write_text("FACTOR, STEPS = 1, 2")
+    flags = ["--size", 2, "--broker", mosquitto.url, "--program", app]
+    flags += ["--env", f"NO={ANY_TEXT}", "--env", "2:TOKEN=$(NO)"]
+
+    async def results(objects, image):
+        """The folder `image` stands in for what the Dockerfile makes."""
+        with tarfile.open(tmp_path / "ring/source/program.tar") as archive:
+            archive.extractall(image, filter="data")
+        (image / "venv").symlink_to(sys.prefix)
+        kubelet = Kubelet(ringavg, tmp_path, objects, moved={"/opt/ringavg-program": str(image)})
+        pods = []
+        for part in ("coordinator", "1", "2"):
+            words, env = kubelet.prepare("Job", part)
+            assert ("TOKEN" in env, "NO" in env) == (part == "2", part != "coordinator")
+            (work := image / f"work-{part}").mkdir()
+            pods.append(ringavg.start(*words, env=env, cwd=work))
+        found = [(await agent.exits()).lines[0] for agent in pods[1:]]
+        pods[0].kill()
+        return found
+
+    objects = await manifests(ringavg, tmp_path, *flags)
+    assert await results(objects, tmp_path / "one") == [[6, ANY_TEXT, None], [6, ANY_TEXT, "$(NO)"]]
+    (app / "model.py").write_text("FACTOR, STEPS = 100, 3")
+    await ringavg("deploy", "update", tmp_path / "ring", "--program", app).exits()
+    after = await results(objects_in(tmp_path), tmp_path / "two")
+    assert after == [[306, ANY_TEXT, None], [306, ANY_TEXT, "$(NO)"]]
 
 
 async def test_the_embedded_broker_raises_its_limit_on_files_too(ringavg):

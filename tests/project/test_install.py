@@ -84,4 +84,8 @@ async def test_a_wheel_and_a_deployed_copy_hold_the_same_files_and_can_deploy(
         await ringavg.start(command, "deploy", "compose", 1, "--out", out, cwd=tmp_path).exits()
         package = out / "source"
         assert files_in(package / "ringavg") == files_in(site / "ringavg")
+    mesh = ["deploy", "compose", 1, "--links", "mesh", "--out", tmp_path / "mesh"]
+    await ringavg.start(command, *mesh, cwd=tmp_path).exits()
+    project = tomllib.loads((tmp_path / "mesh/source/pyproject.toml").read_text())["project"]
+    assert any(need.startswith("eclipse-zenoh") for need in project["dependencies"])
     assert files_in(tmp_path / "from-wheel/source/ringavg") == files_in(package / "ringavg")

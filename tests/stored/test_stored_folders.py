@@ -12,15 +12,24 @@ from samples import unpack
 
 from support import until
 from support.dashboards import sample
-from support.deployed import in_folder, start_unit
+from support.deployed import in_folder, need_namespaces, start_unit
 from support.ports import free_port
 from support.processes import RINGAVG
+from support.walks import ALONE, STAND_INS, run
 
 pytestmark = pytest.mark.slow
 
+PROGRAM = """
+from ringavg import BlockingAgent
+
+with BlockingAgent() as agent:
+    for total in agent.loop(lambda ring, _: ring.sum(ring.id), 0, every=0.5):
+        print("total", total)
+"""
+
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 def settings(path):
@@ -135,6 +144,7 @@ async def test_a_mesh(ringavg, tmp_path):
     ).exits()
     await ringavg("deploy", "remove", ring, "--id", 2).exits()
     await ringavg("deploy", "renew", ring, "--id", 1).exits()
+    await ringavg("deploy", "update", ring).exits()
     await averages((1 + 9 + 50) / 3)
 
 
@@ -143,11 +153,17 @@ async def test_the_services_of_a_compose_project(ringavg, mosquitto, tmp_path):
     before = contents(project)
     await ringavg("deploy", "add", project).fails(2, "deploy hosts")
     assert contents(project) == before
+    await ringavg("deploy", "update", project).exits()
+    assert (project / "docker-compose.yml.old").read_bytes() == before[
+        project / "docker-compose.yml"
+    ]
 
     def start(service):
         # Compose gives `${NAME:-default}` its default.
         given = service["environment"].items()
         environment = {name: text.rpartition(":-")[2].removesuffix("}") for name, text in given}
+        if "volumes" in service:
+            environment["RINGAVG_STATE_DIR"] = str(tmp_path / service["volumes"][0].split(":")[0])
         return ringavg(*service["command"], env=environment | {"RINGAVG_BROKER": mosquitto.url})
 
     services = yaml.safe_load((project / "docker-compose.yml").read_text())["services"]
@@ -155,3 +171,30 @@ async def test_the_services_of_a_compose_project(ringavg, mosquitto, tmp_path):
     for agent in [start(services[f"agent-{id}"]) for id in (1, 2, 3)]:
         assert (await agent.exits()).lines == [pytest.approx(4)]
     await coordinator.exits()
+    assert len(list(tmp_path.glob("*/record.ringavg"))) == 3
+
+
+@pytest.mark.parametrize("name", ["0.1/hosts.txt", "0.2/sensors.txt", "0.3/mesh.txt"])
+def test_the_printed_steps_move_running_hosts_to_this_release(tmp_path, name):
+    """The hosts are set up by that release's own installers. Its source is not stored."""
+    need_namespaces()
+    ring = unpack(name, tmp_path / "ring", free_port)
+    before = contents(ring)
+    (tmp_path / "new.py").write_text(PROGRAM)
+    is_sensors = "sensors" in name
+    steps = [
+        STAND_INS,
+        "mkdir ring/source/ringavg; touch ring/source/constraints.txt",
+        "for script in ring/*/install.sh; do sh $script; done; mv starts earlier-starts",
+        f"ringavg deploy update ring {'' if is_sensors else '--program new.py'} | follow",
+        *([] if is_sensors else [f"logged ringavg-agent-{id} '^total 6'" for id in (1, 2, 3)]),
+        "until [ $(ls -d /var/lib/ringavg-agent-*/state | wc -l) = 3 ]; do sleep 0.1; done",
+    ]
+    run("\n".join(steps), tmp_path, ALONE)
+    earlier, later = (set((tmp_path / n).read_text().split()) for n in ("earlier-starts", "starts"))
+    assert later == earlier - {"ringavg-broker"}
+    after = contents(ring)
+    secrets = [
+        path for path in before if path.suffix in (".pem", ".key") or "password" in path.name
+    ]
+    assert secrets and all(after[path] == before[path] for path in secrets)

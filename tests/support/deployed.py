@@ -11,6 +11,10 @@ from .processes import RINGAVG
 
 # Each character here means something to a shell, systemd, Compose, Kubernetes, YAML or Mosquitto.
 AWKWARD = " a \"b\" 'c' $HOME ${x} $(y) $$ `z` %u %c \\n: é😀\\"
+# A variable may also hold lines, even ones that look like the rest of its file.
+ANY_TEXT = (
+    f'{AWKWARD}\nRINGAVG_ID="9"\r\n# For this agent alone:\nA=\t\x1b\x85\u2028{{{{ 7 }}}}, }} \n'
+)
 
 
 def in_folder(processes, folder, *command, prefix=()):

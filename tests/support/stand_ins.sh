@@ -4,6 +4,7 @@
 [ $$ = 1 ] || { echo "this needs namespaces of its own" >&2; return 1; }
 work=$PWD
 real=$(command -v ringavg)
+python=$(dirname "$real")/python
 mkdir -p layers logs homes
 mount -t tmpfs tmpfs layers
 mkdir layers/upper layers/work
@@ -16,21 +17,30 @@ mkdir layers/lib layers/lib-work
 mount -t overlay overlay -o "lowerdir=/var/lib,upperdir=$work/layers/lib,workdir=$work/layers/lib-work" /var/lib
 ip link set lo up
 echo "127.0.0.1 hub.local" >> /etc/hosts
-rm -rf /opt/ringavg
+rm -rf /opt/ringavg /opt/ringavg-programs
 mkdir -p /opt/ringavg/bin
 ln -s "$real" /opt/ringavg/bin/ringavg
 printf '#!/bin/sh\nfor last; do :; done\ntest -f "$last/pyproject.toml"\n' > /opt/ringavg/bin/pip
 # As on 32-bit Raspberry Pi OS, numpy cannot be imported until OpenBLAS is installed.
 cat > /opt/ringavg/bin/python <<END
 #!/bin/sh
-grep -qs libopenblas0 "$work/installed" && exec "$(dirname "$real")/python" "\$@"
+grep -qs libopenblas0 "$work/installed" && exec "$python" "\$@"
 echo "ImportError: libopenblas.so.0: cannot open shared object file" >&2
 exit 1
 END
 chmod +x /opt/ringavg/bin/pip /opt/ringavg/bin/python
 
 apt-get() { echo "$@" >> "$work/installed"; }
-python3() { :; }
+# A program's virtual environment is real, and so is its pip. It borrows ringavg from the tests.
+python3() {
+  [ "$3" != /opt/ringavg ] || return 0
+  "$python" -m venv --without-pip "$3"
+  "$python" -c 'import site; print(f"import site; site.addsitedir({site.getsitepackages()[0]!r})")' \
+    > "$(echo "$3"/lib/*/site-packages)/borrowed.pth"
+  printf '#!/bin/sh\n/opt/ringavg/bin/pip "$@" || exec %s -m pip "$@" -q --no-index\n' \
+    "$3/bin/python" > "$3/bin/pip"
+  chmod +x "$3/bin/pip"
+}
 sudo() { "$@"; }
 sh() { bash "$@"; }
 journalctl() { cat "$work/logs/$2"; }
@@ -38,7 +48,8 @@ journalctl() { cat "$work/logs/$2"; }
 ssh() {
   [ "$1" != -t ] || shift
   mkdir -p "$work/homes/$1"
-  (cd "$work/homes/$1" && shift && bash -c "$*")
+  local number=${1//[^0-9]/}
+  (export host=${has_network:+host${number:-100}} && cd "$work/homes/$1" && shift && bash -c "$*")
 }
 
 scp() {
@@ -94,6 +105,9 @@ systemctl() {
 
 # Gives the hub the address 10.77.0.100, and agents 1 to $1 those from 10.77.0.1 on.
 network() {
+  has_network=1
+  sed "s/^127.0.0.1 hub.local/10.77.0.100 hub.local/" /etc/hosts > layers/hosts
+  mount --bind layers/hosts /etc/hosts
   mount -t tmpfs tmpfs /run
   ip link add lan up type bridge
   for number in 100 $(seq "$1"); do
@@ -104,7 +118,7 @@ network() {
   done
 }
 
-# Carries out the numbered steps that `deploy add`, `remove` or `renew` printed.
+# Carries out the numbered steps that `deploy add`, `remove`, `renew` or `update` printed.
 follow() {
   tee -a "$work/printed" | grep '^[0-9]*\. .*run: ' > "$work/steps"
   while read -r step <&3; do
@@ -112,9 +126,9 @@ follow() {
     local copied=$(sed -n 's/^[0-9]*\. Copy \(.*\) to the .*/\1/p' <<< "$step")
     local home=$(mktemp -dp "$work/homes")
     [ -z "$copied" ] || cp -r ${copied/ and / } "$home"
-    (cd "$home" && host=host${number:-100} bash -ec "${step#*run: }")
+    (cd "$home" && host=${has_network:+host${number:-100}} bash -ec "${step#*run: }")
   done 3< "$work/steps"
 }
 
-export work
+export work python
 export -f apt-get python3 sudo sh journalctl systemctl

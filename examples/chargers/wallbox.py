@@ -1,4 +1,4 @@
-"""A simulated car charger with a watchdog, for chargers.py.
+"""A simulated car charger with a watchdog, for main.py.
 
 The device is a file, with a line for each command that it has been given. What it draws follows
 from the last line and the clock. So it outlives the program that commands it, keeps its setpoint

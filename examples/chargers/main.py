@@ -1,7 +1,7 @@
 """Car chargers share a street's power limit, by ADMM, and never pass it, whoever dies.
 
     ringavg launch -n 6 --private --min-agents 3 --state-dir state/chargers \
-        -- python examples/chargers.py
+        -- python examples/chargers/main.py
 
 It runs until Ctrl-C. Kill or freeze a home, and its group of three falls back while the other group
 takes up the slack. The state holds only totals, so no home's demand is in it. The chargers are
@@ -33,6 +33,7 @@ time to ramp down: add that time to HANDOVER_S, and bid with the greater of setp
 """
 
 import math
+import os
 import sys
 import time
 from pathlib import Path
@@ -54,7 +55,9 @@ START = {"price": 0.0, "pressure": 0.0, "granted": 0.0, "members": (), "since": 
 
 def own_demand(id: int) -> tuple[float, float]:
     """Stands in for a car. To get x kW costs its owner urgency * (wanted - x)**2 / 2."""
-    return [(11.0, 1.5), (22.0, 0.6), (11.0, 1.2), (7.4, 3.0), (11.0, 1.7), (3.7, 1.0)][id % 6 - 1]
+    cars = [(11.0, 1.5), (22.0, 0.6), (11.0, 1.2), (7.4, 3.0), (11.0, 1.7), (3.7, 1.0)]
+    wanted_kw, urgency = cars[id % 6 - 1]
+    return float(os.environ.get("WANTED_KW", wanted_kw)), urgency
 
 
 def available_kw(ring) -> float:
