@@ -80,8 +80,8 @@ class AtHub(Admission):
             fleet.write(
                 _PASSWORDS, Secret(mosquitto.without_password(fleet.text(_PASSWORDS), user))
             )
-        for name in (name for user in users[1:] for name in fleet.names_in(user)):
-            fleet.remove(name)
+        for sensor in users[1:]:
+            fleet.remove_all(sensor)
         fleet.write(_ACCESS, access.file())
 
     def renew(self, id: int, host: str | None) -> None:

@@ -105,8 +105,7 @@ def remove(folder: Path, given_ids: str, group_size: int | None) -> str:
         for id in ids:
             fleet.ids.remove(id)
             admission.remove(id)
-            for name in fleet.names_in(f"agent-{id}"):
-                fleet.remove(name)
+            fleet.remove_all(f"agent-{id}")
         _change_members(fleet, ids)
         # The coordinators come first, or a ring that needs all its agents would miss these.
         steps.install(*_COORDINATORS, *_HUB, *fleet.agents, "dashboard")

@@ -100,8 +100,8 @@ class Draft:
         for name, content in files.items():
             self.write(f"{folder}/{name}", content)
 
-    def remove(self, name: str) -> None:
-        self._changes[name] = None
+    def remove_all(self, folder: str) -> None:
+        self._changes |= dict.fromkeys(self.names_in(folder))
 
     def has_changed(self, start: str) -> bool:
         """Whether a file whose name starts so has been written."""

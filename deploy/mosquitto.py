@@ -4,6 +4,8 @@ import base64
 import hashlib
 import secrets
 
+import aiomqtt
+
 from ..settings.addresses import is_loopback
 from ..settings.urls import BrokerUrl
 from ..transport.mqtt.topics import Topics
@@ -41,8 +43,6 @@ def member_rights(topics: Topics, address: int) -> list[str]:
 
 
 def covers(filter: str, topic: str) -> bool:
-    import aiomqtt
-
     try:
         return aiomqtt.Topic(topic).matches(filter)
     except ValueError:  # An access list that its owner has edited may hold a bad filter.

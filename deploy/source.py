@@ -63,7 +63,8 @@ def version_of(draft: Draft) -> str | None:
 
 def replace(draft: Draft, files: Files) -> None:
     """Give a deployment these `source_files`, and no others."""
-    for name, content in {**dict.fromkeys(draft.names_in("source")), **files}.items():
+    draft.remove_all("source")
+    for name, content in files.items():
         draft.write(name, content)
 
 

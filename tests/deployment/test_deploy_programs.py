@@ -206,6 +206,18 @@ def test_an_update_replaces_the_program_whole_and_keeps_all_else(target):
         assert old != new and after[name] == before[name].replace(old, new)
 
 
+def test_a_program_that_version_0_3_shipped_is_replaced_and_keeps_its_arguments():
+    write({"main.py": ""})
+    deploy("hosts --size 1 --out ring")
+    unit = Path("ring/agent-1/ringavg-agent-1.service")
+    unit.write_text(unit.read_text().replace("bin/ringavg agent", "bin/python -u program.py -v"))
+    Path("ring/agent-1/program.py").touch()
+    for _ in range(2):
+        deploy("update ring --program app")
+        assert "ExecStart=/opt/ringavg-programs/agent-1/current/run -v\n" in unit.read_text()
+    assert not Path("ring/agent-1/program.py").exists()
+
+
 def test_an_update_keeps_a_copy_of_an_edited_file_and_the_images_repository():
     write({"main.py": ""})
     deploy("kubernetes --size 1 --image registry.example:5000/app:1 --out ring")
