@@ -90,12 +90,10 @@ async def test_turns_that_time_out_are_failures(mosquitto, monitor):
 @pytest.mark.parametrize("kind", ["named", "counted", "partial"])
 async def test_a_first_call_that_always_goes_wrong_is_never_healthy(mosquitto, monitor, kind):
     async def step(k, first):
-        turns = [None, None] if kind == "counted" else [(k, 0), (k, 1)]
-        await together(*(a.average(first if a.id == 3 else 1, turn=turns[0]) for a in agents))
-        # One that is left out of a step's first call is left out of the rest.
-        members = agents[:2] if kind == "partial" and math.isnan(first) else agents
-        highest = await together(*(a.max(a.id, turn=turns[1]) for a in members))
-        assert highest == [len(members)] * len(members)
+        # An agent that the first call lacks can be in the second only if that is another step's.
+        turns = {"counted": [None, None], "named": [(k, 0), (k, 1)], "partial": [2 * k, 2 * k + 1]}
+        await together(*(a.average(first if a.id == 3 else 1, turn=turns[kind][0]) for a in agents))
+        assert await together(*(a.max(a.id, turn=turns[kind][1]) for a in agents)) == [3] * 3
 
     async with ring_of(mosquitto, monitor, 3, min_agents=2 + (kind != "partial")) as agents:
         for k in range(2):
