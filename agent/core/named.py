@@ -362,7 +362,8 @@ class NamedCalls(Calls):
         if isinstance(call.given, LoopSync):
             self._held_for = (turn, turn.next_sync())
             try:
-                accept(average.result, epoch.welcome, average.number, self._record)
+                has_folder = self._journal.has_folder
+                accept(average.result, epoch.welcome, average.number, self._record, has_folder)
             except RefusedError as error:
                 self._held_for = None
                 self._end(Outcome(error))

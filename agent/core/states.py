@@ -12,7 +12,7 @@ from ...protocol.turns import NO_TURN, Turn
 
 _PACKED_NONE = b"N"
 _MAX_PARTS = 256
-_MAX_ANCESTORS = 8
+MAX_ANCESTORS = 8
 
 
 class SyncState:
@@ -38,6 +38,7 @@ class Rank(Struct, frozen=True, order=True, omit_defaults=True):
     accepted: tuple[int, ...] = ()
     version: Count = 0
     stepped: bool = False
+    # The winner's `KeptState.ancestors` reach every member this way.
     ancestors: tuple[Accepted, ...] = ()
     has_state: bool = False
     # Outside a loop, `Lineage` gives the rest.
@@ -52,14 +53,15 @@ class KeptState(NamedTuple):
 
     accepted: Accepted
     state: SyncState
-    # For each earlier job that it has come through, the oldest first: the state that it left with.
+    # For each earlier job in which it made a step, the oldest first: its last sync in that job.
     ancestors: tuple[Accepted, ...] = ()
 
     def ancestors_in(self, job: str | None) -> tuple[Accepted, ...]:
-        """Those of any state that this job makes from it."""
-        if self.accepted.job == job:
+        """The ancestors of any state that this job makes from this one."""
+        inherited_version = self.ancestors[-1].version if self.ancestors else 0
+        if self.accepted.job == job or self.accepted.version == inherited_version:
             return self.ancestors
-        return (*self.ancestors, self.accepted)[-_MAX_ANCESTORS:]
+        return (*self.ancestors, self.accepted)[-MAX_ANCESTORS:]
 
 
 class _Synced(NamedTuple):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from ...protocol.errors import RefusedError
 from ...protocol.messages import Accepted, Verdict, Welcome, recency
+from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from .record import Record, Step
-from .states import KeptState, Rank, SyncState
+from .states import MAX_ANCESTORS, KeptState, Rank, SyncState
 from .sync import Choice, Offer
 
 
@@ -34,7 +35,10 @@ def step_after(turn: Turn, verdict: Verdict, is_loop: bool) -> Step | None:
 
 
 def loop_offer(given: LoopSync, base: KeptState | None, record: Record) -> Offer:
-    """`base` was kept when the call was made. A state that the call has since accepted wins."""
+    """`base` is the state that the step was run on.
+
+    If an earlier try of this sync has accepted another since, the agent must offer that one.
+    """
     if (kept := record.kept) is None:
         assert given.start
         state, rank = given.start, Rank(has_state=not given.start.is_none)
@@ -46,7 +50,7 @@ def loop_offer(given: LoopSync, base: KeptState | None, record: Record) -> Offer
     return Offer(state, rank, True, given.wants_step, given.is_closing)
 
 
-def accept(choice: Choice, welcome: Welcome, number: int, record: Record) -> None:
+def accept(choice: Choice, welcome: Welcome, number: int, record: Record, has_folder: bool) -> None:
     """Keep the chosen state. Raises RefusedError rather than drop one that it does not follow from.
 
     Within a job, the choice always follows from all that was committed. But a job may have begun
@@ -54,19 +58,33 @@ def accept(choice: Choice, welcome: Welcome, number: int, record: Record) -> Non
     """
     rank, job = choice.tally.rank, welcome.job.id
     own = record.kept.ancestors_in(job) if record.kept else ()
-    if own and not _follows_from(own[-1], rank.ancestors):
-        raise RefusedError(
-            f"this agent holds version {own[-1].version} of the loop's state, but the ring has "
-            f"begun anew without it, and is at version {rank.version}; to drop this agent's state, "
-            "start it again with no state in its folder; to go on from it, stop the others, remove "
-            "their state folders, and start all with --forever, this one first",
-            field="state",
-        )
+    # A full list may have dropped its oldest entries, so only the newest can be looked for in it.
+    sought = own[-1:] if len(rank.ancestors) == MAX_ANCESTORS else own
+    if not all(_is_reached(ancestor, rank.ancestors) for ancestor in sought):
+        raise _refusal(own[-1].version, choice, has_folder)
     accepted = Accepted(job, welcome.term, number, rank.version)
     record.kept = KeptState(accepted, choice.state, rank.ancestors)
 
 
-def _follows_from(own: Accepted, ancestors: tuple[Accepted, ...]) -> bool:
-    """A starting state is never yielded, so nothing is lost with it."""
-    of_its_job = (recency(left, None) for left in ancestors if left.job == own.job)
-    return own.version == 0 or recency(own, None) <= max(of_its_job, default=())
+def _is_reached(own: Accepted, ancestors: tuple[Accepted, ...]) -> bool:
+    """Whether a state with these ancestors has been in the job of `own`, and left it no earlier."""
+    return any(
+        other.job == own.job and recency(other, None) >= recency(own, None) for other in ancestors
+    )
+
+
+def _refusal(version: int, choice: Choice, has_folder: bool) -> RefusedError:
+    """The cure spares the folders of other agents, which may be newer than this agent's."""
+    cure = "start this agent again to take the ring's state, or give all a state_dir to keep theirs"
+    if has_folder:
+        holders = name_agents(unpack_ids(choice.tally.winner().holders))
+        cure = (
+            "to drop this agent's state, move its state folder away; to drop the ring's, stop the "
+            f"ring, move away only the folders that hold it, such as those of {holders}, and start "
+            "all agents with forever=True"
+        )
+    return RefusedError(
+        f"this agent holds version {version} of the loop's state, but the ring has gone on without "
+        f"that, and is at version {choice.tally.rank.version}; {cure}",
+        field="state",
+    )

@@ -343,6 +343,66 @@ def test_a_stale_folder_that_seeds_a_new_job_does_not_replace_a_newer_one(ring):
     assert ring.results(late) == [RefusedError]
 
 
+def test_the_cure_for_a_refused_folder_spares_the_newer_ones_of_its_old_ring(ring):
+    hub, old = ring.coordinator(), ring.agents(1, 2, 3)
+    steps_of(ring, old, b"old 1")
+    assert ring.syncs(old[1:], b"old 2") == [b"old 2"] * 2
+    ring.kill(hub, *old)
+    hub, new = ring.coordinator(size=7, min_agents=4), ring.agents(4, 5, 6, 7)
+    steps_of(ring, new, b"new")
+    late = ring.agents(1, 2)
+    ring.run(1)
+    assert ring.syncs(late + new)[:2] == [RefusedError] * 2
+    assert "agents 4, 5, 6, 7" in str(late[0].outcome.error)
+
+    ring.kill(hub, *late, *new)
+    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
+    ring.coordinator(size=7, min_agents=4)
+    agents = ring.agents(*range(1, 8))
+    found = ring.syncs(agents)
+    assert (found if MissedError not in found else ring.syncs(agents)) == [b"old 2"] * 7
+
+
+def test_an_old_state_is_not_dropped_for_having_been_in_a_sync_that_never_committed(ring):
+    hub, old = ring.coordinator(), ring.agents(1, 2, 3)
+    steps_of(ring, old, b"old")
+    ring.kill(hub, *old)
+    hub, new = ring.coordinator(size=8, min_agents=5), ring.agents(4, 5, 6, 7, 8)
+    ring.run(2 * TIMEOUT_S)
+    (one,), before = ring.agents(1), ring.folders[1].kept
+    ring.run(1)
+    assert ring.sums([one, *new], 1, 9) == [6] * 6  # Now their folders have the new job.
+    for agent in (one, *new):
+        agent.is_disk_stuck = agent is not one
+        agent.sync()
+    assert ring.run(1, lambda: ring.folders[1].kept is not before)
+    ring.kill(hub, one, *new)
+    # The new agents make steps of their own, and take them into another job by shrinking.
+    for ids, size in (((4, 5, 6, 7, 8), 8), ((4, 5, 6, 7), (4, 5, 6, 7))):
+        hub, new = ring.coordinator(size=size, min_agents=len(ids)), ring.agents(*ids)
+        steps_of(ring, new, b"new", b"newer")
+        ring.kill(hub, *new)
+    ring.coordinator(size=(1, 4, 5, 6, 7), min_agents=4)
+    one, *new = ring.agents(1, 4, 5, 6, 7)
+    for agent in (one, *new):
+        agent.sync()
+    assert ring.results(one) == [RefusedError]
+    assert ring.folders[1].kept.state.data == b"old"
+
+
+def test_an_agent_with_no_folder_is_not_told_to_move_one(ring):
+    hub, (one, *others) = ring.coordinator(), ring.agents(1, 2, 3, has_folders=False)
+    steps_of(ring, [one, *others], b"old")
+    ring.kill(hub, *others)
+    one.is_cut_off = True
+    ring.coordinator()
+    steps_of(ring, others := ring.agents(2, 3, has_folders=False), b"new")
+    one.reconnect()
+    ring.run(1)
+    assert ring.syncs([one, *others])[0] is RefusedError
+    assert "start this agent again" in str(one.outcome.error)
+
+
 def test_a_shrunk_ring_goes_on_from_the_committed_state_and_takes_a_retired_agent_back(ring):
     hub, agents = ring.coordinator(size=5, min_agents=4), ring.agents(1, 2, 3, 4, 5)
     steps_of(ring, agents, b"one")
