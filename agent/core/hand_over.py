@@ -54,27 +54,33 @@ class HandOver:
         self._context = context
         # The state, and what the syncs that bring it have in common.
         self._arrival, self._meeting = Arrival(), NO_TURN
-        # Of the latest try: whether it is under way, the bytes that it began with, and where.
+        # Whether a try is under way, and how many bytes had come before the latest one.
         self._is_trying, self._start = False, 0
-        self._key: ExchangeKey | None = None
+        # The exchange of the latest try, for as long as its late chunks are kept.
+        self._exchange: ExchangeKey | None = None
         # How long the whole state takes. Until some of it has come, that is only a lower bound.
         self._needed_s, self._is_measured = 0.0, False
         self._vain_tries = 0
-        # That count before the latest try, if it has brought a state that has yet to be of use.
+        # A try that brings the state resets that count. It is kept here until the agent's next
+        # result, since the try was in vain after all if the agent falls behind again before that.
         self._vain_before: int | None = None
         self._sits_out_until = -math.inf
         self._timeout_s = math.inf
 
     # A try, as the rounds of a sync see it
 
-    def count_of(self, digest: bytes) -> int:
-        """How many bytes of this state need not be sent again."""
+    def resume_at(self, digest: bytes) -> int:
+        """How many bytes of this state need not be sent again.
+
+        The partner is told this count, so no late chunk may add to it from now on.
+        """
+        self._exchange = None
         return self._arrival.count if digest == self._arrival.digest else 0
 
     def begin(self, digest: bytes, size: int, turn: Turn, rules: Rules, key: ExchangeKey) -> None:
-        if not self.count_of(digest):
+        if not self.resume_at(digest):
             self._arrival, self._is_measured = Arrival(digest, size), False
-        self._meeting, self._rules, self._key = turn.meeting, rules, key
+        self._meeting, self._rules, self._exchange = turn.meeting, rules, key
         self._is_trying, self._start = True, self._arrival.count
         self._began_at = self._moved_at = self._context.now
 
@@ -91,8 +97,8 @@ class HandOver:
             self._is_measured = True
 
     def keep_late(self, chunk: Chunk) -> None:
-        """The chunks that were on their way when a try was cut may be seconds of a slow link."""
-        if self._is_trying or (chunk.epoch, chunk.number, chunk.exchange) != self._key:
+        """Keep a chunk that comes after its try was cut. A slow link may hold seconds of them."""
+        if self._is_trying or (chunk.epoch, chunk.number, chunk.exchange) != self._exchange:
             return
         at, room = chunk.position * self._rules.chunk_bytes, self.room(chunk.total_bytes)
         if room and self._start + at == self._arrival.count and at + len(chunk.data) <= len(room):
@@ -116,7 +122,7 @@ class HandOver:
                 self._is_trying, agent = False, self._context.address
                 raise WithdrawnError(f"agent {agent} got a damaged state", agents=(agent,))
             raise ValueError("not the chosen state")
-        self._is_trying, self._key = False, None
+        self._is_trying, self._exchange = False, None
         return arrival.data
 
     # What becomes of a try, as the program's calls see it
@@ -131,6 +137,7 @@ class HandOver:
         took_s = ended_at - self._began_at
         if not self._is_measured:
             self._needed_s = took_s * max(1, arrival.size / self._rules.chunk_bytes)
+        # Any try that is cut counts as one vain try, until the next has added to the same state.
         if 0 < self._start < arrival.count:
             self._vain_tries = 1
         else:
@@ -143,7 +150,7 @@ class HandOver:
             # To miss a turn after a quick hand-over has cost the others too little to matter.
             if self._arrival.size >= LARGE_BYTES and self._needed_s > self._rules.beat_s:
                 self._vain_before = self._vain_tries
-            self._arrival, self._key = Arrival(), None
+            self._arrival, self._exchange = Arrival(), None
             self._vain_tries, self._sits_out_until = 0, -math.inf
 
     def note_behind(self) -> None:

@@ -133,7 +133,7 @@ class _StateTrader(Trader):
         if move.seat == _WHO_HAS:
             if self._has:
                 return _HOLDING.pack(True, len(self.state.data))
-            return _HOLDING.pack(False, self._hand_over.count_of(self._winner.digest))
+            return _HOLDING.pack(False, self._hand_over.resume_at(self._winner.digest))
         return self._giving or _NOTHING
 
     def max_bytes(self, move: Move) -> int:

@@ -92,7 +92,11 @@ class Attendance:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
     def is_suspect(self, agent: int, now: float) -> bool:
-        """An agent has longer if one chunk of a large value has been seen to outlast the limit."""
+        """Whether this agent has been silent for so long that a turn need not wait for it.
+
+        On a very slow link, one chunk takes longer than the usual limit. So an agent that has come
+        back from such a silence while it sent a large value is allowed twice that silence.
+        """
         entry, limit_s = self.entries[agent], self._config.suspect_s
         if entry.report.call.large and now > self._impatient_until:
             longest_s = max(entry.silences_s)
@@ -100,7 +104,10 @@ class Attendance:
         return now - entry.heard_at > limit_s
 
     def note_withdrawal(self, now: float) -> None:
-        """A call has given an average up. To wait for a slow link again could fail every turn."""
+        """A call has given an average up. If that was large, stop waiting for slow links a while.
+
+        Otherwise a link that is too slow for the program's timeouts would fail every turn.
+        """
         if starts := [e.called_at for e in self.entries.values() if e.report.call.large]:
             until = now + _IMPATIENCE * (now - max(starts))
             self._impatient_until = max(self._impatient_until, until)

@@ -182,10 +182,10 @@ class Turns:
                         agent
                     )
                 if slow := [agent for agent, report in heard.items() if report.call.sits_out]:
-                    meetings[-1] = self._without(slow, meeting)
+                    meetings[-1] = self._leave_out_slow(meeting, slow)
         return meetings
 
-    def _without(self, slow: list[int], meeting: Meeting) -> Meeting:
+    def _leave_out_slow(self, meeting: Meeting, slow: list[int]) -> Meeting:
         """A sync leaves out the callers whom its state would not reach in time, if it can.
 
         A loop's last state no longer changes, so they do get that.
@@ -194,7 +194,9 @@ class Turns:
         without = replace(meeting, callers=rest, passed=meeting.passed + slow)
         if not rest or self._is_closing(meeting) or self._awaits_next_sync(without):
             return meeting
-        return without if self.are_enough(rest + self._expected(meeting)) else meeting
+        # The averages that follow count only whole groups, although the sync itself takes anyone.
+        able = self._attendance.groups.whole(rest + self._expected(meeting))
+        return without if self.are_enough(able) else meeting
 
     def _leave_out_odd(self, meeting: Meeting, callers: dict[int, Report]) -> None:
         """Leave out the callers whose value differs from a majority's, if the rest are enough.

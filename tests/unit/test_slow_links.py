@@ -3,13 +3,19 @@
 Time is the simulator's. benchmarks/slow_member.py has the same cases on a real link.
 """
 
+import hashlib
 import itertools
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from simulator.plain import AgentSettings, Input, RingSettings
+from ringavg.agent.core.hand_over import HandOver
+from ringavg.protocol.machine import Context
+from ringavg.protocol.turns import checked_turn
+from ringavg.transport.mqtt.topics import Topics
+from simulator.plain import AgentSettings, Input, Privacy, RingSettings
 from simulator.story import Member, Story
 from simulator.world import SlowLink
 
@@ -23,14 +29,14 @@ class Program(Member):
 
     damages_a_chunk = False
 
-    def __init__(self, story, id, size=SIZE, numbers=1, changes=True, timeout_s=None):
+    def __init__(self, story, id, size=SIZE, numbers=1, changes=True, timeout_s=None, privacy=None):
         super().__init__(story, id)
         self.size, self.numbers, self.changes, self.timeout_s = size, numbers, changes, timeout_s
         self.state, self.work_s = self.state_of(0), WORK_S
         # When each of its turns ended and whom it covered, and the errors of its calls.
         self.turns, self.errors = [], []
         self._call, self._running = None, self._run()
-        self.start_agent(AgentSettings())
+        self.start_agent(AgentSettings(privacy=privacy))
         story.after(1, self.step, self._resume, None)
 
     def state_of(self, version):
@@ -212,6 +218,44 @@ def test_an_agent_that_has_given_up_gets_the_state_once_the_others_need_it():
     agents[3].kill()
     assert story.run(lambda: agents[SLOW].turns, due_at)
     assert agents[SLOW].turns[0][1] == "1-2,4"
+
+
+def test_an_agent_that_has_given_up_gets_the_state_once_the_others_need_its_group():
+    story, program = Story(), {"size": 1_000_000, "privacy": Privacy(min_agents=4, group_size=2)}
+    story.uplinks[SLOW], story.downlinks[SLOW] = SlowLink(RATE), SlowLink(RATE)
+    story.coordinator(RingSettings(6, min_agents=4, grace_s=0.1))
+    agents = {id: Program(story, id, **program) for id in (1, 2, 3, 5, 6)}
+    assert story.run(lambda: agents[1].turns, 40)
+    slow = Program(story, SLOW, timeout_s=2, **program)
+    slow.state = b"N"
+    sits_out_for_long = re.compile(r"do not wait for this agent for ([3-9]\d|\d{3}) s")
+    assert story.run(lambda: slow.errors and sits_out_for_long.search(slow.errors[-1]), 90)
+    agents[6].kill()
+    assert story.run(lambda: slow.turns, story.now + 15)
+    assert slow.turns[0][1] == "1-4"
+
+
+def test_a_late_chunk_does_not_move_the_place_from_which_a_partner_resumes():
+    """On direct links, the former partner's chunks may still come while another is asked."""
+    state, turn = bytes(range(250)) * 160, checked_turn(1, False)
+    digest, rules = hashlib.sha256(state).digest(), SimpleNamespace(chunk_bytes=10_000, beat_s=1)
+    hand_over = HandOver(Context(SLOW, "a" * 16, Topics("ring"), 0.0))
+
+    def comes_late(position):
+        where = {"epoch": "first", "number": 1, "exchange": 3, "position": position}
+        data = state[position * 10_000 :][:10_000]
+        hand_over.keep_late(SimpleNamespace(**where, total_bytes=len(state), data=data))
+
+    hand_over.begin(digest, len(state), turn, rules, ("first", 1, 3))
+    hand_over.cut()
+    comes_late(0)
+    assert hand_over.resume_at(digest) == 10_000
+    comes_late(1)
+    hand_over.begin(digest, len(state), turn, rules, ("second", 1, 3))
+    room = hand_over.room(30_000)
+    room[:] = state[10_000:]
+    hand_over.note_progress(30_000)
+    assert hand_over.finish(room) == state
 
 
 def test_a_grace_does_not_buy_a_hand_over_in_every_turn():
