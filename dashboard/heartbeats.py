@@ -102,8 +102,9 @@ class Heartbeats:
             return False
         if self._is_roll_call(state, status, now):
             return False
-        if self.status and state.coordinator == self._coordinator:
-            self.failures += max(0, status.failures - self.status.failures)
+        if self.status:
+            counted = self.status.failures if state.coordinator == self._coordinator else 0
+            self.failures += max(0, status.failures - counted)
         self.status, self.number, self.heard_at = status, state.number, now
         self._coordinator, self.is_closed = state.coordinator, state.closed
         self.refusal, self._just_counted = None, ()

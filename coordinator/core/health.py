@@ -35,7 +35,10 @@ class Setback:
     """
 
     def __init__(self) -> None:
-        self._successes, self._successes_between = MAX_CALLS + 1, 0
+        # The successes since the latest setback. At first they are so many that none stands.
+        self._successes = MAX_CALLS + 1
+        # Those between the last two setbacks, or 0 if they were too many to be of one step.
+        self._successes_between = 0
         # The turn that went wrong, until the same call has succeeded.
         self._turn: Turn | None = None
 
@@ -51,6 +54,7 @@ class Setback:
 
     @property
     def stands(self) -> bool:
+        """A call that has not succeeded within `MAX_CALLS` others is no longer being made."""
         return self._successes <= (MAX_CALLS if self._turn else self._successes_between)
 
 
@@ -111,14 +115,15 @@ class Health:
         # The turn in which each agent's call has timed out since the latest commit.
         self._timeouts: dict[int, Turn] = {}
         self._partial, self._left_out = Setback(), dict[int, Reason]()
-        # Of the latest failure: the agents that had no input, other than by timing out.
+        # What `absences` knows of the latest failure's turn. More agents may yet be added to it.
         self._without_input: dict[int, Reason] = {}
 
     @property
     def left_out(self) -> dict[int, Reason]:
         """Those that the latest partial or failed turn lacked, for as long as that stands."""
         partial = self._left_out if self._partial.stands else {}
-        return partial | (self._without_input if self._failing.stands else {})
+        failed = self._without_input if self._failing.stands else {}
+        return partial | {agent: why for agent, why in failed.items() if why != "late"}
 
     def hear(self, agent: int, before: Report, report: Report) -> None:
         if report.leaving:
@@ -147,17 +152,26 @@ class Health:
         return len(possible) < attendance.needed(attendance.entries)
 
     def _note_timeout(self, agent: int, turn: Turn, before: Report) -> None:
-        """One agent may time out alone, while the ring goes on. Then there are commits between."""
+        """One agent may time out while the ring goes on without it, which is no failure.
+
+        So a timeout counts only if it leaves too few, or is the agent's second since a commit.
+        """
         live = self._attendance.live()
         has_formed = self._ledger.is_leading and live[agent].called_at >= self._turns.formed_at
         if not has_formed or before.call.is_closing:
             return
         earlier, self._timeouts[agent] = self._timeouts.get(agent), turn
         if (earlier and (earlier != turn or before.call.loop)) or self._has_too_few(turn):
-            callers = (other for other, entry in live.items() if entry.report.call.turn == turn)
-            awaited = self._config.ids.difference(callers)
+            awaited = self._awaited(turn, before.call.among)
             cause = f" waiting for {name_agents(awaited)}" if awaited else ""
             self.note_failed_turn(turn, f"{turn} timed out{cause}")
+
+    def _awaited(self, turn: Turn, among: str) -> set[int]:
+        """Those that have yet to reach this turn. The absent count only if the ring needs them."""
+        live = self._attendance.live()
+        expected = live.keys() if self._turns.are_enough(list(live)) else self._config.ids
+        there = (a for a, entry in live.items() if (entry.report.call.turn or NO_TURN) >= turn)
+        return set(unpack_ids(among) or expected).difference(there)
 
     def note_failed_turn(self, turn: Turn, message: str) -> None:
         if turn not in self._failed:
@@ -184,8 +198,7 @@ class Health:
         self._failure = Failure(what, text, number or self._ledger.number, turn)
         self._failures += 1
         self._failing.note(turn)
-        known = self.absences.known.get(turn or NO_TURN, {})
-        self._without_input = {agent: why for agent, why in known.items() if why != "late"}
+        self._without_input = self.absences.known.get(turn or NO_TURN, {})
         if turn:
             self._failed.append(turn)
 
@@ -225,7 +238,11 @@ class Health:
         self.steps.note_sync(version, self._context.now)
 
     def _has_step_failed_unseen(self, sync: Verdict) -> bool:
-        """A version also comes again when a loop resumes or closes, or reruns a step for a loss."""
+        """Whether this sync, which repeats a version, shows a failure that nobody has reported.
+
+        A version is also repeated when a loop resumes or closes, and when a step that has lost a
+        member is run again.
+        """
         steps, reports = self.steps, self._attendance.reports().values()
         if steps.has_failed or any(report.call.is_closing for report in reports):
             return False

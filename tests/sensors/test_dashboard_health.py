@@ -168,6 +168,12 @@ def test_a_call_that_is_no_longer_made_stops_being_current(scene):
     assert not any(scene.alarms())
 
 
+def test_failures_before_a_new_coordinators_first_heartbeat_are_counted(scene):
+    scene.passes(1, failures=5)
+    scene.passes(1, failures=2, coordinator="c" * 16)
+    assert scene.metrics["failures_total"] == 7
+
+
 def test_no_agent_is_called_absent_while_a_new_coordinator_gathers_them(scene):
     def states():
         return {agent.state for agent in scene.monitor.agents()}

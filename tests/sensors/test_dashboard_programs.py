@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from ringavg import AverageError, Coordinator
+from ringavg.agent.sensor import SensorAgent
 from ringavg.dashboard.listening import Listener
 from ringavg.dashboard.monitor import RingMonitor
 from ringavg.dashboard.units import Units
@@ -72,8 +73,10 @@ async def test_turns_that_too_many_skip_are_failures(ringavg, mosquitto, monitor
         (problem,) = monitor.problems()
         assert "the latest turn failed" in problem and "it is cold" in problem
         assert (monitor.beats.failures, values(monitor)) == (3, {})
+        assert [agent.left_out for agent in monitor.agents()] == (
+            ["skipped"] * skippers + [None] * (4 - skippers)
+        )
         if skippers == 2:
-            assert [agent.left_out for agent in monitor.agents()] == [*["skipped"] * 2, None, None]
             await ringavg("status", "--check", "--broker", mosquitto.url).fails(1, problem)
         await together(*(agent.average(2, turn=4) for agent in agents))
         await until(lambda: not monitor.problems())
@@ -85,6 +88,21 @@ async def test_turns_that_time_out_are_failures(mosquitto, monitor):
         for turn in (1, 2):
             await together(agents[0].average(1, turn=turn, timeout=0.05))
         await until(lambda: "turn 2 timed out waiting for agents 2, 3" in str(monitor.problems()))
+
+
+async def test_a_timeout_is_not_blamed_on_an_agent_that_nobody_waits_for(mosquitto, monitor):
+    async with (
+        Coordinator(4, broker=mosquitto.url, min_agents=2, **QUICK),
+        agents_of(mosquitto.url, 1, 2, 3) as agents,
+    ):
+        async with agents_of(mosquitto.url, 4) as leaver:
+            await together(*(agent.average(1, turn=0) for agent in agents + leaver))
+        await together(*(agent.average(1, turn=1) for agent in agents))
+        agents[2].skip("it is cold", turn=9)
+        for turn in (2, 3):
+            await together(agents[0].average(1, turn=turn, timeout=0.05))
+        await until(lambda: monitor.beats.failure and "turn 3" in monitor.beats.failure.message)
+        assert monitor.beats.failure.message == "turn 3 timed out waiting for agent 2"
 
 
 @pytest.mark.parametrize("kind", ["named", "counted", "partial"])
@@ -201,6 +219,22 @@ async def test_a_finished_job_is_no_alarm_and_has_no_current_number(
     await until(lambda: monitor.contact == "ended")
     assert (monitor.problems(), values(monitor)) == ([], {})
     assert {agent.state for agent in monitor.agents()} == {"finished"}
+
+
+@pytest.mark.parametrize("has_reading", [True, False])
+async def test_a_ring_whose_sensors_are_stopped_is_never_finished(mosquitto, monitor, has_reading):
+    async with Coordinator(2, broker=mosquitto.url, forever=True, **QUICK):
+        one, two = (SensorAgent(id, broker=mosquitto.url) for id in (1, 2))
+        async with one, two:
+            for sensor in (one, two):
+                sensor.note_reading(sensor.id, 0) if has_reading else sensor.stand_aside()
+            await until(lambda: monitor.status and monitor.status.phase != "joining")
+            if has_reading:
+                assert await together(one.average(1), two.average(2)) == [1.5] * 2
+        await until(lambda: monitor.status.phase == "joining")
+        assert (monitor.problems()[0], values(monitor)) == ("agents 1, 2 are absent", {})
+    await until(lambda: monitor.contact != "live")
+    assert monitor.problems() and not monitor.snapshot()["finished"]
 
 
 @pytest.mark.parametrize("error", [KeyError, AverageError])
