@@ -218,7 +218,11 @@ class Ring:
     def end_job(self, error: RingError) -> None:
         """Tell the job's agents why. Then begin another job, unless they will not come to it."""
         reports = self.attendance.reports(self.attendance.live())
-        agents = [a for a, report in reports.items() if not report.memory or report.memory.job]
+        # The report of an agent that has just been welcomed does not show its job yet.
+        entries = self.attendance.entries
+        agents = [
+            a for a, r in reports.items() if entries[a].welcome or not r.memory or r.memory.job
+        ]
         if not (self.config.forever or all(joins_next_job(reports[a]) for a in agents)):
             self.end(error)
             return

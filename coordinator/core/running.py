@@ -128,7 +128,7 @@ class Running:
                 if loop := entry.report.call.loop:
                     ledger.history.note_accepted(loop.accepted, ledger.job)
             return
-        cure = "give the agents --forever, so that they go on from the newest state that is left"
+        cure = "give the agents forever=True, so that they go on from the newest state that is left"
         message = (
             f"this job has ended, since every agent that held version {accepted.version} of the "
             f"loop's state has lost it; keep each one's state_dir, or {cure}"

@@ -437,3 +437,29 @@ def test_a_total_and_a_count_cover_the_same_agents_with_no_sync_before_them(ring
     assert ring.sums(agents[:2], 1, (0, 1)) == [MissedError] * 2
     assert ring.sums(agents[:2], 10, (1, 0)) == [20] * 2
     assert ring.sums(agents, 1, (1, 1)) == [2, 2, MissedError]
+
+
+def test_all_agents_of_a_job_that_ends_as_it_opens_are_told_why(ring):
+    hub, old = ring.coordinator(), ring.agents(1, 2, 3)
+    steps_of(ring, old, b"old")
+    ring.kill(hub, *old)
+    hub, new = ring.coordinator(size=7, min_agents=4), ring.agents(4, 5, 6, 7)
+    steps_of(ring, new, b"new")
+    late = ring.agents(1)
+    ring.run(1)
+    assert ring.syncs(late + new)[0] is RefusedError
+    ring.kill(hub, *late, *new)
+    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
+    agents = ring.agents(*range(1, 8))
+
+    def loses(receiver, message):
+        """No agent can report its welcome, since that report waits for its disk."""
+        if message.get("kind") == "welcome":
+            agents[receiver - 1].is_disk_stuck = True
+
+    ring.loses = loses
+    for agent in agents:
+        agent.sync()
+    ring.coordinator(size=7, min_agents=4)
+    assert ring.results(*agents) == [MissedError] * 7
+    assert all("has lost it" in str(agent.outcome.error) for agent in agents)
