@@ -6,17 +6,15 @@ from abc import ABC, abstractmethod
 from ..protocol.errors import InputError
 from ..protocol.text import printable
 from ..settings.addresses import Address
-from ..settings.connection import DEFAULT_RING
 from ..transport.mqtt.topics import Topics
 from . import bridge, hub, mesh, mosquitto, systemd
 from .certificates import Authority, Issued
 from .fleet import Fleet
 from .folder import IGNORE_SECRETS, Secret
+from .hub import ACCESS, PASSWORDS
 from .membership import coordinator_command
 from .mosquitto import AccessList
-
-_PASSWORDS, _ACCESS = "broker/passwords", "broker/access.acl"
-_BRIDGE = f"{bridge.USER}/{bridge.CONFIGURATION}"
+from .systemd import COORDINATOR_SETTINGS
 
 
 class Admission(ABC):
@@ -42,47 +40,41 @@ class Admission(ABC):
 class AtHub(Admission):
     def __init__(self, fleet: Fleet) -> None:
         super().__init__(fleet)
-        self._url = hub.checked_url(fleet.setting(fleet.agents[0], "broker") or "")
-        self._access = AccessList(fleet.text(_ACCESS))
-
-    def _reading(self, id: int) -> str | None:
-        """The topic of the agent's sensor, if the sensor publishes to the hub."""
-        topic, site = (self._fleet.setting(f"agent-{id}", key) for key in ("topic", "topic_broker"))
-        return None if site else topic
+        self._url = hub.url_of(fleet)
+        self._access = AccessList(fleet.text(ACCESS))
 
     def add(self, id: int, host: str | None) -> None:
-        fleet, access, name, reading = self._fleet, self._access, f"agent-{id}", self._reading(id)
+        fleet, access, name = self._fleet, self._access, f"agent-{id}"
+        reading = fleet.topic_at_hub(name)
         listen = next(itertools.islice(hub.link_addresses(self._url), id - 1, None))
         listens = fleet.setting(name, "listen")
-        fleet.set(f"{name}/{systemd.SETTINGS}", username=name, listen=listen if listens else None)
+        fleet.set(name, username=name, listen=listen if listens else None)
         before = {*access.users, name}
-        hub.admit(access, Topics(fleet.setting(name, "ring") or DEFAULT_RING), id, reading)
+        hub.admit(access, Topics(fleet.ring), id, reading)
         self.renew(id, host)
         for user in set(access.users) - before:
             self._new_password(user)
         if reading and access.may_write(bridge.USER, reading):
-            fleet.write(_BRIDGE, Secret(bridge.with_reading(fleet.text(_BRIDGE), reading)))
-        fleet.write(_ACCESS, access.file())
+            fleet.write(bridge.PATH, Secret(bridge.with_reading(fleet.text(bridge.PATH), reading)))
+        fleet.write(ACCESS, access.file())
 
     def remove(self, id: int) -> None:
-        fleet, access, reading = self._fleet, self._access, self._reading(id)
-        users, others = [f"agent-{id}"], list(filter(None, map(self._reading, fleet.ids)))
+        fleet, access, users = self._fleet, self._access, [f"agent-{id}"]
+        reading = fleet.topic_at_hub(users[0])
+        others = list(filter(None, map(fleet.topic_at_hub, fleet.agents)))
         if reading and reading not in others:
-            users += [
-                u for u in access.users if u[:7] == "sensor-" and access.may_write(u, reading)
-            ]
+            sensors = (user for user in access.users if user.startswith("sensor-"))
+            users += [user for user in sensors if access.may_write(user, reading)]
             access.revoke(bridge.USER, f"write {reading}")
-            if fleet.has(_BRIDGE):
-                text = bridge.without_reading(fleet.text(_BRIDGE), reading, others)
-                fleet.write(_BRIDGE, Secret(text))
+            if fleet.has(bridge.PATH):
+                text = bridge.without_reading(fleet.text(bridge.PATH), reading, others)
+                fleet.write(bridge.PATH, Secret(text))
         for user in users:
             access.remove(user)
-            fleet.write(
-                _PASSWORDS, Secret(mosquitto.without_password(fleet.text(_PASSWORDS), user))
-            )
+            fleet.write(PASSWORDS, Secret(mosquitto.without_password(fleet.text(PASSWORDS), user)))
         for sensor in users[1:]:
             fleet.remove_all(sensor)
-        fleet.write(_ACCESS, access.file())
+        fleet.write(ACCESS, access.file())
 
     def renew(self, id: int, host: str | None) -> None:
         if host is not None:
@@ -91,8 +83,8 @@ class AtHub(Admission):
 
     def _new_password(self, user: str) -> None:
         fleet, password = self._fleet, mosquitto.new_password()
-        others = mosquitto.without_password(fleet.text(_PASSWORDS), user)
-        fleet.write(_PASSWORDS, Secret(others + mosquitto.password_line(user, password)))
+        others = mosquitto.without_password(fleet.text(PASSWORDS), user)
+        fleet.write(PASSWORDS, Secret(others + mosquitto.password_line(user, password)))
         files = hub.credentials(password, fleet.text("broker/ca.pem"))
         fleet.write_all(user, {**files, ".gitignore": IGNORE_SECRETS})
 
@@ -124,17 +116,14 @@ class AtNeighbours(Admission):
 
     def remove(self, id: int) -> None:
         fleet, own = self._fleet, f"agent-{id}"
-        gone = (
-            f"{own}/{mesh.COORDINATOR_SETTINGS}",
-            f"{own}/{systemd.unit_name(f'coordinator-{id}')}",
-        )
+        gone = f"{own}/{COORDINATOR_SETTINGS}", f"{own}/{systemd.unit_name(f'coordinator-{id}')}"
         if fleet.has(gone[0]):
             self._fill_coordinators([gone], sorted(fleet.ids, key=lambda other: other < id))
         self._rewire()
 
     def _fill_coordinators(self, models: list[tuple[str, str]], candidates: list[int]) -> None:
         fleet = self._fleet
-        free = [id for id in candidates if not fleet.has(f"agent-{id}/{mesh.COORDINATOR_SETTINGS}")]
+        free = [id for id in candidates if not fleet.has(f"agent-{id}/{COORDINATOR_SETTINGS}")]
         lacking = mesh.coordinator_count(mesh.reach_of(fleet)) - len(fleet.coordinators())
         for id in free[: max(0, lacking)] if models else ():
             settings, command = fleet.text(models[0][0]), coordinator_command(fleet, models[0][1])
@@ -148,9 +137,9 @@ class AtNeighbours(Admission):
         address = mesh.checked_hosts([host, *others])[0] if host else self.host_of(id)
         fleet.write_all(name, mesh.identity(name, address))
         if host:
-            fleet.set(f"{name}/{systemd.SETTINGS}", mesh=mesh.listening(address))
-            if fleet.has(settings := f"{name}/{mesh.COORDINATOR_SETTINGS}"):
-                fleet.set(settings, peers=f"{address},@{mesh.PEERS_FILE}")
+            fleet.set(name, mesh=mesh.listening(address))
+            if fleet.has(settings := f"{name}/{COORDINATOR_SETTINGS}"):
+                fleet.set_in(settings, peers=f"{address},@{mesh.PEERS_FILE}")
         self._rewire()
 
     def renew_certificates(self) -> None:

@@ -10,7 +10,8 @@ from .folder import Files, Secret
 from .templating import fill, mosquitto_pattern
 
 USER = "bridge"
-CONFIGURATION = "ringavg-bridge.conf"
+_CONFIGURATION = "ringavg-bridge.conf"
+PATH = f"{USER}/{_CONFIGURATION}"
 # What the bridge may write, and its agents read, besides the readings.
 NOTICES = f"{bridged.PREFIX}#"
 
@@ -31,7 +32,12 @@ def files(
         assistant=assistant,
         birth_topic=BIRTH_TOPIC,
     )
-    return {CONFIGURATION: Secret(text), "install.sh": fill("bridge/install.sh.j2")}
+    return {_CONFIGURATION: Secret(text), "install.sh": fill("bridge/install.sh.j2")}
+
+
+def marks_its_replay(text: str) -> bool:
+    """Version 0.3 wrote a bridge that does not."""
+    return bool(_END_OF_REPLAY.search(text))
 
 
 def with_reading(text: str, topic: str) -> str:

@@ -18,17 +18,7 @@ from ..settings.model import several
 from ..tables import Input
 from ..values.contribution import Contribution
 from ..values.typed import parse_value
-from . import (
-    agents,
-    bridge,
-    containers,
-    groups,
-    membership,
-    program,
-    source,
-    state_folders,
-    systemd,
-)
+from . import agents, bridge, containers, groups, membership, program, source, systemd, upgrade
 from .admission import Admission, AtHub, AtNeighbours
 from .fleet import Fleet, holds_fleet
 from .folder import Secret, locked
@@ -37,7 +27,10 @@ from .sensors import check_for_access_list, for_each
 from .steps import Steps
 from .variables import EVERY_AGENT, Variables, read_variables
 
-_UNCHANGED = f"The ring is already on {__version__}; for a new program, give --program."
+_UNCHANGED = (
+    f"Nothing has changed: the folder already has ringavg {__version__}, and any program and "
+    "variables that you gave."
+)
 _HUB = ("broker", bridge.USER)
 _COORDINATORS = ("coordinator", "standby")
 
@@ -145,25 +138,18 @@ def update(folder: Path, settings: UpdateSettings, group_size: int | None) -> st
         return containers.update(folder, settings) or _UNCHANGED
     with _opened(folder) as (fleet, admission, steps):
         groups.regroup(fleet, (), group_size)
-        _move_to_this_version(fleet)
+        _set_variables(fleet, read_variables(settings.env, fleet.ids, settings.unset))
+        for agent in fleet.agents if settings.insecure else ():
+            fleet.set(agent, insecure=1)
+        upgrade.to_this_release(fleet)
         if isinstance(admission, AtNeighbours):
             admission.update()
         _ship_program(fleet, settings)
-        _set_variables(fleet, read_variables(settings.env, fleet.ids, settings.unset))
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (file.partition("/")[0] for file, _ in fleet.coordinators())
-        steps.install(*leaders, *fleet.agents, "dashboard")
+        steps.install(*_HUB, *leaders, *fleet.agents, "dashboard")
         text = steps.text("The ring is updated.", (), is_gradual=group_size is None)
     return text if fleet.has_changed("") else _UNCHANGED
-
-
-def _move_to_this_version(fleet: Fleet) -> None:
-    """Its source, its installers, and the state folders that earlier versions did not give."""
-    source.replace(fleet, source.source_files(fleet.is_mesh))
-    state_folders.give_to_all(fleet)
-    for name in (*_COORDINATORS, *fleet.agents, "dashboard"):
-        if fleet.has(unit := f"{name}/{systemd.unit_name(name)}"):
-            fleet.write_all(name, systemd.installer(name, systemd.user_in(fleet.text(unit))))
 
 
 def _ship_program(fleet: Fleet, settings: UpdateSettings) -> None:
@@ -174,16 +160,15 @@ def _ship_program(fleet: Fleet, settings: UpdateSettings) -> None:
         settings, fleet.folder, fleet.data(last) if fleet.has(last) else None
     ):
         for name in fleet.agents:
-            unit = agents.running_program(fleet.text(f"{name}/{systemd.unit_name(name)}"), name)
+            unit = agents.running_program(fleet.text(systemd.unit_path(name)), name)
             files = {program.ARCHIVE: archive, "program.py": None, systemd.unit_name(name): unit}
             fleet.write_all(name, files)
-            fleet.set(f"{name}/{systemd.SETTINGS}", forever=1)
 
 
 def _set_variables(fleet: Fleet, variables: Variables) -> None:
     for id in fleet.ids:
         if variables.get(EVERY_AGENT) or variables.get(id):
-            name = f"agent-{id}/{systemd.SETTINGS}"
+            name = systemd.settings_path(f"agent-{id}")
             fleet.write(name, Secret(agents.with_variables(fleet.text(name), variables, id)))
 
 
@@ -222,10 +207,10 @@ def _check_member(fleet: Fleet, id: int) -> None:
 
 def _change_members(fleet: Fleet, ids: Collection[int]) -> None:
     membership.tell_coordinators(fleet)
-    release, has_gaps = source.version_of(fleet), fleet.ids[-1] > len(fleet.ids)
     # Versions 0.1 and 0.2 cannot run with a gap in the ids.
-    if release is None or (has_gaps and release.startswith(("0.1.", "0.2."))):
-        _move_to_this_version(fleet)
+    has_gaps = fleet.ids[-1] > len(fleet.ids)
+    if source.version_of(fleet) is None or (has_gaps and source.is_before(fleet, "0.3")):
+        upgrade.to_this_release(fleet)
     if fleet.is_private:
         membership.update_rosters(fleet, ids)
 

@@ -1,61 +1,27 @@
 """Writes the folder of a ring in containers, for Compose or Kubernetes, and updates it.
 
-The folder keeps a record of all that its one YAML file is made from, secrets included. An update
-changes that record, and writes the file again.
+An update changes the folder's record, and writes the YAML file again from that.
 """
 
 import hashlib
 import re
-import shlex
 from pathlib import Path
-from typing import Any, Literal
-
-import yaml
-from pydantic import BaseModel, ValidationError
 
 from .. import __version__
-from ..protocol.errors import InputError
-from ..protocol.text import printable
-from ..settings.agent import SharedAgentSettings
 from ..settings.connection import DEFAULT_JOIN_TIMEOUT_S, client_id_of
 from ..settings.deploy import DeploySettings, KubernetesSettings, ProgramSettings, UpdateSettings
 from ..settings.inputs import RingInputSettings
-from ..settings.model import variable
-from ..transport.mqtt.topics import Topics
 from . import program, source
-from .folder import Draft, Files, Secret, locked, write_folder
-from .plan import ROSTER_FILE, Keys, Plan, PlannedAgent, logger
+from .folder import Draft, Files, Secret, locked, shown, write_folder
+from .plan import Plan, logger
+from .record import COMPOSE, MANIFESTS, RECORD, Cluster, Record, read_record
 from .steps import numbered
 from .templating import fill
-from .variables import Variables, changed, read_variables, variables_of
+from .variables import changed, read_variables, variables_of
 
-_RECORD, _COMPOSE, _MANIFESTS = "deployment.json", "docker-compose.yml", "ringavg.yaml"
 _PROGRAM = f"source/{program.ARCHIVE}"
 # The record holds what has come of these flags, and not the flags.
 _SPENT = {*RingInputSettings.names(), *ProgramSettings.names(), "out", "force", "ca_file", "image"}
-
-
-class Cluster(BaseModel):
-    """The broker of a ring in Kubernetes."""
-
-    broker: str
-    ca: str | None
-    tls_secret: str | None
-    # If the ring has its own: the certificate and the key of "server" and of "client".
-    own_broker: dict[str, tuple[str, str]] = {}
-
-
-class _Record(BaseModel):
-    format: Literal[1] = 1
-    flags: dict[str, Any]
-    members: list[PlannedAgent]
-    keys: Keys | None
-    variables: Variables = {}
-    # Compose has none.
-    cluster: Cluster | None = None
-    image: str = "ringavg"
-    # The hash of the YAML file as it was written, which shows whether its owner has edited it.
-    written: str = ""
 
 
 def write(
@@ -73,7 +39,7 @@ def update(folder: Path, settings: UpdateSettings) -> str | None:
     """Gives the steps that apply it, or None if nothing has changed."""
     with locked(folder):
         draft = Draft(folder)
-        record = _read_record(draft)
+        record = read_record(draft)
         plan = _updated_plan(draft, record, settings)
         sources = source.source_files(plan.settings.is_mesh, plan.program)
         source.replace(draft, sources)
@@ -83,10 +49,10 @@ def update(folder: Path, settings: UpdateSettings) -> str | None:
         if not is_new and plan.variables == record.variables:
             return None
         steps = _steps(plan, record.cluster, image, is_update=True)
-        name = _MANIFESTS if record.cluster else _COMPOSE
+        name = MANIFESTS if record.cluster else COMPOSE
         if draft.has(name) and _hash(draft.text(name)) != record.written:
             draft.write(f"{name}.old", Secret(draft.text(name)))
-            old = _shown(folder / f"{name}.old")
+            old = shown(folder / f"{name}.old")
             steps.insert(0, f"If you had edited {name}, carry your edits over from {old}.")
         for file, content in _files(plan, record.cluster, image).items():
             draft.write(file, content)
@@ -94,14 +60,16 @@ def update(folder: Path, settings: UpdateSettings) -> str | None:
     return numbered("The ring is updated.", steps) + "\nEvery agent keeps its state."
 
 
-def _updated_plan(draft: Draft, record: _Record, given: UpdateSettings) -> Plan:
-    model = KubernetesSettings if record.cluster else DeploySettings
-    settings = model.of(**record.flags, out=draft.folder)
+def _updated_plan(draft: Draft, record: Record, given: UpdateSettings) -> Plan:
+    flags = record.flags | {"out": draft.folder}
+    if record.cluster:
+        flags |= {"insecure": True} if given.insecure else {}
+    settings = (KubernetesSettings if record.cluster else DeploySettings).of(**flags)
     earlier = draft.data(_PROGRAM) if draft.has(_PROGRAM) else None
     changes = read_variables(given.env, [member.id for member in record.members], given.unset)
     archive = program.pack(given, draft.folder, earlier) or earlier
     variables = changed(record.variables, changes)
-    return Plan(Topics(settings.ring), record.members, settings, record.keys, archive, variables)
+    return Plan(record.members, settings, record.keys, archive, variables)
 
 
 def _files(plan: Plan, cluster: Cluster | None, image: str) -> Files:
@@ -116,7 +84,7 @@ def _files(plan: Plan, cluster: Cluster | None, image: str) -> Files:
         client_id_of=client_id_of,
         variables_of=variables_of,
     )
-    record = _Record(
+    record = Record(
         flags=plan.settings.model_dump(mode="json", exclude_unset=True, exclude=_SPENT),
         members=plan.members,
         keys=plan.keys,
@@ -125,7 +93,7 @@ def _files(plan: Plan, cluster: Cluster | None, image: str) -> Files:
         image=image,
         written=_hash(text),
     )
-    texts = {_MANIFESTS if cluster else _COMPOSE: text, _RECORD: record.model_dump_json(indent=1)}
+    texts = {MANIFESTS if cluster else COMPOSE: text, RECORD: record.model_dump_json(indent=1)}
     is_secret = plan.keys or any(plan.variables.values()) or (cluster and cluster.own_broker)
     return {name: Secret(text) if is_secret else text for name, text in texts.items()}
 
@@ -133,13 +101,17 @@ def _files(plan: Plan, cluster: Cluster | None, image: str) -> Files:
 def _steps(plan: Plan, cluster: Cluster | None, image: str, is_update: bool) -> list[str]:
     out = plan.settings.out
     if not cluster:
-        return [f"In {_shown(out)}, run: {_compose_up(plan)}"]
-    build = f"docker build -t {image} {_shown(out / 'source')} && docker push {image}"
+        return [f"In {shown(out)}, run: {_compose_up(plan)}"]
+    build = f"docker build -t {image} {shown(out / 'source')}"
+    if "/" in image:
+        first = f"To put the image in its registry, run: {build} && docker push {image}"
+    else:
+        first = f"The image names no registry, so load it into each node after you run: {build}"
     jobs = f"job -l app.kubernetes.io/instance={plan.object_name} --cascade=foreground"
     return [
-        f"To put the image where the cluster can pull it, run: {build}",
+        first,
         *[f"Since a Job cannot be changed, run: kubectl delete {jobs}"] * is_update,
-        f"Then run: kubectl apply -f {_shown(out / _MANIFESTS)}",
+        f"Then run: kubectl apply -f {shown(out / MANIFESTS)}",
     ]
 
 
@@ -157,52 +129,5 @@ def _new_image(old: str, sources: Files) -> str:
     return f"{repository}:{__version__}-{digest.hexdigest()[:12]}"
 
 
-def _read_record(draft: Draft) -> _Record:
-    try:
-        if draft.has(_RECORD):
-            return _Record.model_validate_json(draft.data(_RECORD))
-        if draft.has(_COMPOSE):
-            return _record_of_earlier_project(draft)
-        cause = f"it has no {_RECORD}, which versions before 0.4 did not write"
-    except (ValidationError, yaml.YAMLError, LookupError, TypeError, AttributeError):
-        cause = (
-            f"its {_RECORD if draft.has(_RECORD) else _COMPOSE} is damaged, or of a later version"
-        )
-    raise InputError(f"cannot update {_shown(draft.folder)}: {cause}; write it again, with --force")
-
-
-def _record_of_earlier_project(draft: Draft) -> _Record:
-    """Versions before 0.4 kept none, so it is read from their Compose file."""
-    services = yaml.safe_load(draft.text(_COMPOSE))["services"]
-
-    def setting(id: int, key: str) -> str | None:
-        text = services[f"agent-{id}"]["environment"].get(variable(key))
-        return text and re.sub(r"^\$\{VALUE_\d+:-(.*)\}$", r"\1", str(text)).replace("$$", "$")
-
-    def flags_of(service: str) -> dict[str, Any]:
-        found = re.findall(
-            r"--(\S+)(?: (?!--)(\S+))?", " ".join(services[service].get("command", ()))
-        )
-        return {name.replace("-", "_"): value or True for name, value in found}
-
-    ids = range(1, int(setting(1, "size") or 0) + 1)
-    flags = flags_of("coordinator") | {key: setting(1, key) for key in SharedAgentSettings.names()}
-    flags["ring"] = setting(1, "ring")
-    flags["links"] = "mesh" if setting(1, "mesh") else "direct" if setting(1, "listen") else None
-    members = []
-    for id in ids:
-        weight = flags_of(f"agent-{id}").get("weight", setting(id, "weight"))
-        members.append(PlannedAgent(id, setting(id, "value") or str(id), weight))
-    keys = None
-    if flags["private"]:
-        identities = {id: draft.text(f"keys/agent-{id}.pem") for id in ids}
-        keys = Keys(identities, draft.text(f"keys/{ROSTER_FILE}"))
-    return _Record(flags=flags, members=members, keys=keys)
-
-
 def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
-
-
-def _shown(path: Path) -> str:
-    return printable(shlex.quote(str(path)))

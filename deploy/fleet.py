@@ -9,6 +9,7 @@ from pathlib import Path
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from ..settings.connection import DEFAULT_RING
 from ..settings.coordinator import CoordinatorSettings
 from . import systemd
 from .folder import Draft, Secret
@@ -27,7 +28,8 @@ class Fleet(Draft):
                 "deploy hosts`. To change the members of a ring in containers, write it again"
             )
         self.ids = self._members()
-        first = f"agent-{self.ids[0]}"
+        first = self.agents[0]
+        self.ring = self.setting(first, "ring") or DEFAULT_RING
         self.is_mesh = self.setting(first, "mesh") is not None
         self.is_private = self.setting(first, "roster") is not None
 
@@ -45,15 +47,23 @@ class Fleet(Draft):
         return [f"agent-{id}" for id in self.ids]
 
     def setting(self, folder: str, key: str) -> str | None:
-        return systemd.setting_in(self.text(f"{folder}/{systemd.SETTINGS}"), key)
+        return systemd.setting_in(self.text(systemd.settings_path(folder)), key)
 
-    def set(self, name: str, **settings: object) -> None:
-        self.write(name, Secret(systemd.with_settings(self.text(name), settings)))
+    def topic_at_hub(self, agent: str) -> str | None:
+        """The topic of the agent's sensor, if it reads that from the hub."""
+        return None if self.setting(agent, "topic_broker") else self.setting(agent, "topic")
+
+    def set(self, folder: str, **settings: object) -> None:
+        self.set_in(systemd.settings_path(folder), **settings)
+
+    def set_in(self, file: str, **settings: object) -> None:
+        self.write(file, Secret(systemd.with_settings(self.text(file), settings)))
 
     def coordinators(self) -> list[tuple[str, str]]:
         """The names of each coordinator's environment file and unit."""
         places = [(name, name, systemd.SETTINGS) for name in ("coordinator", "standby")]
-        places += [(f"agent-{id}", f"coordinator-{id}", "coordinator.env") for id in self.ids]
+        on_mesh = systemd.COORDINATOR_SETTINGS
+        places += [(f"agent-{id}", f"coordinator-{id}", on_mesh) for id in self.ids]
         found = ((f"{at}/{file}", f"{at}/{systemd.unit_name(unit)}") for at, unit, file in places)
         return [pair for pair in found if self.has(pair[0])]
 

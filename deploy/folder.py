@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -111,6 +112,11 @@ class Draft:
         """The caller must have held the folder `locked` since before the draft was made."""
         with _errors(self.folder, "nothing was changed"):
             _replace(self.folder, self._changes)
+
+
+def shown(path: Path) -> str:
+    """As a word of a command that the user may copy."""
+    return printable(shlex.quote(str(path)))
 
 
 def write_folder(out: Path, files: Files, force: bool) -> None:
@@ -226,12 +232,12 @@ def _remove_empty(out: Path, folder: Path) -> None:
 
 
 def _check(target: Path, force: bool) -> None:
-    shown = printable(str(target))
+    name = printable(str(target))
     if target.is_dir():
-        raise InputError(f"{shown} is a folder, not a file; move it, or choose another --out")
+        raise InputError(f"{name} is a folder, not a file; move it, or choose another --out")
     if os.path.lexists(target) and not force:
         raise InputError(
-            f"{shown} exists; choose another --out, or overwrite it with --force. To change a "
+            f"{name} exists; choose another --out, or overwrite it with --force. To change a "
             "ring and keep its secrets, use deploy update, add, remove or renew"
         )
 

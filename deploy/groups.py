@@ -12,7 +12,6 @@ from ..protocol.groups import Groups
 from ..protocol.text import pack_ids, printable
 from ..settings.agent import SharedAgentSettings
 from ..settings.deploy import read_ids
-from . import systemd
 from .fleet import Fleet
 from .plan import logger
 
@@ -69,7 +68,7 @@ def regroup(fleet: Fleet, changing: Collection[int], group_size: int | None) -> 
     fleet.write(FILE, file_text(known.union(after.all)))
     if group_size is not None:
         for agent in fleet.agents:
-            fleet.set(f"{agent}/{systemd.SETTINGS}", group_size=group_size)
+            fleet.set(agent, group_size=group_size)
 
 
 def _after(fleet: Fleet, changing: Collection[int], size: int) -> Groups:

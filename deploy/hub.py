@@ -14,10 +14,12 @@ from ..transport.mqtt.topics import Topics
 from . import bridge, mosquitto, systemd
 from .agents import HostRing
 from .certificates import Authority
+from .fleet import Fleet
 from .folder import Files, Secret
 from .mosquitto import AccessList
 
 GATEWAY = "gateway"
+PASSWORDS, ACCESS = "broker/passwords", "broker/access.acl"
 # Even 10,000 ports from here miss the dashboard's, and Linux's range of ephemeral ports.
 _FIRST_LINK_PORT = 17401
 
@@ -32,6 +34,10 @@ def checked_url(text: str) -> BrokerUrl:
         raise InputError(f"other hosts cannot reach {url}; give the hub's own name or address")
     # A name that ends in a dot matches no certificate.
     return dataclasses.replace(url, host=url.host.rstrip("."))
+
+
+def url_of(fleet: Fleet) -> BrokerUrl:
+    return checked_url(fleet.setting(fleet.agents[0], "broker") or "")
 
 
 def link_addresses(hub: BrokerUrl) -> Iterator[Address]:

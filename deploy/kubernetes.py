@@ -11,9 +11,8 @@ from ..protocol.text import printable
 from ..settings.deploy import KubernetesSettings
 from ..settings.urls import parse_urls
 from . import containers
-from .certificates import Authority
-from .containers import Cluster
 from .plan import logger, make_plan
+from .record import Cluster
 
 _MAX_PODS = 10_000
 # kubectl apply copies each object into an annotation, and those hold 256 KiB.
@@ -23,7 +22,7 @@ _MAX_OBJECT_BYTES = 250_000
 def write_kubernetes(settings: KubernetesSettings) -> None:
     plan = make_plan(settings, settings.size, _MAX_PODS, "use --agents M, or several rings")
     if settings.broker is None:
-        cluster = _with_own_broker(plan.object_name)
+        cluster = Cluster.with_own_broker(plan.object_name)
     else:
         urls = ",".join(map(str, parse_urls(settings.broker)))
         ca = _certificates(settings.ca_file) if settings.ca_file else None
@@ -43,17 +42,6 @@ def write_kubernetes(settings: KubernetesSettings) -> None:
             "this folder holds every input and identity. Only you can read them here, but so can "
             "anyone who may read Secrets or start pods in the namespace"
         )
-
-
-def _with_own_broker(name: str) -> Cluster:
-    authority, host = Authority.new(is_rsa=False), f"{name}-broker"  # Its key is thrown away.
-    issued = {"server": authority.issue("server", host), "client": authority.issue("client", None)}
-    return Cluster(
-        broker=f"mqtts://{host}:8883",
-        ca=authority.own().certificate,
-        tls_secret=f"{name}-client",
-        own_broker={part: (own.certificate, own.key.text) for part, own in issued.items()},
-    )
 
 
 def _certificates(path: Path) -> str:

@@ -29,17 +29,15 @@ def copy_agent(fleet: Fleet, model: int, new: int, size: int, own: dict[str, obj
     fleet.write(f"{name}/.gitignore", IGNORE_SECRETS)
     fleet.write(f"{name}/install.sh", renamed("install.sh"))
     unit = state_folders.with_new_directory(renamed(systemd.unit_name(old_name)), name)
-    fleet.write(f"{name}/{systemd.unit_name(name)}", unit)
-    for file in (ROSTER_FILE, "program.py"):  # Version 0.3 shipped a program under that name.
+    fleet.write(systemd.unit_path(name), unit)
+    for file in (ROSTER_FILE, ARCHIVE, "program.py"):  # The last is the program of version 0.3.
         if fleet.has(f"{old_name}/{file}"):
-            fleet.write(f"{name}/{file}", fleet.text(f"{old_name}/{file}"))
-    if fleet.has(archive := f"{old_name}/{ARCHIVE}"):
-        fleet.write(f"{name}/{ARCHIVE}", fleet.data(archive))
+            fleet.write(f"{name}/{file}", fleet.data(f"{old_name}/{file}"))
     personal = ("weight", "advertise", "client_id", "password", "topic_username", "topic_password")
     # An agent refuses an id beyond the size.
     settings = dict.fromkeys(personal) | {"id": new, "size": size if new <= size else None} | own
-    shared = systemd.without_own_variables(fleet.text(f"{old_name}/{systemd.SETTINGS}"))
-    fleet.write(f"{name}/{systemd.SETTINGS}", Secret(systemd.with_settings(shared, settings)))
+    shared = systemd.without_own_variables(fleet.text(systemd.settings_path(old_name)))
+    fleet.write(systemd.settings_path(name), Secret(systemd.with_settings(shared, settings)))
 
 
 def coordinator_command(fleet: Fleet, unit: str) -> list[str]:
@@ -55,7 +53,7 @@ def tell_coordinators(fleet: Fleet) -> None:
     size, needed = len(fleet.ids), min_agents(fleet)
     has_gaps = fleet.ids[-1] > size
     for settings, unit in fleet.coordinators():
-        fleet.set(settings, size=size, members=pack_ids(fleet.ids) if has_gaps else None)
+        fleet.set_in(settings, size=size, members=pack_ids(fleet.ids) if has_gaps else None)
         text = _MIN_AGENTS.sub(str(min(size, needed or size)), fleet.text(unit))
         fleet.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
     if not any(_SCHEDULE.search(fleet.text(unit)) for _, unit in fleet.coordinators()):
@@ -80,4 +78,4 @@ def update_rosters(fleet: Fleet, changed: Collection[int]) -> None:
         fleet.write(f"{name}/{ROSTER_FILE}", "".join(f"{line}\n" for line in kept + added))
         own = fleet.setting(name, "min_agents") or ""
         if own.isdigit() and int(own) > len(fleet.ids):
-            fleet.set(f"{name}/{systemd.SETTINGS}", min_agents=len(fleet.ids))
+            fleet.set(name, min_agents=len(fleet.ids))

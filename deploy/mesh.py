@@ -22,7 +22,6 @@ from .hub import listening_host
 from .membership import min_agents
 
 ADDRESS_FILE, ISSUER_FILE, PEERS_FILE = "address.txt", "issuer.pem", "peers.txt"
-COORDINATOR_SETTINGS = "coordinator.env"
 # It holds the --reach that was given, or `_AUTOMATIC`.
 REACH_FILE = "reach.txt"
 VIEWERS = ("viewer", "dashboard")
@@ -135,10 +134,10 @@ def coordinator_files(
 ) -> Files:
     """A coordinator dials its host's agent and that agent's peers, so any one of them may fail."""
     text = systemd.with_settings(settings, {"peers": f"{host},@{PEERS_FILE}"})
-    place = (f"coordinator-{agent}", f"agent-{agent}")
-    user = user_of(agent, is_private)
-    unit = systemd.member_unit(*place, command, "always", user, COORDINATOR_SETTINGS)
-    return {COORDINATOR_SETTINGS: Secret(text), **unit}
+    file, user = systemd.COORDINATOR_SETTINGS, user_of(agent, is_private)
+    service, folder = f"coordinator-{agent}", f"agent-{agent}"
+    unit = systemd.unit(service, folder, user, command=command, restart="always", settings=file)
+    return {file: Secret(text), **unit}
 
 
 def folders(ring: HostRing, addresses: Sequence[Address]) -> dict[str, Files]:

@@ -21,15 +21,13 @@ from ..transport.identities import new_identity
 from ..transport.mqtt.topics import Topics
 from ..values.contribution import Contribution
 from . import program
-from .variables import Variables, read_variables
+from .variables import MAX_VALUE_BYTES, Variables, read_variables
 
 logger = logging.getLogger("ringavg")
 
 IDENTITY_FILE = "identity.pem"
 ROSTER_FILE = "roster.txt"
 
-# Linux starts no process that has a variable of over 128 KiB.
-_MAX_VALUE_BYTES = 100_000
 # Every agent gets the whole roster, so what is written grows with the square of the size.
 _MAX_PRIVATE = 1000
 
@@ -56,7 +54,6 @@ class Keys(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    topics: Topics
     members: list[PlannedAgent]
     settings: DeploySettings
     # Only a private ring has them.
@@ -64,6 +61,10 @@ class Plan:
     # The archive of the user's program, if the agents run one.
     program: bytes | None
     variables: Variables
+
+    @property
+    def topics(self) -> Topics:
+        return Topics(self.settings.ring)
 
     @property
     def size(self) -> int:
@@ -101,7 +102,7 @@ def make_plan(
     settings: DeploySettings, size: int | None, limit: int, cure: str, has_sensors: bool = False
 ) -> Plan:
     """`cure` says what to do about more agents than `limit`. Sensors' agents use no value."""
-    topics, has_values = Topics(settings.ring), settings.values or settings.file is not None
+    has_values = settings.values or settings.file is not None
     if size is not None and size > limit:
         raise InputError(f"{size:,} agents are more than the limit of {limit:,}; {cure}")
     if has_sensors and (size is None or has_values):
@@ -120,7 +121,7 @@ def make_plan(
         raise InputError(
             f"--size is {size}, but the values are for {len(inputs)}; {cure}, or leave out --size"
         )
-    budget_for(settings.max_message_bytes, len(inputs), topics.envelope_bytes)
+    budget_for(settings.max_message_bytes, len(inputs), Topics(settings.ring).envelope_bytes)
     _check_size(settings, len(inputs))
     if not has_sensors:
         _check_inputs(inputs, settings)
@@ -132,7 +133,7 @@ def make_plan(
     if not (settings.fast or settings.is_set("schedule") or settings.is_set("topology")):
         mention_rounds(len(members), "give --schedule fastest")
     keys = _new_keys(len(members)) if settings.private else None
-    return Plan(topics, members, settings, keys, archive, variables)
+    return Plan(members, settings, keys, archive, variables)
 
 
 def mention_rounds(size: int, how: str) -> None:
@@ -180,9 +181,9 @@ def member_of(id: int, own: Input) -> PlannedAgent:
             "only one; choose one --column, or fill the gaps"
         )
     value = json.dumps(own.value, default=float).removesuffix(".0")
-    if len(value) > _MAX_VALUE_BYTES:
+    if len(value) > MAX_VALUE_BYTES:
         raise InputError(
-            f"the value of agent {id} is over {_MAX_VALUE_BYTES:,} bytes, too long for a variable; "
+            f"the value of agent {id} is over {MAX_VALUE_BYTES:,} bytes, too long for a variable; "
             "deploy with --size alone, and give each agent its own --file"
         )
     return PlannedAgent(id, value, None if own.weight is None else repr(float(own.weight)))

@@ -61,6 +61,15 @@ def version_of(draft: Draft) -> str | None:
     return found[1] if found else None
 
 
+def is_before(draft: Draft, release: str) -> bool:
+    """`release` is like "0.4". A folder that has lost its source counts as an old one."""
+
+    def numbers(text: str) -> list[int]:
+        return [int(digits) for digits in re.findall("[0-9]+", text)]
+
+    return numbers(version_of(draft) or "") < numbers(release)
+
+
 def replace(draft: Draft, files: Files) -> None:
     """Give a deployment these `source_files`, and no others."""
     draft.remove_all("source")

@@ -10,8 +10,6 @@ ends in a random mark, and no later ring, or later holder of that id, inherits i
 import re
 import secrets
 
-from . import systemd
-from .fleet import Fleet
 from .templating import fill
 
 STATE_DIR = "state"
@@ -32,16 +30,6 @@ def working_in_directory(unit: str, agent: str) -> str:
     if not found:  # Versions 0.1 and 0.2 wrote none.
         lines += f"StateDirectory={directory}\n"
     return unit.replace(f"WorkingDirectory=/etc/ringavg/{agent}\n", lines)
-
-
-def give_to_all(fleet: Fleet) -> None:
-    """For a fleet of a version before 0.4, whose agents have none."""
-    for agent in fleet.agents:
-        unit = fleet.text(name := f"{agent}/{systemd.unit_name(agent)}")
-        if (changed := working_in_directory(unit, agent)) != unit:
-            fleet.write(name, changed)
-            if not fleet.setting(agent, "state_dir"):
-                fleet.set(f"{agent}/{systemd.SETTINGS}", state_dir=STATE_DIR)
 
 
 def _new_directory(agent: str) -> str:

@@ -1,14 +1,20 @@
 """The steps that apply a change to a running fleet, in an order that keeps the ring going."""
 
-import shlex
 from collections.abc import Collection, Sequence
 
 from .. import __version__
 from ..protocol.text import name_agents, printable
-from . import bridge, mesh, systemd
+from . import bridge, mesh, systemd, upgrade
 from .fleet import Fleet
+from .folder import shown
 from .membership import min_agents
 from .program import ARCHIVE
+
+# By a file that an upgrade may write: the step that comes before its folder is installed.
+_NOTES = {
+    upgrade.DASHBOARD_LOGIN: "The dashboard will ask for a login. Give its visitors that in {}.",
+    upgrade.EARLIER_BRIDGE: "If you had edited the bridge's file, carry your edits over from {}.",
+}
 
 
 class Steps:
@@ -25,6 +31,9 @@ class Steps:
             is_due = any(self._fleet.has_changed(f"{name}/") for name in copied)
             if is_due and folder not in self._done and self._fleet.names_in(folder):
                 self._done.add(folder)
+                for name, note in _NOTES.items():
+                    if name.startswith(f"{folder}/") and self._fleet.has_changed(name):
+                        self.add(note.format(self._path(name)))
                 paths = " and ".join(self._path(name) for name in copied)
                 command = f"sudo sh {folder}/install.sh"
                 self._lines.append(f"Copy {paths} to {self.place(folder)}, and run: {command}")
@@ -54,7 +63,7 @@ class Steps:
         )
 
     def _path(self, name: str) -> str:
-        return printable(shlex.quote(str(self._fleet.folder / name)))
+        return shown(self._fleet.folder / name)
 
     def text(self, headline: str, changed: Collection[int], is_gradual: bool = False) -> str:
         """`is_gradual` says that agents with and without the change can work together."""

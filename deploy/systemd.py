@@ -10,6 +10,8 @@ from .templating import fill
 USER = "ringavg"
 RINGAVG = "/opt/ringavg/bin/ringavg"
 SETTINGS = "ringavg.env"
+# On a mesh, a coordinator shares the folder of an agent.
+COORDINATOR_SETTINGS = "coordinator.env"
 
 # It stands above a variable that `deploy add` must not copy, and that overrides a shared one.
 _OWN = "# For this agent alone:\n"
@@ -67,29 +69,31 @@ def unit_name(service: str) -> str:
     return f"ringavg-{service}.service"
 
 
+def unit_path(folder: str) -> str:
+    return f"{folder}/{unit_name(folder)}"
+
+
+def settings_path(folder: str) -> str:
+    return f"{folder}/{SETTINGS}"
+
+
 def user_in(unit: str) -> str:
     """The user that it runs as, if that is a plain name, which an installer can hold."""
     return [USER, *re.findall(r"^User=([\w.-]+)\s*$", unit, re.M)][-1]
 
 
-def member_unit(
-    service: str, folder: str, command: Sequence[str], restart: str, user: str, settings: str
-) -> Files:
-    """`settings` is the name of its environment file."""
-    return _unit(service, folder, user, command=command, restart=restart, settings=settings)
-
-
 def member_service(name: str, command: Sequence[str], restart: str, user: str = USER) -> Files:
-    return {**member_unit(name, name, command, restart, user, SETTINGS), **installer(name, user)}
+    own = unit(name, name, user, command=command, restart=restart, settings=SETTINGS)
+    return {**own, **installer(name, user)}
 
 
 def broker_service(port: int) -> Files:
     # With a user of its own, its key is safe from a coordinator on the same host.
     user = "ringavg-broker"
-    return {**_unit("broker", "broker", user, port=port), **installer("broker", user)}
+    return {**unit("broker", "broker", user, port=port), **installer("broker", user)}
 
 
-def _unit(service: str, folder: str, user: str, **details: object) -> Files:
+def unit(service: str, folder: str, user: str, **details: object) -> Files:
     text = fill("hosts/ringavg.service.j2", service=service, folder=folder, user=user, **details)
     return {unit_name(service): text}
 

@@ -1,4 +1,4 @@
-"""The variables of `--env`. Their values may be secrets, so no message shows one."""
+"""The variables of `--env`. No message shows a value that may be a secret."""
 
 import os
 import re
@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 
 from ..protocol.errors import InputError
 from ..protocol.text import name_agents
-from ..settings.agent import SharedAgentSettings
+from ..settings.agent import AgentSettings, SharedAgentSettings
 from ..settings.connection import ConnectionSettings
 from ..settings.deploy import read_ids
+from ..settings.inputs import AgentInputSettings, ReadingSettings
 from ..settings.model import variable
 
 EVERY_AGENT = 0
@@ -17,7 +18,7 @@ Variables = dict[int, dict[str, str | None]]
 
 _FORM = re.compile(r"(?:([0-9,-]+):)?([A-Za-z_][A-Za-z0-9_]{0,200})(?:=(.*))?", re.S)
 # Linux starts no process that has a variable of over 128 KiB.
-_MAX_VALUE_BYTES = 100_000
+MAX_VALUE_BYTES = 100_000
 # The surrogates stand for bytes that are not UTF-8. systemd also refuses these noncharacters.
 _NOT_TEXT = re.compile(
     "[\0\ud800-\udfff\ufdd0-\ufdef"
@@ -25,7 +26,7 @@ _NOT_TEXT = re.compile(
     + "]"
 )
 _OF_AN_AGENT = ("id", "size", "value", "weight", "identity", "roster", "min_agents", "forever")
-_OF_ITS_PLACE = ("state_dir", "listen", "topic", "topic_broker", "home", "pod_ip")
+_OF_ITS_PLACE = ("state_dir", "launched_as", "listen", "topic", "topic_broker", "bridged")
 _SETTINGS = (
     *ConnectionSettings.names(),
     *SharedAgentSettings.names(),
@@ -34,6 +35,13 @@ _SETTINGS = (
 )
 # The shell that starts a program sets the first four.
 _TAKEN = {"IFS", "OPTIND", "PPID", "PWD", *map(variable, _SETTINGS)}
+# The other variables of ringavg that an agent reads, and the setting of each.
+_FREE = {
+    variable(key): key
+    for model in (AgentSettings, AgentInputSettings)
+    for key in model.names()
+    if model.about(key).has_variable and key not in _SETTINGS
+}
 
 
 def read_variables(
@@ -50,11 +58,12 @@ def read_variables(
         owners, name, value = _parse(text, "--env", ids)
         if (value := os.environ.get(name) if value is None else value) is None:
             raise InputError(f"--env {name} has no value; give {name}=VALUE, or export it first")
-        if _NOT_TEXT.search(value) or len(value.encode()) > _MAX_VALUE_BYTES:
+        if _NOT_TEXT.search(value) or len(value.encode()) > MAX_VALUE_BYTES:
             raise InputError(
-                f"the value of --env {name} must be UTF-8 text of up to {_MAX_VALUE_BYTES:,} "
+                f"the value of --env {name} must be UTF-8 text of up to {MAX_VALUE_BYTES:,} "
                 "bytes; shorten it, or encode it with base64"
             )
+        _check_setting(name, value)
         for id in owners or (EVERY_AGENT,):
             variables.setdefault(id, {})[name] = value
     return variables
@@ -69,6 +78,18 @@ def changed(variables: Variables, changes: Variables) -> Variables:
 def variables_of(variables: Variables, agent: int) -> dict[str, str | None]:
     """An agent's own override the shared ones."""
     return variables.get(EVERY_AGENT, {}) | variables.get(agent, {})
+
+
+def _check_setting(name: str, value: str) -> None:
+    """A value that an agent would refuse at its start is refused now."""
+    key = _FREE.get(name, "")
+    for model in (AgentSettings, ReadingSettings):
+        # An empty variable is not set, and `advertise` can be judged only beside `listen`.
+        if value and key in model.names() and key != "advertise":
+            try:
+                model.of(**{key: value})
+            except InputError as error:
+                raise InputError(str(error).replace(model.flag(key), name, 1)) from None
 
 
 def _parse(text: str, flag: str, ids: Collection[int]) -> tuple[tuple[int, ...], str, str | None]:
@@ -86,5 +107,13 @@ def _parse(text: str, flag: str, ids: Collection[int]) -> tuple[tuple[int, ...],
             "it; correct the id"
         )
     if name in _TAKEN:
-        raise InputError(f"the deployment sets {name} itself; use its flag, or another name")
+        raise InputError(
+            f"the deployment sets {name} itself; leave it out, and give any flag of that name when "
+            "you write the ring"
+        )
+    if name.startswith(variable("")) and name not in _FREE:
+        raise InputError(
+            f"no agent reads {name}; for the whole ring, give a flag, and for your program, choose "
+            "a name without RINGAVG_"
+        )
     return owners, name, value

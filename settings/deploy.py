@@ -9,14 +9,14 @@ from pydantic import Field, model_validator
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import printable
-from .addresses import check_exposure
+from .addresses import is_loopback
 from .connection import DEFAULT_RING, DEFAULT_TIMEOUT_S, Alpn, ClientId, Insecure, RingName, Timeout
 from .coordinator import AbsenceSettings, CoordinatorSettings
 from .inputs import ReadingSettings, RingInputSettings
 from .model import About, Keywords, Settings
 from .ring import RingSettings
 from .servers import ViewSettings
-from .urls import public_urls
+from .urls import BrokerUrl, public_urls
 
 # A viewer dials twice as many hosts, and a process dials at most 32.
 MAX_REACH = 16
@@ -33,6 +33,15 @@ def read_ids(text: str, source: str) -> tuple[int, ...]:
             f"{source} must be like 4, 4-6 or 4,7, not '{printable(text, 60)}'; ids run from 1 to "
             f"{MAX_AGENTS:,}"
         ) from None
+
+
+def check_password_is_hidden(url: BrokerUrl, password: str) -> None:
+    """Call this unless --insecure is given. `password` says which one, for the error."""
+    if not (url.uses_tls or is_loopback(url.host)):
+        raise InputError(
+            f"{password} would travel to {url} unencrypted; use mqtts:// or wss://, or on a "
+            "network that you trust, give --insecure"
+        )
 
 
 class ProgramSettings(Settings):
@@ -73,6 +82,9 @@ class UpdateSettings(ProgramSettings):
     unset: Annotated[
         tuple[str, ...], About("Remove a variable of --env.", "[ID:]NAME", has_variable=False)
     ] = ()
+    insecure: Annotated[
+        bool, About("Let the agents send a password with no TLS, from now on.", has_variable=False)
+    ] = False
 
 
 class DeploySettings(ProgramSettings, AbsenceSettings, RingSettings, RingInputSettings):
@@ -158,9 +170,8 @@ class KubernetesSettings(DeploySettings):
                 raise InputError(
                     f"certificates and --alpn need TLS, but {url} is not encrypted; use mqtts://"
                 )
-            if self.login_secret and not url.uses_tls:
-                danger = f"the password would travel to {url} unencrypted"
-                check_exposure(url.host, self.insecure, danger, "use mqtts:// or wss://")
+            if self.login_secret and not self.insecure:
+                check_password_is_hidden(url, "the password")
         return self
 
 

@@ -146,6 +146,10 @@ def test_packages_are_installed_again_only_if_they_may_differ(files, needs, foll
         ({}, "--env A=s3cret\udcff", "UTF-8"),
         ({}, "--env NEVER_SET", "export it"),
         ({}, "--env RINGAVG_PRIVATE=s3cret", "sets RINGAVG_PRIVATE itself"),
+        ({}, "--env RINGAVG_LAUNCHED_AS=s3cret", "sets RINGAVG_LAUNCHED_AS itself"),
+        ({}, "--env RINGAVG_GRACE=s3cret", "no agent reads RINGAVG_GRACE"),
+        ({}, "--env RINGAVG_PRECISION=float3", "RINGAVG_PRECISION must be"),
+        ({}, "--env 2:RINGAVG_MAX_AGE=0", "RINGAVG_MAX_AGE must be"),
     ],
 )
 def test_a_bad_program_or_variable_is_refused_and_nothing_is_written(files, flags, cause):
@@ -229,15 +233,20 @@ def test_an_update_keeps_a_copy_of_an_edited_file_and_the_images_repository():
     assert f'image: "{image}"' in Path("ring/ringavg.yaml").read_text()
 
 
-def test_a_compose_project_with_no_record_is_read_from_its_file():
-    Path("rows.csv").write_text("a $x,b,w\n1,2,3\n4,5,6\n7,8,9\n")
-    flags = "--private --bound 99 --fast --barrier round --links direct --ring $a"
-    deploy(f"compose --file rows.csv --weight-column w {flags} --out ring")
-    before = Path("ring/docker-compose.yml").read_text()
+@pytest.mark.parametrize("target", ["compose", "kubernetes"])
+def test_a_folder_that_has_lost_its_record_is_not_written_without_its_variables(target):
+    deploy(f"{target} --size 3 --private --env TOKEN=s3cret --out ring")
     Path("ring/deployment.json").unlink()
-    deploy("update ring")
-    after = Path("ring/docker-compose.yml").read_text()
-    assert re.sub("image: ringavg.*", "", after) == re.sub("image: ringavg.*", "", before)
+    before = contents()
+    with pytest.raises(InputError, match=r"deployment\.json is gone; restore"):
+        deploy("update ring")
+    assert contents() == before
+
+
+def test_an_image_with_no_registry_is_not_pushed():
+    deploy("kubernetes --size 1 --out ring")
+    printed = deploy("update ring --env RINGAVG_NAME=Attic")
+    assert "docker build" in printed and "push" not in printed
 
 
 def test_an_odd_ring_is_told_of_a_faster_schedule(caplog):

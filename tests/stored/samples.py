@@ -8,6 +8,7 @@ It imports nothing of ringavg, so a change there cannot change what a sample hol
 import base64
 import functools
 import hashlib
+import itertools
 import re
 import secrets
 import sys
@@ -22,7 +23,9 @@ HERE = Path(__file__).parent
 PEM = serialization.Encoding.PEM
 
 _HEADING = re.compile(r"^=== (\S+) (\S+)\n", re.M)
-_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----\n[^-]*-----END CERTIFICATE-----\n")
+_CERTIFICATE = re.compile(r"^-----BEGIN CERTIFICATE-----\n[^-]*-----END CERTIFICATE-----\n", re.M)
+# Manifests hold the identities in the order of their ids.
+_INDENTED_KEY = re.compile(r"(?<=    )-----BEGIN PRIVATE KEY-----[^-]*-----END PRIVATE KEY-----")
 # Samples are made with these ports, which tests replace with free ones.
 _PORT = re.compile(r"\b(18883|1740[1-9])\b")
 
@@ -43,7 +46,10 @@ def pack(folder):
         if name.endswith("/password"):
             return f"<<password {name.partition('/')[0]}>>\n"
         text = re.sub(r"^(.+):\$7\$101\$.*", r"\1:$7$101$<<hash \1>>", text, flags=re.M)
-        text = re.sub(r"^(\d+) ed25519 \S+", r"\1 ed25519 <<public \1>>", text, flags=re.M)
+        text = re.sub(r"(?<=^remote_password )\S+", "<<password bridge>>", text, flags=re.M)
+        text = re.sub(r"\b(\d+) ed25519 \S+", r"\1 ed25519 <<public \1>>", text)
+        ids = itertools.count(1)
+        text = _INDENTED_KEY.sub(lambda _: f"<<indented {next(ids)}>>", text)
         return _CERTIFICATE.sub(lambda found: f"<<certificate {models.index(found[0])}>>\n", text)
 
     parts = [
@@ -87,6 +93,9 @@ class _Secrets:
 
     def identity(self, id):
         return _pem(self._identity(id))
+
+    def indented(self, id):
+        return self.identity(id).replace("\n", "\n    ")
 
     def public(self, id):
         return _base64(self._identity(id).public_key().public_bytes_raw())
