@@ -137,7 +137,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keeps other commands out of a deployment. Any other folder is refused, and left as it is."""
     with contextlib.ExitStack() as stack:
         with _errors(folder, "give the --out of `ringavg deploy`"):
-            if not any(path.name in ("source", "viewer") for path in folder.iterdir()):
+            if not any((folder / name).is_dir() for name in ("source", "viewer")):
                 raise InputError(
                     f"{printable(str(folder))} is no deployment; give the --out of `ringavg deploy`"
                 )

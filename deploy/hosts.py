@@ -59,8 +59,8 @@ def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
     logger.info("from %s, copy source and its own folder to each; run its install.sh", out)
     logger.info("keep %s private, on a machine that is no host: later changes need it", out)
     logger.info(
-        "agent I keeps its state on its host, in /var/lib/ringavg-agent-I-*; to start afresh, stop "
-        "the ring and remove those folders"
+        "each agent keeps its state on its host, in /var/lib/ringavg-agent-*; to start afresh, "
+        "stop the ring and remove those folders"
     )
     if url and settings.is_direct:
         ports = [address.port for address in itertools.islice(hub.link_addresses(url), size)]

@@ -25,6 +25,7 @@ from pydantic import BaseModel, ValidationError
 from ..protocol.errors import InputError
 from ..protocol.text import counted, printable
 from ..settings.deploy import ProgramSettings
+from .state_folders import STATE_DIR
 from .templating import fill
 
 logger = logging.getLogger("ringavg")
@@ -39,6 +40,10 @@ _FILE_TIME = 946_684_800
 _LEFT_OUT = (".*", "__pycache__", "*.pyc", "*.egg-info")
 # A folder that holds one of these is a virtual environment, a state folder or a deployment.
 _MARKS = ("pyvenv.cfg", "conda-meta", "lock.ringavg", "record.ringavg", "source/ringavg")
+# On a host, a program finds the agent's own files beside its own, under these names.
+_AGENTS_FILES = {"ringavg.env", "coordinator.env", "password", "source.sum", ARCHIVE}
+_AGENTS_FILES |= {f"{name}.pem" for name in ("ca", "cert", "key", "issuer", "identity")}
+_AGENTS_FILES |= {f"{name}.txt" for name in ("roster", "peers", "address")}
 # A requirement with one of these may name a file or a folder of the program.
 _LOCAL_REQUIREMENT = re.compile(r"^\s*(\.|-(?!-hash))|^[^#\n]*(/|\.(whl|zip|tar|tgz)\b)", re.M)
 
@@ -62,6 +67,7 @@ def pack(settings: ProgramSettings, out: Path, earlier: bytes | None = None) -> 
             entry = _entry(given, files, settings.entry, earlier)
         else:
             root, files, entry = given.parent, _read(given.parent, [given]), given.name
+        _check_names(files, entry)
         _check_syntax(files, entry)
         _check_imports(root, files, entry)
         members = {f"files/{name}": content for name, content in files.items()}
@@ -70,7 +76,9 @@ def pack(settings: ProgramSettings, out: Path, earlier: bytes | None = None) -> 
             members["needs.txt"] = needs.encode()
         executable = {f"files/{name}" for name in files if os.access(root / name, os.X_OK)}
     except (OSError, ValueError, RuntimeError) as error:  # The last is a circle of links.
-        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else str(error)
+        cause = str(error)
+        if isinstance(error, OSError):
+            cause = f"cannot read {error.filename} ({error.strerror}); check --program"
         raise InputError(f"cannot ship {printable(str(given))}: {printable(cause, 400)}") from None
     listed = printable(", ".join(files), 300)
     logger.info("every agent gets %s of the program: %s", counted(len(files), "file"), listed)
@@ -138,6 +146,17 @@ def _entry_of(archive: bytes) -> str:
             return os.fsdecode((tar.extractfile("entry") or io.BytesIO()).read())
     except (tarfile.TarError, KeyError):
         raise ValueError(f"the last {ARCHIVE} is damaged; give --entry") from None
+
+
+def _check_names(files: Iterable[str], entry: str) -> None:
+    if Path(entry).suffix not in (".py", ""):
+        raise ValueError(f"{entry} is no Python file; name the one to run")
+    for name in files:
+        if name == STATE_DIR or name.partition("/")[0] in _AGENTS_FILES:
+            raise ValueError(
+                f"an agent has its own {name.partition('/')[0]} in the folder where the program "
+                "works; rename the program's, or move it into a subfolder"
+            )
 
 
 def _check_syntax(files: Mapping[str, bytes], entry: str) -> None:

@@ -16,6 +16,7 @@ from ringavg import Agent, Coordinator
 from ringavg.cli.commands.deploy import command
 from ringavg.protocol.errors import InputError
 from ringavg.transport.identities import read_keys
+from support.deployed import deploy
 from support.rings import together
 
 HUB = "hosts --out ring --broker mqtts://hub"
@@ -27,12 +28,6 @@ LOGINS = {"broker/access.acl", "broker/passwords"}
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def deploy(words):
-    done = CliRunner().invoke(command, words.split(), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
 
 
 def contents():
@@ -350,7 +345,7 @@ def test_a_command_that_is_cut_short_at_any_step_changes_nothing(how, monkeypatc
     ("written", "words", "cause"),
     [
         ("compose --size 2 --out ring", "add ring", "no agent's folder"),
-        (f"{HUB} --size 1", "add nowhere", "No such file"),
+        (f"{HUB} --size 1", "add nowhere", "nowhere is no deployment"),
         (f"{HUB} --size 1", "remove ring --id 1", "the last"),
         (f"{HUB} --size 2", "remove ring --id 3", "no agent 3; it has agents 1, 2"),
         (f"{HUB} --size 2", "add ring --id 2", "use deploy renew"),

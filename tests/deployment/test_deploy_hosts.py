@@ -10,13 +10,13 @@ import pytest
 
 from support import brokers, until
 from support.dashboards import fetch
-from support.deployed import AWKWARD, Host, in_folder, need_namespaces, start_unit
+from support.deployed import AWKWARD, Host, deploy, in_folder, need_namespaces, start_unit
 from support.ports import free_port
 from support.processes import RINGAVG
 
 
 async def start_broker(ringavg, out, *arguments, prefix=()):
-    await ringavg("deploy", "hosts", "--out", out, *arguments).exits()
+    deploy("hosts --out", out, *arguments)
     await start_unit(ringavg, out / "broker", prefix).says(" running")
 
 
@@ -221,9 +221,7 @@ async def test_a_sites_broker_is_bridged_and_a_gateway_has_one_login(ringavg, tm
     topics = ["z2m/Living room", "z2m/hall", "rtl/1", "rtl/2"]
     sensors = [*(word for topic in topics for word in ("--topic", topic)), "--every", 0.1]
     hub = ["--bridge", "--gateway", "rtl/#", "--home-assistant", "--broker"]
-    await ringavg(
-        "deploy", "hosts", *sensors, *hub, f"mqtts://127.0.0.1:{port}", "--out", out
-    ).exits()
+    deploy("hosts", *sensors, *hub, f"mqtts://127.0.0.1:{port}", "--out", out)
     await (broker := start_unit(ringavg, out / "broker")).says(" running")
     written = (out / "bridge" / "ringavg-bridge.conf").read_text()
     bridge = written.replace("/etc/mosquitto/ringavg-ca.pem", str(out / "bridge" / "ca.pem"))

@@ -19,7 +19,7 @@ from spying import INPUTS, MEAN, exposed, input_flags
 from ringavg.protocol.messages import Chunk
 from support import program
 from support.brokers import Broker
-from support.deployed import ANY_TEXT, AWKWARD, need_namespaces
+from support.deployed import ANY_TEXT, AWKWARD, deploy, need_namespaces
 from support.ports import free_port
 from support.processes import RINGAVG
 from support.relays import Relay
@@ -44,8 +44,8 @@ def crowd(port, secure=lambda client: client):
         yield
 
 
-async def manifests(ringavg, tmp_path, *arguments):
-    await ringavg("deploy", "kubernetes", "--out", tmp_path / "ring", *arguments).exits()
+def manifests(tmp_path, *arguments):
+    deploy("kubernetes --out", tmp_path / "ring", *arguments)
     return objects_in(tmp_path)
 
 
@@ -136,7 +136,7 @@ class Kubelet:
 @pytest.mark.slow
 async def test_the_pods_form_a_ring_on_their_own_broker_which_admits_nobody_else(ringavg, tmp_path):
     need_namespaces()
-    objects = await manifests(ringavg, tmp_path, "--size", 4)
+    objects = manifests(tmp_path, "--size", 4)
     service, port = objects["Service", "broker"], free_port()
     pod = objects["Deployment", "broker"]["spec"]["template"]
     assert service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
@@ -188,7 +188,7 @@ async def test_the_pods_form_a_ring_on_their_own_broker_which_admits_nobody_else
 )
 async def test_what_the_broker_sees_of_the_pods(ringavg, wiretap, tmp_path, ways):
     flags = [*input_flags(tmp_path), "--broker", wiretap.url, *ways.split()]
-    objects = await manifests(ringavg, tmp_path, *flags)
+    objects = manifests(tmp_path, *flags)
     kubelet = Kubelet(ringavg, tmp_path, objects, moved={":7400": f":{free_port()}"})
     assert await kubelet.results() == [pytest.approx(MEAN)] * 4
     assert exposed(b"".join(seen.payload for seen in wiretap.seen)) == set(() if ways else INPUTS)
@@ -202,7 +202,7 @@ async def test_a_private_pod_gets_only_its_own_secret_and_only_agents_may_dial_i
     ringavg, tmp_path
 ):
     flags = [*input_flags(tmp_path), "--private", "--links", "direct"]
-    objects = await manifests(ringavg, tmp_path, *flags)
+    objects = manifests(tmp_path, *flags)
     kubelet = Kubelet(ringavg, tmp_path, objects)
     policy = objects["NetworkPolicy", "agent"]["spec"]
     (rule,) = policy["ingress"]
@@ -262,10 +262,10 @@ async def test_the_pods_run_a_program_and_go_on_with_its_next_version(ringavg, m
         pods[0].kill()
         return found
 
-    objects = await manifests(ringavg, tmp_path, *flags)
+    objects = manifests(tmp_path, *flags)
     assert await results(objects, tmp_path / "one") == [[6, ANY_TEXT, None], [6, ANY_TEXT, "$(NO)"]]
     (app / "model.py").write_text("FACTOR, STEPS = 100, 3")
-    await ringavg("deploy", "update", tmp_path / "ring", "--program", app).exits()
+    deploy("update", tmp_path / "ring", "--program", app)
     after = await results(objects_in(tmp_path), tmp_path / "two")
     assert after == [[306, ANY_TEXT, None], [306, ANY_TEXT, "$(NO)"]]
 
@@ -287,7 +287,7 @@ async def test_the_pods_have_their_own_ids_and_the_flags_for_a_cluster(
         urls = f"mqtts://127.0.0.1:{free_port()},mqtts://127.0.0.1:{relay.port}"
         flags = ["--broker", urls, "--ca-file", tmp_path / "ca.pem", "--alpn", "mqtt"]
         flags += ["--client-id", "a $(b)", "--max-message-bytes", 5000]
-        objects = await manifests(ringavg, tmp_path, "--size", 2, *flags)
+        objects = manifests(tmp_path, "--size", 2, *flags)
         kubelet = Kubelet(ringavg, tmp_path, objects)
         assert await kubelet.results() == [1.5] * 2
     assert sorted(relay.client_ids) == ["a $(b)-1", "a $(b)-2", "a $(b)-coordinator"]
@@ -295,8 +295,8 @@ async def test_the_pods_have_their_own_ids_and_the_flags_for_a_cluster(
     assert kubelet.prepare("Job", "coordinator")[0][-2:] == ["--max-message-bytes", "5000"]
 
 
-async def test_a_failed_job_keeps_its_pods_and_so_their_logs(ringavg, tmp_path):
-    objects = await manifests(ringavg, tmp_path, "--size", 2)
+def test_a_failed_job_keeps_its_pods_and_so_their_logs(tmp_path):
+    objects = manifests(tmp_path, "--size", 2)
     for part in ("1", "coordinator"):
         assert objects["Job", part]["spec"]["template"]["spec"]["restartPolicy"] == "Never"
 
@@ -309,9 +309,7 @@ async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
     table.write_text(json.dumps(rows))
     bundle.write_text((tmp_path / "ca.key").read_text() + (tmp_path / "ca.pem").read_text())
     inputs = ["--file", table, "--agents", 2, "--ring", AWKWARD]
-    objects = await manifests(
-        ringavg, tmp_path, *inputs, "--broker", broker.url, "--ca-file", bundle, *EXISTING
-    )
+    objects = manifests(tmp_path, *inputs, "--broker", broker.url, "--ca-file", bundle, *EXISTING)
     assert {kind for kind, _ in objects} == {"ConfigMap", "Job", "PersistentVolumeClaim"}
     assert objects["ConfigMap", "settings"]["data"]["RINGAVG_RING"] == AWKWARD
     assert "PRIVATE KEY" not in json.dumps(list(objects.values()))
@@ -324,8 +322,8 @@ async def test_the_pods_form_a_ring_on_an_existing_broker(ringavg, tmp_path):
     assert results == [pytest.approx({AWKWARD.strip(): 4, "b": 1})] * 2
 
 
-async def test_pods_are_limited_and_not_root(ringavg, tmp_path):
-    objects = await manifests(ringavg, tmp_path, "--size", 2, "--ring", "1e3")
+def test_pods_are_limited_and_not_root(tmp_path):
+    objects = manifests(tmp_path, "--size", 2, "--ring", "1e3")
     assert 'RINGAVG_RING: "1e3"' in (tmp_path / "ring" / "ringavg.yaml").read_text()
     for key in (("Deployment", "broker"), ("Job", "coordinator"), ("Job", "2")):
         pod = objects[key]["spec"]["template"]["spec"]

@@ -11,11 +11,9 @@ from pathlib import Path
 
 import pytest
 import yaml
-from typer.testing import CliRunner
 
-from ringavg.cli.commands.deploy import command
 from ringavg.protocol.errors import InputError
-from support.deployed import ANY_TEXT
+from support.deployed import ANY_TEXT, deploy
 
 TARGETS = ["hosts", "compose", "kubernetes"]
 KEY = "-----BEGIN PRIVATE KEY-----\n"
@@ -24,12 +22,6 @@ KEY = "-----BEGIN PRIVATE KEY-----\n"
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def deploy(words, *more):
-    done = CliRunner().invoke(command, [*words.split(), *more], catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
 
 
 def write(files):
@@ -126,6 +118,8 @@ def test_packages_are_installed_again_only_if_they_may_differ(files, needs, foll
     ("files", "flags", "cause"),
     [
         ({}, "--program app --entry ev.py", "no ev.py; name the file"),
+        ({"needs.txt": "six"}, "--program app/needs.txt", "no Python file"),
+        ({"state": ""}, "--program app", "has its own state"),
         ({}, "--entry main.py", "give that folder"),
         ({"model.py": "def ("}, "--program app", "model.py is not valid Python"),
         ({"ev.py": "import model", "model.py": ""}, "--program app/ev.py", "with --entry ev.py"),
@@ -157,6 +151,18 @@ def test_a_bad_program_or_variable_is_refused_and_nothing_is_written(files, flag
     with pytest.raises(InputError, match=cause) as caught:
         deploy(f"hosts --size 3 --out ring {flags}")
     assert "s3cret" not in str(caught.value) and not Path("ring").exists()
+
+
+@pytest.mark.parametrize("place", ["", "--links mesh --host a --host b --host c"])
+def test_no_file_of_a_program_is_hidden_by_one_of_its_agent(place):
+    write({"main.py": ""})
+    deploy(f"hosts --size 3 --private {place} --program app --out ring")
+    installed = {p.name for p in Path("ring/agent-1").glob("[!.]*") if p.suffix != ".service"}
+    for name in installed - {"install.sh"}:
+        write({name: ""})
+        with pytest.raises(InputError, match=f"has its own {name}"):
+            deploy("compose --size 1 --program app --out other")
+        Path("app", name).unlink()
 
 
 def test_a_huge_file_is_named():

@@ -10,9 +10,10 @@ import pytest
 import yaml
 from samples import unpack
 
+from ringavg.protocol.errors import InputError
 from support import until
 from support.dashboards import sample
-from support.deployed import in_folder, need_namespaces, start_unit
+from support.deployed import deploy, in_folder, need_namespaces, start_unit
 from support.ports import free_port
 from support.processes import RINGAVG
 from support.walks import ALONE, STAND_INS, run
@@ -60,23 +61,25 @@ async def test_a_ring_with_a_hub(ringavg, tmp_path, name):
 
     before = contents(ring)
     if (ring / "ca").exists():
-        await ringavg("deploy", "renew", ring).exits()
+        deploy("renew", ring)
         assert contents(ring)[ring / "broker/server.pem"] != before[ring / "broker/server.pem"]
     else:
-        await ringavg("deploy", "renew", ring).fails(2, "CA's key", "deploy hosts")
+        with pytest.raises(InputError, match=r"CA's key.*deploy hosts"):
+            deploy("renew", ring)
         assert contents(ring) == before
     flags = []
     if "private" in name:
-        await ringavg("deploy", "add", ring).fails(2, "--id 4-6", "--group-size 1")
+        with pytest.raises(InputError, match=r"--id 4-6.*--group-size 1"):
+            deploy("add", ring)
         flags = ["--group-size", 1]
-    await ringavg("deploy", "add", ring, "--value", 50, *flags).exits()
-    await ringavg("deploy", "remove", ring, "--id", 2).exits()
-    await ringavg("deploy", "renew", ring, "--id", 1).exits()
+    deploy("add", ring, "--value", 50, *flags)
+    deploy("remove", ring, "--id", 2)
+    deploy("renew", ring, "--id", 1)
     changed = {path for path, text in contents(ring).items() if before.get(path) != text}
     assert ring / "agent-1/password" in changed
     assert not changed & {ring / "agent-3" / n for n in ("password", "ca.pem", "identity.pem")}
     # The first two were updated when an id was removed.
-    await ringavg("deploy", "update", ring).exits()
+    deploy("update", ring)
     await average_at_hub(ringavg, ring, (1 + 9 + 50) / 3)
     for id in (1, 3, 4):
         assert (ring / f"agent-{id}/state/record.ringavg").exists()
@@ -89,8 +92,8 @@ async def test_a_ring_with_a_hub(ringavg, tmp_path, name):
 
 async def test_a_ring_of_sensors_and_its_dashboard(ringavg, tmp_path):
     ring, web = unpack("0.2/sensors.txt", tmp_path / "ring", free_port), free_port()
-    await ringavg("deploy", "add", ring).exits()
-    await ringavg("deploy", "remove", ring, "--id", 2).exits()
+    deploy("add", ring)
+    deploy("remove", ring, "--id", 2)
     await start_hub(ringavg, ring)
     dashboard = start_unit(ringavg, ring / "dashboard", arguments=["--port", web])
     for folder in ring.glob("agent-*"):
@@ -139,22 +142,22 @@ async def test_a_mesh(ringavg, tmp_path):
         ringavg.close()
 
     await averages((1 + 2 + 9) / 3)
-    await ringavg("deploy", "renew", ring).fails(2, "--id")
-    await ringavg(
-        "deploy", "add", ring, "--value", 50, "--host", f"127.0.0.1:{free_port()}"
-    ).exits()
-    await ringavg("deploy", "remove", ring, "--id", 2).exits()
-    await ringavg("deploy", "renew", ring, "--id", 1).exits()
-    await ringavg("deploy", "update", ring).exits()
+    with pytest.raises(InputError, match="--id"):
+        deploy("renew", ring)
+    deploy("add", ring, "--value", 50, "--host", f"127.0.0.1:{free_port()}")
+    deploy("remove", ring, "--id", 2)
+    deploy("renew", ring, "--id", 1)
+    deploy("update", ring)
     await averages((1 + 9 + 50) / 3)
 
 
 async def test_the_services_of_a_compose_project(ringavg, mosquitto, tmp_path):
     project = unpack("0.1/compose.txt", tmp_path / "project", free_port)
     before = contents(project)
-    await ringavg("deploy", "add", project).fails(2, "deploy hosts")
+    with pytest.raises(InputError, match="deploy hosts"):
+        deploy("add", project)
     assert contents(project) == before
-    await ringavg("deploy", "update", project).exits()
+    deploy("update", project)
     assert (project / "docker-compose.yml.old").read_bytes() == before[
         project / "docker-compose.yml"
     ]

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import pytest
 from samples import unpack
-from typer.testing import CliRunner
 
-from ringavg.cli.commands.deploy import command
 from ringavg.dashboard.logins import Logins
 from ringavg.protocol.errors import InputError
+from support.deployed import deploy
 
 ROWS = "--file rows.csv --weight-column w"
 HUB = "--broker mqtts://127.0.0.1:18883"
@@ -27,12 +26,6 @@ RANDOM = re.compile(
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("rows.csv").write_text("x,w\n1,1\n2,1\n9,2\n")
-
-
-def deploy(words, *more):
-    done = CliRunner().invoke(command, [*words.split(), *more], catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
 
 
 def stored(name):

@@ -6,6 +6,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from typer.testing import CliRunner
+
+from ringavg.cli.commands.deploy import command as deploy_command
+
 from . import lacking, program, until
 from .processes import RINGAVG
 
@@ -17,10 +21,18 @@ ANY_TEXT = (
 )
 
 
-def in_folder(processes, folder, *command, prefix=()):
+def deploy(words, *more):
+    """What it prints. It runs in this process, which is a second quicker than in its own."""
+    given = [*words.split(), *map(str, more)]
+    done = CliRunner().invoke(deploy_command, given, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def in_folder(processes, folder, *words, prefix=()):
     """Start a command with the settings of one host's folder."""
     script = 'if [ -e ringavg.env ]; then set -a; . ./ringavg.env; fi; exec "$@"'
-    return processes.start(*prefix, "sh", "-c", script, "sh", *command, cwd=folder)
+    return processes.start(*prefix, "sh", "-c", script, "sh", *words, cwd=folder)
 
 
 def start_unit(processes, folder, prefix=(), arguments=()):
