@@ -1,4 +1,4 @@
-"""Every message of the protocol; docs/protocol.md says who sends which, and when.
+"""Every message of the protocol. docs/protocol.md follows those of a counted average.
 
 A control message says where its sender stands, not what has just happened, so any one of them may
 be lost or repeated. A `stamp` is the sender's own clock in microseconds, strictly rising. An `echo`

@@ -1,4 +1,7 @@
-"""The private ring and the sync, built as docs/protocol.md lays them out, match the product."""
+"""The bytes of private rings, syncs and named turns, built here with none of the product's code.
+
+An agent in another language depends on each of them. To change one, raise the protocol's version.
+"""
 
 import base64
 import hashlib
@@ -93,7 +96,7 @@ def signed_key(id, key):
 
 
 class Ring:
-    """Agent 2 is the product. Its partners, 1 and 3, follow the page."""
+    """Agent 2 is the product. Its partners, 1 and 3, are written out here."""
 
     def __init__(self):
         policy = PrivacyPolicy(identity=IDENTITIES[2].private_bytes_raw(), roster=ROSTER)
