@@ -1,13 +1,14 @@
 """The commands and snippets in the manual run, and print what it shows.
 
 A `python` block that opens with `# name.py` is saved under that name. Each `sh` block is run, and
-each line of a `text` block must be a whole line of its output. The pages on deployment have
-their own tests, and CI itself runs the README's two commands.
+each line of a `text` block must be a whole line of its output. The pages on deployment and the
+tutorial's hosts have their own tests, and CI itself runs the README's two commands.
 """
 
 import inspect
 import os
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -16,13 +17,14 @@ import pytest
 import ringavg as package
 from ringavg.coordinator.progress import Progress
 from ringavg.settings.connection import ConnectionSettings
-from support import ROOT
+from support import ROOT, until
 from support.ports import free_port
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: [^\n]*-->\n)?```(\w+)\n(.*?)```", re.S)
 PID = re.compile(r'(?<=^    \d) +\d+(?=  )|(?<="pid": )\d+', re.M)
-TESTED_ELSEWHERE = {"hosts.md", "containers.md", "security.md"}
+TESTED_ELSEWHERE = {"hosts.md", "containers.md", "security.md", "tutorial.md"}
+ENV = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 RUNNABLE = [
     page
     for page in PAGES
@@ -78,7 +80,6 @@ def test_the_reference_has_every_public_name_parameter_and_member():
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 async def test_a_page_does_what_it_shows(ringavg, tmp_path, page):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     text = page.read_text().replace("1883", str(free_port()))
     # The README's first command installs the package, which is already installed here.
     text = re.sub(r"^python3 -m venv .*\.venv/bin/(ringavg)", r"\1", text, flags=re.M)
@@ -89,9 +90,32 @@ async def test_a_page_does_what_it_shows(ringavg, tmp_path, page):
         elif language == "text":
             assert not lacking_lines(body, printed), printed
         elif not excuse:
-            done = await ringavg.start("bash", "-ec", body, cwd=tmp_path, env=env).exits()
+            done = await ringavg.start("bash", "-ec", body, cwd=tmp_path, env=ENV).exits()
             printed = done.out
     assert printed is not None
+
+
+@pytest.mark.slow
+async def test_the_tutorials_loop_goes_on_after_ctrl_c(ringavg, tmp_path):
+    found = BLOCK.findall((ROOT / "docs" / "tutorial.md").read_text())
+    source, launch, shown = [body for excuse, _, body in found if not excuse][:3]
+    (tmp_path / "price.py").write_text(source)
+
+    def prices(process):
+        lines = re.findall(r"^\[1\] step (\d+): price (\S+) ", process.out, re.M)
+        return {int(step): float(price) for step, price in lines}
+
+    async def run_until(is_far_enough):
+        process = ringavg.start("bash", "-c", f"exec {launch}", cwd=tmp_path, env=ENV)
+        await until(lambda: is_far_enough(process) or not process.is_running, "the loop's steps")
+        process.signal(signal.SIGINT)
+        return prices(await process.exits(130))
+
+    before = await run_until(lambda process: not lacking_lines(shown, process.out))
+    after = await run_until(lambda process: len(prices(process)) >= 2)
+    assert min(after) >= max(before) >= 3
+    # Each step closes four fifths of the gap to the price of 6.
+    assert after == {step: round(6 - 6 * 0.2**step, 2) for step in after}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
