@@ -4,7 +4,7 @@ import functools
 import hashlib
 import struct
 from collections.abc import Callable
-from typing import get_args
+from typing import Self, get_args
 
 from msgspec import structs
 
@@ -59,6 +59,32 @@ class Rejected(Exception):
         self.envelope = envelope
 
 
+class LongMessage(bytes):
+    """A message that only a direct link can carry, kept in two parts so that neither is copied.
+
+    These bytes are just its header. A carrier that knows no better sends only those, and the
+    message is lost, as any may be.
+    """
+
+    body: memoryview
+
+    @classmethod
+    def of(cls, header: bytes | memoryview, body: memoryview) -> Self:
+        message = cls(header)
+        message.body = body
+        return message
+
+
+def in_one_piece(payload: bytes) -> bytes:
+    return payload + payload.body if isinstance(payload, LongMessage) else payload
+
+
+def chunk_message(header: bytes, data: memoryview) -> bytes:
+    if HEADER_BYTES + len(data) <= MAX_MESSAGE_BYTES:
+        return header + data
+    return LongMessage.of(header, data.toreadonly())
+
+
 def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int], bytes]:
     """Makes a header in this epoch from a number, exchange, digest, total and position."""
     return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch))
@@ -77,10 +103,16 @@ def digest_with(digest: bytes, turn: Turn) -> bytes:
 
 
 def decode_chunk(payload: bytes) -> Chunk | None:
-    if not (payload.startswith(_CHUNK_OPENING) and HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES):
+    if not payload.startswith(_CHUNK_OPENING):
+        return None
+    data: bytes | memoryview
+    if isinstance(payload, LongMessage):
+        data = payload.body
+    elif HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES:
+        data = (payload if len(payload) < _COPIED_BYTES else memoryview(payload))[HEADER_BYTES:]
+    else:
         return None
     _, _, epoch, number, exchange, digest, total_bytes, position = _HEADER.unpack_from(payload)
-    data = (payload if total_bytes < _COPIED_BYTES else memoryview(payload))[HEADER_BYTES:]
     return Chunk(epoch.hex(), number, exchange, digest, total_bytes, position, data)
 
 

@@ -15,7 +15,7 @@ from ...protocol.messages import (
     Want,
     Welcome,
 )
-from ...protocol.wire import chunk_headers, encode
+from ...protocol.wire import chunk_headers, chunk_message, encode
 from .links import DirectLinks
 
 # An estimate this small answers a probe itself, which saves a round trip.
@@ -95,7 +95,7 @@ class Sender:
         for position, length in runs if peer in self._links.usable else singly:
             if part := data[position * size : (position + length) * size]:
                 header = self._header(self._number, exchange, self._digest, len(data), position)
-                self._post(peer, header + part)
+                self._post(peer, chunk_message(header, part))
 
     def _post(self, peer: int, payload: bytes) -> None:
         self._context.messages.append((peer, self._seal(peer, payload)))

@@ -2,7 +2,9 @@
 
 The dialler sends its id, a salt and a proof; the other end answers with a salt. Each then sends an
 empty frame, and trusts the connection once it has opened the other's. Until then it reads a few
-dozen bytes at most. A frame is a 4-byte length and that many sealed bytes.
+dozen bytes at most. A frame is a 4-byte length and that many sealed bytes. A message that
+is too long for a broker is sealed in two parts, its header and its body, so that the body is
+sealed from where it lies and opened into a buffer in which the agent can work on it.
 
 A path may pass small packets and drop large ones. So each link after a pair's first is on trial: an
 end fills the packet of its empty frame with pings, and uses the link only once they are answered.
@@ -14,7 +16,10 @@ import secrets
 import struct
 from typing import Protocol, cast
 
-from ...protocol.messages import MAX_DIRECT_BYTES
+import numpy as np
+
+from ...protocol.messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES
+from ...protocol.wire import HEADER_BYTES, LongMessage
 from ..sockets import adopt
 from .keys import SEAL_BYTES, PairSecret, Seals
 
@@ -24,8 +29,7 @@ _GREETING = struct.Struct(f"<3sI{_SALT_BYTES}s")
 _PROOF_BYTES = 16
 _LENGTH = struct.Struct("<I")
 _FIRST_BUFFER_BYTES = 2048
-# Below this, it is quicker to copy a frame behind its length than to write the two apart.
-_JOINED_BYTES = 200_000
+_SEALED_HEADER_BYTES = HEADER_BYTES + SEAL_BYTES
 # Frames that are no messages. A ping is answered, as a message is; an acknowledgement is not.
 _ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
 _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
@@ -61,7 +65,8 @@ class Link(asyncio.BufferedProtocol):
         self._transport: asyncio.Transport | None = None
         self._salt = secrets.token_bytes(_SALT_BYTES)
         self._seals: Seals | None = None
-        self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
+        # A frame that is too long for the usual buffer gets one of its own, until it is opened.
+        self._buffer = self._usual_buffer = _new_buffer(_FIRST_BUFFER_BYTES)
         self._filled = 0
         # Any message serves as an answer. An acknowledgement goes only at the second tick after one
         # is owed, so a busy link carries none.
@@ -93,6 +98,8 @@ class Link(asyncio.BufferedProtocol):
         self._filled -= used
         if self._filled and not self._is_closed:
             self._keep_rest(used)
+        else:
+            self._buffer = self._usual_buffer
 
     def _read_greeting(self) -> int:
         """How many bytes it took, or 0."""
@@ -115,8 +122,7 @@ class Link(asyncio.BufferedProtocol):
         self._seals = secret.seals(salts, self._is_dialler)
         self._is_on_trial = not self._owner.is_first_link(self.peer)
         opening = [_ACKNOWLEDGEMENT, *[_PING] * (_TRIAL_PINGS if self._is_on_trial else 0)]
-        frames = map(self._seals.seal, opening)
-        self._transport.write(b"".join(_LENGTH.pack(len(frame)) + frame for frame in frames))
+        self._transport.write(b"".join(_frame(self._seals, content) for content in opening))
         return size
 
     def _read_frame(self, at: int) -> int:
@@ -125,10 +131,10 @@ class Link(asyncio.BufferedProtocol):
         if self._filled < start or self._seals is None or self._is_closed:
             return 0
         end: int = start + _LENGTH.unpack_from(self._buffer, at)[0]
-        if end - start <= SEAL_BYTES + MAX_DIRECT_BYTES * self._is_trusted:
+        if end - start <= (2 * SEAL_BYTES + MAX_DIRECT_BYTES if self._is_trusted else SEAL_BYTES):
             if self._filled < end:
                 return 0
-            if (content := self._seals.open(self._buffer[start:end])) is not None:
+            if (content := _opened(self._seals, self._buffer[start:end])) is not None:
                 if self.is_proven and len(content) > 1:
                     self._owes_answer = True
                     self._owner.on_message(self.peer, content)
@@ -160,7 +166,9 @@ class Link(asyncio.BufferedProtocol):
             # On a slow link, one frame may take longer than the sender would wait in silence.
             self._owes_answer |= size > _EMPTY_FRAME_BYTES
         if size > len(self._buffer):
-            self._buffer = memoryview(bytearray(size))
+            self._buffer = _new_buffer(size)
+            if size <= MAX_MESSAGE_BYTES:
+                self._usual_buffer = self._buffer
         elif not used:
             return
         self._buffer[: self._filled] = rest
@@ -173,12 +181,7 @@ class Link(asyncio.BufferedProtocol):
     def _write(self, content: bytes) -> None:
         if not (self._seals is None or self._transport is None or self._transport.is_closing()):
             self._owes_answer = self._is_answer_due = False
-            sealed = self._seals.seal(content)
-            if len(sealed) < _JOINED_BYTES:
-                self._transport.write(_LENGTH.pack(len(sealed)) + sealed)
-            else:
-                self._transport.write(_LENGTH.pack(len(sealed)))
-                self._transport.write(sealed)
+            self._transport.write(_frame(self._seals, content))
 
     def tick(self, elapsed_s: float, patience_s: float) -> None:
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""
@@ -210,3 +213,31 @@ class Link(asyncio.BufferedProtocol):
         if self._transport and not self._transport.is_closing():
             self._transport.abort()
         self._owner.on_closed(self, cause)
+
+
+def _new_buffer(size: int) -> memoryview:
+    """Unlike a bytearray, it takes no time to fill with zeros."""
+    return np.empty(size, np.uint8).data
+
+
+def _frame(seals: Seals, content: bytes) -> bytes | memoryview:
+    if isinstance(content, LongMessage):
+        header, body = bytes(content), content.body
+    elif len(content) > MAX_MESSAGE_BYTES:
+        header, body = content[:HEADER_BYTES], memoryview(content)[HEADER_BYTES:]
+    else:
+        return _LENGTH.pack(len(content) + SEAL_BYTES) + seals.seal(content)
+    size = _SEALED_HEADER_BYTES + len(body) + SEAL_BYTES
+    opening, frame = _LENGTH.pack(size) + seals.seal(header), _new_buffer(_LENGTH.size + size)
+    frame[: len(opening)] = opening
+    seals.seal_into(body, frame[len(opening) :])
+    return frame
+
+
+def _opened(seals: Seals, sealed: memoryview) -> bytes | None:
+    """None if it was damaged."""
+    if len(sealed) <= MAX_MESSAGE_BYTES + SEAL_BYTES:
+        return seals.open(sealed)
+    header, rest = seals.open(sealed[:_SEALED_HEADER_BYTES]), sealed[_SEALED_HEADER_BYTES:]
+    body = _new_buffer(len(rest) - SEAL_BYTES)
+    return LongMessage.of(header, body) if header and seals.open_into(rest, body) else None
