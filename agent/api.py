@@ -95,7 +95,10 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
             self._finish(call)
         except BaseException as error:
             self._connection.give_up(call, error)
+            call.keep_copies()
             raise
+        finally:
+            call.give_back()
         return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:

@@ -88,7 +88,7 @@ class BlockingAgent(Member[Any]):
             raise InputError(NOT_CONNECTED)
         loop = self._running[0]
         try:
-            call.is_live = True
+            call.is_live = call.is_blocking = True
             self._read(call)
             # A bare lock, since an interrupt could leave the condition of a future locked for good.
             answered = threading.Lock()
@@ -101,8 +101,19 @@ class BlockingAgent(Member[Any]):
             call.is_live = False  # At once, in case a second Ctrl-C cuts the next lines short.
             if not loop.is_closed():
                 loop.call_soon_threadsafe(self._connection.give_up, call, error)
+                if call.is_borrowing and self._has_caught_up(loop):
+                    call.keep_copies()
             raise
+        finally:
+            call.give_back()
         return self._hand_over(call)
+
+    def _has_caught_up(self, loop: asyncio.AbstractEventLoop) -> bool:
+        """Wait until the agent's thread has done all that it was asked to do."""
+        done = threading.Lock()
+        done.acquire()
+        loop.call_soon_threadsafe(done.release)
+        return done.acquire(timeout=min(self._settings.timeout, threading.TIMEOUT_MAX))
 
     def _skip(self, call: Call) -> None:
         self._make(call)

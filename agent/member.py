@@ -15,13 +15,22 @@ from msgspec.structs import replace
 
 from ..algorithm.arithmetic import Floats
 from ..algorithm.plan import Seats
-from ..protocol.errors import InputError, LoneInfinityError, MismatchError, WithdrawnError
+from ..protocol.errors import (
+    AlreadyCountedError,
+    InputError,
+    LoneInfinityError,
+    MismatchError,
+    MissedError,
+    WithdrawnError,
+)
 from ..protocol.messages import Verdict
 from ..protocol.specs import Precision
 from ..protocol.text import unpack_ids
 from ..protocol.turns import TurnName
 from ..settings.agent import AgentSettings
 from ..settings.model import takes
+from ..values.borrowing import BorrowedResult
+from ..values.contribution import Contribution
 from ..values.gathering import Gathering
 from ..values.limits import check_gathered
 from .calls import Call, Returned, unpacked
@@ -101,6 +110,7 @@ class Member(ABC, Generic[Returned]):
         self,
         value: Any,
         *,
+        out: Any = None,
         weight: float | None = None,
         exact: bool | None = None,
         bound: float | None = None,
@@ -112,8 +122,11 @@ class Member(ABC, Generic[Returned]):
         """The mean of every agent's `value`, number by number, in the form of `value`.
 
         Args:
-            value: A number, a list, an array, a tensor, or a mapping of those. It is copied at the
-                call, before any `await`, and never changed.
+            value: A number, a list, an array, a tensor, or a mapping of those. `Agent` copies it
+                at the call, before any `await`. `BlockingAgent` may read it until the call ends.
+            out: Arrays or tensors in the form, shapes and types of the result. They receive it, and
+                are returned. `out` may be `value` itself, which an error leaves unchanged. Any
+                other `out` may hold part of a result after an error.
             weight: This agent's weight: 1 by default, and zero or more.
             exact: Give every agent the same bits: the true mean, rounded once. That is the default
                 for up to 256 numbers, unless there is a bound or a precision. False gives the
@@ -133,7 +146,7 @@ class Member(ABC, Generic[Returned]):
                 all agents get the result, or all get the same `WithdrawnError`. To keep that, a
                 call whose input has gone out waits on while the coordinator is away or regroups.
         """
-        self._written.append(call := Call("average", value, turn, timeout, tag))
+        self._written.append(call := Call("average", value, turn, timeout, tag, out=out))
         call.exact, call.bound, call.precision, call.weight = exact, bound, precision, weight
         return self._make(call)
 
@@ -141,6 +154,7 @@ class Member(ABC, Generic[Returned]):
         self,
         value: Any,
         *,
+        out: Any = None,
         exact: bool | None = None,
         bound: float | None = None,
         precision: Precision | None = None,
@@ -149,7 +163,7 @@ class Member(ABC, Generic[Returned]):
         timeout: float | None = None,
     ) -> Returned:
         """The sum of every agent's `value`. See `average`."""
-        self._written.append(call := Call("sum", value, turn, timeout, tag))
+        self._written.append(call := Call("sum", value, turn, timeout, tag, out=out))
         call.exact, call.bound, call.precision = exact, bound, precision
         return self._make(call)
 
@@ -266,12 +280,14 @@ class Member(ABC, Generic[Returned]):
         call.read(self._settings, self._connection.size.heard, self._takes_text)
 
     def _finish(self, call: Call) -> None:
-        call.unseen[0] = self._for_caller(call, call.unseen[0])
+        call.unseen[0] = outcome = self._for_caller(call, call.unseen[0])
+        if isinstance(outcome.error, MissedError) and outcome.error.counted is None:
+            call.keep_copies()
+        call.give_back()
         if call.observer:
-            call.observer(call.unseen[0])
-        call.value = call.weight = call.given = call.observer = (
-            None  # The connection keeps its latest call.
-        )
+            call.observer(outcome)
+        # The connection keeps its latest call, which must not keep the program's arrays.
+        call.value = call.weight = call.out = call.given = call.destination = call.observer = None
         call.is_live = False
 
     def _hand_over(self, call: Call) -> Any:
@@ -296,7 +312,20 @@ class Member(ABC, Generic[Returned]):
         if is_about_infinity and getattr(call.given, "has_infinities", False):
             facts = {name: fact for name, fact in vars(error).items() if name != "agent"}
             return replace(outcome, error=LoneInfinityError(str(error), **facts))
-        if call.is_named and type(outcome.result) is not float:
+        if isinstance(error, AlreadyCountedError):
+            result = _at_hand(error.result)
+            error.result = copy.deepcopy(result) if call.is_named else result
+        if error or (type(outcome.result) is float and not call.destination):
+            return outcome
+        result = _at_hand(outcome.result)
+        if call.destination:
+            call.destination.fill(result)
+            result = call.destination.out
+        elif call.is_named and isinstance(call.given, Contribution) and not call.given.is_large:
             # The machine keeps this result for a repeat. A copy there would hold up the event loop.
-            return replace(outcome, result=copy.deepcopy(outcome.result))
-        return outcome
+            result = copy.deepcopy(result)
+        return replace(outcome, result=result)
+
+
+def _at_hand(result: Any) -> Any:
+    return result.get() if isinstance(result, BorrowedResult) else result

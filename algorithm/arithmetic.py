@@ -191,8 +191,8 @@ def _is_worth_reusing(lanes: Floats) -> bool:
     return len(lanes) > _BLOCK and lanes.flags.writeable
 
 
-def blocks(lanes: NDArray[Any]) -> list[slice]:
-    return [slice(at, at + _BLOCK) for at in range(0, len(lanes), _BLOCK)]
+def blocks(lanes: NDArray[Any], length: int = _BLOCK) -> list[slice]:
+    return [slice(at, at + length) for at in range(0, len(lanes), length)]
 
 
 def _blend(own: Floats, other: Floats, parts: int) -> Floats:

@@ -16,6 +16,7 @@ Follow `agent.average({"t": 0.75})`:
 
 A lone float is a `_OneNumber`, which skips steps 2 and 3, and does its own division at the end.
 `gathering` has the contribution to a median or gather, and `narrowing` and `rows` have that to a
-narrow precision. `states` and `state_kinds` are apart from all this: they turn the state of a
+narrow precision. A large one uses the caller's own arrays, by `borrowing`. `destination` checks and
+fills a call's `out=`. `states` and `state_kinds` are apart from all this: they turn the state of a
 `sync` into bytes and back.
 """

@@ -69,10 +69,9 @@ class Contribution:
         passes_through: bool = False,
     ) -> None:
         assert operation in self._OPERATIONS
-        limits.check_count(limits.count_numbers(value, {}), bool(exact))
-        split = value if isinstance(value, SplitValue) else SplitValue(value, passes_through)
+        split = split_wide(value, exact, passes_through)
         parts = split.parts
-        self._lay_out(value, split)
+        self._lay_out(split)
         weights = None if weight is None else starts.checked_weight(weight, parts)
         limit = None if bound is None else limits.checked_bound(bound)
         if private:
@@ -113,9 +112,10 @@ class Contribution:
         )
         self.digest = digest(self.spec, self.hidden_bound)
 
-    def _lay_out(self, value: object, split: SplitValue) -> None:
+    def _lay_out(self, split: SplitValue) -> None:
         """Give each leaf its lanes, and note those with short floats, integers or infinities."""
-        if not split.parts or (isinstance(value, list | tuple) and not value):
+        whole = split.sources.get("")
+        if not split.parts or (isinstance(whole, list | tuple) and not whole):
             raise BadValueError("the value holds no numbers", "; give at least one")
         self._form, self.count = split.form, 0
         self._lanes: dict[str, slice] = {}
@@ -146,6 +146,10 @@ class Contribution:
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)
 
     @property
+    def is_large(self) -> bool:
+        return self.count > limits.MAX_KEPT_NUMBERS
+
+    @property
     def has_infinities(self) -> bool:
         return bool(self._infinite)
 
@@ -172,10 +176,10 @@ class Contribution:
         if self._integers and self._is_rounded and all_finite(flat):
             flat = flat.copy() if estimate.is_offered else flat
             make_whole(flat, self._integers, estimate.negatives, size, times)
-        is_large = self.count > MAX_WHOLE_NUMBERS
+        is_long = self.count > MAX_WHOLE_NUMBERS
         finite = self._without_infinities(flat) if self._infinite else flat
-        figures = figures_of(finite) if is_large else None
-        if not (figures if is_large else all_finite(flat)):
+        figures = figures_of(finite) if is_long else None
+        if not (figures if is_long else all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
         if self._rounded_lanes:
             self._check_extreme(flat)
@@ -199,6 +203,13 @@ class Contribution:
 
     def restore(self, flat: Floats) -> Any:
         return put_together(self._form, lambda leaf: leaf.restore(flat[self._lanes[leaf.path]]))
+
+
+def split_wide(value: object, exact: bool | None, passes_through: bool) -> SplitValue:
+    if isinstance(value, SplitValue):
+        return value
+    limits.check_count(limits.count_numbers(value, {}), bool(exact))
+    return SplitValue(value, passes_through)
 
 
 @functools.cache

@@ -27,6 +27,9 @@ _BFLOAT16_INFINITY = 0x7F80
 class Group(NamedTuple):
     """A mapping, a record or a list. `build` makes its result from those of its `items`."""
 
+    path: str
+    # The key or position of each item, in the result.
+    keys: Sequence[Any]
     items: list["Form"]
     build: Callable[[list[Any]], Any]
 
@@ -43,6 +46,8 @@ class SplitValue:
         """`passes_through` allows None and infinities. `keeps_bfloat16` is as for `part_of`."""
         self._passes_through, self._keeps_bfloat16 = passes_through, keeps_bfloat16
         self.parts: list[Part] = []
+        # Each leaf as the caller gave it, by path.
+        self.sources: dict[str, Any] = {}
         self.form = self._walk(value, "")
         self.parts.sort(key=lambda part: part[0].path)
 
@@ -51,7 +56,8 @@ class SplitValue:
         """A value made of these parts. Its result is a dict of their results, by path."""
         split, paths = cls({}), [leaf.path for leaf, _ in parts]
         split.parts = parts
-        split.form = Group([leaf for leaf, _ in parts], functools.partial(_mapping, paths, None))
+        build = functools.partial(_mapping, paths, None)
+        split.form = Group("", paths, [leaf for leaf, _ in parts], build)
         return split
 
     def _walk(self, value: Any, path: str, is_row: bool = False) -> Form:
@@ -65,12 +71,13 @@ class SplitValue:
             keys = list(value)
             items = walk(keys, value.values())
             metadata = copy.deepcopy(getattr(value, "_metadata", None))
-            return Group(items, functools.partial(_mapping, keys, metadata))
+            return Group(path, keys, items, functools.partial(_mapping, keys, metadata))
         if isinstance(value, Iterator | ValuesView):  # As `model.parameters()` is.
             value = listed(value)
         if isinstance(value, np.ndarray | np.void) and (names := value.dtype.names):
             build = functools.partial(records_of, names, value.shape, isinstance(value, np.void))
-            return Group(walk(names, (np.asanyarray(value[name]) for name in names)), build)
+            columns = (np.asanyarray(value[name]) for name in names)
+            return Group(path, names, walk(names, columns), build)
         if isinstance(value, list | tuple):
             kinds = _kinds_within(value)
             has_arrays = any(map(_is_array_or_mapping, kinds))
@@ -80,7 +87,7 @@ class SplitValue:
                 is_named = has_names and is_namedtuple(type(value))
                 fields = type(value)._fields if is_named else range(len(value))  # type: ignore
                 kind = tuple if isinstance(value, tuple) and not is_row else list
-                return Group(walk(fields, value, not has_arrays), kind)
+                return Group(path, range(len(value)), walk(fields, value, not has_arrays), kind)
         if value is None and path and self._passes_through:
             leaf, array = (
                 Leaf(path, (0,), np.dtype(float), lambda _: None, is_none=True),
@@ -93,6 +100,7 @@ class SplitValue:
             leaf, array = _without_infinities(leaf, array)
         leaf = leaf._replace(wrap=np.ndarray.tolist) if is_row else leaf
         self.parts.append((leaf, array))
+        self.sources[path] = value
         return leaf
 
 

@@ -106,7 +106,7 @@ def all_finite(array: NDArray[Any]) -> bool:
 def part_of(value: Any, path: str, keeps_bfloat16: bool = False) -> Part:
     """With `keeps_bfloat16`, a bfloat16 value gives its raw bits, which saves a wider copy."""
     is_bfloat16 = _is_bfloat16(value)
-    convert = _bits_of if is_bfloat16 and keeps_bfloat16 else as_numbers
+    convert = bits_of if is_bfloat16 and keeps_bfloat16 else as_numbers
     array, integers = _numbers_of(value, path, convert)
     is_narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
     dtype = _FLOAT32 if is_bfloat16 else array.dtype.newbyteorder("=") if is_narrow else _FLOAT64
@@ -125,28 +125,28 @@ def _is_bfloat16(value: Any) -> bool:
     return getattr(dtype, "kind", "V") == "V" and str(dtype).endswith("bfloat16")
 
 
-def _is_tensor(value: Any) -> bool:
+def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and not hasattr(value, "iloc")
 
 
-def _device_of(tensor: Any) -> Any:
+def device_of(tensor: Any) -> Any:
     """None for the CPU."""
     device = getattr(tensor, "device", None)
     return None if getattr(device, "type", "cpu") == "cpu" else device
 
 
 def _on_cpu(tensor: Any) -> Any:
-    return tensor.detach() if _device_of(tensor) is None else tensor.detach().cpu()
+    return tensor.detach() if device_of(tensor) is None else tensor.detach().cpu()
 
 
-def _bits_of(value: Any) -> NDArray[np.uint16]:
-    if _is_tensor(value):
+def bits_of(value: Any) -> NDArray[np.uint16]:
+    if is_tensor(value):
         value = _on_cpu(value).view(importlib.import_module("torch").int16)
     return np.asarray(value).view(np.uint16)
 
 
 def as_numbers(value: Any) -> NDArray[Any]:
-    if _is_tensor(value):
+    if is_tensor(value):
         value = _on_cpu(value).float() if _is_bfloat16(value) else _on_cpu(value)
     if type(getattr(value, "dtype", None)).__name__ in ("Int128", "UInt128"):  # numpy has neither.
         return np.array(value.to_list(), dtype=object)
@@ -229,7 +229,7 @@ def _wrapper(value: Any, dtype: np.dtype[Any]) -> Callable[[NDArray[Any]], Any]:
         return float if dtype == _FLOAT64 else dtype.type
     # A tensor turns an array back into a tensor with this part of the array protocol.
     wrap: Callable[[NDArray[Any]], Any] = getattr(value, "__array_wrap__", np.asarray)
-    device = _device_of(value) if _is_tensor(value) else None
+    device = device_of(value) if is_tensor(value) else None
     # The result for integers is float64, which Apple's GPUs lack. So it stays on the CPU, from
     # where `load_state_dict` and `copy_` take it.
     if device is None or (device.type == "mps" and dtype == _FLOAT64):

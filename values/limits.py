@@ -25,6 +25,8 @@ MAX_EXACT_BY_DEFAULT = 256
 MAX_UNBOUNDED_NUMBERS = 10_000
 # For a median or gather: agents times numbers, all of which each agent holds.
 MAX_GATHERED_NUMBERS = 1_000_000
+# Of a value with more numbers, an agent keeps no copy once its call has returned.
+MAX_KEPT_NUMBERS = 250_000
 MAX_STATE_BYTES = 2**40
 MAX_LISTED = 100_000
 MAX_DEPTH = 16
@@ -74,6 +76,14 @@ def check_count(count: int, exact: bool) -> None:
             f"the value holds {count:,} numbers, and the limit{' in exact mode' * exact} is "
             f"{limit:,}",
             "; average it in parts" + ", or give a narrow precision=" * (not exact),
+        )
+
+
+def check_narrow_count(count: int) -> None:
+    if count > MAX_NARROW_NUMBERS:
+        raise BadValueError(
+            f"the value holds {count:,} numbers, and the limit is {MAX_NARROW_NUMBERS:,}",
+            "; average it in parts",
         )
 
 

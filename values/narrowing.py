@@ -6,23 +6,24 @@ narrowed: they go first, in float64, as a segment of their own.
 """
 
 import hashlib
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from ..algorithm.arithmetic import Arithmetic, Bytes, Estimate
-from ..algorithm.narrow import NARROW, ROW
-from ..algorithm.plan import Move, Plan, Rounds, Trader
+from ..algorithm.arithmetic import Bytes, Estimate
+from ..algorithm.narrow import NARROW, ROW, Lanes
+from ..algorithm.plan import Move, Plan, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError
 from ..protocol.specs import Operation, Spec, digest
 from . import limits, starts
 from .contribution import Contribution, Finished
-from .figures import MAX_WHOLE_NUMBERS
+from .figures import MAX_WHOLE_NUMBERS, Tally
 from .forms import SplitValue, put_together
-from .leaves import Part
-from .rows import Unpacker, packed
+from .leaves import Leaf, Part
+from .rows import Arrays, Rows, check_fits, empty_array
 
 # A segment is large enough to outweigh a round trip, and small enough to stay in the CPU's cache.
 _SEGMENT_ROWS = 2**19 // ROW
@@ -43,24 +44,25 @@ class Narrowing(Contribution):
         precision: str,
         is_text: bool = False,
     ) -> None:
-        _check_count(limits.count_numbers(value, {}))
-        split = SplitValue(value, passes_through=True, keeps_bfloat16=True)
-        self._lay_out(value, split)
-        _check_count(self.count)
-        self.precision, parts, factor = precision, split.parts, _checked_weight(weight)
+        split = split_narrow(value)
+        self._lay_out(split)
+        limits.check_narrow_count(self.count)
+        self.precision, parts, self._weight = precision, split.parts, _checked_weight(weight)
         limit = None if bound is None else limits.checked_bound(bound)
         integers = [part for part in parts if not is_text and _is_integer(part)]
         paths = {leaf.path for leaf, _ in integers}
-        floats = [part for part in parts if part[0].path not in paths]
-        self._leaves = [leaf for leaf, _ in floats]
-        self._infinite = [leaf for leaf in self._leaves if leaf.infinities is not None]
+        floats = [(leaf, array.reshape(-1)) for leaf, array in parts if leaf.path not in paths]
+        self.rows = Rows([leaf for leaf, _ in floats], NARROW[precision])
+        self._infinite = [leaf for leaf in self.rows.leaves if leaf.infinities is not None]
         if is_text and self._infinite:
             raise BadValueError("the value holds infinity", "; give finite numbers")
-        self.start = Estimate(packed(floats, factor, limit, NARROW[precision]))
-        self._in_float64 = None
-        if integers or not len(self.start.lanes):  # Even a value of empty arrays needs a segment.
+        for leaf, flat in floats:
+            check_fits(leaf, flat, limit, self.rows.narrow)
+        self._hold({leaf.path: flat for leaf, flat in floats})
+        self.in_float64 = None
+        if integers or not self.rows.count:  # Even a value of empty arrays needs a segment.
             unnarrowed = SplitValue.of_parts(integers or parts)
-            self._in_float64 = Contribution(unnarrowed, operation, weight, bound=bound)
+            self.in_float64 = Contribution(unnarrowed, operation, weight, bound=bound)
         shapes = (
             leaf.described_with_type("integer") if leaf.path in paths else leaf.described
             for leaf, _ in parts
@@ -68,44 +70,70 @@ class Narrowing(Contribution):
         self.spec = Spec(operation, False, limits.checked_tag(tag), 1, tuple(shapes))
         self.digest = hashlib.sha256(digest(self.spec) + precision.encode()).digest()[:8]
 
+    def _hold(self, arrays: Arrays) -> None:
+        self._copy = self.rows.packed(arrays, self._weight, range(self.rows.count))
+
+    def lanes_of(self, segment: range) -> Lanes:
+        return self._copy[segment.start : segment.stop]
+
+    def unpack(self, lanes: Lanes, segment: range, size: int, results: "Results") -> None:
+        """Add a finished segment of `size` agents to `results`."""
+        times = size if self.spec.operation == "sum" else 1
+        self.rows.unpack(lanes, segment, times, results.arrays, results.tally)
+
     def has_numbers_of(self, other: Contribution) -> bool:
-        if not (isinstance(other, Narrowing) and len(self.start.lanes) == len(other.start.lanes)):
+        if not (isinstance(other, Narrowing) and self.rows.count == other.rows.count):
             return False
-        ours, theirs = self._in_float64, other._in_float64
+        ours, theirs = self.in_float64, other.in_float64
         if ours and theirs and not ours.has_numbers_of(theirs):
             return False
-        segments = zip(self._segments(), other._segments(), strict=True)
-        return all(np.array_equal(a.view(np.uint8), b.view(np.uint8)) for a, b in segments)
+        pairs = ((self.lanes_of(rows), other.lanes_of(rows)) for rows in self._segments())
+        return all(np.array_equal(a.view(np.uint8), b.view(np.uint8)) for a, b in pairs)
 
-    def _segments(self) -> list[Any]:
-        lanes = self.start.lanes
-        if len(lanes) <= 2 * _SEGMENT_ROWS:  # To cut this would save little, and double the rounds.
-            return [lanes] if len(lanes) else []
-        return np.array_split(lanes, -(-len(lanes) // _SEGMENT_ROWS))
+    def _segments(self) -> list[range]:
+        """The rows of each, cut evenly, with the longer first."""
+        rows = self.rows.count
+        if rows <= 2 * _SEGMENT_ROWS:  # To cut this would save little, and double the rounds.
+            return [range(rows)] if rows else []
+        length, longer = divmod(rows, count := -(-rows // _SEGMENT_ROWS))
+        cuts = (index * length + min(index, longer) for index in range(count + 1))
+        return list(itertools.starmap(range, itertools.pairwise(cuts)))
+
+    def _new_results(self) -> "Results":
+        return Results(self.rows.leaves, {})
 
     def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
-        narrow = NARROW[self.precision]
-        segments: list[_Segment] = [(Estimate(lanes), narrow) for lanes in self._segments()]
-        if self._in_float64:
-            segments.insert(0, (self._in_float64.start, self._in_float64.arithmetic))
+        segments = [None] * bool(self.in_float64) + [*self._segments()]
         plan = _RepeatedPlan(schedule.plan_with_equal_bits(self.count), len(segments))
-        times = schedule.size if self.spec.operation == "sum" else 1
-        unpacker = Unpacker(self._leaves, narrow, times)
-        return plan, _SegmentTrader(plan, place, segments, self._in_float64, unpacker)
+        return plan, _SegmentTrader(self, plan, place, segments, self._new_results())
 
     def finish_seats(self, seats: "_SegmentTrader", size: int) -> Finished:
         seats.finish_segments()
-        floats, integers = seats.unpacker, seats.integer_results
-        result = put_together(
-            self._form,
-            lambda leaf: integers[leaf.path] if leaf.path in integers else floats.result_of(leaf),
-        )
+        result, tally = self._result_of(seats.results), seats.results.tally
         if self.count > MAX_WHOLE_NUMBERS:
-            return Finished(result, figures=floats.tally.figures())
-        return Finished(result, np.array(floats.tally.few))
+            return Finished(result, figures=tally.figures())
+        return Finished(result, np.array(tally.few))
+
+    def _result_of(self, results: "Results") -> Any:
+        return put_together(self._form, results.of)
 
 
-_Segment = tuple[Estimate, Arithmetic]
+class Results:
+    """What the finished segments have given. A leaf with none of the `arrays` gets a new one."""
+
+    def __init__(self, leaves: list[Leaf], arrays: Arrays) -> None:
+        self.arrays = {
+            leaf.path: arrays[leaf.path] if leaf.path in arrays else empty_array(leaf)
+            for leaf in leaves
+        }
+        # The results of integer leaves, by path.
+        self.integers: dict[str, Any] = {}
+        self.tally = Tally()
+
+    def of(self, leaf: Leaf) -> Any:
+        if leaf.path in self.integers:
+            return self.integers[leaf.path]
+        return leaf.as_given(self.arrays[leaf.path].reshape(leaf.shape))
 
 
 class _RepeatedPlan(NamedTuple):
@@ -128,34 +156,45 @@ class _RepeatedPlan(NamedTuple):
 
 
 class _SegmentTrader(Trader):
-    """Holds the seats of one segment at a time, and the results of those before it."""
+    """Holds the seats of one segment at a time. A segment is some rows, or None for integers."""
 
     def __init__(
         self,
+        given: Narrowing,
         repeated: _RepeatedPlan,
         place: int,
-        segments: list[_Segment],
-        in_float64: Contribution | None,
-        unpacker: Unpacker,
+        segments: list[range | None],
+        results: Results,
     ) -> None:
         self._plan, self._stride, self._place = repeated.plan, repeated.stride, place
-        self._segments, self._in_float64, self.unpacker = segments, in_float64, unpacker
-        self.integer_results: dict[str, Any] = {}
-        self._index, self._seats = 0, self._plan.seats(place, *segments[0])
+        self._given, self._segments, self.results = given, segments, results
+        self._index, self._seats = 0, self._seats_of(segments[0])
+
+    def _seats_of(self, segment: range | None) -> Seats:
+        given = self._given
+        if segment is None:
+            assert given.in_float64
+            return given.in_float64.seats(self._plan, self._place)
+        return self._plan.seats(self._place, Estimate(given.lanes_of(segment)), given.rows.narrow)
+
+    def _finish(self, segment: range | None, outcome: Estimate) -> None:
+        given, results, size = self._given, self.results, self._plan.size
+        if segment is None:
+            assert given.in_float64
+            finished = given.in_float64.finish(outcome, size)
+            assert finished.flat is not None
+            results.integers = finished.result
+            results.tally.add(finished.flat)
+        else:
+            given.unpack(outcome.lanes, segment, size, results)
 
     def finish_segments(self, before: int | None = None) -> None:
         """Finish those before this index, or else all."""
         while self._index < (len(self._segments) if before is None else before):
-            if self._in_float64 and self._index == 0:
-                finished = self._in_float64.finish(self._seats.outcome(), self._plan.size)
-                assert finished.flat is not None
-                self.integer_results = finished.result
-                self.unpacker.tally.add(finished.flat)
-            else:
-                self.unpacker.take(self._seats.outcome())
+            self._finish(self._segments[self._index], self._seats.outcome())
             self._index += 1
             if self._index < len(self._segments):
-                self._seats = self._plan.seats(self._place, *self._segments[self._index])
+                self._seats = self._seats_of(self._segments[self._index])
 
     def _within(self, move: Move) -> Move:
         return Move(move.partner, move.step % self._stride, move.seat)
@@ -172,6 +211,13 @@ class _SegmentTrader(Trader):
 
     def absorb(self, move: Move, received: Bytes) -> None:
         self._seats.absorb(self._within(move), received)
+
+
+def split_narrow(value: object) -> SplitValue:
+    if isinstance(value, SplitValue):
+        return value
+    limits.check_narrow_count(limits.count_numbers(value, {}))
+    return SplitValue(value, passes_through=True, keeps_bfloat16=True)
 
 
 def check_narrow(precision: str, exact: bool | None, private: bool) -> None:
@@ -192,14 +238,6 @@ def _is_integer(part: Part) -> bool:
     if isinstance(leaf.integers, bool):
         return leaf.integers
     return bool(leaf.integers.all() or (leaf.labels and array.ndim == 2 and leaf.integers.any()))
-
-
-def _check_count(count: int) -> None:
-    if count > limits.MAX_NARROW_NUMBERS:
-        raise BadValueError(
-            f"the value holds {count:,} numbers, and the limit is {limits.MAX_NARROW_NUMBERS:,}",
-            "; average it in parts",
-        )
 
 
 def _checked_weight(weight: object) -> float:
