@@ -40,6 +40,9 @@ class Rounds(Protocol):
 class Trader(ABC):
     """What one agent gives and takes in its exchanges."""
 
+    # It can make an offer before it has absorbed this many of the rounds just before that one.
+    lead = 0
+
     @abstractmethod
     def offer(self, move: Move) -> Bytes:
         """What the partner needs. It is never empty, and never changes: it may be sent again."""

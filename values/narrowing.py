@@ -1,8 +1,9 @@
 """An input to an average in a narrow precision. Its copy is no wider than what travels.
 
-A large value goes through the plan in segments, one after another. That keeps the work between two
-messages small, and every buffer but the input and the result. Leaves of an integer type are not
-narrowed: they go first, in float64, as a segment of their own.
+A large value goes through the plan in segments. That keeps the work between two messages small, and
+every buffer but the input and the result. Two segments take their rounds in turn, so that the link
+carries one while the agent works on the other. Leaves of an integer type are not narrowed: they go
+first, in float64, as a segment of their own.
 """
 
 import hashlib
@@ -26,7 +27,9 @@ from .leaves import Leaf, Part
 from .rows import Arrays, Rows, check_fits, empty_array
 
 # A segment is large enough to outweigh a round trip, and small enough to stay in the CPU's cache.
-_SEGMENT_ROWS = 2**19 // ROW
+_SEGMENT_ROWS = 2**18 // ROW
+# To cut a value of up to this many rows would cost more in rounds than it saves.
+_UNCUT_ROWS = 2**20 // ROW
 # The sum of all agents' weights must stay within float64.
 _MAX_WEIGHT = 1e300
 
@@ -93,7 +96,7 @@ class Narrowing(Contribution):
     def _segments(self) -> list[range]:
         """The rows of each, cut evenly, with the longer first."""
         rows = self.rows.count
-        if rows <= 2 * _SEGMENT_ROWS:  # To cut this would save little, and double the rounds.
+        if rows <= _UNCUT_ROWS:
             return [range(rows)] if rows else []
         length, longer = divmod(rows, count := -(-rows // _SEGMENT_ROWS))
         cuts = (index * length + min(index, longer) for index in range(count + 1))
@@ -137,12 +140,19 @@ class Results:
 
 
 class _RepeatedPlan(NamedTuple):
+    """A plan for each segment. Segments 0 and 1 take turns, then 2 and 3, and so on."""
+
     plan: Plan
-    times: int
+    segments: int
+
+    @property
+    def at_once(self) -> int:
+        return min(self.segments, 2)
 
     @property
     def rounds(self) -> int:
-        return self.plan.rounds * self.times
+        """If the last segment has no other to take turns with, those turns are idle."""
+        return self.plan.rounds * (self.segments + -self.segments % self.at_once)
 
     @property
     def stride(self) -> int:
@@ -150,13 +160,15 @@ class _RepeatedPlan(NamedTuple):
         return self.plan.rounds + 2
 
     def move(self, place: int, round: int) -> Move | None:
-        segment, rounds_before = divmod(round - 1, self.plan.rounds)
-        move = self.plan.move(place, rounds_before + 1)
+        turns, in_pair = divmod(round - 1, self.at_once)
+        pair, rounds_before = divmod(turns, self.plan.rounds)
+        segment = pair * self.at_once + in_pair
+        move = self.plan.move(place, rounds_before + 1) if segment < self.segments else None
         return move and replace(move, step=segment * self.stride + move.step)
 
 
 class _SegmentTrader(Trader):
-    """Holds the seats of one segment at a time. A segment is some rows, or None for integers."""
+    """Holds the seats of the segments under way. A segment is some rows, or None for integers."""
 
     def __init__(
         self,
@@ -168,7 +180,10 @@ class _SegmentTrader(Trader):
     ) -> None:
         self._plan, self._stride, self._place = repeated.plan, repeated.stride, place
         self._given, self._segments, self.results = given, segments, results
-        self._index, self._seats = 0, self._seats_of(segments[0])
+        self.lead = repeated.at_once - 1
+        # The seats of each segment under way, by its index, and how many segments are finished.
+        self._seats: dict[int, Seats] = {}
+        self._finished = 0
 
     def _seats_of(self, segment: range | None) -> Seats:
         given = self._given
@@ -190,27 +205,36 @@ class _SegmentTrader(Trader):
 
     def finish_segments(self, before: int | None = None) -> None:
         """Finish those before this index, or else all."""
-        while self._index < (len(self._segments) if before is None else before):
-            self._finish(self._segments[self._index], self._seats.outcome())
-            self._index += 1
-            if self._index < len(self._segments):
-                self._seats = self._seats_of(self._segments[self._index])
+        for index in range(self._finished, len(self._segments) if before is None else before):
+            segment = self._segments[index]
+            # An agent that is alone has no rounds, in which it would have taken its seats.
+            seats = self._seats.pop(index, None) or self._seats_of(segment)
+            self._finish(segment, seats.outcome())
+            self._finished += 1
 
-    def _within(self, move: Move) -> Move:
-        return Move(move.partner, move.step % self._stride, move.seat)
+    def _within(self, move: Move) -> tuple[Seats, Move]:
+        """The seats of this move's segment, and the move as they know it."""
+        index, step = divmod(move.step, self._stride)
+        if index not in self._seats:
+            self.finish_segments(index - self.lead)
+            self._seats[index] = self._seats_of(self._segments[index])
+        return self._seats[index], Move(move.partner, step, move.seat)
 
     def offer(self, move: Move) -> Bytes:
-        self.finish_segments(move.step // self._stride)
-        return self._seats.offer(self._within(move))
+        seats, own = self._within(move)
+        return seats.offer(own)
 
     def max_bytes(self, move: Move) -> int:
-        return self._seats.max_bytes(self._within(move))
+        seats, own = self._within(move)
+        return seats.max_bytes(own)
 
     def room(self, move: Move, size: int) -> memoryview | None:
-        return self._seats.room(self._within(move), size)
+        seats, own = self._within(move)
+        return seats.room(own, size)
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        self._seats.absorb(self._within(move), received)
+        seats, own = self._within(move)
+        seats.absorb(own, received)
 
 
 def split_narrow(value: object) -> SplitValue:

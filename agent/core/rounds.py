@@ -2,6 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -42,6 +43,8 @@ class RoundRunner(ABC):
         receiver.begin(epoch.welcome, number, digest, self.describe)
         self._observe: Callable[[], None] | None = None
         self.done = 0
+        # The exchanges of the next rounds, whose offers have gone out.
+        self._offered: deque[Exchange] = deque()
 
     def reported_round(self) -> int:
         return 0
@@ -59,13 +62,11 @@ class RoundRunner(ABC):
                     receiver.expect(incoming.key[0], trader, incoming.move)
                     return None
                 receiver.incoming = None
-                if self._sender.timed:
-                    self._sender.note_exchange_over()
+                self._sender.note_exchange_over(incoming.key[0], incoming.move.step, trader.lead)
             elif self.done >= self.released:
                 return None
-            elif exchange := next(self._exchanges):
+            elif exchange := self._offer_next():
                 move, peer = exchange
-                self._sender.offer(peer, move.step, trader.offer(move))
                 if not receiver.expect(peer, trader, move):
                     return None
                 continue
@@ -73,6 +74,16 @@ class RoundRunner(ABC):
             if self._observe:
                 self._observe()
         return self._finish()
+
+    def _offer_next(self) -> Exchange:
+        """The next round's exchange. Its offer has gone out, and any later one that can be made."""
+        offered, trader = self._offered, self._trader
+        while len(offered) <= trader.lead and self.done + len(offered) < self._rounds:
+            offered.append(exchange := next(self._exchanges))
+            if exchange:
+                move, peer = exchange
+                self._sender.offer(peer, move.step, trader.offer(move))
+        return offered.popleft()
 
     @abstractmethod
     def _finish(self) -> Finished: ...

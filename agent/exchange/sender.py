@@ -35,8 +35,8 @@ class Sender:
         # For each partner, by exchange: the estimates of this average that it may still lack.
         self._kept: dict[int, dict[int, Bytes]] = {}
         self._quick: set[int] = set()
-        # The latest long offer, until its exchange is over: its partner, its size and its time.
-        self.timed: tuple[int, int, float] | None = None
+        # When each long offer was made, and its size, until its exchange is over.
+        self._timed: dict[int, tuple[float, int]] = {}
 
     def enter(self, welcome: Welcome) -> None:
         self._welcome, self._header = welcome, chunk_headers(welcome.epoch)
@@ -47,11 +47,16 @@ class Sender:
 
     def forget(self) -> None:
         self._kept.clear()
-        self.timed = None
+        self._timed.clear()
 
-    def note_exchange_over(self) -> None:
-        assert self.timed
-        (peer, size, began), self.timed = self.timed, None
+    def note_exchange_over(self, peer: int, exchange: int, lead: int) -> None:
+        """The partner had all earlier offers when it made its own, but for the last `lead`."""
+        exchanges = list(kept := self._kept[peer])
+        for earlier in exchanges[: max(0, exchanges.index(exchange) - lead)]:
+            del kept[earlier]
+        if exchange not in self._timed:
+            return
+        began, size = self._timed.pop(exchange)
         if (seconds := self._context.now - began) < size / _QUICK_RATE:
             self._quick.add(peer)
         elif seconds > _SLOW_S:
@@ -61,28 +66,24 @@ class Sender:
         self._post(peer, encode(message))
 
     def offer(self, peer: int, exchange: int, data: Bytes) -> None:
-        # This partner has answered the last offer, so it has all that came before that one.
-        before = self._kept.get(peer)
-        self._kept[peer] = (
-            dict([before.popitem(), (exchange, data)]) if before else {exchange: data}
-        )
+        self._kept.setdefault(peer, {})[exchange] = data
         if len(data) <= self._welcome.rules.chunk_bytes:
             self._post(
                 peer, self._header(self._number, exchange, self._digest, len(data), 0) + data
             )
         else:
-            self.timed = (peer, len(data), self._context.now)
+            self._timed[exchange] = (self._context.now, len(data))
             unasked = DIRECT_WINDOW if peer in self._links.usable else 1
             self._send_chunks(peer, exchange, range(unasked))
 
     def serve(self, peer: int, request: Want | Probe) -> None:
         exchange, data = request.exchange, self._kept.get(peer, {}).get(request.exchange)
-        if data is None or (request.epoch, request.number) != (self._welcome.epoch, self._number):
+        if not data or (request.epoch, request.number) != (self._welcome.epoch, self._number):
             return
         if isinstance(request, Want):
             self._send_chunks(peer, exchange, request.chunks)
             if not request.chunks:
-                del self._kept[peer][exchange]
+                self._kept[peer][exchange] = b""  # It still marks its place among the offers.
         elif len(data) <= min(_SMALL_BYTES, self._welcome.rules.chunk_bytes):
             self._send_chunks(peer, exchange, [0])
         else:

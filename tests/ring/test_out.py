@@ -29,7 +29,7 @@ from support.rings import library_ring, together
 
 DIRECT = {"listen": "127.0.0.1:0"}
 NARROW = {"precision": "float32"}
-# Large enough to be worked on in place, and to take eight segments.
+# Large enough to be worked on in place, and to take many segments.
 LARGE, SEGMENTED = 260_000, 4_000_000
 
 

@@ -171,7 +171,7 @@ def test_an_average_that_has_given_back_its_arrays_goes_on_from_copies_or_not_at
         for round in rounds:
             exchange([first, second], [plan.move(place, round) for place in (1, 2)])
 
-    trade([1, 2])
+    trade([1, 2, 3])
     if has_copies:
         own.keep_copies(may_be_repeated=True)
     own.give_back()
@@ -179,10 +179,10 @@ def test_an_average_that_has_given_back_its_arrays_goes_on_from_copies_or_not_at
     values[0][:] = out[:] = -7
     assert own.has_numbers_of(repeat) == has_copies
     if has_copies:
-        trade(range(3, plan.rounds + 1))
+        trade(range(4, plan.rounds + 1))
         assert np.array_equal(own.finish_seats(first, 2).result.get(), mean)
         assert np.array_equal(theirs.finish_seats(second, 2).result, mean)
     else:
         with pytest.raises(WithdrawnError):
-            trade([3])
+            trade([4])
     assert (out == -7).all()
