@@ -47,6 +47,9 @@ LOST_COUNT = -1
 # A coordinator counts its terms on within one ballot, and a takeover begins the next.
 TERMS_IN_BALLOT = 10**9
 
+# How an agent has come to have no input for a named turn.
+Lapse = Literal["skipped", "input refused", "late"]
+
 
 class Summary(Model):
     """An agent's result as the coordinator gets it: whole, or a few figures if it is large."""
@@ -81,8 +84,12 @@ class Verdict(Model):
     # Where turns are named: the newest that is committed, which is this one unless it failed.
     turn: Turn | None = None
 
+    @property
+    def is_gap(self) -> bool:
+        return not self.members
 
-class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True):
+
+class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True, order=True):
     """The sync in which a loop's state was accepted, and that state's version."""
 
     job: Token
@@ -91,11 +98,15 @@ class Accepted(Struct, array_like=True, forbid_unknown_fields=True, frozen=True)
     version: Count
 
 
-def recency(accepted: Accepted | None, job: str | None) -> tuple[int, int]:
-    """Orders a loop's states as this job must: its own by their syncs, and then any others."""
+def recency(accepted: Accepted | None, job: str | None) -> tuple[int, ...]:
+    """Orders a loop's states as this job must. Its own are the newest, in the order of their syncs.
+
+    The terms of two jobs may not compare, so the states of other jobs go by version first.
+    """
     if accepted is None:
-        return 0, -1
-    return (accepted.term, accepted.number) if accepted.job == job else (0, accepted.version)
+        return ()
+    sync = (accepted.term, accepted.number)
+    return (1, *sync) if accepted.job == job else (0, accepted.version, *sync)
 
 
 class Notice(NamedTuple):
@@ -238,6 +249,10 @@ class Call(Frozen, frozen=True):
     digest: Count = 0
     # Within a step: the agents that have been in all its earlier calls.
     among: Ids = ""
+    # Whether the value is so large that its chunks may hold up heartbeats.
+    large: bool = False
+    # In a sync: the state has not reached this agent in time, so it is let in only if it is needed.
+    sits_out: bool = False
     # In a sync that has a state: the turn whose result it got last, whether it has missed none
     # since its last sync, and the newest turn that its state has seen.
     holds: Turn | None = None
@@ -246,6 +261,7 @@ class Call(Frozen, frozen=True):
     loop: InLoop | None = None
     # Why it has no input for `turn`, or why it stands aside.
     excuse: Text | None = None
+    lapse: Lapse | None = None
 
     @property
     def is_closing(self) -> bool:
@@ -268,7 +284,7 @@ NO_READING = Reading()
 
 
 class Links(Model):
-    """An agent's links to its partners. The last three fields tell a dead link from a slow one."""
+    """An agent's links to its partners. The last four fields tell a dead link from a slow one."""
 
     # The partners to which it has a direct link, if that is news.
     direct: Ids | None = None
@@ -276,6 +292,8 @@ class Links(Model):
     waiting_for: AgentId | None = None
     chunks: Count = 0
     unanswered: Count = 0
+    # When that partner's latest chunk came, as a stamp of the coordinator.
+    alive_at: Count = 0
 
 
 class Leaving(Model):
