@@ -321,7 +321,11 @@ class Member(ABC, Generic[Returned]):
         if call.destination:
             call.destination.fill(result)
             result = call.destination.out
-        elif call.is_named and isinstance(call.given, Contribution) and not call.given.is_large:
+        elif (
+            call.is_named
+            and isinstance(call.given, Contribution)
+            and not call.given.is_too_large_to_keep
+        ):
             # The machine keeps this result for a repeat. A copy there would hold up the event loop.
             result = copy.deepcopy(result)
         return replace(outcome, result=result)

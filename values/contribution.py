@@ -146,7 +146,7 @@ class Contribution:
         return ours.exponent == theirs.exponent and np.array_equal(ours.lanes, theirs.lanes)
 
     @property
-    def is_large(self) -> bool:
+    def is_too_large_to_keep(self) -> bool:
         return self.count > limits.MAX_KEPT_NUMBERS
 
     @property
