@@ -52,6 +52,7 @@ class StepRing(Generic[Returned]):
         self,
         value: Any,
         *,
+        out: Any = None,
         weight: float | None = None,
         exact: bool | None = None,
         bound: float | None = None,
@@ -59,19 +60,20 @@ class StepRing(Generic[Returned]):
         tag: str | int | None = None,
         timeout: float | None = None,
     ) -> Returned:
-        return self._call("average", value, timeout, tag, exact, bound, precision, weight)
+        return self._call("average", value, timeout, tag, exact, bound, precision, weight, out)
 
     def sum(
         self,
         value: Any,
         *,
+        out: Any = None,
         exact: bool | None = None,
         bound: float | None = None,
         precision: Precision | None = None,
         tag: str | int | None = None,
         timeout: float | None = None,
     ) -> Returned:
-        return self._call("sum", value, timeout, tag, exact, bound, precision)
+        return self._call("sum", value, timeout, tag, exact, bound, precision, None, out)
 
     def min(
         self, value: Any, *, tag: str | int | None = None, timeout: float | None = None

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import (
+    arrays,
     compare,
     endurance,
     exact,
@@ -39,8 +40,12 @@ def main() -> int:
         "private": lambda: private.speed(options.turns),
         "precisions": lambda: precisions.speed(options.turns),
         "precision-costs": precisions.resources,
-        "slow-links": lambda: precisions.slow_links(min(options.turns, 3)),
         "slow-member": slow_member.measure,
+        "arrays-gloo": lambda: arrays.over_gloo(options.turns),
+        "arrays-release": lambda: arrays.over_last_release(options.turns),
+        "arrays-memory": arrays.memory,
+        "gigabit": lambda: arrays.between_hosts(1000, min(options.turns, 5)),
+        "100-megabit": lambda: arrays.between_hosts(100, min(options.turns, 3)),
         "gpt2": gpt2.real_model,
         "largest": gpt2.largest,
         "mesh": lambda: mesh.speed(options.turns),

@@ -66,6 +66,9 @@ class Job(NamedTuple):
     # What ringavg calls: a "counted" average, one "timed" or "named", or a "sync" of equal states.
     # Or else a "pair" of a sync and a named average, or a loop's "step" that has one average.
     call: str = "counted"
+    # Whether agents are `BlockingAgent`s, and whether the result goes to an array that is reused.
+    blocking: bool = False
+    out: bool = False
     # If set, each agent has a state folder in this one.
     folders: str = ""
     min_agents: int = 0

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import uvloop
 
+from ringavg import BlockingAgent
 from ringavg.agent import Agent
 from ringavg.coordinator import Coordinator
 
@@ -47,14 +48,16 @@ async def ringavg(job: Job, agent: int) -> Average:
     if agent:
         options |= _given(listen=job.direct and f"{own}:0", private=job.private)
         options |= _given(state_dir=job.folders and f"{job.folders}/{job.ring}-{agent}")
+        precision = job.precision != "float64" and job.precision
+        how = _given(bound=job.bound, precision=precision)
+        how |= {} if job.exact is None else {"exact": job.exact}
+        if job.blocking:
+            return _blocking(BlockingAgent(agent, **options).__enter__(), job, how)
         member = await Agent(agent, **options).__aenter__()
         if job.call == "step":
             return _looped(member)
         if job.call != "counted":
             return _named(member, job.call)
-        precision = job.precision != "float64" and job.precision
-        how = _given(bound=job.bound, precision=precision)
-        how |= {} if job.exact is None else {"exact": job.exact}
         return functools.partial(member.average, **how)
     options |= _given(topology=job.topology != "ring" and job.topology)
     options |= _given(min_agents=job.min_agents, grace=job.grace_s)
@@ -64,6 +67,17 @@ async def ringavg(job: Job, agent: int) -> Average:
         async for _ in coordinator.results():
             pass
     sys.exit()
+
+
+def _blocking(member: BlockingAgent, job: Job, how: dict[str, Any]) -> Average:
+    out, turns = np.ones(job.length * job.out, np.float32), itertools.count()
+
+    async def average(value: Any) -> Any:
+        own = _given(turn=job.call == "named" and (next(turns),))
+        own |= {"out": out[: len(value)]} if job.out else {}
+        return member.average(value, **how, **own)
+
+    return average
 
 
 def _named(member: Agent, call: str) -> Average:
@@ -148,8 +162,13 @@ async def gloo(job: Job, agent: int) -> Average:
     store = f"file://{job.control}.store"
     torch.distributed.init_process_group("gloo", store, rank=agent - 1, world_size=job.size)
 
+    out = torch.ones(job.length * job.out)
+
     async def average(value: Any) -> Any:
-        total = torch.tensor(np.atleast_1d(value))
+        if job.out:
+            total = out[: len(value)].copy_(torch.from_numpy(value))
+        else:
+            total = torch.tensor(np.atleast_1d(value))
         torch.distributed.all_reduce(total)
         return total.div_(job.size).numpy()
 

@@ -16,7 +16,6 @@ The `TurnRecord` says what became of each input that was sent. So a `MissedError
 the input counted, and a repeat never counts twice.
 """
 
-import copy
 import math
 from typing import Any
 
@@ -268,6 +267,9 @@ class NamedCalls(Calls):
                     self._latest = None
             self._turn = turn
             self._end(outcome)
+            is_dropped = isinstance(call.given, Contribution) and call.given.is_too_large_to_keep
+            if is_dropped and outcome.error is None:
+                self._counted = call.given = None
         elif call.turn.is_average and turn <= self._newest:
             if is_counted := self._turns.is_counted(turn):
                 self._fail(call, f"{turn} has this agent's input, but its result is gone")
@@ -494,5 +496,5 @@ def _answer(call: NamedCall, counted: NamedCall, outcome: Outcome, newest: Turn)
         "or call a later turn",
         number=verdict.number,
     )
-    error.result = copy.deepcopy(result)
+    error.result = result
     return replace(outcome, error=error)

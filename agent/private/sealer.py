@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
+from ...protocol.wire import in_one_piece
 from ..core.epoch import Epoch
 from ..core.record import PrivateRecord
 from ..core.sealer import Sealer
@@ -55,10 +56,11 @@ class PrivateSealer(Sealer):
         return epoch
 
     def seal(self, peer: int, payload: bytes) -> bytes:
-        return self._pairs[peer].seal(payload)
+        return self._pairs[peer].seal(in_one_piece(payload))
 
     def open(self, peer: int, payload: bytes) -> bytes | None:
         """Nothing from another agent is read unless it was sealed for this one, in this epoch."""
+        payload = in_one_piece(payload)
         if not SEALED_HEADER.size < len(payload) <= MAX_DIRECT_BYTES:
             return None
         magic, term, _ = SEALED_HEADER.unpack_from(payload)

@@ -38,7 +38,7 @@ PURE_LIBRARIES = {
         "hashlib",
     ),
     "cryptography",
-    *("array", "datetime", "importlib", "io", "types"),
+    *("array", "bisect", "datetime", "importlib", "io", "types"),
     "itertools",
     "re",
     "weakref",

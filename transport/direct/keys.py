@@ -2,6 +2,9 @@
 
 Each process has a fresh X25519 key, and partners learn each other's through the broker, which thus
 vouches for who is who. Every connection mixes in a random salt from each end, so no key serves two.
+
+Sealing is the largest cost of a large average, and OCB needs nothing but AES, which on x86 can take
+half the time of GCM. Its keys have 128 bits, which is the strength of X25519.
 """
 
 import hmac
@@ -9,7 +12,7 @@ import struct
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.ciphers.aead import AESOCB3
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -41,20 +44,32 @@ class PairSecret:
 
     def seals(self, salts: bytes, is_dialler: bool) -> "Seals":
         material = _derive(self._for_seals, salts, b"ringavg frames")
-        keys = material[:32], material[32:]
+        keys = material[:16], material[16:32]
         return Seals(*(keys if is_dialler else keys[::-1]))
 
 
 class Seals:
-    """A nonce counts the frames in one direction, so none can be dropped, repeated or moved."""
+    """A nonce counts what is sealed in one direction, so none can be dropped, repeated or moved."""
 
     def __init__(self, outward: bytes, inward: bytes) -> None:
-        self._outward, self._inward = AESGCM(outward), AESGCM(inward)
+        self._outward, self._inward = AESOCB3(outward), AESOCB3(inward)
         self._sent = self._received = 0
 
     def seal(self, content: bytes) -> bytes:
         self._sent += 1
         return self._outward.encrypt(_NONCE.pack(self._sent), content, None)
+
+    def seal_into(self, content: memoryview, sealed: memoryview) -> None:
+        self._sent += 1
+        self._outward.encrypt_into(_NONCE.pack(self._sent), content, None, sealed)
+
+    def open_into(self, sealed: memoryview, content: memoryview) -> bool:
+        self._received += 1
+        try:
+            self._inward.decrypt_into(_NONCE.pack(self._received), sealed, None, content)
+        except InvalidTag:
+            return False
+        return True
 
     def open(self, sealed: memoryview) -> bytes | None:
         self._received += 1
