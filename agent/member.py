@@ -321,14 +321,14 @@ class Member(ABC, Generic[Returned]):
         if call.destination:
             call.destination.fill(result)
             result = call.destination.out
-        elif (
-            call.is_named
-            and isinstance(call.given, Contribution)
-            and not call.given.is_too_large_to_keep
-        ):
+        elif call.is_named and _is_kept(call.given):
             # The machine keeps this result for a repeat. A copy there would hold up the event loop.
             result = copy.deepcopy(result)
         return replace(outcome, result=result)
+
+
+def _is_kept(given: object) -> bool:
+    return isinstance(given, Contribution) and not given.is_too_large_to_keep
 
 
 def _at_hand(result: Any) -> Any:

@@ -85,17 +85,10 @@ def _targets_in(out: Any, form: Form) -> Iterator[tuple[Leaf, Any]]:
         if not (form.is_none and out is None):
             yield form, out
         return
-    keys = (
-        out
-        if isinstance(out, Mapping)
-        else range(len(out))
-        if isinstance(out, list | tuple)
-        else None
-    )
-    if keys is None or set(keys) != set(form.keys):
-        raise _refusal(
-            form.path, "differs from the value in form", "give it the same keys or length"
-        )
+    keys = range(len(out)) if isinstance(out, list | tuple) else out
+    if not isinstance(out, Mapping | list | tuple) or set(keys) != set(form.keys):
+        cure = "give it the same keys or length"
+        raise _refusal(form.path, "differs from the value in form", cure)
     for key, item in zip(form.keys, form.items, strict=True):
         yield from _targets_in(out[key], item)
 
