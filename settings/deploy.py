@@ -225,7 +225,7 @@ class HostsSettings(DeploySettings, HubSettings, ReadingSettings, ViewSettings):
 
     @property
     def has_dashboard(self) -> bool:
-        return bool(self.topic or self.home_assistant)
+        return bool(self.program or self.topic or self.home_assistant)
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:
@@ -246,7 +246,9 @@ class HostsSettings(DeploySettings, HubSettings, ReadingSettings, ViewSettings):
                 "--median shows all readings to all agents; leave out --private and --bound"
             )
         if self.unit and not self.has_dashboard:
-            raise InputError("--unit is for the dashboard; give --topic or --home-assistant too")
+            raise InputError(
+                "--unit is for the dashboard; give --program, --topic or --home-assistant too"
+            )
         if not self.topic:
             for stray in filter(self.is_set, [*ReadingSettings.names(), "where", "median"]):
                 if stray not in ("missing", "where"):  # A file takes these too.

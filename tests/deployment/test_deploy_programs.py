@@ -216,6 +216,14 @@ def test_an_update_replaces_the_program_whole_and_keeps_all_else(target):
         assert old != new and after[name] == before[name].replace(old, new)
 
 
+@pytest.mark.parametrize("place", ["--size 2", "--links mesh --host a --host b"])
+def test_a_program_gets_a_dashboard_with_its_units(place):
+    write({"main.py": ""})
+    deploy(f"hosts {place} --program app --unit kW --out ring")
+    assert "kW" in Path("ring/dashboard/ringavg.env").read_text()
+    assert "ringavg dashboard" in Path("ring/dashboard/ringavg-dashboard.service").read_text()
+
+
 def test_a_program_that_version_0_3_shipped_is_replaced_and_keeps_its_arguments():
     write({"main.py": ""})
     deploy("hosts --size 1 --out ring")
