@@ -13,7 +13,7 @@ from ...coordinator import Coordinator
 from ...local.wiring import LocalRing
 from ...protocol.errors import InputError, RingError
 from ...protocol.text import name_agents
-from ...settings.model import as_text, variable
+from ...settings.model import About, Settings, as_text, variable
 from ...settings.ring import LaunchSettings
 from ..display.outlets import STDERR, STDOUT
 from ..flags import with_flags
@@ -31,11 +31,20 @@ _POLL_S = 0.1
 _QUIET_S = 15.0
 
 
+class CopySettings(Settings):
+    """`ringavg.launch` and `run` lack these, since their coordinator ends with its first job."""
+
+    forever: Annotated[
+        bool, About("Let the copies wait for a lost broker, and join the next job when one ends.")
+    ] = False
+
+
 @with_flags
 def command(
     program: Annotated[list[str], Argument(metavar="-- COMMAND...", help="The program to run.")],
     size: Annotated[int, Option("-n", "--size", metavar="M", help="The number of copies.")],
     settings: LaunchSettings,
+    of_copies: CopySettings,
 ) -> None:
     """Run copies of your program as one ring.
 
@@ -58,7 +67,10 @@ def command(
     with LocalRing(settings, size) as ring, Children() as children:
         brokers = children.start_broker(ring.listener)
         coordinator = ring.coordinator(forever=True)  # A program may join and leave several times.
-        environments = {id: _environment(ring.agent_keywords(id)) for id in range(1, size + 1)}
+        environments = {
+            id: _environment(ring.agent_keywords(id) | {"forever": of_copies.forever})
+            for id in range(1, size + 1)
+        }
         if settings.is_set("broker") and not settings.is_set("ring"):
             name = ring.agent_keywords(1)["ring"]
             logger.info("this ring is %s; to watch it, give the dashboard --ring %s", name, name)

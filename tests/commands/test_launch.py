@@ -51,13 +51,23 @@ with BlockingAgent() as agent:
 
 
 @pytest.mark.slow
-async def test_a_copy_that_ends_without_joining_does_not_hang_the_rest(ringavg):
+@pytest.mark.parametrize("flags", [[], ["--forever"]])
+async def test_a_copy_that_ends_without_joining_does_not_hang_the_rest(ringavg, flags):
     source = """
 if os.environ["RINGAVG_ID"] == "1":
     with BlockingAgent() as agent:
         agent.average(1)
 """
-    await launch(ringavg, 2, source).fails(1, "agent 2 already exited")
+    await launch(ringavg, 2, source, *flags).fails(1, "agent 2 already exited")
+
+
+@pytest.mark.parametrize(
+    ("flags", "env", "is_forever"),
+    [([], {}, False), (["--forever"], {}, True), ([], {"RINGAVG_FOREVER": "1"}, True)],
+)
+async def test_forever_reaches_the_copies(ringavg, flags, env, is_forever):
+    done = await ringavg("launch", "-n", 1, *flags, "printenv", "RINGAVG_FOREVER", env=env).exits()
+    assert (done.out.split()[1].lower() in ("1", "true")) == is_forever
 
 
 @pytest.mark.slow
