@@ -23,6 +23,10 @@ _CANCEL_AFTER_S = 0.003
 # For this long, it is no news that a ring which is still forming gives no state.
 _FORMING_S = 10.0
 _REMINDER_S = 60.0
+_ALREADY_OVER = (
+    "agent %d runs no step, since the ring's state is at version %d already; to start afresh, stop "
+    "the ring and remove its state folders"
+)
 _INHERITED = (
     "The step was given version {} of the ring's state, not the starting state. To start afresh, "
     "stop the ring and remove its state folders."
@@ -123,6 +127,7 @@ class Stepper(Generic[Returned]):
         # The starting state lends its classes to every later one.
         self._like = state
         self._misses, self._has_run = _MissLog(id), False
+        self._last_version: int | None = None
 
     def actions(
         self, every: Any, steps: Any, timeout: Any, ring_timeout_s: float
@@ -135,10 +140,9 @@ class Stepper(Generic[Returned]):
             raise InputError("steps is a whole number from 0, or None", field="steps")
         every_s = None if every is None else float(every)
         timeout_s = every_s if timeout is None else checked_timeout(timeout)
-        clocks, last = Clocks(time.monotonic, time.time), None if steps is None else int(steps)
-        from ..values.state_kinds import classes_in  # Few programs need its table of types.
-
-        start, self._like = packed(self._like), classes_in(self._like)
+        self._last_version = last = None if steps is None else int(steps)
+        clocks = Clocks(time.monotonic, time.time)
+        start, self._like = packed(self._like), _classes_in(self._like)
         return Loop(start, every_s, last, timeout_s, ring_timeout_s, clocks).actions()
 
     def run_blocking(self, actions: Iterator[Action]) -> Iterator[Any]:
@@ -202,6 +206,8 @@ class Stepper(Generic[Returned]):
 
     def _hand_out(self, agreed: Agreed) -> Any:
         self._misses.note_state()
+        if not self._has_run and agreed.version >= (self._last_version or math.inf):
+            logger.warning(_ALREADY_OVER, self._id, agreed.version)
         return unpacked(agreed.state, self._like)
 
     @contextlib.contextmanager
@@ -254,6 +260,12 @@ class _MissLog:
             what = "has no new state" if isinstance(action, Missed) else "was left out of a step"
             times = f" ({self._streak:,} times in a row)" * (self._streak > 1)
             logger.warning("agent %d %s%s: %s", self._id, what, times, action.error)
+
+
+def _classes_in(state: object) -> object:
+    from ..values.state_kinds import classes_in  # Few programs need its table of types.
+
+    return classes_in(state)
 
 
 def _noting_errors(sync: Sync) -> contextlib.AbstractContextManager[None]:

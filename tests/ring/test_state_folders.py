@@ -223,7 +223,9 @@ async def test_a_folder_in_use_or_of_another_owner_or_format_is_refused(embedded
         await enter()
 
 
-def test_launch_gives_each_agent_a_folder_and_with_none_writes_nothing(tmp_path, monkeypatch):
+def test_launch_gives_each_agent_a_folder_and_with_none_writes_nothing(
+    tmp_path, monkeypatch, caplog
+):
     def until_version(steps):
         return lambda agent: list(agent.loop(lambda ring, s: s + ring.sum(1), 0, steps=steps))
 
@@ -231,7 +233,9 @@ def test_launch_gives_each_agent_a_folder_and_with_none_writes_nothing(tmp_path,
     assert launch(until_version(2), 2) == [[2, 4]] * 2 and not list(tmp_path.iterdir())
     assert launch(until_version(2), 2, state_dir="s") == [[2, 4]] * 2
     assert launch(until_version(3), 2, state_dir="s") == [[4, 6]] * 2
+    assert "runs no step" not in caplog.text
     assert launch(until_version(3), 2, state_dir="s") == [[6]] * 2
+    assert "agent 1 runs no step, since the ring's state is at version 3" in caplog.text
 
 
 PROGRAM = """
