@@ -131,7 +131,7 @@ class Connection:
                 self._withdraw(self.written[0], _CANCELLED)
             self._loop = None
             self._answer(Outcome(InputError("the agent was closed during this call")))
-            if error is None or (isinstance(error, SystemExit) and not error.code):
+            if _is_clean_end(error):
                 driver.act(driver.machine.note_done)
             driver.act(driver.machine.leave, _reason_to_leave(error), isinstance(error, InputError))
             await self.wait_until_gone()
@@ -335,10 +335,14 @@ def _reason_to_withdraw(error: BaseException) -> str:
     return f"its program raised {type(error).__name__}"
 
 
+def _is_clean_end(error: BaseException | None) -> bool:
+    return error is None or (isinstance(error, SystemExit) and not error.code)
+
+
 def _reason_to_leave(error: BaseException | None) -> str | None:
     """What the others are told. Never the exception's text, which may hold private data."""
     # A failed average is no news to them.
-    if isinstance(error, AverageError | None) or (isinstance(error, SystemExit) and not error.code):
+    if _is_clean_end(error) or isinstance(error, AverageError):
         return None
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         return "it was interrupted"

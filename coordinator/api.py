@@ -17,6 +17,7 @@ from ..protocol.text import printable
 from ..settings.coordinator import CoordinatorSettings
 from ..settings.model import takes
 from ..transport.access import Access
+from ..transport.direct.carrier import DirectCarrier
 from ..transport.driver import Driver
 from .core import CoordinatorMachine, Ending, Floor, FloorMoved, StandbyMachine
 from .core.config import RingConfig
@@ -63,7 +64,7 @@ class Coordinator:
         )
         self._settings = settings
         self._store: Store | None = None
-        self._driver = Driver(access, COORDINATOR, self._build, self._on_event)
+        self._driver = Driver(access, COORDINATOR, self._build, self._on_event, DirectCarrier)
         self._was_entered = False
         self._last_event: object = None
         # Each result, with how many numbers it holds.
@@ -97,6 +98,8 @@ class Coordinator:
             while driver.is_running and isinstance(self._last_event, Ending):
                 await self._next_change()
         finally:
+            # The goodbye could overtake a verdict on a shortcut, so a heartbeat repeats that first.
+            driver.act(driver.machine.connected)
             driver.act(driver.machine.abort, "it was closed")
             self._changed.set()
             self._close_store()

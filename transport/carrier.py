@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..protocol.errors import RingError
+from ..protocol.machine import LinksWanted, Shortcut
 
 
 class Listener(NamedTuple):
@@ -31,8 +32,11 @@ class Carrier(ABC):
     def send(self, messages: list[tuple[int, bytes]]) -> None:
         """Send each to its address, without waiting."""
 
-    def keep_links(self, peers: frozenset[int]) -> None:  # noqa: B027
+    def keep_links(self, wanted: LinksWanted) -> None:  # noqa: B027
         """Reach these members directly, and no others, if this carrier can."""
+
+    def send_shortcut(self, shortcut: Shortcut) -> None:  # noqa: B027
+        """A machine asks for this only while it has been told that those links are up."""
 
     @abstractmethod
     def outage(self, waited_s: float) -> RingError | None:

@@ -18,7 +18,7 @@ from ..protocol.errors import (
     JoinTimeoutError,
     RingError,
 )
-from ..protocol.machine import Context, Failed, LinksWanted, Logged, Machine, Stopped
+from ..protocol.machine import Context, Failed, LinksWanted, Logged, Machine, Shortcut, Stopped
 from ..protocol.pacing import LINGER_S
 from .access import Access
 from .carrier import Carrier, Listener
@@ -161,10 +161,12 @@ class Driver(Generic[M]):
 
     def _pass_on(self, events: list[object], carrier: Carrier) -> None:
         for event in events:
-            if type(event) is Logged:
+            if type(event) is Shortcut:
+                carrier.send_shortcut(event)
+            elif type(event) is Logged:
                 logger.log(getattr(logging, event.level), "%s", event.line)
             elif type(event) is LinksWanted:
-                carrier.keep_links(event.peers)
+                carrier.keep_links(event)
             elif type(event) is Failed:
                 self.error = self.error or self._true_cause(event.error, carrier)
                 self._on_event(Failed(self.error))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from ...protocol.addresses import COORDINATOR
 from ...protocol.machine import Context, LinksWanted
 from ...protocol.text import pack_ids
 
@@ -17,8 +18,13 @@ class DirectLinks:
         # The partners whose link is up, or has yet to fail for the first time.
         self.usable: set[int] = set()
         self._told_at = -math.inf
+        # The coordinator that may link to this agent, and whether it has.
+        self._coordinator: str | None = None
+        self.has_shortcut = False
 
-    def want(self, partners: Iterable[int], keeps_others: bool) -> None:
+    def want(
+        self, partners: Iterable[int], keeps_others: bool, coordinator: str | None = None
+    ) -> None:
         """Named turns keep the links to former partners, since their members change often.
 
         That includes a dead link, or each return of that partner would wait for it to fail again.
@@ -29,9 +35,15 @@ class DirectLinks:
         self.usable = (self.usable | (self._wanted - before)) & self._wanted
         self._up &= self._wanted
         self._told_at = -math.inf
-        self._context.tell(LinksWanted(self._wanted))
+        if coordinator != self._coordinator:
+            self._coordinator, self.has_shortcut = coordinator, False
+        peers = self._wanted | {COORDINATOR} if coordinator else self._wanted
+        self._context.tell(LinksWanted(peers, coordinator))
 
     def note(self, peer: int, is_up: bool) -> None:
+        if peer == COORDINATOR:
+            self.has_shortcut = is_up
+            return
         for peers in (self.usable, self._up):
             (peers.add if is_up else peers.discard)(peer)
         self._told_at = -math.inf

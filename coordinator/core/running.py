@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ...protocol.addresses import ALL, COORDINATOR
+from ...protocol.addresses import COORDINATOR
 from ...protocol.errors import AgentLostError, MismatchError, RefusedError, RingError, StalledError
 from ...protocol.faults import Fault
 from ...protocol.messages import LOST_COUNT, Accepted, Report, Verdict
@@ -11,15 +11,16 @@ from ...protocol.text import name_agents
 from .barrier import Barrier, Headway
 from .phases import Event
 from .ring import Ring, joins_next_job
+from .shortcuts import Shortcuts
 
 # How many ticks the members have to say where they stand, once a call has timed out.
 _ROLL_CALL_TICKS = 4
 
 
 class Running:
-    def __init__(self, ring: Ring) -> None:
+    def __init__(self, ring: Ring, shortcuts: Shortcuts) -> None:
         self._ring, self._context, self._config = ring, ring.context, ring.config
-        self._attendance, self._ledger = ring.attendance, ring.ledger
+        self._attendance, self._ledger, self._shortcuts = ring.attendance, ring.ledger, shortcuts
         # The epoch and number of the latest average in which a call timed out, and when.
         self._roll_call: tuple[str, int, float] = ("", 0, ring.context.now)
         # How far the members had come when last looked at, and for how long that has been so.
@@ -38,7 +39,7 @@ class Running:
                 self._commit(barrier, verdict)
                 return True
         if is_news:
-            self._context.send(ALL, self._ring.state())
+            self._shortcuts.announce(self._ring.state(), barrier)
         elif report.call.expired and not barrier.fault and not self._has_roll_call(barrier):
             # Ask where all stand, so that the timeout's error names the right agents.
             self._roll_call = (barrier.epoch, barrier.number, now)
@@ -56,7 +57,7 @@ class Running:
         if not verdict.fault:
             barrier.out_of_step = {}
         barrier.begin(ledger.number)
-        ring.broadcast()
+        self._shortcuts.announce(ring.state(verdict=verdict), barrier)
         ring.publisher.publish_own(verdict, summaries)
         for agent in [agent for agent in ring.deadlines.restarts if agent in barrier.members]:
             del ring.deadlines.restarts[agent]
@@ -107,7 +108,7 @@ class Running:
         if actions.must_regroup:
             self._ring.prepare(Event.MEMBERS_CHANGE)
         elif actions.must_broadcast:
-            self._ring.broadcast()
+            self._shortcuts.announce(self._ring.state(verdict=self._ledger.history.latest), barrier)
         elif actions.lacks_state:
             self._do_without_state()
         for agent, notice in (actions.notices or {}).items():

@@ -17,6 +17,7 @@ from ringavg.transport.direct.link import Link
 from ringavg.transport.direct.partner_links import MAX_STRANGERS
 from support import until
 from support.exact_lanes import holds_lane
+from support.meddler import Meddler
 from support.ports import free_port
 from support.rings import ProcessRing, all_print, library_ring, together
 
@@ -45,47 +46,6 @@ async def averages(agents, length):
     results = await together(*(agent.average(pattern * agent.id) for agent in agents))
     for result in results:
         assert np.allclose(result, pattern * (len(agents) + 1) / 2, rtol=1e-14, atol=0), result
-
-
-class Meddler:
-    """Stands in front of an agent's port. After `spare` bytes, all connections suffer `harm`."""
-
-    def __init__(self):
-        self.target, self.port = free_port(), free_port()
-        self.keywords = {
-            "listen": f"127.0.0.1:{self.target}",
-            "advertise": f"localhost:{self.port}",
-        }
-        self.harm, self.spare = None, 0
-        self.carried = bytearray()
-        self._writers = []
-
-    async def __aenter__(self):
-        self._server = await asyncio.start_server(self._accept, "127.0.0.1", self.port)
-        return self
-
-    async def __aexit__(self, *exception):
-        self._server.close()
-        for writer in self._writers:
-            writer.close()
-
-    async def _accept(self, reader, writer):
-        with contextlib.suppress(OSError, asyncio.CancelledError):
-            back, onward = await asyncio.open_connection("127.0.0.1", self.target)
-            self._writers += [writer, onward]
-            await asyncio.gather(self._carry(reader, onward), self._carry(back, writer))
-
-    async def _carry(self, reader, writer):
-        with contextlib.closing(writer):
-            while data := await reader.read(2**16):
-                self.carried += data
-                self.spare -= len(data)
-                harm = self.harm if self.spare < 0 else None
-                if harm == "break":
-                    return
-                if harm == "flip":
-                    data = data[:-1] + bytes([data[-1] ^ 1])
-                writer.write({"silence": b"", "repeat": data * 2}.get(harm, data))
 
 
 @pytest.mark.slow
@@ -174,7 +134,7 @@ def test_a_link_is_acknowledged_only_if_no_message_goes_back_within_two_ticks():
             is_first_link=lambda _: True,
             on_message=lambda *m: heard.append(m),
         )
-        links[id] = Link(owner, id, peer if id == 1 else 0)
+        links[id] = Link(owner, id, peer) if id == 1 else Link(owner, id)
         links[id].connection_made(Mock(write=wires[peer].extend, is_closing=lambda: False))
 
     def deliver():

@@ -44,7 +44,8 @@ from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import contribution_of
 
 from .checks import require
-from .plain import COORDINATOR, RING, Outcome, Output, Published
+from .links import OnShortcuts
+from .plain import ALL, COORDINATOR, RING, Outcome, Output, Published
 
 _CANCELLED = "its call was cancelled"
 _SHARED = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, Enum)
@@ -84,6 +85,13 @@ def _published(result):
     return Published(*(getattr(result, name) for name in Published._fields))
 
 
+def _on_shortcuts(shortcut):
+    """As a message to the address that it would have on the broker."""
+    payload = OnShortcuts(shortcut.payload)
+    payload.receivers = shortcut.receivers
+    return COORDINATOR if COORDINATOR in shortcut.receivers else ALL, payload
+
+
 class Adapter:
     def __init__(self, machine):
         self._machine = machine
@@ -91,7 +99,7 @@ class Adapter:
         self.receive = machine.receive
         self.linked = machine.linked
         self.tick = machine.tick
-        self._wanted_links, self._error, self._is_gone = frozenset(), None, False
+        self._wanted_links, self._error, self._is_gone = (frozenset(), None), None, False
 
     def objects_held(self):
         """How many references the machine holds, at any depth. No field is known by name."""
@@ -106,7 +114,7 @@ class Adapter:
 
     def output(self):
         messages, events, tick_at = astuple(self._machine.take_output())
-        log, outcomes, results, writes = [], [], [], []
+        shortcuts, log, outcomes, results, writes = [], [], [], [], []
         for event in events:
             match type(event).__name__:
                 case "Logged":
@@ -118,13 +126,15 @@ class Adapter:
                 case "Write" | "FloorMoved":
                     writes.append(event)
                 case "LinksWanted":
-                    self._wanted_links = event.peers
+                    self._wanted_links = tuple(event)
+                case "Shortcut":
+                    shortcuts.append(_on_shortcuts(event))
                 case "Failed":
                     self._error = self._error or event.error
                 case "Stopped":
                     self._is_gone = True
         standing = (self._wanted_links, self._error, self._is_gone, tick_at)
-        return Output(messages, log, outcomes, results, writes, *standing)
+        return Output(shortcuts + messages, log, outcomes, results, writes, *standing)
 
 
 class AgentAdapter(Adapter):

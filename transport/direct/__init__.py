@@ -1,1 +1,1 @@
-"""Direct TCP links between partners, agreed through the broker and sealed."""
+"""Direct TCP links to partners and to the coordinator, agreed through the broker and sealed."""

@@ -1,8 +1,9 @@
-"""Carries an agent's messages on direct links where it has them, and else through the broker."""
+"""Carries a member's messages on direct links where it has them, and else through the broker."""
 
 import asyncio
 from typing import TYPE_CHECKING
 
+from ...protocol.machine import LinksWanted, Shortcut
 from ..access import Access
 from ..carrier import Listener
 from ..mqtt.carrier import BrokerCarrier
@@ -15,7 +16,9 @@ _CARD_MARK = b"RL"
 
 
 class DirectCarrier(BrokerCarrier):
-    def __init__(self, settings: Access, address: int, listener: Listener, port: Port | None):
+    def __init__(
+        self, settings: Access, address: int, listener: Listener, port: Port | None = None
+    ) -> None:
         super().__init__(settings, address, listener._replace(on_connect=self._connected))
         self._address = address
         self._on_connect = listener.on_connect
@@ -25,7 +28,7 @@ class DirectCarrier(BrokerCarrier):
 
     def _ensure_links(self) -> "PartnerLinks":
         if self._links is None:
-            from .partner_links import PartnerLinks  # So that other agents load no cryptography.
+            from .partner_links import PartnerLinks  # So that other rings load no cryptography.
 
             self._links = PartnerLinks(self._settings, self._address, self._listener, super().send)
         return self._links
@@ -49,14 +52,19 @@ class DirectCarrier(BrokerCarrier):
             self._advertising = asyncio.create_task(self._port.find(self._bound_port, url, tell))
         self._on_connect()
 
-    def keep_links(self, peers: frozenset[int]) -> None:
-        if peers or self._links:
-            self._ensure_links().keep(peers)
+    def keep_links(self, wanted: LinksWanted) -> None:
+        if wanted.peers or self._links:
+            self._ensure_links().keep(wanted)
+
+    def send_shortcut(self, shortcut: Shortcut) -> None:
+        # A ring that went on without its broker would commit results that nobody else hears of.
+        if self._links and self._connection.is_up:
+            self._links.send_shortcut(shortcut)
 
     def _receive(self, topic: str, payload: bytes) -> None:
         if not (self._links and payload.startswith(_CARD_MARK)):
             super()._receive(topic, payload)
-        elif sender := self._sender_of(topic):
+        elif (sender := self._sender_of(topic)) is not None:
             self._links.take_card(sender, payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:

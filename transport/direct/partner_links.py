@@ -1,9 +1,12 @@
-"""Makes and watches one agent's direct links.
+"""Makes and watches one member's direct links.
 
 Partners trade cards through the broker until each knows the other's key. Then whoever has an
 address to dial does so: the lower id at once, and the other if that has not soon worked. A link
 that cannot be made, breaks or goes silent is tried again, ever more rarely, for as long as the two
 are partners. Nothing here sends a message twice; the agents ask again for whatever was lost.
+
+A shortcut joins the coordinator to an agent that listens, and is made in the same way. But no
+message waits for it, and it carries only those that a machine hands over as a `Shortcut`.
 """
 
 import asyncio
@@ -16,10 +19,12 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
+from ...protocol.addresses import COORDINATOR
+from ...protocol.machine import LinksWanted, Shortcut
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
-from ..sockets import adopt
+from ..sockets import adopt, allow_many_files
 from .keys import OwnKey, PairSecret
 from .link import Link
 
@@ -31,9 +36,9 @@ _TICKS_IN_PATIENCE = 6
 _MAX_RETRY_S = 30.0
 # Connections that have yet to prove themselves. One more pushes out the oldest.
 MAX_STRANGERS = 64
-_CARD = struct.Struct("<3s?32s32s")
+_CARD = struct.Struct("<3s?32s32s8s")
 _CARD_MAGIC = b"RL\x01"
-_NO_KEY = bytes(32)
+_NO_KEY, _NO_COORDINATOR = bytes(32), bytes(8)
 
 
 class Card(NamedTuple):
@@ -43,17 +48,20 @@ class Card(NamedTuple):
     key: bytes
     # The receiver's key as the sender knows it. A dialler waits to see its own here.
     heard: bytes
+    # For a shortcut: the incarnation at the coordinator's end. All coordinators share their topics.
+    coordinator: bytes
     address: Address | None
 
     def encode(self) -> bytes:
-        return _CARD.pack(_CARD_MAGIC, *self[:3]) + str(self.address or "").encode()
+        return _CARD.pack(_CARD_MAGIC, *self[:-1]) + str(self.address or "").encode()
 
     @classmethod
     def decode(cls, payload: bytes) -> Self | None:
         if len(payload) < _CARD.size or not payload.startswith(_CARD_MAGIC):
             return None
-        _, wants_answer, key, heard = _CARD.unpack_from(payload)
-        return cls(wants_answer, key, heard, parse_address(payload[_CARD.size :].decode("latin-1")))
+        _, wants_answer, key, heard, coordinator = _CARD.unpack_from(payload)
+        address = parse_address(payload[_CARD.size :].decode("latin-1"))
+        return cls(wants_answer, key, heard, coordinator, address)
 
 
 class Route(Enum):
@@ -66,6 +74,8 @@ class Route(Enum):
 @dataclass(slots=True, eq=False)
 class Partner:
     id: int
+    # As on a card.
+    coordinator: bytes
     route: Route = Route.MAKING
     held: list[bytes] = field(default_factory=list)
     card: Card | None = None
@@ -80,6 +90,10 @@ class Partner:
     retry_at_s: float = 0.0
     # The wait before the last try. A link that fails soon after it is made does not reset it.
     backoff_s: float = 0.0
+
+    @property
+    def is_shortcut(self) -> bool:
+        return self.coordinator != _NO_COORDINATOR
 
 
 class PartnerLinks:
@@ -105,6 +119,8 @@ class PartnerLinks:
         self._server: asyncio.AbstractServer | None = None
         self._loop = asyncio.get_running_loop()
         self._timer = self._loop.call_later(self._tick_s, self._tick)
+        if address == COORDINATOR:
+            allow_many_files()
 
     async def serve(self, port: socket.socket) -> None:
         adopt(self, port)
@@ -113,7 +129,9 @@ class PartnerLinks:
     def advertise(self, address: Address) -> None:
         if address != self._advertised:
             self._advertised = address
-            self.keep(frozenset(self._partners))
+            for partner in self._partners.values():
+                if partner.route is not Route.DIRECT:
+                    self._introduce(partner)
 
     def _accept(self) -> Link:
         strangers = [link for link, dial in self._links.items() if not (link.is_proven or dial)]
@@ -122,43 +140,60 @@ class PartnerLinks:
         self._links[link := Link(self, self._address)] = None
         return link
 
-    def keep(self, peers: frozenset[int]) -> None:
-        self._partners = {peer: self._partners.get(peer) or Partner(peer) for peer in peers}
-        for link in [link for link in self._links if link.peer and link.peer not in peers]:
-            link.close()
-        for partner in self._partners.values():
-            if partner.route is not Route.DIRECT:
-                partner.route_s = partner.backoff_s = 0.0
-                self._retry_later(partner)
-                self._send_card(partner, wants_answer=True)
+    def keep(self, wanted: LinksWanted) -> None:
+        """A partner that stays keeps its timers, however often the epoch changes."""
+        named = bytes.fromhex(wanted.coordinator or "")
+        coordinators = {
+            peer: named if COORDINATOR in (peer, self._address) else _NO_COORDINATOR
+            for peer in wanted.peers
+        }
+        for partner in list(self._partners.values()):
+            if partner.coordinator != coordinators.get(partner.id):
+                del self._partners[partner.id]
+                for link in [link for link in self._links if link.peer == partner.id]:
+                    link.close()
+        for peer in wanted.peers - self._partners.keys():
+            self._partners[peer] = Partner(peer, coordinators[peer])
+            self._introduce(self._partners[peer])
 
     def send(self, messages: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
         """Gives back those that must go through the broker."""
         relayed = []
         for message in messages:
             partner = self._partners.get(message[0])
-            if partner and partner.link:
-                partner.link.send(message[1])
-            elif partner and partner.route is Route.MAKING:
-                partner.held.append(message[1])
-            else:
+            if partner is None or partner.is_shortcut or partner.route is Route.BROKER:
                 relayed.append(message)
+            elif partner.link:
+                partner.link.send(message[1])
+            else:
+                partner.held.append(message[1])
         return relayed
+
+    def send_shortcut(self, shortcut: Shortcut) -> None:
+        for receiver in shortcut.receivers:
+            if link := self._partners[receiver].link:
+                link.send(shortcut.payload)
+
+    def _introduce(self, partner: Partner) -> None:
+        self._retry_soon(partner)
+        self._send_card(partner, wants_answer=True)
 
     def _send_card(self, partner: Partner, wants_answer: bool) -> None:
         heard = partner.card.key if partner.card else _NO_KEY
-        card = Card(wants_answer, self._key.public, heard, self._advertised)
+        card = Card(wants_answer, self._key.public, heard, partner.coordinator, self._advertised)
         self._post([(partner.id, card.encode())])
 
     def take_card(self, peer: int, payload: bytes) -> None:
         partner, card = self._partners.get(peer), Card.decode(payload)
-        if not (partner and card):
+        if not (partner and card and card.coordinator == partner.coordinator):
             return
         if is_new := not partner.card or card.key != partner.card.key:
             try:
                 partner.secret = self._key.shared_with(peer, card.key)
             except ValueError:
                 return
+        if is_new or card.heard == _NO_KEY:  # The partner has begun afresh, and its messages wait.
+            self._retry_soon(partner)
         partner.card = card
         if card.wants_answer:
             self._send_card(partner, wants_answer=card.heard != self._key.public)
@@ -199,7 +234,10 @@ class PartnerLinks:
         for payload in held:
             link.send(payload)
         if partner.is_reported:
-            logger.info("the link to agent %d is direct again", partner.id)
+            line = "the link to agent %d is direct again"
+            logger.info(
+                "agent %d has a shortcut again" if partner.is_shortcut else line, partner.id
+            )
         partner.is_reported = False
         self._on_link(partner.id, True)
 
@@ -221,6 +259,10 @@ class PartnerLinks:
             self._retry_later(partner)
             self._fall_back(partner, is_fault=cause is not None)
 
+    def _retry_soon(self, partner: Partner) -> None:
+        partner.backoff_s = 0.0
+        self._retry_later(partner)
+
     def _retry_later(self, partner: Partner) -> None:
         partner.backoff_s = min(2 * partner.backoff_s, _MAX_RETRY_S) or self._tick_s
         partner.retry_at_s = partner.route_s + partner.backoff_s
@@ -232,10 +274,16 @@ class PartnerLinks:
         self._on_link(partner.id, False)
 
     def _report(self, partner: Partner) -> None:
-        if not partner.is_reported:
-            partner.is_reported = True
+        """Only the coordinator tells of a shortcut, since it dials. No ring needs one to work."""
+        if partner.is_reported or partner.id == COORDINATOR:
+            return
+        partner.is_reported, cause = True, partner.cause or "no answer"
+        if partner.is_shortcut:
+            line = "no shortcut to agent %d (%s); verdicts go through the broker"
+            logger.info(line, partner.id, cause)
+        else:
             line = "no direct link to agent %d (%s); trading through the broker"
-            logger.warning(line, partner.id, partner.cause or "no answer")
+            logger.warning(line, partner.id, cause)
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(self._tick_s, self._tick)
