@@ -36,9 +36,9 @@ _TICKS_IN_PATIENCE = 6
 _MAX_RETRY_S = 30.0
 # Connections that have yet to prove themselves. One more pushes out the oldest.
 MAX_STRANGERS = 64
-_CARD = struct.Struct("<3s?32s32s8s")
+_CARD = struct.Struct("<3s?32s32s9p")
 _CARD_MAGIC = b"RL\x01"
-_NO_KEY, _NO_COORDINATOR = bytes(32), bytes(8)
+_NO_KEY = bytes(32)
 
 
 class Card(NamedTuple):
@@ -74,7 +74,7 @@ class Route(Enum):
 @dataclass(slots=True, eq=False)
 class Partner:
     id: int
-    # As on a card.
+    # As on a card. It is empty unless the link is a shortcut.
     coordinator: bytes
     route: Route = Route.MAKING
     held: list[bytes] = field(default_factory=list)
@@ -90,10 +90,6 @@ class Partner:
     retry_at_s: float = 0.0
     # The wait before the last try. A link that fails soon after it is made does not reset it.
     backoff_s: float = 0.0
-
-    @property
-    def is_shortcut(self) -> bool:
-        return self.coordinator != _NO_COORDINATOR
 
 
 class PartnerLinks:
@@ -144,8 +140,7 @@ class PartnerLinks:
         """A partner that stays keeps its timers, however often the epoch changes."""
         named = bytes.fromhex(wanted.coordinator or "")
         coordinators = {
-            peer: named if COORDINATOR in (peer, self._address) else _NO_COORDINATOR
-            for peer in wanted.peers
+            peer: named if COORDINATOR in (peer, self._address) else b"" for peer in wanted.peers
         }
         for partner in list(self._partners.values()):
             if partner.coordinator != coordinators.get(partner.id):
@@ -161,12 +156,14 @@ class PartnerLinks:
         relayed = []
         for message in messages:
             partner = self._partners.get(message[0])
-            if partner is None or partner.is_shortcut or partner.route is Route.BROKER:
+            if partner is None or partner.coordinator:
                 relayed.append(message)
             elif partner.link:
                 partner.link.send(message[1])
-            else:
+            elif partner.route is Route.MAKING:
                 partner.held.append(message[1])
+            else:
+                relayed.append(message)
         return relayed
 
     def send_shortcut(self, shortcut: Shortcut) -> None:
@@ -236,7 +233,7 @@ class PartnerLinks:
         if partner.is_reported:
             line = "the link to agent %d is direct again"
             logger.info(
-                "agent %d has a shortcut again" if partner.is_shortcut else line, partner.id
+                "agent %d has a shortcut again" if partner.coordinator else line, partner.id
             )
         partner.is_reported = False
         self._on_link(partner.id, True)
@@ -278,7 +275,7 @@ class PartnerLinks:
         if partner.is_reported or partner.id == COORDINATOR:
             return
         partner.is_reported, cause = True, partner.cause or "no answer"
-        if partner.is_shortcut:
+        if partner.coordinator:
             line = "no shortcut to agent %d (%s); verdicts go through the broker"
             logger.info(line, partner.id, cause)
         else:
