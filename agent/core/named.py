@@ -27,7 +27,8 @@ from ...protocol.budget import fitted_text
 from ...protocol.errors import AlreadyCountedError, MissedError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.history import History
-from ...protocol.messages import Call, InLoop, Notice, Position, Span, State, Verdict
+from ...protocol.messages import Call, InLoop, Lapse, Notice, Position, Span, State, Verdict
+from ...protocol.pacing import LARGE_BYTES
 from ...protocol.text import name_agents, spelled_out
 from ...protocol.turns import LAST_TURN, NO_TURN, Turn
 from ...values.contribution import Contribution
@@ -43,6 +44,7 @@ from .sync import Choice, Offer
 # For one average, the agent keeps track of the inputs that it has sent in this many epochs.
 _MAX_SENT = 32
 _TO_START_AFRESH = "; to start afresh, stop the ring and remove its state folders"
+_TO_LEAVE_STEP = "; turns with one first number cover the same agents, so go on with the next"
 
 
 class NewestTurn(Struct):
@@ -69,6 +71,16 @@ class NamedCall(Struct, eq=False):
             return False
         return bool(own and given and own.digest == given.digest and own.has_numbers_of(given))
 
+    def drop_states(self) -> None:
+        """This sync has its result. A digest is enough to know a repeat."""
+        own = self.given
+        self.given = SyncState(b"", own.flaws, own.digest) if isinstance(own, SyncState) else None
+        self.base = None
+
+
+def is_large(given: Input) -> bool:
+    return isinstance(given, Contribution) and 8 * given.count >= LARGE_BYTES
+
 
 class NamedCalls(Calls):
     is_named = True
@@ -76,6 +88,7 @@ class NamedCalls(Calls):
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
         self._turns, self._lineage = self._record.turns, self._record.lineage
+        self._hand_over = self._average.hand_over
         # The latest call, and the same call for as long as the program waits in it.
         self._latest: NamedCall | None = None
         self._waiting: NamedCall | None = None
@@ -86,6 +99,7 @@ class NamedCalls(Calls):
         self._sent_stamp = 0
         # The turn that it reports, and why it has no input for that turn, if it has none.
         self._turn, self._excuse = NO_TURN, ""
+        self._lapse: Lapse | None = None
         self._go: Turn | None = None
         # While HELD: the turn that the folder must have, and the one to which it should reach.
         self._held_for: tuple[Turn, Turn] | None = None
@@ -115,7 +129,7 @@ class NamedCalls(Calls):
         is_spent = not (is_unsent or self._is_in_average(call))
         if call is None:
             excuse = fitted_text(self._excuse, average.part_bytes) or None
-            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse)
+            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse, lapse=self._lapse)
         if call.is_behind_write:
             return position, Call(turn=NO_TURN, spent=is_spent)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
@@ -124,11 +138,13 @@ class NamedCalls(Calls):
             # A private value's digest would let the hub guess its keys, labels and tag.
             digest = given.count if given.is_private else int.from_bytes(given.digest[:6])
             among = step.members if step and step.has(call.turn) else ""
-            told = replace(told, digest=digest, among=among)
-        elif isinstance(given, LoopSync):
+            told = replace(told, digest=digest, among=among, large=is_large(given))
+        elif self._hand_over.sits_out:
+            told = replace(told, sits_out=True)
+        if isinstance(given, LoopSync):
             accepted = kept.accepted if (kept := self._record.kept) else None
             told = replace(told, loop=InLoop(accepted, given.grace_s, given.is_closing))
-        elif given and not given.is_none:
+        elif isinstance(given, SyncState) and not given.is_none:
             gapless, seen = lineage.is_gapless(call.turn), lineage.seen(call.turn)
             told = replace(told, holds=lineage.holds, gapless=gapless, seen=seen)
         return position, told
@@ -139,6 +155,8 @@ class NamedCalls(Calls):
             turn = max(self._newest or NO_TURN, self._record.private.turn).next_sync()
         elif not turn.is_average:
             self._lineage.note_sync_call(turn)
+        if not turn.is_average and self._lineage.holds != self._newest:
+            self._hand_over.note_behind()
         call, stamp = self._latest, self._context.stamp()
         last = self._counted[0].turn if self._counted else turn
         if not last.is_average and turn.meeting != last.meeting:
@@ -150,12 +168,13 @@ class NamedCalls(Calls):
                 call.given = call.base = None
             call = self._latest = NamedCall(turn, given, stamp, self._record.kept)
         call.stamp, self._waiting = stamp, call
-        self._turn, self._excuse, self._is_done = turn, "", False
+        self._turn, self._excuse, self._is_done, self._lapse = turn, "", False, None
         call.is_behind_write = self._journal.is_writing and not self._is_in_average(call)
         self._end_if_past()
         self._fail_if_unwritable()
 
     def note_work_stopped(self) -> None:
+        self._average.pause()
         if self._waiting and self._average.stage is Stage.HELD:
             self._waiting.is_behind_write = self._journal.is_writing
 
@@ -170,13 +189,15 @@ class NamedCalls(Calls):
             self._fail(call, f"{call.turn} goes on without this agent: {problem}", (), "state_dir")
             self.skip(LAST_TURN, "it cannot write to its state folder")
 
-    def skip(self, turn: Turn | None, reason: str) -> None:
+    def skip(self, turn: Turn | None, reason: str, is_refused: bool = False) -> None:
         self._turn = turn or self._turn
         self.cancel(reason)
+        self._lapse = "input refused" if is_refused else "skipped"
 
     def cancel(self, reason: str) -> None:
+        self._average.pause()
         self._waiting, self._is_done = None, False
-        self._excuse = spelled_out(reason, 300)
+        self._excuse, self._lapse = spelled_out(reason, 300), "late"
 
     def note_unseen_outcome(self, outcome: Outcome) -> None:
         if outcome.error is None:
@@ -185,6 +206,8 @@ class NamedCalls(Calls):
     def expire(self, coordinator: FollowedCoordinator) -> None:
         if (call := self._waiting) is None:
             return
+        self._average.pause()
+        need = None if call.turn.is_average else self._hand_over.why()
         if call.is_behind_write or self._average.stage is Stage.HELD:
             cause = "while this agent's state folder was being written"
         elif coordinator.incarnation is None or coordinator.is_quiet:
@@ -195,12 +218,13 @@ class NamedCalls(Calls):
             cause = "while this agent waited alone, ahead of the ring; check its clock"
         elif self._go and self._is_in_average(call):
             cause = "in mid-exchange"
-        elif self._is_in_loop(call):
+        elif need or self._is_in_loop(call):
             cause = "waiting for the others"
         else:
             cause = "waiting for others to call it: they are late, or this agent is ahead of them"
+        cause += f"; {need}" if need else ""
         self._fail(call, f"{call.turn} timed out {cause}", field="timeout")
-        self._excuse = "its call timed out"
+        self._excuse, self._lapse = "its call timed out", "late"
 
     def lose_job(self, error: RingError) -> None:
         if call := self._waiting:
@@ -237,7 +261,11 @@ class NamedCalls(Calls):
             if outcome.verdict and outcome.error is None:
                 self._lineage.note_result(turn, outcome.verdict.number)
                 is_loop = isinstance(call.given, LoopSync)
-                self._record.step = step_after(self._record.step, turn, outcome.verdict, is_loop)
+                self._record.step = step_after(turn, outcome.verdict, is_loop)
+                self._hand_over.note_result(turn)
+                if not turn.is_average:
+                    call.drop_states()
+                    self._latest = None
             self._turn = turn
             self._end(outcome)
         elif call.turn.is_average and turn <= self._newest:
@@ -312,7 +340,8 @@ class NamedCalls(Calls):
         """If not, the call has failed, or it waits for the state folder."""
         turn, step, private = call.turn, self._record.step, self._record.private
         if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
-            message = f"{turn} has lost {name_agents(lost)} since the first call after its sync"
+            message = f"{turn} has lost {name_agents(lost)} since the step's first call"
+            message += _TO_LEAVE_STEP * (not self._is_in_loop(call))
             self._fail(call, message, lost, "members")
         elif given.is_private and not self._journal.covers_turn(turn, turn):
             return False

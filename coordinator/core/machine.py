@@ -67,6 +67,7 @@ class CoordinatorMachine(Machine):
         """A copy of where the ring stands. Asking changes nothing."""
         ring, verdict = self._ring, self._ring.ledger.history.latest
         status = ring.publisher.status(ring.barrier)
+        fault = verdict.fault if verdict and not verdict.is_gap else None
         return Progress(
             joined=tuple(sorted(self._attendance.live())),
             is_formed=ring.barrier is not None,
@@ -74,9 +75,7 @@ class CoordinatorMachine(Machine):
             number=ring.ledger.number,
             round=status.round,
             rounds=status.rounds,
-            failure=verdict.fault.error()
-            if verdict and verdict.fault and verdict.members
-            else None,
+            failure=fault.error() if fault else None,
             error=ring.error,
         )
 
@@ -96,8 +95,12 @@ class CoordinatorMachine(Machine):
         It tells no verdict, since it may be closing because it could not write one to its floor.
         """
         self._context.now = now
+        status = None
+        if self._ring.health.has_ended:  # Viewers would take its closing for a loss.
+            status = self._ring.publisher.status(None)
+            self._ring.publisher.add_details(status, None)
         for _ in range(3):
-            self._context.send(ALL, self._ring.state(closed=True))
+            self._context.send(ALL, self._ring.state(closed=True, status=status))
             self._rivals.claim(role="closed")
 
     def tick(self, paused_s: float, now: float) -> None:
@@ -230,12 +233,8 @@ class CoordinatorMachine(Machine):
 
     def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
         """Take in a newer report. A review is slow, so lesser news waits for the next tick."""
-        context, ring, attendance, before = (
-            self._context,
-            self._ring,
-            self._attendance,
-            entry.report,
-        )
+        context, ring, attendance = self._context, self._ring, self._attendance
+        before = entry.report
         if report.joins != before.joins:
             entry.welcome, is_new = None, True
         reading, call, position = report.reading, report.call, report.position
@@ -245,6 +244,7 @@ class CoordinatorMachine(Machine):
             entry.called_at = context.now
         attendance.update(agent, report, context.now)
         ring.witnesses.hear(agent, report)
+        ring.health.hear(agent, before, report)
         if report.leaving and agent not in attendance.leavers:
             attendance.mark_left(agent, context.now, context.stamp())
             is_urgent = bool(report.reason) or len(attendance.leavers) == len(attendance.entries)

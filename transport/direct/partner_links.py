@@ -24,7 +24,7 @@ from ...protocol.machine import LinksWanted, Shortcut
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
-from ..sockets import adopt, allow_many_files
+from ..sockets import adopt, allow_many_files, dial
 from .keys import OwnKey, PairSecret
 from .link import Link
 
@@ -208,7 +208,7 @@ class PartnerLinks:
 
     async def _connect(self, link: Link, address: Address) -> None:
         try:
-            await self._loop.create_connection(lambda: link, *address)
+            await self._loop.create_connection(lambda: link, sock=await dial(*address, None))
         except (OSError, ValueError) as error:
             number = getattr(error, "errno", None) or 0
             link.drop(os.strerror(number).lower() if number > 0 else "it cannot be reached")
