@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shlex
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -113,6 +114,11 @@ class Draft:
             _replace(self.folder, self._changes)
 
 
+def shown(path: Path) -> str:
+    """As a word of a command that the user may copy."""
+    return printable(shlex.quote(str(path)))
+
+
 def write_folder(out: Path, files: Files, force: bool) -> None:
     with _errors(out, "choose another --out"), contextlib.ExitStack() as undo:
         for name in files:
@@ -131,7 +137,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keeps other commands out of a deployment. Any other folder is refused, and left as it is."""
     with contextlib.ExitStack() as stack:
         with _errors(folder, "give the --out of `ringavg deploy`"):
-            if not any(path.name in ("source", "viewer") for path in folder.iterdir()):
+            if not any((folder / name).is_dir() for name in ("source", "viewer")):
                 raise InputError(
                     f"{printable(str(folder))} is no deployment; give the --out of `ringavg deploy`"
                 )
@@ -226,12 +232,12 @@ def _remove_empty(out: Path, folder: Path) -> None:
 
 
 def _check(target: Path, force: bool) -> None:
-    shown = printable(str(target))
+    name = printable(str(target))
     if target.is_dir():
-        raise InputError(f"{shown} is a folder, not a file; move it, or choose another --out")
+        raise InputError(f"{name} is a folder, not a file; move it, or choose another --out")
     if os.path.lexists(target) and not force:
         raise InputError(
-            f"{shown} exists; choose another --out, or overwrite it with --force. To change a "
+            f"{name} exists; choose another --out, or overwrite it with --force. To change a "
             "ring and keep its secrets, use deploy update, add, remove or renew"
         )
 
