@@ -172,7 +172,7 @@ class Connection:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        is_behind_another = any(earlier.is_live for earlier in self._before(call))
+        is_behind_another = len(self.written) > 1 and any(c.is_live for c in self._before(call))
         if self.is_in_a_call or call.is_second or is_behind_another:
             return InputError(
                 f"agent {self.agent} is already in a call, so this one does not count; wait for "
@@ -182,7 +182,8 @@ class Connection:
 
     def begin(self, call: Call) -> None:
         """Make a call that has been read. It is woken once it has an outcome."""
-        self._withdraw_those_before(call)
+        if len(self.written) > 1:
+            self._withdraw_those_before(call)
         if error := self._untold or self._objection(call):
             self._untold = None
             self._refuse(call, error)
