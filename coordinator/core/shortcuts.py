@@ -14,7 +14,7 @@ from .barrier import Barrier
 
 # After this many words on shortcuts, one goes through the broker, behind the results. Otherwise a
 # ring could outrun a slow broker, and its heartbeats would wait behind ever more results.
-_MAX_IN_A_ROW = 50
+_MAX_IN_A_ROW = 100
 
 
 class Shortcuts:

@@ -52,7 +52,7 @@ def test_a_shortcut_that_dies_in_silence_delays_averages_briefly_until_it_is_giv
 def test_a_ring_cannot_run_far_ahead_of_a_slow_broker():
     ring = LinkedRing()
     ring.slow_broker(1)
-    times = [ring.average() for _ in range(110)]
+    times = [ring.average() for _ in range(210)]
     assert sum(seconds > 1 for seconds in times) == 2
 
 

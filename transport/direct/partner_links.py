@@ -230,11 +230,10 @@ class PartnerLinks:
             old.close()
         for payload in held:
             link.send(payload)
-        if partner.is_reported:
-            line = "the link to agent %d is direct again"
-            logger.info(
-                "agent %d has a shortcut again" if partner.coordinator else line, partner.id
-            )
+        if partner.is_reported and partner.coordinator:
+            logger.info("agent %d has a shortcut again", partner.id)
+        elif partner.is_reported:
+            logger.info("the link to agent %d is direct again", partner.id)
         partner.is_reported = False
         self._on_link(partner.id, True)
 

@@ -223,7 +223,8 @@ class Session:
         while self._silent_s < max_silent_s and self._stalled_s < self._answer_s:
             self._silent_s += 1
             self._stalled_s += bool(self._outbox)
-            self._stream.on_next_bytes(self._note_sign_of_life)
+            if self._silent_s > 1:  # While whole messages come, their bytes need no watching.
+                self._stream.on_next_bytes(self._note_sign_of_life)
             if (await asyncio.wait(ends, timeout=1, return_when=asyncio.FIRST_COMPLETED))[0]:
                 return
             if self._silent_s == int(quiet_s):
