@@ -39,8 +39,8 @@ def _rounds_and_barriers(job: Job) -> tuple[int, int]:
 def messages(job: Job) -> Costs:
     """How many such messages one average has, for each of the three."""
     rounds, barriers = _rounds_and_barriers(job)
-    relayed = 0 if job.direct else rounds
-    return Costs(rounds + barriers, job.size * (relayed + 2 * barriers), job.size * barriers)
+    relayed = 0 if job.direct else rounds + 2 * barriers
+    return Costs(rounds + barriers, job.size * relayed, job.size * barriers)
 
 
 def calibrate(job: Job, broker: int, count: int) -> Costs:

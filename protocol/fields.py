@@ -30,7 +30,6 @@ class Frozen(Struct, omit_defaults=True, gc=False, frozen=True):
     """A part that never changes, so that an empty one can be a field's default."""
 
 
-Token = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 AgentId = Annotated[int, Meta(ge=1, le=MAX_AGENTS)]
@@ -49,6 +48,12 @@ def checked_ids(packed: object) -> str:
             raise ValueError("not ascending ids")
         last = run.stop - 1
     return packed
+
+
+def _token(text: object) -> str:
+    if not (isinstance(text, str) and re.fullmatch("[0-9a-f]{16}", text)):
+        raise ValueError("not a token")
+    return text
 
 
 def _shown(max_length: int, text: object) -> str:
@@ -81,11 +86,15 @@ class _Checked(type):
 
 
 if TYPE_CHECKING:
+    Token = str
     Text = str
     Name = str
     Ids = str
     TurnPart = int
 else:
+
+    class Token(metaclass=_Checked):
+        read = _token
 
     class Text(metaclass=_Checked):
         read = functools.partial(_shown, MAX_TEXT)
@@ -105,7 +114,8 @@ def reader(kind: type[T]) -> Callable[[bytes], T]:
     return json.Decoder(kind, dec_hook=_read_checked).decode
 
 
-@functools.lru_cache(maxsize=64, typed=True)
+# The same few tokens and ids come in every message, and are quicker looked up than checked again.
+@functools.lru_cache(maxsize=512, typed=True)
 def _read_checked(kind: Any, value: object) -> Any:
     return kind.read(value)
 

@@ -30,6 +30,15 @@ class LinksWanted(NamedTuple):
     """The carrier should keep direct links to these members, and to no others."""
 
     peers: frozenset[int]
+    # A link between a coordinator and an agent is made only with this incarnation of the former.
+    coordinator: str | None = None
+
+
+class Shortcut(Struct):
+    """Send this on the links between the coordinator and agents, to these ends, or else lose it."""
+
+    receivers: tuple[int, ...]
+    payload: bytes
 
 
 class Failed(NamedTuple):
@@ -102,7 +111,7 @@ class Machine(ABC):
         """The carrier works, for the first time or again."""
 
     def linked(self, peer: int, is_direct: bool, now: float) -> None:  # noqa: B027
-        """A wanted link has been made, or else has failed. Until then, messages wait."""
+        """A wanted link has been made, or else has failed. Until then, partners' messages wait."""
 
     @abstractmethod
     def tick(self, paused_s: float, now: float) -> None:

@@ -91,7 +91,7 @@ class FollowedCoordinator:
         # When this process last woke from a pause in which the ring may have gone on without it.
         self._woke_at: float | None = None
         self._status: Status | None = None
-        self._status_number = 0
+        self._status_number = self._status_stamp = 0
         self._takeover = Takeover()
         self._has_heard_another = False
         # The partner whose chunk came last, the echo at that time, and the age of that echo.
@@ -113,7 +113,7 @@ class FollowedCoordinator:
 
     def follow(self, incarnation: str | None, status: Status | None = None) -> None:
         self.incarnation, self.echo, self._takeover = incarnation, 0, Takeover()
-        self.joins, self._sign = self.joins + 1, None
+        self.joins, self._sign, self._status_stamp = self.joins + 1, None, 0
         if status:
             self.pace.suit(status.size, status.beat_s, self._context.now)
 
@@ -121,12 +121,14 @@ class FollowedCoordinator:
         """A broadcast proves that the coordinator hears this agent only if it names its epoch."""
         now = self._context.now
         self._takeover.hear_holder(state.echo)
+        # In a busy ring, verdicts on a shortcut may overtake every heartbeat.
+        if state.status and state.stamp > self._status_stamp:
+            self._status, self._status_number = state.status, state.number
+            self._status_stamp = state.stamp
+            self._context.tell(RingSize(state.status.size))
         if state.stamp <= self.echo:
             return
         self.echo = state.stamp
-        if state.status:
-            self._status, self._status_number = state.status, state.number
-            self._context.tell(RingSize(state.status.size))
         if state.to or is_member:
             self._heard_at, self._other_version = now, ""
         if is_member and self._woke_at is not None and now - self._woke_at > self._timeout_s:

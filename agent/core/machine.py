@@ -9,12 +9,12 @@ from msgspec.structs import replace
 from ...protocol.addresses import COORDINATOR
 from ...protocol.budget import fitted_text
 from ...protocol.errors import InputError, RefusedError, RingError
-from ...protocol.machine import Context, Failed, Machine, Phases, Stopped
+from ...protocol.machine import Context, Failed, Machine, Phases, Shortcut, Stopped
 from ...protocol.messages import Call, Dismiss, Leaving, Message, Position, Report, State, Welcome
 from ...protocol.pacing import LINGER_S, TIMER_SLACK_S
 from ...protocol.text import spelled_out, unpack_ids
 from ...protocol.turns import Turn
-from ...protocol.wire import Envelope
+from ...protocol.wire import Envelope, encode
 from ...values.contribution import Contribution
 from .average import CurrentAverage, Stage
 from .calls import Calls, Input, Outcome
@@ -362,7 +362,10 @@ class AgentMachine(Machine):
         """Follow the other coordinator that sent `state`, if it may. True if the agent now does."""
         pace = self._coordinator.pace
         if not self._coordinator.should_follow(state):
-            if not state.closed and self._context.now - pace.reported_at >= pace.tick_s:
+            # Reports on a shortcut do not reach this coordinator, however recent they are.
+            is_unheard = self._average.links.has_shortcut and state.to is None
+            is_unheard |= self._context.now - pace.reported_at >= pace.tick_s
+            if is_unheard and not state.closed:
                 self._report(ask=True)
             return False
         self._coordinator.follow(state.coordinator, state.status)
@@ -386,7 +389,8 @@ class AgentMachine(Machine):
         if self._sensor.has_changed_since(welcome.place.form):
             self._become(Presence.RETURNING, now)
         self._coordinator.hear_welcome(welcome)
-        self._average.links.want(unpack_ids(welcome.place.direct), self._calls.is_named)
+        dialler = welcome.coordinator if self._profile.listens else None
+        self._average.links.want(unpack_ids(welcome.place.direct), self._calls.is_named, dialler)
         self._fire(Event.WELCOME)
         self._work(now)
         for sender, payload in self._sealer.take_early():
@@ -454,4 +458,10 @@ class AgentMachine(Machine):
             )
         is_own_fault = average.stage is Stage.OWN_FAULT
         is_own_reason = departure is not None and departure.is_failure
-        context.send(COORDINATOR, self._sealer.disclose(report, is_own_fault, is_own_reason))
+        report = self._sealer.disclose(report, is_own_fault, is_own_reason)
+        # Questions and heartbeats take the broker, so they pass a dead link and reach any rival.
+        is_routine = only_news and not ask and self._phase.current is Phase.MEMBER
+        if is_routine and average.links.has_shortcut:
+            context.tell(Shortcut((COORDINATOR,), encode(report)))
+        else:
+            context.send(COORDINATOR, report)

@@ -45,6 +45,7 @@ Files
     running     RUNNING                               floor       what its state folder holds
     jobs        which job it is, and its voters       meetings    the callers of one named turn
     health      failures, and a loop's pace           absences    why an agent was left out
+    shortcuts   its direct links to the agents
 """
 
 from .floor import Floor, FloorMoved

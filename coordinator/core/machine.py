@@ -22,6 +22,7 @@ from .phases import Phase
 from .ring import Ring
 from .rivals import Rivals
 from .running import Running
+from .shortcuts import Shortcuts
 
 # How long a holdup lasts before it is first logged.
 _PATIENCE_S = {"joining": 0.5, "input": 3.0}
@@ -45,7 +46,8 @@ class CoordinatorMachine(Machine):
         super().__init__(context)
         self._ring = ring = Ring(context, config, time_of_day, floor or Floor())
         self._config, self._attendance = config, ring.attendance
-        self._forming, self._running = Forming(ring), Running(ring)
+        self._shortcuts = Shortcuts(context, ring.attendance)
+        self._forming, self._running = Forming(ring), Running(ring, self._shortcuts)
         self._rivals = Rivals(ring, time_of_day())
         # As of the latest tick.
         self._status = ring.publisher.status(None)
@@ -89,6 +91,9 @@ class CoordinatorMachine(Machine):
         if not self._ring.has_ended:
             self._beat()
 
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:
+        self._shortcuts.note(peer, is_direct)
+
     def abort(self, reason: str, now: float) -> None:
         """Tell the agents to wait for another coordinator, three times, in case some are lost.
 
@@ -110,6 +115,7 @@ class CoordinatorMachine(Machine):
         if paused_s:
             ring.witnesses.doubt()
         self._review()
+        self._shortcuts.review()
         if ring.has_ended:
             for agent in ring.untold:
                 context.send(agent, self._attendance.dismissals[agent])
@@ -180,6 +186,8 @@ class CoordinatorMachine(Machine):
         elif entry and entry.report.incarnation == report.incarnation:
             if report.stamp > entry.report.stamp:
                 self._update(agent, entry, report)
+            elif report.ask and not ring.has_ended:  # A report on a shortcut has overtaken it.
+                self._answer(agent, entry.report)
         elif attendance.is_free_for(agent, report):
             self._admit(agent, report)
         elif entry is None or agent in attendance.leavers:

@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.machine import Context, Failed, Machine, Stopped
+from ...protocol.machine import Context, Failed, LinksWanted, Machine, Stopped
 from ...protocol.messages import Claim, Message
 from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
@@ -65,6 +65,10 @@ class StandbyMachine(Machine):
         else:
             self._ask()
 
+    def linked(self, peer: int, is_direct: bool, now: float) -> None:
+        if self._leading:
+            self._leading.linked(peer, is_direct, now)
+
     def abort(self, reason: str, now: float) -> None:
         self._has_ended = True
         if self._leading:
@@ -112,6 +116,7 @@ class StandbyMachine(Machine):
         messages, events, context.tick_at = output.messages, output.events, output.tick_at
         if any(isinstance(event, Outranked) for event in events):
             events = [e for e in events if not isinstance(e, Outranked | Failed | Stopped)]
+            events.append(LinksWanted(frozenset()))
             leading.abort("it was outranked", context.now)
             messages += leading.take_output().messages
             self._leading, self._leaders, context.tick_at = None, {"": context.now}, context.now

@@ -198,25 +198,21 @@ async def test_what_the_broker_sees_of_the_pods(ringavg, wiretap, tmp_path, ways
     assert (f"{MEAN:.8f}"[:8] in kubelet.coordinator.out) == is_told
 
 
-async def test_a_private_pod_gets_only_its_own_secret_and_only_agents_may_dial_it(
-    ringavg, tmp_path
-):
+async def test_a_private_pod_gets_only_its_own_secret_and_the_ring_may_dial_it(ringavg, tmp_path):
     flags = [*input_flags(tmp_path), "--private", "--links", "direct"]
     objects = manifests(tmp_path, *flags)
     kubelet = Kubelet(ringavg, tmp_path, objects)
     policy = objects["NetworkPolicy", "agent"]["spec"]
     (rule,) = policy["ingress"]
-    (caller,) = rule["from"]
     for part in ("1", "2", "3", "4", "coordinator"):
         is_agent, pod = part.isdigit(), objects["Job", part]["spec"]["template"]
         started = json.dumps(kubelet.prepare("Job", part))
         mounted = "".join(p.read_text() for p in (tmp_path / part).rglob("*") if p.is_file())
         assert exposed((started + mounted).encode()) == ({int(part)} if is_agent else set())
         assert mounted.count("BEGIN PRIVATE KEY") == is_agent + 1  # All have the broker's login.
-        for selector in (policy["podSelector"], caller["podSelector"]):
-            assert (
-                selector["matchLabels"].items() <= pod["metadata"]["labels"].items()
-            ) == is_agent
+        labels = pod["metadata"]["labels"].items()
+        assert (policy["podSelector"]["matchLabels"].items() <= labels) == is_agent
+        assert any(own["podSelector"]["matchLabels"].items() <= labels for own in rule["from"])
         if is_agent:
             (port,) = pod["spec"]["containers"][0]["ports"]
             assert rule["ports"] == [{"port": port["containerPort"]}]

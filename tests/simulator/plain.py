@@ -107,7 +107,7 @@ class Output(NamedTuple):
     outcomes: list
     results: list
     writes: list  # For the process's state folder. Only the adapters look inside one.
-    wanted_links: frozenset
+    wanted_links: tuple  # The peers, and the coordinator's incarnation.
     error: Exception | None
     is_gone: bool
     # On the machine's own clock. Any input may bring it forward.

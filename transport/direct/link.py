@@ -37,6 +37,7 @@ _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
 _TRIAL_PINGS = 450
 # An idle link is tried this often, which also keeps its place in a NAT router.
 _PING_AFTER_S = 15.0
+NO_PEER = -1
 
 
 class Owner(Protocol):
@@ -53,13 +54,13 @@ class Owner(Protocol):
 
 
 class Link(asyncio.BufferedProtocol):
-    """`peer` is given if this end dials. Otherwise it is 0 until a greeting names one."""
+    """`peer` is given if this end dials. Otherwise it is NO_PEER until a greeting names one."""
 
-    def __init__(self, owner: Owner, address: int, peer: int = 0) -> None:
+    def __init__(self, owner: Owner, address: int, peer: int = NO_PEER) -> None:
         self._owner = owner
         self._address = address
         self.peer = peer
-        self._is_dialler = bool(peer)
+        self._is_dialler = peer != NO_PEER
         # Trusted once a frame has been opened, and proven once it may be used.
         self._is_trusted = self._is_on_trial = self.is_proven = self._is_closed = False
         self._transport: asyncio.Transport | None = None
@@ -89,9 +90,18 @@ class Link(asyncio.BufferedProtocol):
         return self._buffer[self._filled :] if self._filled else self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        self._filled += nbytes
-        if self.is_proven:
+        if self.is_proven and self._seals:
             self._silent_s, self._awaits_answer = 0.0, False
+            # For small values nearly every read is one whole message, so this saves the search.
+            size = _LENGTH.size + _LENGTH.unpack_from(self._buffer)[0]
+            if not self._filled and nbytes == size > _EMPTY_FRAME_BYTES + len(_PING):
+                if message := self._seals.open(self._buffer[_LENGTH.size : size]):
+                    self._owes_answer = True
+                    self._owner.on_message(self.peer, message)
+                else:
+                    self.drop("a frame was damaged")
+                return
+        self._filled += nbytes
         used = self._read_greeting() if self._seals is None else 0
         while used < self._filled and (size := self._read_frame(used)):
             used += size
@@ -116,7 +126,7 @@ class Link(asyncio.BufferedProtocol):
             if hmac.compare_digest(proof, heard[_GREETING.size :]):
                 self.peer = peer
                 self._transport.write(self._salt)
-        if not (secret and self.peer):
+        if not secret or self.peer == NO_PEER:
             self.drop("it is no partner")
             return 0
         self._seals = secret.seals(salts, self._is_dialler)
