@@ -131,7 +131,7 @@ class Connection:
                 self._withdraw(self.written[0], _CANCELLED)
             self._loop = None
             self._answer(Outcome(InputError("the agent was closed during this call")))
-            if error is None or (isinstance(error, SystemExit) and not error.code):
+            if _is_clean_end(error):
                 driver.act(driver.machine.note_done)
             driver.act(driver.machine.leave, _reason_to_leave(error), isinstance(error, InputError))
             await self.wait_until_gone()
@@ -172,7 +172,7 @@ class Connection:
             return self.driver.error.with_traceback(None)
         if self._loop is None:
             return InputError(NOT_CONNECTED)
-        is_behind_another = any(earlier.is_live for earlier in self._before(call))
+        is_behind_another = len(self.written) > 1 and any(c.is_live for c in self._before(call))
         if self.is_in_a_call or call.is_second or is_behind_another:
             return InputError(
                 f"agent {self.agent} is already in a call, so this one does not count; wait for "
@@ -182,7 +182,8 @@ class Connection:
 
     def begin(self, call: Call) -> None:
         """Make a call that has been read. It is woken once it has an outcome."""
-        self._withdraw_those_before(call)
+        if len(self.written) > 1:
+            self._withdraw_those_before(call)
         if error := self._untold or self._objection(call):
             self._untold = None
             self._refuse(call, error)
@@ -335,10 +336,14 @@ def _reason_to_withdraw(error: BaseException) -> str:
     return f"its program raised {type(error).__name__}"
 
 
+def _is_clean_end(error: BaseException | None) -> bool:
+    return error is None or (isinstance(error, SystemExit) and not error.code)
+
+
 def _reason_to_leave(error: BaseException | None) -> str | None:
     """What the others are told. Never the exception's text, which may hold private data."""
     # A failed average is no news to them.
-    if isinstance(error, AverageError | None) or (isinstance(error, SystemExit) and not error.code):
+    if _is_clean_end(error) or isinstance(error, AverageError):
         return None
     if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
         return "it was interrupted"
