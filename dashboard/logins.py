@@ -2,13 +2,13 @@
 
 import base64
 import hmac
-import logging
 import re
 import unicodedata
 from pathlib import Path
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from ..transport.decoding import decoded
 
 CHALLENGE = 'Basic realm="ringavg", charset="UTF-8"'
 
@@ -37,7 +37,7 @@ class Logins:
         """Whether a request's Authorization header has one of the logins."""
         scheme, _, encoded = authorization.partition(" ")
         try:
-            given = _comparable(_decoded(base64.b64decode(encoded.strip(), validate=True)))
+            given = _comparable(decoded(base64.b64decode(encoded.strip(), validate=True)))
         except ValueError:
             return False
         is_known = any(hmac.compare_digest(given, login) for login in self._logins)
@@ -57,15 +57,7 @@ def _read(path: Path) -> str:
         raise _refusal(path, str(error.strerror)) from None
     if len(data) > _MAX_FILE_BYTES:
         raise _refusal(path, f"it is over {_MAX_FILE_BYTES:,} bytes")
-    return _decoded(data)
-
-
-def _decoded(data: bytes) -> str:
-    """PowerShell saves UTF-16, and some editors and HTTP clients still use Latin-1."""
-    from bs4 import UnicodeDammit  # It is slow to import.
-
-    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls empty text damaged.
-    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""
+    return decoded(data)
 
 
 def _comparable(login: str) -> bytes:

@@ -25,6 +25,7 @@ from pydantic import BaseModel, ValidationError
 from ..protocol.errors import InputError
 from ..protocol.text import counted, printable
 from ..settings.deploy import ProgramSettings
+from ..transport.decoding import decoded
 from .state_folders import STATE_DIR
 from .templating import fill
 
@@ -189,12 +190,11 @@ def _check_imports(root: Path, files: Mapping[str, bytes], entry: str) -> None:
 def _needs(files: Mapping[str, bytes], whole: bytes) -> str | None:
     """A host keeps its packages while this stays the same, so it ends in a hash of its sources."""
     if (listed := files.get("requirements.txt")) is not None:
-        lines, text = ["-r files/requirements.txt"], listed.decode(errors="replace")
+        lines, text = ["-r files/requirements.txt"], decoded(listed)
     else:
         lines = _needs_of_project(files)
         text = "\n".join(lines)
-    # Windows may write UTF-16, which pip reads too.
-    is_local = _LOCAL_REQUIREMENT.search(text.replace("\0", ""))
+    is_local = _LOCAL_REQUIREMENT.search(text)
     digest = hashlib.sha256(whole if is_local else text.encode()).hexdigest()
     return "\n".join([*lines, f"# {digest}\n"]) if lines else None
 
@@ -202,7 +202,7 @@ def _needs(files: Mapping[str, bytes], whole: bytes) -> str | None:
 def _needs_of_project(files: Mapping[str, bytes]) -> list[str]:
     """A project is built only if its code or its list of dependencies cannot be had otherwise."""
     try:
-        tables = tomllib.loads(files.get("pyproject.toml", b"").decode())
+        tables = tomllib.loads(decoded(files.get("pyproject.toml", b"")))
         project = _Project.model_validate(tables.get("project", {}))
     except ValueError as error:
         cause = "bad [project] table" if isinstance(error, ValidationError) else error

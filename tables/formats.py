@@ -1,7 +1,6 @@
 """From a path or standard input to a table, in the format that its content shows."""
 
 import io
-import logging
 import re
 import sys
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..transport.decoding import decoded
 from .cells import guess, packed
 from .columns import check_marks
 from .delimited import split_rows
@@ -17,9 +17,6 @@ from .documents import is_json, read_json
 from .layout import arrange
 from .model import MAX_BYTES, Input, Reading, Table
 
-# These are tried in order, after a byte-order mark. A detector that goes by statistics spoils
-# short files, and could give two agents different names for one column.
-_ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]+")
 
 
@@ -63,14 +60,9 @@ def _read_bytes(reading: Reading) -> bytes:
 
 
 def _decode(data: bytes, reading: Reading) -> str:
-    from bs4 import UnicodeDammit  # It is slow to import.
-
-    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls an empty file damaged.
+    given = reading.options.encoding
     try:
-        if given := reading.options.encoding:
-            text = data.decode(given)
-        else:
-            text = UnicodeDammit(data, user_encodings=_ENCODINGS).unicode_markup or ""
+        text = data.decode(given) if given else decoded(data)
     except (LookupError, ValueError):
         raise reading.error(f"cannot be read with --encoding {given}; name another") from None
     if len(_CONTROL.findall(sample := text[:4096])) > 1 + len(sample) // 25:

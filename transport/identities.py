@@ -7,12 +7,10 @@ skipped.
 
 import base64
 import contextlib
-import logging
 import os
 import stat
 from pathlib import Path
 
-from bs4 import UnicodeDammit
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -20,6 +18,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+from .decoding import decoded
 
 File = str | os.PathLike[str]
 
@@ -83,7 +82,6 @@ def _shown(path: File) -> str:
 
 
 def _read_text(path: File, field: str) -> str:
-    """A byte-order mark tells the encoding, as when PowerShell has written UTF-16."""
     unreadable = f"cannot read the {field} {_shown(path)}"
     try:
         with Path(path).open("rb") as file:
@@ -93,8 +91,7 @@ def _read_text(path: File, field: str) -> str:
         raise InputError(f"{unreadable}: {cause}", field=field) from None
     if len(data) > _MAX_FILE_BYTES:
         raise InputError(f"{unreadable}: it is far too large", field=field)
-    logging.getLogger("bs4").setLevel(logging.ERROR)  # It calls an empty file damaged.
-    return UnicodeDammit(data, user_encodings=["utf-8", "latin-1"]).unicode_markup or ""
+    return decoded(data)
 
 
 def _read_identity(path: File) -> Ed25519PrivateKey:
