@@ -154,7 +154,8 @@ class CurrentAverage:
                 self._sealer.check_partner(peer, self.number)
             return False
         if chunk := decode_chunk(opened):
-            self.hand_over.keep_late(chunk)
+            if self.hand_over.exchange:
+                self.hand_over.keep_late(chunk)
             return self._receiver.put(peer, chunk)
         try:
             message = decode(opened)

@@ -32,6 +32,8 @@ from .sensor import Presence
 
 # Past this many, withdrawn calls share one entry even if their faults differ.
 _MAX_QUEUED = 64
+# Python 3.11 is slow to look up a member of an enum, and `work` needs these two in every round.
+_TAKING_PART, _EXCHANGING = Presence.TAKING_PART, Stage.EXCHANGING
 
 
 class CountLost(NamedTuple):
@@ -166,10 +168,10 @@ class CountedCalls(Calls):
         is_working = is_member and bool(self._queue)
         if is_working and (stage := average.stage) in WORKING:
             call = self._queue[0]
-            given = call.contribution if self._sensor.presence is Presence.TAKING_PART else None
+            given = call.contribution if self._sensor.presence is _TAKING_PART else None
             if call.fault:
                 average.fail(call.fault)
-            elif given and (stage is Stage.EXCHANGING or self._admit(call, given)):
+            elif given and (stage is _EXCHANGING or self._admit(call, given)):
                 average.advance(given)
         if self._awaited and (self._awaited.has_expired or average.fault):
             self._fail_if_input_cannot_count(self._awaited)

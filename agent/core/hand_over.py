@@ -57,7 +57,7 @@ class HandOver:
         # Whether a try is under way, and how many bytes had come before the latest one.
         self._is_trying, self._start = False, 0
         # The exchange of the latest try, for as long as its late chunks are kept.
-        self._exchange: ExchangeKey | None = None
+        self.exchange: ExchangeKey | None = None
         # How long the whole state takes. Until some of it has come, that is only a lower bound.
         self._needed_s, self._is_measured = 0.0, False
         self._vain_tries = 0
@@ -74,13 +74,13 @@ class HandOver:
 
         The partner is told this count, so no late chunk may add to it from now on.
         """
-        self._exchange = None
+        self.exchange = None
         return self._arrival.count if digest == self._arrival.digest else 0
 
     def begin(self, digest: bytes, size: int, turn: Turn, rules: Rules, key: ExchangeKey) -> None:
         if not self.resume_at(digest):
             self._arrival, self._is_measured = Arrival(digest, size), False
-        self._meeting, self._rules, self._exchange = turn.meeting, rules, key
+        self._meeting, self._rules, self.exchange = turn.meeting, rules, key
         self._is_trying, self._start = True, self._arrival.count
         self._began_at = self._moved_at = self._context.now
 
@@ -98,7 +98,7 @@ class HandOver:
 
     def keep_late(self, chunk: Chunk) -> None:
         """Keep a chunk that comes after its try was cut. A slow link may hold seconds of them."""
-        if self._is_trying or (chunk.epoch, chunk.number, chunk.exchange) != self._exchange:
+        if self._is_trying or (chunk.epoch, chunk.number, chunk.exchange) != self.exchange:
             return
         at, room = chunk.position * self._rules.chunk_bytes, self.room(chunk.total_bytes)
         if room and self._start + at == self._arrival.count and at + len(chunk.data) <= len(room):
@@ -122,7 +122,7 @@ class HandOver:
                 self._is_trying, agent = False, self._context.address
                 raise WithdrawnError(f"agent {agent} got a damaged state", agents=(agent,))
             raise ValueError("not the chosen state")
-        self._is_trying, self._exchange = False, None
+        self._is_trying, self.exchange = False, None
         return arrival.data
 
     # What becomes of a try, as the program's calls see it
@@ -150,7 +150,7 @@ class HandOver:
             # To miss a turn after a quick hand-over has cost the others too little to matter.
             if self._arrival.size >= LARGE_BYTES and self._needed_s > self._rules.beat_s:
                 self._vain_before = self._vain_tries
-            self._arrival, self._exchange = Arrival(), None
+            self._arrival, self.exchange = Arrival(), None
             self._vain_tries, self._sits_out_until = 0, -math.inf
 
     def note_behind(self) -> None:

@@ -57,14 +57,14 @@ class AgentMachine(Machine):
     def _begin_job(self, record: Record) -> None:
         context, config = self._context, self._config
         self._record, self._promises = record, Promises(record)
-        self._phase = Phases(TRANSITIONS, context)
+        self._phase, self._is_member = Phases(TRANSITIONS, context), False
         self._coordinator = FollowedCoordinator(context, config.timeout_s, config.join_timeout_s)
         self._average = CurrentAverage(context, config, self._sealer)
         self._journal.begin_job(record, self._average)
         self._calls = self._new_calls()
         self._profile = self._sealer.profile(config.profile)
         # What the last report said, of all that must be reported when it changes.
-        self._reported: tuple[tuple[Position, Call], Presence] | None = None
+        self._reported: tuple[Position, Call, Presence] | None = None
         self._departure: Departure | None = None
         # Whether a report waits for the state folder.
         self._is_report_owed = False
@@ -218,11 +218,11 @@ class AgentMachine(Machine):
         self.connected(context.now)
 
     def _fire(self, event: Event) -> None:
-        was_member = self._phase.current is Phase.MEMBER
         self._phase.fire(event)
+        was_member, self._is_member = self._is_member, self._phase.current is Phase.MEMBER
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
-        elif was_member and self._phase.current is not Phase.MEMBER:
+        elif was_member and not self._is_member:
             self._calls.note_work_stopped()
             self._coordinator.wait_to_rejoin()
             self._coordinator.pace.restart(self._context.now)
@@ -273,17 +273,17 @@ class AgentMachine(Machine):
     def _retry(self, now: float) -> bool:
         """Ask a partner again for what is overdue. True if the coordinator must be asked."""
         is_early = self._coordinator.pace.back_off(now)
-        if self._phase.current is not Phase.MEMBER:
+        if not self._is_member:
             return True
         return not self._average.ask_again() and self._calls.is_busy() and is_early
 
     def _check_deadlines(self, now: float) -> None:
-        average, is_member = self._average, self._phase.current is Phase.MEMBER
+        average = self._average
         if self._departure:
             if now >= self._departure.go_at:
                 self._fire(Event.RELEASE)
         elif not self._config.forever and (
-            error := self._coordinator.overdue(is_member, average.number, average.round)
+            error := self._coordinator.overdue(self._is_member, average.number, average.round)
         ):
             self._fail(error)
 
@@ -335,7 +335,7 @@ class AgentMachine(Machine):
         if state.verdict and state.verdict.turn and state.job and job.id in (None, state.job):
             self._use_kind(is_named=True)
         has_moved = self._calls.hear(state)
-        if job.is_counted:
+        if job.is_counted and self._calls.is_named:
             self._use_kind(is_named=False)
         if state.closed:
             coordinator.follow(None)
@@ -348,12 +348,15 @@ class AgentMachine(Machine):
             self._fire(Event.PROMISE)
         if is_own_epoch and state.number == self._average.number:
             has_moved |= self._calls.obey(state)
-        if is_latest and self._phase.current is (Phase.LEFT_OUT if is_own_epoch else Phase.MEMBER):
-            self._fire(Event.OWN_EPOCH if is_own_epoch else Event.OTHER_EPOCH)
-            has_moved |= is_own_epoch
+        if is_latest and self._is_member:
+            if not is_own_epoch:
+                self._fire(Event.OTHER_EPOCH)
+        elif is_latest and is_own_epoch and self._phase.current is Phase.LEFT_OUT:
+            self._fire(Event.OWN_EPOCH)
+            has_moved = True
         if self._departure and not is_new:
             self._departure.hear(state, self._context.now)
-        if promises.store(state) or has_promised or is_new or state.ask:
+        if (state.proposal and promises.store(state)) or has_promised or is_new or state.ask:
             self._report(ask=is_new)
         if has_moved:
             self._work(self._context.now)
@@ -410,7 +413,7 @@ class AgentMachine(Machine):
         context, calls, pace = self._context, self._calls, self._coordinator.pace
         context.now = now
         pace.restart(now)
-        if calls.work(is_member=self._phase.current is Phase.MEMBER):
+        if calls.work(self._is_member):
             # Calls that follow each other quickly leave no time for a retry or a heartbeat to ask.
             self._report(ask=self._coordinator.is_answer_due, only_news=True)
         if calls.report_at < pace.tick_at:
@@ -418,50 +421,60 @@ class AgentMachine(Machine):
 
     def _uses_folder(self) -> bool:
         """Counted calls leave no job in a folder, so their ring need not wait for any."""
-        may_name_turns = self._config.has_steps and not self._calls.is_kind_fixed()
-        return self._journal.has_folder and (self._calls.is_named or may_name_turns)
+        return self._journal.has_folder and (
+            self._calls.is_named or (self._config.has_steps and not self._calls.is_kind_fixed())
+        )
 
     def _report(self, ask: bool = False, only_news: bool = False) -> None:
         context, coordinator, sensor = self._context, self._coordinator, self._sensor
-        news = (self._calls.describe(), sensor.presence)
+        average, departure = self._average, self._departure
+        position, call = self._calls.describe()
+        news = (position, call, sensor.presence)
         if only_news and news == self._reported:
             return
         self._is_report_owed = not self._journal.covers_report(self._uses_folder())
         if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now
-        following = (coordinator.incarnation, coordinator.echo, coordinator.joins)
-        report = Report(context.incarnation, context.stamp(), *following, ask, *news[0])
-        average, job, departure = self._average, self._record.job, self._departure
-        report.links = links = average.describe_links(coordinator.pace.beat_s)
-        if links and links.chunks:
+        if (links := average.describe_links(coordinator.pace.beat_s)) and links.chunks:
             links.alive_at = coordinator.last_sign_of(links.waiting_for)
-        report.forever = self._config.forever
+        report = Report(
+            context.incarnation,
+            context.stamp(),
+            coordinator.incarnation,
+            coordinator.echo,
+            coordinator.joins,
+            ask,
+            position,
+            call,
+            links=links,
+            forever=self._config.forever,
+        )
         if not self._promises.is_welcomed:
-            has_slept, uses_folder = coordinator.has_slept, self._uses_folder()
-            kept = self._journal.lasting_state(self._record)
-            report.memory = self._promises.memory(average.part_bytes, has_slept, uses_folder, kept)
-            report.profile = self._profile
-            if job.last_epoch:
-                report.past = replace(
-                    job.last_epoch, verdict=job.history.latest, summary=job.summary
-                )
+            self._add_past(report)
         if sensor.form or sensor.read_at is not None or sensor.presence is not Presence.TAKING_PART:
             report.reading = sensor.describe(context.now)
         # Under a limit on messages, an excuse and a reason to leave share one part.
         if departure:
             reason = departure.reason and fitted_text(departure.reason, average.part_bytes)
-            report.leaving, report.call = Leaving(reason), replace(report.call, excuse=None)
+            report.leaving, report.call = Leaving(reason), replace(call, excuse=None)
         elif sensor.excuse:
-            report.call = replace(
-                report.call, excuse=fitted_text(sensor.excuse, average.part_bytes)
-            )
+            report.call = replace(call, excuse=fitted_text(sensor.excuse, average.part_bytes))
         is_own_fault = average.stage is Stage.OWN_FAULT
         is_own_reason = departure is not None and departure.is_failure
         report = self._sealer.disclose(report, is_own_fault, is_own_reason)
         # Questions and heartbeats take the broker, so they pass a dead link and reach any rival.
-        is_routine = only_news and not ask and self._phase.current is Phase.MEMBER
-        if is_routine and average.links.has_shortcut:
+        if only_news and not ask and self._is_member and average.links.has_shortcut:
             context.tell(Shortcut((COORDINATOR,), encode(report)))
         else:
             context.send(COORDINATOR, report)
+
+    def _add_past(self, report: Report) -> None:
+        """Add what an agent says only between epochs."""
+        job, kept = self._record.job, self._journal.lasting_state(self._record)
+        report.memory = self._promises.memory(
+            self._average.part_bytes, self._coordinator.has_slept, self._uses_folder(), kept
+        )
+        report.profile = self._profile
+        if job.last_epoch:
+            report.past = replace(job.last_epoch, verdict=job.history.latest, summary=job.summary)

@@ -2,7 +2,6 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -44,7 +43,7 @@ class RoundRunner(ABC):
         self._observe: Callable[[], None] | None = None
         self.done = 0
         # The exchanges of the next rounds, whose offers have gone out.
-        self._offered: deque[Exchange] = deque()
+        self._offered: list[Exchange] = []
 
     def reported_round(self) -> int:
         return 0
@@ -65,7 +64,7 @@ class RoundRunner(ABC):
                 self._sender.note_exchange_over(incoming.key[0], incoming.move.step, trader.lead)
             elif self.done >= self.released:
                 return None
-            elif exchange := self._offer_next():
+            elif exchange := self._offer_ahead() if trader.lead else self._offer_next():
                 move, peer = exchange
                 if not receiver.expect(peer, trader, move):
                     return None
@@ -76,14 +75,18 @@ class RoundRunner(ABC):
         return self._finish()
 
     def _offer_next(self) -> Exchange:
+        """Make the offer of the first round that has had none, and give that round's exchange."""
+        if exchange := next(self._exchanges):
+            move, peer = exchange
+            self._sender.offer(peer, move.step, self._trader.offer(move))
+        return exchange
+
+    def _offer_ahead(self) -> Exchange:
         """The next round's exchange. Its offer has gone out, and any later one that can be made."""
-        offered, trader = self._offered, self._trader
-        while len(offered) <= trader.lead and self.done + len(offered) < self._rounds:
-            offered.append(exchange := next(self._exchanges))
-            if exchange:
-                move, peer = exchange
-                self._sender.offer(peer, move.step, trader.offer(move))
-        return offered.popleft()
+        offered = self._offered
+        while len(offered) <= self._trader.lead and self.done + len(offered) < self._rounds:
+            offered.append(self._offer_next())
+        return offered.pop(0)
 
     @abstractmethod
     def _finish(self) -> Finished: ...
