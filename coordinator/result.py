@@ -1,10 +1,10 @@
 """A committed average, as the coordinator hands it on."""
 
-import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..protocol.fields import to_json
 from ..protocol.messages import Summary, Verdict
 from ..protocol.text import pack_ids, unpack_ids
 
@@ -170,15 +170,15 @@ def collect(
 def published(result: Result, max_bytes: int) -> bytes:
     """The result as one message. Some brokers disconnect a client that sends a larger one."""
     fields = result.as_dict()
-    text = json.dumps(fields)
+    text = to_json(fields)
     if len(text) > max_bytes:
         del fields["agents"]
         fields.pop("names", None)
         fields.update(members=pack_ids(result.members), absent=pack_ids(result.absent))
         if "late" in fields:
             fields["late"] = pack_ids(result.late)
-        text = json.dumps(fields)
+        text = to_json(fields)
     while len(text) > max_bytes and (reasons := list(fields.get("reasons", {}).items())):
         fields["reasons"] = dict(reasons[: len(reasons) // 2])
-        text = json.dumps(fields)
-    return text.encode()
+        text = to_json(fields)
+    return text

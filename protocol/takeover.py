@@ -26,7 +26,8 @@ class Takeover:
         self._since: dict[str, int] = {}
 
     def hear_holder(self, echo: int) -> None:
-        self._holder_echo = max(self._holder_echo, echo)
+        if echo > self._holder_echo:
+            self._holder_echo = echo
 
     def decide(self, challenger: str, echo: int, stamp: int, wait_s: float = GRACE_S) -> Decision:
         since = self._since.setdefault(challenger, stamp)

@@ -16,15 +16,15 @@ class FloorMoved(NamedTuple):
 
 
 class Floor:
-    """With no folder, it stays empty."""
+    """With no folder, it is told of no commit, and so stays empty."""
 
     def __init__(self, has_folder: bool = False, found: Turn | None = None) -> None:
-        self._has_folder = has_folder
+        self.has_folder = has_folder
         self.turn = self._written = found
 
     def note_committed(self, turn: Turn | None) -> None:
         """It passes the turn's whole step, so that a loop takes one write a step."""
-        if self._has_folder and turn and turn.parts and not (self.turn and turn <= self.turn):
+        if turn and turn.parts and not (self.turn and turn <= self.turn):
             self.turn = Turn(turn.parts, True) if len(turn.parts) == 1 else turn.next_sync()
 
     def clear(self) -> None:

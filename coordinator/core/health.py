@@ -132,11 +132,13 @@ class Health:
             self._begin_job()
         self._has_sensors |= bool(report.reading.form or report.reading.aside)
         call, turn = report.call, report.call.turn
+        if turn is None:
+            return
         is_retry = call.entered and not before.call.entered
-        if turn and is_retry and agent in self.absences.known.get(turn, ()):
+        if is_retry and agent in self.absences.known.get(turn, ()):
             self._failed = deque((t for t in self._failed if t != turn), _REMEMBERED_FAILURES)
         has_lapsed = self.absences.hear(agent, before, report)
-        if not (has_lapsed and turn and turn > (self._ledger.history.turn or NO_TURN)):
+        if not (has_lapsed and turn > (self._ledger.history.turn or NO_TURN)):
             return
         if call.lapse == "late":
             self._note_timeout(agent, turn, before)

@@ -57,13 +57,17 @@ class CoordinatorMachine(Machine):
         self._wait_log = WaitLog(context, config.timeout_s)
 
     def take_output(self) -> Output:
+        if self._ring.floor.has_folder:
+            self._move_floor()
+        return super().take_output()
+
+    def _move_floor(self) -> None:
         ring = self._ring
         if (verdict := ring.ledger.history.latest) is not self._floored:
             self._floored = verdict
             ring.floor.note_committed(verdict.turn if verdict else None)
         if moved := ring.floor.take_news():
             self._context.events.insert(0, moved)
-        return super().take_output()
 
     def progress(self) -> Progress:
         """A copy of where the ring stands. Asking changes nothing."""
@@ -246,7 +250,7 @@ class CoordinatorMachine(Machine):
         if report.joins != before.joins:
             entry.welcome, is_new = None, True
         reading, call, position = report.reading, report.call, report.position
-        is_urgent = (reading.aside, reading.form) != (before.reading.aside, before.reading.form)
+        is_urgent = reading.aside != before.reading.aside or reading.form != before.reading.form
         is_urgent |= is_new and len(attendance.entries) == self._config.size
         if is_new_call := self._is_new_call(before, report):
             entry.called_at = context.now
