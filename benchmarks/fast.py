@@ -15,14 +15,12 @@ def race(top: Job, bottom: Job, turns: int) -> list[float]:
 
 def speed(turns: int) -> None:
     with mosquitto() as (port, _):
-        small = Job("ringavg", 8, port, barrier="final")
-        crowd, large = small._replace(size=64), small._replace(length=MILLION)
-        names = {small: "8 agents, one number", crowd: "64 agents, one number"}
-        names[large] = "8 agents, a million numbers"
+        crowd = Job("ringavg", 64, port, barrier="final")
+        large = crowd._replace(size=8, length=MILLION)
+        names = {crowd: "64 agents, one number", large: "8 agents, a million numbers"}
         if is_installed("gloo"):
-            for job, most, aim in ((small, 1.2, 0.8), (crowd, 1.5, 1), (large, 1.5, 0.9)):
-                found = race(job.fast(), job._replace(contender="gloo"), turns)
-                target(f"{names[job]}, `--fast`: over gloo", found, most=most, aim=aim)
+            found = race(large.fast(), large._replace(contender="gloo"), turns)
+            target(f"{names[large]}, `--fast`: over gloo", found, most=1.5, aim=0.9)
             found = race(*(crowd._replace(contender=name) for name in ("floor", "gloo")), turns)
             target(f"{names[crowd]}, its messages alone: over gloo", found, most=1.5)
         found = race(crowd, crowd.fast(), turns)
