@@ -51,9 +51,10 @@ class Sender:
 
     def note_exchange_over(self, peer: int, exchange: int, lead: int) -> None:
         """The partner had all earlier offers when it made its own, but for the last `lead`."""
-        exchanges = list(kept := self._kept[peer])
-        for earlier in exchanges[: max(0, exchanges.index(exchange) - lead)]:
-            del kept[earlier]
+        if len(kept := self._kept[peer]) > 1:
+            exchanges = list(kept)
+            for earlier in exchanges[: max(0, exchanges.index(exchange) - lead)]:
+                del kept[earlier]
         if exchange not in self._timed:
             return
         began, size = self._timed.pop(exchange)
