@@ -6,6 +6,7 @@ push one out of range. Two estimates are pooled in float32 and rounded again, to
 whichever of them is `own`.
 """
 
+import contextlib
 from abc import abstractmethod
 from typing import Any
 
@@ -61,7 +62,8 @@ class Narrow(Arithmetic):
             return own if ours else other
         heavy, light = (own.lanes, other.lanes) if ours >= theirs else (other.lanes, own.lanes)
         share = min(ours, theirs) / (ours + theirs)
-        lanes = other.lanes if reuse and other.lanes.flags.writeable else np.empty_like(heavy)
+        # Even with `reuse`: to overwrite a side would take a temporary array, which is slower.
+        lanes = np.empty_like(heavy)
         for at in range(0, len(lanes), self.block_rows):
             block = slice(at, at + self.block_rows)
             self._blend(heavy[block], light[block], None if ours == theirs else share, lanes[block])
@@ -69,8 +71,8 @@ class Narrow(Arithmetic):
         return Estimate(lanes)
 
     def _blend(self, heavy: Lanes, light: Lanes, share: float | None, out: Lanes) -> None:
-        rows = self.unpack(heavy)
-        _blend(rows, self.unpack(light), share, rows)
+        rows = np.empty((len(out), ROW), np.float32)
+        _blend(self.unpack(heavy), self.unpack(light), share, rows)
         self._pack(rows, out.view(self._record))
 
     def spare(self, start: Estimate) -> Estimate:
@@ -80,20 +82,18 @@ class Narrow(Arithmetic):
 def _blend(heavy: Float32s, light: Float32s, share: float | None, out: Float32s) -> None:
     """The weighted mean, as a correction to the heavier side, so that equal numbers stay equal.
 
-    `share` is the lighter side's part of the weight, or None in a tie. `out` may be either side.
+    `share` is the lighter side's part of the weight, or None in a tie. `out` must be neither side,
+    since both are needed again if float32 overflows on the way.
     """
     if share is None or share > _SMALL_SHARE:
-        try:
-            with np.errstate(over="raise", under="ignore", invalid="ignore"):
-                mixed = heavy + light if share is None else light - heavy
-        except FloatingPointError:
-            pass
-        else:
-            with np.errstate(all="ignore"):
-                if share is None:
-                    np.multiply(mixed, 0.5, out=out)
-                else:
-                    np.add(heavy, np.multiply(mixed, share, out=mixed), out=out)
+        with contextlib.suppress(FloatingPointError), np.errstate(all="ignore", over="raise"):
+            if share is None:
+                np.add(heavy, light, out=out)
+                out *= 0.5
+            else:
+                np.subtract(light, heavy, out=out)
+                out *= share
+                out += heavy
             return
     with np.errstate(all="ignore"):
         wide = heavy.astype(np.float64)
