@@ -1,6 +1,10 @@
 """A piece is a run of an estimate's lanes. The sliced plans trade one piece at a time."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Exact, Exponents, Floats, answers
 
@@ -19,10 +23,16 @@ class FinishedPieces:
     """An estimate that is put together from finished pieces, which do not change once in place."""
 
     def __init__(self, like: Estimate) -> None:
-        self._lanes = np.empty_like(like.lanes, order="C")
+        self._length, self._type = len(like.lanes), like.lanes.dtype
         self._exponent = 0
         self._negatives: Exponents | None = None
         self._placed: dict[int, slice] = {}
+        # The pieces that have yet to be copied into place.
+        self._loose: dict[range, Estimate] = {}
+
+    @cached_property
+    def _lanes(self) -> NDArray[Any]:
+        return np.empty(self._length, self._type)
 
     def room(self, lanes: range, size: int) -> memoryview | None:
         """The memory of these lanes, if `size` bytes from the wire can go straight into it."""
@@ -46,6 +56,22 @@ class FinishedPieces:
             self._negatives[part] = piece.negatives
         self._placed[lanes.start] = part
 
+    def put_later(self, lanes: range, piece: Estimate) -> None:
+        """The piece stays where it is until it is needed as part of a longer one, if it ever is."""
+        if lanes:
+            self._loose[lanes] = piece
+
+    def piece(self, lanes: range) -> Estimate:
+        """These lanes, which must be those of one or more whole pieces."""
+        if lanes in self._loose:
+            return self._loose[lanes]
+        self._put_loose(lanes)
+        return cut(Estimate(self._lanes, self._exponent, self._negatives), lanes)
+
+    def _put_loose(self, within: range) -> None:
+        for lanes in [lanes for lanes in self._loose if lanes.start in within]:
+            self.put(lanes, self._loose.pop(lanes))
+
     def view_of(self, lanes: range, piece: Estimate) -> Estimate:
         """A piece that was `put`, as a view of these lanes, so that its own can be freed."""
         if self._lanes.dtype.kind == "O":  # A later piece may rescale exact lanes.
@@ -53,10 +79,12 @@ class FinishedPieces:
         return piece._replace(lanes=self._lanes[lanes.start : lanes.stop])
 
     def whole(self) -> Estimate:
+        self._put_loose(range(self._length))
         return Estimate(self._lanes, self._exponent, self._negatives, is_offered=True)
 
     def answers(self, start: Estimate, count: int) -> Floats:
         """The mean of each number that has arrived with its weight, and else the agent's input."""
+        self._put_loose(range(self._length))
         is_placed = np.zeros(len(self._lanes), bool)
         for placed in self._placed.values():
             is_placed[placed] = True
