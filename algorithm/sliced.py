@@ -32,6 +32,7 @@ class SlicedPlan(Plan):
         self.slices = size if RingPlan(size, name).doubled else (size + 1) // 2
         self.pairings = RingPlan(size, name, colors, 2 * self.slices - 1 if size > 1 else 0)
         self.rounds = self.pairings.rounds
+        self.has_whole_offers = self.slices == 1
 
     def move(self, place: int, round: int) -> Move | None:
         return self.pairings.move(place, round)

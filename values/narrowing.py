@@ -26,8 +26,13 @@ from .forms import SplitValue, put_together
 from .leaves import Leaf, Part
 from .rows import Arrays, Rows, check_fits, empty_array
 
-# A segment is large enough to outweigh a round trip, and small enough to stay in the CPU's cache.
+# Each exchange costs CPU time, so long offers are best. But an agent holds about twenty at once,
+# and these must come to less than half of the value.
+_OFFERS_IN_VALUE = 48
+# A segment of this length outweighs a round trip, and is too small for its memory to matter.
 _SEGMENT_ROWS = 2**18 // ROW
+# An offer of this length still fits in one message on a direct link.
+_MAX_OFFER_ROWS = 2**19 // ROW
 # To cut a value of up to this many rows would cost more in rounds than it saves.
 _UNCUT_ROWS = 2**20 // ROW
 # The sum of all agents' weights must stay within float64.
@@ -80,7 +85,7 @@ class Narrowing(Contribution):
         return self._copy[segment.start : segment.stop]
 
     def unpack(self, lanes: Lanes, segment: range, size: int, results: "Results") -> None:
-        """Add a finished segment of `size` agents to `results`."""
+        """Add a finished segment of `size` agents, or a piece of one, to `results`."""
         times = size if self.spec.operation == "sum" else 1
         self.rows.unpack(lanes, segment, times, results.arrays, results.tally)
 
@@ -90,15 +95,16 @@ class Narrowing(Contribution):
         ours, theirs = self.in_float64, other.in_float64
         if ours and theirs and not ours.has_numbers_of(theirs):
             return False
-        pairs = ((self.lanes_of(rows), other.lanes_of(rows)) for rows in self._segments())
+        segments = self._segments(_SEGMENT_ROWS)
+        pairs = ((self.lanes_of(rows), other.lanes_of(rows)) for rows in segments)
         return all(np.array_equal(a.view(np.uint8), b.view(np.uint8)) for a, b in pairs)
 
-    def _segments(self) -> list[range]:
+    def _segments(self, longest: int) -> list[range]:
         """The rows of each, cut evenly, with the longer first."""
         rows = self.rows.count
         if rows <= _UNCUT_ROWS:
             return [range(rows)] if rows else []
-        length, longer = divmod(rows, count := -(-rows // _SEGMENT_ROWS))
+        length, longer = divmod(rows, count := -(-rows // longest))
         cuts = (index * length + min(index, longer) for index in range(count + 1))
         return list(itertools.starmap(range, itertools.pairwise(cuts)))
 
@@ -106,9 +112,12 @@ class Narrowing(Contribution):
         return Results(self.rows.leaves, {})
 
     def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
-        segments = [None] * bool(self.in_float64) + [*self._segments()]
-        plan = _RepeatedPlan(schedule.plan_with_equal_bits(self.count), len(segments))
-        return plan, _SegmentTrader(self, plan, place, segments, self._new_results())
+        plan = schedule.plan_with_equal_bits(self.count)
+        offer_rows = min(-(-self.rows.count // _OFFERS_IN_VALUE), _MAX_OFFER_ROWS)
+        longest = max(_SEGMENT_ROWS, offer_rows if plan.has_whole_offers else 2 * offer_rows)
+        segments = [None] * bool(self.in_float64) + [*self._segments(longest)]
+        repeated = _RepeatedPlan(plan, len(segments))
+        return repeated, _SegmentTrader(self, repeated, place, segments, self._new_results())
 
     def finish_seats(self, seats: "_SegmentTrader", size: int) -> Finished:
         seats.finish_segments()
@@ -192,16 +201,18 @@ class _SegmentTrader(Trader):
             return given.in_float64.seats(self._plan, self._place)
         return self._plan.seats(self._place, Estimate(given.lanes_of(segment)), given.rows.narrow)
 
-    def _finish(self, segment: range | None, outcome: Estimate) -> None:
+    def _finish(self, segment: range | None, seats: Seats) -> None:
         given, results, size = self._given, self.results, self._plan.size
         if segment is None:
             assert given.in_float64
-            finished = given.in_float64.finish(outcome, size)
+            finished = given.in_float64.finish(seats.outcome(), size)
             assert finished.flat is not None
             results.integers = finished.result
             results.tally.add(finished.flat)
         else:
-            given.unpack(outcome.lanes, segment, size, results)
+            for piece in seats.outcome_in_pieces():
+                rows, segment = segment[: len(piece.lanes)], segment[len(piece.lanes) :]
+                given.unpack(piece.lanes, rows, size, results)
 
     def finish_segments(self, before: int | None = None) -> None:
         """Finish those before this index, or else all."""
@@ -209,7 +220,7 @@ class _SegmentTrader(Trader):
             segment = self._segments[index]
             # An agent that is alone has no rounds, in which it would have taken its seats.
             seats = self._seats.pop(index, None) or self._seats_of(segment)
-            self._finish(segment, seats.outcome())
+            self._finish(segment, seats)
             self._finished += 1
 
     def _within(self, move: Move) -> tuple[Seats, Move]:

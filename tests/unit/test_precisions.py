@@ -21,7 +21,11 @@ FLOOR = 2.0**-126
 MOST = {"float32": float(np.finfo("f4").max), "bfloat16": float(ml_dtypes.finfo("bfloat16").max)}
 
 
-def results(values, precision, weights=None, ways=WAYS[0], operation="average"):
+def results(*arguments, **keywords):
+    return [own.result for own in finished(*arguments, **keywords)]
+
+
+def finished(values, precision, weights=None, ways=WAYS[0], operation="average"):
     schedule, weights = Schedule(len(values), *ways), weights or [None] * len(values)
     pairs = zip(values, weights, strict=True)
     inputs = [Narrowing(value, operation, weight, None, None, precision) for value, weight in pairs]
@@ -31,7 +35,7 @@ def results(values, precision, weights=None, ways=WAYS[0], operation="average"):
     )
     for round in range(1, plans[0].rounds + 1):
         exchange(traders, [plans[0].move(place, round) for place in range(1, len(values) + 1)])
-    return [own.finish_seats(t, len(values)).result for own, t in zip(inputs, traders, strict=True)]
+    return [own.finish_seats(t, len(values)) for own, t in zip(inputs, traders, strict=True)]
 
 
 def awkward(random, size, precision):
@@ -105,6 +109,19 @@ def test_every_leaf_keeps_its_place_and_type_across_blocks_and_segments(precisio
             assert result[key].dtype == leaf.dtype.newbyteorder("=")
             assert result[key].shape == leaf.shape
             assert np.allclose(result[key].astype("f8"), 2 * leaf.astype("f8"), rtol=0.03, atol=0)
+
+
+@pytest.mark.parametrize("size", [4, 6, 8])
+def test_a_grid_puts_every_piece_in_its_place_and_all_report_the_same_figures(size):
+    """Figures that differed would show as a spread between results which have the same bits."""
+    random = np.random.default_rng(3)
+    base = [random.uniform(1, 2, length).astype("f4") for length in (700, 1_100_001, 90_000)]
+    values = [[leaf * k for leaf in base] for k in range(1, size + 1)]
+    everyone = finished(values, "float32", ways=("auto", "grid"))
+    for own in everyone:
+        assert own.figures == everyone[0].figures
+        for result, leaf in zip(own.result, base, strict=True):
+            assert np.allclose(result, leaf * (size + 1) / 2, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
