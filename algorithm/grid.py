@@ -26,6 +26,7 @@ class GridPlan(Plan):
         self.has_guests = size > self.inside
         self.halvings = max(0, self.rings - 1) if is_sliced else 0
         self.rounds = self.rings + self.halvings + 2 * self.has_guests
+        self.has_whole_offers = self.has_guests or not self.halvings
 
     def digit(self, round: int) -> int | None:
         """The binary digit in which this round's partners differ, or None in a guests' round."""
@@ -112,8 +113,7 @@ class _SlicedSeat(Seats):
         # The lanes that it holds before each halving and after the last, and those it gives away.
         self._kept, self._given = [range(len(start.lanes))], list[range]()
         for digit in range(plan.halvings):
-            lanes = self._kept[-1]
-            halves = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
+            halves = _halves(self._kept[-1])
             self._kept.append(halves[(place - 1) >> digit & 1])
             self._given.append(halves[~(place - 1) >> digit & 1])
 
@@ -131,8 +131,12 @@ class _SlicedSeat(Seats):
     def offer(self, move: Move) -> Bytes:
         if move.partner > self._plan.inside and move.step == 1:
             return NO_LANES
-        is_halving = self._done < self._plan.halvings
-        piece = self._part(self._given[self._done]) if is_halving else self._held
+        if self._done < self._plan.halvings:
+            piece = self._part(self._given[self._done])
+        elif self._done == self._plan.halvings:
+            piece = self._held
+        else:
+            piece = self._finished.piece(self._kept[-1])
         return encoded(self._arithmetic, piece)
 
     def max_bytes(self, move: Move) -> int:
@@ -146,14 +150,13 @@ class _SlicedSeat(Seats):
         lanes, halvings = self._arriving(move), self._plan.halvings
         piece = decoded(self._arithmetic, received, cut(self._start, lanes))
         if self._done > halvings:
-            self._finished.put(lanes, piece)
+            self._finished.put_later(lanes, piece)
             self._kept, self._given = self._kept[:-1] or self._kept, self._given[:-1]
-            self._held = cut(self._finished.whole(), self._kept[-1])
         else:
             own = self._part(lanes)
             self._held = self._arithmetic.pool(own, piece, 2, True) if lanes else own
             if self._done == halvings:
-                self._finished.put(lanes, self._held)
+                self._finished.put_later(lanes, self._held)
         self._done += move.partner <= self._plan.inside
 
     def answers(self, count: int) -> list[Floats]:
@@ -161,3 +164,12 @@ class _SlicedSeat(Seats):
 
     def outcome(self) -> Estimate:
         return self._finished.whole()
+
+    def outcome_in_pieces(self) -> list[Estimate]:
+        if self._plan.has_guests:  # A guest gets its outcome whole.
+            return [self.outcome()]
+        return [self._finished.piece(half) for half in _halves(self._kept[0]) if half]
+
+
+def _halves(lanes: range) -> tuple[range, range]:
+    return lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]

@@ -74,10 +74,19 @@ class Seats(Trader):
     def outcome(self) -> Estimate:
         """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
+    def outcome_in_pieces(self) -> list[Estimate]:
+        """Instead of `outcome`: its lanes in consecutive pieces, if that saves joining them.
+
+        All agents must cut at the same lanes, or their sums over the pieces would round apart.
+        """
+        return [self.outcome()]
+
 
 class Plan(ABC):
     size: int
     rounds: int
+    # Whether some agent sends all its lanes in one offer. If not, none sends more than half.
+    has_whole_offers = True
 
     @abstractmethod
     def move(self, place: int, round: int) -> Move | None:
