@@ -1,14 +1,15 @@
 """The time that a state machine sees."""
 
-import functools
 import time
 from collections.abc import Callable
 
 _MAX_STEP_S = 1.0
-# A monotonic time in seconds, read for every message. On Linux it goes on during a suspension.
-uptime: Callable[[], float] = time.monotonic
-if hasattr(time, "CLOCK_BOOTTIME"):
-    uptime = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+
+
+def uptime() -> float:
+    """A monotonic time in seconds. On Linux it goes on while the host is suspended."""
+    clock = getattr(time, "CLOCK_BOOTTIME", None)
+    return time.monotonic() if clock is None else time.clock_gettime(clock)
 
 
 class Clock:

@@ -179,6 +179,9 @@ class CoordinatorMachine(Machine):
         if dismiss := attendance.dismissal(agent, report.incarnation):
             if dismiss.fault and report.leaving:
                 ring.untold.discard(agent)
+            # An agent heeds a dismissal only from the coordinator that it follows.
+            if report.coordinator != self._context.incarnation and not report.leaving:
+                self._answer(agent, report)
             if not report.reason:
                 self._context.send(agent, dismiss)
         elif not ring.barrier and ring.has_ended:

@@ -463,3 +463,19 @@ def test_all_agents_of_a_job_that_ends_as_it_opens_are_told_why(ring):
     ring.coordinator(size=7, min_agents=4)
     assert ring.results(*agents) == [MissedError] * 7
     assert all("has lost it" in str(agent.outcome.error) for agent in agents)
+
+
+def test_an_agent_that_has_missed_its_dismissal_and_follows_nobody_joins_the_next_job(ring):
+    """A standby that is outranked closes, and may later lead again under the same name."""
+    hub, (one, two, three) = ring.coordinator(min_agents=3, forever=True), ring.agents(1, 2, 3)
+    ring.run(1)
+    ring.loses = lambda receiver, message: message.get("kind") == "dismiss"
+    three.act("leave", "it was interrupted", False)
+    ring.run(0.1)
+    ring.kill(three)
+    hub.act("abort", "it was outranked")
+    ring.run(0.1)
+    ring.loses = lambda receiver, message: False
+    agents = [one, two, *ring.agents(3)]
+    ring.run(TIMEOUT_S)
+    assert ring.sums(agents, 1, 0) == [3] * 3
