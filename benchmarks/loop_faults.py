@@ -62,9 +62,12 @@ def _outage(
         ended = time.time()
     back_s = ring.settle()
     found = [ring.lateness_s(id, began, ended) for id in ids]
-    share = min(map(len, found)) / (OUTAGE_S / PERIOD_S)
-    target(f"{case}: misses for each period, at the least", [share], least=0.9)
-    latest_s = max(max(each, default=OUTAGE_S) for each in found)
+    # On direct links, steps go on for a while when the broker is silent.
+    states = (sum(began < state.at < ended for state in ring.states(id)) for id in ids)
+    events = min(len(misses) + count for misses, count in zip(found, states, strict=True))
+    share = events / (OUTAGE_S / PERIOD_S)
+    target(f"{case}: misses or states for each period, at the least", [share], least=0.9)
+    latest_s = max(max(each, default=0) for each in found)
     target(f"{case}: ms by which on_miss is late, at worst", [1000 * latest_s], most=30)
     target(f"{case}: seconds from its end to a step of all", [back_s], most=PATIENCE_S)
     return began, ended
