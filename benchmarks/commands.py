@@ -22,11 +22,9 @@ class CommandRing(contextlib.ExitStack):
         return self
 
     def start(self, address: int) -> None:
-        role = (
-            ("agent", "--stdin", "--id", address)
-            if address
-            else ("coordinator", "--size", self.size)
-        )
+        # A restarted agent would count its lines from 1 again, so they carry no tags.
+        agent = ("agent", "--stdin", "--no-tag-lines", "--id", address)
+        role = agent if address else ("coordinator", "--size", self.size)
         output = subprocess.PIPE if address else subprocess.DEVNULL
         pipes = {"stdin": subprocess.PIPE, "stdout": output, "stderr": subprocess.DEVNULL}
         self.processes[address] = self.enter_context(started(RINGAVG, *role, *self._flags, **pipes))
