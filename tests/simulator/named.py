@@ -101,7 +101,11 @@ class NamedScenario(Scenario):
         self.world.after(1, self._start_again, process)
 
     def _start_again(self, process):
-        if process in self.everyone() and process.address not in self.faults.busy:
+        if process not in self.everyone():
+            return
+        if process.address in self.faults.busy:  # A cut that ends does not start it.
+            self.world.after(1, self._start_again, process)
+        else:
             self.faults.disturbed.add(process.address)
             self.start(process.address)
 
