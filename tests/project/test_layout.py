@@ -30,6 +30,7 @@ PURE_LIBRARIES = {
         "abc",
         "copy",
         "collections",
+        "contextlib",
         "dataclasses",
         "decimal",
         "enum",
