@@ -1,6 +1,7 @@
 """A real agent joins through a slow link, while the others' state changes with every step."""
 
 import asyncio
+import contextlib
 import re
 
 import numpy as np
@@ -18,6 +19,17 @@ RATE, SIZE = 1_000_000, 1_500_000
 RING = {"min_agents": 2, "grace": 0.05}
 
 
+@contextlib.asynccontextmanager
+async def ring_with_a_slow_agent(mosquitto):
+    async with (
+        Coordinator(3, broker=mosquitto.url, **RING),
+        Relay(mosquitto.port, down=RATE) as relay,
+        agents_of(mosquitto.url, 1, 2) as others,
+        agents_of(relay.url, 3) as (slow,),
+    ):
+        yield others, slow
+
+
 async def test_it_gets_the_state_at_once_with_the_timeout_that_its_error_asks_for(mosquitto):
     async def work(agent):
         turn, state = 1, np.zeros(SIZE, np.uint8)
@@ -27,12 +39,7 @@ async def test_it_gets_the_state_at_once_with_the_timeout_that_its_error_asks_fo
             await agent.average(1.0, turn=turn)
             turn, state = turn + 1, np.full(SIZE, turn % 256, np.uint8)
 
-    async with (
-        Coordinator(3, broker=mosquitto.url, **RING),
-        Relay(mosquitto.port, down=RATE) as relay,
-        agents_of(mosquitto.url, 1, 2) as others,
-        agents_of(relay.url, 3) as (slow,),
-    ):
+    async with ring_with_a_slow_agent(mosquitto) as (others, slow):
         workers = [asyncio.create_task(work(agent)) for agent in others]
         message = ""
         while not (found := re.search(r"needs about (\S+) s.*this agent for (\S+) s", message)):
@@ -59,12 +66,7 @@ async def test_a_loop_that_has_gone_on_without_it_hands_it_the_last_state(mosqui
         states = agent.loop(step, np.zeros(SIZE, np.uint8), steps=30, **timing)
         return [state[-1] async for state in states][-1]
 
-    async with (
-        Coordinator(3, broker=mosquitto.url, **RING),
-        Relay(mosquitto.port, down=RATE) as relay,
-        agents_of(mosquitto.url, 1, 2) as others,
-        agents_of(relay.url, 3) as (slow,),
-    ):
+    async with ring_with_a_slow_agent(mosquitto) as (others, slow):
         looping = [asyncio.create_task(last_state(agent)) for agent in others]
         await until(lambda: others[0].number, "a first step")
         late = last_state(slow, timeout=0.5, on_miss=misses.append)

@@ -302,6 +302,15 @@ def steps_of(ring, agents, *states):
         assert ring.syncs(agents, state) == [state] * len(agents)
 
 
+def states_without_the_new_folders(ring):
+    """Follows the refusal's cure on a stopped ring that has grown from three agents to seven."""
+    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
+    ring.coordinator(size=7, min_agents=4)
+    agents = ring.agents(*range(1, 8))
+    found = ring.syncs(agents)
+    return found if MissedError not in found else ring.syncs(agents)
+
+
 @pytest.mark.parametrize("new_steps", [0, 1, 2, 5])
 def test_the_empty_folders_of_a_grown_ring_never_replace_an_old_state(ring, new_steps):
     hub, old = ring.coordinator(), ring.agents(1, 2, 3)
@@ -316,13 +325,8 @@ def test_the_empty_folders_of_a_grown_ring_never_replace_an_old_state(ring, new_
     assert ring.results(late) == [RefusedError] and "version 2" in str(late.outcome.error)
     assert ring.folders[1].kept.state.data == b"old 2"
 
-    # The cure that the error gives.
     ring.kill(hub, late, *new)
-    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
-    ring.coordinator(size=7, min_agents=4)
-    agents = ring.agents(*range(1, 8))
-    found = ring.syncs(agents)
-    assert (found if MissedError not in found else ring.syncs(agents)) == [b"old 2"] * 7
+    assert states_without_the_new_folders(ring) == [b"old 2"] * 7
 
 
 def test_a_stale_folder_that_seeds_a_new_job_does_not_replace_a_newer_one(ring):
@@ -356,11 +360,7 @@ def test_the_cure_for_a_refused_folder_spares_the_newer_ones_of_its_old_ring(rin
     assert "agents 4, 5, 6, 7" in str(late[0].outcome.error)
 
     ring.kill(hub, *late, *new)
-    ring.folders = {id: ring.folders[id] for id in (1, 2, 3)}
-    ring.coordinator(size=7, min_agents=4)
-    agents = ring.agents(*range(1, 8))
-    found = ring.syncs(agents)
-    assert (found if MissedError not in found else ring.syncs(agents)) == [b"old 2"] * 7
+    assert states_without_the_new_folders(ring) == [b"old 2"] * 7
 
 
 def test_an_old_state_is_not_dropped_for_having_been_in_a_sync_that_never_committed(ring):
