@@ -44,8 +44,9 @@ def yielded(folder):
     return found
 
 
-def wait_for(condition):
-    while not condition():
+def wait_for(condition, at_most_s=math.inf):
+    until = time.monotonic() + at_most_s
+    while not condition() and time.monotonic() < until:
         time.sleep(0.02)
 
 
@@ -84,12 +85,16 @@ class Story:
         return Watched
 
     def kill_or_await_restart(self, ring):
-        """The others take one step alone, and then leave it time to come back."""
+        """The others take one step alone, and then go slowly until it is back.
+
+        They cannot stand still until then, since it gets its state from one of their steps.
+        """
         id, version = self.restart
         if (ring.id, ring.version) == (id, version) and not self.is_restarted:
             die()
-        if id and ring.version == version + 1:
+        if id and ring.version > version and not self.is_restarted:
             wait_for(Path(f"{id}.back").exists)
+            wait_for(lambda: max(versions(Path(), id)) > version, at_most_s=1)
 
     def run(self):
         self.example.BlockingAgent = self.agent_class()

@@ -129,8 +129,11 @@ async def test_an_agent_whose_clock_is_ahead_waits_alone_and_is_told_so(ring):
         (error,) = await ahead
         assert (type(error), error.turn, error.counted) == (MissedError, 3, False)
         assert "waited alone, ahead of the ring" in str(error)
-        await calls(agents, 4)  # It had passed this turn, so nobody need wait for it.
-        assert await calls(agents, 5) == [503] * 5
+        # Nobody waits for it until the coordinator has heard that it is no longer ahead.
+        await until(lambda: 1 not in agents.coordinator.progress().calling)
+        back = calls(agents[:1], 4)
+        await until(lambda: 1 in agents.coordinator.progress().calling)
+        assert await calls(agents[1:], 4) + await back == [403] * 5
 
 
 @pytest.mark.slow
