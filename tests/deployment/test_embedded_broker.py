@@ -26,3 +26,13 @@ async def test_a_client_of_mqtt_5_is_refused_and_a_taken_id_evicts_its_holder(em
             await other.publish("lab", "here")
             assert (await anext(second.messages)).payload == b"here"
         assert [(await anext(onlooker.messages)).payload for _ in range(2)] == [b"gone", b"here"]
+
+
+async def test_what_can_be_no_login_is_hung_up_on(embedded):
+    too_long, endless_length = b"\x10\xff\xff\x7f", b"\x10\xff\xff\xff\xff"
+    for opening in (b"GET / HTTP/1.1", b"\x16\x03\x01", too_long, endless_length):
+        reader, writer = await asyncio.open_connection("127.0.0.1", embedded.port)
+        writer.write(opening)
+        assert await asyncio.wait_for(reader.read(), 30) == b""
+        writer.close()
+    assert "Traceback" not in embedded.process.err

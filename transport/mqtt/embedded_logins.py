@@ -10,10 +10,11 @@ import logging
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
+from amqtt.errors import MQTTError
+from amqtt.mqtt.packet import CONNECT, MQTTFixedHeader
 
 logger = logging.getLogger("ringavg")
 
-_CONNECT = b"\x10"
 _MQTT_311 = b"\x00\x04MQTT\x04"
 # Clients of every version understand this answer, and some then try an older one.
 _UNACCEPTABLE_VERSION = b"\x20\x02\x00\x01"
@@ -32,15 +33,16 @@ class Logins:
         self._has_warned = False
 
     async def admit(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.IncompleteReadError):
-            if (connect := await _read_connect(reader)) is None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, MQTTError):
+            header = await MQTTFixedHeader.from_stream(StreamReaderAdapter(reader))
+            if header is None or not _can_be_connect(header):
                 return
-            header, body = connect
+            body = await reader.readexactly(header.remaining_length)
             if not body.startswith(_MQTT_311):
                 self._refuse(writer)
                 return
             id = body[_ID_STARTS:][: int.from_bytes(body[_ID_STARTS - 2 : _ID_STARTS])]
-            await self._serve(id, _Replaying(header + body, reader), writer)
+            await self._serve(id, _Replaying(header.to_bytes() + body, reader), writer)
 
     def _refuse(self, writer: asyncio.StreamWriter) -> None:
         writer.write(_UNACCEPTABLE_VERSION)
@@ -71,17 +73,9 @@ class Logins:
                 del self._clients[id]
 
 
-async def _read_connect(reader: asyncio.StreamReader) -> tuple[bytes, bytes] | None:
-    """The first packet's header and its body, or None if it can be no CONNECT."""
-    header, length = await reader.readexactly(1), 0
-    if header != _CONNECT:
-        return None
-    for shift in (0, 7, 14):
-        header += await reader.readexactly(1)
-        length |= (header[-1] & 0x7F) << shift
-        if header[-1] < 0x80 and length <= _MAX_CONNECT_BYTES:
-            return header, await reader.readexactly(length)
-    return None
+def _can_be_connect(header: MQTTFixedHeader) -> bool:
+    is_short = header.remaining_length <= _MAX_CONNECT_BYTES
+    return is_short and (header.packet_type, header.flags) == (CONNECT, 0)
 
 
 class _Replaying(StreamReaderAdapter):
