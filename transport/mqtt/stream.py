@@ -23,7 +23,7 @@ class Stream(asyncio.Protocol):
         # Its result is the cause.
         self.ended: asyncio.Future[OSError] = self._loop.create_future()
         self.client: asyncio.Transport | None = None
-        self._transport: asyncio.Transport | None = None
+        self.transport: asyncio.Transport | None = None
         # The transport has a duplicate of this, since a loop lets nobody else watch its sockets.
         self._socket: socket.socket | None = None
         self.first_bytes = b""
@@ -42,13 +42,13 @@ class Stream(asyncio.Protocol):
         )
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self.transport = cast(asyncio.Transport, transport)
         adopt(self, transport.get_extra_info("socket"))
 
     def write(self, data: bytes) -> None:
-        if self._transport and not self._transport.is_closing():
+        if self.transport and not self.transport.is_closing():
             self._owes_acknowledgement = False
-            self._transport.write(data)
+            self.transport.write(data)
 
     def data_received(self, data: bytes) -> None:
         self._owes_acknowledgement = True
@@ -64,14 +64,6 @@ class Stream(asyncio.Protocol):
     def resume_writing(self) -> None:
         if self.client:
             self.client.resume_reading()
-
-    def pause_reading(self) -> None:
-        if self._transport:
-            self._transport.pause_reading()
-
-    def resume_reading(self) -> None:
-        if self._transport:
-            self._transport.resume_reading()
 
     def acknowledge(self) -> None:
         """Have TCP acknowledge what has come now, and not up to 40 ms later."""
@@ -90,15 +82,15 @@ class Stream(asyncio.Protocol):
             self._loop.add_reader(tcp.fileno(), call_once)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._transport = None
+        self.transport = None
         self.cut(error if isinstance(error, OSError) else None)
 
     def cut(self, cause: OSError | None = None) -> None:
         """End it at once, at any stage. The client reads what has come, and then sees the end."""
         if not self.ended.done():
             self.ended.set_result(cause or ConnectionResetError())
-        transport, tcp, client = self._transport, self._socket, self.client
-        self._transport = self._socket = self.client = None
+        transport, tcp, client = self.transport, self._socket, self.client
+        self.transport = self._socket = self.client = None
         if transport:
             transport.abort()
         if tcp:

@@ -1,8 +1,12 @@
 """A local socket that aiomqtt takes for the broker, and whose bytes go to and from our stream.
 
-aiomqtt neither takes a socket nor gives out its own, and it connects on a thread that cannot be
-stopped. With the real connection in our hands, we can end it at any moment, tell a slow link from
-a dead one, learn why it ended, and keep it from forked children.
+aiomqtt neither takes a socket nor gives out its own. If it dialled the broker itself:
+
+- Its lookup and handshakes would run on a thread that Ctrl-C and timeouts cannot stop.
+- They would also be cut off after 5 s, which is too little on a slow link.
+- We could not hang up on a broker that answers no login, or that has stopped reading.
+- We would see only whole messages, and so take a slow link for a dead one.
+- Forked children would keep the connection open.
 
 The stream may carry our certificate, so only this process is let in.
 """
@@ -61,10 +65,12 @@ class Tunnel(asyncio.Protocol, ABC):
             self._stream.write(data)
 
     def pause_writing(self) -> None:
-        self._stream.pause_reading()
+        if self._stream.transport:
+            self._stream.transport.pause_reading()
 
     def resume_writing(self) -> None:
-        self._stream.resume_reading()
+        if self._stream.transport:
+            self._stream.transport.resume_reading()
 
     def connection_lost(self, error: Exception | None) -> None:
         self._transport = self._stream.client = None
