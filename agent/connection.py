@@ -18,7 +18,6 @@ from ..protocol.messages import Profile
 from ..protocol.turns import NO_TURN
 from ..settings.agent import AgentSettings
 from ..transport.access import Access
-from ..transport.direct.carrier import DirectCarrier
 from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
 from .calls import Call
@@ -65,8 +64,7 @@ class Connection:
         self._found: Write | None = None
         self._last_refusal = ""
         access = Access(settings, is_patient=settings.forever)
-        carrier = functools.partial(DirectCarrier, port=port)
-        self.driver = Driver(access, self.agent, self._build, self._on_event, carrier)
+        self.driver = Driver(access, self.agent, self._build, self._on_event, port)
         self.size, self.newest_turn = SizeOfRing(settings.size or 0), NO_TURN
         # While it takes calls: its event loop, and the process in which that runs.
         self._loop: asyncio.AbstractEventLoop | None = None

@@ -17,7 +17,6 @@ from ..protocol.text import printable
 from ..settings.coordinator import CoordinatorSettings
 from ..settings.model import takes
 from ..transport.access import Access
-from ..transport.direct.carrier import DirectCarrier
 from ..transport.driver import Driver
 from .core import CoordinatorMachine, Ending, Floor, FloorMoved, StandbyMachine
 from .core.config import RingConfig
@@ -64,7 +63,7 @@ class Coordinator:
         )
         self._settings = settings
         self._store: Store | None = None
-        self._driver = Driver(access, COORDINATOR, self._build, self._on_event, DirectCarrier)
+        self._driver = Driver(access, COORDINATOR, self._build, self._on_event)
         self._was_entered = False
         self._last_event: object = None
         # Each result, with how many numbers it holds.

@@ -23,6 +23,7 @@ from ..protocol.pacing import LINGER_S
 from .access import Access
 from .carrier import Carrier, Listener
 from .clock import Clock
+from .direct.ports import Port
 from .mqtt.carrier import BrokerCarrier
 
 logger = logging.getLogger("ringavg")
@@ -50,12 +51,6 @@ def _log_unless_harmless(loop: asyncio.AbstractEventLoop, context: dict[str, Any
         loop.default_exception_handler(context)
 
 
-def _mesh_carrier(settings: Access, address: int, listener: Listener) -> Carrier:
-    from .mesh.carrier import MeshCarrier  # Zenoh is an extra.
-
-    return MeshCarrier(settings, address, listener)
-
-
 class Driver(Generic[M]):
     """Each `start` builds a new machine. `on_event` gets the events meant for its owner."""
 
@@ -65,11 +60,10 @@ class Driver(Generic[M]):
         address: int,
         build: Callable[[Context], M],
         on_event: Callable[[object], None],
-        carrier: Callable[[Access, int, Listener], Carrier] = BrokerCarrier,
+        port: Port | None = None,
     ) -> None:
-        self._settings, self._address = settings, address
+        self._settings, self._address, self._port = settings, address, port
         self._build, self._on_event = build, on_event
-        self._new_carrier = _mesh_carrier if settings.mesh else carrier
         # Whether the machine is being driven. If not, nothing is worth waiting for.
         self.is_running = False
         self._carrier: Carrier | None = None
@@ -95,14 +89,7 @@ class Driver(Generic[M]):
         if self.is_started:
             raise InputError(refusal)
         self._reset()
-        machine = self.machine
-        listener = Listener(
-            self._receive,
-            functools.partial(self.act, machine.connected),
-            self._break,
-            functools.partial(self.act, machine.linked),
-        )
-        self._carrier = self._new_carrier(self._settings, self._address, listener)
+        self._carrier = self._new_carrier()
         self.is_running = True
         try:
             await self._carrier.open()
@@ -111,6 +98,19 @@ class Driver(Generic[M]):
             raise
         self._clock.tick()  # Waiting for the carrier was no pause.
         self._tick()
+
+    def _new_carrier(self) -> Carrier:
+        listener = Listener(
+            on_message=self._receive,
+            on_connect=functools.partial(self.act, self.machine.connected),
+            on_failure=self._break,
+            on_link=functools.partial(self.act, self.machine.linked),
+        )
+        if self._settings.mesh:
+            from .mesh.carrier import MeshCarrier  # Here, so that other starts do not wait for it.
+
+            return MeshCarrier(self._settings, self._address, listener)
+        return BrokerCarrier(self._settings, self._address, listener, self._port)
 
     async def stop(self) -> None:
         carrier, self._carrier, self.is_running = self._carrier, None, False

@@ -10,6 +10,8 @@ import weakref
 from concurrent.futures import Future
 from typing import Any, Protocol
 
+from ..protocol.text import printable
+
 # In falling order, since macOS refuses a high limit although it reports no hard one.
 _WANTED_FILES = (65_536, 8_192)
 
@@ -48,7 +50,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_in_child)
 
 
-async def dial(host: str, port: int, timeout_s: float | None) -> socket.socket:
+async def dial(host: str, port: int, timeout_s: float | None = None) -> socket.socket:
     """A connection to the first of the host's addresses that answers within `timeout_s`."""
     failure = OSError()
     for family, kind, protocol, _, address in await look_up(host, port):
@@ -93,11 +95,18 @@ async def look_up(host: str, port: int, family: int = socket.AF_UNSPEC) -> list[
     def work() -> None:
         try:
             found.set_result(socket.getaddrinfo(host, port, family, socket.SOCK_STREAM))
+        except UnicodeError:
+            found.set_exception(OSError("that is no host name"))
         except Exception as error:
             found.set_exception(error)
 
     threading.Thread(target=work, name="ringavg-lookup", daemon=True).start()
     return await asyncio.wrap_future(found)
+
+
+def cause_of(error: OSError) -> str:
+    """Why `dial` failed, in words that fit into a sentence."""
+    return printable(error.strerror or str(error)).lower()
 
 
 def allow_many_files() -> None:

@@ -11,7 +11,7 @@ import pytest
 from ringavg import Agent
 from ringavg.protocol.messages import Chunk, State
 from ringavg.protocol.wire import decode
-from ringavg.transport.direct.carrier import DirectCarrier
+from ringavg.transport.mqtt.carrier import BrokerCarrier
 from support import until
 from support.rings import ProcessRing, all_print
 
@@ -280,7 +280,7 @@ async def test_min_agents_closes_the_ring_and_takes_an_agent_back(ringavg, wiret
 async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitto, monkeypatch):
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
 
-        async def open_and_be_refused(carrier, really_open=DirectCarrier.open):
+        async def open_and_be_refused(carrier, really_open=BrokerCarrier.open):
             await really_open(carrier)
             await refuse_as_version_1(client)
 
@@ -289,7 +289,7 @@ async def test_an_agent_that_is_refused_before_it_has_opened_still_ends(mosquitt
                 await agent.average(5)
 
         await client.subscribe("ringavg/default/from/1/to/coordinator")
-        monkeypatch.setattr(DirectCarrier, "open", open_and_be_refused)
+        monkeypatch.setattr(BrokerCarrier, "open", open_and_be_refused)
         call = asyncio.create_task(take_part())
         await until(call.done, "the agent to end")
         assert "protocol version 1" in str(call.exception())

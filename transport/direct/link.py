@@ -145,11 +145,7 @@ class Link(asyncio.BufferedProtocol):
             if self._filled < end:
                 return 0
             if (content := _opened(self._seals, self._buffer[start:end])) is not None:
-                if self.is_proven and len(content) > 1:
-                    self._owes_answer = True
-                    self._owner.on_message(self.peer, content)
-                else:
-                    self._take_frame(content)
+                self._take_frame(content)
                 return end - at
         self.drop("a frame was damaged" if self._is_trusted else "something else answered there")
         return 0

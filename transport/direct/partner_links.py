@@ -11,12 +11,10 @@ message waits for it, and it carries only those that a machine hands over as a `
 
 import asyncio
 import logging
-import os
 import socket
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import NamedTuple, Self
 
 from ...protocol.addresses import COORDINATOR
@@ -24,7 +22,7 @@ from ...protocol.machine import LinksWanted, Shortcut
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
-from ..sockets import adopt, allow_many_files, dial
+from ..sockets import adopt, allow_many_files, cause_of, dial
 from .keys import OwnKey, PairSecret
 from .link import Link
 
@@ -64,29 +62,24 @@ class Card(NamedTuple):
         return cls(wants_answer, key, heard, coordinator, address)
 
 
-class Route(Enum):
-    # The first link is being made, and messages wait for it.
-    MAKING = auto()
-    DIRECT = auto()
-    BROKER = auto()
-
-
 @dataclass(slots=True, eq=False)
 class Partner:
     id: int
     # As on a card. It is empty unless the link is a shortcut.
     coordinator: bytes
-    route: Route = Route.MAKING
+    # Whether the first link is still being made. Messages are held until it works or fails.
+    is_new: bool = True
     held: list[bytes] = field(default_factory=list)
     card: Card | None = None
     secret: PairSecret | None = None
-    # The link on which we send.
+    # The link on which we send. With none, messages go through the broker.
     link: Link | None = None
     # Why there is no link, and whether the log has said so.
     cause: str | None = None
     is_reported: bool = False
-    # How long it has been on this route, and without a link, at what such time to try again.
+    # How long it has had a link, or has had none.
     route_s: float = 0.0
+    # With no link, the `route_s` at which to try again.
     retry_at_s: float = 0.0
     # The wait before the last try. A link that fails soon after it is made does not reset it.
     backoff_s: float = 0.0
@@ -126,7 +119,7 @@ class PartnerLinks:
         if address != self._advertised:
             self._advertised = address
             for partner in self._partners.values():
-                if partner.route is not Route.DIRECT:
+                if not partner.link:
                     self._introduce(partner)
 
     def _accept(self) -> Link:
@@ -160,7 +153,7 @@ class PartnerLinks:
                 relayed.append(message)
             elif partner.link:
                 partner.link.send(message[1])
-            elif partner.route is Route.MAKING:
+            elif partner.is_new:
                 partner.held.append(message[1])
             else:
                 relayed.append(message)
@@ -184,18 +177,18 @@ class PartnerLinks:
         partner, card = self._partners.get(peer), Card.decode(payload)
         if not (partner and card and card.coordinator == partner.coordinator):
             return
-        if is_new := not partner.card or card.key != partner.card.key:
+        if has_new_key := not partner.card or card.key != partner.card.key:
             try:
                 partner.secret = self._key.shared_with(peer, card.key)
             except ValueError:
                 return
-        if is_new or card.heard == _NO_KEY:  # The partner has begun afresh, and its messages wait.
+        if has_new_key or card.heard == _NO_KEY:  # It has begun afresh, and its messages wait.
             self._retry_soon(partner)
         partner.card = card
         if card.wants_answer:
             self._send_card(partner, wants_answer=card.heard != self._key.public)
         is_first_to_dial = self._address < peer or not self._advertised
-        if is_first_to_dial and (is_new or not partner.link):
+        if is_first_to_dial and (has_new_key or not partner.link):
             self._dial(partner)
 
     def _dial(self, partner: Partner) -> None:
@@ -208,34 +201,35 @@ class PartnerLinks:
 
     async def _connect(self, link: Link, address: Address) -> None:
         try:
-            await self._loop.create_connection(lambda: link, sock=await dial(*address, None))
-        except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None) or 0
-            link.drop(os.strerror(number).lower() if number > 0 else "it cannot be reached")
+            await self._loop.create_connection(lambda: link, sock=await dial(*address))
+        except OSError as error:
+            link.drop(cause_of(error))
 
     def secret_of(self, peer: int) -> PairSecret | None:
         return partner.secret if (partner := self._partners.get(peer)) else None
 
     def is_first_link(self, peer: int) -> bool:
-        return self._partners[peer].route is Route.MAKING
+        return self._partners[peer].is_new
 
     def on_proven(self, link: Link) -> None:
         partner = self._partners[link.peer]
         self._links[link] = None
+        partner.link, partner.is_new, partner.route_s = link, False, 0.0
         # If both ends dialled at once, the other may be sending on the one before this.
-        others = [o for o in self._links if o.is_proven and o.peer == link.peer and o is not link]
-        partner.link, partner.route, held, partner.held = link, Route.DIRECT, partner.held, []
-        partner.route_s = 0.0
+        others = [other for other in self._proven_links(link.peer) if other is not link]
         for old in others[:-1]:
             old.close()
-        for payload in held:
-            link.send(payload)
+        while partner.held:
+            link.send(partner.held.pop(0))
         if partner.is_reported and partner.coordinator:
             logger.info("agent %d has a shortcut again", partner.id)
         elif partner.is_reported:
             logger.info("the link to agent %d is direct again", partner.id)
         partner.is_reported = False
         self._on_link(partner.id, True)
+
+    def _proven_links(self, peer: int) -> list[Link]:
+        return [link for link in self._links if link.is_proven and link.peer == peer]
 
     def on_closed(self, link: Link, cause: str | None) -> None:
         if dial := self._links.pop(link):
@@ -246,11 +240,12 @@ class PartnerLinks:
             partner.cause = f"{cause} at {partner.card.address}"
         elif link is partner.link:
             # If both ends dialled, the other may be sending on a second link, and keeps to that.
-            spares = [other for other in self._links if other.is_proven and other.peer == link.peer]
+            spares = self._proven_links(link.peer)
             partner.link, partner.cause = spares[-1] if spares else None, cause
             if partner.link:
                 return
-            partner.backoff_s *= partner.route_s < _MAX_RETRY_S
+            if partner.route_s >= _MAX_RETRY_S:
+                partner.backoff_s = 0.0
             partner.route_s = 0.0
             self._retry_later(partner)
             self._fall_back(partner, is_fault=cause is not None)
@@ -264,7 +259,7 @@ class PartnerLinks:
         partner.retry_at_s = partner.route_s + partner.backoff_s
 
     def _fall_back(self, partner: Partner, is_fault: bool) -> None:
-        partner.route, partner.held = Route.BROKER, []
+        partner.is_new, partner.held = False, []
         if is_fault:
             self._report(partner)
         self._on_link(partner.id, False)
@@ -287,13 +282,13 @@ class PartnerLinks:
             link.tick(self._tick_s, self._patience_s)
         for partner in self._partners.values():
             partner.route_s += self._tick_s
-            if partner.route is Route.DIRECT:
+            if partner.link:
                 continue
             if partner.route_s >= partner.retry_at_s:
                 self._retry_later(partner)
                 self._send_card(partner, wants_answer=True)
                 self._dial(partner)
-            if partner.route_s > self._patience_s and partner.route is Route.MAKING:
+            if partner.route_s > self._patience_s and partner.is_new:
                 self._fall_back(partner, is_fault=True)
             elif partner.route_s > _MAX_RETRY_S:
                 self._report(partner)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-from functools import lru_cache, partial
 
 from ...protocol.addresses import COORDINATOR, MAX_AGENTS
 from ...protocol.errors import RingError
@@ -10,7 +9,6 @@ from ..access import Access
 from ..carrier import Carrier, Listener
 from .node import Node
 
-_CACHED = 512
 # A process that is done relays a little longer, until its last words and those of others are out.
 _LAST_RELAY_S = 0.25
 _MAX_CLOSE_S = 2.0
@@ -22,7 +20,6 @@ class MeshCarrier(Carrier):
     def __init__(self, settings: Access, address: int, listener: Listener) -> None:
         self._address, self._listener = address, listener
         self._node = Node(settings, address, self._receive, listener.on_connect)
-        self._key_to = lru_cache(_CACHED)(partial(self._node.keys.between, address))
 
     async def open(self) -> None:
         await self._node.open(None)  # Peers may start in any order.
@@ -32,14 +29,13 @@ class MeshCarrier(Carrier):
             self._listener.on_message(int(sender), payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:
-        is_agent = self._address != COORDINATOR
+        own, keys = self._address, self._node.keys
         self._node.router.send(
-            [(self._key_to(to), data, is_agent and to != COORDINATOR) for to, data in messages]
+            [(keys.between(own, to), data, COORDINATOR not in (own, to)) for to, data in messages]
         )
 
     def outage(self, waited_s: float) -> RingError | None:
-        neighbours = self._node.neighbours
-        return None if neighbours.is_linked else neighbours.unreachable(waited_s)
+        return None if self._node.is_up else self._node.neighbours.unreachable(waited_s)
 
     async def close(self) -> None:
         try:

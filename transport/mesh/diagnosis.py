@@ -1,12 +1,11 @@
 """Why a peer cannot be reached. Zenoh does not say, so the peer is dialled once more to see."""
 
 import asyncio
-import os
 import ssl
 
 from ...protocol.text import printable
 from ...settings.addresses import Address
-from ..sockets import dial
+from ..sockets import cause_of, dial
 
 PORT_IS_OPEN = "it takes the connection but does not join"
 
@@ -20,7 +19,7 @@ async def why_unreachable(peer: Address, tls: ssl.SSLContext | None) -> str:
     try:
         async with asyncio.timeout(_ANSWER_S):
             reader, writer = await asyncio.open_connection(
-                sock=await dial(*peer, None), ssl=tls, server_hostname=peer.host if tls else None
+                sock=await dial(*peer), ssl=tls, server_hostname=peer.host if tls else None
             )
     except ssl.SSLCertVerificationError as error:
         cause = printable(error.verify_message).rstrip(".")
@@ -29,10 +28,8 @@ async def why_unreachable(peer: Address, tls: ssl.SSLContext | None) -> str:
         return "no answer"
     except (ssl.SSLError, ConnectionResetError):
         return "TLS failed; check that it has certificates too"
-    except (OSError, UnicodeError) as error:
-        code = getattr(error, "errno", None) or 0
-        cause = os.strerror(code) if code > 0 else getattr(error, "strerror", None) or str(error)
-        return printable(cause).lower()
+    except OSError as error:
+        return cause_of(error)
     try:
         # TLS 1.3 refuses a caller's certificate only after the handshake.
         async with asyncio.timeout(_REFUSAL_S):

@@ -16,9 +16,6 @@ class WatchedFiles:
         self._paths = list(paths)
         self._taken = self._seen = self._digest()
 
-    def __bool__(self) -> bool:
-        return bool(self._paths)
-
     def have_changed(self) -> bool:
         """True once for each change, when two looks agree: a key may come after its certificate."""
         before, self._seen = self._seen, self._digest()

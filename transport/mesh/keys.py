@@ -28,7 +28,3 @@ class Keys:
 
     def heard_by(self, member: int) -> str:
         return self.between("*", member)
-
-
-def sender_of(key: str) -> str:
-    return key.rpartition("/")[2]

@@ -42,8 +42,9 @@ class _Peer:
     inquiry: asyncio.Task[None] | None = None
 
     def __str__(self) -> str:
-        is_known = self.member is not None
-        return f"{member_name(self.member or 0)} at " * is_known + str(self.address)
+        if self.member is None:
+            return str(self.address)
+        return f"{member_name(self.member)} at {self.address}"
 
 
 class Neighbours:
@@ -90,7 +91,7 @@ class Neighbours:
             peer.inquiry = asyncio.create_task(self._inquire(peer, peer.down_since))
 
     async def _inquire(self, peer: _Peer, down_since: float) -> None:
-        with contextlib.suppress(OSError, UnicodeError):
+        with contextlib.suppress(OSError):
             found = await look_up(*peer.address)
             peer.resolved |= {Address(str(info[4][0]), peer.address.port) for info in found}
         if peer.cause:

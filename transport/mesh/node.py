@@ -5,7 +5,6 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import BrokerError, InputError
@@ -14,7 +13,7 @@ from ...protocol.status import LINK_REPORT_S, LinkReport
 from ..access import Access, tls_context
 from .config import VIEWER, zenoh_config
 from .files import WatchedFiles
-from .keys import LINKS, ROUTES, Keys, sender_of
+from .keys import LINKS, ROUTES, Keys
 from .neighbours import Neighbours
 from .router import Router
 from .tls import check_tls
@@ -26,7 +25,7 @@ _FIRST_LOOK_S = 0.02
 # Zenoh works out its routes this long after a link has come or gone.
 _ROUTING_S = 0.15
 # A declaration goes to every router, so two are at least and at most this far apart.
-_DECLARE_EVERY_S = (0.5, 10.0)
+_MIN_DECLARE_S, _MAX_DECLARE_S = 0.5, 10.0
 
 
 class Node:
@@ -44,11 +43,15 @@ class Node:
         self._settings, self._place, self._member = settings, settings.mesh, member
         self._on_message, self._on_connect = on_message, on_connect
         self.keys = Keys(settings.topics.ring)
-        self._files = WatchedFiles([*map(Path, settings.tls_files.values()), *self._place.files])
+        self._files = WatchedFiles([*settings.tls_files.values(), *self._place.files])
         self._watcher: asyncio.Task[None] | None = None
-        self._declared_at, self._have_routes_changed = -math.inf, False
+        self._have_routes_changed = False
         self.neighbours = Neighbours(self._place, settings.tls)
         self._make_router()
+
+    @property
+    def is_up(self) -> bool:
+        return self.neighbours.is_linked
 
     def _make_router(self) -> None:
         self._dialled = self.neighbours.dialled
@@ -60,7 +63,8 @@ class Node:
         )
 
     def _receive(self, key: str, payload: bytes) -> None:
-        if (sender := sender_of(key)) == ROUTES:
+        sender = key.rpartition("/")[2]
+        if sender == ROUTES:
             self._have_routes_changed = True
         else:
             self._on_message(sender, payload)
@@ -80,13 +84,13 @@ class Node:
         # Counted in turns of the event loop, so that a blocked loop is not the peer's fault.
         for _ in range(math.ceil(patience_s / _FIRST_LOOK_S)):
             await asyncio.sleep(_FIRST_LOOK_S)
-            if self.neighbours.is_linked:
+            if self.is_up:
                 return
         raise self.neighbours.unreachable(patience_s)
 
     async def _watch(self) -> None:
         loop, wait_s = asyncio.get_running_loop(), _FIRST_LOOK_S
-        report_at = loop.time() + LINK_REPORT_S
+        declared_at, report_at = -math.inf, loop.time() + LINK_REPORT_S
         while True:
             has_news = self.neighbours.update(await self.router.links(), self.router.id)
             if self.neighbours.dialled != self._dialled or not self.router.is_running:
@@ -99,14 +103,15 @@ class Node:
                 self.router.send([(key, b"", False) for key in keys])
                 self._have_routes_changed = True
                 self._on_connect()
-            if loop.time() >= self._declared_at + _DECLARE_EVERY_S[not self._have_routes_changed]:
-                self._declared_at, self._have_routes_changed = loop.time(), False
+            gap_s = _MIN_DECLARE_S if self._have_routes_changed else _MAX_DECLARE_S
+            if loop.time() >= declared_at + gap_s:
+                declared_at, self._have_routes_changed = loop.time(), False
                 self.router.declare_again()
             if loop.time() >= report_at:
                 report_at = loop.time() + LINK_REPORT_S - _LOOK_S / 2
                 if self._member != VIEWER:
                     self._report()
-                if self._files and self._files.have_changed():
+                if self._files.have_changed():
                     await self._read_files()
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, _LOOK_S)

@@ -9,31 +9,14 @@ from .keys import LINKS, RESULT
 from .node import Node
 
 
-class MeshViewer:
-    def __init__(
-        self,
-        settings: Access,
-        on_message: Callable[[str, bytes], None],
-        on_connect: Callable[[], None] = lambda: None,
-    ) -> None:
-        self._settings, self._on_message, self._on_connect = settings, on_message, on_connect
+class MeshViewer(Node):
+    def __init__(self, settings: Access, on_message: Callable[[str, bytes], None]) -> None:
         topics = settings.topics
         heartbeats = topics.between(COORDINATOR, ALL)
-        self._topics = {str(COORDINATOR): heartbeats, RESULT: topics.result, LINKS: topics.links}
-        self._node: Node | None = None
+        topic_of = {str(COORDINATOR): heartbeats, RESULT: topics.result, LINKS: topics.links}
 
-    @property
-    def is_up(self) -> bool:
-        return self._node is not None and self._node.neighbours.is_linked
+        def receive(sender: str, payload: bytes) -> None:
+            if sender in topic_of:
+                on_message(topic_of[sender], payload)
 
-    async def open(self, patience_s: float) -> None:
-        self._node = Node(self._settings, VIEWER, self._receive, self._on_connect)
-        await self._node.open(patience_s)
-
-    def _receive(self, sender: str, payload: bytes) -> None:
-        if topic := self._topics.get(sender):
-            self._on_message(topic, payload)
-
-    async def close(self) -> None:
-        if self._node:
-            await self._node.close()
+        super().__init__(settings, VIEWER, receive, on_connect=lambda: None)

@@ -91,10 +91,10 @@ class BrokerConnection:
         if refusals := self._refusals():
             return BrokerError(f"no connection for {waited_s:g} s: {refusals[0]}")
         causes = self._causes()
-        return BrokerError(
-            f"cannot reach the broker at {causes}, after {waited_s:g} s; start it, or check "
-            "--broker" + ", or on a slow link raise --timeout" * (NO_ANSWER in causes)
-        )
+        cure = "start it, or check --broker"
+        if NO_ANSWER in causes:
+            cure += ", or on a slow link raise --timeout"
+        return BrokerError(f"cannot reach the broker at {causes}, after {waited_s:g} s; {cure}")
 
     def _refusals(self) -> list[BrokerError]:
         return [error for error in self._failures.values() if isinstance(error, BrokerError)]
