@@ -3,7 +3,7 @@
 import ipaddress
 import secrets
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -26,66 +26,56 @@ class Issued(NamedTuple):
     key: Secret
 
 
-class Authority:
-    def __init__(self, key: Key, name: x509.Name) -> None:
-        self._key, self._name = key, name
+def new_authority(*, is_rsa: bool) -> Issued:
+    """Small devices, such as those that run an older Tasmota, know only RSA."""
+    name, key = _name(f"ringavg CA {secrets.token_hex(4)}"), _new_key(is_rsa)
+    return _signed(name, key, name, key)
 
-    @classmethod
-    def new(cls, *, is_rsa: bool) -> Self:
-        """Small devices, such as those that run an older Tasmota, know only RSA."""
-        return cls(_new_key(is_rsa), _name(f"ringavg CA {secrets.token_hex(4)}"))
 
-    @classmethod
-    def of(cls, own: Issued) -> Self:
-        """Raises ValueError unless the key is that of the certificate."""
-        key = serialization.load_pem_private_key(own.key.text.encode(), None)
-        certificate = x509.load_pem_x509_certificate(own.certificate.encode())
-        if not isinstance(key, Key) or key.public_key() != certificate.public_key():
-            raise ValueError("not this certificate's key")
-        return cls(key, certificate.subject)
+def issue(ca: Issued, name: str, host: str | None) -> Issued:
+    """It is good for dialling, and for being dialled as `host`. A damaged CA is a ValueError."""
+    signer = serialization.load_pem_private_key(ca.key.text.encode(), None)
+    own = x509.load_pem_x509_certificate(ca.certificate.encode())
+    if not isinstance(signer, Key) or signer.public_key() != own.public_key():
+        raise ValueError("not this certificate's key")
+    uses = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH])
+    names = [x509.SubjectAlternativeName([_address(host)])] if host else []
+    key = _new_key(isinstance(signer, rsa.RSAPrivateKey))
+    return _signed(_name(f"ringavg {name}"), key, own.subject, signer, uses, *names)
 
-    def own(self) -> Issued:
-        return self._sign(self._name, self._key)
 
-    def issue(self, name: str, host: str | None) -> Issued:
-        """It is good for dialling, and for being dialled as `host`."""
-        uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-        names = [x509.SubjectAlternativeName([_address(host)])] if host else []
-        key = _new_key(isinstance(self._key, rsa.RSAPrivateKey))
-        return self._sign(_name(f"ringavg {name}"), key, x509.ExtendedKeyUsage(uses), *names)
-
-    def _sign(self, name: x509.Name, key: Key, *extensions: x509.ExtensionType) -> Issued:
-        is_ca, now = key is self._key, datetime.now(UTC)
-        builder = (
-            x509.CertificateBuilder()
-            .issuer_name(self._name)
-            .subject_name(name)
-            .public_key(key.public_key())
-            .serial_number(x509.random_serial_number())
-            .not_valid_before(now - _BACKDATING)
-            .not_valid_after(now + (_CA_LIFETIME if is_ca else _LIFETIME))
-            .add_extension(x509.BasicConstraints(is_ca, 0 if is_ca else None), critical=True)
-            .add_extension(_usage(is_ca, isinstance(key, rsa.RSAPrivateKey)), critical=True)
-        )
-        # Python 3.13 refuses a chain that lacks the key identifiers.
-        for extension in (
-            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
-            *extensions,
-        ):
-            builder = builder.add_extension(extension, critical=False)
-        pem = serialization.Encoding.PEM
-        secret = key.private_bytes(
-            pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        )
-        signed = builder.sign(self._key, hashes.SHA256()).public_bytes(pem)
-        return Issued(signed.decode(), Secret(secret.decode()))
+def _signed(
+    name: x509.Name, key: Key, issuer: x509.Name, signer: Key, *extensions: x509.ExtensionType
+) -> Issued:
+    is_ca, now = key is signer, datetime.now(UTC)
+    builder = (
+        x509.CertificateBuilder()
+        .issuer_name(issuer)
+        .subject_name(name)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - _BACKDATING)
+        .not_valid_after(now + (_CA_LIFETIME if is_ca else _LIFETIME))
+        .add_extension(x509.BasicConstraints(is_ca, 0 if is_ca else None), critical=True)
+        .add_extension(_usage(is_ca, isinstance(key, rsa.RSAPrivateKey)), critical=True)
+    )
+    # Python 3.13 refuses a chain that lacks the key identifiers.
+    for extension in (
+        x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+        x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
+        *extensions,
+    ):
+        builder = builder.add_extension(extension, critical=False)
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    signed = builder.sign(signer, hashes.SHA256()).public_bytes(pem)
+    return Issued(signed.decode(), Secret(secret.decode()))
 
 
 def _new_key(is_rsa: bool) -> Key:
-    return (
-        rsa.generate_private_key(65537, 2048) if is_rsa else ec.generate_private_key(ec.SECP256R1())
-    )
+    if is_rsa:
+        return rsa.generate_private_key(65537, 2048)
+    return ec.generate_private_key(ec.SECP256R1())
 
 
 def _name(text: str) -> x509.Name:

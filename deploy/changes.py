@@ -18,13 +18,12 @@ from ..settings.model import several
 from ..tables import Input
 from ..values.contribution import Contribution
 from ..values.typed import parse_value
-from . import agents, bridge, containers, groups, membership, program, source, systemd, upgrade
-from .admission import Admission, AtHub, AtNeighbours
+from . import agents, bridge, containers, groups, hub, mesh, program, source, systemd, upgrade
 from .fleet import Fleet, holds_fleet
-from .folder import Secret, locked
+from .folder import locked, shown
 from .plan import logger, member_of
 from .sensors import check_for_access_list, for_each
-from .steps import Steps
+from .steps import install, numbered, stop, who_restarts
 from .variables import EVERY_AGENT, Variables, read_variables
 
 _UNCHANGED = (
@@ -52,13 +51,14 @@ def add(
     env: Sequence[str],
     group_size: int | None,
 ) -> str:
-    with _opened(folder) as (fleet, admission, steps):
+    with _opened(folder) as fleet:
         model, count = fleet.ids[-1], max(1, *map(len, given))
         ids = read_ids(f"{model + 1}-{model + count}" if given_ids is None else given_ids, "--id")
         if taken := set(ids).intersection(fleet.ids):
             raise InputError(
                 f"{_subject(taken).lower()} in this ring; to replace a device, use deploy renew"
             )
+        _check_host(fleet, bool(given.host))
         groups.regroup(fleet, ids, group_size)
         size = len(fleet.ids) + len(ids)
         values, names, topics, wheres, hosts = (
@@ -69,8 +69,11 @@ def add(
                 fleet, id, values.get(id), names.get(id), topics.get(id), wheres.get(id)
             )
             fleet.ids = sorted([*fleet.ids, id])
-            membership.copy_agent(fleet, model, id, size, own)
-            admission.add(id, hosts.get(id))
+            agents.copy_agent(fleet, model, id, size, own)
+            if fleet.is_mesh:
+                mesh.admit(fleet, id, hosts.get(id))
+            else:
+                hub.admit(fleet, id)
         variables = read_variables(env, ids)
         # Here a variable with no id is for the newcomers, and must reach no other host.
         for_all = variables.pop(EVERY_AGENT)
@@ -78,57 +81,63 @@ def add(
         _change_members(fleet, ids)
         # The coordinators refuse an id that they do not know, so the new agents start last.
         added = [f"agent-{id}" for id in ids]
-        steps.install(*_HUB, *_COORDINATORS, *_others(fleet, ids), *added, "dashboard")
+        steps = install(fleet, *_HUB, *_COORDINATORS, *_others(fleet, ids), *added, "dashboard")
         for id in ids:
-            steps.hand_over(f"sensor-{id}", f"the sensor of agent {id}")
-        text = steps.text(f"{_subject(ids)} added.", ids)
-    if membership.min_agents(fleet) is None:
+            if fleet.has_changed(f"sensor-{id}/"):
+                login = shown(folder / f"sensor-{id}")
+                steps.append(f"Give the sensor of agent {id} the files in {login}.")
+        text = numbered(f"{_subject(ids)} added.", steps, who_restarts(fleet, ids))
+    if fleet.min_agents is None:
         text += "\nThis ring has no --min-agents, so results pause until every agent has joined."
     return text
 
 
 def remove(folder: Path, given_ids: str, group_size: int | None) -> str:
-    with _opened(folder) as (fleet, admission, steps):
+    with _opened(folder) as fleet:
         for id in (ids := read_ids(given_ids, "--id")):
             _check_member(fleet, id)
         if len(ids) == len(fleet.ids):
             raise InputError(f"{_subject(ids).lower()} the last of this ring; add another first")
         groups.regroup(fleet, ids, group_size)
-        stops = [steps.stop(f"agent-{id}") for id in ids]
+        stops = [stop(fleet, f"agent-{id}") for id in ids]
         for id in ids:
             fleet.ids.remove(id)
-            admission.remove(id)
+            (mesh.retire if fleet.is_mesh else hub.retire)(fleet, id)
             fleet.remove_all(f"agent-{id}")
         _change_members(fleet, ids)
         # The coordinators come first, or a ring that needs all its agents would miss these.
-        steps.install(*_COORDINATORS, *_HUB, *fleet.agents, "dashboard")
-        steps.add(*stops)
-        return steps.text(f"{_subject(ids)} removed.", ids)
+        steps = install(fleet, *_COORDINATORS, *_HUB, *fleet.agents, "dashboard")
+        return numbered(f"{_subject(ids)} removed.", steps + stops, who_restarts(fleet, ids))
 
 
-def renew(folder: Path, id: int | None, host: str | None) -> str:
-    with _opened(folder) as (fleet, admission, steps):
-        if id is None:
-            if host is not None:
-                raise InputError("--host goes with --id")
-            admission.renew_certificates()
-            steps.install("broker")
-            text = steps.text("The hub has a new certificate, from the same CA.", ())
+def renew_hub(folder: Path) -> str:
+    with _opened(folder) as fleet:
+        if fleet.is_mesh:
+            raise InputError("a mesh has no hub; renew one host at a time, with --id I")
+        hub.renew_certificate(fleet)
+        headline = "The hub has a new certificate, from the same CA."
+        return numbered(headline, install(fleet, "broker"), who_restarts(fleet, ()))
+
+
+def renew_agent(folder: Path, id: int, host: str | None) -> str:
+    with _opened(folder) as fleet:
+        _check_member(fleet, id)
+        _check_host(fleet, host is not None)
+        if fleet.is_mesh:
+            mesh.renew(fleet, id, host)
         else:
-            _check_member(fleet, id)
-            admission.renew(id, host)
-            headline = f"Agent {id} has new secrets, and its old ones will stop working."
-            if fleet.is_private and groups.fleets_policy(fleet).group_size > 1:
-                headline = (
-                    f"Agent {id} has a new login, and its old one will stop working. It keeps its "
-                    "identity, since its group would refuse another; if that was stolen, remove "
-                    "the whole group and add it again."
-                )
-            elif fleet.is_private:
-                membership.update_rosters(fleet, [id])
-            steps.install("broker", *_others(fleet, [id]), f"agent-{id}", "dashboard")
-            text = steps.text(headline, [id])
-    return text
+            hub.renew_password(fleet, f"agent-{id}")
+        headline = f"Agent {id} has new secrets, and its old ones will stop working."
+        if fleet.is_private and groups.fleets_policy(fleet).group_size > 1:
+            headline = (
+                f"Agent {id} has a new login, and its old one will stop working. It keeps its "
+                "identity, since its group would refuse another; if that was stolen, remove "
+                "the whole group and add it again."
+            )
+        elif fleet.is_private:
+            groups.update_rosters(fleet, [id])
+        steps = install(fleet, "broker", *_others(fleet, [id]), f"agent-{id}", "dashboard")
+        return numbered(headline, steps, who_restarts(fleet, [id]))
 
 
 def update(folder: Path, settings: UpdateSettings, group_size: int | None) -> str:
@@ -136,29 +145,27 @@ def update(folder: Path, settings: UpdateSettings, group_size: int | None) -> st
         if group_size is not None:
             raise InputError("--group-size is for a private ring of hosts; leave it out")
         return containers.update(folder, settings) or _UNCHANGED
-    with _opened(folder) as (fleet, admission, steps):
+    with _opened(folder) as fleet:
         groups.regroup(fleet, (), group_size)
         _set_variables(fleet, read_variables(settings.env, fleet.ids, settings.unset))
         for agent in fleet.agents if settings.insecure else ():
             fleet.set(agent, insecure=1)
         upgrade.to_this_release(fleet)
-        if isinstance(admission, AtNeighbours):
-            admission.update()
+        if fleet.is_mesh:
+            mesh.update(fleet)
         _ship_program(fleet, settings)
         # On a mesh, the coordinators are in the folders of some agents.
         leaders = (file.partition("/")[0] for file, _ in fleet.coordinators())
-        steps.install(*_HUB, *leaders, *fleet.agents, "dashboard")
-        text = steps.text("The ring is updated.", (), is_gradual=group_size is None)
-    return text if fleet.has_changed("") else _UNCHANGED
+        steps = install(fleet, *_HUB, *leaders, *fleet.agents, "dashboard")
+        closing = who_restarts(fleet, (), is_gradual=group_size is None)
+    return numbered("The ring is updated.", steps, closing) if fleet.has_changed("") else _UNCHANGED
 
 
 def _ship_program(fleet: Fleet, settings: UpdateSettings) -> None:
     if settings.program and fleet.setting(fleet.agents[0], "topic"):
         raise InputError("this ring's agents read sensors; for a program, deploy a new ring")
-    last = f"{fleet.agents[0]}/{program.ARCHIVE}"
-    if archive := program.pack(
-        settings, fleet.folder, fleet.data(last) if fleet.has(last) else None
-    ):
+    last = fleet.data_if_any(f"{fleet.agents[0]}/{program.ARCHIVE}")
+    if archive := program.pack(settings, fleet.folder, last):
         for name in fleet.agents:
             unit = agents.running_program(fleet.text(systemd.unit_path(name)), name)
             files = {program.ARCHIVE: archive, "program.py": None, systemd.unit_name(name): unit}
@@ -169,18 +176,18 @@ def _set_variables(fleet: Fleet, variables: Variables) -> None:
     for id in fleet.ids:
         if variables.get(EVERY_AGENT) or variables.get(id):
             name = systemd.settings_path(f"agent-{id}")
-            fleet.write(name, Secret(agents.with_variables(fleet.text(name), variables, id)))
+            fleet.write(name, agents.with_variables(fleet.text(name), variables, id))
 
 
 @contextlib.contextmanager
-def _opened(folder: Path) -> Iterator[tuple[Fleet, Admission, Steps]]:
+def _opened(folder: Path) -> Iterator[Fleet]:
     with locked(folder):
         fleet = Fleet(folder)
-        yield fleet, (AtNeighbours if fleet.is_mesh else AtHub)(fleet), Steps(fleet)
+        yield fleet
         fleet.save()
     if fleet.is_private:
         size = groups.fleets_policy(fleet).group_size
-        groups.announce(Groups(fleet.ids, size), membership.min_agents(fleet))
+        groups.announce(Groups(fleet.ids, size), fleet.min_agents)
     if fleet.has_changed("viewer/"):
         logger.info("viewer has changed too; replace any copy of it")
     if (version := source.version_of(fleet)) not in (None, __version__):
@@ -205,14 +212,19 @@ def _check_member(fleet: Fleet, id: int) -> None:
         raise InputError(f"this ring has no agent {id}; it has {name_agents(fleet.ids)}")
 
 
+def _check_host(fleet: Fleet, is_given: bool) -> None:
+    if is_given and not fleet.is_mesh:
+        raise InputError("--host is for a mesh; this ring's hub needs to know no host")
+
+
 def _change_members(fleet: Fleet, ids: Collection[int]) -> None:
-    membership.tell_coordinators(fleet)
+    fleet.tell_coordinators()
     # Versions 0.1 and 0.2 cannot run with a gap in the ids.
     has_gaps = fleet.ids[-1] > len(fleet.ids)
     if source.version_of(fleet) is None or (has_gaps and source.is_before(fleet, "0.3")):
         upgrade.to_this_release(fleet)
     if fleet.is_private:
-        membership.update_rosters(fleet, ids)
+        groups.update_rosters(fleet, ids)
 
 
 def _own_settings(

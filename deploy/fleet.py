@@ -8,13 +8,17 @@ from pathlib import Path
 
 from ..protocol.addresses import MAX_AGENTS
 from ..protocol.errors import InputError
-from ..protocol.text import printable
+from ..protocol.text import pack_ids, printable
 from ..settings.connection import DEFAULT_RING
 from ..settings.coordinator import CoordinatorSettings
 from . import systemd
-from .folder import Draft, Secret
+from .folder import Draft
+from .plan import mention_rounds
 
 _AGENT = re.compile("agent-([1-9][0-9]{0,4})")
+_MIN_AGENTS = re.compile(r"(?<=--min-agents[ =])[0-9]+")
+_SCHEDULE = re.compile(r" --(fast|schedule|topology)\b")
+_COLORING = re.compile(r" --coloring[ =][0-9,]+")
 
 
 class Fleet(Draft):
@@ -57,7 +61,7 @@ class Fleet(Draft):
         self.set_in(systemd.settings_path(folder), **settings)
 
     def set_in(self, file: str, **settings: object) -> None:
-        self.write(file, Secret(systemd.with_settings(self.text(file), settings)))
+        self.write(file, systemd.with_settings(self.text(file), settings))
 
     def coordinators(self) -> list[tuple[str, str]]:
         """The names of each coordinator's environment file and unit."""
@@ -66,6 +70,22 @@ class Fleet(Draft):
         places += [(f"agent-{id}", f"coordinator-{id}", on_mesh) for id in self.ids]
         found = ((f"{at}/{file}", f"{at}/{systemd.unit_name(unit)}") for at, unit, file in places)
         return [pair for pair in found if self.has(pair[0])]
+
+    @property
+    def min_agents(self) -> int | None:
+        found = (_MIN_AGENTS.search(self.text(unit)) for _, unit in self.coordinators())
+        return next((int(match[0]) for match in found if match), None)
+
+    def tell_coordinators(self) -> None:
+        """Call this once `ids` has changed."""
+        size, needed = len(self.ids), self.min_agents
+        has_gaps = self.ids[-1] > size
+        for settings, unit in self.coordinators():
+            self.set_in(settings, size=size, members=pack_ids(self.ids) if has_gaps else None)
+            text = _MIN_AGENTS.sub(str(min(size, needed or size)), self.text(unit))
+            self.write(unit, _COLORING.sub("", text))  # A colouring fits one size only.
+        if not any(_SCHEDULE.search(self.text(unit)) for _, unit in self.coordinators()):
+            mention_rounds(size, "add --schedule fastest to each coordinator's ExecStart")
 
 
 def holds_fleet(folder: Path) -> bool:

@@ -10,13 +10,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from filelock import FileLock
-from pydantic import RootModel
+from pydantic import TypeAdapter
 
 from ..protocol.errors import InputError
 from ..protocol.text import printable
+
+IGNORE_SECRETS = "# This folder holds secrets.\n*\n"
+_STAGING, _JOURNAL, _LOCK = ".ringavg-", "journal.json", ".ringavg.lock"
+_ANY_BYTES = "surrogateescape"
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,11 +27,6 @@ class Secret:
     """A file that only its owner may read."""
 
     text: str
-
-
-IGNORE_SECRETS = "# This folder holds secrets.\n*\n"
-_STAGING, _JOURNAL, _LOCK = ".ringavg-", "journal.json", ".ringavg.lock"
-_ANY_BYTES = "surrogateescape"
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,18 +43,10 @@ class Mounted:
 Content = str | bytes | Secret | Mounted
 # By name. None removes a file.
 Files = Mapping[str, Content | None]
-
-
-class _Entry(NamedTuple):
-    name: str
-    existed: bool
-
-
-class _Journal(RootModel[list[_Entry]]):
-    """The files of a change. The staging folder holds entry N's contents as old-N and new-N.
-
-    It is stored with the json module, since pydantic's own JSON refuses a name that is not UTF-8.
-    """
+# A journal has the name of each file of a change, and whether that existed. The staging folder
+# holds entry N's contents as old-N and new-N. It is stored with the json module, since pydantic's
+# own JSON refuses a name that is not UTF-8.
+_ENTRIES = TypeAdapter(list[tuple[str, bool]])
 
 
 class Draft:
@@ -88,13 +78,15 @@ class Draft:
                 "as from its host's /etc/ringavg"
             ) from None
 
+    def data_if_any(self, name: str) -> bytes | None:
+        return self.data(name) if self.has(name) else None
+
     def text(self, name: str) -> str:
         return self.data(name).decode("utf-8", _ANY_BYTES)
 
     def write(self, name: str, content: Content | None) -> None:
         self._changes.pop(name, None)
-        old = self.data(name) if self.has(name) else None
-        if old != (None if content is None else _as_bytes(content)):
+        if self.data_if_any(name) != (None if content is None else _as_bytes(content)):
             self._changes[name] = content
 
     def write_all(self, folder: str, files: Files) -> None:
@@ -180,8 +172,8 @@ def _replace(out: Path, files: Files) -> None:
         for number, content in enumerate(files.values()):
             if content is not None:
                 _write(staging / f"new-{number}", content)
-        journal = _Journal([_Entry(name, os.path.lexists(out / name)) for name in files])
-        (staging / "draft").write_text(json.dumps(journal.model_dump()))
+        entries = [(name, os.path.lexists(out / name)) for name in files]
+        (staging / "draft").write_text(json.dumps(entries))
         (staging / "draft").replace(staging / _JOURNAL)
         for number, (name, content) in enumerate(files.items()):
             target = out / name
@@ -214,9 +206,9 @@ def _finish(out: Path, staging: Path) -> None:
     shutil.rmtree(staging)
 
 
-def _entries(journal: Path) -> list[_Entry]:
+def _entries(journal: Path) -> list[tuple[str, bool]]:
     try:
-        return _Journal.model_validate(json.loads(journal.read_text())).root
+        return _ENTRIES.validate_python(json.loads(journal.read_text()))
     except ValueError:
         raise InputError(
             f"{printable(str(journal))} is damaged, so an interrupted change cannot be undone; "

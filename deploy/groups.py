@@ -1,4 +1,4 @@
-"""Keeps a change of a private fleet from giving an input away. protocol/groups.py has the reason.
+"""Changes a private fleet's groups and rosters, and gives no input away. See protocol/groups.py.
 
 The members may remember every total. So each group after a change must be one that the ring has had
 before, or have no id in common with any of those. The fleet keeps a list of them, a group a line.
@@ -12,8 +12,10 @@ from ..protocol.groups import Groups
 from ..protocol.text import pack_ids, printable
 from ..settings.agent import SharedAgentSettings
 from ..settings.deploy import read_ids
+from ..transport.identities import new_identity
 from .fleet import Fleet
-from .plan import logger
+from .folder import Secret
+from .plan import IDENTITY_FILE, ROSTER_FILE, logger
 
 FILE = "groups.txt"
 _HEADING = "# Every private group that this ring has had. deploy add and remove need this list.\n"
@@ -69,6 +71,27 @@ def regroup(fleet: Fleet, changing: Collection[int], group_size: int | None) -> 
     if group_size is not None:
         for agent in fleet.agents:
             fleet.set(agent, group_size=group_size)
+
+
+def update_rosters(fleet: Fleet, changed: Collection[int]) -> None:
+    """Give these private agents new identities, or if they are no members, take their lines out."""
+    added, outdated = [], set(map(str, changed))
+    for id in sorted(set(changed).intersection(fleet.ids)):
+        identity, line = new_identity(id)
+        fleet.write(f"agent-{id}/{IDENTITY_FILE}", Secret(identity))
+        added.append(line)
+    if len(fleet.ids) < (needed := fleets_policy(fleet).needed):
+        raise InputError(
+            f"this private ring needs {needed} agents: among fewer, the result itself gives an "
+            "input away; add another first"
+        )
+    for name in fleet.agents:
+        lines = fleet.text(f"{name}/{ROSTER_FILE}").splitlines()
+        kept = [line for line in lines if outdated.isdisjoint(line.split()[:1])]
+        fleet.write(f"{name}/{ROSTER_FILE}", "".join(f"{line}\n" for line in kept + added))
+        own = fleet.setting(name, "min_agents") or ""
+        if own.isdigit() and int(own) > len(fleet.ids):
+            fleet.set(name, min_agents=len(fleet.ids))
 
 
 def _after(fleet: Fleet, changing: Collection[int], size: int) -> Groups:

@@ -1,6 +1,5 @@
 """`ringavg deploy hosts`: a folder for each host, with its services and only its secrets."""
 
-import itertools
 import socket
 
 from ..dashboard.units import Units
@@ -63,11 +62,10 @@ def _advise(settings: HostsSettings, size: int, url: BrokerUrl | None) -> None:
         "stop the ring and remove those folders"
     )
     if url and settings.is_direct:
-        ports = [address.port for address in itertools.islice(hub.link_addresses(url), size)]
+        first, last = (hub.link_address(url, id).port for id in (1, size))
         logger.info(
-            "in each agent's firewall, open its TCP port to the other agents: from %d for agent 1 "
-            "to %d for agent %d",
-            *(ports[0], ports[-1], size),
+            "in each agent's firewall, open its TCP port to the other agents: "
+            f"from {first} for agent 1 to {last} for agent {size}"
         )
     if settings.private:
         logger.warning("%s holds every agent's identity and settings; keep it off the hub", out)

@@ -1,4 +1,4 @@
-"""The folders of a ring with no hub. A host is linked to, and trusts, only its neighbours.
+"""Writes and changes a ring with no hub. A host is linked to, and trusts, only its neighbours.
 
 With a reach of N, those are the N hosts on each side, and any 2N - 1 hosts may be off. A host dials
 the neighbours that come after it, and is dialled by the rest, so no link is dialled from both ends.
@@ -7,6 +7,7 @@ Zenoh cannot revoke a certificate. So each has a CA of its own, whose key is thr
 host's `ca.pem` lists those that it lets in. To shut a device out is to take it off those lists.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 
 from ..protocol.errors import InputError
@@ -15,16 +16,16 @@ from ..settings.addresses import Address, parse_address
 from ..settings.deploy import MAX_REACH
 from . import systemd
 from .agents import HostRing, user_of
-from .certificates import Authority
+from .certificates import issue, new_authority
 from .fleet import Fleet
-from .folder import Files, Secret
+from .folder import Files
 from .hub import listening_host
-from .membership import min_agents
+from .systemd import COORDINATOR_SETTINGS
 
 ADDRESS_FILE, ISSUER_FILE, PEERS_FILE = "address.txt", "issuer.pem", "peers.txt"
 # It holds the --reach that was given, or `_AUTOMATIC`.
 REACH_FILE = "reach.txt"
-VIEWERS = ("viewer", "dashboard")
+_VIEWERS = ("viewer", "dashboard")
 MAX_HOSTS = 128
 
 _PORT = 7400
@@ -56,15 +57,14 @@ def _is_name(host: str) -> bool:
     return ":" in host or all(0 < len(label) < 64 for label in host.rstrip(".").split("."))
 
 
-def identity(name: str, host: Address | None) -> Files:
-    authority = Authority.new(is_rsa=False)
-    own = authority.issue(name, host.host if host else None)
-    files: Files = {"cert.pem": own.certificate, "key.pem": own.key}
-    address = {ADDRESS_FILE: f"{host}\n"} if host else {}
-    return {**files, ISSUER_FILE: authority.own().certificate, **address}
+def _identity(name: str, host: Address | None) -> Files:
+    ca = new_authority(is_rsa=False)
+    own = issue(ca, name, host.host if host else None)
+    files: Files = {"cert.pem": own.certificate, "key.pem": own.key, ISSUER_FILE: ca.certificate}
+    return {**files, ADDRESS_FILE: f"{host}\n"} if host else files
 
 
-def listening(host: Address) -> Address:
+def _listening(host: Address) -> Address:
     return host._replace(host=listening_host(host.host))
 
 
@@ -85,7 +85,7 @@ def reach_of(fleet: Fleet) -> int:
     if text not in choices:
         shown = printable(str(fleet.folder / REACH_FILE))
         raise InputError(f"{shown} is damaged; write {_AUTOMATIC} in it, or 1 to {MAX_REACH}")
-    return chosen_reach(choices[text], len(fleet.ids), min_agents(fleet))
+    return chosen_reach(choices[text], len(fleet.ids), fleet.min_agents)
 
 
 def advice(reach: int) -> str:
@@ -97,7 +97,7 @@ def advice(reach: int) -> str:
     )
 
 
-def coordinator_count(reach: int) -> int:
+def _coordinator_count(reach: int) -> int:
     """One must be left when any 2N - 1 hosts are off."""
     return max(_MIN_COORDINATORS, 2 * reach)
 
@@ -108,11 +108,11 @@ def dialled_by(place: int, size: int, reach: int) -> list[int]:
     return [(place + n) % size for n in steps]
 
 
-def wiring(
+def _wiring(
     hosts: Mapping[str, Address], issuers: Mapping[str, str], reach: int
 ) -> dict[str, Files]:
     """By folder: whom it dials and lets in. `hosts` is in the ring's order."""
-    names, viewers = list(hosts), [name for name in VIEWERS if name in issuers]
+    names, viewers = list(hosts), [name for name in _VIEWERS if name in issuers]
 
     def files(dialled: list[str], trusted: list[str]) -> Files:
         peers = "".join(f"{hosts[name]}\n" for name in dialled)
@@ -129,34 +129,93 @@ def wiring(
     return wired
 
 
-def coordinator_files(
-    agent: int, host: Address, settings: str, command: Sequence[str], is_private: bool
+def _coordinator_files(
+    id: int, host: Address, settings: str, command: str, is_private: bool
 ) -> Files:
     """A coordinator dials its host's agent and that agent's peers, so any one of them may fail."""
-    text = systemd.with_settings(settings, {"peers": f"{host},@{PEERS_FILE}"})
-    file, user = systemd.COORDINATOR_SETTINGS, user_of(agent, is_private)
-    service, folder = f"coordinator-{agent}", f"agent-{agent}"
-    unit = systemd.unit(service, folder, user, command=command, restart="always", settings=file)
-    return {file: Secret(text), **unit}
+    service, folder, file = f"coordinator-{id}", f"agent-{id}", COORDINATOR_SETTINGS
+    unit = systemd.unit(
+        service, folder, user_of(folder, is_private), command=command, settings=file
+    )
+    environment = systemd.with_settings(settings, {"peers": f"{host},@{PEERS_FILE}"})
+    return {file: environment, systemd.unit_name(service): unit}
 
 
 def folders(ring: HostRing, addresses: Sequence[Address]) -> dict[str, Files]:
-    members, shared = ring.plan.members, systemd.environment_file(_DIALLING | ring.shared())
+    members, shared = ring.plan.members, ring.environment(_DIALLING)
     hosts = {member.name: host for member, host in zip(members, addresses, strict=True)}
-    held: dict[str, Files] = {"viewer": {systemd.SETTINGS: Secret(shared)}}
+    held: dict[str, Files] = {"viewer": {systemd.SETTINGS: shared}}
     if ring.settings.has_dashboard:
         held["dashboard"] = ring.dashboard_files(_DIALLING)
     reach = chosen_reach(ring.settings.reach, len(members), ring.settings.min_agents)
-    count = coordinator_count(reach)
+    count = _coordinator_count(reach)
     # The coordinators are spread out, so that most parts of a split ring have one.
     leaders = {members[len(members) * at // count].id for at in range(count)}
     for member, host in zip(members, addresses, strict=True):
-        files = dict(ring.agent_files(member, {"mesh": listening(host), **_DIALLING}))
+        files = dict(ring.agent_files(member, {"mesh": _listening(host), **_DIALLING}))
         if member.id in leaders:
-            command, is_private = ring.coordinator_command(True), ring.plan.keys is not None
-            files |= coordinator_files(member.id, host, shared, command, is_private)
+            command, is_private = ring.coordinator_command(True), ring.settings.private
+            files |= _coordinator_files(member.id, host, shared.text, command, is_private)
         held[member.name] = files
-    identities = {name: identity(name, hosts.get(name)) for name in held}
+    identities = {name: _identity(name, hosts.get(name)) for name in held}
     issuers = {name: str(own[ISSUER_FILE]) for name, own in identities.items()}
-    wired = wiring(hosts, issuers, reach)
+    wired = _wiring(hosts, issuers, reach)
     return {name: {**files, **identities[name], **wired[name]} for name, files in held.items()}
+
+
+def admit(fleet: Fleet, id: int, host: str | None) -> None:
+    if host is None:
+        raise InputError("on a mesh its neighbours must dial it; give --host H")
+    renew(fleet, id, host)
+    _add_coordinators(fleet, fleet.coordinators(), [id])
+
+
+def retire(fleet: Fleet, id: int) -> None:
+    """Call this once the id has left `fleet.ids`, but before its folder is removed."""
+    if fleet.has(settings := f"agent-{id}/{COORDINATOR_SETTINGS}"):
+        unit = f"agent-{id}/{systemd.unit_name(f'coordinator-{id}')}"
+        following = sorted(fleet.ids, key=lambda other: other < id)
+        _add_coordinators(fleet, [(settings, unit)], following)
+    _rewire(fleet)
+
+
+def renew(fleet: Fleet, id: int, host: str | None) -> None:
+    """Give an agent a new certificate, and with `host` a new address."""
+    name = f"agent-{id}"
+    others = [str(_host_of(fleet, other)) for other in fleet.ids if other != id]
+    address = checked_hosts([host, *others])[0] if host else _host_of(fleet, id)
+    fleet.write_all(name, _identity(name, address))
+    if host:
+        fleet.set(name, mesh=_listening(address))
+        if fleet.has(settings := f"{name}/{COORDINATOR_SETTINGS}"):
+            fleet.set_in(settings, peers=f"{address},@{PEERS_FILE}")
+    _rewire(fleet)
+
+
+def update(fleet: Fleet) -> None:
+    """Bring the links and the coordinators in line with this release, and with reach.txt."""
+    _add_coordinators(fleet, fleet.coordinators(), fleet.ids)
+    _rewire(fleet)
+
+
+def _host_of(fleet: Fleet, id: int) -> Address:
+    return checked_hosts([fleet.text(f"agent-{id}/{ADDRESS_FILE}").strip()])[0]
+
+
+def _add_coordinators(fleet: Fleet, models: list[tuple[str, str]], candidates: list[int]) -> None:
+    """As many as are lacking, each with the environment file and the command of the first model."""
+    free = [id for id in candidates if not fleet.has(f"agent-{id}/{COORDINATOR_SETTINGS}")]
+    lacking = _coordinator_count(reach_of(fleet)) - len(fleet.coordinators())
+    for id in free[: max(0, lacking)] if models else ():
+        settings, unit = map(fleet.text, models[0])
+        command = re.findall("^ExecStart=(.*)", unit, re.M)[-1]
+        files = _coordinator_files(id, _host_of(fleet, id), settings, command, fleet.is_private)
+        fleet.write_all(f"agent-{id}", files)
+
+
+def _rewire(fleet: Fleet) -> None:
+    hosts = {f"agent-{id}": _host_of(fleet, id) for id in fleet.ids}
+    viewers = [name for name in _VIEWERS if fleet.has(f"{name}/{ISSUER_FILE}")]
+    issuers = {name: fleet.text(f"{name}/{ISSUER_FILE}") for name in (*hosts, *viewers)}
+    for name, files in _wiring(hosts, issuers, reach_of(fleet)).items():
+        fleet.write_all(name, files)

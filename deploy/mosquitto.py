@@ -1,4 +1,4 @@
-"""The secured broker's configuration, password file and access list."""
+"""The secured broker's password file and access list."""
 
 import base64
 import hashlib
@@ -6,18 +6,10 @@ import secrets
 
 import aiomqtt
 
-from ..settings.addresses import is_loopback
-from ..settings.urls import BrokerUrl
-from ..transport.mqtt.topics import Topics
 from .folder import Secret
-from .templating import fill
 
 # Mosquitto's own default. The passwords are random and long, so more would only slow a login.
 _ITERATIONS = 101
-
-
-def configuration(url: BrokerUrl) -> str:
-    return fill("hosts/mosquitto.conf.j2", url=url, is_loopback=is_loopback(url.host))
 
 
 def new_password() -> str:
@@ -34,12 +26,6 @@ def password_line(user: str, password: str) -> str:
 
 def without_password(text: str, user: str) -> str:
     return "".join(f"{line}\n" for line in text.splitlines() if not line.startswith(f"{user}:"))
-
-
-def member_rights(topics: Topics, address: int) -> list[str]:
-    reads = [f"read {topic}" for topic in topics.heard_by(address)]
-    # Any agent may become a neighbour when the ring goes on without another.
-    return [f"write {topics.between(address, '+')}", *reads]
 
 
 def covers(filter: str, topic: str) -> bool:
@@ -79,6 +65,10 @@ class AccessList:
     def may_write(self, user: str, topic: str) -> bool:
         rules = (line.split(" ", 2) for line in self._lines.get(user, ()))
         return any(r[-2:-1] in (["write"], ["readwrite"]) and covers(r[-1], topic) for r in rules)
+
+    def publishers(self, topic: str, *starts: str) -> list[str]:
+        """The users whose names have one of these starts, and who may write the topic."""
+        return [u for u in self.users if u.startswith(starts) and self.may_write(u, topic)]
 
     def file(self) -> Secret:
         blocks = ("".join(f"{line}\n" for line in lines) for lines in self._lines.values())

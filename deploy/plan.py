@@ -63,17 +63,13 @@ class Plan:
     variables: Variables
 
     @property
-    def topics(self) -> Topics:
-        return Topics(self.settings.ring)
-
-    @property
     def size(self) -> int:
         return len(self.members)
 
     @property
     def object_name(self) -> str:
         """A name that Kubernetes and Docker accept, and that differs for any two rings."""
-        if (ring := self.topics.ring) == DEFAULT_RING:
+        if (ring := self.settings.ring) == DEFAULT_RING:
             return "ringavg"
         slug = re.sub(r"[^a-z0-9]+", "-", ring.lower())[:24].strip("-")
         if slug != ring:

@@ -26,12 +26,13 @@ from ..protocol.errors import InputError
 from ..protocol.text import counted, printable
 from ..settings.deploy import ProgramSettings
 from ..transport.decoding import decoded
-from .state_folders import STATE_DIR
 from .templating import fill
 
 logger = logging.getLogger("ringavg")
 
 ARCHIVE = "program.tar"
+# The state folder of an agent on a host, in the folder where its program works.
+STATE_DIR = "state"
 
 _USUAL_ENTRY = "main.py"
 # Each agent's folder gets a copy.

@@ -15,7 +15,7 @@ from ..protocol.errors import InputError
 from ..settings.agent import SharedAgentSettings
 from ..settings.model import variable
 from . import source
-from .certificates import Authority
+from .certificates import issue, new_authority
 from .folder import Draft, shown
 from .plan import IDENTITY_FILE, ROSTER_FILE, Keys, PlannedAgent
 from .variables import Variables
@@ -35,11 +35,11 @@ class Cluster(BaseModel):
     @classmethod
     def with_own_broker(cls, name: str) -> Self:
         """Its CA's key is thrown away."""
-        ca, host = Authority.new(is_rsa=False), f"{name}-broker"
-        issued = {"server": ca.issue("server", host), "client": ca.issue("client", None)}
+        ca, host = new_authority(is_rsa=False), f"{name}-broker"
+        issued = {"server": issue(ca, "server", host), "client": issue(ca, "client", None)}
         return cls(
             broker=f"mqtts://{host}:8883",
-            ca=ca.own().certificate,
+            ca=ca.certificate,
             tls_secret=f"{name}-client",
             own_broker={part: (own.certificate, own.key.text) for part, own in issued.items()},
         )

@@ -1,10 +1,10 @@
 """How one host's folder becomes a service: its environment file, its unit and its installer."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from ..settings.model import variable
-from .folder import Files
+from .folder import Files, Secret
 from .templating import fill
 
 USER = "ringavg"
@@ -20,11 +20,6 @@ _VALUE = r""""(?:[^"\\]|\\.)*"|'[^']*'|[^\n]*"""
 _ENTRY = re.compile(rf"(?:(?P<own>{_OWN})?(?P<name>\w+)=(?P<value>{_VALUE}))?[^\n]*\n", re.S)
 
 
-def environment_file(settings: Mapping[str, object]) -> str:
-    """Both systemd and a shell can load it."""
-    return with_settings("", settings)
-
-
 def setting_in(text: str, key: str) -> str | None:
     """Its value in an environment file, which its owner may have edited."""
     if not (found := [entry for entry in _entries(text) if entry["name"] == variable(key)]):
@@ -35,8 +30,9 @@ def setting_in(text: str, key: str) -> str | None:
     return re.sub(r'\\(["\\$`])', r"\1", value.removeprefix('"').removesuffix('"'))
 
 
-def with_settings(text: str, settings: Mapping[str, object]) -> str:
-    return with_variables(text, {variable(key): value for key, value in settings.items()})
+def with_settings(text: str, settings: Mapping[str, object]) -> Secret:
+    """The environment file with these settings. Both systemd and a shell can load it."""
+    return Secret(with_variables(text, {variable(key): value for key, value in settings.items()}))
 
 
 def with_variables(text: str, variables: Mapping[str, object], is_own: bool = False) -> str:
@@ -77,26 +73,15 @@ def settings_path(folder: str) -> str:
     return f"{folder}/{SETTINGS}"
 
 
-def user_in(unit: str) -> str:
-    """The user that it runs as, if that is a plain name, which an installer can hold."""
-    return [USER, *re.findall(r"^User=([\w.-]+)\s*$", unit, re.M)][-1]
+def service(name: str, user: str = USER, **details: object) -> Files:
+    """The unit and the installer of a folder that has the name of its service."""
+    return {unit_name(name): unit(name, name, user, **details), "install.sh": installer(name, user)}
 
 
-def member_service(name: str, command: Sequence[str], restart: str, user: str = USER) -> Files:
-    own = unit(name, name, user, command=command, restart=restart, settings=SETTINGS)
-    return {**own, **installer(name, user)}
+def unit(service: str, folder: str, user: str, **details: object) -> str:
+    """The template says which `details` there are."""
+    return fill("hosts/ringavg.service.j2", service=service, folder=folder, user=user, **details)
 
 
-def broker_service(port: int) -> Files:
-    # With a user of its own, its key is safe from a coordinator on the same host.
-    user = "ringavg-broker"
-    return {**unit("broker", "broker", user, port=port), **installer("broker", user)}
-
-
-def unit(service: str, folder: str, user: str, **details: object) -> Files:
-    text = fill("hosts/ringavg.service.j2", service=service, folder=folder, user=user, **details)
-    return {unit_name(service): text}
-
-
-def installer(folder: str, user: str) -> Files:
-    return {"install.sh": fill("hosts/install.sh.j2", folder=folder, user=user)}
+def installer(folder: str, user: str) -> str:
+    return fill("hosts/install.sh.j2", folder=folder, user=user)

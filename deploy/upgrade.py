@@ -9,10 +9,11 @@ from ..dashboard.home_assistant import BIRTH_TOPIC, HomeAssistantTopics
 from ..settings.addresses import is_loopback
 from ..settings.deploy import check_password_is_hidden
 from ..settings.urls import parse_urls
-from . import bridge, hub, mesh, mosquitto, source, state_folders, systemd
+from . import agents, bridge, hub, mesh, mosquitto, source, systemd
 from .fleet import Fleet
 from .folder import Secret
 from .mosquitto import AccessList
+from .program import STATE_DIR
 
 # These two are written only here, and the steps tell the owner of each.
 DASHBOARD_LOGIN = "dashboard/login"
@@ -33,17 +34,19 @@ def to_this_release(fleet: Fleet) -> None:
     source.replace(fleet, source.source_files(fleet.is_mesh))
     for name in ("broker", "coordinator", "standby", *fleet.agents, "dashboard"):
         if fleet.has(unit := systemd.unit_path(name)):
-            fleet.write_all(name, systemd.installer(name, systemd.user_in(fleet.text(unit))))
+            # An installer can hold only a plain name.
+            users = [systemd.USER, *re.findall(r"^User=([\w.-]+)\s*$", fleet.text(unit), re.M)]
+            fleet.write(f"{name}/install.sh", systemd.installer(name, users[-1]))
 
 
 def _upgrade_agent(fleet: Fleet, agent: str) -> None:
     unit = fleet.text(systemd.unit_path(agent))
-    settings = {"forever": "1", "state_dir": state_folders.STATE_DIR}
+    settings = {"forever": "1", "state_dir": STATE_DIR}
     settings = {key: fleet.setting(agent, key) or usual for key, usual in settings.items()}
     # As a variable, it outlasts a new command, such as that of a program.
     if found := re.search(r"^(ExecStart=\S+ agent) --weight (\S+)", unit, re.M):
         unit, settings["weight"] = unit.replace(found[0], found[1]), found[2]
-    fleet.write(systemd.unit_path(agent), state_folders.working_in_directory(unit, agent))
+    fleet.write(systemd.unit_path(agent), agents.working_in_directory(unit, agent))
     fleet.set(agent, **settings)
 
 

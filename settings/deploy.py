@@ -53,12 +53,10 @@ class ProgramSettings(Settings):
             "Run this as each agent: a Python file, or a folder with its requirements.txt or "
             "pyproject.toml.",
             "PATH",
-            has_variable=False,
         ),
     ] = None
     entry: Annotated[
-        Path | None,
-        About("The file of that folder to run. Default: main.py.", "FILE", has_variable=False),
+        Path | None, About("The file of that folder to run. Default: main.py.", "FILE")
     ] = None
     env: Annotated[
         tuple[str, ...],
@@ -67,9 +65,12 @@ class ProgramSettings(Settings):
             "A variable for every agent, or for agent ID alone. With no =VALUE, it has the value "
             "that it has here.",
             "[ID:]NAME=VALUE",
-            has_variable=False,
         ),
     ] = ()
+
+    @classmethod
+    def ignored_variables(cls, given: Keywords, texts: Mapping[str, str]) -> set[str]:
+        return texts.keys() - {"private"}
 
     @model_validator(mode="after")
     def _check_entry(self) -> Self:
@@ -79,12 +80,10 @@ class ProgramSettings(Settings):
 
 
 class UpdateSettings(ProgramSettings):
-    unset: Annotated[
-        tuple[str, ...], About("Remove a variable of --env.", "[ID:]NAME", has_variable=False)
-    ] = ()
-    insecure: Annotated[
-        bool, About("Let the agents send a password with no TLS, from now on.", has_variable=False)
-    ] = False
+    unset: Annotated[tuple[str, ...], About("Remove a variable of --env.", "[ID:]NAME")] = ()
+    insecure: Annotated[bool, About("Let the agents send a password with no TLS, from now on.")] = (
+        False
+    )
 
 
 class DeploySettings(ProgramSettings, AbsenceSettings, RingSettings, RingInputSettings):
@@ -97,10 +96,6 @@ class DeploySettings(ProgramSettings, AbsenceSettings, RingSettings, RingInputSe
     ring: RingName = DEFAULT_RING
     force: Annotated[bool, About("Overwrite files that exist.")] = False
 
-    @classmethod
-    def ignored_variables(cls, given: Keywords, texts: Mapping[str, str]) -> set[str]:
-        return texts.keys() - {"private"}
-
     @model_validator(mode="after")
     def _check_private_is_a_flag(self) -> Self:
         if self.private and not self.is_given("private"):
@@ -111,13 +106,8 @@ class DeploySettings(ProgramSettings, AbsenceSettings, RingSettings, RingInputSe
 
     @model_validator(mode="after")
     def _check_inputs_are_not_shipped(self) -> Self:
-        file, folder = self.file, self.program
-        if (
-            self.private
-            and file
-            and folder
-            and Path(file).resolve().is_relative_to(folder.resolve())
-        ):
+        file, folder = self.file if self.private else None, self.program
+        if file and folder and Path(file).resolve().is_relative_to(folder.resolve()):
             raise InputError(
                 "--file lies in the folder of --program, so every agent would get every private "
                 "input; move it out"

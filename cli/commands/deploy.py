@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from ...deploy import changes
-from ...deploy.compose import write_compose
+from ...deploy.containers import write_compose, write_kubernetes
 from ...deploy.hosts import write_hosts
-from ...deploy.kubernetes import write_kubernetes
+from ...protocol.errors import InputError
 from ...settings.deploy import DeploySettings, HostsSettings, KubernetesSettings, UpdateSettings
 from ..flags import TAKES_VALUES, with_flags
 
@@ -147,7 +147,9 @@ def renew(
       ringavg deploy renew ring
       ringavg deploy renew ring --id 3
     """
-    print(changes.renew(folder, id, host))
+    if id is None and host is not None:
+        raise InputError("--host goes with --id")
+    print(changes.renew_hub(folder) if id is None else changes.renew_agent(folder, id, host))
 
 
 @command.command()
