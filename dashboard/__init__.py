@@ -3,11 +3,11 @@
 It listens to two topics, heartbeats and results, and takes no part in any average.
 
 - **Hearing.** `listening` holds the connection, and hands each message to the `RingMonitor` in
-  `monitor`. That keeps what the `heartbeats` say of the agents and `mesh_links`, which `ringavg
-  status` shows too, and the `recent` one of the `results` of each call, which `naming` tells apart.
-  From both it judges the ring's health.
-- **Keeping.** Each result goes to the `history`, which is an SQLite `table` in memory. With
-  `--history` it is also one in a `history_file`, from which `retention` drops old results.
+  `monitor`, which judges the ring's health. `heartbeats` and `mesh_links` keep what is known of the
+  agents, for `ringavg status` too. `results` reads a result, `naming` tells which call it is of,
+  and `recent` keeps each call's newest.
+- **Keeping.** `history` stores each result in an SQLite `table` in memory, and with `--history`
+  also in a `history_file`. `retention` drops old results from that file.
 - **Showing.** `server` serves the page (the .html, .css and .js files here), the `metrics` and the
   CSV `export`, behind the `logins`. `home_assistant` works out what to publish to the broker.
 """

@@ -13,7 +13,7 @@ from ..protocol.text import name_agents, printable, unpack_ids
 from ..protocol.turns import TurnName
 from ..protocol.wire import Rejected, decode
 from ..transport.mqtt.topics import Topics
-from .mesh_links import MeshLinks
+from .mesh_links import Link, MeshLinks
 
 Health = Literal["up", "stale", "silent", "absent", "finished"]
 
@@ -169,22 +169,18 @@ class Heartbeats:
         return self.verdict.turn.name if self.verdict and self.verdict.turn else None
 
     @property
-    def late(self) -> tuple[int, ...]:
-        return tuple(agent.id for agent in self.agents(self.heard_at) if agent.left_out == "late")
+    def links(self) -> list[Link]:
+        """Those of a mesh."""
+        return self.mesh.links(self.heard_at)
 
     @property
     def groups(self) -> list[tuple[int, ...]]:
         """Those in which the agents of a private ring come and go, if it has any."""
         return groups.all if self.status and (groups := self.status.groups) else []
 
-    @property
-    def stranded(self) -> tuple[int, ...]:
-        """The agents that are up, but left out for another's absence."""
-        return unpack_ids(self.status.stranded) if self.status else ()
-
     def _stranded_groups(self) -> Iterator[tuple[set[int], str]]:
-        """The stranded agents of each group, and why they are left out."""
-        stranded = set(self.stranded)
+        """Of each group: the agents that are up but left out for another's absence, and why."""
+        stranded = set(unpack_ids(self.status.stranded if self.status else ""))
         for group in self.groups if stranded else ():
             if mates := stranded.intersection(group):
                 yield mates, why_left_out(self.named(set(group) - mates))
@@ -198,7 +194,7 @@ class Heartbeats:
 
     @property
     def up(self) -> set[int]:
-        return {agent.id for agent in self.agents(self.heard_at) if agent.state == "up"}
+        return {agent.id for agent in self.agents() if agent.state == "up"}
 
     @property
     def left_out(self) -> list[int]:
@@ -207,9 +203,11 @@ class Heartbeats:
             return []
         return sorted(set(self.ids).difference(unpack_ids(self.committed.members)))
 
-    def agents(self, now: float) -> list[AgentView]:
+    def agents(self, now: float | None = None) -> list[AgentView]:
+        """Their times count up to `now`, or else to the latest heartbeat."""
         if (status := self.status) is None:
             return []
+        until = self.heard_at if now is None else now
         present = (*unpack_ids(status.joined), *self._just_counted)
         states: dict[int, Health] = dict.fromkeys(present, "up")
         states.update(dict.fromkeys(unpack_ids(status.stale), "stale"))
@@ -218,7 +216,7 @@ class Heartbeats:
         stranded = {agent: why for mates, why in self._stranded_groups() for agent in mates}
 
         def since(times: dict[int, float], agent: int) -> float | None:
-            return round(now - times[agent], 1) if agent in times else None
+            return round(until - times[agent], 1) if agent in times else None
 
         def view(agent: int) -> AgentView:
             state = "finished" if status.finished else states.get(agent, "absent")
@@ -246,7 +244,7 @@ class Heartbeats:
         """What keeps the ring from being whole, such as "agent 2 (Hall) is stale"."""
         if self.is_finished:
             return []
-        agents, found = self.agents(self.heard_at), []
+        agents, found = self.agents(), []
         for state in ("absent", "silent", "stale"):
             if ids := [agent.id for agent in agents if agent.state == state]:
                 found.append(f"{self.named(ids)} {'is' if len(ids) == 1 else 'are'} {state}")
@@ -264,7 +262,7 @@ class Heartbeats:
     def reasons(self) -> list[str]:
         """Why agents are stale or left out, such as "agent 2 (Hall): there is no reading yet"."""
         alike: dict[str, list[int]] = {}
-        for agent in self.agents(self.heard_at):
+        for agent in self.agents():
             if agent.reason and agent.left_out != "stranded":
                 alike.setdefault(agent.reason, []).append(agent.id)
         told = [f"{self.named(ids)}: {why}" for why, ids in list(alike.items())[:_MAX_NAMED]]
@@ -292,13 +290,16 @@ class Heartbeats:
             f"{self.status.needed}, so {lacking} more would do"
         )
 
-    def flaws(self) -> list[str]:
+    def problems(self) -> list[str]:
+        return [*self.troubles(), *filter(None, [self.shortage()]), *self._flaws()]
+
+    def _flaws(self) -> list[str]:
         """What is wrong with the recent averages, beyond what `troubles` implies."""
         if self.failure:
             return [f"{self.failure.headline}: {self.failure.message}"]
         if back := self.up.intersection(self.left_out):
             return [f"the latest average lacks {self.named(back)}"]
-        lapsed = [agent.id for agent in self.agents(self.heard_at) if agent.left_out]
+        lapsed = [agent.id for agent in self.agents() if agent.left_out]
         return [f"a recent average lacks {self.named(lapsed)}"] if lapsed else []
 
     def staleness(self) -> str | None:

@@ -15,7 +15,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from .history_file import HistoryFile
 from .monitor import RingMonitor
@@ -31,8 +31,6 @@ _MEMORY_BYTES = 2_000_000
 _MAX_UNSTORED = 20_000
 _BATCH = 1_000
 _PAUSE_S = 0.25
-# The share of the results in memory that goes when it is full.
-_EVICTED_SHARE = 0.02
 # A chart draws no pause longer than this, or one wrong date would squeeze all others into a line.
 # It is above the widest slot, so thinning makes no such pause.
 _LONGEST_PAUSE_S = 14 * 86_400
@@ -55,7 +53,7 @@ class History:
         self._memory = ResultTable(database)
         self._unstored: deque[SeenResult] = deque(maxlen=_MAX_UNSTORED)
         # Rises whenever a chart may have changed.
-        self.revision = 0
+        self._revision = 0
         # The file has the rows in memory up to this id, and was last given these names.
         self._saved_id = 0
         self._saved_names: dict[int, str] = {}
@@ -66,6 +64,11 @@ class History:
 
     def record(self, result: SeenResult) -> None:
         self._unstored.append(result)
+
+    def snapshot(self) -> dict[str, Any]:
+        """What the page shows of it, but for the charts."""
+        problem = self.file and self.file.problem
+        return {"has_file": bool(self.file), "file_problem": problem, "revision": self._revision}
 
     async def _work(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
@@ -105,12 +108,10 @@ class History:
         if results := [self._unstored.popleft() for _ in range(len(self._unstored))]:
             self._memory.add(self._with_free_keys(results))
             self._last_date, self._last_came_at = results[-1].time, time.monotonic()
-            self.revision += 1
+            self._revision += 1
         if self.file:
             self._save(self.file, names)
-        while self._memory.used_bytes > _MEMORY_BYTES:
-            if not self._memory.drop_first_added(_EVICTED_SHARE):
-                break
+        self._memory.shrink_to(_MEMORY_BYTES)
 
     def _with_free_keys(self, results: list[SeenResult]) -> list[SeenResult]:
         """A board with no clock may start at one date twice, and count from 1 again."""
@@ -135,10 +136,10 @@ class History:
             is_reopened = self._openings != file.openings
             if is_reopened:  # It may be a new file, in place of a damaged one.
                 self._saved_id = 0
-                self.revision += 1
+                self._revision += 1
             while rows := self._memory.added_after(self._saved_id, _BATCH):
-                table.add([result for _, result in rows])
-                self._saved_id = rows[-1][0]
+                table.add(list(rows.values()))
+                self._saved_id = max(rows)
             if is_reopened or names != self._saved_names:
                 # If the file could not be read at the start, it has names that this run lacks.
                 stored = table.names()
@@ -174,21 +175,22 @@ class History:
 
     def _chart(self, span: Span) -> bytes:
         now, (start, end) = self._now(), self._range(span)
-        outline = self._from_each(lambda table: list(table.thinned(start, end)))
+        outline = self._from_each(lambda table: table.thinned(start, end))
         ends = span if isinstance(span, tuple) else [now]
         dates = sorted([*ends, *(result.time for result in outline)])
         level = level_for(sum(min(b - a, _LONGEST_PAUSE_S) for a, b in itertools.pairwise(dates)))
         is_close_up = isinstance(span, tuple) and end - start <= _UNTHINNED_S
-        points = self._from_each(
-            lambda it: list(it.thinned(start, end, 0 if is_close_up else level))
-        )
+        points = self._from_each(lambda it: it.thinned(start, end, 0 if is_close_up else level))
         # It tells whether the dashboard listened at the end of the range.
         following = self._from_each(lambda table: table.later_than(end, -1, 1))[:1]
-        frame = {"now": now, "slot_s": slot_s(level), "longest_pause_s": _LONGEST_PAUSE_S}
-        shown = {"points": points, "following": following}
-        return json.dumps(
-            frame | {key: [r.for_page() for r in rs] for key, rs in shown.items()}
-        ).encode()
+        chart = {
+            "now": now,
+            "slot_s": slot_s(level),
+            "longest_pause_s": _LONGEST_PAUSE_S,
+            "points": [result.for_page() for result in points],
+            "following": [result.for_page() for result in following],
+        }
+        return json.dumps(chart).encode()
 
     async def pages(self, span: Span) -> AsyncIterator[list[SeenResult]]:
         """Every result, by date, a thousand at a time."""

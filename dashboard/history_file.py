@@ -47,7 +47,7 @@ class HistoryFile:
         self.problem: str | None = None
         # Counts the times that it was opened, each of which may be another file.
         self.openings = 0
-        self._database: sqlite3.Connection | None = None
+        self._table: ResultTable | None = None
         # What the file was like after its last use, and whether it was then found unfit or damaged.
         self._signature: tuple[int, ...] | None = None
         self._is_rejected = False
@@ -61,7 +61,7 @@ class HistoryFile:
         if self._is_rejected:
             return None
         try:
-            return work(ResultTable(self._database or self._open()))
+            return work(self._table or self._open())
         except _Unfit as unfit:
             self._reject(str(unfit), "give --history another file")
         except sqlite3.Error as error:
@@ -84,17 +84,14 @@ class HistoryFile:
             return False
 
         def migrate_and_work(table: ResultTable) -> bool:
-            self._migrate()
+            if table.value("PRAGMA user_version") == 1:
+                with table.database as database:
+                    migration = f"BEGIN; {FROM_FORMAT_1} PRAGMA user_version = {FORMAT};"
+                    database.executescript(migration)
             work(table)
             return True
 
         return bool(self.read(migrate_and_work))
-
-    def _migrate(self) -> None:
-        assert self._database
-        with self._database as database:
-            if database.execute("PRAGMA user_version").fetchone() == (1,):
-                database.executescript(f"BEGIN; {FROM_FORMAT_1} PRAGMA user_version = {FORMAT};")
 
     def allow_retry(self) -> None:
         self._retry_at = -math.inf
@@ -105,9 +102,9 @@ class HistoryFile:
         self.problem = None
 
     def close(self) -> None:
-        if self._database:
-            self._database.close()
-        self._database = None
+        if self._table:
+            self._table.database.close()
+        self._table = None
 
     def _signature_now(self) -> tuple[int, ...] | None:
         try:
@@ -116,11 +113,11 @@ class HistoryFile:
             return None
         return found.st_ino, found.st_size, found.st_mtime_ns, found.st_mode
 
-    def _open(self) -> sqlite3.Connection:
-        database = sqlite3.connect(self._path, timeout=_LOCK_WAIT_S)
+    def _open(self) -> ResultTable:
+        table = ResultTable(database := sqlite3.connect(self._path, timeout=_LOCK_WAIT_S))
         try:
-            if database.execute("PRAGMA page_count").fetchone()[0]:
-                self._check(database)
+            if table.value("PRAGMA page_count"):
+                self._check(table)
             elif self._path.stat().st_size:  # SQLite takes a file of one byte for an empty one.
                 raise DamagedError("file is not a database")
             else:
@@ -133,20 +130,17 @@ class HistoryFile:
         except BaseException:
             database.close()
             raise
-        self._database, self.openings = database, self.openings + 1
-        return database
+        self._table, self.openings = table, self.openings + 1
+        return table
 
-    def _check(self, database: sqlite3.Connection) -> None:
-        def answer(query: str) -> object:
-            return (database.execute(query).fetchone() or [None])[0]
-
-        if answer("PRAGMA application_id") != _APPLICATION:
+    def _check(self, table: ResultTable) -> None:
+        if table.value("PRAGMA application_id") != _APPLICATION:
             raise _Unfit("is another program's database")
-        if (format := answer("PRAGMA user_version")) not in (1, FORMAT):
+        if (format := table.value("PRAGMA user_version")) not in (1, FORMAT):
             raise _Unfit(f"has format {format}, and this release knows none after {FORMAT}")
-        if (verdict := answer("PRAGMA quick_check(1)")) != "ok":
+        if (verdict := table.value("PRAGMA quick_check(1)")) != "ok":
             raise DamagedError(str(verdict).splitlines()[-1])
-        if (ring := answer("SELECT name FROM ring")) != self._ring:
+        if (ring := table.value("SELECT name FROM ring")) != self._ring:
             raise _Unfit(f"is that of ring {ring!r}")
 
     def _reject(self, fault: str, cure: str) -> None:

@@ -38,7 +38,6 @@ class Listener:
         self._settings, self._monitor, self._assistant = settings, monitor, assistant
         self._failure: BrokerError | None = None
         self._awaits_echo = assistant is not None
-        self._will = (assistant.topics.availability, OFFLINE) if assistant else None
 
     def _receive(self, topic: str, payload: bytes) -> None:
         if topic.endswith("/home-assistant/availability"):
@@ -56,50 +55,39 @@ class Listener:
     def _fail(self, error: BrokerError) -> None:
         self._failure = error
 
-    async def _open(self) -> BrokerConnection:
-        """A login from an earlier release may lack the right to some of Home Assistant's topics."""
-        assistant, needed = self._assistant, list(self._monitor.filters)
-        wanted = [BIRTH_TOPIC, assistant.topics.state("+/availability")] if assistant else []
-        needed += [assistant.topics.availability] if assistant else []
-        while True:
-            connection = BrokerConnection(
-                self._settings,
-                needed + wanted,
-                self._receive,
-                self._connected,
-                self._fail,
-                on_retained=assistant.take_retained if assistant else None,
-                will=self._will,
-            )
-            try:
-                await connection.open(_CENTURY_S)
-            except BrokerError as refusal:
-                if refusal.topic not in wanted:
-                    raise
-                wanted.remove(refusal.topic)
-                logger.warning("%s; going on without it", refusal)
-            else:
-                return connection
-
     async def run(self) -> None:
         """Ends only if it is cancelled, or with the broker's refusal."""
-        connection = await self._open()
+        assistant, filters, will = self._assistant, list(self._monitor.filters), None
+        if assistant:
+            topics = assistant.topics
+            filters += [topics.availability, BIRTH_TOPIC, topics.state("+/availability")]
+            will = (topics.availability, OFFLINE)
+        connection = BrokerConnection(
+            self._settings,
+            filters,
+            self._receive,
+            self._connected,
+            self._fail,
+            on_retained=assistant.take_retained if assistant else None,
+            will=will,
+        )
+        await connection.open(_CENTURY_S)
         opened_at = time.monotonic()
         try:
             while self._failure is None:
                 self._monitor.is_connected = connection.is_up
-                if self._assistant and connection.is_up:
-                    for topic, payload, retain in self._for(self._assistant, opened_at):
+                if assistant and connection.is_up:
+                    for topic, payload, retain in self._news(assistant, opened_at):
                         connection.send([(topic, payload)], retain)
                 await asyncio.sleep(_TICK_S)
             raise self._failure
         finally:
-            if self._will:
-                connection.send([self._will], retain=True)
+            if will:
+                connection.send([will], retain=True)
             await connection.close()
 
-    def _for(self, assistant: HomeAssistant, opened_at: float) -> list[Publication]:
-        """Stay offline until that comes back, for by then so has what an earlier run retained."""
+    def _news(self, assistant: HomeAssistant, opened_at: float) -> list[Publication]:
+        """It says "offline" until the broker echoes that. Retained messages have come by then."""
         now, availability = time.monotonic(), assistant.topics.availability
         if self._awaits_echo and now > opened_at + _ECHO_S:
             # Mosquitto drops a forbidden message in silence.

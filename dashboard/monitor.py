@@ -107,7 +107,7 @@ class RingMonitor:
         return self.beats.agents(time.monotonic()) if self.status else []
 
     def mesh_links(self) -> list[Link]:
-        return self.beats.mesh.links(self.beats.heard_at) if self.contact == "live" else []
+        return self.beats.links if self.contact == "live" else []
 
     @property
     def is_whole(self) -> bool:
@@ -153,7 +153,7 @@ class RingMonitor:
         beats, current, latest = self.beats, self.current, self.results.latest
         if self.status is None:
             return [f"there is {self.contact}"]
-        found = [*beats.troubles(), *filter(None, [beats.shortage()]), *beats.flaws()]
+        found = beats.problems()
         if not (current or beats.failure or beats.is_finished):
             found.append("there is no current average")
         elif current and not found and latest and latest.size < len(beats.ids):
@@ -197,7 +197,6 @@ class RingMonitor:
             "units": self.units.in_force,
             "unit_problem": self.units.problem,
             "uncharted": sum(len(result.fields) - len(result.charted) for result in shown),
-            "history": [result.for_page() for result in results.kept],
         }
 
 

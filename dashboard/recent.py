@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -11,7 +10,6 @@ from ..protocol.status import MAX_CALLS
 from .naming import CallNames, place_in_step
 from .results import SeenResult, read_message, seen_result
 
-_KEPT = 20
 _MAX_SERIES = 2 * MAX_CALLS
 # Two results that arrive this equally long after their dates show that the two clocks differ.
 _SAME_LAG_S = 2.0
@@ -37,7 +35,6 @@ class RecentResults:
 
     def __init__(self, record: Callable[[SeenResult], None]) -> None:
         self._record, self._names = record, CallNames(self._rename)
-        self.kept: deque[SeenResult] = deque(maxlen=_KEPT)
         self.latest: SeenResult | None = None
         self.count = 0
         self._calls: dict[tuple[str, str], Call] = {}
@@ -93,7 +90,6 @@ class RecentResults:
         self._made_at, self._lag_s = now if is_prompt else now - _since(result.time), lag_s
         self._note_call(result, self._made_at, now)
         self.latest, self.count = result, self.count + 1
-        self.kept.append(result)
         self._record(result)
         return result
 

@@ -5,11 +5,9 @@ import json
 import logging
 import math
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 from tornado.httpserver import HTTPServer
 from tornado.iostream import StreamClosedError
@@ -27,15 +25,19 @@ from .monitor import RingMonitor
 
 logger = logging.getLogger("ringavg")
 
-# Given the request's Accept header, it gives the body and its type.
-Answer = Callable[[str], tuple[bytes, str]]
-
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
+# By the path of a request.
+_FILES = {
+    f"/{path.name}": (path.read_bytes(), f"{_TYPES[path.suffix]}; charset=utf-8")
+    for path in Path(__file__).parent.iterdir()
+    if path.suffix in _TYPES
+}
+_FILES["/"] = _FILES["/page.html"]
 _RANGES_S = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "all": math.inf}
 _BETWEEN = re.compile(r"(\d{1,12}(?:\.\d+)?)-(\d{1,12}(?:\.\d+)?)", re.A)
 _IDLE_S = 60
@@ -44,13 +46,9 @@ _MAX_REQUEST_BYTES = 65_536
 
 class _Handler(RequestHandler):
     def initialize(
-        self,
-        answers: dict[str, Answer],
-        history: History,
-        logins: Logins | None,
-        is_on_loopback: bool,
+        self, monitor: RingMonitor, history: History, logins: Logins | None, is_on_loopback: bool
     ) -> None:
-        self._answers, self._history = answers, history
+        self._monitor, self._history = monitor, history
         self._logins, self._is_on_loopback = logins, is_on_loopback
 
     def set_default_headers(self) -> None:
@@ -72,12 +70,19 @@ class _Handler(RequestHandler):
             raise HTTPError(403, reason="Ask for localhost, or start the dashboard with --login")
 
     async def get(self) -> None:
-        if self.request.path == "/history.csv":
+        path, history = self.request.path, self._history
+        if path == "/history.csv":
             await self._export()
-        elif self.request.path == "/chart.json":
-            self._answer(await self._history.chart(self._span()), "application/json")
-        elif answer := self._answers.get(self.request.path):
-            self._answer(*answer(self.request.headers.get("Accept", "")))
+        elif path == "/chart.json":
+            self._answer(await history.chart(self._span()), "application/json")
+        elif path == "/state.json":
+            state = self._monitor.snapshot() | history.snapshot()
+            self._answer(json.dumps(state).encode(), "application/json")
+        elif path == "/metrics":
+            encode, kind = choose_encoder(self.request.headers.get("Accept", ""))
+            self._answer(encode(RingCollector(self._monitor, history)), kind)
+        elif path in _FILES:
+            self._answer(*_FILES[path])
         else:
             raise HTTPError(404)
 
@@ -118,33 +123,6 @@ class _Handler(RequestHandler):
                 self._answer(f"{error}\n".encode(), "text/plain; charset=utf-8")
 
 
-def _answers(monitor: RingMonitor, history: History) -> dict[str, Answer]:
-    registry = CollectorRegistry(auto_describe=False)
-    registry.register(RingCollector(monitor, history))
-
-    def metrics(accept: str) -> tuple[bytes, str]:
-        encode, kind = choose_encoder(accept)
-        return encode(registry), kind
-
-    def state(_accept: str) -> tuple[bytes, str]:
-        stored = {
-            "has_file": history.file is not None,
-            "file_problem": history.file and history.file.problem,
-            "revision": history.revision,
-        }
-        return json.dumps(monitor.snapshot() | stored).encode(), "application/json"
-
-    def file(body: bytes, kind: str, _accept: str) -> tuple[bytes, str]:
-        return body, f"{kind}; charset=utf-8"
-
-    files: dict[str, Answer] = {
-        f"/{path.name}": partial(file, path.read_bytes(), _TYPES[path.suffix])
-        for path in Path(__file__).parent.iterdir()
-        if path.suffix in _TYPES
-    }
-    return files | {"/": files["/page.html"], "/state.json": state, "/metrics": metrics}
-
-
 @contextlib.contextmanager
 def serving(
     monitor: RingMonitor, history: History, host: str, port: int, logins: Logins | None
@@ -159,7 +137,7 @@ def serving(
     # A stranger's bad requests must not fill the log.
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
     is_on_loopback = all(is_loopback(listener.getsockname()[0]) for listener in sockets)
-    shared = {"answers": _answers(monitor, history), "history": history, "logins": logins}
+    shared = {"monitor": monitor, "history": history, "logins": logins}
     routes = [(".*", _Handler, shared | {"is_on_loopback": is_on_loopback})]
     server = HTTPServer(
         Application([*routes], compress_response=True, log_function=lambda _: None),

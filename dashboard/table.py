@@ -1,7 +1,7 @@
 """Results in SQLite, so arranged that a chart of any length reads only a few thousand.
 
 Time is cut into slots of 1 s at level 1, and each level's slots hold four of the level below.
-Within a slot, a chart needs only the results that `notable` picks. A row's `level` is the highest
+Within a slot, a chart needs only the results that `_notable` picks. A row's `level` is the highest
 at which it is one of those. So every point of a chart is a real result, and no peak is lost.
 
 A row's `id` gives the order of arrival. Its `time` does not, since a clock may jump.
@@ -13,9 +13,9 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from pydantic import RootModel, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from .naming import place_in_step
 from .results import LeftOut, SeenResult
@@ -37,39 +37,21 @@ ALTER TABLE results ADD COLUMN call TEXT;
 ALTER TABLE results ADD COLUMN listened_s REAL;
 """
 _CELLS_OF_FORMAT_1 = 12
-# A file gains this table with its first mark, so one that lacks it can be read on a full disk.
-_MARKS = """
-CREATE TABLE IF NOT EXISTS marks (
-    uptime_s REAL PRIMARY KEY, last_id INTEGER NOT NULL, keep_s REAL NOT NULL,
-    checksum INTEGER NOT NULL) WITHOUT ROWID
-"""
 
 _COLUMNS = ", ".join(("checksum", *SeenResult._fields))
 _TOP_LEVEL = 11
 _MAX_SLOTS = 700
 _MAX_SERIES = 32
 _MAX_ABSENCES = 16
+# The share of the results that goes when a table is too large.
+_EVICTED_SHARE = 0.02
+# The JSON of two columns, such as [[3, "Attic", "late"]] and {"t": 0.2, "volts.0": 231.0}.
+_LEFT_OUT, _FIELDS = TypeAdapter(tuple[LeftOut, ...]), TypeAdapter(dict[str, float])
 
-# A result with the id of its row.
-Row = tuple[int, SeenResult]
+# Results by the ids of their rows.
+Rows = dict[int, SeenResult]
 # A result's time and number. No two rows have the same.
 Key = tuple[float, int]
-
-
-class Mark(NamedTuple):
-    """When dashboards had run on the file for `uptime_s`, it had the rows up to `last_id`."""
-
-    uptime_s: float
-    last_id: int
-    keep_s: float
-
-
-class StoredLeftOut(RootModel[tuple[LeftOut, ...]], frozen=True):
-    """The JSON of the column `left_out`, such as [[3, "Attic", "late"]]."""
-
-
-class StoredFields(RootModel[dict[str, float]], frozen=True):
-    """The JSON of the column `fields`, such as {"t": 0.2, "volts.0": 231.0}."""
 
 
 class DamagedError(sqlite3.DatabaseError):
@@ -88,35 +70,31 @@ def _slots(times: Sequence[float]) -> Iterator[tuple[int, float, float]]:
             yield level, start, start + width_s
 
 
-def notable(rows: Sequence[Row]) -> set[int]:
+def _notable(rows: Rows) -> set[int]:
     """Of rows in order of time: the ends and peaks of each line, and one for each absence.
 
     Also the first and last, the slowest, the most partial, and one that ends a pause in listening.
     """
     lines: dict[tuple[str, ...], list[tuple[float, int]]] = {}
     absences: dict[tuple[str, ...], int] = {}
-    for id, result in rows:
+    for id, result in rows.items():
         if result.missing and len(absences) < _MAX_ABSENCES:
             absences.setdefault((*result.series, result.absent), id)
         for field, value in result.charted.items():
             line = (*result.series, field)
             if line in lines or len(lines) < _MAX_SERIES:
                 lines.setdefault(line, []).append((value, id))
-    picked = [
-        rows[0],
-        rows[-1],
-        max(rows, key=lambda row: row[1].seconds),
-        max(rows, key=lambda row: row[1].missing),
-        max(rows, key=lambda row: row[1].listened_s is not None),
-    ]
-    ids = {id for id, _ in picked} | {*absences.values()}
+    ids = {next(iter(rows)), next(reversed(rows)), *absences.values()}
+    ids.add(max(rows, key=lambda id: rows[id].seconds))
+    ids.add(max(rows, key=lambda id: rows[id].missing))
+    ids.add(max(rows, key=lambda id: rows[id].listened_s is not None))
     for points in lines.values():
         peaks = (pick(points, key=lambda point: point[0]) for pick in (min, max))
         ids.update(id for _, id in (points[0], points[-1], *peaks))
     return ids
 
 
-def _checksum(cells: Sequence[Any]) -> int:
+def checksum(cells: Sequence[Any]) -> int:
     return zlib.crc32(json.dumps(cells).encode())
 
 
@@ -130,28 +108,26 @@ def _to_cells(result: SeenResult) -> tuple[Any, ...]:
         "seconds": abs(float(result.seconds)),
         "summarised": int(result.summarised),
         "withheld": int(result.withheld),
-        "left_out": json.dumps(StoredLeftOut(result.left_out).model_dump()),
-        "fields": json.dumps(StoredFields(result.fields).model_dump()),
+        "left_out": json.dumps(result.left_out),
+        "fields": json.dumps(result.fields),
     }
     cells = tuple(stored.values())
-    return _checksum(cells), *cells
+    return checksum(cells), *cells
 
 
-def _check(cells: Sequence[Any], checksum: int, what: str) -> None:
-    if bytes in map(type, cells) or _checksum(cells) != checksum:
+def check(cells: Sequence[Any], stored_checksum: int, what: str) -> None:
+    if bytes in map(type, cells) or checksum(cells) != stored_checksum:
         raise DamagedError(f"{what} does not match its checksum")
 
 
-def _from_cells(id: int, _level: int, checksum: int, *cells: Any) -> Row:
+def _from_cells(id: int, _level: int, stored_checksum: int, *cells: Any) -> tuple[int, SeenResult]:
+    older = cells[:_CELLS_OF_FORMAT_1]
     call, listened_s = cells[_CELLS_OF_FORMAT_1:] or (None, None)
-    _check(
-        cells[:_CELLS_OF_FORMAT_1] if call is listened_s is None else cells, checksum, f"row {id}"
-    )
-    *plain, left_out, fields = cells[:_CELLS_OF_FORMAT_1]
+    check(older if call is listened_s is None else cells, stored_checksum, f"row {id}")
+    *plain, left_out, fields = older
     plain[4:6] = map(bool, plain[4:6])  # summarised and withheld
     try:
-        agents = StoredLeftOut.model_validate_json(left_out).root
-        numbers = StoredFields.model_validate_json(fields).root
+        agents, numbers = _LEFT_OUT.validate_json(left_out), _FIELDS.validate_json(fields)
     except ValidationError:
         raise DamagedError(f"row {id} holds no result") from None
     result = SeenResult._make((*plain, agents, numbers, call, listened_s))
@@ -162,15 +138,19 @@ class ResultTable:
     """Each method that writes is one transaction."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+        self.database = database
         # Damaged text then fails its checksum, like any other damage.
         database.text_factory = lambda raw: raw.decode(errors="replace")
 
-    def _rows(self, clause: str, *values: float) -> list[Row]:
-        found = self._database.execute(f"SELECT * FROM results {clause}", values)
-        return list(itertools.starmap(_from_cells, found))
+    def value(self, query: str) -> Any:
+        """The first cell of the answer, or None."""
+        return (self.database.execute(query).fetchone() or [None])[0]
 
-    def _at_level(self, level: int, start: float, end: float) -> list[Row]:
+    def _rows(self, clause: str, *values: float) -> Rows:
+        found = self.database.execute(f"SELECT * FROM results {clause}", values)
+        return dict(itertools.starmap(_from_cells, found))
+
+    def _at_level(self, level: int, start: float, end: float) -> Rows:
         levels = ", ".join(map(str, range(level, _TOP_LEVEL + 1)))
         return self._rows(
             f"INDEXED BY results_by_level WHERE level IN ({levels}) AND time >= ? AND time < ? "
@@ -182,103 +162,72 @@ class ResultTable:
     def add(self, results: Sequence[SeenResult]) -> None:
         """A result that is already there is replaced, and gets a new id."""
         marks = ", ".join("?" * (len(SeenResult._fields) + 1))
-        with self._database as database:
+        with self.database as database:
             database.executemany(
                 f"REPLACE INTO results (level, {_COLUMNS}) VALUES ({_TOP_LEVEL}, {marks})",
                 map(_to_cells, results),
             )
             for level, start, end in _slots([result.time for result in results]):
                 if len(rows := self._at_level(level, start, end)) > 2:
-                    plain = {id for id, _ in rows} - notable(rows)
-                    database.executemany(
-                        "UPDATE results SET level = ? WHERE id = ?",
-                        [(level - 1, id) for id in plain],
-                    )
+                    plain = [(level - 1, id) for id in rows.keys() - _notable(rows)]
+                    database.executemany("UPDATE results SET level = ? WHERE id = ?", plain)
 
     def drop(self, keys: Sequence[Key]) -> None:
         """Where a slot loses its peaks, others take their place."""
-        with self._database as database:
+        with self.database as database:
             database.executemany("DELETE FROM results WHERE time = ? AND number = ?", keys)
             for level, start, end in _slots([time for time, _ in keys]):
                 if rows := self._at_level(level - 1, start, end):
                     database.executemany(
                         "UPDATE results SET level = max(level, ?) WHERE id = ?",
-                        [(level, id) for id in notable(rows)],
+                        [(level, id) for id in _notable(rows)],
                     )
 
     def thinned(
         self, start: float, end: float = math.inf, level: int = _TOP_LEVEL
-    ) -> Iterator[SeenResult]:
+    ) -> list[SeenResult]:
         """A slot that `start` cuts may have lost its peaks, so finer ones are used there."""
+        found: Rows = {}
         for finer in range(level + 1):
             wider_s = slot_s(finer + 1)
             until = end if finer == level else min(end, math.ceil(start / wider_s) * wider_s)
-            yield from (result for _, result in self._at_level(finer, start, until))
+            found |= self._at_level(finer, start, until)
             start = until
+        return list(found.values())
 
-    def added_after(self, id: int, count: int) -> list[Row]:
+    def added_after(self, id: int, count: int) -> Rows:
         return self._rows("WHERE id > ? ORDER BY id LIMIT ?", id, count)
 
     def later_than(self, time: float, number: int, count: int) -> list[SeenResult]:
         clause = "WHERE (time, number) > (?, ?) ORDER BY time, number LIMIT ?"
-        return [result for _, result in self._rows(clause, time, number, count)]
+        return list(self._rows(clause, time, number, count).values())
 
     def at(self, key: Key) -> list[SeenResult]:
-        return [result for _, result in self._rows("WHERE time = ? AND number = ?", *key)]
+        return list(self._rows("WHERE time = ? AND number = ?", *key).values())
 
     def last_added(self) -> SeenResult | None:
-        rows = self._rows("ORDER BY id DESC LIMIT 1")
-        return rows[0][1] if rows else None
+        return next(iter(self._rows("ORDER BY id DESC LIMIT 1").values()), None)
 
-    def drop_first_added(self, share: float) -> bool:
-        """Whether there was any to drop."""
-        (count,) = self._database.execute("SELECT count(*) FROM results").fetchone()
-        first = "SELECT time, number FROM results ORDER BY id LIMIT ?"
-        self.drop(self._database.execute(first, (math.ceil(share * count),)).fetchall())
-        return bool(count)
-
-    def last_mark(self, until_s: float = math.inf) -> Mark | None:
-        if not self._database.execute("PRAGMA table_info(marks)").fetchall():
-            return None
-        last = "SELECT * FROM marks WHERE uptime_s <= ? ORDER BY uptime_s DESC LIMIT 1"
-        if (found := self._database.execute(last, (until_s,)).fetchone()) is None:
-            return None
-        *cells, checksum = found
-        _check(cells, checksum, "a mark")
-        return Mark(*cells)
-
-    def add_mark(self, uptime_s: float, keep_s: float) -> None:
-        with self._database as database:
-            database.execute(_MARKS)
-            (last_id,) = database.execute("SELECT max(id) FROM results").fetchone()
-            mark = Mark(float(uptime_s), last_id or 0, float(keep_s))
-            database.execute("REPLACE INTO marks VALUES (?, ?, ?, ?)", (*mark, _checksum(mark)))
-
-    def drop_stored_by(self, uptime_s: float, count: int) -> list[Key]:
-        """Drops up to `count` of the results that were there by then, and gives them."""
-        if (mark := self.last_mark(uptime_s)) is None:
-            return []
+    def drop_first_added(self, count: int, last_id: float = math.inf) -> list[Key]:
+        """Drops up to `count` of the rows up to that id, and gives their keys."""
         first = "SELECT time, number FROM results WHERE id <= ? ORDER BY id LIMIT ?"
-        keys = self._database.execute(first, (mark.last_id, count)).fetchall()
-        with self._database as database:
-            database.execute("DELETE FROM marks WHERE uptime_s < ?", (mark.uptime_s,))
-            self.drop(keys)
+        self.drop(keys := self.database.execute(first, (last_id, count)).fetchall())
         return keys
 
-    @property
-    def used_bytes(self) -> int:
-        pages, free, size = (
-            int(self._database.execute(f"PRAGMA {name}").fetchone()[0])
-            for name in ("page_count", "freelist_count", "page_size")
-        )
-        return (pages - free) * size
+    def shrink_to(self, max_bytes: int) -> None:
+        """Drops the results that came first until the rest fit."""
+        max_pages = max_bytes // self.value("PRAGMA page_size")
+        while self.value("PRAGMA page_count") - self.value("PRAGMA freelist_count") > max_pages:
+            count = self.value("SELECT count(*) FROM results")
+            if not self.drop_first_added(math.ceil(_EVICTED_SHARE * count)):
+                break
 
     def names(self) -> dict[int, str]:
-        found = self._database.execute("SELECT id, name FROM names")
+        found = self.database.execute("SELECT id, name FROM names")
         return {id: name for id, name in found if isinstance(name, str)}
 
     def set_names(self, names: Mapping[int, str]) -> None:
-        with self._database as database:
+        with self.database as database:
             database.execute("DELETE FROM names")
             database.executemany("INSERT INTO names VALUES (?, ?)", names.items())
 

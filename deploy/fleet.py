@@ -31,6 +31,7 @@ class Fleet(Draft):
                 f"{printable(str(folder))} has no agent's folder; give the --out of `ringavg "
                 "deploy hosts`. To change the members of a ring in containers, write it again"
             )
+        # The folders serve to find a coordinator, which knows the true members.
         self.ids = self._members()
         first = self.agents[0]
         self.ring = self.setting(first, "ring") or DEFAULT_RING

@@ -93,15 +93,14 @@ async def _listen(settings: Access, beats: Heartbeats, patience_s: float) -> Sta
 
 def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
     joined = unpack_ids(status.joined)
-    found = [*beats.troubles(), beats.shortage(), *beats.flaws(), beats.staleness()]
-    problems = [problem for problem in found if problem]
+    problems = [*beats.problems(), *filter(None, [beats.staleness()])]
     return {
         "ring": ring,
         "size": status.size,
         "phase": status.phase,
         "number": beats.number,
         "turn": beats.turn,
-        "late": beats.late,
+        "late": [agent.id for agent in beats.agents() if agent.left_out == "late"],
         "round": status.round,
         "rounds": status.rounds,
         "joined": joined,
@@ -117,13 +116,13 @@ def _fields(ring: str, beats: Heartbeats, status: Status) -> dict[str, Any]:
         "left_out": beats.left_out,
         "private": status.private,
         "groups": beats.groups,
-        "stranded": beats.stranded,
+        "stranded": unpack_ids(status.stranded),
         "failure": status.failure and status.failure.message,
         "failures": status.failures,
         "links": status.links and asdict(status.links),
         "coordinators": status.coordinators and asdict(status.coordinators),
-        "mesh_links": [link._asdict() for link in beats.mesh.links(beats.heard_at)],
-        "agents": [agent._asdict() for agent in beats.agents(beats.heard_at)],
+        "mesh_links": [link._asdict() for link in beats.links],
+        "agents": [agent._asdict() for agent in beats.agents()],
     }
 
 
@@ -148,7 +147,7 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
         yield f"loop         version {loop.version}{rate}"
     elif beats.turn is not None:
         yield f"turn         {beats.turn}"
-    agents = beats.agents(beats.heard_at)
+    agents = beats.agents()
     for kind in LAPSES:
         if kind != "stranded" and (ids := [a.id for a in agents if a.left_out == kind]):
             yield f"{kind:<12} {beats.named(ids)}"
@@ -169,7 +168,7 @@ def _lines(fields: dict[str, Any], beats: Heartbeats, status: Status) -> Iterato
         yield f"failed       {status.failure.message}"
     if status.links:
         yield from _link_lines(status.links)
-    if links := beats.mesh.links(beats.heard_at):
+    if links := beats.links:
         trouble = beats.mesh.trouble(beats.heard_at)
         up = f"{sum(link.up for link in links)} of {len(links)} up"
         yield f"links        {up}" + (f"; {trouble}" if trouble else "")

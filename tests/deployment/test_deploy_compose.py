@@ -10,7 +10,7 @@ import pytest
 from spying import MEAN, exposed, input_flags
 
 from support import ROOT, until
-from support.dashboards import fetch
+from support.dashboards import exported, fetch
 from support.deployed import ANY_TEXT, AWKWARD, compose_command
 
 # The first build may have to fetch its images and packages.
@@ -80,12 +80,13 @@ async def test_the_dashboard_profile_shows_a_live_ring(compose):
             state = json.loads(fetch("http://127.0.0.1:8321/state.json"))
             # Names come with the coordinator's heartbeat, which may trail the first result.
             is_named = all(agent["name"] for agent in state["agents"])
-            return is_named and any(result["size"] == 5 for result in state["history"]) and state
+            sizes = [row["agents"] for row in exported("http://127.0.0.1:8321/")]
+            return is_named and "5" in sizes and state
         return None
 
     state = await until(whole_average, "an average of all five, and their names")
     assert [a["name"] for a in state["agents"]] == ["Kitchen", "Office", "Cellar", "Hall", "Attic"]
-    assert all(16 <= result["fields"][""] <= 26 for result in state["history"])
+    assert all(16 <= float(row["value"]) <= 26 for row in exported("http://127.0.0.1:8321/"))
     assert "drawRing" in fetch("http://127.0.0.1:8321/ring.js")
     bound = {n: one.attrs["HostConfig"]["PortBindings"] for n, one in compose.containers().items()}
     assert bound.pop("dashboard") == {"8321/tcp": [{"HostIp": "127.0.0.1", "HostPort": "8321"}]}

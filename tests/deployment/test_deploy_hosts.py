@@ -9,7 +9,7 @@ import aiomqtt
 import pytest
 
 from support import brokers, until
-from support.dashboards import fetch
+from support.dashboards import exported, fetch
 from support.deployed import AWKWARD, Host, deploy, in_folder, need_namespaces, start_unit
 from support.ports import free_port
 from support.processes import RINGAVG
@@ -204,7 +204,8 @@ async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ring
     state = json.loads(fetch(page))
     assert [agent["name"] for agent in state["agents"]] == [AWKWARD, "Hall"]
     assert state["units"] == {"": "%"}
-    assert {result["fields"][""] for result in state["history"]} == {20}
+    rows = await until(lambda: exported(f"http://127.0.0.1:{web}/"), "the history")
+    assert {row["value"] for row in rows} == {"20.0"}
 
     async with client("coordinator") as spy, client("dashboard") as sender, asyncio.timeout(60):
         await spy.subscribe("ringavg/+/from/9/to/coordinator")

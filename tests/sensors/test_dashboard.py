@@ -401,8 +401,8 @@ async def test_it_listens_on_loopback_and_outlasts_bad_messages(ringavg, mosquit
         for payload in [*bad, result(9, operation="sum")]:
             for topic in ("from/coordinator/to/all", "result"):
                 await coordinator.publish(f"ringavg/default/{topic}", payload)
-        await until(lambda: '"operation": "sum"' in fetch(url + "state.json"), "the sum")
-        history = json.loads(fetch(url + "state.json"))["history"]
-        assert [one["fields"] for one in history if one["fields"]] == [{"": 9}]
+        await until(lambda: '"operation": "sum"' in fetch(url + "chart.json"), "the sum")
+        numbers = [(row["field"], row["value"]) for row in exported(url) if row["value"]]
+        assert numbers == [("", "9.0")]
         assert "ringavg_average{" not in fetch(url + "metrics")
     assert "Traceback" not in dashboard.err
