@@ -76,7 +76,7 @@ class Coordinator:
     def _build(self, context: Context) -> CoordinatorMachine | StandbyMachine:
         self._last_event = None
         kind = StandbyMachine if self._config.is_standby else CoordinatorMachine
-        floor = Floor(True, self._store.read()) if self._store else None
+        floor = Floor(self._store.read()) if self._store else None
         return kind(context, self._config, time.time, floor)
 
     async def __aenter__(self) -> Self:

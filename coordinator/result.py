@@ -5,11 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..protocol.fields import to_json
-from ..protocol.messages import Summary, Verdict
-from ..protocol.text import pack_ids, unpack_ids
-
-# The time of day at which an average was committed, and the seconds that it took.
-Timing = tuple[float, float]
+from ..protocol.text import pack_ids
 
 
 @dataclass(frozen=True)
@@ -132,39 +128,6 @@ def has_lost_digits(result: Result) -> bool:
 def count_numbers(result: Result) -> int:
     each = 1 if type(result.average) is float else sum(1 for _ in _numbers(result.average))
     return len(result.members) * each
-
-
-def collect(
-    verdict: Verdict,
-    summaries: Mapping[int, Summary],
-    ids: frozenset[int],
-    names: Mapping[int, str],
-    timing: Timing | None,
-    reasons: Mapping[int, str],
-    version: int | None,
-) -> Result:
-    members, first = unpack_ids(verdict.members), summaries[min(summaries)]
-    time, seconds = timing or (None, min(summary.seconds for summary in summaries.values()))
-    if first.withheld:
-        first = next((summary for summary in summaries.values() if not summary.withheld), first)
-    return Result(
-        number=verdict.number,
-        average=first.value,
-        members=members,
-        agents={a: summaries[a].value if a in summaries else None for a in members},
-        rounds=first.rounds,
-        seconds=round(seconds, 6),
-        operation=first.operation,
-        tag=first.tag,
-        summarised=first.large,
-        time=time and round(time, 3),
-        absent=tuple(sorted(ids.difference(members))),
-        names=dict(names),
-        withheld=first.withheld,
-        turn=verdict.turn.name if verdict.turn else None,
-        reasons=reasons,
-        version=version,
-    )
 
 
 def published(result: Result, max_bytes: int) -> bytes:

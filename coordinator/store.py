@@ -1,4 +1,4 @@
-"""A coordinator's state folder. coordinator/core/floor.py says what it is for."""
+"""A coordinator's state folder. `Floor` in core/jobs.py says what it is for."""
 
 from pathlib import Path
 

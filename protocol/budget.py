@@ -17,7 +17,8 @@ from .errors import InputError
 from .faults import Fault
 from .fields import to_json
 from .messages import CHUNK_BYTES, MAX_MESSAGE_BYTES
-from .specs import LABELS_FOLLOW, Spec
+from .specs import LABELS_FOLLOW, Spec, shortened
+from .wire import HEADER_BYTES
 
 HISTORY_PARTS = 2
 
@@ -25,7 +26,6 @@ _PARTS = 7
 _ID_LISTS = 5
 _FIXED_BYTES = 1_116
 _MIN_PART_BYTES = 392
-_CHUNK_HEADER_BYTES = 44
 # What a summary takes besides its value and its tag.
 _SUMMARY_BYTES = 130
 _FLOAT_BYTES = len("-1.2345678901234567e-100")
@@ -52,7 +52,7 @@ def budget_for(limit: int | None, size: int, envelope_bytes: int) -> Budget:
             f"{least + envelope_bytes}, and raise the broker's limit if need be",
             field="max_message_bytes",
         )
-    chunk_bytes = min(CHUNK_BYTES, room - _CHUNK_HEADER_BYTES)
+    chunk_bytes = min(CHUNK_BYTES, room - HEADER_BYTES)
     return Budget(min(CHUNK_BYTES, room), chunk_bytes, (room - reserved) // _PARTS)
 
 
@@ -81,16 +81,10 @@ def fitted_spec(spec: Spec, part_bytes: int) -> Spec:
     """As many paths of a spec as fit. Two agents whose first paths agree cut at the same one."""
     if not part_bytes:
         return spec
-    spec = spec._replace(tag=spec.tag and fitted_text(spec.tag, 2 * part_bytes))
-    room = _PARTS * part_bytes - len(json.dumps(spec._replace(shapes=())))
-    shapes = []
-    for described, shape in spec.shapes:
-        entry = (_with_few_labels(described, part_bytes), shape)
-        room -= len(json.dumps(entry))
-        if room < 0:
-            break
-        shapes.append(entry)
-    return spec._replace(shapes=tuple(shapes))
+    tag = spec.tag and fitted_text(spec.tag, 2 * part_bytes)
+    room = _PARTS * part_bytes - len(json.dumps(spec._replace(tag=tag, shapes=())))
+    shapes = tuple((_with_few_labels(path, part_bytes), shape) for path, shape in spec.shapes)
+    return shortened(spec._replace(tag=tag, shapes=shapes), room)
 
 
 def _with_few_labels(described: str, part_bytes: int) -> str:

@@ -56,12 +56,12 @@ def digest(spec: Spec, bound: float | None = None) -> bytes:
     return hashlib.sha256(_text(spec if bound is None else [*spec, bound]).encode()).digest()[:8]
 
 
-def shortened(spec: Spec) -> Spec:
+def shortened(spec: Spec, max_bytes: int = _MAX_SHOWN_BYTES) -> Spec:
     """As much of a spec as fits in one message."""
     size = 0
     for index, entry in enumerate(spec.shapes):
         size += len(_text(entry)) + 1
-        if size > _MAX_SHOWN_BYTES:
+        if size > max_bytes:
             return spec._replace(shapes=spec.shapes[:index])
     return spec
 

@@ -9,14 +9,7 @@ from typing import Self, get_args
 from msgspec import structs
 
 from .fields import Count, Model, Token, reader, to_json
-from .messages import (
-    MAX_DIRECT_BYTES,
-    MAX_MESSAGE_BYTES,
-    VERSION,
-    Chunk,
-    Control,
-    Message,
-)
+from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message
 from .turns import Turn
 
 _MAGIC = b"RA"
@@ -26,10 +19,10 @@ HEADER_BYTES = _HEADER.size
 # An estimate below this size is quicker to copy than to make a view of.
 _COPIED_BYTES = 2_000
 
-_KINDS: dict[str, type[Control]] = {kind.__name__.lower(): kind for kind in get_args(Control)}
-_OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for name, kind in _KINDS.items()}
-_READERS: dict[type[Control], Callable[[bytes], Control]] = {k: reader(k) for k in _OPENINGS}
-_BY_OPENING = {opening: kind for kind, opening in _OPENINGS.items()}
+_NAMES = {kind: kind.__name__.lower() for kind in get_args(Control)}
+_OPENINGS = {kind: f'{{"v":{VERSION},"kind":"{name}",'.encode() for kind, name in _NAMES.items()}
+_READERS: dict[str, Callable[[bytes], Control]] = {name: reader(k) for k, name in _NAMES.items()}
+_BY_OPENING = {opening: _NAMES[kind] for kind, opening in _OPENINGS.items()}
 _KIND_STARTS = len(f'{{"v":{VERSION},"kind":"')
 
 
@@ -129,7 +122,7 @@ def decode(payload: bytes) -> Message:
             envelope = _read_envelope(payload)
             if envelope.v != VERSION:
                 raise Rejected(envelope)
-            kind = _KINDS[envelope.kind]
+            kind = envelope.kind
         return _READERS[kind](payload)
     except (ValueError, KeyError, TypeError, RecursionError):
         raise Rejected from None

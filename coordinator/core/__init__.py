@@ -24,7 +24,7 @@ One average, from start to end
  1. Each report comes to `CoordinatorMachine._on_report`, which admits its agent to `Attendance`.
  2. `Forming.gather` waits for enough agents, and `Ring.prepare` announces a new term.
  3. `Forming.agree` waits for their promises. `Forming._open` then makes the epoch's `Barrier`, and
-    sends each member its place, from `welcomes`.
+    sends each member its place, in `send_welcomes`.
  4. The members trade estimates. Each reports the end of a round, which `Running.arrive` passes to
     `Barrier.arrive`. After the last of them, a `State` to all releases the next round.
  5. Each member reports that it stands at the last barrier, with a summary of its result. After the
@@ -36,19 +36,16 @@ If a member is lost or an agent waits to join, `Running.review` closes the epoch
 
 Files
     machine     takes each event, and admits agents   barrier     an epoch's rounds and verdicts
-    phases      the transitions between states        ledger      what is decided, and recovery
-    config      the ring's settings                   witnesses   whether it may lead the job
-    ring        what all phases share, and the end    turns       which named turn is next
-    attendance  who is present, and how long to wait  publishing  results, and the ring's status
-    forming     GATHERING, PREPARING and PROPOSING    rivals      a leader among other coordinators
-    welcomes    what each new member is told          standby     a coordinator that waits to lead
-    running     RUNNING                               floor       what its state folder holds
-    jobs        which job it is, and its voters       meetings    the callers of one named turn
-    health      failures, and a loop's pace           absences    why an agent was left out
-    shortcuts   its direct links to the agents
+    config      the ring's settings                   ledger      what is decided, and recovery
+    ring        the phases, what they share, the end  jobs        which job it is, and its voters
+    attendance  who is present, and how long to wait  witnesses   whether it may lead the job
+    forming     GATHERING, PREPARING and PROPOSING    health      failures, and who was left out
+    welcomes    what each new member is told          publishing  results, and the ring's status
+    running     RUNNING, and shortcuts to the agents  rivals      a leader among other coordinators
+    turns       which named turn is next              standby     a coordinator that waits to lead
 """
 
-from .floor import Floor, FloorMoved
+from .jobs import Floor, FloorMoved
 from .machine import CoordinatorMachine
 from .ring import Ending
 from .standby import StandbyMachine

@@ -4,10 +4,10 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import NamedTuple
 
 from ...protocol.groups import Groups
+from ...protocol.machine import Context
 from ...protocol.messages import Dismiss, Profile, Report, Welcome
 from ...protocol.pacing import LINGER_S
 from ...protocol.takeover import Takeover
@@ -24,6 +24,8 @@ _IMPATIENCE = 20
 class Entry:
     report: Report
     heard_at: float
+    # When it made its latest named call.
+    called_at: float
     takeover: Takeover = field(default_factory=Takeover)
     profile: Profile = field(default_factory=Profile)
     # The partners to which it last said that it has a direct link.
@@ -32,8 +34,7 @@ class Entry:
     began_at: float = 0.0
     # Its place in the open epoch, if it has one.
     welcome: Welcome | None = None
-    # When it made its latest named call, and whether it has since failed to answer in time.
-    called_at: float = 0.0
+    # Whether it has failed to answer in time since its latest report.
     has_lagged: bool = False
     # Its longest silence in its latest call with a large value, and in the one before.
     silences_s: tuple[float, float] = (0.0, 0.0)
@@ -46,8 +47,8 @@ class Entry:
 
 
 class Attendance:
-    def __init__(self, config: RingConfig) -> None:
-        self._config = config
+    def __init__(self, context: Context, config: RingConfig) -> None:
+        self._context, self._config = context, config
         self.entries: dict[int, Entry] = {}
         # When each of the entries that are leaving first said so.
         self.leavers: dict[int, float] = {}
@@ -91,32 +92,34 @@ class Attendance:
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
-    def is_suspect(self, agent: int, now: float) -> bool:
+    def lost(self) -> list[int]:
+        return self.silent(self._context.now - self._config.timeout_s)
+
+    def is_suspect(self, agent: int) -> bool:
         """Whether this agent has been silent for so long that a turn need not wait for it.
 
         On a very slow link, one chunk takes longer than the usual limit. So an agent that has come
         back from such a silence while it sent a large value is allowed twice that silence.
         """
-        entry, limit_s = self.entries[agent], self._config.suspect_s
+        entry, limit_s, now = self.entries[agent], self._config.suspect_s, self._context.now
         if entry.report.call.large and now > self._impatient_until:
             longest_s = max(entry.silences_s)
             limit_s = 2 * longest_s if longest_s > limit_s else limit_s
         return now - entry.heard_at > limit_s
 
-    def note_withdrawal(self, now: float) -> None:
+    def note_withdrawal(self) -> None:
         """A call has given an average up. If that was large, stop waiting for slow links a while.
 
         Otherwise a link that is too slow for the program's timeouts would fail every turn.
         """
         if starts := [e.called_at for e in self.entries.values() if e.report.call.large]:
-            until = now + _IMPATIENCE * (now - max(starts))
+            until = self._context.now + _IMPATIENCE * (self._context.now - max(starts))
             self._impatient_until = max(self._impatient_until, until)
 
     def aside(self) -> list[int]:
         """The sensors that have no reading with which they could take part."""
-        return [
-            agent for agent, e in self.live().items() if e.report.reading.aside
-        ] + self.odd_in_form()
+        stale = [agent for agent, entry in self.live().items() if entry.report.reading.aside]
+        return stale + self.odd_in_form()
 
     def odd_in_form(self) -> list[int]:
         """The sensors whose reading has another form than most, if the rest can go on alone."""
@@ -145,14 +148,14 @@ class Attendance:
         is_free = agent not in self.entries or agent in self.leavers
         return is_free and report.echo > self._freed.get(agent, 0)
 
-    def admit(self, agent: int, report: Report, now: float) -> Entry:
-        entry = self.entries[agent] = Entry(report, now, called_at=now)
+    def admit(self, agent: int, report: Report) -> Entry:
+        entry = self.entries[agent] = Entry(report, self._context.now, self._context.now)
         self.leavers.pop(agent, None)
         self.departed.pop(agent, None)
         return entry
 
-    def update(self, agent: int, report: Report, now: float) -> None:
-        entry = self.entries[agent]
+    def update(self, agent: int, report: Report) -> None:
+        entry, now = self.entries[agent], self._context.now
         entry.hear(now, now)
         if report.call.large and report.call.turn != entry.report.call.turn:
             entry.silences_s = (0.0, entry.silences_s[0])
@@ -184,13 +187,13 @@ class Attendance:
         if size != self.groups.size:
             self.groups = Groups(self._config.ids, size)
 
-    def mark_left(self, agent: int, now: float, stamp: int) -> None:
-        self.leavers[agent], self._freed[agent] = now, stamp
+    def mark_left(self, agent: int) -> None:
+        self.leavers[agent], self._freed[agent] = self._context.now, self._context.stamp()
 
-    def drop(self, agent: int, stamp: int) -> None:
+    def drop(self, agent: int) -> None:
         self.departed[agent] = self.entries.pop(agent).heard_at
         self.leavers.pop(agent, None)
-        self._freed[agent] = stamp
+        self._freed[agent] = self._context.stamp()
 
     def dismissal(self, agent: int, incarnation: str) -> Dismiss | None:
         dismiss = self.dismissals.get(agent)
@@ -198,14 +201,6 @@ class Attendance:
 
     def is_dismissed(self, agent: int) -> bool:
         return self.dismissal(agent, self.entries[agent].report.incarnation) is not None
-
-
-class Regrouping(Enum):
-    """Whether the members of an earlier epoch are expected back."""
-
-    NO = auto()
-    AFTER_OWN_EPOCH = auto()
-    AFTER_ANOTHER_COORDINATOR = auto()
 
 
 class Restarts(NamedTuple):
@@ -217,49 +212,52 @@ class Restarts(NamedTuple):
 
 
 class Deadlines:
-    """When to stop waiting for agents."""
+    """When to stop waiting for agents that are absent, or keep restarting."""
 
-    def __init__(self, config: RingConfig, attendance: Attendance, now: float) -> None:
-        self._config, self._attendance, self._started_at = config, attendance, now
-        self.reset(now)
+    def __init__(self, context: Context, config: RingConfig, attendance: Attendance) -> None:
+        self._context, self._config, self._attendance = context, config, attendance
+        self._started_at = context.now
+        self.reset()
 
-    def reset(self, now: float) -> None:
-        self._gathering_since = now
-        self.regroup(Regrouping.NO, now)
+    def reset(self) -> None:
+        self._gathering_since = self._context.now
+        # Since when the members of an earlier epoch are expected back, if they are.
+        self.regrouping_since: float | None = None
         self.restarts: dict[int, Restarts] = {}
         self._enough_since: float | None = None
 
-    def regroup(self, regrouping: Regrouping, now: float) -> None:
-        self.regrouping, self._regrouping_since = regrouping, now
+    @property
+    def is_regrouping(self) -> bool:
+        return self.regrouping_since is not None
 
-    def lost(self, now: float) -> list[int]:
-        return self._attendance.silent(now - self._config.timeout_s)
+    def _has_lasted(self, since: float | None, seconds: float) -> bool:
+        return since is not None and self._context.now - since > seconds
 
-    def expected(self, now: float) -> list[int]:
+    def expected(self) -> list[int]:
         """The absent agents that have not yet had a whole timeout to show themselves."""
-        is_early = now - self._started_at <= self._config.timeout_s
-        return [
-            a for a in self._attendance.absent() if is_early and a not in self._attendance.departed
-        ]
+        if self._has_lasted(self._started_at, self._config.timeout_s):
+            return []
+        return [a for a in self._attendance.absent() if a not in self._attendance.departed]
 
-    def note_restart(self, agent: int, now: float) -> None:
+    def note_restart(self, agent: int) -> None:
+        now = self._context.now
         times, first_at, _ = self.restarts.get(agent, (0, now, now))
         self.restarts[agent] = Restarts(times + 1, first_at, now)
 
-    def crash_looping(self, now: float) -> list[int]:
+    def crash_looping(self) -> list[int]:
         """Agents that have kept restarting for a timeout, and have not since lived for one."""
-        timeout_s = self._config.timeout_s
+        now, timeout_s = self._context.now, self._config.timeout_s
         return [
             agent
             for agent, (times, first_at, last_at) in self.restarts.items()
             if times >= _MIN_RESTARTS and now - last_at < timeout_s < last_at - first_at
         ]
 
-    def stale_leavers(self, now: float) -> list[int]:
+    def stale_leavers(self) -> list[int]:
         """Agents that left before the ring formed, so long ago that they should not fail it."""
-        if self.regrouping is not Regrouping.NO:
+        if self.is_regrouping:
             return []
-        config, aborted = self._config, self._attendance.aborted()
+        now, config, aborted = self._context.now, self._config, self._attendance.aborted()
         return [
             agent
             for agent, left_at in self._attendance.leavers.items()
@@ -267,35 +265,30 @@ class Deadlines:
             >= (LINGER_S * (agent in aborted) if config.forever else config.timeout_s)
         ]
 
-    def is_join_overdue(self, now: float) -> bool:
-        return (
-            not self._config.forever and now - self._gathering_since > self._config.join_timeout_s
-        )
+    def is_join_overdue(self) -> bool:
+        config = self._config
+        return not config.forever and self._has_lasted(self._gathering_since, config.join_timeout_s)
 
-    def is_regrouping_overdue(self, now: float) -> bool:
+    def is_regrouping_overdue(self) -> bool:
         """It adds a moment, so that survivors which have just got their verdict can leave."""
-        due_at = self._regrouping_since + self._config.timeout_s + LINGER_S
-        return self.regrouping is not Regrouping.NO and now > due_at
+        return self._has_lasted(self.regrouping_since, self._config.timeout_s + LINGER_S)
 
-    def note_count(self, is_enough: bool, now: float) -> None:
+    def waits_for_absent(self, is_enough: bool, are_members_back: bool, is_named: bool) -> bool:
         if not is_enough:
             self._enough_since = None
         elif self._enough_since is None:
-            self._enough_since = now
-
-    def waits_for_absent(self, are_members_back: bool, is_named: bool, now: float) -> bool:
+            self._enough_since = self._context.now
         config, absent = self._config, self._config.size - len(self._attendance.entries)
         if not absent:
             return False
         # Where the late are left out anyway, a job that is under way need not wait for the absent.
         is_hurried = is_named and self._attendance.grace_s is not None
         hurried_s = min(config.beat_s, _HURRIED_S * max(1, config.size / 32))
-        if is_hurried and self._enough_since is not None and now - self._enough_since > hurried_s:
+        if is_hurried and self._has_lasted(self._enough_since, hurried_s):
             return False
-        if self.regrouping is not Regrouping.NO:
+        if self.is_regrouping:
             # Absent agents that are too few for a ring cannot have committed anything on their own.
             is_all_known = are_members_back and absent < config.needed
-            return not is_all_known and now - self._regrouping_since <= config.timeout_s
-        if self.is_join_overdue(now):
-            return False
-        return self._enough_since is None or now - self._enough_since <= config.timeout_s
+            return not (is_all_known or self._has_lasted(self.regrouping_since, config.timeout_s))
+        has_waited = self._has_lasted(self._enough_since, config.timeout_s)
+        return not (has_waited or self.is_join_overdue())

@@ -13,7 +13,7 @@ class Barrier:
         self, epoch: str, members: list[int], config: RingConfig, number: int, colluders: int
     ) -> None:
         self.epoch, self.members, self.colluders = epoch, members, colluders
-        self.schedule = config.schedule(len(members))
+        self.schedule = config.schedule_for(len(members))
         # The most that an average can take. Members that need fewer simply finish sooner.
         # A private mean with a bound takes the plan twice.
         self.rounds = self.schedule.large.rounds * (2 if colluders else 1)
@@ -46,6 +46,8 @@ class Barrier:
         self.mismatch: Fault | None = None
         self.mismatch_turn: Turn | None = None
         self.go: Turn | None = None
+        # When the members were asked where they stand, because a call had timed out.
+        self.roll_called_at: float | None = None
 
     @property
     def is_entered(self) -> bool:

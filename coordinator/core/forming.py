@@ -8,12 +8,10 @@ from ...protocol.messages import Report, Voters
 from ...protocol.text import name_agents, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import other_version
-from .attendance import Regrouping
 from .barrier import Barrier
 from .jobs import have_folders
-from .phases import Event
-from .ring import Ring
-from .welcomes import colluders_among, count_steps, privacy_objection, welcomes
+from .ring import Event, Ring
+from .welcomes import colluders_among, privacy_objection, send_welcomes
 
 
 class Forming:
@@ -33,8 +31,8 @@ class Forming:
     def gather(self) -> None:
         """Wait for agents; then go on with those present, or end the ring for want of them."""
         ring, attendance, ledger = self._ring, self._attendance, self._ledger
-        deadlines, now = ring.deadlines, self._context.now
-        ring.drop(deadlines.lost(now) + deadlines.stale_leavers(now))
+        deadlines = ring.deadlines
+        ring.drop(attendance.lost() + deadlines.stale_leavers())
         self._learn()
         present = ring.available([])
         able = attendance.groups.whole(present)
@@ -45,41 +43,39 @@ class Forming:
         awaited = sorted(set(unpack_ids(ring.newest_epoch[1])).intersection(attendance.absent()))
         if warning := attendance.groups.warning(self._config.needed):
             self._context.warn_once(warning)
-        deadlines.note_count(is_enough, now)
         is_named = ledger.history.turn is not None
-        if deadlines.waits_for_absent(not awaited, is_named, now) or self._choose_job():
+        if deadlines.waits_for_absent(is_enough, not awaited, is_named) or self._choose_job():
             return
-        is_regrouping = deadlines.regrouping is not Regrouping.NO
         if ledger.is_ring(able) or ledger.in_doubt(attendance.reports(), present):
-            ring.turns.formed_at = now
+            ring.turns.formed_at = self._context.now
             ring.prepare(Event.ENOUGH)
         elif is_enough and (voters := ledger.voters.lacking_witnesses(able)):
-            if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue(now):
+            if ledger.voters.lacking_quorum(self._config.ids) or deadlines.is_join_overdue():
                 self._do_without(_no_consent(voters, able))
-        elif len(present) < len(attendance.entries) or (is_regrouping and awaited):
-            is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue(now)
-            ring.fall_short(awaited if is_regrouping else [], are_lost=is_overdue)
-        elif deadlines.is_join_overdue(now):
+        elif len(present) < len(attendance.entries) or (deadlines.is_regrouping and awaited):
+            is_overdue = bool(attendance.live()) and deadlines.is_regrouping_overdue()
+            ring.fall_short(awaited if deadlines.is_regrouping else [], are_lost=is_overdue)
+        elif deadlines.is_join_overdue():
             ring.end(self._never_formed())
 
     def _learn(self) -> None:
         """Take in what the agents know of the job, and of an earlier coordinator's last epoch."""
         ring, ledger, reports = self._ring, self._ledger, self._attendance.reports()
-        job, deadlines, now = ledger.resumed_job, ring.deadlines, self._context.now
+        job, deadlines = ledger.resumed_job, ring.deadlines
         ledger.learn(reports)
         if ledger.resumed_job != job:
-            ring.newest_epoch = (0, "")
-            deadlines.regroup(Regrouping.NO, now)
+            ring.newest_epoch, deadlines.regrouping_since = (0, ""), None
         for report in filter(ledger.belongs, reports.values()):
             if report.past and report.position.epoch != ledger.epoch_of(report.past.term):
                 ring.newest_epoch = max(ring.newest_epoch, (report.past.term, report.past.members))
-                if deadlines.regrouping is Regrouping.NO:
-                    deadlines.regroup(Regrouping.AFTER_ANOTHER_COORDINATOR, now)
+                if not deadlines.is_regrouping:
+                    deadlines.regrouping_since = self._context.now
 
     def _choose_job(self) -> bool:
         """From now on the job is this one. True if agents of another had to be sent away."""
         self._ledger.is_job_chosen = True
-        self._ledger.begin_past(self._ring.floor.turn)
+        if self._ring.floor:
+            self._ledger.begin_past(self._ring.floor.turn)
         self._ring.publisher.publish_learned(self._ledger.history.latest)
         others = [a for a, r in self._attendance.reports().items() if not self._ledger.belongs(r)]
         for agent in others:
@@ -93,7 +89,7 @@ class Forming:
         if not ledger.is_job_chosen:  # A state folder has shown a later job.
             ring.phase.fire(Event.NEW_JOB)
             return True
-        lost, reports = ring.deadlines.lost(self._context.now), attendance.reports()
+        lost, reports = attendance.lost(), attendance.reports()
         members, go = ring.turns.members(ring.available(lost))
         in_doubt = ledger.in_doubt(reports, members)
         self._yet_to_agree = {agent for agent in members if not ledger.agrees(reports[agent])}
@@ -129,13 +125,13 @@ class Forming:
 
     def _await_witnesses(self, reports: dict[int, Report]) -> None:
         """Wait for those that could make this coordinator sure. If none can, end the job."""
-        ring, ledger, config, now = self._ring, self._ledger, self._config, self._context.now
+        ring, ledger, config = self._ring, self._ledger, self._config
         if ledger.is_founding:
             self._context.warn_once(
                 "where coordinators may stand by, or agents have state folders, it takes "
                 f"{ring.witnesses.founders(reports)} agents to begin a job"
             )
-            if ring.deadlines.is_join_overdue(now):
+            if ring.deadlines.is_join_overdue():
                 ring.end(self._never_formed())
             return
         is_dismissed = self._attendance.is_dismissed
@@ -146,7 +142,7 @@ class Forming:
                 ring.broadcast(ask=True)
         elif ledger.is_stored and self._attendance.away():
             ring.await_folders()
-        elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected(now)):
+        elif voters := ring.witnesses.lacking(remembering + ring.deadlines.expected()):
             # With fewer, the job may be going on beyond a cut, and these agents must not forget it.
             if ring.witnesses.could_found(reports):
                 self._do_without(self._unsure(voters, remembering))
@@ -178,25 +174,21 @@ class Forming:
         ring.drop(attendance.leavers)
         if not ring.turns.are_named:  # Named turns may change members too often to log.
             self._log_members(members)
-        colluders = colluders_among(members, attendance)
-        barrier = ring.barrier = Barrier(
-            ledger.open_epoch(), members, config, ledger.number, colluders
-        )
+        epoch, colluders = ledger.open_epoch(), colluders_among(members, attendance)
+        barrier = ring.barrier = Barrier(epoch, members, config, ledger.number, colluders)
         barrier.go = go
-        steps, barrier.out_of_step = count_steps(attendance.reports(members), ledger)
         ring.witnesses.note_epoch()
         ring.newest_epoch = (ledger.term, barrier.packed_members)
-        ring.deadlines.regroup(Regrouping.NO, self._context.now)
+        ring.deadlines.regrouping_since = None
         ring.phase.fire(Event.OPEN)
-        for agent, welcome in welcomes(barrier, attendance, ledger, config, steps):
-            attendance.entries[agent].welcome = welcome
-            self._context.send(agent, welcome)
+        send_welcomes(ring, barrier)
 
     def _log_members(self, members: list[int]) -> None:
-        number, regrouping = self._ledger.number, self._ring.deadlines.regrouping
+        number = self._ledger.number
+        follows_own_epoch = self._ring.deadlines.is_regrouping and self._ledger.is_leading
         if absent := sorted(self._config.ids.difference(members)):
             self._context.log(f"average {number} goes on without {name_agents(absent)}")
-        elif regrouping is Regrouping.AFTER_OWN_EPOCH and not self._attendance.aside():
+        elif follows_own_epoch and not self._attendance.aside():
             self._context.log(f"average {number} starts afresh with all agents")
 
     def _never_formed(self) -> JoinTimeoutError:

@@ -1,10 +1,12 @@
-"""Which job the agents are in, and whose consent that job needs."""
+"""Which job the agents are in, whose consent that job needs, and where a new one begins."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
-from ...protocol.messages import Report, StoredJob, Voters
+from ...protocol.messages import Report, StoredJob, Verdict, Voters
 from ...protocol.text import unpack_ids
+from ...protocol.turns import Turn
 from .config import RingConfig
 
 
@@ -107,3 +109,29 @@ class JobVoters:
 
 def _present(voters: Voters, agents: Collection[int]) -> int:
     return len(set(unpack_ids(voters.ids)).intersection(agents))
+
+
+class FloorMoved(NamedTuple):
+    """An event: write this turn before any message of the same output is sent."""
+
+    turn: Turn | None
+
+
+class Floor:
+    """What a coordinator keeps in its state folder: a turn past all that it may have committed.
+
+    A job that it begins goes on from there. So a named turn is committed once through a power cut,
+    even where the agents have no folders. A ring whose agents leave in good order leaves no floor.
+    """
+
+    def __init__(self, found: Turn | None) -> None:
+        self.turn = self._written = found
+        self._passed: Verdict | None = None
+
+    def move_past(self, latest: Verdict | None) -> FloorMoved | None:
+        """It passes the turn's whole step, so that a loop takes one write a step."""
+        turn = latest.turn if latest and latest is not self._passed else None
+        if turn and turn.parts and not (self.turn and turn <= self.turn):
+            self.turn = Turn(turn.parts, True) if len(turn.parts) == 1 else turn.next_sync()
+        has_moved, self._written, self._passed = self.turn != self._written, self.turn, latest
+        return FloorMoved(self.turn) if has_moved else None

@@ -282,10 +282,8 @@ class Ledger:
                 newest, verdict = proposal.term, proposal.verdict
             past = report.past
             if past and report.position.number == self.number and past.term > newest:
-                newest, verdict = (
-                    past.term,
-                    self._unanimous_verdict(report.position, past.members, reports),
-                )
+                newest = past.term
+                verdict = self._unanimous_verdict(report.position, past.members, reports)
                 # With too few agents for a ring, recover only a commit. A recovered failure would
                 # use up the turn of an absent agent that has not called.
                 if verdict and verdict.fault and not is_ring:

@@ -8,7 +8,7 @@ from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.faults import Fault
 from ...protocol.machine import Context, Machine, Output
-from ...protocol.messages import Claim, Dismiss, Message, Report, Verdict
+from ...protocol.messages import Claim, Dismiss, Message, Report
 from ...protocol.pacing import WaitLog
 from ...protocol.takeover import GRACE_S, Decision
 from ...protocol.text import name_agents
@@ -16,13 +16,11 @@ from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .attendance import Entry
 from .config import RingConfig
-from .floor import Floor
 from .forming import Forming
-from .phases import Phase
-from .ring import Ring
+from .jobs import Floor
+from .ring import Phase, Ring
 from .rivals import Rivals
-from .running import Running
-from .shortcuts import Shortcuts
+from .running import Running, Shortcuts
 
 # How long a holdup lasts before it is first logged.
 _PATIENCE_S = {"joining": 0.5, "input": 3.0}
@@ -44,7 +42,7 @@ class CoordinatorMachine(Machine):
         floor: Floor | None = None,
     ) -> None:
         super().__init__(context)
-        self._ring = ring = Ring(context, config, time_of_day, floor or Floor())
+        self._ring = ring = Ring(context, config, time_of_day, floor)
         self._config, self._attendance = config, ring.attendance
         self._shortcuts = Shortcuts(context, ring.attendance)
         self._forming, self._running = Forming(ring), Running(ring, self._shortcuts)
@@ -52,22 +50,17 @@ class CoordinatorMachine(Machine):
         # As of the latest tick.
         self._status = ring.publisher.status(None)
         self._beat_at = self._ticked_at = context.now
-        # The latest verdict of which the floor has been told.
-        self._floored: Verdict | None = None
         self._wait_log = WaitLog(context, config.timeout_s)
 
     def take_output(self) -> Output:
-        if self._ring.floor.has_folder:
-            self._move_floor()
+        ring = self._ring
+        if ring.floor and (moved := ring.floor.move_past(ring.ledger.history.latest)):
+            self._context.events.insert(0, moved)
         return super().take_output()
 
-    def _move_floor(self) -> None:
-        ring = self._ring
-        if (verdict := ring.ledger.history.latest) is not self._floored:
-            self._floored = verdict
-            ring.floor.note_committed(verdict.turn if verdict else None)
-        if moved := ring.floor.take_news():
-            self._context.events.insert(0, moved)
+    @property
+    def is_outranked(self) -> bool:
+        return self._ring.is_outranked
 
     def progress(self) -> Progress:
         """A copy of where the ring stands. Asking changes nothing."""
@@ -207,9 +200,8 @@ class CoordinatorMachine(Machine):
         if agent not in config.ids:
             cure = f"use an id from 1 to {config.size}"
             if config.has_gaps:
-                cure = (
-                    f"use the id of one of {name_agents(config.ids)}, or add this one to --members"
-                )
+                agents = name_agents(config.ids)
+                cure = f"use the id of one of {agents}, or add this one to --members"
             message = f"agent {agent} is outside this ring; {cure}"
             return InputError(message, agents=(agent,), field="id")
         if ledger.is_job_chosen and not ledger.belongs(report):
@@ -230,7 +222,7 @@ class CoordinatorMachine(Machine):
         elif decision is Decision.REPLACE:
             context.log(f"agent {agent} has restarted")
             if any(other != agent for other in self._ring.calling()):
-                self._ring.deadlines.note_restart(agent, context.now)
+                self._ring.deadlines.note_restart(agent)
             self._admit(agent, report)
 
     def _refuse(self, agent: int, incarnation: str, error: RingError, log: bool = True) -> None:
@@ -240,11 +232,10 @@ class CoordinatorMachine(Machine):
         self._context.send(agent, Dismiss(self._context.incarnation, incarnation, Fault.of(error)))
 
     def _admit(self, agent: int, report: Report) -> None:
-        attendance = self._attendance
-        if agent in attendance.leavers:
+        if agent in self._attendance.leavers:
             self._ring.dismiss(agent)
         self._ring.witnesses.note_new_process()
-        self._update(agent, attendance.admit(agent, report, self._context.now), report, is_new=True)
+        self._update(agent, self._attendance.admit(agent, report), report, is_new=True)
 
     def _update(self, agent: int, entry: Entry, report: Report, is_new: bool = False) -> None:
         """Take in a newer report. A review is slow, so lesser news waits for the next tick."""
@@ -257,11 +248,11 @@ class CoordinatorMachine(Machine):
         is_urgent |= is_new and len(attendance.entries) == self._config.size
         if is_new_call := self._is_new_call(before, report):
             entry.called_at = context.now
-        attendance.update(agent, report, context.now)
+        attendance.update(agent, report)
         ring.witnesses.hear(agent, report)
         ring.health.hear(agent, before, report)
         if report.leaving and agent not in attendance.leavers:
-            attendance.mark_left(agent, context.now, context.stamp())
+            attendance.mark_left(agent)
             is_urgent = bool(report.reason) or len(attendance.leavers) == len(attendance.entries)
         if (barrier := ring.barrier) is None:
             is_urgent |= self._forming.note_answer(agent, report)
@@ -273,9 +264,8 @@ class CoordinatorMachine(Machine):
             context.send(agent, entry.welcome)
         # A member that has simply got further with its turn does not change which turn is next.
         is_named = call.turn is not None or (is_new_call and ring.turns.are_named)
-        if is_named and (
-            call.spent or not (position.final or (position.round and not is_new_call))
-        ):
+        has_got_further = position.final or (position.round and not is_new_call)
+        if is_named and (call.spent or not has_got_further):
             if self._config.size <= _FEW:
                 is_urgent = True
             else:

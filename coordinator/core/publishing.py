@@ -10,7 +10,7 @@ from ...protocol.messages import Summary, Verdict
 from ...protocol.status import LAPSES, MAX_CALLS, LinkCensus, Note, Reason, Status, kind_of
 from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ...protocol.turns import Turn
-from ..result import Timing, collect, published
+from ..result import Result, published
 from .attendance import Attendance
 from .barrier import Barrier, Headway
 from .config import RingConfig
@@ -47,7 +47,7 @@ class Publisher:
     def publish_own(self, verdict: Verdict, summaries: Mapping[int, Summary]) -> None:
         # On a grid, the agent that calls last may finish at once, long before the others.
         began_at = max(entry.began_at for entry in self._attendance.entries.values())
-        self._publish(verdict, summaries, (self._time_of_day(), self._context.now - began_at))
+        self._publish(verdict, summaries, self._context.now - began_at)
 
     def publish_learned(self, verdict: Verdict | None) -> None:
         """An earlier coordinator may have died before it published its last verdict."""
@@ -63,25 +63,57 @@ class Publisher:
         self._publish(verdict, summaries, None)
 
     def _publish(
-        self, verdict: Verdict, summaries: Mapping[int, Summary], timing: Timing | None
+        self, verdict: Verdict, summaries: Mapping[int, Summary], seconds: float | None
     ) -> None:
-        self._published, config, health, turn = verdict, self._config, self._health, verdict.turn
+        """`seconds` is how long the average took, or None if an earlier coordinator decided it."""
+        self._published, turn = verdict, verdict.turn
         if verdict.fault:
             self._context.log(verdict.fault.message)
-            health.note_failed_average(verdict, is_own=timing is not None)
+            self._health.note_failed_average(verdict, is_own=seconds is not None)
         elif summaries and turn and not turn.is_average:
-            health.note_sync(verdict, summaries[min(summaries)].version)
+            self._health.note_sync(verdict, summaries[min(summaries)].version)
         elif summaries:
-            # Only the coordinator that committed an average knows why it lacks an agent.
-            reasons = health.note_average(verdict) if timing else {}
-            if timing:
-                self._note_pace(turn)
-            if timing and turn:
-                self._log_left_out(reasons, turn)
-            names, version = self._attendance.names, health.steps.version
-            result = collect(verdict, summaries, config.ids, names, timing, reasons, version)
+            result = self._result(verdict, summaries, seconds)
             self._context.tell(result)
-            self._context.messages.append((RESULTS, published(result, config.budget.message_bytes)))
+            text = published(result, self._config.budget.message_bytes)
+            self._context.messages.append((RESULTS, text))
+
+    def _result(
+        self, verdict: Verdict, summaries: Mapping[int, Summary], seconds: float | None
+    ) -> Result:
+        members, first, turn = unpack_ids(verdict.members), summaries[min(summaries)], verdict.turn
+        if first.withheld:
+            first = next((summary for summary in summaries.values() if not summary.withheld), first)
+        if seconds is None:
+            # Only the coordinator that committed an average knows when, and why it lacks an agent.
+            time, reasons, seconds = (
+                None,
+                {},
+                min(summary.seconds for summary in summaries.values()),
+            )
+        else:
+            time, reasons = round(self._time_of_day(), 3), self._health.note_average(verdict)
+            self._note_pace(turn)
+            if turn:
+                self._log_left_out(reasons, turn)
+        return Result(
+            number=verdict.number,
+            average=first.value,
+            members=members,
+            agents={a: summaries[a].value if a in summaries else None for a in members},
+            rounds=first.rounds,
+            seconds=round(seconds, 6),
+            operation=first.operation,
+            tag=first.tag,
+            summarised=first.large,
+            time=time,
+            absent=tuple(sorted(self._config.ids.difference(members))),
+            names=dict(self._attendance.names),
+            withheld=first.withheld,
+            turn=turn.name if turn else None,
+            reasons=reasons,
+            version=self._health.steps.version,
+        )
 
     def _note_pace(self, turn: Turn | None) -> None:
         """The calls of one step follow each other at once, which says nothing of the next step."""
@@ -139,9 +171,8 @@ class Publisher:
         status.left_out = pack_ids(left_out)
         notes = self._notes({**left_out, **self._health.absences.stale()})
         notes.sort(key=lambda note: (note.id <= self._last_noted, note.id))
-        room = min(
-            _MAX_NOTES_BYTES, _NOTES_PARTS * self._config.budget.part_bytes or _MAX_NOTES_BYTES
-        )
+        room = _NOTES_PARTS * self._config.budget.part_bytes or _MAX_NOTES_BYTES
+        room = min(room, _MAX_NOTES_BYTES)
         page: list[Note] = []
         for note in notes:
             if (room := room - len(to_json(note)) - 1) < 0:

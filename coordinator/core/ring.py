@@ -1,6 +1,7 @@
-"""What all the phases share: the ring's state, its messages to agents, and how it ends."""
+"""The ring's phases and what they all share: its state, its messages to agents, and how it ends."""
 
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
 from typing import Any
 
 from ...protocol.addresses import ALL, COORDINATOR
@@ -17,16 +18,57 @@ from ...protocol.machine import Context, Failed, Phases, Stopped
 from ...protocol.messages import Dismiss, Report, State
 from ...protocol.pacing import LINGER_S
 from ...protocol.text import name_agents
-from .attendance import Attendance, Deadlines, Regrouping
+from .attendance import Attendance, Deadlines
 from .barrier import Barrier, Headway
 from .config import RingConfig
-from .floor import Floor
 from .health import Health
+from .jobs import Floor
 from .ledger import Ledger
-from .phases import TRANSITIONS, Event, Phase
 from .publishing import Publisher
 from .turns import Turns
 from .witnesses import Witnesses
+
+
+class Phase(Enum):
+    GATHERING = auto()
+    PREPARING = auto()
+    PROPOSING = auto()
+    RUNNING = auto()
+    ENDING = auto()
+    ENDED = auto()
+
+
+class Event(Enum):
+    ENOUGH = "enough agents are present"
+    TOO_FEW = "too few agents remain"
+    OUTBID = "an agent has promised a higher term"
+    IN_DOUBT = "all have promised, and an average is in doubt"
+    STORED = "all have stored the proposal"
+    OPEN = "all have promised"
+    MEMBERS_CHANGE = "the members change"
+    NEW_JOB = "too few remember the job, so it begins another"
+    START_OVER = "the agents are gone, and it runs for ever"
+    END = "the agents have finished or failed"
+    TOLD = "the agents have been told"
+    GIVE_WAY = "another coordinator outranks it"
+
+
+_ALWAYS = {Event.START_OVER: Phase.GATHERING, Event.END: Phase.ENDING, Event.GIVE_WAY: Phase.ENDED}
+_AGREEING = _ALWAYS | {
+    Event.TOO_FEW: Phase.GATHERING,
+    Event.NEW_JOB: Phase.GATHERING,
+    Event.OUTBID: Phase.PREPARING,
+}
+
+TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
+    Phase.GATHERING: _ALWAYS | {Event.ENOUGH: Phase.PREPARING, Event.NEW_JOB: Phase.GATHERING},
+    Phase.PREPARING: _AGREEING | {Event.OPEN: Phase.RUNNING, Event.IN_DOUBT: Phase.PROPOSING},
+    Phase.PROPOSING: _AGREEING | {Event.STORED: Phase.PREPARING},
+    Phase.RUNNING: _ALWAYS
+    | {Event.MEMBERS_CHANGE: Phase.PREPARING, Event.NEW_JOB: Phase.GATHERING},
+    Phase.ENDING: {Event.TOLD: Phase.ENDED},
+    Phase.ENDED: {},
+}
 
 
 class Ending:
@@ -35,12 +77,16 @@ class Ending:
 
 class Ring:
     def __init__(
-        self, context: Context, config: RingConfig, time_of_day: Callable[[], float], floor: Floor
+        self,
+        context: Context,
+        config: RingConfig,
+        time_of_day: Callable[[], float],
+        floor: Floor | None,
     ) -> None:
         self.context, self.config = context, config
         self.phase = Phases(TRANSITIONS, context)
-        self.attendance = Attendance(config)
-        self.deadlines = Deadlines(config, self.attendance, context.now)
+        self.attendance = Attendance(context, config)
+        self.deadlines = Deadlines(context, config, self.attendance)
         self.ledger = Ledger(context.incarnation, config)
         self.floor = floor
         self.witnesses = Witnesses(context, config, self.ledger)
@@ -53,8 +99,8 @@ class Ring:
         self.barrier: Barrier | None = None
         # What ended the ring, or under `forever` its latest set of agents.
         self.error: RingError | None = None
-        # Whether the ring has ended for all, and not just for this coordinator.
-        self.is_over = False
+        # Whether it has given way to another coordinator, with which the ring goes on.
+        self.is_outranked = False
         # While ENDING: the agents that have yet to answer, and until when they may.
         self.untold: set[int] = set()
         self._ending_until = 0.0
@@ -75,7 +121,7 @@ class Ring:
 
     def available(self, lost: list[int]) -> list[int]:
         """Those that can be members. Any that stand aside are included only if they are needed."""
-        unfit = {*lost, *self.deadlines.crash_looping(self.context.now)}
+        unfit = {*lost, *self.deadlines.crash_looping()}
         fit = self.attendance.live().keys() - unfit
         if not (aside := self.attendance.aside()):
             return sorted(fit)
@@ -116,8 +162,7 @@ class Ring:
 
     def close_epoch(self) -> None:
         if self.barrier:
-            self.barrier = None
-            self.deadlines.regroup(Regrouping.AFTER_OWN_EPOCH, self.context.now)
+            self.barrier, self.deadlines.regrouping_since = None, self.context.now
             for entry in self.attendance.entries.values():
                 entry.welcome = None
 
@@ -143,7 +188,7 @@ class Ring:
         for agent in list(agents):
             if agent in self.attendance.leavers and not self.attendance.is_dismissed(agent):
                 self.dismiss(agent)
-            self.attendance.drop(agent, self.context.stamp())
+            self.attendance.drop(agent)
 
     def release_leavers(self) -> None:
         """Compose stops all containers when one exits, so hold a leaver until all have a result.
@@ -170,7 +215,7 @@ class Ring:
             served = self.ledger.history.last_verdicts
             epochs = ((agent, attendance.entries[agent].report.position.epoch) for agent in staying)
             staying = {agent for agent, epoch in epochs if epoch in served or (epoch and absent)}
-        looping = self.deadlines.crash_looping(self.context.now)
+        looping = self.deadlines.crash_looping()
         calls = (attendance.entries[a].report.call for a in staying.intersection(self.calling()))
         is_needed = not all(call.is_closing for call in calls)
         if (absent and are_lost) or looping or attendance.aborted() or is_needed:
@@ -188,9 +233,8 @@ class Ring:
             kind, cause = AgentLeftError, f"left, since {attendance.entries[gone[0]].report.reason}"
         elif gone := looping[:1]:
             times, first_at, last_at = self.deadlines.restarts[gone[0]]
-            cause = (
-                f"has restarted {times} times in {last_at - first_at:.0f} s without finishing it"
-            )
+            seconds = last_at - first_at
+            cause = f"has restarted {times} times in {seconds:.0f} s without finishing it"
         elif gone := lost:
             topic = self.context.routes.between(gone[0], COORDINATOR)
             have = "has" if len(gone) == 1 else "have"
@@ -205,7 +249,7 @@ class Ring:
         return kind(message, agents=tuple(gone), number=number, round=round, topic=topic)
 
     def end(self, error: RingError) -> None:
-        """Fail the ring, and tell the agents why. `forever` ones may keep a job of named turns."""
+        """Fail the ring, and tell the agents why, but not those that can resume the job later."""
         live, is_named = self.attendance.live(), self.ledger.history.turn is not None
         is_job_done = len(self.attendance.leavers) > len(self.attendance.aborted())
         can_stay = is_named and not (is_job_done or isinstance(error, RefusedError | InputError))
@@ -217,13 +261,13 @@ class Ring:
 
     def end_job(self, error: RingError) -> None:
         """Tell the job's agents why. Then begin another job, unless they will not come to it."""
-        reports = self.attendance.reports(self.attendance.live())
         # The report of an agent that has just been welcomed does not show its job yet.
-        entries = self.attendance.entries
-        agents = [
-            a for a, r in reports.items() if entries[a].welcome or not r.memory or r.memory.job
-        ]
-        if not (self.config.forever or all(joins_next_job(reports[a]) for a in agents)):
+        agents = {
+            agent: entry.report
+            for agent, entry in self.attendance.live().items()
+            if entry.welcome or not entry.report.memory or entry.report.memory.job
+        }
+        if not (self.config.forever or all(map(joins_next_job, agents.values()))):
             self.end(error)
             return
         if agents:
@@ -233,7 +277,7 @@ class Ring:
         self.drop([*agents, *self.attendance.leavers])
         self.close_epoch()
         self.ledger.begin_job()
-        self.deadlines.reset(self.context.now)
+        self.deadlines.reset()
         self.newest_epoch = (0, "")
         self.phase.fire(Event.NEW_JOB)
 
@@ -252,11 +296,11 @@ class Ring:
 
     def _wind_up(self, error: RingError | None) -> None:
         self.close_epoch()
-        self.deadlines.reset(self.context.now)
+        self.deadlines.reset()
         self.error = error
         self.health.note_end(error)
-        if error is None:
-            self.floor.clear()
+        if self.floor and error is None:
+            self.floor.turn = None
         if self.config.forever:
             self.phase.fire(Event.START_OVER)
             self.ledger.wind_up()
@@ -264,7 +308,7 @@ class Ring:
                 self.context.log(str(error))
         else:
             self.phase.fire(Event.END)
-            self.is_over, self._ending_until = True, self.context.now + LINGER_S
+            self._ending_until = self.context.now + LINGER_S
             if error:
                 self.context.tell(Failed(error))
             self.context.tell(Ending())

@@ -7,12 +7,7 @@ from ...protocol.errors import RefusedError
 from ...protocol.machine import Failed, Stopped
 from ...protocol.messages import Claim
 from ...protocol.status import MAX_COORDINATORS, Coordinators
-from .phases import Event
-from .ring import Ring
-
-
-class Outranked:
-    """An event: another coordinator leads this ring. `Failed` and `Stopped` follow."""
+from .ring import Event, Ring
 
 
 class Rivals:
@@ -26,7 +21,7 @@ class Rivals:
 
     def claim(self, to: str | None = None, **fields: Any) -> None:
         ring = self._ring
-        if ring.is_over:
+        if ring.has_ended and not ring.is_outranked:
             fields.update(role="ended", fault=ring.error and self._config.fault_of(ring.error))
         claim = Claim(
             self._context.incarnation, ring.ledger.opened_term, self._started, to, **fields
@@ -35,12 +30,13 @@ class Rivals:
 
     def hear(self, claim: Claim) -> None:
         ring, own = self._ring, self._context.incarnation
-        if claim.coordinator == own or (ring.has_ended and not ring.is_over):
+        if claim.coordinator == own or ring.is_outranked:
             return
         if claim.role in ("standby", "leading"):
             ring.witnesses.note_rival()
         if claim.role == "standby":
-            self._note_standby(claim)
+            if claim.coordinator in self._standbys or len(self._standbys) < MAX_COORDINATORS:
+                self._standbys[claim.coordinator] = (claim.name or "", self._context.now)
             self.claim(claim.coordinator, flags=self._config.flags, name=self._config.name)
         elif ring.has_ended or claim.role != "leading":
             pass
@@ -56,26 +52,20 @@ class Rivals:
         self._ring.close_epoch()
         self._ring.phase.fire(Event.GIVE_WAY)
         self._ring.untold.clear()
-        error = RefusedError(
-            f"ring {self._context.routes.ring!r} already has a coordinator; stop that one, or "
-            "choose another --ring, or give this one --standby"
-        )
-        self._context.events += [Outranked(), Failed(error), Stopped()]
-
-    def _note_standby(self, claim: Claim) -> None:
-        self._forget_silent()
-        if claim.coordinator in self._standbys or len(self._standbys) < MAX_COORDINATORS:
-            self._standbys[claim.coordinator] = (claim.name or "", self._context.now)
-
-    def _forget_silent(self) -> None:
-        since = self._context.now - self._config.succession_s
-        self._standbys = {id: s for id, s in self._standbys.items() if s[1] > since}
+        self._ring.is_outranked = True
+        if not self._config.is_standby:  # A standby goes back to waiting instead.
+            error = RefusedError(
+                f"ring {self._context.routes.ring!r} already has a coordinator; stop that one, or "
+                "choose another --ring, or give this one --standby"
+            )
+            self._context.events += [Failed(error), Stopped()]
 
     def shown(self) -> Coordinators | None:
         """Where the coordinators run, for heartbeats. None for a lone one on a broker."""
-        self._forget_silent()
+        since = self._context.now - self._config.succession_s
+        self._standbys = {id: s for id, s in self._standbys.items() if s[1] > since}
         config, names = self._config, sorted(name for name, _ in self._standbys.values())
-        if not (names or config.is_standby or config.is_mesh):
+        if not (names or config.expects_rivals):
             return None
         listed = () if config.budget.part_bytes else tuple(names)
         return Coordinators(leader=config.name, standing_by=len(names), standbys=listed)

@@ -2,27 +2,72 @@
 
 from collections.abc import Mapping
 
-from ...protocol.addresses import COORDINATOR
+from ...protocol.addresses import ALL, COORDINATOR
 from ...protocol.errors import AgentLostError, MismatchError, RefusedError, RingError, StalledError
 from ...protocol.faults import Fault
-from ...protocol.messages import LOST_COUNT, Accepted, Report, Verdict
+from ...protocol.machine import Context, LinksWanted, Shortcut
+from ...protocol.messages import LOST_COUNT, Accepted, Report, State, Verdict
 from ...protocol.status import Status
 from ...protocol.text import name_agents
+from ...protocol.wire import encode
+from .attendance import Attendance
 from .barrier import Barrier, Headway
-from .phases import Event
-from .ring import Ring, joins_next_job
-from .shortcuts import Shortcuts
+from .ring import Event, Ring, joins_next_job
 
 # How many ticks the members have to say where they stand, once a call has timed out.
 _ROLL_CALL_TICKS = 4
+# After this many states on shortcuts, one goes through the broker, behind the results. Otherwise a
+# ring could outrun a slow broker, and its heartbeats would wait behind ever more results.
+_MAX_IN_A_ROW = 100
+
+
+class Shortcuts:
+    """The coordinator's direct links to the agents that listen.
+
+    A shortcut carries only what moves a healthy average on: a release, a `go` or a commit.
+    Heartbeats, answers, failures and recovery stay on the broker, where viewers and other
+    coordinators hear them. If one dies, its agent asks through the broker, as after any loss.
+    """
+
+    def __init__(self, context: Context, attendance: Attendance) -> None:
+        self._context, self._attendance = context, attendance
+        self._wanted: frozenset[int] = frozenset()
+        self._up: set[int] = set()
+        self._in_a_row = 0
+
+    def review(self) -> None:
+        """Keep a link to each agent that listens, from its first welcome until it leaves."""
+        wanted = frozenset(
+            agent
+            for agent, entry in self._attendance.live().items()
+            if entry.profile.listens and (entry.welcome or agent in self._wanted)
+        )
+        if wanted != self._wanted:
+            self._wanted = wanted
+            self._up &= wanted
+            self._context.tell(LinksWanted(wanted, self._context.incarnation))
+
+    def note(self, agent: int, is_up: bool) -> None:
+        (self._up.add if is_up else self._up.discard)(agent)
+
+    def announce(self, state: State, barrier: Barrier) -> None:
+        """Tell every agent: on shortcuts if all have one, and otherwise through the broker."""
+        agents = self._attendance.entries.keys()
+        has_fault = state.fault or (state.verdict and state.verdict.fault)
+        # Until every member has entered the epoch, this state could overtake a welcome.
+        is_routine = barrier.is_entered and not has_fault
+        if is_routine and agents <= self._up and self._in_a_row < _MAX_IN_A_ROW:
+            self._in_a_row += 1
+            self._context.tell(Shortcut(tuple(agents), encode(state)))
+        else:
+            self._in_a_row = 0
+            self._context.send(ALL, state)
 
 
 class Running:
     def __init__(self, ring: Ring, shortcuts: Shortcuts) -> None:
         self._ring, self._context, self._config = ring, ring.context, ring.config
         self._attendance, self._ledger, self._shortcuts = ring.attendance, ring.ledger, shortcuts
-        # The epoch and number of the latest average in which a call timed out, and when.
-        self._roll_call: tuple[str, int, float] = ("", 0, ring.context.now)
         # How far the members had come when last looked at, and for how long that has been so.
         self._progress: object = None
         self._stalled_s = 0.0
@@ -40,9 +85,9 @@ class Running:
                 return True
         if is_news:
             self._shortcuts.announce(self._ring.state(), barrier)
-        elif report.call.expired and not barrier.fault and not self._has_roll_call(barrier):
+        elif report.call.expired and not barrier.fault and barrier.roll_called_at is None:
             # Ask where all stand, so that the timeout's error names the right agents.
-            self._roll_call = (barrier.epoch, barrier.number, now)
+            barrier.roll_called_at = now
             self._ring.broadcast(ask=True)
         return False
 
@@ -50,12 +95,12 @@ class Running:
         """Give the verdict that the barrier has reached, and begin the next average."""
         ring, ledger, summaries = self._ring, self._ledger, barrier.summaries
         ledger.record(verdict)
-        if not verdict.fault and (version := summaries[barrier.members[0]].version) is not None:
-            accepted = Accepted(ledger.job, ledger.opened_term, verdict.number, version)
-            ledger.history.note_accepted(accepted, ledger.job)
-        ledger.voters.note_epoch(ledger.opened_term, has_decided=True)
         if not verdict.fault:
             barrier.out_of_step = {}
+            if (version := summaries[barrier.members[0]].version) is not None:
+                accepted = Accepted(ledger.job, ledger.opened_term, verdict.number, version)
+                ledger.history.note_accepted(accepted, ledger.job)
+        ledger.voters.note_epoch(ledger.opened_term, has_decided=True)
         barrier.begin(ledger.number)
         self._shortcuts.announce(ring.state(verdict=verdict), barrier)
         ring.publisher.publish_own(verdict, summaries)
@@ -65,7 +110,7 @@ class Running:
     def review(self, barrier: Barrier) -> None:
         """Close the epoch if the members must change."""
         ring, attendance = self._ring, self._attendance
-        lost = ring.deadlines.lost(self._context.now)
+        lost = attendance.lost()
         available = ring.available(lost)
         able = attendance.groups.whole(available)
         if len(able) < self._config.needed:
@@ -155,19 +200,16 @@ class Running:
             ring.refuse(sorted(blamed), _out_of_step(RefusedError, blamed, mismatch))
             ring.prepare(Event.MEMBERS_CHANGE)
 
-    def _has_roll_call(self, barrier: Barrier) -> bool:
-        return self._roll_call[:2] == (barrier.epoch, barrier.number)
-
     def end_roll_call(self, barrier: Barrier) -> None:
         """Fail an average in which a call has timed out, once it is known who holds it up."""
-        if barrier.fault or not self._has_roll_call(barrier):
+        if barrier.fault or (since := barrier.roll_called_at) is None:
             return
-        attendance, entries, since = self._attendance, self._attendance.entries, self._roll_call[2]
+        attendance = self._attendance
         unheard = [agent for agent in attendance.silent(since) if agent in barrier.members]
         if not unheard or self._context.now > since + _ROLL_CALL_TICKS * self._config.tick_s:
-            awaited = Headway(barrier, attendance).awaited(unheard)
+            expired = {agent for agent, r in attendance.reports().items() if r.call.expired}
             late = tuple(
-                a for a in awaited if not (a in entries and entries[a].report.call.expired)
+                a for a in Headway(barrier, attendance).awaited(unheard) if a not in expired
             )
             fault = Fault.timed_out(late).at(barrier.number)
             if barrier.fail(self._config.fault_of(fault.error())):
@@ -180,12 +222,8 @@ class Running:
             return
         headway = Headway(barrier, self._attendance)
         marks = [
-            (
-                report.position.round,
-                report.links.chunks if report.links else 0,
-                report.position.final,
-            )
-            for report in headway.reports.values()
+            (r.position.round, r.links.chunks if r.links else 0, r.position.final)
+            for r in headway.reports.values()
         ]
         if (progress := (barrier.epoch, barrier.number, marks)) != self._progress:
             self._progress, self._stalled_s = progress, 0.0
@@ -201,9 +239,7 @@ class Running:
             for agent, report in headway.reports.items()
             if (links := report.links) and links.waiting_for
         ]
-        chunks, receiver, sender = (
-            min(waits)[2:] if waits else (0, min(barrier.pending), COORDINATOR)
-        )
+        *_, chunks, receiver, sender = min(waits, default=(0, min(barrier.pending), COORDINATOR))
         routes, round = self._context.routes, headway.round
         topic = routes.between(sender, receiver)
         # An estimate that stops half-way may do so because the requests for the rest are lost.

@@ -5,20 +5,20 @@ coordinator that has restarted. So a takeover by mistake costs time, and never a
 """
 
 import hashlib
+import math
 from collections.abc import Callable
 
 from ...protocol.addresses import COORDINATOR
-from ...protocol.machine import Context, Failed, LinksWanted, Machine, Stopped
+from ...protocol.machine import Context, Failed, Level, LinksWanted, Machine, Output, Stopped
 from ...protocol.messages import Claim, Message
 from ...protocol.wire import Envelope, other_version
 from ..progress import Progress
 from .config import RingConfig
-from .floor import Floor
+from .jobs import Floor
 from .machine import CoordinatorMachine
-from .rivals import Outranked
 
 _ASKS_IN_SILENCE = 8
-_MAX_HEARD = 64
+_MAX_LEADERS = 64
 
 
 class StandbyMachine(Machine):
@@ -36,13 +36,24 @@ class StandbyMachine(Machine):
         # Set while it leads.
         self._leading: CoordinatorMachine | None = None
         self._times_led = 0
-        # When each leader, and each standby that started before this one, was last heard. The
-        # leader "" stands for one that may be alive, but has not answered yet.
+        # When each leader was last heard. "" stands for one that may yet answer.
         self._leaders: dict[str, float] = {"": context.now}
-        self._seniors: dict[str, float] = {}
+        # When a standby that started before this one was last heard.
+        self._senior_heard_at = -math.inf
         # The leader whose flags it has last compared with its own.
         self._compared: str | None = None
         self._has_ended = False
+
+    def take_output(self) -> Output:
+        if not (leading := self._leading):
+            return super().take_output()
+        if not leading.is_outranked:
+            return leading.take_output()
+        now = self._context.now
+        self._leading, self._leaders, self._context.tick_at = None, {"": now}, now
+        leading.abort("it was outranked", now)
+        last = leading.take_output()
+        return Output(last.messages, [*last.events, LinksWanted(frozenset())], tick_at=now)
 
     def progress(self) -> Progress:
         if self._leading:
@@ -53,7 +64,6 @@ class StandbyMachine(Machine):
         self._context.now = now
         if self._leading:
             self._leading.receive(sender, payload, now)
-            self._pass_on(self._leading)
         elif sender == COORDINATOR and not self._has_ended:
             self._read(sender, payload)
 
@@ -61,7 +71,6 @@ class StandbyMachine(Machine):
         self._context.now = now
         if self._leading:
             self._leading.connected(now)
-            self._pass_on(self._leading)
         else:
             self._ask()
 
@@ -73,7 +82,6 @@ class StandbyMachine(Machine):
         self._has_ended = True
         if self._leading:
             self._leading.abort(reason, now)
-            self._pass_on(self._leading)
 
     def tick(self, paused_s: float, now: float) -> None:
         self._context.now, self._context.tick_at = now, now + self._ask_s
@@ -81,16 +89,14 @@ class StandbyMachine(Machine):
             self._take_over()
         if self._leading:
             self._leading.tick(paused_s, now)
-            self._pass_on(self._leading)
         else:
             self._ask()
 
     def _has_reason_to_wait(self) -> bool:
-        """Seniors are given up sooner, so one that died with the leader adds no delay."""
+        """An earlier standby is given up sooner, so that it adds no delay if it died too."""
         now, silence_s = self._context.now, self._config.succession_s
         self._leaders = {id: at for id, at in self._leaders.items() if now - at < silence_s}
-        self._seniors = {id: at for id, at in self._seniors.items() if now - at < 0.75 * silence_s}
-        return bool(self._leaders or self._seniors)
+        return bool(self._leaders) or now - self._senior_heard_at < 0.75 * silence_s
 
     def _ask(self) -> None:
         if not self._has_ended:
@@ -100,28 +106,14 @@ class StandbyMachine(Machine):
 
     def _take_over(self) -> None:
         context = self._context
-        context.log(
-            "no other coordinator is alive, so this one leads",
-            "WARNING" if self._compared else "INFO",
-        )
-        self._times_led, self._compared = self._times_led + 1, None
         # Epochs are named after the incarnation, so each time in the lead needs its own.
+        self._times_led += 1
         life = hashlib.sha256(f"{context.incarnation}{self._times_led}".encode()).hexdigest()[:16]
         own = Context(COORDINATOR, life, context.routes, context.now)
+        level: Level = "WARNING" if self._compared else "INFO"
+        own.log("no other coordinator is alive, so this one leads", level)
         self._leading = CoordinatorMachine(own, self._config, self._time_of_day, self._floor)
-
-    def _pass_on(self, leading: CoordinatorMachine) -> None:
-        context = self._context
-        output = leading.take_output()
-        messages, events, context.tick_at = output.messages, output.events, output.tick_at
-        if any(isinstance(event, Outranked) for event in events):
-            events = [e for e in events if not isinstance(e, Outranked | Failed | Stopped)]
-            events.append(LinksWanted(frozenset()))
-            leading.abort("it was outranked", context.now)
-            messages += leading.take_output().messages
-            self._leading, self._leaders, context.tick_at = None, {"": context.now}, context.now
-        context.messages += messages
-        context.events += events
+        self._compared = None
 
     def _on_message(self, sender: int, message: Message) -> None:
         context = self._context
@@ -129,22 +121,25 @@ class StandbyMachine(Machine):
             return
         if message.role == "standby":
             if (message.started, message.coordinator) < (self._started, context.incarnation):
-                _note(self._seniors, message.coordinator, context.now)
+                self._senior_heard_at = context.now
         elif message.role == "leading":
             self._leaders.pop("", None)
-            _note(self._leaders, message.coordinator, context.now)
+            if message.coordinator in self._leaders or len(self._leaders) < _MAX_LEADERS:
+                self._leaders[message.coordinator] = context.now
             if message.to == context.incarnation and message.coordinator != self._compared:
                 self._compare(message)
         elif self._leaders.pop(message.coordinator, None) is not None and not self._leaders:
             context.tick_at = context.now
             if message.role == "ended" and not self._config.forever:
-                self._end_with(message)
+                self._has_ended = True
+                if message.fault:
+                    context.tell(Failed(message.fault.error()))
+                context.tell(Stopped())
 
     def _compare(self, leader: Claim) -> None:
         self._compared, own = leader.coordinator, self._config.flags
-        self._context.log(
-            f"standing by for the coordinator{f' on {leader.name}' * bool(leader.name)}"
-        )
+        where = f" on {leader.name}" if leader.name else ""
+        self._context.log(f"standing by for the coordinator{where}")
         if differing := [
             f"{flag} is {own[flag]} here and {leader.flags.get(flag)} there"
             for flag in own
@@ -157,16 +152,5 @@ class StandbyMachine(Machine):
                 "ring will change when it takes over"
             )
 
-    def _end_with(self, leader: Claim) -> None:
-        self._has_ended = True
-        if leader.fault:
-            self._context.tell(Failed(leader.fault.error()))
-        self._context.tell(Stopped())
-
     def _on_other_version(self, sender: int, envelope: Envelope) -> None:
         self._context.warn_once(other_version("another coordinator", envelope.v, "this one"))
-
-
-def _note(heard: dict[str, float], coordinator: str, now: float) -> None:
-    if coordinator in heard or len(heard) < _MAX_HEARD:
-        heard[coordinator] = now

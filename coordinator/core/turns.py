@@ -9,8 +9,8 @@ number is for each.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ...protocol.errors import MismatchError, MissedError
@@ -24,7 +24,56 @@ from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
 from .ledger import Ledger
-from .meetings import Meeting, Overtakes, called, turn_of_sync
+
+_MAX_OVERTAKES = 3
+
+
+@dataclass
+class Meeting:
+    """How the agents stand towards one turn."""
+
+    turn: Turn
+    callers: list[int] = field(default_factory=list)
+    passed: list[int] = field(default_factory=list)
+    yet: list[int] = field(default_factory=list)
+    # Callers that have stopped answering. Nobody waits for them, though they may come back.
+    silent: list[int] = field(default_factory=list)
+    # Those whose values differ from the callers'. They are left out too.
+    odd: list[int] = field(default_factory=list)
+    # On a private ring: callers that are left out because their group is not whole.
+    stranded: list[int] = field(default_factory=list)
+
+    @property
+    def all_callers(self) -> list[int]:
+        return self.callers + self.stranded
+
+
+class Overtakes:
+    """Notices when agents that name their turns after the clock keep passing each other.
+
+    Say some wait in turn 7 when the rest call turn 8. Turn 7 fails, its callers sleep until turn 9,
+    and by calling that they fail turn 8. If neither part is enough alone, that goes on for ever. So
+    the later turn is then failed along with the earlier, and all can call the same next one.
+    """
+
+    def __init__(self) -> None:
+        # The newest committed turn, and the turns that have made an earlier one fail since.
+        self._newest: Turn | None = None
+        self._turns: set[Turn] = set()
+        self._given_up: tuple[Turn | None, float] = (None, 0.0)
+
+    def note(self, ahead: Turn, newest: Turn | None, now: float) -> None:
+        """A turn fails while others wait in the turn `ahead`."""
+        if newest != self._newest:
+            self._newest, self._turns = newest, set()
+        if ahead != self._given_up[0]:
+            self._turns.add(ahead)
+        if len(self._turns) >= _MAX_OVERTAKES:
+            self._given_up, self._turns = (ahead, now), set()
+
+    def gives_up(self, turn: Turn, called_at: float) -> bool:
+        """Whether to fail this call too. A repeat of it may wait as usual."""
+        return turn == self._given_up[0] and called_at <= self._given_up[1]
 
 
 class Actions(NamedTuple):
@@ -136,9 +185,9 @@ class Turns:
         for report in map(reports.__getitem__, barrier.pending):
             has_withdrawn = report.call.spent and barrier.concerns(report)
             if barrier.go and not has_withdrawn:
-                has_withdrawn = called(report) != barrier.go.meeting
+                has_withdrawn = _called(report) != barrier.go.meeting
             if has_withdrawn and not barrier.is_failing:
-                self._attendance.note_withdrawal(self._context.now)
+                self._attendance.note_withdrawal()
                 return False
         return not self._are_disks_late(barrier)
 
@@ -159,7 +208,7 @@ class Turns:
         reports = self._attendance.reports(available)
         callers: dict[Turn, list[int]] = defaultdict(list)
         for agent, report in reports.items():
-            turn = called(report)
+            turn = _called(report)
             if turn and agent not in working and self._ledger.is_calling(report):
                 callers[turn].append(agent)
         meetings = []
@@ -170,7 +219,7 @@ class Turns:
             inside = [agent for agent in callers[turn] if agent not in outside]
             silent = [agent for agent in inside if self._is_silent(agent)]
             if heard := {agent: reports[agent] for agent in inside if agent not in silent}:
-                go = turn if turn.is_average else turn_of_sync(heard, self._ledger.history.turn)
+                go = turn if turn.is_average else _turn_of_sync(heard, self._ledger.history.turn)
                 meetings.append(meeting := Meeting(go, list(heard), silent=silent))
                 self._leave_out_odd(meeting, heard)
                 if go.is_average and self._attendance.groups.size > 1:
@@ -178,9 +227,8 @@ class Turns:
                     meeting.callers, meeting.stranded = whole, sorted({*meeting.callers} - {*whole})
                 for agent in sorted(reports.keys() - inside):
                     has_passed = agent not in working and self._has_passed(reports[agent], go)
-                    (meeting.passed if has_passed or agent in outside else meeting.yet).append(
-                        agent
-                    )
+                    others = meeting.passed if has_passed or agent in outside else meeting.yet
+                    others.append(agent)
                 if slow := [agent for agent, report in heard.items() if report.call.sits_out]:
                     meetings[-1] = self._leave_out_slow(meeting, slow)
         return meetings
@@ -243,8 +291,7 @@ class Turns:
 
     def _is_suspect(self, agent: int) -> bool:
         """With no grace, an agent is waited for until it is lost."""
-        attendance = self._attendance
-        return attendance.grace_s is not None and attendance.is_suspect(agent, self._context.now)
+        return self._attendance.grace_s is not None and self._attendance.is_suspect(agent)
 
     def are_enough(self, agents: list[int]) -> bool:
         return len(agents) >= self._attendance.needed(agents) and self._ledger.is_ring(agents)
@@ -289,9 +336,8 @@ class Turns:
         return not all(map(self._is_silent, others))
 
     def _loops(self, meeting: Meeting) -> list[InLoop]:
-        return [
-            loop for agent in meeting.callers if (loop := self._entries[agent].report.call.loop)
-        ]
+        calls = (self._entries[agent].report.call for agent in meeting.callers)
+        return [call.loop for call in calls if call.loop]
 
     def _lacks_state(self, meeting: Meeting) -> bool:
         """Whether this is a loop's sync, and a state may be committed that is newer than theirs."""
@@ -336,9 +382,8 @@ class Turns:
             self._overtakes.note(meetings[-1].turn, self._ledger.history.turn, self._context.now)
         for meeting in meetings + syncs[1:]:
             called_at = max(self._entries[agent].called_at for agent in meeting.all_callers)
-            if not (
-                self._is_hopeless(meeting) or self._overtakes.gives_up(meeting.turn, called_at)
-            ):
+            is_given_up = self._overtakes.gives_up(meeting.turn, called_at)
+            if not (is_given_up or self._is_hopeless(meeting)):
                 continue
             reports = (self._entries[agent].report for agent in meeting.all_callers)
             if any(barrier.concerns(report) and not report.call.held for report in reports):
@@ -384,3 +429,30 @@ class Turns:
             self._failed = turn
             self._context.log(str(error))
         return Notice(turn, self._config.fault_of(error))
+
+
+def _called(report: Report) -> Turn | None:
+    return report.call.turn.meeting if report.call.turn and report.call.entered else None
+
+
+def _turn_of_sync(callers: Mapping[int, Report], newest: Turn | None) -> Turn:
+    """The turn to which a sync brings its callers. It always comes after the ring's newest.
+
+    It is the median of those that the holders of the newest result ask for, so that one whose clock
+    runs ahead cannot move the ring. With no holder, it is that of the caller whose state has seen
+    most. A loop's turns follow no clock, so there it is the highest.
+    """
+    newest = newest or NO_TURN
+    calls = {agent: report.call for agent, report in callers.items()}
+    turns = {agent: call.turn or NO_TURN for agent, call in calls.items()}
+    holders = [agent for agent, call in calls.items() if call.holds == newest]
+    # One that has missed a result since its last sync may hold the newest, and yet be stale.
+    holders = [agent for agent in holders if calls[agent].gapless] or holders
+    if len(holders) == 1:
+        others = [turn for agent, turn in turns.items() if agent not in holders and turn > newest]
+        turn = min(turns[holders[0]], max(others, default=turns[holders[0]]))
+    elif holders:
+        turn = sorted(turns[agent] for agent in holders)[(len(holders) - 1) // 2]
+    else:
+        _, turn = max((calls[agent].seen or NO_TURN, turn) for agent, turn in turns.items())
+    return turn if turn > newest else Turn((newest.parts[0] + 1, *turn.parts[1:]), False)

@@ -1,6 +1,6 @@
 """What each member is told when an epoch opens: its place, the job's step, and any keys."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from ...algorithm.masks import mask_partners
 from ...algorithm.schedules import Schedule
@@ -12,19 +12,18 @@ from .attendance import Attendance
 from .barrier import Barrier
 from .config import RingConfig
 from .ledger import Ledger
+from .ring import Ring
 
 _KEY_BYTES = 260
 # Of a message's seven parts, those that a welcome has free for keys.
 _FREE_PARTS = 4
 
 
-def welcomes(
-    barrier: Barrier, attendance: Attendance, ledger: Ledger, config: RingConfig, steps: int
-) -> Iterator[tuple[int, Welcome]]:
-    reports, rules = (
-        attendance.reports(barrier.members),
-        _rules(barrier, config, attendance.grace_s),
-    )
+def send_welcomes(ring: Ring, barrier: Barrier) -> None:
+    attendance, ledger, config = ring.attendance, ring.ledger, ring.config
+    reports = attendance.reports(barrier.members)
+    rules = _rules(barrier, config, attendance.grace_s)
+    steps, barrier.out_of_step = _count_steps(reports, ledger)
     # With every id present, nobody can ask about an average before those at which they stand.
     numbers = [report.position.number for report in reports.values() if report.position.number]
     oldest = min(numbers, default=ledger.number) if len(reports) == config.size else 0
@@ -34,9 +33,8 @@ def welcomes(
     )
     newcomers = pack_ids(_newcomers(reports, ledger))
     for index, (agent, report) in enumerate(reports.items(), 1):
-        assert report.coordinator
-        welcome = Welcome(
-            coordinator=report.coordinator,
+        attendance.entries[agent].welcome = welcome = Welcome(
+            coordinator=ring.context.incarnation,
             to=report.incarnation,
             joins=report.joins,
             epoch=barrier.epoch,
@@ -50,7 +48,7 @@ def welcomes(
             newcomers=newcomers,
             go=barrier.go,
         )
-        yield agent, welcome
+        ring.context.send(agent, welcome)
 
 
 def _rules(barrier: Barrier, config: RingConfig, grace_s: float | None) -> Rules:
@@ -74,9 +72,7 @@ def _place(i: int, barrier: Barrier, attendance: Attendance) -> Place:
     own = entries[members[i - 1]]
     # For a direct link, it is enough that one end listens.
     direct = (p for p in barrier.partners(i) if own.profile.listens or entries[p].profile.listens)
-    peers = (
-        sorted(_private_peers(i, barrier.schedule, barrier.colluders)) if barrier.colluders else ()
-    )
+    peers = _private_peers(i, barrier.schedule, barrier.colluders) if barrier.colluders else []
     return Place(
         size=len(members),
         index=i,
@@ -99,7 +95,7 @@ def _newcomers(reports: Mapping[int, Report], ledger: Ledger) -> list[int]:
     return missed if len(missed) < len(reports) else []
 
 
-def count_steps(members: Mapping[int, Report], ledger: Ledger) -> tuple[int, dict[int, int]]:
+def _count_steps(members: Mapping[int, Report], ledger: Ledger) -> tuple[int, dict[int, int]]:
     """The epoch's count of steps, and that of each member which has another.
 
     It is the count of those that were in the latest average, or else the highest. Each agent
@@ -127,7 +123,7 @@ def colluders_among(members: list[int], attendance: Attendance) -> int:
 def privacy_objection(
     members: list[int], attendance: Attendance, config: RingConfig
 ) -> tuple[list[int], RingError] | None:
-    """Why these agents cannot form one ring, with those to send away. With none, it must end."""
+    """If these agents cannot form one ring: whom to send away, and why. If nobody, it must end."""
     entries = attendance.entries
     private = [agent for agent in members if entries[agent].profile.key]
     plain = [agent for agent in members if not entries[agent].profile.key]
@@ -152,7 +148,7 @@ def privacy_objection(
             field="group_size",
         )
     room = _FREE_PARTS * config.budget.part_bytes // _KEY_BYTES
-    schedule, colluders = config.schedule(len(members)), colluders_among(members, attendance)
+    schedule, colluders = config.schedule_for(len(members)), colluders_among(members, attendance)
     places = range(1, len(members) + 1) if private and room else ()
     if any(len(_private_peers(place, schedule, colluders)) > room for place in places):
         return [], InputError(
@@ -163,6 +159,6 @@ def privacy_objection(
     return None
 
 
-def _private_peers(place: int, schedule: Schedule, colluders: int) -> set[int]:
+def _private_peers(place: int, schedule: Schedule, colluders: int) -> list[int]:
     """The places of all with whom the member at this place trades or shares a mask."""
-    return schedule.small.partners(place) | mask_partners(place, schedule.size, colluders)
+    return sorted(schedule.small.partners(place) | mask_partners(place, schedule.size, colluders))

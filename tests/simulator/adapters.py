@@ -219,7 +219,7 @@ class CoordinatorAdapter(Adapter):
         config = RingConfig(given.pop("size"), **given)
         kind = StandbyMachine if settings.is_standby else CoordinatorMachine
         context = Context(COORDINATOR, incarnation, Topics(RING), now)
-        floor = None if folder is None else Floor(True, folder[-1].turn if folder else None)
+        floor = None if folder is None else Floor(folder[-1].turn if folder else None)
         super().__init__(kind(context, config, time_of_day, floor))
         self.close = functools.partial(self._machine.abort, "it was stopped")
 

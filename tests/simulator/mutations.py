@@ -196,7 +196,7 @@ _OF_NAMED_TURNS = {
         "syncs.txt|another part",
     ),
     "a new name for each sync": Mutation(
-        "coordinator/core/meetings.py",
+        "coordinator/core/turns.py",
         "return turn if turn > newest else",
         "return turn if True else",
         "named.txt|turns do not rise",

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from ringavg.agent.core import phases as agent_phases
-from ringavg.coordinator.core import phases as coordinator_phases
+from ringavg.coordinator.core import ring as coordinator_phases
 from simulator.plain import RingSettings
 from simulator.story import Story
 from support import ROOT
