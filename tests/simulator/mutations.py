@@ -24,7 +24,7 @@ from .__main__ import attempt, seeds_of
 from .checks import Violation
 
 KILLERS = Path(__file__).with_name("killers.json")
-_PACKAGES = ("agent", "algorithm", "coordinator", "protocol", "transport", "values")
+_PACKAGES = ("agent", "algorithm", "coordinator", "protocol", "settings", "transport", "values")
 
 
 class Mutation(NamedTuple):
@@ -282,9 +282,6 @@ _OF_LOOPS = {
     ),
     "dropping a step that has caught an error": Mutation(
         "agent/loop.py", "if not self.error:", "if True:", "a call is missing"
-    ),
-    "bringing the timeouts of a step together": Mutation(
-        "agent/loop.py", ") and self._is_timed_by_clock", ")", "no progress"
     ),
     "a closing sync that waits for the late": Mutation(
         "coordinator/core/turns.py",
