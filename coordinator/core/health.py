@@ -272,12 +272,13 @@ class Health:
             self._fail("turn", message, turn)
 
     def note_failed_average(self, verdict: Verdict, is_own: bool) -> None:
-        """One that an earlier coordinator has failed was counted there. A gap is no failure."""
+        """It is shown, but not counted again, if an earlier coordinator failed it."""
         if verdict.fault and not verdict.is_gap:
             reports = (entry.report for entry in self._attendance.entries.values() if entry.welcome)
             turn = next((report.call.turn for report in reports), None)
             self._fail("average", verdict.fault.message, turn, verdict.number)
-            self._failures -= not is_own
+            if not is_own:
+                self._failures -= 1
 
     def _fail(
         self,
@@ -335,7 +336,8 @@ class Health:
         """Whether this sync, which repeats a version, shows a failure that nobody has reported.
 
         A version is also repeated when a loop resumes or closes, and when a step that has lost a
-        member is run again.
+        member is run again. A step that overruns before its first call looks like a resumption, so
+        the first of a series of those is not counted.
         """
         steps, reports = self.steps, self._attendance.reports().values()
         if steps.has_failed or any(report.call.is_closing for report in reports):

@@ -129,7 +129,7 @@ class Floor:
         self._passed: Verdict | None = None
 
     def move_past(self, latest: Verdict | None) -> FloorMoved | None:
-        """It passes the turn's whole step, so that a loop takes one write a step."""
+        """Gives any floor that is yet to be written. It passes a whole step, to save writes."""
         turn = latest.turn if latest and latest is not self._passed else None
         if turn and turn.parts and not (self.turn and turn <= self.turn):
             self.turn = Turn(turn.parts, True) if len(turn.parts) == 1 else turn.next_sync()

@@ -30,6 +30,8 @@ from .witnesses import Witnesses
 
 
 class Phase(Enum):
+    """The package's docstring explains these."""
+
     GATHERING = auto()
     PREPARING = auto()
     PROPOSING = auto()
