@@ -23,17 +23,16 @@ from ..transport.direct.ports import port_of
 from ..transport.driver import Driver
 from .calls import Call
 from .core import (
+    AgentConfig,
     AgentMachine,
-    CountLost,
-    FolderJournal,
-    MissedTimeout,
     NewestTurn,
+    Observer,
     Outcome,
     RingSize,
     Sealer,
+    Untold,
     Write,
 )
-from .core.config import AgentConfig, Observer
 from .private.policy import PrivacyPolicy
 from .size import SizeOfRing
 
@@ -83,12 +82,11 @@ class Connection:
 
     def _build(self, context: Context) -> AgentMachine:
         found, self._found = self._found, None
-        journal = FolderJournal(context, found) if found else None
         if self._policy is None:
-            return AgentMachine(context, self._config, Sealer(), journal)
+            return AgentMachine(context, self._config, Sealer(), found)
         from .private.sealer import PrivateSealer  # Other agents load no cryptography.
 
-        return AgentMachine(context, self._config, PrivateSealer(context, self._policy), journal)
+        return AgentMachine(context, self._config, PrivateSealer(context, self._policy), found)
 
     async def open(self, refusal: str) -> None:
         if self.driver.is_started or self._store:
@@ -279,9 +277,9 @@ class Connection:
             if error := self.size.hear(event.size):
                 give_up = self.driver.machine.give_up
                 asyncio.get_running_loop().call_soon(self.driver.act, give_up, error)
-        elif isinstance(event, CountLost) and self._waiting:
+        elif isinstance(event, Untold) and self._waiting:
             self._answer(Outcome(event.error))
-        elif isinstance(event, CountLost | MissedTimeout):
+        elif isinstance(event, Untold):
             self._untold = event.error
         elif isinstance(event, Stopped):
             self._gone.set()

@@ -10,7 +10,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ..protocol.messages import Accepted, StoredJob, Voters
+import msgspec
+
+from ..protocol.messages import Accepted
 from ..transport.state_folder import Header, Owner, StateFolder, Stored, StoredTurn
 from .core import KeptState, Saved, SyncState, Write
 
@@ -35,9 +37,6 @@ class _Accepted(Stored):
     term: int
     number: int
     version: int
-
-    def accepted(self) -> Accepted:
-        return Accepted(**dict(self))
 
 
 class _State(Stored):
@@ -93,7 +92,8 @@ class Store:
             raise folder.damage("state" if alone else "record", "is missing")
         newest = max((alone, with_state or alone), key=lambda file: file[0].serial)[0]
         self._serial, self._has_state = newest.serial, alone[0].has_state
-        return Write(_saved(newest), with_state and _kept(folder, *with_state))
+        saved = msgspec.convert(newest, Saved, from_attributes=True)
+        return Write(saved, with_state and _kept(folder, *with_state))
 
     def _close(self) -> None:
         if self._folder:
@@ -116,21 +116,12 @@ class Store:
             "sha256": kept.state.digest.hex(),
             "flaws": kept.state.flaws,
         }
-        return _Record.model_validate({**saved._asdict(), **own, "state": state})
-
-
-def _saved(record: _Record) -> Saved:
-    stored = None
-    if job := record.job:
-        voters = tuple(Voters(**dict(voters)) for voters in job.voters)
-        stored = StoredJob(job.id, job.term, voters, job.number, job.turn.turn(), job.done)
-    accepted = record.accepted.accepted() if record.accepted else None
-    return Saved(record.highest, stored, accepted, record.sent.turn(), record.counted, record.group)
+        return _Record.model_validate({**msgspec.structs.asdict(saved), **own, "state": state})
 
 
 def _kept(folder: StateFolder, header: _Record, payload: bytes) -> KeptState:
     state = SyncState(payload, header.state.flaws if header.state else 0)
     if header.state is None or state.digest.hex() != header.state.sha256:
         raise folder.damage("state", "does not match its checksum")
-    ancestors = tuple(ancestor.accepted() for ancestor in header.state.ancestors)
-    return KeptState(header.state.accepted.accepted(), state, ancestors)
+    ancestors = tuple(Accepted(**dict(ancestor)) for ancestor in header.state.ancestors)
+    return KeptState(Accepted(**dict(header.state.accepted)), state, ancestors)

@@ -35,51 +35,49 @@ One average, from start to end
     `Receiver.put`. `advance` runs again, and the plan's `Seats.absorb` mixes the two estimates.
  6. At the barrier after each round, `AgentMachine._report` tells the coordinator. Its `State`
     comes to `_on_state`, and `Calls.obey` releases the next round.
- 7. After the last round, `AverageRounds._finish` turns the estimate into the result. The agent
+ 7. After the last round, `AverageRounds.finish` turns the estimate into the result. The agent
     keeps that back, and reports that it stands at the last barrier.
  8. A `State` brings the verdict. `Calls.hear` passes it to `Calls.settle`, which tells the driver
     an `Outcome` with the result. The agent is now at the next number.
 
 Files
-    machine      takes each event, and reports      calls    what the two kinds of call share
-    phases       the transitions between states     counted  calls that meet by their count
-    config       the machine's settings             named    calls that meet by `turn=`
-    record       all that must be remembered        sensor   readings, and standing aside
-    promises     the agent's part in recovery       average  the stages of the current average
-    coordinator  whom it follows, and its timers    rounds   the way through a plan's rounds
-    epoch        its place and its partners         sync     the rounds of a `sync`
-    sealer       where agent/private hooks in       states   a state, and how new it is
-    journal      what must be in the state folder   steps    a step's members, and a loop's state
-    hand_over    a state that takes several syncs
+    machine      takes each event, and reports      calls      what the two kinds of call share
+    phases       the transitions between states     counted    calls that meet by their count
+    coordinator  whom it follows, and its timers    named      calls that meet by `turn=`
+    record       what it remembers and promises     sensor     readings, and standing aside
+    journal      what must be in the state folder   states     a state, and how new it is
+    epoch        its place, partners and privacy    sync       how the members choose one state
+    average      the stages of the current average  hand_over  a state that takes several syncs
+    rounds       the way through a plan's rounds
 """
 
-from .calls import Input, Outcome
+from .calls import Input, Outcome, Untold
 from .coordinator import RingSize, is_passing
-from .counted import CountLost
-from .journal import FolderJournal, Saved, Write
-from .machine import AgentMachine, MissedTimeout
+from .epoch import Sealer
+from .journal import START_AFRESH, Saved, Write
+from .machine import AgentConfig, AgentMachine
 from .named import NewestTurn
-from .sealer import Sealer
+from .rounds import Observer
 from .states import KeptState, SyncState
-from .steps import LoopSync
-from .sync import Choice, Tally
+from .sync import Choice, LoopSync, Tally
 
 __all__ = [
+    "START_AFRESH",
+    "AgentConfig",
     "AgentMachine",
     "Choice",
-    "CountLost",
-    "FolderJournal",
     "Input",
     "KeptState",
     "LoopSync",
-    "MissedTimeout",
     "NewestTurn",
+    "Observer",
     "Outcome",
     "RingSize",
     "Saved",
     "Sealer",
     "SyncState",
     "Tally",
+    "Untold",
     "Write",
     "is_passing",
 ]

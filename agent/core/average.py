@@ -17,11 +17,9 @@ from ...values.gathering import Gathering
 from ..exchange.links import DirectLinks
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .config import AgentConfig
-from .epoch import Epoch
+from .epoch import Epoch, Sealer
 from .hand_over import HandOver
-from .rounds import AverageRounds, RoundRunner
-from .sealer import Sealer
+from .rounds import AverageRounds, Observer, RoundRunner
 from .sync import Offer, SyncRounds
 
 
@@ -44,11 +42,13 @@ _AT_LAST_BARRIER = (Stage.FINISHED, Stage.RING_FAULT)
 
 
 class CurrentAverage:
-    def __init__(self, context: Context, config: AgentConfig, sealer: Sealer) -> None:
-        self._context, self._observer, self._sealer = context, config.observer, sealer
+    def __init__(
+        self, context: Context, sealer: Sealer, timeout_s: float, observer: Observer | None
+    ) -> None:
+        self._context, self._observer, self._sealer = context, observer, sealer
         self.links, self.hand_over = DirectLinks(context), HandOver(context)
         self._sender = Sender(context, self.links, sealer.seal)
-        self._receiver = Receiver(context, self.links, self._sender, config.timeout_s)
+        self._receiver = Receiver(context, self.links, self._sender, timeout_s)
         self.epoch: Epoch | None = None
         # The latest welcome's limit on one part of a message. It holds between epochs too.
         self.part_bytes = 0
@@ -100,7 +100,7 @@ class CurrentAverage:
     def describe_links(self, beat_s: float) -> Links | None:
         direct = self.links.news(beat_s)
         if incoming := self._receiver.incoming:
-            return Links(direct, incoming.key[0], len(incoming.have), incoming.unanswered)
+            return Links(direct, incoming.peer, len(incoming.have), incoming.unanswered)
         return None if direct is None else Links(direct)
 
     def advance(self, given: Contribution | Offer | None = None, turn: Turn | None = None) -> None:
@@ -108,18 +108,16 @@ class CurrentAverage:
         self._is_paused = False
         try:
             runner = self._runner = self._runner or self._start(given, turn)
-            if (finished := runner.advance()) is None:
-                return
-            microseconds = int((self._context.now - self._began_at) * 1e6)
-            self.summary = runner.summary(finished, microseconds / 1e6)
+            if runner.advance():
+                microseconds = int((self._context.now - self._began_at) * 1e6)
+                self.result, self.summary = runner.finish(microseconds / 1e6)
+                self.stage = Stage.FINISHED
         except AverageError as error:
             self.fail(Fault.of(error))
         except MemoryError:
             self._runner = None
             self._sender.forget()
             self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
-        else:
-            self.stage, self.result = Stage.FINISHED, finished.result
 
     def _start(self, given: Contribution | Offer | None, turn: Turn | None) -> RoundRunner:
         epoch, sender, receiver, observer = self.epoch, self._sender, self._receiver, self._observer
@@ -150,7 +148,7 @@ class CurrentAverage:
     def receive(self, peer: int, payload: bytes) -> bool:
         """True if the average can now move. Raises RefusedError as `Sealer.check_partner` does."""
         if (opened := self._sealer.open(peer, payload)) is None:
-            if (incoming := self._receiver.incoming) and incoming.key[0] == peer:
+            if (incoming := self._receiver.incoming) and incoming.peer == peer:
                 self._sealer.check_partner(peer, self.number)
             return False
         if chunk := decode_chunk(opened):
@@ -198,10 +196,7 @@ class CurrentAverage:
 
     def fail_with_ring(self, fault: Fault) -> bool:
         """Stop with the fault that the coordinator has told everyone. True if that is news."""
-        is_news, self.stage, self.fault = (
-            self.stage is not Stage.RING_FAULT,
-            Stage.RING_FAULT,
-            fault,
-        )
+        is_news = self.stage is not Stage.RING_FAULT
+        self.stage, self.fault = Stage.RING_FAULT, fault
         self._receiver.end()
         return is_news

@@ -10,12 +10,13 @@ a result only with a verdict. It can fail before that in the ways that its kind 
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ...protocol.errors import AlreadyCountedError, RingError
+from ...protocol.errors import RingError
 from ...protocol.history import History
 from ...protocol.machine import Context
 from ...protocol.messages import Call, LastEpoch, Position, State, Verdict
@@ -26,9 +27,8 @@ from .coordinator import FollowedCoordinator
 from .epoch import Epoch
 from .journal import Journal
 from .record import Record
-from .sensor import Presence, Sensor
 from .states import SyncState
-from .steps import LoopSync
+from .sync import LoopSync
 
 Input = Contribution | SyncState | LoopSync
 
@@ -42,26 +42,23 @@ class Outcome(Struct):
     newcomers: tuple[int, ...] = ()
     ring_ids: tuple[int, ...] = ()
 
-    @property
-    def is_counted(self) -> bool:
-        return self.error is None or isinstance(self.error, AlreadyCountedError)
+
+class Untold(NamedTuple):
+    """An event: the waiting call, or else the next, must raise this error."""
+
+    error: RingError
 
 
+@dataclass(eq=False)
 class Calls(ABC):
-    is_named: bool
+    _context: Context
+    _record: Record
+    _average: CurrentAverage
+    _journal: Journal
+
+    is_named: ClassVar[bool]
     # When the coordinator must hear of the latest call, if the agent has not finished it by then.
     report_at = math.inf
-
-    def __init__(
-        self,
-        context: Context,
-        record: Record,
-        average: CurrentAverage,
-        sensor: Sensor,
-        journal: Journal,
-    ) -> None:
-        self._context, self._record, self._average = context, record, average
-        self._sensor, self._journal = sensor, journal
 
     @abstractmethod
     def is_busy(self) -> bool:
@@ -141,8 +138,6 @@ class Calls(ABC):
             self._catch_up(epoch, history)
         if history.latest != job.history.latest:
             job.summary = None
-        if self._sensor.presence is Presence.RETURNING:
-            self._sensor.presence = Presence.TAKING_PART
         job.history, job.is_counted = history, welcome.job.counted
         job.last_epoch = LastEpoch(welcome.term, welcome.members, welcome.job.voters)
         average.enter(epoch)

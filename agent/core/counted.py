@@ -13,7 +13,7 @@ A call can fail before its verdict in `_fail_if_input_cannot_count`, and in `_ca
 """
 
 from collections import deque
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -25,21 +25,15 @@ from ...protocol.messages import Call, Position, State, Verdict
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from .average import WORKING, Stage
-from .calls import Calls, Input, Outcome
+from .calls import Calls, Input, Outcome, Untold
 from .coordinator import FollowedCoordinator
 from .epoch import Epoch
-from .sensor import Presence
+from .sensor import Presence, Sensor
 
 # Past this many, withdrawn calls share one entry even if their faults differ.
 _MAX_QUEUED = 64
 # Python 3.11 is slow to look up a member of an enum, and `work` needs these two in every round.
 _TAKING_PART, _EXCHANGING = Presence.TAKING_PART, Stage.EXCHANGING
-
-
-class CountLost(NamedTuple):
-    """An event: the job has ended. The waiting call, or else the next, must raise this."""
-
-    error: RingError
 
 
 class CountedCall(Struct, eq=False):
@@ -54,11 +48,13 @@ class CountedCall(Struct, eq=False):
     turns: int = 1
 
 
+@dataclass(eq=False)
 class CountedCalls(Calls):
+    _sensor: Sensor
+
     is_named = False
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
+    def __post_init__(self) -> None:
         # The first call has its turn now. Only the last can be awaited; the rest have withdrawn.
         self._queue: deque[CountedCall] = deque()
         self._awaited: CountedCall | None = None
@@ -120,7 +116,7 @@ class CountedCalls(Calls):
                 before.turns += self._queue.pop().turns
 
     def note_unseen_outcome(self, outcome: Outcome) -> None:
-        if outcome.is_counted:
+        if outcome.error is None or isinstance(outcome.error, AlreadyCountedError):
             self._unseen = outcome
             self._tell_unseen()
 
@@ -161,7 +157,7 @@ class CountedCalls(Calls):
     def lose_job(self, error: RingError) -> None:
         if self.is_kind_fixed():
             self._record.lose_count()
-            self._context.tell(CountLost(error))
+            self._context.tell(Untold(error))
 
     def work(self, is_member: bool) -> bool:
         average = self._average

@@ -1,10 +1,13 @@
-"""An agent's place in one epoch, and the exchanges that follow from it."""
+"""An agent's place in one epoch, and the exchanges that follow from it.
+
+This is also where privacy hooks in: agent/private has a subclass of each of the two classes.
+"""
 
 from collections.abc import Iterator
 
 from ...algorithm.plan import Move, Rounds, Trader
 from ...algorithm.schedules import Schedule
-from ...protocol.messages import Welcome
+from ...protocol.messages import Profile, Report, Welcome
 from ...protocol.text import unpack_ids
 from ...protocol.turns import Turn
 from ...values.contribution import Contribution
@@ -17,8 +20,6 @@ _MAX_KEPT_ROUNDS = 256
 
 
 class Epoch:
-    """That of a plain agent. A private agent's overrides the three flags and three methods."""
-
     # Whether to believe a coordinator that says that an input which was sent did not count.
     trusts_history = True
     # Whether to use chunks that name this epoch, but came before its welcome.
@@ -74,3 +75,36 @@ class Epoch:
     ) -> str | None:
         """Call this before an input goes out. If it gives a reason, the input must stay."""
         return None
+
+
+class Sealer:
+    """Every welcome, report and partner's message passes through it. This one changes nothing."""
+
+    def renew(self, profile: Profile) -> Profile:
+        """The agent has become a new incarnation. Gives the profile that it is to report."""
+        return profile
+
+    def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
+        """Raises RefusedError if the agent, now at average `number`, must not take part."""
+        return Epoch(welcome)
+
+    def seal(self, peer: int, payload: bytes) -> bytes:
+        return payload
+
+    def open(self, peer: int, payload: bytes) -> bytes | None:
+        return payload
+
+    def check_partner(self, peer: int, number: int) -> None:
+        """Raises RefusedError if this awaited partner's messages keep failing to open."""
+
+    def take_early(self) -> list[tuple[int, bytes]]:
+        """The messages that could not be opened before this epoch, with their senders."""
+        return []
+
+    def disclose(self, report: Report, is_own_fault: bool, is_own_reason: bool) -> Report:
+        """What the coordinator may see.
+
+        The flags say that the report's fault arose at this agent, and that its reason to leave
+        comes from the machine and not from the program.
+        """
+        return report

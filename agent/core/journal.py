@@ -14,10 +14,12 @@ may have reached. A restarted agent votes with those, and the coordinator goes o
 
 The machine tells each `Write` to its driver, which answers with `note_written`. It goes on with its
 heartbeats meanwhile, since a large state may take long. Counted calls leave no job in the folder.
+An agent with no folder never has to wait.
 """
 
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from ...protocol.machine import Context
@@ -27,12 +29,14 @@ from .average import CurrentAverage
 from .record import Record
 from .states import KeptState
 
+# The advice that several errors give.
+START_AFRESH = "stop the ring and remove its state folders"
 # How many averages ahead the bound on numbers is set.
 _NUMBERS_AHEAD = 1_000
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 16.0
 
 
-class Saved(NamedTuple):
+class Saved(Struct, frozen=True):
     """The record as a folder holds it."""
 
     highest: int = 0
@@ -53,76 +57,38 @@ class Write(NamedTuple):
 
 
 class Journal:
-    """That of an agent with no folder, which never has to wait."""
-
-    has_folder = False
-    # Why the latest write has failed, until another succeeds.
-    problem: str | None = None
-
-    @property
-    def is_writing(self) -> bool:
-        return False
-
-    def begin_job(self, record: Record, average: CurrentAverage) -> None:
-        """Give a new record what the folder holds, and keep track of that record from now on."""
-
-    def lasting_state(self, record: Record) -> KeptState | None:
-        """The newest state that a sync may have committed with this agent as a member."""
-        return record.kept
-
-    def covers_report(self, may_name_turns: bool) -> bool:
-        """Whether a report may go out. If not, a write has been asked for."""
-        return True
-
-    def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
-        """Whether the folder has this turn. If not, one that reaches `ahead` has been asked for."""
-        return True
-
-    def covers_counted(self) -> bool:
-        """The same for the current average of counted calls."""
-        return True
-
-    def note_written(self, problem: str | None) -> None: ...
-
-    def retry(self) -> None:
-        """Write again, if the latest write has failed long enough ago."""
-
-    def note_done(self) -> None:
-        """The program has come to its end, so its turns need not bind a program that runs later."""
-
-
-class FolderJournal(Journal):
-    has_folder = True
-
-    def __init__(self, context: Context, found: Write) -> None:
-        self._context = context
+    def __init__(self, context: Context, found: Write | None, record: Record) -> None:
+        """`found` is what the folder held at the start, or None. `record` is still blank."""
+        self._context, self._record, self.has_folder = context, record, found is not None
         # What the folder is known to hold, and the writes that are under way, the oldest first.
-        self._saved, self._kept = found
+        self._saved, self._kept = found or Write()
         self._writes: list[Write] = []
+        # Why the latest write has failed, until another succeeds.
+        self.problem: str | None = None
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
-        self._is_done, self._counted = False, found.saved.counted
-        self._record: Record | None = None
+        self._is_done, self._counted = False, self._saved.counted
+        record.kept = self._kept
+        record.private.turn, record.private.group = self._saved.sent, self._saved.group
 
     @property
     def is_writing(self) -> bool:
         return bool(self._writes)
 
     def begin_job(self, record: Record, average: CurrentAverage) -> None:
-        if self._record:
-            saved = self._wanted(self._record, _NUMBERS_AHEAD)
-        else:
-            saved, record.kept = self._saved, self._kept
-            record.private.turn, record.private.group = saved.sent, saved.group
+        """Give the job's record what it would find after a restart, and keep track of it."""
+        is_later_job = self.has_folder and record is not self._record
+        saved = self._wanted(_NUMBERS_AHEAD) if is_later_job else self._saved
         record.counted_before = saved.counted
-        record.promises.highest, record.restored = saved.highest, saved.job
+        record.highest, record.restored = saved.highest, saved.job
         record.job.history.accepted = saved.accepted
         self._record, self._average = record, average
         # The highest turn of this job that it has been asked to cover.
         self._turn = NO_TURN
 
-    def _wanted(self, record: Record, numbers_ahead: int) -> Saved:
+    def _wanted(self, numbers_ahead: int) -> Saved:
         """What the folder should hold now."""
-        job, proposal, stored = record.job, record.promises.proposal, record.restored
+        record = self._record
+        job, proposal, stored = record.job, record.proposal, record.restored
         if last := job.last_epoch:
             assert job.id
             epoch, latest = self._average.epoch, job.history.latest
@@ -141,19 +107,22 @@ class FolderJournal(Journal):
         if stored and self._is_done:
             stored, sent = replace(stored, done=True), NO_TURN
         private = (sent, self._counted, record.private.group)
-        return Saved(record.promises.highest, stored, record.newest_accepted(record.kept), *private)
+        return Saved(record.highest, stored, record.newest_accepted(record.kept), *private)
 
-    def lasting_state(self, record: Record) -> KeptState | None:
-        return self._kept
+    def lasting_state(self) -> KeptState | None:
+        """The newest state that a sync may have committed with this agent as a member."""
+        return self._kept if self.has_folder else self._record.kept
 
     def covers_report(self, may_name_turns: bool) -> bool:
-        assert self._record
-        wanted, saved = self._wanted(self._record, 0), self._saved
+        """Whether a report may go out. If not, a write has been asked for."""
+        if not self.has_folder:
+            return True
+        wanted, saved = self._wanted(0), self._saved
         is_covered = wanted.job is saved.job
         if wanted.job and saved.job:
             is_covered = _identity(wanted.job) == _identity(saved.job)
             is_covered &= wanted.job.number <= saved.job.number
-            if self._record.promises.proposal:
+            if self._record.proposal:
                 is_covered &= (wanted.job.turn, wanted.accepted) == (saved.job.turn, saved.accepted)
         if wanted.job or may_name_turns:
             is_covered &= wanted.highest // TERMS_IN_BALLOT <= saved.highest // TERMS_IN_BALLOT
@@ -162,7 +131,9 @@ class FolderJournal(Journal):
         return is_covered
 
     def covers_turn(self, turn: Turn, ahead: Turn) -> bool:
-        assert self._record
+        """Whether the folder has this turn. If not, one that reaches `ahead` has been asked for."""
+        if not self.has_folder:
+            return True
         job, has_state = self._saved.job, self._record.kept is self._kept
         is_current = job and job.id == self._record.job.id and self._has_group()
         if job and is_current and has_state and turn <= min(job.turn, self._saved.sent):
@@ -172,7 +143,10 @@ class FolderJournal(Journal):
         return False
 
     def covers_counted(self) -> bool:
-        assert self._record and self._record.job.id
+        """The same for the current average of counted calls."""
+        if not self.has_folder:
+            return True
+        assert self._record.job.id
         job, number = self._record.job.id, self._average.number
         # A lying hub may lead a restarted agent back to an earlier number, but the bound stays.
         if not (self._counted and self._counted[0] == job and self._counted[1] > number):
@@ -182,16 +156,16 @@ class FolderJournal(Journal):
         return is_covered
 
     def _has_group(self) -> bool:
-        assert self._record
         return self._saved.group == self._record.private.group
 
     def retry(self) -> None:
+        """Write again, if the latest write has failed long enough ago."""
         if self.problem:
             self._write_when_free()
 
     def note_done(self) -> None:
-        assert self._record
-        if self._record.kept is None and self._wanted(self._record, 0).job:
+        """The program has come to its end, so its turns need not bind a program that runs later."""
+        if self.has_folder and self._record.kept is None and self._wanted(0).job:
             self._is_done = True
             self._write()
 
@@ -201,10 +175,8 @@ class FolderJournal(Journal):
 
     def _write(self) -> None:
         """A new state goes with the record, lest the folder tell of a state that it lacks."""
-        assert self._record
-        record = self._record
-        kept = record.kept if record.kept is not self._kept else None
-        self._writes.append(Write(self._wanted(record, _NUMBERS_AHEAD), kept))
+        kept = self._record.kept if self._record.kept is not self._kept else None
+        self._writes.append(Write(self._wanted(_NUMBERS_AHEAD), kept))
         self._context.tell(self._writes[-1])
 
     def note_written(self, problem: str | None) -> None:

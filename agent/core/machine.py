@@ -10,23 +10,22 @@ from ...protocol.addresses import COORDINATOR
 from ...protocol.budget import fitted_text
 from ...protocol.errors import InputError, RefusedError, RingError
 from ...protocol.machine import Context, Failed, Machine, Phases, Shortcut, Stopped
-from ...protocol.messages import Call, Dismiss, Leaving, Message, Position, Report, State, Welcome
+from ...protocol.messages import Dismiss, Leaving, Message, Profile, Report, State, Welcome
 from ...protocol.pacing import LINGER_S, TIMER_SLACK_S
 from ...protocol.text import spelled_out, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import Envelope, encode
 from ...values.contribution import Contribution
 from .average import CurrentAverage, Stage
-from .calls import Calls, Input, Outcome
-from .config import AgentConfig
+from .calls import Calls, Input, Outcome, Untold
 from .coordinator import FollowedCoordinator, has_job_ended, is_passing
 from .counted import CountedCalls
-from .journal import Journal
+from .epoch import Sealer
+from .journal import START_AFRESH, Journal, Write
 from .named import NamedCalls, is_large
 from .phases import TRANSITIONS, Departure, Event, Phase
-from .promises import Promises
 from .record import Record, TurnRecord
-from .sealer import Sealer
+from .rounds import Observer
 from .sensor import Presence, Sensor
 
 _NAMED_JOB = (
@@ -39,39 +38,49 @@ _COUNTED_JOB = (
 )
 
 
-class MissedTimeout(NamedTuple):
-    """An event: the ring ended before this agent made the call that timed out for the others."""
-
-    error: RingError
+class AgentConfig(NamedTuple):
+    timeout_s: float
+    join_timeout_s: float
+    profile: Profile
+    observer: Observer | None = None
+    forever: bool = False
+    # False for a sensor or a single value, whose calls may meet any step of the others.
+    has_steps: bool = True
 
 
 class AgentMachine(Machine):
     def __init__(
-        self, context: Context, config: AgentConfig, sealer: Sealer, journal: Journal | None = None
+        self, context: Context, config: AgentConfig, sealer: Sealer, found: Write | None = None
     ) -> None:
+        """`found` is what the agent's state folder holds, if it has one."""
         super().__init__(context)
         self._config, self._sealer, self._sensor = config, sealer, Sensor()
-        self._journal = journal or Journal()
-        self._begin_job(Record(steps=0 if config.has_steps else None))
+        record = Record(steps=0 if config.has_steps else None)
+        self._journal = Journal(context, found, record)
+        self._begin_job(record)
 
     def _begin_job(self, record: Record) -> None:
         context, config = self._context, self._config
-        self._record, self._promises = record, Promises(record)
-        self._phase, self._is_member = Phases(TRANSITIONS, context), False
+        self._record, self._phase = record, Phases(TRANSITIONS, context)
+        self._profile = self._sealer.renew(config.profile)
         self._coordinator = FollowedCoordinator(context, config.timeout_s, config.join_timeout_s)
-        self._average = CurrentAverage(context, config, self._sealer)
+        self._average = CurrentAverage(context, self._sealer, config.timeout_s, config.observer)
         self._journal.begin_job(record, self._average)
         self._calls = self._new_calls()
-        self._profile = self._sealer.profile(config.profile)
         # What the last report said, of all that must be reported when it changes.
-        self._reported: tuple[Position, Call, Presence] | None = None
+        self._reported: object = None
         self._departure: Departure | None = None
         # Whether a report waits for the state folder.
         self._is_report_owed = False
 
     def _new_calls(self) -> Calls:
-        kind = NamedCalls if self._record.job.is_named else CountedCalls
-        return kind(self._context, self._record, self._average, self._sensor, self._journal)
+        parts = (self._context, self._record, self._average, self._journal)
+        is_named = self._record.job.is_named
+        return NamedCalls(*parts) if is_named else CountedCalls(*parts, self._sensor)
+
+    @property
+    def _is_member(self) -> bool:
+        return self._phase.current is Phase.MEMBER
 
     # Events from the program
 
@@ -154,7 +163,7 @@ class AgentMachine(Machine):
     def _refuse_call(self, is_named: bool) -> None:
         if not is_named:  # A lying hub could go back to counting, with the program a step ahead.
             self._record.lose_count()
-        cure = ", or stop the ring and remove its state folders" * bool(self._record.restored)
+        cure = f", or {START_AFRESH}" if self._record.restored else ""
         error = InputError(_COUNTED_JOB if is_named else _NAMED_JOB + cure, field="turn")
         self._context.tell(Outcome(error))
 
@@ -200,7 +209,8 @@ class AgentMachine(Machine):
             return
         fault = self._average.ring_fault
         if fault and fault.is_timeout and not self._calls.is_busy():
-            self._context.tell(MissedTimeout(fault.error()))
+            # The ring has ended before this agent made the call that timed out for the others.
+            self._context.tell(Untold(fault.error()))
         self._context.tell(Failed(error))
         self._depart(reason or f"it gave up: {error}", is_failure=True)
 
@@ -213,13 +223,12 @@ class AgentMachine(Machine):
         self._report()
         self._average.links.want((), keeps_others=False)
         context.incarnation = hashlib.sha256(context.incarnation.encode()).hexdigest()[:16]
-        self._sealer.renew()
         self._begin_job(self._record.for_next_job())
         self.connected(context.now)
 
     def _fire(self, event: Event) -> None:
+        was_member = self._is_member
         self._phase.fire(event)
-        was_member, self._is_member = self._is_member, self._phase.current is Phase.MEMBER
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
         elif was_member and not self._is_member:
@@ -290,7 +299,8 @@ class AgentMachine(Machine):
     def receive(self, sender: int, payload: bytes, now: float) -> None:
         self._context.now = now
         if sender == COORDINATOR:
-            self._read(sender, payload)
+            if self._phase.current is not Phase.GONE:
+                self._read(sender, payload)
             return
         try:
             if self._average.receive(sender, payload):
@@ -304,9 +314,7 @@ class AgentMachine(Machine):
 
     def _on_message(self, sender: int, message: Message) -> None:
         own = (self._context.incarnation, self._coordinator.incarnation)
-        if self._phase.current is Phase.GONE:
-            pass
-        elif isinstance(message, State) and message.to in (None, own[0]):
+        if isinstance(message, State) and message.to in (None, own[0]):
             self._on_state(message)
         elif isinstance(message, Welcome) and (message.to, message.coordinator) == own:
             self._on_welcome(message)
@@ -314,19 +322,17 @@ class AgentMachine(Machine):
             self._on_dismiss(message)
 
     def _on_other_version(self, sender: int, envelope: Envelope) -> None:
-        if self._phase.current is Phase.GONE:
-            return
         refusal = self._coordinator.note_other_version(envelope.v)
         if envelope.to == self._context.incarnation and self._phase.current is Phase.SEARCHING:
             self._fail(refusal)
 
     def _on_state(self, state: State) -> None:
-        coordinator, promises, job = self._coordinator, self._promises, self._record.job
+        coordinator, record, job = self._coordinator, self._record, self._record.job
         is_new = state.coordinator != coordinator.incarnation
         if is_new and not self._follow(state):
             return
         epoch = self._average.epoch
-        is_own_epoch = bool(promises.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
+        is_own_epoch = bool(record.is_welcomed and epoch and state.epoch == epoch.welcome.epoch)
         is_latest = state.stamp > coordinator.echo
         coordinator.hear(state, is_own_epoch)
         if state.to and (self._calls.is_named or self._sensor.is_in_use):
@@ -339,12 +345,12 @@ class AgentMachine(Machine):
             self._use_kind(is_named=False)
         if state.closed:
             coordinator.follow(None)
-            promises.forget_coordinator()
+            record.forget_coordinator()
             self._fire(Event.CLOSE)
             return
         if state.founding and is_latest:
             job.founded = state.job
-        if has_promised := bool(state.term) and promises.promise(state):
+        if has_promised := record.promise(state.term):
             self._fire(Event.PROMISE)
         if is_own_epoch and state.number == self._average.number:
             has_moved |= self._calls.obey(state)
@@ -356,7 +362,7 @@ class AgentMachine(Machine):
             has_moved = True
         if self._departure and not is_new:
             self._departure.hear(state, self._context.now)
-        if (state.proposal and promises.store(state)) or has_promised or is_new or state.ask:
+        if record.store_proposal(state) or has_promised or is_new or state.ask:
             self._report(ask=is_new)
         if has_moved:
             self._work(self._context.now)
@@ -372,13 +378,13 @@ class AgentMachine(Machine):
                 self._report(ask=True)
             return False
         self._coordinator.follow(state.coordinator, state.status)
-        self._promises.forget_coordinator()
+        self._record.forget_coordinator()
         self._fire(Event.FOLLOW)
         return True
 
     def _on_welcome(self, welcome: Welcome) -> None:
         job, now = self._record.job, self._context.now
-        if welcome.joins != self._coordinator.joins or not self._promises.accept(welcome):
+        if welcome.joins != self._coordinator.joins or not self._record.accept_welcome(welcome):
             return
         try:
             self._calls.enter(
@@ -389,7 +395,7 @@ class AgentMachine(Machine):
             return
         if job.is_counted or job.history.turn:
             self._use_kind(is_named=not job.is_counted)
-        if self._sensor.has_changed_since(welcome.place.form):
+        if self._sensor.enter(welcome.place.form):
             self._become(Presence.RETURNING, now)
         self._coordinator.hear_welcome(welcome)
         dialler = welcome.coordinator if self._profile.listens else None
@@ -450,7 +456,7 @@ class AgentMachine(Machine):
             links=links,
             forever=self._config.forever,
         )
-        if not self._promises.is_welcomed:
+        if not self._record.is_welcomed:
             self._add_past(report)
         if sensor.form or sensor.read_at is not None or sensor.presence is not Presence.TAKING_PART:
             report.reading = sensor.describe(context.now)
@@ -471,8 +477,8 @@ class AgentMachine(Machine):
 
     def _add_past(self, report: Report) -> None:
         """Add what an agent says only between epochs."""
-        job, kept = self._record.job, self._journal.lasting_state(self._record)
-        report.memory = self._promises.memory(
+        job, kept = self._record.job, self._journal.lasting_state()
+        report.memory = self._record.memory(
             self._average.part_bytes, self._coordinator.has_slept, self._uses_folder(), kept
         )
         report.profile = self._profile

@@ -17,7 +17,7 @@ the input counted, and a repeat never counts twice.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -35,14 +35,13 @@ from .average import Stage
 from .calls import Calls, Input, Outcome
 from .coordinator import FollowedCoordinator
 from .epoch import Epoch
-from .record import SentTurn
+from .journal import START_AFRESH
+from .record import SentTurn, Step
 from .states import KeptState, Rank, SyncState
-from .steps import LoopSync, accept, loop_offer, step_after
-from .sync import Choice, Offer
+from .sync import Choice, LoopSync, Offer, accept, loop_offer
 
 # For one average, the agent keeps track of the inputs that it has sent in this many epochs.
 _MAX_SENT = 32
-_TO_START_AFRESH = "; to start afresh, stop the ring and remove its state folders"
 _TO_LEAVE_STEP = "; turns with one first number cover the same agents, so go on with the next"
 
 
@@ -65,10 +64,12 @@ class NamedCall(Struct, eq=False):
     is_behind_write: bool = False
 
     def has(self, given: Input | None) -> bool:
-        own: Any = self.given
-        if isinstance(own, LoopSync) or isinstance(given, LoopSync):
-            return False
-        return bool(own and given and own.digest == given.digest and own.has_numbers_of(given))
+        own = self.given
+        if isinstance(own, Contribution) and isinstance(given, Contribution):
+            return own.digest == given.digest and own.has_numbers_of(given)
+        if isinstance(own, SyncState) and isinstance(given, SyncState):
+            return own.digest == given.digest
+        return False
 
     def drop_states(self) -> None:
         """This sync has its result. A digest is enough to know a repeat."""
@@ -81,11 +82,11 @@ def is_large(given: Input) -> bool:
     return isinstance(given, Contribution) and 8 * given.count >= LARGE_BYTES
 
 
+@dataclass(eq=False)
 class NamedCalls(Calls):
     is_named = True
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
+    def __post_init__(self) -> None:
         self._turns, self._lineage = self._record.turns, self._record.lineage
         self._hand_over = self._average.hand_over
         # The latest call, and the same call for as long as the program waits in it.
@@ -97,8 +98,8 @@ class NamedCalls(Calls):
         self._sent: dict[str, NamedCall] = {}
         self._sent_stamp = 0
         # The turn that it reports, and why it has no input for that turn, if it has none.
-        self._turn, self._excuse = NO_TURN, ""
-        self._lapse: Lapse | None = None
+        self._turn = NO_TURN
+        self._no_input: tuple[Lapse, str] | None = None
         self._go: Turn | None = None
         # While HELD: the turn that the folder must have, and the one to which it should reach.
         self._held_for: tuple[Turn, Turn] | None = None
@@ -127,8 +128,9 @@ class NamedCalls(Calls):
         position, is_unsent = average.position(may_be_final=True), average.stage is Stage.UNSENT
         is_spent = not (is_unsent or self._is_in_average(call))
         if call is None:
-            excuse = fitted_text(self._excuse, average.part_bytes) or None
-            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse, lapse=self._lapse)
+            lapse, reason = self._no_input or (None, "")
+            excuse = fitted_text(reason, average.part_bytes) or None
+            return position, Call(turn=self._turn, spent=is_spent, excuse=excuse, lapse=lapse)
         if call.is_behind_write:
             return position, Call(turn=NO_TURN, spent=is_spent)
         told = Call(entered=True, turn=self._turn, held=is_unsent, spent=is_spent)
@@ -167,7 +169,7 @@ class NamedCalls(Calls):
                 call.given = call.base = None
             call = self._latest = NamedCall(turn, given, stamp, self._record.kept)
         call.stamp, self._waiting = stamp, call
-        self._turn, self._excuse, self._is_done, self._lapse = turn, "", False, None
+        self._turn, self._no_input, self._is_done = turn, None, False
         call.is_behind_write = self._journal.is_writing and not self._is_in_average(call)
         self._end_if_past()
         self._fail_if_unwritable()
@@ -190,13 +192,12 @@ class NamedCalls(Calls):
 
     def skip(self, turn: Turn | None, reason: str, is_refused: bool = False) -> None:
         self._turn = turn or self._turn
-        self.cancel(reason)
-        self._lapse = "input refused" if is_refused else "skipped"
+        self.cancel(reason, "input refused" if is_refused else "skipped")
 
-    def cancel(self, reason: str) -> None:
+    def cancel(self, reason: str, lapse: Lapse = "late") -> None:
         self._average.pause()
         self._waiting, self._is_done = None, False
-        self._excuse, self._lapse = spelled_out(reason, 300), "late"
+        self._no_input = (lapse, spelled_out(reason, 300))
 
     def note_unseen_outcome(self, outcome: Outcome) -> None:
         if outcome.error is None:
@@ -223,7 +224,7 @@ class NamedCalls(Calls):
             cause = "waiting for others to call it: they are late, or this agent is ahead of them"
         cause += f"; {need}" if need else ""
         self._fail(call, f"{call.turn} timed out {cause}", field="timeout")
-        self._excuse, self._lapse = "its call timed out", "late"
+        self._no_input = ("late", "its call timed out")
 
     def lose_job(self, error: RingError) -> None:
         if call := self._waiting:
@@ -259,8 +260,10 @@ class NamedCalls(Calls):
         if self._counted and (outcome := _answer(call, *self._counted, self._newest)):
             if outcome.verdict and outcome.error is None:
                 self._lineage.note_result(turn, outcome.verdict.number)
-                is_loop = isinstance(call.given, LoopSync)
-                self._record.step = step_after(turn, outcome.verdict, is_loop)
+                self._record.step = None
+                if turn.is_average or isinstance(call.given, LoopSync):
+                    members = outcome.verdict.members
+                    self._record.step = Step(turn.parts[0], members, is_fixed=turn.is_average)
                 self._hand_over.note_result(turn)
                 if not turn.is_average:
                     call.drop_states()
@@ -282,7 +285,8 @@ class NamedCalls(Calls):
             else:
                 is_known = is_counted is False
                 fate = "without this call" if is_known else "with or without this agent's input"
-                cure = _TO_START_AFRESH * bool(self._record.restored and not self._lineage.holds)
+                is_rerun = self._record.restored and not self._lineage.holds
+                cure = f"; to start afresh, {START_AFRESH}" if is_rerun else ""
                 self._fail(call, f"{turn} is over, and the ring has gone on {fate}{cure}")
 
     def _is_in_average(self, call: NamedCall | None) -> bool:

@@ -3,6 +3,10 @@
 The machine's parts change the record before they send a message that depends on the change. It
 holds no input, no key and no time. A restarted agent has a blank one, unless `journal` has kept
 enough of it in a state folder.
+
+The record's promises are the agent's part in recovery, which coordinator/core/ledger.py explains.
+It promises each term to one coordinator at most, enters no epoch of a lower term from that
+coordinator, and stores the verdicts that it proposes.
 """
 
 from typing import NamedTuple
@@ -15,9 +19,12 @@ from ...protocol.messages import (
     LOST_COUNT,
     Accepted,
     LastEpoch,
+    Memory,
     Proposal,
+    State,
     StoredJob,
     Summary,
+    Welcome,
     recency,
 )
 from ...protocol.text import unpack_ids
@@ -25,13 +32,6 @@ from ...protocol.turns import NO_TURN, Turn
 from .states import KeptState, Lineage
 
 _MAX_FATES = 1_000
-
-
-class PromiseRecord(Struct):
-    # The highest term that it has ever promised or entered.
-    highest: int = 0
-    # The latest verdict that it was asked to store, until a new epoch makes that needless.
-    proposal: Proposal | None = None
 
 
 class JobRecord(Struct):
@@ -116,7 +116,13 @@ class Step(NamedTuple):
 class Record(Struct):
     # How many averages its counted calls have been in, or LOST_COUNT. None if it has no steps.
     steps: int | None
-    promises: PromiseRecord = field(default_factory=PromiseRecord)
+    # The highest term that it has ever promised or entered.
+    highest: int = 0
+    # The same under the coordinator that it now follows, and whether it has entered that term.
+    promised: int = 0
+    is_welcomed: bool = False
+    # The latest verdict that it was asked to store, until a new epoch makes that needless.
+    proposal: Proposal | None = None
     job: JobRecord = field(default_factory=JobRecord)
     turns: TurnRecord = field(default_factory=TurnRecord)
     private: PrivateRecord = field(default_factory=PrivateRecord)
@@ -128,8 +134,58 @@ class Record(Struct):
     step: Step | None = None
     lineage: Lineage = field(default_factory=Lineage)
 
+    def forget_coordinator(self) -> None:
+        self.promised, self.is_welcomed = 0, False
+
+    def promise(self, term: int) -> bool:
+        """Promise this term, if it is higher than all before. True if it was."""
+        if term <= self.highest:
+            return False
+        self.highest, self.promised, self.is_welcomed = term, term, False
+        return True
+
+    def store_proposal(self, state: State) -> bool:
+        """Store a verdict that is proposed in the promised term. True if it is a new one."""
+        job = self.job
+        if state.proposal is None or state.term != self.promised or job.id not in (None, state.job):
+            return False
+        before, job.id = self.proposal, state.job
+        self.proposal = Proposal(state.term, state.proposal)
+        job.history.note_accepted(state.accepted, job.id)
+        return self.proposal != before
+
+    def accept_welcome(self, welcome: Welcome) -> bool:
+        """It is from the coordinator that the agent follows. False if it is old or a repeat."""
+        if welcome.term < self.promised or (welcome.term == self.promised and self.is_welcomed):
+            return False
+        self.highest, self.proposal = max(self.highest, welcome.term), None
+        self.job.id, self.promised, self.is_welcomed = welcome.job.id, welcome.term, True
+        if self.restored and self.restored.id == welcome.job.id:
+            self.private.turn = max(self.private.turn, self.restored.turn)
+        if (before := self.counted_before) and before[0] == welcome.job.id:
+            self.private.number = max(self.private.number, before[1])
+        return True
+
+    def memory(
+        self, part_bytes: int, has_slept: bool, has_folder: bool, kept: KeptState | None
+    ) -> Memory:
+        """What a coordinator needs of this record to open the next epoch."""
+        return Memory(
+            job=self.job.id,
+            founded=self.job.founded,
+            highest=self.highest,
+            promised=self.promised,
+            proposal=self.proposal,
+            history=self.job.history.spans(part_bytes=part_bytes),
+            slept=has_slept,
+            steps=self.steps,
+            accepted=self.newest_accepted(kept),
+            has_folder=has_folder,
+            restored=None if self.job.last_epoch else self.restored,
+        )
+
     def newest_accepted(self, kept: KeptState | None) -> Accepted | None:
-        """Of this state of the loop, and the one that it was told may be committed."""
+        """The newer of `kept`, and the state that the agent was told may be committed."""
         job = self.job.id or (self.restored.id if self.restored else None)
         both = (self.job.history.accepted, kept.accepted if kept else None)
         return max(both, key=lambda accepted: recency(accepted, job))

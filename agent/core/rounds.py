@@ -12,13 +12,15 @@ from ...protocol.messages import Describe, Summary
 from ...protocol.specs import shortened
 from ...protocol.turns import Turn
 from ...protocol.wire import digest_with
-from ...values.contribution import Contribution, Finished
+from ...values.contribution import Contribution
 from ...values.figures import figures_of
 from ...values.forms import plain
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
-from .config import Observer
 from .epoch import Epoch, Exchange
+
+# Called with the number of rounds done, from 0, the agent's seats, and the count of numbers.
+Observer = Callable[[int, Seats, int], None]
 
 _MAX_WHOLE_BYTES = 30_000
 
@@ -48,31 +50,31 @@ class RoundRunner(ABC):
     def reported_round(self) -> int:
         return 0
 
-    def advance(self) -> Finished | None:
-        """Go on until a partner or the barrier has to be waited for. Raises AverageError."""
+    def advance(self) -> bool:
+        """True once all rounds are done. False if a partner or the barrier must be waited for."""
         receiver, trader = self._receiver, self._trader
         while self.done < self._rounds:
             if incoming := receiver.incoming:
                 if (received := receiver.take(incoming)) is None:
-                    return None
+                    return False
                 try:
                     trader.absorb(incoming.move, received)
                 except ValueError:  # It is damaged, and will be asked for again.
-                    receiver.expect(incoming.key[0], trader, incoming.move)
-                    return None
+                    receiver.expect(incoming.peer, trader, incoming.move)
+                    return False
                 receiver.incoming = None
-                self._sender.note_exchange_over(incoming.key[0], incoming.move.step, trader.lead)
+                self._sender.note_exchange_over(incoming.peer, incoming.move.step, trader.lead)
             elif self.done >= self.released:
-                return None
+                return False
             elif exchange := self._offer_ahead() if trader.lead else self._offer_next():
                 move, peer = exchange
                 if not receiver.expect(peer, trader, move):
-                    return None
+                    return False
                 continue
             self.done += 1
             if self._observe:
                 self._observe()
-        return self._finish()
+        return True
 
     def _offer_next(self) -> Exchange:
         """Make the offer of the first round that has had none, and give that round's exchange."""
@@ -89,10 +91,8 @@ class RoundRunner(ABC):
         return offered.pop(0)
 
     @abstractmethod
-    def _finish(self) -> Finished: ...
-
-    @abstractmethod
-    def summary(self, finished: Finished, seconds: float) -> Summary: ...
+    def finish(self, seconds: float) -> tuple[Any, Summary]:
+        """The result for the program, and its summary for the coordinator. Raises AverageError."""
 
     def describe(self) -> Describe | None:
         """What it averages, for a partner whose digest differs."""
@@ -129,13 +129,6 @@ class AverageRounds(RoundRunner):
         # The first barrier would count a report of round 1.
         return 0 if self._is_narrow and self.done == 1 else self.done
 
-    def _finish(self) -> Finished:
-        try:
-            return self._contribution.finish_seats(self._trader, self._epoch.welcome.place.size)
-        except AverageError as error:
-            message = f"average {self._number}: {error}"
-            raise type(error)(message, number=self._number, field=error.field) from None
-
     def describe(self) -> Describe:
         own, welcome = self._contribution, self._epoch.welcome
         spec = fitted_spec(shortened(own.spec), welcome.rules.part_bytes)
@@ -143,14 +136,19 @@ class AverageRounds(RoundRunner):
             welcome.epoch, self._number, spec, own.hidden_bound, own.precision, self._turn
         )
 
-    def summary(self, finished: Finished, seconds: float) -> Summary:
+    def finish(self, seconds: float) -> tuple[Any, Summary]:
+        try:
+            finished = self._contribution.finish_seats(self._trader, self._epoch.welcome.place.size)
+        except AverageError as error:
+            message = f"average {self._number}: {error}"
+            raise type(error)(message, number=self._number, field=error.field) from None
         spec, part_bytes = self._contribution.spec, self._epoch.welcome.rules.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
         value = figures or plain(finished.result)
         if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)
-        return Summary(
+        return finished.result, Summary(
             value, self.done, seconds, bool(figures), spec.operation, tag, turn=self._turn
         )
 

@@ -38,5 +38,8 @@ class Sensor:
         presence = self.presence
         return Reading(presence is Presence.ASIDE, presence is Presence.RETURNING, age_s, self.form)
 
-    def has_changed_since(self, welcomed_form: int) -> bool:
+    def enter(self, welcomed_form: int) -> bool:
+        """A new epoch begins. True if it must wait for another, since its form has changed."""
+        if self.presence is Presence.RETURNING:
+            self.presence = Presence.TAKING_PART
         return self.presence is Presence.TAKING_PART and welcomed_form not in (0, self.form)

@@ -26,9 +26,6 @@ class SyncState:
     def is_none(self) -> bool:
         return len(self.data) == 1 and self.data == _PACKED_NONE
 
-    def has_numbers_of(self, other: "SyncState") -> bool:
-        return self.digest == other.digest
-
 
 class Rank(Struct, frozen=True, order=True, omit_defaults=True):
     """How new a state is. The first field in which two ranks differ decides."""

@@ -5,6 +5,8 @@ their `Tally`s, so that all end with the same one, and make the same choice. Onl
 differ is there a second pass, in which each pair says whether it has the chosen state, and one that
 has it gives it to one that has not, less what that has kept from an earlier try (`hand_over`).
 The coordinator sees no state and no digest.
+
+The last part of this file says what a loop offers to its sync, and what it keeps of the choice.
 """
 
 import functools
@@ -18,19 +20,20 @@ from msgspec.structs import replace
 
 from ...algorithm.arithmetic import Bytes
 from ...algorithm.plan import Move, Trader
+from ...protocol.errors import RefusedError
 from ...protocol.fields import Bytes32, Count, Ids, Model, reader, to_json
-from ...protocol.messages import Summary
-from ...protocol.text import pack_ids, unpack_ids
+from ...protocol.messages import Accepted, Summary, Welcome, recency
+from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import digest_with
-from ...values.contribution import Finished
 from ...values.limits import MAX_STATE_BYTES
 from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .epoch import Epoch, Exchange
 from .hand_over import HandOver
+from .record import Record
 from .rounds import RoundRunner
-from .states import Rank, SyncState
+from .states import MAX_ANCESTORS, KeptState, Rank, SyncState
 
 # What is traded in a move. A sync has no seats, so `Move.seat` holds one of these.
 _TALLY, _WHO_HAS, _STATE = range(3)
@@ -202,9 +205,79 @@ class SyncRounds(RoundRunner):
         passes = _passes(list(epoch.exchanges(self.plan)), self._holder)
         self._exchanges = itertools.chain(passes, itertools.repeat(None))
 
-    def _finish(self) -> Finished:
-        return Finished(Choice(self._holder.state, self._holder.tally))
+    def finish(self, seconds: float) -> tuple[Choice, Summary]:
+        choice = Choice(self._holder.state, self._holder.tally)
+        version = choice.tally.rank.version if self._is_of_loop else None
+        return choice, Summary(None, 0, seconds, turn=self._turn, version=version)
 
-    def summary(self, finished: Finished, seconds: float) -> Summary:
-        version = self._holder.tally.rank.version if self._is_of_loop else None
-        return Summary(None, 0, seconds, turn=self._turn, version=version)
+
+class LoopSync(NamedTuple):
+    """The input of a loop's sync. The state that it offers depends on what the agent has kept."""
+
+    # The program's starting state, until the loop has had a result.
+    start: SyncState | None = None
+    # What the step has made of the kept state, if the step was completed.
+    stepped: SyncState | None = None
+    wants_step: bool = False
+    is_closing: bool = False
+    last_version: int | None = None
+    grace_s: float | None = None
+
+    def is_last(self, choice: Choice) -> bool:
+        return self.last_version is not None and choice.tally.rank.version >= self.last_version
+
+
+def loop_offer(given: LoopSync, base: KeptState | None, record: Record) -> Offer:
+    """`base` is the state that the step was run on.
+
+    If an earlier try of this sync has accepted another since, the agent must offer that one.
+    """
+    if (kept := record.kept) is None:
+        assert given.start
+        state, rank = given.start, Rank(has_state=not given.start.is_none)
+    else:
+        stepped = given.stepped if kept is base else None
+        state, version = stepped or kept.state, kept.accepted.version + bool(stepped)
+        newness, ancestors = recency(kept.accepted, record.job.id), kept.ancestors_in(record.job.id)
+        rank = Rank(newness, version, bool(stepped), ancestors, has_state=True)
+    return Offer(state, rank, True, given.wants_step, given.is_closing)
+
+
+def accept(choice: Choice, welcome: Welcome, number: int, record: Record, has_folder: bool) -> None:
+    """Keep the chosen state. Raises RefusedError rather than drop one that it does not follow from.
+
+    Within a job, the choice always follows from all that was committed. But a job may have begun
+    without this agent, as when the new and empty folders of a grown ring are the first to start.
+    """
+    rank, job = choice.tally.rank, welcome.job.id
+    own = record.kept.ancestors_in(job) if record.kept else ()
+    # A full list may have dropped its oldest entries, so only the newest can be looked for in it.
+    sought = own[-1:] if len(rank.ancestors) == MAX_ANCESTORS else own
+    if not all(_is_reached(ancestor, rank.ancestors) for ancestor in sought):
+        raise _refusal(own[-1].version, choice, has_folder)
+    accepted = Accepted(job, welcome.term, number, rank.version)
+    record.kept = KeptState(accepted, choice.state, rank.ancestors)
+
+
+def _is_reached(own: Accepted, ancestors: tuple[Accepted, ...]) -> bool:
+    """Whether a state with these ancestors has been in the job of `own`, and left it no earlier."""
+    return any(
+        other.job == own.job and recency(other, None) >= recency(own, None) for other in ancestors
+    )
+
+
+def _refusal(version: int, choice: Choice, has_folder: bool) -> RefusedError:
+    """The cure spares the folders of other agents, which may be newer than this agent's."""
+    cure = "start this agent again to take the ring's state, or give all a state_dir to keep theirs"
+    if has_folder:
+        holders = name_agents(unpack_ids(choice.tally.winner().holders))
+        cure = (
+            "to drop this agent's state, move its state folder away; to drop the ring's, stop the "
+            f"ring, move away only the folders that hold it, such as those of {holders}, and start "
+            "all agents with forever=True"
+        )
+    return RefusedError(
+        f"this agent holds version {version} of the loop's state, but the ring has gone on without "
+        f"that, and is at version {choice.tally.rank.version}; {cure}",
+        field="state",
+    )

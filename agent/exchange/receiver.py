@@ -34,6 +34,7 @@ _MAX_EXCHANGES = 24
 class Incoming(Struct):
     """The estimate of the open exchange."""
 
+    peer: int
     key: Key
     trader: Trader
     move: Move
@@ -78,7 +79,7 @@ class Receiver:
     def expect(self, peer: int, trader: Trader, move: Move) -> bool:
         """Open an exchange. True if some of the partner's estimate has come already."""
         key = (peer, self._welcome.epoch, self._number, move.step)
-        self.incoming = Incoming(key, trader, move)
+        self.incoming = Incoming(peer, key, trader, move)
         return key in self._chunks
 
     def end(self) -> None:
@@ -114,7 +115,7 @@ class Receiver:
     def _add(self, incoming: Incoming, chunk: Chunk) -> bool:
         """Whether this chunk completes the estimate."""
         incoming.unanswered = 0
-        peer, trader, move = incoming.key[0], incoming.trader, incoming.move
+        peer, trader, move = incoming.peer, incoming.trader, incoming.move
         size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(chunk.data)
         start = chunk.position * size
         end = start + length
@@ -157,7 +158,7 @@ class Receiver:
 
     def lose_link(self, peer: int) -> bool:
         """True if the open exchange used that link. Its window shrinks to suit the broker."""
-        if (incoming := self.incoming) is None or incoming.key[0] != peer:
+        if (incoming := self.incoming) is None or incoming.peer != peer:
             return False
         incoming.asked = min(incoming.asked, len(incoming.have) + 1)
         return True
@@ -172,7 +173,7 @@ class Receiver:
 
     def hear(self, peer: int, message: Message) -> None:
         """Ask for what did not arrive, unless chunks asked for since the probe are on their way."""
-        if (incoming := self.incoming) is None or incoming.key[0] != peer:
+        if (incoming := self.incoming) is None or incoming.peer != peer:
             return
         incoming.unanswered = 0
         if isinstance(message, Sent) and message.serial == incoming.wants:

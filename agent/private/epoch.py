@@ -14,9 +14,8 @@ from ...values.contribution import Contribution
 from ..core.epoch import Epoch
 from ..core.record import PrivateRecord
 from .inputs import InputGuard
-from .keys import Keyring, PairKeys
+from .keys import Keyring, PairKeys, differing_line
 from .policy import PrivacyPolicy
-from .rosters import differing_line
 
 _SUSPECT = "; suspect the hub"
 _REGROUPED = (
@@ -45,7 +44,7 @@ class PrivateEpoch(Epoch):
         guard: InputGuard,
     ) -> None:
         self._context, self._guard, self._agent = context, guard, keyring.own.id
-        self._refusal = functools.partial(refusal_by, self._agent)
+        self._policy, self._refusal = policy, functools.partial(refusal_by, self._agent)
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
         # With no roster, the ring is as the hub says, and `keep_group` holds it to its word.
@@ -66,7 +65,6 @@ class PrivateEpoch(Epoch):
         self._maskers = [self.pairs[peer] for peer in maskers]
         self._last_masked = -1
         self.trusts_history = policy.roster is None
-        self._needs_all, self._roster = policy.needs_all, policy.roster or {}
 
     def _check_welcome(self, welcome: Welcome, policy: PrivacyPolicy) -> None:
         members, place = unpack_ids(welcome.members), welcome.place
@@ -147,10 +145,8 @@ class PrivateEpoch(Epoch):
             change = f"its group was {name_agents(before)} and would now be {name_agents(group)}"
             raise self._refusal(f"{change}, {_REGROUPED}")
         # With no roster it knows no identities, and keeps any that it has known.
-        present = {
-            mate: self._roster[mate].hex() if self._roster else before.get(mate, "")
-            for mate in group
-        }
+        roster = self._policy.roster
+        present = {mate: roster[mate].hex() if roster else before.get(mate, "") for mate in group}
         known = {mate: identity for mate, identity in before.items() if identity}
         if replaced := [mate for mate in group if mate in known and known[mate] != present[mate]]:
             change = f"its roster has a new identity for {name_agents(replaced)} of its group"
@@ -159,7 +155,7 @@ class PrivateEpoch(Epoch):
 
     def check_missed(self, averages: int) -> None:
         """Otherwise a hub could move this agent on, so that its call met the others' next one."""
-        if averages > 0 and self._needs_all:
+        if averages > 0 and self._policy.needs_all:
             raise self._refusal(
                 "it needs every agent in every average, but the ring has gone on without it; its "
                 "own --min-agents can allow that"

@@ -8,6 +8,7 @@ different things share no key.
 
 import hashlib
 import struct
+from collections.abc import Mapping
 
 from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
@@ -18,15 +19,17 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ...algorithm.masks import Mask
+from ...protocol.addresses import MAX_AGENTS
 from ...protocol.fields import to_json
 from ...protocol.messages import SignedKey
 from .policy import PrivacyPolicy
-from .rosters import mark_of
 
 SEALED_MAGIC = b"RS\x01"
 # The magic, the epoch's term, and a count of the messages sealed with this key.
 SEALED_HEADER = struct.Struct("<3sQQ")
 _NONCE_BYTES = 12
+_PRIME = 2**61 - 1
+_MARK = struct.Struct(">16sQQ")
 
 
 class Keyring:
@@ -34,7 +37,7 @@ class Keyring:
         self._agent, self._ring = agent, ring
         self._private = X25519PrivateKey.generate()
         key = self._private.public_key().public_bytes_raw()
-        roster = mark_of(policy.roster) if policy.roster else None
+        roster = _mark_of(policy.roster) if policy.roster else None
         self.own = SignedKey(agent, key, policy.minimum or policy.needed, policy.group_size, roster)
         if policy.identity:
             identity = Ed25519PrivateKey.from_private_bytes(policy.identity)
@@ -91,3 +94,25 @@ class PairKeys:
             return self._inward.decrypt(header[-_NONCE_BYTES:], body, header)
         except InvalidTag:
             return None
+
+
+def _mark_of(roster: Mapping[int, bytes]) -> bytes:
+    """By this, two agents see whether their rosters differ, and in which line.
+
+    It is a hash of the whole, the sum of the lines' hashes, and that sum weighted by id.
+    """
+    lines = {
+        agent: hashlib.sha256(agent.to_bytes(4) + key).digest() for agent, key in roster.items()
+    }
+    whole = hashlib.sha256(b"".join(line for _, line in sorted(lines.items()))).digest()
+    plain = sum(map(int.from_bytes, lines.values()))
+    weighted = sum(agent * int.from_bytes(line) for agent, line in lines.items())
+    return _MARK.pack(whole[:16], plain % _PRIME, weighted % _PRIME)
+
+
+def differing_line(ours: bytes, theirs: bytes) -> int | None:
+    """If just one agent's line differs, the two sums differ in the ratio of its id."""
+    sums = zip(_MARK.unpack(ours)[1:], _MARK.unpack(theirs)[1:], strict=True)
+    plain, weighted = ((own - other) % _PRIME for own, other in sums)
+    agent = plain and weighted * pow(plain, -1, _PRIME) % _PRIME
+    return agent if 1 <= agent <= MAX_AGENTS else None

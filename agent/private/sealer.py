@@ -8,9 +8,8 @@ from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
 from ...protocol.wire import in_one_piece
-from ..core.epoch import Epoch
+from ..core.epoch import Epoch, Sealer
 from ..core.record import PrivateRecord
-from ..core.sealer import Sealer
 from .disclosure import told_report
 from .epoch import PrivateEpoch, refusal_by
 from .inputs import InputGuard
@@ -28,21 +27,17 @@ class PrivateSealer(Sealer):
         self._context = context
         self._policy = policy
         self._guard = InputGuard(policy)
-        self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
         self._logged_mismatch = ""
 
-    def renew(self) -> None:
-        self._keyring = Keyring(self._context.address, self._context.routes.ring, self._policy)
+    def renew(self, profile: Profile) -> Profile:
+        policy = self._policy
+        self._keyring = Keyring(self._context.address, self._context.routes.ring, policy)
         self._term = 0
         self._pairs: dict[int, PairKeys] = {}
-
-    def profile(self, profile: Profile) -> Profile:
-        policy = self._policy
-        return replace(
-            profile, key=self._keyring.own, colluders=policy.colluders, needs=policy.needed
-        )
+        key = self._keyring.own
+        return replace(profile, key=key, colluders=policy.colluders, needs=policy.needed)
 
     def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.

@@ -11,9 +11,9 @@ from unittest import mock
 
 from ringavg.agent.core import counted
 from ringavg.agent.core.counted import CountedCalls
-from ringavg.agent.core.journal import FolderJournal
+from ringavg.agent.core.journal import Journal
 from ringavg.agent.core.named import NamedCalls
-from ringavg.agent.core.promises import Promises
+from ringavg.agent.core.record import Record
 from ringavg.agent.private.epoch import PrivateEpoch
 from ringavg.agent.private.inputs import InputGuard
 from ringavg.agent.private.keys import Keyring
@@ -77,7 +77,7 @@ MUTATIONS = {
         "isolated", 1378, [_in_epoch("__init__", "not set(self._ids).issuperset(self.members)")]
     ),
     "the group in the folder": Mutation(
-        "isolated", 95, [Edit(FolderJournal, "begin_job", "saved.group", "()")]
+        "isolated", 95, [Edit(Journal, "__init__", "self._saved.group", "()")]
     ),
     "one set with no groups": Mutation("two sets", 34, [_in_guard("members != sent.members")]),
     "one input for a turn": Mutation("second input", 7, [_in_guard("turn <= sent.turn")]),
@@ -89,10 +89,10 @@ MUTATIONS = {
         "second input", 28, [Edit(CountedCalls, "_admit", "given.is_private")]
     ),
     "the folder's number after a restart": Mutation(
-        "second input", 54, [Edit(Promises, "accept", "before[0] == welcome.job.id")]
+        "second input", 54, [Edit(Record, "accept_welcome", "before[0] == welcome.job.id")]
     ),
     "a folder's number that never falls": Mutation(
-        "second input", 122, [Edit(FolderJournal, "covers_counted", "self._counted[1] > number")]
+        "second input", 122, [Edit(Journal, "covers_counted", "self._counted[1] > number")]
     ),
     "the frozen reading": Mutation("not frozen", 13, [_NEWEST, _ANY_NUMBER]),
     "one average for an input": Mutation(

@@ -1,7 +1,6 @@
 """One start of a private agent: its state machine, and what its program waits for."""
 
-from ringavg.agent.core import AgentMachine, FolderJournal
-from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core import AgentConfig, AgentMachine
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.protocol.machine import Context
 from ringavg.protocol.messages import Profile
@@ -19,8 +18,9 @@ class Process:
         config = AgentConfig(
             _PATIENCE_S, _PATIENCE_S, Profile(), None, scenario.is_forever, scenario.has_steps
         )
-        journal = owner.folder and FolderJournal(context, owner.folder)
-        self.machine = AgentMachine(context, config, PrivateSealer(context, self.policy), journal)
+        self.machine = AgentMachine(
+            context, config, PrivateSealer(context, self.policy), owner.folder
+        )
         self.is_alive = True
         self.report = self.waiting = None
         # The writes to its folder that have yet to end. They are lost if it dies.

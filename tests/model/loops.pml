@@ -366,7 +366,7 @@ inline commit(s) {
     C.newest = MAX(C.newest, averages[s].turn)
 }
 
-/* steps.loop_offer and Tally.merged. If `choice` is set, each member that can has run its step. */
+/* sync.loop_offer and Tally.merged. If `choice` is set, each member that can has run its step. */
 #define HAS_STEPPED  (choice && A.opened && (A.opened == A.kept || !STEP_OF_KEPT))
 
 inline choose_state() {

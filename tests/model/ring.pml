@@ -112,7 +112,7 @@
 #define FAILED(v)           ((v) % 2)
 
 typedef Agent {
-    /* agent/core/promises.py; `follows` is a coordinator's life, from 1 */
+    /* The promises in agent/core/record.py; `follows` is a coordinator's life, from 1 */
     unsigned follows : 3, highest : 5, proposal : 4, proposal_term : 5, proposal_number : 2;
     bit remembers;
     /* agent/core/record.py and average.py; numbers count from 0 here */

@@ -93,7 +93,7 @@
 #define TURN_OF(v)                ((v) % 4)
 
 typedef Agent {
-    /* agent/core/promises.py */
+    /* The promises in agent/core/record.py */
     byte proposal;
     unsigned proposal_term : 3, proposal_number : 2;
     /* agent/core/average.py and named.py; numbers count from 0 here */

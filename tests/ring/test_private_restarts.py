@@ -6,8 +6,7 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from ringavg.agent.core import AgentMachine, FolderJournal, Write
-from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core import AgentConfig, AgentMachine, Write
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.protocol.addresses import COORDINATOR
@@ -34,10 +33,9 @@ class Victim:
     def restart(self):
         own = self._welcome
         context = Context(1, own.to, Topics("test"), 0)
-        journal = self.folder and FolderJournal(context, self.folder)
         config = AgentConfig(30, 300, Profile(), has_steps=False)
         self._machine = AgentMachine(
-            context, config, PrivateSealer(context, PrivacyPolicy()), journal
+            context, config, PrivateSealer(context, PrivacyPolicy()), self.folder
         )
         self.error = None
         self._act("receive", COORDINATOR, encode(State(own.coordinator, 1, to=own.to)))

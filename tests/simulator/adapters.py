@@ -23,15 +23,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import astuple
 
 from ringavg.agent.core import (
+    AgentConfig,
     AgentMachine,
     Choice,
-    FolderJournal,
     LoopSync,
     Sealer,
     SyncState,
     Write,
 )
-from ringavg.agent.core.config import AgentConfig
 from ringavg.agent.private.policy import PrivacyPolicy
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.algorithm import schedules
@@ -150,8 +149,8 @@ class AgentAdapter(Adapter):
         config = AgentConfig(
             *times, Profile(listens=settings.listens), None, settings.forever, settings.has_steps
         )
-        journal = None if folder is None else FolderJournal(context, _found_in(folder))
-        super().__init__(machine := AgentMachine(context, config, sealer, journal))
+        found = None if folder is None else _found_in(folder)
+        super().__init__(machine := AgentMachine(context, config, sealer, found))
         self.note_written, self.note_done = machine.note_written, machine.note_done
         self.expire = machine.expire
         self.stand_aside = functools.partial(machine.stand_aside, "")

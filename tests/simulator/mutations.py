@@ -266,13 +266,13 @@ _OF_LOOPS = {
         _LOST_STATE,
     ),
     "choosing the state of the latest sync": Mutation(
-        "agent/core/steps.py",
+        "agent/core/sync.py",
         "rank = Rank(newness,",
         "rank = Rank((0,),",
         _LOST_STATE,
     ),
     "offering a step only beside the state that it was made from": Mutation(
-        "agent/core/steps.py",
+        "agent/core/sync.py",
         "given.stepped if kept is base else None",
         "given.stepped",
         "loops.txt",

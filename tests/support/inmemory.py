@@ -2,8 +2,7 @@
 
 from collections import defaultdict, deque
 
-from ringavg.agent.core import AgentMachine, Outcome, Sealer
-from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core import AgentConfig, AgentMachine, Outcome, Sealer
 from ringavg.agent.private.sealer import PrivateSealer
 from ringavg.coordinator.core import CoordinatorMachine
 from ringavg.coordinator.core.config import RingConfig

@@ -8,15 +8,14 @@ import pytest
 
 from ringavg import MissedError, RefusedError
 from ringavg.agent.core import (
+    AgentConfig,
     AgentMachine,
-    FolderJournal,
     LoopSync,
     Outcome,
     Sealer,
     SyncState,
     Write,
 )
-from ringavg.agent.core.config import AgentConfig
 from ringavg.coordinator.core import CoordinatorMachine
 from ringavg.coordinator.core.config import RingConfig
 from ringavg.protocol.addresses import ALL, COORDINATOR
@@ -90,10 +89,9 @@ class Ring:
 
     def agents(self, *ids, has_folders=True):
         def build(context):
-            found = self.folders.get(context.address, Write())
-            journal = FolderJournal(context, found) if has_folders else None
+            found = self.folders.get(context.address, Write()) if has_folders else None
             config = AgentConfig(TIMEOUT_S, 100, Profile(), None, True, True)
-            return AgentMachine(context, config, Sealer(), journal)
+            return AgentMachine(context, config, Sealer(), found)
 
         return [Process(self, id, build) for id in ids]
 

@@ -21,8 +21,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from msgspec.structs import asdict
 
-from ringavg.agent.core import AgentMachine, Outcome, Sealer, SyncState
-from ringavg.agent.core.config import AgentConfig
+from ringavg.agent.core import AgentConfig, AgentMachine, Outcome, Sealer, SyncState
 from ringavg.agent.private.epoch import PrivateEpoch
 from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
