@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from types import TracebackType
 from typing import Any, Self
 
 from ..protocol.errors import AverageError
@@ -40,12 +39,7 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
         await self._connection.open("this agent is already connected; make one Agent for each id")
         return self
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """Leave the ring, and tell the others why."""
         if not self._connection.is_forked:
             await self._connection.close(error)
@@ -71,8 +65,7 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
 
         A step is cancelled at its timeout. `on_miss` may be a coroutine function too.
         """
-        stepper, actions = self._new_loop(step, state, every, steps, timeout, on_miss)
-        return stepper.run_async(actions)
+        return self._new_loop(step, state, every, steps, timeout, on_miss).run_async()
 
     def _make(self, call: Call) -> Coroutine[Any, Any, Any]:
         if self._waiter:

@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import threading
 from collections.abc import Callable, Coroutine, Iterator
-from types import TracebackType
 from typing import Any, Self
 
 from ..protocol.errors import AverageError, InputError
@@ -40,12 +39,7 @@ class BlockingAgent(Member[Any]):
             raise
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if self._running and not self._connection.is_forked:
             try:
                 self._wait(self._connection.close(error), self._running[0])
@@ -78,8 +72,7 @@ class BlockingAgent(Member[Any]):
         """
         if inspect.iscoroutinefunction(step) or inspect.iscoroutinefunction(on_miss):
             raise InputError("BlockingAgent cannot await an `async def`; use Agent, or a plain def")
-        stepper, actions = self._new_loop(step, state, every, steps, timeout, on_miss)
-        return stepper.run_blocking(actions)
+        return self._new_loop(step, state, every, steps, timeout, on_miss).run_blocking()
 
     def _make(self, call: Call) -> Any:
         self._connection.check_process()
@@ -114,9 +107,6 @@ class BlockingAgent(Member[Any]):
         done.acquire()
         loop.call_soon_threadsafe(done.release)
         return done.acquire(timeout=min(self._settings.timeout, threading.TIMEOUT_MAX))
-
-    def _skip(self, call: Call) -> None:
-        self._make(call)
 
     def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:
         future = asyncio.run_coroutine_threadsafe(work, loop)

@@ -1,16 +1,17 @@
-"""One call of a program, from its arguments to the input that the state machine gets."""
+"""The calls of a program, from their arguments to the input that the state machine gets."""
 
 import contextlib
 import math
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 from msgspec import Struct
 
 from ..protocol.errors import BadValueError, InputError
-from ..protocol.specs import GATHERING, Operation
-from ..protocol.turns import Turn, checked_turn
+from ..protocol.specs import GATHERING, Operation, Precision
+from ..protocol.turns import Turn, TurnName, checked_turn
 from ..settings.agent import AgentSettings
 from ..values.borrowing import Borrowing
 from ..values.contribution import Contribution, contribution_of, split_wide
@@ -121,7 +122,135 @@ class Call(Struct, eq=False):
             self.given.give_back()
 
 
-Maker = Callable[[Call], Returned]
+class AveragingCalls(ABC, Generic[Returned]):
+    """The six calls that an agent shares with the `ring` of a loop's step."""
+
+    # Each call adds itself in its first statement. agent/member.py says why.
+    _written: list[Call]
+
+    def average(
+        self,
+        value: Any,
+        *,
+        out: Any = None,
+        weight: float | None = None,
+        exact: bool | None = None,
+        bound: float | None = None,
+        precision: Precision | None = None,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The mean of every agent's `value`, number by number, in the form of `value`.
+
+        Args:
+            value: A number, a list, an array, a tensor, or a mapping of those. `Agent` copies it
+                at the call, before any `await`. `BlockingAgent` may read it until the call ends.
+            out: Arrays or tensors in the form, shapes and types of the result. They receive it, and
+                are returned. `out` may be `value` itself, which an error leaves unchanged. Any
+                other `out` may hold part of a result after an error.
+            weight: This agent's weight: 1 by default, and zero or more.
+            exact: Give every agent the same bits: the true mean, rounded once. That is the default
+                for up to 256 numbers, unless there is a bound or a precision. False gives the
+                paper's rule in floats.
+            bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
+                private average of over 10,000 numbers needs it, the same at every agent. Unless
+                `exact` is True, it defaults to `RINGAVG_BOUND`.
+            precision: How numbers travel: "float64", "float32", "bfloat16" or "int8", the same at
+                every agent. Unless `exact` is True or the agent is private, it defaults to
+                `RINGAVG_PRECISION`.
+            tag: A label for this step, such as an iteration count. The average fails if tags
+                differ.
+            turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
+                of one turn meet, and an agent with no input for it may be left out.
+            timeout: With `turn`, seconds after which to raise `MissedError`, whatever is down.
+                Without, seconds after which to fail the average, unless it is too late for that:
+                all agents get the result, or all get the same `WithdrawnError`. To keep that, a
+                call whose input has gone out waits on while the coordinator is away or regroups.
+        """
+        self._written.append(call := Call("average", value, turn, timeout, tag, out=out))
+        call.exact, call.bound, call.precision, call.weight = exact, bound, precision, weight
+        return self._make(call)
+
+    def sum(
+        self,
+        value: Any,
+        *,
+        out: Any = None,
+        exact: bool | None = None,
+        bound: float | None = None,
+        precision: Precision | None = None,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The sum of every agent's `value`. See `average`."""
+        self._written.append(call := Call("sum", value, turn, timeout, tag, out=out))
+        call.exact, call.bound, call.precision = exact, bound, precision
+        return self._make(call)
+
+    def min(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The least of every agent's `value`, number by number. See `average`.
+
+        Results are floats, so an integer past 2**53 that one would round is an `UndefinedError`.
+        """
+        self._written.append(call := Call("min", value, turn, timeout, tag))
+        return self._make(call)
+
+    def max(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The greatest of every agent's `value`, number by number. See `min`."""
+        self._written.append(call := Call("max", value, turn, timeout, tag))
+        return self._make(call)
+
+    def median(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """The median of every agent's `value`, number by number. See `average`.
+
+        Fewer than half of the members cannot move it outside the range of the others. It has the
+        limits of `gather`, since it too brings every input to every member.
+        """
+        self._written.append(call := Call("median", value, turn, timeout, tag))
+        return self._make(call)
+
+    def gather(
+        self,
+        value: Any,
+        *,
+        tag: str | int | None = None,
+        turn: TurnName | None = None,
+        timeout: float | None = None,
+    ) -> Returned:
+        """Every member's `value`, in a dict by id. See `average`.
+
+        Integers come back as floats, and no number is rounded: one that would be is refused. The
+        ring's size times the numbers in a value may be 1,000,000. A private agent refuses this.
+        """
+        self._written.append(call := Call("gather", value, turn, timeout, tag))
+        return self._make(call)
+
+    @abstractmethod
+    def _make(self, call: Call) -> Returned:
+        """Read a written call at once. Then begin it, wait, and hand over its outcome."""
 
 
 def packed(state: object) -> SyncState:

@@ -129,9 +129,12 @@ class Connection:
                 self._withdraw(self.written[0], _CANCELLED)
             self._loop = None
             self._answer(Outcome(InputError("the agent was closed during this call")))
-            if _is_clean_end(error):
+            reason = None
+            if error is None or (isinstance(error, SystemExit) and not error.code):
                 driver.act(driver.machine.note_done)
-            driver.act(driver.machine.leave, _reason_to_leave(error), isinstance(error, InputError))
+            elif not isinstance(error, AverageError):  # A failed average is no news to the others.
+                reason = _reason_for(error, if_cancelled="it was interrupted")
+            driver.act(driver.machine.leave, reason, isinstance(error, InputError))
             await self.wait_until_gone()
         finally:
             self._loop, self._pid, self._answered = None, 0, None
@@ -201,10 +204,10 @@ class Connection:
         if self.is_forked or self._loop is None or self._loop.is_closed():
             return
         if call is self._waiting:
-            self.driver.act(self._cancel, call, _reason_to_withdraw(error))
+            self.driver.act(self._cancel, call, _reason_for(error))
         elif call in self.written:
             self._withdraw_those_before(call)
-            self._withdraw(call, _reason_to_withdraw(error))
+            self._withdraw(call, _reason_for(error))
 
     def _withdraw_those_before(self, call: Call) -> None:
         for earlier in self._before(call):
@@ -325,24 +328,11 @@ def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:
 def _reason_for_no_input(call: Call) -> str:
     if isinstance(call.refusal, BadValueError):
         return call.refusal.problem
-    return _reason_to_withdraw(call.refusal) if call.refusal else str(call.value)
+    return _reason_for(call.refusal) if call.refusal else str(call.value)
 
 
-def _reason_to_withdraw(error: BaseException) -> str:
-    if isinstance(error, asyncio.CancelledError | KeyboardInterrupt | GeneratorExit):
-        return _CANCELLED
-    return f"its program raised {type(error).__name__}"
-
-
-def _is_clean_end(error: BaseException | None) -> bool:
-    return error is None or (isinstance(error, SystemExit) and not error.code)
-
-
-def _reason_to_leave(error: BaseException | None) -> str | None:
+def _reason_for(error: BaseException, if_cancelled: str = _CANCELLED) -> str:
     """What the others are told. Never the exception's text, which may hold private data."""
-    # A failed average is no news to them.
-    if _is_clean_end(error) or isinstance(error, AverageError):
-        return None
-    if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
-        return "it was interrupted"
+    if isinstance(error, asyncio.CancelledError | KeyboardInterrupt | GeneratorExit):
+        return if_cancelled
     return f"its program raised {type(error).__name__}"

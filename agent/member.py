@@ -2,14 +2,13 @@
 
 A call must take its turn even if it is cancelled before it starts, or cut short by Ctrl-C, or the
 program's next call would meet the wrong step. So a call's first statement notes it as written, and
-its last takes its outcome. At the next call or the exit, the connection withdraws
-any call that was written and never begun, and remembers any outcome that was never taken.
+its last takes its outcome. At the next call or the exit, the connection withdraws any call that was
+written and never begun, and remembers any outcome that was never taken.
 """
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, Generic
+from collections.abc import Callable
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -24,7 +23,6 @@ from ..protocol.errors import (
     WithdrawnError,
 )
 from ..protocol.messages import Verdict
-from ..protocol.specs import Precision
 from ..protocol.text import unpack_ids
 from ..protocol.turns import TurnName
 from ..settings.agent import AgentSettings
@@ -33,14 +31,13 @@ from ..values.borrowing import BorrowedResult
 from ..values.contribution import Contribution
 from ..values.gathering import Gathering
 from ..values.limits import check_gathered
-from .calls import Call, Returned, unpacked
+from .calls import AveragingCalls, Call, Returned, unpacked
 from .connection import Connection
 from .core import Outcome, SyncState
-from .loop import Action
 from .stepping import Stepper
 
 
-class Member(ABC, Generic[Returned]):
+class Member(AveragingCalls[Returned]):
     # On the command line, values are text: they have no types, and nothing passes through.
     _takes_text = False
     _has_steps = True
@@ -106,126 +103,6 @@ class Member(ABC, Generic[Returned]):
         """How many agents the whole ring has, if known (as under `ringavg launch`), or else 0."""
         return self._connection.size.read()
 
-    def average(
-        self,
-        value: Any,
-        *,
-        out: Any = None,
-        weight: float | None = None,
-        exact: bool | None = None,
-        bound: float | None = None,
-        precision: Precision | None = None,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """The mean of every agent's `value`, number by number, in the form of `value`.
-
-        Args:
-            value: A number, a list, an array, a tensor, or a mapping of those. `Agent` copies it
-                at the call, before any `await`. `BlockingAgent` may read it until the call ends.
-            out: Arrays or tensors in the form, shapes and types of the result. They receive it, and
-                are returned. `out` may be `value` itself, which an error leaves unchanged. Any
-                other `out` may hold part of a result after an error.
-            weight: This agent's weight: 1 by default, and zero or more.
-            exact: Give every agent the same bits: the true mean, rounded once. That is the default
-                for up to 256 numbers, unless there is a bound or a precision. False gives the
-                paper's rule in floats.
-            bound: The largest magnitude that any agent's numbers have; a larger one is refused. A
-                private average of over 10,000 numbers needs it, the same at every agent. Unless
-                `exact` is True, it defaults to `RINGAVG_BOUND`.
-            precision: How numbers travel: "float64", "float32", "bfloat16" or "int8", the same at
-                every agent. Unless `exact` is True or the agent is private, it defaults to
-                `RINGAVG_PRECISION`.
-            tag: A label for this step, such as an iteration count. The average fails if tags
-                differ.
-            turn: The name of this step: a whole number from 0, or a tuple of up to four. Only calls
-                of one turn meet, and an agent with no input for it may be left out.
-            timeout: With `turn`, seconds after which to raise `MissedError`, whatever is down.
-                Without, seconds after which to fail the average, unless it is too late for that:
-                all agents get the result, or all get the same `WithdrawnError`. To keep that, a
-                call whose input has gone out waits on while the coordinator is away or regroups.
-        """
-        self._written.append(call := Call("average", value, turn, timeout, tag, out=out))
-        call.exact, call.bound, call.precision, call.weight = exact, bound, precision, weight
-        return self._make(call)
-
-    def sum(
-        self,
-        value: Any,
-        *,
-        out: Any = None,
-        exact: bool | None = None,
-        bound: float | None = None,
-        precision: Precision | None = None,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """The sum of every agent's `value`. See `average`."""
-        self._written.append(call := Call("sum", value, turn, timeout, tag, out=out))
-        call.exact, call.bound, call.precision = exact, bound, precision
-        return self._make(call)
-
-    def min(
-        self,
-        value: Any,
-        *,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """The least of every agent's `value`, number by number. See `average`.
-
-        Results are floats, so an integer past 2**53 that one would round is an `UndefinedError`.
-        """
-        self._written.append(call := Call("min", value, turn, timeout, tag))
-        return self._make(call)
-
-    def max(
-        self,
-        value: Any,
-        *,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """The greatest of every agent's `value`, number by number. See `min`."""
-        self._written.append(call := Call("max", value, turn, timeout, tag))
-        return self._make(call)
-
-    def median(
-        self,
-        value: Any,
-        *,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """The median of every agent's `value`, number by number. See `average`.
-
-        Fewer than half of the members cannot move it outside the range of the others. It has the
-        limits of `gather`, since it too brings every input to every member.
-        """
-        self._written.append(call := Call("median", value, turn, timeout, tag))
-        return self._make(call)
-
-    def gather(
-        self,
-        value: Any,
-        *,
-        tag: str | int | None = None,
-        turn: TurnName | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        """Every member's `value`, in a dict by id. See `average`.
-
-        Integers come back as floats, and no number is rounded: one that would be is refused. The
-        ring's size times the numbers in a value may be 1,000,000. A private agent refuses this.
-        """
-        self._written.append(call := Call("gather", value, turn, timeout, tag))
-        return self._make(call)
-
     def sync(self, state: Any, *, turn: TurnName, timeout: float | None = None) -> Returned:
         """Gives `(turn, state)`, the same at every caller, before the other calls of that turn.
 
@@ -253,28 +130,24 @@ class Member(ABC, Generic[Returned]):
 
     def _new_loop(
         self, step: Any, state: Any, every: Any, steps: Any, timeout: Any, on_miss: Any
-    ) -> tuple[Stepper[Returned], Iterator[Action]]:
-        stepper = Stepper(self.id, self._note_and_make, self.skip, step, state, on_miss)
-        actions = stepper.actions(every, steps, timeout, self._settings.timeout)
+    ) -> Stepper[Returned]:
+        stepper = Stepper(self.id, self._note_and_make, self.skip, step, on_miss)
+        stepper.plan(state, every, steps, timeout, self._settings.timeout)
         if self._step not in (None, step):
             raise InputError(
                 "a ring has one loop, whose state goes on, so it cannot take another step "
                 "function; keep the phase in the state, or use another ring"
             )
         self._step = step
-        return stepper, actions
+        return stepper
 
     def _note_and_make(self, call: Call) -> Returned:
         self._written.append(call)
         return self._make(call)
 
-    @abstractmethod
-    def _make(self, call: Call) -> Returned:
-        """Read a written call at once. Then begin it, wait, and hand over its outcome."""
-
-    @abstractmethod
     def _skip(self, call: Call) -> None:
-        """The same for a call that never has to wait."""
+        """As `_make`, for a call that never has to wait."""
+        self._make(call)
 
     def _read(self, call: Call) -> None:
         call.read(self._settings, self._connection.size.heard, self._takes_text)

@@ -11,10 +11,10 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, Generic
 
 from ..protocol.errors import AverageError, InputError, RingError
-from ..protocol.specs import Operation, Precision
 from ..protocol.turns import LAST_TURN
-from .calls import Call, Maker, Returned, checked_timeout, packed, unpacked
-from .loop import Action, Agreed, Attempt, Clocks, LeftOut, Loop, Missed, Pause, Sync
+from .calls import AveragingCalls, Call, Returned, checked_timeout, packed, unpacked
+from .core import START_AFRESH
+from .loop import Agreed, Attempt, Clocks, LeftOut, Loop, Missed, Pause, Sync
 
 logger = logging.getLogger("ringavg")
 
@@ -23,21 +23,13 @@ _CANCEL_AFTER_S = 0.003
 # For this long, it is no news that a ring which is still forming gives no state.
 _FORMING_S = 10.0
 _REMINDER_S = 60.0
-_ALREADY_OVER = (
-    "agent %d runs no step, since the ring's state is at version %d already; to start afresh, stop "
-    "the ring and remove its state folders"
-)
-_INHERITED = (
-    "The step was given version {} of the ring's state, not the starting state. To start afresh, "
-    "stop the ring and remove its state folders."
-)
 
 
-class StepRing(Generic[Returned]):
+class StepRing(AveragingCalls[Returned]):
     """The ring, as one step of a loop sees it. Its calls are the agent's, without `turn`."""
 
-    def __init__(self, id: int, attempt: Attempt, make: Maker[Returned]) -> None:
-        self._attempt, self._make = attempt, make
+    def __init__(self, id: int, attempt: Attempt, make: Callable[[Call], Returned]) -> None:
+        self._attempt, self._make_with_turn, self._written = attempt, make, []
         self.id, self.version = id, attempt.agreed.version
 
     @property
@@ -52,60 +44,15 @@ class StepRing(Generic[Returned]):
         """The ids of the ring's other agents."""
         return tuple(sorted(set(self._attempt.agreed.ring_ids).difference(self.members)))
 
-    def average(
-        self,
-        value: Any,
-        *,
-        out: Any = None,
-        weight: float | None = None,
-        exact: bool | None = None,
-        bound: float | None = None,
-        precision: Precision | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        return self._call("average", value, timeout, tag, exact, bound, precision, weight, out)
-
-    def sum(
-        self,
-        value: Any,
-        *,
-        out: Any = None,
-        exact: bool | None = None,
-        bound: float | None = None,
-        precision: Precision | None = None,
-        tag: str | int | None = None,
-        timeout: float | None = None,
-    ) -> Returned:
-        return self._call("sum", value, timeout, tag, exact, bound, precision, None, out)
-
-    def min(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Returned:
-        return self._call("min", value, timeout, tag)
-
-    def max(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Returned:
-        return self._call("max", value, timeout, tag)
-
-    def median(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Returned:
-        return self._call("median", value, timeout, tag)
-
-    def gather(
-        self, value: Any, *, tag: str | int | None = None, timeout: float | None = None
-    ) -> Returned:
-        return self._call("gather", value, timeout, tag)
-
-    def _call(self, operation: Operation, value: Any, timeout: Any, *arguments: Any) -> Returned:
-        own_s = checked_timeout(timeout)
-        turn, left_s = self._attempt.next_call()
-        timeout_s = min(filter(None, (own_s, left_s)), default=None)
-        call = Call(operation, value, turn, timeout_s, *arguments)
+    def _make(self, call: Call) -> Returned:
+        self._written.remove(call)  # The agent notes it once it has a turn.
+        if call.turn_name is not None:
+            raise TypeError("a step's calls take no turn=, since the loop names their turns")
+        own_s = checked_timeout(call.timeout)
+        call.turn_name, left_s = self._attempt.next_call()
+        call.timeout = min(filter(None, (own_s, left_s)), default=None)
         call.observer = self._attempt.note
-        return self._make(call)
+        return self._make_with_turn(call)
 
 
 class Stepper(Generic[Returned]):
@@ -114,24 +61,19 @@ class Stepper(Generic[Returned]):
     def __init__(
         self,
         id: int,
-        make: Maker[Returned],
+        make: Callable[[Call], Returned],
         skip: Callable[..., None],
         step: Callable[..., Any],
-        state: Any,
         on_miss: Callable[[AverageError], object] | None,
     ) -> None:
         if not callable(step) or not (on_miss is None or callable(on_miss)):
             raise InputError("loop takes a function step(ring, state) first, and on_miss(error)")
         self._id, self._make, self._skip = id, make, skip
         self._step, self._on_miss = step, on_miss
-        # The starting state lends its classes to every later one.
-        self._like = state
         self._misses, self._has_run = _MissLog(id), False
-        self._last_version: int | None = None
 
-    def actions(
-        self, every: Any, steps: Any, timeout: Any, ring_timeout_s: float
-    ) -> Iterator[Action]:
+    def plan(self, state: Any, every: Any, steps: Any, timeout: Any, ring_timeout_s: float) -> None:
+        """Check the other arguments of `loop`. Call this before either way to run it."""
         if every is not None and not (
             isinstance(every, numbers.Real) and 0 < float(every) < math.inf
         ):
@@ -142,11 +84,12 @@ class Stepper(Generic[Returned]):
         timeout_s = every_s if timeout is None else checked_timeout(timeout)
         self._last_version = last = None if steps is None else int(steps)
         clocks = Clocks(time.monotonic, time.time)
-        start, self._like = packed(self._like), _classes_in(self._like)
-        return Loop(start, every_s, last, timeout_s, ring_timeout_s, clocks).actions()
+        self._loop = Loop(packed(state), every_s, last, timeout_s, ring_timeout_s, clocks)
+        # The starting state lends its classes to every later one.
+        self._like = _classes_in(state)
 
-    def run_blocking(self, actions: Iterator[Action]) -> Iterator[Any]:
-        for action in actions:
+    def run_blocking(self) -> Iterator[Any]:
+        for action in self._loop.actions():
             match action:
                 case Pause(seconds):
                     time.sleep(seconds)
@@ -161,8 +104,8 @@ class Stepper(Generic[Returned]):
                 case Missed() | LeftOut():
                     self._report(action)
 
-    async def run_async(self, actions: Iterator[Action]) -> AsyncIterator[Any]:
-        for action in actions:
+    async def run_async(self) -> AsyncIterator[Any]:
+        for action in self._loop.actions():
             match action:
                 case Pause(seconds):
                     await asyncio.sleep(seconds)
@@ -207,7 +150,9 @@ class Stepper(Generic[Returned]):
     def _hand_out(self, agreed: Agreed) -> Any:
         self._misses.note_state()
         if not self._has_run and agreed.version >= (self._last_version or math.inf):
-            logger.warning(_ALREADY_OVER, self._id, agreed.version)
+            why = f"the ring's state is at version {agreed.version} already"
+            cure = f"to start afresh, {START_AFRESH}"
+            logger.warning("agent %d runs no step, since %s; %s", self._id, why, cure)
         return unpacked(agreed.state, self._like)
 
     @contextlib.contextmanager
@@ -220,7 +165,10 @@ class Stepper(Generic[Returned]):
         except Exception as error:
             if not (isinstance(error, AverageError) and attempt.error):
                 if is_inherited:
-                    error.add_note(_INHERITED.format(attempt.agreed.version))
+                    error.add_note(
+                        f"The step was given version {attempt.agreed.version} of the ring's state, "
+                        f"not the starting state. To start afresh, {START_AFRESH}."
+                    )
                 with contextlib.suppress(RingError):  # The program may stay on the ring for long.
                     self._skip(f"its step raised {type(error).__name__}", turn=LAST_TURN.name)
                 raise

@@ -240,7 +240,7 @@ inline enter() {
     A.founded = 0; A.average = 0; A.stage = EXCHANGING; A.proposal = 0; A.proposal_term = 0
 }
 
-/* steps.accept, which refuses to drop a later state of another job */
+/* sync.accept, which refuses to drop a later state of another job */
 #define MAY_ACCEPT  (averages[A.kept].job == C.job || \
     averages[A.kept].version <= averages[begun].version + 1)
 
@@ -442,7 +442,7 @@ inline choose_agents() {
     }
 }
 
-/* Promises.store and Ledger.adopt_proposal */
+/* Record.store_proposal and Ledger.adopt_proposal */
 inline propose() {
     printf("coordinator proposes average %d\n", choice);
     for (a : 0 .. N - 1) {
