@@ -167,7 +167,7 @@ class Loop:
         """A period that has just begun is still used."""
         now = self._clocks.monotonic()
         if self._every_s is None:
-            return now + _PAUSE_S * has_failed_early
+            return now + _PAUSE_S if has_failed_early else now
         since_s = self._clocks.time_of_day() % self._every_s
         is_fresh = since_s < min(self._every_s, self._timeout_s or self._every_s) / 2
         is_usable = is_fresh and now - since_s > self._not_before

@@ -206,7 +206,7 @@ class _MissLog:
         if self._streak.bit_count() == 1 or now - self._logged_at > _REMINDER_S:
             self._logged_at = now
             what = "has no new state" if isinstance(action, Missed) else "was left out of a step"
-            times = f" ({self._streak:,} times in a row)" * (self._streak > 1)
+            times = f" ({self._streak:,} times in a row)" if self._streak > 1 else ""
             logger.warning("agent %d %s%s: %s", self._id, what, times, action.error)
 
 

@@ -92,7 +92,10 @@ class Store:
             raise folder.damage("state" if alone else "record", "is missing")
         newest = max((alone, with_state or alone), key=lambda file: file[0].serial)[0]
         self._serial, self._has_state = newest.serial, alone[0].has_state
-        saved = msgspec.convert(newest, Saved, from_attributes=True)
+        try:
+            saved = msgspec.convert(newest, Saved, from_attributes=True)
+        except msgspec.ValidationError:
+            raise folder.damage("record", "holds a value that is out of range") from None
         return Write(saved, with_state and _kept(folder, *with_state))
 
     def _close(self) -> None:

@@ -19,7 +19,7 @@ from ..exchange.receiver import Receiver
 from ..exchange.sender import Sender
 from .epoch import Epoch, Sealer
 from .hand_over import HandOver
-from .rounds import AverageRounds, Observer, RoundRunner
+from .rounds import AverageRounds, Observer, RoundRunner, Setup
 from .sync import Offer, SyncRounds
 
 
@@ -59,7 +59,6 @@ class CurrentAverage:
     def enter(self, epoch: Epoch) -> None:
         self.epoch, self.part_bytes = epoch, epoch.welcome.rules.part_bytes
         self.newcomers = tuple(sorted({*self.newcomers, *unpack_ids(epoch.welcome.newcomers)}))
-        self._sender.enter(epoch.welcome)
         if not epoch.trusts_early_chunks:
             self._receiver.forget()
         self.begin(epoch.welcome.number)
@@ -120,18 +119,18 @@ class CurrentAverage:
             self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
 
     def _start(self, given: Contribution | Offer | None, turn: Turn | None) -> RoundRunner:
-        epoch, sender, receiver, observer = self.epoch, self._sender, self._receiver, self._observer
+        epoch, observer = self.epoch, self._observer
         assert epoch and given
+        setup = Setup(epoch, self.number, turn, self._sender, self._receiver)
         self.stage, self._began_at = Stage.EXCHANGING, self._context.now
         if isinstance(given, Offer):
-            assert turn
-            return SyncRounds(epoch, self.number, given, turn, sender, receiver, self.hand_over)
+            return SyncRounds(setup, given, self.hand_over)
         if isinstance(given, Gathering):
             try:
                 given, observer = given.among(epoch.members), None
             except BadValueError as error:  # It is too large to gather from so many members.
                 raise Fault.withdrawn(self._context.address, error.problem).error() from None
-        return AverageRounds(epoch, self.number, given, turn, sender, receiver, observer)
+        return AverageRounds(setup, given, observer)
 
     def pause(self) -> None:
         """Until the next `advance`, chunks are not taken, so they must not be asked for again."""

@@ -347,7 +347,8 @@ class NamedCalls(Calls):
         turn, step, private = call.turn, self._record.step, self._record.private
         if step and step.has(turn) and (lost := step.lost_among(epoch.members)):
             message = f"{turn} has lost {name_agents(lost)} since the step's first call"
-            message += _TO_LEAVE_STEP * (not self._is_in_loop(call))
+            if not self._is_in_loop(call):
+                message += _TO_LEAVE_STEP
             self._fail(call, message, lost, "members")
         elif given.is_private and not self._journal.covers_turn(turn, turn):
             return False

@@ -9,6 +9,7 @@ It promises each term to one coordinator at most, enters no epoch of a lower ter
 coordinator, and stores the verdicts that it proposes.
 """
 
+import weakref
 from typing import NamedTuple
 
 from msgspec import Struct, field
@@ -29,6 +30,7 @@ from ...protocol.messages import (
 )
 from ...protocol.text import unpack_ids
 from ...protocol.turns import NO_TURN, Turn
+from ...values.contribution import Contribution
 from .states import KeptState, Lineage
 
 _MAX_FATES = 1_000
@@ -80,12 +82,13 @@ class TurnRecord(Struct):
 
 
 class PrivateRecord(Struct):
-    """What a private agent has sent. agent/private/inputs.py has the rules."""
+    """What a private agent has sent. `PrivateEpoch` has the rules."""
 
     # Its group, which must never change: each id, and its identity in hex if a roster has given
     # one. It is empty with a group size of 1.
     group: tuple[tuple[int, str], ...] = ()
-    # The members to which its latest input went first, and the average that it went to.
+    # Its latest input, the members to which that went first, and the average that it went to.
+    latest: weakref.ref[Contribution] | None = None
     members: tuple[int, ...] = ()
     number: int = 0
     # The highest turn for which it has sent any input.

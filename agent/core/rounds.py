@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...algorithm.plan import Rounds, Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
@@ -25,6 +25,16 @@ Observer = Callable[[int, Seats, int], None]
 _MAX_WHOLE_BYTES = 30_000
 
 
+class Setup(NamedTuple):
+    """Which average the rounds belong to, and the way to the partners."""
+
+    epoch: Epoch
+    number: int
+    turn: Turn | None
+    sender: Sender
+    receiver: Receiver
+
+
 class RoundRunner(ABC):
     """Trades with one partner after another. A subclass says what is traded."""
 
@@ -35,13 +45,10 @@ class RoundRunner(ABC):
     _exchanges: Iterator[Exchange]
     _trader: Trader
 
-    def __init__(
-        self, epoch: Epoch, number: int, digest: bytes, sender: Sender, receiver: Receiver
-    ) -> None:
-        self._epoch, self._number = epoch, number
-        self._sender, self._receiver = sender, receiver
-        sender.begin(number, digest)
-        receiver.begin(epoch.welcome, number, digest, self.describe)
+    def __init__(self, setup: Setup, digest: bytes) -> None:
+        self._epoch, self._number, self._turn, self._sender, self._receiver = setup
+        self._sender.begin(setup.epoch.welcome, setup.number, digest)
+        self._receiver.begin(setup.epoch.welcome, setup.number, digest, self.describe)
         self._observe: Callable[[], None] | None = None
         self.done = 0
         # The exchanges of the next rounds, whose offers have gone out.
@@ -100,22 +107,13 @@ class RoundRunner(ABC):
 
 
 class AverageRounds(RoundRunner):
-    def __init__(
-        self,
-        epoch: Epoch,
-        number: int,
-        contribution: Contribution,
-        turn: Turn | None,
-        sender: Sender,
-        receiver: Receiver,
-        observer: Observer | None,
-    ) -> None:
-        digest = contribution.digest
-        if turn:
-            digest = digest_with(digest, turn)
-        super().__init__(epoch, number, digest, sender, receiver)
-        self._contribution, self._turn = contribution, turn
-        self.plan, self._trader = epoch.begin(contribution, number, digest)
+    def __init__(self, setup: Setup, contribution: Contribution, observer: Observer | None) -> None:
+        epoch, digest = setup.epoch, contribution.digest
+        if setup.turn:
+            digest = digest_with(digest, setup.turn)
+        super().__init__(setup, digest)
+        self._contribution = contribution
+        self.plan, self._trader = epoch.begin(contribution, setup.number, digest)
         self._rounds, self._exchanges = self.plan.rounds, epoch.exchanges(self.plan)
         # A narrow value takes more rounds than the coordinator knows of, so it skips the barriers.
         self._is_narrow = contribution.precision != "float64"

@@ -27,12 +27,10 @@ from ...protocol.text import name_agents, pack_ids, unpack_ids
 from ...protocol.turns import Turn
 from ...protocol.wire import digest_with
 from ...values.limits import MAX_STATE_BYTES
-from ..exchange.receiver import Receiver
-from ..exchange.sender import Sender
-from .epoch import Epoch, Exchange
+from .epoch import Exchange
 from .hand_over import HandOver
 from .record import Record
-from .rounds import RoundRunner
+from .rounds import RoundRunner, Setup
 from .states import MAX_ANCESTORS, KeptState, Rank, SyncState
 
 # What is traded in a move. A sync has no seats, so `Move.seat` holds one of these.
@@ -109,14 +107,12 @@ class Choice(NamedTuple):
 
 
 class _StateTrader(Trader):
-    def __init__(
-        self, offer: Offer, turn: Turn, epoch: Epoch, number: int, hand_over: HandOver
-    ) -> None:
-        self.state = state = offer.state
-        agent = epoch.members[epoch.welcome.place.index - 1]
-        own = Candidate(state.digest, state.flaws, str(agent))
+    def __init__(self, setup: Setup, turn: Turn, offer: Offer, hand_over: HandOver) -> None:
+        self._epoch, self._number = setup.epoch, setup.number
+        self._turn, self._hand_over, self.state = turn, hand_over, offer.state
+        agent = self._epoch.members[self._epoch.welcome.place.index - 1]
+        own = Candidate(offer.state.digest, offer.state.flaws, str(agent))
         self.tally = Tally(offer.rank, [own], False, offer.wants_step, offer.is_closing)
-        self._turn, self._epoch, self._number, self._hand_over = turn, epoch, number, hand_over
         # In the second pass: what this partner lacks, and whether it is to give the state instead.
         self._giving: Bytes = b""
         self._is_taking = False
@@ -188,21 +184,13 @@ def _passes(of_average: list[Exchange], trader: _StateTrader) -> Iterator[Exchan
 class SyncRounds(RoundRunner):
     """It waits at no barrier but the last."""
 
-    def __init__(
-        self,
-        epoch: Epoch,
-        number: int,
-        offer: Offer,
-        turn: Turn,
-        sender: Sender,
-        receiver: Receiver,
-        hand_over: HandOver,
-    ) -> None:
-        super().__init__(epoch, number, digest_with(b"", turn), sender, receiver)
-        self._turn, self._is_of_loop, self.plan = turn, offer.is_of_loop, epoch.schedule.small
-        self._trader = self._holder = _StateTrader(offer, turn, epoch, number, hand_over)
+    def __init__(self, setup: Setup, offer: Offer, hand_over: HandOver) -> None:
+        assert setup.turn
+        super().__init__(setup, digest_with(b"", setup.turn))
+        self._is_of_loop, self.plan = offer.is_of_loop, setup.epoch.schedule.small
+        self._trader = self._holder = _StateTrader(setup, setup.turn, offer, hand_over)
         self.released = self._rounds = 3 * self.plan.rounds
-        passes = _passes(list(epoch.exchanges(self.plan)), self._holder)
+        passes = _passes(list(setup.epoch.exchanges(self.plan)), self._holder)
         self._exchanges = itertools.chain(passes, itertools.repeat(None))
 
     def finish(self, seconds: float) -> tuple[Choice, Summary]:

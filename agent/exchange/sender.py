@@ -38,12 +38,10 @@ class Sender:
         # When each long offer was made, and its size, until its exchange is over.
         self._timed: dict[int, tuple[float, int]] = {}
 
-    def enter(self, welcome: Welcome) -> None:
-        self._welcome, self._header = welcome, chunk_headers(welcome.epoch)
-
-    def begin(self, number: int, digest: bytes) -> None:
+    def begin(self, welcome: Welcome, number: int, digest: bytes) -> None:
         """What is offered from now on belongs to this average."""
-        self._number, self._digest = number, digest
+        self._welcome, self._number, self._digest = welcome, number, digest
+        self._header = chunk_headers(welcome.epoch)
 
     def forget(self) -> None:
         self._kept.clear()

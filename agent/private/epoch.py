@@ -1,6 +1,7 @@
-"""An epoch of a private ring: the checks on its welcome, and the masks of each average."""
+"""An epoch of a private ring: the checks on its welcome and on each input, and the masks."""
 
 import functools
+import weakref
 
 from ...algorithm.masks import BoundedMean, Mask, TwoPlans, WideSeats, bounded_sum, mask_partners
 from ...algorithm.plan import Rounds, Seats
@@ -13,7 +14,6 @@ from ...protocol.turns import Turn
 from ...values.contribution import Contribution
 from ..core.epoch import Epoch
 from ..core.record import PrivateRecord
-from .inputs import InputGuard
 from .keys import Keyring, PairKeys, differing_line
 from .policy import PrivacyPolicy
 
@@ -36,14 +36,9 @@ class PrivateEpoch(Epoch):
     freezes_inputs = True
 
     def __init__(
-        self,
-        context: Context,
-        welcome: Welcome,
-        policy: PrivacyPolicy,
-        keyring: Keyring,
-        guard: InputGuard,
+        self, context: Context, welcome: Welcome, policy: PrivacyPolicy, keyring: Keyring
     ) -> None:
-        self._context, self._guard, self._agent = context, guard, keyring.own.id
+        self._context, self._agent = context, keyring.own.id
         self._policy, self._refusal = policy, functools.partial(refusal_by, self._agent)
         self._check_welcome(welcome, policy)
         super().__init__(welcome)
@@ -164,14 +159,37 @@ class PrivateEpoch(Epoch):
     def admit(
         self, contribution: Contribution, number: int, turn: Turn | None, record: PrivateRecord
     ) -> str | None:
-        refusal: str | None
-        if self._strays:
-            refusal = f"the groups of {name_agents(self._strays)} are not whole among the members"
-        else:
-            refusal = self._guard.admit(record, contribution, number, turn, self.members)
-        if refusal:
+        if refusal := self._note_input(contribution, number, turn, record):
             self._context.log(f"this private agent withdraws, since {refusal}", "WARNING")
         return refusal
+
+    def _note_input(
+        self, given: Contribution, number: int, turn: Turn | None, sent: PrivateRecord
+    ) -> str | None:
+        """Record that the input goes to these members now, or else say why it must not.
+
+        Whoever learns the totals of one input in two sets of members learns the share of the agents
+        by which the sets differ. That is harmless if they differ by whole groups. With a group size
+        of 1, an input goes to one set only.
+
+        Each turn gets one input at most. Only the latest input matters for that: turns must rise,
+        and an earlier call cannot come again.
+        """
+        policy, members = self._policy, self.members
+        if self._strays:
+            return f"the groups of {name_agents(self._strays)} are not whole among the members"
+        if sent.latest is None or sent.latest() is not given:
+            if turn and turn <= sent.turn:
+                return f"it has already sent an input for {sent.turn}"
+            if turn is None and number <= sent.number:
+                return f"it has already sent an input for average {sent.number}"
+            sent.latest = weakref.ref(given)
+            sent.members, sent.number, sent.turn = members, number, turn or sent.turn
+        elif turn is None and policy.roster is not None and number != sent.number:
+            return f"its input was sent for average {sent.number}, and may count only there"
+        elif policy.group_size == 1 and members != sent.members:
+            return f"its input has gone to {name_agents(sent.members)}, and the members differ"
+        return None
 
     def begin(self, contribution: Contribution, number: int, digest: bytes) -> tuple[Rounds, Seats]:
         if number <= self._last_masked or not contribution.is_private:

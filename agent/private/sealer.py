@@ -12,7 +12,6 @@ from ..core.epoch import Epoch, Sealer
 from ..core.record import PrivateRecord
 from .disclosure import told_report
 from .epoch import PrivateEpoch, refusal_by
-from .inputs import InputGuard
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
 from .policy import PrivacyPolicy
 
@@ -26,7 +25,6 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._guard = InputGuard(policy)
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
         self._logged_mismatch = ""
@@ -44,7 +42,7 @@ class PrivateSealer(Sealer):
         if welcome.term <= self._term or welcome.number < max(number, 1):
             reason = "the coordinator has gone back to an earlier term or average; suspect the hub"
             raise refusal_by(self._context.address, reason)
-        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._guard)
+        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring)
         epoch.keep_group(sent)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()

@@ -15,7 +15,6 @@ from ringavg.agent.core.journal import Journal
 from ringavg.agent.core.named import NamedCalls
 from ringavg.agent.core.record import Record
 from ringavg.agent.private.epoch import PrivateEpoch
-from ringavg.agent.private.inputs import InputGuard
 from ringavg.agent.private.keys import Keyring
 
 from .world import World
@@ -37,7 +36,7 @@ class Mutation(NamedTuple):
 
 
 def _in_guard(old, new="False"):
-    return Edit(InputGuard, "admit", old, new)
+    return Edit(PrivateEpoch, "_note_input", old, new)
 
 
 def _in_epoch(method, old, new="False"):
@@ -57,7 +56,7 @@ MUTATIONS = {
     ),
     "the partners' minimum": Mutation("lax partner", 43, [_ANY_MINIMUM]),
     "the signature on the minimum": Mutation("lax partner", 22, [_ANY_SIGNATURE]),
-    "whole groups": Mutation("isolated", 14, [_in_epoch("admit", "if self._strays", "if False")]),
+    "whole groups": Mutation("isolated", 14, [_in_guard("if self._strays", "if False")]),
     "groups by the roster, and not the hub's word": Mutation(
         "isolated", 62, [_in_epoch("__init__", "policy.roster or self.ring_ids", "self.ring_ids")]
     ),

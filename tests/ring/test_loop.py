@@ -41,6 +41,16 @@ def test_a_blocking_loop_yields_each_version_but_the_first(keywords):
     assert ringavg.launch(work, 3, **keywords) == [expected] * 3
 
 
+def test_a_call_in_a_step_refuses_a_turn_and_uses_none_up():
+    def step(ring, total):
+        if ring.id == 1:
+            with pytest.raises(TypeError, match="turn"):
+                ring.sum(100, turn=5)
+        return total + ring.sum(ring.id)
+
+    assert ringavg.launch(lambda agent: list(agent.loop(step, 0, steps=1)), 2) == [[3]] * 2
+
+
 async def test_a_step_has_all_six_calls_and_knows_its_members(embedded):
     async def step(ring, state):
         with pytest.raises(InputError, match="until its first call"):

@@ -127,7 +127,7 @@ _OF_ALL_CALLS = {
         "resizing.txt",
     ),
     "one set of members for a counted private input": Mutation(
-        "agent/private/inputs.py", "elif not self._has_groups and", "elif False and", "private.txt"
+        "agent/private/epoch.py", "elif policy.group_size == 1 and", "elif False and", "private.txt"
     ),
     "whole private groups": Mutation(
         "protocol/groups.py", "if self.size == 1:", "if True:", "private.txt"
@@ -151,7 +151,7 @@ _OF_ALL_CALLS = {
 
 _OF_NAMED_TURNS = {
     "the turn in a chunk": Mutation(
-        "agent/core/rounds.py", "if turn:", "if False:", "mixed turns|another turn's result"
+        "agent/core/rounds.py", "if setup.turn:", "if False:", "mixed turns|another turn's result"
     ),
     "doubting whether an input that was sent counts": Mutation(
         "agent/core/record.py",

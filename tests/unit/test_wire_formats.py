@@ -111,7 +111,7 @@ class Ring:
             material = HKDF(SHA256(), 96, None, info).derive(private.exchange(public))
             self.keys[id] = material[:32], material[32:64], material[64:]
         told = decode(welcome(colluders=1, keys=list(map(asdict, signed))))
-        self.epoch = PrivateEpoch(Mock(), told, policy, keyring, Mock())
+        self.epoch = PrivateEpoch(Mock(), told, policy, keyring)
 
     def unmasked(self, offer, purpose, width):
         counter = sha256(NUMBER.to_bytes(8, "big") + DIGEST + purpose)[:16]
