@@ -8,12 +8,10 @@ from ...protocol.errors import RefusedError
 from ...protocol.machine import Context
 from ...protocol.messages import MAX_DIRECT_BYTES, Profile, Report, Welcome
 from ...protocol.wire import in_one_piece
-from ..core.epoch import Epoch
+from ..core.epoch import Epoch, Sealer
 from ..core.record import PrivateRecord
-from ..core.sealer import Sealer
 from .disclosure import told_report
 from .epoch import PrivateEpoch, refusal_by
-from .inputs import InputGuard
 from .keys import SEALED_HEADER, SEALED_MAGIC, Keyring, PairKeys
 from .policy import PrivacyPolicy
 
@@ -27,29 +25,24 @@ class PrivateSealer(Sealer):
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy
-        self._guard = InputGuard(policy)
-        self.renew()
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_MAX_EARLY)
         self._damaged: Counter[int] = Counter()
         self._logged_mismatch = ""
 
-    def renew(self) -> None:
-        self._keyring = Keyring(self._context.address, self._context.routes.ring, self._policy)
+    def renew(self, profile: Profile) -> Profile:
+        policy = self._policy
+        self._keyring = Keyring(self._context.address, self._context.routes.ring, policy)
         self._term = 0
         self._pairs: dict[int, PairKeys] = {}
-
-    def profile(self, profile: Profile) -> Profile:
-        policy = self._policy
-        return replace(
-            profile, key=self._keyring.own, colluders=policy.colluders, needs=policy.needed
-        )
+        key = self._keyring.own
+        return replace(profile, key=key, colluders=policy.colluders, needs=policy.needed)
 
     def enter(self, welcome: Welcome, number: int, sent: PrivateRecord) -> Epoch:
         # Keys depend on the term, and masks on the number too, so neither may ever come again.
         if welcome.term <= self._term or welcome.number < max(number, 1):
             reason = "the coordinator has gone back to an earlier term or average; suspect the hub"
             raise refusal_by(self._context.address, reason)
-        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring, self._guard)
+        epoch = PrivateEpoch(self._context, welcome, self._policy, self._keyring)
         epoch.keep_group(sent)
         self._term, self._pairs = welcome.term, epoch.pairs
         self._damaged.clear()
