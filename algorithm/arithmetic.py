@@ -13,9 +13,10 @@ import operator
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from ..protocol.errors import UndefinedError
@@ -36,10 +37,11 @@ _MAX_INTEGER_BYTES = 560
 MIN_EXPONENT = -2200
 
 
-class Estimate(NamedTuple):
+class Estimate(Struct, frozen=True):
     """What a seat holds. Exact lanes are Python integers, in units of 2**exponent."""
 
-    lanes: NDArray[Any]
+    # An array, except that `scalar` and the wide masks use lists, which are quicker when short.
+    lanes: Any
     exponent: int = 0
     # Set only in float64, and only if some input was a negative integer. See `make_whole`.
     negatives: Exponents | None = None
@@ -63,30 +65,18 @@ class Arithmetic(ABC):
         With `reuse`, it may overwrite the lanes of `other`.
         """
 
-    def pool_encoded(self, own: Bytes, received: Bytes, lanes: int) -> Bytes:
-        """Pool two equal groups, from bytes to bytes. The buffer of `received` may be reused."""
-        ours, theirs = self.decode(own, lanes), self.decode(received, lanes)
-        return self.encode(self.pool(ours, theirs, 2, reuse=True))
-
     def mix(
         self, own: Estimate, other: Estimate, step: int, steps: int, reuse: bool = False
     ) -> Estimate:
         """The seat's estimate after `step`. With `reuse`, it may overwrite `other`."""
         return self.pool(own, other, divisor(step, steps), reuse)
 
-    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
-        """Take a step between an agent's own two seats. Each reads the other's old estimate.
-
-        After step 1 both lie in buffers that came from the wire, which may be overwritten.
-        """
-        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
-
     def spare(self, start: Estimate) -> Estimate:
         """The estimate of a seat that has no input, and so changes no result."""
         return Estimate(np.zeros_like(start.lanes), start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
-        data = estimate.lanes.astype(self.wire_type, copy=False).data.cast("B")
+        data: Bytes = estimate.lanes.astype(self.wire_type, copy=False).data.cast("B")
         return data if estimate.negatives is None else b"".join([data, estimate.negatives.data])
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
@@ -134,23 +124,10 @@ class Rounded(Dividing):
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
         if reuse and _is_worth_reusing(lanes := other.lanes):
             for block in blocks(lanes):
-                lanes[block] = _blend(own.lanes[block], lanes[block], parts)
+                lanes[block] = blend(own.lanes[block], lanes[block], parts)
         else:
-            lanes = _blend(own.lanes, other.lanes, parts)
+            lanes = blend(own.lanes, other.lanes, parts)
         return Estimate(lanes, 0, pooled_negatives(own, other))
-
-    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
-        if first is second:
-            return [first, second]
-        if step == 1 or not _is_worth_reusing(first.lanes):
-            return super().meet(first, second, step, steps)
-        for block in blocks(first.lanes):
-            parts = Estimate(first.lanes[block]), Estimate(second.lanes[block])
-            first.lanes[block], second.lanes[block] = (
-                part.lanes for part in super().meet(*parts, step, steps)
-            )
-        negatives = pooled_negatives(first, second)
-        return [Estimate(first.lanes, 0, negatives), Estimate(second.lanes, 0, negatives)]
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         result: Floats = estimate.lanes[:count]
@@ -195,7 +172,7 @@ def blocks(lanes: NDArray[Any], length: int = _BLOCK) -> list[slice]:
     return [slice(at, at + length) for at in range(0, len(lanes), length)]
 
 
-def _blend(own: Floats, other: Floats, parts: int) -> Floats:
+def blend(own: Floats, other: Floats, parts: int) -> Floats:
     """As `corrected`, but lanes that would overflow on the way are halved first."""
     try:
         with np.errstate(over="raise", under="ignore", invalid="ignore"):
@@ -218,7 +195,7 @@ def corrected(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
     return mixed
 
 
-def _weights(estimate: Estimate, count: int) -> NDArray[Any]:
+def _weights(estimate: Estimate, count: int) -> Any:
     weights = estimate.lanes[count:]
     if np.count_nonzero(weights) < len(weights):
         raise no_weight_error()
@@ -287,7 +264,7 @@ class Exact(Dividing):
         return Estimate(self.rescale(own, exponent) + self.rescale(other, exponent), exponent)
 
     @staticmethod
-    def rescale(estimate: Estimate, exponent: int) -> NDArray[Any]:
+    def rescale(estimate: Estimate, exponent: int) -> Any:
         shift = estimate.exponent - exponent
         return estimate.lanes << shift if shift else estimate.lanes
 
@@ -307,8 +284,8 @@ class Exact(Dividing):
         return EXACT_HEADER.size + _MAX_INTEGER_BYTES * lanes
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
-        tops = [top * times for top in estimate.lanes[:count].tolist()]
-        bottoms = _weights(estimate, count).tolist()
+        tops = [top * times for top in estimate.lanes[:count]]
+        bottoms = list(_weights(estimate, count))
         bottoms = bottoms * count if len(bottoms) == 1 else bottoms
         try:
             # Python rounds the quotient of two integers correctly, subnormal ones included.
@@ -357,8 +334,9 @@ class Extreme(Dividing):
         return result
 
 
-def answers(lanes: NDArray[Any], count: int) -> Floats:
+def answers(lanes: NDArray[Any] | list[Any], count: int) -> Floats:
     """What seats would answer if asked now: NaN for one that no weight has reached yet."""
+    lanes = np.array(lanes, object) if isinstance(lanes, list) else lanes
     tops, weights = lanes[..., :count], lanes[..., count:]
     found: Floats = (tops / np.where(weights == 0, 1, weights)).astype(np.float64)
     return np.where(weights == 0, math.nan, found)

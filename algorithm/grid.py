@@ -11,6 +11,8 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 
 from fractions import Fraction
 
+from msgspec.structs import replace
+
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
 from .pieces import NO_LANES, FinishedPieces, copied, cut, decoded, encoded, max_piece_bytes
 from .plan import Move, Plan, Seats
@@ -26,7 +28,8 @@ class GridPlan(Plan):
         self.has_guests = size > self.inside
         self.halvings = max(0, self.rings - 1) if is_sliced else 0
         self.rounds = self.rings + self.halvings + 2 * self.has_guests
-        self.has_whole_offers = self.has_guests or not self.halvings
+        self.is_sliced = self.halvings > 0
+        self.has_whole_offers = self.has_guests or not self.is_sliced
 
     def digit(self, round: int) -> int | None:
         """The binary digit in which this round's partners differ, or None in a guests' round."""
@@ -45,57 +48,50 @@ class GridPlan(Plan):
         return Fraction(1, 2 if step <= self.has_guests + self.rings else 1)
 
     def seats(self, place: int, start: Estimate, arithmetic: Arithmetic) -> Seats:
-        needs_spare = self.needs_spare(place)
-        held = arithmetic.pool(start, arithmetic.spare(start), 2) if needs_spare else start
-        if self.halvings and place <= self.inside:
+        held = start
+        if self.has_guests and place <= self.inside and not self.has_guest(place):
+            held = arithmetic.pool(start, arithmetic.spare(start), 2)
+        if self.is_sliced and place <= self.inside:
             return _SlicedSeat(self, place, start, held, arithmetic)
-        return UnslicedSeat(self, place, arithmetic.encode(held), len(start.lanes), arithmetic)
+        return _WholeSeat(self, place, held, arithmetic)
 
     def has_guest(self, place: int) -> bool:
         return place + self.inside <= self.size
 
-    def steps_with_guest(self, place: int) -> tuple[int, int]:
-        """The step in which this place only sends, and that in which it only receives, or 0s."""
-        if place > self.inside:
-            return 1, self.rounds
-        return (self.rounds, 1) if self.has_guest(place) else (0, 0)
 
-    def needs_spare(self, place: int) -> bool:
-        return self.has_guests and place <= self.inside and not self.has_guest(place)
+class _WholeSeat(Seats):
+    """A place that trades its whole estimate."""
 
-
-class UnslicedSeat(Seats):
-    """A place that trades its whole estimate. It holds that as bytes, ready to send."""
-
-    def __init__(
-        self, plan: GridPlan, place: int, held: Bytes, lanes: int, arithmetic: Arithmetic
-    ) -> None:
-        self._lanes = lanes
-        self._arithmetic = arithmetic
-        self.held = self._first = held
-        self._giving, self._taking = plan.steps_with_guest(place)
+    def __init__(self, plan: GridPlan, place: int, start: Estimate, arithmetic: Arithmetic) -> None:
+        self._held = self._start = start
+        self._lanes, self._arithmetic = len(start.lanes), arithmetic
+        # Between a guest and its host, the step in which this place only sends, and that in which
+        # it only receives.
+        self._giving = self._taking = 0
+        if place > plan.inside:
+            self._giving, self._taking = 1, plan.rounds
+        elif plan.has_guest(place):
+            self._giving, self._taking = plan.rounds, 1
 
     def offer(self, move: Move) -> Bytes:
-        return NO_LANES if move.step == self._taking else self.held
+        return NO_LANES if move.step == self._taking else self._arithmetic.encode(self._held)
 
     def max_bytes(self, move: Move) -> int:
         return self._arithmetic.max_bytes(self._lanes)
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        if move.step == self._taking > 1:
-            self._arithmetic.decode(received, self._lanes)  # Refuses damaged bytes.
-            self.held = received
-        elif move.step != self._giving:
-            self.held = self._arithmetic.pool_encoded(self.held, received, self._lanes)
+        if move.step != self._giving:
+            other = self._arithmetic.decode(received, self._lanes)
+            is_outcome = move.step == self._taking > 1
+            self._held = other if is_outcome else self._arithmetic.pool(self._held, other, 2, True)
 
     def answers(self, count: int) -> list[Floats]:
-        return [answers(self._arithmetic.decode(self.held, self._lanes).lanes, count)]
+        return [answers(self._held.lanes, count)]
 
     def outcome(self) -> Estimate:
-        outcome = self._arithmetic.decode(self.held, self._lanes)
-        if self.held is self._first:
-            return copied(outcome)
-        return outcome._replace(is_offered=True) if self._giving > 1 else outcome
+        if self._held is self._start:
+            return copied(self._held)
+        return replace(self._held, is_offered=True) if self._giving > 1 else self._held
 
 
 class _SlicedSeat(Seats):
@@ -150,17 +146,17 @@ class _SlicedSeat(Seats):
         lanes, halvings = self._arriving(move), self._plan.halvings
         piece = decoded(self._arithmetic, received, cut(self._start, lanes))
         if self._done > halvings:
-            self._finished.put_later(lanes, piece)
+            self._finished.put(lanes, piece)
             self._kept, self._given = self._kept[:-1] or self._kept, self._given[:-1]
         else:
             own = self._part(lanes)
             self._held = self._arithmetic.pool(own, piece, 2, True) if lanes else own
             if self._done == halvings:
-                self._finished.put_later(lanes, self._held)
+                self._finished.put(lanes, self._held)
         self._done += move.partner <= self._plan.inside
 
     def answers(self, count: int) -> list[Floats]:
-        return [self._finished.answers(self._start, count)]
+        return [self._finished.answers(count)]
 
     def outcome(self) -> Estimate:
         return self._finished.whole()

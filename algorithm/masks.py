@@ -21,9 +21,7 @@ from msgspec.structs import replace
 
 from ..protocol.errors import InputError, MismatchError
 from .arithmetic import MIN_EXPONENT, Arithmetic, Bytes, Estimate, Floats, Words, blocks
-from .grid import GridPlan
-from .pieces import NO_LANES
-from .plan import Move, Plan, Seats
+from .plan import Move, Plan, Relay, Seats
 from .scalar import widened
 
 # In units of 2**MIN_EXPONENT, this holds the sum of 10,000 products of two float64, with its sign.
@@ -38,7 +36,6 @@ _WORD_BITS = 62
 _NOISE_UNITS = 2.0
 # The total is then rounded to this multiple of its noise, so zeros and whole numbers stay exact.
 _GRAIN = 24
-_NO_ESTIMATE = "a private agent has no estimate before the end"
 
 
 class Mask(NamedTuple):
@@ -58,88 +55,41 @@ def mask_partners(place: int, size: int, colluders: int) -> set[int]:
 
 
 class _Wide(Arithmetic):
-    """Sums of Python's integers. They are reduced to `_WIDE_BYTES` only when they are encoded."""
+    """Sums of lists of integers. They are reduced to `_WIDE_BYTES` only when they are encoded."""
 
     max_lane_bytes = _WIDE_BYTES
 
     def pool(self, own: Estimate, other: Estimate, parts: int, reuse: bool = False) -> Estimate:
-        return Estimate(own.lanes + other.lanes)
+        return Estimate(list(map(operator.add, own.lanes, other.lanes)))
+
+    def spare(self, start: Estimate) -> Estimate:
+        return Estimate([0] * len(start.lanes))
 
     def encode(self, estimate: Estimate) -> Bytes:
-        return _wide_bytes(estimate.lanes.tolist())
+        parts = [(lane & _WIDE_ONES).to_bytes(_WIDE_BYTES, "little") for lane in estimate.lanes]
+        return b"".join(parts)
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
-        return Estimate(np.array(_wide_integers(data, lanes), dtype=object))
+        """The lanes are read as unsigned."""
+        if len(data) != _WIDE_BYTES * lanes:
+            raise ValueError("wrong length")
+        starts = range(0, len(data), _WIDE_BYTES)
+        return Estimate([int.from_bytes(data[at : at + _WIDE_BYTES], "little") for at in starts])
 
 
-def _wide_bytes(lanes: list[int]) -> bytes:
-    return b"".join([(lane & _WIDE_ONES).to_bytes(_WIDE_BYTES, "little") for lane in lanes])
+_WIDE = _Wide()
 
 
-def _wide_integers(data: Bytes, lanes: int) -> list[int]:
-    """Read lanes as unsigned. Raises ValueError unless there are `lanes` of them."""
-    if len(data) != _WIDE_BYTES * lanes:
-        raise ValueError("wrong length")
-    starts = range(0, len(data), _WIDE_BYTES)
-    return [int.from_bytes(data[at : at + _WIDE_BYTES], "little") for at in starts]
+class _MaskedSeats(Relay, Seats):
+    """The `_inner` seats hold masked lanes, and `outcome` makes a result of their total."""
 
+    _inner: Seats
 
-class _WideGridSeat(Seats):
-    """A place on a grid that is not sliced, made quick in the same way as `scalar.ExactSeat`."""
-
-    def __init__(self, plan: GridPlan, place: int, lanes: list[int]) -> None:
-        self.lanes = lanes
-        self._giving, self._taking = plan.steps_with_guest(place)
-
-    def offer(self, move: Move) -> Bytes:
-        return NO_LANES if move.step == self._taking else _wide_bytes(self.lanes)
-
-    def max_bytes(self, move: Move) -> int:
-        return _WIDE_BYTES * len(self.lanes)
-
-    def absorb(self, move: Move, received: Bytes) -> None:
-        if move.step != self._giving:
-            theirs, is_total = (
-                _wide_integers(received, len(self.lanes)),
-                move.step == self._taking > 1,
-            )
-            self.lanes = theirs if is_total else list(map(operator.add, self.lanes, theirs))
+    def _route(self, move: Move) -> tuple[Seats, Move]:
+        return self._inner, move
 
     def answers(self, count: int) -> list[Floats]:
-        raise InputError(_NO_ESTIMATE)
-
-    def outcome(self) -> Estimate:
-        return Estimate(np.array(self.lanes, dtype=object))
-
-
-class _MaskedSeats(Seats):
-    """Seats that pass every call on to inner ones, which hold masked lanes."""
-
-    def __init__(self, inner: Seats) -> None:
-        self._inner = inner
-
-    def _own(self, move: Move) -> Move:
-        """The move as the inner seats count it. Call this first, since it may replace them."""
-        return move
-
-    def offer(self, move: Move) -> Bytes:
-        move = self._own(move)
-        return self._inner.offer(move)
-
-    def max_bytes(self, move: Move) -> int:
-        move = self._own(move)
-        return self._inner.max_bytes(move)
-
-    def room(self, move: Move, size: int) -> memoryview | None:
-        move = self._own(move)
-        return self._inner.room(move, size)
-
-    def absorb(self, move: Move, received: Bytes) -> None:
-        move = self._own(move)
-        self._inner.absorb(move, received)
-
-    def answers(self, count: int) -> list[Floats]:
-        raise InputError(_NO_ESTIMATE)
+        raise InputError("a private agent has no estimate before the end")
 
 
 def _check_cancelled(remainder: int) -> None:
@@ -156,22 +106,15 @@ class WideSeats(_MaskedSeats):
     def __init__(self, plan: Plan, place: int, start: list[int], masks: Masks) -> None:
         lanes = [*start, 0]
         for is_added, read in masks(b"wide"):
-            mask = _wide_integers(read(_WIDE_BYTES * len(lanes)), len(lanes))
+            mask = _WIDE.decode(read(_WIDE_BYTES * len(lanes)), len(lanes)).lanes
             lanes = list(map(operator.add if is_added else operator.sub, lanes, mask))
-        if type(plan) is GridPlan and not plan.halvings:
-            super().__init__(_WideGridSeat(plan, place, lanes))
-        else:
-            super().__init__(plan.seats(place, Estimate(np.array(lanes, dtype=object)), _Wide()))
+        self._inner = plan.seats(place, Estimate(lanes), _WIDE)
 
     def outcome(self) -> Estimate:
-        return Estimate(np.array(self.totals(), dtype=object), MIN_EXPONENT)
-
-    def totals(self) -> list[int]:
-        inner = self._inner
-        sums = inner.lanes if type(inner) is _WideGridSeat else inner.outcome().lanes.tolist()
-        lanes = [((lane + _WIDE_SIGN) & _WIDE_ONES) - _WIDE_SIGN for lane in sums]
+        unsigned = self._inner.outcome().lanes
+        lanes = [((lane + _WIDE_SIGN) & _WIDE_ONES) - _WIDE_SIGN for lane in unsigned]
         _check_cancelled(lanes.pop())
-        return lanes
+        return Estimate(lanes, MIN_EXPONENT)
 
 
 class WordSeats(_MaskedSeats):
@@ -209,7 +152,7 @@ class WordSeats(_MaskedSeats):
             for is_added, read in masks:
                 mask = np.frombuffer(read(part.nbytes), "<i8")
                 (np.add if is_added else np.subtract)(part, mask, out=part)
-        super().__init__(plan.seats(place, Estimate(words), Words()))
+        self._inner = plan.seats(place, Estimate(words), Words())
 
     def outcome(self) -> Estimate:
         """The numbers themselves, and then a weight of 1, or of 0 if there was no weight."""
@@ -252,31 +195,25 @@ class BoundedMean(_MaskedSeats):
     """Sums the weights, then the numbers. `start` has `count` numbers, and then their weights."""
 
     def __init__(
-        self,
-        plans: TwoPlans,
-        place: int,
-        start: Floats,
-        count: int,
-        bound: float,
-        masks: Masks,
+        self, plans: TwoPlans, place: int, start: Floats, count: int, bound: float, masks: Masks
     ) -> None:
         self._plans, self._place, self._bound, self._masks = plans, place, bound, masks
         self._numbers = start[:count]
         self._weights = np.array(list(map(widened, start[count:].tolist())), dtype=object)
         self._error: MismatchError | None = None
-        super().__init__(WideSeats(plans.first, place, self._weights.tolist(), masks))
+        self._inner = WideSeats(plans.first, place, self._weights.tolist(), masks)
 
-    def _own(self, move: Move) -> Move:
+    def _route(self, move: Move) -> tuple[Seats, Move]:
         if move.step <= self._plans.first.rounds:
-            return move
+            return self._inner, move
         if isinstance(self._inner, WideSeats):
             self._begin_numbers()
-        return replace(move, step=move.step - self._plans.first.rounds)
+        return self._inner, replace(move, step=move.step - self._plans.first.rounds)
 
     def _begin_numbers(self) -> None:
         own = self._weights
         try:
-            totals = self._inner.outcome().lanes
+            totals = np.array(self._inner.outcome().lanes, dtype=object)
             _check_cancelled(bool((totals < own).any()))
         except MismatchError as error:  # Go on with no share, so that all fail together.
             self._error, own, totals = error, own * 0, own * 0

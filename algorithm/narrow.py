@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import Arithmetic, Estimate
+from .arithmetic import Arithmetic, Estimate, blocks
 
 Float32s = NDArray[np.float32]
 Lanes = NDArray[np.void]
@@ -33,6 +33,7 @@ class Narrow(Arithmetic):
     max_magnitude = float(_FLOAT32.max)
 
     def __init__(self, *fields: tuple[Any, ...]) -> None:
+        """The `fields` of a lane follow its weight."""
         self._record = np.dtype([("weight", "<f8"), *fields])
         self.max_lane_bytes = self._record.itemsize
         # Plans only cut and copy lanes, which is quickest if they are plain bytes.
@@ -64,8 +65,7 @@ class Narrow(Arithmetic):
         share = min(ours, theirs) / (ours + theirs)
         # Even with `reuse`: to overwrite a side would take a temporary array, which is slower.
         lanes = np.empty_like(heavy)
-        for at in range(0, len(lanes), self.block_rows):
-            block = slice(at, at + self.block_rows)
+        for block in blocks(lanes, self.block_rows):
             self._blend(heavy[block], light[block], None if ours == theirs else share, lanes[block])
         lanes.view(self._record)["weight"] = ours + theirs
         return Estimate(lanes)
@@ -103,9 +103,6 @@ def _blend(heavy: Float32s, light: Float32s, share: float | None, out: Float32s)
 class _Float32(Narrow):
     block_rows = 512
 
-    def __init__(self) -> None:
-        super().__init__(("numbers", "<f4", ROW))
-
     def _pack(self, rows: Float32s, records: Lanes) -> None:
         records["numbers"] = rows
 
@@ -119,9 +116,6 @@ class _Float32(Narrow):
 
 class _Bfloat16(Narrow):
     max_magnitude = (2 - 2.0**-7) * 2.0**127
-
-    def __init__(self) -> None:
-        super().__init__(("numbers", "<u2", ROW))
 
     def _pack(self, rows: Float32s, records: Lanes) -> None:
         records["numbers"] = bfloat16_bits(rows)
@@ -154,10 +148,6 @@ class _Int8(Narrow):
     # A scale within these limits gives no quotient over 127, and no product that overflows.
     _SCALES = (_FLOAT32.smallest_normal, np.float32(float(_FLOAT32.max) / 127.001))
 
-    def __init__(self) -> None:
-        groups = ROW // self.group
-        super().__init__(("scales", "<f4", (groups, 1)), ("numbers", "i1", (groups, self.group)))
-
     def _pack(self, rows: Float32s, records: Lanes) -> None:
         groups = rows.reshape(len(rows), -1, self.group)
         work = np.abs(groups)
@@ -175,4 +165,9 @@ class _Int8(Narrow):
         return numbers.reshape(-1, ROW)
 
 
-NARROW: dict[str, Narrow] = {"float32": _Float32(), "bfloat16": _Bfloat16(), "int8": _Int8()}
+_GROUPS = ROW // _Int8.group
+NARROW: dict[str, Narrow] = {
+    "float32": _Float32(("numbers", "<f4", ROW)),
+    "bfloat16": _Bfloat16(("numbers", "<u2", ROW)),
+    "int8": _Int8(("scales", "<f4", (_GROUPS, 1)), ("numbers", "i1", (_GROUPS, _Int8.group))),
+}

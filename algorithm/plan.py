@@ -82,9 +82,35 @@ class Seats(Trader):
         return [self.outcome()]
 
 
+class Relay(Trader):
+    """Passes each move on to other seats."""
+
+    @abstractmethod
+    def _route(self, move: Move) -> tuple[Seats, Move]:
+        """The seats that take this move, and the move as they number it."""
+
+    def offer(self, move: Move) -> Bytes:
+        seats, own = self._route(move)
+        return seats.offer(own)
+
+    def max_bytes(self, move: Move) -> int:
+        seats, own = self._route(move)
+        return seats.max_bytes(own)
+
+    def room(self, move: Move, size: int) -> memoryview | None:
+        seats, own = self._route(move)
+        return seats.room(own, size)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        seats, own = self._route(move)
+        seats.absorb(own, received)
+
+
 class Plan(ABC):
     size: int
     rounds: int
+    # Whether its seats cut an estimate into pieces.
+    is_sliced = False
     # Whether some agent sends all its lanes in one offer. If not, none sends more than half.
     has_whole_offers = True
 

@@ -1,6 +1,7 @@
 """From the schedule and topology that a user names to a plan."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from ..protocol.errors import InputError
 from ..protocol.specs import ScheduleName, Topology
@@ -31,15 +32,14 @@ class Schedule:
         colors: Mapping[int, int] | None = None,
     ) -> None:
         self.size, self.name, self.topology = size, name, topology
-        self.ring = RingPlan(size, "paper" if name == "paper" else "fastest", colors)
+        pairings: Literal["paper", "fastest"] = "paper" if name == "paper" else "fastest"
+        self.ring = RingPlan(size, pairings, colors)
+        self._sliced_ring = SlicedPlan(size, pairings, colors)
         whole: Plan = self.ring
-        sliced: Plan = SlicedPlan(size)
+        sliced: Plan = self._sliced_ring
         # For six agents the ring itself is quicker than a grid of four with two guests.
         if topology == "grid" and GridPlan(size).rounds <= whole.rounds:
             whole, sliced = GridPlan(size), GridPlan(size, is_sliced=True)
-        self._sliced_ring = (
-            SlicedPlan(size, "paper", colors) if name == "paper" else SlicedPlan(size)
-        )
         self.small = sliced if name == "sliced" else whole
         self.large = sliced if name in ("sliced", "auto") else whole
 

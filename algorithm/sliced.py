@@ -22,6 +22,8 @@ from .rule import divisor
 
 
 class SlicedPlan(Plan):
+    is_sliced = True
+
     def __init__(
         self,
         size: int,
@@ -109,7 +111,6 @@ class _SlicedSeats(Seats):
             piece = self._arithmetic.pool(self._carried[index], piece, 2, is_fresh)
         if step >= last:
             self._finished.put(lanes, piece)
-            piece = self._finished.view_of(lanes, piece)
         self._carried[index], self._done[index] = piece, step
 
     def _step_inside(self) -> None:
@@ -120,7 +121,7 @@ class _SlicedSeats(Seats):
                 self._take(index, done + 1, piece, is_fresh=False)
 
     def answers(self, count: int) -> list[Floats]:
-        return [self._finished.answers(self._start, count)]
+        return [self._finished.answers(count)]
 
     def outcome(self) -> Estimate:
         self._carried.clear()

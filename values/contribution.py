@@ -18,7 +18,6 @@ from ..algorithm.arithmetic import (
     arithmetic_for,
     make_whole,
 )
-from ..algorithm.masks import WideSeats
 from ..algorithm.plan import Plan, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError, UndefinedError
@@ -31,8 +30,6 @@ from .leaves import Leaf, all_finite
 
 # From this many numbers on, the cost of page faults matters.
 _LARGE_COUNT = 2**16
-# Seats whose `totals` give the last estimate of one number with no call to numpy.
-_QUICK_SEATS = (scalar.ExactSeat, scalar.FloatSeat, WideSeats)
 
 
 class Finished(Struct):
@@ -93,8 +90,6 @@ class Contribution:
             given = self.start.lanes if private else starts.unweighted_lanes(parts)
             for path, lanes in self._lanes.items():
                 limits.check_within(given[lanes], limit, path)
-        if len(self.start.lanes) == 2 and (exact or self._is_rounded):
-            self.arithmetic = scalar.ONE_EXACT if exact else scalar.ONE_FLOAT
         # For a minimum or maximum: the lanes in which float64 has rounded this agent's integer.
         self._rounded_lanes: list[int] = []
         for leaf, array in parts if operation in ("min", "max") else ():
@@ -222,56 +217,48 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+@functools.lru_cache(maxsize=16)
+def _spec_of_number(exact: bool, tag: str | None) -> tuple[Spec, bytes]:
+    spec = Spec("average", exact, tag, 1, (("", ()),))
+    return spec, digest(spec)
+
+
 class _OneNumber(Contribution):
-    """The exact mean of one finite float with no weight or bound, on `scalar`'s quick path."""
+    """The mean of one finite float with no weight or bound, on `scalar`'s quick path."""
 
     count, has_infinities = 1, False
-    spec = Spec("average", True, None, 1, (("", ()),))
-    digest, extent = digest(spec), (2, True)
 
-    def __init__(self, number: float, tag: str | int | None) -> None:
-        self._number = number
-        if tag is not None:
-            self.spec = self.spec._replace(tag=limits.checked_tag(tag))
-            self.digest = digest(self.spec)
+    def __init__(self, number: float, exact: bool, tag: str | int | None, private: bool) -> None:
+        self._number, self._is_exact, self.is_private = number, exact, private
+        self.extent = (2, exact)
+        self.spec, self.digest = _spec_of_number(exact, limits.checked_tag(tag))
 
     @functools.cached_property
     def _in_full(self) -> Contribution:
         """The same input on the general path, for repeated turns and for errors."""
-        return Contribution(self._number, exact=self.spec.exact, private=self.is_private)
+        return Contribution(self._number, exact=self._is_exact, private=self.is_private)
 
     @property
     def start(self) -> Estimate:  # type: ignore[override]
         return self._in_full.start
 
     def seats(self, plan: Plan, place: int) -> Seats:
-        return scalar.exact_seats(plan, place, self._number)
+        return scalar.seats(plan, place, self._number, self._is_exact)
+
+    def wide_lanes(self) -> list[int]:
+        return [scalar.widened(self._number), scalar.widened(1.0)]
 
     def finish_seats(self, seats: Any, size: int) -> Finished:
-        totals = seats.totals() if type(seats) in _QUICK_SEATS else seats.outcome().lanes.tolist()
+        lanes = seats.outcome().lanes
+        total, weight = lanes if isinstance(lanes, list) else lanes.tolist()
         try:
-            mean = totals[0] / totals[1]  # Python rounds a quotient of integers correctly.
+            mean = total / weight  # Python rounds a quotient of integers correctly.
         except (OverflowError, ZeroDivisionError):
             mean = math.nan
         if math.isfinite(mean):
             return Finished(mean)
-        estimate = Estimate(np.array(totals, self.start.lanes.dtype))
+        estimate = Estimate(np.array(lanes, self.start.lanes.dtype))
         return self._in_full.finish(estimate, size)  # It raises the right error.
-
-
-class _RoundedNumber(_OneNumber):
-    spec = _OneNumber.spec._replace(exact=False)
-    digest, extent = digest(spec), (2, False)
-
-    def seats(self, plan: Plan, place: int) -> Seats:
-        return scalar.float_seats(plan, place, self._number)
-
-
-class _PrivateNumber(_OneNumber):
-    is_private = True
-
-    def wide_lanes(self) -> list[int]:
-        return [scalar.widened(self._number), scalar.widened(1.0)]
 
 
 def contribution_of(
@@ -287,7 +274,5 @@ def contribution_of(
     """The same as `Contribution(...)`, and much quicker for one plain float."""
     is_plain = operation == "average" and weight is None and bound is None
     if is_plain and type(value) is float and math.isfinite(value):
-        if private:
-            return _PrivateNumber(value, tag)
-        return (_OneNumber if exact is None or exact else _RoundedNumber)(value, tag)
+        return _OneNumber(value, private or exact is None or bool(exact), tag, private)
     return Contribution(value, operation, weight, exact, tag, bound, private, passes_through)

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ..algorithm.arithmetic import Bytes, Estimate
+from ..algorithm.arithmetic import Estimate
 from ..algorithm.narrow import NARROW, ROW, Lanes
-from ..algorithm.plan import Move, Plan, Rounds, Seats, Trader
+from ..algorithm.plan import Move, Plan, Relay, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError
 from ..protocol.specs import Operation, Spec, digest
@@ -176,7 +176,7 @@ class _RepeatedPlan(NamedTuple):
         return move and replace(move, step=segment * self.stride + move.step)
 
 
-class _SegmentTrader(Trader):
+class _SegmentTrader(Relay):
     """Holds the seats of the segments under way. A segment is some rows, or None for integers."""
 
     def __init__(
@@ -223,29 +223,12 @@ class _SegmentTrader(Trader):
             self._finish(segment, seats)
             self._finished += 1
 
-    def _within(self, move: Move) -> tuple[Seats, Move]:
-        """The seats of this move's segment, and the move as they know it."""
+    def _route(self, move: Move) -> tuple[Seats, Move]:
         index, step = divmod(move.step, self._stride)
         if index not in self._seats:
             self.finish_segments(index - self.lead)
             self._seats[index] = self._seats_of(self._segments[index])
         return self._seats[index], Move(move.partner, step, move.seat)
-
-    def offer(self, move: Move) -> Bytes:
-        seats, own = self._within(move)
-        return seats.offer(own)
-
-    def max_bytes(self, move: Move) -> int:
-        seats, own = self._within(move)
-        return seats.max_bytes(own)
-
-    def room(self, move: Move, size: int) -> memoryview | None:
-        seats, own = self._within(move)
-        return seats.room(own, size)
-
-    def absorb(self, move: Move, received: Bytes) -> None:
-        seats, own = self._within(move)
-        seats.absorb(own, received)
 
 
 def split_narrow(value: object) -> SplitValue:
