@@ -195,8 +195,8 @@ def corrected(own: _Lanes, other: _Lanes, parts: int) -> _Lanes:
     return mixed
 
 
-def _weights(estimate: Estimate, count: int) -> Any:
-    weights = estimate.lanes[count:]
+def _weights(estimate: Estimate, count: int) -> NDArray[Any] | list[int]:
+    weights: NDArray[Any] | list[int] = estimate.lanes[count:]
     if np.count_nonzero(weights) < len(weights):
         raise no_weight_error()
     return weights

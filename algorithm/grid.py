@@ -10,6 +10,7 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 """
 
 from fractions import Fraction
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -100,60 +101,38 @@ class _SlicedSeat(Seats):
     def __init__(
         self, plan: GridPlan, place: int, start: Estimate, held: Estimate, arithmetic: Arithmetic
     ) -> None:
-        self._plan = plan
-        self._start = start
-        self._held = held
-        self._arithmetic = arithmetic
+        self._plan, self._start, self._arithmetic = plan, start, arithmetic
+        self._all = range(len(start.lanes))
+        self._trades = _trades(plan, place, self._all)
+        # Up to this step it pools what it receives. After that, it receives finished pieces.
+        self._last_pooling = plan.has_guests + plan.rings
+        self._held, self._held_lanes = held, self._all
         self._finished = FinishedPieces(start)
-        self._done = 0  # The rounds that it has had on the rings, so not with a guest.
-        # The lanes that it holds before each halving and after the last, and those it gives away.
-        self._kept, self._given = [range(len(start.lanes))], list[range]()
-        for digit in range(plan.halvings):
-            halves = _halves(self._kept[-1])
-            self._kept.append(halves[(place - 1) >> digit & 1])
-            self._given.append(halves[~(place - 1) >> digit & 1])
 
     def _part(self, lanes: range) -> Estimate:
-        first = self._kept[self._done].start
+        first = self._held_lanes.start
         return cut(self._held, range(lanes.start - first, lanes.stop - first))
 
-    def _arriving(self, move: Move) -> range:
-        """The lanes that the partner sends in this move."""
-        done, halvings = self._done, self._plan.halvings
-        if move.partner > self._plan.inside:
-            return self._kept[0] if move.step == 1 else range(0)
-        return self._kept[min(done + 1, halvings)] if done <= halvings else self._given[-1]
-
     def offer(self, move: Move) -> Bytes:
-        if move.partner > self._plan.inside and move.step == 1:
-            return NO_LANES
-        if self._done < self._plan.halvings:
-            piece = self._part(self._given[self._done])
-        elif self._done == self._plan.halvings:
-            piece = self._held
-        else:
-            piece = self._finished.piece(self._kept[-1])
+        lanes, is_finished = self._trades[move.step].sent, move.step > self._last_pooling
+        piece = self._finished.piece(lanes) if is_finished else self._part(lanes)
         return encoded(self._arithmetic, piece)
 
     def max_bytes(self, move: Move) -> int:
-        return max_piece_bytes(self._arithmetic, len(self._arriving(move)))
+        return max_piece_bytes(self._arithmetic, len(self._trades[move.step].received))
 
     def room(self, move: Move, size: int) -> memoryview | None:
-        is_final = self._done >= self._plan.halvings
-        return self._finished.room(self._arriving(move), size) if is_final else None
+        is_final = move.step >= self._last_pooling
+        return self._finished.room(self._trades[move.step].received, size) if is_final else None
 
     def absorb(self, move: Move, received: Bytes) -> None:
-        lanes, halvings = self._arriving(move), self._plan.halvings
+        lanes = self._trades[move.step].received
         piece = decoded(self._arithmetic, received, cut(self._start, lanes))
-        if self._done > halvings:
+        if move.step <= self._last_pooling:
+            piece = self._arithmetic.pool(self._part(lanes), piece, 2, True) if lanes else piece
+            self._held, self._held_lanes = piece, lanes
+        if move.step >= self._last_pooling:
             self._finished.put(lanes, piece)
-            self._kept, self._given = self._kept[:-1] or self._kept, self._given[:-1]
-        else:
-            own = self._part(lanes)
-            self._held = self._arithmetic.pool(own, piece, 2, True) if lanes else own
-            if self._done == halvings:
-                self._finished.put(lanes, self._held)
-        self._done += move.partner <= self._plan.inside
 
     def answers(self, count: int) -> list[Floats]:
         return [self._finished.answers(count)]
@@ -164,7 +143,23 @@ class _SlicedSeat(Seats):
     def outcome_in_pieces(self) -> list[Estimate]:
         if self._plan.has_guests:  # A guest gets its outcome whole.
             return [self.outcome()]
-        return [self._finished.piece(half) for half in _halves(self._kept[0]) if half]
+        return [self._finished.piece(half) for half in _halves(self._all) if half]
+
+
+class _Trade(NamedTuple):
+    sent: range
+    received: range
+
+
+def _trades(plan: GridPlan, place: int, lanes: range) -> dict[int, _Trade]:
+    """The lanes that a place on a sliced grid trades, by step. The way back mirrors the way out."""
+    out = [_Trade(range(0), lanes)] if plan.has_guests else []
+    for digit in range(plan.halvings):
+        lower, upper = _halves(lanes)
+        given, lanes = (lower, upper) if (place - 1) >> digit & 1 else (upper, lower)
+        out.append(_Trade(given, lanes))
+    back = [_Trade(received, sent) for sent, received in reversed(out)]
+    return dict(enumerate([*out, _Trade(lanes, lanes), *back], 1))
 
 
 def _halves(lanes: range) -> tuple[range, range]:

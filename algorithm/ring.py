@@ -131,8 +131,8 @@ class _RuleSeats(Seats):
         """Take the odd step between an agent's two seats, once both have done the one before."""
         done = self._done[0]
         if self._done == [done, done] and done % 2 == 0 and done < self._steps:
-            # Each reads the other's old estimate. The last one read may be overwritten, except
-            # in step 1, where it is still the agent's input.
+            # Each seat reads the other's old estimate. The second seat may overwrite what it reads,
+            # except in step 1, when that is still the agent's input.
             self.estimates = [
                 self._combined(0, self.estimates[1], done + 1, reuse=False),
                 self._combined(1, self.estimates[0], done + 1, reuse=done > 0),

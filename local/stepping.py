@@ -174,7 +174,7 @@ def gossip_by_round(plan: Plan, starts: list[Estimate]) -> Iterator[NDArray[Any]
 
 def _as_floats(estimate: Estimate) -> NDArray[Any]:
     if estimate.lanes.dtype != object:
-        return estimate.lanes
+        return np.asarray(estimate.lanes)
     unit, largest = 1 << -estimate.exponent, int(np.finfo(float).max)
     bounded = np.clip(estimate.lanes, -largest * unit, largest * unit)
     return np.asarray(bounded / unit, dtype=np.float64)

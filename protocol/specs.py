@@ -19,7 +19,6 @@ Topology = Literal["ring", "grid"]
 Color = Literal[1, 2, 3]
 BarrierMode = Literal["round", "final"]
 
-REDUCTIONS: tuple[Operation, ...] = get_args(Reduction)
 GATHERING: tuple[Operation, ...] = get_args(GatheringOperation)
 
 # In a spec, this mark ends an array's path if a JSON object of its labels follows.

@@ -21,7 +21,7 @@ from ..algorithm.arithmetic import (
 from ..algorithm.plan import Plan, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError, UndefinedError
-from ..protocol.specs import REDUCTIONS, Operation, Spec, digest
+from ..protocol.specs import Operation, Spec, digest
 from ..protocol.text import printable
 from . import limits, starts
 from .figures import MAX_WHOLE_NUMBERS, Figures, figures_of
@@ -48,7 +48,6 @@ class Contribution:
     the first estimate. For a private agent with a bound, its numbers are not yet weighted.
     """
 
-    _OPERATIONS = REDUCTIONS
     precision = "float64"
     is_private = False
     # The bound by which a private average is scaled. Any other bound is only checked.
@@ -65,7 +64,6 @@ class Contribution:
         private: bool = False,
         passes_through: bool = False,
     ) -> None:
-        assert operation in self._OPERATIONS
         split = split_wide(value, exact, passes_through)
         parts = split.parts
         self._lay_out(split)
@@ -90,12 +88,14 @@ class Contribution:
             given = self.start.lanes if private else starts.unweighted_lanes(parts)
             for path, lanes in self._lanes.items():
                 limits.check_within(given[lanes], limit, path)
-        # For a minimum or maximum: the lanes in which float64 has rounded this agent's integer.
-        self._rounded_lanes: list[int] = []
-        for leaf, array in parts if operation in ("min", "max") else ():
-            lanes = self._lanes[leaf.path]
-            found = starts.rounded_integers(leaf, array, self.start.lanes[lanes])
-            self._rounded_lanes += [lanes.start + at for at in found]
+        # For a minimum or maximum: the lane and path of each integer that float64 has rounded.
+        self._rounded: list[tuple[int, str]] = []
+        for leaf, array in parts:
+            if operation in ("min", "max") and leaf.integers is not False:
+                lanes = self._lanes[leaf.path]
+                is_integer = np.broadcast_to(leaf.integers, array.size)
+                found = starts.rounded_at(array, self.start.lanes[lanes])
+                self._rounded += [(lanes.start + at, leaf.path) for at in found if is_integer[at]]
         # A schedule chooses its plan by these two.
         self.extent = (len(self.start.lanes), bool(exact))
         self.spec = Spec(
@@ -103,7 +103,7 @@ class Contribution:
             exact,
             limits.checked_tag(tag),
             len(self.start.lanes) - self.count,
-            tuple([leaf.described for leaf, _ in parts]),
+            tuple([leaf.described() for leaf, _ in parts]),
         )
         self.digest = digest(self.spec, self.hidden_bound)
 
@@ -176,19 +176,13 @@ class Contribution:
         figures = figures_of(finite) if is_long else None
         if not (figures if is_long else all_finite(flat)):
             raise UndefinedError("the result overflows float64; scale the inputs down")
-        if self._rounded_lanes:
-            self._check_extreme(flat)
-        return Finished(self.restore(flat), finite, figures)
-
-    def _check_extreme(self, flat: Floats) -> None:
-        """Fail the average if this agent's rounded integer won. No other agent can know that."""
-        for at in self._rounded_lanes:
-            if flat[at] == self.start.lanes[at]:
-                path = next(path for path, lanes in self._lanes.items() if at < lanes.stop)
+        for at, path in self._rounded:
+            if flat[at] == self.start.lanes[at]:  # No other agent can know that it was rounded.
                 raise UndefinedError(
                     f"the {self.spec.operation}{printable(path, 200)} is an integer past 2**53, "
                     "which float64 would round; subtract a common offset, or give floats"
                 )
+        return Finished(self.restore(flat), finite, figures)
 
     def _without_infinities(self, flat: Floats) -> Floats:
         is_finite = np.ones(len(flat), bool)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algorithm.arithmetic import blocks
 from ..algorithm.narrow import from_bfloat16_bits
 from ..protocol.errors import BadValueError
 from .leaves import Leaf, Part, all_finite, as_numbers, bad_leaf, part_of
@@ -89,10 +90,8 @@ class SplitValue:
                 kind = tuple if isinstance(value, tuple) and not is_row else list
                 return Group(path, range(len(value)), walk(fields, value, not has_arrays), kind)
         if value is None and path and self._passes_through:
-            leaf, array = (
-                Leaf(path, (0,), np.dtype(float), lambda _: None, is_none=True),
-                np.empty(0),
-            )
+            array = np.empty(0)
+            leaf = Leaf(path, array.shape, array.dtype, lambda _: None, is_none=True)
         else:
             leaf, array = part_of(value, path, self._keeps_bfloat16)
         # A lone number that is infinite has nothing left to average.
@@ -108,8 +107,7 @@ def _without_infinities(leaf: Leaf, array: NDArray[Any]) -> Part:
     """Put zeros in their place, and note them in the leaf. Raises BadValueError for a NaN."""
     if leaf.is_bfloat16 and array.dtype == np.uint16:
         flat = array.reshape(-1)
-        blocks = (flat[at : at + _BLOCK] & 0x7FFF for at in range(0, len(flat), _BLOCK))
-        if all(block.max() < _BFLOAT16_INFINITY for block in blocks):
+        if all((flat[at] & 0x7FFF).max() < _BFLOAT16_INFINITY for at in blocks(flat, _BLOCK)):
             return leaf, array
         array = from_bfloat16_bits(flat).reshape(array.shape)
     if array.dtype.kind == "O":  # As in a table that has long integers beside its floats.

@@ -5,9 +5,8 @@ its bits set, which is a NaN and so no input. Pooling is then a bitwise AND, whi
 """
 
 import copy
-import numbers
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +14,8 @@ from numpy.typing import NDArray
 from ..algorithm.arithmetic import Estimate, Floats, Words
 from ..algorithm.plan import Plan, Seats
 from ..protocol.errors import UndefinedError
-from ..protocol.specs import GATHERING, Operation, digest
-from . import limits
+from ..protocol.specs import Operation, digest
+from . import limits, starts
 from .contribution import Contribution, Finished
 from .figures import MAX_WHOLE_NUMBERS, figures_of
 from .forms import SplitValue
@@ -36,7 +35,6 @@ class _Table(Words):
 class Gathering(Contribution):
     """The size of its table depends on the members, so call `among` before `begin`."""
 
-    _OPERATIONS = GATHERING
     _members: Sequence[int]
 
     def __init__(
@@ -51,7 +49,7 @@ class Gathering(Contribution):
         super().__init__(split, operation, tag=tag, private=private)
         self.numbers: Floats = self.start.lanes[: self.count]
         for leaf, array in split.parts:
-            if not _is_unrounded(array.ravel(), self.numbers[self._lanes[leaf.path]]):
+            if starts.rounded_at(array, self.numbers[self._lanes[leaf.path]]):
                 cure = (
                     f", such as an integer past 2**53, and {operation} keeps every bit; subtract "
                     "a common offset, or convert it to a float first"
@@ -60,7 +58,7 @@ class Gathering(Contribution):
         self.spec = self.spec._replace(weights=0)
         if operation == "gather":
             # Each input comes back in the caller's type, which must not round it.
-            shapes = tuple(leaf.described_with_type(leaf.type_name) for leaf, _ in split.parts)
+            shapes = tuple(leaf.described(leaf.type_name) for leaf, _ in split.parts)
             self.spec = self.spec._replace(shapes=shapes)
         self.digest = digest(self.spec)
 
@@ -110,12 +108,3 @@ def medians(table: Floats) -> Floats:
 def _in_order(bits: NDArray[np.int64]) -> NDArray[np.int64]:
     """From the bits of floats to integers that sort as they do, or back again."""
     return bits ^ (bits >> 63 & _ALL_BUT_SIGN)
-
-
-def _is_unrounded(given: NDArray[Any], held: Floats) -> bool:
-    if given.dtype.kind == "f":
-        return bool((given == held).all())
-    doubtful = slice(None) if given.dtype.kind == "O" else abs(held) >= 2**53
-    # Python compares its own integers with floats exactly, and numpy does not.
-    exact = (int(x) if isinstance(x, numbers.Integral) else x for x in given[doubtful])
-    return all(x == y for x, y in zip(exact, held[doubtful].tolist(), strict=True))

@@ -3,12 +3,11 @@
 They are found by their attributes, so that none of those libraries is imported.
 
 Every agent sorts each labelled axis, so that equal labels meet. What it found goes into the spec
-as text, so that any other difference is a mismatch. Units are never converted, since that would
+as facts, so that any other difference is a mismatch. Units are never converted, since that would
 round the inputs even where all agents have the same.
 """
 
 import hashlib
-import json
 import numbers
 from typing import Any, NamedTuple
 
@@ -25,8 +24,8 @@ Order = NDArray[np.intp] | None
 class Labels(NamedTuple):
     """How an array is put in the order that all agents share, and back."""
 
-    # What the spec says of them, as JSON.
-    text: str
+    # What the spec says of them.
+    facts: dict[str, list[str]]
     # The array's axes in shared order, and for each of those its positions in shared order.
     axes: tuple[int, ...]
     orders: tuple[Order, ...]
@@ -47,7 +46,7 @@ def labels_of(value: Any, dimensions: int) -> Labels | None:
     if type(value) is np.ndarray or isinstance(value, numbers.Number | list | tuple):
         return None
     axes, found = tuple(range(dimensions)), _indexes(value, dimensions)
-    facts: dict[str, Any] = {}
+    facts: dict[str, list[str]] = {}
     names = list(map(str, value.dims)) if _is_xarray(value) else []
     if names != [f"dim_{axis}" for axis in range(len(names))]:
         axes = tuple(sorted(axes, key=names.__getitem__))
@@ -59,13 +58,13 @@ def labels_of(value: Any, dimensions: int) -> Labels | None:
         orders.append(order)
         if listed is not None:
             facts[name] = listed
-    labels = Labels("", axes, tuple(orders))
+    labels = Labels({}, axes, tuple(orders))
     facts |= _unindexed_coordinates(value, labels)
     if unit := _unit(value):
         facts["unit"] = [unit]
     if not facts and all(order is None for order in orders):
         return None
-    return labels._replace(text=json.dumps(facts, sort_keys=True) if facts else "")
+    return labels._replace(facts=facts)
 
 
 def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
@@ -125,14 +124,10 @@ def _unindexed_coordinates(value: Any, labels: Labels) -> dict[str, list[str]]:
     facts = {}
     for name, coordinate in getattr(value, "coords", {}).items() if _is_xarray(value) else ():
         if any(dimension not in value.indexes for dimension in coordinate.dims):
-            spread = coordinate.variable.set_dims(dict(value.sizes)).values
-            arranged = labels.arrange(spread)[
-                tuple(
-                    slice(None) if value.dims[axis] in coordinate.dims else slice(1)
-                    for axis in labels.axes
-                )
-            ]
-            facts[f"coordinate {str(name)!r}"] = _listed(_keys(arranged.ravel()))
+            # It is spread over the array's shape, so as to be arranged like it, and then cut back.
+            spread = labels.arrange(coordinate.variable.set_dims(dict(value.sizes)).values)
+            own = tuple(slice(None if value.dims[a] in coordinate.dims else 1) for a in labels.axes)
+            facts[f"coordinate {str(name)!r}"] = _listed(_keys(spread[own].ravel()))
     return facts
 
 

@@ -38,16 +38,18 @@ class Leaf(NamedTuple):
     # If it holds any infinity: the sign of each, and 0 for each finite number.
     infinities: NDArray[np.int8] | None = None
 
-    @property
-    def described(self) -> tuple[str, tuple[int, ...]]:
-        """Its entry in a spec."""
-        text = self.labels and self.labels.text
+    def described(self, type_name: str | None = None) -> tuple[str, tuple[int, ...]]:
+        """Its entry in a spec. With `type_name`, other agents must give the same name."""
+        facts = dict(self.labels.facts) if self.labels else {}
         if self.is_none:
-            text = '{"value": ["None"]}'
-        elif (signs := self.infinities) is not None:
+            facts["value"] = ["None"]
+        if (signs := self.infinities) is not None:
             mark = hashlib.sha256(signs.tobytes()).hexdigest()[:16]
-            text = _with_fact(text, "infinities", f"({np.count_nonzero(signs):,}, hash {mark})")
-        return self.path + LABELS_FOLLOW + text if text else self.path, self.shape
+            facts["infinities"] = [f"({np.count_nonzero(signs):,}, hash {mark})"]
+        if type_name:
+            facts["type"] = [type_name]
+        text = LABELS_FOLLOW + json.dumps(facts, sort_keys=True) if facts else ""
+        return self.path + text, self.shape
 
     @property
     def type_name(self) -> str:
@@ -73,14 +75,6 @@ class Leaf(NamedTuple):
         """Give the caller's order and type to an array of its dtype, or of bfloat16's bits."""
         return self.wrap(self.labels.undo(array) if self.labels else array)
 
-    def described_with_type(self, name: str) -> tuple[str, tuple[int, ...]]:
-        path, _, text = self.described[0].partition(LABELS_FOLLOW)
-        return path + LABELS_FOLLOW + _with_fact(text, "type", name), self.shape
-
-
-def _with_fact(text: str | None, name: str, fact: str) -> str:
-    return json.dumps(json.loads(text or "{}") | {name: [fact]}, sort_keys=True)
-
 
 # A leaf with its numbers.
 Part = tuple[Leaf, NDArray[Any]]
@@ -97,9 +91,7 @@ def all_finite(array: NDArray[Any]) -> bool:
         return True
     with np.errstate(all="ignore"):
         # A finite sum proves it in one pass, and needs no temporary array.
-        total = (
-            np.einsum("i->", array) if array.ndim == 1 else np.einsum(array, range(array.ndim), [])
-        )
+        total = np.einsum(array, range(array.ndim), [])
         return math.isfinite(total) or bool(np.isfinite(array).all())
 
 

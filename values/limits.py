@@ -69,21 +69,14 @@ def count_numbers(
     return seen[key][0]
 
 
-def check_count(count: int, exact: bool) -> None:
-    limit = MAX_EXACT_NUMBERS if exact else MAX_NUMBERS
+def check_count(count: int, exact: bool = False, narrow: bool = False) -> None:
+    limit = MAX_NARROW_NUMBERS if narrow else MAX_EXACT_NUMBERS if exact else MAX_NUMBERS
     if count > limit:
+        mode = " in exact mode" if exact else ""
+        other_cure = "" if exact or narrow else ", or give a narrow precision="
         raise BadValueError(
-            f"the value holds {count:,} numbers, and the limit{' in exact mode' * exact} is "
-            f"{limit:,}",
-            "; average it in parts" + ", or give a narrow precision=" * (not exact),
-        )
-
-
-def check_narrow_count(count: int) -> None:
-    if count > MAX_NARROW_NUMBERS:
-        raise BadValueError(
-            f"the value holds {count:,} numbers, and the limit is {MAX_NARROW_NUMBERS:,}",
-            "; average it in parts",
+            f"the value holds {count:,} numbers, and the limit{mode} is {limit:,}",
+            f"; average it in parts{other_cure}",
         )
 
 
@@ -106,7 +99,7 @@ def listed(items: Iterable[Any]) -> list[Any]:
     if not found:
         raise BadValueError("an iterator gives nothing", "; it may have been used up")
     if (count := count_numbers(found, {})) > MAX_NARROW_NUMBERS:
-        check_count(count, exact=False)
+        check_count(count)
     return found
 
 

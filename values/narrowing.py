@@ -54,15 +54,14 @@ class Narrowing(Contribution):
     ) -> None:
         split = split_narrow(value)
         self._lay_out(split)
-        limits.check_narrow_count(self.count)
+        limits.check_count(self.count, narrow=True)
         self.precision, parts, self._weight = precision, split.parts, _checked_weight(weight)
         limit = None if bound is None else limits.checked_bound(bound)
         integers = [part for part in parts if not is_text and _is_integer(part)]
         paths = {leaf.path for leaf, _ in integers}
         floats = [(leaf, array.reshape(-1)) for leaf, array in parts if leaf.path not in paths]
         self.rows = Rows([leaf for leaf, _ in floats], NARROW[precision])
-        self._infinite = [leaf for leaf in self.rows.leaves if leaf.infinities is not None]
-        if is_text and self._infinite:
+        if is_text and self.has_infinities:
             raise BadValueError("the value holds infinity", "; give finite numbers")
         for leaf, flat in floats:
             check_fits(leaf, flat, limit, self.rows.narrow)
@@ -71,10 +70,7 @@ class Narrowing(Contribution):
         if integers or not self.rows.count:  # Even a value of empty arrays needs a segment.
             unnarrowed = SplitValue.of_parts(integers or parts)
             self.in_float64 = Contribution(unnarrowed, operation, weight, bound=bound)
-        shapes = (
-            leaf.described_with_type("integer") if leaf.path in paths else leaf.described
-            for leaf, _ in parts
-        )
+        shapes = (leaf.described("integer" if leaf.path in paths else None) for leaf, _ in parts)
         self.spec = Spec(operation, False, limits.checked_tag(tag), 1, tuple(shapes))
         self.digest = hashlib.sha256(digest(self.spec) + precision.encode()).digest()[:8]
 
@@ -234,7 +230,7 @@ class _SegmentTrader(Relay):
 def split_narrow(value: object) -> SplitValue:
     if isinstance(value, SplitValue):
         return value
-    limits.check_narrow_count(limits.count_numbers(value, {}))
+    limits.check_count(limits.count_numbers(value, {}), narrow=True)
     return SplitValue(value, passes_through=True, keeps_bfloat16=True)
 
 

@@ -66,11 +66,8 @@ class Rows:
             for index in range(first, bisect.bisect_left(self._starts, stop)):
                 offset = self._starts[index]
                 low, high = max(offset, start), min(self._ends[index], stop)
-                in_leaf, in_row = (
-                    slice(low - offset, high - offset),
-                    slice(low - start, high - start),
-                )
-                runs.append(_Run(self.leaves[index], in_leaf, in_row))
+                in_leaf = slice(low - offset, high - offset)
+                runs.append(_Run(self.leaves[index], in_leaf, slice(low - start, high - start)))
             yield slice(row - rows.start, row - rows.start + length), runs
             row += length
 

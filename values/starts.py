@@ -3,7 +3,7 @@
 import math
 from decimal import Decimal
 from fractions import Fraction
-from numbers import Rational
+from numbers import Integral, Rational
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..algorithm.arithmetic import (
 )
 from ..protocol.errors import BadValueError
 from .forms import SplitValue
-from .leaves import Leaf, Part, all_finite, bad_leaf
+from .leaves import Part, all_finite, bad_leaf
 from .limits import check_count, count_numbers
 
 # Below this, a product with a small weight has lost digits that the division would expose.
@@ -33,9 +33,9 @@ def checked_weight(weight: object, parts: list[Part]) -> list[Part]:
     """The parts of a weight, which is one number, or else has the same form as `parts`."""
     problem = "the weight must be one finite number, zero or more"
     try:
-        check_count(count_numbers(weight, {}), exact=False)
+        check_count(count_numbers(weight, {}))
         weights = SplitValue(weight).parts
-        ours, theirs = ([leaf.described for leaf, _ in side] for side in (weights, parts))
+        ours, theirs = ([leaf.described() for leaf, _ in side] for side in (weights, parts))
         if ours in ([("", ())], theirs) and not (unweighted_lanes(weights) < 0).any():
             return weights
     except BadValueError:
@@ -130,9 +130,12 @@ def _ratio(number: Any) -> tuple[int, int]:
     return int(top), int(bottom)
 
 
-def rounded_integers(leaf: Leaf, array: NDArray[Any], held: Floats) -> list[int]:
-    """The positions of the integers in `array` that `held`, its float64 copy, has rounded."""
-    doubtful = np.flatnonzero((abs(held) >= 2**53) & leaf.integers)
+def rounded_at(given: NDArray[Any], held: Floats) -> list[int]:
+    """The positions of the numbers in `given` that `held`, their float64 copy, has rounded."""
+    flat = given.ravel()
+    if flat.dtype.kind == "f":
+        return [*map(int, np.flatnonzero(flat != held))]
+    doubtful = np.flatnonzero((abs(held) >= 2**53) | (flat.dtype.kind == "O")).tolist()
     # Python compares its own integers with floats exactly, and numpy does not.
-    found = zip(doubtful.tolist(), array.ravel()[doubtful], held[doubtful].tolist(), strict=True)
-    return [at for at, given, number in found if int(given) != number]
+    exact = (int(x) if isinstance(x, Integral) else x for x in flat[doubtful])
+    return [at for at, number in zip(doubtful, exact, strict=True) if number != held.item(at)]

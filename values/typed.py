@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 from ..protocol.errors import BadValueError
@@ -33,12 +34,8 @@ def parse_number(text: str) -> float | int:
             "the value is not finite", f": '{shown}'; NaN and infinity have no average"
         )
     # An integer stays one, so that whole results stay whole, and exact mode has all its digits.
-    digits = word.lstrip("+-")
-    return (
-        int(math.copysign(1, number)) * int(digits.lstrip("0") or "0")
-        if digits.isdigit()
-        else number
-    )
+    # `int` alone would refuse thousands of leading zeros.
+    return int(Decimal(word)) if word.lstrip("+-").isdigit() else number
 
 
 def parse_value(text: str) -> Any:
