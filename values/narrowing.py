@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ..algorithm.arithmetic import Bytes, Estimate
+from ..algorithm.arithmetic import Estimate
 from ..algorithm.narrow import NARROW, ROW, Lanes
-from ..algorithm.plan import Move, Plan, Rounds, Seats, Trader
+from ..algorithm.plan import Move, Plan, Relay, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError
 from ..protocol.specs import Operation, Spec, digest
@@ -54,15 +54,14 @@ class Narrowing(Contribution):
     ) -> None:
         split = split_narrow(value)
         self._lay_out(split)
-        limits.check_narrow_count(self.count)
+        limits.check_count(self.count, narrow=True)
         self.precision, parts, self._weight = precision, split.parts, _checked_weight(weight)
         limit = None if bound is None else limits.checked_bound(bound)
         integers = [part for part in parts if not is_text and _is_integer(part)]
         paths = {leaf.path for leaf, _ in integers}
         floats = [(leaf, array.reshape(-1)) for leaf, array in parts if leaf.path not in paths]
         self.rows = Rows([leaf for leaf, _ in floats], NARROW[precision])
-        self._infinite = [leaf for leaf in self.rows.leaves if leaf.infinities is not None]
-        if is_text and self._infinite:
+        if is_text and self.has_infinities:
             raise BadValueError("the value holds infinity", "; give finite numbers")
         for leaf, flat in floats:
             check_fits(leaf, flat, limit, self.rows.narrow)
@@ -71,10 +70,7 @@ class Narrowing(Contribution):
         if integers or not self.rows.count:  # Even a value of empty arrays needs a segment.
             unnarrowed = SplitValue.of_parts(integers or parts)
             self.in_float64 = Contribution(unnarrowed, operation, weight, bound=bound)
-        shapes = (
-            leaf.described_with_type("integer") if leaf.path in paths else leaf.described
-            for leaf, _ in parts
-        )
+        shapes = (leaf.described("integer" if leaf.path in paths else None) for leaf, _ in parts)
         self.spec = Spec(operation, False, limits.checked_tag(tag), 1, tuple(shapes))
         self.digest = hashlib.sha256(digest(self.spec) + precision.encode()).digest()[:8]
 
@@ -176,7 +172,7 @@ class _RepeatedPlan(NamedTuple):
         return move and replace(move, step=segment * self.stride + move.step)
 
 
-class _SegmentTrader(Trader):
+class _SegmentTrader(Relay):
     """Holds the seats of the segments under way. A segment is some rows, or None for integers."""
 
     def __init__(
@@ -223,35 +219,18 @@ class _SegmentTrader(Trader):
             self._finish(segment, seats)
             self._finished += 1
 
-    def _within(self, move: Move) -> tuple[Seats, Move]:
-        """The seats of this move's segment, and the move as they know it."""
+    def _route(self, move: Move) -> tuple[Seats, Move]:
         index, step = divmod(move.step, self._stride)
         if index not in self._seats:
             self.finish_segments(index - self.lead)
             self._seats[index] = self._seats_of(self._segments[index])
         return self._seats[index], Move(move.partner, step, move.seat)
 
-    def offer(self, move: Move) -> Bytes:
-        seats, own = self._within(move)
-        return seats.offer(own)
-
-    def max_bytes(self, move: Move) -> int:
-        seats, own = self._within(move)
-        return seats.max_bytes(own)
-
-    def room(self, move: Move, size: int) -> memoryview | None:
-        seats, own = self._within(move)
-        return seats.room(own, size)
-
-    def absorb(self, move: Move, received: Bytes) -> None:
-        seats, own = self._within(move)
-        seats.absorb(own, received)
-
 
 def split_narrow(value: object) -> SplitValue:
     if isinstance(value, SplitValue):
         return value
-    limits.check_narrow_count(limits.count_numbers(value, {}))
+    limits.check_count(limits.count_numbers(value, {}), narrow=True)
     return SplitValue(value, passes_through=True, keeps_bfloat16=True)
 
 
