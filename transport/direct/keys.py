@@ -3,8 +3,8 @@
 Each process has a fresh X25519 key, and partners learn each other's through the broker, which thus
 vouches for who is who. Every connection mixes in a random salt from each end, so no key serves two.
 
-Sealing is the largest cost of a large average, and OCB needs nothing but AES, which on x86 can take
-half the time of GCM. Its keys have 128 bits, which is the strength of X25519.
+Frames are sealed with AES-GCM, which current x86 and ARM processors do in hardware. Its keys have
+128 bits, which is the strength of X25519.
 """
 
 import hmac
@@ -12,7 +12,7 @@ import struct
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers.aead import AESOCB3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -52,7 +52,7 @@ class Seals:
     """A nonce counts what is sealed in one direction, so none can be dropped, repeated or moved."""
 
     def __init__(self, outward: bytes, inward: bytes) -> None:
-        self._outward, self._inward = AESOCB3(outward), AESOCB3(inward)
+        self._outward, self._inward = AESGCM(outward), AESGCM(inward)
         self._sent = self._received = 0
 
     def seal(self, content: bytes) -> bytes:
