@@ -103,8 +103,9 @@ async def test_a_link_that_fails_in_mid_average_falls_back_and_comes_back(wireta
             assert max(seen.size for seen in wiretap.seen) < 50_000
             assert "trading through the broker" in caplog.text
             meddler.harm = None
+            # A heartbeat may still count the link from before it failed.
+            await until(lambda: "is direct again" in caplog.text, "a new link")
             await census(wiretap, direct=1)
-            assert "is direct again" in caplog.text
             wiretap.seen.clear()
             await averages(agents, 500_000)
             assert relayed(wiretap) == set()

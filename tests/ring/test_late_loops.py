@@ -47,10 +47,11 @@ async def test_a_worker_restarts_between_model_and_loss_with_its_first_weights(r
             turn += 1
 
     async with (
-        Coordinator(3, broker=url, min_agents=2, grace=1, timeout=NEVER_S),
+        Coordinator(3, broker=url, min_agents=2, grace=1, timeout=NEVER_S) as hub,
         agents_of(url, 1, 2, timeout=NEVER_S) as agents,
     ):
         worker = ringavg.start(sys.executable, "-c", WORKER, url)
+        await until(lambda: hub.progress().calling == (3,), "the worker's first call")
         training = asyncio.gather(*map(train, agents))
         assert await until(lambda: worker.lines) == [[1, [2, 12]]]
         worker.kill()
@@ -88,10 +89,17 @@ async def test_a_timeout_ends_a_call_while_the_hub_passes_nothing(mosquitto):
         assert await calls(agents, 4) == [401.5] * 2
 
 
-@contextlib.contextmanager
-def blocked(folder):
+@contextlib.asynccontextmanager
+async def blocked(folder):
     """The next write of a state waits until the block ends, since its file is a pipe."""
-    os.mkfifo(pipe := folder / "new-state.ringavg")
+    pipe = folder / "new-state.ringavg"
+
+    def is_laid():
+        with contextlib.suppress(FileExistsError):  # A write is under way.
+            os.mkfifo(pipe)
+        return pipe.is_fifo()
+
+    await until(is_laid, "a moment between two writes")
     try:
         yield
     finally:
@@ -101,28 +109,34 @@ def blocked(folder):
 
 
 async def test_an_agent_whose_disk_is_blocked_is_left_out_until_it_answers(mosquitto, tmp_path):
-    misses = {1: [], 2: [], 3: []}
+    misses, states = {1: [], 2: [], 3: []}, {}
 
     async def step(ring, state):
         return await ring.sum(ring.id)
 
-    async def run_until(total, loop):
-        while await anext(loop) != total:
-            pass
+    async def run(agent):
+        """No loop stops early, since an agent that has missed a step needs the others' next."""
+        async for state in agent.loop(step, 0, timeout=0.5, on_miss=misses[agent.id].append):
+            states[agent.id] = state
+
+    async def reach(total, *ids):
+        states.clear()
+        await until(lambda: all(states.get(id) == total for id in ids), f"a step of agents {ids}")
 
     def each(id):
         return {"state_dir": tmp_path / str(id)}
 
     async with library_ring(mosquitto.url, 3, each, min_agents=2) as agents:
-        loops = [a.loop(step, 0, timeout=0.5, on_miss=misses[a.id].append) for a in agents]
-        await asyncio.gather(*(run_until(6, loop) for loop in loops))
-        with blocked(tmp_path / "3"):
-            returning = asyncio.create_task(run_until(6, loops[2]))
-            others = asyncio.gather(*(run_until(3, loop) for loop in loops[:2]))
-            await until(others.done, "a step of the other two")
-            await others
+        loops = [asyncio.create_task(run(agent)) for agent in agents]
+        await reach(6, 1, 2, 3)
+        async with blocked(tmp_path / "3"):
+            misses[3].clear()
+            await reach(3, 1, 2)
             await until(lambda: "state folder was being written" in str(misses[3]), "its miss")
-        await asyncio.gather(returning, *(run_until(6, loop) for loop in loops[:2]))
+        await reach(6, 1, 2, 3)
+        for loop in loops:
+            assert loop.cancel(), loop.exception()
+        await together(*loops)
 
 
 async def test_a_slow_disk_has_only_the_grace_even_where_no_step_times_out(mosquitto, tmp_path):
@@ -136,7 +150,7 @@ async def test_a_slow_disk_has_only_the_grace_even_where_no_step_times_out(mosqu
         await until(lambda: agents.coordinator.progress().is_formed)
         loops = [agent.loop(step, 0) for agent in agents]
         assert await asyncio.gather(*map(anext, loops)) == [6] * 3
-        with blocked(tmp_path / "3"):
+        async with blocked(tmp_path / "3"):
             slow = asyncio.create_task(anext(loops[2]))
             others = asyncio.gather(*map(anext, loops[:2]))
             await until(others.done, "a step of the other two")

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from ringavg.coordinator import Coordinator
 from ringavg.protocol.messages import Chunk, Probe
 from support import brokers, until
 from support.ports import free_port
+from support.relays import Relay
 from support.rings import library_ring, together
 from support.wiretap import Wiretap
 
@@ -74,16 +76,11 @@ async def test_a_million_numbers_pass_a_small_packet_cap_and_survive_lost_chunks
 
 @pytest.mark.parametrize("length", [10_000, 60_000])
 async def test_a_slow_link_carries_nothing_twice(wiretap, length):
-    loop, free_at = asyncio.get_running_loop(), {}
-
-    def queue_up(seen):  # 300 kB/s into each agent, so that every chunk is overdue.
-        free_at[seen.receiver] = (
-            max(loop.time(), free_at.get(seen.receiver, 0)) + seen.size / 3e5 + 0.002
-        )
-        return [free_at[seen.receiver] - loop.time()] if seen.receiver.isdigit() else [0]
-
-    wiretap.rule = queue_up
-    async with library_ring(wiretap.url, 2) as agents:
+    # At this rate every chunk is overdue. The wiretap's own delays could reorder messages.
+    async with (
+        Relay(urlsplit(wiretap.url).port, down=300_000) as link,
+        library_ring(link.url, 2) as agents,
+    ):
         results = await together(*(agent.average(np.full(length, agent.id)) for agent in agents))
     assert np.array_equal(results, np.full((2, length), 1.5))
     assert any(isinstance(seen.message, Probe) for seen in wiretap.seen)

@@ -80,8 +80,8 @@ async def test_a_step_that_loses_a_member_runs_again_without_it_and_leaves_no_tr
             has_run_again.set()
         return log
 
-    misses = []
-    async with formed_ring(embedded.url, 3, min_agents=2, grace=0.3) as agents:
+    misses, grace = [], 0.3 if fault == "slow" else None
+    async with formed_ring(embedded.url, 3, min_agents=2, grace=grace) as agents:
         loops = (states_of(agent, step, [], steps=3, on_miss=misses.append) for agent in agents)
         got = await together(*loops)
     assert got == [[[30, 3], [30, 3, 20, 2], [30, 3, 20, 2, 30, 3]]] * 3 and not misses
@@ -151,7 +151,7 @@ async def test_any_other_exception_leaves_the_loop_at_that_agent_alone(embedded)
     async def step(ring, total):
         return await add_ids(ring, total) / (ring.id != 3 or ring.version == 0)
 
-    async with formed_ring(embedded.url, 3, min_agents=2, timeout=2) as agents:
+    async with formed_ring(embedded.url, 3, min_agents=2) as agents:
         loops = [asyncio.create_task(anext(a.loop(step, 0.0))) for a in agents]
         assert await together(*loops) == [6] * 3
         # A second loop with the same step goes on from the ring's state.

@@ -178,8 +178,9 @@ async def test_a_power_cut_at_each_point_of_a_commit(ringavg, mosquitto, tmp_pat
 class PeriodicRing:
     """Five copies of examples/periodic.py as version 0.3 had it, of which three are needed."""
 
-    def __init__(self, ringavg, broker, folder):
+    def __init__(self, ringavg, broker, folder, timeout_s):
         self._ringavg, self._broker, self._folder = ringavg, broker, folder
+        self._rules = ("--size", 5, "--min-agents", 3, "--grace", 0.03, "--timeout", timeout_s)
         self.processes = {}
         self._steps = dict.fromkeys(range(1, 6), 0)
 
@@ -187,8 +188,7 @@ class PeriodicRing:
         env = {"RINGAVG_BROKER": self._broker.url}
         for name in names:
             if name == "coordinator":
-                rules = ("--size", 5, "--min-agents", 3, "--grace", 0.03, "--timeout", 3)
-                self.processes[name] = self._ringavg("coordinator", *rules, env=env)
+                self.processes[name] = self._ringavg("coordinator", *self._rules, env=env)
             else:
                 program = (sys.executable, Path(__file__).with_name("periodic_of_0_3.py"))
                 own = env | {"RINGAVG_ID": str(name)}
@@ -214,7 +214,9 @@ class PeriodicRing:
 async def test_a_sleeper_does_not_take_the_ring_back_to_its_step(
     ringavg, mosquitto, tmp_path, hub_dies
 ):
-    ring, first_back = PeriodicRing(ringavg, mosquitto, tmp_path), (1, 2, 5)
+    # A hub that lives on ends the ring unless agents 1 and 2 start again within its timeout.
+    timeout_s = 3 if hub_dies else 6
+    ring, first_back = PeriodicRing(ringavg, mosquitto, tmp_path, timeout_s), (1, 2, 5)
     ring.start("coordinator", 1, 2, 3, 4, 5)
     await until(lambda: min(ring.steps(5)) >= 2, "agent 5 to take part")
     ring.processes[5].signal(signal.SIGSTOP)

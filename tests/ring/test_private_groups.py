@@ -39,15 +39,16 @@ def test_groups_stay_the_same_as_whole_ones_are_added_and_removed(ids, groups):
 
 
 @contextlib.asynccontextmanager
-async def private_ring(url, size, min_agents, **keywords):
+async def private_ring(url, size, min_agents, grace=None, **keywords):
     each = {"private": True} | keywords
-    async with library_ring(url, size, lambda id: each, min_agents=min_agents, grace=0.2) as agents:
+    rules = {"min_agents": min_agents, "grace": grace}
+    async with library_ring(url, size, lambda id: each, **rules) as agents:
         await until(lambda: agents.coordinator.progress().is_formed)
         yield agents
 
 
 async def test_a_late_agent_takes_its_group_out_and_its_mates_are_told(embedded):
-    async with private_ring(embedded.url, 6, 3) as agents:
+    async with private_ring(embedded.url, 6, 3, grace=0.2) as agents:
         assert await together(*(a.sum(10**a.id, turn=0) for a in agents)) == [1111110] * 6
         got = await together(*(a.sum(10**a.id, turn=1) for a in agents if a.id != 5))
         assert await together(*(a.sum(10**a.id, turn=2) for a in agents)) == [1111110] * 6
@@ -117,7 +118,7 @@ async def test_a_small_ring_needs_everyone_and_says_so_at_the_start(embedded, ca
 
 
 async def test_a_group_size_of_one_lets_anyone_be_left_out(embedded, caplog):
-    async with private_ring(embedded.url, 4, 3, group_size=1) as agents:
+    async with private_ring(embedded.url, 4, 3, grace=0.2, group_size=1) as agents:
         assert await together(*(agent.sum(1, turn=0) for agent in agents[:3])) == [3] * 3
     assert "needs every agent" not in caplog.text
 

@@ -22,7 +22,8 @@ def power(embedded, tmp_path):
 
     @contextlib.asynccontextmanager
     async def on(*ids, size=3, ends=False, agents=None, **rules):
-        rules = {"min_agents": 2, "grace": 0.2, "timeout": 1.5} | rules
+        # This grace never runs out. With one, a job that resumes does not wait for the absent.
+        rules = {"min_agents": 2, "grace": 1000} | rules
         with contextlib.suppress(PowerCut):
             async with contextlib.AsyncExitStack() as stack:
 
@@ -38,6 +39,11 @@ def power(embedded, tmp_path):
                 raise PowerCut
 
     return on
+
+
+async def cut_off(*agents):
+    for agent in agents:
+        await agent.__aexit__(PowerCut, PowerCut(), None)
 
 
 async def add_ids(ring, total):
@@ -64,8 +70,9 @@ async def test_a_loop_goes_on_from_the_newest_state_whoever_comes_back(power):
 async def test_a_minority_waits_for_a_folder_that_may_be_newer(power, caplog):
     async with power(1, 2, 3, 4, size=4) as agents:
         assert await next_states(agents, 1) == [[10]] * 4
+        await cut_off(*agents[2:])
         assert await next_states(agents[:2], 2) == [[10, 13]] * 2
-    async with power(3, 4, size=4, timeout=0.5) as stale:
+    async with power(3, 4, size=4, grace=None, timeout=0.5) as stale:
         waiting = asyncio.create_task(next_states(stale, 1))
         await until(lambda: power.hub.progress().calling == (3, 4))
         # Long enough for a ring with no folders to go on without the absent.
@@ -77,9 +84,10 @@ async def test_a_minority_waits_for_a_folder_that_may_be_newer(power, caplog):
 async def test_an_empty_folder_has_no_vote_until_all_are_present(power, tmp_path, caplog):
     async with power(1, 2, 3) as agents:
         await next_states(agents, 1)
+        await cut_off(agents[2])
         assert await next_states(agents[:2], 2) == [[6, 9]] * 2
     shutil.rmtree(tmp_path / "2")
-    async with power(2, 3, timeout=0.5) as agents:
+    async with power(2, 3) as agents:
         waiting = asyncio.create_task(next_states(agents, 1))
         await until(lambda: "the state folder of agent 1 may hold" in caplog.text)
         assert await next_states([await power.start(1)], 1) == [[9]]
@@ -92,7 +100,7 @@ async def test_a_folder_is_not_overwritten_by_a_ring_that_has_begun_anew(power, 
     for id in "12":
         shutil.rmtree(tmp_path / id)
     before = (tmp_path / "3" / "state.ringavg").read_bytes()
-    async with power(1, 2, timeout=0.5) as agents:
+    async with power(1, 2, grace=0.2, timeout=0.5) as agents:
         loops = [agent.loop(add_ids, 0.0) for agent in agents]
         await together(*map(anext, loops))
         joining = asyncio.create_task(next_states([await power.start(3)], 1))
@@ -106,6 +114,7 @@ async def test_a_folder_is_not_overwritten_by_a_ring_that_has_begun_anew(power, 
 async def test_a_smaller_ring_does_not_begin_anew_over_the_folders_of_a_larger(power):
     async with power(1, 2, 3, 4, 5, size=5, min_agents=3) as agents:
         await next_states(agents, 1)
+        await cut_off(*agents[:2])
         assert await next_states(agents[2:], 2) == [[15, 27]] * 3
     async with power(1, 2, size=2) as agents:
         errors = await next_states(agents, 2)
@@ -165,7 +174,7 @@ async def test_a_full_disk_fails_that_agents_step_and_it_returns_when_there_is_r
     power, tmp_path
 ):
     misses = []
-    async with power(1, 2, 3, grace=5) as agents:
+    async with power(1, 2, 3) as agents:
         loops = [agent.loop(add_ids, 0.0, on_miss=misses.append) for agent in agents]
         assert await together(*map(anext, loops)) == [6] * 3
         before = (tmp_path / "3" / "state.ringavg").read_bytes()

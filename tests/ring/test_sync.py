@@ -55,12 +55,13 @@ async def test_a_worker_that_has_overflowed_is_not_copied(embedded):
 async def test_a_sleeper_that_follows_the_clock_loses_to_newer_checkpoints(embedded):
     """Agent 3 has seen turn 2. The others reach turn 30, and restart one after the other."""
     url = embedded.url
-    hub = Coordinator(3, broker=url, min_agents=2, grace=0.2)
+    hub = Coordinator(3, broker=url, min_agents=2)
     async with hub, agents_of(url, 3) as (sleeper,), contextlib.AsyncExitStack() as last:
         async with agents_of(url, 1) as (one,):
             (two,) = await last.enter_async_context(agents_of(url, 2))
             await together(*(agent.sync("step 2", turn=2) for agent in (one, two, sleeper)))
             await together(*(agent.average(1, turn=2) for agent in (one, two, sleeper)))
+            sleeper.skip("it sleeps", turn=30)
             await together(one.average(1, turn=30), two.average(1, turn=30))
         async with agents_of(url, 1) as (restarted,):
             await until(lambda: hub.progress().joined == (1, 2, 3))
@@ -81,14 +82,15 @@ async def test_a_nan_in_a_named_turn_is_an_average_error_too(embedded, caplog):
 
 
 async def test_the_averages_of_one_step_cover_the_same_members_or_fail(embedded):
-    async with library_ring(embedded.url, 3, min_agents=2, grace=0.05) as agents:
-        await until(lambda: len(agents.coordinator.progress().joined) == 3)
+    async with library_ring(embedded.url, 3, min_agents=2) as agents:
         await together(*(agent.sync(0, turn=0) for agent in agents))
         assert await together(*(agent.sum(10, turn=(0, 0)) for agent in agents)) == [30] * 3
+        agents[2].skip("no input", turn=(0, 1))
         errors = await together(*(agent.sum(1, turn=(0, 1)) for agent in agents[:2]))
         assert [(type(error), error.agents) for error in errors] == [(MissedError, (3,))] * 2
 
         await together(*(agent.sync(0, turn=1) for agent in agents))
+        agents[2].skip("no input", turn=(1, 0))
         assert await together(*(agent.sum(10, turn=(1, 0)) for agent in agents[:2])) == [20] * 2
         late = asyncio.create_task(agents[2].sum(1, turn=(1, 1)))
         await until(lambda: agents.coordinator.progress().calling == (3,))
