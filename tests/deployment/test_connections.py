@@ -114,9 +114,14 @@ async def test_a_missing_or_untrusted_client_certificate_fails_at_once(secured, 
 )
 async def test_the_wrong_scheme_is_named(secured, kind, scheme):
     await secured.start(kind)
-    with pytest.raises(BrokerError, match="scheme"):
-        async with Agent(1, broker=f"{scheme}://127.0.0.1:{secured.port}", timeout=0.5):
-            pass
+
+    async def error_once_answered():
+        with pytest.raises(BrokerError) as caught:
+            async with Agent(1, broker=f"{scheme}://127.0.0.1:{secured.port}", timeout=0.5):
+                pass
+        return "no answer" not in str(caught.value) and str(caught.value)
+
+    assert "scheme" in await until(error_once_answered, "the broker to answer")
 
 
 async def test_the_command_fails_with_one_line(ringavg, secured):

@@ -38,7 +38,8 @@ async def test_a_ring_of_hosts_outlasts_a_cut_link_and_packet_loss(ringavg, tmp_
     rows = [names, *([id * column for column in range(200)] for id in (1, 2, 3, 4, 15))]
     table, out = tmp_path / "table.csv", tmp_path / "ring"
     table.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
-    arguments = ["--size", 5, "--file", table, "--broker", "mqtts://10.77.0.100"]
+    # Agent 3 takes 10 s to notice the cut, and must then log in again through the packet loss.
+    arguments = ["--size", 5, "--file", table, "--broker", "mqtts://10.77.0.100", "--timeout", 60]
     await start_broker(ringavg, out, *arguments, prefix=hub.prefix)
 
     # Only an estimate fills a whole packet, so agent 3 gets as far as its first exchange.
@@ -78,7 +79,7 @@ async def test_a_private_ring_on_direct_links_goes_on_without_a_group(ringavg, t
     ]
 
     async def linked():
-        command = RINGAVG, "status", "--json"
+        command = RINGAVG, "status", "--json", "--timeout", 60  # The coordinator is starting too.
         viewer = in_folder(ringavg, out / "viewer", *command, prefix=hosts[3].prefix)
         (status,) = (await viewer.exits()).lines
         return status["links"] and status["links"]["direct"] == 6 and status
@@ -186,17 +187,25 @@ async def test_a_sensor_ring_with_home_assistant_runs_under_its_access_list(ring
         password = (out / user / "password").read_text().strip()
         return aiomqtt.Client("127.0.0.1", port, tls_context=tls, username=user, password=password)
 
-    # Each writes to every topic, and only the sensors' own messages count.
-    for user, value in (("sensor-1", 10), ("sensor-2", 30), ("dashboard", 99), ("agent-1", 99)):
-        async with client(user) as sender:
-            for id in (1, 2):
-                await sender.publish(f"{rooms}/{id}", json.dumps({"t": value}), qos=1)
-    heard = {}
-    async with client("home-assistant") as assistant, asyncio.timeout(60):
+    values = {"sensor-1": 10, "sensor-2": 30, "dashboard": 99, "agent-1": 99}
+    heard, average = {}, f"ringavg/{AWKWARD}/home-assistant/average"
+    async with contextlib.AsyncExitStack() as stack:
+        senders = {user: await stack.enter_async_context(client(user)) for user in values}
+        assistant = await stack.enter_async_context(client("home-assistant"))
         await assistant.subscribe("#")
-        while (average := f"ringavg/{AWKWARD}/home-assistant/average") not in heard:
-            message = await anext(assistant.messages)
-            heard[message.topic.value] = message.payload
+
+        async def has_average():
+            # Each writes to every topic, and only the sensors' own messages count. They repeat
+            # themselves, since an agent may say that it has no reading before it has subscribed.
+            for user, sender in senders.items():
+                for id in (1, 2):
+                    await sender.publish(f"{rooms}/{id}", json.dumps({"t": values[user]}), qos=1)
+            while len(assistant.messages):
+                message = await anext(assistant.messages)
+                heard[message.topic.value] = message.payload
+            return average in heard
+
+        await until(has_average, "the average at Home Assistant")
     assert heard[average] == b"20.0"
     assert all(t.startswith("homeassistant/") or "/home-assistant/" in t for t in heard)
     page = f"http://127.0.0.1:{web}/state.json"

@@ -13,6 +13,8 @@ pytestmark = pytest.mark.slow
 BROKER = "mqtt://10.78.0.100"
 LISTEN = ("--listen", "0.0.0.0:7400")
 LENGTH = 300_000
+# The coordinator shares the hub, and the broker may hand it several reports in one large packet.
+LARGE_FROM_AGENTS = "ip saddr != 10.78.0.100 meta length > 1400"
 
 
 class Lan:
@@ -43,7 +45,9 @@ class Lan:
 
     async def links(self, direct):
         async def shown():
-            found = (await self.start(self.hub, "status").exits()).lines[0].get("links")
+            # The coordinator may still be starting.
+            status = await self.start(self.hub, "status", "--timeout", 60).exits()
+            found = status.lines[0].get("links")
             return found and found["direct"] == direct and found
 
         return await until(shown, f"{direct} direct links")
@@ -67,7 +71,7 @@ async def test_one_agent_is_behind_a_firewall_and_one_link_is_cut(ringavg, tmp_p
     agents = [lan.agent(id, *LISTEN) for id in range(1, 5)]
     assert (await lan.links(4))["direct_pairs"] == [[1, 2], [1, 3], [2, 4], [3, 4]]
     assert hosts[3].has_dropped()
-    hub.drop("meta length > 1400")  # The broker could not carry an estimate now.
+    hub.drop(LARGE_FROM_AGENTS)  # The broker could not carry an estimate now.
     await average(agents, LENGTH)
     assert not hub.has_dropped()
 
@@ -106,7 +110,7 @@ async def test_a_link_that_drops_large_packets_is_not_used_again_until_they_pass
 
     lan.hosts[deaf - 1].drop("meta length > 100000000")
     await lan.links(1)
-    lan.hub.drop("meta length > 1400")
+    lan.hub.drop(LARGE_FROM_AGENTS)
     await average(agents)
     assert not lan.hub.has_dropped()
 

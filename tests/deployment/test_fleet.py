@@ -32,9 +32,9 @@ among() { : > mark; lines=$(wc -l < logs/ringavg-agent-1 || echo 0)
     tail -n +$((lines + 1)) logs/ringavg-agent-1 | grep -F ", [$1]]" > /dev/null && return
     sleep 0.05
   done; tail logs/* >&2; return 1; }
-# Whether the copy of an agent's folder still lets `status` in.
+# Whether the copy of an agent's folder lets `status` in within so many seconds, or a minute.
 gets_in() { (cd "$1"; set -a; . ./ringavg.env; unset RINGAVG_MESH
-  ip netns exec host100 ringavg status --timeout 3 >> $work/status 2>&1); }
+  ip netns exec host100 ringavg status --timeout ${2:-60} >> $work/status 2>&1); }
 set_up() { host=host$1 sh "ring/$2/install.sh"; }
 """
 MESH = "--links mesh " + " ".join(f"--host 10.77.0.{id}" for id in (1, 2, 3, 4))
@@ -68,7 +68,7 @@ def test_devices_are_added_retired_and_replaced(tmp_path, kind):
         "ringavg deploy renew ring --id 4 | follow",
         "among '1, 3, 4, 5'",
         *([] if is_mesh else new_certificate),
-        "gets_in old-2 && exit 1 || gets_in old-4 && exit 1 || gets_in ring/agent-4",
+        "gets_in old-2 3 && exit 1 || gets_in old-4 3 && exit 1 || gets_in ring/agent-4",
         "find /var/lib/ringavg-* /etc/ringavg -name record.ringavg | sort > records",
         "for id in 1 3 4 5; do kill -0 $(cat ringavg-agent-$id.pid); done",
     ]

@@ -45,6 +45,7 @@ def test_the_loop_is_installed_watched_unplugged_and_updated(tmp_path):
         "eventually has_metric 'healthy.* 1.0$'",
         "eventually has_metric 'average{call=\"shortfall\"'",
         "fetch / > page",
+        "eventually has_printed 1 price",  # An average is published before its step has ended.
         f"{{ {journal} }} > journal",
         "ip link set to3 down",
         f"eventually has_printed 1 'price {23 / 3:.2f} from agents (1, 2)'",
@@ -57,8 +58,11 @@ def test_the_loop_is_installed_watched_unplugged_and_updated(tmp_path):
     run("\n".join(steps), tmp_path, ALONE)
 
     assert "<title>" in (tmp_path / "page").read_text()
-    assert "step 1: price" in (tmp_path / "journal").read_text()
+    assert re.search(r"^step \d+: price", (tmp_path / "journal").read_text(), re.M)
+    steps_seen = set()
     for id in (1, 2, 3):
         log = (tmp_path / "logs" / f"ringavg-agent-{id}").read_text()
         numbers = [int(number) for number in re.findall(r"^step (\d+)", log, re.M)]
         assert numbers == sorted(numbers)
+        steps_seen.update(numbers)
+    assert min(steps_seen) == 1  # Any one agent may have been late for it.
