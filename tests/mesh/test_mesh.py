@@ -52,7 +52,9 @@ async def line_of(at, rules=None, **shared):
 async def test_run_and_launch_make_a_mesh_of_their_own(ringavg):
     elsewhere = {"RINGAVG_BROKER": "mqtt://127.0.0.1:9", "RINGAVG_USERNAME": "other"}
     run = ringavg("run", 1, 2, 3, 4, 5, 6, "--links", "mesh", "--json", env=elsewhere)
-    assert (await run.exits()).lines[0]["average"] == 3.5 and "ringavg:" not in run.err
+    assert (await run.exits()).lines[0]["average"] == 3.5
+    # It may mention only an agent that has taken seconds to start.
+    assert all("no link to" in line for line in run.err.splitlines() if "ringavg:" in line)
     code = "import ringavg\nwith ringavg.BlockingAgent() as a: print(a.sum(a.id, exact=True))"
     launched = ringavg("launch", "-n", 3, "--links", "mesh", "--", sys.executable, "-c", code)
     assert sorted((await launched.exits()).out.splitlines()) == ["[1] 6.0", "[2] 6.0", "[3] 6.0"]
@@ -98,13 +100,15 @@ def test_a_variable_that_clashes_is_named_and_so_is_the_missing_extra(monkeypatc
 
 
 @pytest.mark.slow
-async def test_a_taken_port_and_a_missing_peer_are_named():
-    here, nowhere = addresses(2)
+async def test_a_taken_port_and_a_missing_peer_are_named(caplog):
+    (here, nowhere), began_at = addresses(2), time.time()
     async with Agent(1, mesh=here, peers=[nowhere], join_timeout=4) as agent:
         with pytest.raises(InputError, match=f"cannot listen on {here}: Address already in use"):
             await Agent(2, mesh=here).__aenter__()
         with pytest.raises(BrokerError, match=rf"through {nowhere} \(connection refused\)"):
             await agent.average(1)
+    warning = next(record for record in caplog.records if "no link to" in record.getMessage())
+    assert warning.created > began_at + 1.9, "a short wait goes unmentioned"
 
 
 @pytest.mark.slow
@@ -132,11 +136,17 @@ async def test_status_and_the_dashboard_attach_and_show_a_link_that_is_down(ring
     for _ in range(2):
         ringavg("coordinator", "--size", 3, "--min-agents", 2, "--standby", "--peer", at[0])
     _, url = await start_dashboard(ringavg, "--peer", at[1])
-    await until(lambda: (sample(url, "healthy"), sample(url, "standbys")) == (1, 1), "health")
-    assert (sample(url, "average"), sample(url, "mesh_links_down")) == (pytest.approx(2), 0)
+
+    def state():
+        return json.loads(fetch(url + "state.json"))
+
+    # The ring is healthy before any link is reported, and a link has no name until it is made.
+    await until(lambda: [link["up"] for link in state()["mesh_links"]] == [True] * 3, "the links")
+    well = {"healthy": 1, "standbys": 1, "average": pytest.approx(2), "mesh_links_down": 0}
+    await until(lambda: {name: sample(url, name) for name in well} == well, "health")
     last.kill()
     await until(lambda: sample(url, "mesh_links_down") == 1, "the link to be missed")
-    assert "the link 2-3 is down" in json.loads(fetch(url + "state.json"))["troubles"]
+    await until(lambda: "the link 2-3 is down" in state()["troubles"], "its name")
     check = await ringavg("status", "--check", "--json", "--peer", at[0]).fails(1, "2-3 is down")
     assert [(link["agent"], link["peer"], link["up"]) for link in check.lines[0]["mesh_links"]] == [
         (1, 2, True),
@@ -193,8 +203,8 @@ def is_up(node):
 async def test_of_two_that_dial_each_other_one_stops_until_the_other_does():
     one, two = addresses(2)
     async with node_at(1, one, two) as lower:
+        first = lower.router.id
         async with node_at(2, two, one) as higher:
-            first = lower.router.id
             await until(lambda: lower.router.id != first and is_up(lower) and is_up(higher))
             assert not lower.neighbours.dialled and higher.neighbours.dialled
         await until(lambda: not is_up(lower))

@@ -74,8 +74,8 @@ async def test_behind_a_proxy_the_page_follows_an_agent_that_dies_and_returns(
     attic = repeating(ring, 3, 60, "--name", "Attic")
     await until(lambda: browser.texts(".field .value") == ["30"], "the average")
     await shows(browser, "#banner", "The ring is whole")
-    assert "°C" in browser.text(".field") and HOSTILE in browser.texts("#agents bdi")
-    assert browser.value("document.images.length") == 0
+    await until(lambda: {HOSTILE, "Attic"} <= set(browser.texts("#agents bdi")), "the names")
+    assert "°C" in browser.text(".field") and browser.value("document.images.length") == 0
 
     attic.kill()
     await shows(browser, "#banner", "Agent 3 (Attic) is absent")
@@ -195,7 +195,8 @@ async def test_each_call_has_a_panel_and_a_finished_job_is_no_alarm(ringavg, mos
         browser.open(url)
         await until(lambda: len(browser.boxes(".field .curve:not(.ends)")) == 3, "three charts")
         titles = [f"Average · {TAG}", "Max · call 2 · t", "Median (not current)"]
-        assert browser.texts(".field h2") == titles and browser.value("document.images.length") == 0
+        await until(lambda: browser.texts(".field h2") == titles, "their titles")
+        assert browser.value("document.images.length") == 0
         assert browser.texts(".field .heading > span") == ["20 kW", "3", "7"]
         assert browser.text(".loop .heading > span") == "41 · 10 steps a second"
 
@@ -354,6 +355,10 @@ async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosqu
             return {r["metric"].get(label): float(r["value"][1]) for r in found["data"]["result"]}
         return None
 
+    def without_average(metric, label):
+        """Both from one scrape, since a scrape that times out withdraws every metric."""
+        return query(f"ringavg_{metric} unless on (ring) ringavg_average", label)
+
     averages = ('ringavg_average{ring="default"}', "field")
     await until(lambda: query(*averages) == {"kw": 2.5, "volts.0": 232}, "the averages")
     await until(lambda: query("ringavg_agent_up", "name") == {HOSTILE: 1, None: 1}, "the agents")
@@ -366,17 +371,16 @@ async def test_prometheus_scrapes_it_and_gets_no_outdated_average(ringavg, mosqu
     await until(lambda: query(*alerts) == {}, "no alert")
 
     second.feed('{"kw": 4, "volts": [234, 1]}')
-    await until(lambda: query(*averages) == {} and query(*alerts), "failing averages to alert")
-    assert query("ringavg_ring_whole", "ring") == {"default": 1}
+    await until(lambda: without_average("ring_whole", "ring") == {"default": 1}, "a failure")
+    await until(lambda: query(*alerts), "failing averages to alert")
     check = ringavg("status", "--check", *ring.flags)
     await check.fails(1, "is not healthy: the latest average failed")
     second.feed('{"kw": 6, "volts": [234]}')
     await until(lambda: query(*averages).get("kw") == 3.5 and not query(*alerts), "the recovery")
 
     second.kill()
-    await until(lambda: query(*averages) == {}, "the average to be withdrawn")
-    assert query("ringavg_agent_up", "id") == {"1": 1, "2": 0}
-    assert query("ringavg_agent_holding_up", "id") == {"1": 0, "2": 1}
+    await until(lambda: without_average("agent_up", "id") == {"1": 1, "2": 0}, "the withdrawal")
+    await until(lambda: without_average("agent_holding_up", "id") == {"1": 0, "2": 1}, "the holder")
     dashboard.kill()
     await until(lambda: query("ringavg_healthy", "ring") == {} and query(*alerts), "an alert")
 

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import math
+import re
 import sys
 
 import pytest
 
 from ringavg import AverageError, Coordinator
 from ringavg.agent.sensor import SensorAgent
+from ringavg.coordinator.core.config import RingConfig
 from ringavg.dashboard.listening import Listener
 from ringavg.dashboard.monitor import RingMonitor
 from ringavg.dashboard.units import Units
@@ -18,8 +20,17 @@ from support import until
 from support.dashboards import sample, start_dashboard
 from support.rings import agents_of, library_ring, together
 
-# Heartbeats come ten times in a timeout.
-QUICK = {"timeout": 2}
+
+@pytest.fixture(autouse=True)
+def _quick_heartbeats(monkeypatch):
+    """A short timeout would give these too, but any brief stall would then make agents silent."""
+    derive = RingConfig.__post_init__
+
+    def derive_and_hurry(config):
+        derive(config)
+        config.beat_s = 0.2
+
+    monkeypatch.setattr(RingConfig, "__post_init__", derive_and_hurry)
 
 
 @contextlib.asynccontextmanager
@@ -46,7 +57,7 @@ async def monitor(mosquitto):
 
 @contextlib.asynccontextmanager
 async def ring_of(broker, monitor, size, each=lambda id: {}, **rules):
-    async with library_ring(broker.url, size, each, **QUICK | rules) as agents:
+    async with library_ring(broker.url, size, each, **rules) as agents:
         await until(lambda: monitor.is_whole and agents.coordinator.progress().is_formed)
         yield agents
 
@@ -70,12 +81,16 @@ async def test_turns_that_too_many_skip_are_failures(ringavg, mosquitto, monitor
                 agent.skip("it is cold", turn=turn)
             await together(*(agent.average(1, turn=turn) for agent in agents[skippers:]))
         await next_heartbeat(monitor)
+        # A skip awaits no answer, so the coordinator may have yet to hear it.
+        left_out = ["skipped"] * skippers + [None] * (4 - skippers)
+        await until(
+            lambda: (
+                monitor.beats.failures >= 3 and [a.left_out for a in monitor.agents()] == left_out
+            )
+        )
         (problem,) = monitor.problems()
         assert "the latest turn failed" in problem and "it is cold" in problem
         assert (monitor.beats.failures, values(monitor)) == (3, {})
-        assert [agent.left_out for agent in monitor.agents()] == (
-            ["skipped"] * skippers + [None] * (4 - skippers)
-        )
         if skippers == 2:
             await ringavg("status", "--check", "--broker", mosquitto.url).fails(1, problem)
         await together(*(agent.average(2, turn=4) for agent in agents))
@@ -92,7 +107,7 @@ async def test_turns_that_time_out_are_failures(mosquitto, monitor):
 
 async def test_a_timeout_is_not_blamed_on_an_agent_that_nobody_waits_for(mosquitto, monitor):
     async with (
-        Coordinator(4, broker=mosquitto.url, min_agents=2, **QUICK),
+        Coordinator(4, broker=mosquitto.url, min_agents=2),
         agents_of(mosquitto.url, 1, 2, 3) as agents,
     ):
         async with agents_of(mosquitto.url, 4) as leaver:
@@ -129,7 +144,7 @@ async def test_a_first_call_that_always_goes_wrong_is_never_healthy(mosquitto, m
 async def test_each_agent_that_is_left_out_has_its_own_reason(mosquitto, monitor, is_private):
     own = {"private": True, "group_size": 1, "min_agents": 3} if is_private else {}
     async with (
-        Coordinator(8, broker=mosquitto.url, min_agents=3, grace=0.3, **QUICK),
+        Coordinator(8, broker=mosquitto.url, min_agents=3, grace=0.3),
         agents_of(mosquitto.url, *range(1, 8), **own) as agents,
     ):
         async with agents_of(mosquitto.url, 8, **own) as leaver:
@@ -204,7 +219,7 @@ async def test_a_step_that_runs_again_without_a_broken_agent_is_no_failure(mosqu
 async def test_a_finished_job_is_no_alarm_and_has_no_current_number(
     ringavg, mosquitto, monitor, forever
 ):
-    async with Coordinator(2, broker=mosquitto.url, forever=forever, **QUICK):
+    async with Coordinator(2, broker=mosquitto.url, forever=forever):
         async with agents_of(mosquitto.url, 1, 2) as agents:
             await together(*(agent.average(agent.id) for agent in agents))
             await until(lambda: values(monitor) == {("average", ""): 1.5})
@@ -223,7 +238,7 @@ async def test_a_finished_job_is_no_alarm_and_has_no_current_number(
 
 @pytest.mark.parametrize("has_reading", [True, False])
 async def test_a_ring_whose_sensors_are_stopped_is_never_finished(mosquitto, monitor, has_reading):
-    async with Coordinator(2, broker=mosquitto.url, forever=True, **QUICK):
+    async with Coordinator(2, broker=mosquitto.url, forever=True):
         one, two = (SensorAgent(id, broker=mosquitto.url) for id in (1, 2))
         async with one, two:
             for sensor in (one, two):
@@ -231,7 +246,7 @@ async def test_a_ring_whose_sensors_are_stopped_is_never_finished(mosquitto, mon
             await until(lambda: monitor.status and monitor.status.phase != "joining")
             if has_reading:
                 assert await together(one.average(1), two.average(2)) == [1.5] * 2
-        await until(lambda: monitor.status.phase == "joining")
+        await until(lambda: monitor.status and monitor.status.phase == "joining")
         assert (monitor.problems()[0], values(monitor)) == ("agents 1, 2 are absent", {})
     await until(lambda: monitor.contact != "live")
     assert monitor.problems() and not monitor.snapshot()["finished"]
@@ -258,8 +273,8 @@ with ringavg.BlockingAgent() as agent:
 """
     broker = ("--broker", mosquitto.url)
     launch = ringavg("launch", "-n", 2, *broker, "--", sys.executable, "-c", source)
-    await launch.says("--ring run-")
-    _, url = await start_dashboard(ringavg, *broker, "--ring", launch.err.split()[-1])
+    named = await until(lambda: re.search(r"--ring (run-\w+)\n", launch.err), "the ring's name")
+    _, url = await start_dashboard(ringavg, *broker, "--ring", named[1])
     await until(lambda: sample(url, "coordinator_up"))
     go.touch()
     await launch.exits(0)

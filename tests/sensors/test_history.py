@@ -84,8 +84,13 @@ async def test_results_leave_the_file_and_the_export_after_keep(ringavg, mosquit
     _, url = await start_dashboard(ringavg, *flags, "--keep", 1 / 86_400)
     async with heartbeats(mosquitto, {"size": 3, "joined": "1-3"}) as coordinator:
         await until(lambda: sample(url, "coordinator_up"), "a heartbeat")
-        await coordinator.publish(RESULTS, result(1, age_s=-40 * 86_400))
-        await until(lambda: values(url) == [1], "the result")
+
+        async def exports_one():
+            """Each is kept for only a second, which a stalled test could miss."""
+            await coordinator.publish(RESULTS, result(1, age_s=-40 * 86_400))
+            return set(values(url)) == {1}
+
+        await until(exports_one, "a result")
         await until(lambda: values(url) == [], "the pruning")
     assert query(path, "SELECT count(*) FROM results") == [(0,)]
 

@@ -80,9 +80,14 @@ async def test_a_dead_sensor_stands_aside_and_too_few_wait(ringavg, mosquitto):
 
         payloads[2] = '{"Time": "2026-01-16T11:11:52"}'
         await agents[0].says("waiting for a fresh reading at agent")
-        status = await ring.status()
-        assert (status["stale"], status["whole"]) == ([2, 3], False)
-        assert [a["age_s"] > 1.5 for a in status["agents"]] == [False, True, True]
+
+        async def only_the_first_is_fresh():
+            """The age that is shown also counts the time since the agent's last heartbeat."""
+            status = await ring.status()
+            are_old = [agent["age_s"] > 1.5 for agent in status["agents"]]
+            return status["stale"] == [2, 3] and are_old == [False, True, True] and status
+
+        assert (await until(only_the_first_is_fresh, "two stale agents"))["whole"] is False
         before = len(coordinator.lines)
         payloads[3] = '{"params": {"temperature:0": {"tC": 40}}}'
         await prints(coordinator, 26)
@@ -129,6 +134,8 @@ async def test_after_a_burst_the_newest_line_counts_and_then_expires(ringavg, mo
     ring = ProcessRing(ringavg, mosquitto.url)
     ring.coordinator(1)
     agent = ring.agent(1, None, "--every", 0.05, "--max-age", 2)
+    # Otherwise the burst could expire before the ring has formed.
+    await until(lambda: agent.feed(-1) or agent.lines, "a result")
     agent.feed(*range(20_000), 0.5)
     await prints(agent, 0.5)
     await agent.says("standing aside: the reading is over 2 s old")
