@@ -67,7 +67,7 @@ class Summary(Model):
     version: Count | None = None
 
     def __post_init__(self) -> None:
-        if type(self.value) is not float:
+        if isinstance(self.value, dict | list):
             check_depth(self.value)
 
 
