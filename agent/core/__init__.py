@@ -49,6 +49,8 @@ Files
     epoch        its place, partners and privacy    sync       how the members choose one state
     average      the stages of the current average  hand_over  a state that takes several syncs
     rounds       the way through a plan's rounds
+`Calls` is the base of `CountedCalls` and `NamedCalls`, which each have their own `work`, `obey` and
+`settle`. `Sender` and `Receiver` are in agent/exchange/, and `Seats` is in algorithm/plan.py.
 """
 
 from .calls import Input, Outcome, Untold

@@ -9,7 +9,7 @@ before a verdict:
 - In `expire`, as soon as its timeout runs out. An input that was sent may still count.
 - In `_end_if_past`, if the ring has committed this turn or a later one. A sync waits on instead.
 - In `_take_notice`, if the coordinator says that too few agents can still call this turn.
-- In `_send`, if its step has lost a member, or if a private agent refuses to send.
+- In `_may_send`, if its step has lost a member, or if a private agent refuses to send.
 - In `_fail_if_unwritable`, if the agent cannot write to its state folder.
 
 The `TurnRecord` says what became of each input that was sent. So a `MissedError` can say whether

@@ -184,11 +184,11 @@ inline check(s) {
 #define IS_RESTORED   (!A.epoch && F.job)
 #define IS_DECIDED    HAS(committed, A.average)
 
-/* FolderJournal.covers_report, but for the ballot and a proposal, and covers_turn */
+/* Journal.covers_report, but for the ballot and a proposal, and covers_turn */
 #define COVERS_JOB    (!FOLDERS || !A.epoch || F.job == A.job && F.number >= A.number)
 #define COVERS_RESULT (!FOLDERS || F.kept == A.kept && F.turn >= RESULT_TURN)
 
-/* FolderJournal._wanted, and the end of its write */
+/* Journal._wanted, and the end of its write */
 inline write() {
     printf("agent %d writes its folder\n", a + 1);
     F.floor = OWN_FLOOR; F.kept = A.kept; F.ballot = A.ballot;
@@ -211,7 +211,7 @@ inline empty_folder() {
     F.ballot = 0; F.job = 0; F.job_ballot = 0; F.number = 0; F.turn = 0; F.kept = 0; F.floor = 0
 }
 
-/* FolderJournal.begin_job */
+/* Journal.begin_job */
 inline restart() {
     A.ballot = F.ballot; A.kept = F.kept; A.floor = F.floor;
     A.job = 0; A.founded = 0; A.epoch = 0; A.number = 0; A.newest = 0; A.is_after_gap = 0;

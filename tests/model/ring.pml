@@ -89,7 +89,7 @@
 #define WHO(P)        (P(0) + 2 * P(1) + 4 * P(2) + 8 * (N > 3 && P(3 % N)) \
     + 16 * (N > 4 && P(4 % N)))
 
-/* coordinator/core/ledger.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
+/* coordinator/core/jobs.py. The voters of life c are agents 1 to SIZE(c), with QUORUM(c). */
 #define SIZE(c)       ((c) == 1 -> SIZE1 : ((c) == 2 -> SIZE2 : SIZE3))
 #define NEEDED(c)     ((c) == 1 -> K1 : ((c) == 2 -> K2 : K3))
 #define QUORUM(c)     (FLEXIBLE_QUORUM -> MAX(SIZE(c) - NEEDED(c) + 1, SIZE(c) / 2 + 1) : NEEDED(c))
@@ -127,7 +127,7 @@ typedef Agent {
 typedef Coordinator {
     /* coordinator/core/ledger.py; `proposal` is set while PROPOSING */
     unsigned term : 5, opened_epoch : 3, number : 2, proposal : 4;
-    /* coordinator/core/ledger.py: the job's list, as it last found it */
+    /* coordinator/core/jobs.py: the job's list, as it last found it */
     unsigned voters : 3;
     /* coordinator/core/witnesses.py: the blank agents since whose start witnesses have been heard */
     unsigned vouched : 5;
@@ -190,7 +190,7 @@ inline forget_proposal() {
     A.proposal = 0; A.proposal_term = 0; A.proposal_number = 0
 }
 
-/* Standing.settle */
+/* CountedCalls.settle */
 #define SETTLES(v)    ((v) && (EPOCH_OF(v) == A.epoch || HAS(A.sent_in, EPOCH_OF(v))))
 #define HAS_PROMISED  (A.highest == ITS.term)
 #define IS_MEMBER     (A.working && ITS.epoch == A.epoch && ITS.number == A.number)
@@ -391,7 +391,7 @@ inline find_voters() {
     fi
 }
 
-/* Lead.is_sure, for those `present`. The answer is left in `is_sure`. */
+/* Witnesses.is_sure, for those `present`. The answer is left in `is_sure`. */
 inline find_lead() {
     top = C.term;
     for (i : 0 .. N - 1) { top = MAX(top, HAS(present, i) * agents[i].highest) }
@@ -452,7 +452,7 @@ end:
         }
     }
 
-    /* Lead.hear: enough agents that remember the job are heard to be loyal to it. */
+    /* Witnesses.hear: enough agents that remember the job are heard to be loyal to it. */
     :: d_step {
         OVERLAP && C.opened_epoch && BLANKS & ~C.vouched &&
             IS_ENOUGH(WHO(IS_LOYAL), C.voters | ENTRY(c), WITNESSES) ->

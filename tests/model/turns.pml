@@ -168,7 +168,7 @@ inline deny() {
     waiting = 0
 }
 
-/* NamedStanding._fail and TurnRecord.is_counted */
+/* NamedCalls._fail and TurnRecord.is_counted */
 inline miss() {
     find_open_turns();
     if
@@ -185,7 +185,7 @@ inline miss() {
     fi
 }
 
-/* NamedStanding._end_if_past and TurnRecord.answer */
+/* NamedCalls._end_if_past and named._answer */
 inline end_if_past() {
     find_open_turns();
     if
@@ -211,7 +211,7 @@ inline begin_average(which) {
     A.number = which; A.has_result = 0; A.has_fault = 0
 }
 
-/* The part of NamedStanding.settle that concerns the call which was sent in that epoch. */
+/* The part of NamedCalls.settle that concerns the call which was sent in that epoch. */
 inline settle_call() {
     j = EPOCH_OF(verdict);
     for (e : 1 .. TERMS) { j = (!CALL_OF_EPOCH && HAS(A.sent, e) -> e : j) }
@@ -226,9 +226,9 @@ inline settle_call() {
     fi
 }
 
-/* NamedStanding._resolve: the average in hand is decided, with `verdict` if that is still known. */
+/* NamedCalls._resolve: the average in hand is decided, with `verdict` if that is still known. */
 inline resolve() {
-    /* Standing._verdict_in: only an epoch's last verdict is kept, and an earlier one worked out. */
+    /* Calls._verdict_in: only an epoch's last verdict is kept, and an earlier one worked out. */
     j = (verdict && A.number + 1 < AVERAGES -> C.history[(A.number + 1) % AVERAGES] : 0);
     if
     :: j && EPOCH_OF(j) == EPOCH_OF(verdict) ->
@@ -251,7 +251,7 @@ inline resolve() {
     A.sent = 0; A.newest = MAX(A.newest, TURN_OF(verdict))
 }
 
-/* NamedStanding._go_for. The coordinator's `go` and its arrival at the first agent are one step. */
+/* NamedCalls._go_for. The coordinator's `go` and its arrival at the first agent are one step. */
 #define IS_EAGER     (epochs[A.epoch].members == ALL && A.number > epochs[A.epoch].first_number)
 #define IS_INSIDE    (C.epoch && C.epoch == A.epoch && A.number < AVERAGES)
 #define IS_MEMBER    (IS_INSIDE && C.number == A.number)
@@ -289,7 +289,7 @@ end:
         miss()
     }
 
-    /* NamedStanding._take_notice and Turns._fail_hopeless */
+    /* NamedCalls._take_notice and Turns._fail_hopeless */
     :: d_step {
         a == 0 && waiting && IS_MEMBER && (IS_ENTERED || !ENTERED_FIRST) &&
             (!OWN.call[a] && !A.has_fault || !UNSENT_FIRST) ->
@@ -352,7 +352,7 @@ end:
         A.proposal = C.proposal; A.proposal_term = term; A.proposal_number = C.number
     }
 
-    /* NamedStanding.enter */
+    /* NamedCalls.enter */
     :: d_step {
         HAS(MEMBERS, a) && A.epoch != C.epoch ->
         printf("agent %d enters epoch %d\n", a + 1, C.epoch);
@@ -472,7 +472,7 @@ active proctype coordinator() {
     bit is_new;
 end:
     do
-    /* Membership._agree, by this coordinator or a new one. Turns.members picks any quorum, and the
+    /* Forming.agree, by this coordinator or a new one. Turns.members picks any quorum, and the
      * ledger also reads the report of an agent that is present but left out. */
     :: atomic {
         term < TERMS ->
