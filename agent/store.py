@@ -95,7 +95,8 @@ class Store:
         try:
             saved = msgspec.convert(newest, Saved, from_attributes=True)
         except msgspec.ValidationError:
-            raise folder.damage("record", "holds a value that is out of range") from None
+            name = "record" if newest is alone[0] else "state"
+            raise folder.damage(name, "holds a value that is out of range") from None
         return Write(saved, with_state and _kept(folder, *with_state))
 
     def _close(self) -> None:

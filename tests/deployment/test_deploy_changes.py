@@ -222,6 +222,24 @@ def test_a_mesh_has_three_coordinators_and_only_the_neighbours_change():
     assert holders == ["ringavg.env"] * 5
 
 
+def test_a_coordinator_that_is_moved_or_added_keeps_the_quoting_of_its_command():
+    def commands():
+        units = Path("ring").glob("*/ringavg-coordinator-*.service")
+        return [re.findall("^ExecStart=(.*)", unit.read_text(), re.M) for unit in units]
+
+    deploy(MESH)
+    for unit in Path("ring").glob("*/ringavg-coordinator-*.service"):
+        edited = unit.read_text().replace(" --standby", ' --standby --state-dir "/srv/my ring"')
+        unit.write_text(edited)
+    edited = commands()[0]
+    assert '"/srv/my ring"' in edited[0]
+    deploy("remove ring --id 5")
+    assert commands() == [edited] * 3
+    Path("ring/reach.txt").write_text("2\n")
+    deploy("update ring")
+    assert commands() == [edited] * 4
+
+
 def as_if_written_by(release):
     project = Path("ring/source/pyproject.toml")
     project.write_text(project.read_text().replace(version("ringavg"), release, 1))

@@ -4,9 +4,11 @@ import itertools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ringavg import Agent, InputError, MismatchError, UndefinedError, simulate
+from ringavg.protocol.errors import LoneInfinityError
 from support import lacking
 from support.rings import ProcessRing, all_print, library_ring, together
 
@@ -97,6 +99,13 @@ async def test_infinities_and_none_pass_through_only_if_all_have_them(mosquitto,
             assert "agent 1 has numbers at ['grad'], but agent 2 has value None" in str(error)
         assert "NaN" in str((await both(mask=np.array([-np.inf, np.nan, np.inf])))[0])
         assert "over 100,000 items" in str((await both(grad=itertools.count()))[0])
+
+
+async def test_a_lone_infinity_beside_an_integer_column_is_named_in_a_narrow_precision(embedded):
+    tables = [pd.DataFrame({"n": [5], "x": [x]}) for x in (math.inf, 1.0)]
+    async with library_ring(embedded.url, 2) as agents:
+        calls = (a.average(t, precision="float32") for a, t in zip(agents, tables, strict=True))
+        assert list(map(type, await together(*calls))) == [LoneInfinityError, MismatchError]
 
 
 @pytest.mark.slow

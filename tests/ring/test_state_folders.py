@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import hashlib
+import json
 import shutil
 import sys
 
@@ -192,16 +194,35 @@ def flip_last_byte(path):
     path.write_bytes(data[:-2] + bytes([data[-2] ^ 1]) + data[-1:])
 
 
+def put_out_of_range(path):
+    """The checksum is valid, and this file becomes the newer of the two."""
+    first, second, payload = path.read_bytes().split(b"\n", 2)
+    header = json.loads(second)
+    header["serial"] += 1000
+    header["accepted"] = {"job": "a" * 16, "term": 1, "number": -1, "version": 1}
+    second = json.dumps(header).encode() + b"\n"
+    checksum = hashlib.sha256(second).hexdigest().encode()
+    path.write_bytes(b"%s %s\n%s%s" % (first.rpartition(b" ")[0], checksum, second, payload))
+
+
 @pytest.mark.parametrize("name", ["record.ringavg", "state.ringavg"])
 @pytest.mark.parametrize(
-    "damage", [flip_last_byte, lambda path: path.write_bytes(b""), lambda path: path.unlink()]
+    ("damage", "how"),
+    [
+        (flip_last_byte, "checksum"),
+        (put_out_of_range, "out of range"),
+        (lambda path: path.write_bytes(b""), "checksum"),
+        (lambda path: path.unlink(), "missing"),
+    ],
 )
-async def test_a_damaged_folder_is_named_and_left_as_it_is(power, embedded, tmp_path, name, damage):
+async def test_a_damaged_folder_is_named_and_left_as_it_is(
+    power, embedded, tmp_path, name, damage, how
+):
     async with power(1, size=1, min_agents=1) as agents:
         await next_states(agents, 1)
     damage(tmp_path / "1" / name)
     before = {path: path.read_bytes() for path in (tmp_path / "1").glob("*.ringavg")}
-    with pytest.raises(InputError, match=f"{tmp_path / '1'} is damaged.*{name}"):
+    with pytest.raises(InputError, match=f"{tmp_path / '1'} is damaged.*{name} .*{how}"):
         async with Agent(1, broker=embedded.url, state_dir=tmp_path / "1"):
             pass
     assert {path: path.read_bytes() for path in before} == before
