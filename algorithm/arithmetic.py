@@ -71,6 +71,13 @@ class Arithmetic(ABC):
         """The seat's estimate after `step`. With `reuse`, it may overwrite `other`."""
         return self.pool(own, other, divisor(step, steps), reuse)
 
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Take a step between an agent's own two seats. Each reads the other's old estimate.
+
+        After step 1 both lie in buffers that came from the wire, which may be overwritten.
+        """
+        return [self.mix(first, second, step, steps), self.mix(second, first, step, steps)]
+
     def spare(self, start: Estimate) -> Estimate:
         """The estimate of a seat that has no input, and so changes no result."""
         return Estimate(np.zeros_like(start.lanes), start.exponent)
@@ -128,6 +135,20 @@ class Rounded(Dividing):
         else:
             lanes = blend(own.lanes, other.lanes, parts)
         return Estimate(lanes, 0, pooled_negatives(own, other))
+
+    def meet(self, first: Estimate, second: Estimate, step: int, steps: int) -> list[Estimate]:
+        """Large estimates meet in place, a block at a time, which saves a whole array."""
+        if first is second:
+            return [first, second]
+        if step == 1 or not _is_worth_reusing(first.lanes):
+            return super().meet(first, second, step, steps)
+        for block in blocks(first.lanes):
+            parts = Estimate(first.lanes[block]), Estimate(second.lanes[block])
+            first.lanes[block], second.lanes[block] = (
+                part.lanes for part in super().meet(*parts, step, steps)
+            )
+        negatives = pooled_negatives(first, second)
+        return [Estimate(first.lanes, 0, negatives), Estimate(second.lanes, 0, negatives)]
 
     def ratio(self, estimate: Estimate, count: int, times: int, narrow: Sequence[slice]) -> Floats:
         result: Floats = estimate.lanes[:count]

@@ -107,6 +107,9 @@ class _RuleSeats(Seats):
     def _combined(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
         return self._arithmetic.mix(self.estimates[seat], other, step, self._steps, reuse)
 
+    def _met(self, step: int) -> list[Estimate]:
+        return self._arithmetic.meet(self.estimates[0], self.estimates[1], step, self._steps)
+
     def offer(self, move: Move) -> Bytes:
         return self._arithmetic.encode(self.estimates[move.seat])
 
@@ -131,13 +134,7 @@ class _RuleSeats(Seats):
         """Take the odd step between an agent's two seats, once both have done the one before."""
         done = self._done[0]
         if self._done == [done, done] and done % 2 == 0 and done < self._steps:
-            # Each seat reads the other's old estimate. The second seat may overwrite what it reads,
-            # except in step 1, when that is still the agent's input.
-            self.estimates = [
-                self._combined(0, self.estimates[1], done + 1, reuse=False),
-                self._combined(1, self.estimates[0], done + 1, reuse=done > 0),
-            ]
-            self._done = [done + 1, done + 1]
+            self.estimates, self._done = self._met(done + 1), [done + 1, done + 1]
 
 
 class _ArcSeats(_RuleSeats):
@@ -154,3 +151,6 @@ class _ArcSeats(_RuleSeats):
     def _combined(self, seat: int, other: Estimate, step: int, reuse: bool) -> Estimate:
         own = self.estimates[seat] if step == self._steps else self._starts[seat]
         return self._arithmetic.pool(own, other, 2, reuse)
+
+    def _met(self, step: int) -> list[Estimate]:
+        return [self._combined(seat, self.estimates[1 - seat], step, False) for seat in (0, 1)]
