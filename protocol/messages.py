@@ -439,7 +439,10 @@ class Dismiss(Model):
 
 
 class Claim(Model):
-    """Between coordinators. A leader gives way to a higher term, or to an earlier start."""
+    """Between coordinators. A leader gives way to a higher term, or to an earlier start.
+
+    One that has lost its agents also gives way to a rival that runs another job.
+    """
 
     coordinator: Token
     term: Count
@@ -448,6 +451,8 @@ class Claim(Model):
     # A standby claims nothing, and asks who leads. "ended" is the ring's end, with any `fault`.
     role: Literal["leading", "standby", "closed", "ended"] = "leading"
     fault: Fault | None = None
+    # The job that it runs, while enough agents answer it.
+    job: Token | None = None
     # Between a standby and the leader: where the sender runs, and the leader's flags.
     name: Name | None = None
     flags: dict[Name, Name] = {}

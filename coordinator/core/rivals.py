@@ -23,6 +23,8 @@ class Rivals:
         ring = self._ring
         if ring.has_ended and not ring.is_outranked:
             fields.update(role="ended", fault=ring.error and self._config.fault_of(ring.error))
+        if self._has_agents():
+            fields.update(job=ring.ledger.job)
         claim = Claim(
             self._context.incarnation, ring.ledger.opened_term, self._started, to, **fields
         )
@@ -40,13 +42,33 @@ class Rivals:
             self.claim(claim.coordinator, flags=self._config.flags, name=self._config.name)
         elif ring.has_ended or claim.role != "leading":
             pass
+        elif self._is_superseded_by(claim.job):
+            # It does not answer, since its term may be the higher. Its own claim gets an answer.
+            if claim.to == own:
+                self._give_way()
         elif claim.to is None:
             self.claim(claim.coordinator)
         elif claim.to == own:
-            # Ranks only rise, so two coordinators can never both give way.
+            # Ranks only rise, so two coordinators never both give way for their ranks.
             ours = (ring.ledger.opened_term, -self._started, own)
             if (claim.term, -claim.started, claim.coordinator) > ours:
                 self._give_way()
+
+    def _has_agents(self) -> bool:
+        """Whether an epoch is open, and enough agents for one have been heard lately."""
+        attendance = self._ring.attendance
+        silent = attendance.silent(self._context.now - self._config.suspect_s)
+        heard = len(attendance.live()) - len(silent)
+        return self._ring.barrier is not None and heard >= self._config.needed
+
+    def _is_superseded_by(self, job: str | None) -> bool:
+        """Whether a rival runs another job, while this one's agents may all have restarted.
+
+        Each job counts its terms from the start, so they do not show which of two is the later.
+        """
+        if job in (None, self._ring.ledger.job):
+            return False
+        return not self._has_agents() or self._ring.witnesses.lacking(()) is not None
 
     def _give_way(self) -> None:
         self._ring.close_epoch()
