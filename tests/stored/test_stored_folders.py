@@ -190,6 +190,9 @@ def test_the_printed_steps_move_running_hosts_to_this_release(tmp_path, name):
         STAND_INS,
         "mkdir ring/source/ringavg; touch ring/source/constraints.txt",
         "for script in ring/*/install.sh; do sh $script; done; mv starts earlier-starts",
+        # A loop that meets an open counted call fails until systemd restarts it, which the
+        # stand-in does not do.
+        *([] if is_sensors else [f"logged ringavg-agent-{id} '^4.0$'" for id in (1, 2, 3)]),
         f"ringavg deploy update ring {'' if is_sensors else '--program new.py'} | follow",
         *([] if is_sensors else [f"logged ringavg-agent-{id} '^total 6'" for id in (1, 2, 3)]),
         "until [ $(ls -d /var/lib/ringavg-agent-*/state | wc -l) = 3 ]; do sleep 0.1; done",
