@@ -78,6 +78,7 @@ def chunk_message(header: bytes, data: memoryview) -> bytes:
     return LongMessage.of(header, data.toreadonly())
 
 
+@functools.lru_cache(maxsize=16)  # Every average of an epoch asks for the same.
 def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int], bytes]:
     """Makes a header in this epoch from a number, exchange, digest, total and position."""
     return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch))

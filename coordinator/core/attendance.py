@@ -92,6 +92,10 @@ class Attendance:
     def silent(self, since: float) -> list[int]:
         return [agent for agent, entry in self.live().items() if entry.heard_at < since]
 
+    def quiet(self) -> list[int]:
+        """Those that have missed a few heartbeats."""
+        return self.silent(self._context.now - self._config.suspect_s)
+
     def lost(self) -> list[int]:
         return self.silent(self._context.now - self._config.timeout_s)
 

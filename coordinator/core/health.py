@@ -37,11 +37,8 @@ class Absences:
     what it says of a turn is kept until then.
     """
 
-    def __init__(
-        self, context: Context, config: RingConfig, attendance: Attendance, turns: Turns
-    ) -> None:
-        self._context, self._config = context, config
-        self._attendance, self._turns = attendance, turns
+    def __init__(self, config: RingConfig, attendance: Attendance, turns: Turns) -> None:
+        self._config, self._attendance, self._turns = config, attendance, turns
         # For each recent turn: the agents that have no input in it, and why.
         self.known: dict[Turn, dict[int, Reason]] = {}
 
@@ -89,7 +86,7 @@ class Absences:
         if len(members) == self._config.size:
             return {}
         attendance, live, stale = self._attendance, self._attendance.live(), self.stale()
-        silent = set(attendance.silent(self._context.now - self._config.suspect_s))
+        silent = set(attendance.quiet())
         able = live.keys() - silent - stale.keys()
         stranded = able.difference(attendance.groups.whole(able))
         # Whoever is left out of one call of a step is left out of the rest, and of its next run.
@@ -192,7 +189,7 @@ class Health:
     ) -> None:
         self._context, self._config, self._attendance = context, config, attendance
         self._ledger, self._turns = ledger, turns
-        self.absences = Absences(context, config, attendance, turns)
+        self.absences = Absences(config, attendance, turns)
         self._failures = 0
         self._failure: Failure | None = None
         self._failing = Setback()

@@ -86,11 +86,8 @@ class Publisher:
             first = next((summary for summary in summaries.values() if not summary.withheld), first)
         if seconds is None:
             # Only the coordinator that committed an average knows when, and why it lacks an agent.
-            time, reasons, seconds = (
-                None,
-                {},
-                min(summary.seconds for summary in summaries.values()),
-            )
+            time, reasons = None, {}
+            seconds = min(summary.seconds for summary in summaries.values())
         else:
             time, reasons = round(self._time_of_day(), 3), self._health.note_average(verdict)
             self._note_pace(turn)
@@ -133,7 +130,7 @@ class Publisher:
     def status(self, barrier: Barrier | None) -> Status:
         """Where the ring stands, and whom it waits for."""
         attendance, config = self._attendance, self._config
-        silent = attendance.silent(self._context.now - config.suspect_s)
+        silent = attendance.quiet()
         status = Status(
             size=config.size,
             ids=config.packed_ids if config.has_gaps else "",

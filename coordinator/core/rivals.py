@@ -57,8 +57,7 @@ class Rivals:
     def _has_agents(self) -> bool:
         """Whether an epoch is open, and enough agents for one have been heard lately."""
         attendance = self._ring.attendance
-        silent = attendance.silent(self._context.now - self._config.suspect_s)
-        heard = len(attendance.live()) - len(silent)
+        heard = len(attendance.live()) - len(attendance.quiet())
         return self._ring.barrier is not None and heard >= self._config.needed
 
     def _is_superseded_by(self, job: str | None) -> bool:
