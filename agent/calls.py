@@ -107,8 +107,8 @@ class Call(Struct, eq=False):
         return Borrowing(*arguments, reads_in_place=self.is_blocking, outputs=outputs)
 
     @property
-    def is_borrowing(self) -> bool:
-        return isinstance(self.given, Borrowing)
+    def borrowing(self) -> Borrowing | None:
+        return given if isinstance(given := self.given, Borrowing) else None
 
     def keep_copies(self) -> None:
         """It ends while its input may yet count. The machine must have stopped working for it."""

@@ -295,7 +295,9 @@ class Connection:
     def _stop_waiting(self) -> None:
         if self._timer:
             self._timer.cancel()
-        self._waiting = self._timer = None
+        call, self._waiting, self._timer = self._waiting, None, None
+        if call and (borrowing := call.borrowing):
+            self.driver.machine.keep_copies(borrowing)
 
 
 def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:

@@ -13,7 +13,7 @@ import operator
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -47,6 +47,33 @@ class Estimate(Struct, frozen=True):
     negatives: Exponents | None = None
     # Whether a partner may ask for these lanes again. If so, they must not be overwritten.
     is_offered: bool = False
+    # Set only in a narrow precision, where no lane holds the weight.
+    weight: float = 0.0
+
+
+class Weighted(bytes):
+    """An encoded estimate whose weight travels in the header of its chunks. It is itself empty.
+
+    Its `lanes` are then only numbers, which can be sent from one array and received into another.
+    """
+
+    lanes: Bytes
+    weight: float
+
+    @classmethod
+    def of(cls, lanes: Bytes, weight: float) -> Self:
+        weighted = cls()
+        weighted.lanes, weighted.weight = lanes, weight
+        return weighted
+
+
+def lanes_and_weight(data: Bytes) -> tuple[Bytes, float]:
+    return (data.lanes, data.weight) if isinstance(data, Weighted) else (data, 0.0)
+
+
+def copy_of(data: Bytes) -> Bytes:
+    lanes, weight = lanes_and_weight(data)
+    return Weighted.of(bytes(lanes), weight) if weight else bytes(lanes)
 
 
 class Arithmetic(ABC):

@@ -10,9 +10,10 @@ halves then go back along the same rings. That takes d - 1 more rounds, and abou
 """
 
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats, answers
 from .pieces import NO_LANES, FinishedPieces, copied, cut, decoded, encoded, max_piece_bytes
@@ -140,10 +141,8 @@ class _SlicedSeat(Seats):
     def outcome(self) -> Estimate:
         return self._finished.whole()
 
-    def outcome_in_pieces(self) -> list[Estimate]:
-        if self._plan.has_guests:  # A guest gets its outcome whole.
-            return [self.outcome()]
-        return [self._finished.piece(half) for half in _halves(self._all) if half]
+    def finish_in(self, lanes: NDArray[Any]) -> None:
+        self._finished.lanes = lanes
 
 
 class _Trade(NamedTuple):
@@ -155,12 +154,8 @@ def _trades(plan: GridPlan, place: int, lanes: range) -> dict[int, _Trade]:
     """The lanes that a place on a sliced grid trades, by step. The way back mirrors the way out."""
     out = [_Trade(range(0), lanes)] if plan.has_guests else []
     for digit in range(plan.halvings):
-        lower, upper = _halves(lanes)
+        lower, upper = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
         given, lanes = (lower, upper) if (place - 1) >> digit & 1 else (upper, lower)
         out.append(_Trade(given, lanes))
     back = [_Trade(received, sent) for sent, received in reversed(out)]
     return dict(enumerate([*out, _Trade(lanes, lanes), *back], 1))
-
-
-def _halves(lanes: range) -> tuple[range, range]:
-    return lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]

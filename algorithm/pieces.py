@@ -15,9 +15,8 @@ NO_LANES = b"\0"
 
 def cut(estimate: Estimate, lanes: range) -> Estimate:
     part, negatives = slice(lanes.start, lanes.stop), estimate.negatives
-    return Estimate(
-        estimate.lanes[part], estimate.exponent, None if negatives is None else negatives[part]
-    )
+    negatives = None if negatives is None else negatives[part]
+    return Estimate(estimate.lanes[part], estimate.exponent, negatives, weight=estimate.weight)
 
 
 class FinishedPieces:
@@ -31,15 +30,15 @@ class FinishedPieces:
         self._pieces: dict[range, Estimate] = {}
 
     @cached_property
-    def _lanes(self) -> NDArray[Any]:
+    def lanes(self) -> NDArray[Any]:
         """Where pieces are joined. Those that were received into `room` are there already."""
         like = self._start.lanes
         return np.empty(len(like), object if isinstance(like, list) else like.dtype)
 
     def room(self, lanes: range, size: int) -> memoryview | None:
         """The memory of these lanes, if `size` bytes from the wire can go straight into it."""
-        part = self._lanes[lanes.start : lanes.stop]
-        is_as_on_wire = part.dtype.str in ("<f8", "<i8") or part.dtype.kind == "V"
+        part = self.lanes[lanes.start : lanes.stop]
+        is_as_on_wire = part.dtype.str.startswith(("<", "|V"))
         return part.view(np.uint8).data if is_as_on_wire and part.nbytes == size else None
 
     def put(self, lanes: range, piece: Estimate) -> None:
@@ -51,26 +50,27 @@ class FinishedPieces:
         return self._pieces.get(lanes) or self._join(lanes)
 
     def whole(self) -> Estimate:
-        return replace(self._join(range(len(self._lanes))), is_offered=True)
+        return replace(self._join(range(len(self.lanes))), is_offered=True)
 
     def _join(self, lanes: range) -> Estimate:
         within = [at for at in self._pieces if at.start in lanes]
         exponent = min((self._pieces[at].exponent for at in within), default=0)
-        negatives = None
+        negatives, weight = None, 0.0
         for at in within:
             piece = self._pieces.pop(at)
-            if not np.may_share_memory(rescaled := Exact.rescale(piece, exponent), self._lanes):
-                self._lanes[at.start : at.stop] = rescaled
+            weight = piece.weight
+            if not np.may_share_memory(rescaled := Exact.rescale(piece, exponent), self.lanes):
+                self.lanes[at.start : at.stop] = rescaled
             if piece.negatives is not None:
-                negatives = np.zeros(len(self._lanes), np.uint8) if negatives is None else negatives
+                negatives = np.zeros(len(self.lanes), np.uint8) if negatives is None else negatives
                 negatives[at.start : at.stop] = piece.negatives
-        joined = cut(Estimate(self._lanes, exponent, negatives), lanes)
+        joined = cut(Estimate(self.lanes, exponent, negatives, weight=weight), lanes)
         self.put(lanes, joined)
         return joined
 
     def answers(self, count: int) -> Floats:
         """The mean of each number that has arrived with its weight, and else the agent's input."""
-        lanes, has_arrived = np.zeros_like(self._lanes), np.zeros(len(self._lanes), bool)
+        lanes, has_arrived = np.zeros_like(self.lanes), np.zeros(len(self.lanes), bool)
         exponent = min((piece.exponent for piece in self._pieces.values()), default=0)
         for at, piece in self._pieces.items():
             lanes[at.start : at.stop] = Exact.rescale(piece, exponent)
@@ -81,7 +81,7 @@ class FinishedPieces:
 
 
 def copied(estimate: Estimate) -> Estimate:
-    return Estimate(estimate.lanes.copy(), estimate.exponent, estimate.negatives)
+    return replace(estimate, lanes=estimate.lanes.copy())
 
 
 def encoded(arithmetic: Arithmetic, piece: Estimate) -> Bytes:

@@ -7,9 +7,10 @@ absorb what the partner sent. A new way to average is a new subclass of both cla
 
 from abc import ABC, abstractmethod
 from fractions import Fraction
-from typing import Protocol
+from typing import Any, Protocol
 
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 
@@ -62,6 +63,9 @@ class Trader(ABC):
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not what the move calls for."""
 
+    def keep_copies(self) -> None:  # noqa: B027
+        """Copy what it holds of its caller's arrays. Raises AverageError if that is too late."""
+
 
 class Seats(Trader):
     """What one agent holds during one average."""
@@ -74,12 +78,8 @@ class Seats(Trader):
     def outcome(self) -> Estimate:
         """Once, after the last round: the estimate of all inputs. It is the caller's to keep."""
 
-    def outcome_in_pieces(self) -> list[Estimate]:
-        """Instead of `outcome`: its lanes in consecutive pieces, if that saves joining them.
-
-        All agents must cut at the same lanes, or their sums over the pieces would round apart.
-        """
-        return [self.outcome()]
+    def finish_in(self, lanes: NDArray[Any]) -> None:
+        """Before the first round: it may work in these lanes, and leave its outcome there."""
 
 
 class Relay(Trader):

@@ -12,7 +12,9 @@ of "paper", every agent's second seat is a spare.
 
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Literal
+from typing import Any, Literal
+
+from numpy.typing import NDArray
 
 from .arithmetic import Arithmetic, Bytes, Estimate, Floats
 from .pieces import FinishedPieces, cut, decoded, encoded, max_piece_bytes
@@ -119,6 +121,9 @@ class _SlicedSeats(Seats):
         if self._done == [done, done] and done % 2 == 0:
             for index, piece in enumerate(self._carried[::-1]):
                 self._take(index, done + 1, piece, is_fresh=False)
+
+    def finish_in(self, lanes: NDArray[Any]) -> None:
+        self._finished.lanes = lanes
 
     def answers(self, count: int) -> list[Floats]:
         return [self._finished.answers(count)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import Arithmetic, Dividing, Estimate, Exact, Floats, answers
+from ..algorithm.arithmetic import Arithmetic, Dividing, Estimate, Exact, Floats, answers, copy_of
 from ..algorithm.grid import GridPlan
 from ..algorithm.pieces import FinishedPieces, copied, cut
 from ..algorithm.plan import Move, Plan, Trader
@@ -99,7 +99,7 @@ def answers_by_round(
 def exchange(traders: Sequence[Trader], moves: list[Move | None]) -> None:
     """One round, given each place's move in it."""
     pairs = list(zip(traders, moves, strict=True))
-    offers = [bytes(own.offer(move)) if move else b"" for own, move in pairs]
+    offers = [copy_of(own.offer(move)) if move else b"" for own, move in pairs]
     for own, move in pairs:
         if move:
             own.absorb(move, offers[move.partner - 1])

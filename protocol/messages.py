@@ -5,6 +5,7 @@ be lost or repeated. A `stamp` is the sender's own clock in microseconds, strict
 returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
+from abc import ABC, abstractmethod
 from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct
@@ -493,6 +494,17 @@ class Describe(Model):
     turn: Turn | None = None
 
 
+class Unopened(ABC):
+    """The data of a long chunk, as a direct link has received it: still sealed."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def open_into(self, room: memoryview) -> bool:
+        """False if it was damaged. `room` may then hold anything."""
+
+
 class Chunk(Struct, gc=False):
     """To a neighbour: part of an estimate. On a direct link it may span several positions.
 
@@ -505,7 +517,9 @@ class Chunk(Struct, gc=False):
     digest: bytes
     total_bytes: int
     position: int
-    data: bytes | memoryview
+    # In a narrow precision, the estimate's weight. Otherwise 0.
+    weight: float
+    data: bytes | memoryview | Unopened
 
 
 Control = Report | State | Welcome | Dismiss | Claim | Want | Probe | Sent | Describe

@@ -9,12 +9,20 @@ from typing import Self, get_args
 from msgspec import structs
 
 from .fields import Count, Model, Token, reader, to_json
-from .messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, VERSION, Chunk, Control, Message
+from .messages import (
+    MAX_DIRECT_BYTES,
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    Chunk,
+    Control,
+    Message,
+    Unopened,
+)
 from .turns import Turn
 
 _MAGIC = b"RA"
 _CHUNK_OPENING = _MAGIC + bytes([VERSION])
-_HEADER = struct.Struct("<2sBx8sQI8sQI")
+_HEADER = struct.Struct("<2sBx8sQI8sQId")
 HEADER_BYTES = _HEADER.size
 # An estimate below this size is quicker to copy than to make a view of.
 _COPIED_BYTES = 2_000
@@ -59,17 +67,31 @@ class LongMessage(bytes):
     message is lost, as any may be.
     """
 
-    body: memoryview
+    body: memoryview | Unopened
 
     @classmethod
-    def of(cls, header: bytes | memoryview, body: memoryview) -> Self:
+    def of(cls, header: bytes | memoryview, body: memoryview | Unopened) -> Self:
         message = cls(header)
         message.body = body
         return message
 
 
+def write_into(room: memoryview, data: bytes | memoryview | Unopened) -> bool:
+    """Put a chunk's data in its place. False if it turns out to be damaged."""
+    if isinstance(data, Unopened):
+        return data.open_into(room)
+    room[:] = data
+    return True
+
+
 def in_one_piece(payload: bytes) -> bytes:
-    return payload + payload.body if isinstance(payload, LongMessage) else payload
+    """A copy of a long message, or no bytes if it is damaged. Any other message stays as it is."""
+    if not isinstance(payload, LongMessage):
+        return payload
+    if isinstance(payload.body, memoryview):
+        return payload + payload.body
+    body = bytearray(len(payload.body))
+    return payload + body if payload.body.open_into(memoryview(body)) else b""
 
 
 def chunk_message(header: bytes, data: memoryview) -> bytes:
@@ -79,15 +101,15 @@ def chunk_message(header: bytes, data: memoryview) -> bytes:
 
 
 @functools.lru_cache(maxsize=16)  # Every average of an epoch asks for the same.
-def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int], bytes]:
-    """Makes a header in this epoch from a number, exchange, digest, total and position."""
+def chunk_headers(epoch: str) -> Callable[[int, int, bytes, int, int, float], bytes]:
+    """Makes this epoch's headers from the fields of a `Chunk` between its epoch and its data."""
     return functools.partial(_HEADER.pack, _MAGIC, VERSION, bytes.fromhex(epoch))
 
 
 def encode(message: Message) -> bytes:
     if isinstance(message, Chunk):
-        epoch, *header, _ = structs.astuple(message)
-        return chunk_headers(epoch)(*header) + message.data
+        epoch, *header, data = structs.astuple(message)
+        return b"".join([chunk_headers(epoch)(*header), data])
     return _OPENINGS[type(message)] + to_json(message)[1:]
 
 
@@ -99,15 +121,15 @@ def digest_with(digest: bytes, turn: Turn) -> bytes:
 def decode_chunk(payload: bytes) -> Chunk | None:
     if not payload.startswith(_CHUNK_OPENING):
         return None
-    data: bytes | memoryview
+    data: bytes | memoryview | Unopened
     if isinstance(payload, LongMessage):
         data = payload.body
     elif HEADER_BYTES < len(payload) <= MAX_DIRECT_BYTES:
         data = (payload if len(payload) < _COPIED_BYTES else memoryview(payload))[HEADER_BYTES:]
     else:
         return None
-    _, _, epoch, number, exchange, digest, total_bytes, position = _HEADER.unpack_from(payload)
-    return Chunk(epoch.hex(), number, exchange, digest, total_bytes, position, data)
+    _, _, epoch, number, exchange, digest, total, position, weight = _HEADER.unpack_from(payload)
+    return Chunk(epoch.hex(), number, exchange, digest, total, position, weight, data)
 
 
 def decode(payload: bytes) -> Message:

@@ -1,12 +1,12 @@
 """A large narrow average that works on its caller's own arrays, one segment at a time.
 
-It reads each segment of the input just before that is sent, and writes each finished segment
-straight to `out`. Nothing else refers to those arrays: what partners may ask for again is in the
-segment's own buffer.
+In float32, partners are sent parts of the input and of `out`, and theirs are received into `out`.
+Otherwise each segment is packed just before it is sent, and written to `out` once it is finished.
 
-The state machine may keep a contribution after its call has ended, so the caller must `give_back`
-the arrays before it returns or raises. If the average may yet be resumed or committed, it first
-calls `keep_copies`, at a time when the machine has stopped working for that call.
+The state machine may keep a contribution after its call has ended. So whenever a call ends, the
+machine first copies the few segments that it holds. The caller must then `give_back` the arrays
+before it returns or raises. If the average may yet be resumed or committed, it calls `keep_copies`
+before that. An agent that has lost its arrays never finishes, so nothing read too late can count.
 """
 
 import functools
@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from ..algorithm.narrow import Lanes
 from ..protocol.errors import WithdrawnError
 from .contribution import Contribution
+from .layout import Arrays
 from .narrowing import Narrowing, Results
-from .rows import Arrays
 
 
 class BorrowedResult(NamedTuple):
@@ -45,23 +45,23 @@ class Borrowing(Narrowing):
         else:
             super()._hold(arrays)
 
-    def _check_usable(self) -> None:
+    def check_usable(self) -> None:
         """Only a second Ctrl-C can end a call before the machine has stopped working for it."""
         if self._has_lost_input or self._has_lost_results:
             raise WithdrawnError("an agent withdrew, since its call was cancelled")
 
-    def lanes_of(self, segment: range) -> Lanes:
+    def _lanes_of(self, segment: range) -> Lanes:
         inputs = self._inputs
-        self._check_usable()
-        lanes = (
-            self.rows.packed(inputs, self._weight, segment) if inputs else super().lanes_of(segment)
-        )
-        self._check_usable()  # The caller may have gone on, and changed what was being read.
-        return lanes
+        self.check_usable()
+        if not inputs:
+            return super()._lanes_of(segment)
+        lanes = self.layout.view(inputs, segment)
+        return self.layout.packed(inputs, segment) if lanes is None else lanes
 
-    def unpack(self, lanes: Lanes, segment: range, size: int, results: Results) -> None:
-        self._check_usable()
-        super().unpack(lanes, segment, size, results)
+    def place_of(self, segment: range, results: Results) -> Lanes | None:
+        """An async caller's other tasks could write to `out`, which must not reach the partners."""
+        may_be_changed = self._outputs and not self._reads_in_place
+        return None if may_be_changed else super().place_of(segment, results)
 
     def has_numbers_of(self, other: Contribution) -> bool:
         try:
@@ -70,7 +70,7 @@ class Borrowing(Narrowing):
             return False
 
     def _new_results(self) -> Results:
-        self._results, self._is_finished = Results(self.rows.leaves, self._outputs), False
+        self._results, self._is_finished = Results(self.layout.leaves, self._outputs), False
         return self._results
 
     def _result_of(self, results: Results) -> Any:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ..protocol.errors import BadValueError
 from ..protocol.text import printable
 from .forms import Form, SplitValue
+from .layout import Arrays
 from .leaves import Leaf, as_numbers, bits_of, device_of, is_tensor
 from .limits import listed
-from .rows import Arrays
 
 
 class Destination:

@@ -6,6 +6,7 @@ carries one while the agent works on the other. Leaves of an integer type are no
 first, in float64, as a segment of their own.
 """
 
+import copy
 import hashlib
 import itertools
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ..algorithm.arithmetic import Estimate
-from ..algorithm.narrow import NARROW, ROW, Lanes
+from ..algorithm.arithmetic import Estimate, no_weight_error
+from ..algorithm.narrow import NARROW, Lanes
 from ..algorithm.plan import Move, Plan, Relay, Rounds, Seats, Trader
 from ..algorithm.schedules import Schedule
 from ..protocol.errors import BadValueError
@@ -23,18 +24,18 @@ from . import limits, starts
 from .contribution import Contribution, Finished
 from .figures import MAX_WHOLE_NUMBERS, Tally
 from .forms import SplitValue, put_together
+from .layout import Arrays, Layout, check_fits, empty_array
 from .leaves import Leaf, Part
-from .rows import Arrays, Rows, check_fits, empty_array
 
 # Each exchange costs CPU time, so long offers are best. But an agent holds about twenty at once,
 # and these must come to less than half of the value.
 _OFFERS_IN_VALUE = 48
-# A segment of this length outweighs a round trip, and is too small for its memory to matter.
-_SEGMENT_ROWS = 2**18 // ROW
-# An offer of this length still fits in one message on a direct link.
-_MAX_OFFER_ROWS = 2**19 // ROW
-# To cut a value of up to this many rows would cost more in rounds than it saves.
-_UNCUT_ROWS = 2**20 // ROW
+# A segment of this many numbers outweighs a round trip, and is too small for its memory to matter.
+_SEGMENT = 2**18
+# An offer of this many still fits in one message on a direct link.
+_MAX_OFFER = 2**19
+# To cut a value of up to this many would cost more in rounds than it saves.
+_UNCUT = 2**20
 # The sum of all agents' weights must stay within float64.
 _MAX_WEIGHT = 1e300
 
@@ -60,14 +61,14 @@ class Narrowing(Contribution):
         integers = [part for part in parts if not is_text and _is_integer(part)]
         paths = {leaf.path for leaf, _ in integers}
         floats = [(leaf, array.reshape(-1)) for leaf, array in parts if leaf.path not in paths]
-        self.rows = Rows([leaf for leaf, _ in floats], NARROW[precision])
+        self.layout = Layout([leaf for leaf, _ in floats], NARROW[precision])
         if is_text and self.has_infinities:
             raise BadValueError("the value holds infinity", "; give finite numbers")
         for leaf, flat in floats:
-            check_fits(leaf, flat, limit, self.rows.narrow)
+            check_fits(leaf, flat, limit, self.layout.narrow)
         self._hold({leaf.path: flat for leaf, flat in floats})
         self.in_float64 = None
-        if integers or not self.rows.count:  # Even a value of empty arrays needs a segment.
+        if integers or not self.layout.count:  # Even a value of empty arrays needs a segment.
             unnarrowed = SplitValue.of_parts(integers or parts)
             self.in_float64 = Contribution(unnarrowed, operation, weight, bound=bound)
         shapes = (leaf.described("integer" if leaf.path in paths else None) for leaf, _ in parts)
@@ -75,42 +76,54 @@ class Narrowing(Contribution):
         self.digest = hashlib.sha256(digest(self.spec) + precision.encode()).digest()[:8]
 
     def _hold(self, arrays: Arrays) -> None:
-        self._copy = self.rows.packed(arrays, self._weight, range(self.rows.count))
+        self._copy = self.layout.packed(arrays, range(self.layout.count))
 
-    def lanes_of(self, segment: range) -> Lanes:
+    def check_usable(self) -> None:
+        """Raises AverageError if the input or the results are gone."""
+
+    def start_of(self, segment: range) -> Estimate:
+        return Estimate(self._lanes_of(segment), weight=self._weight)
+
+    def _lanes_of(self, segment: range) -> Lanes:
         return self._copy[segment.start : segment.stop]
 
-    def unpack(self, lanes: Lanes, segment: range, size: int, results: "Results") -> None:
-        """Add a finished segment of `size` agents, or a piece of one, to `results`."""
+    def place_of(self, segment: range, results: "Results") -> Lanes | None:
+        """The part of `results` in which this segment can be finished, if there is one."""
+        is_mean = self.spec.operation == "average"  # Partners may ask again for a sum's means.
+        return self.layout.view(results.arrays, segment) if is_mean else None
+
+    def unpack(self, outcome: Estimate, segment: range, size: int, results: "Results") -> None:
+        """Add a finished segment of `size` agents to `results`."""
+        self.check_usable()
+        if not outcome.weight:
+            raise no_weight_error()
         times = size if self.spec.operation == "sum" else 1
-        self.rows.unpack(lanes, segment, times, results.arrays, results.tally)
+        self.layout.unpack(outcome.lanes, segment, times, results.arrays, results.tally)
 
     def has_numbers_of(self, other: Contribution) -> bool:
-        if not (isinstance(other, Narrowing) and self.rows.count == other.rows.count):
+        if not (isinstance(other, Narrowing) and self.layout.count == other.layout.count):
             return False
         ours, theirs = self.in_float64, other.in_float64
         if ours and theirs and not ours.has_numbers_of(theirs):
             return False
-        segments = self._segments(_SEGMENT_ROWS)
-        pairs = ((self.lanes_of(rows), other.lanes_of(rows)) for rows in segments)
-        return all(np.array_equal(a.view(np.uint8), b.view(np.uint8)) for a, b in pairs)
+        pairs = ((self._lanes_of(at), other._lanes_of(at)) for at in self._segments(_SEGMENT))
+        is_equal = (np.array_equal(a.view(np.uint8), b.view(np.uint8)) for a, b in pairs)
+        return self._weight == other._weight and all(is_equal)
 
-    def _segments(self, longest: int) -> list[range]:
-        """The rows of each, cut evenly, with the longer first."""
-        rows = self.rows.count
-        if rows <= _UNCUT_ROWS:
-            return [range(rows)] if rows else []
-        length, longer = divmod(rows, count := -(-rows // longest))
-        cuts = (index * length + min(index, longer) for index in range(count + 1))
-        return list(itertools.starmap(range, itertools.pairwise(cuts)))
+    def _segments(self, most_numbers: int) -> list[range]:
+        count, per_lane = self.layout.count, self.layout.narrow.per_lane
+        if count * per_lane <= _UNCUT:
+            return [range(count)] if count else []
+        longest = most_numbers // per_lane
+        return [part for lanes in self.layout.stretches() for part in _cut_evenly(lanes, longest)]
 
     def _new_results(self) -> "Results":
-        return Results(self.rows.leaves, {})
+        return Results(self.layout.leaves, {})
 
     def begin(self, schedule: Schedule, place: int) -> tuple[Rounds, Trader]:
         plan = schedule.plan_with_equal_bits(self.count)
-        offer_rows = min(-(-self.rows.count // _OFFERS_IN_VALUE), _MAX_OFFER_ROWS)
-        longest = max(_SEGMENT_ROWS, offer_rows if plan.has_whole_offers else 2 * offer_rows)
+        offer = min(-(-self.count // _OFFERS_IN_VALUE), _MAX_OFFER)
+        longest = max(_SEGMENT, offer if plan.has_whole_offers else 2 * offer)
         segments = [None] * bool(self.in_float64) + [*self._segments(longest)]
         repeated = _RepeatedPlan(plan, len(segments))
         return repeated, _SegmentTrader(self, repeated, place, segments, self._new_results())
@@ -173,7 +186,7 @@ class _RepeatedPlan(NamedTuple):
 
 
 class _SegmentTrader(Relay):
-    """Holds the seats of the segments under way. A segment is some rows, or None for integers."""
+    """Holds the seats of the segments under way. A segment is lanes, or None for integers."""
 
     def __init__(
         self,
@@ -195,7 +208,10 @@ class _SegmentTrader(Relay):
         if segment is None:
             assert given.in_float64
             return given.in_float64.seats(self._plan, self._place)
-        return self._plan.seats(self._place, Estimate(given.lanes_of(segment)), given.rows.narrow)
+        seats = self._plan.seats(self._place, given.start_of(segment), given.layout.narrow)
+        if (place := given.place_of(segment, self.results)) is not None:
+            seats.finish_in(place)
+        return seats
 
     def _finish(self, segment: range | None, seats: Seats) -> None:
         given, results, size = self._given, self.results, self._plan.size
@@ -206,9 +222,7 @@ class _SegmentTrader(Relay):
             results.integers = finished.result
             results.tally.add(finished.flat)
         else:
-            for piece in seats.outcome_in_pieces():
-                rows, segment = segment[: len(piece.lanes)], segment[len(piece.lanes) :]
-                given.unpack(piece.lanes, rows, size, results)
+            given.unpack(seats.outcome(), segment, size, results)
 
     def finish_segments(self, before: int | None = None) -> None:
         """Finish those before this index, or else all."""
@@ -220,11 +234,22 @@ class _SegmentTrader(Relay):
             self._finished += 1
 
     def _route(self, move: Move) -> tuple[Seats, Move]:
+        self._given.check_usable()
         index, step = divmod(move.step, self._stride)
         if index not in self._seats:
             self.finish_segments(index - self.lead)
             self._seats[index] = self._seats_of(self._segments[index])
         return self._seats[index], Move(move.partner, step, move.seat)
+
+    def keep_copies(self) -> None:
+        self._seats = copy.deepcopy(self._seats)
+        self._given.check_usable()
+
+
+def _cut_evenly(lanes: range, longest: int) -> list[range]:
+    count = -(-len(lanes) // longest)
+    cuts = (len(lanes) * index // count for index in range(count + 1))
+    return [lanes[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
 def split_narrow(value: object) -> SplitValue:

@@ -114,9 +114,24 @@ class CurrentAverage:
         except AverageError as error:
             self.fail(Fault.of(error))
         except MemoryError:
-            self._runner = None
-            self._sender.forget()
-            self.fail(Fault.withdrawn(self._context.address, "it ran out of memory"))
+            self._abandon("it ran out of memory")
+
+    def keep_copies(self, given: Contribution) -> None:
+        """Its call has ended, but partners may still ask for chunks, or a repeat may go on."""
+        try:
+            if isinstance(self._runner, AverageRounds) and self._runner.contribution is given:
+                self._runner.keep_copies()
+        except AverageError:
+            self._abandon("its call was cancelled")
+        except MemoryError:
+            self._abandon("it ran out of memory")
+
+    def _abandon(self, reason: str) -> None:
+        """Drop all estimates. An agent that has finished can no longer withdraw."""
+        self._runner = None
+        self._sender.forget()
+        if self.stage in WORKING:
+            self.fail(Fault.withdrawn(self._context.address, reason))
 
     def _start(self, given: Contribution | Offer | None, turn: Turn | None) -> RoundRunner:
         epoch, observer = self.epoch, self._observer

@@ -111,6 +111,10 @@ class AgentMachine(Machine):
         self._calls.cancel(reason)
         self._work(now)
 
+    def keep_copies(self, given: Contribution) -> None:
+        """The call that has lent this input its arrays is ending. This has no output."""
+        self._average.keep_copies(given)
+
     def note_unseen_outcome(self, turn: Turn | None, outcome: Outcome, now: float) -> None:
         """The call was cancelled just after it got this outcome, so the program never saw it."""
         if self._calls.is_named == (turn is not None):

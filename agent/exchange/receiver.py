@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from msgspec import Struct, field
 
-from ...algorithm.arithmetic import Bytes
+from ...algorithm.arithmetic import Bytes, Weighted
 from ...algorithm.plan import Move, Trader
 from ...protocol.machine import Context
 from ...protocol.messages import (
@@ -17,10 +17,12 @@ from ...protocol.messages import (
     Message,
     Probe,
     Sent,
+    Unopened,
     Want,
     Welcome,
 )
 from ...protocol.pacing import backlog_interval
+from ...protocol.wire import write_into
 from .links import DirectLinks
 from .sender import Sender
 
@@ -89,6 +91,11 @@ class Receiver:
     def forget(self) -> None:
         self._chunks.clear()
 
+    def keep_copy(self) -> None:
+        """The open exchange may lie in an array that the program is about to get back."""
+        if (incoming := self.incoming) and incoming.buffer:
+            incoming.buffer = np.array(incoming.buffer).data
+
     def put(self, peer: int, chunk: Chunk) -> bool:
         """Keep a chunk; true if it is for the open exchange. Newer ones push a stale one out."""
         key = (peer, chunk.epoch, chunk.number, chunk.exchange)
@@ -106,42 +113,45 @@ class Receiver:
                 if not incoming.differs:
                     incoming.differs = True
                     self.ask_again(incoming)
-            elif len(chunk.data) == chunk.total_bytes and not chunk.position:
-                return chunk.data
-            elif self._add(incoming, chunk):
-                return incoming.buffer
+            elif data := self._add(incoming, chunk):
+                return Weighted.of(data, chunk.weight) if chunk.weight else data
         return None
 
-    def _add(self, incoming: Incoming, chunk: Chunk) -> bool:
-        """Whether this chunk completes the estimate."""
+    def _add(self, incoming: Incoming, chunk: Chunk) -> Bytes | None:
+        """The estimate's bytes, if this chunk completes them."""
+        data = chunk.data
+        if len(data) == chunk.total_bytes and not (chunk.position or isinstance(data, Unopened)):
+            return data
         incoming.unanswered = 0
         peer, trader, move = incoming.peer, incoming.trader, incoming.move
-        size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(chunk.data)
+        size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(data)
         start = chunk.position * size
         end = start + length
         if total > trader.max_bytes(move) or end > total or (length % size and end < total):
-            return False
+            return None
         if incoming.buffer is None:
             incoming.buffer = trader.room(move, total) or np.empty(total, np.uint8).data
         positions = range(chunk.position, -(-end // size))
-        if total != len(incoming.buffer) or incoming.have.issuperset(positions):
-            return False
-        incoming.buffer[start:end] = chunk.data
+        # Damage shows only once a chunk is in its place, so none may overwrite a sound one.
+        is_new = total == len(incoming.buffer) and incoming.have.isdisjoint(positions)
+        if not (is_new and write_into(incoming.buffer[start:end], data)):
+            return None
         incoming.have.update(positions)
         while incoming.gapless in incoming.have:
             incoming.gapless += 1
         trader.note_progress(move, incoming.buffer[: incoming.gapless * size])
         count, chunks, window = len(incoming.have), -(-total // size), self._window(peer)
         if count == chunks:
-            self._want(incoming, [])
-            return True
+            if length < total:
+                self._want(incoming, [])
+            return incoming.buffer
         if length > size and peer in self._links.usable:
             window = DIRECT_WINDOW
             incoming.asked = max(incoming.asked, window) if start == 0 else incoming.asked
         if incoming.asked < chunks and incoming.asked - count <= window // 2:
             first, incoming.asked = max(incoming.asked, count), min(chunks, count + window)
             self._want(incoming, list(range(first, incoming.asked)))
-        return False
+        return None
 
     def _window(self, peer: int) -> int:
         """Count a chunk that has just come, and say how many may be on their way.

@@ -1,8 +1,8 @@
 """Sends this agent's estimates, and keeps each for as long as its partner may ask for it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from ...algorithm.arithmetic import Bytes
+from ...algorithm.arithmetic import Bytes, copy_of, lanes_and_weight
 from ...protocol.machine import Context
 from ...protocol.messages import (
     DIRECT_RUN,
@@ -47,6 +47,11 @@ class Sender:
         self._kept.clear()
         self._timed.clear()
 
+    def keep_copies(self) -> None:
+        """Its offers may lie in arrays that the program is about to get back."""
+        for kept in self._kept.values():
+            kept |= {exchange: copy_of(offer) for exchange, offer in kept.items()}
+
     def note_exchange_over(self, peer: int, exchange: int, lead: int) -> None:
         """The partner had all earlier offers when it made its own, but for the last `lead`."""
         if len(kept := self._kept[peer]) > 1:
@@ -64,19 +69,20 @@ class Sender:
     def send(self, peer: int, message: Message) -> None:
         self._post(peer, encode(message))
 
-    def offer(self, peer: int, exchange: int, data: Bytes) -> None:
-        self._kept.setdefault(peer, {})[exchange] = data
+    def offer(self, peer: int, exchange: int, offer: Bytes) -> None:
+        self._kept.setdefault(peer, {})[exchange] = offer
+        data, weight = lanes_and_weight(offer)
         if len(data) <= self._welcome.rules.chunk_bytes:
-            self._post(
-                peer, self._header(self._number, exchange, self._digest, len(data), 0) + data
-            )
+            header = self._header(self._number, exchange, self._digest, len(data), 0, weight)
+            self._post(peer, header + data)
         else:
             self._timed[exchange] = (self._context.now, len(data))
             unasked = DIRECT_WINDOW if peer in self._links.usable else 1
             self._send_chunks(peer, exchange, range(unasked))
 
     def serve(self, peer: int, request: Want | Probe) -> None:
-        exchange, data = request.exchange, self._kept.get(peer, {}).get(request.exchange)
+        exchange = request.exchange
+        data, _ = lanes_and_weight(self._kept.get(peer, {}).get(exchange, b""))
         if not data or (request.epoch, request.number) != (self._welcome.epoch, self._number):
             return
         if isinstance(request, Want):
@@ -89,25 +95,27 @@ class Sender:
             self.send(peer, Sent(request.epoch, request.number, exchange, request.serial))
 
     def _send_chunks(self, peer: int, exchange: int, positions: Sequence[int]) -> None:
-        data, size = memoryview(self._kept[peer][exchange]), self._welcome.rules.chunk_bytes
-        singly = ((position, 1) for position in positions[:WINDOW])
-        runs = _runs(positions, LONG_RUN if peer in self._quick else DIRECT_RUN)
-        for position, length in runs if peer in self._links.usable else singly:
-            if part := data[position * size : (position + length) * size]:
-                header = self._header(self._number, exchange, self._digest, len(data), position)
-                self._post(peer, chunk_message(header, part))
+        lanes, weight = lanes_and_weight(self._kept[peer][exchange])
+        data, size = memoryview(lanes), self._welcome.rules.chunk_bytes
+        if peer in self._links.usable:
+            runs = _runs(positions, LONG_RUN if peer in self._quick else DIRECT_RUN)
+        else:
+            runs = _runs(positions[:WINDOW], 1)
+        for run in runs:
+            if part := data[run.start * size : run.stop * size]:
+                fields = (self._number, exchange, self._digest, len(data), run.start, weight)
+                self._post(peer, chunk_message(self._header(*fields), part))
 
     def _post(self, peer: int, payload: bytes) -> None:
         self._context.messages.append((peer, self._seal(peer, payload)))
 
 
-def _runs(positions: Iterable[int], longest: int) -> Iterator[tuple[int, int]]:
-    """The first position and the length of each run of consecutive ones."""
-    first = length = 0
-    for position in positions:
-        if length and (position != first + length or length == longest):
-            yield first, length
-            length = 0
-        first, length = position - length, length + 1
-    if length:
-        yield first, length
+def _runs(positions: Sequence[int], longest: int) -> Iterator[range]:
+    """The positions, cut into runs of consecutive ones."""
+    at = 0
+    while at < len(positions):
+        run = range(positions[at], positions[at] + min(longest, len(positions) - at))
+        while list(run) != list(positions[at : at + len(run)]):
+            run = run[:-1]
+        yield run
+        at += len(run)

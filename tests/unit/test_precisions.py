@@ -190,6 +190,7 @@ def test_an_average_that_has_given_back_its_arrays_goes_on_from_copies_or_not_at
 
     trade([1, 2, 3])
     if has_copies:
+        first.keep_copies()
         own.keep_copies(may_be_repeated=True)
     own.give_back()
     assert out[1] == 2 and out[-1] == 0

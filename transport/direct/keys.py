@@ -9,6 +9,7 @@ Frames are sealed with AES-GCM, which current x86 and ARM processors do in hardw
 
 import hmac
 import struct
+from collections.abc import Callable
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -63,13 +64,19 @@ class Seals:
         self._sent += 1
         self._outward.encrypt_into(_NONCE.pack(self._sent), content, None, sealed)
 
-    def open_into(self, sealed: memoryview, content: memoryview) -> bool:
+    def opener(self, sealed: memoryview) -> Callable[[memoryview], bool]:
+        """Takes its turn now, and opens it later into a given place. False means damage."""
         self._received += 1
-        try:
-            self._inward.decrypt_into(_NONCE.pack(self._received), sealed, None, content)
-        except InvalidTag:
-            return False
-        return True
+        nonce = _NONCE.pack(self._received)
+
+        def open_into(content: memoryview) -> bool:
+            try:
+                self._inward.decrypt_into(nonce, sealed, None, content)
+            except InvalidTag:
+                return False
+            return True
+
+        return open_into
 
     def open(self, sealed: memoryview) -> bytes | None:
         self._received += 1

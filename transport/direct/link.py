@@ -4,7 +4,7 @@ The dialler sends its id, a salt and a proof; the other end answers with a salt.
 empty frame, and trusts the connection once it has opened the other's. Until then it reads a few
 dozen bytes at most. A frame is a 4-byte length and that many sealed bytes. A message that
 is too long for a broker is sealed in two parts, its header and its body, so that the body is
-sealed from where it lies and opened into a buffer in which the agent can work on it.
+sealed from where it lies. It is handed on unopened, since only the agent knows where it belongs.
 
 A path may pass small packets and drop large ones. So each link after a pair's first is on trial: an
 end fills the packet of its empty frame with pings, and uses the link only once they are answered.
@@ -18,7 +18,7 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from ...protocol.messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES
+from ...protocol.messages import MAX_DIRECT_BYTES, MAX_MESSAGE_BYTES, Unopened
 from ...protocol.wire import HEADER_BYTES, LongMessage
 from ..sockets import adopt
 from .keys import SEAL_BYTES, PairSecret, Seals
@@ -66,7 +66,7 @@ class Link(asyncio.BufferedProtocol):
         self._transport: asyncio.Transport | None = None
         self._salt = secrets.token_bytes(_SALT_BYTES)
         self._seals: Seals | None = None
-        # A frame that is too long for the usual buffer gets one of its own, until it is opened.
+        # A frame that is too long for the usual buffer gets one of its own.
         self._buffer = self._usual_buffer = _new_buffer(_FIRST_BUFFER_BYTES)
         self._filled = 0
         # Any message serves as an answer. An acknowledgement goes only at the second tick after one
@@ -144,11 +144,18 @@ class Link(asyncio.BufferedProtocol):
         if end - start <= (2 * SEAL_BYTES + MAX_DIRECT_BYTES if self._is_trusted else SEAL_BYTES):
             if self._filled < end:
                 return 0
-            if (content := _opened(self._seals, self._buffer[start:end])) is not None:
+            if (content := self._opened(self._seals, self._buffer[start:end])) is not None:
                 self._take_frame(content)
                 return end - at
         self.drop("a frame was damaged" if self._is_trusted else "something else answered there")
         return 0
+
+    def _opened(self, seals: Seals, sealed: memoryview) -> bytes | None:
+        """None if it was damaged. A long frame keeps its buffer, which serves no other."""
+        if len(sealed) <= MAX_MESSAGE_BYTES + SEAL_BYTES:
+            return seals.open(sealed)
+        header = seals.open(sealed[:_SEALED_HEADER_BYTES])
+        return header and LongMessage.of(header, _Body(self, seals, sealed[_SEALED_HEADER_BYTES:]))
 
     def _take_frame(self, content: bytes) -> None:
         if content == _GOODBYE:
@@ -221,6 +228,21 @@ class Link(asyncio.BufferedProtocol):
         self._owner.on_closed(self, cause)
 
 
+class _Body(Unopened):
+    def __init__(self, link: Link, seals: Seals, sealed: memoryview) -> None:
+        self._link, self._open_into = link, seals.opener(sealed)
+        self._size = len(sealed) - SEAL_BYTES
+
+    def __len__(self) -> int:
+        return self._size
+
+    def open_into(self, room: memoryview) -> bool:
+        if not (is_sound := self._open_into(room)):
+            # Not at once, since the machine that would hear of it is in the middle of an event.
+            asyncio.get_running_loop().call_soon(self._link.drop, "a frame was damaged")
+        return is_sound
+
+
 def _new_buffer(size: int) -> memoryview:
     """Unlike a bytearray, it takes no time to fill with zeros."""
     return np.empty(size, np.uint8).data
@@ -228,6 +250,7 @@ def _new_buffer(size: int) -> memoryview:
 
 def _frame(seals: Seals, content: bytes) -> bytes | memoryview:
     if isinstance(content, LongMessage):
+        assert isinstance(content.body, memoryview)
         header, body = bytes(content), content.body
     elif len(content) > MAX_MESSAGE_BYTES:
         header, body = content[:HEADER_BYTES], memoryview(content)[HEADER_BYTES:]
@@ -238,12 +261,3 @@ def _frame(seals: Seals, content: bytes) -> bytes | memoryview:
     frame[: len(opening)] = opening
     seals.seal_into(body, frame[len(opening) :])
     return frame
-
-
-def _opened(seals: Seals, sealed: memoryview) -> bytes | None:
-    """None if it was damaged."""
-    if len(sealed) <= MAX_MESSAGE_BYTES + SEAL_BYTES:
-        return seals.open(sealed)
-    header, rest = seals.open(sealed[:_SEALED_HEADER_BYTES]), sealed[_SEALED_HEADER_BYTES:]
-    body = _new_buffer(len(rest) - SEAL_BYTES)
-    return LongMessage.of(header, body) if header and seals.open_into(rest, body) else None

@@ -19,6 +19,7 @@ from typing import NamedTuple, Self
 
 from ...protocol.addresses import COORDINATOR
 from ...protocol.machine import LinksWanted, Shortcut
+from ...protocol.wire import in_one_piece
 from ...settings.addresses import Address, parse_address
 from ..access import Access
 from ..carrier import Listener
@@ -154,7 +155,7 @@ class PartnerLinks:
             elif partner.link:
                 partner.link.send(message[1])
             elif partner.is_new:
-                partner.held.append(message[1])
+                partner.held.append(in_one_piece(message[1]))  # Its array may change meanwhile.
             else:
                 relayed.append(message)
         return relayed

@@ -1,6 +1,7 @@
-"""From a value's arrays to the rows of a narrow precision, and back, a block at a time.
+"""From a value's arrays to the lanes of a narrow precision, and back, a block at a time.
 
-The arrays are laid end to end. In int8 each begins a new group, so that no two share a scale.
+The arrays are laid end to end. In int8 each begins a new group, so that no two share a scale. In
+float32 the lanes of an array are that array, so a long one needs neither packing nor unpacking.
 """
 
 import bisect
@@ -12,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm.arithmetic import blocks, no_weight_error
+from ..algorithm.arithmetic import blocks
 from ..algorithm.narrow import (
+    BLOCK,
     NARROW,
-    ROW,
     Float32s,
     Lanes,
     Narrow,
@@ -31,69 +32,86 @@ from .limits import check_within
 Arrays = dict[str, NDArray[Any]]
 
 _FLOAT32 = np.finfo(np.float32)
+# It is quicker to copy a shorter array than to give it messages of its own.
+_LONG_ARRAY = 2**19
 
 
 class _Run(NamedTuple):
-    """Some numbers of one leaf: where they lie in the leaf, and where in each row of a block."""
+    """Some numbers of one leaf: where they lie in the leaf, and where in a block."""
 
     leaf: Leaf
     in_leaf: slice
-    in_row: slice
+    in_block: slice
 
 
-class Rows:
-    """Where the numbers of these leaves lie among the rows."""
+class Layout:
+    """Where the numbers of these leaves lie among the lanes."""
 
     def __init__(self, leaves: list[Leaf], narrow: Narrow) -> None:
-        self.leaves, self.narrow = leaves, narrow
-        sizes = [math.prod(leaf.shape) for leaf in leaves]
+        self.narrow, self._is_float32 = narrow, narrow is NARROW["float32"]
+        self.leaves = sorted(leaves, key=self._is_long, reverse=True)
+        sizes = [math.prod(leaf.shape) for leaf in self.leaves]
         padded = (size + -size % narrow.group for size in sizes)
         *self._starts, total = itertools.accumulate(padded, initial=0)
         self._ends = [start + size for start, size in zip(self._starts, sizes, strict=True)]
-        self.count = -(-total // ROW)
+        self.count = -(-total // narrow.per_lane)
 
-    def _blocks(self, rows: range) -> Iterator[tuple[slice, list[_Run]]]:
-        """Each block, counted from the first of `rows`, with its runs.
+    def _is_long(self, leaf: Leaf) -> bool:
+        return self._is_float32 and math.prod(leaf.shape) >= _LONG_ARRAY
 
-        A block is either some rows that one leaf fills, or a single row that leaves share.
+    def stretches(self) -> list[range]:
+        """The lanes of each leaf that should travel apart, and then those of all the rest."""
+        cuts = [0, *self._ends[: sum(map(self._is_long, self.leaves))], self.count]
+        return [range(*ends) for ends in itertools.pairwise(cuts) if ends[0] < ends[1]]
+
+    def view(self, arrays: Arrays, lanes: range) -> Lanes | None:
+        """The part of one array that can serve as these lanes, if there is one."""
+        index = bisect.bisect_right(self._ends, lanes.start)
+        if not self._is_float32 or lanes.stop > self._ends[index]:
+            return None
+        leaf, offset = self.leaves[index], self._starts[index]
+        part = arrays[leaf.path][lanes.start - offset : lanes.stop - offset]
+        is_as_on_wire = part.dtype == self.narrow.wire_type and part.flags.c_contiguous
+        return part if is_as_on_wire and leaf.infinities is None else None
+
+    def _blocks(self, lanes: range) -> Iterator[tuple[slice, list[_Run]]]:
+        """Each block, counted from the first of `lanes`, with its runs.
+
+        A block is either some lanes that one leaf fills, or a single lane that leaves share.
         """
-        row = rows.start
-        while row < rows.stop:
-            first = bisect.bisect_right(self._ends, start := row * ROW)
-            filled = (self._ends[first] - start) // ROW
-            length = min(max(filled, 1), self.narrow.block_rows, rows.stop - row)
-            runs, stop = [], start + length * ROW
+        lane, per_lane = lanes.start, self.narrow.per_lane
+        while lane < lanes.stop:
+            first = bisect.bisect_right(self._ends, start := lane * per_lane)
+            filled = min(self._ends[first] - start, BLOCK) // per_lane
+            length = min(max(filled, 1), lanes.stop - lane)
+            runs, stop = [], start + length * per_lane
             for index in range(first, bisect.bisect_left(self._starts, stop)):
                 offset = self._starts[index]
                 low, high = max(offset, start), min(self._ends[index], stop)
                 in_leaf = slice(low - offset, high - offset)
                 runs.append(_Run(self.leaves[index], in_leaf, slice(low - start, high - start)))
-            yield slice(row - rows.start, row - rows.start + length), runs
-            row += length
+            yield slice(lane - lanes.start, lane - lanes.start + length), runs
+            lane += length
 
-    def packed(self, arrays: Arrays, weight: float, rows: range) -> Lanes:
-        lanes = np.empty(len(rows), self.narrow.wire_type)
-        for block, runs in self._blocks(rows):
+    def packed(self, arrays: Arrays, lanes: range) -> Lanes:
+        packed, per_lane = np.empty(len(lanes), self.narrow.wire_type), self.narrow.per_lane
+        for block, runs in self._blocks(lanes):
             parts = [_as_float32(run.leaf, arrays[run.leaf.path][run.in_leaf]) for run in runs]
-            if len(parts[0]) >= ROW:
-                numbers = parts[0].reshape(-1, ROW)
-            else:
-                numbers = np.zeros((1, ROW), np.float32)
+            if len(numbers := parts[0]) < per_lane:
+                numbers = np.zeros(per_lane, np.float32)
                 for run, part in zip(runs, parts, strict=True):
-                    numbers[0, run.in_row] = part
-            self.narrow.pack(numbers, weight, lanes[block])
-        return lanes
+                    numbers[run.in_block] = part
+            self.narrow.pack(numbers, packed[block])
+        return packed
 
-    def unpack(self, lanes: Lanes, rows: range, times: int, arrays: Arrays, tally: Tally) -> None:
-        """Write `times` the means in these finished rows to `arrays`. Raises UndefinedError."""
-        if not self.narrow.weight(lanes):
-            raise no_weight_error()
+    def unpack(self, means: Lanes, lanes: range, times: int, arrays: Arrays, tally: Tally) -> None:
+        """Write `times` the `means` of these lanes to `arrays`. Raises UndefinedError."""
         with np.errstate(all="ignore"):
-            for block, runs in self._blocks(rows):
-                numbers = self.narrow.unpack(lanes[block])
+            for block, runs in self._blocks(lanes):
+                numbers = self.narrow.unpack(means[block])
                 numbers = numbers if times == 1 else numbers * np.float32(times)
                 for run in runs:
-                    _write(run, numbers[:, run.in_row], arrays[run.leaf.path], tally)
+                    _write(run, numbers[run.in_block], arrays[run.leaf.path], tally)
 
 
 def empty_array(leaf: Leaf) -> NDArray[Any]:
@@ -114,7 +132,7 @@ def check_fits(leaf: Leaf, flat: NDArray[Any], bound: float | None, narrow: Narr
     if type_fits and bound is None and leaf.shape:
         return
     largest = 0.0
-    for block in blocks(flat, narrow.block_rows * ROW):
+    for block in blocks(flat, BLOCK):
         numbers = from_bfloat16_bits(flat[block]) if is_bits else flat[block]
         if not (magnitude := _magnitude(numbers)) <= narrow.max_magnitude:
             problem = "NaN" if magnitude != magnitude else "a number beyond this precision"
@@ -136,14 +154,13 @@ def _magnitude(block: NDArray[Any]) -> float:
 
 
 def _write(run: _Run, numbers: Float32s, array: NDArray[Any], tally: Tally) -> None:
-    leaf, finite, target = run.leaf, numbers, array[run.in_leaf].reshape(numbers.shape)
+    leaf, finite, target = run.leaf, numbers, array[run.in_leaf]
     if leaf.infinities is not None:
-        signs = leaf.infinities.reshape(-1)[run.in_leaf].reshape(numbers.shape)
+        signs = leaf.infinities.reshape(-1)[run.in_leaf]
         finite = numbers[signs == 0]
         numbers = np.where(signs, np.copysign(np.float32(np.inf), signs), numbers)
-    target[...] = bfloat16_bits(numbers) if leaf.is_bfloat16 else numbers
-    if finite is numbers and target.dtype == np.float32:
-        finite = target  # The same numbers, but contiguous and in the cache.
+    if not np.may_share_memory(numbers, target):
+        target[...] = bfloat16_bits(numbers) if leaf.is_bfloat16 else numbers
     if not tally.add(finite):
         raise UndefinedError("the result overflows this precision; scale the inputs down")
     if leaf.is_bfloat16 or leaf.dtype.itemsize < 4:
