@@ -91,7 +91,8 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
             call.keep_copies()
             raise
         finally:
-            call.give_back()
+            if call.borrowing:
+                call.borrowing.give_back()
         return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:

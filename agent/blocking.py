@@ -98,7 +98,8 @@ class BlockingAgent(Member[Any]):
                     call.keep_copies()
             raise
         finally:
-            call.give_back()
+            if call.borrowing:
+                call.borrowing.give_back()
         return self._hand_over(call)
 
     def _has_caught_up(self, loop: asyncio.AbstractEventLoop) -> bool:

@@ -296,8 +296,8 @@ class Connection:
         if self._timer:
             self._timer.cancel()
         call, self._waiting, self._timer = self._waiting, None, None
-        if call and (borrowing := call.borrowing):
-            self.driver.machine.keep_copies(borrowing)
+        if call and call.borrowing:
+            self.driver.machine.keep_copies(call.borrowing)
 
 
 def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:

@@ -19,13 +19,13 @@ from .arithmetic import (
     Rounded,
     blend,
     corrected,
-    exact_header,
     pooled_negatives,
 )
 from .plan import Plan, Seats
 from .rule import whole_factors
 
 _TWO_FLOATS = struct.Struct("<2d")
+_START, _from_bytes = EXACT_HEADER.size, int.from_bytes
 
 
 class _OneFloat(Rounded):
@@ -66,18 +66,21 @@ class _OneExact(Exact):
         return Estimate([0, 0], start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
-        lanes: list[int] = estimate.lanes
-        width = (abs(lanes[0]) | abs(lanes[1])).bit_length() // 8 + 1
-        return (
-            EXACT_HEADER.pack(estimate.exponent, width)
-            + lanes[0].to_bytes(width, "little", signed=True)
-            + lanes[1].to_bytes(width, "little", signed=True)
-        )
+        number, weight = estimate.lanes
+        width = (abs(number) | weight).bit_length() // 8 + 1
+        # Both lanes as one integer: the number, in two's complement, and the weight above it.
+        both: int = weight << 8 * width | number % (1 << 8 * width)
+        return EXACT_HEADER.pack(estimate.exponent, width) + both.to_bytes(2 * width, "little")
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
-        exponent, width = exact_header(data, 2)
-        number = int.from_bytes(data[-2 * width : -width], "little", signed=True)
-        return Estimate([number, int.from_bytes(data[-width:], "little", signed=True)], exponent)
+        exponent, width = EXACT_HEADER.unpack_from(data) if len(data) > _START else (0, 0)
+        if not (width and len(data) == _START + 2 * width and MIN_EXPONENT <= exponent <= 0):
+            raise ValueError("wrong length or exponent")
+        both, span = _from_bytes(data[_START:], "little"), 1 << 8 * width
+        number = both & span - 1
+        return Estimate(
+            [number - span if 2 * number >= span else number, both >> 8 * width], exponent
+        )
 
 
 _ONE_FLOAT, _ONE_EXACT = _OneFloat(), _OneExact()

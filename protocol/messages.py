@@ -5,7 +5,7 @@ be lost or repeated. A `stamp` is the sender's own clock in microseconds, strict
 returns a stamp to its owner, which proves that the sender was alive after that moment.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct
@@ -494,15 +494,17 @@ class Describe(Model):
     turn: Turn | None = None
 
 
-class Unopened(ABC):
-    """The data of a long chunk, as a direct link has received it: still sealed."""
+class Unopened:
+    """The data of a long chunk as a direct link has received it, which is still sealed.
 
-    @abstractmethod
-    def __len__(self) -> int: ...
+    `open_into` gives False if it was damaged. The room may then hold anything.
+    """
 
-    @abstractmethod
-    def open_into(self, room: memoryview) -> bool:
-        """False if it was damaged. `room` may then hold anything."""
+    def __init__(self, size: int, open_into: Callable[[memoryview], bool]) -> None:
+        self._size, self.open_into = size, open_into
+
+    def __len__(self) -> int:
+        return self._size
 
 
 class Chunk(Struct, gc=False):

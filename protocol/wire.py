@@ -84,14 +84,15 @@ def write_into(room: memoryview, data: bytes | memoryview | Unopened) -> bool:
     return True
 
 
+def opened(data: bytes | memoryview | Unopened) -> bytes | memoryview:
+    """A chunk's data, or no bytes if it turns out to be damaged."""
+    if not isinstance(data, Unopened):
+        return data
+    return room if data.open_into(room := memoryview(bytearray(len(data)))) else b""
+
+
 def in_one_piece(payload: bytes) -> bytes:
-    """A copy of a long message, or no bytes if it is damaged. Any other message stays as it is."""
-    if not isinstance(payload, LongMessage):
-        return payload
-    if isinstance(payload.body, memoryview):
-        return payload + payload.body
-    body = bytearray(len(payload.body))
-    return payload + body if payload.body.open_into(memoryview(body)) else b""
+    return payload + opened(payload.body) if isinstance(payload, LongMessage) else payload
 
 
 def chunk_message(header: bytes, data: memoryview) -> bytes:

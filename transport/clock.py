@@ -1,15 +1,17 @@
 """The time that a state machine sees."""
 
+import functools
+import sys
 import time
 from collections.abc import Callable
 
 _MAX_STEP_S = 1.0
 
 
-def uptime() -> float:
-    """A monotonic time in seconds. On Linux it goes on while the host is suspended."""
-    clock = getattr(time, "CLOCK_BOOTTIME", None)
-    return time.monotonic() if clock is None else time.clock_gettime(clock)
+# A monotonic time in seconds. On Linux it goes on while the host is suspended.
+uptime: Callable[[], float] = time.monotonic
+if sys.platform == "linux":
+    uptime = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 
 
 class Clock:

@@ -8,9 +8,10 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from ..algorithm.arithmetic import blocks
@@ -36,7 +37,7 @@ _FLOAT32 = np.finfo(np.float32)
 _LONG_ARRAY = 2**19
 
 
-class _Run(NamedTuple):
+class _Run(Struct):
     """Some numbers of one leaf: where they lie in the leaf, and where in a block."""
 
     leaf: Leaf
@@ -82,16 +83,24 @@ class Layout:
         lane, per_lane = lanes.start, self.narrow.per_lane
         while lane < lanes.stop:
             first = bisect.bisect_right(self._ends, start := lane * per_lane)
+            at, leaf, offset = lane - lanes.start, self.leaves[first], self._starts[first]
             filled = min(self._ends[first] - start, BLOCK) // per_lane
-            length = min(max(filled, 1), lanes.stop - lane)
-            runs, stop = [], start + length * per_lane
-            for index in range(first, bisect.bisect_left(self._starts, stop)):
-                offset = self._starts[index]
-                low, high = max(offset, start), min(self._ends[index], stop)
-                in_leaf = slice(low - offset, high - offset)
-                runs.append(_Run(self.leaves[index], in_leaf, slice(low - start, high - start)))
-            yield slice(lane - lanes.start, lane - lanes.start + length), runs
-            lane += length
+            if length := min(filled, lanes.stop - lane):
+                in_leaf = slice(start - offset, start - offset + length * per_lane)
+                yield slice(at, at + length), [_Run(leaf, in_leaf, slice(None))]
+            else:
+                yield slice(at, at + 1), self._runs_in_lane(first, start)
+            lane += length or 1
+
+    def _runs_in_lane(self, first: int, start: int) -> list[_Run]:
+        """The runs from leaf `first` on, in the lane that begins at the number `start`."""
+        runs, stop = [], start + self.narrow.per_lane
+        for index in range(first, bisect.bisect_left(self._starts, stop)):
+            offset = self._starts[index]
+            low, high = max(offset, start), min(self._ends[index], stop)
+            in_leaf = slice(low - offset, high - offset)
+            runs.append(_Run(self.leaves[index], in_leaf, slice(low - start, high - start)))
+        return runs
 
     def packed(self, arrays: Arrays, lanes: range) -> Lanes:
         packed, per_lane = np.empty(len(lanes), self.narrow.wire_type), self.narrow.per_lane

@@ -47,13 +47,15 @@ class CurrentAverage:
     ) -> None:
         self._context, self._observer, self._sealer = context, observer, sealer
         self.links, self.hand_over = DirectLinks(context), HandOver(context)
-        self._sender = Sender(context, self.links, sealer.seal)
+        self._sender = Sender(context, self.links, sealer.seal if sealer.seals else None)
         self._receiver = Receiver(context, self.links, self._sender, timeout_s)
         self.epoch: Epoch | None = None
         # The latest welcome's limit on one part of a message. It holds between epochs too.
         self.part_bytes = 0
         # The agents that have joined since the program's last result.
         self.newcomers: tuple[int, ...] = ()
+        # When a chunk last moved the rounds on.
+        self.moved_at = context.now
         self.begin(0)
 
     def enter(self, epoch: Epoch) -> None:
@@ -103,7 +105,10 @@ class CurrentAverage:
         return None if direct is None else Links(direct)
 
     def advance(self, given: Contribution | Offer | None = None, turn: Turn | None = None) -> None:
-        """Go as far as possible: from UNSENT with this input, or on from EXCHANGING."""
+        """Go as far as possible: from UNSENT with this input, or on from EXCHANGING.
+
+        The partners' chunks then take it from one round to the next, until `pause`.
+        """
         self._is_paused = False
         try:
             runner = self._runner = self._runner or self._start(given, turn)
@@ -111,9 +116,13 @@ class CurrentAverage:
                 microseconds = int((self._context.now - self._began_at) * 1e6)
                 self.result, self.summary = runner.finish(microseconds / 1e6)
                 self.stage = Stage.FINISHED
-        except AverageError as error:
+        except (AverageError, MemoryError) as error:
+            self._fail_with(error)
+
+    def _fail_with(self, error: AverageError | MemoryError) -> None:
+        if isinstance(error, AverageError):
             self.fail(Fault.of(error))
-        except MemoryError:
+        else:
             self._abandon("it ran out of memory")
 
     def keep_copies(self, given: Contribution) -> None:
@@ -160,15 +169,24 @@ class CurrentAverage:
         return True
 
     def receive(self, peer: int, payload: bytes) -> bool:
-        """True if the average can now move. Raises RefusedError as `Sealer.check_partner` does."""
-        if (opened := self._sealer.open(peer, payload)) is None:
+        """True if the call must be looked at. Raises RefusedError as `check_partner` does."""
+        if (opened := self._sealer.open(peer, payload) if self._sealer.seals else payload) is None:
             if (incoming := self._receiver.incoming) and incoming.peer == peer:
                 self._sealer.check_partner(peer, self.number)
             return False
-        if chunk := decode_chunk(opened):
+        if (chunk := decode_chunk(opened)) is not None:
             if self.hand_over.exchange:
                 self.hand_over.keep_late(chunk)
-            return self._receiver.put(peer, chunk)
+            if not self._receiver.put(peer, chunk):
+                return False
+            if self._is_paused or (runner := self._runner) is None:
+                return True
+            self.moved_at, done = self._context.now, runner.done
+            try:
+                runner.advance()
+            except (AverageError, MemoryError) as error:
+                self._fail_with(error)
+            return runner.done == done or self._receiver.incoming is None
         try:
             message = decode(opened)
         except Rejected:

@@ -56,6 +56,11 @@ class Pace:
         self._wait_s = self._first_s
         self.retry_at = now + self._wait_s
 
+    def catch_up(self, moved_at: float) -> None:
+        """As `restart`, for a move in the past. It does nothing if a wait has begun since."""
+        if moved_at > self.retry_at - self._wait_s:
+            self.restart(moved_at)
+
     def is_beat_due(self, now: float) -> bool:
         return now - self.reported_at >= self.beat_s - self.tick_s / 2
 
@@ -120,7 +125,8 @@ class FollowedCoordinator:
     def hear(self, state: State, is_member: bool) -> None:
         """A broadcast proves that the coordinator hears this agent only if it names its epoch."""
         now = self._context.now
-        self._takeover.hear_holder(state.echo)
+        if state.echo:
+            self._takeover.hear_holder(state.echo)
         # In a busy ring, verdicts on a shortcut may overtake every heartbeat.
         if state.status and state.stamp > self._status_stamp:
             self._status, self._status_number = state.status, state.number

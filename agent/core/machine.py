@@ -141,6 +141,7 @@ class AgentMachine(Machine):
         self._context.now = now
         if presence is not self._sensor.presence and not self._departure:
             self._sensor.presence = presence
+            self._average.pause()
             self._report()
 
     def _admits(self, turn: Turn | None) -> bool:
@@ -233,6 +234,8 @@ class AgentMachine(Machine):
     def _fire(self, event: Event) -> None:
         was_member = self._is_member
         self._phase.fire(event)
+        if was_member and not self._is_member:
+            self._average.pause()
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
         elif was_member and not self._is_member:
@@ -267,6 +270,7 @@ class AgentMachine(Machine):
     def tick(self, paused_s: float, now: float) -> None:
         self._context.now, coordinator, pace = now, self._coordinator, self._coordinator.pace
         coordinator.note_pause(paused_s)
+        pace.catch_up(self._average.moved_at)
         if is_report_due := now + TIMER_SLACK_S >= self._calls.report_at:
             self._calls.report_at = math.inf
         if self._phase.current is not Phase.GONE:
@@ -354,7 +358,7 @@ class AgentMachine(Machine):
             return
         if state.founding and is_latest:
             job.founded = state.job
-        if has_promised := record.promise(state.term):
+        if has_promised := state.term and record.promise(state.term):
             self._fire(Event.PROMISE)
         if is_own_epoch and state.number == self._average.number:
             has_moved |= self._calls.obey(state)
@@ -366,7 +370,7 @@ class AgentMachine(Machine):
             has_moved = True
         if self._departure and not is_new:
             self._departure.hear(state, self._context.now)
-        if record.store_proposal(state) or has_promised or is_new or state.ask:
+        if (state.proposal and record.store_proposal(state)) or has_promised or is_new or state.ask:
             self._report(ask=is_new)
         if has_moved:
             self._work(self._context.now)
@@ -442,7 +446,9 @@ class AgentMachine(Machine):
         news = (position, call, sensor.presence)
         if only_news and news == self._reported:
             return
-        self._is_report_owed = not self._journal.covers_report(self._uses_folder())
+        self._is_report_owed = self._journal.has_folder and not self._journal.covers_report(
+            self._uses_folder()
+        )
         if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now
@@ -470,9 +476,10 @@ class AgentMachine(Machine):
             report.leaving, report.call = Leaving(reason), replace(call, excuse=None)
         elif sensor.excuse:
             report.call = replace(call, excuse=fitted_text(sensor.excuse, average.part_bytes))
-        is_own_fault = average.stage is Stage.OWN_FAULT
-        is_own_reason = departure is not None and departure.is_failure
-        report = self._sealer.disclose(report, is_own_fault, is_own_reason)
+        if self._sealer.seals:
+            is_own_fault = average.stage is Stage.OWN_FAULT
+            is_own_reason = departure is not None and departure.is_failure
+            report = self._sealer.disclose(report, is_own_fault, is_own_reason)
         # Questions and heartbeats take the broker, so they pass a dead link and reach any rival.
         if only_news and not ask and self._is_member and average.links.has_shortcut:
             context.tell(Shortcut((COORDINATOR,), encode(report)))

@@ -175,7 +175,6 @@ class NamedCalls(Calls):
         self._fail_if_unwritable()
 
     def note_work_stopped(self) -> None:
-        self._average.pause()
         if self._waiting and self._average.stage is Stage.HELD:
             self._waiting.is_behind_write = self._journal.is_writing
 

@@ -3,7 +3,9 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
+
+from msgspec import Struct
 
 from ...algorithm.plan import Rounds, Seats, Trader
 from ...protocol.budget import fits_summary, fitted_spec, fitted_tag
@@ -25,7 +27,7 @@ Observer = Callable[[int, Seats, int], None]
 _MAX_WHOLE_BYTES = 30_000
 
 
-class Setup(NamedTuple):
+class Setup(Struct):
     """Which average the rounds belong to, and the way to the partners."""
 
     epoch: Epoch
@@ -46,7 +48,8 @@ class RoundRunner(ABC):
     _trader: Trader
 
     def __init__(self, setup: Setup, digest: bytes) -> None:
-        self._epoch, self._number, self._turn, self._sender, self._receiver = setup
+        self._epoch, self._number, self._turn = setup.epoch, setup.number, setup.turn
+        self._sender, self._receiver = setup.sender, setup.receiver
         self._sender.begin(setup.epoch.welcome, setup.number, digest)
         self._receiver.begin(setup.epoch.welcome, setup.number, digest, self.describe)
         self._observe: Callable[[], None] | None = None
@@ -59,10 +62,15 @@ class RoundRunner(ABC):
 
     def advance(self) -> bool:
         """True once all rounds are done. False if a partner or the barrier must be waited for."""
-        receiver, trader = self._receiver, self._trader
+        sender, receiver, trader, offered = (
+            self._sender,
+            self._receiver,
+            self._trader,
+            self._offered,
+        )
         while self.done < self._rounds:
-            if incoming := receiver.incoming:
-                if (received := receiver.take(incoming)) is None:
+            if (incoming := receiver.incoming) is not None:
+                if (received := incoming.whole or receiver.take(incoming)) is None:
                     return False
                 try:
                     trader.absorb(incoming.move, received)
@@ -70,32 +78,26 @@ class RoundRunner(ABC):
                     receiver.expect(incoming.peer, trader, incoming.move)
                     return False
                 receiver.incoming = None
-                self._sender.note_exchange_over(incoming.peer, incoming.move.step, trader.lead)
+                if sender.has_large_offers:
+                    sender.note_exchange_over(incoming.peer, incoming.move.step, trader.lead)
             elif self.done >= self.released:
                 return False
-            elif exchange := self._offer_ahead() if trader.lead else self._offer_next():
-                move, peer = exchange
-                if not receiver.expect(peer, trader, move):
+            else:
+                # This round's offer goes out, and any later one that can be made already.
+                while len(offered) <= trader.lead and self.done + len(offered) < self._rounds:
+                    offered.append(exchange := next(self._exchanges))
+                    if exchange:
+                        move, peer = exchange
+                        sender.offer(peer, move.step, trader.offer(move))
+                if exchange := offered.pop(0):
+                    move, peer = exchange
+                    if receiver.expect(peer, trader, move):
+                        continue
                     return False
-                continue
             self.done += 1
             if self._observe:
                 self._observe()
         return True
-
-    def _offer_next(self) -> Exchange:
-        """Make the offer of the first round that has had none, and give that round's exchange."""
-        if exchange := next(self._exchanges):
-            move, peer = exchange
-            self._sender.offer(peer, move.step, self._trader.offer(move))
-        return exchange
-
-    def _offer_ahead(self) -> Exchange:
-        """The next round's exchange. Its offer has gone out, and any later one that can be made."""
-        offered = self._offered
-        while len(offered) <= self._trader.lead and self.done + len(offered) < self._rounds:
-            offered.append(self._offer_next())
-        return offered.pop(0)
 
     @abstractmethod
     def finish(self, seconds: float) -> tuple[Any, Summary]:
@@ -149,7 +151,7 @@ class AverageRounds(RoundRunner):
         spec, part_bytes = self.contribution.spec, self._epoch.welcome.rules.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
-        value = figures or plain(finished.result)
+        value = figures or (result if type(result := finished.result) is float else plain(result))
         if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)
         return finished.result, Summary(

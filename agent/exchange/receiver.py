@@ -22,7 +22,7 @@ from ...protocol.messages import (
     Welcome,
 )
 from ...protocol.pacing import backlog_interval
-from ...protocol.wire import write_into
+from ...protocol.wire import opened, write_into
 from .links import DirectLinks
 from .sender import Sender
 
@@ -40,6 +40,8 @@ class Incoming(Struct):
     key: Key
     trader: Trader
     move: Move
+    # Set if it has come as one short chunk, which needs none of the rest.
+    whole: bytes | None = None
     # The chunks below this have been asked for, or come unasked.
     asked: int = 1
     have: set[int] = field(default_factory=set)
@@ -98,13 +100,18 @@ class Receiver:
 
     def put(self, peer: int, chunk: Chunk) -> bool:
         """Keep a chunk; true if it is for the open exchange. Newer ones push a stale one out."""
-        key = (peer, chunk.epoch, chunk.number, chunk.exchange)
+        key, incoming = (peer, chunk.epoch, chunk.number, chunk.exchange), self.incoming
+        if incoming is not None and incoming.key == key and type(data := chunk.data) is bytes:
+            is_whole = len(data) == chunk.total_bytes and not (chunk.position or chunk.weight)
+            if is_whole and chunk.digest == self._digest:
+                incoming.whole = data
+                return True
         chunks = self._chunks.setdefault(key, {})
         if len(chunks) < WINDOW:
             chunks[chunk.position] = chunk
         if len(self._chunks) > _MAX_EXCHANGES:
             del self._chunks[next(iter(self._chunks))]
-        return self.incoming is not None and self.incoming.key == key
+        return incoming is not None and incoming.key == key
 
     def take(self, incoming: Incoming) -> Bytes | None:
         """The estimate, if all of it has come."""
@@ -113,18 +120,17 @@ class Receiver:
                 if not incoming.differs:
                     incoming.differs = True
                     self.ask_again(incoming)
-            elif data := self._add(incoming, chunk):
+                continue
+            is_whole = len(chunk.data) == chunk.total_bytes and not chunk.position
+            if data := _placed(incoming, chunk) if is_whole else self._add(incoming, chunk):
                 return Weighted.of(data, chunk.weight) if chunk.weight else data
         return None
 
     def _add(self, incoming: Incoming, chunk: Chunk) -> Bytes | None:
         """The estimate's bytes, if this chunk completes them."""
-        data = chunk.data
-        if len(data) == chunk.total_bytes and not (chunk.position or isinstance(data, Unopened)):
-            return data
         incoming.unanswered = 0
         peer, trader, move = incoming.peer, incoming.trader, incoming.move
-        size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(data)
+        size, total, length = self._welcome.rules.chunk_bytes, chunk.total_bytes, len(chunk.data)
         start = chunk.position * size
         end = start + length
         if total > trader.max_bytes(move) or end > total or (length % size and end < total):
@@ -132,9 +138,11 @@ class Receiver:
         if incoming.buffer is None:
             incoming.buffer = trader.room(move, total) or np.empty(total, np.uint8).data
         positions = range(chunk.position, -(-end // size))
-        # Damage shows only once a chunk is in its place, so none may overwrite a sound one.
-        is_new = total == len(incoming.buffer) and incoming.have.isdisjoint(positions)
-        if not (is_new and write_into(incoming.buffer[start:end], data)):
+        if total != len(incoming.buffer) or incoming.have.issuperset(positions):
+            return None
+        # Damage shows only once a chunk is opened, so that must not be done over a sound one.
+        data = chunk.data if incoming.have.isdisjoint(positions) else opened(chunk.data)
+        if not (data and write_into(incoming.buffer[start:end], data)):
             return None
         incoming.have.update(positions)
         while incoming.gapless in incoming.have:
@@ -142,8 +150,7 @@ class Receiver:
         trader.note_progress(move, incoming.buffer[: incoming.gapless * size])
         count, chunks, window = len(incoming.have), -(-total // size), self._window(peer)
         if count == chunks:
-            if length < total:
-                self._want(incoming, [])
+            self._want(incoming, [])
             return incoming.buffer
         if length > size and peer in self._links.usable:
             window = DIRECT_WINDOW
@@ -195,3 +202,14 @@ class Receiver:
         incoming.wants += 1
         peer, epoch, number, exchange = incoming.key
         self._sender.send(peer, Want(epoch=epoch, number=number, exchange=exchange, chunks=chunks))
+
+
+def _placed(incoming: Incoming, whole: Chunk) -> Bytes | None:
+    """The data of a chunk that holds all of an estimate, in its room if it has yet to be opened."""
+    data, room = whole.data, None
+    if not isinstance(data, Unopened):
+        return data
+    if not incoming.have:
+        room = incoming.trader.room(incoming.move, whole.total_bytes)
+    room = room or np.empty(whole.total_bytes, np.uint8).data
+    return room if data.open_into(room) else None

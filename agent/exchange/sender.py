@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from ...algorithm.arithmetic import Bytes, copy_of, lanes_and_weight
+from ...algorithm.arithmetic import Bytes, Weighted, copy_of, lanes_and_weight
 from ...protocol.machine import Context
 from ...protocol.messages import (
     DIRECT_RUN,
@@ -27,13 +27,15 @@ _QUICK_RATE, _SLOW_S = 20e6, 2.0
 
 class Sender:
     def __init__(
-        self, context: Context, links: DirectLinks, seal: Callable[[int, bytes], bytes]
+        self, context: Context, links: DirectLinks, seal: Callable[[int, bytes], bytes] | None
     ) -> None:
         self._context = context
         self._links = links
         self._seal = seal
         # For each partner, by exchange: the estimates of this average that it may still lack.
         self._kept: dict[int, dict[int, Bytes]] = {}
+        # Small estimates are simply kept until the average ends.
+        self.has_large_offers = False
         self._quick: set[int] = set()
         # When each long offer was made, and its size, until its exchange is over.
         self._timed: dict[int, tuple[float, int]] = {}
@@ -46,6 +48,7 @@ class Sender:
     def forget(self) -> None:
         self._kept.clear()
         self._timed.clear()
+        self.has_large_offers = False
 
     def keep_copies(self) -> None:
         """Its offers may lie in arrays that the program is about to get back."""
@@ -71,10 +74,12 @@ class Sender:
 
     def offer(self, peer: int, exchange: int, offer: Bytes) -> None:
         self._kept.setdefault(peer, {})[exchange] = offer
-        data, weight = lanes_and_weight(offer)
+        data, weight = (offer.lanes, offer.weight) if type(offer) is Weighted else (offer, 0.0)
+        self.has_large_offers |= len(data) > _SMALL_BYTES
         if len(data) <= self._welcome.rules.chunk_bytes:
             header = self._header(self._number, exchange, self._digest, len(data), 0, weight)
-            self._post(peer, header + data)
+            payload = self._seal(peer, header + data) if self._seal else header + data
+            self._context.messages.append((peer, payload))
         else:
             self._timed[exchange] = (self._context.now, len(data))
             unasked = DIRECT_WINDOW if peer in self._links.usable else 1
@@ -107,7 +112,7 @@ class Sender:
                 self._post(peer, chunk_message(self._header(*fields), part))
 
     def _post(self, peer: int, payload: bytes) -> None:
-        self._context.messages.append((peer, self._seal(peer, payload)))
+        self._context.messages.append((peer, self._seal(peer, payload) if self._seal else payload))
 
 
 def _runs(positions: Sequence[int], longest: int) -> Iterator[range]:

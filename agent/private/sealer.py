@@ -22,6 +22,8 @@ _MAX_DAMAGED = 6
 
 
 class PrivateSealer(Sealer):
+    seals = True
+
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context
         self._policy = policy

@@ -11,9 +11,11 @@ end fills the packet of its empty frame with pings, and uses the link only once 
 """
 
 import asyncio
+import functools
 import hmac
 import secrets
 import struct
+from collections.abc import Callable
 from typing import Protocol, cast
 
 import numpy as np
@@ -33,6 +35,7 @@ _SEALED_HEADER_BYTES = HEADER_BYTES + SEAL_BYTES
 # Frames that are no messages. A ping is answered, as a message is; an acknowledgement is not.
 _ACKNOWLEDGEMENT, _PING, _GOODBYE = b"", b"?", b"."
 _EMPTY_FRAME_BYTES = _LENGTH.size + SEAL_BYTES
+_PING_FRAME_BYTES = _EMPTY_FRAME_BYTES + len(_PING)
 # They take more bytes than a jumbo packet of 9,000 holds.
 _TRIAL_PINGS = 450
 # An idle link is tried this often, which also keeps its place in a NAT router.
@@ -90,11 +93,11 @@ class Link(asyncio.BufferedProtocol):
         return self._buffer[self._filled :] if self._filled else self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        if self.is_proven and self._seals:
+        if self.is_proven and self._seals is not None:
             self._silent_s, self._awaits_answer = 0.0, False
             # For small values nearly every read is one whole message, so this saves the search.
             size = _LENGTH.size + _LENGTH.unpack_from(self._buffer)[0]
-            if not self._filled and nbytes == size > _EMPTY_FRAME_BYTES + len(_PING):
+            if not self._filled and nbytes == size > _PING_FRAME_BYTES:
                 if message := self._seals.open(self._buffer[_LENGTH.size : size]):
                     self._owes_answer = True
                     self._owner.on_message(self.peer, message)
@@ -132,7 +135,8 @@ class Link(asyncio.BufferedProtocol):
         self._seals = secret.seals(salts, self._is_dialler)
         self._is_on_trial = not self._owner.is_first_link(self.peer)
         opening = [_ACKNOWLEDGEMENT, *[_PING] * (_TRIAL_PINGS if self._is_on_trial else 0)]
-        self._transport.write(b"".join(_frame(self._seals, content) for content in opening))
+        frames = (_LENGTH.pack(len(sealed)) + sealed for sealed in map(self._seals.seal, opening))
+        self._transport.write(b"".join(frames))
         return size
 
     def _read_frame(self, at: int) -> int:
@@ -154,8 +158,15 @@ class Link(asyncio.BufferedProtocol):
         """None if it was damaged. A long frame keeps its buffer, which serves no other."""
         if len(sealed) <= MAX_MESSAGE_BYTES + SEAL_BYTES:
             return seals.open(sealed)
-        header = seals.open(sealed[:_SEALED_HEADER_BYTES])
-        return header and LongMessage.of(header, _Body(self, seals, sealed[_SEALED_HEADER_BYTES:]))
+        header, body = seals.open(sealed[:_SEALED_HEADER_BYTES]), sealed[_SEALED_HEADER_BYTES:]
+        open_into = functools.partial(self._open_body, seals.opener(body))
+        return header and LongMessage.of(header, Unopened(len(body) - SEAL_BYTES, open_into))
+
+    def _open_body(self, opener: Callable[[memoryview], bool], room: memoryview) -> bool:
+        if not (is_sound := opener(room)):
+            # Not at once, since the machine that would hear of it is in the middle of an event.
+            asyncio.get_running_loop().call_soon(self.drop, "a frame was damaged")
+        return is_sound
 
     def _take_frame(self, content: bytes) -> None:
         if content == _GOODBYE:
@@ -186,15 +197,17 @@ class Link(asyncio.BufferedProtocol):
             return
         self._buffer[: self._filled] = rest
 
-    def send(self, payload: bytes) -> None:
-        if not self._awaits_answer:
+    def send(self, content: bytes, wants_answer: bool = True) -> None:
+        if wants_answer and not self._awaits_answer:
             self._awaits_answer, self._silent_s = True, 0.0
-        self._write(payload)
-
-    def _write(self, content: bytes) -> None:
-        if not (self._seals is None or self._transport is None or self._transport.is_closing()):
-            self._owes_answer = self._is_answer_due = False
-            self._transport.write(_frame(self._seals, content))
+        seals, transport = self._seals, self._transport
+        if seals is None or transport is None or transport.is_closing():
+            return
+        self._owes_answer = self._is_answer_due = False
+        if type(content) is bytes and len(content) <= MAX_MESSAGE_BYTES:
+            transport.write(_LENGTH.pack(len(content) + SEAL_BYTES) + seals.seal(content))
+        else:
+            transport.write(_long_frame(seals, content))
 
     def tick(self, elapsed_s: float, patience_s: float) -> None:
         """Time is counted in ticks, so that a pause of this process is no silence of the other."""
@@ -204,7 +217,7 @@ class Link(asyncio.BufferedProtocol):
         elif self._awaits_answer and self._silent_s > patience_s:
             self.drop(f"it has been silent for {patience_s:g} s")
         elif self._is_answer_due:
-            self._write(_ACKNOWLEDGEMENT)
+            self.send(_ACKNOWLEDGEMENT, wants_answer=False)
         elif self._owes_answer:
             self._is_answer_due = True
         elif self._silent_s > _PING_AFTER_S and not self._awaits_answer:
@@ -215,7 +228,7 @@ class Link(asyncio.BufferedProtocol):
         if self._is_trusted and self._transport and not self._is_closed:
             is_backed_up = self._transport.get_write_buffer_size() > _FIRST_BUFFER_BYTES
             if not is_backed_up:
-                self._write(_GOODBYE)
+                self.send(_GOODBYE, wants_answer=False)
                 self._transport.close()
         self.drop(None)
 
@@ -228,34 +241,15 @@ class Link(asyncio.BufferedProtocol):
         self._owner.on_closed(self, cause)
 
 
-class _Body(Unopened):
-    def __init__(self, link: Link, seals: Seals, sealed: memoryview) -> None:
-        self._link, self._open_into = link, seals.opener(sealed)
-        self._size = len(sealed) - SEAL_BYTES
-
-    def __len__(self) -> int:
-        return self._size
-
-    def open_into(self, room: memoryview) -> bool:
-        if not (is_sound := self._open_into(room)):
-            # Not at once, since the machine that would hear of it is in the middle of an event.
-            asyncio.get_running_loop().call_soon(self._link.drop, "a frame was damaged")
-        return is_sound
-
-
 def _new_buffer(size: int) -> memoryview:
     """Unlike a bytearray, it takes no time to fill with zeros."""
     return np.empty(size, np.uint8).data
 
 
-def _frame(seals: Seals, content: bytes) -> bytes | memoryview:
-    if isinstance(content, LongMessage):
-        assert isinstance(content.body, memoryview)
-        header, body = bytes(content), content.body
-    elif len(content) > MAX_MESSAGE_BYTES:
-        header, body = content[:HEADER_BYTES], memoryview(content)[HEADER_BYTES:]
-    else:
-        return _LENGTH.pack(len(content) + SEAL_BYTES) + seals.seal(content)
+def _long_frame(seals: Seals, content: bytes) -> memoryview:
+    header = content[:HEADER_BYTES]
+    body = content.body if isinstance(content, LongMessage) else memoryview(content)[HEADER_BYTES:]
+    assert isinstance(body, memoryview)
     size = _SEALED_HEADER_BYTES + len(body) + SEAL_BYTES
     opening, frame = _LENGTH.pack(size) + seals.seal(header), _new_buffer(_LENGTH.size + size)
     frame[: len(opening)] = opening

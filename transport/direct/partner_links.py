@@ -152,7 +152,7 @@ class PartnerLinks:
             partner = self._partners.get(message[0])
             if partner is None or partner.coordinator:
                 relayed.append(message)
-            elif partner.link:
+            elif partner.link is not None:
                 partner.link.send(message[1])
             elif partner.is_new:
                 partner.held.append(in_one_piece(message[1]))  # Its array may change meanwhile.

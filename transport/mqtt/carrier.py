@@ -82,7 +82,7 @@ class BrokerCarrier(Carrier):
             self._listener.on_message(sender, payload)
 
     def send(self, messages: list[tuple[int, bytes]]) -> None:
-        if relayed := self._links.send(messages) if self._links else messages:
+        if relayed := messages if self._links is None else self._links.send(messages):
             self._publish(relayed)
 
     def _publish(self, messages: list[tuple[int, bytes]]) -> None:
