@@ -25,7 +25,7 @@ from .plan import Plan, Seats
 from .rule import whole_factors
 
 _TWO_FLOATS = struct.Struct("<2d")
-_START, _from_bytes = EXACT_HEADER.size, int.from_bytes
+_START = EXACT_HEADER.size
 
 
 class _OneFloat(Rounded):
@@ -76,11 +76,9 @@ class _OneExact(Exact):
         exponent, width = EXACT_HEADER.unpack_from(data) if len(data) > _START else (0, 0)
         if not (width and len(data) == _START + 2 * width and MIN_EXPONENT <= exponent <= 0):
             raise ValueError("wrong length or exponent")
-        both, span = _from_bytes(data[_START:], "little"), 1 << 8 * width
-        number = both & span - 1
-        return Estimate(
-            [number - span if 2 * number >= span else number, both >> 8 * width], exponent
-        )
+        both, span = int.from_bytes(data[_START:], "little"), 1 << 8 * width
+        weight, number = divmod(both, span)
+        return Estimate([number - span if 2 * number >= span else number, weight], exponent)
 
 
 _ONE_FLOAT, _ONE_EXACT = _OneFloat(), _OneExact()

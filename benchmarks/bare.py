@@ -26,7 +26,7 @@ Program = Generator[tuple[str, bytes] | bytes, bytes, Any]
 
 # Sender, number, step or round, and chunk; padded to the lengths of the real messages.
 _KEY = struct.Struct("<4I")
-_HEADER_BYTES, _CONTROL_BYTES, _RESULT_BYTES_PER_AGENT = 44, 200, 45
+_HEADER_BYTES, _CONTROL_BYTES, _RESULT_BYTES_PER_AGENT = 52, 200, 45
 
 
 class BareRing:

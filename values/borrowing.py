@@ -10,6 +10,7 @@ before that. An agent that has lost its arrays never finishes, so nothing read t
 """
 
 import functools
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,11 +59,6 @@ class Borrowing(Narrowing):
         lanes = self.layout.view(inputs, segment)
         return self.layout.packed(inputs, segment) if lanes is None else lanes
 
-    def place_of(self, segment: range, results: Results) -> Lanes | None:
-        """An async caller's other tasks could write to `out`, which must not reach the partners."""
-        may_be_changed = self._outputs and not self._reads_in_place
-        return None if may_be_changed else super().place_of(segment, results)
-
     def has_numbers_of(self, other: Contribution) -> bool:
         try:
             return super().has_numbers_of(other)
@@ -71,6 +67,8 @@ class Borrowing(Narrowing):
 
     def _new_results(self) -> Results:
         self._results, self._is_finished = Results(self.layout.leaves, self._outputs), False
+        if self._reads_in_place:  # An async caller's other tasks could change what partners get.
+            self._results.places |= _untied(self._outputs)
         return self._results
 
     def _result_of(self, results: Results) -> Any:
@@ -84,7 +82,7 @@ class Borrowing(Narrowing):
             return
         arrays = self._results.arrays
         arrays |= {path: arrays[path].copy() for path in self._outputs if path in arrays}
-        self._outputs = {}
+        self._results.places, self._outputs = {}, {}
         if may_be_repeated and self._inputs:
             super()._hold(self._inputs)
             self._inputs = {}
@@ -93,3 +91,9 @@ class Borrowing(Narrowing):
         self._has_lost_input |= bool(self._inputs)
         self._has_lost_results |= bool(self._outputs)
         self._inputs, self._outputs = {}, {}
+
+
+def _untied(outputs: Arrays) -> Arrays:
+    """Tied weights are one array under two paths, whose segments must not both work in it."""
+    paths_at = Counter(array.ctypes.data for array in outputs.values())
+    return {path: array for path, array in outputs.items() if paths_at[array.ctypes.data] == 1}

@@ -71,9 +71,10 @@ class Layout:
         if not self._is_float32 or lanes.stop > self._ends[index]:
             return None
         leaf, offset = self.leaves[index], self._starts[index]
+        if leaf.path not in arrays or leaf.infinities is not None:
+            return None
         part = arrays[leaf.path][lanes.start - offset : lanes.stop - offset]
-        is_as_on_wire = part.dtype == self.narrow.wire_type and part.flags.c_contiguous
-        return part if is_as_on_wire and leaf.infinities is None else None
+        return part if part.dtype == self.narrow.wire_type and part.flags.c_contiguous else None
 
     def _blocks(self, lanes: range) -> Iterator[tuple[slice, list[_Run]]]:
         """Each block, counted from the first of `lanes`, with its runs.

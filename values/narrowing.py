@@ -90,7 +90,7 @@ class Narrowing(Contribution):
     def place_of(self, segment: range, results: "Results") -> Lanes | None:
         """The part of `results` in which this segment can be finished, if there is one."""
         is_mean = self.spec.operation == "average"  # Partners may ask again for a sum's means.
-        return self.layout.view(results.arrays, segment) if is_mean else None
+        return self.layout.view(results.places, segment) if is_mean else None
 
     def unpack(self, outcome: Estimate, segment: range, size: int, results: "Results") -> None:
         """Add a finished segment of `size` agents to `results`."""
@@ -147,6 +147,8 @@ class Results:
             leaf.path: arrays[leaf.path] if leaf.path in arrays else empty_array(leaf)
             for leaf in leaves
         }
+        # Those in which segments may be finished. Partners are then sent parts of them.
+        self.places = {path: own for path, own in self.arrays.items() if path not in arrays}
         # The results of integer leaves, by path.
         self.integers: dict[str, Any] = {}
         self.tally = Tally()

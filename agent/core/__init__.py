@@ -15,7 +15,7 @@ Apart from its phase, the agent is always at one numbered average, which has a `
 Invariants
   - A result reaches the program only with a verdict for its epoch and number (`Calls.settle`).
   - An agent that has promised a new term does no more work in its old epoch, so the position that
-    it reports stays true (`AgentMachine._work`).
+    it reports stays true (`AgentMachine._work` and `CurrentAverage.pause`).
   - An agent that has finished an average cannot withdraw from it (`Stage.FINISHED`).
   - Estimates combine only if their epoch, number, exchange and digest agree (`Receiver`).
   - An input counts once at most. The agent remembers each epoch in which it sent the input, until
@@ -32,7 +32,8 @@ One average, from start to end
  4. That starts an `AverageRounds`. In each round, `RoundRunner.advance` gives the agent's estimate
     to `Sender.offer`, and returns if the partner's estimate has yet to come.
  5. The partner's chunk comes through `AgentMachine.receive` and `CurrentAverage.receive` to
-    `Receiver.put`. `advance` runs again, and the plan's `Seats.absorb` mixes the two estimates.
+    `Receiver.put`. `RoundRunner.advance` goes on, and the plan's `Seats.absorb` mixes the two
+    estimates. `_work` runs again once the agent waits for no partner.
  6. At the barrier after each round, `AgentMachine._report` tells the coordinator. Its `State`
     comes to `_on_state`, and `Calls.obey` releases the next round.
  7. After the last round, `AverageRounds.finish` turns the estimate into the result. The agent

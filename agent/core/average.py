@@ -47,7 +47,7 @@ class CurrentAverage:
     ) -> None:
         self._context, self._observer, self._sealer = context, observer, sealer
         self.links, self.hand_over = DirectLinks(context), HandOver(context)
-        self._sender = Sender(context, self.links, sealer.seal if sealer.seals else None)
+        self._sender = Sender(context, self.links, sealer.seal if sealer.is_private else None)
         self._receiver = Receiver(context, self.links, self._sender, timeout_s)
         self.epoch: Epoch | None = None
         # The latest welcome's limit on one part of a message. It holds between epochs too.
@@ -169,8 +169,12 @@ class CurrentAverage:
         return True
 
     def receive(self, peer: int, payload: bytes) -> bool:
-        """True if the call must be looked at. Raises RefusedError as `check_partner` does."""
-        if (opened := self._sealer.open(peer, payload) if self._sealer.seals else payload) is None:
+        """False unless the call has more to do than to wait for its next partner.
+
+        Raises RefusedError as `Sealer.check_partner` does.
+        """
+        opened = self._sealer.open(peer, payload) if self._sealer.is_private else payload
+        if opened is None:
             if (incoming := self._receiver.incoming) and incoming.peer == peer:
                 self._sealer.check_partner(peer, self.number)
             return False

@@ -80,7 +80,8 @@ class Epoch:
 class Sealer:
     """Every welcome, report and partner's message passes through it. This one changes nothing."""
 
-    seals = False
+    # If not, callers skip `seal`, `open` and `disclose`, which would cost time in every round.
+    is_private = False
 
     def renew(self, profile: Profile) -> Profile:
         """The agent has become a new incarnation. Gives the profile that it is to report."""

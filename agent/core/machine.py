@@ -234,11 +234,10 @@ class AgentMachine(Machine):
     def _fire(self, event: Event) -> None:
         was_member = self._is_member
         self._phase.fire(event)
-        if was_member and not self._is_member:
-            self._average.pause()
         if self._phase.current is Phase.GONE:
             self._context.tell(Stopped())
         elif was_member and not self._is_member:
+            self._average.pause()
             self._calls.note_work_stopped()
             self._coordinator.wait_to_rejoin()
             self._coordinator.pace.restart(self._context.now)
@@ -358,7 +357,7 @@ class AgentMachine(Machine):
             return
         if state.founding and is_latest:
             job.founded = state.job
-        if has_promised := state.term and record.promise(state.term):
+        if has_promised := state.term > 0 and record.promise(state.term):
             self._fire(Event.PROMISE)
         if is_own_epoch and state.number == self._average.number:
             has_moved |= self._calls.obey(state)
@@ -446,9 +445,8 @@ class AgentMachine(Machine):
         news = (position, call, sensor.presence)
         if only_news and news == self._reported:
             return
-        self._is_report_owed = self._journal.has_folder and not self._journal.covers_report(
-            self._uses_folder()
-        )
+        journal = self._journal
+        self._is_report_owed = journal.has_folder and not journal.covers_report(self._uses_folder())
         if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now
@@ -476,7 +474,7 @@ class AgentMachine(Machine):
             report.leaving, report.call = Leaving(reason), replace(call, excuse=None)
         elif sensor.excuse:
             report.call = replace(call, excuse=fitted_text(sensor.excuse, average.part_bytes))
-        if self._sealer.seals:
+        if self._sealer.is_private:
             is_own_fault = average.stage is Stage.OWN_FAULT
             is_own_reason = departure is not None and departure.is_failure
             report = self._sealer.disclose(report, is_own_fault, is_own_reason)

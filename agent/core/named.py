@@ -233,6 +233,7 @@ class NamedCalls(Calls):
     def _fail(
         self, call: NamedCall, message: str, agents: tuple[int, ...] = (), field: str | None = None
     ) -> None:
+        self._average.pause()
         newest = (self._newest or NO_TURN).name
         if self._is_in_loop(call):  # Its program knows nothing of turns.
             message = "the step" + message.removeprefix(str(call.turn))

@@ -22,7 +22,7 @@ _MAX_DAMAGED = 6
 
 
 class PrivateSealer(Sealer):
-    seals = True
+    is_private = True
 
     def __init__(self, context: Context, policy: PrivacyPolicy) -> None:
         self._context = context

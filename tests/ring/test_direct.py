@@ -11,10 +11,12 @@ import psutil
 import pytest
 
 from ringavg import Agent, Coordinator, InputError
+from ringavg.protocol.machine import LinksWanted
 from ringavg.protocol.messages import Chunk, Welcome
+from ringavg.protocol.wire import chunk_message
 from ringavg.transport.direct.keys import OwnKey
 from ringavg.transport.direct.link import Link
-from ringavg.transport.direct.partner_links import MAX_STRANGERS
+from ringavg.transport.direct.partner_links import MAX_STRANGERS, PartnerLinks
 from support import until
 from support.exact_lanes import holds_lane
 from support.meddler import Meddler
@@ -111,6 +113,20 @@ async def test_a_link_that_fails_in_mid_average_falls_back_and_comes_back(wireta
             assert relayed(wiretap) == set()
 
 
+async def test_a_long_frame_that_is_damaged_leaves_nothing_in_the_result(wiretap, caplog):
+    """Such a frame is opened straight into the result, before the damage shows."""
+    pattern = np.arange(900_000, dtype="f4")
+    async with Meddler() as meddler:
+        own = {1: meddler.keywords | {"timeout": 6}, 2: {"timeout": 6}}
+        async with library_ring(wiretap.url, 2, own.get) as agents:
+            await averages(agents, 1)
+            meddler.harm, meddler.spare = "flip", 700_000
+            calls = (agent.average(pattern * agent.id, precision="float32") for agent in agents)
+            for result in await together(*calls):
+                assert np.array_equal(result, pattern * 1.5)
+    assert "a frame was damaged" in caplog.text
+
+
 @pytest.mark.slow
 async def test_an_idle_link_stays_up_and_a_partner_that_leaves_is_no_fault(wiretap, caplog):
     async with Meddler() as meddler:
@@ -158,6 +174,17 @@ def test_a_link_is_acknowledged_only_if_no_message_goes_back_within_two_ticks():
         links[2].tick(0.5, 3)
     assert (len(wires[1]), len(wires[2])) == (0, 4 + 16)
     assert heard == [(1, b"there"), (2, b"back")]
+
+
+async def test_a_message_that_waits_for_its_link_no_longer_needs_its_array():
+    links = PartnerLinks(Mock(timeout_s=30, topics=Mock(ring="ring")), 1, Mock(), Mock())
+    links.keep(LinksWanted(frozenset({2})))
+    array = np.full(200_000, 5, np.uint8)
+    assert links.send([(2, chunk_message(b"header", array.data))]) == []
+    array[:] = 7
+    links.on_proven(link := Mock(peer=2))
+    await links.close()
+    link.send.assert_called_once_with(b"header" + b"\5" * 200_000)
 
 
 async def test_nothing_on_the_link_can_be_read(wiretap):

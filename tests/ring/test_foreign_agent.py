@@ -10,7 +10,7 @@ import aiomqtt
 
 from support.rings import ProcessRing, all_print
 
-HEADER = struct.Struct("<4s8sQI8sQI")
+HEADER = struct.Struct("<4s8sQI8sQId")
 DIGEST = hashlib.sha256(b'["average",true,null,1,[["",[]]]]').digest()[:8]
 
 
@@ -62,7 +62,7 @@ async def foreign_agent(client, id, value):
             await report(position=position | {"round": step - 1}, call={"entered": True})
             await message(lambda m, k=step: m.get("released", 0) >= k)
         partner = place["pre" if (place["index"] + step) % 2 else "post"]
-        header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 40, 0)
+        header = HEADER.pack(b"RA\2\0", bytes.fromhex(welcome["epoch"]), 1, step, DIGEST, 40, 0, 0)
         topic = f"ringavg/default/from/{id}/to/{partner}"
         times = step * (step - 1) or 1
         await client.publish(topic, header + lane_bytes(times * x for x in estimate))

@@ -24,6 +24,7 @@ from ringavg import (
     WithdrawnError,
 )
 from support import lacking, until
+from support.meddler import Meddler
 from support.ports import free_port
 from support.rings import library_ring, together
 
@@ -146,6 +147,23 @@ async def test_out_takes_numbers_labels_and_tied_arrays(mosquitto, how):
     }
 
 
+async def test_tied_and_unaligned_arrays_are_right_when_averaged_in_place(mosquitto):
+    def value(factor):
+        tied, odd = numbers(factor, 550_000), np.empty(4 * 600_000 + 1, "u1")[1:].view("f4")
+        odd[:] = numbers(factor, 600_000)
+        return {"a": tied, "b": tied, "odd": odd}
+
+    def work(agent):
+        return agent.average(value(agent.id), out=value(0), **NARROW)
+
+    async with (
+        Coordinator(2, broker=mosquitto.url, schedule="sliced"),
+        blocking((1, 2), broker=mosquitto.url, **DIRECT) as agents,
+    ):
+        for result in await in_threads(work, agents):
+            assert all(np.array_equal(result[key], mean) for key, mean in value(1.5).items())
+
+
 async def test_an_out_that_overlaps_the_input_is_not_written_until_the_commit(mosquitto):
     def work(agent):
         memory = np.append(numbers(agent.id), np.zeros(600_000, "f4"))
@@ -261,6 +279,35 @@ async def test_a_blocking_call_that_has_ended_leaves_the_arrays_alone(
             assert np.array_equal(again, numbers(1.5)) and np.array_equal(await theirs, again)
         else:
             assert "its call was cancelled" in str(await theirs)
+
+
+@pytest.mark.slow
+async def test_a_lost_offer_is_sent_again_as_it_was_before_its_call_timed_out(mosquitto):
+    """Agent 2 finishes and times out, seconds before its link is found dead."""
+
+    def work(agent):
+        own = numbers(2, LARGE)
+        with contextlib.suppress(MissedError):
+            agent.average(own, turn=2, timeout=0.5, **NARROW)
+        own[:] = -7
+        return agent.average(numbers(2, LARGE), turn=2, **NARROW)
+
+    async with (
+        Meddler() as meddler,
+        Coordinator(2, broker=mosquitto.url, fast=True),
+        Agent(1, broker=mosquitto.url, **meddler.keywords) as one,
+        blocking([2], broker=mosquitto.url) as (two,),
+    ):
+        await asyncio.gather(one.average(0, turn=1), asyncio.to_thread(two.average, 0, turn=1))
+        meddler.harm, meddler.harms_answers, meddler.spare = "silence", False, 0
+        theirs = asyncio.create_task(asyncio.to_thread(work, two))
+        while isinstance(
+            ours := (await together(one.average(numbers(1, LARGE), turn=2, **NARROW)))[0],
+            MissedError,
+        ):
+            pass
+        for result in (ours, await theirs):
+            assert np.array_equal(result, numbers(1.5, LARGE))
 
 
 @pytest.mark.parametrize("turn", [None, 1])

@@ -297,7 +297,8 @@ def test_a_message_with_no_usable_time_is_no_fresh_reading(seen, cause):
 def passes(monkeypatch):
     """Stops the sensors' clock, and gives a function that moves it on."""
     elapsed_s = [0.0]
-    monkeypatch.setattr(time, "clock_gettime", lambda _: sum(elapsed_s))
+    for module in ("bridged", "inbox", "latest"):
+        monkeypatch.setattr(f"ringavg.sensors.{module}.uptime", lambda: sum(elapsed_s))
     return elapsed_s.append
 
 

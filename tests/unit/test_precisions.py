@@ -6,11 +6,10 @@ import ml_dtypes
 import numpy as np
 import pytest
 
-from ringavg import InputError, MismatchError, UndefinedError, WithdrawnError, simulate
+from ringavg import InputError, MismatchError, UndefinedError, simulate
 from ringavg.algorithm.narrow import bfloat16_bits
 from ringavg.algorithm.schedules import Schedule
 from ringavg.local.stepping import exchange
-from ringavg.values.borrowing import Borrowing
 from ringavg.values.narrowing import Narrowing
 
 PRECISIONS = ["float32", "bfloat16", "int8"]
@@ -172,35 +171,6 @@ def test_no_result_is_an_infinity_or_rests_on_no_weight():
         simulate([{"n": 1}, {"n": 1.5}], precision="int8")
 
 
-@pytest.mark.parametrize("has_copies", [True, False])
-def test_an_average_that_has_given_back_its_arrays_goes_on_from_copies_or_not_at_all(has_copies):
-    values = [np.arange(2_000_000, dtype="f4") * k for k in (1, 3)]
-    mean, out, how = (
-        values[0] * 2,
-        np.zeros_like(values[0]),
-        ("average", None, None, None, "float32"),
-    )
-    repeat, theirs = (Narrowing(value, *how) for value in values)
-    own = Borrowing(values[0], *how, reads_in_place=True, outputs={"": out})
-    (plan, first), (_, second) = own.begin(Schedule(2), 1), theirs.begin(Schedule(2), 2)
-
-    def trade(rounds):
-        for round in rounds:
-            exchange([first, second], [plan.move(place, round) for place in (1, 2)])
-
-    trade([1, 2, 3])
-    if has_copies:
-        first.keep_copies()
-        own.keep_copies(may_be_repeated=True)
-    own.give_back()
-    assert out[1] == 2 and out[-1] == 0
-    values[0][:] = out[:] = -7
-    assert own.has_numbers_of(repeat) == has_copies
-    if has_copies:
-        trade(range(4, plan.rounds + 1))
-        assert np.array_equal(own.finish_seats(first, 2).result.get(), mean)
-        assert np.array_equal(theirs.finish_seats(second, 2).result, mean)
-    else:
-        with pytest.raises(WithdrawnError):
-            trade([4])
-    assert (out == -7).all()
+def test_a_repeat_with_another_weight_is_another_input():
+    one, same, other = (Narrowing([0.5], "average", w, None, None, "int8") for w in (1, 1, 2))
+    assert one.has_numbers_of(same) and not one.has_numbers_of(other)

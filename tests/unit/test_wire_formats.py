@@ -3,9 +3,7 @@
 An agent in another language depends on each of them. To change one, raise the protocol's version.
 """
 
-import base64
 import hashlib
-import json
 import struct
 from fractions import Fraction
 from unittest.mock import Mock
@@ -21,67 +19,35 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from msgspec.structs import asdict
 
-from ringavg.agent.core import AgentConfig, AgentMachine, Outcome, Sealer, SyncState
+from ringavg.agent.core import Outcome, SyncState
 from ringavg.agent.private.epoch import PrivateEpoch
 from ringavg.agent.private.keys import Keyring
 from ringavg.agent.private.policy import PrivacyPolicy
-from ringavg.protocol.machine import Context
-from ringavg.protocol.messages import Profile, SignedKey
+from ringavg.protocol.messages import SignedKey
 from ringavg.protocol.turns import Turn
 from ringavg.protocol.wire import decode
-from ringavg.transport.mqtt.topics import Topics
 from ringavg.values.contribution import Contribution
+from ringavg.values.narrowing import Narrowing
 from support import pack
+from support.written_out import (
+    EPOCH,
+    NUMBER,
+    TERM,
+    as_json,
+    chunk,
+    control,
+    to_partners,
+    welcome,
+    welcomed_agent,
+)
 
-RING, EPOCH, TERM, NUMBER, DIGEST = "café", "0123456789abcdef", 5, 9, b"a digest"
+RING, DIGEST = "café", b"a digest"
 IDENTITIES = {id: Ed25519PrivateKey.generate() for id in (1, 2, 3, 4)}
 ROSTER = {id: key.public_key().public_bytes_raw() for id, key in IDENTITIES.items()}
 
 
 def sha256(data):
     return hashlib.sha256(data).digest()
-
-
-def as_json(parts):
-    def as_text(data):
-        return base64.b64encode(data).decode()
-
-    return json.dumps(parts, separators=(",", ":"), ensure_ascii=False, default=as_text).encode()
-
-
-def control(kind, **fields):
-    return as_json({"v": 2, "kind": kind, "coordinator": EPOCH, "to": EPOCH} | fields)
-
-
-def welcome(colluders=0, keys=(), go=None, pre=1, post=3):
-    """To agent 2 of 4. It trades with Pre(2) in round 1, and with Post(2) in round 2."""
-    place = {"size": 4, "index": 2, "pre": pre, "post": post, "colors": [1, 2], "keys": keys}
-    rules = {"schedule": "paper", "topology": "ring", "barrier": "final", "chunk_bytes": 120_000}
-    rules |= {"beat_s": 1.0, "colluders": colluders}
-    parts = {"place": place, "rules": rules, "job": {"id": EPOCH, "voters": []}, "go": go}
-    return control(
-        "welcome", joins=1, epoch=EPOCH, term=TERM, number=NUMBER, members="1-4", **parts
-    )
-
-
-def chunk(exchange, digest, data):
-    header = (b"RA\2\0", bytes.fromhex(EPOCH), NUMBER, exchange, digest, len(data), 0)
-    return struct.pack("<4s8sQI8sQI", *header) + data
-
-
-def welcomed_agent(given, turn=None, **fields):
-    """It has made its call by the time of its welcome."""
-    agent = AgentMachine(
-        Context(2, EPOCH, Topics("lab"), 0), AgentConfig(30, 30, Profile()), Sealer()
-    )
-    agent.submit(given, turn, 0)
-    agent.receive(0, control("state", stamp=1), 0)
-    agent.receive(0, welcome(**fields), 0)
-    return agent
-
-
-def to_partners(agent):
-    return [(to, payload) for to, payload in agent.take_output().messages if to]
 
 
 def signed_key(id, key):
@@ -251,6 +217,14 @@ def test_the_digest_of_a_named_turn():
     spec = sha256(b'["average",false,null,1,[["",[]]]]')[:8]
     digest = hashlib.blake2b(spec + b"[[7,2],true]", digest_size=8).digest()
     assert to_partners(agent) == [(1, chunk(1, digest, struct.pack("<2d", 1, 1)))]
+
+
+def test_float32_travels_as_it_is_with_its_weight_in_the_header():
+    given = Narrowing([3.0, 4.0, 1.0, 2.0], "average", 5, None, None, "float32")
+    agent = welcomed_agent(given)
+    assert to_partners(agent) == [(1, chunk(1, given.digest, struct.pack("<2f", 3, 4), 5))]
+    agent.receive(1, chunk(1, given.digest, struct.pack("<2f", 5, 10), 15), 0)
+    assert to_partners(agent) == [(3, chunk(2, given.digest, struct.pack("<2f", 4, 8), 20))]
 
 
 def test_on_a_ring_an_agent_trades_with_the_pre_and_post_of_its_welcome():
