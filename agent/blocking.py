@@ -13,6 +13,8 @@ from .connection import NOT_CONNECTED
 from .member import Member
 from .stepping import StepRing
 
+_LAST_WAIT_S = 1.0
+
 
 class BlockingAgent(Member[Any]):
     """An `Agent` with the same arguments and calls, for use in `with`, and with no `await`.
@@ -107,7 +109,11 @@ class BlockingAgent(Member[Any]):
         done = threading.Lock()
         done.acquire()
         loop.call_soon_threadsafe(done.release)
-        return done.acquire(timeout=min(self._settings.timeout, threading.TIMEOUT_MAX))
+        try:
+            return done.acquire(timeout=min(self._settings.timeout, threading.TIMEOUT_MAX))
+        except KeyboardInterrupt:
+            done.acquire(timeout=_LAST_WAIT_S)  # It may be sending from the caller's array.
+            raise
 
     def _wait(self, work: Coroutine[Any, Any, None], loop: asyncio.AbstractEventLoop) -> None:
         future = asyncio.run_coroutine_threadsafe(work, loop)

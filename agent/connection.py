@@ -297,7 +297,7 @@ class Connection:
             self._timer.cancel()
         call, self._waiting, self._timer = self._waiting, None, None
         if call and call.borrowing:
-            self.driver.machine.keep_copies(call.borrowing)
+            self.driver.machine.release_arrays()
 
 
 def _privacy_policy(agent: int, settings: AgentSettings) -> PrivacyPolicy:

@@ -52,9 +52,10 @@ class Estimate(Struct, frozen=True):
 
 
 class Weighted(bytes):
-    """An encoded estimate whose weight travels in the header of its chunks. It is itself empty.
+    """An encoded estimate whose weight travels in the header of its chunks.
 
     Its `lanes` are then only numbers, which can be sent from one array and received into another.
+    As bytes it is empty, and so false: take it apart with `lanes_and_weight`.
     """
 
     lanes: Bytes

@@ -38,7 +38,7 @@ class FinishedPieces:
     def room(self, lanes: range, size: int) -> memoryview | None:
         """The memory of these lanes, if `size` bytes from the wire can go straight into it."""
         part = self.lanes[lanes.start : lanes.stop]
-        is_as_on_wire = part.dtype.str.startswith(("<", "|V"))
+        is_as_on_wire = part.dtype.str.startswith(("<", "|V"))  # Little-endian, or plain bytes.
         return part.view(np.uint8).data if is_as_on_wire and part.nbytes == size else None
 
     def put(self, lanes: range, piece: Estimate) -> None:

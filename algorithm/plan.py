@@ -63,8 +63,8 @@ class Trader(ABC):
     def absorb(self, move: Move, received: Bytes) -> None:
         """Raises ValueError, and changes nothing, if `received` is not what the move calls for."""
 
-    def keep_copies(self) -> None:  # noqa: B027
-        """Copy what it holds of its caller's arrays. Raises AverageError if that is too late."""
+    def copy_seats(self) -> None:  # noqa: B027
+        """Go on from copies of whatever it holds in its caller's arrays."""
 
 
 class Seats(Trader):

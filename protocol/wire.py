@@ -76,14 +76,6 @@ class LongMessage(bytes):
         return message
 
 
-def write_into(room: memoryview, data: bytes | memoryview | Unopened) -> bool:
-    """Put a chunk's data in its place. False if it turns out to be damaged."""
-    if isinstance(data, Unopened):
-        return data.open_into(room)
-    room[:] = data
-    return True
-
-
 def opened(data: bytes | memoryview | Unopened) -> bytes | memoryview:
     """A chunk's data, or no bytes if it turns out to be damaged."""
     if not isinstance(data, Unopened):

@@ -15,8 +15,8 @@ Follow `agent.average({"t": 0.75})`:
    `figures` sums up a result that is too large to report to the coordinator.
 
 A lone float is a `_OneNumber`, which skips steps 2 and 3, and does its own division at the end.
-`gathering` has the contribution to a median or gather, and `narrowing` and `rows` have that to a
-narrow precision. A large one uses the caller's own arrays, by `borrowing`. `destination` checks and
-fills a call's `out=`. `states` and `state_kinds` are apart from all this: they turn the state of a
-`sync` into bytes and back.
+`gathering` has the contribution to a median or gather, and `narrowing` and `layout` have that to
+a narrow precision. A large one uses the caller's own arrays, by `borrowing`. `destination` checks
+and fills a call's `out=`. `states` and `state_kinds` are apart from all this: they turn the state
+of a `sync` into bytes and back.
 """

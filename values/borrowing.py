@@ -3,10 +3,14 @@
 In float32, partners are sent parts of the input and of `out`, and theirs are received into `out`.
 Otherwise each segment is packed just before it is sent, and written to `out` once it is finished.
 
-The state machine may keep a contribution after its call has ended. So whenever a call ends, the
-machine first copies the few segments that it holds. The caller must then `give_back` the arrays
-before it returns or raises. If the average may yet be resumed or committed, it calls `keep_copies`
-before that. An agent that has lost its arrays never finishes, so nothing read too late can count.
+The state machine may keep a contribution after its call has ended. So a call ends in these steps:
+
+1. The machine copies the few segments that it holds (`AgentMachine.release_arrays`).
+2. If the average may yet be resumed or committed, the caller calls `keep_copies` for the rest.
+3. The caller calls `give_back`, and then returns or raises.
+
+A second Ctrl-C can skip the first two. Nothing that is read after that can count: the agent does
+not finish, and if it has finished already, it sends nothing again.
 """
 
 import functools
@@ -30,6 +34,8 @@ class BorrowedResult(NamedTuple):
 class Borrowing(Narrowing):
     """It may write to the `outputs`. Without `reads_in_place`, it copies the input at once."""
 
+    borrows = True
+
     def __init__(self, *arguments: Any, reads_in_place: bool, outputs: Arrays) -> None:
         self._reads_in_place, self._outputs = reads_in_place, outputs
         self._inputs: Arrays = {}
@@ -47,7 +53,6 @@ class Borrowing(Narrowing):
             super()._hold(arrays)
 
     def check_usable(self) -> None:
-        """Only a second Ctrl-C can end a call before the machine has stopped working for it."""
         if self._has_lost_input or self._has_lost_results:
             raise WithdrawnError("an agent withdrew, since its call was cancelled")
 

@@ -50,6 +50,8 @@ class Contribution:
 
     precision = "float64"
     is_private = False
+    # Whether it may work in its caller's arrays instead. See `Borrowing`.
+    borrows = False
     # The bound by which a private average is scaled. Any other bound is only checked.
     hidden_bound: float | None = None
 
@@ -135,6 +137,9 @@ class Contribution:
         if self.is_private or self.spec.shapes == (("", ()),):
             return self.count
         return int.from_bytes(digest(Spec("average", False, None, 1, self.spec.shapes))[:6])
+
+    def check_usable(self) -> None:
+        """Raises AverageError if it has had to give back arrays of which it has no copy."""
 
     def has_numbers_of(self, other: "Contribution") -> bool:
         ours, theirs = self.start, other.start

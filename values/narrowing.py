@@ -78,9 +78,6 @@ class Narrowing(Contribution):
     def _hold(self, arrays: Arrays) -> None:
         self._copy = self.layout.packed(arrays, range(self.layout.count))
 
-    def check_usable(self) -> None:
-        """Raises AverageError if the input or the results are gone."""
-
     def start_of(self, segment: range) -> Estimate:
         return Estimate(self._lanes_of(segment), weight=self._weight)
 
@@ -88,8 +85,11 @@ class Narrowing(Contribution):
         return self._copy[segment.start : segment.stop]
 
     def place_of(self, segment: range, results: "Results") -> Lanes | None:
-        """The part of `results` in which this segment can be finished, if there is one."""
-        is_mean = self.spec.operation == "average"  # Partners may ask again for a sum's means.
+        """The part of `results` in which this segment can be finished, if there is one.
+
+        A sum has none: its means are multiplied there, while partners may still ask for them.
+        """
+        is_mean = self.spec.operation == "average"
         return self.layout.view(results.places, segment) if is_mean else None
 
     def unpack(self, outcome: Estimate, segment: range, size: int, results: "Results") -> None:
@@ -243,9 +243,8 @@ class _SegmentTrader(Relay):
             self._seats[index] = self._seats_of(self._segments[index])
         return self._seats[index], Move(move.partner, step, move.seat)
 
-    def keep_copies(self) -> None:
+    def copy_seats(self) -> None:
         self._seats = copy.deepcopy(self._seats)
-        self._given.check_usable()
 
 
 def _cut_evenly(lanes: range, longest: int) -> list[range]:

@@ -125,18 +125,21 @@ class CurrentAverage:
         else:
             self._abandon("it ran out of memory")
 
-    def keep_copies(self, given: Contribution) -> None:
-        """Its call has ended, but partners may still ask for chunks, or a repeat may go on."""
+    def release_arrays(self) -> None:
+        """Copy what lies in the program's arrays: partners may ask for it, or a repeat go on."""
         try:
-            if isinstance(self._runner, AverageRounds) and self._runner.contribution is given:
-                self._runner.keep_copies()
+            if isinstance(self._runner, AverageRounds):
+                self._runner.release_arrays()
         except AverageError:
             self._abandon("its call was cancelled")
         except MemoryError:
             self._abandon("it ran out of memory")
 
     def _abandon(self, reason: str) -> None:
-        """Drop all estimates. An agent that has finished can no longer withdraw."""
+        """Drop all estimates, and withdraw.
+
+        One that has finished cannot withdraw. If a partner then lacks a chunk, the ring stalls.
+        """
         self._runner = None
         self._sender.forget()
         if self.stage in WORKING:
@@ -169,7 +172,7 @@ class CurrentAverage:
         return True
 
     def receive(self, peer: int, payload: bytes) -> bool:
-        """False unless the call has more to do than to wait for its next partner.
+        """Take in a partner's message. True if the machine must follow it up with `_work`.
 
         Raises RefusedError as `Sealer.check_partner` does.
         """
@@ -190,6 +193,8 @@ class CurrentAverage:
                 runner.advance()
             except (AverageError, MemoryError) as error:
                 self._fail_with(error)
+            # Only to go from one partner to the next needs nothing more. Part of a long estimate
+            # is a sign of life, and a barrier, a result or a fault must be reported.
             return runner.done == done or self._receiver.incoming is None
         try:
             message = decode(opened)
@@ -198,6 +203,8 @@ class CurrentAverage:
         if not self._is_paused:
             self._receiver.hear(peer, message)
         if isinstance(message, Want | Probe):
+            if self.summary:  # What it sends now can count, even if its call has just been cut off.
+                self.release_arrays()
             self._sender.serve(peer, message)
         return isinstance(message, Describe) and self._fail_if_different(peer, message)
 

@@ -17,7 +17,7 @@ from ...protocol.machine import Context
 from ...protocol.messages import Chunk, Rules
 from ...protocol.pacing import LARGE_BYTES
 from ...protocol.turns import NO_TURN, Turn
-from ...protocol.wire import write_into
+from ...protocol.wire import opened
 
 # It first sits out this many times as long as its try took. That doubles with each further try.
 _FIRST_WAIT, _MAX_DOUBLINGS = 20, 6
@@ -102,9 +102,16 @@ class HandOver:
         if self._is_trying or (chunk.epoch, chunk.number, chunk.exchange) != self.exchange:
             return
         at, room = chunk.position * self._rules.chunk_bytes, self.room(chunk.total_bytes)
-        end, is_next = at + len(chunk.data), self._start + at == self._arrival.count
-        if room and is_next and end <= len(room) and write_into(room[at:end], chunk.data):
-            self.note_progress(end)
+        # The receiver would open it over bytes that are hashed already, before any damage showed.
+        data = chunk.data = opened(chunk.data)
+        if (
+            room
+            and data
+            and self._start + at == self._arrival.count
+            and at + len(data) <= len(room)
+        ):
+            room[at : at + len(data)] = data
+            self.note_progress(at + len(data))
 
     def finish(self, rest: Bytes) -> Bytes:
         """The whole state. Raises ValueError if `rest` must be sent again."""

@@ -111,9 +111,9 @@ class AgentMachine(Machine):
         self._calls.cancel(reason)
         self._work(now)
 
-    def keep_copies(self, given: Contribution) -> None:
-        """The call that has lent this input its arrays is ending. This has no output."""
-        self._average.keep_copies(given)
+    def release_arrays(self) -> None:
+        """A call that has lent its arrays is ending. This has no output."""
+        self._average.release_arrays()
 
     def note_unseen_outcome(self, turn: Turn | None, outcome: Outcome, now: float) -> None:
         """The call was cancelled just after it got this outcome, so the program never saw it."""

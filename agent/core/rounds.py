@@ -114,7 +114,7 @@ class AverageRounds(RoundRunner):
         if setup.turn:
             digest = digest_with(digest, setup.turn)
         super().__init__(setup, digest)
-        self.contribution = contribution
+        self._contribution, self._has_arrays = contribution, contribution.borrows
         self.plan, self._trader = epoch.begin(contribution, setup.number, digest)
         self._rounds, self._exchanges = self.plan.rounds, epoch.exchanges(self.plan)
         # A narrow value takes more rounds than the coordinator knows of, so it skips the barriers.
@@ -129,14 +129,17 @@ class AverageRounds(RoundRunner):
         # The first barrier would count a report of round 1.
         return 0 if self._is_narrow and self.done == 1 else self.done
 
-    def keep_copies(self) -> None:
-        """Raises as `Trader.keep_copies` does."""
-        self._sender.keep_copies()
-        self._receiver.keep_copy()
-        self._trader.keep_copies()
+    def release_arrays(self) -> None:
+        """Raises AverageError if the program has them back already, and may have changed them."""
+        if self._has_arrays:
+            self._has_arrays = False
+            self._sender.copy_offers()
+            self._receiver.copy_buffer()
+            self._trader.copy_seats()
+            self._contribution.check_usable()  # Last, since the program runs on another thread.
 
     def describe(self) -> Describe:
-        own, welcome = self.contribution, self._epoch.welcome
+        own, welcome = self._contribution, self._epoch.welcome
         spec = fitted_spec(shortened(own.spec), welcome.rules.part_bytes)
         return Describe(
             welcome.epoch, self._number, spec, own.hidden_bound, own.precision, self._turn
@@ -144,11 +147,11 @@ class AverageRounds(RoundRunner):
 
     def finish(self, seconds: float) -> tuple[Any, Summary]:
         try:
-            finished = self.contribution.finish_seats(self._trader, self._epoch.welcome.place.size)
+            finished = self._contribution.finish_seats(self._trader, self._epoch.welcome.place.size)
         except AverageError as error:
             message = f"average {self._number}: {error}"
             raise type(error)(message, number=self._number, field=error.field) from None
-        spec, part_bytes = self.contribution.spec, self._epoch.welcome.rules.part_bytes
+        spec, part_bytes = self._contribution.spec, self._epoch.welcome.rules.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
         value = figures or (result if type(result := finished.result) is float else plain(result))

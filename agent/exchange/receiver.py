@@ -22,7 +22,7 @@ from ...protocol.messages import (
     Welcome,
 )
 from ...protocol.pacing import backlog_interval
-from ...protocol.wire import opened, write_into
+from ...protocol.wire import opened
 from .links import DirectLinks
 from .sender import Sender
 
@@ -40,7 +40,7 @@ class Incoming(Struct):
     key: Key
     trader: Trader
     move: Move
-    # Set if it has come as one short chunk, which needs none of the rest.
+    # Set if it has come as one short chunk. The fields below are then not needed.
     whole: bytes | None = None
     # The chunks below this have been asked for, or come unasked.
     asked: int = 1
@@ -93,14 +93,15 @@ class Receiver:
     def forget(self) -> None:
         self._chunks.clear()
 
-    def keep_copy(self) -> None:
+    def copy_buffer(self) -> None:
         """The open exchange may lie in an array that the program is about to get back."""
         if (incoming := self.incoming) and incoming.buffer:
             incoming.buffer = np.array(incoming.buffer).data
 
     def put(self, peer: int, chunk: Chunk) -> bool:
         """Keep a chunk; true if it is for the open exchange. Newer ones push a stale one out."""
-        key, incoming = (peer, chunk.epoch, chunk.number, chunk.exchange), self.incoming
+        key = (peer, chunk.epoch, chunk.number, chunk.exchange)
+        incoming = self.incoming
         if incoming is not None and incoming.key == key and type(data := chunk.data) is bytes:
             is_whole = len(data) == chunk.total_bytes and not (chunk.position or chunk.weight)
             if is_whole and chunk.digest == self._digest:
@@ -142,7 +143,7 @@ class Receiver:
             return None
         # Damage shows only once a chunk is opened, so that must not be done over a sound one.
         data = chunk.data if incoming.have.isdisjoint(positions) else opened(chunk.data)
-        if not (data and write_into(incoming.buffer[start:end], data)):
+        if not (data and _write_into(incoming.buffer[start:end], data)):
             return None
         incoming.have.update(positions)
         while incoming.gapless in incoming.have:
@@ -202,6 +203,14 @@ class Receiver:
         incoming.wants += 1
         peer, epoch, number, exchange = incoming.key
         self._sender.send(peer, Want(epoch=epoch, number=number, exchange=exchange, chunks=chunks))
+
+
+def _write_into(room: memoryview, data: Bytes | Unopened) -> bool:
+    """False if the data turns out to be damaged."""
+    if isinstance(data, Unopened):
+        return data.open_into(room)
+    room[:] = data
+    return True
 
 
 def _placed(incoming: Incoming, whole: Chunk) -> Bytes | None:

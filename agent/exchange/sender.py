@@ -50,7 +50,7 @@ class Sender:
         self._timed.clear()
         self.has_large_offers = False
 
-    def keep_copies(self) -> None:
+    def copy_offers(self) -> None:
         """Its offers may lie in arrays that the program is about to get back."""
         for kept in self._kept.values():
             kept |= {exchange: copy_of(offer) for exchange, offer in kept.items()}

@@ -95,7 +95,7 @@ def test_a_call_may_end_after_any_chunk_and_its_average_still_comes_out_right(en
 
     for count, (step, position) in enumerate(itertools.product(trades, (0, 1))):
         if count == ends_after:
-            agent.keep_copies(given)
+            agent.release_arrays()
             given.keep_copies(may_be_repeated=True)
             given.give_back()
             own[:] = out[:] = -7
@@ -109,6 +109,24 @@ def test_a_call_may_end_after_any_chunk_and_its_average_still_comes_out_right(en
     agent.receive(0, control("state", stamp=2, verdict=verdict), 0)
     (outcome,) = [event for event in agent.take_output().events if type(event) is Outcome]
     assert np.array_equal(outcome.result.get(), 3 * x) and (out == -7).all()
+
+
+@pytest.mark.parametrize("is_cut_off", [False, True])
+def test_a_finished_agent_sends_nothing_again_from_arrays_that_it_has_lost(is_cut_off):
+    """A second Ctrl-C can end a call before the machine hears of the first."""
+    own, out = np.ones(1000, "f4"), np.zeros(1000, "f4")
+    how = ("average", None, None, None, "float32")
+    given = Borrowing(own, *how, reads_in_place=True, outputs={"": out})
+    agent, half = welcomed_agent(given), own[:500].tobytes()
+    for step, partner, weight in ((1, 1, 1), (2, 3, 2), (3, 1, 4)):
+        agent.receive(partner, chunk(step, given.digest, half, weight), 0)
+    assert (out == 1).all()
+    if is_cut_off:
+        given.give_back()
+        own[:] = out[:] = -7
+    agent.take_output()
+    agent.receive(1, encode(Want(epoch=EPOCH, number=NUMBER, exchange=3, chunks=[0])), 0)
+    assert to_partners(agent) == ([] if is_cut_off else [(1, chunk(3, given.digest, half, 4))])
 
 
 @pytest.mark.parametrize("has_copies", [True, False])
@@ -129,7 +147,7 @@ def test_an_average_that_has_given_back_its_arrays_goes_on_from_copies_or_not_at
 
     trade([1, 2, 3])
     if has_copies:
-        first.keep_copies()
+        first.copy_seats()
         own.keep_copies(may_be_repeated=True)
     own.give_back()
     assert out[1] == 2 and out[-1] == 0

@@ -13,6 +13,7 @@ import pytest
 
 from ringavg.agent.core.hand_over import HandOver
 from ringavg.protocol.machine import Context
+from ringavg.protocol.messages import Chunk, Unopened
 from ringavg.protocol.turns import checked_turn
 from ringavg.transport.mqtt.topics import Topics
 from simulator.plain import AgentSettings, Input, Privacy, RingSettings
@@ -256,6 +257,19 @@ def test_a_late_chunk_does_not_move_the_place_from_which_a_partner_resumes():
     room[:] = state[10_000:]
     hand_over.note_progress(30_000)
     assert hand_over.finish(room) == state
+
+
+def test_a_damaged_repeat_of_a_late_chunk_is_not_opened_over_the_sound_one():
+    state, turn = bytes(range(250)) * 80, checked_turn(1, False)
+    digest, rules = hashlib.sha256(state).digest(), SimpleNamespace(chunk_bytes=10_000, beat_s=1)
+    hand_over = HandOver(Context(SLOW, "a" * 16, Topics("ring"), 0.0))
+    hand_over.begin(digest, len(state), turn, rules, ("first", 1, 3))
+    hand_over.cut()
+    for data in (state[:10_000], Unopened(10_000, lambda room: False)):
+        hand_over.keep_late(chunk := Chunk("first", 1, 3, b"", len(state), 0, 0, data))
+    # A repeat of the sync would give this chunk to the receiver, whose room is the hand-over's.
+    assert chunk.data == b""
+    assert hand_over.resume_at(digest) == 10_000
 
 
 def test_a_grace_does_not_buy_a_hand_over_in_every_turn():
