@@ -16,16 +16,19 @@ from .arithmetic import (
     Bytes,
     Estimate,
     Exact,
+    Floats,
     Rounded,
+    answers,
     blend,
     corrected,
+    exact_header,
     pooled_negatives,
 )
-from .plan import Plan, Seats
+from .grid import GridPlan
+from .plan import Move, Plan, Seats
 from .rule import whole_factors
 
 _TWO_FLOATS = struct.Struct("<2d")
-_START = EXACT_HEADER.size
 
 
 class _OneFloat(Rounded):
@@ -66,22 +69,59 @@ class _OneExact(Exact):
         return Estimate([0, 0], start.exponent)
 
     def encode(self, estimate: Estimate) -> Bytes:
-        number, weight = estimate.lanes
-        width = (abs(number) | weight).bit_length() // 8 + 1
-        # Both lanes as one integer: the number, in two's complement, and the weight above it.
-        both: int = weight << 8 * width | number % (1 << 8 * width)
-        return EXACT_HEADER.pack(estimate.exponent, width) + both.to_bytes(2 * width, "little")
+        lanes: list[int] = estimate.lanes
+        width = (abs(lanes[0]) | abs(lanes[1])).bit_length() // 8 + 1
+        return (
+            EXACT_HEADER.pack(estimate.exponent, width)
+            + lanes[0].to_bytes(width, "little", signed=True)
+            + lanes[1].to_bytes(width, "little", signed=True)
+        )
 
     def decode(self, data: Bytes, lanes: int) -> Estimate:
-        exponent, width = EXACT_HEADER.unpack_from(data) if len(data) > _START else (0, 0)
-        if not (width and len(data) == _START + 2 * width and MIN_EXPONENT <= exponent <= 0):
-            raise ValueError("wrong length or exponent")
-        both, span = int.from_bytes(data[_START:], "little"), 1 << 8 * width
-        weight, number = divmod(both, span)
-        return Estimate([number - span if 2 * number >= span else number, weight], exponent)
+        exponent, width = exact_header(data, 2)
+        number = int.from_bytes(data[-2 * width : -width], "little", signed=True)
+        return Estimate([number, int.from_bytes(data[-width:], "little", signed=True)], exponent)
 
 
 _ONE_FLOAT, _ONE_EXACT = _OneFloat(), _OneExact()
+
+
+class _ExactSum(Seats):
+    """A place on a grid that has no guest, and so only adds up what its partners send.
+
+    It gives the same bytes as the grid's own seat does with `_OneExact`, in far fewer calls. In a
+    process that has just woken, each call costs more than the arithmetic.
+    """
+
+    def __init__(self, number: int, weight: int, exponent: int) -> None:
+        self._number, self._weight, self._exponent = number, weight, exponent
+
+    def offer(self, move: Move) -> Bytes:
+        width = (abs(self._number) | self._weight).bit_length() // 8 + 1
+        # Both lanes as one integer: the number, in two's complement, and the weight above it.
+        both = self._weight << 8 * width | self._number % (1 << 8 * width)
+        return EXACT_HEADER.pack(self._exponent, width) + both.to_bytes(2 * width, "little")
+
+    def max_bytes(self, move: Move) -> int:
+        return _ONE_EXACT.max_bytes(2)
+
+    def absorb(self, move: Move, received: Bytes) -> None:
+        exponent, width = exact_header(received, 2)
+        both, span = int.from_bytes(received[-2 * width :], "little"), 1 << 8 * width
+        weight, number = divmod(both, span)
+        if 2 * number >= span:
+            number -= span
+        unit = min(self._exponent, exponent)
+        ours, theirs = self._exponent - unit, exponent - unit
+        self._number = (self._number << ours) + (number << theirs)
+        self._weight = (self._weight << ours) + (weight << theirs)
+        self._exponent = unit
+
+    def answers(self, count: int) -> list[Floats]:
+        return [answers([self._number, self._weight], count)]
+
+    def outcome(self) -> Estimate:
+        return Estimate([self._number, self._weight], self._exponent)
 
 
 def seats(plan: Plan, place: int, number: float, exact: bool) -> Seats:
@@ -93,7 +133,10 @@ def seats(plan: Plan, place: int, number: float, exact: bool) -> Seats:
     top, bottom = number.as_integer_ratio()  # 0.75 with a weight of 1 is 3 and 4, in quarters.
     if plan.is_sliced:
         return plan.seats(place, Exact.start([(top, bottom), (1, 1)]), Exact())
-    return plan.seats(place, Estimate([top, bottom], 1 - bottom.bit_length()), _ONE_EXACT)
+    exponent = 1 - bottom.bit_length()
+    if type(plan) is GridPlan and place <= plan.inside and not plan.has_guest(place):
+        return _ExactSum(top, bottom, exponent)
+    return plan.seats(place, Estimate([top, bottom], exponent), _ONE_EXACT)
 
 
 def widened(number: float) -> int:

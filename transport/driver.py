@@ -101,7 +101,7 @@ class Driver(Generic[M]):
 
     def _new_carrier(self) -> Carrier:
         listener = Listener(
-            on_message=functools.partial(self.act, self.machine.receive),
+            on_message=self._receive,
             on_connect=functools.partial(self.act, self.machine.connected),
             on_failure=self._break,
             on_link=functools.partial(self.act, self.machine.linked),
@@ -134,18 +134,30 @@ class Driver(Generic[M]):
 
     def act(self, event: Callable[..., None], *arguments: object) -> None:
         """Give the machine an event. One that is cut short, even by Ctrl-C, ends the machine."""
-        if self.is_running and (carrier := self._carrier) is not None:
+        if self.is_running and (carrier := self._carrier):
             try:
                 event(*arguments, self._clock.now())
-                output = self.machine.take_output()
-                if output.events:
-                    self._pass_on(output.events, carrier)
-                if output.messages:
-                    carrier.send(output.messages)
-                if output.tick_at != self._tick_at and self._tick_at is not None:
-                    self._set_timer(output.tick_at)
+                self._take_output(carrier)
             except BaseException as cause:  # Left to the event loop, it would hang the ring.
                 self._abort(cause, carrier)
+
+    def _receive(self, sender: int, payload: bytes) -> None:
+        """As `act` does. Most events are messages, and Python is quicker at a plain call."""
+        if self.is_running and (carrier := self._carrier) is not None:
+            try:
+                self.machine.receive(sender, payload, self._clock.now())
+                self._take_output(carrier)
+            except BaseException as cause:
+                self._abort(cause, carrier)
+
+    def _take_output(self, carrier: Carrier) -> None:
+        output = self.machine.take_output()
+        if output.events:
+            self._pass_on(output.events, carrier)
+        if output.messages:
+            carrier.send(output.messages)
+        if output.tick_at != self._tick_at and self._tick_at is not None:
+            self._set_timer(output.tick_at)
 
     def _pass_on(self, events: list[object], carrier: Carrier) -> None:
         for event in events:

@@ -23,7 +23,7 @@ from ringavg import (
     RingError,
     WithdrawnError,
 )
-from ringavg.agent.core.average import CurrentAverage
+from ringavg.agent.core import AgentMachine
 from support import until
 from support.rings import library_ring, together
 
@@ -280,7 +280,7 @@ async def test_an_agent_that_runs_out_of_memory_elsewhere_tells_the_others(embed
 
     async with library_ring(embedded.url, 2) as agents:
         await until(lambda: agents.coordinator.progress().is_formed)
-        monkeypatch.setattr(CurrentAverage, "receive", no_memory)
+        monkeypatch.setattr(AgentMachine, "receive", no_memory)
         errors = await together(*(agent.average(1) for agent in agents))
     assert {type(error) for error in errors} == {RingError, AgentLeftError}
     assert all("since it ran out of memory" in str(error) for error in errors)
