@@ -39,14 +39,22 @@ async def all_in_round_two(wiretap):
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--schedule", "fastest", "--barrier", "final")])
 async def test_messages_lost_repeated_delayed_and_reordered(ringavg, wiretap, flags):
-    chance = random.Random(1)
-    wiretap.rule = lambda seen: chance.choice([[], [0], [0], [0], [0, 0], [0.1], [0, 0.4]])
+    def delays(seen):
+        """Among so few chunks, chance alone might lose none."""
+        if isinstance(seen.message, Chunk) and not has_lost_a_chunk():
+            return []
+        return chance.choice([[], [0], [0], [0], [0, 0], [0.1], [0, 0.4]])
+
+    def has_lost_a_chunk():
+        return any(isinstance(seen.message, Chunk) for seen in wiretap.lost)
+
+    chance, wiretap.rule = random.Random(1), delays
     ring = ProcessRing(ringavg, wiretap.url)
     coordinator, agents = ring.coordinator(5, *flags), ring.agents(*[None] * 5)
     for id, agent in enumerate(agents, 1):
         agent.feed(id, 10 * id, -id)
     await until(lambda: all(len(agent.lines) == 3 for agent in agents), "three averages")
-    assert any(isinstance(seen.message, Chunk) for seen in wiretap.lost)
+    assert has_lost_a_chunk()
     wiretap.heal()
     for agent in agents:
         agent.end_input()
