@@ -13,6 +13,7 @@ from .connection import NOT_CONNECTED
 from .member import Member
 from .stepping import StepRing
 
+# How long a second Ctrl-C still waits for the agent's thread.
 _LAST_WAIT_S = 1.0
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 _MAX_STEP_S = 1.0
 
-
 # A monotonic time in seconds. On Linux it goes on while the host is suspended.
 uptime: Callable[[], float] = time.monotonic
 if sys.platform == "linux":

@@ -104,12 +104,8 @@ class HandOver:
         at, room = chunk.position * self._rules.chunk_bytes, self.room(chunk.total_bytes)
         # The receiver would open it over bytes that are hashed already, before any damage showed.
         data = chunk.data = opened(chunk.data)
-        if (
-            room
-            and data
-            and self._start + at == self._arrival.count
-            and at + len(data) <= len(room)
-        ):
+        is_next = len(data) > 0 and self._start + at == self._arrival.count
+        if room and is_next and at + len(data) <= len(room):
             room[at : at + len(data)] = data
             self.note_progress(at + len(data))
 

@@ -62,12 +62,8 @@ class RoundRunner(ABC):
 
     def advance(self) -> bool:
         """True once all rounds are done. False if a partner or the barrier must be waited for."""
-        sender, receiver, trader, offered = (
-            self._sender,
-            self._receiver,
-            self._trader,
-            self._offered,
-        )
+        sender, receiver = self._sender, self._receiver
+        trader, offered = self._trader, self._offered
         while self.done < self._rounds:
             if (incoming := receiver.incoming) is not None:
                 if (received := incoming.whole or receiver.take(incoming)) is None:
@@ -154,7 +150,7 @@ class AverageRounds(RoundRunner):
         spec, part_bytes = self._contribution.spec, self._epoch.welcome.rules.part_bytes
         tag = fitted_tag(spec.tag, part_bytes) if part_bytes else spec.tag
         figures = finished.figures
-        value = figures or (result if type(result := finished.result) is float else plain(result))
+        value = figures or plain(finished.result)
         if finished.flat is not None and not (figures or _fits(value, tag, part_bytes)):
             value = figures = figures_of(finished.flat)
         return finished.result, Summary(
