@@ -91,8 +91,7 @@ class Agent(Member[Coroutine[Any, Any, Any]]):
             call.keep_copies()
             raise
         finally:
-            if call.borrowing:
-                call.borrowing.give_back()
+            call.give_back()
         return self._hand_over(call)
 
     def _skip(self, call: Call) -> None:

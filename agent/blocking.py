@@ -97,12 +97,11 @@ class BlockingAgent(Member[Any]):
             call.is_live = False  # At once, in case a second Ctrl-C cuts the next lines short.
             if not loop.is_closed():
                 loop.call_soon_threadsafe(self._connection.give_up, call, error)
-                if call.borrowing and self._has_caught_up(loop):
+                if call.is_borrowing and self._has_caught_up(loop):
                     call.keep_copies()
             raise
         finally:
-            if call.borrowing:
-                call.borrowing.give_back()
+            call.give_back()
         return self._hand_over(call)
 
     def _has_caught_up(self, loop: asyncio.AbstractEventLoop) -> bool:

@@ -46,8 +46,6 @@ class Call(Struct, eq=False):
     given: Input | None = None
     destination: Destination | None = None
     refusal: Exception | None = None
-    # The input once more, if it has arrays that must be given back before the call ends.
-    borrowing: Borrowing | None = None
     # Whether its caller is inside it now, and whether it was written while another call waited.
     # Such a second call is refused, however late it starts.
     is_live: bool = False
@@ -69,8 +67,7 @@ class Call(Struct, eq=False):
         """Check the arguments. A refused call must take its turn, so this never raises."""
         try:
             self.read_turn()
-            if self.timeout is not None:
-                self.timeout = checked_timeout(self.timeout)
+            self.timeout = checked_timeout(self.timeout)
             if self.kind == "sync":
                 is_of_loop = isinstance(self.value, LoopSync)
                 self.given = self.value if is_of_loop else packed(self.value)
@@ -107,14 +104,22 @@ class Call(Struct, eq=False):
         if sum(array.size for _, array in split.parts) <= MAX_KEPT_NUMBERS:
             return Narrowing(*arguments)
         outputs = self.destination.writable_early() if self.destination else {}
-        self.borrowing = Borrowing(*arguments, reads_in_place=self.is_blocking, outputs=outputs)
-        return self.borrowing
+        return Borrowing(*arguments, reads_in_place=self.is_blocking, outputs=outputs)
+
+    @property
+    def is_borrowing(self) -> bool:
+        return isinstance(self.given, Borrowing)
 
     def keep_copies(self) -> None:
         """It ends while its input may yet count. The machine must have stopped working for it."""
-        if self.borrowing:
+        if isinstance(self.given, Borrowing):
             with contextlib.suppress(MemoryError):  # A later call then finds the result gone.
-                self.borrowing.keep_copies(may_be_repeated=self.is_named and not self.observer)
+                self.given.keep_copies(may_be_repeated=self.is_named and not self.observer)
+
+    def give_back(self) -> None:
+        """From now on, the agent neither reads the value nor writes to `out`."""
+        if isinstance(self.given, Borrowing):
+            self.given.give_back()
 
 
 class AveragingCalls(ABC, Generic[Returned]):

@@ -296,7 +296,7 @@ class Connection:
         if self._timer:
             self._timer.cancel()
         call, self._waiting, self._timer = self._waiting, None, None
-        if call and call.borrowing:
+        if call and call.is_borrowing:
             self.driver.machine.release_arrays()
 
 

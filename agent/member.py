@@ -156,13 +156,11 @@ class Member(AveragingCalls[Returned]):
         call.unseen[0] = outcome = self._for_caller(call, call.unseen[0])
         if isinstance(outcome.error, MissedError) and outcome.error.counted is None:
             call.keep_copies()
-        if call.borrowing:
-            call.borrowing.give_back()
+        call.give_back()
         if call.observer:
             call.observer(outcome)
         # The connection keeps its latest call, which must not keep the program's arrays.
-        call.value = call.weight = call.out = call.given = call.destination = None
-        call.borrowing = call.observer = None
+        call.value = call.weight = call.out = call.given = call.destination = call.observer = None
         call.is_live = False
 
     def _hand_over(self, call: Call) -> Any:

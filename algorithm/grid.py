@@ -72,7 +72,7 @@ class _WholeSeat(Seats):
         self._giving = self._taking = 0
         if place > plan.inside:
             self._giving, self._taking = 1, plan.rounds
-        elif plan.has_guests and plan.has_guest(place):
+        elif plan.has_guest(place):
             self._giving, self._taking = plan.rounds, 1
 
     def offer(self, move: Move) -> Bytes:

@@ -230,9 +230,7 @@ class _OneNumber(Contribution):
     def __init__(self, number: float, exact: bool, tag: str | int | None, private: bool) -> None:
         self._number, self._is_exact, self.is_private = number, exact, private
         self.extent = (2, exact)
-        self.spec, self.digest = _spec_of_number(
-            exact, tag if tag is None else limits.checked_tag(tag)
-        )
+        self.spec, self.digest = _spec_of_number(exact, limits.checked_tag(tag))
 
     @functools.cached_property
     def _in_full(self) -> Contribution:

@@ -125,8 +125,7 @@ class FollowedCoordinator:
     def hear(self, state: State, is_member: bool) -> None:
         """A broadcast proves that the coordinator hears this agent only if it names its epoch."""
         now = self._context.now
-        if state.echo:
-            self._takeover.hear_holder(state.echo)
+        self._takeover.hear_holder(state.echo)
         # In a busy ring, verdicts on a shortcut may overtake every heartbeat.
         if state.status and state.stamp > self._status_stamp:
             self._status, self._status_number = state.status, state.number

@@ -357,7 +357,7 @@ class AgentMachine(Machine):
             return
         if state.founding and is_latest:
             job.founded = state.job
-        if has_promised := state.term > 0 and record.promise(state.term):
+        if has_promised := record.promise(state.term):
             self._fire(Event.PROMISE)
         if is_own_epoch and state.number == self._average.number:
             has_moved |= self._calls.obey(state)
@@ -369,7 +369,7 @@ class AgentMachine(Machine):
             has_moved = True
         if self._departure and not is_new:
             self._departure.hear(state, self._context.now)
-        if (state.proposal and record.store_proposal(state)) or has_promised or is_new or state.ask:
+        if record.store_proposal(state) or has_promised or is_new or state.ask:
             self._report(ask=is_new)
         if has_moved:
             self._work(self._context.now)
@@ -445,8 +445,7 @@ class AgentMachine(Machine):
         news = (position, call, sensor.presence)
         if only_news and news == self._reported:
             return
-        journal = self._journal
-        self._is_report_owed = journal.has_folder and not journal.covers_report(self._uses_folder())
+        self._is_report_owed = not self._journal.covers_report(self._uses_folder())
         if self._is_report_owed:
             return
         self._reported, coordinator.pace.reported_at = news, context.now

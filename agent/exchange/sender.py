@@ -73,6 +73,7 @@ class Sender:
         self._post(peer, encode(message))
 
     def offer(self, peer: int, exchange: int, offer: Bytes) -> None:
+        """It spells out `lanes_and_weight` and `_post`, since a call costs time in every round."""
         self._kept.setdefault(peer, {})[exchange] = offer
         data, weight = (offer.lanes, offer.weight) if type(offer) is Weighted else (offer, 0.0)
         self.has_large_offers |= len(data) > _SMALL_BYTES

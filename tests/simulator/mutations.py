@@ -218,8 +218,8 @@ _OF_STORED_TURNS = {
     ),
     "a job in the folder before any report of it": Mutation(
         "agent/core/machine.py",
-        "and not journal.covers_report(self._uses_folder())",
-        "and False",
+        "= not self._journal.covers_report(self._uses_folder())",
+        "= False",
         "folders.txt",
     ),
     "a private turn in the folder before its input is sent": Mutation(
